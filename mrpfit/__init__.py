@@ -1,0 +1,43 @@
+"""Fit the MRP halo mass function (Murray, Robotham & Power 2018) to halo catalogues."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mrpfit.errors import InputError, OutputError
+from mrpfit.version import __version__
+
+if TYPE_CHECKING:
+    from mrpfit.engine.gamma import log_upper_gamma, upper_gamma
+    from mrpfit.engine.mrp import MRP
+    from mrpfit.jobs.fit import fit
+    from mrpfit.jobs.mock import mock
+
+__all__ = [
+    "MRP",
+    "InputError",
+    "OutputError",
+    "__version__",
+    "fit",
+    "log_upper_gamma",
+    "mock",
+    "upper_gamma",
+]
+
+# Loaded on first use, so that `mrpfit --help` does not wait for numpy.
+_HOMES = {
+    "MRP": "engine.mrp",
+    "fit": "jobs.fit",
+    "log_upper_gamma": "engine.gamma",
+    "mock": "jobs.mock",
+    "upper_gamma": "engine.gamma",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mrpfit' has no attribute {name!r}")
+    return getattr(import_module(f"mrpfit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

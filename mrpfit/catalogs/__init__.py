@@ -1,0 +1,1 @@
+"""Files to blocks of columns, with what the files say about them."""

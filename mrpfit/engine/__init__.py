@@ -1,0 +1,1 @@
+"""The shared numerics. Arrays in, arrays out: no files, printing or config objects."""

@@ -1,0 +1,13 @@
+"""Array types and constants that the whole engine uses."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+LN10 = math.log(10)
+# Critical density in (Msun/h) / (Mpc/h)^3.
+CRITICAL_DENSITY = 2.77536627e11

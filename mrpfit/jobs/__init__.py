@@ -1,0 +1,1 @@
+"""One module per subcommand, and the steps they share: settings in, results out."""
