@@ -1,0 +1,110 @@
+"""A form, its priors and any number of data terms, as one function of the parameters."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.engine.arrays import Floats
+from mrpfit.engine.forms import Form, Parameter
+from mrpfit.engine.terms import Term
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Normal within bounds; uniform if `sigma` is infinite; a fixed value if the bounds meet."""
+
+    low: float
+    high: float
+    mean: float = 0.0
+    sigma: float = math.inf
+
+    @property
+    def fixed(self) -> bool:
+        return self.low == self.high
+
+
+@dataclass(frozen=True)
+class Component:
+    """One data set's part in the likelihood."""
+
+    term: Term
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """ln L + ln prior. Parameter vectors are full length: they hold the fixed values too."""
+
+    form: Form
+    priors: tuple[Prior, ...]
+    components: tuple[Component, ...]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.form.parameters
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @cached_property
+    def low(self) -> Floats:
+        return np.array([prior.low for prior in self.priors], dtype=float)
+
+    @cached_property
+    def high(self) -> Floats:
+        return np.array([prior.high for prior in self.priors], dtype=float)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return self.low < self.high
+
+    @cached_property
+    def prior_mean(self) -> Floats:
+        return np.array([prior.mean for prior in self.priors], dtype=float)
+
+    @cached_property
+    def prior_precision(self) -> Floats:
+        return np.array([prior.sigma for prior in self.priors], dtype=float) ** -2
+
+    def fixing(self, index: int, value: float) -> "Posterior":
+        priors = list(self.priors)
+        priors[index] = replace(priors[index], low=value, high=value)
+        return replace(self, priors=tuple(priors))
+
+    def log_density(self, thetas: Floats, component: Component, log_mass: Floats) -> Floats:
+        """ln dn/dlog10 M as one data set sees it, (B, K)."""
+        return self.form.log_density(thetas, log_mass)
+
+    def log_likelihood(self, thetas: Floats) -> Floats:
+        total = np.zeros(len(thetas))
+        with np.errstate(all="ignore"):
+            for component in self.components:
+                term = component.term
+                total += term.value(self.log_density(thetas, component, term.points))
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def value(self, thetas: Floats) -> Floats:
+        """For (B, P) parameters, up to the priors' normalisation; −inf outside the bounds."""
+        inside = ((thetas >= self.low) & (thetas <= self.high)).all(axis=1)
+        result = np.full(len(thetas), -np.inf)
+        allowed = thetas[inside]
+        penalty = (allowed - self.prior_mean) ** 2 @ self.prior_precision / 2
+        result[inside] = self.log_likelihood(allowed) - penalty
+        return result
+
+    def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The analytic gradient (P,) and Hessian (P, P) of `value`."""
+        gradient = (self.prior_mean - theta) * self.prior_precision
+        hessian = -np.diag(self.prior_precision)
+        with np.errstate(all="ignore"):
+            for component in self.components:
+                term = component.term
+                ell = self.log_density(theta[None], component, term.points)
+                first, second = self.form.derivatives(theta, term.points)
+                pull = term.gradient(ell)[0]
+                gradient += pull @ first
+                hessian += term.curvature(ell[0], first)
+                hessian += (pull @ second.reshape(len(pull), -1)).reshape(second.shape[1:])
+        return gradient, hessian
