@@ -1,0 +1,45 @@
+"""mrpfit's own HDF5 layout, which carries units, volume and limits. See docs/formats.md."""
+
+import json
+from pathlib import Path
+
+import h5py
+
+from mrpfit.catalogs.hdf5 import Hdf5Table, attribute
+from mrpfit.catalogs.table import Catalog
+from mrpfit.errors import InputError
+from mrpfit.stored import CATALOG, check_version
+from mrpfit.units import MassUnit
+
+
+def recognise(path: Path, file: h5py.File) -> Catalog | None:
+    if str(attribute(file, "/", "format")) != CATALOG.name:
+        return None
+    check_version(CATALOG, attribute(file, "/", "format_version"), path)
+
+    def number(name: str) -> float | None:
+        value = attribute(file, "/", name)
+        if value is not None and not isinstance(value, int | float):
+            raise InputError(f"{path}: the attribute {name} must be a number, not {value!r}")
+        return None if value is None else float(value)
+
+    stated = attribute(file, "mass", "unit")
+    if not isinstance(stated, str):
+        raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
+    unit = MassUnit.parse(stated)
+    mock = attribute(file, "/", "mock")
+    return Catalog(
+        format="mrpfit",
+        tables=(Hdf5Table(path),),
+        masses={"mass": "mass"},
+        mass_unit=unit,
+        per_h=unit.per_h,
+        box_size=number("box_size"),
+        volume=number("volume"),
+        h=number("h"),
+        redshift=number("redshift"),
+        particle_mass=number("particle_mass"),
+        log_mmin=number("log_mmin"),
+        log_mmax=number("log_mmax"),
+        mock=json.loads(mock) if mock else None,
+    )

@@ -1,0 +1,118 @@
+"""The one protocol that every file format serves, and what a catalogue says about itself."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from mrpfit.errors import InputError, listing, nearest
+from mrpfit.units import MassUnit
+
+# A range of rows or bytes that can be read apart from the rest of its file.
+Piece = tuple[int, int]
+
+BLOCK_VALUES = 1 << 22
+PIECE_ROWS = 1 << 25
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows, as native float32 or float64 arrays. `where` names a row for a message."""
+
+    columns: Mapping[str, np.ndarray]
+    where: Callable[[int], str]
+    warnings: tuple[str, ...] = ()
+
+
+class Table(Protocol):
+    """Named columns in one file. It holds no open handle, so it can go to another process."""
+
+    @property
+    def path(self) -> Path: ...
+
+    def names(self) -> list[str]:
+        """The numeric columns."""
+
+    def resolve(self, name: str) -> str:
+        """The column that a user means by `name`, or an InputError that lists the choices."""
+
+    def unit(self, column: str) -> str | None:
+        """The unit that the file states for a column."""
+
+    def pieces(self, columns: Sequence[str]) -> list[Piece]: ...
+
+    def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]: ...
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """One box or survey, in one or more tables.
+
+    Lengths and `particle_mass` are in Mpc and Msun, over h if `per_h`, as are the log limits.
+    `masses` maps mass definitions to columns, which are in `mass_unit`.
+    """
+
+    format: str
+    tables: tuple[Table, ...]
+    masses: Mapping[str, str] = field(default_factory=dict)
+    mass_unit: MassUnit | None = None
+    per_h: bool = True
+    box_size: float | None = None
+    volume: float | None = None
+    h: float | None = None
+    redshift: float | None = None
+    particle_mass: float | None = None
+    log_mmin: float | None = None
+    log_mmax: float | None = None
+    mock: Mapping[str, Any] | None = None
+
+
+def as_floats(values: np.ndarray) -> np.ndarray:
+    """float32 stays as it is, which halves the memory traffic; all else becomes float64."""
+    single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
+    return np.ascontiguousarray(values, dtype=np.float32 if single else np.float64)
+
+
+def split(start: int, stop: int, most: int) -> list[Piece]:
+    """Equal ranges that cover [start, stop), none longer than `most`."""
+    parts = -((start - stop) // most)
+    return (
+        list(pairwise(start + (stop - start) * part // parts for part in range(parts + 1)))
+        if parts
+        else []
+    )
+
+
+def row_blocks(piece: Piece, n_columns: int) -> list[Piece]:
+    # Further columns mean further temporaries downstream, so such blocks are much shorter.
+    return split(*piece, BLOCK_VALUES if n_columns == 1 else BLOCK_VALUES // 16)
+
+
+def row_namer(path: Path, start: int) -> Callable[[int], str]:
+    return lambda row: f"{path}, row {start + row + 1}"
+
+
+def match_name(name: str, names: Sequence[str], *, path: Path, kind: str = "column") -> str:
+    """`name` as the file spells it, ignoring letter case where that is unambiguous."""
+    if name in names:
+        return name
+    matches = [option for option in names if option.casefold() == name.casefold()]
+    if len(matches) == 1:
+        return matches[0]
+    raise no_such_column(name, names, path=path, kind=kind)
+
+
+def no_such_column(
+    name: str, names: Sequence[str], *, path: Path, kind: str = "column"
+) -> InputError:
+    close = nearest(name, names)
+    hint = f" (did you mean {close!r}?)" if close else ""
+    return InputError(f"{path} has no {kind} {name!r}{hint}; its {kind}s are: {listing(names)}")
+
+
+def read_all(table: Table, columns: Sequence[str]) -> Iterator[Block]:
+    for piece in table.pieces(columns):
+        yield from table.read(columns, piece)

@@ -1,0 +1,53 @@
+"""Settings that several commands share."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from mrpfit.config.fields import FilePath, Hubble, LogMass, Number, Positive, Settings, key_error
+from mrpfit.units import Units
+
+
+class CommandConfig(Settings):
+    units: Literal["h", "physical"] = "h"
+    h: Hubble | None = None
+    output: FilePath | None = None
+
+    @property
+    def working_units(self) -> Units:
+        return Units(self.units, self.h)
+
+
+class MassLimits(Settings):
+    log_mmin: LogMass | None = None
+    log_mmax: LogMass | None = None
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.log_mmin and self.log_mmax and self.log_mmin >= self.log_mmax:
+            raise key_error(
+                "log_mmax",
+                f"the limits are reversed: log_mmax ({self.log_mmax:g}) must be above "
+                f"log_mmin ({self.log_mmin:g})",
+            )
+        return self
+
+
+class BoxSettings(MassLimits):
+    """How haloes are observed: the keys that a catalogue and a mock or forecast box share."""
+
+    box_size: Positive | None = None
+    volume: Positive | None = None
+    particle_mass: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_volume(self) -> Self:
+        self.at_most_one("box_size", "volume")
+        return self
+
+
+class MrpSettings(Settings):
+    log_hs: LogMass
+    alpha: Number
+    beta: Positive
+    ln_a: Number

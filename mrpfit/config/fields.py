@@ -1,0 +1,119 @@
+"""The base of every settings class, and the kinds of value that they hold."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from mrpfit.errors import listing, nearest
+from mrpfit.units import MassUnit
+
+
+class FromFlag(str):
+    """Text from the command line: as a path, it is relative to the shell's folder."""
+
+
+def key_error(key: str, message: str) -> PydanticCustomError:
+    """An error that a section raises about one of its keys."""
+    return PydanticCustomError("key", "{message}", {"key": key, "message": message})
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                raise key_error(str(key), cls.unknown_key(str(key)))
+        return {key: value for key, value in data.items() if value is not None}
+
+    @classmethod
+    def unknown_key(cls, key: str) -> str:
+        close = nearest(key, cls.model_fields)
+        hint = f"did you mean {close!r}?" if close else f"use one of: {listing(cls.model_fields)}"
+        return f"unknown key; {hint}"
+
+    def at_most_one(self, *keys: str) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise key_error(given[1], f"give `{given[0]}` or `{given[1]}`, not both")
+
+
+def to_number(value: Any) -> float:
+    if not isinstance(value, bool):
+        text = value.strip().replace("−", "-") if isinstance(value, str) else value
+        try:
+            return float(
+                re.sub(r"(?<=\d)[dD](?=[+-]?\d)", "e", text) if isinstance(text, str) else text
+            )
+        except (TypeError, ValueError):
+            pass
+    hint = "; write decimals with a point, and no thousands marks" if "," in str(value) else ""
+    raise ValueError(f"expected a number, not {str(value)[:60]!r}{hint}")
+
+
+def _to_whole(value: Any) -> int:
+    if isinstance(value, int | str) and str(value).isdecimal():
+        return int(value)
+    number = to_number(value)
+    if not number.is_integer():
+        raise ValueError(f"expected a whole number, not {value}")
+    return int(number)
+
+
+def _to_path(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise ValueError("expected a path")
+    base = Path() if isinstance(value, FromFlag) else (info.context or {}).get("base", Path())
+    return base / os.path.expanduser(value)
+
+
+def _to_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | str) and not isinstance(value, bool) else value
+
+
+def _a_log_mass(value: float) -> float:
+    if not 0 < value < 20:
+        raise ValueError(f"{value:g} is not log10 of a halo mass; write 12 for 1e12")
+    return value
+
+
+def _increasing(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"the first value must be below the second, not {list(pair)}")
+    return pair
+
+
+def as_list(value: Any) -> Any:
+    """One item may be written without its list."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Number = Annotated[float, BeforeValidator(to_number)]
+Positive = Annotated[float, Field(gt=0, lt=1e50), BeforeValidator(to_number)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_to_whole)]
+Seed = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_to_whole)]
+LogMass = Annotated[Number, AfterValidator(_a_log_mass)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
+Hubble = Annotated[float, Field(gt=0.1, le=2), BeforeValidator(to_number)]
+FilePath = Annotated[Path, BeforeValidator(_to_path)]
+Column = Annotated[str, Field(min_length=1), BeforeValidator(_to_text)]
+MassUnitText = Annotated[str, AfterValidator(lambda text: str(MassUnit.parse(text)))]

@@ -1,0 +1,155 @@
+"""A config file, a mapping or a bare catalogue, plus overrides, to validated settings."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from mrpfit.config.common import CommandConfig
+from mrpfit.config.fields import FromFlag
+from mrpfit.config.yaml_reader import Document, Key, parse_yaml, read_yaml
+from mrpfit.errors import InputError
+
+Config = TypeVar("Config", bound=CommandConfig)
+Source = str | os.PathLike[str] | Mapping[str, Any] | CommandConfig | None
+
+_TOP_LEVEL_KEY = re.compile(rb'^[{\s]*"?(catalogs|curves|mass_function)"?\s*:', re.MULTILINE)
+_MESSAGES = {
+    "missing": "this key is required",
+    "model_type": "expected keys and values, such as `key: value`",
+    "dict_type": "expected keys and values, such as `key: value`",
+    "tuple_type": "expected a pair, such as [1, 2]",
+}
+
+
+def load(
+    kind: type[Config],
+    source: Source,
+    overrides: Mapping[str, Any] | None = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Config:
+    """`overrides` maps dotted keys to values; paths in them are relative to the working folder."""
+    if isinstance(source, kind):
+        return source
+    document, base = _document(kind, source)
+    changes = dict(overrides or {}) | ({} if output is None else {"output": output})
+    flagged = [_override(document.data, key, _from_flag(value)) for key, value in changes.items()]
+    try:
+        return kind.model_validate(document.data, context={"base": base})
+    except ValidationError as error:
+        raise _explain(error.errors()[0], document, flagged) from None
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """`key.path=value` from `--set`; the value is YAML."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set needs key.path=value, not {text!r}")
+    if not value.lstrip().startswith(("[", "{", "'", '"')) and value not in ("", "~", "null"):
+        return key.strip(), value
+    return key.strip(), parse_yaml(value, f"--set {key}").data
+
+
+def is_config(path: Path) -> bool:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return True
+    try:
+        if not path.is_file():
+            return path.is_fifo()
+        with path.open("rb") as file:
+            head = file.read(4096)
+    except OSError:
+        return False
+    return b"\0" not in head and bool(_TOP_LEVEL_KEY.search(head))
+
+
+def _document(kind: type[CommandConfig], source: Source) -> tuple[Document, Path]:
+    if not isinstance(source, str | os.PathLike):
+        return Document("", _copy(source or {})), Path()
+    path = Path(source)
+    if "catalogs" in kind.model_fields and not is_config(path):
+        return Document("", {"catalogs": [{"path": path}]}), Path()
+    document = read_yaml(path)
+    if not isinstance(document.data, dict):
+        raise InputError(f"{path} must hold keys and values, such as `key: value`")
+    return document, Path() if path.is_fifo() else path.parent
+
+
+def _copy(value: Any) -> Any:
+    """Fresh containers, so that overrides leave the caller's mapping alone."""
+    if isinstance(value, Mapping):
+        return {key: item if key == "data" else _copy(item) for key, item in value.items()}
+    return [_copy(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _from_flag(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return FromFlag(os.fspath(value))
+    if isinstance(value, Mapping):
+        return {key: _from_flag(item) for key, item in value.items()}
+    return [_from_flag(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _override(data: Any, dotted: str, value: Any) -> Key:
+    parts, key = dotted.split("."), []
+    for depth, part in enumerate(parts):
+        place: Any = part
+        if isinstance(data, list):
+            if not part.isdecimal() or int(part) > len(data):
+                raise InputError(
+                    f"cannot set {dotted}: `{'.'.join(parts[:depth])}` is a list of {len(data)}, "
+                    "so the next part must be a position in it, from 0"
+                )
+            place = int(part)
+            data.extend([None] * (place == len(data)))
+        elif not isinstance(data, dict):
+            raise InputError(f"cannot set {dotted}: `{'.'.join(parts[:depth])}` is a single value")
+        key.append(place)
+        if depth == len(parts) - 1:
+            data[place] = value
+            break
+        inner = data[place] if isinstance(data, list) else data.get(place)
+        if parts[depth + 1].isdecimal() and not isinstance(inner, list):
+            inner = [] if inner is None else [inner]
+        data[place] = data = {} if inner is None else inner
+    return tuple(key)
+
+
+def _explain(problem: Any, document: Document, flagged: list[Key]) -> InputError:
+    # Names in angle brackets label the branches of a union, and are no part of the key.
+    key: Key = tuple(part for part in problem["loc"] if not str(part).startswith("<"))
+    if problem["type"] == "key":
+        key = (*key, problem["ctx"]["key"])
+    message = _MESSAGES.get(problem["type"]) or problem["msg"].removeprefix("Value error, ")
+    if message.startswith("Input should be"):
+        message = f"must be{message.removeprefix('Input should be')}, not {problem['input']!s:.60}"
+    if problem["type"] == "missing" and isinstance(key[-1], int):
+        key, message = key[:-1], _MESSAGES["tuple_type"]
+
+    written = _as_written(key, document.data)
+    if any(written[: len(flag)] == flag or flag[: len(key)] == key != () for flag in flagged):
+        place = ""
+    else:
+        known = (written[:length] for length in range(len(written), 0, -1))
+        line = next((document.lines[part] for part in known if part in document.lines), None)
+        place = f"{document.name}, line {line}" if line else document.name
+    parts = (place, ".".join(map(str, written)), message)
+    return InputError(": ".join(part for part in parts if part))
+
+
+def _as_written(key: Key, data: Any) -> Key:
+    """The key without the positions that `as_list` put in."""
+    written = []
+    for part in key:
+        if isinstance(part, int) and not isinstance(data, list):
+            continue
+        written.append(part)
+        data = (
+            data[part]
+            if isinstance(data, list) and isinstance(part, int)
+            else (data.get(part) if isinstance(data, dict) else None)
+        )
+    return tuple(written)
