@@ -1,0 +1,64 @@
+"""The subcommands. Each imports its job only when it runs, so that `--help` is instant."""
+
+from typing import Any
+
+import click
+
+from mrpfit.cli import options
+from mrpfit.cli.running import run
+from mrpfit.version import __version__
+
+_FIRST_FIT = """\b
+A first fit, on a mock catalogue:
+  mrpfit mock -o box.h5 --set "box={box_size: 200, log_mmin: 12}" \\
+    --set "mass_function={log_hs: 14.5, alpha: -1.85, beta: 0.72, ln_a: -43}"
+  mrpfit fit box.h5
+
+\b
+On your own haloes:
+  mrpfit fit halos.csv --mass m200 --box-size 400 --log-mmin 12
+
+\b
+Exit status: 0 done; 1 failed; 2 bad input; 3 results written, but
+unconstrained or not converged."""
+
+
+@click.group(epilog=_FIRST_FIT, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="mrpfit", message="%(prog)s %(version)s")
+def main() -> None:
+    """Fit the MRP halo mass function (Murray, Robotham & Power 2018) to halo catalogues."""
+
+
+@main.command()
+@click.argument("source", metavar="CONFIG|CATALOG")
+@options.results_folder
+@options.common
+@options.catalog
+def fit(source: str, **flags: Any) -> None:
+    """Find the best fit and its errors.
+
+    Writes summary.json, config.yaml and a plot. Numbers in flags are in the working units.
+    """
+    from mrpfit.config.fit import FitConfig
+    from mrpfit.jobs.fit import fit as job
+    from mrpfit.jobs.problem import check_problem
+
+    plots = not flags["no_plots"]
+    run(FitConfig, source, flags, check=check_problem, job=lambda config: job(config, plots=plots))
+
+
+@main.command()
+@click.argument("source", metavar="[CONFIG]", required=False)
+@options.output("The HDF5 file to write.")
+@options.common
+@options.seed
+def mock(source: str | None, **flags: Any) -> None:
+    """Draw a halo catalogue from a mass function.
+
+    The config gives `mass_function` and `box`. `mrpfit fit FILE` needs no more than the file.
+    """
+    from mrpfit.config.mock import MockConfig
+    from mrpfit.jobs.mock import check_mock
+    from mrpfit.jobs.mock import mock as job
+
+    run(MockConfig, source, flags, check=check_mock, job=job)

@@ -1,0 +1,63 @@
+"""Flags that several subcommands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+# A catalogue's scalar keys, which are flags when it is given without a config.
+CATALOG_KEYS = {
+    "mass": ("NAME", "The mass to fit: a dataset, a column name or a position from 1."),
+    "mass_unit": ("UNIT", "Such as 'Msun', '1e10 Msun/h' or 'log10 Msun/h'."),
+    "counts": ("NAME", "The column that says how many haloes each row stands for."),
+    "box_size": ("L", "The side of the box."),
+    "volume": ("V", "The volume, in place of --box-size."),
+    "log_mmin": ("X", "The lower limit on log10 mass."),
+    "log_mmax": ("X", "The upper limit on log10 mass."),
+    "particle_mass": ("M", "Masses are whole numbers of particles of this mass."),
+}
+
+
+def combine(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def key_flag(key: str, metavar: str, help_text: str) -> Decorator:
+    """A flag that sets a config key. Its value stays text, for the config's own checks."""
+    return click.option(f"--{key.replace('_', '-')}", key, metavar=metavar, help=help_text)
+
+
+def output(what: str) -> Decorator:
+    return click.option("-o", "--output", metavar="PATH", help=what)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+common = combine(
+    click.option(
+        "--set",
+        "assignments",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Override a config key, such as model.fixed.beta=1. Repeatable.",
+    ),
+    as_json,
+    click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+    click.option("--check", is_flag=True, help="Validate the config and inputs, and stop."),
+)
+results_folder = combine(
+    output("The folder for the results.  [default: results/NAME-COMMAND]"),
+    click.option("--no-plots", is_flag=True, help="Draw no plots."),
+)
+units = combine(
+    key_flag("units", "h|physical", "Work in Msun/h and Mpc/h (default), or in Msun and Mpc."),
+    key_flag("h", "H", "H0 / 100, for a conversion that the file cannot supply."),
+)
+catalog = combine(*(key_flag(key, *told) for key, told in CATALOG_KEYS.items()), units)
+seed = key_flag("seed", "N", "The random seed.")

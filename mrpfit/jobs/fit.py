@@ -1,0 +1,70 @@
+"""`mrpfit fit`: the best fit and its errors."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mrpfit.config.fit import FitConfig
+from mrpfit.config.load import Source, load
+from mrpfit.engine.optimise import Peak, maximise
+from mrpfit.engine.uncertainty import Laplace
+from mrpfit.errors import InputError
+from mrpfit.jobs.estimates import describe_laplace, laplace_band, plotted_masses
+from mrpfit.jobs.problem import Problem, make_problem
+from mrpfit.jobs.result import Result, deliver, make_summary
+from mrpfit.jobs.verdict import judge_peak
+from mrpfit.outputs.figures import plot_names
+from mrpfit.outputs.fit_plot import plot_mass_function
+from mrpfit.outputs.text import fit_table
+
+
+def fit(
+    config: Source,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    plots: bool = True,
+) -> Result:
+    """Fit a config (a path or a mapping) or a bare catalogue.
+
+    `overrides` maps dotted keys to values, as `--set` does. Files are written only if `output`
+    or the config names a folder. Bad input raises InputError; check `status` on the result.
+    """
+    problem = make_problem(load(FitConfig, config, overrides, output))
+    posterior, units = problem.posterior, problem.config.working_units
+    peak = best_fit(problem)
+    laplace = Laplace.at(posterior, peak.theta)
+    status, unconstrained, doubts = judge_peak(posterior, peak, laplace)
+    comparisons = problem.compare(peak.theta)
+    entries, misfit = problem.describe(comparisons)
+    body = {
+        "n_halos": problem.n_halos,
+        **describe_laplace(posterior, laplace),
+        "unconstrained": unconstrained,
+        "log_likelihood": posterior.log_likelihood(peak.theta[None])[0],
+        **entries,
+    }
+    warnings = [*problem.warnings, *misfit, *doubts]
+    summary = make_summary("fit", body, units=units, warnings=warnings, status=status)
+
+    def files() -> dict[str, bytes]:
+        if not plots:
+            return {}
+        band = laplace_band(posterior, laplace, plotted_masses(comparisons), trusted=status == "ok")
+        series = [comparison.series for comparison in comparisons]
+        note = "" if status == "ok" else status.replace("_", " ")
+        return plot_mass_function("fit", series, band, per_h=units.per_h, note=note)
+
+    return deliver(problem.config, summary, fit_table(summary), files, outdated=plot_names(["fit"]))
+
+
+def best_fit(problem: Problem) -> Peak:
+    peak = maximise(problem.posterior, problem.guide)
+    if not np.isfinite(peak.value):
+        raise InputError(
+            "no parameters within `model.fixed` and `model.priors` can produce these data; "
+            "check those values and the units"
+        )
+    return peak

@@ -1,0 +1,85 @@
+"""The one pass over a catalogue, which leaves a digest and a count of the rows left out."""
+
+from dataclasses import dataclass
+
+from mrpfit.catalogs.table import Piece, Table
+from mrpfit.engine.digest import MassDigest
+from mrpfit.errors import InputError
+from mrpfit.jobs.plan import Plan
+from mrpfit.jobs.progress import progress
+from mrpfit.jobs.screen import Census, screen, too_heavy
+
+# Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
+_SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
+
+
+@dataclass(frozen=True)
+class Tally:
+    digest: MassDigest
+    census: Census
+
+    @classmethod
+    def empty(cls, plan: Plan) -> "Tally":
+        return cls(MassDigest(plan.scale), Census())
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.digest + other.digest, self.census + other.census)
+
+
+def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
+    columns = list(plan.columns.values())
+    return [(table, piece) for table in plan.catalog.tables for piece in table.pieces(columns)]
+
+
+def reduce_piece(plan: Plan, table: Table, piece: Piece) -> Tally:
+    tally = Tally.empty(plan)
+    for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
+        kept, census = screen(plan, block)
+        digest = MassDigest.of(kept.values["mass"], plan.scale, kept.values.get("counts"))
+        tally += Tally(digest, census)
+    return tally
+
+
+def reduce_catalog(plan: Plan) -> Tally:
+    tally, pieces = Tally.empty(plan), pieces_of(plan)
+    with progress(f"reading {plan.name}", len(pieces), "pieces") as advance:
+        for table, piece in pieces:
+            tally += reduce_piece(plan, table, piece)
+            advance(1)
+    return tally
+
+
+def check_masses(plan: Plan, tally: Tally) -> None:
+    """Refuse a catalogue with nothing to fit, or whose masses cannot be in the stated unit."""
+    census, scale, name = tally.census, plan.scale, plan.name
+    if not tally.digest.n_halos and census.ends[0] > census.ends[1]:
+        why = (
+            f"none of its {census.n_rows:,} rows has a usable mass"
+            if census.n_rows
+            else "it has no rows"
+        )
+        raise InputError(f"{name} holds no haloes: {why}")
+    heaviest = (
+        tally.digest.heaviest if tally.digest.n_halos else float(scale.log_mass(census.ends[1]))
+    )
+    stored, unit = scale.stored(heaviest), plan.settings.mass_unit
+    if not scale.log and heaviest < _SURELY_LOG:
+        raise InputError(
+            f"{name}: the largest mass is {stored:.4g} {unit}, so these look like log masses; "
+            f"set `mass_unit` (--mass-unit) to 'log10 {unit}', or to their true unit"
+        )
+    if plan.unit_assumed and heaviest < _SURELY_SCALED:
+        raise InputError(
+            f"{name}: the largest mass is only {stored:.4g} {unit}; set `mass_unit` "
+            f"(--mass-unit) to their unit, such as '1e10 {unit}'"
+        )
+    if tally.digest.n_halos:
+        return
+    if heaviest > 20:
+        raise InputError(f"{name}: {too_heavy(plan, census.ends[1])}")
+    limits = plan.observation
+    raise InputError(
+        f"{name} has no haloes within the limits ({limits.log_mmin:.6g} <= log M <= "
+        f"{limits.log_mmax:.6g}); its masses span {scale.log_mass(census.ends[0]):.4f} to "
+        f"{heaviest:.4f}. Change `log_mmin` or `log_mmax`, or check `mass_unit`"
+    )

@@ -1,0 +1,82 @@
+"""What every job returns, and the head that every summary starts with."""
+
+import logging
+import platform
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrpfit.config.common import CommandConfig
+from mrpfit.outputs.folder import plain, to_json, write_folder
+from mrpfit.stored import SUMMARY
+from mrpfit.units import Units
+from mrpfit.version import __version__
+
+log = logging.getLogger("mrpfit")
+
+
+@dataclass(frozen=True)
+class Result:
+    """`summary` is what `summary.json` holds; `str(result)` is the printed table."""
+
+    summary: dict[str, Any]
+    table: str
+    output: Path | None = None
+
+    @property
+    def status(self) -> str:
+        """`ok`, `unconstrained` or `not_converged`."""
+        return self.summary["status"]
+
+    def to_json(self) -> str:
+        return to_json(self.summary)
+
+    def __str__(self) -> str:
+        return self.table
+
+
+def make_summary(
+    command: str,
+    body: Mapping[str, Any],
+    *,
+    units: Units,
+    warnings: Iterable[str] = (),
+    status: str = "ok",
+) -> dict[str, Any]:
+    """The summary in strict JSON types. Its warnings are logged here, once each."""
+    distinct = list(dict.fromkeys(warnings))
+    for warning in distinct:
+        log.warning(warning)
+    provenance = {
+        "mrpfit": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    head = {"format_version": SUMMARY.version, "command": command, "status": status}
+    tail = {"units": units.describe(), "provenance": provenance}
+    return plain(head | {"warnings": distinct} | dict(body) | tail)
+
+
+def deliver(
+    config: CommandConfig,
+    summary: dict[str, Any],
+    table: str,
+    files: Callable[[], Mapping[str, bytes]],
+    *,
+    outdated: Iterable[str] = (),
+) -> Result:
+    """Write the output folder, if there is one. `config` should be fully resolved."""
+    if config.output is not None:
+        write_folder(
+            config.output,
+            summary=summary,
+            config=config.model_dump(),
+            files=files(),
+            outdated=outdated,
+        )
+    return Result(summary, table, config.output)

@@ -1,0 +1,32 @@
+"""Run the benchmarks named on the command line, or all of them. Exits 1 if a target is missed."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import streaming
+
+BENCHMARKS = {function.__name__: function for function in (streaming.histogram,)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep and reuse inputs here")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark named {', '.join(unknown)}")
+    missed = False
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (arguments.keep or Path(scratch)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in arguments.names or BENCHMARKS:
+            for figure in BENCHMARKS[name](folder):
+                print(figure, flush=True)
+                missed |= not figure.met
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

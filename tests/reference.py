@@ -1,0 +1,94 @@
+"""Independent arithmetic for the tests: nothing here calls mrpfit."""
+
+import numpy as np
+from scipy import integrate, optimize
+
+NAMES = ("log_hs", "alpha", "beta", "ln_a")
+TRUTH = np.array([14.5, -1.85, 0.72, -43.0])
+LN10 = np.log(10)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+def log_phi(theta, m):
+    """ln dn/dlog10 M, straight from dn/dM."""
+    log_hs, alpha, beta, ln_a = theta
+    ln_y = LN10 * (m - log_hs)
+    return np.log(LN10 * beta) + LN10 * m + ln_a + alpha * ln_y - np.exp(beta * ln_y)
+
+
+def number_density(theta, low, high=np.inf):
+    top = min(high, max(low, theta[0]) + 2.5 / theta[2])
+    edges, step = np.linspace(low, top, 64, endpoint=False, retstep=True)
+    m = edges + step * (NODES[:, None] + 1) / 2
+    return step / 2 * WEIGHTS @ np.exp(log_phi(theta, m)).sum(axis=1)
+
+
+def draw(theta, volume, low, rng, high=None):
+    """A Poisson sample of log masses, by inverting a finely tabulated CDF."""
+    m = np.linspace(low, high or max(low, theta[0]) + 2 / theta[2], 200_001)
+    cumulative = volume * integrate.cumulative_trapezoid(np.exp(log_phi(theta, m)), m, initial=0)
+    return np.interp(rng.random(rng.poisson(cumulative[-1])) * cumulative[-1], cumulative, m)
+
+
+def exact_log_likelihood(theta, m, volume, low, high=np.inf, counts=1):
+    """The direct sum over haloes."""
+    total = np.sum(counts * (log_phi(theta, m) + np.log(volume)))
+    return total - volume * number_density(theta, low, high)
+
+
+def values(summary, key="value"):
+    return np.array([entry[key] for entry in summary["parameters"].values()], dtype=float)
+
+
+def errors(summary):
+    return values(summary, "error")
+
+
+def newton_check(log_likelihood, summary, step=0.003):
+    """How far, in σ, a direct likelihood's maximum is from the summary's; and its own errors."""
+    theta, covariance = values(summary), np.array(summary["covariance"])
+    free = np.diag(covariance) > 0
+    axes = np.zeros((len(theta), free.sum()))
+    axes[free] = np.linalg.cholesky(covariance[np.ix_(free, free)])
+
+    def at(offset):
+        return log_likelihood(theta + axes @ offset)
+
+    eye = np.eye(free.sum()) * step
+    gradient = [(8 * (at(e) - at(-e)) - at(2 * e) + at(-2 * e)) / (12 * step) for e in eye]
+    hessian = np.array([[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in eye] for b in eye])
+    inverse = np.linalg.inv(-hessian / (4 * step**2))
+    direct_errors = np.sqrt(np.diag(axes @ inverse @ axes.T))
+    return (axes @ inverse @ gradient)[free] / direct_errors[free], direct_errors
+
+
+def table3(z, om=0.315, s8=0.829):
+    """The paper's Table 3, with its misprint corrected."""
+    hs = 0.058562 + 1.4394 * s8 + 0.39111 * om + 0.11159 * s8 * z + 0.056010 * z**2
+    hs += 0.42444 * s8 * om * z - 0.90369 * z - 0.0029417 * z**3
+    alpha = 2.6172 * om + 2.06023 * s8 + 1.4791 * 2.2142**om * 0.534**z - 2.7098 - 0.1969 * z
+    beta = 7.5217 * s8 * om - 0.18866 - 0.36891 * z - 0.071716 * 0.0029092**z
+    beta -= 3.4453 * om * z * 0.71052**z
+    ln_a = z + 0.0029187 * z**3 - 0.15541 - 1.4657 * s8 - 0.055025 * z**2
+    ln_a -= 0.24068 * s8 * z + 0.3362 * om * z
+    scaled = np.array([1.6385, 0.026906, 0.12913, 7.3593]) * [hs, alpha, beta, ln_a]
+    return np.array([12.214, -1.9097, 0.49961, -33.268]) + scaled
+
+
+def best_by_brute_force(m, counts, volume, low, starts):
+    """The highest direct ln L that Nelder–Mead finds, with the amplitude solved for exactly."""
+    total = counts.sum()
+
+    def profile(shape):
+        theta = np.r_[shape, 0.0]
+        with np.errstate(all="ignore"):
+            theta[3] = np.log(total / (volume * number_density(theta, low)))
+            value = np.sum(counts * (log_phi(theta, m) + np.log(volume))) - total
+        return -value if np.isfinite(value) and abs(theta[3]) < 500 else 1e300
+
+    options = {"xatol": 1e-5, "fatol": 1e-4, "maxfev": 500}
+    bounds = [(2, 20), (-6, 4), (0.05, 10)]
+    return -min(
+        optimize.minimize(profile, start, method="Nelder-Mead", bounds=bounds, options=options).fun
+        for start in starts
+    )
