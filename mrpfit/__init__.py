@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mrpfit.engine.mrp import MRP
     from mrpfit.jobs.fit import fit
     from mrpfit.jobs.mock import mock
+    from mrpfit.jobs.sample import sample
 
 __all__ = [
     "MRP",
@@ -20,6 +21,7 @@ __all__ = [
     "fit",
     "log_upper_gamma",
     "mock",
+    "sample",
     "upper_gamma",
 ]
 
@@ -29,6 +31,7 @@ _HOMES = {
     "fit": "jobs.fit",
     "log_upper_gamma": "engine.gamma",
     "mock": "jobs.mock",
+    "sample": "jobs.sample",
     "upper_gamma": "engine.gamma",
 }
 

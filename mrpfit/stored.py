@@ -13,6 +13,7 @@ class StoredFormat:
 
 
 CATALOG = StoredFormat("mrpfit-catalog", 1)
+CHAIN = StoredFormat("mrpfit-chain", 1)
 SUMMARY = StoredFormat("mrpfit-summary", 1)
 
 

@@ -1,7 +1,7 @@
 """Independent arithmetic for the tests: nothing here calls mrpfit."""
 
 import numpy as np
-from scipy import integrate, optimize
+from scipy import integrate, optimize, special
 
 NAMES = ("log_hs", "alpha", "beta", "ln_a")
 TRUTH = np.array([14.5, -1.85, 0.72, -43.0])
@@ -92,3 +92,28 @@ def best_by_brute_force(m, counts, volume, low, starts):
         optimize.minimize(profile, start, method="Nelder-Mead", bounds=bounds, options=options).fun
         for start in starts
     )
+
+
+def posterior_by_quadrature(m, counts, volume, low, box, size=48):
+    """Means and standard deviations under flat priors, on a grid over `box` (3 ranges).
+
+    ln A is integrated exactly: the expected count follows a gamma distribution.
+    """
+    steps = (np.arange(size) + 0.5) / size
+    log_hs, alpha, beta = np.meshgrid(*(a + (b - a) * steps for a, b in box), indexing="ij")
+    total = counts.sum()
+    powers = np.array([counts @ 10 ** (b * (m - 14)) for b in beta[0, 0]])
+    log_density = total * (np.log(beta) - alpha * LN10 * log_hs) + alpha * LN10 * (counts @ m)
+    log_density -= powers * 10 ** (beta * (14 - log_hs))
+    edges = np.linspace(low, 19, 28)
+    per_a = np.zeros_like(beta)
+    for node, weight in zip(NODES, WEIGHTS, strict=True):
+        for at in edges[:-1] + np.diff(edges) * (node + 1) / 2:
+            per_a += weight / 2 * np.diff(edges)[0] * np.exp(log_phi((log_hs, alpha, beta, 0), at))
+    log_density -= total * np.log(per_a)
+    weights = np.exp(log_density - log_density.max()).ravel()
+    ln_a = special.digamma(total) - np.log(volume * per_a)
+    grid = np.array([log_hs, alpha, beta, ln_a]).reshape(4, -1)
+    variances = np.diag(np.cov(grid, aweights=weights, ddof=0)).copy()
+    variances[3] += special.polygamma(1, total)
+    return np.average(grid, axis=1, weights=weights), np.sqrt(variances)

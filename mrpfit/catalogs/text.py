@@ -164,9 +164,15 @@ class TextTable:
             cells = row_cells(decode_narrow(raw), layout.delimiter, layout.width)
             if cells and tuple(cells) not in layout.headers:
                 if len(cells) < layout.width or any(cells[layout.width :]):
+                    unclosed = raw.count(b'"') % 2
+                    cause = (
+                        "a quoted cell runs past the line"
+                        if unclosed
+                        else "the row is ragged or cut off"
+                    )
                     raise InputError(
                         f"{self.stream.where(offset + start)}: {len(cells)} cells where the other "
-                        f"rows have {layout.width}; the row is ragged or cut off"
+                        f"rows have {layout.width}; {cause}"
                     )
                 starts.append(start)
                 rows.append([_as_bytes(cells[index]) for index in indices])

@@ -36,7 +36,9 @@ def find_layout(stream: TextStream) -> Layout:
     rows = [(offset, cells) for offset, text in body if (cells := row_cells(text, delimiter))]
     data = [cells for _, cells in rows if any(map(is_number, cells))]
     if not data:
-        names = rows[-1][1] if rows else _header_cells(lines[0][1], None) if lines else []
+        header = (body[-1:] or lines or [(0, "")])[0][1]
+        delimiter = next(each for each in _DELIMITERS if each is None or each in header)
+        names = _header_cells(header, delimiter)
         comments = tuple(text for _, text in lines)
         return Layout(delimiter, len(names), None, (tuple(names),), (), comments)
 
@@ -107,7 +109,9 @@ def _first_row(rows: list[tuple[int, list[str]]], numeric: tuple[int, ...], widt
         wanted = [cells[index] for index in numeric] if len(cells) == width else cells
         present = [cell for cell in wanted if not is_missing(cell)]
         digits = sum(bool(re.match(r"[+\-−.]?\d", cell)) or is_number(cell) for cell in present)
-        if digits > len(present) / 2 or (not present and len(cells) == width):
+        # Nothing but dashes and gaps is a row of units.
+        absent = not present and len(cells) == width and any(cell.strip("-") for cell in wanted)
+        if digits > len(present) / 2 or absent:
             return offset
     return next(offset for offset, cells in rows if any(map(is_number, cells)))
 

@@ -1,5 +1,6 @@
 """The subcommands. Each imports its job only when it runs, so that `--help` is instant."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -43,8 +44,36 @@ def fit(source: str, **flags: Any) -> None:
     from mrpfit.jobs.fit import fit as job
     from mrpfit.jobs.problem import check_problem
 
-    plots = not flags["no_plots"]
-    run(FitConfig, source, flags, check=check_problem, job=lambda config: job(config, plots=plots))
+    run(
+        FitConfig, source, flags, check=check_problem, job=partial(job, plots=not flags["no_plots"])
+    )
+
+
+@main.command()
+@click.argument("source", metavar="CONFIG|CATALOG")
+@options.results_folder
+@options.common
+@options.seed
+@click.option("--force", is_flag=True, help="Start afresh if the stored chain is another run's.")
+@options.catalog
+def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
+    """Sample the posterior by MCMC.
+
+    Takes the config of `fit`. Runs until converged, or for sampler.steps in total; the same
+    command resumes a run that was stopped. Writes chain.h5, summary.json and plots.
+    """
+    from mrpfit.config.fit import FitConfig
+    from mrpfit.jobs.sample import check_sample
+    from mrpfit.jobs.sample import sample as job
+
+    flags["sampler.seed"] = seed
+    run(
+        FitConfig,
+        source,
+        flags,
+        check=check_sample,
+        job=partial(job, plots=not flags["no_plots"], force=force),
+    )
 
 
 @main.command()

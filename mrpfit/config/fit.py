@@ -12,7 +12,9 @@ from mrpfit.config.fields import (
     Number,
     Positive,
     Range,
+    Seed,
     Settings,
+    Whole,
     as_list,
     key_error,
 )
@@ -51,9 +53,26 @@ class ModelSettings(Settings):
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
 
 
+class SamplerSettings(Settings):
+    walkers: Whole | None = Field(default=None, gt=0)
+    steps: Whole | None = Field(default=None, gt=0)
+    burn: Whole | None = None
+    max_steps: Whole = Field(default=20_000, gt=0)
+    seed: Seed = 0
+    checkpoint_seconds: Number = Field(default=30, ge=0)
+
+    @model_validator(mode="after")
+    def _something_kept(self) -> Self:
+        if self.burn is not None and self.burn >= (self.steps or self.max_steps):
+            total = "steps" if self.steps else "max_steps"
+            raise key_error("burn", f"must be below `{total}`, which is a total that includes it")
+        return self
+
+
 class FitConfig(CommandConfig):
     catalogs: Annotated[list[CatalogSettings], BeforeValidator(as_list)] = Field(min_length=1)
     model: ModelSettings = Field(default_factory=ModelSettings)
+    sampler: SamplerSettings = Field(default_factory=SamplerSettings)
 
     @classmethod
     def unknown_key(cls, key: str) -> str:

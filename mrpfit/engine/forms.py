@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.arrays import LN10, Floats
-from mrpfit.engine.mrp import MRP
+from mrpfit.engine.reparameterise import to_ht
 
 # Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
 _LN_X_CAP = 200.0
@@ -28,6 +28,9 @@ class Parameter:
     loose: float = math.inf
     positive: bool = False
 
+    def loosest_error(self, value: float) -> float:
+        return self.loose * (value if self.positive else 1)
+
 
 @dataclass(frozen=True)
 class Form:
@@ -39,6 +42,8 @@ class Form:
         starts one search.
     amplitudes, slopes: the parameters that, raised together by one, multiply the function by e,
         or by M/M★.
+    derived, derive: the names and labels of further quantities, and (..., P) to their values.
+    cut_off: the log mass and the sharpness of a cut-off whose sharpness can vary.
     """
 
     name: str
@@ -49,7 +54,9 @@ class Form:
     starts: Callable[[float, float], Floats]
     amplitudes: tuple[int, ...]
     slopes: tuple[int, ...]
-    derived: Mapping[str, Callable[[Floats], float]]
+    derived: Mapping[str, str]
+    derive: Callable[[Floats], Floats]
+    cut_off: tuple[int, int] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -84,6 +91,10 @@ def _mrp_starts(low: float, high: float) -> Floats:
     )
 
 
+def _mrp_derive(theta: Floats) -> Floats:
+    return np.array([to_ht(theta)[..., 0], theta[..., 3] / LN10 + theta[..., 0]]).T
+
+
 MRP_FORM = Form(
     name="mrp",
     title="MRP",
@@ -98,8 +109,7 @@ MRP_FORM = Form(
     starts=_mrp_starts,
     amplitudes=(3,),
     slopes=(1,),
-    derived={
-        "log_ht": lambda theta: MRP(*theta).log_ht,
-        "log_phi_star": lambda theta: MRP(*theta).log_phi_star,
-    },
+    derived={"log_ht": r"\log_{10}\mathcal{H}_T", "log_phi_star": r"\log_{10}\phi_\star"},
+    derive=_mrp_derive,
+    cut_off=(0, 2),
 )

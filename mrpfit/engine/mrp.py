@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrpfit.engine.arrays import CRITICAL_DENSITY, LN10, Floats
+from mrpfit.engine.reparameterise import to_ht
 from mrpfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,9 +54,7 @@ class MRP:
     @property
     def log_ht(self) -> float:
         """log10 H_T, the mass whose logarithmic bin holds the most matter. NaN for α ≤ −2."""
-        if self.alpha <= -2:
-            return math.nan
-        return self.log_hs + math.log10((self.alpha + 2) / self.beta) / self.beta
+        return float(to_ht(np.array(astuple(self)))[0])
 
     def log_dndm(self, mass: ArrayLike) -> Floats:
         """ln dn/dM."""

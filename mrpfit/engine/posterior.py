@@ -19,6 +19,7 @@ class Prior:
     high: float
     mean: float = 0.0
     sigma: float = math.inf
+    default_bounds: bool = True
 
     @property
     def fixed(self) -> bool:

@@ -74,7 +74,7 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
     relative = laplace.errors / natural_steps(posterior, laplace.theta)
     for index in np.flatnonzero(posterior.free).tolist():
         parameter, value = posterior.parameters[index], laplace.theta[index]
-        limit = parameter.loose * (value if parameter.positive else 1)
+        limit = parameter.loosest_error(value)
         if value <= posterior.low[index]:
             found.append(Looseness(index, "lower_bound"))
         elif value >= posterior.high[index]:

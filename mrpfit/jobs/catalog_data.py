@@ -1,5 +1,6 @@
 """A digested catalogue, ready to be fitted, judged, described and plotted."""
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -81,6 +82,18 @@ class CatalogData:
             Series(label, histogram.centres, *densities),
             self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins},
         )
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What decides the likelihood, for telling whether a stored chain is of these data."""
+        digest, observation = self.tally.digest, self.plan.observation
+        counts = np.r_[digest.cells, digest.counts].astype("<f8")
+        data = {
+            "counts": hashlib.sha256(counts.tobytes()).hexdigest(),
+            "offsets": digest.moments[1].sum(),
+            "shift": digest.scale.shift,
+        }
+        limits = {"log_mmin": observation.log_mmin, "log_mmax": observation.log_mmax}
+        return limits | {"volume": observation.volume, "n_halos": digest.n_halos, "data": data}
 
     def describe(self) -> dict[str, Any]:
         plan, census = self.plan, self.tally.census

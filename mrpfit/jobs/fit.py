@@ -11,7 +11,7 @@ from mrpfit.config.load import Source, load
 from mrpfit.engine.optimise import Peak, maximise
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.errors import InputError
-from mrpfit.jobs.estimates import describe_laplace, laplace_band, plotted_masses
+from mrpfit.jobs.estimates import GaussianEstimate, describe_parameters, model_band
 from mrpfit.jobs.problem import Problem, make_problem
 from mrpfit.jobs.result import Result, deliver, make_summary
 from mrpfit.jobs.verdict import judge_peak
@@ -36,12 +36,13 @@ def fit(
     posterior, units = problem.posterior, problem.config.working_units
     peak = best_fit(problem)
     laplace = Laplace.at(posterior, peak.theta)
+    estimate = GaussianEstimate(laplace)
     status, unconstrained, doubts = judge_peak(posterior, peak, laplace)
     comparisons = problem.compare(peak.theta)
     entries, misfit = problem.describe(comparisons)
     body = {
         "n_halos": problem.n_halos,
-        **describe_laplace(posterior, laplace),
+        **describe_parameters(posterior, estimate),
         "unconstrained": unconstrained,
         "log_likelihood": posterior.log_likelihood(peak.theta[None])[0],
         **entries,
@@ -52,7 +53,7 @@ def fit(
     def files() -> dict[str, bytes]:
         if not plots:
             return {}
-        band = laplace_band(posterior, laplace, plotted_masses(comparisons), trusted=status == "ok")
+        band = model_band(posterior.form, estimate, comparisons, shaded=status == "ok")
         series = [comparison.series for comparison in comparisons]
         note = "" if status == "ok" else status.replace("_", " ")
         return plot_mass_function("fit", series, band, per_h=units.per_h, note=note)

@@ -42,7 +42,7 @@ def _prior(model: ModelSettings, parameter: Parameter) -> Prior:
         raise InputError(
             f"model: the value for {name} is far outside its usual range, {list(parameter.bounds)}"
         )
-    return Prior(low, high, mean, sigma)
+    return Prior(low, high, mean, sigma, default_bounds=not (given and given.uniform))
 
 
 def describe_priors(posterior: Posterior) -> dict[str, Any]:

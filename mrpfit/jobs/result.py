@@ -4,7 +4,6 @@ import logging
 import platform
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -51,11 +50,11 @@ def make_summary(
     distinct = list(dict.fromkeys(warnings))
     for warning in distinct:
         log.warning(warning)
+    # No date: the same run gives the same bytes.
     provenance = {
         "mrpfit": __version__,
         "python": platform.python_version(),
         "numpy": np.__version__,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }
     head = {"format_version": SUMMARY.version, "command": command, "status": status}
     tail = {"units": units.describe(), "provenance": provenance}

@@ -1,7 +1,9 @@
-"""Whether a best fit can be trusted, in words that say what would help."""
+"""Whether a best fit or a chain can be trusted, in words that say what would help."""
 
 import numpy as np
 
+from mrpfit.engine.arrays import Floats
+from mrpfit.engine.convergence import MAX_R_HAT, MIN_AUTOCORRELATION_TIMES, Diagnostics, leans_on
 from mrpfit.engine.optimise import Peak
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.quadrature import MAX_RESOLVED_BETA
@@ -39,7 +41,7 @@ def judge_peak(
         for parameter, value, error in zip(
             posterior.parameters, peak.theta, laplace.errors, strict=True
         )
-        if error > _SKEWED * parameter.loose * (value if parameter.positive else 1)
+        if error > _SKEWED * parameter.loosest_error(value)
     ]
     if skewed:
         warnings.append(
@@ -49,7 +51,42 @@ def judge_peak(
     return "ok", [], warnings + sharpness_warnings(posterior, peak.theta)
 
 
-def sharpness_warnings(posterior: Posterior, theta: np.ndarray) -> list[str]:
+def judge_chain(
+    posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more: int
+) -> tuple[str, list[str], list[str]]:
+    """As `judge_peak`, for (n, P) samples. `more` is the further steps that are needed."""
+    causes, medians = {}, np.median(samples, axis=0)
+    for index in np.flatnonzero(posterior.free).tolist():
+        parameter, prior = posterior.parameters[index], posterior.priors[index]
+        values, name = samples[:, index], parameter.name
+        if values.std() > parameter.loosest_error(medians[index]):
+            causes[name] = f"{name} = {medians[index]:.4g} has an error of {values.std():.2g}"
+        for bound in (prior.low, prior.high) if prior.default_bounds else ():
+            if leans_on(values, bound):
+                causes[name] = f"{name} leans on the default bound of its prior, {bound:g}"
+
+    warnings = sharpness_warnings(posterior, medians)
+    if not diagnostics.converged:
+        r_hat, time = diagnostics.r_hat.max(), diagnostics.autocorrelation_time.max()
+        evidence = (
+            f"R-hat is {r_hat:.3f}, and the kept chain is {diagnostics.steps / time:.0f} "
+            f"autocorrelation times long (limits: {MAX_R_HAT}, {MIN_AUTOCORRELATION_TIMES})"
+            if np.isfinite(r_hat + time)
+            else "the chain is too short, or a walker too still, to judge"
+        )
+        warnings.append(
+            f"not converged: {evidence}. It needs about {more} more steps: run it again with "
+            f"--set sampler.steps={steps + more}"
+        )
+    if causes:
+        warnings.append(
+            f"unconstrained: {'; '.join(causes.values())}. {remedy(posterior, list(causes))}"
+        )
+        return "unconstrained", list(causes), warnings
+    return "ok" if diagnostics.converged else "not_converged", [], warnings
+
+
+def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:
     if dict(zip(posterior.names, theta, strict=True)).get("beta", 0) <= MAX_RESOLVED_BETA:
         return []
     return [f"beta is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"]

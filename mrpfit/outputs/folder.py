@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +59,26 @@ def write_folder(
     header = f"{_CONFIG_MARK}. `mrpfit {summary['command']} config.yaml` repeats the run.\n"
     settings = plain(_absolute(config)) | {"output": "."}
     text = header + yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-    write_files(
-        folder, {**files, "config.yaml": text.encode(), "summary.json": to_json(summary).encode()}
-    )
-    for name in set(outdated) - set(files):
-        (folder / name).unlink(missing_ok=True)
+    told = to_json(summary).encode()
+    same = _holds(folder / "summary.json", told)
+    stale = [] if same else [folder / name for name in set(outdated) - set(files)]
+    changed = {
+        name: content
+        for name, content in {**files, "config.yaml": text.encode()}.items()
+        if not _holds(folder / name, content)
+    }
+    # The summary is written even if it is the same, so that Make sees it as new.
+    write_files(folder, changed | {"summary.json": told})
+    for path in stale:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    try:
+        return path.stat().st_size == len(content) and path.read_bytes() == content
+    except OSError:
+        return False
 
 
 def _absolute(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The short tables that go to standard output."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Summary = Mapping[str, Any]
@@ -26,12 +26,32 @@ def number(value: float | None, error: float | None = None) -> str:
 
 
 def parameter_lines(summary: Summary) -> list[str]:
-    rows = [["parameter", "value", "error"]]
-    for name, entry in (summary["parameters"] | summary.get("derived", {})).items():
-        error = entry["error"]
-        told = "fixed" if entry.get("fixed") else number(error, error)
-        rows.append([name, number(entry["value"], error), told])
-    return aligned(rows)
+    entries = summary["parameters"] | summary.get("derived", {})
+    intervals = [
+        key for key in ("interval_68", "interval_95") if key in next(iter(entries.values()))
+    ]
+    rows = [["parameter", "value", "error", *(f"{key[-2:]}% interval" for key in intervals)]]
+    for name, entry in entries.items():
+        error, fixed = entry["error"], entry.get("fixed")
+        ranges = [" to ".join(number(end, error) for end in entry[key]) for key in intervals]
+        told = ["fixed", *[""] * len(ranges)] if fixed else [number(error, error), *ranges]
+        rows.append([name, number(entry["value"], error), *told])
+    forms = summary.get("reparameterisations", {}).values()
+    return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
+
+
+def diagnostic_line(diagnostics: Summary) -> str:
+    def worst(key: str, choose: Callable[[list[float]], float], digits: int) -> str:
+        values = list(diagnostics[key].values())
+        return "unknown" if None in values else f"{choose(values):.{digits}f}"
+
+    return (
+        f"{diagnostics['walkers']} walkers, {diagnostics['steps']} steps ({diagnostics['burn']} "
+        f"burn-in), acceptance {diagnostics['acceptance']:.2f}\n"
+        f"R-hat {worst('r_hat', max, 3)}, "
+        f"autocorrelation time {worst('autocorrelation_time', max, 1)}, "
+        f"effective samples {worst('effective_samples', min, 0)}"
+    )
 
 
 def catalog_lines(entry: Summary) -> list[str]:
@@ -56,6 +76,8 @@ def catalog_lines(entry: Summary) -> list[str]:
 def fit_table(summary: Summary) -> str:
     lines = [line for entry in summary["catalogs"] for line in catalog_lines(entry)]
     lines += ["", *parameter_lines(summary), ""]
+    if "diagnostics" in summary:
+        lines.append(diagnostic_line(summary["diagnostics"]))
     quality, units = summary["goodness_of_fit"], summary["units"]
     if quality["p_value"] is not None:
         lines.append(

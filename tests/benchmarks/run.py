@@ -5,9 +5,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chains
 import streaming
 
-BENCHMARKS = {function.__name__: function for function in (streaming.histogram,)}
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        streaming.histogram,
+        chains.mcmc_step,
+    )
+}
 
 
 def main():

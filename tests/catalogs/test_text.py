@@ -45,6 +45,7 @@ VARIANTS = {
     "commented header": "# made by us\n# " + SPACED,
     "comment below header": SPACED.replace("n\n", "n\n# mass in Msun\n", 1),
     "units row": CLEAN.replace("n\n", "n\n-,Msun/h,-\n", 1),
+    "bare units row": CLEAN.replace("n\n", "n\n,,-\n", 1),
     "blank rows": CLEAN.replace("\n7,", "\n\n,,\n7,") + "\n\n",
     "inline comments": SPACED.replace("3\n", "3 # odd one\n"),
     "upper case": CLEAN.upper(),

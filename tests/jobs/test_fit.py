@@ -194,6 +194,7 @@ def test_the_output_folder_repeats_the_run():
     first = json.loads(files[-1].read_text())
     assert np.abs((values(first) - TRUTH) / errors(first)).max() < 3
     assert summary_of("fit", folder / "config.yaml")["parameters"] == first["parameters"]
+    summary_of("fit", folder / "config.yaml", "--set", "model.fixed.beta=1")
     assert not (folder / "fit.png").exists()
 
 

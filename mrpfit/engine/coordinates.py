@@ -1,0 +1,106 @@
+"""Coordinates in which the posterior is close to a unit Gaussian.
+
+From the paper's parameters, in turn:
+1. ln A and α become the level and slope of ln dn/dlog10 M over the data (Jacobian 1);
+2. log H★ becomes β (pivot − log H★), the logarithm of the cut-off's depth at a pivot mass
+   (Jacobian β);
+3. β becomes ln β (Jacobian 1/β);
+4. a linear map whitens the result (a constant Jacobian).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrpfit.engine.arrays import Floats
+from mrpfit.engine.guide import Guide
+from mrpfit.engine.optimise import natural_steps
+from mrpfit.engine.posterior import Posterior
+from mrpfit.engine.uncertainty import Laplace
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    posterior: Posterior
+    guide: Guide
+    centre: Floats
+    pivot: float
+    origin: Floats
+    axes: Floats
+
+    @classmethod
+    def around(cls, posterior: Posterior, guide: Guide, laplace: Laplace) -> "Coordinates":
+        theta, free = laplace.theta, posterior.free
+        covariance = _within_priors(posterior, laplace)
+        pivot = float(guide.log_mass.max())
+        if posterior.form.cut_off and free[list(posterior.form.cut_off)].all():
+            # Where the depth of the cut-off is uncorrelated with its sharpness.
+            mass, beta = posterior.form.cut_off
+            pivot = theta[mass] + theta[beta] * covariance[mass, beta] / covariance[beta, beta]
+        unwhitened = cls(posterior, guide, theta, pivot, np.zeros(0), np.zeros(0))
+        jacobian = laplace.jacobian(lambda at: unwhitened._straighten(at[None])[0])
+        variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)])
+        spread = axes * np.sqrt(np.maximum(variances, 1e-15 * variances.max()))
+        origin = unwhitened._straighten(theta[None])[0]
+        return replace(unwhitened, origin=origin, axes=jacobian[:, free] @ spread)
+
+    def to_parameters(self, positions: Floats) -> tuple[Floats, Floats]:
+        """(B, P) parameters for (B, F) positions, and ln |∂parameters/∂position| + constant."""
+        posterior = self.posterior
+        thetas = np.tile(self.centre, (len(positions), 1))
+        thetas[:, posterior.free] = self.origin + positions @ self.axes.T
+        logged = self._logged()
+        log_jacobian = thetas[:, logged].sum(axis=1)
+        thetas[:, logged] = np.exp(thetas[:, logged])
+        if cut_off := self._cut_off():
+            mass, beta = cut_off
+            thetas[:, mass] = self.pivot - thetas[:, mass] / thetas[:, beta]
+            log_jacobian -= np.log(thetas[:, beta])
+        for column, group in self._sheared():
+            wanted = thetas[:, group[0]].copy()
+            thetas[:, group[0]] = 0
+            thetas[:, group] += (wanted - self.guide.measure(posterior.form, thetas)[:, column])[
+                :, None
+            ]
+        return thetas, log_jacobian
+
+    def _straighten(self, thetas: Floats) -> Floats:
+        measured = self.guide.measure(self.posterior.form, thetas)
+        result = thetas.copy()
+        for column, group in self._sheared():
+            result[:, group] -= thetas[:, group[:1]]
+            result[:, group[0]] = measured[:, column]
+        if cut_off := self._cut_off():
+            mass, beta = cut_off
+            result[:, mass] = thetas[:, beta] * (self.pivot - thetas[:, mass])
+        result[:, self._logged()] = np.log(thetas[:, self._logged()])
+        return result[:, self.posterior.free]
+
+    def _logged(self) -> list[int]:
+        pairs = enumerate(self.posterior.parameters)
+        return [index for index, each in pairs if each.positive and self.posterior.free[index]]
+
+    def _cut_off(self) -> tuple[int, int] | None:
+        cut_off = self.posterior.form.cut_off
+        return cut_off if cut_off and self.posterior.free[cut_off[0]] else None
+
+    def _sheared(self) -> list[tuple[int, list[int]]]:
+        """Slopes first: the level depends on them, and the slope not on the amplitudes."""
+        form = self.posterior.form
+        groups = [(1, list(form.slopes)), (0, list(form.amplitudes))]
+        if np.ptp(self.guide.log_mass) < 1e-3:  # One mass shows no slope.
+            groups = groups[1:]
+        return [(column, group) for column, group in groups if self.posterior.free[group].all()]
+
+
+def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:
+    """The covariance, narrowed where the data are weak to what the priors' ranges allow."""
+    free, covariance = posterior.free, np.zeros_like(laplace.covariance)
+    steps = natural_steps(posterior, laplace.theta)
+    widths = np.minimum(posterior.high - posterior.low, 3 * steps)[free]
+    scaled = laplace.covariance[np.ix_(free, free)] / np.outer(widths, widths)
+    variances, axes = np.linalg.eigh(scaled)
+    # Rounding in a huge stand-in variance can leave the small ones negative.
+    variances = np.clip(np.abs(variances), 1e-24, 0.1)
+    covariance[np.ix_(free, free)] = (axes * variances) @ axes.T * np.outer(widths, widths)
+    return covariance
