@@ -14,6 +14,7 @@ class StoredFormat:
 
 CATALOG = StoredFormat("mrpfit-catalog", 1)
 CHAIN = StoredFormat("mrpfit-chain", 1)
+DEBIASED = StoredFormat("mrpfit-debiased-masses", 1)
 SUMMARY = StoredFormat("mrpfit-summary", 1)
 
 

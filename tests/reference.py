@@ -1,7 +1,7 @@
 """Independent arithmetic for the tests: nothing here calls mrpfit."""
 
 import numpy as np
-from scipy import integrate, optimize, special
+from scipy import integrate, interpolate, optimize, special
 
 NAMES = ("log_hs", "alpha", "beta", "ln_a")
 TRUTH = np.array([14.5, -1.85, 0.72, -43.0])
@@ -117,3 +117,35 @@ def posterior_by_quadrature(m, counts, volume, low, box, size=48):
     variances = np.diag(np.cov(grid, aweights=weights, ddof=0)).copy()
     variances[3] += special.polygamma(1, total)
     return np.average(grid, axis=1, weights=weights), np.sqrt(variances)
+
+
+def everywhere(m):
+    return np.ones_like(m)
+
+
+def scattered_log_likelihood(
+    observed, sigmas, volume, low=-np.inf, high=np.inf, on_true=everywhere, on_observed=everywhere
+):
+    """The likelihood of normal errors as a function of θ, with one integral for each halo."""
+    u = np.linspace(-8, 8, 801 if getattr(on_true, "kinked", False) else 65)
+    true = observed[:, None] - sigmas[:, None] * u
+    kernels = on_true(true) * np.exp(-(u**2) / 2) * (u[1] - u[0]) / np.sqrt(2 * np.pi)
+    distinct, index = np.unique(sigmas, return_inverse=True)
+    levels = distinct if len(distinct) < 40 else np.linspace(distinct[0], distinct[-1], 24)
+    edges = np.linspace(max(low, 8), min(high, 19), 121)
+    seen = (edges[:-1] + np.diff(edges) * (NODES[:, None] + 1) / 2).ravel()
+    widths = (np.diff(edges) * WEIGHTS[:, None] / 2).ravel() * on_observed(seen)
+    grid = np.linspace(7, 19, 2401)
+    accepted = np.array(
+        [widths @ np.exp(-(((seen[:, None] - grid) / s) ** 2) / 2) / s for s in levels]
+    ) * (volume * on_true(grid) * (grid[1] - grid[0]) / np.sqrt(2 * np.pi))
+
+    def log_likelihood(theta):
+        each = volume * on_observed(observed) * (kernels * np.exp(log_phi(theta, true))).sum(axis=1)
+        counts = accepted @ np.exp(log_phi(theta, grid))
+        if levels is not distinct:
+            counts = np.exp(interpolate.CubicSpline(levels, np.log(counts))(distinct))
+        mean = 1 / np.mean(1 / counts[index])
+        return np.log(each / counts[index]).sum() + len(each) * np.log(mean) - mean
+
+    return log_likelihood

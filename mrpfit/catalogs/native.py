@@ -1,7 +1,9 @@
 """mrpfit's own HDF5 layout, which carries units, volume and limits. See docs/formats.md."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -23,11 +25,24 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
             raise InputError(f"{path}: the attribute {name} must be a number, not {value!r}")
         return None if value is None else float(value)
 
+    def mapping(name: str) -> dict[str, Any] | None:
+        text = attribute(file, "/", name)
+        with suppress(ValueError, TypeError):
+            if text is None or isinstance(value := json.loads(text), dict):
+                return text and value
+        raise InputError(f"{path}: the attribute {name} must be a JSON object")
+
     stated = attribute(file, "mass", "unit")
     if not isinstance(stated, str):
         raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
     unit = MassUnit.parse(stated)
-    mock = attribute(file, "/", "mock")
+    observing = mapping("observing") or {}
+    if "selection" in file:
+        observing["selection"] |= {
+            "path": path,
+            "mass": "selection/log_mass",
+            "volume": "selection/volume",
+        }
     return Catalog(
         format="mrpfit",
         tables=(Hdf5Table(path),),
@@ -41,5 +56,6 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         particle_mass=number("particle_mass"),
         log_mmin=number("log_mmin"),
         log_mmax=number("log_mmax"),
-        mock=json.loads(mock) if mock else None,
+        mock=mapping("mock"),
+        observing=observing,
     )

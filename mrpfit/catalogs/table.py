@@ -52,7 +52,8 @@ class Catalog:
     """One box or survey, in one or more tables.
 
     Lengths and `particle_mass` are in Mpc and Msun, over h if `per_h`, as are the log limits.
-    `masses` maps mass definitions to columns, which are in `mass_unit`.
+    `masses` maps mass definitions to columns, which are in `mass_unit`. `observing` holds a
+    catalogue's config keys for its errors and selection.
     """
 
     format: str
@@ -68,6 +69,7 @@ class Catalog:
     log_mmin: float | None = None
     log_mmax: float | None = None
     mock: Mapping[str, Any] | None = None
+    observing: Mapping[str, Any] = field(default_factory=dict)
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def main() -> None:
 @click.argument("source", metavar="CONFIG|CATALOG")
 @options.results_folder
 @options.common
-@options.catalog
+@options.fitting
 def fit(source: str, **flags: Any) -> None:
     """Find the best fit and its errors.
 
@@ -55,7 +55,7 @@ def fit(source: str, **flags: Any) -> None:
 @options.common
 @options.seed
 @click.option("--force", is_flag=True, help="Start afresh if the stored chain is another run's.")
-@options.catalog
+@options.fitting
 def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
     """Sample the posterior by MCMC.
 

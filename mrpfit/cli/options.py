@@ -17,6 +17,8 @@ CATALOG_KEYS = {
     "log_mmin": ("X", "The lower limit on log10 mass."),
     "log_mmax": ("X", "The upper limit on log10 mass."),
     "particle_mass": ("M", "Masses are whole numbers of particles of this mass."),
+    "mass_error": ("X|NAME", "The log-normal error of the masses: a number, or a column."),
+    "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
 
 
@@ -60,4 +62,11 @@ units = combine(
     key_flag("h", "H", "H0 / 100, for a conversion that the file cannot supply."),
 )
 catalog = combine(*(key_flag(key, *told) for key, told in CATALOG_KEYS.items()), units)
+fitting = combine(
+    key_flag("method", "NAME", "likelihood (default), or fit_and_debias for the same maximum."),
+    click.option(
+        "--debiased-masses", is_flag=True, default=None, help="Write each halo's de-biased mass."
+    ),
+    catalog,
+)
 seed = key_flag("seed", "N", "The random seed.")

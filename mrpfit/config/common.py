@@ -33,19 +33,6 @@ class MassLimits(Settings):
         return self
 
 
-class BoxSettings(MassLimits):
-    """How haloes are observed: the keys that a catalogue and a mock or forecast box share."""
-
-    box_size: Positive | None = None
-    volume: Positive | None = None
-    particle_mass: Positive | None = None
-
-    @model_validator(mode="after")
-    def _one_volume(self) -> Self:
-        self.at_most_one("box_size", "volume")
-        return self
-
-
 class MrpSettings(Settings):
     log_hs: LogMass
     alpha: Number

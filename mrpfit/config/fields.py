@@ -107,7 +107,18 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def kind_of_value(value: Any) -> str:
+    """For a key that takes a number or a column: digits alone are a position, and 2.0 a number."""
+    if isinstance(value, Mapping | Settings | list | tuple):
+        return "<mapping>"
+    if str(value).isdecimal() and int(value):
+        return "<column>"
+    numeric = not isinstance(value, str) or re.fullmatch(r"[+\-−]?[\d.,]+([eEdD][+-]?\d+)?", value)
+    return "<number>" if numeric else "<column>"
+
+
 Number = Annotated[float, BeforeValidator(to_number)]
+NotNegative = Annotated[float, Field(ge=0), BeforeValidator(to_number)]
 Positive = Annotated[float, Field(gt=0, lt=1e50), BeforeValidator(to_number)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_to_whole)]
 Seed = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_to_whole)]

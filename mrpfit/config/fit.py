@@ -1,14 +1,15 @@
 """The config that `fit` and `sample` share."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mrpfit.config.common import BoxSettings, CommandConfig
+from mrpfit.config.common import CommandConfig, MassLimits
 from mrpfit.config.fields import (
     Column,
     FilePath,
     MassUnitText,
+    NotNegative,
     Number,
     Positive,
     Range,
@@ -18,14 +19,18 @@ from mrpfit.config.fields import (
     as_list,
     key_error,
 )
+from mrpfit.config.observing import ListedError, ObservedSettings
+
+DENSITY_KINDS = [f"{log}dn/d{per}M" for log in ("", "log10 ", "ln ") for per in ("", "ln", "log10")]
 
 
-class CatalogSettings(BoxSettings):
+class TableSource(Settings):
+    """A file, or from Python a mapping of column names to arrays."""
+
     path: FilePath | None = None
     data: Annotated[dict[str, Any] | None, Field(exclude=True)] = None
     mass: Column | None = None
     mass_unit: MassUnitText | None = None
-    counts: Column | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -33,6 +38,42 @@ class CatalogSettings(BoxSettings):
         if self.path is None and self.data is None:
             raise key_error("path", "this key is required")
         return self
+
+
+class CatalogSettings(ObservedSettings, TableSource):
+    counts: Column | None = None
+    mass_error: ListedError | None = None
+    mass_error_kind: Literal["dex", "linear"] | None = None
+
+
+def _density_kind(text: str) -> str:
+    spelt = {kind.replace(" ", "").casefold(): kind for kind in DENSITY_KINDS}
+    if (key := text.replace(" ", "").casefold()) not in spelt:
+        raise ValueError(
+            f"must be dn/dM, dn/dlnM or dn/dlog10M, after `log10` or `ln` if the column holds "
+            f"logarithms; not {text[:40]!r}"
+        )
+    return spelt[key]
+
+
+class CurveSettings(MassLimits, TableSource):
+    density: Column
+    density_kind: Annotated[str, AfterValidator(_density_kind)]
+    error: ListedError | None = None
+    error_kind: Literal["fractional", "dex", "linear"] | None = None
+
+    @model_validator(mode="after")
+    def _errors_have_a_kind(self) -> Self:
+        if self.error is not None and self.error_kind is None:
+            raise key_error("error_kind", "say what `error` is: fractional, dex or linear")
+        return self
+
+
+class MeanDensitySettings(Settings):
+    """A `sigma` of zero makes the constraint exact."""
+
+    omega_m: Positive = Field(le=2)
+    sigma: NotNegative = 0.0
 
 
 class PriorSettings(Settings):
@@ -51,6 +92,7 @@ class PriorSettings(Settings):
 class ModelSettings(Settings):
     fixed: dict[str, Number | None] = Field(default_factory=dict)
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
+    mean_density: MeanDensitySettings | None = None
 
 
 class SamplerSettings(Settings):
@@ -70,9 +112,20 @@ class SamplerSettings(Settings):
 
 
 class FitConfig(CommandConfig):
-    catalogs: Annotated[list[CatalogSettings], BeforeValidator(as_list)] = Field(min_length=1)
+    catalogs: Annotated[list[CatalogSettings], BeforeValidator(as_list)] = Field(
+        default_factory=list
+    )
+    curves: Annotated[list[CurveSettings], BeforeValidator(as_list)] = Field(default_factory=list)
+    method: Literal["likelihood", "fit_and_debias"] = "likelihood"
+    debiased_masses: bool = False
     model: ModelSettings = Field(default_factory=ModelSettings)
     sampler: SamplerSettings = Field(default_factory=SamplerSettings)
+
+    @model_validator(mode="after")
+    def _some_data(self) -> Self:
+        if not self.catalogs and not self.curves:
+            raise key_error("catalogs", "give at least one catalogue, or `curves`")
+        return self
 
     @classmethod
     def unknown_key(cls, key: str) -> str:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from mrpfit.config.common import CommandConfig
-from mrpfit.config.fields import FromFlag
+from mrpfit.config.fields import FromFlag, Settings
 from mrpfit.config.yaml_reader import Document, Key, parse_yaml, read_yaml
 from mrpfit.errors import InputError
 
 Config = TypeVar("Config", bound=CommandConfig)
+Section = TypeVar("Section", bound=Settings)
 Source = str | os.PathLike[str] | Mapping[str, Any] | CommandConfig | None
 
 _TOP_LEVEL_KEY = re.compile(rb'^[{\s]*"?(catalogs|curves|mass_function)"?\s*:', re.MULTILINE)
@@ -41,6 +42,14 @@ def load(
         return kind.model_validate(document.data, context={"base": base})
     except ValidationError as error:
         raise _explain(error.errors()[0], document, flagged) from None
+
+
+def parse_section(kind: type[Section], data: Mapping[str, Any], origin: str) -> Section:
+    """Settings that a file other than the config supplies."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as error:
+        raise _explain(error.errors()[0], Document(origin, data), []) from None
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

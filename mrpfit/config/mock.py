@@ -1,7 +1,8 @@
 """The config of `mock`."""
 
-from mrpfit.config.common import BoxSettings, CommandConfig, MrpSettings
+from mrpfit.config.common import CommandConfig, MrpSettings
 from mrpfit.config.fields import Seed
+from mrpfit.config.observing import BoxSettings
 
 
 class MockConfig(CommandConfig):

@@ -44,6 +44,8 @@ class Form:
         or by M/M★.
     derived, derive: the names and labels of further quantities, and (..., P) to their values.
     cut_off: the log mass and the sharpness of a cut-off whose sharpness can vary.
+    restated: the form in which results are reported, if another, and the map to its parameters.
+        Only the amplitudes may differ.
     """
 
     name: str
@@ -57,10 +59,15 @@ class Form:
     derived: Mapping[str, str]
     derive: Callable[[Floats], Floats]
     cut_off: tuple[int, int] | None = None
+    restated: tuple["Form", Callable[[Floats], Floats]] | None = None
 
     @property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
+
+    def at(self, theta: Floats) -> Callable[[Floats], Floats]:
+        """ln dn/dlog10 M against log mass, for one set of parameters."""
+        return lambda log_mass: self.log_density(theta[None], log_mass)[0]
 
 
 def _mrp_log_density(thetas: Floats, log_mass: Floats) -> Floats:

@@ -2,78 +2,117 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.draws import ExponentialPieces
+from mrpfit.engine.expected import Population
 from mrpfit.engine.observation import Observation
 from mrpfit.engine.quadrature import Panels, even_edges
 from mrpfit.engine.samples import LogDensity
-from mrpfit.errors import InputError
+from mrpfit.engine.scatter import REACH, Scatter
 
 _BLOCK_HALOS = 1 << 20
 _PIECE_WIDTH = 1e-3
-_LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
-# In e-folds below the peak: where no halo will be drawn, and where a count has converged.
-_NEGLIGIBLE, _CONVERGED = 45.0, 16.0
+_STRATUM_WIDTH = 0.5
 
 
-def occupied_range(log_intensity: LogDensity, low: float, high: float) -> tuple[float, float]:
-    """The part of [low, high] outside which an intensity is negligible."""
-    start = max(low, _LIGHTEST_SCANNED)
-    grid = even_edges(start, max(min(high, _HEAVIEST_SCANNED), start + 1e-9), 0.01)
-    with np.errstate(all="ignore"):
-        values = log_intensity(grid)
-    peak = values.max()
-    if not np.isfinite(peak) or peak < -700:
-        raise InputError("the model expects no haloes within the limits; check `log_mmin`")
-    if low < grid[0] and values[0] > peak - _CONVERGED:
-        raise InputError("the expected number of haloes diverges at low mass; set `log_mmin`")
-    if high > grid[-1] and values[-1] > peak - _CONVERGED:
-        raise InputError("the expected number of haloes diverges at high mass; set `log_mmax`")
-    kept = np.flatnonzero(values > peak - _NEGLIGIBLE)
-    return float(grid[max(kept[0] - 1, 0)]), float(grid[min(kept[-1] + 1, len(grid) - 1)])
+@dataclass(frozen=True)
+class Halos:
+    """Log masses. Exact ones have no traits."""
+
+    true: Floats
+    observed: Floats
+    traits: Floats | None = None
 
 
-def tabulate(log_intensity: LogDensity, low: float, high: float) -> ExponentialPieces:
-    """Thin pieces of an intensity in log mass, each holding its exact expected count."""
-    low, high = occupied_range(log_intensity, low, high)
+def draw_halos(
+    log_density: LogDensity, observation: Observation, rng: np.random.Generator
+) -> Iterator[Halos]:
+    """One realisation in random order, as independent blocks that each fit in memory."""
+    pieces, scatter = _tabulate(Population.of(log_density, observation)), observation.scatter
+    if scatter is None:
+        for _ in range(parts := _parts(pieces.weights.sum())):
+            masses = pieces.draw(rng.poisson(pieces.weights.sum() / parts), rng)[0]
+            yield Halos(masses, masses)
+        return
+    strata = [
+        _Stratum.of(observation, scatter, pieces, ends)
+        for ends in pairwise(even_edges(-REACH, REACH, _STRATUM_WIDTH))
+    ]
+    for _ in range(parts := _parts(sum(each.pieces.weights.sum() for each in strata))):
+        columns = np.hstack([each.draw(1 / parts, rng) for each in strata])
+        yield Halos(*columns[:, rng.permutation(columns.shape[1])])
+
+
+def _parts(expected: float) -> int:
+    return max(1, math.ceil(expected / _BLOCK_HALOS))
+
+
+def _tabulate(population: Population) -> ExponentialPieces:
+    """Thin, equal pieces of the intensity in log mass, each holding its exact expected count."""
+    low, high = population.low, population.high
     panels = Panels(even_edges(low, high, min(_PIECE_WIDTH, (high - low) / 1000)), order=3)
     with np.errstate(all="ignore"):
-        values = log_intensity(panels.points).reshape(-1, 3)
+        values = population.log_intensity(panels.points).reshape(-1, 3)
         points = panels.points.reshape(-1, 3)
         slopes = (values[:, 2] - values[:, 0]) / (points[:, 2] - points[:, 0])
         weights = (np.exp(values) * panels.weights.reshape(-1, 3)).sum(axis=1)
     return ExponentialPieces(panels.edges, np.nan_to_num(slopes, posinf=0, neginf=0), weights)
 
 
-def block_counts(expected: float, rng: np.random.Generator) -> Iterator[int]:
-    """A Poisson count, as the independent counts of equal parts that each fit in memory."""
-    parts = max(1, math.ceil(expected / _BLOCK_HALOS))
-    for _ in range(parts):
-        yield int(rng.poisson(expected / parts))
-
-
 @dataclass(frozen=True)
-class BoxMock:
-    """Draws of a box. Blocks map column names to log masses."""
+class _Stratum:
+    """Haloes whose residuals lie in one range of normal quantiles, and that may be accepted.
+
+    Drawing all haloes that could scatter in would take thousands for each one kept. `bounds` is,
+    for each piece, the most that the chance of acceptance can be with these residuals.
+    """
 
     observation: Observation
+    scatter: Scatter
+    ends: tuple[float, float]
     pieces: ExponentialPieces
+    bounds: Floats
 
     @classmethod
-    def of(cls, log_density: LogDensity, observation: Observation) -> "BoxMock":
-        def log_intensity(log_mass: Floats) -> Floats:
-            return log_density(log_mass) + math.log(observation.volume)
+    def of(
+        cls,
+        observation: Observation,
+        scatter: Scatter,
+        pieces: ExponentialPieces,
+        ends: tuple[float, float],
+    ) -> "_Stratum":
+        from scipy.ndimage import maximum_filter1d
 
-        return cls(observation, tabulate(log_intensity, observation.log_mmin, observation.log_mmax))
+        step, count = pieces.edges[1] - pieces.edges[0], len(pieces.weights)
+        moves = np.outer(scatter.sigma_range, scatter.residuals.matching(np.array(ends))) / step
+        first, size = math.floor(moves.min()) - 1, math.ceil(np.ptp(moves)) + 5
+        grid = pieces.edges[0] + step * (first + np.arange(count + size))
+        # Just outside a limit counts as on it, so that no narrow range is stepped over.
+        inside = np.clip(grid, observation.log_mmin, observation.log_mmax)
+        accepted = np.exp(observation.log_accepted(inside)) * (np.abs(grid - inside) <= step)
+        bounds = maximum_filter1d(accepted, size)[size // 2 :][:count]
+        chance = np.ptp(special.ndtr(-np.abs(ends)))
+        thinned = replace(pieces, weights=pieces.weights * bounds * chance)
+        return cls(observation, scatter, ends, thinned, bounds)
 
-    @property
-    def expected(self) -> float:
-        return float(self.pieces.weights.sum())
-
-    def blocks(self, rng: np.random.Generator) -> Iterator[dict[str, Floats]]:
-        for count in block_counts(self.expected, rng):
-            yield {"mass": self.pieces.draw(count, rng)[0]}
+    def draw(self, share: float, rng: np.random.Generator) -> Floats:
+        """Rows of true log mass, observed log mass and trait."""
+        count = rng.poisson(share * self.pieces.weights.sum())
+        if not count:
+            return np.zeros((3, 0))
+        true, piece = self.pieces.draw(count, rng)
+        rarest, commonest = sorted(special.ndtr(-np.abs(self.ends)))
+        tails = rng.uniform(rarest, commonest, count)
+        residuals = self.scatter.residuals.matching(-np.sign(sum(self.ends)) * special.ndtri(tails))
+        traits = self.scatter.draw(true, rng)
+        observed = true + self.scatter.sigma(traits) * residuals
+        accepted = np.exp(self.observation.log_accepted(observed))
+        return np.array([true, observed, traits])[
+            :, rng.random(count) * self.bounds[piece] < accepted
+        ]

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.arrays import Floats
+from mrpfit.engine.scatter import Scatter
+from mrpfit.engine.selection import EVERYTHING, Selection
 
 # A limit typed to a few digits still means the particle number that it was rounded from.
 _TYPED_PRECISION = 1e-4
@@ -13,12 +15,40 @@ _TYPED_PRECISION = 1e-4
 
 @dataclass(frozen=True)
 class Observation:
-    """A volume, and inclusive limits on catalogue log mass."""
+    """A volume, inclusive limits on catalogue log mass, a selection, and any mass errors."""
 
     volume: float
     log_mmin: float = -math.inf
     log_mmax: float = math.inf
     particle_mass: float | None = None
+    selection: Selection = EVERYTHING
+    scatter: Scatter | None = None
+
+    @property
+    def on_true(self) -> Selection:
+        """The selection that acts before the errors. With no errors there is no difference."""
+        before = self.selection.on_true_mass or self.scatter is None
+        return self.selection if before else EVERYTHING
+
+    @property
+    def on_observed(self) -> Selection:
+        return EVERYTHING if self.on_true is self.selection else self.selection
+
+    @property
+    def lightest_observed(self) -> float:
+        last = self.selection if self.scatter is None else self.on_observed
+        return max(self.log_mmin, last.lightest)
+
+    @property
+    def bounded_below(self) -> bool:
+        """Whether anything keeps out the endless light haloes."""
+        scattered = self.scatter.lightest if self.scatter else -math.inf
+        return max(self.log_mmin, self.selection.lightest, scattered) > -math.inf
+
+    def log_accepted(self, observed: Floats) -> Floats:
+        """ln of the chance that an observed log mass passes the limits and its selection."""
+        inside = (observed >= self.log_mmin) & (observed <= self.log_mmax)
+        return np.where(inside, self.on_observed.log_fraction(observed), -np.inf)
 
     def bin_edges(self, edges: Floats) -> Floats:
         """Edges that part the same haloes, but midway between whole-particle masses."""

@@ -32,7 +32,7 @@ class Peak:
 
 def maximise(posterior: Posterior, guide: Guide) -> Peak:
     """The best of several searches, which start from very different cut-offs."""
-    peaks = [climb(posterior, guide, start) for start in _starts(posterior, guide)]
+    peaks = [climb(posterior, guide, start) for start in starting_points(posterior, guide)]
     # Values within rounding of each other are one maximum; prefer a search that finished.
     peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
     return replace(peaks[0], rivals=tuple(peaks[1:]))
@@ -64,6 +64,11 @@ def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
     return Peak(theta, value, converged=False)
 
 
+def distance_to_peak(posterior: Posterior, theta: Floats) -> float:
+    """The squared distance in σ² that one Newton step would cover."""
+    return _plan(posterior, theta, *posterior.derivatives(theta), radius=1.0)[2]
+
+
 def natural_steps(posterior: Posterior, theta: Floats) -> Floats:
     """A large but reasonable change in each parameter."""
     return np.array(
@@ -78,7 +83,7 @@ def _slack(value: float) -> float:
     return _ROUNDING * max(abs(value), 1e3) if np.isfinite(value) else 0.0
 
 
-def _starts(posterior: Posterior, guide: Guide) -> Floats:
+def starting_points(posterior: Posterior, guide: Guide) -> Floats:
     form, bounds = posterior.form, (posterior.low, posterior.high)
     target = guide.log_density @ guide.functionals
     best = []

@@ -1,7 +1,7 @@
 """A form, its priors and any number of data terms, as one function of the parameters."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -69,10 +69,24 @@ class Posterior:
     def prior_precision(self) -> Floats:
         return np.array([prior.sigma for prior in self.priors], dtype=float) ** -2
 
-    def fixing(self, index: int, value: float) -> "Posterior":
-        priors = list(self.priors)
-        priors[index] = replace(priors[index], low=value, high=value)
-        return replace(self, priors=tuple(priors))
+    @property
+    def reported_form(self) -> Form:
+        return self.form.restated[0] if self.form.restated else self.form
+
+    def reported(self, thetas: Floats) -> Floats:
+        """(..., P) parameters as results state them."""
+        if self.form.restated is None:
+            return thetas
+        own = len(self.form.parameters)
+        return np.concatenate([self.form.restated[1](thetas[..., :own]), thetas[..., own:]], -1)
+
+    @cached_property
+    def varying(self) -> np.ndarray:
+        """The reported parameters that are free, or that follow free ones."""
+        varying = self.free.copy()
+        if self.form.restated:
+            varying[list(self.form.amplitudes)] = self.free.any()
+        return varying
 
     def log_density(self, thetas: Floats, component: Component, log_mass: Floats) -> Floats:
         """ln dn/dlog10 M as one data set sees it, (B, K)."""

@@ -59,6 +59,16 @@ class Panels:
         inside = extra[(extra > self.edges[0]) & (extra < self.edges[-1])]
         return Panels(np.union1d(self.edges, inside), self.order)
 
+    def rule(self, breaks: Iterable[float]) -> tuple[Floats, Floats]:
+        """Points and weights for an integrand with kinks. Slivers of a panel get fewer nodes."""
+        edges = self.split_at(breaks).edges
+        widths = np.diff(edges)
+        shares = widths / np.diff(self.edges)[np.searchsorted(self.edges, edges[:-1], "right") - 1]
+        orders = np.maximum(np.ceil(self.order * shares**0.3), 3).astype(int)
+        nodes, weights = np.hstack([legendre_rule(order) for order in orders.tolist()])
+        widths = widths.repeat(orders)
+        return edges[:-1].repeat(orders) + widths * nodes, widths * weights
+
     def basis(self, at: Floats) -> tuple[np.ndarray, Floats]:
         """Indices into `points` and weights that interpolate to `at`, both (len(at), order)."""
         panel = np.clip(np.searchsorted(self.edges, at) - 1, 0, len(self.edges) - 2)

@@ -54,6 +54,11 @@ class Laplace:
         ]
         return np.moveaxis(np.array(slopes), 0, -1)
 
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Laplace":
+        """The same Gaussian in other parameters."""
+        jacobian = self.jacobian(function)
+        return Laplace(function(self.theta), jacobian @ self.covariance @ jacobian.T, self.peaked)
+
     def error_of(self, function: Callable[[Floats], Floats | float]) -> Floats:
         """The first-order error of each value of a function of the parameters."""
         jacobian = self.jacobian(function)

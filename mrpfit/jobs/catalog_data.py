@@ -1,32 +1,40 @@
 """A digested catalogue, ready to be fitted, judged, described and plotted."""
 
 import hashlib
-import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.arrays import LN10, Floats
+from mrpfit.engine.arrays import LN10
 from mrpfit.engine.binning import Histogram, pearson
 from mrpfit.engine.guide import Guide
-from mrpfit.engine.samples import ExactSample, LogDensity, Sample
+from mrpfit.engine.pairs import Cloud
+from mrpfit.engine.samples import Counter, LogDensity, Sample, make_sample
 from mrpfit.engine.terms import Term
+from mrpfit.engine.vmax import effective_volume
 from mrpfit.jobs.comparison import Comparison
+from mrpfit.jobs.doubts import doubts_about, refuse_unselected, vmax_doubts
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.reduce import Tally, check_masses
-from mrpfit.jobs.screen import CAUSES, INVALID
+from mrpfit.jobs.screen import CAUSES
 from mrpfit.outputs.fit_plot import Series
 
 _ONE_SIGMA_TAIL = 0.158655
+# Any mass function's rough slope, in ln dn/dlog10 M per dex.
+_USUAL_SLOPE = -0.85 * LN10
 
 
 @dataclass(frozen=True)
 class CatalogData:
+    """`cloud` holds the haloes' traits, if they differ."""
+
     plan: Plan
     tally: Tally
+    cloud: Cloud | None
     sample: Sample
     histogram: Histogram
     warnings: tuple[str, ...]
@@ -34,69 +42,99 @@ class CatalogData:
     @classmethod
     def of(cls, plan: Plan, tally: Tally) -> "CatalogData":
         check_masses(plan, tally)
-        digest = tally.digest
+        digest, observation, settings = tally.digest, plan.observation, plan.settings
         warnings = [*plan.warnings, *tally.census.warnings]
-        if plan.observation.log_mmin == -math.inf:
-            plan = replace(
-                plan,
-                observation=replace(plan.observation, log_mmin=digest.lightest),
-                settings=plan.settings.model_copy(update={"log_mmin": digest.lightest}),
-            )
+        cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
+        if cloud and observation.scatter and observation.scatter.sigma(cloud.second).max() < 1e-8:
+            cloud, observation = None, replace(observation, scatter=None)
+        if settings.selection and "vmax" in tally.pairs:
+            on_true = settings.selection.on_true_mass
+            found = effective_volume(tally.pairs["vmax"].cloud(), on_true_mass=on_true)
+            observation = replace(observation, volume=found.volume, selection=found.selection)
+            warnings += vmax_doubts(plan.name, found.inflation)
+        if not observation.bounded_below:
+            observation = replace(observation, log_mmin=digest.lightest)
+            settings = settings.model_copy(update={"log_mmin": digest.lightest})
             warnings.append(
                 f"{plan.name}: no log_mmin was given, so the fit starts at the lightest halo "
                 f"(log M = {digest.lightest:.4f}); set it to where the catalogue is complete"
             )
-        histogram = Histogram.of(digest, plan.observation)
-        warnings += _doubts(plan, tally, histogram)
-        return cls(
-            plan, tally, ExactSample.of(digest, plan.observation), histogram, tuple(warnings)
-        )
+        plan = replace(plan, observation=observation, settings=settings)
+        refuse_unselected(plan, tally, cloud)
+        histogram = Histogram.of(digest, observation)
+        warnings += doubts_about(plan, tally, histogram, cloud)
+        sample = make_sample(digest, cloud, observation)
+        return cls(plan, tally, cloud, sample, histogram, tuple(warnings))
 
     @property
     def term(self) -> Term:
         return self.sample.term
 
+    @cached_property
+    def _count(self) -> Counter:
+        """Expected counts in the histogram's bins, and in the empty range out to each limit."""
+        limits = self.plan.observation
+        return self.sample.counter(np.r_[limits.log_mmin, self.histogram.edges, limits.log_mmax])
+
     def guide(self) -> Guide:
-        histogram = self.histogram
-        # The counts that a mass function of 1 per dex would give.
-        exposure = self.sample.expected(np.zeros_like, histogram.edges)
-        seen = (histogram.counts > 0) & (exposure > 0)
-        counts = histogram.counts[seen]
-        return Guide(histogram.centres[seen], np.log(counts / exposure[seen]), counts)
+        """A power law, scaled in each bin to the counts, at the true mass that the bin shows."""
+        reference = self._count(lambda m: _USUAL_SLOPE * (m - 12))[1:-1]
+        weighted = self._count(lambda m: _USUAL_SLOPE * (m - 12) + np.log(m + 100))[1:-1]
+        seen = (self.histogram.counts > 0) & (reference > 0)
+        counts, log_mass = self.histogram.counts[seen], weighted[seen] / reference[seen] - 100
+        levels = np.log(counts / reference[seen]) + _USUAL_SLOPE * (log_mass - 12)
+        if self.plan.observation.scatter:
+            # The heaviest bins hold haloes scattered past the cut-off, where no model reaches.
+            bulk = counts[::-1].cumsum()[::-1] > 0.03 * counts.sum()
+            counts = counts * (bulk | (np.arange(len(counts)) < 3))
+        return Guide(log_mass, levels, counts)
 
     def compare(self, log_density: LogDensity) -> Comparison:
         histogram, observation = self.histogram, self.plan.observation
-        # The empty ranges out to each limit count towards the goodness of fit.
-        edges = np.r_[observation.log_mmin, histogram.edges, observation.log_mmax]
-        expected = self.sample.expected(log_density, edges)
-        chi2, n_bins = pearson(np.r_[0, histogram.counts, 0], expected)
-        counts, per_dex = histogram.counts, 1 / (observation.volume * np.diff(histogram.edges))
+        counts, expected = histogram.counts, self._count(log_density)
+        chi2, n_bins = pearson(np.r_[0, counts, 0], expected)
+        fullest = np.exp(observation.selection.log_fraction(histogram.centres).max())
+        per_dex = 1 / (observation.volume * fullest * np.diff(histogram.edges))
         lower = special.gammaincinv(np.maximum(counts, 1), _ONE_SIGMA_TAIL) * (counts > 0)
         upper = special.gammaincinv(counts + 1, 1 - _ONE_SIGMA_TAIL)
-        label = Path(self.plan.name).name + " (mock)" * bool(self.plan.catalog.mock)
-        densities = (values * per_dex for values in (counts, lower, upper, expected[1:-1]))
-        bins = {"edges": histogram.edges, "counts": counts, "expected": expected[1:-1]}
-        return Comparison(
-            chi2,
-            n_bins,
-            Series(label, histogram.centres, *densities),
-            self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins},
+        series = Series(
+            Path(self.plan.name).name + " (mock)" * bool(self.plan.catalog.mock),
+            histogram.centres,
+            counts * per_dex,
+            (lower * per_dex, upper * per_dex),
+            expected[1:-1] * per_dex,
+            distorted=bool(observation.scatter or self.plan.settings.selection),
         )
+        bins = {"edges": histogram.edges, "counts": counts, "expected": expected[1:-1]}
+        entry = self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins}
+        return Comparison(chi2, n_bins, series, entry)
 
     def fingerprint(self) -> dict[str, Any]:
         """What decides the likelihood, for telling whether a stored chain is of these data."""
-        digest, observation = self.tally.digest, self.plan.observation
+        digest, described = self.tally.digest, self.describe()
         counts = np.r_[digest.cells, digest.counts].astype("<f8")
         data = {
             "counts": hashlib.sha256(counts.tobytes()).hexdigest(),
             "offsets": digest.moments[1].sum(),
             "shift": digest.scale.shift,
+            **{name: pairs.moments[2].sum() for name, pairs in self.tally.pairs.items()},
         }
-        limits = {"log_mmin": observation.log_mmin, "log_mmax": observation.log_mmax}
-        return limits | {"volume": observation.volume, "n_halos": digest.n_halos, "data": data}
+        named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error")
+        selection = self.plan.settings.selection
+        unplaced = selection and selection.model_dump(exclude={"path", "mass", "volume", "column"})
+        return {key: described[key] for key in named} | {"selection": unplaced, "data": data}
+
+    def _mean_error(self) -> float | None:
+        scatter, cloud = self.plan.observation.scatter, self.cloud
+        if scatter and cloud:
+            return np.average(scatter.sigma(cloud.second), weights=cloud.weights)
+        return scatter.sigma_range[0] if scatter else None
 
     def describe(self) -> dict[str, Any]:
-        plan, census = self.plan, self.tally.census
+        plan, census, selection = self.plan, self.tally.census, self.plan.settings.selection
+        acts_on = {
+            "acts_on": "true_mass" if selection and selection.on_true_mass else "observed_mass"
+        }
         return {
             "path": plan.name,
             "format": plan.catalog.format,
@@ -111,41 +149,9 @@ class CatalogData:
             "volume": plan.observation.volume,
             "box_size": plan.settings.box_size,
             "particle_mass": plan.settings.particle_mass,
+            "mean_mass_error": self._mean_error(),
+            "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
             "redshift": plan.catalog.redshift,
             "h": plan.catalog.h,
             "mock": plan.catalog.mock,
         }
-
-
-def _doubts(plan: Plan, tally: Tally, histogram: Histogram) -> list[str]:
-    """What in the masses themselves suggests that the settings are wrong."""
-    doubts = []
-    digest, rows, low = tally.digest, tally.census.rows, plan.observation.log_mmin
-    invalid = [
-        f"{rows[cause]:,} with {cause.replace('_', ' ')}" for cause in INVALID if rows[cause]
-    ]
-    if invalid:
-        doubts.append(f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}")
-
-    means, tied = digest.means, (digest.spreads < 4e-5) & (digest.counts >= 3)
-    stepped = len(means) > 3 and tied[:3].all()
-    step = float(means[1] - means[0]) if stepped else 0.0
-    per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()
-    # Haloes gained or lost because the limit is not where the catalogue really starts.
-    misplaced = (digest.lightest - step / 2 - low) * per_dex
-    if digest.lightest - low > step and misplaced > max(15, math.sqrt(digest.n_halos)):
-        doubts.append(
-            f"the lightest halo (log M = {digest.lightest:.4f}) is well above log_mmin "
-            f"({low:.4f}), so the fit is biased; raise log_mmin"
-        )
-    elif stepped and abs(misplaced) > 0.5 * math.sqrt(digest.n_halos):
-        doubts.append(
-            f"the lightest masses come in steps of {_particle(means):.3g} ({step:.2g} dex), and "
-            "the lower limit is not midway between two, which biases the fit; set "
-            "`particle_mass`, or for rounded masses put log_mmin midway"
-        )
-    return [f"{plan.name}: {doubt}" for doubt in doubts]
-
-
-def _particle(means: Floats) -> float:
-    return float(10 ** means[0] * math.expm1(LN10 * (means[2] - means[0])) / 2)

@@ -14,7 +14,7 @@ import numpy as np
 from mrpfit.engine.coordinates import Coordinates
 from mrpfit.engine.walkers import log_prob_at
 from mrpfit.errors import InputError, OutputError
-from mrpfit.jobs.priors import describe_priors
+from mrpfit.jobs.priors import describe_model
 from mrpfit.jobs.problem import Problem
 from mrpfit.outputs.atomic import write_files
 from mrpfit.outputs.chain_file import Chain, UnreadableChainError, chain_bytes, read_chain
@@ -29,8 +29,9 @@ def identity_of(problem: Problem, walkers: int) -> dict[str, Any]:
     return plain(
         {
             "units": config.units,
-            "model": {"form": posterior.form.name, "priors": describe_priors(posterior)},
+            "model": describe_model(config.model, posterior),
             "catalogs": [data.fingerprint() for data in problem.catalogs],
+            "curves": [data.fingerprint() for data in problem.curves],
             "sampler": {"walkers": walkers, "seed": config.sampler.seed},
         }
     )

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy import special
 
+from mrpfit.engine.arrays import Floats
 from mrpfit.outputs.fit_plot import Series
 
 _POOR_FIT = 1e-3
@@ -17,6 +19,11 @@ class Comparison:
     n_bins: int
     series: Series
     entry: dict[str, Any]
+
+
+def residual_sizes(residuals: Floats) -> dict[str, float]:
+    """Of residuals in ln density, which for small ones are fractions."""
+    return {"rms": np.sqrt(np.mean(residuals**2)), "max_residual": np.abs(residuals).max()}
 
 
 def goodness_of_fit(

@@ -94,11 +94,11 @@ class ChainEstimate:
 def describe_parameters(posterior: Posterior, estimate: Estimate) -> dict[str, Any]:
     entries, covariance = estimate.describe(lambda theta: theta)
     parameters = {
-        name: entry | {"fixed": prior.fixed}
-        for name, entry, prior in zip(posterior.names, entries, posterior.priors, strict=True)
+        name: entry | {"fixed": not varying}
+        for name, entry, varying in zip(posterior.names, entries, posterior.varying, strict=True)
     }
     described = {"parameters": parameters, "covariance": covariance}
-    return described | describe_derived(posterior.form, estimate)
+    return described | describe_derived(posterior.reported_form, estimate)
 
 
 def describe_derived(form: Form, estimate: Estimate) -> dict[str, Any]:
@@ -148,4 +148,9 @@ def model_band(
     # The line is the best fit, which the residuals are taken against.
     curves = [log_density(estimate.centre), *estimate.band(log_density)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))
-    return Band(f"{form.title} best fit", log_mass, centre, (low, high) if shaded else None)
+    # Past the cut-off a first-order band would turn upward, as no model does.
+    falling = slice(int(centre.argmax()), None)
+    high[falling] = np.minimum.accumulate(high[falling])
+    distorted = any(comparison.series.distorted for comparison in comparisons)
+    label = f"{form.title} best fit" + ": true mass function" * distorted
+    return Band(label, log_mass, centre, (low, high) if shaded else None)

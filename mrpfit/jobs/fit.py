@@ -4,15 +4,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import Source, load
-from mrpfit.engine.optimise import Peak, maximise
 from mrpfit.engine.uncertainty import Laplace
-from mrpfit.errors import InputError
+from mrpfit.jobs.debiased import write_debiased
 from mrpfit.jobs.estimates import GaussianEstimate, describe_parameters, model_band
-from mrpfit.jobs.problem import Problem, make_problem
+from mrpfit.jobs.problem import make_problem
 from mrpfit.jobs.result import Result, deliver, make_summary
 from mrpfit.jobs.verdict import judge_peak
 from mrpfit.outputs.figures import plot_names
@@ -34,9 +31,11 @@ def fit(
     """
     problem = make_problem(load(FitConfig, config, overrides, output))
     posterior, units = problem.posterior, problem.config.working_units
-    peak = best_fit(problem)
+    peak = problem.peak
     laplace = Laplace.at(posterior, peak.theta)
-    estimate = GaussianEstimate(laplace)
+    estimate = GaussianEstimate(
+        laplace.mapped(posterior.reported) if posterior.form.restated else laplace
+    )
     status, unconstrained, doubts = judge_peak(posterior, peak, laplace)
     comparisons = problem.compare(peak.theta)
     entries, misfit = problem.describe(comparisons)
@@ -53,19 +52,10 @@ def fit(
     def files() -> dict[str, bytes]:
         if not plots:
             return {}
-        band = model_band(posterior.form, estimate, comparisons, shaded=status == "ok")
+        band = model_band(posterior.reported_form, estimate, comparisons, shaded=status == "ok")
         series = [comparison.series for comparison in comparisons]
         note = "" if status == "ok" else status.replace("_", " ")
         return plot_mass_function("fit", series, band, per_h=units.per_h, note=note)
 
-    return deliver(problem.config, summary, fit_table(summary), files, outdated=plot_names(["fit"]))
-
-
-def best_fit(problem: Problem) -> Peak:
-    peak = maximise(problem.posterior, problem.guide)
-    if not np.isfinite(peak.value):
-        raise InputError(
-            "no parameters within `model.fixed` and `model.priors` can produce these data; "
-            "check those values and the units"
-        )
-    return peak
+    outdated = [*plot_names(["fit"]), *write_debiased(problem, peak.theta)]
+    return deliver(problem.config, summary, fit_table(summary), files, outdated=outdated)

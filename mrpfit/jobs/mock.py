@@ -5,18 +5,22 @@ import math
 import os
 import secrets
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mrpfit.config.load import Source, load
 from mrpfit.config.mock import MockConfig
+from mrpfit.config.observing import BoxSettings, ErrorRange
 from mrpfit.engine.arrays import LN10, Floats
+from mrpfit.engine.expected import expect
 from mrpfit.engine.forms import MRP_FORM
-from mrpfit.engine.mocks import BoxMock
+from mrpfit.engine.mocks import draw_halos
 from mrpfit.engine.observation import Observation
+from mrpfit.engine.samples import LogDensity
 from mrpfit.errors import InputError
-from mrpfit.jobs.observing import observation_of
+from mrpfit.jobs.observing import box_observation, selection_table, unused_volume
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
 from mrpfit.outputs.atomic import check_writable
@@ -37,49 +41,81 @@ def mock(
     Without a `seed`, one is chosen and recorded in the file.
     """
     settings = load(MockConfig, config, overrides, output)
-    drawing = check_mock(settings)
+    recipe = check_mock(settings)
     if settings.output is None:
         raise InputError("name the file to write, with -o or `output`")
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
     units, box = settings.working_units, settings.box
     label = {"true_parameters": settings.mass_function.model_dump(), "seed": seed}
+    observing, extras = _observing(box)
     attributes = {
         "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
         "mock": json.dumps(label),
+        "observing": json.dumps(observing) if observing else None,
         "h": units.h,
         **box.model_dump(include={"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}),
     }
-    blocks = _stored_blocks(drawing, np.random.default_rng(seed))
     n_halos = write_columns(
-        settings.output, CATALOG, blocks, attributes=attributes, units={"mass": units.mass}
+        settings.output,
+        CATALOG,
+        _stored_blocks(recipe, np.random.default_rng(seed)),
+        attributes=attributes,
+        units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
+        extras=extras,
     )
-    body = {"path": settings.output, "n_halos": n_halos, "n_expected": drawing.expected, **label}
-    table = f"{n_halos:,} mock haloes ({drawing.expected:,.1f} expected), seed {seed}"
+    body = {"path": settings.output, "n_halos": n_halos, "n_expected": recipe.expected, **label}
+    table = f"{n_halos:,} mock haloes ({recipe.expected:,.1f} expected), seed {seed}"
     warnings = [] if n_halos else ["the mock holds no haloes; enlarge the box or lower log_mmin"]
-    summary = make_summary("mock", body, units=units, warnings=warnings)
+    summary = make_summary("mock", body, units=units, warnings=unused_volume(box, "box") + warnings)
     return Result(summary, table, settings.output)
 
 
-def check_mock(config: MockConfig) -> BoxMock:
-    theta = np.array([[getattr(config.mass_function, name) for name in MRP_FORM.names]])
-    drawing = BoxMock.of(
-        lambda log_mass: MRP_FORM.log_density(theta, log_mass)[0], observation_of(config.box, "box")
-    )
-    if not drawing.expected < _MOST_HALOS:
+@dataclass(frozen=True)
+class Recipe:
+    log_density: LogDensity
+    observation: Observation
+    expected: float
+
+
+def check_mock(config: MockConfig) -> Recipe:
+    theta = np.array([getattr(config.mass_function, name) for name in MRP_FORM.names])
+    log_density, observation = MRP_FORM.at(theta), box_observation(config.box, "box")
+    with np.errstate(over="ignore", invalid="ignore"):
+        expected = expect(log_density, observation).n_halos
+    if not expected < _MOST_HALOS:
         raise InputError(
-            f"the mock would hold {drawing.expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
+            f"the mock would hold {expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
             "check the mass function's amplitude, the volume and `log_mmin`"
         )
     if config.output is not None:
         check_writable(config.output.parent)
-    return drawing
+    return Recipe(log_density, observation, expected)
 
 
-def _stored_blocks(drawing: BoxMock, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
-    with progress("drawing", round(drawing.expected), "haloes") as advance:
-        for block in drawing.blocks(rng):
-            yield {"mass": _stored_masses(block["mass"], drawing.observation)}
-            advance(len(block["mass"]))
+def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
+    """The config keys with which to fit the mock, and the datasets that they refer to."""
+    keys = box.model_dump(
+        include={"mass_error", "selection", "error_distribution"}, exclude_none=True
+    )
+    if isinstance(box.mass_error, ErrorRange):
+        keys["mass_error"] = "mass_error"
+    if not (box.selection and box.selection.path):
+        return keys, {}
+    keys["selection"] = box.selection.model_dump(include={"type", "acts_on"}, exclude_none=True)
+    log_mass, volume = selection_table(box.selection)
+    return keys, {"selection/log_mass": log_mass, "selection/volume": volume}
+
+
+def _stored_blocks(recipe: Recipe, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
+    observation, scatter = recipe.observation, recipe.observation.scatter
+    with progress("drawing", round(recipe.expected), "haloes") as advance:
+        for halos in draw_halos(recipe.log_density, observation, rng):
+            block = {"mass": _stored_masses(halos.observed, observation)}
+            if scatter and halos.traits is not None:
+                block["true_mass"] = np.exp(LN10 * halos.true).astype(np.float32)
+                block["mass_error"] = scatter.sigma(halos.traits).astype(np.float32)
+            yield block
+            advance(len(halos.true))
 
 
 def _stored_masses(log_mass: Floats, observation: Observation) -> np.ndarray:

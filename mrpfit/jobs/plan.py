@@ -1,20 +1,19 @@
 """What to read from a catalogue: the config's keys, completed from what the file says."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from mrpfit.catalogs.arrays import ArrayTable
-from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.table import Catalog, Table
 from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.load import parse_section
+from mrpfit.config.observing import LARGEST_ERROR, ErrorColumns
 from mrpfit.engine.digest import MassScale
 from mrpfit.engine.observation import Observation
-from mrpfit.errors import InputError, listing
-from mrpfit.jobs.observing import observation_of
+from mrpfit.engine.scatter import Scatter
+from mrpfit.errors import InputError
+from mrpfit.jobs.observing import mass_errors, observation_of, unused_volume
+from mrpfit.jobs.tables import only_mass, open_source, stated_unit
 from mrpfit.units import MassUnit, Units
 
 DEFAULT_PARTICLES = 100
@@ -36,24 +35,16 @@ class Plan:
 
 
 def make_plan(settings: CatalogSettings, units: Units) -> Plan:
-    if settings.path is None:
-        arrays = {name: np.asarray(values) for name, values in (settings.data or {}).items()}
-        name, catalog = "data", Catalog("arrays", (ArrayTable(arrays),))
-    else:
-        name, catalog = os.path.normpath(settings.path), open_catalog(settings.path)
-    warnings: list[str] = []
+    name, catalog = open_source(settings.path, settings.data)
+    warnings = unused_volume(settings, name)
     if catalog.h and units.h and not math.isclose(catalog.h, units.h, rel_tol=1e-4):
         warnings.append(f"{name} states h = {catalog.h:g}, which is used in place of {units.h:g}")
     units = replace(units, h=catalog.h or units.h)
 
     table = catalog.tables[0]
-    mass = settings.mass or _only_mass(catalog, name)
-    columns = {"mass": table.resolve(catalog.masses.get(mass.lower(), mass))}
-    if settings.counts:
-        columns["counts"] = table.resolve(settings.counts)
-    _check_distinct(columns, name)
-
-    stated = _stated_unit(catalog, table, columns["mass"], asked=settings.mass_unit is not None)
+    mass = settings.mass or only_mass(catalog, name)
+    column = table.resolve(catalog.masses.get(mass.lower(), mass))
+    stated = stated_unit(catalog, table, column, asked=settings.mass_unit is not None)
     unit = MassUnit.parse(settings.mass_unit or str(stated or units.mass))
     if stated and unit != stated:
         warnings.append(f"{name} states its masses in {stated}; `mass_unit` overrides that")
@@ -61,48 +52,82 @@ def make_plan(settings: CatalogSettings, units: Units) -> Plan:
 
     unit_assumed = stated is None and settings.mass_unit is None
     found = {"mass": mass, "mass_unit": str(unit)}
-    settings = settings.model_copy(
-        update=found | _box_keys(settings, catalog, units, name, warnings)
-    )
+    found |= _box_keys(settings, catalog, units, name, warnings)
+    found |= _observing_keys(settings, catalog, units, name, column)
+    settings = settings.model_copy(update=found)
+    columns = {"mass": column} | _other_columns(settings, table)
+    _check_distinct(columns, name)
     return Plan(
         name=name,
         catalog=catalog,
         settings=settings,
         columns=columns,
         scale=scale,
-        observation=observation_of(settings, name),
+        observation=observation_of(settings, name, _scatter(settings, name)),
         unit_assumed=unit_assumed,
         warnings=tuple(warnings),
     )
 
 
-def _only_mass(catalog: Catalog, name: str) -> str:
-    choices = list(catalog.masses) or catalog.tables[0].names()
-    named = [choice for choice in choices if choice.casefold() == "mass"]
-    if len(named or choices) != 1:
-        raise InputError(f"{name}: say which mass to fit, with `mass` (--mass): {listing(choices)}")
-    return (named or choices)[0]
+def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
+    error = settings.mass_error
+    named = {
+        "counts": settings.counts,
+        "vmax": settings.selection and settings.selection.column,
+        "mass_error": isinstance(error, str) and error,
+    }
+    if isinstance(error, ErrorColumns):
+        named |= {"mass_error.lower": error.lower, "mass_error.upper": error.upper}
+    return {role: table.resolve(column) for role, column in named.items() if column}
 
 
 def _check_distinct(columns: dict[str, str], name: str) -> None:
     for role, column in columns.items():
         if role != "mass" and column == columns["mass"]:
-            raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}")
+            hint = f"; for a number, write {column}.0" * (
+                role == "mass_error" and column.isdecimal()
+            )
+            raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}{hint}")
 
 
-def _stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:
-    if column in catalog.masses.values() and catalog.mass_unit:
-        return catalog.mass_unit
-    text = table.unit(column)
-    try:
-        return None if text is None else MassUnit.parse(text)
-    except InputError:
-        if asked:
-            return None
+def _scatter(settings: CatalogSettings, name: str) -> Scatter | None:
+    error = settings.mass_error
+    if settings.mass_error_kind and error is None:
+        raise InputError(f"{name}: `mass_error_kind` needs `mass_error`")
+    if not isinstance(error, float) or settings.mass_error_kind == "linear":
+        return mass_errors(settings, name, (0.0, 0.0) if error else None)
+    if error > LARGEST_ERROR:
+        raise InputError(f"{name}: {too_uncertain(error, linear=False)}")
+    return mass_errors(settings, name, (error, error) if error else None)
+
+
+def too_uncertain(sigma: float, *, linear: bool) -> str:
+    mend = (
+        "check that it is in the mass's unit"
+        if linear
+        else "if it is in the mass's unit, set `mass_error_kind: linear`"
+    )
+    return f"`mass_error` comes to {sigma:.3g} dex, and the limit is {LARGEST_ERROR:g}; {mend}"
+
+
+def _observing_keys(
+    settings: CatalogSettings, catalog: Catalog, units: Units, name: str, column: str
+) -> dict[str, Any]:
+    """The errors and selection that the file records, where the config gives none."""
+    keys = {
+        key: value for key, value in catalog.observing.items() if getattr(settings, key) is None
+    }
+    if not keys:
+        return {}
+    if column not in catalog.masses.values():
         raise InputError(
-            f"{table.path} gives the unit of {column!r} as {text!r}, which mrpfit cannot read; "
-            "set `mass_unit`, such as '1e10 Msun/h'"
-        ) from None
+            f"{name} was selected on its `mass`, so a fit of {column!r} would be biased"
+        )
+    if catalog.per_h != units.per_h and keys.keys() - {"mass_error"}:
+        system = "h" if catalog.per_h else "physical"
+        raise InputError(f"{name} records its selection in other units; set `units: {system}`")
+    recorded = parse_section(CatalogSettings, keys | {"path": name}, f"{name}: `observing`")
+    return {key: getattr(recorded, key) for key in keys}
 
 
 def _box_keys(
@@ -118,8 +143,10 @@ def _box_keys(
     keys: dict[str, Any] = {}
     box_size, volume = converted(catalog.box_size), converted(catalog.volume, 3)
     theirs = volume or (box_size and box_size**3)
-    ours = settings.volume or (settings.box_size and settings.box_size**3)
-    if not ours:
+    ours = settings.stated_volume
+    if settings.selection and settings.selection.replaces_volume:
+        keys |= {"box_size": None, "volume": None}
+    elif not ours:
         keys |= {"box_size": box_size} if box_size else {"volume": volume}
     elif theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
         warnings.append(f"{name} states a volume of {theirs:.6g}; the config's {ours:.6g} is used")
@@ -137,7 +164,8 @@ def _box_keys(
                     f"fitted with {key} = {ours:g}"
                 )
         keys[key] = theirs if ours is None else ours
-    if keys["log_mmin"] is None and particle_mass:
+    selected = settings.selection or "selection" in catalog.observing
+    if keys["log_mmin"] is None and particle_mass and not selected:
         keys["log_mmin"] = math.log10(DEFAULT_PARTICLES * particle_mass)
         warnings.append(
             f"{name}: no log_mmin was given, so the fit starts at {DEFAULT_PARTICLES} particles "

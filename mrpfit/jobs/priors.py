@@ -1,17 +1,37 @@
-"""The `model` section as one prior for each parameter, and back again for the summary."""
+"""The `model` section as a form and a prior for each parameter, and back again for the summary."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from mrpfit.config.fit import ModelSettings
-from mrpfit.engine.forms import Form, Parameter
+from mrpfit.engine.arrays import CRITICAL_DENSITY
+from mrpfit.engine.forms import MRP_FORM, Form, Parameter
+from mrpfit.engine.mean_density import STEEPEST_ALPHA, normalised_form
 from mrpfit.engine.posterior import Posterior, Prior
 from mrpfit.errors import InputError, listing, nearest
+from mrpfit.units import Units
 
 _LEAST_POSITIVE = 0.01
 
 
-def priors_of(model: ModelSettings, form: Form) -> tuple[Prior, ...]:
+def model_of(model: ModelSettings, units: Units) -> tuple[Form, tuple[Prior, ...]]:
+    form, density = MRP_FORM, model.mean_density
+    if density is None:
+        return form, _priors_of(model, form)
+    if model.fixed.get("ln_a") is not None or model.priors.get("ln_a"):
+        raise InputError("model.mean_density sets ln_a, which therefore takes no prior or value")
+    # A mass over a volume holds h twice.
+    to_working = units.factor_from(per_h=True, what="the critical density") ** -2
+    form = normalised_form(density.omega_m * CRITICAL_DENSITY * to_working)
+    log_hs, alpha, beta, ln_a = _priors_of(model, form)
+    if alpha.low < STEEPEST_ALPHA:
+        raise InputError("model.mean_density needs alpha > -2, or the mass in haloes diverges")
+    delta = replace(ln_a, sigma=density.sigma) if density.sigma else Prior(0, 0)
+    return form, (log_hs, alpha, beta, delta)
+
+
+def _priors_of(model: ModelSettings, form: Form) -> tuple[Prior, ...]:
     for section, given in (("fixed", model.fixed), ("priors", model.priors)):
         for name in given:
             if name not in form.names:
@@ -45,7 +65,18 @@ def _prior(model: ModelSettings, parameter: Parameter) -> Prior:
     return Prior(low, high, mean, sigma, default_bounds=not (given and given.uniform))
 
 
-def describe_priors(posterior: Posterior) -> dict[str, Any]:
+def describe_model(model: ModelSettings, posterior: Posterior) -> dict[str, Any]:
+    priors, density = _describe_priors(posterior), model.mean_density
+    if density:
+        del priors["ln_a"]
+    return {
+        "form": posterior.form.name,
+        "priors": priors,
+        "mean_density": density and density.model_dump(),
+    }
+
+
+def _describe_priors(posterior: Posterior) -> dict[str, Any]:
     described: dict[str, Any] = {}
     for parameter, prior in zip(posterior.parameters, posterior.priors, strict=True):
         if prior.fixed:

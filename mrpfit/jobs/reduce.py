@@ -1,13 +1,16 @@
 """The one pass over a catalogue, which leaves a digest and a count of the rows left out."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 from mrpfit.catalogs.table import Piece, Table
 from mrpfit.engine.digest import MassDigest
+from mrpfit.engine.pairs import PairDigest
 from mrpfit.errors import InputError
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.progress import progress
-from mrpfit.jobs.screen import Census, screen, too_heavy
+from mrpfit.jobs.screen import Census, Kept, screen, too_heavy
+from mrpfit.jobs.traits import second_values
 
 # Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
@@ -15,15 +18,24 @@ _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
 
 @dataclass(frozen=True)
 class Tally:
+    """`pairs` digests the masses again, with each of `traits.second_values`."""
+
     digest: MassDigest
     census: Census
+    pairs: dict[str, PairDigest] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, plan: Plan) -> "Tally":
         return cls(MassDigest(plan.scale), Census())
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.digest + other.digest, self.census + other.census)
+        shared = self.pairs.keys() & other.pairs.keys()
+        summed = {name: self.pairs[name] + other.pairs[name] for name in shared}
+        return Tally(
+            self.digest + other.digest,
+            self.census + other.census,
+            self.pairs | other.pairs | summed,
+        )
 
 
 def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
@@ -31,12 +43,21 @@ def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
     return [(table, piece) for table in plan.catalog.tables for piece in table.pieces(columns)]
 
 
+def screened(plan: Plan, pieces: Iterable[tuple[Table, Piece]]) -> Iterator[tuple[Kept, Census]]:
+    for table, piece in pieces:
+        for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
+            yield screen(plan, block)
+
+
 def reduce_piece(plan: Plan, table: Table, piece: Piece) -> Tally:
     tally = Tally.empty(plan)
-    for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
-        kept, census = screen(plan, block)
-        digest = MassDigest.of(kept.values["mass"], plan.scale, kept.values.get("counts"))
-        tally += Tally(digest, census)
+    for kept, census in screened(plan, [(table, piece)]):
+        masses, counts = kept.values["mass"], kept.values.get("counts")
+        pairs = {
+            name: PairDigest.of(masses, second, plan.scale, counts)
+            for name, second in second_values(plan, kept).items()
+        }
+        tally += Tally(MassDigest.of(masses, plan.scale, counts), census, pairs)
     return tally
 
 

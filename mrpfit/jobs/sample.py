@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,14 @@ from mrpfit.config.load import Source, load
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.convergence import Diagnostics
 from mrpfit.engine.coordinates import Coordinates
-from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import start_ensemble
 from mrpfit.errors import InputError
 from mrpfit.jobs.checkpoints import CHAIN_NAME, Checkpoints, identity_of
+from mrpfit.jobs.debiased import write_debiased
 from mrpfit.jobs.estimates import ChainEstimate, describe_parameters, model_band
-from mrpfit.jobs.fit import best_fit
-from mrpfit.jobs.priors import priors_of
+from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.problem import Problem, check_problem, make_problem
 from mrpfit.jobs.result import Result, deliver, log, make_summary
 from mrpfit.jobs.sampling import burn_in, run_chain
@@ -56,9 +56,10 @@ def sample(
 
     burn = burn_in(sampler, chain.steps)
     kept = chain.samples[burn:]
-    samples = np.tile(chain.laplace.theta, (kept.shape[0] * walkers, 1))
-    samples[:, posterior.free] = kept.reshape(len(samples), -1)
-    estimate, diagnostics = ChainEstimate(samples, chain.laplace.theta), Diagnostics.of(kept)
+    best = posterior.reported(chain.laplace.theta)
+    samples = np.tile(best, (kept.shape[0] * walkers, 1))
+    samples[:, posterior.varying] = kept.reshape(len(samples), -1)
+    estimate, diagnostics = ChainEstimate(samples, best), Diagnostics.of(kept)
     more = _more_steps(diagnostics, chain.steps, sampler.burn)
     status, unconstrained, doubts = judge_chain(posterior, samples, diagnostics, chain.steps, more)
     if sampler.steps is not None and chain.steps > sampler.steps:
@@ -70,7 +71,7 @@ def sample(
         "n_halos": problem.n_halos,
         **describe_parameters(posterior, estimate),
         "unconstrained": unconstrained,
-        "best_fit": dict(zip(posterior.names, chain.laplace.theta, strict=True)),
+        "best_fit": dict(zip(posterior.names, best, strict=True)),
         "diagnostics": {
             "converged": diagnostics.converged,
             "walkers": walkers,
@@ -94,14 +95,16 @@ def sample(
         if plots:
             note = "" if status == "ok" else status.replace("_", " ")
             labels = [each.label for each in posterior.parameters if each.name in chain.names]
-            band = model_band(posterior.form, estimate, comparisons, shaded=True)
+            band = model_band(posterior.reported_form, estimate, comparisons, shaded=True)
             series = [comparison.series for comparison in comparisons]
             made |= plot_mass_function("posterior", series, band, per_h=units.per_h, note=note)
-            made |= plot_corner(samples[:, posterior.free], labels, note)
+            made |= plot_corner(samples[:, posterior.varying], labels, note)
             made |= plot_traces(chain.samples, labels, burn)
         return made
 
-    outdated = plot_names(["posterior", "corner", "traces"])
+    outdated = plot_names(["posterior", "corner", "traces"]) + write_debiased(
+        problem, chain.laplace.theta
+    )
     return deliver(problem.config, summary, fit_table(summary), files, outdated=outdated)
 
 
@@ -112,7 +115,7 @@ def check_sample(config: FitConfig) -> None:
 
 def _walkers(config: FitConfig) -> int:
     sampler = config.sampler
-    dimensions = sum(not prior.fixed for prior in priors_of(config.model, MRP_FORM))
+    dimensions = sum(not prior.fixed for prior in model_of(config.model, config.working_units)[1])
     if not dimensions:
         raise InputError("model.fixed leaves no parameter to sample")
     walkers, least = sampler.walkers or max(DEFAULT_WALKERS, 4 * dimensions), max(2 * dimensions, 4)
@@ -131,12 +134,12 @@ def _chain(problem: Problem, walkers: int, *, force: bool) -> Chain:
     identity = identity_of(problem, walkers)
     store = Checkpoints(config.output / CHAIN_NAME, identity) if config.output else None
     chain = store.resume(problem, force=force) if store else None
-    laplace = chain.laplace if chain else Laplace.at(posterior, best_fit(problem).theta)
+    laplace = chain.laplace if chain else Laplace.at(posterior, problem.peak.theta)
     coordinates = Coordinates.around(posterior, problem.guide, laplace)
     if chain:
         log.info(f"found a chain of {chain.steps} steps")
     else:
-        names = [name for name, free in zip(posterior.names, posterior.free, strict=True) if free]
+        names = list(compress(posterior.names, posterior.varying))
         ensemble = start_ensemble(coordinates, walkers, config.sampler.seed)
         samples = np.zeros((0, walkers, len(names)))
         chain = Chain(
@@ -159,9 +162,13 @@ def _more_steps(diagnostics: Diagnostics, steps: int, burn: int | None) -> int:
 
 def _getdist(posterior: Posterior, samples: Floats, log_prob: Floats) -> dict[str, bytes]:
     form = posterior.form
-    free = [index for index, is_free in enumerate(posterior.free) if is_free]
+    free = np.flatnonzero(posterior.varying).tolist()
     columns = {posterior.names[index]: samples[:, index] for index in free}
-    ranges = {posterior.names[i]: (float(posterior.low[i]), float(posterior.high[i])) for i in free}
+    ranges = {
+        name: (float(prior.low), float(prior.high))
+        for name, prior in zip(posterior.names, posterior.priors, strict=True)
+        if not prior.fixed
+    }
     derived = form.derive(samples[:, : len(form.parameters)]).T
     for name, values in zip(form.derived, derived, strict=True):
         if np.isfinite(values).all():

@@ -58,7 +58,7 @@ def _extend(
     interval: float,
     save: Callable[[Chain], None],
 ) -> Chain:
-    free, first = coordinates.posterior.free, chain.steps
+    posterior, first = coordinates.posterior, chain.steps
     samples = np.concatenate([chain.samples, np.empty((total - first, *chain.samples.shape[1:]))])
     log_prob = np.concatenate([chain.log_prob, np.empty((total - first, len(chain.accepted)))])
     accepted, previous = chain.accepted.copy(), chain.ensemble.positions
@@ -69,7 +69,8 @@ def _extend(
             range(first, total), walk(coordinates, chain.ensemble), strict=False
         ):
             thetas, log_jacobian = coordinates.to_parameters(ensemble.positions)
-            samples[step], log_prob[step] = thetas[:, free], ensemble.log_prob - log_jacobian
+            samples[step] = posterior.reported(thetas)[:, posterior.varying]
+            log_prob[step] = ensemble.log_prob - log_jacobian
             accepted += (ensemble.positions != previous).any(axis=1)
             previous, done, stopping = ensemble.positions, step + 1, bool(received)
             advance(1)

@@ -20,13 +20,16 @@ def write_columns(
     *,
     attributes: Mapping[str, Any],
     units: Mapping[str, str],
+    extras: Mapping[str, np.ndarray] | None = None,
 ) -> int:
-    """Returns the number of rows. Attributes that are None are left out."""
+    """Returns the number of rows. None is no attribute; `extras` are whole datasets."""
     rows = 0
     # Through a Python file, a full disk is an ordinary OSError.
     with atomic_file(path) as stream, h5py.File(stream, "w", rdcc_nbytes=0) as file:
         file.attrs.update(format=stored.name, format_version=stored.version)
         file.attrs.update({key: value for key, value in attributes.items() if value is not None})
+        for name, values in (extras or {}).items():
+            file.create_dataset(name, data=values, track_times=False)
         for block in blocks:
             for name, values in block.items():
                 if name not in file:

@@ -16,14 +16,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Series:
-    """One data set as dn/dlog10 M with its 68% range, and what the model expects there."""
+    """One data set as dn/dlog10 M with its 68% range, and what the model expects there.
+
+    It is `distorted` if errors or a selection set it apart from the true mass function.
+    """
 
     label: str
     log_mass: Floats
     density: Floats
-    lower: Floats
-    upper: Floats
+    limits: tuple[Floats, Floats]
     expected: Floats
+    distorted: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ def plot_mass_function(
         if band.limits:
             shade = {"color": "0.5", "alpha": 0.3, "lw": 0}
             top.fill_between(band.log_mass, *band.limits, label="68% band", **shade)
+        if band.limits and not any(series.distorted for series in data):
             lower, upper = np.array(band.limits) / np.maximum(band.density, 1e-200)
             bottom.fill_between(band.log_mass, lower, np.minimum(upper, 10), **shade)
         ratios = [_draw_series(top, bottom, series, colour(i)) for i, series in enumerate(data)]
@@ -54,7 +58,7 @@ def plot_mass_function(
         highest = max(seen.max(), min(band.density.max(), 1e3 * seen.max()))
         top.set(yscale="log", ylim=(seen.min() / 10, highest * 3))
         top.set_ylabel(rf"$\mathrm{{d}}n/\mathrm{{d}}\log_{{10}}M$  {density_unit(per_h)}")
-        top.legend(loc="lower left")
+        top.legend(loc="best" if any(series.distorted for series in data) else "lower left")
         top.text(0.96, 0.95, note, transform=top.transAxes, ha="right", va="top", color=colour(1))
         reach = float(np.clip(2.5 * np.quantile(np.concatenate(ratios), 0.75), 0.005, 1.1))
         bottom.set(xlim=band.log_mass[[0, -1]], ylim=(1 - reach, 1 + reach))
@@ -67,7 +71,7 @@ def plot_mass_function(
 def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Floats:
     """Returns how far from one each point of the residual panel reaches."""
     seen = series.density > 0
-    bars = np.array([series.density - series.lower, series.upper - series.density])
+    bars = np.array([series.density - series.limits[0], series.limits[1] - series.density])
     expected = np.maximum(series.expected, 1e-200)
     for axes, scale, shown in ((top, np.ones_like(expected), seen), (bottom, expected, ...)):
         axes.errorbar(
@@ -80,6 +84,8 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Flo
             color=shade,
             label=literal(series.label),
         )
+    if series.distorted:
+        top.plot(series.log_mass, expected, "--", lw=1, color=shade, label="model as observed")
     return np.maximum(np.abs(series.density / expected - 1), bars[0] / expected)[seen]
 
 

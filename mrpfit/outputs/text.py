@@ -65,6 +65,12 @@ def catalog_lines(entry: Summary) -> list[str]:
     lines = [
         f"{entry['path']}: {entry['n_halos']:,} haloes, {limits}, volume {entry['volume']:.6g}"
     ]
+    observed = [f"mean mass error {error:.3g} dex"] if (error := entry["mean_mass_error"]) else []
+    if selection := entry["selection"]:
+        observed.append(
+            f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
+        )
+    lines += [f"  {', '.join(observed)}"] * bool(observed)
     causes = []
     for cause, rows in entry["rows_left_out"].items():
         halos = entry["halos_left_out"][cause]
@@ -73,8 +79,23 @@ def catalog_lines(entry: Summary) -> list[str]:
     return lines + [f"  rows left out: {', '.join(causes)}"] * bool(causes)
 
 
+def residual_text(entry: Summary) -> str:
+    return f"residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most"
+
+
+def curve_lines(entry: Summary) -> list[str]:
+    limits = f"{number(entry['log_mmin'])} <= log M <= {number(entry['log_mmax'])}"
+    lines = [
+        f"{entry['path']}: {entry['n_points']:,} points, {limits}",
+        f"  {residual_text(entry)}",
+    ]
+    causes = [f"{rows:,} {cause}" for cause, rows in entry["rows_left_out"].items() if rows]
+    return lines + [f"  rows left out: {', '.join(causes)}"] * bool(causes)
+
+
 def fit_table(summary: Summary) -> str:
     lines = [line for entry in summary["catalogs"] for line in catalog_lines(entry)]
+    lines += [line for entry in summary["curves"] for line in curve_lines(entry)]
     lines += ["", *parameter_lines(summary), ""]
     if "diagnostics" in summary:
         lines.append(diagnostic_line(summary["diagnostics"]))

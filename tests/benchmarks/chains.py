@@ -8,7 +8,6 @@ from mrpfit.config.load import load
 from mrpfit.engine.coordinates import Coordinates
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import start_ensemble, walk
-from mrpfit.jobs.fit import best_fit
 from mrpfit.jobs.problem import make_problem
 
 STEPS = 500
@@ -17,7 +16,7 @@ STEPS = 500
 def stepper(path):
     """A function that takes STEPS steps with 50 walkers, and records them as `sample` does."""
     problem = make_problem(load(FitConfig, path))
-    laplace = Laplace.at(problem.posterior, best_fit(problem).theta)
+    laplace = Laplace.at(problem.posterior, problem.peak.theta)
     coordinates = Coordinates.around(problem.posterior, problem.guide, laplace)
     start = start_ensemble(coordinates, 50, 1)
     return lambda: [

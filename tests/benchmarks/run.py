@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import calibration
 import chains
 import streaming
 
@@ -12,7 +13,9 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         streaming.histogram,
+        streaming.mass_errors,
         chains.mcmc_step,
+        calibration.calibration,
     )
 }
 

@@ -39,3 +39,15 @@ def histogram(folder):
     yield Figure(
         "fit: peak memory at 1e8 over that at 1e7", large.megabytes / small.megabytes, high=1.15
     )
+
+
+def mass_errors(folder):
+    path = mock_box(folder, 8.2e6, mass_error={"uniform": [0.1, 0.5]})
+    command = fit_command(path, folder)
+    with_errors, exact = race(command, [*command, "--mass-error", "0"])
+    label = f"fit, {json.loads(exact.stdout)['n_halos']:.1e} haloes with errors"
+    detail = f"{with_errors.seconds:.2f} s against {exact.seconds:.2f} s"
+    yield Figure(
+        f"{label}: time over exact", with_errors.seconds / exact.seconds, high=4, detail=detail
+    )
+    yield Figure(f"{label}: peak MB", with_errors.megabytes, high=400)

@@ -1,0 +1,74 @@
+"""Fit-and-debias (§3.1), and each halo's de-biased mass."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mrpfit.engine.arrays import Floats
+from mrpfit.engine.guide import Guide
+from mrpfit.engine.kernel import Kernel
+from mrpfit.engine.optimise import Peak, climb, distance_to_peak, starting_points
+from mrpfit.engine.posterior import Posterior
+from mrpfit.engine.samples import LogDensity
+from mrpfit.engine.terms import ScatteredTerm, densities
+
+_MOST_ROUNDS = 3000
+# The squared distance from the full likelihood's maximum, in σ², that ends the iteration.
+_CLOSE_ENOUGH = 1e-7
+_MASS_STEP, _TRAIT_STEP = 0.02, 0.06
+
+
+def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
+    """De-bias the masses with the model, refit the model to them, and repeat."""
+    starts = starting_points(posterior, guide)
+    theta = starts[posterior.value(starts).argmax()]
+    for _ in range(_MOST_ROUNDS):
+        theta = climb(_debiased(posterior, theta), guide, theta).theta
+        if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:
+            break
+    return Peak(theta, float(posterior.value(theta[None])[0]), converged)
+
+
+def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
+    components = [
+        replace(each, term=term.debiased(posterior.log_density(theta[None], each, term.points)[0]))
+        if isinstance(term := each.term, ScatteredTerm)
+        else each
+        for each in posterior.components
+    ]
+    return replace(posterior, components=tuple(components))
+
+
+def mass_debiaser(
+    kernel: Kernel, log_density: LogDensity, observed: Floats, traits: Floats
+) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
+    """What takes observed log masses and traits to the mean and spread of true log mass.
+
+    It interpolates a table that spans `observed` and `traits`.
+    """
+    from scipy.interpolate import RectBivariateSpline
+
+    masses, levels = _grid(observed, _MASS_STEP), _grid(traits, _TRAIT_STEP)
+    offsets = kernel.points - masses.mean()
+    powers = densities(log_density(kernel.points)) * offsets ** np.arange(3)[:, None]
+    sums = np.array(
+        [kernel.rows(masses, np.full(len(masses), level))[0] @ powers.T for level in levels]
+    ).T
+    mean = sums[1] / sums[0]
+    shift, variance = (
+        RectBivariateSpline(masses, levels, table)
+        for table in (mean - (masses - masses.mean())[:, None], sums[2] / sums[0] - mean**2)
+    )
+
+    def debias(log_mass: Floats, trait: Floats) -> tuple[Floats, Floats]:
+        spread = np.sqrt(np.maximum(variance.ev(log_mass, trait), 0))
+        uncertain = kernel.scatter.sigma(trait) > 1e-9
+        return log_mass + uncertain * shift.ev(log_mass, trait), uncertain * spread
+
+    return debias
+
+
+def _grid(values: Floats, step: float) -> Floats:
+    low, high = values.min() - step / 2, values.max() + step / 2
+    return np.linspace(low, high, 4 + int((high - low) / step))

@@ -1,0 +1,54 @@
+"""The values that are digested beside each halo's mass: its error and its Vmax."""
+
+import numpy as np
+
+from mrpfit.config.observing import LARGEST_ERROR
+from mrpfit.engine.arrays import LN10, Floats
+from mrpfit.engine.scatter import error_trait
+from mrpfit.jobs.plan import Plan, too_uncertain
+from mrpfit.jobs.screen import Kept
+
+
+def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
+    """`trait` and `vmax` for each kept row, where the catalogue has them."""
+    seconds = {}
+    if (sigmas := _errors_in_dex(plan, kept)) is not None:
+        seconds["trait"] = error_trait(sigmas)
+    if "vmax" in kept.values:
+        vmax = kept.values["vmax"].astype(float)
+        kept.refuse(
+            ~((vmax > 1e-20) & (vmax < 1e20)),
+            lambda row: f"Vmax is {vmax[row]:g}, but a halo that was seen needs a positive volume",
+        )
+        seconds["vmax"] = np.log(vmax)
+    return seconds
+
+
+def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:
+    constant, linear = plan.settings.mass_error, plan.settings.mass_error_kind == "linear"
+    columns = [_checked(kept, role) for role in kept.values if role.startswith("mass_error")]
+    if not columns:
+        if not (linear and isinstance(constant, float) and constant):
+            return None
+        columns = [np.full(len(kept.values["mass"]), constant)]
+    sigmas = columns[0] if len(columns) == 1 else (columns[0] + columns[1]) / 2
+    if linear:
+        masses = kept.values["mass"].astype(float)
+        ratio = sigmas / (10**masses if plan.scale.log else masses)
+        # A log-normal's 68% range is 2M sinh(σ ln 10) wide; a single error is first order.
+        sigmas = (ratio if len(columns) == 1 else np.arcsinh(ratio)) / LN10
+    kept.refuse(sigmas > LARGEST_ERROR, lambda row: too_uncertain(sigmas[row], linear=linear))
+    return sigmas
+
+
+def _checked(kept: Kept, role: str) -> Floats:
+    errors = kept.values[role].astype(float)
+    kept.refuse(
+        ~(errors >= 0),
+        lambda row: (
+            f"`{role}` is negative ({errors[row]:g}); give errors as positive numbers"
+            if errors[row] < 0
+            else f"`{role}` is missing; every fitted halo needs one"
+        ),
+    )
+    return errors
