@@ -9,9 +9,11 @@ from mrpfit.version import __version__
 if TYPE_CHECKING:
     from mrpfit.engine.gamma import log_upper_gamma, upper_gamma
     from mrpfit.engine.mrp import MRP
+    from mrpfit.jobs.cosmo import params_from_cosmo
     from mrpfit.jobs.fit import fit
     from mrpfit.jobs.mock import mock
     from mrpfit.jobs.sample import sample
+    from mrpfit.jobs.smhm import smhm
 
 __all__ = [
     "MRP",
@@ -21,7 +23,9 @@ __all__ = [
     "fit",
     "log_upper_gamma",
     "mock",
+    "params_from_cosmo",
     "sample",
+    "smhm",
     "upper_gamma",
 ]
 
@@ -31,7 +35,9 @@ _HOMES = {
     "fit": "jobs.fit",
     "log_upper_gamma": "engine.gamma",
     "mock": "jobs.mock",
+    "params_from_cosmo": "jobs.cosmo",
     "sample": "jobs.sample",
+    "smhm": "jobs.smhm",
     "upper_gamma": "engine.gamma",
 }
 

@@ -44,9 +44,7 @@ def fit(source: str, **flags: Any) -> None:
     from mrpfit.jobs.fit import fit as job
     from mrpfit.jobs.problem import check_problem
 
-    run(
-        FitConfig, source, flags, check=check_problem, job=partial(job, plots=not flags["no_plots"])
-    )
+    run(FitConfig, source, flags, check=check_problem, job=job)
 
 
 @main.command()
@@ -67,13 +65,7 @@ def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
     from mrpfit.jobs.sample import sample as job
 
     flags["sampler.seed"] = seed
-    run(
-        FitConfig,
-        source,
-        flags,
-        check=check_sample,
-        job=partial(job, plots=not flags["no_plots"], force=force),
-    )
+    run(FitConfig, source, flags, check=check_sample, job=partial(job, force=force))
 
 
 @main.command()
@@ -91,3 +83,44 @@ def mock(source: str | None, **flags: Any) -> None:
     from mrpfit.jobs.mock import mock as job
 
     run(MockConfig, source, flags, check=check_mock, job=job)
+
+
+@main.command("params-from-cosmo")
+@click.argument("source", metavar="[CONFIG]", required=False)
+@options.key_flag("z", "Z[,Z...]", "The redshift, or several.  [default: 0]", several=True)
+@options.key_flag("omega_m", "X", "The matter density.  [default: 0.315]")
+@options.key_flag("sigma_8", "X", "The amplitude of fluctuations.  [default: 0.829]")
+@options.key_flag("method", "table3|theory", "The paper's formulae (default), or a fit to hmf.")
+@options.key_flag("theory.model", "NAME", "Tinker08 (default), Behroozi13, Warren06, ...")
+@options.key_flag("theory.overdensity", "DEF", "Such as 200m, 500c or vir.")
+@options.results_folder
+@options.common
+@options.units
+def params_from_cosmo(source: str | None, **flags: Any) -> None:
+    """Give the MRP's parameters for a cosmology.
+
+    Its summary.json can be the `mass_function` of `mock`, `forecast` and `smhm`.
+    """
+    from mrpfit.config.cosmo import CosmoConfig
+    from mrpfit.jobs.cosmo import check_cosmo
+    from mrpfit.jobs.cosmo import params_from_cosmo as job
+
+    run(CosmoConfig, source, flags, check=check_cosmo, job=job)
+
+
+@main.command()
+@click.argument("source", metavar="[CONFIG]", required=False)
+@options.results_folder
+@options.common
+@options.units
+def smhm(source: str | None, **flags: Any) -> None:
+    """Match haloes to galaxies by abundance.
+
+    With no config, matches the MRP at z = 0 to Baldry et al. (2012). Writes smhm.csv,
+    summary.json and a plot. For a fit of yours: --set mass_function=FOLDER/summary.json
+    """
+    from mrpfit.config.smhm import SmhmConfig
+    from mrpfit.jobs.smhm import check_smhm
+    from mrpfit.jobs.smhm import smhm as job
+
+    run(SmhmConfig, source, flags, check=check_smhm, job=job)

@@ -31,9 +31,16 @@ def combine(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def key_flag(key: str, metavar: str, help_text: str) -> Decorator:
+def key_flag(key: str, metavar: str, help_text: str, *, several: bool = False) -> Decorator:
     """A flag that sets a config key. Its value stays text, for the config's own checks."""
-    return click.option(f"--{key.replace('_', '-')}", key, metavar=metavar, help=help_text)
+    return click.option(
+        f"--{key.rpartition('.')[2].replace('_', '-')}",
+        key.replace(".", "__"),
+        metavar=metavar,
+        help=help_text,
+        multiple=several,
+        callback=(lambda _, __, values: ",".join(values) or None) if several else None,
+    )
 
 
 def output(what: str) -> Decorator:

@@ -70,7 +70,7 @@ def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any
         key: value for key, value in flags.items() if key not in _RUN_FLAGS and value is not None
     }
     for key, value in given.items():
-        overrides[f"catalogs.0.{key}" if key in CATALOG_KEYS else key] = value
+        overrides[f"catalogs.0.{key}" if key in CATALOG_KEYS else key.replace("__", ".")] = value
     for key, other in (("box_size", "volume"), ("volume", "box_size")):
         if key in given and other not in given:
             overrides[f"catalogs.0.{other}"] = None
@@ -94,7 +94,7 @@ def run(
     flags: dict[str, Any],
     *,
     check: Callable[["Config"], object],
-    job: Callable[["Config"], "Result"],
+    job: Callable[..., "Result"],
 ) -> None:
     with messages(quiet=flags["quiet"]):
         config = settings_from(kind, source, flags)
@@ -104,7 +104,8 @@ def run(
                 click.echo(json.dumps({"status": "ok"}))
             logging.getLogger("mrpfit").info("the config and its inputs are valid")
             return
-        report(job(config), as_json=flags["as_json"], quiet=flags["quiet"])
+        plots = {"plots": not flags["no_plots"]} if "no_plots" in flags else {}
+        report(job(config, **plots), as_json=flags["as_json"], quiet=flags["quiet"])
 
 
 def report(result: "Result", *, as_json: bool, quiet: bool = False) -> None:

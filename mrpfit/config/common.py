@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from mrpfit.config.fields import FilePath, Hubble, LogMass, Number, Positive, Settings, key_error
+from mrpfit.config.fields import FilePath, Hubble, LogMass, Settings, key_error
 from mrpfit.units import Units
 
 
@@ -31,10 +31,3 @@ class MassLimits(Settings):
                 f"log_mmin ({self.log_mmin:g})",
             )
         return self
-
-
-class MrpSettings(Settings):
-    log_hs: LogMass
-    alpha: Number
-    beta: Positive
-    ln_a: Number

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -107,6 +107,13 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_values(value: Any) -> Any:
+    # A flag may list its values with commas. In a config, 0,5 is more likely a decimal comma.
+    if isinstance(value, FromFlag):
+        return [FromFlag(part) for part in value.replace(",", " ").split()]
+    return as_list(value)
+
+
 def kind_of_value(value: Any) -> str:
     """For a key that takes a number or a column: digits alone are a position, and 2.0 a number."""
     if isinstance(value, Mapping | Settings | list | tuple):
@@ -117,6 +124,9 @@ def kind_of_value(value: Any) -> str:
     return "<number>" if numeric else "<column>"
 
 
+Item = TypeVar("Item")
+# One value, or a list that makes a grid.
+Several = Annotated[list[Item], Field(min_length=1, max_length=1000), BeforeValidator(_as_values)]
 Number = Annotated[float, BeforeValidator(to_number)]
 NotNegative = Annotated[float, Field(ge=0), BeforeValidator(to_number)]
 Positive = Annotated[float, Field(gt=0, lt=1e50), BeforeValidator(to_number)]
@@ -126,5 +136,8 @@ LogMass = Annotated[Number, AfterValidator(_a_log_mass)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
 Hubble = Annotated[float, Field(gt=0.1, le=2), BeforeValidator(to_number)]
 FilePath = Annotated[Path, BeforeValidator(_to_path)]
+Redshift = Annotated[float, Field(ge=0, le=50), BeforeValidator(to_number)]
+OmegaM = Annotated[float, Field(gt=0, le=1), BeforeValidator(to_number)]
+Sigma8 = Annotated[float, Field(gt=0, le=3), BeforeValidator(to_number)]
 Column = Annotated[str, Field(min_length=1), BeforeValidator(_to_text)]
 MassUnitText = Annotated[str, AfterValidator(lambda text: str(MassUnit.parse(text)))]

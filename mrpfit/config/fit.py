@@ -11,6 +11,7 @@ from mrpfit.config.fields import (
     MassUnitText,
     NotNegative,
     Number,
+    OmegaM,
     Positive,
     Range,
     Seed,
@@ -72,7 +73,7 @@ class CurveSettings(MassLimits, TableSource):
 class MeanDensitySettings(Settings):
     """A `sigma` of zero makes the constraint exact."""
 
-    omega_m: Positive = Field(le=2)
+    omega_m: OmegaM
     sigma: NotNegative = 0.0
 
 

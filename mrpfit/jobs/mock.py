@@ -5,7 +5,7 @@ import math
 import os
 import secrets
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from mrpfit.engine.expected import expect
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.mocks import draw_halos
 from mrpfit.engine.observation import Observation
-from mrpfit.engine.samples import LogDensity
 from mrpfit.errors import InputError
+from mrpfit.jobs.mass_functions import HaloFunction, halo_function
 from mrpfit.jobs.observing import box_observation, selection_table, unused_volume
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
@@ -45,8 +45,8 @@ def mock(
     if settings.output is None:
         raise InputError("name the file to write, with -o or `output`")
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
-    units, box = settings.working_units, settings.box
-    label = {"true_parameters": settings.mass_function.model_dump(), "seed": seed}
+    units, box = replace(settings.working_units, h=recipe.function.h), settings.box
+    label = {"true_parameters": recipe.function.parameters, "seed": seed}
     observing, extras = _observing(box)
     attributes = {
         "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
@@ -65,21 +65,22 @@ def mock(
     )
     body = {"path": settings.output, "n_halos": n_halos, "n_expected": recipe.expected, **label}
     table = f"{n_halos:,} mock haloes ({recipe.expected:,.1f} expected), seed {seed}"
-    warnings = [] if n_halos else ["the mock holds no haloes; enlarge the box or lower log_mmin"]
-    summary = make_summary("mock", body, units=units, warnings=unused_volume(box, "box") + warnings)
+    warnings = [*recipe.function.warnings, *unused_volume(box, "box")]
+    warnings += [] if n_halos else ["the mock holds no haloes; enlarge the box or lower log_mmin"]
+    summary = make_summary("mock", body, units=units, warnings=warnings)
     return Result(summary, table, settings.output)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    log_density: LogDensity
+    function: HaloFunction
     observation: Observation
     expected: float
 
 
 def check_mock(config: MockConfig) -> Recipe:
-    theta = np.array([getattr(config.mass_function, name) for name in MRP_FORM.names])
-    log_density, observation = MRP_FORM.at(theta), box_observation(config.box, "box")
+    function = halo_function(config.mass_function, config.working_units)
+    log_density, observation = MRP_FORM.at(function.theta), box_observation(config.box, "box")
     with np.errstate(over="ignore", invalid="ignore"):
         expected = expect(log_density, observation).n_halos
     if not expected < _MOST_HALOS:
@@ -89,7 +90,7 @@ def check_mock(config: MockConfig) -> Recipe:
         )
     if config.output is not None:
         check_writable(config.output.parent)
-    return Recipe(log_density, observation, expected)
+    return Recipe(function, observation, expected)
 
 
 def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -109,7 +110,7 @@ def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
 def _stored_blocks(recipe: Recipe, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
     observation, scatter = recipe.observation, recipe.observation.scatter
     with progress("drawing", round(recipe.expected), "haloes") as advance:
-        for halos in draw_halos(recipe.log_density, observation, rng):
+        for halos in draw_halos(MRP_FORM.at(recipe.function.theta), observation, rng):
             block = {"mass": _stored_masses(halos.observed, observation)}
             if scatter and halos.traits is not None:
                 block["true_mass"] = np.exp(LN10 * halos.true).astype(np.float32)

@@ -1,5 +1,7 @@
 """An output folder: the command's files, then `config.yaml`, and `summary.json` last."""
 
+import csv
+import io
 import json
 import math
 import os
@@ -32,6 +34,16 @@ def plain(value: Any) -> Any:
 
 def to_json(summary: Mapping[str, Any]) -> str:
     return json.dumps(plain(summary), indent=2, allow_nan=False) + "\n"
+
+
+def to_csv(columns: Mapping[str, Any]) -> bytes:
+    """Columns of numbers and of mrpfit's own words. NaN and None become empty cells."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    for row in zip(*plain(columns).values(), strict=True):
+        writer.writerow(f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row)
+    return text.getvalue().encode()
 
 
 def check_folder(folder: Path | None) -> None:

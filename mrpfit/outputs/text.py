@@ -25,6 +25,15 @@ def number(value: float | None, error: float | None = None) -> str:
     return f"{value:.{min(max(2 - math.floor(math.log10(error)), 1), 9)}f}"
 
 
+def decimals(value: float | None, digits: int) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
+
+
+def closing_line(summary: Summary) -> str:
+    units = summary["units"]
+    return f"units: {units['mass']}, {units['length']}; status: {summary['status']}"
+
+
 def parameter_lines(summary: Summary) -> list[str]:
     entries = summary["parameters"] | summary.get("derived", {})
     intervals = [
@@ -99,11 +108,10 @@ def fit_table(summary: Summary) -> str:
     lines += ["", *parameter_lines(summary), ""]
     if "diagnostics" in summary:
         lines.append(diagnostic_line(summary["diagnostics"]))
-    quality, units = summary["goodness_of_fit"], summary["units"]
+    quality = summary["goodness_of_fit"]
     if quality["p_value"] is not None:
         lines.append(
             f"chi2 = {quality['chi2']:.1f} for {quality['dof']} degrees of freedom "
             f"(p = {quality['p_value']:.2g})"
         )
-    lines.append(f"units: {units['mass']}, {units['length']}; status: {summary['status']}")
-    return "\n".join(lines)
+    return "\n".join([*lines, closing_line(summary)])
