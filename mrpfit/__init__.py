@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mrpfit.engine.mrp import MRP
     from mrpfit.jobs.cosmo import params_from_cosmo
     from mrpfit.jobs.fit import fit
+    from mrpfit.jobs.forecast import forecast
     from mrpfit.jobs.mock import mock
     from mrpfit.jobs.sample import sample
     from mrpfit.jobs.smhm import smhm
@@ -21,6 +22,7 @@ __all__ = [
     "OutputError",
     "__version__",
     "fit",
+    "forecast",
     "log_upper_gamma",
     "mock",
     "params_from_cosmo",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "MRP": "engine.mrp",
     "fit": "jobs.fit",
+    "forecast": "jobs.forecast",
     "log_upper_gamma": "engine.gamma",
     "mock": "jobs.mock",
     "params_from_cosmo": "jobs.cosmo",

@@ -52,6 +52,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         box_size=number("box_size"),
         volume=number("volume"),
         h=number("h"),
+        omega_m=number("omega_m"),
         redshift=number("redshift"),
         particle_mass=number("particle_mass"),
         log_mmin=number("log_mmin"),

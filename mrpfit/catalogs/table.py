@@ -64,6 +64,7 @@ class Catalog:
     box_size: float | None = None
     volume: float | None = None
     h: float | None = None
+    omega_m: float | None = None
     redshift: float | None = None
     particle_mass: float | None = None
     log_mmin: float | None = None

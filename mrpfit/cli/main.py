@@ -76,13 +76,31 @@ def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
 def mock(source: str | None, **flags: Any) -> None:
     """Draw a halo catalogue from a mass function.
 
-    The config gives `mass_function` and `box`. `mrpfit fit FILE` needs no more than the file.
+    The config gives `mass_function`, and `box` or `survey`. `mrpfit fit FILE` needs no more
+    than the file.
     """
     from mrpfit.config.mock import MockConfig
     from mrpfit.jobs.mock import check_mock
     from mrpfit.jobs.mock import mock as job
 
     run(MockConfig, source, flags, check=check_mock, job=job)
+
+
+@main.command()
+@click.argument("source", metavar="CONFIG")
+@options.results_folder
+@options.common
+def forecast(source: str, **flags: Any) -> None:
+    """Forecast the errors from a box or a galaxy survey.
+
+    Takes the config of `mock`, in which a list of values makes a grid of designs. Writes
+    forecast.csv, summary.json and a plot.
+    """
+    from mrpfit.config.forecast import ForecastConfig
+    from mrpfit.jobs.forecast import check_forecast
+    from mrpfit.jobs.forecast import forecast as job
+
+    run(ForecastConfig, source, flags, check=check_forecast, job=job)
 
 
 @main.command("params-from-cosmo")

@@ -18,6 +18,7 @@ CATALOG_KEYS = {
     "log_mmax": ("X", "The upper limit on log10 mass."),
     "particle_mass": ("M", "Masses are whole numbers of particles of this mass."),
     "mass_error": ("X|NAME", "The log-normal error of the masses: a number, or a column."),
+    "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
     "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
 

@@ -21,6 +21,7 @@ from mrpfit.config.fields import (
     key_error,
 )
 from mrpfit.config.observing import ListedError, ObservedSettings
+from mrpfit.config.survey import SurveySettings
 
 DENSITY_KINDS = [f"{log}dn/d{per}M" for log in ("", "log10 ", "ln ") for per in ("", "ln", "log10")]
 
@@ -45,6 +46,8 @@ class CatalogSettings(ObservedSettings, TableSource):
     counts: Column | None = None
     mass_error: ListedError | None = None
     mass_error_kind: Literal["dex", "linear"] | None = None
+    multiplicity: Column | None = None
+    survey: SurveySettings | None = None
 
 
 def _density_kind(text: str) -> str:
@@ -119,6 +122,7 @@ class FitConfig(CommandConfig):
     curves: Annotated[list[CurveSettings], BeforeValidator(as_list)] = Field(default_factory=list)
     method: Literal["likelihood", "fit_and_debias"] = "likelihood"
     debiased_masses: bool = False
+    omega_m: OmegaM | None = None
     model: ModelSettings = Field(default_factory=ModelSettings)
     sampler: SamplerSettings = Field(default_factory=SamplerSettings)
 

@@ -76,11 +76,14 @@ StellarFunction = Annotated[
     Annotated[SchechterSettings, Tag("<keys>")] | Annotated[FilePath, Tag("<path>")],
     Discriminator(lambda value: "<keys>" if isinstance(value, Mapping | Settings) else "<path>"),
 ]
-BALDRY_2012 = {
-    "log_mstar": 10.66,
-    "alpha_1": -0.35,
-    "log_phi_1": math.log10(3.96e-3),
-    "alpha_2": -1.47,
-    "log_phi_2": math.log10(0.79e-3),
-    "quoted_h": 0.7,
-}
+
+
+def baldry_2012() -> SchechterSettings:
+    return SchechterSettings(
+        log_mstar=10.66,
+        alpha_1=-0.35,
+        log_phi_1=math.log10(3.96e-3),
+        alpha_2=-1.47,
+        log_phi_2=math.log10(0.79e-3),
+        quoted_h=0.7,
+    )

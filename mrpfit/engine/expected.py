@@ -1,6 +1,7 @@
 """The likelihood of the data that a model expects (§3.2): its curvature is a forecast."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from mrpfit.engine.pairs import Cloud
 from mrpfit.engine.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.samples import LogDensity, exact_exposure
 from mrpfit.engine.scatter import Scatter
-from mrpfit.engine.terms import ExactTerm, ScatteredTerm, Term, densities
+from mrpfit.engine.terms import ExactTerm, ScatteredTerm, Term, densities, weighted_gram
 from mrpfit.errors import InputError
 
 _LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
 # In e-folds below the peak: where no halo will be drawn, and where a count has converged.
 _NEGLIGIBLE, _CONVERGED = 45.0, 16.0
 _LEAST_SHARE = 1e-15
+_DIFFERENCE = 1e-3
 
 
 def occupied_range(log_intensity: LogDensity, low: float, high: float) -> tuple[float, float]:
@@ -63,11 +65,28 @@ class Population:
 
 @dataclass(frozen=True)
 class Expectation:
-    """`nodes` is a quadrature over the observables, if there are errors."""
+    """With errors, `nodes` are the expected counts on a quadrature over the observables."""
 
     n_halos: float
     term: Term
     nodes: Cloud | None = None
+
+
+def fisher_matrix(
+    nodes: Cloud, theta: Floats, model: Callable[[Floats], tuple[LogDensity, Observation]]
+) -> Floats:
+    """Σ n ∂ln n ∂ln n by central differences, for an observation that itself depends on θ."""
+
+    def log_counts(at: Floats) -> Floats:
+        log_density, observation = model(at)
+        assert observation.scatter
+        kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.second)
+        rows, scales = kernel.rows(nodes.log_mass, nodes.second)
+        return scales + np.log(np.maximum(rows @ densities(log_density(kernel.points)), 1e-300))
+
+    steps = _DIFFERENCE * np.eye(len(theta))
+    scores = np.array([log_counts(theta + step) - log_counts(theta - step) for step in steps]).T
+    return weighted_gram(scores / (2 * _DIFFERENCE), nodes.weights)
 
 
 def expect(log_density: LogDensity, observation: Observation) -> Expectation:
@@ -107,7 +126,7 @@ def _expect_scattered(
         exposures, class_counts = shares[None] @ exposures, class_counts.sum(keepdims=True)
     held = counts > _LEAST_SHARE * counts.sum()
     term = ScatteredTerm(kernel.points, rows[held], counts[held], exposures, class_counts)
-    return Expectation(class_counts.sum(), term, nodes[held])
+    return Expectation(class_counts.sum(), term, replace(nodes, weights=counts)[held])
 
 
 def _observed_nodes(

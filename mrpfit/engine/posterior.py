@@ -1,6 +1,7 @@
 """A form, its priors and any number of data terms, as one function of the parameters."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,6 +81,10 @@ class Posterior:
         own = len(self.form.parameters)
         return np.concatenate([self.form.restated[1](thetas[..., :own]), thetas[..., own:]], -1)
 
+    def stating(self, reported: Floats) -> Floats:
+        """The inverse of `reported`, for one set of parameters."""
+        return 2 * reported - self.reported(reported)
+
     @cached_property
     def varying(self) -> np.ndarray:
         """The reported parameters that are free, or that follow free ones."""
@@ -91,6 +96,9 @@ class Posterior:
     def log_density(self, thetas: Floats, component: Component, log_mass: Floats) -> Floats:
         """ln dn/dlog10 M as one data set sees it, (B, K)."""
         return self.form.log_density(thetas, log_mass)
+
+    def seen_by(self, component: Component, theta: Floats) -> Callable[[Floats], Floats]:
+        return lambda log_mass: self.log_density(theta[None], component, log_mass)[0]
 
     def log_likelihood(self, thetas: Floats) -> Floats:
         total = np.zeros(len(thetas))

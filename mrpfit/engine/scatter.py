@@ -64,6 +64,9 @@ class Residuals:
         return centres[:, None] + sign * sigmas[:, None] * residuals, chances
 
 
+NORMAL = Residuals()
+
+
 class Scatter(Protocol):
     """Each halo has a *trait*, an observable that sets its error: the error itself, or richness."""
 
@@ -110,7 +113,7 @@ class MassErrors:
     """
 
     sigma_range: tuple[float, float] = (0.0, 0.0)
-    residuals: Residuals = Residuals()
+    residuals: Residuals = NORMAL
     modelled: bool = False
     lightest: float = -math.inf
 

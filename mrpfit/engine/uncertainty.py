@@ -27,13 +27,15 @@ class Laplace:
     peaked: bool
 
     @classmethod
-    def at(cls, posterior: Posterior, theta: Floats) -> "Laplace":
+    def at(cls, posterior: Posterior, theta: Floats, hessian: Floats | None = None) -> "Laplace":
+        """`hessian` stands in for the posterior's own."""
         free = posterior.free
         covariance = np.zeros((len(theta), len(theta)))
         if not free.any():
             return cls(theta, covariance, peaked=True)
         scale = natural_steps(posterior, theta)[free]
-        hessian = np.nan_to_num(posterior.derivatives(theta)[1], nan=0, posinf=0, neginf=0)
+        hessian = posterior.derivatives(theta)[1] if hessian is None else hessian
+        hessian = np.nan_to_num(hessian, nan=0, posinf=0, neginf=0)
         curvatures, axes = np.linalg.eigh(-hessian[free][:, free] * np.outer(scale, scale))
         floor = max(_FLAT * curvatures.max(), 1e-30)
         axes = axes * scale[:, None] / np.sqrt(np.maximum(curvatures, floor))

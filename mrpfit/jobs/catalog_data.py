@@ -45,7 +45,8 @@ class CatalogData:
         digest, observation, settings = tally.digest, plan.observation, plan.settings
         warnings = [*plan.warnings, *tally.census.warnings]
         cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
-        if cloud and observation.scatter and observation.scatter.sigma(cloud.second).max() < 1e-8:
+        scatter = observation.scatter
+        if cloud and scatter and not scatter.modelled and scatter.sigma(cloud.second).max() < 1e-8:
             cloud, observation = None, replace(observation, scatter=None)
         if settings.selection and "vmax" in tally.pairs:
             on_true = settings.selection.on_true_mass
@@ -119,7 +120,7 @@ class CatalogData:
             "shift": digest.scale.shift,
             **{name: pairs.moments[2].sum() for name, pairs in self.tally.pairs.items()},
         }
-        named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error")
+        named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
         selection = self.plan.settings.selection
         unplaced = selection and selection.model_dump(exclude={"path", "mass", "volume", "column"})
         return {key: described[key] for key in named} | {"selection": unplaced, "data": data}
@@ -151,6 +152,7 @@ class CatalogData:
             "particle_mass": plan.settings.particle_mass,
             "mean_mass_error": self._mean_error(),
             "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
+            "survey": plan.survey,
             "redshift": plan.catalog.redshift,
             "h": plan.catalog.h,
             "mock": plan.catalog.mock,

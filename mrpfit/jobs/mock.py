@@ -4,8 +4,9 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ import numpy as np
 from mrpfit.config.load import Source, load
 from mrpfit.config.mock import MockConfig
 from mrpfit.config.observing import BoxSettings, ErrorRange
+from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.expected import expect
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.mocks import draw_halos
 from mrpfit.engine.observation import Observation
+from mrpfit.engine.survey import WHOLE_SKY
 from mrpfit.errors import InputError
-from mrpfit.jobs.mass_functions import HaloFunction, halo_function
 from mrpfit.jobs.observing import box_observation, selection_table, unused_volume
+from mrpfit.jobs.population import Universe
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
 from mrpfit.outputs.atomic import check_writable
@@ -45,15 +48,13 @@ def mock(
     if settings.output is None:
         raise InputError("name the file to write, with -o or `output`")
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
-    units, box = replace(settings.working_units, h=recipe.function.h), settings.box
-    label = {"true_parameters": recipe.function.parameters, "seed": seed}
-    observing, extras = _observing(box)
+    units, function = recipe.universe.units, recipe.universe.function
+    label = {"true_parameters": function.parameters, "seed": seed}
     attributes = {
         "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
         "mock": json.dumps(label),
-        "observing": json.dumps(observing) if observing else None,
         "h": units.h,
-        **box.model_dump(include={"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}),
+        **recipe.attributes,
     }
     n_halos = write_columns(
         settings.output,
@@ -61,11 +62,11 @@ def mock(
         _stored_blocks(recipe, np.random.default_rng(seed)),
         attributes=attributes,
         units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
-        extras=extras,
+        extras=recipe.datasets,
     )
     body = {"path": settings.output, "n_halos": n_halos, "n_expected": recipe.expected, **label}
     table = f"{n_halos:,} mock haloes ({recipe.expected:,.1f} expected), seed {seed}"
-    warnings = [*recipe.function.warnings, *unused_volume(box, "box")]
+    warnings = [*function.warnings, *recipe.warnings]
     warnings += [] if n_halos else ["the mock holds no haloes; enlarge the box or lower log_mmin"]
     summary = make_summary("mock", body, units=units, warnings=warnings)
     return Result(summary, table, settings.output)
@@ -73,24 +74,58 @@ def mock(
 
 @dataclass(frozen=True)
 class Recipe:
-    function: HaloFunction
+    """`attributes` and `datasets` record in the file how it was observed."""
+
+    universe: Universe
     observation: Observation
-    expected: float
+    attributes: dict[str, Any]
+    datasets: dict[str, Floats]
+    warnings: Sequence[str]
+
+    @cached_property
+    def expected(self) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return expect(MRP_FORM.at(self.universe.function.theta), self.observation).n_halos
 
 
 def check_mock(config: MockConfig) -> Recipe:
-    function = halo_function(config.mass_function, config.working_units)
-    log_density, observation = MRP_FORM.at(function.theta), box_observation(config.box, "box")
-    with np.errstate(over="ignore", invalid="ignore"):
-        expected = expect(log_density, observation).n_halos
-    if not expected < _MOST_HALOS:
+    universe = Universe.of(config, config.survey)
+    if config.survey:
+        recipe = _survey_recipe(universe, config.survey)
+    else:
+        assert config.box
+        recipe = _box_recipe(universe, config.box)
+    if not recipe.expected < _MOST_HALOS:
         raise InputError(
-            f"the mock would hold {expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
+            f"the mock would hold {recipe.expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
             "check the mass function's amplitude, the volume and `log_mmin`"
         )
     if config.output is not None:
         check_writable(config.output.parent)
-    return Recipe(function, observation, expected)
+    return recipe
+
+
+def _survey_recipe(universe: Universe, settings: DrawnSurveySettings) -> Recipe:
+    survey, limits = universe.survey(settings), {"log_mmin", "log_mmax"}
+    recorded = survey.settings.model_dump(exclude=limits, exclude_none=True)
+    attributes = settings.model_dump(include=limits) | {
+        "omega_m": universe.omega_m,
+        "redshift": survey.facts["z"],
+        "observing": json.dumps({"multiplicity": "multiplicity", "survey": recorded}),
+    }
+    too_wide = [f"the survey needs {survey.facts['area']:.0f} square degrees, more than the sky"]
+    warnings = [*survey.warnings, *too_wide * (survey.facts["area"] > WHOLE_SKY)]
+    return Recipe(universe, survey.observation, attributes, {}, warnings)
+
+
+def _box_recipe(universe: Universe, box: BoxSettings) -> Recipe:
+    observing, datasets = _observing(box)
+    attributes = box.model_dump(
+        include={"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
+    )
+    attributes["observing"] = json.dumps(observing) if observing else None
+    observation = box_observation(box, "box")
+    return Recipe(universe, observation, attributes, datasets, unused_volume(box, "box"))
 
 
 def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -110,11 +145,13 @@ def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
 def _stored_blocks(recipe: Recipe, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
     observation, scatter = recipe.observation, recipe.observation.scatter
     with progress("drawing", round(recipe.expected), "haloes") as advance:
-        for halos in draw_halos(MRP_FORM.at(recipe.function.theta), observation, rng):
+        for halos in draw_halos(MRP_FORM.at(recipe.universe.function.theta), observation, rng):
             block = {"mass": _stored_masses(halos.observed, observation)}
             if scatter and halos.traits is not None:
                 block["true_mass"] = np.exp(LN10 * halos.true).astype(np.float32)
                 block["mass_error"] = scatter.sigma(halos.traits).astype(np.float32)
+                if scatter.modelled:
+                    block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
             yield block
             advance(len(halos.true))
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mrpfit.catalogs.table import Catalog, Table
 from mrpfit.config.fit import CatalogSettings
@@ -15,6 +15,9 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.observing import mass_errors, observation_of, unused_volume
 from mrpfit.jobs.tables import only_mass, open_source, stated_unit
 from mrpfit.units import MassUnit, Units
+
+if TYPE_CHECKING:
+    from mrpfit.jobs.surveys import Survey
 
 DEFAULT_PARTICLES = 100
 _SAME_LIMIT = 1e-9
@@ -30,11 +33,12 @@ class Plan:
     columns: dict[str, str]
     scale: MassScale
     observation: Observation
+    survey: dict[str, Any] | None
     unit_assumed: bool
     warnings: tuple[str, ...]
 
 
-def make_plan(settings: CatalogSettings, units: Units) -> Plan:
+def make_plan(settings: CatalogSettings, units: Units, omega_m: float | None = None) -> Plan:
     name, catalog = open_source(settings.path, settings.data)
     warnings = unused_volume(settings, name)
     if catalog.h and units.h and not math.isclose(catalog.h, units.h, rel_tol=1e-4):
@@ -55,6 +59,10 @@ def make_plan(settings: CatalogSettings, units: Units) -> Plan:
     found |= _box_keys(settings, catalog, units, name, warnings)
     found |= _observing_keys(settings, catalog, units, name, column)
     settings = settings.model_copy(update=found)
+    survey = _survey(settings, units, catalog.omega_m or omega_m, name)
+    if survey:
+        settings = settings.model_copy(update={"survey": survey.settings})
+        warnings += survey.warnings
     columns = {"mass": column} | _other_columns(settings, table)
     _check_distinct(columns, name)
     return Plan(
@@ -63,7 +71,10 @@ def make_plan(settings: CatalogSettings, units: Units) -> Plan:
         settings=settings,
         columns=columns,
         scale=scale,
-        observation=observation_of(settings, name, _scatter(settings, name)),
+        observation=survey.observation
+        if survey
+        else observation_of(settings, name, _scatter(settings, name)),
+        survey=survey.facts if survey else None,
         unit_assumed=unit_assumed,
         warnings=tuple(warnings),
     )
@@ -73,6 +84,7 @@ def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
     error = settings.mass_error
     named = {
         "counts": settings.counts,
+        "multiplicity": settings.multiplicity,
         "vmax": settings.selection and settings.selection.column,
         "mass_error": isinstance(error, str) and error,
     }
@@ -99,6 +111,31 @@ def _scatter(settings: CatalogSettings, name: str) -> Scatter | None:
     if error > LARGEST_ERROR:
         raise InputError(f"{name}: {too_uncertain(error, linear=False)}")
     return mass_errors(settings, name, (error, error) if error else None)
+
+
+def _survey(
+    settings: CatalogSettings, units: Units, omega_m: float | None, name: str
+) -> "Survey | None":
+    if (settings.survey is None) != (settings.multiplicity is None):
+        raise InputError(f"{name}: a group catalogue needs both `multiplicity` and `survey`")
+    if settings.survey is None:
+        return None
+    for key in (
+        "box_size",
+        "volume",
+        "particle_mass",
+        "selection",
+        "mass_error",
+        "error_distribution",
+    ):
+        if getattr(settings, key) is not None:
+            raise InputError(
+                f"{name}: `survey` gives the volume, selection and errors; remove `{key}`"
+            )
+    # Imported here because other catalogues need none of its machinery.
+    from mrpfit.jobs.surveys import survey_of
+
+    return survey_of(settings.survey, (settings.log_mmin, settings.log_mmax), units, omega_m)
 
 
 def too_uncertain(sigma: float, *, linear: bool) -> str:

@@ -68,11 +68,7 @@ class Problem:
 
     def log_densities(self, theta: Floats) -> list[LogDensity]:
         """The model as each data set sees it."""
-
-        def seen_by(component: Component) -> LogDensity:
-            return lambda at: self.posterior.log_density(theta[None], component, at)[0]
-
-        return [seen_by(component) for component in self.posterior.components]
+        return [self.posterior.seen_by(each, theta) for each in self.posterior.components]
 
     def compare(self, theta: Floats) -> list[Comparison]:
         pairs = zip(self.data, self.log_densities(theta), strict=True)
@@ -95,7 +91,9 @@ class Problem:
 def check_problem(config: FitConfig) -> tuple[list[Plan], list[CurveData]]:
     """All the checks that need no pass over the haloes."""
     model_of(config.model, config.working_units)
-    plans = [make_plan(settings, config.working_units) for settings in config.catalogs]
+    plans = [
+        make_plan(settings, config.working_units, config.omega_m) for settings in config.catalogs
+    ]
     for plan in plans:
         pieces_of(plan)
     _refuse_repeats(plans)

@@ -98,6 +98,8 @@ def check_masses(plan: Plan, tally: Tally) -> None:
         return
     if heaviest > 20:
         raise InputError(f"{name}: {too_heavy(plan, census.ends[1])}")
+    if census.rows["below_min_members"]:
+        raise InputError(f"{name} has no group with `min_members` members within the mass limits")
     limits = plan.observation
     raise InputError(
         f"{name} has no haloes within the limits ({limits.log_mmin:.6g} <= log M <= "

@@ -12,7 +12,7 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.plan import Plan
 
 INVALID = ("zero_mass", "negative_mass", "nan_mass")
-CAUSES = (*INVALID, "below_log_mmin", "above_log_mmax", "zero_count")
+CAUSES = (*INVALID, "below_log_mmin", "above_log_mmax", "zero_count", "below_min_members")
 _HEAVIEST_POSSIBLE = 20.0
 
 
@@ -65,7 +65,11 @@ def screen(plan: Plan, block: Block) -> tuple[Kept, Census]:
         )
 
     floor, low, high = _stored_limits(plan, masses.dtype)
-    if counts is None and len(masses) and low <= masses.min() and masses.max() <= high:
+    # Causes other than the mass.
+    others = {} if counts is None else {"zero_count": counts == 0}
+    if plan.settings.survey:
+        others["below_min_members"] = values["multiplicity"] < plan.settings.survey.min_members
+    if not others and len(masses) and low <= masses.min() and masses.max() <= high:
         kept = everything
     else:
         valid = (masses > floor) & (masses < np.inf)
@@ -75,9 +79,7 @@ def screen(plan: Plan, block: Block) -> tuple[Kept, Census]:
             "nan_mass": ~(masses < np.inf),
             "below_log_mmin": valid & (masses < low),
             "above_log_mmax": valid & (masses > high),
-        }
-        if counts is not None:
-            reasons["zero_count"] = counts == 0
+        } | others
         left = np.ones(len(masses), bool)
         for cause, applies in reasons.items():
             applies &= left

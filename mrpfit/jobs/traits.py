@@ -1,4 +1,4 @@
-"""The values that are digested beside each halo's mass: its error and its Vmax."""
+"""The values that are digested beside each halo's mass: its error or richness, and its Vmax."""
 
 import numpy as np
 
@@ -14,6 +14,13 @@ def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
     seconds = {}
     if (sigmas := _errors_in_dex(plan, kept)) is not None:
         seconds["trait"] = error_trait(sigmas)
+    if "multiplicity" in kept.values:
+        members = kept.values["multiplicity"].astype(float)
+        kept.refuse(
+            ~((members < 1e7) & (members == np.floor(members))),
+            lambda row: f"`multiplicity` must be a whole number of galaxies, not {members[row]:g}",
+        )
+        seconds["trait"] = np.log(members)
     if "vmax" in kept.values:
         vmax = kept.values["vmax"].astype(float)
         kept.refuse(

@@ -37,13 +37,19 @@ def to_json(summary: Mapping[str, Any]) -> str:
 
 
 def to_csv(columns: Mapping[str, Any]) -> bytes:
-    """Columns of numbers and of mrpfit's own words. NaN and None become empty cells."""
+    """NaN and None become empty cells, and no text can pass for a spreadsheet's formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     for row in zip(*plain(columns).values(), strict=True):
-        writer.writerow(f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row)
+        writer.writerow(map(_csv_cell, row))
     return text.getvalue().encode()
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"
+    return f"{value:.10g}" if isinstance(value, float) else value
 
 
 def check_folder(folder: Path | None) -> None:

@@ -79,6 +79,11 @@ def catalog_lines(entry: Summary) -> list[str]:
         observed.append(
             f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
         )
+    if survey := entry["survey"]:
+        observed.append(
+            f"groups of {survey['min_members']} or more to magnitude {survey['mag_limit']:g} "
+            f"in {survey['area']:.5g} square degrees"
+        )
     lines += [f"  {', '.join(observed)}"] * bool(observed)
     causes = []
     for cause, rows in entry["rows_left_out"].items():

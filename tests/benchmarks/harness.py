@@ -5,12 +5,14 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 import mrpfit
 
 TRUTH = {"log_hs": 14.5, "alpha": -1.85, "beta": 0.72, "ln_a": -43.0}
+ROOT = Path(__file__).parents[2]
 MRPFIT = [sys.executable, "-m", "mrpfit"]
 
 # A child's peak memory counts its parent's at the fork, so a small process does the launching.

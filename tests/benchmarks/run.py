@@ -8,6 +8,7 @@ from pathlib import Path
 import calibration
 import chains
 import streaming
+import surveys
 
 BENCHMARKS = {
     function.__name__: function
@@ -15,7 +16,9 @@ BENCHMARKS = {
         streaming.histogram,
         streaming.mass_errors,
         chains.mcmc_step,
+        surveys.forecast_grid,
         calibration.calibration,
+        surveys.survey_scatter,
     )
 }
 

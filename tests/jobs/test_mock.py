@@ -55,7 +55,7 @@ def test_whole_particles():
         ("box.box_size=null", "no volume"),
         ("box.box_size=1e9", "the limit is"),
         ("box.log_mmin=19", "expects no haloes"),
-        ("mass_function.beta=0", "must be greater than 0"),
+        ("mass_function.beta=0", "beta: must be greater than"),
     ],
 )
 def test_impossible_mocks_are_refused(change, message):
