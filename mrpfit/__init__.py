@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from mrpfit.engine.gamma import log_upper_gamma, upper_gamma
     from mrpfit.engine.mrp import MRP
     from mrpfit.jobs.cosmo import params_from_cosmo
+    from mrpfit.jobs.digest import digest
     from mrpfit.jobs.fit import fit
     from mrpfit.jobs.forecast import forecast
+    from mrpfit.jobs.inspect import inspect
     from mrpfit.jobs.mock import mock
     from mrpfit.jobs.sample import sample
     from mrpfit.jobs.smhm import smhm
@@ -21,8 +23,10 @@ __all__ = [
     "InputError",
     "OutputError",
     "__version__",
+    "digest",
     "fit",
     "forecast",
+    "inspect",
     "log_upper_gamma",
     "mock",
     "params_from_cosmo",
@@ -34,8 +38,10 @@ __all__ = [
 # Loaded on first use, so that `mrpfit --help` does not wait for numpy.
 _HOMES = {
     "MRP": "engine.mrp",
+    "digest": "jobs.digest",
     "fit": "jobs.fit",
     "forecast": "jobs.forecast",
+    "inspect": "jobs.inspect",
     "log_upper_gamma": "engine.gamma",
     "mock": "jobs.mock",
     "params_from_cosmo": "jobs.cosmo",

@@ -15,6 +15,7 @@ class StoredFormat:
 CATALOG = StoredFormat("mrpfit-catalog", 1)
 CHAIN = StoredFormat("mrpfit-chain", 1)
 DEBIASED = StoredFormat("mrpfit-debiased-masses", 1)
+DIGEST = StoredFormat("mrpfit-digest", 1)
 SUMMARY = StoredFormat("mrpfit-summary", 1)
 
 

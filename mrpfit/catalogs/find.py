@@ -1,41 +1,83 @@
 """From the path that a user gives to a catalogue, recognised by content."""
 
 import glob
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
 
-from mrpfit.catalogs import native
+from mrpfit.catalogs import ahf, gadget, native, rockstar, swift, velociraptor
+from mrpfit.catalogs.chunks import merged, set_name, whole_set
+from mrpfit.catalogs.fits import FitsTable
 from mrpfit.catalogs.hdf5 import Hdf5Table, open_hdf5
-from mrpfit.catalogs.table import Catalog
+from mrpfit.catalogs.table import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.text import TextTable
-from mrpfit.errors import InputError, nearest
+from mrpfit.catalogs.text_stream import TextStream
+from mrpfit.errors import InputError, listing, nearest
 
+_HDF5_FORMATS = (native, gadget, swift, velociraptor)
+_TEXT_FORMATS = (rockstar, ahf)
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 
 
 def open_catalog(path: Path) -> Catalog:
-    """The catalogue in a file, or in all the files that a glob matches."""
-    parts = [_open_file(file) for file in expand(path)]
-    first = parts[0]
-    for part in parts[1:]:
-        if replace(part, tables=()) != replace(first, tables=()):
-            raise InputError(
-                f"{first.tables[0].path} and {part.tables[0].path} are not parts of one "
-                "catalogue; list separate boxes as separate `catalogs`"
-            )
-    return replace(first, tables=tuple(table for part in parts for table in part.tables))
+    """The catalogue in a file, in the set that it is a chunk of, in a folder, or in a glob."""
+    files = _in_folder(path) if path.is_dir() else _matching(path)
+    first = _open_file(files[0])
+    if first.from_finder:
+        files, first = _one_set(path, files, first)
+    return merged(files, [first, *map(_open_file, files[1:])])
 
 
-def expand(path: Path) -> list[Path]:
+def _one_set(path: Path, files: list[Path], first: Catalog) -> tuple[list[Path], Catalog]:
+    """A halo finder's files are one box only if they are the chunks of one set."""
+    members = whole_set(files[0], first.chunk) if first.chunk else files[:1]
+    others = sorted(set(files) - set(members))
+    if others and first.chunk and first.chunk.virtual:
+        return _one_set(path, others, _open_file(others[0]))
+    # SWIFT's virtual file repeats the chunks beside it.
+    if others and not (
+        len(others) == 1 and (chunk := _open_file(others[0]).chunk) and chunk.virtual
+    ):
+        names = listing(each.name for each in (members[0], *others))
+        raise InputError(
+            f"{path} holds more than one catalogue ({names}); "
+            "name one, or list separate boxes as separate `catalogs`"
+        )
+    return members, first if members[0] == files[0] else _open_file(members[0])
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    """The files that are catalogues by their content, and not logs or particle lists."""
+    sets: dict[Path, list[Path]] = {}
+    for file in sorted(folder.iterdir()):
+        if file.is_file() and not file.name.startswith("."):
+            sets.setdefault(set_name(file)[0], []).append(file)
+    found, faults = [], []
+    for files in sets.values():
+        try:
+            found += files * (_open_file(files[0]).format not in PLAIN_FORMATS)
+        except InputError as fault:
+            faults += [fault] * (files[0].suffix in _HDF5_SUFFIXES)
+    if faults:
+        raise faults[0]
+    if not found:
+        raise InputError(
+            f"{folder} holds no halo finder's catalogue; name a file, "
+            f"or a glob such as '{folder}/*.hdf5'"
+        )
+    return found
+
+
+def _matching(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a file, or a glob such as '{path}/*.hdf5'")
     if path.exists():
         raise InputError(f"{path} is not a regular file; save the stream to a file first")
-    matches = sorted(Path(name) for name in glob.glob(str(path)) if Path(name).is_file())
+    # The folder's own name may hold brackets.
+    folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
+    matches = sorted(
+        Path(name) for name in glob.glob(f"{folder}/{path.name}") if Path(name).is_file()
+    )
     if not matches:
         beside = [file.name for file in path.parent.glob("*")] if path.parent.is_dir() else []
         close = nearest(path.name, beside)
@@ -45,11 +87,17 @@ def expand(path: Path) -> list[Path]:
 
 def _open_file(path: Path) -> Catalog:
     try:
-        if not path.stat().st_size:
-            raise InputError(f"{path} is empty")
-        if path.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(path):
+        if path.stat().st_size and (path.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(path)):
             with open_hdf5(path) as file:
-                return native.recognise(path, file) or Catalog("hdf5", (Hdf5Table(path),))
-        return Catalog("text", (TextTable.open(path),))
+                found = (module.recognise(path, file) for module in _HDF5_FORMATS)
+                return next(filter(None, found), Catalog("hdf5", (Hdf5Table(path),)))
+        stream = TextStream.open(path)
+        if stream.is_fits:
+            return Catalog("fits", (FitsTable.open(path),))
+        head = stream.head()
+        catalog = next(filter(None, (each.recognise(stream, head) for each in _TEXT_FORMATS)), None)
+        if catalog is None and not head:
+            raise InputError(f"{path} is empty")
+        return catalog or Catalog("text", (TextTable.open(stream),))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error

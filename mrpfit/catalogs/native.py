@@ -10,12 +10,15 @@ import h5py
 from mrpfit.catalogs.hdf5 import Hdf5Table, attribute
 from mrpfit.catalogs.table import Catalog
 from mrpfit.errors import InputError
-from mrpfit.stored import CATALOG, check_version
+from mrpfit.stored import CATALOG, DIGEST, check_version
 from mrpfit.units import MassUnit
 
 
 def recognise(path: Path, file: h5py.File) -> Catalog | None:
-    if str(attribute(file, "/", "format")) != CATALOG.name:
+    stated_format = str(attribute(file, "/", "format"))
+    if stated_format == DIGEST.name:
+        return Catalog("digest", (Hdf5Table(path),))
+    if stated_format != CATALOG.name:
         return None
     check_version(CATALOG, attribute(file, "/", "format_version"), path)
 
@@ -36,13 +39,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     if not isinstance(stated, str):
         raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
     unit = MassUnit.parse(stated)
-    observing = mapping("observing") or {}
-    if "selection" in file:
-        observing["selection"] |= {
-            "path": path,
-            "mass": "selection/log_mass",
-            "volume": "selection/volume",
-        }
+    observing = with_own_table(mapping("observing") or {}, path)
     return Catalog(
         format="mrpfit",
         tables=(Hdf5Table(path),),
@@ -55,8 +52,18 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=number("omega_m"),
         redshift=number("redshift"),
         particle_mass=number("particle_mass"),
+        whole_masses=("mass",),
         log_mmin=number("log_mmin"),
         log_mmax=number("log_mmax"),
         mock=mapping("mock"),
         observing=observing,
     )
+
+
+def with_own_table(keys: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Recorded config keys, with a selection table pointed at the file that holds it."""
+    selection = keys.get("selection")
+    if not isinstance(selection, dict) or selection.get("type") != "table":
+        return keys
+    table = {"path": path, "mass": "selection/log_mass", "volume": "selection/volume"}
+    return keys | {"selection": selection | table}

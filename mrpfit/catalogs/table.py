@@ -14,6 +14,8 @@ from mrpfit.units import MassUnit
 # A range of rows or bytes that can be read apart from the rest of its file.
 Piece = tuple[int, int]
 
+# Formats that say nothing of what their columns mean.
+PLAIN_FORMATS = ("arrays", "hdf5", "fits", "text")
 BLOCK_VALUES = 1 << 22
 PIECE_ROWS = 1 << 25
 
@@ -48,12 +50,28 @@ class Table(Protocol):
 
 
 @dataclass(frozen=True)
+class Chunk:
+    """What one file says of the set that it belongs to. `share` is its fraction of the volume."""
+
+    index: int | None = None
+    n_chunks: int | None = None
+    rows: int | None = None
+    total_rows: int | None = None
+    share: float | None = None
+    virtual: bool = False
+
+
+@dataclass(frozen=True)
 class Catalog:
-    """One box or survey, in one or more tables.
+    """One box or survey. It has no tables if its files say that they hold no haloes.
 
     Lengths and `particle_mass` are in Mpc and Msun, over h if `per_h`, as are the log limits.
-    `masses` maps mass definitions to columns, which are in `mass_unit`. `observing` holds a
-    catalogue's config keys for its errors and selection.
+    masses: mass definitions to columns, which are in `mass_unit`.
+    whole_masses: the columns that hold whole numbers of particles.
+    least_particles: for columns that need more than usual, the number from which they are complete.
+    hosts: a column, and the value in it that marks a host.
+    positions: three columns, and the side of the box in their unit.
+    observing: a catalogue's config keys for its errors and selection.
     """
 
     format: str
@@ -67,10 +85,21 @@ class Catalog:
     omega_m: float | None = None
     redshift: float | None = None
     particle_mass: float | None = None
+    whole_masses: tuple[str, ...] = ()
+    least_particles: Mapping[str, int] = field(default_factory=dict)
+    hosts: tuple[str, float] | None = None
+    hides_subhalos: bool = False
+    positions: tuple[tuple[str, ...], float] | None = None
     log_mmin: float | None = None
     log_mmax: float | None = None
     mock: Mapping[str, Any] | None = None
     observing: Mapping[str, Any] = field(default_factory=dict)
+    chunk: Chunk | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def from_finder(self) -> bool:
+        return self.format not in (*PLAIN_FORMATS, "mrpfit", "digest")
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:
@@ -119,3 +148,10 @@ def no_such_column(
 def read_all(table: Table, columns: Sequence[str]) -> Iterator[Block]:
     for piece in table.pieces(columns):
         yield from table.read(columns, piece)
+
+
+def first_rows(table: Table, columns: Sequence[str], size: int = 1 << 14) -> list[np.ndarray]:
+    """The columns over a table's first `size` rows, or bytes of text."""
+    pieces = [(start, min(stop, start + size)) for start, stop in table.pieces(columns)[:1]]
+    blocks = [block for piece in pieces for block in table.read(columns, piece)]
+    return [np.concatenate([[], *(block.columns[each] for block in blocks)]) for each in columns]

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,33 @@ class TextTable:
     layout: Layout
 
     @classmethod
-    def open(cls, path: Path) -> "TextTable":
-        stream = TextStream.open(path)
+    def open(cls, stream: TextStream) -> "TextTable":
         return cls(stream, find_layout(stream))
+
+    @classmethod
+    def headed(
+        cls, stream: TextStream, names: list[str], *, only_first: bool = False
+    ) -> "TextTable":
+        """A halo finder's table, whose columns' names are known, or those of the first few."""
+        layout = find_layout(stream)
+        if layout.data_offset is None:
+            return cls(stream, replace(layout, width=len(names), headers=(tuple(names),)))
+        if layout.width < len(names) or (layout.width > len(names) and not only_first):
+            raise InputError(
+                f"{stream.where(layout.data_offset)}: {layout.width} cells under a header of "
+                f"{len(names)} names; the row is ragged or cut off"
+            )
+        if only_first and layout.headers:
+            return cls(stream, replace(layout, headers=(tuple(names), *layout.headers)))
+        return cls(stream, replace(layout, headers=(tuple(names),)))
+
+    def find(self, *spellings: str) -> str | None:
+        """The first column that has one of these names, in lower case."""
+        for spelling in spellings:
+            for index, name in enumerate(self.layout.headers[0]):
+                if spelling in _spellings(name):
+                    return self._canonical(index)
+        return None
 
     @property
     def path(self) -> Path:
@@ -54,8 +79,15 @@ class TextTable:
         ]
 
     def resolve(self, name: str) -> str:
-        self._index(name)
-        return name
+        return self._canonical(self._index(name))
+
+    def _canonical(self, index: int) -> str:
+        """A column's name if that names it alone, and else its position."""
+        name = "".join(self.layout.headers[0][index : index + 1]) if self.layout.headers else ""
+        with suppress(InputError):
+            if name and self._index(name) == index:
+                return name
+        return str(index + 1)
 
     def unit(self, column: str) -> str | None:
         index = self._index(column)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from mrpfit.catalogs.table import Piece
-from mrpfit.encoding import wide_encoding
+from mrpfit.encoding import decode_narrow, wide_encoding
 from mrpfit.errors import InputError
 
 MAX_LINE_BYTES = 1 << 18
@@ -22,6 +22,7 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+FITS_MARK = b"SIMPLE  ="
 WHOLE_FILE: Piece = (0, 1 << 62)
 
 
@@ -41,11 +42,19 @@ class TextStream:
         compression = next((mark for mark in _OPENERS if magic.startswith(mark)), None)
         head = next(cls(path, compression, None, False)._bytes(0), b"")
         encoding = wide_encoding(head)
-        if encoding is None and b"\0" in head[:4096]:
+        if encoding is None and b"\0" in head[:4096] and not head.startswith(FITS_MARK):
             raise InputError(
                 f"{path} is neither a text table nor a binary format that mrpfit reads"
             )
         return cls(path, compression, encoding, b"\r" in head and b"\n" not in head)
+
+    @property
+    def is_fits(self) -> bool:
+        return next(self._bytes(0), b"").startswith(FITS_MARK)
+
+    def head(self) -> str:
+        """The opening lines."""
+        return decode_narrow(next(self.chunks((0, 1 << 15)), (0, b""))[1]).lstrip("\ufeff")
 
     @property
     def seekable(self) -> bool:

@@ -1,12 +1,13 @@
 """The subcommands. Each imports its job only when it runs, so that `--help` is instant."""
 
+import os
 from functools import partial
 from typing import Any
 
 import click
 
 from mrpfit.cli import options
-from mrpfit.cli.running import run
+from mrpfit.cli.running import messages, report, run
 from mrpfit.version import __version__
 
 _FIRST_FIT = """\b
@@ -17,6 +18,8 @@ A first fit, on a mock catalogue:
 
 \b
 On your own haloes:
+  mrpfit inspect groups_099/
+  mrpfit fit groups_099/ --mass m200c
   mrpfit fit halos.csv --mass m200 --box-size 400 --log-mmin 12
 
 \b
@@ -28,6 +31,9 @@ unconstrained or not converged."""
 @click.version_option(__version__, prog_name="mrpfit", message="%(prog)s %(version)s")
 def main() -> None:
     """Fit the MRP halo mass function (Murray, Robotham & Power 2018) to halo catalogues."""
+    # The matrices are small: threads would only slow them, and take cores that were not allotted.
+    for library in ("OPENBLAS", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 @main.command()
@@ -142,3 +148,51 @@ def smhm(source: str | None, **flags: Any) -> None:
     from mrpfit.jobs.smhm import smhm as job
 
     run(SmhmConfig, source, flags, check=check_smhm, job=job)
+
+
+@main.command()
+@click.argument("catalog")
+@options.as_json
+def inspect(catalog: str, as_json: bool) -> None:
+    """Show what a catalogue holds, and a config to start from."""
+    from mrpfit.jobs.inspect import inspect as job
+
+    with messages(quiet=False):
+        report(job(catalog), as_json=as_json)
+
+
+def _part(context: click.Context, parameter: click.Parameter, text: str) -> tuple[int, int]:
+    part, _, parts = text.partition("/")
+    if not (part.isdecimal() and parts.isdecimal()):
+        raise click.BadParameter("write it as K/N, such as 3/16")
+    return int(part), int(parts)
+
+
+@main.command()
+@click.argument("source", metavar="CONFIG|CATALOG")
+@click.option("-o", "--output", metavar="FILE", required=True, help="The HDF5 file to write.")
+@click.option(
+    "--part",
+    default="1/1",
+    metavar="K/N",
+    callback=_part,
+    help="Read only share K of N, from 1, as one job of an array.",
+)
+@options.common
+@options.reading
+def digest(source: str, part: tuple[int, int], **flags: Any) -> None:
+    """Read a catalogue once, and save a small digest of it.
+
+    `fit` and `sample` take the digest, or a glob or folder of its parts, as a catalogue.
+    """
+    from mrpfit.config.fit import FitConfig
+    from mrpfit.jobs.digest import check_digest
+    from mrpfit.jobs.digest import digest as job
+
+    run(
+        FitConfig,
+        source,
+        flags,
+        check=partial(check_digest, part=part),
+        job=partial(job, part=part),
+    )

@@ -8,8 +8,9 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # A catalogue's scalar keys, which are flags when it is given without a config.
-CATALOG_KEYS = {
-    "mass": ("NAME", "The mass to fit: a dataset, a column name or a position from 1."),
+CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
+    "subhalos": None,
+    "mass": ("NAME", "fof, m200c, m200m, m500c or vir; or a dataset, column or position from 1."),
     "mass_unit": ("UNIT", "Such as 'Msun', '1e10 Msun/h' or 'log10 Msun/h'."),
     "counts": ("NAME", "The column that says how many haloes each row stands for."),
     "box_size": ("L", "The side of the box."),
@@ -69,12 +70,26 @@ units = combine(
     key_flag("units", "h|physical", "Work in Msun/h and Mpc/h (default), or in Msun and Mpc."),
     key_flag("h", "H", "H0 / 100, for a conversion that the file cannot supply."),
 )
-catalog = combine(*(key_flag(key, *told) for key, told in CATALOG_KEYS.items()), units)
+catalog = combine(
+    *(key_flag(key, *told) for key, told in CATALOG_KEYS.items() if told),
+    click.option("--subhalos", is_flag=True, default=None, help="Fit subhaloes with the hosts."),
+    units,
+)
+reading = combine(
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Processes that read.  [default: what the batch scheduler allots]",
+    ),
+    click.option("--mpi", is_flag=True, help="Share the reading among the ranks of mpiexec."),
+    catalog,
+)
 fitting = combine(
     key_flag("method", "NAME", "likelihood (default), or fit_and_debias for the same maximum."),
     click.option(
         "--debiased-masses", is_flag=True, default=None, help="Write each halo's de-biased mass."
     ),
-    catalog,
+    reading,
 )
 seed = key_flag("seed", "N", "The random seed.")

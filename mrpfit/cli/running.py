@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 FAILED, BAD_INPUT, UNTRUSTED = 1, 2, 3
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # Flags that steer the run; every other flag sets the config key of its name.
-_RUN_FLAGS = {"assignments", "as_json", "quiet", "check", "no_plots"}
+_RUN_FLAGS = {"assignments", "as_json", "quiet", "check", "no_plots", "workers", "mpi"}
 
 
 def _say(text: str, *, err: bool) -> None:
@@ -96,7 +96,9 @@ def run(
     check: Callable[["Config"], object],
     job: Callable[..., "Result"],
 ) -> None:
-    with messages(quiet=flags["quiet"]):
+    with messages(quiet=flags["quiet"]), _readers(flags) as arguments:
+        if arguments is None:
+            return
         config = settings_from(kind, source, flags)
         if flags["check"]:
             check(config)
@@ -104,8 +106,23 @@ def run(
                 click.echo(json.dumps({"status": "ok"}))
             logging.getLogger("mrpfit").info("the config and its inputs are valid")
             return
-        plots = {"plots": not flags["no_plots"]} if "no_plots" in flags else {}
-        report(job(config, **plots), as_json=flags["as_json"], quiet=flags["quiet"])
+        if "no_plots" in flags:
+            arguments["plots"] = not flags["no_plots"]
+        report(job(config, **arguments), as_json=flags["as_json"], quiet=flags["quiet"])
+
+
+@contextmanager
+def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
+    """The job's `workers` argument, if it has one. None on an MPI rank whose work is done."""
+    if not flags.get("mpi"):
+        yield {"workers": flags["workers"]} if "workers" in flags else {}
+        return
+    from mrpfit.jobs.ranks import mpi_ranks
+
+    with mpi_ranks() as ranks:
+        if ranks and flags["workers"]:
+            raise InputError("give --mpi or --workers, not both; start one rank for each core")
+        yield {"workers": ranks} if ranks else None
 
 
 def report(result: "Result", *, as_json: bool, quiet: bool = False) -> None:

@@ -48,6 +48,13 @@ class CatalogSettings(ObservedSettings, TableSource):
     mass_error_kind: Literal["dex", "linear"] | None = None
     multiplicity: Column | None = None
     survey: SurveySettings | None = None
+    subhalos: bool | None = None
+
+    @property
+    def errors_differ(self) -> bool:
+        """Whether each halo has its own error in dex."""
+        constant = isinstance(self.mass_error, float) and self.mass_error_kind != "linear"
+        return bool(self.mass_error) and not constant
 
 
 def _density_kind(text: str) -> str:

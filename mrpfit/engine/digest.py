@@ -4,7 +4,7 @@ The moments are plain sums, so digests of separate blocks and files add.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -102,6 +102,18 @@ class MassDigest:
         )
         ends = min(self.lightest, other.lightest), max(self.heaviest, other.heaviest)
         return MassDigest(self.scale, cells, moments, *ends)
+
+    def within(self, cells: Integers) -> "MassDigest":
+        """Only these cells. An end that is lost with the others is estimated from those left."""
+        keep = np.isin(self.cells, cells)
+        if not keep.any():
+            return MassDigest(self.scale)
+        kept = MassDigest(self.scale, self.cells[keep], self.moments[:, keep])
+        points = kept.points()[0]
+        lightest = self.lightest if keep[0] else float(points.min())
+        return replace(
+            kept, lightest=lightest, heaviest=self.heaviest if keep[-1] else float(points.max())
+        )
 
     @property
     def counts(self) -> Floats:

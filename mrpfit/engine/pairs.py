@@ -1,6 +1,7 @@
 """The digest of masses that each come with a second value, such as an error."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class PairDigest:
     lie within ±64, as any logarithm does.
     """
 
+    CELL_WIDTH: ClassVar[int] = 1 << _COARSER_BITS
+
     scale: MassScale
     cells: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
     moments: Floats = field(default_factory=lambda: np.zeros((6, 0)))
@@ -73,6 +76,11 @@ class PairDigest:
     def mass_cells(self) -> Integers:
         """The first of the mass digest's cells that each cell covers."""
         return self.cells >> _HEIGHT_BITS << _COARSER_BITS
+
+    def within(self, mass_cells: Integers) -> "PairDigest":
+        """Only the cells that cover these of the mass digest."""
+        keep = np.isin(self.cells >> _HEIGHT_BITS, mass_cells >> _COARSER_BITS)
+        return PairDigest(self.scale, self.cells[keep], self.moments[:, keep])
 
     def cloud(self) -> Cloud:
         """Points that have each cell's six moments: four, or one if the cell has no spread."""

@@ -99,7 +99,7 @@ class CatalogData:
         lower = special.gammaincinv(np.maximum(counts, 1), _ONE_SIGMA_TAIL) * (counts > 0)
         upper = special.gammaincinv(counts + 1, 1 - _ONE_SIGMA_TAIL)
         series = Series(
-            Path(self.plan.name).name + " (mock)" * bool(self.plan.catalog.mock),
+            Path(self.plan.name).name + " (mock)" * bool(self.plan.facts["mock"]),
             histogram.centres,
             counts * per_dex,
             (lower * per_dex, upper * per_dex),
@@ -132,28 +132,29 @@ class CatalogData:
         return scatter.sigma_range[0] if scatter else None
 
     def describe(self) -> dict[str, Any]:
-        plan, census, selection = self.plan, self.tally.census, self.plan.settings.selection
+        selection = self.plan.settings.selection
         acts_on = {
             "acts_on": "true_mass" if selection and selection.on_true_mass else "observed_mass"
         }
-        return {
-            "path": plan.name,
-            "format": plan.catalog.format,
-            "mass": plan.settings.mass,
-            "mass_unit": plan.settings.mass_unit,
-            "n_halos": self.tally.digest.n_halos,
-            "n_rows": census.n_rows,
-            "rows_left_out": {cause: census.rows[cause] for cause in CAUSES},
-            "halos_left_out": {cause: census.halos[cause] for cause in CAUSES},
-            "log_mmin": plan.observation.log_mmin,
-            "log_mmax": plan.observation.log_mmax,
-            "volume": plan.observation.volume,
-            "box_size": plan.settings.box_size,
-            "particle_mass": plan.settings.particle_mass,
+        return describe_catalog(self.plan, self.tally) | {
             "mean_mass_error": self._mean_error(),
             "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
-            "survey": plan.survey,
-            "redshift": plan.catalog.redshift,
-            "h": plan.catalog.h,
-            "mock": plan.catalog.mock,
         }
+
+
+def describe_catalog(plan: Plan, tally: Tally) -> dict[str, Any]:
+    census = tally.census
+    return {
+        "path": plan.name,
+        "mass": plan.settings.mass,
+        "mass_unit": plan.settings.mass_unit,
+        "n_halos": tally.digest.n_halos,
+        "n_rows": census.n_rows,
+        "rows_left_out": {cause: census.rows[cause] for cause in CAUSES},
+        "halos_left_out": {cause: census.halos[cause] for cause in CAUSES},
+        "log_mmin": plan.observation.log_mmin,
+        "log_mmax": plan.observation.log_mmax,
+        "volume": plan.observation.volume,
+        "box_size": plan.settings.box_size,
+        **plan.facts,
+    }

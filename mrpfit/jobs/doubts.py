@@ -29,7 +29,7 @@ def doubts_about(plan: Plan, tally: Tally, histogram: Histogram, cloud: Cloud | 
     )
     scatter = plan.observation.scatter
     if plan.settings.selection is None and not (scatter and scatter.modelled):
-        doubts += _misplaced_limit(plan, tally, histogram)
+        doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
     if cloud and scatter and not scatter.modelled:
         doubts += _errors_track_mass(cloud)
     return [f"{plan.name}: {doubt}" for doubt in doubts]
@@ -65,6 +65,19 @@ def _misplaced_limit(plan: Plan, tally: Tally, histogram: Histogram) -> list[str
             "`particle_mass`, or for rounded masses put log_mmin midway"
         ]
     return []
+
+
+def _turnover(plan: Plan, histogram: Histogram) -> list[str]:
+    """A finder's counts rise towards low mass for as long as it is complete."""
+    counts, widths = histogram.counts, np.diff(histogram.edges)
+    density, variance = counts / widths, np.maximum(counts, 1) / widths**2
+    excess = (density - density[0]) / np.sqrt(variance + variance[0])
+    if not plan.catalog.from_finder or excess.max() < 3:
+        return []
+    return [
+        "the counts fall towards log_mmin, where the finder is incomplete; raise it to above "
+        f"{histogram.edges[density.argmax() + 1]:.2f}"
+    ]
 
 
 def _errors_track_mass(cloud: Cloud) -> list[str]:

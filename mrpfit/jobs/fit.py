@@ -10,6 +10,7 @@ from mrpfit.engine.uncertainty import Laplace
 from mrpfit.jobs.debiased import write_debiased
 from mrpfit.jobs.estimates import GaussianEstimate, describe_parameters, model_band
 from mrpfit.jobs.problem import make_problem
+from mrpfit.jobs.readers import Readers
 from mrpfit.jobs.result import Result, deliver, make_summary
 from mrpfit.jobs.verdict import judge_peak
 from mrpfit.outputs.figures import plot_names
@@ -23,13 +24,15 @@ def fit(
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
+    workers: int | Readers | None = None,
 ) -> Result:
     """Fit a config (a path or a mapping) or a bare catalogue.
 
     `overrides` maps dotted keys to values, as `--set` does. Files are written only if `output`
     or the config names a folder. Bad input raises InputError; check `status` on the result.
+    `workers` is the number of processes that read the catalogues.
     """
-    problem = make_problem(load(FitConfig, config, overrides, output))
+    problem = make_problem(load(FitConfig, config, overrides, output), workers)
     posterior, units = problem.posterior, problem.config.working_units
     peak = problem.peak
     laplace = Laplace.at(posterior, peak.theta)

@@ -22,7 +22,7 @@ from mrpfit.engine.mocks import draw_halos
 from mrpfit.engine.observation import Observation
 from mrpfit.engine.survey import WHOLE_SKY
 from mrpfit.errors import InputError
-from mrpfit.jobs.observing import box_observation, selection_table, unused_volume
+from mrpfit.jobs.observing import box_observation, recorded_selection, unused_volume
 from mrpfit.jobs.population import Universe
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
@@ -119,27 +119,16 @@ def _survey_recipe(universe: Universe, settings: DrawnSurveySettings) -> Recipe:
 
 
 def _box_recipe(universe: Universe, box: BoxSettings) -> Recipe:
-    observing, datasets = _observing(box)
+    observing, datasets = recorded_selection(box)
+    observing |= box.model_dump(include={"mass_error", "error_distribution"}, exclude_none=True)
+    if isinstance(box.mass_error, ErrorRange):
+        observing["mass_error"] = "mass_error"
     attributes = box.model_dump(
         include={"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
     )
     attributes["observing"] = json.dumps(observing) if observing else None
     observation = box_observation(box, "box")
     return Recipe(universe, observation, attributes, datasets, unused_volume(box, "box"))
-
-
-def _observing(box: BoxSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
-    """The config keys with which to fit the mock, and the datasets that they refer to."""
-    keys = box.model_dump(
-        include={"mass_error", "selection", "error_distribution"}, exclude_none=True
-    )
-    if isinstance(box.mass_error, ErrorRange):
-        keys["mass_error"] = "mass_error"
-    if not (box.selection and box.selection.path):
-        return keys, {}
-    keys["selection"] = box.selection.model_dump(include={"type", "acts_on"}, exclude_none=True)
-    log_mass, volume = selection_table(box.selection)
-    return keys, {"selection/log_mass": log_mass, "selection/volume": volume}
 
 
 def _stored_blocks(recipe: Recipe, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:

@@ -1,23 +1,96 @@
 """A box's or catalogue's settings, as the engine's description of how haloes are observed."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
-from mrpfit.config.observing import BoxSettings, ErrorRange, ObservedSettings, SelectionSettings
+from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.observing import (
+    LARGEST_ERROR,
+    BoxSettings,
+    ErrorRange,
+    ObservedSettings,
+    SelectionSettings,
+)
 from mrpfit.engine import selection as selections
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.observation import Observation, half_particle_limits
 from mrpfit.engine.scatter import MassErrors, Residuals, Scatter
 from mrpfit.errors import InputError
 from mrpfit.jobs.tables import read_against_mass
+from mrpfit.units import Units
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`settings` has its survey resolved, and `survey` is what the summary says of that."""
+
+    observation: Observation
+    settings: CatalogSettings
+    survey: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def catalog_observation(
+    settings: CatalogSettings, name: str, units: Units, omega_m: float | None
+) -> Observed:
+    low, high = settings.log_mmin, settings.log_mmax
+    if low and high and low >= high:
+        raise InputError(
+            f"{name}: the limits are reversed: log_mmax ({high:g}) must be above log_mmin ({low:g})"
+        )
+    if (settings.survey is None) != (settings.multiplicity is None):
+        raise InputError(f"{name}: a group catalogue needs both `multiplicity` and `survey`")
+    if settings.survey is None:
+        return Observed(_observation_of(settings, name, _catalog_errors(settings, name)), settings)
+    for key in (
+        "box_size",
+        "volume",
+        "particle_mass",
+        "selection",
+        "mass_error",
+        "error_distribution",
+    ):
+        if getattr(settings, key) is not None:
+            raise InputError(
+                f"{name}: `survey` gives the volume, selection and errors; remove `{key}`"
+            )
+    # Imported here because other catalogues need none of its machinery.
+    from mrpfit.jobs.surveys import survey_of
+
+    survey = survey_of(settings.survey, (low, high), units, omega_m)
+    resolved = settings.model_copy(update={"survey": survey.settings})
+    return Observed(survey.observation, resolved, survey.facts, survey.warnings)
+
+
+def _catalog_errors(settings: CatalogSettings, name: str) -> MassErrors | None:
+    error = settings.mass_error
+    if settings.mass_error_kind and error is None:
+        raise InputError(f"{name}: `mass_error_kind` needs `mass_error`")
+    if settings.errors_differ:
+        return _mass_errors(settings, name, (0.0, 0.0))
+    sigma = error if isinstance(error, float) else 0.0
+    if sigma > LARGEST_ERROR:
+        raise InputError(f"{name}: {too_uncertain(sigma, linear=False)}")
+    return _mass_errors(settings, name, (sigma, sigma) if sigma else None)
+
+
+def too_uncertain(sigma: float, *, linear: bool) -> str:
+    mend = (
+        "check that it is in the mass's unit"
+        if linear
+        else "if it is in the mass's unit, set `mass_error_kind: linear`"
+    )
+    return f"`mass_error` comes to {sigma:.3g} dex, and the limit is {LARGEST_ERROR:g}; {mend}"
 
 
 def box_observation(box: BoxSettings, name: str) -> Observation:
     error = box.mass_error
     sigmas = error.uniform if isinstance(error, ErrorRange) else error and (error, error)
-    return observation_of(box, name, mass_errors(box, name, sigmas or None))
+    return _observation_of(box, name, _mass_errors(box, name, sigmas or None))
 
 
-def mass_errors(
+def _mass_errors(
     settings: ObservedSettings, name: str, sigma_range: tuple[float, float] | None
 ) -> MassErrors | None:
     if sigma_range is not None:
@@ -27,11 +100,11 @@ def mass_errors(
     return None
 
 
-def observation_of(settings: ObservedSettings, name: str, scatter: Scatter | None) -> Observation:
+def _observation_of(settings: ObservedSettings, name: str, scatter: Scatter | None) -> Observation:
     """A `vmax` selection and its volume are left for the pass over the catalogue to supply."""
     selection, volume = selections.EVERYTHING, settings.stated_volume
     if (given := settings.selection) and given.type == "table":
-        log_mass, volumes = selection_table(given)
+        log_mass, volumes = _selection_table(given)
         volume = volumes.max()
         selection = selections.table_selection(
             log_mass, volumes / volume, on_true_mass=given.on_true_mass
@@ -56,7 +129,19 @@ def unused_volume(settings: ObservedSettings, name: str) -> list[str]:
     return [f"{name}: the {given.type} selection gives the volume, so the config's is not used"]
 
 
-def selection_table(given: SelectionSettings) -> tuple[Floats, Floats]:
+def recorded_selection(settings: ObservedSettings) -> tuple[dict[str, Any], dict[str, Floats]]:
+    """The selection as a stored file keeps it: its key, and its table as datasets."""
+    given = settings.selection
+    if given is None:
+        return {}, {}
+    if given.type != "table":
+        return {"selection": given.model_dump(exclude_none=True)}, {}
+    log_mass, volume = _selection_table(given)
+    keys = {"selection": given.model_dump(include={"type", "acts_on"}, exclude_none=True)}
+    return keys, {"selection/log_mass": log_mass, "selection/volume": volume}
+
+
+def _selection_table(given: SelectionSettings) -> tuple[Floats, Floats]:
     assert given.path
     return read_against_mass(given.path, [given.mass or "1", given.volume or "2"], "the volume")
 

@@ -1,31 +1,35 @@
 """What to read from a catalogue: the config's keys, completed from what the file says."""
 
 import math
+import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.table import Catalog, Table
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
-from mrpfit.config.observing import LARGEST_ERROR, ErrorColumns
+from mrpfit.config.observing import ErrorColumns
 from mrpfit.engine.digest import MassScale
 from mrpfit.engine.observation import Observation
-from mrpfit.engine.scatter import Scatter
-from mrpfit.errors import InputError
-from mrpfit.jobs.observing import mass_errors, observation_of, unused_volume
-from mrpfit.jobs.tables import only_mass, open_source, stated_unit
+from mrpfit.errors import InputError, listing
+from mrpfit.jobs.observing import catalog_observation, unused_volume
+from mrpfit.jobs.tables import only_mass, stated_unit
 from mrpfit.units import MassUnit, Units
 
-if TYPE_CHECKING:
-    from mrpfit.jobs.surveys import Survey
-
 DEFAULT_PARTICLES = 100
+# Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
+_COMPLETE_FOF, _COMPLETE_PARTICLES = 20, 50
 _SAME_LIMIT = 1e-9
+_DEFINITIONS = ("fof", "m200c", "m200m", "m500c", "vir")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`settings` is complete and in the working units; `columns` maps each role to a column."""
+    """`settings` is complete and in the working units; `columns` maps each role to a column.
+
+    `facts` is what the summary says of the catalogue beyond its settings.
+    """
 
     name: str
     catalog: Catalog
@@ -33,51 +37,123 @@ class Plan:
     columns: dict[str, str]
     scale: MassScale
     observation: Observation
-    survey: dict[str, Any] | None
-    unit_assumed: bool
-    warnings: tuple[str, ...]
+    facts: dict[str, Any]
+    unit_assumed: bool = False
+    warnings: tuple[str, ...] = ()
 
 
-def make_plan(settings: CatalogSettings, units: Units, omega_m: float | None = None) -> Plan:
-    name, catalog = open_source(settings.path, settings.data)
-    warnings = unused_volume(settings, name)
+def make_plan(
+    name: str, catalog: Catalog, settings: CatalogSettings, units: Units, omega_m: float | None
+) -> Plan:
+    warnings = [*catalog.warnings, *unused_volume(settings, name)]
     if catalog.h and units.h and not math.isclose(catalog.h, units.h, rel_tol=1e-4):
         warnings.append(f"{name} states h = {catalog.h:g}, which is used in place of {units.h:g}")
     units = replace(units, h=catalog.h or units.h)
 
-    table = catalog.tables[0]
-    mass = settings.mass or only_mass(catalog, name)
-    column = table.resolve(catalog.masses.get(mass.lower(), mass))
+    table, mass = catalog.tables[0], settings.mass or only_mass(catalog, name)
+    column = _mass_column(catalog, mass, name)
     stated = stated_unit(catalog, table, column, asked=settings.mass_unit is not None)
+    if catalog.from_finder and not (stated or settings.mass_unit):
+        raise InputError(f"{name} does not state its units; set `mass_unit`, such as '1e10 Msun/h'")
     unit = MassUnit.parse(settings.mass_unit or str(stated or units.mass))
     if stated and unit != stated:
         warnings.append(f"{name} states its masses in {stated}; `mass_unit` overrides that")
     scale = MassScale(units.log_shift(unit, what=f"the mass in {name}"), unit.log)
 
-    unit_assumed = stated is None and settings.mass_unit is None
-    found = {"mass": mass, "mass_unit": str(unit)}
-    found |= _box_keys(settings, catalog, units, name, warnings)
-    found |= _observing_keys(settings, catalog, units, name, column)
-    settings = settings.model_copy(update=found)
-    survey = _survey(settings, units, catalog.omega_m or omega_m, name)
-    if survey:
-        settings = settings.model_copy(update={"survey": survey.settings})
-        warnings += survey.warnings
-    columns = {"mass": column} | _other_columns(settings, table)
-    _check_distinct(columns, name)
-    return Plan(
-        name=name,
-        catalog=catalog,
-        settings=settings,
-        columns=columns,
-        scale=scale,
-        observation=survey.observation
-        if survey
-        else observation_of(settings, name, _scatter(settings, name)),
-        survey=survey.facts if survey else None,
-        unit_assumed=unit_assumed,
-        warnings=tuple(warnings),
+    definition = next((key for key, each in catalog.masses.items() if each == column), None)
+    factor = units.factor_from(per_h=catalog.per_h, what=name) if catalog.masses else 1.0
+    particle_mass = settings.particle_mass or (
+        catalog.particle_mass and catalog.particle_mass * factor
     )
+    facts = {
+        "format": catalog.format,
+        "n_files": len(catalog.tables),
+        "mass_definition": definition if catalog.from_finder and definition != "halo" else None,
+        "particle_mass": particle_mass,
+        "redshift": catalog.redshift,
+        "h": catalog.h,
+        "omega_m": catalog.omega_m,
+        "mock": catalog.mock,
+    }
+    found: dict[str, Any] = {"mass": mass, "mass_unit": str(unit)}
+    settings = settings.model_copy(update=_observing_keys(settings, catalog, units, name, column))
+    found |= _box_keys(settings, catalog, factor, name, warnings)
+    found["particle_mass"] = (
+        particle_mass if column in catalog.whole_masses else settings.particle_mass
+    )
+    unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
+    if particle_mass and not settings.selection:
+        usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
+        least = catalog.least_particles.get(column, usual) * catalog.from_finder
+        settings = _resolved_limit(settings, particle_mass, least, name, warnings)
+
+    columns = (
+        {"mass": column}
+        | _other_columns(settings, table)
+        | _hosts(settings, catalog, name, warnings)
+    )
+    _check_columns(columns, settings, table, name)
+    if not catalog.positions:
+        refuse_copies(catalog, [column])
+    observed = catalog_observation(settings, name, units, catalog.omega_m or omega_m)
+    return Plan(
+        name,
+        catalog,
+        observed.settings,
+        columns,
+        scale,
+        observed.observation,
+        facts | {"survey": observed.survey},
+        unit_assumed,
+        (*warnings, *observed.warnings),
+    )
+
+
+def _mass_column(catalog: Catalog, mass: str, name: str) -> str:
+    try:
+        return catalog.tables[0].resolve(catalog.masses.get(mass.lower(), mass))
+    except InputError:
+        if catalog.from_finder and (mass.lower() in _DEFINITIONS or "/" not in mass):
+            raise InputError(
+                f"{name} has no mass {mass!r}; it has {listing(catalog.masses)}, or name a column"
+            ) from None
+        raise
+
+
+def _hosts(
+    settings: CatalogSettings, catalog: Catalog, name: str, warnings: list[str]
+) -> dict[str, str]:
+    if settings.subhalos:
+        if not (catalog.hosts or catalog.hides_subhalos):
+            raise InputError(f"{name} marks no rows as subhaloes, so `subhalos` has no effect")
+        return {}
+    if catalog.hides_subhalos:
+        warnings.append(
+            f"{name} does not mark its subhaloes, so they are fitted with the hosts; add a host "
+            "column (Rockstar's find_parents), or accept this with `subhalos: true`"
+        )
+    return {"host": catalog.hosts[0]} if catalog.hosts else {}
+
+
+def _resolved_limit(
+    settings: CatalogSettings, particle_mass: float, least: int, name: str, warnings: list[str]
+) -> CatalogSettings:
+    """Start where haloes are resolved, which for a halo finder is from `least` particles."""
+    low = settings.log_mmin
+    if low is None:
+        start = max(DEFAULT_PARTICLES, least)
+        low = math.log10(start * particle_mass)
+        warnings.append(
+            f"{name}: no log_mmin was given, so the fit starts at {start} particles "
+            f"(log M = {low:.4f})"
+        )
+    elif 10**low < (least - 0.5) * particle_mass:
+        warnings.append(
+            f"{name}: log_mmin is {10**low / particle_mass:.3g} particles, and the finder is "
+            f"incomplete below about {least}; "
+            f"raise it to {math.log10(least * particle_mass):.2f} or more"
+        )
+    return settings.model_copy(update={"log_mmin": low})
 
 
 def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
@@ -93,58 +169,20 @@ def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
     return {role: table.resolve(column) for role, column in named.items() if column}
 
 
-def _check_distinct(columns: dict[str, str], name: str) -> None:
+def _check_columns(
+    columns: dict[str, str], settings: CatalogSettings, table: Table, name: str
+) -> None:
     for role, column in columns.items():
         if role != "mass" and column == columns["mass"]:
-            hint = f"; for a number, write {column}.0" * (
-                role == "mass_error" and column.isdecimal()
-            )
+            hint = "; digits alone are a position, and 1.0 a number" * (role == "mass_error")
             raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}{hint}")
-
-
-def _scatter(settings: CatalogSettings, name: str) -> Scatter | None:
-    error = settings.mass_error
-    if settings.mass_error_kind and error is None:
-        raise InputError(f"{name}: `mass_error_kind` needs `mass_error`")
-    if not isinstance(error, float) or settings.mass_error_kind == "linear":
-        return mass_errors(settings, name, (0.0, 0.0) if error else None)
-    if error > LARGEST_ERROR:
-        raise InputError(f"{name}: {too_uncertain(error, linear=False)}")
-    return mass_errors(settings, name, (error, error) if error else None)
-
-
-def _survey(
-    settings: CatalogSettings, units: Units, omega_m: float | None, name: str
-) -> "Survey | None":
-    if (settings.survey is None) != (settings.multiplicity is None):
-        raise InputError(f"{name}: a group catalogue needs both `multiplicity` and `survey`")
-    if settings.survey is None:
-        return None
-    for key in (
-        "box_size",
-        "volume",
-        "particle_mass",
-        "selection",
-        "mass_error",
-        "error_distribution",
-    ):
-        if getattr(settings, key) is not None:
-            raise InputError(
-                f"{name}: `survey` gives the volume, selection and errors; remove `{key}`"
-            )
-    # Imported here because other catalogues need none of its machinery.
-    from mrpfit.jobs.surveys import survey_of
-
-    return survey_of(settings.survey, (settings.log_mmin, settings.log_mmax), units, omega_m)
-
-
-def too_uncertain(sigma: float, *, linear: bool) -> str:
-    mend = (
-        "check that it is in the mass's unit"
-        if linear
-        else "if it is in the mass's unit, set `mass_error_kind: linear`"
-    )
-    return f"`mass_error` comes to {sigma:.3g} dex, and the limit is {LARGEST_ERROR:g}; {mend}"
+        unit = (table.unit(column) or "") if role.startswith("mass_error") else ""
+        if (
+            re.search("sun|sol", unit.lower())
+            and "log" not in unit
+            and not settings.mass_error_kind
+        ):
+            raise InputError(f"{name}: {column!r} is in {unit}; set `mass_error_kind: linear`")
 
 
 def _observing_keys(
@@ -168,49 +206,34 @@ def _observing_keys(
 
 
 def _box_keys(
-    settings: CatalogSettings, catalog: Catalog, units: Units, name: str, warnings: list[str]
+    settings: CatalogSettings, catalog: Catalog, factor: float, name: str, warnings: list[str]
 ) -> dict[str, Any]:
-    """The volume, limits and particle mass: the config's where it has them, else the file's."""
-
-    def converted(value: float | None, power: int = 1) -> float | None:
-        if value is None:
-            return None
-        return value * units.factor_from(per_h=catalog.per_h, what=name) ** power
-
+    """The volume and limits: the config's where it has them, else the file's times `factor`."""
     keys: dict[str, Any] = {}
-    box_size, volume = converted(catalog.box_size), converted(catalog.volume, 3)
-    theirs = volume or (box_size and box_size**3)
+    box_size = catalog.box_size and catalog.box_size * factor
+    theirs = box_size**3 if box_size else catalog.volume and catalog.volume * factor**3
     ours = settings.stated_volume
     if settings.selection and settings.selection.replaces_volume:
         keys |= {"box_size": None, "volume": None}
     elif not ours:
-        keys |= {"box_size": box_size} if box_size else {"volume": volume}
+        keys |= {"box_size": box_size} if box_size else {"volume": theirs}
     elif theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
         warnings.append(f"{name} states a volume of {theirs:.6g}; the config's {ours:.6g} is used")
+    limits = [each and each + math.log10(factor) for each in (catalog.log_mmin, catalog.log_mmax)]
+    return keys | limits_within(settings, *limits, name=name)
 
-    particle_mass = keys["particle_mass"] = settings.particle_mass or converted(
-        catalog.particle_mass
-    )
-    for key, outward in (("log_mmin", -1), ("log_mmax", 1)):
-        ours, theirs = getattr(settings, key), getattr(catalog, key)
-        if theirs is not None:
-            theirs += math.log10(converted(1.0) or 1.0)
-            if ours is not None and outward * (ours - theirs) > _SAME_LIMIT:
-                raise InputError(
-                    f"{name} holds only haloes with {key} = {theirs:.6g}, so it cannot be "
-                    f"fitted with {key} = {ours:g}"
-                )
+
+def limits_within(
+    settings: CatalogSettings, low: float | None, high: float | None, *, name: str
+) -> dict[str, float | None]:
+    """The config's limits, which cannot be wider than those of the haloes that a file holds."""
+    keys = {}
+    for key, theirs, outward in (("log_mmin", low, -1), ("log_mmax", high, 1)):
+        ours = getattr(settings, key)
+        if ours is not None and theirs is not None and outward * (ours - theirs) > _SAME_LIMIT:
+            raise InputError(
+                f"{name} holds only haloes with {key} = {theirs:.6g}, so it cannot be "
+                f"fitted with {key} = {ours:g}"
+            )
         keys[key] = theirs if ours is None else ours
-    selected = settings.selection or "selection" in catalog.observing
-    if keys["log_mmin"] is None and particle_mass and not selected:
-        keys["log_mmin"] = math.log10(DEFAULT_PARTICLES * particle_mass)
-        warnings.append(
-            f"{name}: no log_mmin was given, so the fit starts at {DEFAULT_PARTICLES} particles "
-            f"(log M = {keys['log_mmin']:.4f})"
-        )
-    if keys["log_mmin"] and keys["log_mmax"] and keys["log_mmin"] >= keys["log_mmax"]:
-        raise InputError(
-            f"{name}: the limits are reversed: log_mmax ({keys['log_mmax']:g}) must be above "
-            f"log_mmin ({keys['log_mmin']:g})"
-        )
     return keys

@@ -18,9 +18,9 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.catalog_data import CatalogData
 from mrpfit.jobs.comparison import Comparison, goodness_of_fit
 from mrpfit.jobs.curve_data import CurveData
-from mrpfit.jobs.plan import Plan, make_plan
 from mrpfit.jobs.priors import describe_model, model_of
-from mrpfit.jobs.reduce import pieces_of, reduce_catalog
+from mrpfit.jobs.readers import Readers, reduce_catalog
+from mrpfit.jobs.sources import CatalogSource, mixture_warnings, open_catalogs
 from mrpfit.outputs.folder import check_folder
 
 _MOST_RESCALINGS = 30
@@ -40,7 +40,8 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        return [warning for data in self.data for warning in data.warnings]
+        own = [warning for data in self.data for warning in data.warnings]
+        return own + mixture_warnings([data.plan for data in self.catalogs])
 
     @property
     def n_halos(self) -> int:
@@ -88,30 +89,36 @@ class Problem:
         }, warnings
 
 
-def check_problem(config: FitConfig) -> tuple[list[Plan], list[CurveData]]:
+def check_problem(config: FitConfig) -> tuple[list[CatalogSource], list[CurveData]]:
     """All the checks that need no pass over the haloes."""
     model_of(config.model, config.working_units)
-    plans = [
-        make_plan(settings, config.working_units, config.omega_m) for settings in config.catalogs
-    ]
-    for plan in plans:
-        pieces_of(plan)
-    _refuse_repeats(plans)
-    if config.debiased_masses and not any(plan.observation.scatter for plan in plans):
-        raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
+    sources = open_catalogs(config)
+    if config.debiased_masses:
+        if any(source.tally for source in sources):
+            raise InputError("`debiased_masses` needs the haloes themselves, which a digest lacks")
+        if not any(source.plan.observation.scatter for source in sources):
+            raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
     curves = [CurveData.read(settings, config.working_units) for settings in config.curves]
     check_folder(config.output)
-    return plans, curves
+    return sources, curves
 
 
-def make_problem(config: FitConfig) -> Problem:
-    plans, curves = check_problem(config)
-    catalogs = tuple(CatalogData.of(plan, reduce_catalog(plan)) for plan in plans)
+def make_problem(config: FitConfig, readers: int | Readers | None = None) -> Problem:
+    sources, curves = check_problem(config)
+    catalogs = tuple(
+        CatalogData.of(source.plan, source.tally or reduce_catalog(source.plan, readers))
+        for source in sources
+    )
     resolved = {
         "catalogs": [data.plan.settings for data in catalogs],
         "curves": [data.settings for data in curves],
     }
-    return _with_scatter(Problem(config.model_copy(update=resolved), catalogs, tuple(curves)))
+    # The files' h goes into the summary, where they agree on it.
+    stated = {data.plan.facts["h"] for data in catalogs} - {None}
+    h = config.h or (stated.pop() if len(stated) == 1 else None)
+    return _with_scatter(
+        Problem(config.model_copy(update=resolved | {"h": h}), catalogs, tuple(curves))
+    )
 
 
 def _with_scatter(problem: Problem) -> Problem:
@@ -133,21 +140,3 @@ def _with_scatter(problem: Problem) -> Problem:
             break
         problem = replace(problem, curves=curves)
     return problem
-
-
-def _refuse_repeats(plans: Sequence[Plan]) -> None:
-    """The same haloes twice would shrink the errors by √2 with nothing to show for it."""
-    for index, plan in enumerate(plans):
-        for earlier_index, earlier in enumerate(plans[:index]):
-            if plan.settings.path is None or earlier.settings.path is None:
-                continue
-            files = [
-                {table.path.resolve() for table in each.catalog.tables} for each in (plan, earlier)
-            ]
-            limits = plan.observation, earlier.observation
-            overlap = max(each.log_mmin for each in limits) < min(each.log_mmax for each in limits)
-            if files[0] & files[1] and plan.columns["mass"] == earlier.columns["mass"] and overlap:
-                raise InputError(
-                    f"catalogs.{earlier_index} and catalogs.{index} hold the same haloes of "
-                    f"{plan.name}; remove one, or give them limits that do not overlap"
-                )

@@ -1,14 +1,14 @@
 """The one pass over a catalogue, which leaves a digest and a count of the rows left out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from mrpfit.catalogs.table import Piece, Table
+from mrpfit.engine.arrays import Integers
 from mrpfit.engine.digest import MassDigest
 from mrpfit.engine.pairs import PairDigest
 from mrpfit.errors import InputError
 from mrpfit.jobs.plan import Plan
-from mrpfit.jobs.progress import progress
 from mrpfit.jobs.screen import Census, Kept, screen, too_heavy
 from mrpfit.jobs.traits import second_values
 
@@ -37,10 +37,29 @@ class Tally:
             self.pairs | other.pairs | summed,
         )
 
+    def within(self, cells: Integers) -> "Tally":
+        pairs = {name: each.within(cells) for name, each in self.pairs.items()}
+        return Tally(self.digest.within(cells), self.census, pairs)
+
 
 def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
     columns = list(plan.columns.values())
     return [(table, piece) for table in plan.catalog.tables for piece in table.pieces(columns)]
+
+
+def share_of(
+    pieces: Sequence[tuple[Table, Piece]], part: int, parts: int
+) -> list[tuple[Table, Piece]]:
+    """One of `parts` shares, from 0. Pieces are cut up if there are too few to deal out evenly."""
+    if len(pieces) >= 4 * parts:
+        return list(pieces[part::parts])
+    shares = []
+    for index, (table, (start, stop)) in enumerate(pieces):
+        # A compressed file has no known end, so its first cut holds all; the parts take turns.
+        cut = (part - index) % parts
+        low, high = (start + (stop - start) * each // parts for each in (cut, cut + 1))
+        shares += [(table, (low, high))] * (low < high and low < 1 << 48)
+    return shares
 
 
 def screened(plan: Plan, pieces: Iterable[tuple[Table, Piece]]) -> Iterator[tuple[Kept, Census]]:
@@ -58,15 +77,6 @@ def reduce_piece(plan: Plan, table: Table, piece: Piece) -> Tally:
             for name, second in second_values(plan, kept).items()
         }
         tally += Tally(MassDigest.of(masses, plan.scale, counts), census, pairs)
-    return tally
-
-
-def reduce_catalog(plan: Plan) -> Tally:
-    tally, pieces = Tally.empty(plan), pieces_of(plan)
-    with progress(f"reading {plan.name}", len(pieces), "pieces") as advance:
-        for table, piece in pieces:
-            tally += reduce_piece(plan, table, piece)
-            advance(1)
     return tally
 
 

@@ -22,6 +22,7 @@ from mrpfit.jobs.debiased import write_debiased
 from mrpfit.jobs.estimates import ChainEstimate, describe_parameters, model_band
 from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.problem import Problem, check_problem, make_problem
+from mrpfit.jobs.readers import Readers
 from mrpfit.jobs.result import Result, deliver, log, make_summary
 from mrpfit.jobs.sampling import burn_in, run_chain
 from mrpfit.jobs.verdict import judge_chain
@@ -41,6 +42,7 @@ def sample(
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
+    workers: int | Readers | None = None,
     force: bool = False,
 ) -> Result:
     """Sample the posterior of a config or a bare catalogue; the arguments are those of `fit`.
@@ -50,9 +52,9 @@ def sample(
     """
     settings = load(FitConfig, config, overrides, output)
     walkers = _walkers(settings)
-    problem = make_problem(settings)
+    problem = make_problem(settings, workers)
     chain = _chain(problem, walkers, force=force)
-    posterior, units, sampler = problem.posterior, settings.working_units, settings.sampler
+    posterior, units, sampler = problem.posterior, problem.config.working_units, settings.sampler
 
     burn = burn_in(sampler, chain.steps)
     kept = chain.samples[burn:]

@@ -12,7 +12,14 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.plan import Plan
 
 INVALID = ("zero_mass", "negative_mass", "nan_mass")
-CAUSES = (*INVALID, "below_log_mmin", "above_log_mmax", "zero_count", "below_min_members")
+CAUSES = (
+    "subhalo",
+    *INVALID,
+    "below_log_mmin",
+    "above_log_mmax",
+    "zero_count",
+    "below_min_members",
+)
 _HEAVIEST_POSSIBLE = 20.0
 
 
@@ -69,17 +76,24 @@ def screen(plan: Plan, block: Block) -> tuple[Kept, Census]:
     others = {} if counts is None else {"zero_count": counts == 0}
     if plan.settings.survey:
         others["below_min_members"] = values["multiplicity"] < plan.settings.survey.min_members
-    if not others and len(masses) and low <= masses.min() and masses.max() <= high:
+    subhalos = {}
+    if plan.catalog.hosts and "host" in values:
+        subhalos["subhalo"] = values.pop("host") != plan.catalog.hosts[1]
+    if not (others or subhalos) and len(masses) and low <= masses.min() and masses.max() <= high:
         kept = everything
     else:
         valid = (masses > floor) & (masses < np.inf)
-        reasons = {
-            "zero_mass": masses == floor,
-            "negative_mass": masses < floor,
-            "nan_mass": ~(masses < np.inf),
-            "below_log_mmin": valid & (masses < low),
-            "above_log_mmax": valid & (masses > high),
-        } | others
+        reasons = (
+            subhalos
+            | {
+                "zero_mass": masses == floor,
+                "negative_mass": masses < floor,
+                "nan_mass": ~(masses < np.inf),
+                "below_log_mmin": valid & (masses < low),
+                "above_log_mmax": valid & (masses > high),
+            }
+            | others
+        )
         left = np.ones(len(masses), bool)
         for cause, applies in reasons.items():
             applies &= left

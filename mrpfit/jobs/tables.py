@@ -21,7 +21,10 @@ _MOST_ROWS = 20_000
 def open_source(path: Path | None, data: Mapping[str, Any] | None) -> tuple[str, Catalog]:
     """A name for messages, and the catalogue."""
     if path is not None:
-        return os.path.normpath(path), open_catalog(path)
+        name, catalog = os.path.normpath(path), open_catalog(path)
+        if not catalog.tables:
+            raise InputError(f"{name} holds no haloes: its finder found none")
+        return name, catalog
     arrays = {name: np.asarray(values) for name, values in (data or {}).items()}
     return "data", Catalog("arrays", (ArrayTable(arrays),))
 
@@ -36,7 +39,7 @@ def only_mass(catalog: Catalog, name: str) -> str:
 
 def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:
     """The file's own unit of a mass. One that cannot be read matters only if none was `asked`."""
-    if column in catalog.masses.values() and catalog.mass_unit:
+    if catalog.mass_unit:
         return catalog.mass_unit
     text = table.unit(column)
     try:

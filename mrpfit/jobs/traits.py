@@ -5,7 +5,8 @@ import numpy as np
 from mrpfit.config.observing import LARGEST_ERROR
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.scatter import error_trait
-from mrpfit.jobs.plan import Plan, too_uncertain
+from mrpfit.jobs.observing import too_uncertain
+from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.screen import Kept
 
 
@@ -32,12 +33,11 @@ def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
 
 
 def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:
-    constant, linear = plan.settings.mass_error, plan.settings.mass_error_kind == "linear"
+    if not plan.settings.errors_differ:
+        return None
+    linear = plan.settings.mass_error_kind == "linear"
     columns = [_checked(kept, role) for role in kept.values if role.startswith("mass_error")]
-    if not columns:
-        if not (linear and isinstance(constant, float) and constant):
-            return None
-        columns = [np.full(len(kept.values["mass"]), constant)]
+    columns = columns or [np.full(len(kept.values["mass"]), plan.settings.mass_error)]
     sigmas = columns[0] if len(columns) == 1 else (columns[0] + columns[1]) / 2
     if linear:
         masses = kept.values["mass"].astype(float)

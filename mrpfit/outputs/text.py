@@ -63,6 +63,18 @@ def diagnostic_line(diagnostics: Summary) -> str:
     )
 
 
+def box_facts(entry: Summary) -> list[str]:
+    """What the file itself said."""
+    named = {
+        "box_size": "box",
+        "redshift": "z",
+        "h": "h",
+        "omega_m": "omega_m",
+        "particle_mass": "particle mass",
+    }
+    return [f"{name} {entry[key]:.6g}" for key, name in named.items() if entry[key] is not None]
+
+
 def catalog_lines(entry: Summary) -> list[str]:
     low, high = (number(entry[key]) for key in ("log_mmin", "log_mmax"))
     limits = {
@@ -72,10 +84,15 @@ def catalog_lines(entry: Summary) -> list[str]:
         (False, False): "no mass limits",
     }[low != "-", high != "-"]
     lines = [
-        f"{entry['path']}: {entry['n_halos']:,} haloes, {limits}, volume {entry['volume']:.6g}"
+        f"{entry['path']}: {entry['n_halos']:,} haloes, {limits}, volume {number(entry['volume'])}"
     ]
-    observed = [f"mean mass error {error:.3g} dex"] if (error := entry["mean_mass_error"]) else []
-    if selection := entry["selection"]:
+    if entry["format"] not in ("arrays", "mrpfit") and box_facts(entry)[1:]:
+        source = f"{entry['format']} {entry['mass']} in {entry['mass_unit']}"
+        lines.append(f"  {', '.join([source, *box_facts(entry)])}")
+    observed = (
+        [f"mean mass error {error:.3g} dex"] if (error := entry.get("mean_mass_error")) else []
+    )
+    if selection := entry.get("selection"):
         observed.append(
             f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
         )

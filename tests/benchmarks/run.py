@@ -14,7 +14,9 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         streaming.histogram,
+        streaming.billion,
         streaming.mass_errors,
+        streaming.rockstar,
         chains.mcmc_step,
         surveys.forecast_grid,
         calibration.calibration,

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from mrpfit import InputError
 from mrpfit.catalogs import text_stream
+from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.table import read_all, split
-from mrpfit.catalogs.text import TextTable
 from support import write
 
 MASSES = [float(f"{1.25e12 * 1.03**k:.4e}") for k in range(100)]
@@ -19,7 +19,7 @@ SPACED = CLEAN.replace(",", "  ")
 
 
 def column(data, name="mass"):
-    table = TextTable.open(write("t.txt", data))
+    table = open_catalog(write("t.txt", data)).tables[0]
     return np.concatenate([block.columns[name] for block in read_all(table, [name])])
 
 
@@ -80,7 +80,7 @@ def test_empty_cells_are_nan_in_the_first_row_too(cell):
 
 @given(st.integers(1, 400), st.integers(30, 500))
 def test_any_split_into_pieces_reads_each_row_once(piece_bytes, chunk_bytes):
-    table = TextTable.open(write("t.txt", CLEAN))
+    table = open_catalog(write("t.txt", CLEAN)).tables[0]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text_stream, "CHUNK_BYTES", chunk_bytes)
         pieces = split(table.layout.data_offset, len(CLEAN), piece_bytes)
@@ -115,5 +115,5 @@ def test_faults_name_the_line_and_the_cause(message):
 
 
 def test_a_last_value_that_may_be_cut_off_is_not_silent():
-    table = TextTable.open(write("t.txt", "mass\n1e12\n2.5e13\n3.1e1"))
+    table = open_catalog(write("t.txt", "mass\n1e12\n2.5e13\n3.1e1")).tables[0]
     assert "no line end" in list(read_all(table, ["mass"]))[-1].warnings[0]

@@ -1,0 +1,87 @@
+"""A saved digest: the tally of a catalogue or a part of one, and the settings that made it."""
+
+import json
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mrpfit.catalogs.hdf5 import attribute, open_hdf5
+from mrpfit.engine.arrays import Floats
+from mrpfit.engine.digest import MassDigest, MassScale
+from mrpfit.engine.pairs import PairDigest
+from mrpfit.errors import InputError
+from mrpfit.jobs.reduce import Tally
+from mrpfit.jobs.screen import Census
+from mrpfit.outputs.catalog_file import write_columns
+from mrpfit.outputs.folder import plain
+from mrpfit.stored import DIGEST, check_version
+
+
+@dataclass(frozen=True)
+class SavedDigest:
+    """`about` is alike in all parts: the `settings`, `units`, `facts`, `warnings` and `source`."""
+
+    tally: Tally
+    about: dict[str, Any]
+    part: tuple[int, int]
+
+
+def write_digest(path: Path, saved: SavedDigest, tables: dict[str, Floats]) -> None:
+    datasets = tables | _datasets(saved.tally, "")
+    census = vars(saved.tally.census) | {"ends": None}
+    datasets["about"] = np.array(json.dumps(plain(saved.about)), dtype=h5py.string_dtype())
+    datasets["unfitted_ends"] = np.array(saved.tally.census.ends)
+    attributes = {
+        "part": saved.part,
+        "census": json.dumps(census),
+        **asdict(saved.tally.digest.scale),
+    }
+    write_columns(path, DIGEST, [], attributes=attributes, units={}, extras=datasets)
+
+
+def read_digest(path: Path) -> SavedDigest:
+    with open_hdf5(path) as file:
+        check_version(DIGEST, attribute(file, "/", "format_version"), path)
+        try:
+            counted = json.loads(file.attrs["census"])
+            census = Census(
+                counted["n_rows"],
+                Counter(counted["rows"]),
+                Counter(counted["halos"]),
+                tuple(file["unfitted_ends"][:].tolist()),
+                tuple(counted["warnings"]),
+            )
+            scale = MassScale(float(file.attrs["shift"]), bool(file.attrs["log"]))
+            part, parts = file.attrs["part"].tolist()
+            return SavedDigest(
+                _tally(file, scale, census), json.loads(file["about"][()]), (part, parts)
+            )
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{path} is a damaged digest ({error}); make it again") from None
+
+
+def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
+    digest = tally.digest
+    datasets: dict[str, np.ndarray] = {
+        f"{prefix}mass/ends": np.array([digest.lightest, digest.heaviest])
+    }
+    parts: dict[str, MassDigest | PairDigest] = {
+        f"pairs/{key}": each for key, each in tally.pairs.items()
+    }
+    for name, each in (parts | {"mass": digest}).items():
+        datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
+    return datasets
+
+
+def _tally(group: h5py.Group, scale: MassScale, census: Census) -> Tally:
+    mass = group["mass"]
+    pairs = {
+        name: PairDigest(scale, each["cells"][:], each["moments"][:])
+        for name, each in group.get("pairs", {}).items()
+    }
+    digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
+    return Tally(digest, census, pairs)
