@@ -39,7 +39,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     if not isinstance(stated, str):
         raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
     unit = MassUnit.parse(stated)
-    observing = with_own_table(mapping("observing") or {}, path)
+    observing = with_own_tables(mapping("observing") or {}, path)
     return Catalog(
         format="mrpfit",
         tables=(Hdf5Table(path),),
@@ -60,10 +60,11 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     )
 
 
-def with_own_table(keys: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Recorded config keys, with a selection table pointed at the file that holds it."""
-    selection = keys.get("selection")
-    if not isinstance(selection, dict) or selection.get("type") != "table":
-        return keys
-    table = {"path": path, "mass": "selection/log_mass", "volume": "selection/volume"}
-    return keys | {"selection": selection | table}
+def with_own_tables(keys: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Recorded config keys, in which a `path` of "." is the file that holds them."""
+    return {
+        key: value | {"path": path}
+        if isinstance(value, dict) and value.get("path") == "."
+        else value
+        for key, value in keys.items()
+    }

@@ -24,10 +24,14 @@ _UNIT_SUFFIX = re.compile(r"\s*(?:\[(.+)\]|\s\((.+)\))$")
 Cells = tuple[np.ndarray, list[np.ndarray]]
 
 
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]+", "_", name.casefold())
+
+
 def _spellings(name: str) -> set[str]:
     """A header's name, also without Rockstar's or AHF's `(index)` or a `[unit]`."""
     return {
-        text.casefold() for text in (name, _INDEX_SUFFIX.sub("", name), _UNIT_SUFFIX.sub("", name))
+        _folded(text) for text in (name, _INDEX_SUFFIX.sub("", name), _UNIT_SUFFIX.sub("", name))
     }
 
 
@@ -138,7 +142,7 @@ class TextTable:
 
     def _index(self, name: str) -> int:
         headers, name = self.layout.headers, name.strip()
-        for same in (lambda cell: cell == name, lambda cell: name.casefold() in _spellings(cell)):
+        for same in (lambda cell: cell == name, lambda cell: _folded(name) in _spellings(cell)):
             found = {index for header in headers for index, cell in enumerate(header) if same(cell)}
             if len(found) > 1:
                 raise InputError(

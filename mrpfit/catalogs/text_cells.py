@@ -13,6 +13,8 @@ from mrpfit.errors import InputError
 _MISSING = {"", "-", "--", "---", "...", "na", "n/a", "#n/a", "null", "none", "nan", "-nan"}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# What spreadsheets write in a cell that failed. It opens no comment.
+_FAILED_CELL = r"(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)"
 _INVISIBLE = " \t\r\x1a\xa0\ufeff\u200b"
 
 
@@ -39,7 +41,7 @@ def row_cells(line: str, delimiter: str | None, width: int | None = None) -> lis
         return []
     cells = split_line(line, delimiter)
     if len(cells) != width or "#" in cells[-1] or delimiter is None:
-        bare = re.sub(r'(^|\s)#(?!N/A)[^"]*$', "", line)
+        bare = re.sub(rf'(^|\s)#(?!{_FAILED_CELL})[^"]*$', "", line)
         if bare != line:
             cells = split_line(bare, delimiter)
     if delimiter == "\t" and len(cells) != width == len(split_line(line, None)):
@@ -48,7 +50,8 @@ def row_cells(line: str, delimiter: str | None, width: int | None = None) -> lis
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(_INVISIBLE).startswith(("#", "%", '"#')) and not line.startswith("#N/A")
+    bare = line.lstrip(_INVISIBLE)
+    return bare.startswith(("#", "%", '"#')) and not re.match(f'"?#{_FAILED_CELL}', bare)
 
 
 def _plain(cell: str) -> str:

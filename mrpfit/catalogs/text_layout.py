@@ -105,14 +105,18 @@ def _score(lines: list[Line], delimiter: str | None) -> tuple[float, bool]:
 
 def _first_row(rows: list[tuple[int, list[str]]], numeric: tuple[int, ...], width: int) -> int:
     """The offset of the first line that is meant as data, even if it turns out to be faulty."""
+    headed = False
     for offset, cells in rows:
         wanted = [cells[index] for index in numeric] if len(cells) == width else cells
         present = [cell for cell in wanted if not is_missing(cell)]
         digits = sum(bool(re.match(r"[+\-−.]?\d", cell)) or is_number(cell) for cell in present)
         # Nothing but dashes and gaps is a row of units.
         absent = not present and len(cells) == width and any(cell.strip("-") for cell in wanted)
-        if digits > len(present) / 2 or absent:
+        # A header may name a column by a whole number, but holds no other, and comes only once.
+        numbers = [cell for cell in wanted if is_number(cell) and (headed or not cell.isdecimal())]
+        if digits > len(present) / 2 or absent or (numbers and len(cells) == width):
             return offset
+        headed |= len(cells) == width and all(wanted) and not any(" " in cell for cell in wanted)
     return next(offset for offset, cells in rows if any(map(is_number, cells)))
 
 
@@ -121,7 +125,7 @@ def _header_cells(text: str, delimiter: str | None) -> list[str]:
 
 
 def _headers(above: list[str], delimiter: str | None, width: int) -> tuple[tuple[str, ...], ...]:
-    """Lines of the table's width, nearest the data first; comments only if there is no other."""
+    """Lines of the table's width, the likeliest first; comments only if there is no other."""
     for commented in (False, True):
         found = []
         for text in reversed(above):
@@ -136,7 +140,10 @@ def _headers(above: list[str], delimiter: str | None, width: int) -> tuple[tuple
                     found.append(tuple(cells[:width]))
                     break
         if found:
-            return tuple(found)
+            # A row of units has gaps, dashes and brackets where a row of names has words.
+            return tuple(
+                sorted(found, key=lambda cells: -len({c for c in cells if c[:1].isalpha()}))
+            )
     return ()
 
 

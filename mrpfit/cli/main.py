@@ -57,10 +57,9 @@ def fit(source: str, **flags: Any) -> None:
 @click.argument("source", metavar="CONFIG|CATALOG")
 @options.results_folder
 @options.common
-@options.seed
 @click.option("--force", is_flag=True, help="Start afresh if the stored chain is another run's.")
 @options.fitting
-def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
+def sample(source: str, force: bool, **flags: Any) -> None:
     """Sample the posterior by MCMC.
 
     Takes the config of `fit`. Runs until converged, or for sampler.steps in total; the same
@@ -70,7 +69,6 @@ def sample(source: str, force: bool, seed: str | None, **flags: Any) -> None:
     from mrpfit.jobs.sample import check_sample
     from mrpfit.jobs.sample import sample as job
 
-    flags["sampler.seed"] = seed
     run(FitConfig, source, flags, check=check_sample, job=partial(job, force=force))
 
 

@@ -19,6 +19,9 @@ CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
     "log_mmax": ("X", "The upper limit on log10 mass."),
     "particle_mass": ("M", "Masses are whole numbers of particles of this mass."),
     "mass_error": ("X|NAME", "The log-normal error of the masses: a number, or a column."),
+    "mass_offset": ("X", "How far, in dex, the masses are above the true ones."),
+    "cosmic_variance": ("X|theory", "The spread of ln counts from cosmic variance."),
+    "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
     "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
     "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
@@ -85,11 +88,14 @@ reading = combine(
     click.option("--mpi", is_flag=True, help="Share the reading among the ranks of mpiexec."),
     catalog,
 )
+seed = key_flag("seed", "N", "The random seed.")
 fitting = combine(
+    key_flag("sampler.seed", "N", "The random seed."),
+    key_flag("model.form", "NAME", "mrp (default), schechter or double_schechter."),
+    key_flag("bootstrap", "N", "Also give bootstrap errors, from N samples."),
     key_flag("method", "NAME", "likelihood (default), or fit_and_debias for the same maximum."),
     click.option(
         "--debiased-masses", is_flag=True, default=None, help="Write each halo's de-biased mass."
     ),
     reading,
 )
-seed = key_flag("seed", "N", "The random seed.")

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -30,6 +30,17 @@ def key_error(key: str, message: str) -> PydanticCustomError:
     return PydanticCustomError("key", "{message}", {"key": key, "message": message})
 
 
+def _as_spelt(value: Any, annotation: Any) -> Any:
+    """One of a key's fixed words, whatever its letter case."""
+    if not isinstance(value, str):
+        return value
+    for option in get_args(annotation):
+        if isinstance(option, str) and option.casefold() == value.casefold():
+            return option
+        value = _as_spelt(value, option)
+    return value
+
+
 class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -41,7 +52,11 @@ class Settings(BaseModel):
         for key in data:
             if key not in cls.model_fields:
                 raise key_error(str(key), cls.unknown_key(str(key)))
-        return {key: value for key, value in data.items() if value is not None}
+        return {
+            key: _as_spelt(value, cls.model_fields[key].annotation)
+            for key, value in data.items()
+            if value is not None
+        }
 
     @classmethod
     def unknown_key(cls, key: str) -> str:

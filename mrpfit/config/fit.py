@@ -12,8 +12,6 @@ from mrpfit.config.fields import (
     NotNegative,
     Number,
     OmegaM,
-    Positive,
-    Range,
     Seed,
     Settings,
     Whole,
@@ -22,6 +20,7 @@ from mrpfit.config.fields import (
 )
 from mrpfit.config.observing import ListedError, ObservedSettings
 from mrpfit.config.survey import SurveySettings
+from mrpfit.config.systematics import MassOffset, PriorSettings
 
 DENSITY_KINDS = [f"{log}dn/d{per}M" for log in ("", "log10 ", "ln ") for per in ("", "ln", "log10")]
 
@@ -49,6 +48,8 @@ class CatalogSettings(ObservedSettings, TableSource):
     multiplicity: Column | None = None
     survey: SurveySettings | None = None
     subhalos: bool | None = None
+    jackknife: Whole | None = Field(default=None, ge=2, le=8)
+    positions: list[Column] | None = Field(default=None, min_length=3, max_length=3)
 
     @property
     def errors_differ(self) -> bool:
@@ -72,6 +73,7 @@ class CurveSettings(MassLimits, TableSource):
     density_kind: Annotated[str, AfterValidator(_density_kind)]
     error: ListedError | None = None
     error_kind: Literal["fractional", "dex", "linear"] | None = None
+    mass_offset: MassOffset | None = None
 
     @model_validator(mode="after")
     def _errors_have_a_kind(self) -> Self:
@@ -87,20 +89,8 @@ class MeanDensitySettings(Settings):
     sigma: NotNegative = 0.0
 
 
-class PriorSettings(Settings):
-    """With both keys, a normal prior cut to the range."""
-
-    normal: tuple[Number, Positive] | None = None
-    uniform: Range | None = None
-
-    @model_validator(mode="after")
-    def _not_empty(self) -> Self:
-        if self.normal is None and self.uniform is None:
-            raise ValueError("give `normal: [mean, sigma]` or `uniform: [low, high]`")
-        return self
-
-
 class ModelSettings(Settings):
+    form: str = "mrp"
     fixed: dict[str, Number | None] = Field(default_factory=dict)
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
     mean_density: MeanDensitySettings | None = None
@@ -112,6 +102,7 @@ class SamplerSettings(Settings):
     burn: Whole | None = None
     max_steps: Whole = Field(default=20_000, gt=0)
     seed: Seed = 0
+    hierarchical: bool = False
     checkpoint_seconds: Number = Field(default=30, ge=0)
 
     @model_validator(mode="after")
@@ -129,6 +120,7 @@ class FitConfig(CommandConfig):
     curves: Annotated[list[CurveSettings], BeforeValidator(as_list)] = Field(default_factory=list)
     method: Literal["likelihood", "fit_and_debias"] = "likelihood"
     debiased_masses: bool = False
+    bootstrap: Whole | None = Field(default=None, ge=10, le=100_000)
     omega_m: OmegaM | None = None
     model: ModelSettings = Field(default_factory=ModelSettings)
     sampler: SamplerSettings = Field(default_factory=SamplerSettings)

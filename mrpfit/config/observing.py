@@ -26,6 +26,7 @@ from mrpfit.config.fields import (
     key_error,
     kind_of_value,
 )
+from mrpfit.config.systematics import CosmicVariance, MassOffset
 
 LARGEST_ERROR = 3.0
 _SELECTION_KEYS = {
@@ -119,6 +120,8 @@ class ObservedSettings(MassLimits):
     particle_mass: Positive | None = None
     selection: SelectionSettings | None = None
     error_distribution: Annotated[Any, _from_python("logpdf", "ppf", "isf"), _UNSAVED] | None = None
+    mass_offset: MassOffset | None = None
+    cosmic_variance: CosmicVariance | None = None
 
     @model_validator(mode="after")
     def _one_volume(self) -> Self:

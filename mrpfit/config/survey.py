@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from mrpfit.config.common import MassLimits
 from mrpfit.config.fields import NotNegative, Number, Positive, Range, Settings, Whole, key_error
 from mrpfit.config.mass_functions import HaloFunction, StellarFunction, baldry_2012
+from mrpfit.config.systematics import CosmicVariance
 
 
 class LuminositySettings(Settings):
@@ -68,4 +69,6 @@ class SurveySettings(Settings):
 
 
 class DrawnSurveySettings(SurveySettings, MassLimits):
-    """With limits on observed mass, which a catalogue gives beside its survey."""
+    """With the keys that a catalogue gives beside its survey."""
+
+    cosmic_variance: CosmicVariance | None = None

@@ -56,18 +56,19 @@ class Coordinates:
             mass, beta = cut_off
             thetas[:, mass] = self.pivot - thetas[:, mass] / thetas[:, beta]
             log_jacobian -= np.log(thetas[:, beta])
-        for column, group in self._sheared():
-            wanted = thetas[:, group[0]].copy()
-            thetas[:, group[0]] = 0
-            thetas[:, group] += (wanted - self.guide.measure(posterior.form, thetas)[:, column])[
-                :, None
-            ]
+        levers = self._sheared()
+        leading = [group[0] for _, group, _ in levers]
+        targets = thetas[:, leading].T
+        thetas[:, leading] = 0
+        for wanted, (column, group, per_unit) in zip(targets, levers, strict=True):
+            miss = wanted - self.guide.measure(posterior.form, thetas)[:, column]
+            thetas[:, group] += miss[:, None] / per_unit
         return thetas, log_jacobian
 
     def _straighten(self, thetas: Floats) -> Floats:
         measured = self.guide.measure(self.posterior.form, thetas)
         result = thetas.copy()
-        for column, group in self._sheared():
+        for column, group, _ in self._sheared():
             result[:, group] -= thetas[:, group[:1]]
             result[:, group[0]] = measured[:, column]
         if cut_off := self._cut_off():
@@ -84,13 +85,12 @@ class Coordinates:
         cut_off = self.posterior.form.cut_off
         return cut_off if cut_off and self.posterior.free[cut_off[0]] else None
 
-    def _sheared(self) -> list[tuple[int, list[int]]]:
+    def _sheared(self) -> list[tuple[int, list[int], float]]:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
-        form = self.posterior.form
-        groups = [(1, list(form.slopes)), (0, list(form.amplitudes))]
+        levers = self.posterior.form.levers
         if np.ptp(self.guide.log_mass) < 1e-3:  # One mass shows no slope.
-            groups = groups[1:]
-        return [(column, group) for column, group in groups if self.posterior.free[group].all()]
+            levers = levers[1:]
+        return [lever for lever in levers if self.posterior.free[lever[1]].all()]
 
 
 def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.kernel import Kernel
-from mrpfit.engine.optimise import Peak, climb, distance_to_peak, starting_points
+from mrpfit.engine.optimise import Peak, climb, distance_to_peak, relabelled, starting_points
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.terms import ScatteredTerm, densities
@@ -27,7 +27,7 @@ def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
         theta = climb(_debiased(posterior, theta), guide, theta).theta
         if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:
             break
-    return Peak(theta, float(posterior.value(theta[None])[0]), converged)
+    return relabelled(posterior, Peak(theta, float(posterior.value(theta[None])[0]), converged))
 
 
 def _debiased(posterior: Posterior, theta: Floats) -> Posterior:

@@ -103,6 +103,11 @@ class MassDigest:
         ends = min(self.lightest, other.lightest), max(self.heaviest, other.heaviest)
         return MassDigest(self.scale, cells, moments, *ends)
 
+    def reweighted(self, factors: Floats | float) -> "MassDigest":
+        """With each cell's haloes counted this many times."""
+        moments = self.moments * factors
+        return replace(self, cells=self.cells[moments[0] != 0], moments=moments[:, moments[0] != 0])
+
     def within(self, cells: Integers) -> "MassDigest":
         """Only these cells. An end that is lost with the others is estimated from those left."""
         keep = np.isin(self.cells, cells)

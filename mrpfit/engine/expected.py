@@ -62,6 +62,14 @@ class Population:
             low, high = max(low - reach, selection.lightest, scatter.lightest), high + reach
         return cls(log_intensity, *occupied_range(log_intensity, low, high))
 
+    @property
+    def bulk(self) -> tuple[float, float]:
+        """The range beyond which hardly one halo is expected."""
+        grid = even_edges(self.low, self.high, 0.02)
+        logs = self.log_intensity(grid)
+        held = grid[logs > min(-3, logs.max() - 1)]
+        return float(held[0]), float(max(held[-1], held[0] + 0.1))
+
 
 @dataclass(frozen=True)
 class Expectation:

@@ -53,9 +53,9 @@ class Guide:
     ) -> Floats:
         """The same shapes, tilted and raised to the target level and slope as far as allowed."""
         thetas = thetas.copy()
-        for column, group in ((1, list(form.slopes)), (0, list(form.amplitudes))):
+        for column, group, per_unit in form.levers:
             if movable[group].all():
                 miss = target[..., column] - self.measure(form, thetas)[:, column]
-                thetas[:, group] += miss[:, None]
+                thetas[:, group] += miss[:, None] / per_unit
                 np.clip(thetas, *bounds, out=thetas)
         return thetas

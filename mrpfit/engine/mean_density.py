@@ -39,5 +39,6 @@ def normalised_form(mean_density: float) -> Form:
         parameters=(log_hs, replace(alpha, bounds=(STEEPEST_ALPHA, alpha.bounds[1])), beta, ln_a),
         log_density=lambda thetas, log_mass: MRP_FORM.log_density(reported(thetas), log_mass),
         derivatives=derivatives,
+        shift=(1, 0, 0, LN10),
         restated=(MRP_FORM, reported),
     )

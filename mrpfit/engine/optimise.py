@@ -32,7 +32,8 @@ class Peak:
 
 def maximise(posterior: Posterior, guide: Guide) -> Peak:
     """The best of several searches, which start from very different cut-offs."""
-    peaks = [climb(posterior, guide, start) for start in starting_points(posterior, guide)]
+    starts = starting_points(posterior, guide)
+    peaks = [relabelled(posterior, climb(posterior, guide, start)) for start in starts]
     # Values within rounding of each other are one maximum; prefer a search that finished.
     peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
     return replace(peaks[0], rivals=tuple(peaks[1:]))
@@ -62,6 +63,16 @@ def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
         if gain > 0.6 * hoped - _slack(value):
             radius = min(max(radius, 2.5 * length), 3.0)
     return Peak(theta, value, converged=False)
+
+
+def relabelled(posterior: Posterior, peak: Peak) -> Peak:
+    """With interchangeable parts in their usual order, unless the priors tell them apart."""
+    form, theta = posterior.form, peak.theta.copy()
+    if form.relabel is None:
+        return peak
+    theta[: len(form.parameters)] = form.relabel(theta[: len(form.parameters)])
+    same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
+    return replace(peak, theta=theta) if same else peak
 
 
 def distance_to_peak(posterior: Posterior, theta: Floats) -> float:

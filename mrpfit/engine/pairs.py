@@ -1,6 +1,6 @@
 """The digest of masses that each come with a second value, such as an error."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -76,6 +76,11 @@ class PairDigest:
     def mass_cells(self) -> Integers:
         """The first of the mass digest's cells that each cell covers."""
         return self.cells >> _HEIGHT_BITS << _COARSER_BITS
+
+    def reweighted(self, factors: Floats | float) -> "PairDigest":
+        """With each cell's haloes counted this many times."""
+        moments = self.moments * factors
+        return replace(self, cells=self.cells[moments[0] != 0], moments=moments[:, moments[0] != 0])
 
     def within(self, mass_cells: Integers) -> "PairDigest":
         """Only the cells that cover these of the mass digest."""

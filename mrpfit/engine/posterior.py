@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.arrays import Floats
+from mrpfit.engine.fluctuation import Fluctuation, log_factor
 from mrpfit.engine.forms import Form, Parameter
 from mrpfit.engine.terms import Term
 
@@ -26,25 +27,55 @@ class Prior:
     def fixed(self) -> bool:
         return self.low == self.high
 
+    @property
+    def log_norm(self) -> float:
+        """ln of what exp(−χ²/2) integrates to within the bounds."""
+        if math.isinf(self.sigma):
+            return math.log(self.high - self.low)
+        low, high = ((end - self.mean) / (self.sigma * 2**0.5) for end in (self.low, self.high))
+        inside = math.erfc(low) - math.erfc(high) if low > 0 else math.erfc(-high) - math.erfc(-low)
+        return math.log(max(inside, 1e-300) * self.sigma * math.sqrt(math.pi / 2))
+
 
 @dataclass(frozen=True)
 class Component:
-    """One data set's part in the likelihood."""
+    """One data set's part in the likelihood.
+
+    `offset` is where, among the parameters, its log masses' excess over the true ones stands, and
+    `modes` is where those of its `fluctuation` do.
+    """
 
     term: Term
+    offset: int | None = None
+    fluctuation: Fluctuation | None = None
+    modes: range = range(0)
+
+    @cached_property
+    def basis(self) -> Floats:
+        assert self.fluctuation
+        return self.fluctuation.basis(self.term.points)
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """ln L + ln prior. Parameter vectors are full length: they hold the fixed values too."""
+    """ln L + ln prior. Parameter vectors are full length: they hold the fixed values too.
+
+    The form's parameters come first, then any mass offsets, and the fluctuations' modes last.
+    """
 
     form: Form
     priors: tuple[Prior, ...]
     components: tuple[Component, ...]
+    extras: tuple[Parameter, ...] = ()
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.form.parameters
+        return self.form.parameters + self.extras
+
+    @property
+    def n_named(self) -> int:
+        """How many parameters come before the modes."""
+        return len(self.priors) - sum(len(each.modes) for each in self.components)
 
     @property
     def names(self) -> list[str]:
@@ -82,7 +113,7 @@ class Posterior:
         return np.concatenate([self.form.restated[1](thetas[..., :own]), thetas[..., own:]], -1)
 
     def stating(self, reported: Floats) -> Floats:
-        """The inverse of `reported`, for one set of parameters."""
+        """The inverse of `reported`, which only adds a function of the shape to the amplitude."""
         return 2 * reported - self.reported(reported)
 
     @cached_property
@@ -95,7 +126,19 @@ class Posterior:
 
     def log_density(self, thetas: Floats, component: Component, log_mass: Floats) -> Floats:
         """ln dn/dlog10 M as one data set sees it, (B, K)."""
-        return self.form.log_density(thetas, log_mass)
+        ell = self.form.log_density(self._shifted(thetas, component), log_mass)
+        if component.fluctuation is None:
+            return ell
+        own_points = log_mass is component.term.points
+        basis = component.basis if own_points else component.fluctuation.basis(log_mass)
+        return ell + log_factor(thetas[:, component.modes], basis)
+
+    def _shifted(self, thetas: Floats, component: Component) -> Floats:
+        """The form's parameters on a data set's own mass scale. The map is linear."""
+        own = thetas[..., : len(self.form.parameters)]
+        if component.offset is None:
+            return own
+        return own + thetas[..., component.offset, None] * np.array(self.form.shift)
 
     def seen_by(self, component: Component, theta: Floats) -> Callable[[Floats], Floats]:
         return lambda log_mass: self.log_density(theta[None], component, log_mass)[0]
@@ -125,9 +168,13 @@ class Posterior:
             for component in self.components:
                 term = component.term
                 ell = self.log_density(theta[None], component, term.points)
-                first, second = self.form.derivatives(theta, term.points)
-                pull = term.gradient(ell)[0]
-                gradient += pull @ first
-                hessian += term.curvature(ell[0], first)
-                hessian += (pull @ second.reshape(len(pull), -1)).reshape(second.shape[1:])
+                first, second = self.form.derivatives(self._shifted(theta, component), term.points)
+                chain = self._shifted(np.eye(len(theta)), component)
+                jacobian, pull = first @ chain.T, term.gradient(ell)[0]
+                if component.fluctuation:
+                    jacobian[:, component.modes] = component.basis
+                gradient += pull @ jacobian
+                hessian += term.curvature(ell[0], jacobian)
+                bend = (pull @ second.reshape(len(pull), -1)).reshape(second.shape[1:])
+                hessian += chain @ bend @ chain.T
         return gradient, hessian

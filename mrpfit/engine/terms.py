@@ -125,9 +125,10 @@ class CurveTerm:
     points: Floats
     observed: Floats
     precision: Floats
+    constant: float = 0.0
 
     def value(self, ell: Floats) -> Floats:
-        return -((ell - self.observed) ** 2) @ self.precision / 2
+        return self.constant - (ell - self.observed) ** 2 @ self.precision / 2
 
     def gradient(self, ell: Floats) -> Floats:
         return (self.observed - ell) * self.precision

@@ -195,3 +195,20 @@ def _behroozi(log_mass: Floats, density: Floats, z: float, h: float) -> Floats:
     steps = np.diff(log_mass) * np.diff(density) / np.diff(np.log(density))
     above = np.r_[steps[::-1].cumsum()[::-1], 0]
     return 10**theta * (density - above * LN10**2 * power * theta)
+
+
+def count_fluctuation(cosmology: Cosmology, z: float, volume: float) -> tuple[Floats, Floats]:
+    """Log masses, and halo bias times the rms density in a sphere of this volume.
+
+    The bias is that of Tinker et al. (2010), at 200 times the mean density.
+    """
+    with _quiet():
+        source = _source(cosmology, z)
+        radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
+        density_rms = float(source.normalised_filter.sigma(np.array([radius]))[0])
+        delta_c, nu = source.delta_c, source.delta_c / source.sigma
+    y = math.log10(200)
+    damped, a = math.exp(-((4 / y) ** 4)), 0.44 * y - 0.88
+    bias = 1 - (1 + 0.24 * y * damped) * nu**a / (nu**a + delta_c**a) + 0.183 * nu**1.5
+    bias += (0.019 + 0.107 * y + 0.19 * damped) * nu**2.4
+    return np.log10(source.m), bias * density_rms

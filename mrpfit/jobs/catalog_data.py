@@ -11,8 +11,10 @@ from scipy import special
 
 from mrpfit.engine.arrays import LN10
 from mrpfit.engine.binning import Histogram, pearson
+from mrpfit.engine.fluctuation import Fluctuation
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.pairs import Cloud
+from mrpfit.engine.posterior import Prior
 from mrpfit.engine.samples import Counter, LogDensity, Sample, make_sample
 from mrpfit.engine.terms import Term
 from mrpfit.engine.vmax import effective_volume
@@ -21,6 +23,7 @@ from mrpfit.jobs.doubts import doubts_about, refuse_unselected, vmax_doubts
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.reduce import Tally, check_masses
 from mrpfit.jobs.screen import CAUSES
+from mrpfit.jobs.systematics import offset_prior
 from mrpfit.outputs.fit_plot import Series
 
 _ONE_SIGMA_TAIL = 0.158655
@@ -70,6 +73,19 @@ class CatalogData:
     @property
     def term(self) -> Term:
         return self.sample.term
+
+    @property
+    def offset(self) -> Prior | None:
+        return offset_prior(self.plan.settings.mass_offset)
+
+    def fluctuation(self, *, halved: bool) -> Fluctuation | None:
+        variance, observation = self.plan.variance, self.plan.observation
+        if variance is None:
+            return None
+        masses, spread = self.guide().log_mass, self._mean_error() or 0
+        low = max(masses.min() - 0.5, observation.log_mmin) - 2 * spread
+        high = min(masses.max() + 0.5, observation.log_mmax + 2 * spread)
+        return (variance.halved() if halved else variance).over((low, max(high, low + 0.1)))
 
     @cached_property
     def _count(self) -> Counter:
@@ -123,7 +139,9 @@ class CatalogData:
         named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
         selection = self.plan.settings.selection
         unplaced = selection and selection.model_dump(exclude={"path", "mass", "volume", "column"})
-        return {key: described[key] for key in named} | {"selection": unplaced, "data": data}
+        variance = self.plan.variance and vars(self.plan.variance)
+        settings = {"selection": unplaced, "cosmic_variance": variance, "data": data}
+        return {key: described[key] for key in named} | settings
 
     def _mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud

@@ -5,6 +5,7 @@ not matter which of them saves; a run that finds another job's chain in its plac
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.engine.coordinates import Coordinates
+from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import log_prob_at
 from mrpfit.errors import InputError, OutputError
 from mrpfit.jobs.priors import describe_model
@@ -32,7 +34,11 @@ def identity_of(problem: Problem, walkers: int) -> dict[str, Any]:
             "model": describe_model(config.model, posterior),
             "catalogs": [data.fingerprint() for data in problem.catalogs],
             "curves": [data.fingerprint() for data in problem.curves],
-            "sampler": {"walkers": walkers, "seed": config.sampler.seed},
+            "sampler": {
+                "walkers": walkers,
+                "seed": config.sampler.seed,
+                "hierarchical": config.sampler.hierarchical,
+            },
         }
     )
 
@@ -79,7 +85,9 @@ class Checkpoints:
     identity: dict[str, Any]
     replacing: bool = False
 
-    def resume(self, problem: Problem, *, force: bool) -> Chain | None:
+    def resume(
+        self, coordinates_at: Callable[[Laplace], Coordinates], *, force: bool
+    ) -> Chain | None:
         try:
             chain = read_chain(self.path)
         except UnreadableChainError as error:
@@ -87,7 +95,9 @@ class Checkpoints:
         else:
             if chain is None:
                 return None
-            changes = differences(chain.identity, self.identity) or _drift(problem, chain)
+            changes = differences(chain.identity, self.identity) or _drift(
+                coordinates_at(chain.laplace), chain
+            )
             if not changes:
                 return chain
             complaint = f"{self.path} belongs to another run: {'; '.join(dict.fromkeys(changes))}"
@@ -114,9 +124,8 @@ class Checkpoints:
         return stored.steps if stored else 0
 
 
-def _drift(problem: Problem, chain: Chain) -> list[str]:
+def _drift(coordinates: Coordinates, chain: Chain) -> list[str]:
     """Catches what no setting shows, such as a changed selection function from Python."""
-    coordinates = Coordinates.around(problem.posterior, problem.guide, chain.laplace)
     now = log_prob_at(coordinates, chain.ensemble.positions)
     if np.allclose(now, chain.ensemble.log_prob, rtol=1e-12, atol=1e-3):
         return []

@@ -12,10 +12,12 @@ from mrpfit.config.observing import ErrorColumns
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.digest import MassScale
 from mrpfit.engine.guide import Guide
+from mrpfit.engine.posterior import Prior
 from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.terms import CurveTerm
 from mrpfit.errors import InputError
 from mrpfit.jobs.comparison import Comparison, residual_sizes
+from mrpfit.jobs.systematics import offset_prior
 from mrpfit.jobs.tables import SmallTable, only_mass, open_source, stated_unit
 from mrpfit.outputs.fit_plot import Series
 from mrpfit.units import MassUnit, Units
@@ -54,7 +56,7 @@ class CurveData:
             "above_log_mmax": log_mass > (settings.log_mmax or math.inf) + 1e-12,
         }
         within = ~(outside["below_log_mmin"] | outside["above_log_mmax"])
-        kept = within & np.isfinite(ln_values)
+        kept = within & np.isfinite(ln_values + log_mass)
         left_out = {"empty": int((within & ~kept).sum())}
         left_out |= {cause: int(rows.sum()) for cause, rows in outside.items()}
         if not kept.any():
@@ -73,6 +75,10 @@ class CurveData:
         settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
         return cls(name, settings, term, left_out, (*table.warnings, *warnings))
 
+    @property
+    def offset(self) -> Prior | None:
+        return offset_prior(self.settings.mass_offset)
+
     def with_scatter(self, log_density: LogDensity, n_free: int) -> "CurveData":
         """For a curve with no errors, the scatter about this model stands in for them."""
         if self.settings.error is not None:
@@ -81,9 +87,10 @@ class CurveData:
         variance = max(
             float(residuals @ residuals) / max(len(residuals) - n_free, 1), _LEAST_SCATTER**2
         )
-        return replace(
-            self, term=replace(self.term, precision=np.full(len(residuals), 1 / variance))
-        )
+        # The scatter differs between forms, so comparing them needs its normalisation.
+        constant = -len(residuals) * math.log(2 * math.pi * variance) / 2
+        precision = np.full(len(residuals), 1 / variance)
+        return replace(self, term=replace(self.term, precision=precision, constant=constant))
 
     def guide(self) -> Guide:
         return Guide(self.term.points, self.term.observed, self.term.precision)
@@ -119,7 +126,7 @@ def _log_masses(table: SmallTable, unit: MassUnit, units: Units, name: str) -> F
         log_mass = MassScale(units.log_shift(unit, what=name), unit.log).log_mass(stored)
     advice = "take `log10` out of" if unit.log else "put `log10` in"
     table.refuse(
-        ~((log_mass > 1.5) & (log_mass < 20)),
+        ~((log_mass > 1.5) & (log_mass < 20) | np.isnan(stored)),
         lambda row: (
             f"{stored[row]:g} ({unit}) is not the mass of a halo or a galaxy; "
             f"check the row, or {advice} `mass_unit`"

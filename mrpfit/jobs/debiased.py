@@ -26,13 +26,16 @@ def write_debiased(problem: Problem, theta: Floats) -> list[str]:
         name = f"debiased_masses{f'_{index}' * (len(problem.catalogs) > 1)}.h5"
         units = {"log_mass": f"log10 {config.working_units.mass}", "log_mass_error": "dex"}
         attributes = {"catalog": data.plan.name}
-        blocks = _blocks(data, log_density)
+        offset = problem.posterior.components[index].offset
+        blocks = _blocks(data, log_density, theta[offset] if offset else 0)
         write_columns(config.output / name, DEBIASED, blocks, attributes=attributes, units=units)
         others.discard(name)
     return sorted(others)
 
 
-def _blocks(data: CatalogData, log_density: LogDensity) -> Iterator[dict[str, np.ndarray]]:
+def _blocks(
+    data: CatalogData, log_density: LogDensity, offset: float
+) -> Iterator[dict[str, np.ndarray]]:
     plan, sample, debias = data.plan, data.sample, None
     if isinstance(sample, ScatteredSample):
         traits = data.cloud.second if data.cloud else sample.traits
@@ -46,4 +49,4 @@ def _blocks(data: CatalogData, log_density: LogDensity) -> Iterator[dict[str, np
         # A row that the fit left out keeps its place.
         columns = np.full((2, census.n_rows), np.nan)
         columns[:, slice(None) if kept.indices is None else kept.indices] = found
-        yield {"log_mass": columns[0], "log_mass_error": columns[1]}
+        yield {"log_mass": columns[0] - offset, "log_mass_error": columns[1]}

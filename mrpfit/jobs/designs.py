@@ -10,18 +10,20 @@ from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.engine.arrays import Floats
-from mrpfit.engine.expected import Expectation, expect, fisher_matrix
+from mrpfit.engine.expected import expect, fisher_matrix
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.mrp import MRP
 from mrpfit.engine.observation import Observation
-from mrpfit.engine.posterior import Component, Posterior
+from mrpfit.engine.pairs import Cloud
+from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.survey import WHOLE_SKY
 from mrpfit.engine.uncertainty import Laplace, loose_parameters
 from mrpfit.jobs.estimates import GaussianEstimate, correlation, describe_derived
-from mrpfit.jobs.observing import box_observation, unused_volume
-from mrpfit.jobs.population import Universe
+from mrpfit.jobs.observing import unused_volume
+from mrpfit.jobs.population import Universe, View
 from mrpfit.jobs.priors import model_of
+from mrpfit.jobs.systematics import assemble
 
 FEWEST_HALOS = 100
 
@@ -44,17 +46,15 @@ class Forecast:
 def forecast_boxes(
     config: ForecastConfig, universe: Universe, boxes: Sequence[BoxSettings]
 ) -> Forecast:
-    observations = [box_observation(box, "box") for box in boxes]
-    expectations = [expect(MRP_FORM.at(universe.function.theta), each) for each in observations]
-    posterior, theta = _posterior(config, universe, expectations)
+    views = [universe.view(box) for box in boxes]
+    posterior, theta, counts, _ = _expected(config, universe, views)
     described = [
-        {"volume": observation.volume, "n_halos": expectation.n_halos}
+        {"volume": view.observation.volume, "n_halos": count}
         | box.model_dump(exclude_none=True, exclude={"volume"})
-        | _closed_form(box, observation, universe.function.mrp)
-        for box, observation, expectation in zip(boxes, observations, expectations, strict=True)
+        | _closed_form(box, view.observation, universe.function.mrp)
+        for box, view, count in zip(boxes, views, counts, strict=True)
     ]
-    facts = described[0] if len(boxes) == 1 else {"boxes": described}
-    facts |= {"n_halos": sum(each.n_halos for each in expectations)}
+    facts = described[0] if len(boxes) == 1 else {"boxes": described, "n_halos": sum(counts)}
     warnings = [warning for box in boxes for warning in unused_volume(box, "box")]
     return _forecast(posterior, Laplace.at(posterior, theta), facts, warnings)
 
@@ -62,9 +62,9 @@ def forecast_boxes(
 def forecast_survey(
     config: ForecastConfig, universe: Universe, settings: DrawnSurveySettings
 ) -> Forecast:
-    survey = universe.survey(settings)
-    expectation = expect(MRP_FORM.at(universe.function.theta), survey.observation)
-    posterior, theta = _posterior(config, universe, [expectation])
+    view = universe.view(settings)
+    posterior, theta, (count,), nodes = _expected(config, universe, [view])
+    assert view.survey and nodes
     hessian = None
     if config.smhm_follows:
 
@@ -74,20 +74,31 @@ def forecast_survey(
                 settings, halos
             ).observation
 
-        assert expectation.nodes
-        hessian = -np.diag(posterior.prior_precision) - fisher_matrix(
-            expectation.nodes, theta, model
-        )
-    facts = survey.facts | {"n_halos": expectation.n_halos}
-    return _forecast(posterior, Laplace.at(posterior, theta, hessian), facts, survey.warnings)
+        hessian = -np.diag(posterior.prior_precision) - fisher_matrix(nodes, theta, model)
+    facts = view.survey.facts | {"n_halos": count}
+    return _forecast(posterior, Laplace.at(posterior, theta, hessian), facts, view.survey.warnings)
 
 
-def _posterior(
-    config: ForecastConfig, universe: Universe, expectations: Sequence[Expectation]
-) -> tuple[Posterior, Floats]:
-    form, priors = model_of(config.model, universe.units)
-    posterior = Posterior(form, priors, tuple(Component(each.term) for each in expectations))
-    return posterior, posterior.stating(universe.function.theta)
+def _expected(
+    config: ForecastConfig, universe: Universe, views: Sequence[View]
+) -> tuple[Posterior, Floats, list[float], Cloud | None]:
+    """The posterior of typical data, its peak, the mean counts, and the first view's nodes."""
+    means = [expect(view.log_density, view.observation) for view in views]
+    # With the modes at zero the counts are the median ones, a little below the mean.
+    typical = [
+        expect(view.fluctuating(np.zeros(view.fluctuation.n_modes)), view.observation)
+        if view.fluctuation
+        else mean
+        for view, mean in zip(views, means, strict=True)
+    ]
+    posterior = assemble(
+        model_of(config.model, universe.units),
+        [each.term for each in typical],
+        [view.offset for view in views],
+        [view.fluctuation for view in views],
+    )
+    theta = posterior.stating(np.r_[universe.function.theta, posterior.prior_mean[4:]])
+    return posterior, theta, [each.n_halos for each in means], typical[0].nodes
 
 
 def _forecast(
@@ -100,19 +111,22 @@ def _forecast(
     }
     if posterior.form.restated:
         laplace = laplace.mapped(posterior.reported)
+    # Dropping the modes' rows integrates over them.
+    named = posterior.n_named
+    laplace = Laplace(laplace.theta[:named], laplace.covariance[:named, :named], laplace.peaked)
     covariance = laplace.covariance if laplace.peaked else laplace.covariance * np.nan
     entry = facts | {
-        "errors": dict(zip(posterior.names, np.sqrt(np.diag(covariance)), strict=True)),
+        "errors": dict(zip(posterior.names, np.sqrt(np.diag(covariance)), strict=False)),
         "flags": [flag for flag, raised in flags.items() if raised],
         "covariance": covariance,
         "correlation": correlation(covariance),
         **describe_derived(MRP_FORM, GaussianEstimate(laplace)),
     }
-    return Forecast(entry, laplace, posterior.free, warnings)
+    return Forecast(entry, laplace, posterior.free[:4], warnings)
 
 
 def _closed_form(box: BoxSettings, observation: Observation, truth: MRP) -> dict[str, Any]:
-    if not box.selection or box.selection.kappa is None or observation.scatter:
+    if not box.selection or box.selection.kappa is None or observation.scatter or box.mass_offset:
         return {}
     # Imported here because nothing else needs mpmath.
     from mrpfit.engine.power_law import PowerLawSample

@@ -41,15 +41,18 @@ def digest(
         check_masses(plan, tally)
     units = replace(settings.working_units, h=plan.facts["h"] or settings.h)
     selection, tables = recorded_selection(plan.settings)
+    variance, sizes = plan.variance.recorded() if plan.variance else ({}, {})
     about = {
-        "settings": plan.settings.model_dump(exclude={"path"}, exclude_none=True) | selection,
+        "settings": plan.settings.model_dump(exclude={"path"}, exclude_none=True)
+        | selection
+        | variance,
         "units": units.describe(),
         "facts": plan.facts | {"omega_m": plan.facts["omega_m"] or settings.omega_m},
         "unit_assumed": plan.unit_assumed,
         "warnings": plan.warnings,
         "source": _source_mark(plan),
     }
-    write_digest(settings.output, SavedDigest(tally, about, share), tables)
+    write_digest(settings.output, SavedDigest(tally, about, share), tables | sizes)
     body = {"path": settings.output, "part": part, "n_halos": tally.digest.n_halos}
     body["catalogs"] = [describe_catalog(plan, tally)]
     summary = make_summary(

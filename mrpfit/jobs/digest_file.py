@@ -74,6 +74,8 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
     }
     for name, each in (parts | {"mass": digest}).items():
         datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
+    for index, region in tally.regions.items():
+        datasets |= _datasets(region, f"regions/{index}/")
     return datasets
 
 
@@ -84,4 +86,7 @@ def _tally(group: h5py.Group, scale: MassScale, census: Census) -> Tally:
         for name, each in group.get("pairs", {}).items()
     }
     digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
-    return Tally(digest, census, pairs)
+    regions = {
+        int(name): _tally(each, scale, Census()) for name, each in group.get("regions", {}).items()
+    }
+    return Tally(digest, census, pairs, regions)

@@ -70,7 +70,9 @@ class ChainEstimate:
     centre: Floats
 
     def describe(self, function: Quantities) -> tuple[Entries, Floats]:
-        values = function(self.samples)
+        values = function(self.samples).copy()
+        if not values.size:
+            return [], np.zeros((0, 0))
         exists = np.isfinite(values).mean(axis=0) >= _MOSTLY
         values = values[np.isfinite(values[:, exists]).all(axis=1)]
         values[:, ~exists] = math.nan
@@ -92,10 +94,10 @@ class ChainEstimate:
 
 
 def describe_parameters(posterior: Posterior, estimate: Estimate) -> dict[str, Any]:
-    entries, covariance = estimate.describe(lambda theta: theta)
+    entries, covariance = estimate.describe(lambda theta: theta[..., : posterior.n_named])
     parameters = {
         name: entry | {"fixed": not varying}
-        for name, entry, varying in zip(posterior.names, entries, posterior.varying, strict=True)
+        for name, entry, varying in zip(posterior.names, entries, posterior.varying, strict=False)
     }
     described = {"parameters": parameters, "covariance": covariance}
     return described | describe_derived(posterior.reported_form, estimate)

@@ -15,7 +15,6 @@ from mrpfit.config.load import Source, load
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.errors import InputError
 from mrpfit.jobs.designs import FEWEST_HALOS, Forecast, forecast_boxes, forecast_survey
-from mrpfit.jobs.observing import box_observation
 from mrpfit.jobs.population import Universe
 from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.progress import progress
@@ -75,11 +74,13 @@ def check_forecast(
     universe = Universe.of(config, config.survey[0] if config.survey else None)
     if all(prior.fixed for prior in model_of(config.model, universe.units)[1]):
         raise InputError("model.fixed leaves no parameter to forecast")
+    if config.model.form.lower() != "mrp":
+        raise InputError("model.form: a forecast is for the MRP")
     check_folder(config.output)
     if config.survey:
         if config.mass_function is None and len({each.z_range for each in config.survey}) > 1:
             raise InputError("a grid over `z_range` needs one `mass_function` for all its designs")
-        universe.survey(config.survey[0])
+        universe.view(config.survey[0])
         surveys = [partial(forecast_survey, config, universe, each) for each in config.survey]
         return universe, _differences([[each] for each in config.survey]), [*surveys]
     assert config.box
@@ -87,7 +88,7 @@ def check_forecast(
         raise InputError(f"box: a grid must have from 1 to {MOST_DESIGNS} designs")
     grid = list(product(*config.box))
     for box in grid[0]:
-        box_observation(box, "box")
+        universe.view(box)
     return (
         universe,
         _differences(grid),
@@ -125,7 +126,7 @@ def _best(forecasts: Sequence[Forecast]) -> dict[str, int] | None:
     sound = [index for index, each in enumerate(forecasts) if not each.entry["flags"]]
     if not sound:
         return None
-    errors = np.array([forecasts[index].laplace.errors for index in sound])
+    errors = np.array([forecasts[index].laplace.errors[:4] for index in sound])
     best = {
         name: sound[errors[:, column].argmin()]
         for column, name in enumerate(MRP_FORM.names)

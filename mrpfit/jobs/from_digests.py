@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.native import with_own_table
+from mrpfit.catalogs.native import with_own_tables
 from mrpfit.catalogs.table import PLAIN_FORMATS, Catalog
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
@@ -16,7 +16,7 @@ from mrpfit.engine.observation import half_particle_limits
 from mrpfit.errors import InputError, listing
 from mrpfit.jobs.digest_file import SavedDigest, read_digest
 from mrpfit.jobs.observing import catalog_observation
-from mrpfit.jobs.plan import Plan, limits_within
+from mrpfit.jobs.plan import Plan, catalog_variance, limits_within
 from mrpfit.jobs.reduce import Tally
 from mrpfit.units import Units
 
@@ -72,7 +72,7 @@ def plan_from_digests(
     changes = {key: value for key, value in given if value is not None}
     if given.stated_volume or (given.selection and given.selection.replaces_volume):
         changes = {"box_size": None, "volume": None} | changes
-    stored = with_own_table(about["settings"], catalog.tables[0].path) | {"path": name}
+    stored = with_own_tables(about["settings"], catalog.tables[0].path) | {"path": name}
     if given.selection and given.selection.function:
         stored.pop("selection", None)
     made = parse_section(CatalogSettings, stored | {"error_distribution": None}, name)
@@ -106,6 +106,7 @@ def plan_from_digests(
         scale=tally.digest.scale,
         observation=observed.observation,
         facts=facts | {"survey": observed.survey, "source": about["source"], "digest": True},
+        variance=catalog_variance(observed, facts, units, omega_m),
         unit_assumed=about["unit_assumed"],
         warnings=(*about["warnings"], *warnings, *observed.warnings),
     )
@@ -113,7 +114,16 @@ def plan_from_digests(
 
 
 def _read_with(settings: CatalogSettings) -> dict[str, object]:
-    keys = ("mass", "mass_unit", "counts", "multiplicity", "particle_mass", "subhalos")
+    keys = (
+        "mass",
+        "mass_unit",
+        "counts",
+        "multiplicity",
+        "particle_mass",
+        "subhalos",
+        "jackknife",
+        "positions",
+    )
     errors = ("mass_error", "mass_error_kind")
     return {
         **{key: getattr(settings, key) for key in keys},

@@ -83,6 +83,7 @@ def _samples_beside(stored: StoredFit) -> Floats | None:
     if not len(kept) or not all(
         math.isclose(np.median(values), stored.values.get(name, math.inf), rel_tol=1e-9)
         for name, values in columns.items()
+        if not name.startswith("mode_")
     ):
         return None
     fixed = {name: np.full(kept[..., 0].size, value) for name, value in stored.values.items()}
@@ -102,10 +103,10 @@ def stellar_function(
             raise InputError(
                 f"{stored.path} is not a fit with `model.form` schechter or double_schechter"
             )
+        single = {"alpha": "alpha_1", "log_phi_star": "log_phi_1"}
+        values = {single.get(key, key): value for key, value in stored.values.items()}
         known = {
-            key: value
-            for key, value in stored.values.items()
-            if key in SchechterSettings.model_fields
+            key: value for key, value in values.items() if key in SchechterSettings.model_fields
         }
         given, warnings = parse_section(SchechterSettings, known, str(stored.path)), _doubts(stored)
         per_h, their_h = stored.units.per_h, stored.units.h or units.h

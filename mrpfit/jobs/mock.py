@@ -6,31 +6,31 @@ import os
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mrpfit.config.load import Source, load
 from mrpfit.config.mock import MockConfig
-from mrpfit.config.observing import BoxSettings, ErrorRange
-from mrpfit.config.survey import DrawnSurveySettings
+from mrpfit.config.observing import ErrorRange
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.expected import expect
-from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.mocks import draw_halos
 from mrpfit.engine.observation import Observation
+from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.survey import WHOLE_SKY
 from mrpfit.errors import InputError
-from mrpfit.jobs.observing import box_observation, recorded_selection, unused_volume
-from mrpfit.jobs.population import Universe
+from mrpfit.jobs.observing import recorded_selection, unused_volume
+from mrpfit.jobs.population import Universe, View
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
 from mrpfit.outputs.atomic import check_writable
 from mrpfit.outputs.catalog_file import write_columns
+from mrpfit.outputs.folder import plain
 from mrpfit.stored import CATALOG
 
 _MOST_HALOS = 1e12
+_ATTRIBUTES = {"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
 
 
 def mock(
@@ -49,7 +49,17 @@ def mock(
         raise InputError("name the file to write, with -o or `output`")
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
     units, function = recipe.universe.units, recipe.universe.function
-    label = {"true_parameters": function.parameters, "seed": seed}
+    view, rng = recipe.view, np.random.default_rng(seed)
+    label: dict[str, Any] = {"true_parameters": function.parameters, "seed": seed}
+    log_density = view.log_density
+    if view.offset:
+        label["mass_offset"] = view.offset.mean
+    if fluctuation := view.fluctuation:
+        modes = rng.standard_normal(fluctuation.n_modes)
+        log_density, centres = view.fluctuating(modes), fluctuation.centres
+        label["fluctuation"] = plain(
+            {"log_mass": centres, "ln_factor": fluctuation.log_factor(modes, centres)}
+        )
     attributes = {
         "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
         "mock": json.dumps(label),
@@ -59,7 +69,7 @@ def mock(
     n_halos = write_columns(
         settings.output,
         CATALOG,
-        _stored_blocks(recipe, np.random.default_rng(seed)),
+        _stored_blocks(recipe, log_density, rng),
         attributes=attributes,
         units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
         extras=recipe.datasets,
@@ -77,67 +87,60 @@ class Recipe:
     """`attributes` and `datasets` record in the file how it was observed."""
 
     universe: Universe
-    observation: Observation
+    view: View
+    expected: float
     attributes: dict[str, Any]
     datasets: dict[str, Floats]
     warnings: Sequence[str]
 
-    @cached_property
-    def expected(self) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return expect(MRP_FORM.at(self.universe.function.theta), self.observation).n_halos
-
 
 def check_mock(config: MockConfig) -> Recipe:
-    universe = Universe.of(config, config.survey)
-    if config.survey:
-        recipe = _survey_recipe(universe, config.survey)
-    else:
-        assert config.box
-        recipe = _box_recipe(universe, config.box)
-    if not recipe.expected < _MOST_HALOS:
+    universe, settings = Universe.of(config, config.survey), config.survey or config.box
+    assert settings
+    view = universe.view(settings)
+    with np.errstate(over="ignore", invalid="ignore"):
+        expected = expect(view.log_density, view.observation).n_halos
+    if not expected < _MOST_HALOS:
         raise InputError(
-            f"the mock would hold {recipe.expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
+            f"the mock would hold {expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
             "check the mass function's amplitude, the volume and `log_mmin`"
         )
     if config.output is not None:
         check_writable(config.output.parent)
-    return recipe
 
-
-def _survey_recipe(universe: Universe, settings: DrawnSurveySettings) -> Recipe:
-    survey, limits = universe.survey(settings), {"log_mmin", "log_mmax"}
-    recorded = survey.settings.model_dump(exclude=limits, exclude_none=True)
-    attributes = settings.model_dump(include=limits) | {
-        "omega_m": universe.omega_m,
-        "redshift": survey.facts["z"],
-        "observing": json.dumps({"multiplicity": "multiplicity", "survey": recorded}),
-    }
-    too_wide = [f"the survey needs {survey.facts['area']:.0f} square degrees, more than the sky"]
-    warnings = [*survey.warnings, *too_wide * (survey.facts["area"] > WHOLE_SKY)]
-    return Recipe(universe, survey.observation, attributes, {}, warnings)
-
-
-def _box_recipe(universe: Universe, box: BoxSettings) -> Recipe:
-    observing, datasets = recorded_selection(box)
-    observing |= box.model_dump(include={"mass_error", "error_distribution"}, exclude_none=True)
-    if isinstance(box.mass_error, ErrorRange):
-        observing["mass_error"] = "mass_error"
-    attributes = box.model_dump(
-        include={"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
-    )
+    attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
+    observing, datasets = view.variance.recorded() if view.variance else ({}, {})
+    if survey := view.survey:
+        recorded = survey.settings.model_dump(
+            exclude={*_ATTRIBUTES, "cosmic_variance"}, exclude_none=True
+        )
+        observing |= {"multiplicity": "multiplicity", "survey": recorded}
+        attributes |= {"omega_m": universe.omega_m, "redshift": survey.facts["z"]}
+        too_wide = f"the survey needs {survey.facts['area']:.0f} square degrees, more than the sky"
+        warnings = [*survey.warnings, *[too_wide] * (survey.facts["area"] > WHOLE_SKY)]
+    else:
+        assert config.box
+        selection, table = recorded_selection(config.box)
+        observing |= selection | config.box.model_dump(
+            include={"mass_error", "error_distribution"}, exclude_none=True
+        )
+        if isinstance(config.box.mass_error, ErrorRange):
+            observing["mass_error"] = "mass_error"
+        datasets, warnings = datasets | table, unused_volume(config.box, "box")
     attributes["observing"] = json.dumps(observing) if observing else None
-    observation = box_observation(box, "box")
-    return Recipe(universe, observation, attributes, datasets, unused_volume(box, "box"))
+    return Recipe(universe, view, expected, attributes, datasets, warnings)
 
 
-def _stored_blocks(recipe: Recipe, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
-    observation, scatter = recipe.observation, recipe.observation.scatter
+def _stored_blocks(
+    recipe: Recipe, log_density: LogDensity, rng: np.random.Generator
+) -> Iterator[dict[str, np.ndarray]]:
+    observation, offset = recipe.view.observation, recipe.view.offset
     with progress("drawing", round(recipe.expected), "haloes") as advance:
-        for halos in draw_halos(MRP_FORM.at(recipe.universe.function.theta), observation, rng):
+        for halos in draw_halos(log_density, observation, rng):
             block = {"mass": _stored_masses(halos.observed, observation)}
-            if scatter and halos.traits is not None:
-                block["true_mass"] = np.exp(LN10 * halos.true).astype(np.float32)
+            if (scatter := observation.scatter) and halos.traits is not None:
+                true = halos.true - (offset.mean if offset else 0)
+                block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
                 block["mass_error"] = scatter.sigma(halos.traits).astype(np.float32)
                 if scatter.modelled:
                     block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)

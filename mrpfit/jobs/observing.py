@@ -50,10 +50,11 @@ def catalog_observation(
         "selection",
         "mass_error",
         "error_distribution",
+        "mass_offset",
     ):
         if getattr(settings, key) is not None:
             raise InputError(
-                f"{name}: `survey` gives the volume, selection and errors; remove `{key}`"
+                f"{name}: `survey` gives the volume, selection and masses; remove `{key}`"
             )
     # Imported here because other catalogues need none of its machinery.
     from mrpfit.jobs.surveys import survey_of
@@ -136,9 +137,11 @@ def recorded_selection(settings: ObservedSettings) -> tuple[dict[str, Any], dict
         return {}, {}
     if given.type != "table":
         return {"selection": given.model_dump(exclude_none=True)}, {}
-    log_mass, volume = _selection_table(given)
-    keys = {"selection": given.model_dump(include={"type", "acts_on"}, exclude_none=True)}
-    return keys, {"selection/log_mass": log_mass, "selection/volume": volume}
+    table = dict(
+        zip(("selection/log_mass", "selection/volume"), _selection_table(given), strict=True)
+    )
+    own = {"path": ".", **dict(zip(("mass", "volume"), table, strict=True))}
+    return {"selection": given.model_dump(exclude_none=True) | own}, table
 
 
 def _selection_table(given: SelectionSettings) -> tuple[Floats, Floats]:

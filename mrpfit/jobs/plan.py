@@ -13,7 +13,8 @@ from mrpfit.config.observing import ErrorColumns
 from mrpfit.engine.digest import MassScale
 from mrpfit.engine.observation import Observation
 from mrpfit.errors import InputError, listing
-from mrpfit.jobs.observing import catalog_observation, unused_volume
+from mrpfit.jobs.observing import Observed, catalog_observation, unused_volume
+from mrpfit.jobs.systematics import Variance, variance_of
 from mrpfit.jobs.tables import only_mass, stated_unit
 from mrpfit.units import MassUnit, Units
 
@@ -38,6 +39,7 @@ class Plan:
     scale: MassScale
     observation: Observation
     facts: dict[str, Any]
+    variance: Variance | None = None
     unit_assumed: bool = False
     warnings: tuple[str, ...] = ()
 
@@ -92,10 +94,15 @@ def make_plan(
         | _other_columns(settings, table)
         | _hosts(settings, catalog, name, warnings)
     )
+    columns |= _regions(settings, catalog, name)
     _check_columns(columns, settings, table, name)
     if not catalog.positions:
         refuse_copies(catalog, [column])
     observed = catalog_observation(settings, name, units, catalog.omega_m or omega_m)
+    facts |= {"survey": observed.survey}
+    variance = catalog_variance(observed, facts, units, omega_m)
+    if variance and catalog.from_finder:
+        warnings.append(f"{name}: a whole periodic box lacks most of this cosmic variance")
     return Plan(
         name,
         catalog,
@@ -103,10 +110,32 @@ def make_plan(
         columns,
         scale,
         observed.observation,
-        facts | {"survey": observed.survey},
+        facts,
+        variance,
         unit_assumed,
         (*warnings, *observed.warnings),
     )
+
+
+def catalog_variance(
+    observed: Observed, facts: dict[str, Any], units: Units, omega_m: float | None
+) -> Variance | None:
+    z = observed.survey["z"] if observed.survey else facts["redshift"]
+    given, volume = observed.settings.cosmic_variance, observed.observation.volume
+    return variance_of(given, volume, units, z, facts["omega_m"] or omega_m)
+
+
+def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str, str]:
+    if not settings.jackknife:
+        if settings.positions:
+            raise InputError(f"{name}: `positions` serve only `jackknife`")
+        return {}
+    columns = settings.positions or (catalog.positions and catalog.positions[0])
+    if not columns or not settings.box_size:
+        raise InputError(f"{name}: `jackknife` needs `box_size`, and `positions: [x, y, z]`")
+    return {
+        axis: catalog.tables[0].resolve(column) for axis, column in zip("xyz", columns, strict=True)
+    }
 
 
 def _mass_column(catalog: Catalog, mass: str, name: str) -> str:

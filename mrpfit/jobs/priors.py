@@ -6,7 +6,7 @@ from typing import Any
 
 from mrpfit.config.fit import ModelSettings
 from mrpfit.engine.arrays import CRITICAL_DENSITY
-from mrpfit.engine.forms import MRP_FORM, Form, Parameter
+from mrpfit.engine.forms import FORMS, MRP_FORM, Form, Parameter
 from mrpfit.engine.mean_density import STEEPEST_ALPHA, normalised_form
 from mrpfit.engine.posterior import Posterior, Prior
 from mrpfit.errors import InputError, listing, nearest
@@ -16,7 +16,11 @@ _LEAST_POSITIVE = 0.01
 
 
 def model_of(model: ModelSettings, units: Units) -> tuple[Form, tuple[Prior, ...]]:
-    form, density = MRP_FORM, model.mean_density
+    form, density = FORMS.get(model.form.lower()), model.mean_density
+    if form is None:
+        raise InputError(f"model.form: must be one of {listing(FORMS)}, not {model.form[:40]!r}")
+    if density and form is not MRP_FORM:
+        raise InputError("model.mean_density is for the MRP alone")
     if density is None:
         return form, _priors_of(model, form)
     if model.fixed.get("ln_a") is not None or model.priors.get("ln_a"):
@@ -78,7 +82,9 @@ def describe_model(model: ModelSettings, posterior: Posterior) -> dict[str, Any]
 
 def _describe_priors(posterior: Posterior) -> dict[str, Any]:
     described: dict[str, Any] = {}
-    for parameter, prior in zip(posterior.parameters, posterior.priors, strict=True):
+    for parameter, prior in zip(
+        posterior.parameters[: posterior.n_named], posterior.priors, strict=False
+    ):
         if prior.fixed:
             described[parameter.name] = {"fixed": prior.low}
             continue

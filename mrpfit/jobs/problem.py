@@ -1,9 +1,7 @@
 """A fit config as a posterior over its data: the part that `fit` and `sample` share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +10,15 @@ from mrpfit.engine.arrays import Floats
 from mrpfit.engine.debias import fit_and_debias
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.optimise import Peak, maximise
-from mrpfit.engine.posterior import Component, Posterior
+from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.samples import LogDensity
 from mrpfit.errors import InputError
 from mrpfit.jobs.catalog_data import CatalogData
-from mrpfit.jobs.comparison import Comparison, goodness_of_fit
 from mrpfit.jobs.curve_data import CurveData
-from mrpfit.jobs.priors import describe_model, model_of
+from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.readers import Readers, reduce_catalog
 from mrpfit.jobs.sources import CatalogSource, mixture_warnings, open_catalogs
+from mrpfit.jobs.systematics import assemble
 from mrpfit.outputs.folder import check_folder
 
 _MOST_RESCALINGS = 30
@@ -33,6 +31,7 @@ class Problem:
     config: FitConfig
     catalogs: tuple[CatalogData, ...]
     curves: tuple[CurveData, ...]
+    halved_bins: bool = False
 
     @property
     def data(self) -> tuple[CatalogData | CurveData, ...]:
@@ -49,8 +48,12 @@ class Problem:
 
     @cached_property
     def posterior(self) -> Posterior:
-        form, priors = model_of(self.config.model, self.config.working_units)
-        return Posterior(form, priors, tuple(Component(data.term) for data in self.data))
+        return assemble(
+            model_of(self.config.model, self.config.working_units),
+            [data.term for data in self.data],
+            [data.offset for data in self.data],
+            [data.fluctuation(halved=self.halved_bins) for data in self.catalogs],
+        )
 
     @cached_property
     def guide(self) -> Guide:
@@ -71,23 +74,6 @@ class Problem:
         """The model as each data set sees it."""
         return [self.posterior.seen_by(each, theta) for each in self.posterior.components]
 
-    def compare(self, theta: Floats) -> list[Comparison]:
-        pairs = zip(self.data, self.log_densities(theta), strict=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return [data.compare(log_density) for data, log_density in pairs]
-
-    def describe(self, comparisons: Sequence[Comparison]) -> tuple[dict[str, Any], list[str]]:
-        """The summary's entries on the model and data, and any warning on how well they agree."""
-        quality, warnings = goodness_of_fit(comparisons, int(self.posterior.free.sum()))
-        entries = [comparison.entry for comparison in comparisons]
-        return {
-            "goodness_of_fit": quality,
-            "method": self.config.method,
-            "model": describe_model(self.config.model, self.posterior),
-            "catalogs": entries[: len(self.catalogs)],
-            "curves": entries[len(self.catalogs) :],
-        }, warnings
-
 
 def check_problem(config: FitConfig) -> tuple[list[CatalogSource], list[CurveData]]:
     """All the checks that need no pass over the haloes."""
@@ -98,6 +84,13 @@ def check_problem(config: FitConfig) -> tuple[list[CatalogSource], list[CurveDat
             raise InputError("`debiased_masses` needs the haloes themselves, which a digest lacks")
         if not any(source.plan.observation.scatter for source in sources):
             raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
+    jackknifed = [bool(settings.jackknife) for settings in config.catalogs]
+    if (config.bootstrap or any(jackknifed)) and config.curves:
+        raise InputError("`bootstrap` and `jackknife` resample haloes, and `curves` hold none")
+    if any(jackknifed) and not all(jackknifed):
+        raise InputError("give `jackknife` for every catalogue, or its errors would be too small")
+    if config.sampler.hierarchical and not any(source.plan.variance for source in sources):
+        raise InputError("sampler.hierarchical needs a catalogue with `cosmic_variance`")
     curves = [CurveData.read(settings, config.working_units) for settings in config.curves]
     check_folder(config.output)
     return sources, curves
@@ -123,7 +116,7 @@ def make_problem(config: FitConfig, readers: int | Readers | None = None) -> Pro
 
 def _with_scatter(problem: Problem) -> Problem:
     """Give each curve that lacks errors its own scatter about the best fit."""
-    n_free = int(problem.posterior.free.sum())
+    n_free = int(problem.posterior.free[: problem.posterior.n_named].sum())
     bare = [curve for curve in problem.curves if curve.settings.error is None]
     if len(bare) == len(problem.data) and sum(len(each.term.points) for each in bare) <= n_free:
         raise InputError(

@@ -1,45 +1,64 @@
 """The one pass over a catalogue, which leaves a digest and a count of the rows left out."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from mrpfit.catalogs.table import Piece, Table
-from mrpfit.engine.arrays import Integers
+from mrpfit.engine.arrays import Floats, Integers
 from mrpfit.engine.digest import MassDigest
 from mrpfit.engine.pairs import PairDigest
 from mrpfit.errors import InputError
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.screen import Census, Kept, screen, too_heavy
-from mrpfit.jobs.traits import second_values
+from mrpfit.jobs.traits import second_values, sub_boxes
 
 # Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
 
 
+_Summed = TypeVar("_Summed", PairDigest, "Tally")
+
+
 @dataclass(frozen=True)
 class Tally:
-    """`pairs` digests the masses again, with each of `traits.second_values`."""
+    """`pairs` digests the masses again, with each of `traits.second_values`.
+
+    `regions` holds the tally of each sub-box, for a jackknife.
+    """
 
     digest: MassDigest
     census: Census
     pairs: dict[str, PairDigest] = field(default_factory=dict)
+    regions: dict[int, "Tally"] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, plan: Plan) -> "Tally":
         return cls(MassDigest(plan.scale), Census())
 
     def __add__(self, other: "Tally") -> "Tally":
-        shared = self.pairs.keys() & other.pairs.keys()
-        summed = {name: self.pairs[name] + other.pairs[name] for name in shared}
         return Tally(
             self.digest + other.digest,
             self.census + other.census,
-            self.pairs | other.pairs | summed,
+            _summed(self.pairs, other.pairs),
+            _summed(self.regions, other.regions),
         )
 
     def within(self, cells: Integers) -> "Tally":
         pairs = {name: each.within(cells) for name, each in self.pairs.items()}
-        return Tally(self.digest.within(cells), self.census, pairs)
+        regions = {index: each.within(cells) for index, each in self.regions.items()}
+        return Tally(self.digest.within(cells), self.census, pairs, regions)
+
+    def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
+        """`factors` takes the cells' counts. The regions are left behind."""
+        pairs = {
+            name: each.reweighted(factors(each.moments[0])) for name, each in self.pairs.items()
+        }
+        return Tally(self.digest.reweighted(factors(self.digest.counts)), self.census, pairs)
+
+
+def _summed(first: dict[Any, _Summed], second: dict[Any, _Summed]) -> dict[Any, _Summed]:
+    return first | second | {key: first[key] + second[key] for key in first.keys() & second.keys()}
 
 
 def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
@@ -71,13 +90,26 @@ def screened(plan: Plan, pieces: Iterable[tuple[Table, Piece]]) -> Iterator[tupl
 def reduce_piece(plan: Plan, table: Table, piece: Piece) -> Tally:
     tally = Tally.empty(plan)
     for kept, census in screened(plan, [(table, piece)]):
-        masses, counts = kept.values["mass"], kept.values.get("counts")
-        pairs = {
-            name: PairDigest.of(masses, second, plan.scale, counts)
-            for name, second in second_values(plan, kept).items()
+        seconds = second_values(plan, kept)
+        regions = {
+            index: _tally_rows(plan, kept, seconds, rows) for index, rows in sub_boxes(plan, kept)
         }
-        tally += Tally(MassDigest.of(masses, plan.scale, counts), census, pairs)
+        tally += replace(
+            _tally_rows(plan, kept, seconds, slice(None)), census=census, regions=regions
+        )
     return tally
+
+
+def _tally_rows(
+    plan: Plan, kept: Kept, seconds: dict[str, Floats], rows: slice | Integers
+) -> Tally:
+    masses = kept.values["mass"][rows]
+    counts = kept.values["counts"][rows] if "counts" in kept.values else None
+    pairs = {
+        name: PairDigest.of(masses, each[rows], plan.scale, counts)
+        for name, each in seconds.items()
+    }
+    return Tally(MassDigest.of(masses, plan.scale, counts), Census(), pairs)
 
 
 def check_masses(plan: Plan, tally: Tally) -> None:

@@ -13,27 +13,26 @@ from mrpfit.config.load import Source, load
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.convergence import Diagnostics
 from mrpfit.engine.coordinates import Coordinates
+from mrpfit.engine.marginal import MarginalPosterior
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import start_ensemble
 from mrpfit.errors import InputError
 from mrpfit.jobs.checkpoints import CHAIN_NAME, Checkpoints, identity_of
-from mrpfit.jobs.debiased import write_debiased
-from mrpfit.jobs.estimates import ChainEstimate, describe_parameters, model_band
+from mrpfit.jobs.estimates import ChainEstimate
 from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.problem import Problem, check_problem, make_problem
 from mrpfit.jobs.readers import Readers
-from mrpfit.jobs.result import Result, deliver, log, make_summary
+from mrpfit.jobs.report import report
+from mrpfit.jobs.result import Result, log
 from mrpfit.jobs.sampling import burn_in, run_chain
 from mrpfit.jobs.verdict import judge_chain
 from mrpfit.outputs.chain_file import Chain, getdist_files
 from mrpfit.outputs.chain_plots import plot_corner, plot_traces
-from mrpfit.outputs.figures import plot_names
-from mrpfit.outputs.fit_plot import plot_mass_function
-from mrpfit.outputs.text import fit_table
 
 DEFAULT_WALKERS = 50
 _MOST_STORED_VALUES = 2e8
+_FLUCTUATION_DRAWS = 2000
 
 
 def sample(
@@ -51,29 +50,24 @@ def sample(
     settings, that is an InputError, unless `force` starts afresh.
     """
     settings = load(FitConfig, config, overrides, output)
-    walkers = _walkers(settings)
+    _walkers(settings)
     problem = make_problem(settings, workers)
-    chain = _chain(problem, walkers, force=force)
-    posterior, units, sampler = problem.posterior, problem.config.working_units, settings.sampler
+    posterior, chain = _chain(problem, force=force)
+    sampler, walkers = settings.sampler, len(chain.accepted)
 
-    burn = burn_in(sampler, chain.steps)
+    burn, best = burn_in(sampler, chain.steps), posterior.reported(chain.laplace.theta)
     kept = chain.samples[burn:]
-    best = posterior.reported(chain.laplace.theta)
     samples = np.tile(best, (kept.shape[0] * walkers, 1))
     samples[:, posterior.varying] = kept.reshape(len(samples), -1)
-    estimate, diagnostics = ChainEstimate(samples, best), Diagnostics.of(kept)
+    diagnostics = Diagnostics.of(kept)
     more = _more_steps(diagnostics, chain.steps, sampler.burn)
-    status, unconstrained, doubts = judge_chain(posterior, samples, diagnostics, chain.steps, more)
+    verdict = judge_chain(posterior, samples, diagnostics, chain.steps, more)
     if sampler.steps is not None and chain.steps > sampler.steps:
-        doubts.append(f"the stored chain already has {chain.steps} steps, and all are used")
-
-    comparisons = problem.compare(chain.laplace.theta)
-    entries, misfit = problem.describe(comparisons)
-    body = {
-        "n_halos": problem.n_halos,
-        **describe_parameters(posterior, estimate),
-        "unconstrained": unconstrained,
-        "best_fit": dict(zip(posterior.names, best, strict=True)),
+        verdict.warnings.append(
+            f"the stored chain already has {chain.steps} steps, and all are used"
+        )
+    entries = {
+        "best_fit": dict(zip(posterior.names, best[: posterior.n_named], strict=False)),
         "diagnostics": {
             "converged": diagnostics.converged,
             "walkers": walkers,
@@ -87,27 +81,26 @@ def sample(
                 for key in ("r_hat", "autocorrelation_time", "effective_samples")
             },
         },
-        **entries,
     }
-    warnings = [*problem.warnings, *misfit, *doubts]
-    summary = make_summary("sample", body, units=units, warnings=warnings, status=status)
-
-    def files() -> dict[str, bytes]:
-        made = _getdist(posterior, samples, chain.log_prob[burn:].ravel())
-        if plots:
-            note = "" if status == "ok" else status.replace("_", " ")
-            labels = [each.label for each in posterior.parameters if each.name in chain.names]
-            band = model_band(posterior.reported_form, estimate, comparisons, shaded=True)
-            series = [comparison.series for comparison in comparisons]
-            made |= plot_mass_function("posterior", series, band, per_h=units.per_h, note=note)
-            made |= plot_corner(samples[:, posterior.varying], labels, note)
-            made |= plot_traces(chain.samples, labels, burn)
-        return made
-
-    outdated = plot_names(["posterior", "corner", "traces"]) + write_debiased(
-        problem, chain.laplace.theta
+    files = _getdist(posterior, samples, chain.log_prob[burn:].ravel()) if settings.output else {}
+    if plots and settings.output:
+        shown = np.flatnonzero(posterior.varying[: posterior.n_named])
+        labels = [posterior.parameters[index].label for index in shown]
+        files |= plot_corner(samples[:, shown], labels, verdict.note)
+        files |= plot_traces(chain.samples[..., : len(shown)], labels, burn)
+    if isinstance(posterior, MarginalPosterior):
+        _fill_modes(posterior, samples, sampler.seed)
+    estimate = ChainEstimate(samples, best)
+    return report(
+        "sample",
+        problem,
+        chain.laplace,
+        estimate,
+        verdict,
+        plots=plots,
+        entries=entries,
+        files=files,
     )
-    return deliver(problem.config, summary, fit_table(summary), files, outdated=outdated)
 
 
 def check_sample(config: FitConfig) -> None:
@@ -115,9 +108,13 @@ def check_sample(config: FitConfig) -> None:
     check_problem(config)
 
 
-def _walkers(config: FitConfig) -> int:
+def _walkers(config: FitConfig, dimensions: int | None = None) -> int:
+    """Until the data are read, `dimensions` is only that of the form."""
     sampler = config.sampler
-    dimensions = sum(not prior.fixed for prior in model_of(config.model, config.working_units)[1])
+    if dimensions is None:
+        dimensions = sum(
+            not prior.fixed for prior in model_of(config.model, config.working_units)[1]
+        )
     if not dimensions:
         raise InputError("model.fixed leaves no parameter to sample")
     walkers, least = sampler.walkers or max(DEFAULT_WALKERS, 4 * dimensions), max(2 * dimensions, 4)
@@ -131,17 +128,25 @@ def _walkers(config: FitConfig) -> int:
     return walkers
 
 
-def _chain(problem: Problem, walkers: int, *, force: bool) -> Chain:
-    posterior, config = problem.posterior, problem.config
+def _chain(problem: Problem, *, force: bool) -> tuple[Posterior, Chain]:
+    """The posterior that the walkers explore, and their finished chain."""
+    full, config = problem.posterior, problem.config
+    marginal = full.n_named < len(full.priors) and not config.sampler.hierarchical
+
+    def coordinates_at(laplace: Laplace) -> Coordinates:
+        explored = MarginalPosterior.of(full, laplace.theta) if marginal else full
+        return Coordinates.around(explored, problem.guide, laplace)
+
+    walkers = _walkers(config, int(full.free[: full.n_named if marginal else None].sum()))
     identity = identity_of(problem, walkers)
     store = Checkpoints(config.output / CHAIN_NAME, identity) if config.output else None
-    chain = store.resume(problem, force=force) if store else None
-    laplace = chain.laplace if chain else Laplace.at(posterior, problem.peak.theta)
-    coordinates = Coordinates.around(posterior, problem.guide, laplace)
+    chain = store.resume(coordinates_at, force=force) if store else None
+    laplace = chain.laplace if chain else Laplace.at(full, problem.peak.theta)
+    coordinates = coordinates_at(laplace)
     if chain:
         log.info(f"found a chain of {chain.steps} steps")
     else:
-        names = list(compress(posterior.names, posterior.varying))
+        names = list(compress(full.names, coordinates.posterior.varying))
         ensemble = start_ensemble(coordinates, walkers, config.sampler.seed)
         samples = np.zeros((0, walkers, len(names)))
         chain = Chain(
@@ -151,7 +156,15 @@ def _chain(problem: Problem, walkers: int, *, force: bool) -> Chain:
     if store:
         # A slower run of the same job may have saved over the last checkpoint.
         store.save(chain)
-    return chain
+    return coordinates.posterior, chain
+
+
+def _fill_modes(posterior: MarginalPosterior, samples: Floats, seed: int) -> None:
+    """Draw the fluctuations for some of the samples, and repeat those to fill the rest."""
+    rng, named = np.random.default_rng(seed), posterior.n_named
+    chosen = posterior.stating(samples[rng.integers(len(samples), size=_FLUCTUATION_DRAWS)])
+    modes = np.vstack([posterior.completed(part, rng) for part in np.array_split(chosen, 20)])
+    samples[:, named:] = np.resize(modes[:, named:], samples[:, named:].shape)
 
 
 def _more_steps(diagnostics: Diagnostics, steps: int, burn: int | None) -> int:

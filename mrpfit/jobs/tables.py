@@ -31,10 +31,13 @@ def open_source(path: Path | None, data: Mapping[str, Any] | None) -> tuple[str,
 
 def only_mass(catalog: Catalog, name: str) -> str:
     choices = list(catalog.masses) or catalog.tables[0].names()
-    named = [choice for choice in choices if choice.casefold() == "mass"]
-    if len(named or choices) != 1:
-        raise InputError(f"{name}: say which mass to fit, with `mass` (--mass): {listing(choices)}")
-    return (named or choices)[0]
+    if len(choices) == 1:
+        return choices[0]
+    try:
+        return catalog.tables[0].resolve("mass")
+    except InputError:
+        told = f"{name}: say which mass to fit, with `mass` (--mass): {listing(choices)}"
+        raise InputError(told) from None
 
 
 def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:

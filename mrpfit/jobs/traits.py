@@ -1,9 +1,9 @@
-"""The values that are digested beside each halo's mass: its error or richness, and its Vmax."""
+"""The values that are digested beside each halo's mass: its error or richness, Vmax and sub-box."""
 
 import numpy as np
 
 from mrpfit.config.observing import LARGEST_ERROR
-from mrpfit.engine.arrays import LN10, Floats
+from mrpfit.engine.arrays import LN10, Floats, Integers
 from mrpfit.engine.scatter import error_trait
 from mrpfit.jobs.observing import too_uncertain
 from mrpfit.jobs.plan import Plan
@@ -30,6 +30,24 @@ def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
         )
         seconds["vmax"] = np.log(vmax)
     return seconds
+
+
+def sub_boxes(plan: Plan, kept: Kept) -> list[tuple[int, Integers]]:
+    """For a jackknife, each occupied sub-box's number and the kept rows that lie in it."""
+    settings, stated = plan.settings, plan.catalog.positions
+    if not settings.jackknife:
+        return []
+    side = stated[1] if stated and not settings.positions else settings.box_size
+    fractions = np.array([kept.values[axis] for axis in "xyz"], dtype=float) / side
+    kept.refuse(
+        np.logical_or.reduce(~((fractions > -0.55) & (fractions < 1.05))),
+        lambda _: "the position is outside the box; `positions` must be in the unit of `box_size`",
+    )
+    steps = np.floor(fractions * settings.jackknife).astype(int) % settings.jackknife
+    region = np.ravel_multi_index(tuple(steps), [settings.jackknife] * 3)
+    order = np.argsort(region, kind="stable")
+    found, starts = np.unique(region[order], return_index=True)
+    return list(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:

@@ -1,5 +1,7 @@
 """Whether a best fit or a chain can be trusted, in words that say what would help."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mrpfit.engine.arrays import Floats
@@ -13,18 +15,29 @@ from mrpfit.engine.uncertainty import Laplace, Looseness, distant_rival, loose_p
 _SKEWED = 0.25
 
 
-def judge_peak(
-    posterior: Posterior, peak: Peak, laplace: Laplace
-) -> tuple[str, list[str], list[str]]:
-    """The status, the names of the unconstrained parameters, and warnings."""
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    unconstrained: list[str]
+    warnings: list[str]
+
+    @property
+    def note(self) -> str:
+        """What a plot says of it."""
+        return "" if self.status == "ok" else self.status.replace("_", " ")
+
+
+def judge_peak(posterior: Posterior, peak: Peak, laplace: Laplace) -> Verdict:
     loose = loose_parameters(posterior, laplace)
     names = [posterior.names[each.index] for each in loose]
     if loose:
         causes = "; ".join(_cause(posterior, laplace, each) for each in loose)
-        return "unconstrained", names, [f"unconstrained: {causes}. {remedy(posterior, names)}"]
+        return Verdict(
+            "unconstrained", names, [f"unconstrained: {causes}. {remedy(posterior, names)}"]
+        )
     if not peak.converged:
         warning = "the search did not reach a maximum; fix a parameter, or narrow the priors"
-        return "not_converged", [], [warning]
+        return Verdict("not_converged", [], [warning])
 
     warnings = []
     if rival := distant_rival(posterior, peak, laplace):
@@ -48,12 +61,12 @@ def judge_peak(
             f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a rough "
             "guide; `mrpfit sample` gives the full intervals"
         )
-    return "ok", [], warnings + sharpness_warnings(posterior, peak.theta)
+    return Verdict("ok", [], warnings + sharpness_warnings(posterior, peak.theta))
 
 
 def judge_chain(
     posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more: int
-) -> tuple[str, list[str], list[str]]:
+) -> Verdict:
     """As `judge_peak`, for (n, P) samples. `more` is the further steps that are needed."""
     causes, medians = {}, np.median(samples, axis=0)
     for index in np.flatnonzero(posterior.free).tolist():
@@ -82,8 +95,8 @@ def judge_chain(
         warnings.append(
             f"unconstrained: {'; '.join(causes.values())}. {remedy(posterior, list(causes))}"
         )
-        return "unconstrained", list(causes), warnings
-    return "ok" if diagnostics.converged else "not_converged", [], warnings
+        return Verdict("unconstrained", list(causes), warnings)
+    return Verdict("ok" if diagnostics.converged else "not_converged", [], warnings)
 
 
 def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:
@@ -98,6 +111,10 @@ def remedy(posterior: Posterior, names: list[str]) -> str:
     cut_off = [each.name for each in posterior.parameters if np.isfinite(each.loose)]
     if not set(names) & set(cut_off):
         return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
+    if any(name.startswith("mass_offset") for name in names):
+        return "One data set alone cannot fix its `mass_offset`: give that a normal prior"
+    if "beta" not in posterior.names:
+        return "Use a form with fewer parameters, fix one, or add data over a wider range of mass"
     example = "beta=0.75" if "beta" in free else f"{cut_off[0]}=VALUE"
     return (
         "The data do not show the shape of the cut-off well enough: add a larger volume or a wider "

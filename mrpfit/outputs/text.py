@@ -39,11 +39,16 @@ def parameter_lines(summary: Summary) -> list[str]:
     intervals = [
         key for key in ("interval_68", "interval_95") if key in next(iter(entries.values()))
     ]
-    rows = [["parameter", "value", "error", *(f"{key[-2:]}% interval" for key in intervals)]]
+    resampled = summary["resampling"]
+    rows = [
+        ["parameter", "value", "error", *(f"{key[-2:]}% interval" for key in intervals), *resampled]
+    ]
     for name, entry in entries.items():
         error, fixed = entry["error"], entry.get("fixed")
         ranges = [" to ".join(number(end, error) for end in entry[key]) for key in intervals]
         told = ["fixed", *[""] * len(ranges)] if fixed else [number(error, error), *ranges]
+        others = [None if fixed else each["errors"].get(name) for each in resampled.values()]
+        told += ["" if other is None else number(other, error) for other in others]
         rows.append([name, number(entry["value"], error), *told])
     forms = summary.get("reparameterisations", {}).values()
     return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
@@ -96,6 +101,9 @@ def catalog_lines(entry: Summary) -> list[str]:
         observed.append(
             f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
         )
+    if variance := entry.get("cosmic_variance"):
+        low, high = (f"{extreme(variance['sigma']):.2g}" for extreme in (min, max))
+        observed.append(f"cosmic variance {low}" + f" to {high}" * (low != high))
     if survey := entry["survey"]:
         observed.append(
             f"groups of {survey['min_members']} or more to magnitude {survey['mag_limit']:g} "
@@ -136,4 +144,9 @@ def fit_table(summary: Summary) -> str:
             f"chi2 = {quality['chi2']:.1f} for {quality['dof']} degrees of freedom "
             f"(p = {quality['p_value']:.2g})"
         )
+    figures = summary["model_comparison"]
+    lines.append(
+        f"AIC {decimals(figures['aic'], 1)}, BIC {decimals(figures['bic'], 1)}, "
+        f"ln evidence {decimals(figures['log_evidence'], 1)}"
+    )
     return "\n".join([*lines, closing_line(summary)])

@@ -52,3 +52,10 @@ def calibration(folder):
         pulls = pulls_of(fits_of_mocks({"box": box}, 1000))
         yield Figure(f"{label}: largest mean pull", np.abs(pulls.mean(axis=0)).max(), high=0.15)
         yield from coverage_figures(label, pulls, 63, 73)
+
+
+def cosmic_variance(folder):
+    config = {"box": {"box_size": 400, "log_mmin": 12, "cosmic_variance": 0.05}}
+    yield from coverage_figures("cosmic variance on", pulls_of(fits_of_mocks(config, 500)), 61, 75)
+    ignored = fits_of_mocks(config, 500, {"catalogs.0.cosmic_variance": 0})
+    yield from coverage_figures("cosmic variance off", pulls_of(ignored))

@@ -20,6 +20,7 @@ BENCHMARKS = {
         chains.mcmc_step,
         surveys.forecast_grid,
         calibration.calibration,
+        calibration.cosmic_variance,
         surveys.survey_scatter,
     )
 }

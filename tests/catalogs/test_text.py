@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import lzma
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +118,19 @@ def test_faults_name_the_line_and_the_cause(message):
 def test_a_last_value_that_may_be_cut_off_is_not_silent():
     table = open_catalog(write("t.txt", "mass\n1e12\n2.5e13\n3.1e1")).tables[0]
     assert "no line end" in list(read_all(table, ["mass"]))[-1].warnings[0]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "about 1e12"])
+@pytest.mark.parametrize("row", [0, 5])
+@pytest.mark.parametrize("header", ["mass,n\n", ""])
+def test_a_spoilt_row_is_taken_for_neither_a_header_nor_a_comment(cell, row, header):
+    rows = ["1e13,0.5\n"] * 9
+    rows[row] = f"{cell},0.5\n"
+    with pytest.raises(InputError, match=f"line {row + 1 + bool(header)}: .* is not a number"):
+        column(header + "".join(rows), "1")
+
+
+def test_names_are_found_above_a_row_of_units_and_with_spaces_for_underscores():
+    text = "name,Halo Mass,error\n-,,dex\n" + "a,1e13,0.5\n" * 3
+    assert list(column(text, "halo_mass")) == [1e13] * 3
+    assert open_catalog(Path("t.txt")).tables[0].names() == ["Halo Mass", "error"]
