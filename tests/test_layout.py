@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import mrpfit
-from support import ROOT
+from support import LARGE_BOX, ROOT
 
 MAY_IMPORT = {
     "cli": {"jobs", "config"},
@@ -33,3 +33,9 @@ def test_every_public_name_loads():
 def test_the_command_starts_without_the_slow_libraries():
     code = "import sys, mrpfit.cli.main; print({'numpy', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_fit_of_exact_masses_loads_no_slow_library():
+    slow = {"scipy.special", "matplotlib", "astropy", "emcee", "mpmath"}
+    code = f"import sys, mrpfit; mrpfit.fit(sys.argv[1]); print({slow} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code, LARGE_BOX], text=True) == "set()\n"

@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
 
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.forms import MRP_FORM, Form
@@ -20,14 +20,14 @@ STEEPEST_ALPHA = -1.9999
 def normalised_form(mean_density: float) -> Form:
     def reported(thetas: Floats) -> Floats:
         log_hs, alpha, beta, delta = np.moveaxis(thetas, -1, 0)
-        ln_k = 2 * LN10 * log_hs + special.gammaln((alpha + 2) / beta)
+        ln_k = 2 * LN10 * log_hs + scipy.special.gammaln((alpha + 2) / beta)
         return np.stack([log_hs, alpha, beta, delta + math.log(mean_density) - ln_k], axis=-1)
 
     def derivatives(theta: Floats, log_mass: Floats) -> tuple[Floats, Floats]:
         gradient, hessian = MRP_FORM.derivatives(theta, log_mass)
         beta = theta[2]
         z = (theta[1] + 2) / beta
-        psi, trigamma = special.digamma(z), special.polygamma(1, z)
+        psi, trigamma = scipy.special.digamma(z), scipy.special.polygamma(1, z)
         gradient -= [2 * LN10, psi / beta, -z * psi / beta, 0]
         mixed = -(psi + z * trigamma)
         hessian[:, 1:3, 1:3] -= np.array([[trigamma, mixed], [mixed, z * (psi - mixed)]]) / beta**2

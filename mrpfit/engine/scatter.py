@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
+import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
 
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.quadrature import Panels, even_edges, legendre_rule
@@ -34,7 +34,7 @@ class Residuals:
         """The residuals at the same quantiles as these draws of a unit normal."""
         if self.custom is None:
             return normal
-        tail = special.ndtr(-np.abs(normal))
+        tail = scipy.special.ndtr(-np.abs(normal))
         return np.where(normal < 0, self.custom.ppf(tail), self.custom.isf(tail))
 
     @cached_property

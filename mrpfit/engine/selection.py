@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
 
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.errors import InputError
@@ -31,7 +31,7 @@ EVERYTHING = Selection(np.zeros_like)
 
 def erf_selection(log_m50: float, width: float, *, on_true_mass: bool) -> Selection:
     def log_fraction(log_mass: Floats) -> Floats:
-        return np.maximum(special.log_ndtr((log_mass - log_m50) / width), NEVER)
+        return np.maximum(scipy.special.log_ndtr((log_mass - log_m50) / width), NEVER)
 
     breaks = log_m50 + width * np.arange(-_ERF_REACH, 8, 2, dtype=np.float64)
     return Selection(log_fraction, on_true_mass, breaks, breaks[0])

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from mrpfit.engine.arrays import LN10
-from mrpfit.engine.binning import Histogram, pearson
+from mrpfit.engine.binning import Histogram, pearson, poisson_range
 from mrpfit.engine.fluctuation import Fluctuation
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.pairs import Cloud
@@ -26,7 +25,6 @@ from mrpfit.jobs.screen import CAUSES
 from mrpfit.jobs.systematics import offset_prior
 from mrpfit.outputs.fit_plot import Series
 
-_ONE_SIGMA_TAIL = 0.158655
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
 
@@ -112,8 +110,7 @@ class CatalogData:
         chi2, n_bins = pearson(np.r_[0, counts, 0], expected)
         fullest = np.exp(observation.selection.log_fraction(histogram.centres).max())
         per_dex = 1 / (observation.volume * fullest * np.diff(histogram.edges))
-        lower = special.gammaincinv(np.maximum(counts, 1), _ONE_SIGMA_TAIL) * (counts > 0)
-        upper = special.gammaincinv(counts + 1, 1 - _ONE_SIGMA_TAIL)
+        lower, upper = poisson_range(counts)
         series = Series(
             Path(self.plan.name).name + " (mock)" * bool(self.plan.facts["mock"]),
             histogram.centres,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from mrpfit.engine.arrays import Floats
+from mrpfit.engine.binning import chi2_tail
 from mrpfit.outputs.fit_plot import Series
 
 _POOR_FIT = 1e-3
@@ -32,7 +32,7 @@ def goodness_of_fit(
     """The summary's entry, and a warning if the model does not describe the data."""
     chi2 = sum(comparison.chi2 for comparison in comparisons)
     dof = sum(comparison.n_bins for comparison in comparisons) - n_free
-    p_value = float(special.chdtrc(dof, chi2)) if dof > 0 else None
+    p_value = chi2_tail(chi2, dof) if dof > 0 else None
     warnings = []
     if p_value is not None and p_value < _POOR_FIT:
         warnings.append(

@@ -1,18 +1,29 @@
 """Run the benchmarks named on the command line, or all of them. Exits 1 if a target is missed."""
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
 
+# One core for each contestant, whether it runs here or in a child process.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import calibration
 import chains
+import peers
 import streaming
 import surveys
 
 BENCHMARKS = {
     function.__name__: function
     for function in (
+        peers.exact_fit,
+        peers.mcmc,
+        peers.fit_with_errors,
+        peers.draws,
+        peers.gamma,
+        peers.start_up,
         streaming.histogram,
         streaming.billion,
         streaming.mass_errors,
