@@ -14,3 +14,6 @@ catalogs:
       min_members: 5
       # The halo mass function from which the stellar mass-halo mass relation is made.
       matched_to: {log_hs: 14.35, alpha: -1.867, beta: 0.705, ln_a: -42.85}
+model:
+  priors:
+    beta: {normal: [0.7, 0.1]}   # a survey of this size hardly fixes it

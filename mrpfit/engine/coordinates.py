@@ -9,6 +9,7 @@ From the paper's parameters, in turn:
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -47,36 +48,39 @@ class Coordinates:
     def to_parameters(self, positions: Floats) -> tuple[Floats, Floats]:
         """(B, P) parameters for (B, F) positions, and ln |∂parameters/∂position| + constant."""
         posterior = self.posterior
-        thetas = np.tile(self.centre, (len(positions), 1))
+        thetas = self.centre[None].repeat(len(positions), axis=0)
         thetas[:, posterior.free] = self.origin + positions @ self.axes.T
-        logged = self._logged()
-        log_jacobian = thetas[:, logged].sum(axis=1)
-        thetas[:, logged] = np.exp(thetas[:, logged])
+        log_jacobian = np.zeros(len(positions))
+        for index in self._logged:
+            log_jacobian += thetas[:, index]
+            thetas[:, index] = np.exp(thetas[:, index])
         if cut_off := self._cut_off():
             mass, beta = cut_off
             thetas[:, mass] = self.pivot - thetas[:, mass] / thetas[:, beta]
             log_jacobian -= np.log(thetas[:, beta])
-        levers = self._sheared()
+        levers = self._sheared
         leading = [group[0] for _, group, _ in levers]
         targets = thetas[:, leading].T
         thetas[:, leading] = 0
         for wanted, (column, group, per_unit) in zip(targets, levers, strict=True):
             miss = wanted - self.guide.measure(posterior.form, thetas)[:, column]
-            thetas[:, group] += miss[:, None] / per_unit
+            for index in group:
+                thetas[:, index] += miss / per_unit
         return thetas, log_jacobian
 
     def _straighten(self, thetas: Floats) -> Floats:
         measured = self.guide.measure(self.posterior.form, thetas)
         result = thetas.copy()
-        for column, group, _ in self._sheared():
+        for column, group, _ in self._sheared:
             result[:, group] -= thetas[:, group[:1]]
             result[:, group[0]] = measured[:, column]
         if cut_off := self._cut_off():
             mass, beta = cut_off
             result[:, mass] = thetas[:, beta] * (self.pivot - thetas[:, mass])
-        result[:, self._logged()] = np.log(thetas[:, self._logged()])
+        result[:, self._logged] = np.log(thetas[:, self._logged])
         return result[:, self.posterior.free]
 
+    @cached_property
     def _logged(self) -> list[int]:
         pairs = enumerate(self.posterior.parameters)
         return [index for index, each in pairs if each.positive and self.posterior.free[index]]
@@ -85,6 +89,7 @@ class Coordinates:
         cut_off = self.posterior.form.cut_off
         return cut_off if cut_off and self.posterior.free[cut_off[0]] else None
 
+    @cached_property
     def _sheared(self) -> list[tuple[int, list[int], float]]:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
         levers = self.posterior.form.levers

@@ -85,9 +85,14 @@ class Form:
 
 def _mrp_log_density(thetas: Floats, log_mass: Floats) -> Floats:
     log_hs, alpha, beta, ln_a = thetas.T[:, :, None]
-    ln_y = LN10 * (log_mass - log_hs)
-    level = ln_a + np.log(LN10 * beta) + LN10 * log_hs
-    return level + (alpha + 1) * ln_y - np.exp(np.minimum(beta * ln_y, _LN_X_CAP))
+    # In place, since this is most of the cost of an MCMC step.
+    ell = log_mass - log_hs
+    x = LN10 * beta * ell
+    np.exp(np.minimum(x, _LN_X_CAP, out=x), out=x)
+    ell *= LN10 * (alpha + 1)
+    ell += ln_a + np.log(LN10 * beta) + LN10 * log_hs
+    ell -= x
+    return ell
 
 
 def _mrp_derivatives(theta: Floats, log_mass: Floats) -> tuple[Floats, Floats]:

@@ -45,7 +45,7 @@ class ExactTerm:
     constant: float = 0.0
 
     def value(self, ell: Floats) -> Floats:
-        return ell @ self.counts - np.exp(ell) @ self.exposure + self.constant
+        return ell @ self.counts - densities(ell) @ self.exposure + self.constant
 
     def gradient(self, ell: Floats) -> Floats:
         return self.counts - np.exp(ell) * self.exposure
@@ -114,7 +114,7 @@ class ScatteredTerm:
 
 
 def densities(ell: Floats) -> Floats:
-    """e^ℓ without subnormal numbers, which would slow every product."""
+    """e^ℓ without underflow, which is slow, and whose subnormal numbers slow every product."""
     return np.exp(ell, out=np.zeros_like(ell), where=ell > -300)
 
 
