@@ -11,7 +11,7 @@ from mrpfit.engine.kernel import Kernel
 from mrpfit.engine.optimise import Peak, climb, distance_to_peak, relabelled, starting_points
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.samples import LogDensity
-from mrpfit.engine.terms import ScatteredTerm, densities
+from mrpfit.engine.terms import ExactTerm, ScatteredTerm, densities
 
 _MOST_ROUNDS = 3000
 # The squared distance from the full likelihood's maximum, in σ², that ends the iteration.
@@ -28,6 +28,23 @@ def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
         if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:
             break
     return relabelled(posterior, Peak(theta, float(posterior.value(theta[None])[0]), converged))
+
+
+def finished(posterior: Posterior, guide: Guide, peak: Peak) -> Peak:
+    """Go on with a search that stalled, guided by where its model puts the true masses.
+
+    Under wide errors they lie far from the observed ones, so the first guide misplaces the ridge.
+    """
+    if peak.converged or not np.isfinite(peak.value):
+        return peak
+    guides = [
+        Guide(term.points[held], np.zeros(held.sum()), term.counts[held])
+        for each in _debiased(posterior, peak.theta).components
+        if isinstance(term := each.term, ExactTerm)
+        for held in [term.counts > 1e-4 * term.counts.max()]
+    ]
+    further = climb(posterior, Guide.joined(guides) if guides else guide, peak.theta)
+    return replace(relabelled(posterior, further), rivals=peak.rivals)
 
 
 def _debiased(posterior: Posterior, theta: Floats) -> Posterior:

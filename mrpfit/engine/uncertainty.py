@@ -1,18 +1,22 @@
 """Errors from the curvature at a maximum, and whether that maximum fixes the parameters."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 
 from mrpfit.engine.arrays import Floats
-from mrpfit.engine.optimise import Peak, natural_steps
+from mrpfit.engine.guide import Guide
+from mrpfit.engine.optimise import Peak, climb, natural_steps, starting_points
 from mrpfit.engine.posterior import Posterior
 
 # Curvature below this share of the largest is rounding error.
 _FLAT = 1e-15
+# As a share of the error that counts as unconstrained.
+_SKEWED = 0.25
 
 
 @dataclass(frozen=True)
@@ -99,11 +103,38 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
     return found
 
 
-def distant_rival(posterior: Posterior, peak: Peak, laplace: Laplace) -> Peak | None:
-    """Another maximum that fits within 2σ as well, although the errors put it beyond 3σ."""
+def distant_rival(posterior: Posterior, guide: Guide, peak: Peak, laplace: Laplace) -> Peak | None:
+    """Another model that fits within 2σ as well, although the errors put it beyond 3σ."""
     free = posterior.free
-    for rival in peak.rivals:
+    for rival in chain(peak.rivals, _profile_points(posterior, guide, laplace)):
         offsets = np.abs(rival.theta - peak.theta)[free] / laplace.errors[free]
         if peak.value - rival.value < 2 and offsets.max(initial=0) > 3:
             return rival
     return None
+
+
+def weakly_fixed(posterior: Posterior, laplace: Laplace) -> list[int]:
+    """The parameters whose errors are so large that the likelihood is visibly skewed."""
+    return [
+        index
+        for index, parameter in enumerate(posterior.parameters)
+        if laplace.errors[index] > _SKEWED * parameter.loosest_error(laplace.theta[index])
+    ]
+
+
+def _profile_points(posterior: Posterior, guide: Guide, laplace: Laplace) -> Iterator[Peak]:
+    """The best models with the cut-off mass held 4σ to either side.
+
+    Noise can mimic a sharp cut-off, whose small error hides a long ridge of gentler ones.
+    """
+    cut_off = posterior.form.cut_off
+    if not (cut_off and posterior.free[cut_off[0]] and weakly_fixed(posterior, laplace)):
+        return
+    index = cut_off[0]
+    for held in laplace.theta[index] + laplace.errors[index] * np.array([-4, 4]):
+        if posterior.low[index] < held < posterior.high[index]:
+            priors = list(posterior.priors)
+            priors[index] = replace(priors[index], low=held, high=held)
+            profile = replace(posterior, priors=tuple(priors))
+            starts = starting_points(profile, guide)
+            yield climb(profile, guide, starts[profile.value(starts).argmax()])

@@ -30,11 +30,9 @@ def fit(
     `workers` is the number of processes that read the catalogues.
     """
     problem = make_problem(load(FitConfig, config, overrides, output), workers)
-    posterior, peak = problem.posterior, problem.peak
-    laplace = Laplace.at(posterior, peak.theta)
+    posterior = problem.posterior
+    laplace = Laplace.at(posterior, problem.peak.theta)
     estimate = GaussianEstimate(
         laplace.mapped(posterior.reported) if posterior.form.restated else laplace
     )
-    return report(
-        "fit", problem, laplace, estimate, judge_peak(posterior, peak, laplace), plots=plots
-    )
+    return report("fit", problem, laplace, estimate, judge_peak(problem, laplace), plots=plots)

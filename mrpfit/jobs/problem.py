@@ -7,7 +7,7 @@ import numpy as np
 
 from mrpfit.config.fit import FitConfig
 from mrpfit.engine.arrays import Floats
-from mrpfit.engine.debias import fit_and_debias
+from mrpfit.engine.debias import finished, fit_and_debias
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.optimise import Peak, maximise
 from mrpfit.engine.posterior import Posterior
@@ -61,8 +61,11 @@ class Problem:
 
     @cached_property
     def peak(self) -> Peak:
-        search = fit_and_debias if self.config.method == "fit_and_debias" else maximise
-        peak = search(self.posterior, self.guide)
+        posterior, guide = self.posterior, self.guide
+        if self.config.method == "fit_and_debias":
+            peak = fit_and_debias(posterior, guide)
+        else:
+            peak = finished(posterior, guide, maximise(posterior, guide))
         if not np.isfinite(peak.value):
             raise InputError(
                 "no parameters within `model.fixed` and `model.priors` can produce these data; "

@@ -6,13 +6,16 @@ import numpy as np
 
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.convergence import MAX_R_HAT, MIN_AUTOCORRELATION_TIMES, Diagnostics, leans_on
-from mrpfit.engine.optimise import Peak
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.quadrature import MAX_RESOLVED_BETA
-from mrpfit.engine.uncertainty import Laplace, Looseness, distant_rival, loose_parameters
-
-# Beyond this share of the error that counts as unconstrained, the likelihood is visibly skewed.
-_SKEWED = 0.25
+from mrpfit.engine.uncertainty import (
+    Laplace,
+    Looseness,
+    distant_rival,
+    loose_parameters,
+    weakly_fixed,
+)
+from mrpfit.jobs.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class Verdict:
         return "" if self.status == "ok" else self.status.replace("_", " ")
 
 
-def judge_peak(posterior: Posterior, peak: Peak, laplace: Laplace) -> Verdict:
+def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
+    posterior, peak = problem.posterior, problem.peak
     loose = loose_parameters(posterior, laplace)
     names = [posterior.names[each.index] for each in loose]
     if loose:
@@ -36,11 +40,13 @@ def judge_peak(posterior: Posterior, peak: Peak, laplace: Laplace) -> Verdict:
             "unconstrained", names, [f"unconstrained: {causes}. {remedy(posterior, names)}"]
         )
     if not peak.converged:
-        warning = "the search did not reach a maximum; fix a parameter, or narrow the priors"
-        return Verdict("not_converged", [], [warning])
+        mend = "fix a parameter, or narrow the priors"
+        if problem.config.method == "fit_and_debias":
+            mend = "fit_and_debias creeps under wide errors, so use `method: likelihood`"
+        return Verdict("not_converged", [], [f"the search did not reach a maximum; {mend}"])
 
     warnings = []
-    if rival := distant_rival(posterior, peak, laplace):
+    if rival := distant_rival(posterior, problem.guide, peak, laplace):
         values = ", ".join(
             f"{name} = {value:.3g}"
             for name, value in zip(posterior.form.names, rival.theta, strict=False)
@@ -49,13 +55,7 @@ def judge_peak(posterior: Posterior, peak: Peak, laplace: Laplace) -> Verdict:
             f"a very different model fits almost as well ({values}; ln L lower by "
             f"{peak.value - rival.value:.2f}), so the errors understate the uncertainty"
         )
-    skewed = [
-        parameter.name
-        for parameter, value, error in zip(
-            posterior.parameters, peak.theta, laplace.errors, strict=True
-        )
-        if error > _SKEWED * parameter.loosest_error(value)
-    ]
+    skewed = [posterior.names[index] for index in weakly_fixed(posterior, laplace)]
     if skewed:
         warnings.append(
             f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a rough "

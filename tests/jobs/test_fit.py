@@ -121,6 +121,19 @@ def test_a_pure_power_law_is_unconstrained_and_exits_3():
     assert json.loads(Path("out/summary.json").read_text())["status"] == "unconstrained"
 
 
+def test_noise_that_mimics_a_sharp_cut_off_is_called_out():
+    # The true cut-off lies 1.6 dex above the heaviest halo.
+    truth, volume = np.array([11.66, -1.586, 1.007, -29.921]), 4e4
+    misled = 0
+    for seed in range(40):
+        masses = draw(truth, volume, 9.3, np.random.default_rng(seed), 10)
+        summary = fit_arrays(masses, volume=volume, log_mmin=9.3, log_mmax=10)
+        if summary["status"] == "ok" and abs(values(summary) - truth)[0] > 4 * errors(summary)[0]:
+            misled += 1
+            assert any("very different model" in warning for warning in summary["warnings"])
+    assert misled
+
+
 def test_derived_errors_follow_from_the_covariance():
     summary = summary_of("fit", LARGE_BOX)
     draws = np.random.default_rng(5).multivariate_normal(

@@ -270,3 +270,13 @@ def test_the_882_gama_groups():
     )
     np.testing.assert_allclose(errors(summary), [0.081, 0.051, 1.16, 0.77], rtol=0.01)
     assert "errors track mass" in summary["warnings"][0]
+
+
+def test_the_search_finishes_when_true_masses_lie_far_below_the_observed():
+    truth = {"log_hs": 11.646, "alpha": -1.955, "beta": 1.265, "ln_a": -29.857}
+    selection = {"type": "power_law", "kappa": 1.076, "log_pivot": 11.2}
+    box = {"volume": 565489.565, "log_mmin": 11.2, "mass_error": 0.8, "selection": selection}
+    mrpfit.mock({"mass_function": truth, "box": box, "seed": 285}, output="wide.h5")
+    free, held = (mrpfit.fit("wide.h5", overrides={"model.fixed": f}).summary for f in ({}, truth))
+    assert free["status"] != "not_converged"
+    assert 0 < free["log_likelihood"] - held["log_likelihood"] < 9
