@@ -26,7 +26,6 @@ class Layout:
     data_offset: int | None
     headers: tuple[tuple[str, ...], ...]
     numeric: tuple[int, ...]
-    comments: tuple[str, ...]
 
 
 def find_layout(stream: TextStream) -> Layout:
@@ -39,8 +38,7 @@ def find_layout(stream: TextStream) -> Layout:
         header = (body[-1:] or lines or [(0, "")])[0][1]
         delimiter = next(each for each in _DELIMITERS if each is None or each in header)
         names = _header_cells(header, delimiter)
-        comments = tuple(text for _, text in lines)
-        return Layout(delimiter, len(names), None, (tuple(names),), (), comments)
+        return Layout(delimiter, len(names), None, (tuple(names),), ())
 
     width = _usual_width(data)
     if width > MAX_COLUMNS:
@@ -58,7 +56,7 @@ def find_layout(stream: TextStream) -> Layout:
     headers = _headers(above, delimiter, width) or _headers(above, delimiter, named_width)
     if not headers and delimiter == ",":
         _refuse_unclear_commas(stream, body, data_offset, width)
-    return Layout(delimiter, width, data_offset, headers, numeric, tuple(above))
+    return Layout(delimiter, width, data_offset, headers, numeric)
 
 
 def _opening_lines(stream: TextStream) -> list[Line]:

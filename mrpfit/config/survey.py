@@ -40,7 +40,7 @@ class TplSettings(Settings):
 class SurveySettings(Settings):
     z_range: Range
     mag_limit: Number = Field(ge=5, le=35)
-    min_members: Whole = Field(default=2, ge=1, le=1000)
+    min_members: Whole = Field(default=2, gt=0, le=1000)
     area: Positive | None = None
     n_galaxies: Positive | None = None
     k_correction: Number = Field(default=0.0, ge=-5, le=5)

@@ -56,9 +56,13 @@ def log_gamma_between(z: float, ln_low: Floats, ln_high: Floats, ln_ratio: Float
 
 def _log_upper(z: float, ln_x: Floats) -> Floats:
     """ln Γ(z, x) from ln x, which a sharp cut-off can take below the range of a float."""
-    if z < -0.1:
-        return np.where(ln_x < -600, z * ln_x - np.log(-z), log_upper_gamma(z, np.exp(ln_x)))
-    return log_upper_gamma(z, np.exp(ln_x))
+    floor = np.maximum(ln_x, -600)
+    # Below the floor e^−t is one, and the rest of the integral is a power law's.
+    depth = np.where(ln_x < floor, floor - ln_x, 0)
+    span = -np.expm1(-abs(z) * depth) / abs(z) if z else depth
+    rest = np.log(span) + (z * (ln_x if z < 0 else floor) if z else 0)
+    upper = log_upper_gamma(z, np.exp(floor))
+    return np.where(depth > 0, np.logaddexp(upper, rest), upper)
 
 
 def _log_lower(z: float, ln_x: Floats) -> Floats:

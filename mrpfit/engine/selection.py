@@ -39,7 +39,12 @@ def erf_selection(log_m50: float, width: float, *, on_true_mass: bool) -> Select
 
 def power_law_selection(kappa: float, log_pivot: float, *, on_true_mass: bool) -> Selection:
     """(M / pivot)^κ (App. D.2.1)."""
-    return Selection(lambda log_mass: LN10 * kappa * (log_mass - log_pivot), on_true_mass)
+
+    def log_fraction(log_mass: Floats) -> Floats:
+        # The cap acts only far past any halo, where the quadrature's tail would overflow.
+        return np.minimum(LN10 * kappa * (log_mass - log_pivot), -2 * NEVER)
+
+    return Selection(log_fraction, on_true_mass)
 
 
 def table_selection(log_mass: Floats, fraction: Floats, *, on_true_mass: bool) -> Selection:

@@ -146,7 +146,7 @@ def fit_relation(
             **options,
         )
 
-    trials = [np.array([start[name] for name in names], dtype=float) for start in starts]
+    trials = [np.clip([float(start[name]) for name in names], *bounds) for start in starts]
     scouted = min((search(each, max_nfev=_SCOUTING_STEPS) for each in trials), key=lambda r: r.cost)
     best = search(scouted.x, ftol=1e-13, xtol=1e-13, gtol=1e-13, max_nfev=300)
     parameters = {name: complete(best.x)[name] for name in starts[0]}

@@ -106,7 +106,7 @@ def check_mock(config: MockConfig) -> Recipe:
             "check the mass function's amplitude, the volume and `log_mmin`"
         )
     if config.output is not None:
-        check_writable(config.output.parent)
+        check_writable(config.output.parent, expected * (12 if view.observation.scatter else 4))
 
     attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
     observing, datasets = view.variance.recorded() if view.variance else ({}, {})

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,7 +14,7 @@ from mrpfit.errors import OutputError
 _SUFFIX = ".part"
 
 
-def check_writable(folder: Path) -> None:
+def check_writable(folder: Path, size: float = 0) -> None:
     """Fail before the work rather than after it. Nothing is created."""
     existing = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path)
@@ -22,6 +23,10 @@ def check_writable(folder: Path) -> None:
         raise OutputError(f"cannot write to {folder}: {existing} is not a folder")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise OutputError(f"cannot write to {folder}: permission denied")
+    if size and size > (free := shutil.disk_usage(existing).free):
+        raise OutputError(
+            f"cannot write to {folder}: {size / 1e9:.3g} GB are needed; {free / 1e9:.3g} are free"
+        )
 
 
 @contextmanager

@@ -148,3 +148,10 @@ def test_bad_parameters_are_refused():
         MRP(14, -1.9, 0)
     with pytest.raises(InputError, match="mmin <= mmax"):
         TYPICAL.number_density(1e13, 1e12)
+
+
+@pytest.mark.parametrize("alpha", [-3, -1.85, -1, -0.999, 0.5])
+def test_counts_where_a_sharp_cut_off_takes_x_below_any_float(alpha):
+    z, x = mpmath.mpf(alpha + 1) / 10, mpmath.mpf(10) ** -400
+    exact = float(mpmath.log(mpmath.gammainc(z, x)))
+    assert MRP(0, alpha, 10).log_integral(1e-40, np.inf) == pytest.approx(exact, rel=1e-11)

@@ -107,3 +107,8 @@ def test_bad_group_catalogues(members, flags, message):
     survey = "{z_range: [0, 0.1], area: 100, mag_limit: 20, smhm: abundance_matching}"
     write("g.yaml", f"catalogs: [{{path: g.csv, multiplicity: n, survey: {survey}}}]")
     assert message in refusal("fit", "g.yaml", *flags)
+
+
+def test_a_group_has_at_least_one_member():
+    survey = "survey={z_range: [0.07, 0.13], area: 20, mag_limit: 20, min_members: 0}"
+    assert "min_members: must be greater than 0" in refusal("mock", "-o", "m.h5", "--set", survey)

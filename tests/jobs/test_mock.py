@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -62,3 +63,23 @@ def test_impossible_mocks_are_refused(change, message):
     config = ROOT / "configs/mock_large_box.yaml"
     assert message in refusal("mock", config, "-o", "m.h5", "--set", change)
     assert not list(Path().iterdir())
+
+
+def test_a_mock_that_would_fill_the_disk_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(mrpfit.OutputError, match="GB are needed"):
+        mrpfit.mock(ROOT / "configs/mock_large_box.yaml", output="m.h5")
+    assert not list(Path().iterdir())
+
+
+def test_a_steep_power_law_selection_gives_the_closed_forms_count():
+    selection = {"type": "power_law", "kappa": 5, "log_pivot": 15}
+    config = {
+        "mass_function": TRUE_PARAMETERS,
+        "box": {"volume": 1e5, "log_mmin": 13, "selection": selection},
+    }
+    mrpfit.mock(config | {"seed": 1}, output="m.h5")
+    fitted = mrpfit.fit("m.h5").summary
+    (design,) = mrpfit.forecast(config).summary["forecasts"]
+    assert design["n_halos"] == pytest.approx(design["closed_form"]["n_halos"], rel=1e-6)
+    assert fitted["catalogs"][0]["n_expected"] == pytest.approx(fitted["n_halos"], rel=1e-4)

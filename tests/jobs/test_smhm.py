@@ -112,3 +112,11 @@ def test_a_file_that_is_no_summary_is_refused():
     assert "a.json is not a summary.json" in refusal("smhm", "--set", "mass_function=a.json")
     write("a.json", '{"format_version": 99}')
     assert "upgrade mrpfit" in refusal("smhm", "--set", "mass_function=a.json")
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(9.9, 0.72), (-1.85, 9.9)])
+def test_extreme_shapes_are_matched(alpha, beta):
+    halos = {"log_hs": 14.5, "alpha": alpha, "beta": beta, "ln_a": -43}
+    config = {"mass_function": halos, "log_halo_masses": [14], "fit_range": [10, 14.6]}
+    (stellar,) = mrpfit.smhm(config).summary["relation"]["log_stellar_mass"]
+    assert -40 < stellar < 13
