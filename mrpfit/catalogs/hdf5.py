@@ -31,10 +31,10 @@ _MOST_LISTED_COMPONENTS = 12
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[h5py.File]:
+def open_hdf5(path: Path, *, cached: bool = True) -> Iterator[h5py.File]:
     """Open for reading without a lock, which network file systems often refuse."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=None if cached else 0) as file:
             yield file
     except (OSError, RuntimeError) as error:
         fault = "is cut off" if "truncated" in str(error) else "cannot be read as HDF5"
@@ -82,6 +82,12 @@ def _locate(file: h5py.File, column: str) -> tuple[h5py.Dataset, tuple[int | str
     return None
 
 
+def _needs_cache(dataset: h5py.Dataset) -> bool:
+    """For a plain column HDF5's chunk cache is only a further copy, which workers contend for."""
+    filtered = dataset.id.get_create_plist().get_nfilters() > 0
+    return filtered or dataset.ndim > 1 or dataset.is_virtual
+
+
 @dataclass(frozen=True)
 class Hdf5Table:
     path: Path
@@ -123,6 +129,8 @@ class Hdf5Table:
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
         with open_hdf5(self.path) as file:
+            cached = any(_needs_cache(self._require(file, column)[0]) for column in columns)
+        with open_hdf5(self.path, cached=cached) as file:
             located = {column: self._require(file, column) for column in columns}
             for start, stop in row_blocks(piece, len(columns)):
                 values = {

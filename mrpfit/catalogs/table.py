@@ -17,7 +17,7 @@ Piece = tuple[int, int]
 # Formats that say nothing of what their columns mean.
 PLAIN_FORMATS = ("arrays", "hdf5", "fits", "text")
 BLOCK_VALUES = 1 << 22
-PIECE_ROWS = 1 << 25
+PIECE_ROWS = 1 << 24
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The subcommands. Each imports its job only when it runs, so that `--help` is instant."""
 
+import atexit
+import gc
 import os
 from functools import partial
 from typing import Any
@@ -34,6 +36,9 @@ def main() -> None:
     # The matrices are small: threads would only slow them, and take cores that were not allotted.
     for library in ("OPENBLAS", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    # Collecting the imports' objects, again and again and at exit, is a sixth of a small fit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 @main.command()

@@ -59,7 +59,7 @@ def mass_errors(folder):
 def billion(folder):
     yield from against_histogram(folder, 1e9, 2.5)
     command = fit_command(mock_box(folder, 1e9), folder)
-    one, two = race(*([*command, "--workers", count] for count in (1, 2)))
+    one, two = race(*([*command, "--workers", count] for count in (1, 2)), repeats=7)
     yield times_as_fast("fit, 1e9 haloes: two workers against one", two.seconds, one.seconds, 1.6)
     yield Figure("fit, 1e9 haloes: peak MB of any one process", two.megabytes, high=300)
 
