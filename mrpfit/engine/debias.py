@@ -8,7 +8,7 @@ import numpy as np
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.guide import Guide
 from mrpfit.engine.kernel import Kernel
-from mrpfit.engine.optimise import Peak, climb, distance_to_peak, relabelled, starting_points
+from mrpfit.engine.optimise import Peak, best_start, climb, distance_to_peak, relabelled
 from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.terms import ExactTerm, ScatteredTerm, densities
@@ -21,8 +21,7 @@ _MASS_STEP, _TRAIT_STEP = 0.02, 0.06
 
 def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
     """De-bias the masses with the model, refit the model to them, and repeat."""
-    starts = starting_points(posterior, guide)
-    theta = starts[posterior.value(starts).argmax()]
+    theta = best_start(posterior, guide)
     for _ in range(_MOST_ROUNDS):
         theta = climb(_debiased(posterior, theta), guide, theta).theta
         if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:

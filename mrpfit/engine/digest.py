@@ -20,6 +20,8 @@ _COUNT_SHIFT = 40
 _MOST_REST_BITS = 18
 _MOST_ROWS = 1 << (_COUNT_SHIFT - _MOST_REST_BITS)
 _CACHED_ROWS = 1 << 15
+# A cell whose log masses spread less than this holds one mass, blurred by its fine bin.
+TIED_SPREAD = 4e-5
 
 
 @dataclass(frozen=True)

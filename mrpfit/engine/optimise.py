@@ -32,7 +32,7 @@ class Peak:
 
 def maximise(posterior: Posterior, guide: Guide) -> Peak:
     """The best of several searches, which start from very different cut-offs."""
-    starts = starting_points(posterior, guide)
+    starts = _starting_points(posterior, guide)
     peaks = [relabelled(posterior, climb(posterior, guide, start)) for start in starts]
     # Values within rounding of each other are one maximum; prefer a search that finished.
     peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
@@ -94,7 +94,13 @@ def _slack(value: float) -> float:
     return _ROUNDING * max(abs(value), 1e3) if np.isfinite(value) else 0.0
 
 
-def starting_points(posterior: Posterior, guide: Guide) -> Floats:
+def best_start(posterior: Posterior, guide: Guide) -> Floats:
+    """Where to begin, for a search that is made only once."""
+    starts = _starting_points(posterior, guide)
+    return starts[posterior.value(starts).argmax()]
+
+
+def _starting_points(posterior: Posterior, guide: Guide) -> Floats:
     form, bounds = posterior.form, (posterior.low, posterior.high)
     target = guide.log_density @ guide.functionals
     best = []

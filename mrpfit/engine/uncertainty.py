@@ -10,7 +10,7 @@ import numpy as np
 
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.guide import Guide
-from mrpfit.engine.optimise import Peak, climb, natural_steps, starting_points
+from mrpfit.engine.optimise import Peak, best_start, climb, natural_steps
 from mrpfit.engine.posterior import Posterior
 
 # Curvature below this share of the largest is rounding error.
@@ -136,5 +136,4 @@ def _profile_points(posterior: Posterior, guide: Guide, laplace: Laplace) -> Ite
             priors = list(posterior.priors)
             priors[index] = replace(priors[index], low=held, high=held)
             profile = replace(posterior, priors=tuple(priors))
-            starts = starting_points(profile, guide)
-            yield climb(profile, guide, starts[profile.value(starts).argmax()])
+            yield climb(profile, guide, best_start(profile, guide))

@@ -6,6 +6,7 @@ import numpy as np
 
 from mrpfit.engine.arrays import LN10, Floats
 from mrpfit.engine.binning import Histogram
+from mrpfit.engine.digest import TIED_SPREAD
 from mrpfit.engine.observation import Observation
 from mrpfit.engine.pairs import Cloud
 from mrpfit.engine.selection import HARDLY_EVER
@@ -46,7 +47,7 @@ def vmax_doubts(name: str, inflation: float) -> list[str]:
 
 def _misplaced_limit(plan: Plan, tally: Tally, histogram: Histogram) -> list[str]:
     digest, low = tally.digest, plan.observation.log_mmin
-    means, tied = digest.means, (digest.spreads < 4e-5) & (digest.counts >= 3)
+    means, tied = digest.means, (digest.spreads < TIED_SPREAD) & (digest.counts >= 3)
     stepped = len(means) > 3 and tied[:3].all()
     step = float(means[1] - means[0]) if stepped else 0.0
     per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()

@@ -12,6 +12,7 @@ from mrpfit.catalogs.native import with_own_tables
 from mrpfit.catalogs.table import PLAIN_FORMATS, Catalog
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
+from mrpfit.engine.digest import TIED_SPREAD
 from mrpfit.engine.observation import half_particle_limits
 from mrpfit.errors import InputError, listing
 from mrpfit.jobs.digest_file import SavedDigest, read_digest
@@ -22,7 +23,6 @@ from mrpfit.units import Units
 
 # A limit typed to seven decimals means the cell's edge that it was rounded from.
 _ON_EDGE = 1e-7
-_TIED = 4e-5
 
 
 def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, list[str]]:
@@ -139,7 +139,7 @@ def _cut(tally: Tally, limit: float, cause: str, refusal: str) -> Tally:
     inside = (scale.edge(digest.cells) < limit - _ON_EDGE) & (
         scale.edge(digest.cells + 1) > limit + _ON_EDGE
     )
-    tied = (digest.spreads < _TIED) & (np.abs(digest.means - limit) > 3 * _TIED)
+    tied = (digest.spreads < TIED_SPREAD) & (np.abs(digest.means - limit) > 3 * TIED_SPREAD)
     keep = (digest.means > limit) == (cause == "below_log_mmin")
     width = next((each.CELL_WIDTH for each in tally.pairs.values()), 1)
     coarse = digest.cells // width
