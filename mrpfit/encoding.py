@@ -1,6 +1,19 @@
 """Text as editors and spreadsheets save it."""
 
+import bz2
 import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -8,6 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def compression_of(head: bytes) -> bytes | None:
+    """The key in DECOMPRESSORS that a file's first bytes show, if any."""
+    return next((mark for mark in DECOMPRESSORS if head.startswith(mark)), None)
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -27,3 +45,8 @@ def decode_narrow(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def decode_text(data: bytes) -> str:
+    wide = wide_encoding(data)
+    return data.decode(wide, "replace") if wide else decode_narrow(data)

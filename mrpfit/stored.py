@@ -10,13 +10,14 @@ from mrpfit.errors import InputError
 class StoredFormat:
     name: str
     version: int
+    title: str
 
 
-CATALOG = StoredFormat("mrpfit-catalog", 1)
-CHAIN = StoredFormat("mrpfit-chain", 1)
-DEBIASED = StoredFormat("mrpfit-debiased-masses", 1)
-DIGEST = StoredFormat("mrpfit-digest", 1)
-SUMMARY = StoredFormat("mrpfit-summary", 1)
+CATALOG = StoredFormat("mrpfit-catalog", 1, "mock")
+CHAIN = StoredFormat("mrpfit-chain", 1, "chain")
+DEBIASED = StoredFormat("mrpfit-debiased-masses", 1, "table of de-biased masses")
+DIGEST = StoredFormat("mrpfit-digest", 1, "digest")
+SUMMARY = StoredFormat("mrpfit-summary", 1, "summary")
 
 
 def check_version(stored: StoredFormat, found: object, path: Path) -> None:

@@ -86,3 +86,10 @@ class Units:
 
     def describe(self) -> dict[str, str | float | None]:
         return {"system": self.system, "mass": self.mass, "length": self.length, "h": self.h}
+
+
+def other_h_warnings(name: str, own_h: float | None, units: Units) -> list[str]:
+    """A file is converted with its own h. Say so if the config gives another."""
+    if own_h and units.h and not math.isclose(own_h, units.h, rel_tol=1e-4):
+        return [f"{name} states h = {own_h:g}, which is used in place of {units.h:g}"]
+    return []

@@ -22,8 +22,8 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the published catalog
 N2GC = [DATA / "n2gc/n2gc-h1_z0.fof.compact", "--mass", 1, "--counts", 2, "--box-size", 140]
 
 
-def cli(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+def cli(*arguments, stdin=None):
+    return CliRunner().invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
 
 
 def summary_of(*arguments, exit_code=0):
@@ -33,9 +33,9 @@ def summary_of(*arguments, exit_code=0):
     return json.loads(result.stdout, parse_constant=pytest.fail)
 
 
-def refusal(*arguments):
+def refusal(*arguments, stdin=None):
     """The one error line of a command that must exit 2."""
-    result = cli(*arguments)
+    result = cli(*arguments, stdin=stdin)
     assert result.exit_code == 2, result.output
     assert result.stdout == ""
     (line,) = result.stderr.splitlines()

@@ -24,7 +24,11 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     if not re.match(r"#\s*ID\(1\)", head) and not (name and name["rank"]):
         return None
     table = TextTable.headed(stream, _COLUMNS, only_first=True) if head.strip() else None
-    log = _log(stream.path.with_name(name["prefix"])) if name else ""
+    logs = _logs(stream.path.with_name(name["prefix"])) if name else ()
+    log = ""
+    if logs:
+        with logs[0].open("rb") as file:
+            log = decode_narrow(file.read(_MOST_LOG_BYTES))
 
     def stated(key: str) -> float | None:
         found = re.search(rf"^{key}\s*[:=]\s*(-?\d[\d.]*(?:e[-+]?\d+)?)", log, re.MULTILINE)
@@ -49,16 +53,17 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         hosts=(_HOST, -1 if -1 in hosts else 0),
         positions=(("Xc", "Yc", "Zc"), 1000 * box) if box else None,
         chunk=Chunk(n_chunks=round(ranks) if ranks else None) if name and name["rank"] else None,
+        files=logs,
     )
 
 
-def _log(prefix: Path) -> str:
-    """The text of the run's log, or of its first rank's."""
-    for path in sorted(prefix.parent.glob(f"{glob.escape(prefix.name)}.*log")):
-        if re.fullmatch(r"(\.\d+)?\.log", path.name.removeprefix(prefix.name)):
-            with path.open("rb") as file:
-                return decode_narrow(file.read(_MOST_LOG_BYTES))
-    return ""
+def _logs(prefix: Path) -> tuple[Path, ...]:
+    """The run's log, or its ranks' logs in order."""
+    return tuple(
+        path
+        for path in sorted(prefix.parent.glob(f"{glob.escape(prefix.name)}.*log"))
+        if re.fullmatch(r"(\.\d+)?\.log", path.name.removeprefix(prefix.name))
+    )
 
 
 def _definition(overdensity: float | None, reference: float | None) -> str:

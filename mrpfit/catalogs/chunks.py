@@ -1,5 +1,6 @@
 """A catalogue that is split over files: finding them all, and proving that the set is whole."""
 
+import filecmp
 import math
 import re
 from collections.abc import Sequence
@@ -69,6 +70,7 @@ def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
         tables=tuple(table for part in parts for table in part.tables),
         particle_mass=first.particle_mass if alike else None,
         chunk=None,
+        files=(*files, *first.files),
     )
     if first.chunk:
         doubts = _check_totals(files, [part.chunk or Chunk() for part in parts])
@@ -80,18 +82,21 @@ def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
 
 def refuse_copies(catalog: Catalog, columns: Sequence[str]) -> None:
     """Two files that open with the same rows are one file twice."""
-    seen: dict[bytes, Path] = {}
+    seen: dict[bytes, list[Path]] = {}
     for table in catalog.tables if len(catalog.tables) > 1 else ():
         values = first_rows(table, columns, 4096)
         # Whole-particle masses can agree by chance, unless they are varied.
         telling = len({value for column in values for value in column[:100].tolist()}) >= (
             12 if len(values) == 1 else 3
         )
-        opening = b"".join(column.tobytes() for column in values)
-        if telling and seen.setdefault(opening, table.path) != table.path:
-            raise InputError(
-                f"{table.path} repeats the haloes of {seen[opening]}; remove or replace it"
-            )
+        alike = seen.setdefault(b"".join(column.tobytes() for column in values), [])
+        for other in alike:
+            whole = len(values[0]) >= 12 and filecmp.cmp(other, table.path, shallow=False)
+            if telling or whole or (len(values[0]) and other.samefile(table.path)):
+                raise InputError(
+                    f"{table.path} repeats the haloes of {other}; remove or replace it"
+                )
+        alike.append(table.path)
 
 
 def _essentials(part: Catalog, with_columns: bool) -> tuple[object, ...]:

@@ -13,6 +13,7 @@ from mrpfit.catalogs.table import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.text import TextTable
 from mrpfit.catalogs.text_stream import TextStream
 from mrpfit.errors import InputError, listing, nearest
+from mrpfit.pipes import PipedPath
 
 _HDF5_FORMATS = (native, gadget, swift, velociraptor)
 _TEXT_FORMATS = (rockstar, ahf)
@@ -21,6 +22,8 @@ _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 
 def open_catalog(path: Path) -> Catalog:
     """The catalogue in a file, in the set that it is a chunk of, in a folder, or in a glob."""
+    if isinstance(path, PipedPath):
+        return merged([path], [_open_text(TextStream.open(path))])
     files = _in_folder(path) if path.is_dir() else _matching(path)
     first = _open_file(files[0])
     if first.from_finder:
@@ -72,7 +75,7 @@ def _matching(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
     if path.exists():
-        raise InputError(f"{path} is not a regular file; save the stream to a file first")
+        raise InputError(f"{path} is neither a regular file nor a pipe")
     # The folder's own name may hold brackets.
     folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
     matches = sorted(
@@ -94,10 +97,14 @@ def _open_file(path: Path) -> Catalog:
         stream = TextStream.open(path)
         if stream.is_fits:
             return Catalog("fits", (FitsTable.open(path),))
-        head = stream.head()
-        catalog = next(filter(None, (each.recognise(stream, head) for each in _TEXT_FORMATS)), None)
-        if catalog is None and not head:
-            raise InputError(f"{path} is empty")
-        return catalog or Catalog("text", (TextTable.open(stream),))
+        return _open_text(stream)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error
+
+
+def _open_text(stream: TextStream) -> Catalog:
+    head = stream.head()
+    catalog = next(filter(None, (each.recognise(stream, head) for each in _TEXT_FORMATS)), None)
+    if catalog is None and not head:
+        raise InputError(f"{stream.path} is empty")
+    return catalog or Catalog("text", (TextTable.open(stream),))

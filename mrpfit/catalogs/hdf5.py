@@ -4,6 +4,7 @@ A column is a one-dimensional dataset, `dataset/field` of a compound one, or `da
 two-dimensional one, with k from 0 as in numpy.
 """
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,7 @@ from mrpfit.errors import InputError
 
 _INDEXED = re.compile(r"(.+?)\s*\[\s*:\s*,\s*(\d+)\s*\]")
 _MOST_LISTED_COMPONENTS = 12
+_MOST_UNWRITTEN_ROWS = 1e8
 
 
 @contextmanager
@@ -88,6 +90,22 @@ def _needs_cache(dataset: h5py.Dataset) -> bool:
     return filtered or dataset.ndim > 1 or dataset.is_virtual
 
 
+def _stored_share(dataset: h5py.Dataset) -> float:
+    """The fraction of a dataset that was ever written."""
+    if dataset.is_virtual:
+        spaces = [source.vspace for source in dataset.virtual_sources()]
+        try:
+            return sum(space.get_select_npoints() for space in spaces) / dataset.size
+        except (RuntimeError, ValueError):  # A mapping without end.
+            return 1.0
+    if dataset.chunks:
+        needed = math.prod(
+            -(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True)
+        )
+        return dataset.id.get_num_chunks() / needed
+    return float(bool(dataset.external or dataset.id.get_storage_size()))
+
+
 @dataclass(frozen=True)
 class Hdf5Table:
     path: Path
@@ -122,6 +140,7 @@ class Hdf5Table:
             lengths = {column: len(dataset) for column, dataset in datasets.items()}
             for dataset in datasets.values():
                 self._check_sources(dataset)
+                self._check_stored(dataset)
         if len(set(lengths.values())) > 1:
             told = ", ".join(f"{column} has {rows} rows" for column, rows in lengths.items())
             raise InputError(f"{self.path}: the datasets differ in length ({told})")
@@ -151,3 +170,17 @@ class Hdf5Table:
             name = source.file_name
             if name != "." and not (self.path.parent / name).exists() and not Path(name).exists():
                 raise InputError(f"{self.path} is a virtual file, and its part {name} is missing")
+
+    def _check_stored(self, dataset: h5py.Dataset) -> None:
+        """Rows that were never written read as the fill value, however many are declared."""
+        share = _stored_share(dataset) if dataset.size else 1.0
+        if share >= 1:
+            return
+        # Zeros and NaNs are left out and counted, but another fill value would pass for data.
+        misleading = dataset.dtype.kind == "f" and 0 < dataset.fillvalue < np.inf
+        if not share or misleading or (1 - share) * len(dataset) > _MOST_UNWRITTEN_ROWS:
+            held = f"only about {share * len(dataset):,.0f}" if share else "none"
+            raise InputError(
+                f"{self.path}: {dataset.name.lstrip('/')} declares {len(dataset):,} rows and "
+                f"stores {held}; the file was never filled, so write it again"
+            )

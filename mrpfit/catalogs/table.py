@@ -72,6 +72,7 @@ class Catalog:
     hosts: a column, and the value in it that marks a host.
     positions: three columns, and the side of the box in their unit.
     observing: a catalogue's config keys for its errors and selection.
+    files: every file that was read, with empty chunks and logs.
     """
 
     format: str
@@ -95,6 +96,7 @@ class Catalog:
     mock: Mapping[str, Any] | None = None
     observing: Mapping[str, Any] = field(default_factory=dict)
     chunk: Chunk | None = None
+    files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property

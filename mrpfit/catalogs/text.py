@@ -28,11 +28,13 @@ def _folded(name: str) -> str:
     return re.sub(r"[\s_]+", "_", name.casefold())
 
 
+def without_unit(name: str) -> str:
+    return _UNIT_SUFFIX.sub("", name)
+
+
 def _spellings(name: str) -> set[str]:
     """A header's name, also without Rockstar's or AHF's `(index)` or a `[unit]`."""
-    return {
-        _folded(text) for text in (name, _INDEX_SUFFIX.sub("", name), _UNIT_SUFFIX.sub("", name))
-    }
+    return {_folded(text) for text in (name, _INDEX_SUFFIX.sub("", name), without_unit(name))}
 
 
 @dataclass(frozen=True)

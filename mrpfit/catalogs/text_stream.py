@@ -1,27 +1,19 @@
 """A text file as chunks of whole lines, whatever its compression, encoding and line ends."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from mrpfit.catalogs.table import Piece
-from mrpfit.encoding import decode_narrow, wide_encoding
+from mrpfit.encoding import DECOMPRESSORS, READ_ERRORS, compression_of, decode_narrow, wide_encoding
 from mrpfit.errors import InputError
+from mrpfit.pipes import PipedPath
 
 MAX_LINE_BYTES = 1 << 18
 CHUNK_BYTES = 1 << 20
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 FITS_MARK = b"SIMPLE  ="
 WHOLE_FILE: Piece = (0, 1 << 62)
 
@@ -37,12 +29,18 @@ class TextStream:
 
     @classmethod
     def open(cls, path: Path) -> "TextStream":
-        with path.open("rb") as file:
-            magic = file.read(6)
-        compression = next((mark for mark in _OPENERS if magic.startswith(mark)), None)
+        compression = None
+        if not isinstance(path, PipedPath):
+            with path.open("rb") as file:
+                compression = compression_of(file.read(6))
         head = next(cls(path, compression, None, False)._bytes(0), b"")
         encoding = wide_encoding(head)
-        if encoding is None and b"\0" in head[:4096] and not head.startswith(FITS_MARK):
+        binary = encoding is None and b"\0" in head[:4096]
+        if isinstance(path, PipedPath) and (binary or head.startswith(FITS_MARK)):
+            raise InputError(
+                f"{path} is a pipe, which can carry only a text table; HDF5 and FITS need a file"
+            )
+        if binary and not head.startswith(FITS_MARK):
             raise InputError(
                 f"{path} is neither a text table nor a binary format that mrpfit reads"
             )
@@ -58,7 +56,7 @@ class TextStream:
 
     @property
     def seekable(self) -> bool:
-        return self.compression is None and self.encoding is None
+        return not (self.compression or self.encoding or isinstance(self.path, PipedPath))
 
     def chunks(self, piece: Piece = WHOLE_FILE) -> Iterator[tuple[int, bytes]]:
         """The lines that start within `piece`, with each chunk's offset.
@@ -69,7 +67,10 @@ class TextStream:
         # Reading from one byte earlier shows whether a line starts at `start`.
         offset = max(start - 1, 0) if self.seekable else 0
         pending, skipping = b"", start > 0
-        for data in self._text(offset):
+        texts = self._text(offset)
+        if isinstance(self.path, PipedPath):
+            texts = self.path.pipe.counting_lines(texts)
+        for data in texts:
             pending += data
             if skipping:
                 end = pending.find(b"\n", max(start - 1 - offset, 0))
@@ -88,6 +89,8 @@ class TextStream:
 
     def where(self, offset: int) -> str:
         """The file and line at an offset. It reads up to there, so keep it for messages."""
+        if isinstance(self.path, PipedPath) and not self.path.pipe.can_replay:
+            return f"{self.path}, line {self.path.pipe.line_at(offset)}"
         line = 1
         for data in self._text(0):
             line += data.count(b"\n", 0, offset)
@@ -108,12 +111,15 @@ class TextStream:
             yield narrow.replace(b"\r", b"\n") if self.bare_returns else narrow
 
     def _bytes(self, offset: int) -> Iterator[bytes]:
+        if isinstance(self.path, PipedPath):
+            yield from self.path.pipe.chunks()
+            return
         try:
             file: IO[bytes]
-            with (_OPENERS[self.compression] if self.compression else open)(
+            with (DECOMPRESSORS[self.compression] if self.compression else open)(
                 self.path, "rb"
             ) as file:
                 file.seek(offset)
                 yield from iter(partial(file.read, CHUNK_BYTES), b"")
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        except READ_ERRORS as error:
             raise InputError(f"{self.path} is cut off or damaged ({error})") from error

@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from mrpfit.cli import options
-from mrpfit.cli.running import messages, report, run
+from mrpfit.cli.running import report, run
+from mrpfit.cli.terminal import Program, messages
 from mrpfit.version import __version__
 
 _FIRST_FIT = """\b
@@ -29,7 +30,9 @@ Exit status: 0 done; 1 failed; 2 bad input; 3 results written, but
 unconstrained or not converged."""
 
 
-@click.group(epilog=_FIRST_FIT, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=Program, epilog=_FIRST_FIT, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="mrpfit", message="%(prog)s %(version)s")
 def main() -> None:
     """Fit the MRP halo mass function (Murray, Robotham & Power 2018) to halo catalogues."""
@@ -174,6 +177,7 @@ def _part(context: click.Context, parameter: click.Parameter, text: str) -> tupl
 @main.command()
 @click.argument("source", metavar="CONFIG|CATALOG")
 @click.option("-o", "--output", metavar="FILE", required=True, help="The HDF5 file to write.")
+@options.overwrite
 @click.option(
     "--part",
     default="1/1",
@@ -198,4 +202,5 @@ def digest(source: str, part: tuple[int, int], **flags: Any) -> None:
         flags,
         check=partial(check_digest, part=part),
         job=partial(job, part=part),
+        own_share=part[1] > 1,
     )

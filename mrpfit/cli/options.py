@@ -48,8 +48,13 @@ def key_flag(key: str, metavar: str, help_text: str, *, several: bool = False) -
     )
 
 
+overwrite = click.option(
+    "--overwrite", is_flag=True, help="Replace files that mrpfit did not write, but no input."
+)
+
+
 def output(what: str) -> Decorator:
-    return click.option("-o", "--output", metavar="PATH", help=what)
+    return combine(click.option("-o", "--output", metavar="PATH", help=what), overwrite)
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")

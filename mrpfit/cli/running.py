@@ -3,7 +3,6 @@
 import json
 import logging
 import re
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,68 +12,44 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mrpfit.cli.options import CATALOG_KEYS
+from mrpfit.cli.terminal import UNTRUSTED, messages, show
 from mrpfit.errors import InputError, OutputError
+from mrpfit.scheduler import launched_tasks
 
 if TYPE_CHECKING:
     from mrpfit.config.load import Config
     from mrpfit.jobs.result import Result
 
-FAILED, BAD_INPUT, UNTRUSTED = 1, 2, 3
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+log = logging.getLogger("mrpfit")
+
 # Flags that steer the run; every other flag sets the config key of its name.
-_RUN_FLAGS = {"assignments", "as_json", "quiet", "check", "no_plots", "workers", "mpi"}
-
-
-def _say(text: str, *, err: bool) -> None:
-    """Names from users' files cannot steer the terminal, or fail in a narrow locale."""
-    encoding = (sys.stderr if err else sys.stdout).encoding or "ascii"
-    safe = _CONTROL_CHARACTERS.sub("?", text).encode(encoding, "replace").decode(encoding)
-    click.echo(safe, err=err)
-
-
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        _say("warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), err=True)
-
-
-def _terminate(number: int, frame: object) -> None:
-    # Unwinding, rather than dying, removes half-written files.
-    sys.exit(128 + number)
-
-
-@contextmanager
-def messages(*, quiet: bool) -> Iterator[None]:
-    """Send the log to standard error, and turn known failures into one line and a status."""
-    log, handler = logging.getLogger("mrpfit"), _Messages()
-    log.addHandler(handler)
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        yield
-    except (InputError, OutputError) as error:
-        _say(f"error: {error}", err=True)
-        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-        log.removeHandler(handler)
-        log.setLevel(logging.NOTSET)
+_RUN_FLAGS = {
+    "assignments",
+    "as_json",
+    "quiet",
+    "check",
+    "no_plots",
+    "workers",
+    "mpi",
+    "output",
+    "overwrite",
+}
 
 
 def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any]) -> "Config":
     from mrpfit.config.load import load, parse_assignment
 
-    overrides = dict(map(parse_assignment, flags["assignments"]))
+    overrides = [parse_assignment(text) for text in flags["assignments"]]
     given = {
         key: value for key, value in flags.items() if key not in _RUN_FLAGS and value is not None
     }
     for key, value in given.items():
-        overrides[f"catalogs.0.{key}" if key in CATALOG_KEYS else key.replace("__", ".")] = value
+        dotted = f"catalogs.0.{key}" if key in CATALOG_KEYS else key.replace("__", ".")
+        overrides.append((dotted, value))
     for key, other in (("box_size", "volume"), ("volume", "box_size")):
         if key in given and other not in given:
-            overrides[f"catalogs.0.{other}"] = None
-    config = load(kind, source, overrides)
+            overrides.append((f"catalogs.0.{other}", None))
+    config = load(kind, source, overrides, flags["output"])
     for key in given.keys() & CATALOG_KEYS.keys():
         if len(getattr(config, "catalogs", ())) > 1:
             raise InputError(
@@ -82,9 +57,9 @@ def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any
                 f"use --set catalogs.0.{key}=VALUE"
             )
     if config.output is None and "no_plots" in flags:
-        name = re.sub(r"[^\w.-]+", "", Path(source or "").stem)
+        name = re.sub(r"[^\w.-]+", "", Path("stdin" if source == "-" else source or "").stem)
         folder = "-".join(filter(None, [name, click.get_current_context().command.name]))
-        config = config.model_copy(update={"output": Path("results", folder)})
+        config = config.with_default_output(Path("results", folder))
     return config
 
 
@@ -93,22 +68,36 @@ def run(
     source: str | None,
     flags: dict[str, Any],
     *,
-    check: Callable[["Config"], object],
+    check: Callable[..., object],
     job: Callable[..., "Result"],
+    own_share: bool = False,
 ) -> None:
-    with messages(quiet=flags["quiet"]), _readers(flags) as arguments:
-        if arguments is None:
+    """`own_share` says that the flags give this process its own part of the work."""
+    with messages(quiet=flags["quiet"]), _readers(flags) as readers:
+        if readers is None:
             return
+        if not (flags.get("mpi") or own_share):
+            _warn_of_other_tasks(can_share="mpi" in flags)
         config = settings_from(kind, source, flags)
-        if flags["check"]:
-            check(config)
-            if flags["as_json"]:
-                click.echo(json.dumps({"status": "ok"}))
-            logging.getLogger("mrpfit").info("the config and its inputs are valid")
-            return
+        writing = {"overwrite": flags["overwrite"]}
         if "no_plots" in flags:
-            arguments["plots"] = not flags["no_plots"]
-        report(job(config, **arguments), as_json=flags["as_json"], quiet=flags["quiet"])
+            writing["plots"] = not flags["no_plots"]
+        if flags["check"]:
+            check(config, **writing)
+            if flags["as_json"]:
+                show(json.dumps({"status": "ok"}))
+            log.info("the config and its inputs are valid")
+            return
+        report(job(config, **readers, **writing), as_json=flags["as_json"], quiet=flags["quiet"])
+
+
+def _warn_of_other_tasks(*, can_share: bool) -> None:
+    if (tasks := launched_tasks()) > 1:
+        mend = "add --mpi to share one job" if can_share else "start one, since it takes no --mpi"
+        log.warning(
+            f"the launcher started {tasks} tasks, and each does the whole job and writes its "
+            f"output; {mend}, or give each task its own -o"
+        )
 
 
 @contextmanager
@@ -126,11 +115,16 @@ def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
 
 
 def report(result: "Result", *, as_json: bool, quiet: bool = False) -> None:
-    if as_json:
-        click.echo(result.to_json(), nl=False)
-    elif not quiet:
-        _say(result.table, err=False)
+    try:
+        if as_json:
+            show(result.to_json().rstrip())
+        elif not quiet:
+            show(result.table)
+    except OutputError as error:
+        if result.output is None:
+            raise
+        raise OutputError(f"{error}. The results are in {result.output}") from None
     if result.output is not None:
-        logging.getLogger("mrpfit").info(f"results are in {result.output}")
+        log.info(f"results are in {result.output}")
     if result.status != "ok":
         sys.exit(UNTRUSTED)

@@ -1,5 +1,6 @@
 """Settings that several commands share."""
 
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -12,6 +13,27 @@ class CommandConfig(Settings):
     units: Literal["h", "physical"] = "h"
     h: Hubble | None = None
     output: FilePath | None = None
+    _origin: Path | None = None
+    _output_is_default: bool = False
+
+    @property
+    def origin(self) -> Path | None:
+        """The config file that these settings were read from."""
+        return self._origin
+
+    @property
+    def output_is_default(self) -> bool:
+        return self._output_is_default
+
+    def read_from(self, origin: Path | None) -> Self:
+        copy = self.model_copy()
+        copy._origin = origin
+        return copy
+
+    def with_default_output(self, folder: Path) -> Self:
+        copy = self.model_copy(update={"output": folder})
+        copy._output_is_default = True
+        return copy
 
     @property
     def working_units(self) -> Units:

@@ -1,6 +1,5 @@
 """The base of every settings class, and the kinds of value that they hold."""
 
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,17 +11,15 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationInfo,
+    PlainSerializer,
+    PlainValidator,
     model_validator,
 )
 from pydantic_core import PydanticCustomError
 
+from mrpfit.config.paths import FromFlag, to_path
 from mrpfit.errors import listing, nearest
 from mrpfit.units import MassUnit
-
-
-class FromFlag(str):
-    """Text from the command line: as a path, it is relative to the shell's folder."""
 
 
 def key_error(key: str, message: str) -> PydanticCustomError:
@@ -92,13 +89,6 @@ def _to_whole(value: Any) -> int:
     return int(number)
 
 
-def _to_path(value: Any, info: ValidationInfo) -> Path:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
-        raise ValueError("expected a path")
-    base = Path() if isinstance(value, FromFlag) else (info.context or {}).get("base", Path())
-    return base / os.path.expanduser(value)
-
-
 def _to_text(value: Any) -> Any:
     return str(value) if isinstance(value, int | str) and not isinstance(value, bool) else value
 
@@ -150,7 +140,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_to_whole)]
 LogMass = Annotated[Number, AfterValidator(_a_log_mass)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
 Hubble = Annotated[float, Field(gt=0.1, le=2), BeforeValidator(to_number)]
-FilePath = Annotated[Path, BeforeValidator(_to_path)]
+FilePath = Annotated[Path, PlainValidator(to_path), PlainSerializer(lambda path: path)]
 Redshift = Annotated[float, Field(ge=0, le=50), BeforeValidator(to_number)]
 OmegaM = Annotated[float, Field(gt=0, le=1), BeforeValidator(to_number)]
 Sigma8 = Annotated[float, Field(gt=0, le=3), BeforeValidator(to_number)]

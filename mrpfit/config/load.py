@@ -2,16 +2,20 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from mrpfit.config.common import CommandConfig
-from mrpfit.config.fields import FromFlag, Settings
+from mrpfit.config.fields import Settings
+from mrpfit.config.paths import ExactPath, FromFlag, input_paths
 from mrpfit.config.yaml_reader import Document, Key, parse_yaml, read_yaml
+from mrpfit.encoding import decode_text
 from mrpfit.errors import InputError
+from mrpfit.pipes import PipedPath, file_or_pipe
 
 Config = TypeVar("Config", bound=CommandConfig)
 Section = TypeVar("Section", bound=Settings)
@@ -29,19 +33,35 @@ _MESSAGES = {
 def load(
     kind: type[Config],
     source: Source,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
     output: str | os.PathLike[str] | None = None,
 ) -> Config:
-    """`overrides` maps dotted keys to values; paths in them are relative to the working folder."""
+    """`overrides` are dotted keys and values, applied in order.
+
+    Paths in them are relative to the working folder.
+    """
     if isinstance(source, kind):
         return source
-    document, base = _document(kind, source)
-    changes = dict(overrides or {}) | ({} if output is None else {"output": output})
-    flagged = [_override(document.data, key, _from_flag(value)) for key, value in changes.items()]
+    document, origin = _document(kind, source)
+    changes = list(overrides.items() if isinstance(overrides, Mapping) else overrides or ())
+    if output is not None:
+        changes.append(("output", ExactPath(os.fspath(output))))
+    flagged = [_override(document.data, key, _from_flag(value)) for key, value in changes]
+    base = Path() if origin is None or isinstance(origin, PipedPath) else Path(origin.parent)
     try:
-        return kind.model_validate(document.data, context={"base": base})
+        config = kind.model_validate(document.data, context={"base": base})
     except ValidationError as error:
         raise _explain(error.errors()[0], document, flagged) from None
+    _refuse_shared_pipes([origin, *input_paths(config)])
+    return config.read_from(origin)
+
+
+def _refuse_shared_pipes(paths: list[Path | None]) -> None:
+    # The designs of a grid each hold their own copy of a path, so pipes cannot serve one either.
+    names = Counter(path.stream_name for path in paths if isinstance(path, PipedPath))
+    for name, uses in names.items():
+        if uses > 1:
+            raise InputError(f"{name} is a pipe, and cannot be read twice; save it to a file")
 
 
 def parse_section(kind: type[Section], data: Mapping[str, Any], origin: str) -> Section:
@@ -65,9 +85,11 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 def is_config(path: Path) -> bool:
     if path.suffix.lower() in (".yaml", ".yml"):
         return True
+    if isinstance(path, PipedPath):
+        return _looks_like_yaml(decode_text(path.pipe.opening()[: 1 << 16]))
     try:
         if not path.is_file():
-            return path.is_fifo()
+            return False
         with path.open("rb") as file:
             head = file.read(4096)
     except OSError:
@@ -75,16 +97,26 @@ def is_config(path: Path) -> bool:
     return b"\0" not in head and bool(_TOP_LEVEL_KEY.search(head))
 
 
-def _document(kind: type[CommandConfig], source: Source) -> tuple[Document, Path]:
+def _looks_like_yaml(text: str) -> bool:
+    """A pipe has no suffix to go by. Even a faulty config has more keys than a table has."""
+    lines = [line for line in text.splitlines() if line.strip() and line.lstrip()[0] not in "#%"]
+    if "\0" in text or not lines:
+        return False
+    keyed = sum(bool(re.search(r"""[A-Za-z_]\w*["']?:(\s|$|[\[{"])""", line)) for line in lines)
+    return 2 * keyed > len(lines) or bool(_TOP_LEVEL_KEY.search(text.encode()))
+
+
+def _document(kind: type[CommandConfig], source: Source) -> tuple[Document, Path | None]:
+    """The config's content, and its file if it has one."""
     if not isinstance(source, str | os.PathLike):
-        return Document("", _copy(source or {})), Path()
-    path = Path(source)
+        return Document("", _copy(source or {})), None
+    path = file_or_pipe(source)
     if "catalogs" in kind.model_fields and not is_config(path):
-        return Document("", {"catalogs": [{"path": path}]}), Path()
+        return Document("", {"catalogs": [{"path": path}]}), None
     document = read_yaml(path)
     if not isinstance(document.data, dict):
         raise InputError(f"{path} must hold keys and values, such as `key: value`")
-    return document, Path() if path.is_fifo() else path.parent
+    return document, path
 
 
 def _copy(value: Any) -> Any:
@@ -95,8 +127,10 @@ def _copy(value: Any) -> Any:
 
 
 def _from_flag(value: Any) -> Any:
-    if isinstance(value, str | os.PathLike):
-        return FromFlag(os.fspath(value))
+    if isinstance(value, ExactPath | os.PathLike):
+        return ExactPath(os.fspath(value))
+    if isinstance(value, str):
+        return FromFlag(value)
     if isinstance(value, Mapping):
         return {key: _from_flag(item) for key, item in value.items()}
     return [_from_flag(item) for item in value] if isinstance(value, list | tuple) else value

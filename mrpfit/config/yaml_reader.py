@@ -10,8 +10,9 @@ from typing import Any
 
 import yaml
 
-from mrpfit.encoding import decode_narrow, wide_encoding
+from mrpfit.encoding import decode_text
 from mrpfit.errors import InputError
+from mrpfit.pipes import PipedPath
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 50_000
@@ -35,14 +36,16 @@ class Document:
 
 def read_yaml(path: Path) -> Document:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        if isinstance(path, PipedPath):
+            data = path.pipe.opening()
+        else:
+            with path.open("rb") as file:
+                data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {(error.strerror or 'unreadable').lower()}") from error
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, the limit for a config")
-    wide = wide_encoding(data)
-    return parse_yaml(data.decode(wide, "replace") if wide else decode_narrow(data), str(path))
+    return parse_yaml(decode_text(data), str(path))
 
 
 def parse_yaml(text: str, name: str) -> Document:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import special
 
 from mrpfit.engine.abundance import Abundance
 from mrpfit.engine.arrays import LN10, Floats
+from mrpfit.engine.mrp import MRP
 from mrpfit.engine.quadrature import Panels, even_edges
 from mrpfit.engine.scatter import NORMAL, Residuals
 from mrpfit.engine.selection import NEVER
@@ -42,6 +43,7 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
     return Slice(z, float(volume), float(cosmology.distmod(z).value))
 
 
+@lru_cache(maxsize=256)
 def log_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """ln of the number density brighter than an absolute magnitude, for a Schechter function."""
     luminosities = Abundance.schechter(0, (alpha, math.log10(phi_star)))
@@ -117,6 +119,17 @@ class Richness:
     def log_detected(self, log_mass: Floats) -> Floats:
         chance = special.gammainc(self.min_members, np.exp(self.log_mean(log_mass)))
         return np.log(np.maximum(chance, math.exp(3 * NEVER)))
+
+    def group_density(self, halos: MRP, log_mmin: float, log_mmax: float) -> float:
+        """Groups per unit volume. At the limits, each has the error of its typical richness."""
+        panels = Panels(even_edges(self.lightest, _HEAVIEST_COUNTED, 0.25), order=5)
+        log_mass = panels.points
+        sigma = self.sigma(np.maximum(self.log_mean(log_mass), math.log(self.min_members))) + 0.01
+        within = special.ndtr((log_mmax - log_mass) / sigma) - special.ndtr(
+            (log_mmin - log_mass) / sigma
+        )
+        detected = np.exp(self.log_detected(log_mass))
+        return float(panels.weights @ (halos.dndlog10m(10**log_mass) * detected * within))
 
     def classes(self) -> tuple[Floats, Floats]:
         """Each of the poorest groups' N, and then an integral over ln N."""

@@ -80,7 +80,7 @@ class CatalogData:
         variance, observation = self.plan.variance, self.plan.observation
         if variance is None:
             return None
-        masses, spread = self.guide().log_mass, self._mean_error() or 0
+        masses, spread = self.guide().log_mass, self.mean_error() or 0
         low = max(masses.min() - 0.5, observation.log_mmin) - 2 * spread
         high = min(masses.max() + 0.5, observation.log_mmax + 2 * spread)
         return (variance.halved() if halved else variance).over((low, max(high, low + 0.1)))
@@ -140,7 +140,7 @@ class CatalogData:
         settings = {"selection": unplaced, "cosmic_variance": variance, "data": data}
         return {key: described[key] for key in named} | settings
 
-    def _mean_error(self) -> float | None:
+    def mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud
         if scatter and cloud:
             return np.average(scatter.sigma(cloud.second), weights=cloud.weights)
@@ -152,7 +152,7 @@ class CatalogData:
             "acts_on": "true_mass" if selection and selection.on_true_mass else "observed_mass"
         }
         return describe_catalog(self.plan, self.tally) | {
-            "mean_mass_error": self._mean_error(),
+            "mean_mass_error": self.mean_error(),
             "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
         }
 

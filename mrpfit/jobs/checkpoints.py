@@ -5,6 +5,7 @@ not matter which of them saves; a run that finds another job's chain in its plac
 """
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,9 +21,8 @@ from mrpfit.jobs.priors import describe_model
 from mrpfit.jobs.problem import Problem
 from mrpfit.outputs.atomic import write_files
 from mrpfit.outputs.chain_file import Chain, UnreadableChainError, chain_bytes, read_chain
-from mrpfit.outputs.folder import plain
-
-CHAIN_NAME = "chain.h5"
+from mrpfit.outputs.ownership import is_own_result
+from mrpfit.outputs.serialise import plain
 
 
 def identity_of(problem: Problem, walkers: int) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def _shown(value: Any) -> str:
 
 @dataclass
 class Checkpoints:
-    """`replacing` is set from when `--force` disowns the stored chain until the first save."""
+    """`replacing` is set from when the stored file is given up until the first save."""
 
     path: Path
     identity: dict[str, Any]
@@ -88,6 +88,10 @@ class Checkpoints:
     def resume(
         self, coordinates_at: Callable[[Laplace], Coordinates], *, force: bool
     ) -> Chain | None:
+        if os.path.lexists(self.path) and not is_own_result(self.path):
+            # The folder's guard has let this file pass: it is empty, or is to be overwritten.
+            self.replacing = True
+            return None
         try:
             chain = read_chain(self.path)
         except UnreadableChainError as error:

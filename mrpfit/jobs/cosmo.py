@@ -14,9 +14,9 @@ from mrpfit.engine.arrays import Floats
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.table3 import FITTED_RANGES, table3
 from mrpfit.errors import InputError
+from mrpfit.jobs.destination import claim_folder
 from mrpfit.jobs.result import Result, deliver, make_summary
-from mrpfit.outputs.figures import plot_names
-from mrpfit.outputs.folder import check_folder
+from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.text_cosmo import cosmo_table
 from mrpfit.units import Units
 
@@ -29,15 +29,16 @@ def params_from_cosmo(
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
+    overwrite: bool = False,
 ) -> Result:
     """The MRP for each redshift and cosmology, from Table 3 or by a fit to a theoretical one."""
     settings = load(CosmoConfig, config, overrides, output)
-    check_cosmo(settings)
+    folder = check_cosmo(settings, plots=plots, overwrite=overwrite)
     if settings.method == "theory":
         # Imported here because Table 3 needs neither scipy nor hmf.
         from mrpfit.jobs.theory_fits import theory_result
 
-        return theory_result(settings, plots=plots)
+        return theory_result(settings, folder, plots=plots)
     results, warnings = [], []
     for omega_m, sigma_8, z in product(settings.omega_m, settings.sigma_8, settings.z):
         theta, doubts = from_table3(z, omega_m, sigma_8)
@@ -45,12 +46,10 @@ def params_from_cosmo(
         results.append(place | describe_mrp(theta, settings.working_units))
         warnings += doubts
     summary = cosmo_summary(settings, results, warnings)
-    return deliver(
-        settings, summary, cosmo_table(summary), dict, outdated=plot_names(["residuals"])
-    )
+    return deliver(folder, settings, summary, cosmo_table(summary), dict)
 
 
-def check_cosmo(config: CosmoConfig) -> None:
+def check_cosmo(config: CosmoConfig, *, plots: bool, overwrite: bool) -> ResultsFolder | None:
     if len(config.z) * len(config.omega_m) * len(config.sigma_8) > _MOST_RESULTS:
         raise InputError(f"the grid has over {_MOST_RESULTS:,} points, the limit")
     config.working_units.factor_from(per_h=True, what="a cosmology's mass function")
@@ -58,7 +57,10 @@ def check_cosmo(config: CosmoConfig) -> None:
         from mrpfit.engine.theory import model_name
 
         model_name(config.theory.model if config.theory else "Tinker08")
-    check_folder(config.output)
+    stems = ["residuals"] if config.method == "theory" else []
+    return claim_folder(
+        config, "params-from-cosmo", plot_stems=stems, plots=plots, overwrite=overwrite
+    )
 
 
 def from_table3(z: float, omega_m: float, sigma_8: float) -> tuple[Floats, list[str]]:

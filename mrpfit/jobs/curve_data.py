@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.config.fit import CurveSettings
 from mrpfit.config.observing import ErrorColumns
 from mrpfit.engine.arrays import LN10, Floats
@@ -29,13 +30,14 @@ _EMPTY_LOG = -90
 
 @dataclass(frozen=True)
 class CurveData:
-    """`settings` is complete. `left_out` counts rows by cause."""
+    """`settings` is complete. `left_out` counts rows by cause. `h` converted it, if any did."""
 
     name: str
     settings: CurveSettings
     term: CurveTerm
     left_out: dict[str, int]
     warnings: tuple[str, ...]
+    h: float | None
 
     @classmethod
     def read(cls, settings: CurveSettings, units: Units) -> "CurveData":
@@ -44,13 +46,20 @@ class CurveData:
         mass = first.resolve(settings.mass or only_mass(catalog, name))
         stated = stated_unit(catalog, first, mass, asked=settings.mass_unit is not None)
         unit = MassUnit.parse(settings.mass_unit or str(stated or units.mass))
+        for other in catalog.tables[1:]:
+            if (own := stated_unit(catalog, other, mass, asked=True)) not in (None, stated, unit):
+                raise InputError(
+                    f"{other.path} states its masses in {own}, and {first.path} is read as {unit}; "
+                    "list them as separate `curves`"
+                )
+        refuse_copies(catalog, [mass, first.resolve(settings.density)])
         listed = [error] if isinstance(error, str) else []
         if isinstance(error, ErrorColumns):
             listed = [error.lower, error.upper]
         table = SmallTable.read(name, catalog, [mass, settings.density, *listed])
 
         log_mass = _log_masses(table, unit, units, name)
-        ln_values = _ln_values(table, settings, name)
+        ln_values = _ln_values(table, log_mass, settings, name)
         outside = {
             "below_log_mmin": log_mass < (settings.log_mmin or -math.inf) - 1e-12,
             "above_log_mmax": log_mass > (settings.log_mmax or math.inf) + 1e-12,
@@ -73,7 +82,14 @@ class CurveData:
             left_out["empty"]
         )
         settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
-        return cls(name, settings, term, left_out, (*table.warnings, *warnings))
+        return cls(
+            name,
+            settings,
+            term,
+            left_out,
+            (*table.warnings, *warnings),
+            units.h if length != 1 else None,
+        )
 
     @property
     def offset(self) -> Prior | None:
@@ -135,15 +151,19 @@ def _log_masses(table: SmallTable, unit: MassUnit, units: Units, name: str) -> F
     return log_mass
 
 
-def _ln_values(table: SmallTable, settings: CurveSettings, name: str) -> Floats:
+def _ln_values(table: SmallTable, log_mass: Floats, settings: CurveSettings, name: str) -> Floats:
     """ln of the density column, and NaN for an empty bin."""
     values, log = table.columns[1], {"log10": LN10, "ln": 1.0}.get(settings.density_kind.split()[0])
     advice = "check `density_kind`, which must start with `log10` for a column of logarithms"
     if log is None:
         table.refuse(values < 0, lambda row: f"a density of {values[row]:g} is negative; {advice}")
         return np.log(np.where(values > 0, values, np.nan))
-    # So does a 0 among logarithms that are otherwise far below it.
-    empty = (values <= _EMPTY_LOG) | (values == 0) & (values[values != 0] < -1).all()
+    empty = values <= _EMPTY_LOG
+    # So does a 0 whose neighbours in mass are far below it.
+    filled = np.flatnonzero(np.isfinite(values + log_mass) & ~empty & (values != 0))
+    filled = filled[log_mass[filled].argsort()]
+    around = np.interp(log_mass, log_mass[filled], values[filled]) if len(filled) else -np.inf
+    empty |= (values == 0) & (around < -1)
     if not ((values < 0) | (values >= 1)).any():
         raise InputError(f"{name}: the densities do not look like logarithms; {advice}")
     return np.where(empty, np.nan, log * values)

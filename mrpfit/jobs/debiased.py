@@ -1,6 +1,7 @@
 """Each halo's de-biased mass, streamed to a file in input order."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,29 +9,29 @@ from mrpfit.engine.arrays import Floats
 from mrpfit.engine.debias import mass_debiaser
 from mrpfit.engine.samples import LogDensity, ScatteredSample
 from mrpfit.jobs.catalog_data import CatalogData
-from mrpfit.jobs.problem import Problem
+from mrpfit.jobs.problem import Problem, debiased_names
 from mrpfit.jobs.reduce import pieces_of, screened
 from mrpfit.jobs.traits import second_values
+from mrpfit.outputs.atomic import Content
 from mrpfit.outputs.catalog_file import write_columns
 from mrpfit.stored import DEBIASED
 
 
-def write_debiased(problem: Problem, theta: Floats) -> list[str]:
-    """Write the files, if they were asked for. Returns the names of any left by other runs."""
-    config = problem.config
-    if config.output is None:
-        return []
-    others = {path.name for path in config.output.glob("debiased_masses*.h5")}
-    models = zip(problem.catalogs, problem.log_densities(theta), strict=False)
-    for index, (data, log_density) in enumerate(models if config.debiased_masses else ()):
-        name = f"debiased_masses{f'_{index}' * (len(problem.catalogs) > 1)}.h5"
-        units = {"log_mass": f"log10 {config.working_units.mass}", "log_mass_error": "dex"}
-        attributes = {"catalog": data.plan.name}
-        offset = problem.posterior.components[index].offset
-        blocks = _blocks(data, log_density, theta[offset] if offset else 0)
-        write_columns(config.output / name, DEBIASED, blocks, attributes=attributes, units=units)
-        others.discard(name)
-    return sorted(others)
+def debiased_files(problem: Problem, theta: Floats) -> dict[str, Content]:
+    """What writes each file that was asked for."""
+    files: dict[str, Content] = {}
+    units = {"log_mass": f"log10 {problem.config.working_units.mass}", "log_mass_error": "dex"}
+    models = problem.log_densities(theta)
+    for index, name in enumerate(debiased_names(problem.config)):
+        data, offset = problem.catalogs[index], problem.posterior.components[index].offset
+        files[name] = partial(
+            write_columns,
+            stored=DEBIASED,
+            blocks=_blocks(data, models[index], theta[offset] if offset else 0),
+            attributes={"catalog": data.plan.name},
+            units=units,
+        )
+    return files
 
 
 def _blocks(

@@ -1,7 +1,7 @@
 """One design of a forecast: its expected haloes, errors and flags."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Forecast:
     laplace: Laplace
     free: np.ndarray
     warnings: Sequence[str]
+    thickness: float = 1.0
 
     @property
     def log_volume(self) -> float:
@@ -76,7 +77,10 @@ def forecast_survey(
 
         hessian = -np.diag(posterior.prior_precision) - fisher_matrix(nodes, theta, model)
     facts = view.survey.facts | {"n_halos": count}
-    return _forecast(posterior, Laplace.at(posterior, theta, hessian), facts, view.survey.warnings)
+    forecast = _forecast(
+        posterior, Laplace.at(posterior, theta, hessian), facts, view.survey.warnings
+    )
+    return replace(forecast, thickness=view.survey.thickness())
 
 
 def _expected(

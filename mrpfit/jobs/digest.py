@@ -1,25 +1,27 @@
 """`mrpfit digest`: make the pass over a catalogue once, and save what fits need of it."""
 
-import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mrpfit.catalogs.table import first_rows
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import Source, load
 from mrpfit.errors import InputError
 from mrpfit.jobs.catalog_data import describe_catalog
+from mrpfit.jobs.destination import claim_file
 from mrpfit.jobs.digest_file import SavedDigest, write_digest
 from mrpfit.jobs.observing import recorded_selection
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.readers import Readers, reduce_catalog
 from mrpfit.jobs.reduce import check_masses
+from mrpfit.jobs.repeats import source_mark
 from mrpfit.jobs.result import Result, make_summary
 from mrpfit.jobs.sources import open_catalogs
-from mrpfit.outputs.atomic import check_writable
+from mrpfit.outputs.atomic import atomic_file
+from mrpfit.outputs.guard import Guard
 from mrpfit.outputs.text import catalog_lines
+from mrpfit.stored import DIGEST
 
 
 def digest(
@@ -29,13 +31,14 @@ def digest(
     overrides: Mapping[str, Any] | None = None,
     workers: int | Readers | None = None,
     part: tuple[int, int] = (1, 1),
+    overwrite: bool = False,
 ) -> Result:
     """Digest one catalogue into the file `output`. `part` is (K, N), for share K of N, from 1."""
     settings = load(FitConfig, config, overrides, output)
-    plan = check_digest(settings, part)
+    plan, guard = check_digest(settings, part=part, overwrite=overwrite)
     if settings.output is None:
         raise InputError("name the file to write, with -o")
-    share = part[0] - 1, part[1]
+    share, source = (part[0] - 1, part[1]), source_mark(plan.catalog.tables, plan.columns["mass"])
     tally = reduce_catalog(plan, workers, share)
     if part[1] == 1 and (tally.digest.n_halos or plan.catalog.from_finder):
         check_masses(plan, tally)
@@ -50,9 +53,11 @@ def digest(
         "facts": plan.facts | {"omega_m": plan.facts["omega_m"] or settings.omega_m},
         "unit_assumed": plan.unit_assumed,
         "warnings": plan.warnings,
-        "source": _source_mark(plan),
+        "source": source,
     }
-    write_digest(settings.output, SavedDigest(tally, about, share), tables | sizes)
+    with atomic_file(settings.output) as stream:
+        write_digest(stream, SavedDigest(tally, about, share), tables | sizes)
+        guard.check(settings.output, DIGEST)
     body = {"path": settings.output, "part": part, "n_halos": tally.digest.n_halos}
     body["catalogs"] = [describe_catalog(plan, tally)]
     summary = make_summary(
@@ -62,7 +67,9 @@ def digest(
     return Result(summary, "\n".join(lines), settings.output)
 
 
-def check_digest(config: FitConfig, part: tuple[int, int] = (1, 1)) -> Plan:
+def check_digest(
+    config: FitConfig, *, part: tuple[int, int], overwrite: bool
+) -> tuple[Plan, Guard]:
     if not 1 <= part[0] <= part[1] <= 1_000_000:
         raise InputError(f"--part K/N counts from 1 to N, so {part[0]}/{part[1]} is no part")
     if len(config.catalogs) != 1:
@@ -70,21 +77,7 @@ def check_digest(config: FitConfig, part: tuple[int, int] = (1, 1)) -> Plan:
     (source,) = open_catalogs(config)
     if source.tally:
         raise InputError(f"{source.plan.name} is a digest already")
-    if config.output is not None:
-        if any(
-            config.output.resolve() == table.path.resolve() for table in source.plan.catalog.tables
-        ):
-            raise InputError(
-                f"the digest would replace the catalogue {config.output}; name another file"
-            )
-        check_writable(config.output.parent)
-    return source.plan
-
-
-def _source_mark(plan: Plan) -> str:
-    """Tells one catalogue from another, wherever its files have been moved."""
-    mark, columns = hashlib.sha256(), [plan.columns["mass"]]
-    for table in plan.catalog.tables:
-        mark.update(repr(table.pieces(columns)[-1:]).encode())
-        mark.update(first_rows(table, columns, 4096)[0].astype("<f8").tobytes())
-    return mark.hexdigest()
+    plan = source.plan
+    if plan.piped and part[1] > 1:
+        raise InputError(f"--part reads a share of a file, and {plan.name} is a pipe")
+    return plan, claim_file(config, DIGEST, overwrite=overwrite, also_read=plan.catalog.files)

@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -17,7 +17,7 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.reduce import Tally
 from mrpfit.jobs.screen import Census
 from mrpfit.outputs.catalog_file import write_columns
-from mrpfit.outputs.folder import plain
+from mrpfit.outputs.serialise import plain
 from mrpfit.stored import DIGEST, check_version
 
 
@@ -30,7 +30,7 @@ class SavedDigest:
     part: tuple[int, int]
 
 
-def write_digest(path: Path, saved: SavedDigest, tables: dict[str, Floats]) -> None:
+def write_digest(stream: IO[bytes], saved: SavedDigest, tables: dict[str, Floats]) -> None:
     datasets = tables | _datasets(saved.tally, "")
     census = vars(saved.tally.census) | {"ends": None}
     datasets["about"] = np.array(json.dumps(plain(saved.about)), dtype=h5py.string_dtype())
@@ -40,7 +40,7 @@ def write_digest(path: Path, saved: SavedDigest, tables: dict[str, Floats]) -> N
         "census": json.dumps(census),
         **asdict(saved.tally.digest.scale),
     }
-    write_columns(path, DIGEST, [], attributes=attributes, units={}, extras=datasets)
+    write_columns(stream, DIGEST, [], attributes=attributes, units={}, extras=datasets)
 
 
 def read_digest(path: Path) -> SavedDigest:

@@ -109,7 +109,9 @@ def refuse_unselected(plan: Plan, tally: Tally, cloud: Cloud | None) -> None:
     if not suspect:
         return
     mend = "but the selection is zero there; mend `selection`, or leave it out with `log_mmin`"
-    for kept, _ in screened(plan, pieces := pieces_of(plan)):
+    # A digest or a pipe cannot be searched for the row.
+    pieces = [] if plan.piped else pieces_of(plan)
+    for kept, _ in screened(plan, pieces):
         seen = plan.scale.log_mass(kept.values["mass"])
         faulty = _unseeable(observation, seen, second_values(plan, kept).get("trait"))
         if faulty.any():

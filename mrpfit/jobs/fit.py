@@ -8,7 +8,7 @@ from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import Source, load
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.jobs.estimates import GaussianEstimate
-from mrpfit.jobs.problem import make_problem
+from mrpfit.jobs.problem import check_problem, make_problem
 from mrpfit.jobs.readers import Readers
 from mrpfit.jobs.report import report
 from mrpfit.jobs.result import Result
@@ -22,6 +22,7 @@ def fit(
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
     workers: int | Readers | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Fit a config (a path or a mapping) or a bare catalogue.
 
@@ -29,10 +30,20 @@ def fit(
     or the config names a folder. Bad input raises InputError; check `status` on the result.
     `workers` is the number of processes that read the catalogues.
     """
-    problem = make_problem(load(FitConfig, config, overrides, output), workers)
+    settings = load(FitConfig, config, overrides, output)
+    prepared = check_problem(settings, plots=plots, overwrite=overwrite)
+    problem = make_problem(prepared, workers)
     posterior = problem.posterior
     laplace = Laplace.at(posterior, problem.peak.theta)
     estimate = GaussianEstimate(
         laplace.mapped(posterior.reported) if posterior.form.restated else laplace
     )
-    return report("fit", problem, laplace, estimate, judge_peak(problem, laplace), plots=plots)
+    return report(
+        "fit",
+        prepared.folder,
+        problem,
+        laplace,
+        estimate,
+        judge_peak(problem, laplace),
+        plots=plots,
+    )

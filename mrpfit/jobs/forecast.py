@@ -15,14 +15,16 @@ from mrpfit.config.load import Source, load
 from mrpfit.engine.forms import MRP_FORM
 from mrpfit.errors import InputError
 from mrpfit.jobs.designs import FEWEST_HALOS, Forecast, forecast_boxes, forecast_survey
+from mrpfit.jobs.destination import claim_folder
 from mrpfit.jobs.population import Universe
 from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, deliver, make_summary
-from mrpfit.outputs.figures import plot_names
-from mrpfit.outputs.folder import check_folder, to_csv
-from mrpfit.outputs.forecast_plots import plot_forecast
-from mrpfit.outputs.text_forecast import forecast_columns, forecast_table
+from mrpfit.jobs.surveys import thick_slice_warnings
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.forecast_plots import forecast_plot_stems, plot_forecast
+from mrpfit.outputs.serialise import plain, to_csv
+from mrpfit.outputs.text_forecast import design_text, forecast_columns, forecast_table
 
 _FLAGS = {
     "exceeds_sky": "more than the whole sky is needed",
@@ -39,10 +41,11 @@ def forecast(
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
+    overwrite: bool = False,
 ) -> Result:
     """The expected covariance of each design in a config's `box` or `survey`."""
     settings = load(ForecastConfig, config, overrides, output)
-    universe, designs, jobs = check_forecast(settings)
+    folder, universe, designs, jobs = check_forecast(settings, plots=plots, overwrite=overwrite)
     forecasts = []
     with progress("forecasting", len(jobs), "designs") as advance:
         for job in jobs:
@@ -55,6 +58,10 @@ def forecast(
     body = {"mass_function": universe.function.parameters, "forecasts": entries, "best": best}
     gaussian = any(set(entry["flags"]) <= {"exceeds_sky"} for entry in entries)
     warnings = [*universe.function.warnings, *_warnings(settings, universe, forecasts, best)]
+    names = map(_design_name, designs)
+    warnings += thick_slice_warnings(
+        {name: each.thickness for name, each in zip(names, forecasts, strict=True)}
+    )
     status = "ok" if gaussian else "unconstrained"
     summary = make_summary("forecast", body, units=universe.units, warnings=warnings, status=status)
 
@@ -63,11 +70,25 @@ def forecast(
         return made | (plot_forecast(summary) if plots else {})
 
     resolved = settings.model_copy(update={"h": universe.units.h})
-    outdated = plot_names(["forecast", "reparameterisations"])
-    return deliver(resolved, summary, forecast_table(summary), files, outdated=outdated)
+    return deliver(folder, resolved, summary, forecast_table(summary), files)
 
 
 def check_forecast(
+    config: ForecastConfig, *, plots: bool, overwrite: bool
+) -> tuple[ResultsFolder | None, Universe, list[dict[str, Any]], list[Callable[[], Forecast]]]:
+    universe, designs, jobs = _designs(config)
+    folder = claim_folder(
+        config,
+        "forecast",
+        files=["forecast.csv"],
+        plot_stems=forecast_plot_stems(designs),
+        plots=plots,
+        overwrite=overwrite,
+    )
+    return folder, universe, designs, jobs
+
+
+def _designs(
     config: ForecastConfig,
 ) -> tuple[Universe, list[dict[str, Any]], list[Callable[[], Forecast]]]:
     """The universe, the settings in which the designs differ, and what forecasts each."""
@@ -76,7 +97,6 @@ def check_forecast(
         raise InputError("model.fixed leaves no parameter to forecast")
     if config.model.form.lower() != "mrp":
         raise InputError("model.form: a forecast is for the MRP")
-    check_folder(config.output)
     if config.survey:
         if config.mass_function is None and len({each.z_range for each in config.survey}) > 1:
             raise InputError("a grid over `z_range` needs one `mass_function` for all its designs")
@@ -119,6 +139,11 @@ def _differences(grid: Sequence[Sequence[Settings]]) -> list[dict[str, Any]]:
     keys = dict.fromkeys(key for design in designs for key in design)
     varying = [key for key in keys if any(each.get(key) != designs[0].get(key) for each in designs)]
     return [{key: design.get(key) for key in varying} for design in designs]
+
+
+def _design_name(design: Mapping[str, Any]) -> str:
+    settings = [f"{key} {design_text(plain(value))}" for key, value in design.items()]
+    return " with ".join(settings) or "this survey"
 
 
 def _best(forecasts: Sequence[Forecast]) -> dict[str, int] | None:

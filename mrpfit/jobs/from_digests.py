@@ -17,15 +17,16 @@ from mrpfit.engine.observation import half_particle_limits
 from mrpfit.errors import InputError, listing
 from mrpfit.jobs.digest_file import SavedDigest, read_digest
 from mrpfit.jobs.observing import catalog_observation
-from mrpfit.jobs.plan import Plan, catalog_variance, limits_within
+from mrpfit.jobs.plan import Plan, catalog_variance, limits_within, needs_h
 from mrpfit.jobs.reduce import Tally
-from mrpfit.units import Units
+from mrpfit.units import Units, other_h_warnings
 
 # A limit typed to seven decimals means the cell's edge that it was rounded from.
 _ON_EDGE = 1e-7
 
 
-def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, list[str]]:
+def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, tuple[str, ...], list[str]]:
+    """The sum of the parts, the marks of their sources, and warnings."""
     files = [table.path for table in catalog.tables]
     parts = [read_digest(file) for file in files]
     first, warnings = parts[0], []
@@ -57,13 +58,14 @@ def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, list[str]]:
             f"{name}: of {first.part[1]} parts, these are missing: {listing(missing)}; name them "
             "all, with a glob or their folder"
         )
-    return replace(first, tally=reduce(add, (part.tally for part in parts))), warnings
+    sources = tuple(part.about["source"] for part in parts)
+    return replace(first, tally=reduce(add, (part.tally for part in parts))), sources, warnings
 
 
 def plan_from_digests(
     name: str, catalog: Catalog, given: CatalogSettings, units: Units, omega_m: float | None
 ) -> tuple[Plan, Tally]:
-    saved, warnings = merge_digests(name, catalog)
+    saved, sources, warnings = merge_digests(name, catalog)
     about, facts = saved.about, saved.about["facts"]
     if about["units"]["system"] != units.system:
         raise InputError(
@@ -86,8 +88,12 @@ def plan_from_digests(
                 "what is read; digest the catalogue again to change it"
             )
 
-    units = replace(units, h=about["units"]["h"] or units.h)
-    observed = catalog_observation(settings, name, units, facts["omega_m"] or omega_m)
+    own_h = about["units"]["h"]
+    warnings += other_h_warnings(name, own_h, units)
+    units = replace(units, h=own_h or units.h)
+    observed = catalog_observation(
+        settings, name, units, facts["omega_m"] or omega_m, mock=bool(facts["mock"])
+    )
     was = half_particle_limits(
         made.log_mmin or -np.inf, made.log_mmax or np.inf, made.particle_mass
     )
@@ -109,6 +115,8 @@ def plan_from_digests(
         variance=catalog_variance(observed, facts, units, omega_m),
         unit_assumed=about["unit_assumed"],
         warnings=(*about["warnings"], *warnings, *observed.warnings),
+        h=own_h or (units.h if needs_h(settings) else None),
+        digested_from=sources,
     )
     return plan, tally
 

@@ -16,6 +16,7 @@ from mrpfit.errors import InputError
 from mrpfit.jobs.digest_file import read_digest
 from mrpfit.jobs.result import Result, make_summary
 from mrpfit.outputs.text_inspect import inspect_table
+from mrpfit.pipes import STANDARD_INPUT, PipedPath, file_or_pipe
 from mrpfit.units import MassUnit, Units
 
 _MOST_COLUMNS = 300
@@ -28,7 +29,7 @@ _NOT_A_MASS = re.compile(r"err|sigma|lim|rad", re.IGNORECASE)
 
 def inspect(catalog: str | os.PathLike[str]) -> Result:
     """Describe a catalogue: its format and box, and its masses or else its columns."""
-    path = Path(catalog).expanduser()
+    path = file_or_pipe(catalog)
     found = open_catalog(path)
     if found.format == "digest":
         units, body = _of_digest(found)
@@ -36,7 +37,7 @@ def inspect(catalog: str | os.PathLike[str]) -> Result:
         units = Units("h" if found.per_h or found.h else "physical", found.h)
         body = _of_catalog(found, units)
     body = {"path": os.path.normpath(path)} | body
-    body["starter_config"] = _starter(body, units)
+    body["starter_config"] = _starter(path, body, units)
     hidden = [f"{path} does not mark its subhaloes, so they are counted"] * found.hides_subhalos
     summary = make_summary("inspect", body, units=units, warnings=[*found.warnings, *hidden])
     return Result(summary, inspect_table(summary))
@@ -112,12 +113,13 @@ def _masses(catalog: Catalog, units: Units) -> dict[str, Any]:
 def _columns(table: Table) -> list[dict[str, Any]]:
     """Each numeric column's range over the opening rows, the likely masses first."""
     names = sorted(table.names(), key=lambda name: not _MASS_LIKE.search(name))[:_MOST_COLUMNS]
-    columns = []
+    columns, faults = [], []
     for name in names:
         try:
             (values,) = first_rows(table, [name], _SAMPLED)
             unit = table.unit(name)
-        except InputError:  # A column of mixed text, or one whose name is not its own.
+        except InputError as fault:  # A column of mixed text, or one whose name is not its own.
+            faults.append(fault)
             continue
         values = values[np.isfinite(values)]
         low, high = (float(values.min()), float(values.max())) if len(values) else (None, None)
@@ -125,12 +127,16 @@ def _columns(table: Table) -> list[dict[str, Any]]:
         named = _MASS_LIKE.search(name) and not _NOT_A_MASS.search(name.rpartition("/")[2])
         likely = bool(named and (high or 0) > 0) or (name.isdecimal() and 1e7 < typical < 1e17)
         columns.append({"name": name, "unit": unit, "min": low, "max": high, "likely_mass": likely})
+    if faults and not columns:
+        raise faults[0]
     return sorted(columns, key=lambda column: not column["likely_mass"])
 
 
-def _starter(body: dict[str, Any], units: Units) -> dict[str, Any]:
+def _starter(path: Path, body: dict[str, Any], units: Units) -> dict[str, Any]:
     """A config in which None marks what the user must fill in."""
-    catalog: dict[str, Any] = {"path": os.path.abspath(body["path"])}
+    catalog: dict[str, Any] = {
+        "path": STANDARD_INPUT if isinstance(path, PipedPath) else os.path.abspath(path)
+    }
     system = units.system
     if masses := body["masses"]:
         catalog["mass"] = "m200c" if "m200c" in masses else next(iter(masses))

@@ -14,12 +14,12 @@ from mrpfit.engine.forms import MRP_FORM
 from mrpfit.engine.mrp import MRP
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.errors import InputError
-from mrpfit.jobs.checkpoints import CHAIN_NAME
 from mrpfit.jobs.cosmo import from_table3, rescaled
 from mrpfit.jobs.estimates import ChainEstimate, Estimate, GaussianEstimate
 from mrpfit.outputs.chain_file import read_chain
+from mrpfit.outputs.ownership import CHAIN_NAME, is_own_result
 from mrpfit.outputs.summary_file import StoredFit, read_fit
-from mrpfit.units import Units
+from mrpfit.units import Units, other_h_warnings
 
 DEFAULT_H = 0.7
 
@@ -65,7 +65,10 @@ def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -
         estimate = ChainEstimate(rescaled(samples, factor), theta)
     elif stored.covariance is not None:
         estimate = GaussianEstimate(Laplace(theta, stored.covariance[:4, :4], peaked=True))
-    return HaloFunction(theta, units.h or stored.units.h, _doubts(stored), estimate)
+    doubts = _doubts(stored)
+    if factor != 1:
+        doubts += tuple(other_h_warnings(str(stored.path), stored.units.h, units))
+    return HaloFunction(theta, units.h or stored.units.h, doubts, estimate)
 
 
 def _doubts(stored: StoredFit) -> tuple[str, ...]:
@@ -75,7 +78,8 @@ def _doubts(stored: StoredFit) -> tuple[str, ...]:
 
 def _samples_beside(stored: StoredFit) -> Floats | None:
     """The chain that a summary of `sample` was made from, if it is still there."""
-    chain = read_chain(stored.path.with_name(CHAIN_NAME)) if stored.command == "sample" else None
+    path = stored.path.with_name(CHAIN_NAME)
+    chain = read_chain(path) if stored.command == "sample" and is_own_result(path) else None
     if chain is None:
         return None
     kept = chain.samples[stored.diagnostics["burn"] : stored.diagnostics["steps"]]

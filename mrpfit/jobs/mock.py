@@ -20,13 +20,16 @@ from mrpfit.engine.observation import Observation
 from mrpfit.engine.samples import LogDensity
 from mrpfit.engine.survey import WHOLE_SKY
 from mrpfit.errors import InputError
+from mrpfit.jobs.destination import claim_file
 from mrpfit.jobs.observing import recorded_selection, unused_volume
 from mrpfit.jobs.population import Universe, View
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, make_summary
-from mrpfit.outputs.atomic import check_writable
+from mrpfit.jobs.surveys import thick_slice_warnings
+from mrpfit.outputs.atomic import atomic_file
 from mrpfit.outputs.catalog_file import write_columns
-from mrpfit.outputs.folder import plain
+from mrpfit.outputs.guard import Guard
+from mrpfit.outputs.serialise import plain
 from mrpfit.stored import CATALOG
 
 _MOST_HALOS = 1e12
@@ -38,13 +41,14 @@ def mock(
     *,
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Draw the catalogue that a config describes into the HDF5 file `output`.
 
     Without a `seed`, one is chosen and recorded in the file.
     """
     settings = load(MockConfig, config, overrides, output)
-    recipe = check_mock(settings)
+    recipe = check_mock(settings, overwrite=overwrite)
     if settings.output is None:
         raise InputError("name the file to write, with -o or `output`")
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
@@ -66,14 +70,16 @@ def mock(
         "h": units.h,
         **recipe.attributes,
     }
-    n_halos = write_columns(
-        settings.output,
-        CATALOG,
-        _stored_blocks(recipe, log_density, rng),
-        attributes=attributes,
-        units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
-        extras=recipe.datasets,
-    )
+    with atomic_file(settings.output) as stream:
+        n_halos = write_columns(
+            stream,
+            CATALOG,
+            _stored_blocks(recipe, log_density, rng),
+            attributes=attributes,
+            units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
+            extras=recipe.datasets,
+        )
+        recipe.guard.check(settings.output, CATALOG)
     body = {"path": settings.output, "n_halos": n_halos, "n_expected": recipe.expected, **label}
     table = f"{n_halos:,} mock haloes ({recipe.expected:,.1f} expected), seed {seed}"
     warnings = [*function.warnings, *recipe.warnings]
@@ -92,9 +98,10 @@ class Recipe:
     attributes: dict[str, Any]
     datasets: dict[str, Floats]
     warnings: Sequence[str]
+    guard: Guard
 
 
-def check_mock(config: MockConfig) -> Recipe:
+def check_mock(config: MockConfig, *, overwrite: bool) -> Recipe:
     universe, settings = Universe.of(config, config.survey), config.survey or config.box
     assert settings
     view = universe.view(settings)
@@ -105,8 +112,8 @@ def check_mock(config: MockConfig) -> Recipe:
             f"the mock would hold {expected:.2g} haloes, and the limit is {_MOST_HALOS:g}; "
             "check the mass function's amplitude, the volume and `log_mmin`"
         )
-    if config.output is not None:
-        check_writable(config.output.parent, expected * (12 if view.observation.scatter else 4))
+    size = expected * (12 if view.observation.scatter else 4)
+    guard = claim_file(config, CATALOG, overwrite=overwrite, size=size)
 
     attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
     observing, datasets = view.variance.recorded() if view.variance else ({}, {})
@@ -118,6 +125,7 @@ def check_mock(config: MockConfig) -> Recipe:
         attributes |= {"omega_m": universe.omega_m, "redshift": survey.facts["z"]}
         too_wide = f"the survey needs {survey.facts['area']:.0f} square degrees, more than the sky"
         warnings = [*survey.warnings, *[too_wide] * (survey.facts["area"] > WHOLE_SKY)]
+        warnings += thick_slice_warnings({"this survey": survey.thickness()})
     else:
         assert config.box
         selection, table = recorded_selection(config.box)
@@ -128,7 +136,7 @@ def check_mock(config: MockConfig) -> Recipe:
             observing["mass_error"] = "mass_error"
         datasets, warnings = datasets | table, unused_volume(config.box, "box")
     attributes["observing"] = json.dumps(observing) if observing else None
-    return Recipe(universe, view, expected, attributes, datasets, warnings)
+    return Recipe(universe, view, expected, attributes, datasets, warnings, guard)
 
 
 def _stored_blocks(

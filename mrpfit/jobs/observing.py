@@ -32,7 +32,7 @@ class Observed:
 
 
 def catalog_observation(
-    settings: CatalogSettings, name: str, units: Units, omega_m: float | None
+    settings: CatalogSettings, name: str, units: Units, omega_m: float | None, *, mock: bool
 ) -> Observed:
     low, high = settings.log_mmin, settings.log_mmax
     if low and high and low >= high:
@@ -57,11 +57,13 @@ def catalog_observation(
                 f"{name}: `survey` gives the volume, selection and masses; remove `{key}`"
             )
     # Imported here because other catalogues need none of its machinery.
-    from mrpfit.jobs.surveys import survey_of
+    from mrpfit.jobs.surveys import survey_of, thick_slice_warnings
 
     survey = survey_of(settings.survey, (low, high), units, omega_m)
     resolved = settings.model_copy(update={"survey": survey.settings})
-    return Observed(survey.observation, resolved, survey.facts, survey.warnings)
+    # A mock was drawn from one thin slice, however thick its range.
+    thick = [] if mock else thick_slice_warnings({name: survey.thickness()})
+    return Observed(survey.observation, resolved, survey.facts, (*survey.warnings, *thick))
 
 
 def _catalog_errors(settings: CatalogSettings, name: str) -> MassErrors | None:

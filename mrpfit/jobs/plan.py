@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mrpfit.catalogs.chunks import refuse_copies
+from mrpfit.catalogs.converted import ConvertedTable
 from mrpfit.catalogs.table import Catalog, Table
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
@@ -13,10 +14,12 @@ from mrpfit.config.observing import ErrorColumns
 from mrpfit.engine.digest import MassScale
 from mrpfit.engine.observation import Observation
 from mrpfit.errors import InputError, listing
+from mrpfit.jobs.mixed_units import in_one_unit
 from mrpfit.jobs.observing import Observed, catalog_observation, unused_volume
 from mrpfit.jobs.systematics import Variance, variance_of
 from mrpfit.jobs.tables import only_mass, stated_unit
-from mrpfit.units import MassUnit, Units
+from mrpfit.pipes import PipedPath
+from mrpfit.units import MassUnit, Units, other_h_warnings
 
 DEFAULT_PARTICLES = 100
 # Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
@@ -29,7 +32,8 @@ _DEFINITIONS = ("fof", "m200c", "m200m", "m500c", "vir")
 class Plan:
     """`settings` is complete and in the working units; `columns` maps each role to a column.
 
-    `facts` is what the summary says of the catalogue beyond its settings.
+    `facts` is what the summary says of the catalogue beyond its settings. `h` is the file's own,
+    or the config's if that was needed. `digested_from` marks the sources of saved digests.
     """
 
     name: str
@@ -42,24 +46,28 @@ class Plan:
     variance: Variance | None = None
     unit_assumed: bool = False
     warnings: tuple[str, ...] = ()
+    h: float | None = None
+    digested_from: tuple[str, ...] = ()
+
+    @property
+    def piped(self) -> bool:
+        return isinstance(self.settings.path, PipedPath)
 
 
 def make_plan(
     name: str, catalog: Catalog, settings: CatalogSettings, units: Units, omega_m: float | None
 ) -> Plan:
     warnings = [*catalog.warnings, *unused_volume(settings, name)]
-    if catalog.h and units.h and not math.isclose(catalog.h, units.h, rel_tol=1e-4):
-        warnings.append(f"{name} states h = {catalog.h:g}, which is used in place of {units.h:g}")
+    warnings += other_h_warnings(name, catalog.h, units)
     units = replace(units, h=catalog.h or units.h)
 
     table, mass = catalog.tables[0], settings.mass or only_mass(catalog, name)
     column = _mass_column(catalog, mass, name)
-    stated = stated_unit(catalog, table, column, asked=settings.mass_unit is not None)
+    unit_asked = settings.mass_unit is not None
+    stated = stated_unit(catalog, table, column, asked=unit_asked)
     if catalog.from_finder and not (stated or settings.mass_unit):
         raise InputError(f"{name} does not state its units; set `mass_unit`, such as '1e10 Msun/h'")
     unit = MassUnit.parse(settings.mass_unit or str(stated or units.mass))
-    if stated and unit != stated:
-        warnings.append(f"{name} states its masses in {stated}; `mass_unit` overrides that")
     scale = MassScale(units.log_shift(unit, what=f"the mass in {name}"), unit.log)
 
     definition = next((key for key, each in catalog.masses.items() if each == column), None)
@@ -96,13 +104,20 @@ def make_plan(
     )
     columns |= _regions(settings, catalog, name)
     _check_columns(columns, settings, table, name)
+    catalog, unit_warnings = in_one_unit(name, catalog, settings, columns, units, asked=unit_asked)
+    warnings += unit_warnings
     if not catalog.positions:
         refuse_copies(catalog, [column])
-    observed = catalog_observation(settings, name, units, catalog.omega_m or omega_m)
+    observed = catalog_observation(
+        settings, name, units, catalog.omega_m or omega_m, mock=bool(catalog.mock)
+    )
     facts |= {"survey": observed.survey}
     variance = catalog_variance(observed, facts, units, omega_m)
     if variance and catalog.from_finder:
         warnings.append(f"{name}: a whole periodic box lacks most of this cosmic variance")
+    converted = unit.per_h != units.per_h or any(
+        isinstance(each, ConvertedTable) for each in catalog.tables
+    )
     return Plan(
         name,
         catalog,
@@ -114,7 +129,14 @@ def make_plan(
         variance,
         unit_assumed,
         (*warnings, *observed.warnings),
+        h=catalog.h or (units.h if converted or needs_h(observed.settings) else None),
     )
+
+
+def needs_h(settings: CatalogSettings) -> bool:
+    """Whether h enters even when no mass is converted."""
+    variance = settings.cosmic_variance
+    return bool(settings.survey or (variance and variance.sigma == "theory"))
 
 
 def catalog_variance(

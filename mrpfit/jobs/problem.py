@@ -15,13 +15,18 @@ from mrpfit.engine.samples import LogDensity
 from mrpfit.errors import InputError
 from mrpfit.jobs.catalog_data import CatalogData
 from mrpfit.jobs.curve_data import CurveData
+from mrpfit.jobs.destination import claim_folder
+from mrpfit.jobs.mass_budget import mass_budget_warnings
 from mrpfit.jobs.priors import model_of
 from mrpfit.jobs.readers import Readers, reduce_catalog
+from mrpfit.jobs.repeats import refuse_repeated_curves, refuse_same_masses
 from mrpfit.jobs.sources import CatalogSource, mixture_warnings, open_catalogs
 from mrpfit.jobs.systematics import assemble
-from mrpfit.outputs.folder import check_folder
+from mrpfit.outputs.folder import ResultsFolder
 
 _MOST_RESCALINGS = 30
+PLOT_STEMS = {"fit": ["fit"], "sample": ["posterior", "corner", "traces"]}
+CHAIN_FILES = ("chain.h5", "chain.txt", "chain.paramnames", "chain.ranges")
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,11 @@ class Problem:
     @property
     def warnings(self) -> list[str]:
         own = [warning for data in self.data for warning in data.warnings]
+        units, omega_m = self.config.working_units, self.config.omega_m
+        for data in self.catalogs:
+            own += mass_budget_warnings(
+                data.plan, data.tally.digest, units, omega_m, data.mean_error()
+            )
         return own + mixture_warnings([data.plan for data in self.catalogs])
 
     @property
@@ -78,13 +88,38 @@ class Problem:
         return [self.posterior.seen_by(each, theta) for each in self.posterior.components]
 
 
-def check_problem(config: FitConfig) -> tuple[list[CatalogSource], list[CurveData]]:
+@dataclass(frozen=True)
+class Prepared:
+    """A config's data, opened and checked, and the folder for its results."""
+
+    config: FitConfig
+    sources: list[CatalogSource]
+    curves: list[CurveData]
+    folder: ResultsFolder | None
+
+
+def debiased_names(config: FitConfig) -> list[str]:
+    if not config.debiased_masses:
+        return []
+    if len(config.catalogs) == 1:
+        return ["debiased_masses.h5"]
+    return [f"debiased_masses_{index}.h5" for index in range(len(config.catalogs))]
+
+
+def check_problem(
+    config: FitConfig, command: str = "fit", *, plots: bool = True, overwrite: bool = False
+) -> Prepared:
     """All the checks that need no pass over the haloes."""
     model_of(config.model, config.working_units)
     sources = open_catalogs(config)
     if config.debiased_masses:
         if any(source.tally for source in sources):
             raise InputError("`debiased_masses` needs the haloes themselves, which a digest lacks")
+        if any(source.plan.piped for source in sources):
+            raise InputError(
+                "`debiased_masses` needs a second pass over the haloes, which a pipe does not "
+                "allow; save the table to a file"
+            )
         if not any(source.plan.observation.scatter for source in sources):
             raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
     jackknifed = [bool(settings.jackknife) for settings in config.catalogs]
@@ -95,26 +130,44 @@ def check_problem(config: FitConfig) -> tuple[list[CatalogSource], list[CurveDat
     if config.sampler.hierarchical and not any(source.plan.variance for source in sources):
         raise InputError("sampler.hierarchical needs a catalogue with `cosmic_variance`")
     curves = [CurveData.read(settings, config.working_units) for settings in config.curves]
-    check_folder(config.output)
-    return sources, curves
+    refuse_repeated_curves(curves)
+    folder = claim_folder(
+        config,
+        command,
+        files=[*(CHAIN_FILES if command == "sample" else ()), *debiased_names(config)],
+        plot_stems=PLOT_STEMS[command],
+        plots=plots,
+        overwrite=overwrite,
+        also_read=[file for source in sources for file in source.plan.catalog.files],
+    )
+    return Prepared(config, sources, curves, folder)
 
 
-def make_problem(config: FitConfig, readers: int | Readers | None = None) -> Problem:
-    sources, curves = check_problem(config)
+def make_problem(prepared: Prepared, readers: int | Readers | None = None) -> Problem:
+    config, sources, curves = prepared.config, prepared.sources, prepared.curves
     catalogs = tuple(
         CatalogData.of(source.plan, source.tally or reduce_catalog(source.plan, readers))
         for source in sources
     )
+    refuse_same_masses([(data.plan, data.tally.digest) for data in catalogs])
     resolved = {
         "catalogs": [data.plan.settings for data in catalogs],
         "curves": [data.settings for data in curves],
     }
-    # The files' h goes into the summary, where they agree on it.
-    stated = {data.plan.facts["h"] for data in catalogs} - {None}
-    h = config.h or (stated.pop() if len(stated) == 1 else None)
+    h = _h_in_use(config, {*(data.plan.h for data in catalogs), *(data.h for data in curves)})
     return _with_scatter(
         Problem(config.model_copy(update=resolved | {"h": h}), catalogs, tuple(curves))
     )
+
+
+def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:
+    """The h to record: the one that the data were converted with, which a file's own overrides."""
+    used = of_data - {None}
+    if not used or config.h in used:
+        return config.h
+    if len(used) == 1:
+        return used.pop()
+    return config.h if config.model.mean_density else None
 
 
 def _with_scatter(problem: Problem) -> Problem:

@@ -14,7 +14,7 @@ _SECONDS_BETWEEN_LINES = 30.0
 @contextmanager
 def progress(label: str, total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], object]]:
     """Yields a function to call with each further amount done."""
-    if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+    if log.isEnabledFor(logging.INFO) and sys.stderr and sys.stderr.isatty():
         from tqdm import tqdm
 
         with tqdm(

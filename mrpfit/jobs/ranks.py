@@ -10,6 +10,7 @@ from mrpfit.errors import InputError, OutputError
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.readers import Pieces, portable
 from mrpfit.jobs.reduce import Tally, reduce_piece
+from mrpfit.scheduler import launched_tasks
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,13 @@ def mpi_ranks() -> Iterator[Ranks | None]:
             "with its `mpi` extra, and load your cluster's MPI or pip install mpich"
         ) from None
     world = MPI.COMM_WORLD
+    if world.size == 1 and (tasks := launched_tasks()) > 1:
+        library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())[:40]
+        raise InputError(
+            f"the launcher started {tasks} ranks, but each finds itself alone: it belongs to "
+            f"another MPI than mpi4py's ({library}); use that MPI's mpiexec, give srun its "
+            "--mpi=pmi2 or pmix, or build mpi4py against the launcher's MPI"
+        )
     if world.rank:
         while _round(world, None) is not None:
             pass

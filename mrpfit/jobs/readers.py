@@ -12,17 +12,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
+from mrpfit import scheduler
 from mrpfit.catalogs.table import Piece, Table
 from mrpfit.engine.observation import Observation
 from mrpfit.errors import InputError, OutputError
 from mrpfit.jobs.plan import Plan
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.reduce import Tally, pieces_of, reduce_piece, share_of
+from mrpfit.jobs.result import log
 
 Pieces = Sequence[tuple[Table, Piece]]
 
-# What Slurm, PBS, Torque, LSF and Grid Engine call the cores that they allot.
-_ALLOTMENTS = ("SLURM_CPUS_PER_TASK", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC", "NSLOTS")
 # With less than this to read, a further process costs more than it saves.
 _BYTES_PER_WORKER = 1 << 27
 
@@ -39,8 +39,10 @@ def reduce_catalog(
     plan: Plan, readers: "int | Readers | None", part: tuple[int, int] = (0, 1)
 ) -> Tally:
     """`readers` may be a number of processes. `part` is which share to read, and of how many."""
-    if plan.settings.path is None or readers is None or isinstance(readers, int):
-        readers = Workers(readers if isinstance(readers, int) else None)
+    if readers is None or isinstance(readers, int):
+        readers = Workers.within_allotment(readers)
+    if plan.settings.path is None or plan.piped:
+        readers = Workers(1)
     pieces, count = share_of(pieces_of(plan), *part), readers.count(plan)
     if count > 1 and len(pieces) < 4 * count:
         pieces = [piece for share in range(count) for piece in share_of(pieces, share, count)]
@@ -69,13 +71,24 @@ class Workers:
 
     number: int | None
 
-    def count(self, plan: Plan) -> int:
-        if self.number is not None and self.number < 1:
+    @classmethod
+    def within_allotment(cls, number: int | None) -> "Workers":
+        if number is not None and number < 1:
             raise InputError("`workers` must be at least 1")
-        if plan.settings.path is None:
-            return 1
+        allotted = scheduler.allotted_cores()
+        if number and allotted and number > allotted:
+            log.warning(
+                f"{number} workers were asked for, and the scheduler allots {allotted}, so that "
+                "many read; ask it for more cores (--cpus-per-task)"
+            )
+            return cls(allotted)
+        return cls(number)
+
+    def count(self, plan: Plan) -> int:
+        if self.number:
+            return self.number
         size = sum(table.path.stat().st_size for table in plan.catalog.tables)
-        return self.number or max(1, min(allotted_cores(), size // _BYTES_PER_WORKER))
+        return max(1, min(allotted_cores(), size // _BYTES_PER_WORKER))
 
     def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
         count = min(self.count(plan), len(pieces))
@@ -97,10 +110,7 @@ class Workers:
 
 
 def allotted_cores() -> int:
-    stated = (os.environ.get(name, "") for name in _ALLOTMENTS)
-    allotted = next((int(value) for value in stated if value.isdecimal()), 1)
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(allotted, usable or 1)
+    return min(scheduler.allotted_cores() or 1, scheduler.usable_cores())
 
 
 def _follow_parent() -> None:

@@ -10,24 +10,25 @@ from mrpfit.engine.evidence import best_log_likelihood, criteria
 from mrpfit.engine.posterior import Component
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.jobs.comparison import Comparison, goodness_of_fit
-from mrpfit.jobs.debiased import write_debiased
+from mrpfit.jobs.debiased import debiased_files
 from mrpfit.jobs.estimates import Estimate, describe_parameters, model_band
 from mrpfit.jobs.priors import describe_model
-from mrpfit.jobs.problem import Problem
+from mrpfit.jobs.problem import PLOT_STEMS, Problem
 from mrpfit.jobs.resampling import resampled_errors
 from mrpfit.jobs.result import Result, deliver, make_summary
 from mrpfit.jobs.verdict import Verdict
-from mrpfit.outputs.figures import plot_names
+from mrpfit.outputs.atomic import Content
 from mrpfit.outputs.fit_plot import plot_mass_function
+from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.text import fit_table
 
 # How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
 _STABLE = 0.1
-_PLOTS = ("fit", "posterior", "corner", "traces")
 
 
 def report(
     command: str,
+    folder: ResultsFolder | None,
     problem: Problem,
     laplace: Laplace,
     estimate: Estimate,
@@ -69,20 +70,19 @@ def report(
     warnings = [*problem.warnings, *misfit, *unstable, *unsettled, *verdict.warnings]
     units = config.working_units
     summary = make_summary(command, body, units=units, warnings=warnings, status=verdict.status)
-    own_plots = _PLOTS[:1] if command == "fit" else _PLOTS[1:]
 
-    def all_files() -> dict[str, bytes]:
+    def all_files() -> dict[str, Content]:
+        made = {**(files or {}), **debiased_files(problem, laplace.theta)}
         if not plots:
-            return files or {}
+            return made
         shaded = command == "sample" or verdict.status == "ok"
         band = model_band(posterior.reported_form, estimate, comparisons, shaded=shaded)
         series = [comparison.series for comparison in comparisons]
-        return (files or {}) | plot_mass_function(
-            own_plots[0], series, band, per_h=units.per_h, note=verdict.note
+        return made | plot_mass_function(
+            PLOT_STEMS[command][0], series, band, per_h=units.per_h, note=verdict.note
         )
 
-    outdated = plot_names(own_plots) + write_debiased(problem, laplace.theta)
-    return deliver(config, summary, fit_table(summary), all_files, outdated=outdated)
+    return deliver(folder, config, summary, fit_table(summary), all_files)
 
 
 def _compare(problem: Problem, laplace: Laplace) -> list[Comparison]:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from mrpfit.config.common import CommandConfig
-from mrpfit.outputs.folder import plain, to_json, write_folder
+from mrpfit.outputs.atomic import Content
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.serialise import plain, to_json
 from mrpfit.stored import SUMMARY
 from mrpfit.units import Units
 from mrpfit.version import __version__
@@ -62,20 +64,13 @@ def make_summary(
 
 
 def deliver(
+    folder: ResultsFolder | None,
     config: CommandConfig,
     summary: dict[str, Any],
     table: str,
-    files: Callable[[], Mapping[str, bytes]],
-    *,
-    outdated: Iterable[str] = (),
+    files: Callable[[], Mapping[str, Content]],
 ) -> Result:
-    """Write the output folder, if there is one. `config` should be fully resolved."""
-    if config.output is not None:
-        write_folder(
-            config.output,
-            summary=summary,
-            config=config.model_dump(),
-            files=files(),
-            outdated=outdated,
-        )
+    """Write the results folder, if there is one. `config` should be fully resolved."""
+    if folder:
+        folder.write(summary, config.model_dump(), files())
     return Result(summary, table, config.output)

@@ -18,10 +18,10 @@ from mrpfit.engine.posterior import Posterior
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import start_ensemble
 from mrpfit.errors import InputError
-from mrpfit.jobs.checkpoints import CHAIN_NAME, Checkpoints, identity_of
+from mrpfit.jobs.checkpoints import Checkpoints, identity_of
 from mrpfit.jobs.estimates import ChainEstimate
 from mrpfit.jobs.priors import model_of
-from mrpfit.jobs.problem import Problem, check_problem, make_problem
+from mrpfit.jobs.problem import Prepared, Problem, check_problem, make_problem
 from mrpfit.jobs.readers import Readers
 from mrpfit.jobs.report import report
 from mrpfit.jobs.result import Result, log
@@ -29,6 +29,8 @@ from mrpfit.jobs.sampling import burn_in, run_chain
 from mrpfit.jobs.verdict import judge_chain
 from mrpfit.outputs.chain_file import Chain, getdist_files
 from mrpfit.outputs.chain_plots import plot_corner, plot_traces
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.ownership import CHAIN_NAME
 
 DEFAULT_WALKERS = 50
 _MOST_STORED_VALUES = 2e8
@@ -43,6 +45,7 @@ def sample(
     plots: bool = True,
     workers: int | Readers | None = None,
     force: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Sample the posterior of a config or a bare catalogue; the arguments are those of `fit`.
 
@@ -50,9 +53,9 @@ def sample(
     settings, that is an InputError, unless `force` starts afresh.
     """
     settings = load(FitConfig, config, overrides, output)
-    _walkers(settings)
-    problem = make_problem(settings, workers)
-    posterior, chain = _chain(problem, force=force)
+    prepared = check_sample(settings, plots=plots, overwrite=overwrite)
+    problem = make_problem(prepared, workers)
+    posterior, chain = _chain(problem, prepared.folder, force=force)
     sampler, walkers = settings.sampler, len(chain.accepted)
 
     burn, best = burn_in(sampler, chain.steps), posterior.reported(chain.laplace.theta)
@@ -93,6 +96,7 @@ def sample(
     estimate = ChainEstimate(samples, best)
     return report(
         "sample",
+        prepared.folder,
         problem,
         chain.laplace,
         estimate,
@@ -103,9 +107,9 @@ def sample(
     )
 
 
-def check_sample(config: FitConfig) -> None:
+def check_sample(config: FitConfig, *, plots: bool, overwrite: bool) -> Prepared:
     _walkers(config)
-    check_problem(config)
+    return check_problem(config, "sample", plots=plots, overwrite=overwrite)
 
 
 def _walkers(config: FitConfig, dimensions: int | None = None) -> int:
@@ -128,7 +132,9 @@ def _walkers(config: FitConfig, dimensions: int | None = None) -> int:
     return walkers
 
 
-def _chain(problem: Problem, *, force: bool) -> tuple[Posterior, Chain]:
+def _chain(
+    problem: Problem, folder: ResultsFolder | None, *, force: bool
+) -> tuple[Posterior, Chain]:
     """The posterior that the walkers explore, and their finished chain."""
     full, config = problem.posterior, problem.config
     marginal = full.n_named < len(full.priors) and not config.sampler.hierarchical
@@ -139,7 +145,10 @@ def _chain(problem: Problem, *, force: bool) -> tuple[Posterior, Chain]:
 
     walkers = _walkers(config, int(full.free[: full.n_named if marginal else None].sum()))
     identity = identity_of(problem, walkers)
-    store = Checkpoints(config.output / CHAIN_NAME, identity) if config.output else None
+    store = None
+    if folder:
+        folder.reserve(config.model_dump())
+        store = Checkpoints(folder.path / CHAIN_NAME, identity)
     chain = store.resume(coordinates_at, force=force) if store else None
     laplace = chain.laplace if chain else Laplace.at(full, problem.peak.theta)
     coordinates = coordinates_at(laplace)

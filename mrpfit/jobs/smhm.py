@@ -17,6 +17,7 @@ from mrpfit.engine.arrays import Floats
 from mrpfit.engine.mrp import MRP
 from mrpfit.engine.smhm_forms import RELATIONS, FittedRelation, fit_relation
 from mrpfit.errors import InputError
+from mrpfit.jobs.destination import claim_folder
 from mrpfit.jobs.mass_functions import (
     DEFAULT_H,
     HaloFunction,
@@ -25,8 +26,8 @@ from mrpfit.jobs.mass_functions import (
     stellar_function,
 )
 from mrpfit.jobs.result import Result, deliver, make_summary
-from mrpfit.outputs.figures import plot_names
-from mrpfit.outputs.folder import check_folder, to_csv
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.serialise import to_csv
 from mrpfit.outputs.smhm_plot import SmhmCurves, plot_smhm
 from mrpfit.outputs.text_cosmo import smhm_table
 from mrpfit.units import Units
@@ -43,10 +44,13 @@ def smhm(
     output: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     plots: bool = True,
+    overwrite: bool = False,
 ) -> Result:
     """Match an MRP to a stellar mass function. With no config, Table 3 at z = 0 to Baldry's."""
     settings = load(SmhmConfig, config, overrides, output)
-    units, function, stellar, warnings = check_smhm(settings)
+    folder, units, function, stellar, warnings = check_smhm(
+        settings, plots=plots, overwrite=overwrite
+    )
     halos, galaxies = Abundance((function.mrp,)), galaxies_of(stellar)
     masses = np.array(settings.log_halo_masses or _TABULATED)
     relation = _relation(function, galaxies, masses)
@@ -100,15 +104,19 @@ def smhm(
         return made
 
     resolved = settings.model_copy(update={"h": units.h})
-    return deliver(resolved, summary, smhm_table(summary), files, outdated=plot_names(["smhm"]))
+    return deliver(folder, resolved, summary, smhm_table(summary), files)
 
 
-def check_smhm(config: SmhmConfig) -> tuple[Units, HaloFunction, SchechterSettings, list[str]]:
+def check_smhm(
+    config: SmhmConfig, *, plots: bool, overwrite: bool
+) -> tuple[ResultsFolder | None, Units, HaloFunction, SchechterSettings, list[str]]:
     function = halo_function(config.mass_function, config.working_units)
     units = replace(config.working_units, h=function.h or DEFAULT_H)
     stellar, doubts = stellar_function(config.stellar_mass_function, units)
-    check_folder(config.output)
-    return units, function, stellar, [*function.warnings, *doubts]
+    folder = claim_folder(
+        config, "smhm", files=["smhm.csv"], plot_stems=["smhm"], plots=plots, overwrite=overwrite
+    )
+    return folder, units, function, stellar, [*function.warnings, *doubts]
 
 
 def fitted_masses(

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 from mrpfit.config.fit import CatalogSettings, FitConfig
-from mrpfit.errors import InputError
 from mrpfit.jobs.from_digests import plan_from_digests
 from mrpfit.jobs.plan import Plan, make_plan
 from mrpfit.jobs.reduce import Tally, pieces_of
+from mrpfit.jobs.repeats import refuse_same_files
 from mrpfit.jobs.tables import open_source
 
 _SAME_REDSHIFT = 0.01
@@ -25,7 +24,7 @@ class CatalogSource:
 
 def open_catalogs(config: FitConfig) -> list[CatalogSource]:
     sources = [_open(settings, config) for settings in config.catalogs]
-    _refuse_repeats([source.plan for source in sources])
+    refuse_same_files([source.plan for source in sources])
     return sources
 
 
@@ -37,28 +36,6 @@ def _open(settings: CatalogSettings, config: FitConfig) -> CatalogSource:
     plan = make_plan(*arguments)
     pieces_of(plan)
     return CatalogSource(plan)
-
-
-def _refuse_repeats(plans: Sequence[Plan]) -> None:
-    """The same haloes twice would shrink the errors by √2 with nothing to show for it."""
-    for (first, one), (second, other) in combinations(enumerate(plans), 2):
-        limits = one.observation, other.observation
-        overlap = max(each.log_mmin for each in limits) < min(each.log_mmax for each in limits)
-        if overlap and _identities(one) & _identities(other):
-            raise InputError(
-                f"catalogs.{first} and catalogs.{second} hold the same haloes of "
-                f"{other.name}; remove one, or give them limits that do not overlap"
-            )
-
-
-def _identities(plan: Plan) -> set[object]:
-    if plan.settings.path is None:
-        return set()
-    if "source" in plan.facts:
-        return {plan.facts["source"]}
-    # A finder's rows are the same haloes by any mass; a plain file may hold several boxes.
-    column = None if plan.catalog.from_finder else plan.columns["mass"]
-    return {(table.path.resolve(), column) for table in plan.catalog.tables}
 
 
 def mixture_warnings(plans: Sequence[Plan]) -> list[str]:

@@ -1,6 +1,8 @@
 """A survey's settings, as the engine's description of how its groups are observed."""
 
 import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -13,22 +15,36 @@ from mrpfit.engine.abundance import Abundance, low_mass_limit, match
 from mrpfit.engine.arrays import Floats
 from mrpfit.engine.mrp import MRP
 from mrpfit.engine.observation import Observation
+from mrpfit.engine.quadrature import Panels
 from mrpfit.engine.smhm_forms import RELATIONS, fit_relation
-from mrpfit.engine.survey import WHOLE_SKY, Richness, log_galaxy_density, occupation, slice_of
-from mrpfit.errors import InputError
+from mrpfit.engine.survey import (
+    WHOLE_SKY,
+    Richness,
+    Slice,
+    log_galaxy_density,
+    occupation,
+    slice_of,
+)
+from mrpfit.errors import InputError, listing
 from mrpfit.jobs.mass_functions import DEFAULT_H, galaxies_of, halo_function, stellar_function
 from mrpfit.jobs.smhm import fitted_masses
 from mrpfit.units import Units
 
+_DEPTH_NODES, _THIN, _TOO_THICK = 6, 1e-3, 1.25
+
 
 @dataclass(frozen=True)
 class Survey:
-    """`settings` is complete: it refers to no file, and its relation is fixed."""
+    """`settings` is complete: it refers to no file, and its relation is fixed.
+
+    `thickness` gives the groups in many thin slices, over those in the one that is assumed.
+    """
 
     settings: SurveySettings
     observation: Observation
     facts: dict[str, Any]
     warnings: tuple[str, ...]
+    thickness: Callable[[], float]
 
 
 def default_mass_function(settings: SurveySettings, omega_m: float | None) -> CosmologySettings:
@@ -64,23 +80,10 @@ def survey_of(
 
     space = slice_of(settings.z_range, omega_m or OMEGA_M)
     per_volume = units.factor_from(per_h=True, what="the survey") ** -3
-    magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
-    luminosities = settings.luminosity_function.model_dump()
-    log_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
-    stellar_limit = float(galaxies.mass_at(np.array([log_density]))[0])
-    if log_density < -40 or math.isnan(stellar_limit):
-        raise InputError(
-            f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
-            f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
-        )
-    sky_volume, density = space.sky_volume / per_volume, math.exp(log_density)
+    density, stellar_limit, richness = _seen_in(space, settings, relation, galaxies, per_volume)
+    sky_volume = space.sky_volume / per_volume
     area = settings.area or WHOLE_SKY * (settings.n_galaxies or 0) / density / sky_volume
     volume = sky_volume * area / WHOLE_SKY
-
-    lightest, log_mean = _occupation(relation, galaxies, stellar_limit)
-    richness = Richness(
-        lightest, log_mean, settings.min_members, **settings.mass_error.model_dump()
-    )
     facts = {
         "mag_limit": settings.mag_limit,
         "min_members": settings.min_members,
@@ -91,7 +94,67 @@ def survey_of(
         "log_stellar_mass_limit": stellar_limit,
     }
     low, high = limits[0] or -math.inf, limits[1] or math.inf
-    return Survey(settings, Observation(volume, low, high, scatter=richness), facts, warnings)
+
+    def thickness() -> float:
+        total = 0.0
+        depth = Panels(np.array(settings.z_range), order=_DEPTH_NODES)
+        for z, weight in zip(depth.points.tolist(), depth.weights, strict=True):
+            thin = slice_of((z * (1 - _THIN / 2), z * (1 + _THIN / 2)), omega_m or OMEGA_M)
+            with suppress(InputError):  # So far away that no group is seen.
+                seen = _seen_in(thin, settings, relation, galaxies, per_volume)[2]
+                volume = weight * thin.sky_volume / (z * _THIN)
+                total += volume * seen.group_density(halos, low, high)
+        whole = space.sky_volume * richness.group_density(halos, low, high)
+        return total / whole if whole and total else 1.0
+
+    observation = Observation(volume, low, high, scatter=richness)
+    return Survey(settings, observation, facts, warnings, thickness)
+
+
+def _seen_in(
+    space: Slice,
+    settings: SurveySettings,
+    relation: TplSettings | MRP,
+    galaxies: Abundance,
+    per_volume: float,
+) -> tuple[float, float, Richness]:
+    """At a slice's distance: the density of galaxies seen, their least log mass, and the groups."""
+    magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
+    luminosities = settings.luminosity_function.model_dump()
+    log_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
+    stellar_limit = _stellar_limit(galaxies, log_density)
+    if log_density < -40 or math.isnan(stellar_limit):
+        raise InputError(
+            f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
+            f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
+        )
+    lightest, log_mean = _occupation(relation, galaxies, stellar_limit)
+    errors = settings.mass_error.model_dump()
+    return (
+        math.exp(log_density),
+        stellar_limit,
+        Richness(lightest, log_mean, settings.min_members, **errors),
+    )
+
+
+def thick_slice_warnings(factors: Mapping[str, float]) -> list[str]:
+    """One warning for all the named surveys or designs whose `thickness` is far from 1."""
+    thick = {name: each for name, each in factors.items() if max(each, 1 / each) >= _TOO_THICK}
+    if not thick:
+        return []
+    cases = [
+        f"{name} ({max(factor, 1 / factor):.2f} times too {'few' if factor > 1 else 'many'})"
+        for name, factor in thick.items()
+    ]
+    return [
+        "`z_range` is too thick to be taken as one thin slice, which miscounts the groups of "
+        f"{listing(cases)}; split it into narrower ranges"
+    ]
+
+
+@lru_cache(maxsize=256)
+def _stellar_limit(galaxies: Abundance, log_density: float) -> float:
+    return float(galaxies.mass_at(np.array([log_density]))[0])
 
 
 @lru_cache(maxsize=16)
@@ -103,7 +166,7 @@ def _tpl(mrp: MRP, galaxies: Abundance) -> TplSettings:
     return TplSettings(**fit_relation(RELATIONS["TPL"], masses, ratios, limit).parameters)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=256)
 def _occupation(relation: TplSettings | MRP, galaxies: Abundance, stellar_limit: float) -> Any:
     def stellar_mass(log_mass: Floats) -> Floats:
         if isinstance(relation, MRP):

@@ -21,7 +21,7 @@ from mrpfit.jobs.comparison import residual_sizes
 from mrpfit.jobs.cosmo import cosmo_summary, describe_mrp
 from mrpfit.jobs.progress import progress
 from mrpfit.jobs.result import Result, deliver
-from mrpfit.outputs.figures import plot_names
+from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.residual_plot import Residual, plot_residuals
 from mrpfit.outputs.text_cosmo import cosmo_table
 
@@ -52,7 +52,7 @@ def cosmology_of(
     )
 
 
-def theory_result(config: CosmoConfig, *, plots: bool) -> Result:
+def theory_result(config: CosmoConfig, folder: ResultsFolder | None, *, plots: bool) -> Result:
     theory = config.theory or TheorySettings()
     key = next((key for key in RANGE_KEYS if getattr(theory, key)), "sigma_range")
     ranges = getattr(theory, key) or [_DEFAULT_SIGMAS]
@@ -77,7 +77,7 @@ def theory_result(config: CosmoConfig, *, plots: bool) -> Result:
         per_h = config.working_units.per_h
         return plot_residuals(residuals, theory.model, per_h=per_h) if plots else {}
 
-    return deliver(config, summary, cosmo_table(summary), files, outdated=plot_names(["residuals"]))
+    return deliver(folder, config, summary, cosmo_table(summary), files)
 
 
 def _fit(

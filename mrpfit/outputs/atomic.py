@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -12,6 +12,8 @@ from typing import IO
 from mrpfit.errors import OutputError
 
 _SUFFIX = ".part"
+# A file's bytes, or for one too large to hold, what writes them.
+Content = bytes | Callable[[IO[bytes]], object]
 
 
 def check_writable(folder: Path, size: float = 0) -> None:
@@ -54,7 +56,9 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+def write_files(
+    folder: Path, files: Mapping[str, Content], before_naming: Callable[[], object] | None = None
+) -> None:
     """Write all the files, and only then name them, in order. A full disk replaces none."""
     with ExitStack() as stack:
         # The stack unwinds in reverse, so the last file is opened first.
@@ -62,8 +66,14 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
             name: stack.enter_context(atomic_file(folder / name)) for name in reversed(list(files))
         }
         for name, content in files.items():
-            opened[name].write(content)
-            _to_disk(opened[name])
+            file = opened[name]
+            if isinstance(content, bytes):
+                file.write(content)
+            else:
+                content(file)
+            _to_disk(file)
+        if before_naming:
+            before_naming()
 
 
 def _to_disk(file: IO[bytes]) -> None:

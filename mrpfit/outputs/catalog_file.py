@@ -1,20 +1,18 @@
 """Writing columns, block by block, to HDF5."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 
-from mrpfit.outputs.atomic import atomic_file
 from mrpfit.stored import StoredFormat
 
 _CHUNK_ROWS = 1 << 18
 
 
 def write_columns(
-    path: Path,
+    stream: IO[bytes],
     stored: StoredFormat,
     blocks: Iterable[Mapping[str, np.ndarray]],
     *,
@@ -25,7 +23,7 @@ def write_columns(
     """Returns the number of rows. None is no attribute; `extras` are whole datasets."""
     rows = 0
     # Through a Python file, a full disk is an ordinary OSError.
-    with atomic_file(path) as stream, h5py.File(stream, "w", rdcc_nbytes=0) as file:
+    with h5py.File(stream, "w", rdcc_nbytes=0) as file:
         file.attrs.update(format=stored.name, format_version=stored.version)
         file.attrs.update({key: value for key, value in attributes.items() if value is not None})
         for name, values in (extras or {}).items():

@@ -1,9 +1,12 @@
 """What all plots share: one style, safe labels, and PNG and PDF from one drawing."""
 
+import gc
 import io
 import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
+
+from mrpfit.outputs.ownership import sealed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +68,9 @@ def render(
             kind, buffer = name[-3:], io.BytesIO()
             undated = {"CreationDate": None} if kind == "pdf" else None
             figure.savefig(buffer, format=kind, dpi=170, metadata=undated)
-            files[name] = buffer.getvalue()
+            files[name] = sealed(name, buffer.getvalue())
             figure.set_layout_engine("none")
+    # A figure is full of reference cycles, and holds its large raster until they are collected.
+    del figure
+    gc.collect()
     return files

@@ -1,5 +1,6 @@
 """The mass function: binned data, the model and its band, and residuals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +13,9 @@ from mrpfit.outputs.figures import colour, density_unit, literal, mass_label, re
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# With more data sets than this, the legend goes below the panels.
+_MOST_IN_PANEL = 6
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,10 @@ class Band:
 def plot_mass_function(
     stem: str, data: Sequence[Series], band: Band, *, per_h: bool, note: str = ""
 ) -> dict[str, bytes]:
+    longest = max(len(band.label), *(len(literal(series.label)) for series in data))
+    columns = max(1, 95 // (longest + 8))
+    rows_below = math.ceil((len(data) + 3) / columns) if len(data) > _MOST_IN_PANEL else 0
+
     def draw(figure: "Figure") -> None:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.6, 1])
         top.plot(band.log_mass, band.density, color="black", lw=1.1, label=band.label)
@@ -58,14 +66,20 @@ def plot_mass_function(
         highest = max(seen.max(), min(band.density.max(), 1e3 * seen.max()))
         top.set(yscale="log", ylim=(seen.min() / 10, highest * 3))
         top.set_ylabel(rf"$\mathrm{{d}}n/\mathrm{{d}}\log_{{10}}M$  {density_unit(per_h)}")
-        top.legend(loc="best" if any(series.distorted for series in data) else "lower left")
+        if any(series.distorted for series in data):
+            top.plot([], [], "--", lw=1, color="0.4", label="model as observed")
+        if rows_below:
+            entries = top.get_legend_handles_labels()
+            figure.legend(*entries, loc="outside lower center", ncols=columns, fontsize=7.5)
+        else:
+            top.legend(loc="best" if any(series.distorted for series in data) else "lower left")
         top.text(0.96, 0.95, note, transform=top.transAxes, ha="right", va="top", color=colour(1))
         reach = float(np.clip(2.5 * np.quantile(np.concatenate(ratios), 0.75), 0.005, 1.1))
         bottom.set(xlim=band.log_mass[[0, -1]], ylim=(1 - reach, 1 + reach))
         bottom.set(xlabel=mass_label(per_h), ylabel="data / model")
         _mark_off_scale(bottom, data, reach)
 
-    return render(stem, (5.4, 5.4), draw)
+    return render(stem, (5.4, 5.4 + 0.16 * rows_below), draw)
 
 
 def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Floats:
@@ -85,7 +99,7 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Flo
             label=literal(series.label),
         )
     if series.distorted:
-        top.plot(series.log_mass, expected, "--", lw=1, color=shade, label="model as observed")
+        top.plot(series.log_mass, expected, "--", lw=1, color=shade)
     return np.maximum(np.abs(series.density / expected - 1), bars[0] / expected)[seen]
 
 

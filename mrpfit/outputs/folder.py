@@ -1,107 +1,140 @@
-"""An output folder: the command's files, then `config.yaml`, and `summary.json` last."""
+"""A results folder: the command's files, then `config.yaml`, and `summary.json` last."""
 
-import csv
-import io
-import json
-import math
-import os
-from collections.abc import Iterable, Mapping
+import logging
+import re
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import yaml
+from mrpfit.errors import OutputError
+from mrpfit.outputs.atomic import Content, check_writable, write_files
+from mrpfit.outputs.config_file import Inputs, config_bytes
+from mrpfit.outputs.guard import Guard
+from mrpfit.outputs.ownership import (
+    CHAIN_NAME,
+    CONFIG_NAME,
+    DEBIASED_NAME,
+    PLOT_NAME,
+    SUMMARY_NAME,
+    is_own_result,
+)
+from mrpfit.outputs.serialise import to_json
 
-from mrpfit.errors import InputError
-from mrpfit.outputs.atomic import check_writable, write_files
-
-_CONFIG_MARK = "# Resolved by mrpfit"
-
-
-def plain(value: Any) -> Any:
-    """Only what strict JSON can hold: numpy values become Python's, and NaN becomes None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return str(value) if isinstance(value, str | Path) else value
+log = logging.getLogger("mrpfit")
 
 
-def to_json(summary: Mapping[str, Any]) -> str:
-    return json.dumps(plain(summary), indent=2, allow_nan=False) + "\n"
+@dataclass(frozen=True)
+class ResultsFolder:
+    """Where one run of `command` writes.
 
+    `plots` names the plots that such a run can draw. The folder is `shared` if the user did not
+    name it, so that runs on other inputs may use it too. `origin` is the user's config.
+    """
 
-def to_csv(columns: Mapping[str, Any]) -> bytes:
-    """NaN and None become empty cells, and no text can pass for a spreadsheet's formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    for row in zip(*plain(columns).values(), strict=True):
-        writer.writerow(map(_csv_cell, row))
-    return text.getvalue().encode()
+    path: Path
+    command: str
+    guard: Guard
+    plots: tuple[str, ...] = ()
+    shared: bool = False
+    origin: Path | None = None
 
+    def check(self, names: list[str]) -> None:
+        """Fail before the work if these files, the config or the summary cannot be written."""
+        check_writable(self.path)
+        for name in dict.fromkeys([CONFIG_NAME, SUMMARY_NAME, *names]):
+            self.guard.check(self.path / name)
 
-def _csv_cell(value: Any) -> Any:
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"
-    return f"{value:.10g}" if isinstance(value, float) else value
+    def reserve(self, config: Mapping[str, Any]) -> None:
+        """Before a long run, clear a shared folder of other inputs' results and record ours."""
+        if self.shared:
+            content = self._config(config)
+            self._set_aside(content)
+            if not is_own_result(self.path / CONFIG_NAME):
+                write_files(self.path, {CONFIG_NAME: content})
 
+    def write(
+        self, summary: Mapping[str, Any], config: Mapping[str, Any], files: Mapping[str, Content]
+    ) -> None:
+        config_content, summary_content = self._config(config), to_json(summary).encode()
+        repeated = _holds(self.path / SUMMARY_NAME, summary_content)
 
-def check_folder(folder: Path | None) -> None:
-    """Refuse a folder that cannot be written, or whose `config.yaml` is the user's own."""
-    if folder is None:
-        return
-    check_writable(folder)
-    config = folder / "config.yaml"
-    if config.is_file() and not config.read_bytes().startswith(_CONFIG_MARK.encode()):
-        raise InputError(
-            f"the results would replace {config}, which mrpfit did not write; "
-            "choose another output folder"
+        def make_room() -> None:
+            # A file may have appeared during the work.
+            self.check(list(files))
+            # `sample` made room when it reserved the folder.
+            if self.shared and not repeated and self.command != "sample":
+                self._set_aside(config_content)
+
+        contents = {**files, CONFIG_NAME: config_content}
+        if repeated:
+            contents = {n: each for n, each in contents.items() if not _holds(self.path / n, each)}
+        # The summary is written even if it is the same, so that Make sees it as new.
+        write_files(self.path, contents | {SUMMARY_NAME: summary_content}, before_naming=make_room)
+        self._remove_outdated(set(files), repeated=repeated)
+        if self.command != "sample" and is_own_result(self.path / CHAIN_NAME):
+            log.warning(
+                f"{self.path / CHAIN_NAME} belongs to an earlier run of `sample`, not to the new "
+                "summary; it is kept, and that command makes its summary and plots again"
+            )
+
+    def _config(self, config: Mapping[str, Any]) -> bytes:
+        return config_bytes(self.command, config, self.path, self.origin if self.shared else None)
+
+    def _remove_outdated(self, written: set[str], *, repeated: bool) -> None:
+        """Remove earlier plots and de-biased masses, unless they are of this very summary."""
+        kept = written | set(self.plots) if repeated else written
+        patterns = [PLOT_NAME]
+        if self.command in ("fit", "sample") and not repeated:
+            patterns.append(DEBIASED_NAME)
+        earlier = [
+            path
+            for path in self.path.iterdir()
+            if path.name not in kept and any(each.fullmatch(path.name) for each in patterns)
+        ]
+        for path in self.guard.removable(earlier):
+            with suppress(OSError):
+                path.unlink()
+
+    def _set_aside(self, config_content: bytes) -> None:
+        """Move the results of a different input to a new folder beside this one."""
+        config = self.path / CONFIG_NAME
+        if not is_own_result(config):
+            return
+        earlier = Inputs.named_in(config.read_bytes(), self.path)
+        others = earlier.not_among(Inputs.named_in(config_content, self.path))
+        if others is None:
+            return
+        place = others[0].parent.name if others and not earlier.piped else ""
+        try:
+            target = self._new_sibling(re.sub(r"[^\w.-]+", "", place)[:40] or "earlier")
+            for path in self.guard.removable(sorted(self.path.iterdir())):
+                path.rename(target / path.name)
+        except OSError as error:
+            raise OutputError(
+                f"cannot move the earlier results in {self.path} aside: {error.strerror}"
+            ) from error
+        log.warning(
+            f"{self.path} held the results of a different input, which are now in {target}; "
+            "name a folder with -o to keep each in its own"
         )
 
-
-def write_folder(
-    folder: Path,
-    *,
-    summary: Mapping[str, Any],
-    config: Mapping[str, Any],
-    files: Mapping[str, bytes],
-    outdated: Iterable[str] = (),
-) -> None:
-    """`outdated` names files of an earlier run that would now contradict the summary."""
-    header = f"{_CONFIG_MARK}. `mrpfit {summary['command']} config.yaml` repeats the run.\n"
-    settings = plain(_absolute(config)) | {"output": "."}
-    text = header + yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-    told = to_json(summary).encode()
-    same = _holds(folder / "summary.json", told)
-    stale = [] if same else [folder / name for name in set(outdated) - set(files)]
-    changed = {
-        name: content
-        for name, content in {**files, "config.yaml": text.encode()}.items()
-        if not _holds(folder / name, content)
-    }
-    # The summary is written even if it is the same, so that Make sees it as new.
-    write_files(folder, changed | {"summary.json": told})
-    for path in stale:
-        with suppress(OSError):
-            path.unlink()
+    def _new_sibling(self, label: str) -> Path:
+        # At the same depth, so that the relative paths in its config still hold.
+        folder = self.path.resolve() if self.path.is_symlink() else self.path
+        for number in count(1):
+            target = folder.with_name(f"{folder.name}.{label}.{number}".removesuffix(".1"))
+            with suppress(FileExistsError):
+                target.mkdir()
+                break
+        return target
 
 
-def _holds(path: Path, content: bytes) -> bool:
+def _holds(path: Path, content: Content) -> bool:
     try:
-        return path.stat().st_size == len(content) and path.read_bytes() == content
+        same_size = isinstance(content, bytes) and path.stat().st_size == len(content)
+        return same_size and path.read_bytes() == content
     except OSError:
         return False
-
-
-def _absolute(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _absolute(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_absolute(item) for item in value]
-    return os.path.abspath(value) if isinstance(value, Path) else value

@@ -17,14 +17,21 @@ _MOST_LINES = 18
 _LINE_STYLES = ("-", "--", ":")
 
 
+def forecast_plot_stems(designs: list[dict[str, Any]]) -> list[str]:
+    return ["forecast", "reparameterisations"] if _axis(designs) == "log_mmin" else ["forecast"]
+
+
+def _axis(designs: list[dict[str, Any]]) -> str | None:
+    """The setting to plot against."""
+    numeric = [
+        key for key in designs[0] if all(isinstance(each[key], int | float) for each in designs)
+    ]
+    return next((key for key in ("mag_limit", "log_mmin", *numeric) if key in numeric), None)
+
+
 def plot_forecast(summary: Summary) -> dict[str, bytes]:
     entries, per_h = summary["forecasts"], summary["units"]["system"] == "h"
-    numeric = [
-        key
-        for key in entries[0]["design"]
-        if all(isinstance(entry["design"][key], int | float) for entry in entries)
-    ]
-    along = next((key for key in ("mag_limit", "log_mmin", *numeric) if key in numeric), None)
+    along = _axis([entry["design"] for entry in entries])
     if along is None:
         return _plot_bars(summary)
     lines: dict[str, list[Summary]] = {}

@@ -8,14 +8,14 @@ from mrpfit.config.load import load
 from mrpfit.engine.coordinates import Coordinates
 from mrpfit.engine.uncertainty import Laplace
 from mrpfit.engine.walkers import start_ensemble, walk
-from mrpfit.jobs.problem import make_problem
+from mrpfit.jobs.problem import check_problem, make_problem
 
 STEPS = 500
 
 
 def stepper(path):
     """A function that takes STEPS steps with 50 walkers, and records them as `sample` does."""
-    problem = make_problem(load(FitConfig, path))
+    problem = make_problem(check_problem(load(FitConfig, path)))
     laplace = Laplace.at(problem.posterior, problem.peak.theta)
     coordinates = Coordinates.around(problem.posterior, problem.guide, laplace)
     start = start_ensemble(coordinates, 50, 1)

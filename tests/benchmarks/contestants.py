@@ -53,7 +53,7 @@ def mrpfit_step(data, volume):
     from mrpfit import sample
     from mrpfit.config.fit import FitConfig
     from mrpfit.config.load import load
-    from mrpfit.jobs.problem import make_problem
+    from mrpfit.jobs.problem import check_problem, make_problem
 
     config = _config(data, volume)
     short, long = (
@@ -63,7 +63,7 @@ def mrpfit_step(data, volume):
         )[0]
         for steps in (200, 2200)
     )
-    posterior = make_problem(load(FitConfig, config)).posterior
+    posterior = make_problem(check_problem(load(FitConfig, config))).posterior
     return (long - short) / 2000, float(-np.diff(posterior.log_likelihood(_TWO_POINTS))[0])
 
 

@@ -8,6 +8,7 @@ import pytest
 import mrpfit
 from reference import TRUTH, draw, errors, exact_log_likelihood, newton_check, values
 from support import (
+    FIXTURES,
     LARGE_BOX,
     N2GC,
     ROOT,
@@ -244,9 +245,10 @@ def test_check_and_quiet():
 def test_bad_input_gets_one_message_and_leaves_results_alone(halos, arguments, message):
     masses = {"Group/Mass": 10**halos, "logs": halos, "scaled": 10 ** (halos - 10), "none": []}
     write("cut.h5", Path(hdf5("a.h5", **masses)).read_bytes()[:5000])
-    earlier = write("out/summary.json", "earlier")
+    earlier = write("out/summary.json", (FIXTURES / "version_1/summary_fit.json").read_bytes())
+    before = earlier.read_bytes()
     assert message in refusal("fit", *arguments.split(), "-o", "out")
-    assert earlier.read_text() == "earlier"
+    assert earlier.read_bytes() == before
 
 
 def test_mistakes_that_would_skew_or_lose_something_are_refused():
