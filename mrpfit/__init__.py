@@ -7,16 +7,16 @@ from mrpfit.errors import InputError, OutputError
 from mrpfit.version import __version__
 
 if TYPE_CHECKING:
-    from mrpfit.engine.gamma import log_upper_gamma, upper_gamma
-    from mrpfit.engine.mrp import MRP
-    from mrpfit.jobs.cosmo import params_from_cosmo
-    from mrpfit.jobs.digest import digest
-    from mrpfit.jobs.fit import fit
-    from mrpfit.jobs.forecast import forecast
-    from mrpfit.jobs.inspect import inspect
-    from mrpfit.jobs.mock import mock
-    from mrpfit.jobs.sample import sample
-    from mrpfit.jobs.smhm import smhm
+    from mrpfit.commands.digest import digest
+    from mrpfit.commands.fit import fit
+    from mrpfit.commands.forecast import forecast
+    from mrpfit.commands.inspect import inspect
+    from mrpfit.commands.mock import mock
+    from mrpfit.commands.params_from_cosmo import params_from_cosmo
+    from mrpfit.commands.sample import sample
+    from mrpfit.commands.smhm import smhm
+    from mrpfit.engine.models.mrp import MRP
+    from mrpfit.engine.numerics.gamma import log_upper_gamma, upper_gamma
 
 __all__ = [
     "MRP",
@@ -37,17 +37,17 @@ __all__ = [
 
 # Loaded on first use, so that `mrpfit --help` does not wait for numpy.
 _HOMES = {
-    "MRP": "engine.mrp",
-    "digest": "jobs.digest",
-    "fit": "jobs.fit",
-    "forecast": "jobs.forecast",
-    "inspect": "jobs.inspect",
-    "log_upper_gamma": "engine.gamma",
-    "mock": "jobs.mock",
-    "params_from_cosmo": "jobs.cosmo",
-    "sample": "jobs.sample",
-    "smhm": "jobs.smhm",
-    "upper_gamma": "engine.gamma",
+    "MRP": "engine.models.mrp",
+    "digest": "commands.digest",
+    "fit": "commands.fit",
+    "forecast": "commands.forecast",
+    "inspect": "commands.inspect",
+    "log_upper_gamma": "engine.numerics.gamma",
+    "mock": "commands.mock",
+    "params_from_cosmo": "commands.params_from_cosmo",
+    "sample": "commands.sample",
+    "smhm": "commands.smhm",
+    "upper_gamma": "engine.numerics.gamma",
 }
 
 

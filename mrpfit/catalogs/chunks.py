@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mrpfit.catalogs.table import Catalog, Chunk, first_rows
+from mrpfit.catalogs.tables.table import Catalog, Chunk, first_rows
 from mrpfit.errors import InputError, listing
 
 _NUMBERED = re.compile(

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 
-from mrpfit.catalogs import ahf, gadget, native, rockstar, swift, velociraptor
 from mrpfit.catalogs.chunks import merged, set_name, whole_set
-from mrpfit.catalogs.fits import FitsTable
-from mrpfit.catalogs.hdf5 import Hdf5Table, open_hdf5
-from mrpfit.catalogs.table import PLAIN_FORMATS, Catalog
-from mrpfit.catalogs.text import TextTable
-from mrpfit.catalogs.text_stream import TextStream
+from mrpfit.catalogs.finders import ahf, gadget, native, rockstar, swift, velociraptor
+from mrpfit.catalogs.tables.fits import FitsTable
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table, open_hdf5
+from mrpfit.catalogs.tables.table import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.tables.text import TextTable
+from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.pipes import PipedPath
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from mrpfit.cli import options
-from mrpfit.cli.running import report, run
+from mrpfit.cli.running import run, show_result
 from mrpfit.cli.terminal import Program, messages
 from mrpfit.version import __version__
 
@@ -54,9 +54,9 @@ def fit(source: str, **flags: Any) -> None:
 
     Writes summary.json, config.yaml and a plot. Numbers in flags are in the working units.
     """
+    from mrpfit.analysis.problem import check_problem
+    from mrpfit.commands.fit import fit as job
     from mrpfit.config.fit import FitConfig
-    from mrpfit.jobs.fit import fit as job
-    from mrpfit.jobs.problem import check_problem
 
     run(FitConfig, source, flags, check=check_problem, job=job)
 
@@ -73,9 +73,9 @@ def sample(source: str, force: bool, **flags: Any) -> None:
     Takes the config of `fit`. Runs until converged, or for sampler.steps in total; the same
     command resumes a run that was stopped. Writes chain.h5, summary.json and plots.
     """
+    from mrpfit.commands.sample import check_sample
+    from mrpfit.commands.sample import sample as job
     from mrpfit.config.fit import FitConfig
-    from mrpfit.jobs.sample import check_sample
-    from mrpfit.jobs.sample import sample as job
 
     run(FitConfig, source, flags, check=check_sample, job=partial(job, force=force))
 
@@ -91,9 +91,9 @@ def mock(source: str | None, **flags: Any) -> None:
     The config gives `mass_function`, and `box` or `survey`. `mrpfit fit FILE` needs no more
     than the file.
     """
+    from mrpfit.commands.mock import check_mock
+    from mrpfit.commands.mock import mock as job
     from mrpfit.config.mock import MockConfig
-    from mrpfit.jobs.mock import check_mock
-    from mrpfit.jobs.mock import mock as job
 
     run(MockConfig, source, flags, check=check_mock, job=job)
 
@@ -108,9 +108,9 @@ def forecast(source: str, **flags: Any) -> None:
     Takes the config of `mock`, in which a list of values makes a grid of designs. Writes
     forecast.csv, summary.json and a plot.
     """
+    from mrpfit.commands.forecast import check_forecast
+    from mrpfit.commands.forecast import forecast as job
     from mrpfit.config.forecast import ForecastConfig
-    from mrpfit.jobs.forecast import check_forecast
-    from mrpfit.jobs.forecast import forecast as job
 
     run(ForecastConfig, source, flags, check=check_forecast, job=job)
 
@@ -131,9 +131,9 @@ def params_from_cosmo(source: str | None, **flags: Any) -> None:
 
     Its summary.json can be the `mass_function` of `mock`, `forecast` and `smhm`.
     """
+    from mrpfit.commands.params_from_cosmo import check_cosmo
+    from mrpfit.commands.params_from_cosmo import params_from_cosmo as job
     from mrpfit.config.cosmo import CosmoConfig
-    from mrpfit.jobs.cosmo import check_cosmo
-    from mrpfit.jobs.cosmo import params_from_cosmo as job
 
     run(CosmoConfig, source, flags, check=check_cosmo, job=job)
 
@@ -149,9 +149,9 @@ def smhm(source: str | None, **flags: Any) -> None:
     With no config, matches the MRP at z = 0 to Baldry et al. (2012). Writes smhm.csv,
     summary.json and a plot. For a fit of yours: --set mass_function=FOLDER/summary.json
     """
+    from mrpfit.commands.smhm import check_smhm
+    from mrpfit.commands.smhm import smhm as job
     from mrpfit.config.smhm import SmhmConfig
-    from mrpfit.jobs.smhm import check_smhm
-    from mrpfit.jobs.smhm import smhm as job
 
     run(SmhmConfig, source, flags, check=check_smhm, job=job)
 
@@ -161,10 +161,10 @@ def smhm(source: str | None, **flags: Any) -> None:
 @options.as_json
 def inspect(catalog: str, as_json: bool) -> None:
     """Show what a catalogue holds, and a config to start from."""
-    from mrpfit.jobs.inspect import inspect as job
+    from mrpfit.commands.inspect import inspect as job
 
     with messages(quiet=False):
-        report(job(catalog), as_json=as_json)
+        show_result(job(catalog), as_json=as_json)
 
 
 def _part(context: click.Context, parameter: click.Parameter, text: str) -> tuple[int, int]:
@@ -192,9 +192,9 @@ def digest(source: str, part: tuple[int, int], **flags: Any) -> None:
 
     `fit` and `sample` take the digest, or a glob or folder of its parts, as a catalogue.
     """
+    from mrpfit.commands.digest import check_digest
+    from mrpfit.commands.digest import digest as job
     from mrpfit.config.fit import FitConfig
-    from mrpfit.jobs.digest import check_digest
-    from mrpfit.jobs.digest import digest as job
 
     run(
         FitConfig,

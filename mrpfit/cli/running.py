@@ -1,7 +1,6 @@
 """What every subcommand does around its job: settings in, messages and exit status out."""
 
 import json
-import logging
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -14,13 +13,13 @@ import click
 from mrpfit.cli.options import CATALOG_KEYS
 from mrpfit.cli.terminal import UNTRUSTED, messages, show
 from mrpfit.errors import InputError, OutputError
+from mrpfit.progress import log
 from mrpfit.scheduler import launched_tasks
 
 if TYPE_CHECKING:
     from mrpfit.config.load import Config
-    from mrpfit.jobs.result import Result
+    from mrpfit.outputs.result import Result
 
-log = logging.getLogger("mrpfit")
 
 # Flags that steer the run; every other flag sets the config key of its name.
 _RUN_FLAGS = {
@@ -88,7 +87,9 @@ def run(
                 show(json.dumps({"status": "ok"}))
             log.info("the config and its inputs are valid")
             return
-        report(job(config, **readers, **writing), as_json=flags["as_json"], quiet=flags["quiet"])
+        show_result(
+            job(config, **readers, **writing), as_json=flags["as_json"], quiet=flags["quiet"]
+        )
 
 
 def _warn_of_other_tasks(*, can_share: bool) -> None:
@@ -106,7 +107,7 @@ def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
     if not flags.get("mpi"):
         yield {"workers": flags["workers"]} if "workers" in flags else {}
         return
-    from mrpfit.jobs.ranks import mpi_ranks
+    from mrpfit.datasets.reading.mpi import mpi_ranks
 
     with mpi_ranks() as ranks:
         if ranks and flags["workers"]:
@@ -114,7 +115,7 @@ def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
         yield {"workers": ranks} if ranks else None
 
 
-def report(result: "Result", *, as_json: bool, quiet: bool = False) -> None:
+def show_result(result: "Result", *, as_json: bool, quiet: bool = False) -> None:
     try:
         if as_json:
             show(result.to_json().rstrip())

@@ -66,7 +66,7 @@ def _halo_kind(value: Any) -> str:
     return "<mrp>" if keys & set(MrpSettings.model_fields) else "<cosmology>"
 
 
-HaloFunction = Annotated[
+HaloFunctionSettings = Annotated[
     Annotated[MrpSettings, Tag("<mrp>")]
     | Annotated[CosmologySettings, Tag("<cosmology>")]
     | Annotated[FilePath, Tag("<path>")],

@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from mrpfit.config.common import CommandConfig
 from mrpfit.config.fields import OmegaM, Seed, key_error
-from mrpfit.config.mass_functions import HaloFunction
+from mrpfit.config.mass_functions import HaloFunctionSettings
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 
@@ -14,7 +14,7 @@ from mrpfit.config.survey import DrawnSurveySettings
 class PopulationConfig(CommandConfig):
     """What `mock` and `forecast` share. Each adds its own `box` and `survey`."""
 
-    mass_function: HaloFunction | None = None
+    mass_function: HaloFunctionSettings | None = None
     omega_m: OmegaM | None = None
     seed: Seed | None = None
 

@@ -6,14 +6,14 @@ from mrpfit.config.common import CommandConfig
 from mrpfit.config.fields import LogMass, Range, Several
 from mrpfit.config.mass_functions import (
     CosmologySettings,
-    HaloFunction,
+    HaloFunctionSettings,
     StellarFunction,
     baldry_2012,
 )
 
 
 class SmhmConfig(CommandConfig):
-    mass_function: HaloFunction = Field(default_factory=CosmologySettings)
+    mass_function: HaloFunctionSettings = Field(default_factory=CosmologySettings)
     stellar_mass_function: StellarFunction = Field(default_factory=baldry_2012)
     log_halo_masses: Several[LogMass] | None = None
     log_stellar_masses: Several[LogMass] | None = None

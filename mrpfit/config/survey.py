@@ -7,7 +7,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from mrpfit.config.common import MassLimits
 from mrpfit.config.fields import NotNegative, Number, Positive, Range, Settings, Whole, key_error
-from mrpfit.config.mass_functions import HaloFunction, StellarFunction, baldry_2012
+from mrpfit.config.mass_functions import HaloFunctionSettings, StellarFunction, baldry_2012
 from mrpfit.config.systematics import CosmicVariance
 
 
@@ -53,7 +53,7 @@ class SurveySettings(Settings):
             lambda value: "<keys>" if isinstance(value, Mapping | Settings) else "<name>"
         ),
     ] = "tpl"
-    matched_to: HaloFunction | None = None
+    matched_to: HaloFunctionSettings | None = None
     mass_error: RichnessErrorSettings = Field(default_factory=RichnessErrorSettings)
 
     @model_validator(mode="after")

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from mrpfit.outputs.ownership import CONFIG_MARK
-from mrpfit.outputs.serialise import plain
 from mrpfit.pipes import STANDARD_INPUT, PipedPath
+from mrpfit.stored.ownership import CONFIG_MARK
+from mrpfit.stored.serialise import plain
 
 _ORIGIN = "# Made from "
 

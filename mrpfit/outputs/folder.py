@@ -1,6 +1,5 @@
 """A results folder: the command's files, then `config.yaml`, and `summary.json` last."""
 
-import logging
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,7 +12,8 @@ from mrpfit.errors import OutputError
 from mrpfit.outputs.atomic import Content, check_writable, write_files
 from mrpfit.outputs.config_file import Inputs, config_bytes
 from mrpfit.outputs.guard import Guard
-from mrpfit.outputs.ownership import (
+from mrpfit.progress import log
+from mrpfit.stored.ownership import (
     CHAIN_NAME,
     CONFIG_NAME,
     DEBIASED_NAME,
@@ -21,9 +21,7 @@ from mrpfit.outputs.ownership import (
     SUMMARY_NAME,
     is_own_result,
 )
-from mrpfit.outputs.serialise import to_json
-
-log = logging.getLogger("mrpfit")
+from mrpfit.stored.serialise import to_json
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mrpfit.errors import InputError, OutputError
-from mrpfit.outputs.ownership import CHAIN_NAME, CONFIG_NAME, is_own_result, is_own_stored
-from mrpfit.stored import CHAIN, StoredFormat
+from mrpfit.stored.formats import CHAIN, StoredFormat
+from mrpfit.stored.ownership import CHAIN_NAME, CONFIG_NAME, is_own_result, is_own_stored
 
 
 @dataclass(frozen=True)

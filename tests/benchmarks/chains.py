@@ -3,12 +3,12 @@
 from itertools import islice
 
 from harness import Figure, best_time, mock_box
+from mrpfit.analysis.problem import check_problem, make_problem
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
-from mrpfit.engine.coordinates import Coordinates
-from mrpfit.engine.uncertainty import Laplace
-from mrpfit.engine.walkers import start_ensemble, walk
-from mrpfit.jobs.problem import check_problem, make_problem
+from mrpfit.engine.inference.coordinates import Coordinates
+from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.walkers import start_ensemble, walk
 
 STEPS = 500
 

@@ -51,9 +51,9 @@ def mrpfit_fit(data, volume):
 def mrpfit_step(data, volume):
     """The time that `sample` takes for further steps, with all its bookkeeping."""
     from mrpfit import sample
+    from mrpfit.analysis.problem import check_problem, make_problem
     from mrpfit.config.fit import FitConfig
     from mrpfit.config.load import load
-    from mrpfit.jobs.problem import check_problem, make_problem
 
     config = _config(data, volume)
     short, long = (

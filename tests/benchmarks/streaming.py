@@ -8,7 +8,7 @@ import numpy as np
 
 from harness import MRPFIT, TRUTH, Figure, best_time, mock_box, parameters, race, times_as_fast
 from mrpfit.catalogs.find import open_catalog
-from mrpfit.catalogs.table import read_all
+from mrpfit.catalogs.tables.table import read_all
 
 HISTOGRAM = """
 import sys, h5py, numpy as np

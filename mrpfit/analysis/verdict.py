@@ -1,0 +1,136 @@
+"""Whether a best fit or a chain can be trusted, in words that say what would help."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrpfit.analysis.problem import Problem
+from mrpfit.engine.inference.convergence import (
+    MAX_R_HAT,
+    MIN_AUTOCORRELATION_TIMES,
+    Diagnostics,
+    leans_on,
+)
+from mrpfit.engine.inference.uncertainty import (
+    Laplace,
+    Looseness,
+    distant_rival,
+    loose_parameters,
+    weakly_fixed,
+)
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import MAX_RESOLVED_BETA
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    unconstrained: list[str]
+    warnings: list[str]
+
+    @property
+    def note(self) -> str:
+        """What a plot says of it."""
+        return "" if self.status == "ok" else self.status.replace("_", " ")
+
+
+def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
+    posterior, peak = problem.posterior, problem.peak
+    loose = loose_parameters(posterior, laplace)
+    names = [posterior.names[each.index] for each in loose]
+    if loose:
+        causes = "; ".join(_cause(posterior, laplace, each) for each in loose)
+        return Verdict(
+            "unconstrained", names, [f"unconstrained: {causes}. {remedy(posterior, names)}"]
+        )
+    if not peak.converged:
+        mend = "fix a parameter, or narrow the priors"
+        if problem.config.method == "fit_and_debias":
+            mend = "fit_and_debias creeps under wide errors, so use `method: likelihood`"
+        return Verdict("not_converged", [], [f"the search did not reach a maximum; {mend}"])
+
+    warnings = []
+    if rival := distant_rival(posterior, problem.guide, peak, laplace):
+        values = ", ".join(
+            f"{name} = {value:.3g}"
+            for name, value in zip(posterior.form.names, rival.theta, strict=False)
+        )
+        warnings.append(
+            f"a very different model fits almost as well ({values}; ln L lower by "
+            f"{peak.value - rival.value:.2f}), so the errors understate the uncertainty"
+        )
+    skewed = [posterior.names[index] for index in weakly_fixed(posterior, laplace)]
+    if skewed:
+        warnings.append(
+            f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a rough "
+            "guide; `mrpfit sample` gives the full intervals"
+        )
+    return Verdict("ok", [], warnings + sharpness_warnings(posterior, peak.theta))
+
+
+def judge_chain(
+    posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more: int
+) -> Verdict:
+    """As `judge_peak`, for (n, P) samples. `more` is the further steps that are needed."""
+    causes, medians = {}, np.median(samples, axis=0)
+    for index in np.flatnonzero(posterior.free).tolist():
+        parameter, prior = posterior.parameters[index], posterior.priors[index]
+        values, name = samples[:, index], parameter.name
+        if values.std() > parameter.loosest_error(medians[index]):
+            causes[name] = f"{name} = {medians[index]:.4g} has an error of {values.std():.2g}"
+        for bound in (prior.low, prior.high) if prior.default_bounds else ():
+            if leans_on(values, bound):
+                causes[name] = f"{name} leans on the default bound of its prior, {bound:g}"
+
+    warnings = sharpness_warnings(posterior, medians)
+    if not diagnostics.converged:
+        r_hat, time = diagnostics.r_hat.max(), diagnostics.autocorrelation_time.max()
+        evidence = (
+            f"R-hat is {r_hat:.3f}, and the kept chain is {diagnostics.steps / time:.0f} "
+            f"autocorrelation times long (limits: {MAX_R_HAT}, {MIN_AUTOCORRELATION_TIMES})"
+            if np.isfinite(r_hat + time)
+            else "the chain is too short, or a walker too still, to judge"
+        )
+        warnings.append(
+            f"not converged: {evidence}. It needs about {more} more steps: run it again with "
+            f"--set sampler.steps={steps + more}"
+        )
+    if causes:
+        warnings.append(
+            f"unconstrained: {'; '.join(causes.values())}. {remedy(posterior, list(causes))}"
+        )
+        return Verdict("unconstrained", list(causes), warnings)
+    return Verdict("ok" if diagnostics.converged else "not_converged", [], warnings)
+
+
+def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:
+    if dict(zip(posterior.names, theta, strict=True)).get("beta", 0) <= MAX_RESOLVED_BETA:
+        return []
+    return [f"beta is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"]
+
+
+def remedy(posterior: Posterior, names: list[str]) -> str:
+    """What would help, for these unconstrained parameters."""
+    free = [name for name, is_free in zip(posterior.names, posterior.free, strict=True) if is_free]
+    cut_off = [each.name for each in posterior.parameters if np.isfinite(each.loose)]
+    if not set(names) & set(cut_off):
+        return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
+    if any(name.startswith("mass_offset") for name in names):
+        return "One data set alone cannot fix its `mass_offset`: give that a normal prior"
+    if "beta" not in posterior.names:
+        return "Use a form with fewer parameters, fix one, or add data over a wider range of mass"
+    example = "beta=0.75" if "beta" in free else f"{cut_off[0]}=VALUE"
+    return (
+        "The data do not show the shape of the cut-off well enough: add a larger volume or a wider "
+        f"mass range, or fix a parameter or give it a prior (--set model.fixed.{example})"
+    )
+
+
+def _cause(posterior: Posterior, laplace: Laplace, loose: Looseness) -> str:
+    name, value = posterior.names[loose.index], laplace.theta[loose.index]
+    if loose.cause == "flat":
+        return f"the likelihood has no maximum in {name}"
+    if loose.cause == "large_error":
+        return f"{name} = {value:.4g} has an error of {laplace.errors[loose.index]:.2g}"
+    return f"{name} is on the {loose.cause.replace('_', ' ')} of its prior, {value:g}"

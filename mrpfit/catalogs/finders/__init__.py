@@ -1,0 +1,1 @@
+"""What each halo finder's files say of themselves; one module for each."""

@@ -1,0 +1,70 @@
+"""Rockstar's lists and consistent-trees' hlists: text, in Msun/h and comoving Mpc/h."""
+
+import math
+import re
+from dataclasses import replace
+
+from mrpfit.catalogs.tables.table import Catalog, Chunk, first_rows
+from mrpfit.catalogs.tables.text import TextTable
+from mrpfit.catalogs.tables.text_stream import TextStream
+from mrpfit.errors import InputError
+from mrpfit.units import MassUnit
+
+# In `halos_N.K.ascii`, `mvir` includes unbound particles, so the bound mass comes first.
+_MASSES = {
+    "vir": ("mbound_vir", "mvir"),
+    "m200m": ("m200b", "m200m"),
+    "m200c": ("m200c",),
+    "m500c": ("m500c",),
+}
+_NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
+
+
+def recognise(stream: TextStream, head: str) -> Catalog | None:
+    trees = bool(re.match(r"#\s*scale\(0\)", head, re.IGNORECASE))
+    if not trees and not re.match(r"#\s*id\s+(descid|num_p)\b", head, re.IGNORECASE):
+        return None
+    if trees and re.search(r"^(#tree \d|\d+\s*$)", head, re.MULTILINE):
+        raise InputError(
+            f"{stream.path} is a merger tree, which holds every epoch; fit one hlist instead"
+        )
+
+    def stated(pattern: str) -> float | None:
+        found = re.search(rf"^#(?:.*;)?\s*(?:{pattern})\s*[=:]\s*{_NUMBER}", head, re.MULTILINE)
+        return float(found[1]) if found else None
+
+    table = TextTable.headed(stream, head.partition("\n")[0].lstrip("#").split())
+    masses = {name: column for name, options in _MASSES.items() if (column := table.find(*options))}
+    box, a, parent = stated("Box size|Full box size"), stated("a"), table.find("pid")
+    if trees and len(scales := first_rows(table, ["1"])[0]):
+        a = float(scales[0])
+    axes = tuple(filter(None, map(table.find, "xyz")))
+    catalog = Catalog(
+        format="consistent_trees" if trees else "rockstar",
+        tables=(table,),
+        masses=masses,
+        mass_unit=MassUnit(),
+        box_size=box,
+        h=stated("h0?"),
+        omega_m=stated("Om|Omega_M"),
+        redshift=round(1 / a - 1, 9) if a else None,
+        particle_mass=stated("Particle mass"),
+        whole_masses=tuple(masses.values()),
+        hosts=(parent, -1) if parent else None,
+        hides_subhalos=parent is None,
+        positions=(axes, box) if box and len(axes) == 3 else None,
+    )
+    if not re.match(r"#\s*id\s+num_p", head, re.IGNORECASE):
+        return catalog
+    return replace(catalog, chunk=Chunk(share=_share(head, box)))
+
+
+def _share(head: str, box: float | None) -> float | None:
+    """The fraction of the box that one writer's file covers."""
+    bounds = re.search(r"^#Bounds:(.*)", head, re.MULTILINE)
+    corners = [float(each) for each in re.findall(_NUMBER, bounds[1])] if bounds else []
+    if len(corners) != 6 or not box:
+        return None
+    return (
+        math.prod(high - low for low, high in zip(corners[:3], corners[3:], strict=True)) / box**3
+    )

@@ -1,0 +1,82 @@
+"""SWIFT's FOF catalogues and SOAP's halo properties. Units carry no h."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from mrpfit.catalogs.finders import hdf5_metadata as finder
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table, attribute
+from mrpfit.catalogs.tables.table import Catalog, Chunk
+from mrpfit.units import MassUnit
+
+_FOF, _SOAP_FOF, _BOUND = "Groups/Masses", "InputHalos/FOF/Masses", "BoundSubhalo/TotalMass"
+_SOAP_MASSES = {
+    "fof": _SOAP_FOF,
+    "m200c": "SO/200_crit/TotalMass",
+    "m200m": "SO/200_mean/TotalMass",
+    "m500c": "SO/500_crit/TotalMass",
+    "vir": "SO/BN98/TotalMass",
+}
+_CENTRAL = "InputHalos/IsCentral"
+
+
+def recognise(path: Path, file: h5py.File) -> Catalog | None:
+    kind = str(attribute(file, "Header", "OutputType"))
+    if kind not in ("FOF", "SOAP"):
+        return None
+    mass = finder.stated_number(file, "Unit mass in cgs (U_M)", "Units")
+    length = finder.stated_number(file, "Unit length in cgs (U_L)", "Units")
+    mass_unit, sides = (
+        finder.unit_ratio(mass, finder.GRAMS_PER_MSUN),
+        attribute(file, "Header", "BoxSize"),
+    )
+    shared = Catalog(
+        format="swift" if kind == "FOF" else "soap",
+        tables=(Hdf5Table(path),),
+        mass_unit=MassUnit(mass_unit, per_h=False) if mass_unit else None,
+        per_h=False,
+        **finder.box_keys(sides, finder.unit_ratio(length, finder.CM_PER_MPC)),
+        h=finder.stated_number(file, "h", "Cosmology"),
+        omega_m=finder.stated_number(file, "Omega_m", "Cosmology"),
+        redshift=finder.redshift(finder.stated_number(file, "Redshift", "Header")),
+        whole_masses=(_FOF, _SOAP_FOF, _BOUND),
+    )
+    if kind == "SOAP":
+        masses = finder.present(file, _SOAP_MASSES)
+        return replace(
+            shared,
+            tables=shared.tables * (finder.count(file, "NumSubhalos_Total") != 0),
+            masses=masses,
+            particle_mass=finder.particle_mass(
+                file, _BOUND, "InputHalos/NumberOfBoundParticles", mass_unit
+            ),
+            least_particles=_masks(file, list(masses.values())),
+            hosts=(_CENTRAL, 1) if _CENTRAL in file else None,
+            hides_subhalos=_CENTRAL not in file,
+            positions=finder.positions(file, "InputHalos/HaloCentre", sides),
+        )
+    rows, total = (finder.count(file, f"NumGroups_{which}") for which in ("ThisFile", "Total"))
+    chunk = Chunk(
+        finder.count(file, "ThisFile"), finder.count(file, "NumFilesPerSnapshot"), rows, total
+    )
+    if finder.count(file, "Virtual"):
+        rows, chunk = total, Chunk(n_chunks=1, rows=total, total_rows=total, virtual=True)
+    return replace(
+        shared,
+        tables=shared.tables * (rows != 0),
+        masses=finder.present(file, {"fof": _FOF}),
+        particle_mass=finder.particle_mass(file, _FOF, "Groups/Sizes", mass_unit),
+        positions=finder.positions(file, "Groups/Centres", sides),
+        chunk=chunk,
+    )
+
+
+def _masks(file: h5py.File, datasets: list[str]) -> dict[str, int]:
+    """A filter on bound particles thins out a spherical mass up to well above its threshold."""
+    groups = {dataset: dataset.rpartition("/")[0] for dataset in datasets}
+    return {
+        dataset: 2 * (finder.count(file, "Mask Threshold", group) or 0)
+        for dataset, group in groups.items()
+        if attribute(file, group, "Masked")
+    }

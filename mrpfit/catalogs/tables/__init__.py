@@ -1,0 +1,1 @@
+"""Columns from each kind of container; one module for each."""

@@ -1,0 +1,186 @@
+"""Any numeric HDF5 dataset, by its path.
+
+A column is a one-dimensional dataset, `dataset/field` of a compound one, or `dataset[:, k]` of a
+two-dimensional one, with k from 0 as in numpy.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mrpfit.catalogs.tables.table import (
+    PIECE_ROWS,
+    Block,
+    Piece,
+    as_floats,
+    match_name,
+    row_blocks,
+    row_namer,
+    split,
+)
+from mrpfit.errors import InputError
+
+_INDEXED = re.compile(r"(.+?)\s*\[\s*:\s*,\s*(\d+)\s*\]")
+_MOST_LISTED_COMPONENTS = 12
+_MOST_UNWRITTEN_ROWS = 1e8
+
+
+@contextmanager
+def open_hdf5(path: Path, *, cached: bool = True) -> Iterator[h5py.File]:
+    """Open for reading without a lock, which network file systems often refuse."""
+    try:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=None if cached else 0) as file:
+            yield file
+    except (OSError, RuntimeError) as error:
+        fault = "is cut off" if "truncated" in str(error) else "cannot be read as HDF5"
+        raise InputError(f"{path} {fault}; copy or write it again ({error})") from error
+
+
+def attribute(file: h5py.File, group: str, name: str) -> Any:
+    """An attribute as a plain number, string or array; None if it is absent."""
+    if group not in file or name not in file[group].attrs:
+        return None
+    value = file[group].attrs[name]
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _columns_of(name: str, dataset: h5py.Dataset) -> list[str]:
+    try:
+        dtype, shape = dataset.dtype, tuple(dataset.shape or ())
+    except TypeError:  # Gadget-4's 6-byte integers have no numpy type.
+        return []
+    if dtype.names and len(shape) == 1:
+        return [f"{name}/{field}" for field in dtype.names if dtype[field].kind in "fiu"]
+    if dtype.kind not in "fiub":
+        return []
+    if len(shape) == 1 or shape[1:] == (1,):
+        return [name]
+    if len(shape) == 2:
+        return [f"{name}[:, {k}]" for k in range(min(shape[1], _MOST_LISTED_COMPONENTS))]
+    return []
+
+
+def _locate(file: h5py.File, column: str) -> tuple[h5py.Dataset, tuple[int | str, ...]] | None:
+    """The dataset that holds a column, and what to index it with after the rows."""
+    indexed = _INDEXED.fullmatch(column)
+    for name in (indexed[1],) if indexed else (column, column.rpartition("/")[0]):
+        dataset = file.get(name) if name else None
+        if not isinstance(dataset, h5py.Dataset):
+            continue
+        listed = _columns_of(name, dataset)
+        if indexed and listed and dataset.ndim == 2 and int(indexed[2]) < dataset.shape[1]:
+            return dataset, (int(indexed[2]),)
+        if column in listed:
+            return dataset, () if name == column else (column.rpartition("/")[2],)
+    return None
+
+
+def _needs_cache(dataset: h5py.Dataset) -> bool:
+    """For a plain column HDF5's chunk cache is only a further copy, which workers contend for."""
+    filtered = dataset.id.get_create_plist().get_nfilters() > 0
+    return filtered or dataset.ndim > 1 or dataset.is_virtual
+
+
+def _stored_share(dataset: h5py.Dataset) -> float:
+    """The fraction of a dataset that was ever written."""
+    if dataset.is_virtual:
+        spaces = [source.vspace for source in dataset.virtual_sources()]
+        try:
+            return sum(space.get_select_npoints() for space in spaces) / dataset.size
+        except (RuntimeError, ValueError):  # A mapping without end.
+            return 1.0
+    if dataset.chunks:
+        needed = math.prod(
+            -(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True)
+        )
+        return dataset.id.get_num_chunks() / needed
+    return float(bool(dataset.external or dataset.id.get_storage_size()))
+
+
+@dataclass(frozen=True)
+class Hdf5Table:
+    path: Path
+
+    def names(self) -> list[str]:
+        found: list[str] = []
+
+        def visit(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset):
+                found.extend(_columns_of(name, item))
+
+        with open_hdf5(self.path) as file:
+            file.visititems(visit)
+        return found
+
+    def resolve(self, name: str) -> str:
+        name = name.strip("/")
+        with open_hdf5(self.path) as file:
+            if _locate(file, name):
+                return name
+        return match_name(name, self.names(), path=self.path, kind="dataset")
+
+    def unit(self, column: str) -> str | None:
+        with open_hdf5(self.path) as file:
+            dataset, _ = self._require(file, column)
+            stated = (attribute(file, dataset.name, key) for key in ("unit", "units", "Units"))
+            return next((text for text in stated if isinstance(text, str) and text), None)
+
+    def pieces(self, columns: Sequence[str]) -> list[Piece]:
+        with open_hdf5(self.path) as file:
+            datasets = {column: self._require(file, column)[0] for column in columns}
+            lengths = {column: len(dataset) for column, dataset in datasets.items()}
+            for dataset in datasets.values():
+                self._check_sources(dataset)
+                self._check_stored(dataset)
+        if len(set(lengths.values())) > 1:
+            told = ", ".join(f"{column} has {rows} rows" for column, rows in lengths.items())
+            raise InputError(f"{self.path}: the datasets differ in length ({told})")
+        return split(0, lengths[columns[0]], PIECE_ROWS)
+
+    def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
+        with open_hdf5(self.path) as file:
+            cached = any(_needs_cache(self._require(file, column)[0]) for column in columns)
+        with open_hdf5(self.path, cached=cached) as file:
+            located = {column: self._require(file, column) for column in columns}
+            for start, stop in row_blocks(piece, len(columns)):
+                values = {
+                    column: as_floats(dataset[(slice(start, stop), *index)].reshape(-1))
+                    for column, (dataset, index) in located.items()
+                }
+                yield Block(values, row_namer(self.path, start))
+
+    def _require(self, file: h5py.File, column: str) -> tuple[h5py.Dataset, tuple[int | str, ...]]:
+        located = _locate(file, column)
+        if located is None:
+            raise InputError(f"{self.path} has no dataset {column!r}, unlike the other files")
+        return located
+
+    def _check_sources(self, dataset: h5py.Dataset) -> None:
+        """HDF5 reads a virtual dataset's missing parts as zeros, without complaint."""
+        for source in dataset.virtual_sources() if dataset.is_virtual else ():
+            name = source.file_name
+            if name != "." and not (self.path.parent / name).exists() and not Path(name).exists():
+                raise InputError(f"{self.path} is a virtual file, and its part {name} is missing")
+
+    def _check_stored(self, dataset: h5py.Dataset) -> None:
+        """Rows that were never written read as the fill value, however many are declared."""
+        share = _stored_share(dataset) if dataset.size else 1.0
+        if share >= 1:
+            return
+        # Zeros and NaNs are left out and counted, but another fill value would pass for data.
+        misleading = dataset.dtype.kind == "f" and 0 < dataset.fillvalue < np.inf
+        if not share or misleading or (1 - share) * len(dataset) > _MOST_UNWRITTEN_ROWS:
+            held = f"only about {share * len(dataset):,.0f}" if share else "none"
+            raise InputError(
+                f"{self.path}: {dataset.name.lstrip('/')} declares {len(dataset):,} rows and "
+                f"stores {held}; the file was never filled, so write it again"
+            )

@@ -1,0 +1,132 @@
+"""What in the haloes themselves shows, or suggests, that a catalogue's settings are wrong."""
+
+import math
+
+import numpy as np
+
+from mrpfit.datasets.reading.one_pass import Tally, pieces_of, screened
+from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.row_filter import INVALID
+from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.engine.digest.mass_digest import TIED_SPREAD
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.likelihood.histogram import Histogram
+from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.selection import HARDLY_EVER
+from mrpfit.errors import InputError
+
+_STRONG_CORRELATION = 0.3
+_NOTABLE_INFLATION = 1.1
+
+
+def doubts_about(plan: Plan, tally: Tally, histogram: Histogram, cloud: Cloud | None) -> list[str]:
+    rows = tally.census.rows
+    invalid = [
+        f"{rows[cause]:,} with {cause.replace('_', ' ')}" for cause in INVALID if rows[cause]
+    ]
+    doubts = [f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}"] * bool(
+        invalid
+    )
+    scatter = plan.observation.scatter
+    if plan.settings.selection is None and not (scatter and scatter.modelled):
+        doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
+    if cloud and scatter and not scatter.modelled:
+        doubts += _errors_track_mass(cloud)
+    return [f"{plan.name}: {doubt}" for doubt in doubts]
+
+
+def vmax_doubts(name: str, inflation: float) -> list[str]:
+    if inflation < _NOTABLE_INFLATION:
+        return []
+    return [
+        f"{name}: Vmax scatters widely at fixed mass, so the effective volume is itself noisy "
+        f"and the errors may be {inflation:.1f} times too small; a `table` selection avoids that"
+    ]
+
+
+def _misplaced_limit(plan: Plan, tally: Tally, histogram: Histogram) -> list[str]:
+    digest, low = tally.digest, plan.observation.log_mmin
+    means, tied = digest.means, (digest.spreads < TIED_SPREAD) & (digest.counts >= 3)
+    stepped = len(means) > 3 and tied[:3].all()
+    step = float(means[1] - means[0]) if stepped else 0.0
+    per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()
+    # Haloes gained or lost because the limit is not where the catalogue really starts.
+    misplaced = (digest.lightest - step / 2 - low) * per_dex
+    if digest.lightest - low > step and misplaced > max(15, math.sqrt(digest.n_halos)):
+        return [
+            f"the lightest halo (log M = {digest.lightest:.4f}) is well above log_mmin "
+            f"({low:.4f}), so the fit is biased; raise log_mmin"
+        ]
+    if stepped and abs(misplaced) > 0.5 * math.sqrt(digest.n_halos):
+        particle = 10 ** means[0] * math.expm1(LN10 * (means[2] - means[0])) / 2
+        return [
+            f"the lightest masses come in steps of {particle:.3g} ({step:.2g} dex), and "
+            "the lower limit is not midway between two, which biases the fit; set "
+            "`particle_mass`, or for rounded masses put log_mmin midway"
+        ]
+    return []
+
+
+def _turnover(plan: Plan, histogram: Histogram) -> list[str]:
+    """A finder's counts rise towards low mass for as long as it is complete."""
+    counts, widths = histogram.counts, np.diff(histogram.edges)
+    density, variance = counts / widths, np.maximum(counts, 1) / widths**2
+    excess = (density - density[0]) / np.sqrt(variance + variance[0])
+    if not plan.catalog.from_finder or excess.max() < 3:
+        return []
+    return [
+        "the counts fall towards log_mmin, where the finder is incomplete; raise it to above "
+        f"{histogram.edges[density.argmax() + 1]:.2f}"
+    ]
+
+
+def _errors_track_mass(cloud: Cloud) -> list[str]:
+    covariance = np.cov(cloud.log_mass, cloud.second, aweights=cloud.weights, ddof=0)
+    if covariance[0, 0] < 1e-6 or covariance[1, 1] < 1e-3:
+        return []
+    correlation = covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1])
+    if abs(correlation) < max(_STRONG_CORRELATION, 3.5 / math.sqrt(cloud.weights.sum())):
+        return []
+    return [
+        f"the errors track mass (correlation {correlation:.2f}), and the likelihood assumes that "
+        "they do not, so the fit may be biased; for galaxy groups, use `multiplicity` and `survey`"
+    ]
+
+
+def refuse_unselected(plan: Plan, tally: Tally, cloud: Cloud | None) -> None:
+    """Stop, naming the row, if a halo was seen where the selection is zero."""
+    settings, observation, digest = plan.settings.selection, plan.observation, tally.digest
+    if settings is None or settings.type in ("power_law", "vmax"):
+        return
+    masses = np.r_[digest.lightest, digest.means, digest.heaviest]
+    if cloud:
+        # A cell's least error may be just below its points'.
+        suspect = _unseeable(observation, cloud.log_mass, cloud.second - 0.05).any()
+        suspect |= _unseeable(observation, masses, np.full(len(masses), cloud.second.max())).any()
+    else:
+        suspect = _unseeable(observation, masses, None).any()
+    if not suspect:
+        return
+    mend = "but the selection is zero there; mend `selection`, or leave it out with `log_mmin`"
+    # A digest or a pipe cannot be searched for the row.
+    pieces = [] if plan.piped else pieces_of(plan)
+    for kept, _ in screened(plan, pieces):
+        seen = plan.scale.log_mass(kept.values["mass"])
+        faulty = _unseeable(observation, seen, second_values(plan, kept).get("trait"))
+        if faulty.any():
+            told = f"a halo was seen at log M = {seen[faulty.argmax()]:.4f}, {mend}"
+            kept.refuse(faulty, lambda _, told=told: told)  # type: ignore[misc]
+    if not pieces:
+        raise InputError(f"{plan.name}: haloes were seen at masses {mend}")
+
+
+def _unseeable(observation: Observation, observed: Floats, traits: Floats | None) -> np.ndarray:
+    scatter, selection = observation.scatter, observation.selection
+    if scatter is None or not selection.on_true_mass:
+        return selection.log_fraction(observed) < HARDLY_EVER
+    sigmas = scatter.sigma(scatter.classes()[0] if traits is None else traits)
+    best = np.full(len(observed), -np.inf)
+    for residual in scatter.residuals.matching(np.linspace(-7, 7, 15)):
+        best = np.maximum(best, selection.log_fraction(observed - residual * sigmas))
+    return best < HARDLY_EVER

@@ -1,0 +1,91 @@
+"""The mass function and the observations that `mock` and `forecast` start from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings
+from mrpfit.config.mock import PopulationConfig
+from mrpfit.config.observing import BoxSettings
+from mrpfit.config.survey import DrawnSurveySettings
+from mrpfit.datasets.observing.mass_functions import DEFAULT_H, HaloFunction, halo_function
+from mrpfit.datasets.observing.observation import box_observation
+from mrpfit.datasets.observing.surveys import Survey, default_mass_function, survey_of
+from mrpfit.datasets.observing.systematics import Variance, offset_prior, variance_of
+from mrpfit.engine.likelihood.catalog_terms import LogDensity
+from mrpfit.engine.likelihood.expected import Population
+from mrpfit.engine.likelihood.posterior import Prior
+from mrpfit.engine.models.model import MRP_FORM
+from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.units import Units
+
+
+@dataclass(frozen=True)
+class Universe:
+    function: HaloFunction
+    units: Units
+    omega_m: float
+    z: float | None
+
+    @classmethod
+    def of(cls, config: PopulationConfig, survey: DrawnSurveySettings | None) -> "Universe":
+        given = config.mass_function
+        implied = given.omega_m if isinstance(given, CosmologySettings) else OMEGA_M
+        omega_m = config.omega_m or implied
+        if given is None:
+            assert survey
+            given = default_mass_function(survey, omega_m)
+        function = halo_function(given, config.working_units)
+        h = function.h or (DEFAULT_H if survey else None)
+        return cls(
+            function,
+            replace(config.working_units, h=h),
+            omega_m,
+            given.z if isinstance(given, CosmologySettings) else None,
+        )
+
+    def survey(self, settings: DrawnSurveySettings, halos: MRP | None = None) -> Survey:
+        limits = settings.log_mmin, settings.log_mmax
+        return survey_of(settings, limits, self.units, self.omega_m, halos or self.function.mrp)
+
+    def view(self, settings: BoxSettings | DrawnSurveySettings) -> "View":
+        survey, offset, z = None, None, self.z
+        if isinstance(settings, BoxSettings):
+            observation, offset = (
+                box_observation(settings, "box"),
+                offset_prior(settings.mass_offset),
+            )
+        else:
+            survey = self.survey(settings)
+            observation, z = survey.observation, survey.facts["z"]
+        variance = variance_of(
+            settings.cosmic_variance, observation.volume, self.units, z, self.omega_m
+        )
+        shifted = self.function.theta + (offset.mean if offset else 0) * np.array(MRP_FORM.shift)
+        return View(observation, MRP_FORM.at(shifted), offset, variance, survey)
+
+
+@dataclass(frozen=True)
+class View:
+    """One box or survey. `log_density` is the mean mass function on its own mass scale."""
+
+    observation: Observation
+    log_density: LogDensity
+    offset: Prior | None
+    variance: Variance | None
+    survey: Survey | None
+
+    @cached_property
+    def fluctuation(self) -> Fluctuation | None:
+        if self.variance is None:
+            return None
+        return self.variance.over(Population.of(self.log_density, self.observation).bulk)
+
+    def fluctuating(self, modes: Floats) -> LogDensity:
+        fluctuation = self.fluctuation
+        assert fluctuation
+        return lambda log_mass: self.log_density(log_mass) + fluctuation.log_factor(modes, log_mass)

@@ -1,0 +1,109 @@
+"""Opening a table that a config names, and reading a small one whole."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrpfit.catalogs.find import open_catalog
+from mrpfit.catalogs.tables.arrays import ArrayTable
+from mrpfit.catalogs.tables.table import Block, Catalog, Table, read_all
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError, listing
+from mrpfit.units import MassUnit
+
+_MOST_ROWS = 20_000
+
+
+def open_source(path: Path | None, data: Mapping[str, Any] | None) -> tuple[str, Catalog]:
+    """A name for messages, and the catalogue."""
+    if path is not None:
+        name, catalog = os.path.normpath(path), open_catalog(path)
+        if not catalog.tables:
+            raise InputError(f"{name} holds no haloes: its finder found none")
+        return name, catalog
+    arrays = {name: np.asarray(values) for name, values in (data or {}).items()}
+    return "data", Catalog("arrays", (ArrayTable(arrays),))
+
+
+def only_mass(catalog: Catalog, name: str) -> str:
+    choices = list(catalog.masses) or catalog.tables[0].names()
+    if len(choices) == 1:
+        return choices[0]
+    try:
+        return catalog.tables[0].resolve("mass")
+    except InputError:
+        told = f"{name}: say which mass to fit, with `mass` (--mass): {listing(choices)}"
+        raise InputError(told) from None
+
+
+def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:
+    """The file's own unit of a mass. One that cannot be read matters only if none was `asked`."""
+    if catalog.mass_unit:
+        return catalog.mass_unit
+    text = table.unit(column)
+    try:
+        return None if text is None else MassUnit.parse(text)
+    except InputError:
+        if asked:
+            return None
+        raise InputError(
+            f"{table.path} gives the unit of {column!r} as {text!r}, which mrpfit cannot read; "
+            "set `mass_unit`, such as '1e10 Msun/h'"
+        ) from None
+
+
+@dataclass(frozen=True)
+class SmallTable:
+    columns: list[Floats]
+    blocks: list[tuple[int, Block]]
+
+    @classmethod
+    def read(cls, name: str, catalog: Catalog, wanted: Sequence[str]) -> "SmallTable":
+        columns = [catalog.tables[0].resolve(column) for column in wanted]
+        blocks, rows = [], 0
+        for table in catalog.tables:
+            for block in read_all(table, list(dict.fromkeys(columns))):
+                blocks.append((rows, block))
+                rows += len(block.columns[columns[0]])
+                if rows > _MOST_ROWS:
+                    raise InputError(f"{name} has over {_MOST_ROWS:,} rows, the limit for a table")
+        if not rows:
+            raise InputError(f"{name} has no rows")
+        values = [np.concatenate([block.columns[each] for _, block in blocks]) for each in columns]
+        return cls([each.astype(float) for each in values], blocks)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for _, block in self.blocks for warning in block.warnings]
+
+    def refuse(self, faulty: np.ndarray, why: Callable[[int], str]) -> None:
+        """Stop at the first faulty row, if there is one."""
+        if faulty.any():
+            row = int(faulty.argmax())
+            start, block = next(each for each in reversed(self.blocks) if each[0] <= row)
+            raise InputError(f"{block.where(row - start)}: {why(row)}")
+
+
+def read_against_mass(path: Path, columns: Sequence[str], what: str) -> tuple[Floats, Floats]:
+    """A table of log mass and a quantity that is never negative, in order of mass."""
+    name, catalog = open_source(path, None)
+    table = SmallTable.read(name, catalog, columns)
+    log_mass, values = table.columns
+    table.refuse(
+        ~((log_mass > 0) & (log_mass < 20)),
+        lambda row: f"{log_mass[row]:g} is not log10 of a mass; write 12 for 1e12",
+    )
+    table.refuse(
+        ~(np.isfinite(values) & (values >= 0)),
+        lambda row: f"{what} must be zero or more, not {values[row]:g}",
+    )
+    order = np.argsort(log_mass, kind="stable")
+    repeated = np.isin(np.arange(len(order)), order[1:][np.diff(log_mass[order]) == 0])
+    table.refuse(repeated, lambda row: f"log mass {log_mass[row]:g} is listed twice")
+    if not values.any():
+        raise InputError(f"{name}: {what} is zero in every row")
+    return log_mass[order], values[order]

@@ -1,0 +1,186 @@
+"""A survey's settings, as the engine's description of how its groups are observed."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mrpfit.commands.smhm import fitted_masses
+from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings, MrpSettings
+from mrpfit.config.survey import SurveySettings, TplSettings
+from mrpfit.datasets.observing.mass_functions import (
+    DEFAULT_H,
+    galaxies_of,
+    halo_function,
+    stellar_function,
+)
+from mrpfit.engine.models.abundance import Abundance, low_mass_limit, match
+from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import Panels
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.survey import (
+    WHOLE_SKY,
+    Richness,
+    Slice,
+    log_galaxy_density,
+    occupation,
+    slice_of,
+)
+from mrpfit.errors import InputError, listing
+from mrpfit.units import Units
+
+_DEPTH_NODES, _THIN, _TOO_THICK = 6, 1e-3, 1.25
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`settings` is complete: it refers to no file, and its relation is fixed.
+
+    `thickness` gives the groups in many thin slices, over those in the one that is assumed.
+    """
+
+    settings: SurveySettings
+    observation: Observation
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+    thickness: Callable[[], float]
+
+
+def default_mass_function(settings: SurveySettings, omega_m: float | None) -> CosmologySettings:
+    """Table 3 at the survey's mean redshift."""
+    omega_m = omega_m or OMEGA_M
+    return CosmologySettings(z=slice_of(settings.z_range, omega_m).z, omega_m=omega_m)
+
+
+def survey_of(
+    settings: SurveySettings,
+    limits: tuple[float | None, float | None],
+    units: Units,
+    omega_m: float | None,
+    halos: MRP | None = None,
+) -> Survey:
+    """Unless the settings say otherwise, the relation is matched to `halos`, or to Table 3."""
+    units = replace(units, h=units.h or DEFAULT_H)
+    stellar, warnings = stellar_function(settings.stellar_mass_function, units)
+    galaxies, resolved = galaxies_of(stellar), {"stellar_mass_function": stellar}
+    if settings.matched_to or halos is None:
+        function = halo_function(
+            settings.matched_to or default_mass_function(settings, omega_m), units
+        )
+        halos, warnings = function.mrp, (*warnings, *function.warnings)
+    relation: TplSettings | MRP = halos
+    if settings.smhm == "abundance_matching":
+        settings = settings.model_copy(update=resolved | {"matched_to": MrpSettings(**vars(halos))})
+    else:
+        relation = (
+            settings.smhm if isinstance(settings.smhm, TplSettings) else _tpl(halos, galaxies)
+        )
+        settings = settings.model_copy(update=resolved | {"smhm": relation, "matched_to": None})
+
+    space = slice_of(settings.z_range, omega_m or OMEGA_M)
+    per_volume = units.factor_from(per_h=True, what="the survey") ** -3
+    density, stellar_limit, richness = _seen_in(space, settings, relation, galaxies, per_volume)
+    sky_volume = space.sky_volume / per_volume
+    area = settings.area or WHOLE_SKY * (settings.n_galaxies or 0) / density / sky_volume
+    volume = sky_volume * area / WHOLE_SKY
+    facts = {
+        "mag_limit": settings.mag_limit,
+        "min_members": settings.min_members,
+        "area": area,
+        "n_galaxies": volume * density,
+        "volume": volume,
+        "z": space.z,
+        "log_stellar_mass_limit": stellar_limit,
+    }
+    low, high = limits[0] or -math.inf, limits[1] or math.inf
+
+    def thickness() -> float:
+        total = 0.0
+        depth = Panels(np.array(settings.z_range), order=_DEPTH_NODES)
+        for z, weight in zip(depth.points.tolist(), depth.weights, strict=True):
+            thin = slice_of((z * (1 - _THIN / 2), z * (1 + _THIN / 2)), omega_m or OMEGA_M)
+            with suppress(InputError):  # So far away that no group is seen.
+                seen = _seen_in(thin, settings, relation, galaxies, per_volume)[2]
+                volume = weight * thin.sky_volume / (z * _THIN)
+                total += volume * seen.group_density(halos, low, high)
+        whole = space.sky_volume * richness.group_density(halos, low, high)
+        return total / whole if whole and total else 1.0
+
+    observation = Observation(volume, low, high, scatter=richness)
+    return Survey(settings, observation, facts, warnings, thickness)
+
+
+def _seen_in(
+    space: Slice,
+    settings: SurveySettings,
+    relation: TplSettings | MRP,
+    galaxies: Abundance,
+    per_volume: float,
+) -> tuple[float, float, Richness]:
+    """At a slice's distance: the density of galaxies seen, their least log mass, and the groups."""
+    magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
+    luminosities = settings.luminosity_function.model_dump()
+    log_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
+    stellar_limit = _stellar_limit(galaxies, log_density)
+    if log_density < -40 or math.isnan(stellar_limit):
+        raise InputError(
+            f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
+            f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
+        )
+    lightest, log_mean = _occupation(relation, galaxies, stellar_limit)
+    errors = settings.mass_error.model_dump()
+    return (
+        math.exp(log_density),
+        stellar_limit,
+        Richness(lightest, log_mean, settings.min_members, **errors),
+    )
+
+
+def thick_slice_warnings(factors: Mapping[str, float]) -> list[str]:
+    """One warning for all the named surveys or designs whose `thickness` is far from 1."""
+    thick = {name: each for name, each in factors.items() if max(each, 1 / each) >= _TOO_THICK}
+    if not thick:
+        return []
+    cases = [
+        f"{name} ({max(factor, 1 / factor):.2f} times too {'few' if factor > 1 else 'many'})"
+        for name, factor in thick.items()
+    ]
+    return [
+        "`z_range` is too thick to be taken as one thin slice, which miscounts the groups of "
+        f"{listing(cases)}; split it into narrower ranges"
+    ]
+
+
+@lru_cache(maxsize=256)
+def _stellar_limit(galaxies: Abundance, log_density: float) -> float:
+    return float(galaxies.mass_at(np.array([log_density]))[0])
+
+
+@lru_cache(maxsize=16)
+def _tpl(mrp: MRP, galaxies: Abundance) -> TplSettings:
+    """Tied to the low-mass limit, as in the paper."""
+    halos = Abundance((mrp,))
+    masses = fitted_masses(halos, galaxies, None)
+    ratios, limit = match(halos, galaxies, masses) - masses, low_mass_limit(mrp, galaxies)
+    return TplSettings(**fit_relation(RELATIONS["TPL"], masses, ratios, limit).parameters)
+
+
+@lru_cache(maxsize=256)
+def _occupation(relation: TplSettings | MRP, galaxies: Abundance, stellar_limit: float) -> Any:
+    def stellar_mass(log_mass: Floats) -> Floats:
+        if isinstance(relation, MRP):
+            return match(Abundance((relation,)), galaxies, np.minimum(log_mass, _last(relation)))
+        return log_mass + RELATIONS["TPL"].log_ratio(relation.model_dump(), log_mass)
+
+    return occupation(stellar_mass, galaxies, stellar_limit)
+
+
+def _last(halos: MRP) -> float:
+    """A mass far past the cut-off, beyond which abundances are too small to match."""
+    return halos.log_hs + 4 / halos.beta

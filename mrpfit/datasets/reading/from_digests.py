@@ -1,0 +1,168 @@
+"""Saved digests as a catalogue: their parts merged, under any settings that they can honour."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from pathlib import Path
+
+import numpy as np
+
+from mrpfit.catalogs.finders.native import with_own_tables
+from mrpfit.catalogs.tables.table import PLAIN_FORMATS, Catalog
+from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.load import parse_section
+from mrpfit.datasets.observing.observation import catalog_observation
+from mrpfit.datasets.reading.one_pass import Tally
+from mrpfit.datasets.reading.resolve import Plan, catalog_variance, limits_within, needs_h
+from mrpfit.engine.digest.mass_digest import TIED_SPREAD
+from mrpfit.engine.observation.observation import half_particle_limits
+from mrpfit.errors import InputError, listing
+from mrpfit.stored.digest_file import SavedDigest, read_digest
+from mrpfit.units import Units, other_h_warnings
+
+# A limit typed to seven decimals means the cell's edge that it was rounded from.
+_ON_EDGE = 1e-7
+
+
+def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, tuple[str, ...], list[str]]:
+    """The sum of the parts, the marks of their sources, and warnings."""
+    files = [table.path for table in catalog.tables]
+    parts = [read_digest(file) for file in files]
+    first, warnings = parts[0], []
+    # Whole digests of plain files are parts of one box, as the files that a glob matches are.
+    by_file = first.part[1] == 1 and first.about["facts"]["format"] in PLAIN_FORMATS
+    compared = ["settings", "units"] + ["source"] * (not by_file)
+    for file, part in zip(files, parts, strict=True):
+        if part.part[1] != first.part[1] or any(
+            part.about[key] != first.about[key] for key in compared
+        ):
+            raise InputError(
+                f"{files[0]} and {file} are not parts of one catalogue, made with the same "
+                "settings; list separate boxes as separate `catalogs`"
+            )
+    seen: dict[object, Path] = {}
+    for file, part in zip(files, parts, strict=True):
+        key = part.about["source"] if by_file else part.part[0]
+        if seen.setdefault(key, file) != file:
+            raise InputError(f"{file} repeats the part in {seen[key]}; remove one")
+    if by_file and len(parts) > 1:
+        warnings.append(
+            f"{name}: the digests do not say how many there are, so check that {len(parts)} is "
+            "all; `digest --part` would record it"
+        )
+    elif missing := [
+        str(each + 1) for each in range(first.part[1]) if not by_file and each not in seen
+    ]:
+        raise InputError(
+            f"{name}: of {first.part[1]} parts, these are missing: {listing(missing)}; name them "
+            "all, with a glob or their folder"
+        )
+    sources = tuple(part.about["source"] for part in parts)
+    return replace(first, tally=reduce(add, (part.tally for part in parts))), sources, warnings
+
+
+def plan_from_digests(
+    name: str, catalog: Catalog, given: CatalogSettings, units: Units, omega_m: float | None
+) -> tuple[Plan, Tally]:
+    saved, sources, warnings = merge_digests(name, catalog)
+    about, facts = saved.about, saved.about["facts"]
+    if about["units"]["system"] != units.system:
+        raise InputError(
+            f"{name} was made with `units: {about['units']['system']}`; fit it with the same"
+        )
+    changes = {key: value for key, value in given if value is not None}
+    if given.stated_volume or (given.selection and given.selection.replaces_volume):
+        changes = {"box_size": None, "volume": None} | changes
+    stored = with_own_tables(about["settings"], catalog.tables[0].path) | {"path": name}
+    if given.selection and given.selection.function:
+        stored.pop("selection", None)
+    made = parse_section(CatalogSettings, stored | {"error_distribution": None}, name)
+    settings = made.model_copy(
+        update=changes | limits_within(given, made.log_mmin, made.log_mmax, name=name)
+    )
+    for key, value in _read_with(settings).items():
+        if value != (was := _read_with(made)[key]):
+            raise InputError(
+                f"{name} was made with `{key}` {'unset' if was is None else was}, which decides "
+                "what is read; digest the catalogue again to change it"
+            )
+
+    own_h = about["units"]["h"]
+    warnings += other_h_warnings(name, own_h, units)
+    units = replace(units, h=own_h or units.h)
+    observed = catalog_observation(
+        settings, name, units, facts["omega_m"] or omega_m, mock=bool(facts["mock"])
+    )
+    was = half_particle_limits(
+        made.log_mmin or -np.inf, made.log_mmax or np.inf, made.particle_mass
+    )
+    tally = saved.tally
+    for key, cause, limit, before in (
+        ("log_mmin", "below_log_mmin", observed.observation.log_mmin, was[0]),
+        ("log_mmax", "above_log_mmax", observed.observation.log_mmax, was[1]),
+    ):
+        if abs(limit - before) > 1e-9 if np.isfinite(limit) else False:
+            tally = _cut(tally, limit, cause, f"{name} cannot be cut at {key} = {limit:.9g}")
+    plan = Plan(
+        name,
+        replace(catalog, format=facts["format"], tables=()),
+        observed.settings,
+        columns={},
+        scale=tally.digest.scale,
+        observation=observed.observation,
+        facts=facts | {"survey": observed.survey, "source": about["source"], "digest": True},
+        variance=catalog_variance(observed, facts, units, omega_m),
+        unit_assumed=about["unit_assumed"],
+        warnings=(*about["warnings"], *warnings, *observed.warnings),
+        h=own_h or (units.h if needs_h(settings) else None),
+        digested_from=sources,
+    )
+    return plan, tally
+
+
+def _read_with(settings: CatalogSettings) -> dict[str, object]:
+    keys = (
+        "mass",
+        "mass_unit",
+        "counts",
+        "multiplicity",
+        "particle_mass",
+        "subhalos",
+        "jackknife",
+        "positions",
+    )
+    errors = ("mass_error", "mass_error_kind")
+    return {
+        **{key: getattr(settings, key) for key in keys},
+        **{key: getattr(settings, key) if settings.errors_differ else None for key in errors},
+        "selection.column": settings.selection and settings.selection.column,
+        "survey.min_members": settings.survey and settings.survey.min_members,
+    }
+
+
+def _cut(tally: Tally, limit: float, cause: str, refusal: str) -> Tally:
+    """Drop the cells beyond a limit, which must not fall among the haloes of any one."""
+    digest, scale = tally.digest, tally.digest.scale
+    inside = (scale.edge(digest.cells) < limit - _ON_EDGE) & (
+        scale.edge(digest.cells + 1) > limit + _ON_EDGE
+    )
+    tied = (digest.spreads < TIED_SPREAD) & (np.abs(digest.means - limit) > 3 * TIED_SPREAD)
+    keep = (digest.means > limit) == (cause == "below_log_mmin")
+    width = next((each.CELL_WIDTH for each in tally.pairs.values()), 1)
+    coarse = digest.cells // width
+    if (inside & ~tied).any() or np.intersect1d(coarse[keep], coarse[~keep]).size:
+        cell = scale.cell(np.array([scale.stored(limit)]))[0] // width
+        below, above = scale.edge(np.array([cell, cell + 1]) * width)
+        raise InputError(
+            f"{refusal}, which is inside one of its cells; use {below:.7f} or {above:.7f}, or "
+            "digest the catalogue again with this limit"
+        )
+    dropped = Counter({cause: round(digest.counts[~keep].sum())})
+    census = tally.census
+    census = replace(census, rows=census.rows + dropped, halos=census.halos + dropped)
+    if not keep.any():
+        census = replace(
+            census, ends=(scale.stored(digest.lightest), scale.stored(digest.heaviest))
+        )
+    return replace(tally.within(digest.cells[keep]), census=census)

@@ -1,0 +1,76 @@
+"""The mass unit that each file of a catalogue states, against the one that it is read in."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mrpfit.catalogs.tables.converted import ConvertedTable
+from mrpfit.catalogs.tables.table import Catalog, Table
+from mrpfit.catalogs.tables.text import without_unit
+from mrpfit.config.fit import CatalogSettings
+from mrpfit.datasets.observing.small_tables import stated_unit
+from mrpfit.errors import InputError, listing
+from mrpfit.units import MassUnit, Units
+
+
+def in_one_unit(
+    name: str,
+    catalog: Catalog,
+    settings: CatalogSettings,
+    columns: Mapping[str, str],
+    units: Units,
+    *,
+    asked: bool,
+) -> tuple[Catalog, list[str]]:
+    """The catalogue with every file in `settings.mass_unit`, and warnings.
+
+    That unit is the first file's, unless the user `asked` for it.
+    """
+    assert settings.mass_unit
+    unit = MassUnit.parse(settings.mass_unit)
+    stated = [
+        stated_unit(catalog, table, _own_name(table, columns["mass"]), asked=asked)
+        for table in catalog.tables
+    ]
+    distinct = list(dict.fromkeys(filter(None, stated)))
+    silent = [table.path.name for table, own in zip(catalog.tables, stated, strict=True) if not own]
+    if asked and unit not in distinct and not (distinct and silent):
+        if len(distinct) > 1:
+            raise InputError(
+                f"{name}: the files state different units ({listing(map(str, distinct))}), so one "
+                "`mass_unit` cannot override them; remove it, and each file's own is used"
+            )
+        overridden = [f"{name} states its masses in {each}" for each in distinct]
+        return catalog, [f"{each}; `mass_unit` overrides that" for each in overridden]
+
+    scaled = [columns["mass"]]
+    if settings.mass_error_kind == "linear":
+        scaled += [column for role, column in columns.items() if role.startswith("mass_error")]
+    tables = list(catalog.tables)
+    for index, (table, own) in enumerate(zip(catalog.tables, stated, strict=True)):
+        if own and own != unit:
+            if own.log != unit.log or (own.log and len(scaled) > 1):
+                raise InputError(
+                    f"{table.path} states its masses in {own}, and the rest of {name} is read as "
+                    f"{unit}; save the files in one unit"
+                )
+            shift = units.log_shift(own, what=f"the mass in {table.path}")
+            factor = own.factor / unit.factor
+            if own.per_h != unit.per_h:
+                factor = 10 ** (shift - units.log_shift(unit, what=name))
+            names = {column: _own_name(table, column) for column in scaled}
+            tables[index] = ConvertedTable(table, names, factor, unit.log)
+    warnings = []
+    if distinct and silent and not asked:
+        warnings.append(
+            f"{name}: some files state no unit ({listing(silent)}), and are read as {unit}; "
+            "if that is wrong, set `mass_unit` to theirs"
+        )
+    return replace(catalog, tables=tuple(tables)), warnings
+
+
+def _own_name(table: Table, column: str) -> str:
+    """A text table's header holds the unit, so the same column may have another name."""
+    try:
+        return table.resolve(column)
+    except InputError:
+        return table.resolve(without_unit(column))

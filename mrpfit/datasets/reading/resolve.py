@@ -1,0 +1,290 @@
+"""What to read from a catalogue: the config's keys, completed from what the file says."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mrpfit.catalogs.chunks import refuse_copies
+from mrpfit.catalogs.tables.converted import ConvertedTable
+from mrpfit.catalogs.tables.table import Catalog, Table
+from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.load import parse_section
+from mrpfit.config.observing import ErrorColumns
+from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
+from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
+from mrpfit.datasets.observing.systematics import Variance, variance_of
+from mrpfit.datasets.reading.mixed_units import in_one_unit
+from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.errors import InputError, listing
+from mrpfit.pipes import PipedPath
+from mrpfit.units import MassUnit, Units, other_h_warnings
+
+DEFAULT_PARTICLES = 100
+# Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
+_COMPLETE_FOF, _COMPLETE_PARTICLES = 20, 50
+_SAME_LIMIT = 1e-9
+_DEFINITIONS = ("fof", "m200c", "m200m", "m500c", "vir")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`settings` is complete and in the working units; `columns` maps each role to a column.
+
+    `facts` is what the summary says of the catalogue beyond its settings. `h` is the file's own,
+    or the config's if that was needed. `digested_from` marks the sources of saved digests.
+    """
+
+    name: str
+    catalog: Catalog
+    settings: CatalogSettings
+    columns: dict[str, str]
+    scale: MassScale
+    observation: Observation
+    facts: dict[str, Any]
+    variance: Variance | None = None
+    unit_assumed: bool = False
+    warnings: tuple[str, ...] = ()
+    h: float | None = None
+    digested_from: tuple[str, ...] = ()
+
+    @property
+    def piped(self) -> bool:
+        return isinstance(self.settings.path, PipedPath)
+
+
+def make_plan(
+    name: str, catalog: Catalog, settings: CatalogSettings, units: Units, omega_m: float | None
+) -> Plan:
+    warnings = [*catalog.warnings, *unused_volume(settings, name)]
+    warnings += other_h_warnings(name, catalog.h, units)
+    units = replace(units, h=catalog.h or units.h)
+
+    table, mass = catalog.tables[0], settings.mass or only_mass(catalog, name)
+    column = _mass_column(catalog, mass, name)
+    unit_asked = settings.mass_unit is not None
+    stated = stated_unit(catalog, table, column, asked=unit_asked)
+    if catalog.from_finder and not (stated or settings.mass_unit):
+        raise InputError(f"{name} does not state its units; set `mass_unit`, such as '1e10 Msun/h'")
+    unit = MassUnit.parse(settings.mass_unit or str(stated or units.mass))
+    scale = MassScale(units.log_shift(unit, what=f"the mass in {name}"), unit.log)
+
+    definition = next((key for key, each in catalog.masses.items() if each == column), None)
+    factor = units.factor_from(per_h=catalog.per_h, what=name) if catalog.masses else 1.0
+    particle_mass = settings.particle_mass or (
+        catalog.particle_mass and catalog.particle_mass * factor
+    )
+    facts = {
+        "format": catalog.format,
+        "n_files": len(catalog.tables),
+        "mass_definition": definition if catalog.from_finder and definition != "halo" else None,
+        "particle_mass": particle_mass,
+        "redshift": catalog.redshift,
+        "h": catalog.h,
+        "omega_m": catalog.omega_m,
+        "mock": catalog.mock,
+    }
+    found: dict[str, Any] = {"mass": mass, "mass_unit": str(unit)}
+    settings = settings.model_copy(update=_observing_keys(settings, catalog, units, name, column))
+    found |= _box_keys(settings, catalog, factor, name, warnings)
+    found["particle_mass"] = (
+        particle_mass if column in catalog.whole_masses else settings.particle_mass
+    )
+    unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
+    if particle_mass and not settings.selection:
+        usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
+        least = catalog.least_particles.get(column, usual) * catalog.from_finder
+        settings = _resolved_limit(settings, particle_mass, least, name, warnings)
+
+    columns = (
+        {"mass": column}
+        | _other_columns(settings, table)
+        | _hosts(settings, catalog, name, warnings)
+    )
+    columns |= _regions(settings, catalog, name)
+    _check_columns(columns, settings, table, name)
+    catalog, unit_warnings = in_one_unit(name, catalog, settings, columns, units, asked=unit_asked)
+    warnings += unit_warnings
+    if not catalog.positions:
+        refuse_copies(catalog, [column])
+    observed = catalog_observation(
+        settings, name, units, catalog.omega_m or omega_m, mock=bool(catalog.mock)
+    )
+    facts |= {"survey": observed.survey}
+    variance = catalog_variance(observed, facts, units, omega_m)
+    if variance and catalog.from_finder:
+        warnings.append(f"{name}: a whole periodic box lacks most of this cosmic variance")
+    converted = unit.per_h != units.per_h or any(
+        isinstance(each, ConvertedTable) for each in catalog.tables
+    )
+    return Plan(
+        name,
+        catalog,
+        observed.settings,
+        columns,
+        scale,
+        observed.observation,
+        facts,
+        variance,
+        unit_assumed,
+        (*warnings, *observed.warnings),
+        h=catalog.h or (units.h if converted or needs_h(observed.settings) else None),
+    )
+
+
+def needs_h(settings: CatalogSettings) -> bool:
+    """Whether h enters even when no mass is converted."""
+    variance = settings.cosmic_variance
+    return bool(settings.survey or (variance and variance.sigma == "theory"))
+
+
+def catalog_variance(
+    observed: Observed, facts: dict[str, Any], units: Units, omega_m: float | None
+) -> Variance | None:
+    z = observed.survey["z"] if observed.survey else facts["redshift"]
+    given, volume = observed.settings.cosmic_variance, observed.observation.volume
+    return variance_of(given, volume, units, z, facts["omega_m"] or omega_m)
+
+
+def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str, str]:
+    if not settings.jackknife:
+        if settings.positions:
+            raise InputError(f"{name}: `positions` serve only `jackknife`")
+        return {}
+    columns = settings.positions or (catalog.positions and catalog.positions[0])
+    if not columns or not settings.box_size:
+        raise InputError(f"{name}: `jackknife` needs `box_size`, and `positions: [x, y, z]`")
+    return {
+        axis: catalog.tables[0].resolve(column) for axis, column in zip("xyz", columns, strict=True)
+    }
+
+
+def _mass_column(catalog: Catalog, mass: str, name: str) -> str:
+    try:
+        return catalog.tables[0].resolve(catalog.masses.get(mass.lower(), mass))
+    except InputError:
+        if catalog.from_finder and (mass.lower() in _DEFINITIONS or "/" not in mass):
+            raise InputError(
+                f"{name} has no mass {mass!r}; it has {listing(catalog.masses)}, or name a column"
+            ) from None
+        raise
+
+
+def _hosts(
+    settings: CatalogSettings, catalog: Catalog, name: str, warnings: list[str]
+) -> dict[str, str]:
+    if settings.subhalos:
+        if not (catalog.hosts or catalog.hides_subhalos):
+            raise InputError(f"{name} marks no rows as subhaloes, so `subhalos` has no effect")
+        return {}
+    if catalog.hides_subhalos:
+        warnings.append(
+            f"{name} does not mark its subhaloes, so they are fitted with the hosts; add a host "
+            "column (Rockstar's find_parents), or accept this with `subhalos: true`"
+        )
+    return {"host": catalog.hosts[0]} if catalog.hosts else {}
+
+
+def _resolved_limit(
+    settings: CatalogSettings, particle_mass: float, least: int, name: str, warnings: list[str]
+) -> CatalogSettings:
+    """Start where haloes are resolved, which for a halo finder is from `least` particles."""
+    low = settings.log_mmin
+    if low is None:
+        start = max(DEFAULT_PARTICLES, least)
+        low = math.log10(start * particle_mass)
+        warnings.append(
+            f"{name}: no log_mmin was given, so the fit starts at {start} particles "
+            f"(log M = {low:.4f})"
+        )
+    elif 10**low < (least - 0.5) * particle_mass:
+        warnings.append(
+            f"{name}: log_mmin is {10**low / particle_mass:.3g} particles, and the finder is "
+            f"incomplete below about {least}; "
+            f"raise it to {math.log10(least * particle_mass):.2f} or more"
+        )
+    return settings.model_copy(update={"log_mmin": low})
+
+
+def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
+    error = settings.mass_error
+    named = {
+        "counts": settings.counts,
+        "multiplicity": settings.multiplicity,
+        "vmax": settings.selection and settings.selection.column,
+        "mass_error": isinstance(error, str) and error,
+    }
+    if isinstance(error, ErrorColumns):
+        named |= {"mass_error.lower": error.lower, "mass_error.upper": error.upper}
+    return {role: table.resolve(column) for role, column in named.items() if column}
+
+
+def _check_columns(
+    columns: dict[str, str], settings: CatalogSettings, table: Table, name: str
+) -> None:
+    for role, column in columns.items():
+        if role != "mass" and column == columns["mass"]:
+            hint = "; digits alone are a position, and 1.0 a number" * (role == "mass_error")
+            raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}{hint}")
+        unit = (table.unit(column) or "") if role.startswith("mass_error") else ""
+        if (
+            re.search("sun|sol", unit.lower())
+            and "log" not in unit
+            and not settings.mass_error_kind
+        ):
+            raise InputError(f"{name}: {column!r} is in {unit}; set `mass_error_kind: linear`")
+
+
+def _observing_keys(
+    settings: CatalogSettings, catalog: Catalog, units: Units, name: str, column: str
+) -> dict[str, Any]:
+    """The errors and selection that the file records, where the config gives none."""
+    keys = {
+        key: value for key, value in catalog.observing.items() if getattr(settings, key) is None
+    }
+    if not keys:
+        return {}
+    if column not in catalog.masses.values():
+        raise InputError(
+            f"{name} was selected on its `mass`, so a fit of {column!r} would be biased"
+        )
+    if catalog.per_h != units.per_h and keys.keys() - {"mass_error"}:
+        system = "h" if catalog.per_h else "physical"
+        raise InputError(f"{name} records its selection in other units; set `units: {system}`")
+    recorded = parse_section(CatalogSettings, keys | {"path": name}, f"{name}: `observing`")
+    return {key: getattr(recorded, key) for key in keys}
+
+
+def _box_keys(
+    settings: CatalogSettings, catalog: Catalog, factor: float, name: str, warnings: list[str]
+) -> dict[str, Any]:
+    """The volume and limits: the config's where it has them, else the file's times `factor`."""
+    keys: dict[str, Any] = {}
+    box_size = catalog.box_size and catalog.box_size * factor
+    theirs = box_size**3 if box_size else catalog.volume and catalog.volume * factor**3
+    ours = settings.stated_volume
+    if settings.selection and settings.selection.replaces_volume:
+        keys |= {"box_size": None, "volume": None}
+    elif not ours:
+        keys |= {"box_size": box_size} if box_size else {"volume": theirs}
+    elif theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
+        warnings.append(f"{name} states a volume of {theirs:.6g}; the config's {ours:.6g} is used")
+    limits = [each and each + math.log10(factor) for each in (catalog.log_mmin, catalog.log_mmax)]
+    return keys | limits_within(settings, *limits, name=name)
+
+
+def limits_within(
+    settings: CatalogSettings, low: float | None, high: float | None, *, name: str
+) -> dict[str, float | None]:
+    """The config's limits, which cannot be wider than those of the haloes that a file holds."""
+    keys = {}
+    for key, theirs, outward in (("log_mmin", low, -1), ("log_mmax", high, 1)):
+        ours = getattr(settings, key)
+        if ours is not None and theirs is not None and outward * (ours - theirs) > _SAME_LIMIT:
+            raise InputError(
+                f"{name} holds only haloes with {key} = {theirs:.6g}, so it cannot be "
+                f"fitted with {key} = {ours:g}"
+            )
+        keys[key] = theirs if ours is None else ours
+    return keys

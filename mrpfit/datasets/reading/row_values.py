@@ -1,0 +1,79 @@
+"""The values that are digested beside each halo's mass: its error or richness, Vmax and sub-box."""
+
+import numpy as np
+
+from mrpfit.config.observing import LARGEST_ERROR
+from mrpfit.datasets.observing.observation import too_uncertain
+from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.row_filter import Kept
+from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
+from mrpfit.engine.observation.scatter import error_trait
+
+
+def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
+    """`trait` and `vmax` for each kept row, where the catalogue has them."""
+    seconds = {}
+    if (sigmas := _errors_in_dex(plan, kept)) is not None:
+        seconds["trait"] = error_trait(sigmas)
+    if "multiplicity" in kept.values:
+        members = kept.values["multiplicity"].astype(float)
+        kept.refuse(
+            ~((members < 1e7) & (members == np.floor(members))),
+            lambda row: f"`multiplicity` must be a whole number of galaxies, not {members[row]:g}",
+        )
+        seconds["trait"] = np.log(members)
+    if "vmax" in kept.values:
+        vmax = kept.values["vmax"].astype(float)
+        kept.refuse(
+            ~((vmax > 1e-20) & (vmax < 1e20)),
+            lambda row: f"Vmax is {vmax[row]:g}, but a halo that was seen needs a positive volume",
+        )
+        seconds["vmax"] = np.log(vmax)
+    return seconds
+
+
+def sub_boxes(plan: Plan, kept: Kept) -> list[tuple[int, Integers]]:
+    """For a jackknife, each occupied sub-box's number and the kept rows that lie in it."""
+    settings, stated = plan.settings, plan.catalog.positions
+    if not settings.jackknife:
+        return []
+    side = stated[1] if stated and not settings.positions else settings.box_size
+    fractions = np.array([kept.values[axis] for axis in "xyz"], dtype=float) / side
+    kept.refuse(
+        np.logical_or.reduce(~((fractions > -0.55) & (fractions < 1.05))),
+        lambda _: "the position is outside the box; `positions` must be in the unit of `box_size`",
+    )
+    steps = np.floor(fractions * settings.jackknife).astype(int) % settings.jackknife
+    region = np.ravel_multi_index(tuple(steps), [settings.jackknife] * 3)
+    order = np.argsort(region, kind="stable")
+    found, starts = np.unique(region[order], return_index=True)
+    return list(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:
+    if not plan.settings.errors_differ:
+        return None
+    linear = plan.settings.mass_error_kind == "linear"
+    columns = [_checked(kept, role) for role in kept.values if role.startswith("mass_error")]
+    columns = columns or [np.full(len(kept.values["mass"]), plan.settings.mass_error)]
+    sigmas = columns[0] if len(columns) == 1 else (columns[0] + columns[1]) / 2
+    if linear:
+        masses = kept.values["mass"].astype(float)
+        ratio = sigmas / (10**masses if plan.scale.log else masses)
+        # A log-normal's 68% range is 2M sinh(σ ln 10) wide; a single error is first order.
+        sigmas = (ratio if len(columns) == 1 else np.arcsinh(ratio)) / LN10
+    kept.refuse(sigmas > LARGEST_ERROR, lambda row: too_uncertain(sigmas[row], linear=linear))
+    return sigmas
+
+
+def _checked(kept: Kept, role: str) -> Floats:
+    errors = kept.values[role].astype(float)
+    kept.refuse(
+        ~(errors >= 0),
+        lambda row: (
+            f"`{role}` is negative ({errors[row]:g}); give errors as positive numbers"
+            if errors[row] < 0
+            else f"`{role}` is missing; every fitted halo needs one"
+        ),
+    )
+    return errors

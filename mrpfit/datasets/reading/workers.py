@@ -1,0 +1,125 @@
+"""Who makes the pass over a catalogue: this process, several on this machine, or MPI ranks."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from mrpfit import scheduler
+from mrpfit.catalogs.tables.table import Piece, Table
+from mrpfit.datasets.reading.one_pass import Tally, pieces_of, reduce_piece, share_of
+from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.errors import InputError, OutputError
+from mrpfit.progress import log, progress
+
+Pieces = Sequence[tuple[Table, Piece]]
+
+# With less than this to read, a further process costs more than it saves.
+_BYTES_PER_WORKER = 1 << 27
+
+
+class Readers(Protocol):
+    def count(self, plan: Plan) -> int:
+        """How many will read this catalogue."""
+
+    def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
+        """A tally for each piece, in order."""
+
+
+def reduce_catalog(
+    plan: Plan, readers: "int | Readers | None", part: tuple[int, int] = (0, 1)
+) -> Tally:
+    """`readers` may be a number of processes. `part` is which share to read, and of how many."""
+    if readers is None or isinstance(readers, int):
+        readers = Workers.within_allotment(readers)
+    if plan.settings.path is None or plan.piped:
+        readers = Workers(1)
+    pieces, count = share_of(pieces_of(plan), *part), readers.count(plan)
+    if count > 1 and len(pieces) < 4 * count:
+        pieces = [piece for share in range(count) for piece in share_of(pieces, share, count)]
+    total = Tally.empty(plan)
+    with progress(f"reading {plan.name}", len(pieces), "pieces") as advance:
+        for tally in readers.reduce(plan, pieces):
+            total += tally
+            advance(1)
+    return total
+
+
+def portable(plan: Plan) -> Plan:
+    """Only what the pass needs, since functions cannot be sent to another process."""
+    seen = plan.observation
+    return replace(
+        plan,
+        catalog=replace(plan.catalog, tables=()),
+        settings=plan.settings.model_copy(update={"selection": None, "error_distribution": None}),
+        observation=Observation(seen.volume, seen.log_mmin, seen.log_mmax),
+    )
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Processes on this machine. Without a number, what the batch scheduler allots."""
+
+    number: int | None
+
+    @classmethod
+    def within_allotment(cls, number: int | None) -> "Workers":
+        if number is not None and number < 1:
+            raise InputError("`workers` must be at least 1")
+        allotted = scheduler.allotted_cores()
+        if number and allotted and number > allotted:
+            log.warning(
+                f"{number} workers were asked for, and the scheduler allots {allotted}, so that "
+                "many read; ask it for more cores (--cpus-per-task)"
+            )
+            return cls(allotted)
+        return cls(number)
+
+    def count(self, plan: Plan) -> int:
+        if self.number:
+            return self.number
+        size = sum(table.path.stat().st_size for table in plan.catalog.tables)
+        return max(1, min(default_workers(), size // _BYTES_PER_WORKER))
+
+    def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
+        count = min(self.count(plan), len(pieces))
+        if count <= 1:
+            yield from (reduce_piece(plan, *piece) for piece in pieces)
+            return
+        # A forked worker need not import everything again.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
+        pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
+        try:
+            yield from pool.map(partial(reduce_piece, portable(plan)), *zip(*pieces, strict=True))
+        except BrokenProcessPool:
+            raise OutputError(
+                f"a worker was killed while reading {plan.name}; "
+                "if memory ran out, use fewer --workers"
+            ) from None
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def default_workers() -> int:
+    return min(scheduler.allotted_cores() or 1, scheduler.usable_cores())
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

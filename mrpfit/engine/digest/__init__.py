@@ -1,0 +1,1 @@
+"""Any number of haloes, reduced to a few sums that add."""

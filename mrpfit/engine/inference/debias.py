@@ -1,0 +1,90 @@
+"""Fit-and-debias (§3.1), and each halo's de-biased mass."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mrpfit.engine.inference.optimise import Peak, best_start, climb, distance_to_peak, relabelled
+from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.likelihood.catalog_terms import LogDensity
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, densities
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.kernel import Kernel
+
+_MOST_ROUNDS = 3000
+# The squared distance from the full likelihood's maximum, in σ², that ends the iteration.
+_CLOSE_ENOUGH = 1e-7
+_MASS_STEP, _TRAIT_STEP = 0.02, 0.06
+
+
+def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
+    """De-bias the masses with the model, refit the model to them, and repeat."""
+    theta = best_start(posterior, guide)
+    for _ in range(_MOST_ROUNDS):
+        theta = climb(_debiased(posterior, theta), guide, theta).theta
+        if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:
+            break
+    return relabelled(posterior, Peak(theta, float(posterior.value(theta[None])[0]), converged))
+
+
+def finished(posterior: Posterior, guide: Guide, peak: Peak) -> Peak:
+    """Go on with a search that stalled, guided by where its model puts the true masses.
+
+    Under wide errors they lie far from the observed ones, so the first guide misplaces the ridge.
+    """
+    if peak.converged or not np.isfinite(peak.value):
+        return peak
+    guides = [
+        Guide(term.points[held], np.zeros(held.sum()), term.counts[held])
+        for each in _debiased(posterior, peak.theta).components
+        if isinstance(term := each.term, ExactTerm)
+        for held in [term.counts > 1e-4 * term.counts.max()]
+    ]
+    further = climb(posterior, Guide.joined(guides) if guides else guide, peak.theta)
+    return replace(relabelled(posterior, further), rivals=peak.rivals)
+
+
+def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
+    components = [
+        replace(each, term=term.debiased(posterior.log_density(theta[None], each, term.points)[0]))
+        if isinstance(term := each.term, ScatteredTerm)
+        else each
+        for each in posterior.components
+    ]
+    return replace(posterior, components=tuple(components))
+
+
+def mass_debiaser(
+    kernel: Kernel, log_density: LogDensity, observed: Floats, traits: Floats
+) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
+    """What takes observed log masses and traits to the mean and spread of true log mass.
+
+    It interpolates a table that spans `observed` and `traits`.
+    """
+    from scipy.interpolate import RectBivariateSpline
+
+    masses, levels = _grid(observed, _MASS_STEP), _grid(traits, _TRAIT_STEP)
+    offsets = kernel.points - masses.mean()
+    powers = densities(log_density(kernel.points)) * offsets ** np.arange(3)[:, None]
+    sums = np.array(
+        [kernel.rows(masses, np.full(len(masses), level))[0] @ powers.T for level in levels]
+    ).T
+    mean = sums[1] / sums[0]
+    shift, variance = (
+        RectBivariateSpline(masses, levels, table)
+        for table in (mean - (masses - masses.mean())[:, None], sums[2] / sums[0] - mean**2)
+    )
+
+    def debias(log_mass: Floats, trait: Floats) -> tuple[Floats, Floats]:
+        spread = np.sqrt(np.maximum(variance.ev(log_mass, trait), 0))
+        uncertain = kernel.scatter.sigma(trait) > 1e-9
+        return log_mass + uncertain * shift.ev(log_mass, trait), uncertain * spread
+
+    return debias
+
+
+def _grid(values: Floats, step: float) -> Floats:
+    low, high = values.min() - step / 2, values.max() + step / 2
+    return np.linspace(low, high, 4 + int((high - low) / step))

@@ -1,0 +1,33 @@
+"""Figures for comparing models of the same data."""
+
+import math
+
+import numpy as np
+
+from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.likelihood.posterior import Posterior
+
+
+def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
+    """ln L at the best fit, with any fluctuations integrated out."""
+    theta, named = laplace.theta, posterior.n_named
+    value = float(posterior.log_likelihood(theta[None])[0])
+    if named == len(theta):
+        return value
+    curvature = -posterior.derivatives(theta)[1][named:, named:]
+    return value - float(theta[named:] @ theta[named:] + np.linalg.slogdet(curvature)[1]) / 2
+
+
+def criteria(posterior: Posterior, laplace: Laplace, n_data: int) -> dict[str, float]:
+    """AIC, BIC, and Laplace's approximation to the ln of the evidence."""
+    free, log_likelihood = posterior.free, best_log_likelihood(posterior, laplace)
+    count = int(free[: posterior.n_named].sum())
+    volume = np.linalg.slogdet(2 * math.pi * laplace.covariance[np.ix_(free, free)])[1] / 2
+    norms = sum(prior.log_norm for prior in posterior.priors if not prior.fixed)
+    evidence = float(posterior.value(laplace.theta[None])[0] + volume - norms)
+    return {
+        "n_parameters": count,
+        "aic": 2 * count - 2 * log_likelihood,
+        "bic": count * math.log(n_data) - 2 * log_likelihood,
+        "log_evidence": evidence if laplace.peaked else math.nan,
+    }

@@ -1,0 +1,158 @@
+"""The search for the posterior's highest point, from starts that the data supply.
+
+It is a trust-region Newton method. scipy's do not serve here: each step must be bent along the
+ln A – log H★ ridge (see `guide`), and convergence must be judged in units of σ, because with 1e9
+haloes ln L itself has too few digits left.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.numerics.arrays import Floats
+
+_MOST_STEPS = 400
+# The squared distance to the maximum, in σ², at which one last step is taken.
+_CLOSE_ENOUGH = 1e-10
+_ROUNDING = 3e-14
+_DAMPINGS = np.r_[0, np.geomspace(1e-7, 1, 40)][:, None]
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a search ended. `rivals` are the ends of the other searches."""
+
+    theta: Floats
+    value: float
+    converged: bool
+    rivals: tuple["Peak", ...] = ()
+
+
+def maximise(posterior: Posterior, guide: Guide) -> Peak:
+    """The best of several searches, which start from very different cut-offs."""
+    starts = _starting_points(posterior, guide)
+    peaks = [relabelled(posterior, climb(posterior, guide, start)) for start in starts]
+    # Values within rounding of each other are one maximum; prefer a search that finished.
+    peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
+    return replace(peaks[0], rivals=tuple(peaks[1:]))
+
+
+def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
+    """Go uphill from `theta` to the nearest maximum within the bounds."""
+    value, radius = float(posterior.value(theta[None])[0]), 1.0
+    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
+        gradient, hessian = posterior.derivatives(theta)
+        if not np.abs(hessian).max() < 1e100:
+            break
+        while True:
+            step, moving, distance = _plan(posterior, theta, gradient, hessian, radius)
+            trial = _advance(posterior, guide, theta, step, moving)
+            reached = float(posterior.value(trial[None])[0])
+            gain, hoped = reached - value, gradient @ step + step @ hessian @ step / 2
+            length = float(np.linalg.norm(step / natural_steps(posterior, theta)))
+            if gain > -_slack(value):
+                break
+            radius = min(radius, length) / 4
+            if distance < _CLOSE_ENOUGH or radius < 1e-12:
+                return Peak(theta, value, converged=distance < 1e-4)
+        theta, value = trial, reached
+        if distance < _CLOSE_ENOUGH:
+            return Peak(theta, value, converged=True)
+        if gain > 0.6 * hoped - _slack(value):
+            radius = min(max(radius, 2.5 * length), 3.0)
+    return Peak(theta, value, converged=False)
+
+
+def relabelled(posterior: Posterior, peak: Peak) -> Peak:
+    """With interchangeable parts in their usual order, unless the priors tell them apart."""
+    form, theta = posterior.form, peak.theta.copy()
+    if form.relabel is None:
+        return peak
+    theta[: len(form.parameters)] = form.relabel(theta[: len(form.parameters)])
+    same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
+    return replace(peak, theta=theta) if same else peak
+
+
+def distance_to_peak(posterior: Posterior, theta: Floats) -> float:
+    """The squared distance in σ² that one Newton step would cover."""
+    return _plan(posterior, theta, *posterior.derivatives(theta), radius=1.0)[2]
+
+
+def natural_steps(posterior: Posterior, theta: Floats) -> Floats:
+    """A large but reasonable change in each parameter."""
+    return np.array(
+        [
+            parameter.step * (value if parameter.positive else 1)
+            for parameter, value in zip(posterior.parameters, theta, strict=True)
+        ]
+    )
+
+
+def _slack(value: float) -> float:
+    return _ROUNDING * max(abs(value), 1e3) if np.isfinite(value) else 0.0
+
+
+def best_start(posterior: Posterior, guide: Guide) -> Floats:
+    """Where to begin, for a search that is made only once."""
+    starts = _starting_points(posterior, guide)
+    return starts[posterior.value(starts).argmax()]
+
+
+def _starting_points(posterior: Posterior, guide: Guide) -> Floats:
+    form, bounds = posterior.form, (posterior.low, posterior.high)
+    target = guide.log_density @ guide.functionals
+    best = []
+    for shapes in form.starts(guide.log_mass.min(), guide.log_mass.max()):
+        trials = np.tile(posterior.prior_mean, (len(shapes), 1))
+        trials[:, : shapes.shape[1]] = shapes
+        trials = guide.align(form, np.clip(trials, *bounds), target, posterior.free, bounds)
+        best.append(trials[posterior.value(trials).argmax()])
+    starts = np.unique(best, axis=0)
+    # From a start that expects absurdly many haloes, Newton's method gains one e-fold a step.
+    values = posterior.value(starts)
+    return starts[values >= values.max() - 1e4 * (abs(values.max()) + 1e3)]
+
+
+def _plan(
+    posterior: Posterior, theta: Floats, gradient: Floats, hessian: Floats, radius: float
+) -> tuple[Floats, np.ndarray, float]:
+    """A step, which parameters it moves, and the squared distance to the maximum in σ²."""
+    scales = natural_steps(posterior, theta)
+    moving = posterior.free.copy()
+    step = np.zeros_like(theta)
+    while moving.any():
+        scale = scales[moving]
+        curvatures, axes = np.linalg.eigh(-hessian[moving][:, moving] * np.outer(scale, scale))
+        # Uphill also where the surface is not concave.
+        curvatures = np.maximum(np.abs(curvatures), 1e-16 * np.abs(curvatures).max() + 1e-100)
+        pull = (gradient[moving] * scale) @ axes
+        options = pull / (curvatures + _DAMPINGS * np.linalg.norm(pull) / radius)
+        fits = np.linalg.norm(options, axis=1) <= radius * 1.001
+        step[:] = 0
+        step[moving] = scale * (axes @ options[fits.argmax()])
+        room = np.where(step > 0, posterior.high, posterior.low) - theta
+        blocked = moving & (step != 0) & (room == 0)
+        if not blocked.any():
+            shares = room[step != 0] / step[step != 0]
+            # A hair too far, so that clipping lands exactly on the bound.
+            step *= min(1.0, shares.min(initial=1.0) * (1 + 1e-9))
+            return step, moving, float(pull @ options[0])
+        # Hold those that the gradient itself presses outward first; the rest may then come free.
+        pressed = blocked & (gradient * step > 0)
+        moving &= ~(pressed if pressed.any() else blocked)
+    return np.zeros_like(theta), moving, 0.0
+
+
+def _advance(
+    posterior: Posterior, guide: Guide, theta: Floats, step: Floats, moving: np.ndarray
+) -> Floats:
+    """Take the step, bent so that level and slope change just as its linear part says."""
+    form, bounds = posterior.form, (posterior.low, posterior.high)
+    own = len(form.parameters)
+    change = form.derivatives(theta[:own], guide.log_mass)[0] @ step[:own]
+    target = guide.measure(form, theta[None]) + change @ guide.functionals
+    trial = np.clip(theta + step, *bounds)
+    inside = moving & (trial > posterior.low) & (trial < posterior.high)
+    return guide.align(form, trial[None], target, inside, bounds)[0]

@@ -1,0 +1,61 @@
+"""A rough picture of the data, which gives the search its start and its coordinates.
+
+The amplitude, the slope and the cut-off mass are almost degenerate. What the data really fix is
+the mean level and mean slope of ln dn/dlog10 M where the haloes are, so moves are made at a
+chosen level and slope rather than at a chosen ln A and α.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.engine.models.model import Form
+from mrpfit.engine.numerics.arrays import LN10, Floats
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Estimates of ln dn/dlog10 M at some log masses, with inverse variances."""
+
+    log_mass: Floats
+    log_density: Floats
+    weights: Floats
+
+    @classmethod
+    def joined(cls, guides: Sequence["Guide"]) -> "Guide":
+        return cls(
+            np.concatenate([guide.log_mass for guide in guides]),
+            np.concatenate([guide.log_density for guide in guides]),
+            np.concatenate([guide.weights for guide in guides]),
+        )
+
+    @cached_property
+    def functionals(self) -> Floats:
+        """(K, 2) weights that take ℓ to its mean level and its mean slope in ln M."""
+        level = self.weights / self.weights.sum()
+        lever = LN10 * (self.log_mass - level @ self.log_mass)
+        return np.array([level, level * lever / max(level @ lever**2, 1e-12)]).T
+
+    def measure(self, form: Form, thetas: Floats) -> Floats:
+        """The level and slope of each of (B, P) models, (B, 2)."""
+        own = thetas[:, : len(form.parameters)]
+        return form.log_density(own, self.log_mass) @ self.functionals
+
+    def align(
+        self,
+        form: Form,
+        thetas: Floats,
+        target: Floats,
+        movable: np.ndarray,
+        bounds: tuple[Floats, Floats],
+    ) -> Floats:
+        """The same shapes, tilted and raised to the target level and slope as far as allowed."""
+        thetas = thetas.copy()
+        for column, group, per_unit in form.levers:
+            if movable[group].all():
+                miss = target[..., column] - self.measure(form, thetas)[:, column]
+                thetas[:, group] += miss[:, None] / per_unit
+                np.clip(thetas, *bounds, out=thetas)
+        return thetas

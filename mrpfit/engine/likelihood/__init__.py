@@ -1,0 +1,1 @@
+"""Likelihood terms, parameters and the posterior that joins them."""

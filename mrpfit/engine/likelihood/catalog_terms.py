@@ -1,0 +1,138 @@
+"""A digest and its observation, made into a likelihood term and expected counts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mrpfit.engine.digest.mass_digest import MassDigest
+from mrpfit.engine.digest.nodes import condense, condense_traits
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term, densities
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
+from mrpfit.engine.observation.kernel import MARGIN, Kernel
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.scatter import Scatter
+
+# Log masses to ln dn/dlog10 M, for one set of parameters.
+LogDensity = Callable[[Floats], Floats]
+Counter = Callable[[LogDensity], Floats]
+
+
+class Sample(Protocol):
+    @property
+    def term(self) -> Term: ...
+
+    def counter(self, edges: Floats) -> Counter:
+        """What gives the expected counts between `edges` of catalogue log mass."""
+
+
+def make_sample(digest: MassDigest, cloud: Cloud | None, observation: Observation) -> Sample:
+    """`cloud` holds each halo's trait; without it, all have the same."""
+    scatter = observation.scatter
+    if scatter is None:
+        return ExactSample.of(digest, observation)
+    log_mass, counts = digest.points()
+    if cloud is None:
+        cloud = Cloud(log_mass, scatter.classes()[0].repeat(len(counts)), counts)
+    selected = digest.counts @ observation.on_observed.log_fraction(digest.means)
+    return ScatteredSample.of(cloud, observation, scatter, float(selected))
+
+
+def sum_in_bins(points: Floats, values: Floats, edges: Floats) -> Floats:
+    """Sums over the first axis of `values`."""
+    bins = np.searchsorted(edges, points) - 1
+    return (np.arange(len(edges) - 1)[:, None] == bins) @ values
+
+
+def exact_exposure(observation: Observation, panels: Panels) -> tuple[Floats, Floats]:
+    """Points, and the weights that turn dn/dlog10 M at them into an expected count."""
+    points, weights = panels.rule(observation.selection.breaks)
+    return points, observation.volume * weights * np.exp(observation.selection.log_fraction(points))
+
+
+@dataclass(frozen=True)
+class ExactSample:
+    """Haloes whose masses have no errors."""
+
+    observation: Observation
+    panels: Panels
+    term: ExactTerm
+
+    @classmethod
+    def of(cls, digest: MassDigest, observation: Observation) -> "ExactSample":
+        panels = mass_panels(observation.lightest_observed, digest.heaviest, observation.log_mmax)
+        points, exposure = exact_exposure(observation, panels)
+        counts = panels.project(*digest.points())
+        if not np.array_equal(points, panels.points):
+            held = counts != 0
+            counts = np.r_[np.zeros(len(points)), counts[held]]
+            points, exposure = (
+                np.r_[points, panels.points[held]],
+                np.r_[exposure, np.zeros(held.sum())],
+            )
+        selected = digest.counts @ observation.selection.log_fraction(digest.means)
+        constant = digest.n_halos * math.log(observation.volume) + float(selected)
+        return cls(observation, panels, ExactTerm(points, counts, exposure, constant))
+
+    def counter(self, edges: Floats) -> Counter:
+        points, exposure = exact_exposure(self.observation, self.panels.split_at(edges))
+        return lambda log_density: sum_in_bins(
+            points, exposure * np.exp(log_density(points)), edges
+        )
+
+
+@dataclass(frozen=True)
+class ScatteredSample:
+    """Haloes with mass errors. `ends` spans their observed log masses.
+
+    `traits` are the classes of error. `shares` is the quadrature over them if they are modelled.
+    """
+
+    kernel: Kernel
+    ends: tuple[float, float]
+    traits: Floats
+    shares: Floats
+    term: ScatteredTerm
+
+    @classmethod
+    def of(
+        cls, cloud: Cloud, observation: Observation, scatter: Scatter, constant: float
+    ) -> "ScatteredSample":
+        nodes = condense(cloud)
+        traits, shares = scatter.classes() if scatter.modelled else condense_traits(cloud)
+        kernel = Kernel.covering(observation, scatter, cloud.log_mass, np.r_[cloud.second, traits])
+        rows, scales = kernel.rows(nodes.log_mass, nodes.second)
+        exposures, counts = np.array([kernel.exposure(trait) for trait in traits]), shares
+        if scatter.modelled:
+            exposures, counts = shares[None] @ exposures, cloud.weights.sum(keepdims=True)
+        constant += float(nodes.weights @ scales)
+        term = ScatteredTerm(kernel.points, rows, nodes.weights, exposures, counts, constant)
+        return cls(kernel, (cloud.log_mass.min(), cloud.log_mass.max()), traits, shares, term)
+
+    def counter(self, edges: Floats) -> Counter:
+        kernel, observation = self.kernel, self.kernel.observation
+        low = max(observation.lightest_observed, self.ends[0] - MARGIN)
+        high = min(observation.log_mmax, self.ends[1] + MARGIN)
+        panels = Panels(even_edges(low, high), order=5).split_at(edges)
+        observed, weights = panels.rule(observation.selection.breaks)
+        weights = weights * np.exp(observation.log_accepted(observed))
+
+        def binned(trait: float) -> Floats:
+            rows, scales = kernel.rows(observed, np.full(len(observed), trait))
+            return sum_in_bins(observed, rows * (weights * np.exp(scales))[:, None], edges)
+
+        by_class = np.array([binned(trait) for trait in self.traits])
+
+        def count(log_density: LogDensity) -> Floats:
+            density, shares = densities(log_density(kernel.points)), self.shares
+            if not kernel.scatter.modelled:
+                # Each class's share of all haloes, before the limits favour large errors.
+                shares = shares / (self.term.exposures @ density)
+                shares = shares / shares.sum()
+            return shares @ (by_class @ density)
+
+        return count

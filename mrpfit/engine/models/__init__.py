@@ -1,0 +1,1 @@
+"""Mass functions: the forms that are fitted, and those that theory predicts."""

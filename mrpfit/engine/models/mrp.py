@@ -1,0 +1,121 @@
+"""The MRP mass function (Murray, Robotham & Power 2018, §2 and Table 1)."""
+
+import math
+from dataclasses import astuple, dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrpfit.engine.models.reparameterise import to_ht
+from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
+from mrpfit.errors import InputError
+
+if TYPE_CHECKING:
+    from mrpfit.engine.models.truncated import TruncatedMRP
+
+
+@dataclass(frozen=True)
+class MRP:
+    """dn/dM = A β (M/H★)^α exp(−(M/H★)^β), with log_hs = log10 H★ and ln_a = ln A.
+
+    Masses are linear, in the unit of H★ (usually Msun/h); densities are per unit volume
+    (usually (Mpc/h)³).
+    """
+
+    log_hs: float
+    alpha: float
+    beta: float
+    ln_a: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not all(map(math.isfinite, astuple(self))) or self.beta <= 0:
+            raise InputError(f"the MRP needs finite parameters and beta > 0, not {self}")
+
+    @classmethod
+    def from_phi_star(cls, log_hs: float, alpha: float, beta: float, log_phi_star: float) -> "MRP":
+        """From the observers' amplitude φ★ = A H★."""
+        return cls(log_hs, alpha, beta, LN10 * (log_phi_star - log_hs))
+
+    @classmethod
+    def from_press_schechter(
+        cls, *, m1: float, gamma: float, omega_m: float, delta_c: float = 1.686
+    ) -> "MRP":
+        """The MRP that equals Press & Schechter's function when σ(M) = (M/m1)^−γ (§2.1)."""
+        hs = m1 * (2 / delta_c**2) ** (1 / (2 * gamma))
+        amplitude = omega_m * CRITICAL_DENSITY / (math.sqrt(math.pi) * hs**2)
+        return cls(math.log10(hs), gamma - 2, 2 * gamma, math.log(amplitude))
+
+    @property
+    def log_phi_star(self) -> float:
+        """log10 φ★, where φ★ = A H★."""
+        return self.ln_a / LN10 + self.log_hs
+
+    @property
+    def log_ht(self) -> float:
+        """log10 H_T, the mass whose logarithmic bin holds the most matter. NaN for α ≤ −2."""
+        return float(to_ht(np.array(astuple(self)))[0])
+
+    def log_dndm(self, mass: ArrayLike) -> Floats:
+        """ln dn/dM."""
+        ln_y = np.log(mass) - LN10 * self.log_hs
+        with np.errstate(over="ignore"):
+            return self.ln_a + math.log(self.beta) + self.alpha * ln_y - np.exp(self.beta * ln_y)
+
+    def dndm(self, mass: ArrayLike) -> Floats:
+        """dn/dM."""
+        return np.exp(self.log_dndm(mass))
+
+    def dndlog10m(self, mass: ArrayLike) -> Floats:
+        """dn/dlog10 M = ln(10) M dn/dM."""
+        return LN10 * np.exp(self.log_dndm(mass) + np.log(mass))
+
+    def number_density(self, mmin: ArrayLike, mmax: ArrayLike = math.inf) -> Floats:
+        """Haloes per unit volume between the limits: n(>M) = A H★ Γ((α+1)/β, (M/H★)^β)."""
+        return np.exp(self.log_integral(mmin, mmax))
+
+    def mass_density(self, mmin: ArrayLike, mmax: ArrayLike = math.inf) -> Floats:
+        """Mass per unit volume between the limits: ρ(>M) = A H★² Γ((α+2)/β, (M/H★)^β)."""
+        return np.exp(self.log_integral(mmin, mmax, power=1))
+
+    def log_integral(self, mmin: ArrayLike, mmax: ArrayLike, *, power: float = 0) -> Floats:
+        """ln ∫ M^power dn/dM dM between the limits."""
+        # Imported here because scipy doubles the start-up of commands that need no integral.
+        from mrpfit.engine.numerics.gamma import log_gamma_between
+
+        low, high = np.broadcast_arrays(np.asarray(mmin, float), np.asarray(mmax, float))
+        if np.any(low < 0) or np.any(high < low):
+            raise InputError("mass limits must satisfy 0 <= mmin <= mmax")
+        ln_hs = LN10 * self.log_hs
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ln_x = self.beta * (np.log(low) - ln_hs)
+            ln_ratio = self.beta * np.where(high == low, 0.0, np.log1p((high - low) / low))
+            ln_x_high = self.beta * (np.log(high) - ln_hs)
+        z = (self.alpha + 1 + power) / self.beta
+        return self.ln_a + (1 + power) * ln_hs + log_gamma_between(z, ln_x, ln_x_high, ln_ratio)
+
+    def normalised_to_pdf(self, mmin: float, mmax: float = math.inf) -> "MRP":
+        """The same shape, with unit integral between the limits."""
+        return self.normalised_to_counts(1, volume=1, mmin=mmin, mmax=mmax)
+
+    def normalised_to_counts(
+        self, count: float, *, volume: float, mmin: float, mmax: float = math.inf
+    ) -> "MRP":
+        """The same shape, expecting `count` haloes between the limits in `volume`."""
+        return self._rescaled(math.log(count / volume), self.log_integral(mmin, mmax), "number")
+
+    def normalised_to_mean_density(self, omega_m: float) -> "MRP":
+        """The same shape, with all matter in haloes. In h units; needs α > −2."""
+        total = self.log_integral(0, math.inf, power=1)
+        return self._rescaled(math.log(omega_m * CRITICAL_DENSITY), total, "mass")
+
+    def _rescaled(self, wanted: float, present: Floats, what: str) -> "MRP":
+        if not np.isfinite(present):
+            raise InputError(f"the total {what} of haloes is zero or diverges for {self}")
+        return replace(self, ln_a=self.ln_a + wanted - float(present))
+
+    def truncated(self, mmin: float, mmax: float = math.inf) -> "TruncatedMRP":
+        """The probability distribution of one halo's mass between the limits."""
+        from mrpfit.engine.models.truncated import TruncatedMRP
+
+        return TruncatedMRP(self.normalised_to_pdf(mmin, mmax), mmin, mmax)

@@ -1,0 +1,1 @@
+"""How haloes are observed: volume, selection, mass errors and cosmic variance."""

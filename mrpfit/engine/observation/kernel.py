@@ -1,0 +1,153 @@
+"""The integrals over true mass (§3), as matrices that act on dn/dlog10 M at shared points.
+
+Wide normal errors are summed on one quadrature. Errors too narrow for it, and other shapes, get
+a quadrature of their own, to which dn/dlog10 M is interpolated.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import PANEL_WIDTH, Panels, even_edges, mass_panels
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.scatter import Scatter
+from mrpfit.errors import InputError
+
+_NARROW = 0.05
+_PANEL_IN_SIGMAS = 4
+_FINE_WIDTH = 0.15
+# The kernel serves observed masses this far beyond the lightest and heaviest halo.
+MARGIN = 1.0
+_FURTHEST_SCATTER = 30.0
+_NEGLIGIBLE = -300.0
+_ROWS_AT_ONCE = 512
+# Narrow errors blur a limit over these distances, which the quadrature must then resolve.
+_NEAR_LIMIT = np.outer([-1, 1], 0.3 / 3.0 ** np.arange(6)).ravel()
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`masses` and `weights` are the shared quadrature; `fine` holds the interpolation's nodes."""
+
+    observation: Observation
+    scatter: Scatter
+    masses: Floats
+    weights: Floats
+    fine: Panels | None
+
+    @classmethod
+    def covering(
+        cls, observation: Observation, scatter: Scatter, observed: Floats, traits: Floats
+    ) -> "Kernel":
+        """For haloes within the ranges of these observed log masses and traits."""
+        sigmas, residuals = scatter.sigma(traits), scatter.residuals
+        reach = scatter_reach(scatter, sigmas.max())
+        floor = max(observation.on_true.lightest, scatter.lightest)
+        limits = np.array([observation.lightest_observed, observation.log_mmax])
+        low = max(floor, limits[0] - reach)
+        start = max(low, observed.min() - 0.3)
+
+        local = _is_local(scatter, sigmas)
+        width = np.clip(_PANEL_IN_SIGMAS * sigmas.min(), _PANEL_IN_SIGMAS * _NARROW, PANEL_WIDTH)
+        if scatter.modelled or residuals.custom is not None:
+            width = _PANEL_IN_SIGMAS * _NARROW
+        edges = list(mass_panels(start, observed.max() + 0.3, limits[1] + reach, width).edges)
+        while edges[0] > low:
+            # Only wide errors reach far below the data.
+            edges.insert(0, max(low, edges[0] - np.clip(0.4 * (start - edges[0]), width, 1)))
+        breaks, fine = [observation.on_true.breaks], None
+        if local.any():
+            breaks += [observation.on_observed.breaks, limits, np.add.outer(limits, _NEAR_LIMIT)]
+            beyond = scatter_reach(scatter, max(sigmas[local].max(), _NARROW))
+            lightest = max(low, observed.min() - MARGIN - beyond)
+            heaviest = max(min(observed.max() + MARGIN, limits[1]) + beyond, lightest + 0.01)
+            fine = Panels(even_edges(lightest, heaviest, _FINE_WIDTH))
+        masses, weights = Panels(np.array(edges)).rule(np.concatenate(breaks, axis=None))
+        return cls(observation, scatter, masses, weights, fine)
+
+    @cached_property
+    def points(self) -> Floats:
+        return self.masses if self.fine is None else np.r_[self.masses, self.fine.points]
+
+    @cached_property
+    def _log_weights(self) -> Floats:
+        selected = self.observation.on_true.log_fraction(self.masses)
+        return np.log(self.weights * self.observation.volume) + selected
+
+    def rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+        """(J, K) rows and (J,) log scales: n(m′, trait) = e^scale · row · dn/dlog10 M.
+
+        n leaves out the limits and any selection on observed mass.
+        """
+        rows, scales = np.zeros((len(observed), len(self.points))), np.zeros(len(observed))
+        local = _is_local(self.scatter, self.scatter.sigma(traits)) & (self.fine is not None)
+        for wanted, method, columns in (
+            (~local, self._shared_rows, slice(len(self.masses))),
+            (local, self._local_rows, slice(len(self.masses), None)),
+        ):
+            chosen = np.flatnonzero(wanted)
+            for start in range(0, len(chosen), _ROWS_AT_ONCE):
+                part = chosen[start : start + _ROWS_AT_ONCE]
+                rows[part, columns], scales[part] = method(observed[part], traits[part, None])
+        return rows, scales
+
+    def exposure(self, trait: float) -> Floats:
+        """The (K,) row that gives the expected count if every halo had this trait."""
+        observation, traits = self.observation, np.array([trait])
+        row = np.exp(self._log_weights + self.scatter.log_chance(traits, self.masses))
+        limits = [observation.log_mmin, observation.log_mmax]
+        if np.isfinite(limits).any() or observation.on_observed is observation.selection:
+            sigmas = self.scatter.sigma(traits).repeat(len(row))
+            breaks = np.sort(np.r_[limits, observation.on_observed.breaks])
+            observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, +1)
+            row *= (chances * np.exp(observation.log_accepted(observed))).sum(axis=1)
+        return np.r_[row, np.zeros(len(self.points) - len(row))]
+
+    def _shared_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+        sigmas = self.scatter.sigma(traits)
+        logs = self.scatter.residuals.log_pdf((observed[:, None] - self.masses) / sigmas)
+        logs += self._log_weights + self.scatter.log_chance(traits, self.masses)
+        rows, scales = _normalised(logs)
+        return rows, scales - np.log(sigmas[:, 0])
+
+    def _local_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+        assert self.fine is not None
+        scatter, selection = self.scatter, self.observation.on_true
+        sigmas = scatter.sigma(traits[:, 0])
+        masses, chances = scatter.residuals.rule(observed, sigmas, selection.breaks, -1)
+        with np.errstate(divide="ignore"):
+            logs = np.log(chances) + selection.log_fraction(masses)
+        weights, scales = _normalised(logs + scatter.log_chance(traits, masses))
+        indices, basis = self.fine.basis(np.clip(masses.ravel(), *self.fine.edges[[0, -1]]))
+        size = len(self.fine.points)
+        indices += (size * np.arange(len(observed))).repeat(masses.shape[1])[:, None]
+        basis *= weights.reshape(-1, 1)
+        rows = np.bincount(indices.ravel(), basis.ravel(), size * len(observed)).astype(float)
+        return rows.reshape(-1, size), scales + math.log(self.observation.volume)
+
+
+def scatter_reach(scatter: Scatter, sigma: float) -> float:
+    """How far in dex a halo can scatter."""
+    reach = scatter.residuals.reach * sigma
+    if scatter.residuals.custom is not None and not reach <= _FURTHEST_SCATTER:
+        raise InputError(
+            "the expected number of haloes diverges: the tails of `error_distribution` are so "
+            "heavy that ever lighter haloes scatter in; truncate it"
+        )
+    return max(reach, 1e-6)
+
+
+def _is_local(scatter: Scatter, sigmas: Floats) -> np.ndarray:
+    return (sigmas < _NARROW) | (scatter.residuals.custom is not None)
+
+
+def _normalised(logs: Floats) -> tuple[Floats, Floats]:
+    peaks = logs.max(axis=1)
+    logs -= peaks[:, None]
+    # Subnormal numbers would slow every later product.
+    rows = np.exp(logs, out=np.zeros_like(logs), where=logs > _NEGLIGIBLE)
+    totals = rows.sum(axis=1)
+    return rows / totals[:, None], peaks + np.log(totals)

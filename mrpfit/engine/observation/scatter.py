@@ -1,0 +1,137 @@
+"""How an observed log mass scatters about the true one."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
+
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import Panels, even_edges, legendre_rule
+
+# Integrals over the errors reach this many standard deviations, or the same quantile.
+REACH = 10
+_LOCAL_ORDER = 6
+_SOFTENING = 0.01
+_TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The distribution of (observed − true) / σ: normal, or a frozen one of scipy.stats."""
+
+    custom: Any = None
+
+    def log_pdf(self, residual: Floats) -> Floats:
+        if self.custom is None:
+            return -(residual**2) / 2 - math.log(2 * math.pi) / 2
+        with np.errstate(divide="ignore"):
+            return self.custom.logpdf(residual)
+
+    def matching(self, normal: Floats) -> Floats:
+        """The residuals at the same quantiles as these draws of a unit normal."""
+        if self.custom is None:
+            return normal
+        tail = scipy.special.ndtr(-np.abs(normal))
+        return np.where(normal < 0, self.custom.ppf(tail), self.custom.isf(tail))
+
+    @cached_property
+    def edges(self) -> Floats:
+        return self.matching(even_edges(-REACH, REACH, 2 if self.custom is None else 1))
+
+    @property
+    def reach(self) -> float:
+        return float(np.abs(self.edges).max())
+
+    def rule(
+        self, centres: Floats, sigmas: Floats, breaks: Floats, sign: int
+    ) -> tuple[Floats, Floats]:
+        """Points centre + sign · σ · residual and their probabilities, a row for each centre.
+
+        No panel straddles one of the sorted `breaks`.
+        """
+        sigmas = np.maximum(sigmas, _TINY)
+        first, last = (np.searchsorted(breaks, centres + k * self.reach * sigmas) for k in (-1, 1))
+        near = breaks.take(first[:, None] + np.arange((last - first).max()), mode="clip")
+        cuts = np.clip(sign * (near - centres[:, None]) / sigmas[:, None], *self.edges[[0, -1]])
+        edges = np.sort(np.hstack([np.tile(self.edges, (len(centres), 1)), cuts]))
+        nodes, weights = legendre_rule(_LOCAL_ORDER)
+        widths = np.diff(edges)[..., None]
+        residuals = (edges[:, :-1, None] + widths * nodes).reshape(len(centres), -1)
+        chances = (widths * weights).reshape(residuals.shape) * np.exp(self.log_pdf(residuals))
+        return centres[:, None] + sign * sigmas[:, None] * residuals, chances
+
+
+NORMAL = Residuals()
+
+
+class Scatter(Protocol):
+    """Each halo has a *trait*, an observable that sets its error: the error itself, or richness."""
+
+    @property
+    def residuals(self) -> Residuals: ...
+
+    @property
+    def modelled(self) -> bool:
+        """Whether the model predicts the traits, rather than taking them as given."""
+
+    @property
+    def lightest(self) -> float:
+        """The true log mass below which no halo is seen."""
+
+    @property
+    def sigma_range(self) -> tuple[float, float]:
+        """The least and greatest error among all haloes."""
+
+    def sigma(self, traits: Floats) -> Floats: ...
+
+    def log_chance(self, traits: Floats, log_mass: Floats) -> Floats:
+        """ln of how the chance of each trait depends on true mass; the arguments broadcast."""
+
+    def log_detected(self, log_mass: Floats) -> Floats:
+        """ln of the chance of any trait that enters the catalogue."""
+
+    def classes(self) -> tuple[Floats, Floats]:
+        """Traits and weights: a quadrature over all that enter the catalogue."""
+
+    def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
+        """A trait for each halo, given that it enters the catalogue."""
+
+
+def error_trait(sigma: Floats) -> Floats:
+    """A scale on which the likelihood is smooth from no error to several dex."""
+    return np.log(sigma + _SOFTENING)
+
+
+@dataclass(frozen=True)
+class MassErrors:
+    """Errors that do not depend on true mass, spread evenly over `sigma_range` among all haloes.
+
+    A catalogue that lists each halo's error needs no range.
+    """
+
+    sigma_range: tuple[float, float] = (0.0, 0.0)
+    residuals: Residuals = NORMAL
+    modelled: bool = False
+    lightest: float = -math.inf
+
+    def sigma(self, traits: Floats) -> Floats:
+        return np.abs(np.exp(traits) - _SOFTENING)
+
+    def log_chance(self, traits: Floats, log_mass: Floats) -> Floats:
+        return np.zeros(1)
+
+    def log_detected(self, log_mass: Floats) -> Floats:
+        return np.zeros_like(log_mass)
+
+    def classes(self) -> tuple[Floats, Floats]:
+        low, high = self.sigma_range
+        if low == high:
+            return error_trait(np.array([low])), np.ones(1)
+        panels = Panels(even_edges(low, high, 0.4), order=8)
+        return error_trait(panels.points), panels.weights / (high - low)
+
+    def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
+        return error_trait(rng.uniform(*self.sigma_range, len(log_mass)))

@@ -1,1 +1,0 @@
-"""One module per subcommand, and the steps they share: settings in, results out."""

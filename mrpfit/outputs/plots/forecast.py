@@ -1,0 +1,154 @@
+"""A forecast's fractional errors across its designs, and App. B's comparison of the forms."""
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrpfit.engine.models.model import MRP_FORM
+from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
+from mrpfit.outputs.text.fit import Summary
+from mrpfit.outputs.text.forecast import design_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LINES = 18
+_LINE_STYLES = ("-", "--", ":")
+
+
+def forecast_plot_stems(designs: list[dict[str, Any]]) -> list[str]:
+    return ["forecast", "reparameterisations"] if _axis(designs) == "log_mmin" else ["forecast"]
+
+
+def _axis(designs: list[dict[str, Any]]) -> str | None:
+    """The setting to plot against."""
+    numeric = [
+        key for key in designs[0] if all(isinstance(each[key], int | float) for each in designs)
+    ]
+    return next((key for key in ("mag_limit", "log_mmin", *numeric) if key in numeric), None)
+
+
+def plot_forecast(summary: Summary) -> dict[str, bytes]:
+    entries, per_h = summary["forecasts"], summary["units"]["system"] == "h"
+    along = _axis([entry["design"] for entry in entries])
+    if along is None:
+        return _plot_bars(summary)
+    lines: dict[str, list[Summary]] = {}
+    for entry in sorted(entries, key=lambda each: each["design"][along]):
+        others = (
+            f"{key} {design_text(value)}" for key, value in entry["design"].items() if key != along
+        )
+        lines.setdefault(", ".join(others), []).append(entry)
+    named = {"mag_limit": "limiting magnitude", "log_mmin": mass_label(per_h, r"M_\mathrm{min}")}
+    label = named.get(along, literal(along))
+    files = _plot_errors(summary, dict(list(lines.items())[:_MOST_LINES]), along, label)
+    first = next(iter(lines.values()))
+    return files | (_plot_forms(summary, first, label) if along == "log_mmin" else {})
+
+
+def _fractions(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
+    errors = np.array([entry["errors"][name] for entry in entries], dtype=float)
+    return np.where(errors > 0, errors, np.nan) / (abs(summary["mass_function"][name]) or np.nan)
+
+
+def _plot_errors(
+    summary: Summary, lines: dict[str, list[Summary]], along: str, label: str
+) -> dict[str, bytes]:
+    def draw(figure: "Figure") -> None:
+        grid: Any = figure.subplots(2, 2, sharex=True)
+        for axes, parameter in zip(grid.flat, MRP_FORM.parameters, strict=True):
+            drawn = []
+            for index, (name, entries) in enumerate(lines.items()):
+                x = np.array([entry["design"][along] for entry in entries])
+                y, shade = _fractions(summary, entries, parameter.name), colour(index)
+                flagged = np.array([bool(entry["flags"]) for entry in entries])
+                axes.plot(
+                    x, y, color=shade, ls=_LINE_STYLES[index // 6], lw=1.1, label=literal(name)
+                )
+                axes.plot(x[~flagged], y[~flagged], "o", ms=3, color=shade)
+                axes.plot(x[flagged], y[flagged], "x", ms=5, color=shade)
+                drawn += list(y[np.isfinite(y) & ~(flagged & bool(summary["best"]))])
+            if not drawn:
+                axes.text(0.5, 0.5, "fixed or unknown", ha="center", transform=axes.transAxes)
+            elif max(drawn) > 5 * min(drawn):
+                axes.set(
+                    yscale="log", ylim=(min(drawn) / 1.2, min(1.2 * max(drawn), 1e6 * min(drawn)))
+                )
+            if x.min() > 0 and x.max() > 20 * x.min():
+                axes.set_xscale("log")
+            axes.set_ylabel(rf"fractional error of ${parameter.label}$")
+        if len(lines) > 1:
+            figure.legend(
+                *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3
+            )
+        any_flagged = any(entry["flags"] for entry in summary["forecasts"])
+        figure.supxlabel(label + "  (crosses: flagged designs)" * any_flagged, fontsize=11)
+
+    return render("forecast", (7.6, 6), draw)
+
+
+def _plot_bars(summary: Summary) -> dict[str, bytes]:
+    entries = summary["forecasts"][:_MOST_LINES]
+
+    def draw(figure: "Figure") -> None:
+        axes = figure.subplots()
+        for index, entry in enumerate(entries):
+            fractions = [_fractions(summary, [entry], name)[0] for name in MRP_FORM.names]
+            words = [
+                *(str(design_text(value)) for value in entry["design"].values()),
+                *entry["flags"],
+            ]
+            label = literal(", ".join([f"{entry['n_halos']:,.0f} haloes", *words]))
+            places = np.arange(4) + 0.8 * (index + 0.5) / len(entries) - 0.4
+            bars = axes.bar(
+                places,
+                np.nan_to_num(fractions),
+                0.7 / len(entries),
+                color=colour(index),
+                label=label,
+            )
+            axes.bar_label(
+                bars, [f"{each:.2g}" * (each > 0) for each in map(float, fractions)], fontsize=8
+            )
+        axes.set_xticks(range(4), [f"${parameter.label}$" for parameter in MRP_FORM.parameters])
+        axes.tick_params(axis="x", which="both", length=0)
+        axes.set_ylabel("fractional error")
+        axes.legend()
+
+    return render("forecast", (5.4, 4), draw)
+
+
+def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[str, bytes]:
+    x, symbols = [entry["design"]["log_mmin"] for entry in entries], (r"\log\mu", r"\nu", r"\delta")
+    truth = list(summary["mass_function"].values())
+    forms = {"MRP": [(truth, entry["covariance"]) for entry in entries]}
+    for name, form in entries[0]["reparameterisations"].items():
+        if form["exists"]:
+            values = [each["value"] for each in form["parameters"].values()]
+            forms[name] = [
+                (values, entry["reparameterisations"][name]["covariance"]) for entry in entries
+            ]
+
+    def draw(figure: "Figure") -> None:
+        grid: Any = figure.subplots(2, 3, sharex=True)
+        for index, (name, pairs) in enumerate(forms.items()):
+            covariances = np.array([covariance for _, covariance in pairs], dtype=float)
+            errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+            errors = np.where(errors > 0, errors, np.nan)
+            style = {"color": colour(index), "lw": 3.4 - 0.8 * index, "label": name}
+            for column, (i, j) in enumerate(combinations(range(3), 2)):
+                grid[0, column].plot(
+                    x, np.log10(errors[:, column] / (abs(pairs[0][0][column]) or 1)), **style
+                )
+                grid[0, column].set_ylabel(
+                    rf"$\log_{{10}}$ fractional error of ${symbols[column]}$"
+                )
+                grid[1, column].plot(x, covariances[:, i, j] / errors[:, i] / errors[:, j], **style)
+                grid[1, column].set(
+                    ylabel=f"correlation of ${symbols[i]}$, ${symbols[j]}$", ylim=(-1.05, 1.05)
+                )
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        figure.supxlabel(label, fontsize=11)
+
+    return render("reparameterisations", (9.5, 5.8), draw)

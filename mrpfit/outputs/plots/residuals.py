@@ -1,0 +1,58 @@
+"""How far the MRP lies from theoretical mass functions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 36
+
+
+@dataclass(frozen=True)
+class Residual:
+    """ln(MRP / theory) for the fit and for Table 3. Those with one `panel` are drawn together."""
+
+    panel: str
+    label: str
+    log_mass: Floats
+    fitted: Floats
+    table3: Floats
+
+
+def plot_residuals(residuals: Sequence[Residual], model: str, *, per_h: bool) -> dict[str, bytes]:
+    titles = list(dict.fromkeys(each.panel for each in residuals))[:_MOST_PANELS]
+    columns = math.ceil(math.sqrt(len(titles)))
+    rows = math.ceil(len(titles) / columns)
+
+    def draw(figure: "Figure") -> None:
+        grid: Any = figure.subplots(rows, columns, sharey=True, squeeze=False)
+        for axes in grid.flat[len(titles) :]:
+            axes.set_visible(False)
+        for axes, title in zip(grid.flat, titles, strict=False):
+            own = [each for each in residuals if each.panel == title]
+            axes.axhspan(-5, 5, color="0.92", lw=0)
+            axes.axhline(0, color="black", lw=0.6)
+            for index, each in enumerate(own):
+                label = f"{each.label}: {np.sqrt(np.mean(each.fitted**2)):.1%} rms"
+                axes.plot(
+                    each.log_mass, 100 * np.expm1(each.fitted), color=colour(index), label=label
+                )
+            formulae = 100 * np.expm1(np.minimum(own[0].table3, 5))
+            if (np.abs(formulae) < 12).mean() > 0.5:
+                axes.plot(own[0].log_mass, formulae, ":", color="0.3", label="Table 3")
+            axes.set_title(title, fontsize=10)
+            axes.legend(loc="lower center", fontsize=7.5, labelspacing=0.15)
+        reach = 100 * max(0.08, 1.1 * max(np.abs(each.fitted).max() for each in residuals))
+        grid[0, 0].set_ylim(-1.8 * reach, reach)
+        figure.supxlabel(mass_label(per_h), fontsize=11)
+        figure.supylabel(f"MRP / {literal(model)} $-$ 1  [%]", fontsize=11)
+
+    return render("residuals", (1.8 + 3.1 * columns, 1.2 + 2.3 * rows), draw)

@@ -1,0 +1,51 @@
+"""A forecast as columns, for its printed table and its CSV file."""
+
+from typing import Any
+
+from mrpfit.outputs.text.fit import Summary, aligned, closing_line
+
+
+def forecast_columns(summary: Summary) -> dict[str, list[Any]]:
+    entries = summary["forecasts"]
+    columns = _design_columns(entries)
+    for name in entries[0]["errors"]:
+        columns[f"error_{name}"] = [entry["errors"][name] for entry in entries]
+    for name in entries[0]["derived"]:
+        columns[f"error_{name}"] = [entry["derived"][name]["error"] for entry in entries]
+    best = (summary["best"] or {}).items()
+    columns["flags"] = [" ".join(entry["flags"]) for entry in entries]
+    columns["best_for"] = [
+        " ".join(name for name, chosen in best if chosen == index) for index in range(len(entries))
+    ]
+    return columns
+
+
+def forecast_table(summary: Summary) -> str:
+    entries, columns = summary["forecasts"], forecast_columns(summary)
+    shown = [*_design_columns(entries), *(f"error_{name}" for name in summary["mass_function"])]
+    shown += [key for key in ("flags", "best_for") if any(columns[key]) and len(entries) > 1]
+    rows = [[key.removeprefix("error_") for key in shown]]
+    rows += [[_cell(columns[key][index]) for key in shown] for index in range(len(entries))]
+    truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
+    return "\n".join(
+        [f"Expected errors for {truth}", "", *aligned(rows), "", closing_line(summary)]
+    )
+
+
+def design_text(value: Any) -> Any:
+    return " to ".join(f"{end:g}" for end in value) if isinstance(value, list) else value
+
+
+def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
+    columns = {
+        key: [design_text(entry["design"][key]) for entry in entries]
+        for key in entries[0]["design"]
+    }
+    facts = ["mag_limit", "min_members", "area"] * ("area" in entries[0]) + ["n_halos"]
+    return columns | {key: [entry[key] for entry in entries] for key in facts}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
+    return "-" if value is None else str(value)

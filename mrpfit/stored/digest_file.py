@@ -1,0 +1,92 @@
+"""A saved digest: the tally of a catalogue or a part of one, and the settings that made it."""
+
+import json
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from mrpfit.catalogs.tables.hdf5 import attribute, open_hdf5
+from mrpfit.datasets.reading.one_pass import Tally
+from mrpfit.datasets.reading.row_filter import Census
+from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
+from mrpfit.engine.digest.pair_digest import PairDigest
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError
+from mrpfit.stored.columns import write_columns
+from mrpfit.stored.formats import DIGEST, check_version
+from mrpfit.stored.serialise import plain
+
+
+@dataclass(frozen=True)
+class SavedDigest:
+    """`about` is alike in all parts: the `settings`, `units`, `facts`, `warnings` and `source`."""
+
+    tally: Tally
+    about: dict[str, Any]
+    part: tuple[int, int]
+
+
+def write_digest(stream: IO[bytes], saved: SavedDigest, tables: dict[str, Floats]) -> None:
+    datasets = tables | _datasets(saved.tally, "")
+    census = vars(saved.tally.census) | {"ends": None}
+    datasets["about"] = np.array(json.dumps(plain(saved.about)), dtype=h5py.string_dtype())
+    datasets["unfitted_ends"] = np.array(saved.tally.census.ends)
+    attributes = {
+        "part": saved.part,
+        "census": json.dumps(census),
+        **asdict(saved.tally.digest.scale),
+    }
+    write_columns(stream, DIGEST, [], attributes=attributes, units={}, extras=datasets)
+
+
+def read_digest(path: Path) -> SavedDigest:
+    with open_hdf5(path) as file:
+        check_version(DIGEST, attribute(file, "/", "format_version"), path)
+        try:
+            counted = json.loads(file.attrs["census"])
+            census = Census(
+                counted["n_rows"],
+                Counter(counted["rows"]),
+                Counter(counted["halos"]),
+                tuple(file["unfitted_ends"][:].tolist()),
+                tuple(counted["warnings"]),
+            )
+            scale = MassScale(float(file.attrs["shift"]), bool(file.attrs["log"]))
+            part, parts = file.attrs["part"].tolist()
+            return SavedDigest(
+                _tally(file, scale, census), json.loads(file["about"][()]), (part, parts)
+            )
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{path} is a damaged digest ({error}); make it again") from None
+
+
+def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
+    digest = tally.digest
+    datasets: dict[str, np.ndarray] = {
+        f"{prefix}mass/ends": np.array([digest.lightest, digest.heaviest])
+    }
+    parts: dict[str, MassDigest | PairDigest] = {
+        f"pairs/{key}": each for key, each in tally.pairs.items()
+    }
+    for name, each in (parts | {"mass": digest}).items():
+        datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
+    for index, region in tally.regions.items():
+        datasets |= _datasets(region, f"regions/{index}/")
+    return datasets
+
+
+def _tally(group: h5py.Group, scale: MassScale, census: Census) -> Tally:
+    mass = group["mass"]
+    pairs = {
+        name: PairDigest(scale, each["cells"][:], each["moments"][:])
+        for name, each in group.get("pairs", {}).items()
+    }
+    digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
+    regions = {
+        int(name): _tally(each, scale, Census()) for name, each in group.get("regions", {}).items()
+    }
+    return Tally(digest, census, pairs, regions)

@@ -1,0 +1,144 @@
+"""Tell from its content whether mrpfit wrote a file. When in doubt, it did not."""
+
+import csv
+import hashlib
+import json
+import re
+import struct
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from mrpfit.stored.formats import CATALOG, CHAIN, DEBIASED, StoredFormat
+
+CONFIG_NAME, SUMMARY_NAME, CHAIN_NAME = "config.yaml", "summary.json", "chain.h5"
+CONFIG_MARK = "# Resolved by mrpfit"
+PLOT_NAME = re.compile(
+    r"(fit|posterior|corner|traces|forecast|reparameterisations|residuals|smhm)\.(png|pdf)"
+)
+DEBIASED_NAME = re.compile(r"debiased_masses(_\d+)?\.h5")
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_MOST_BYTES = 1 << 28
+_PARAMETER = rb"(log_(hs|mstar|phi\w+)|alpha\w*|beta|ln_a|mass_offset_\d+|mode_\d+_\d+)"
+_GETDIST = {
+    "chain.txt": rb"# weight minuslogpost %b( \w+)*\n1 .*" % _PARAMETER,
+    "chain.paramnames": rb"%b\*?\t\S+\n(\w+\*?\t[^\t\n]+\n)*|mass_offset_\d+\t.*" % _PARAMETER,
+    "chain.ranges": rb"%b( [-+.e\d]+){2}\n(\w+( [-+.e\d]+){2}\n)*" % _PARAMETER,
+}
+_TABLE_HEADERS = {
+    "smhm.csv": r"log_halo_mass,log_stellar_mass,(\w+,)*log_ratio,log_ratio_M13(,log_ratio_\w+)+",
+    "forecast.csv": r".*error_ln_a,(error_\w+,)+flags,best_for",
+}
+
+
+def is_own_result(path: Path) -> bool:
+    """Whether this is the file that mrpfit writes under this name in a results folder."""
+    check = _check_for(path.name)
+    try:
+        return bool(check and path.is_file() and check(path))
+    except (OSError, ValueError, csv.Error, RecursionError):
+        return False
+
+
+def _check_for(name: str) -> Callable[[Path], object] | None:
+    if name == CONFIG_NAME:
+        return lambda path: _head(path, 100).startswith(CONFIG_MARK.encode())
+    if name == SUMMARY_NAME:
+        return _is_summary
+    if name == CHAIN_NAME:
+        return lambda path: is_own_stored(path, CHAIN)
+    if DEBIASED_NAME.fullmatch(name):
+        return lambda path: is_own_stored(path, DEBIASED)
+    if PLOT_NAME.fullmatch(name):
+        return _is_plot
+    if name in _GETDIST:
+        return _is_getdist
+    return _is_table if name in _TABLE_HEADERS else None
+
+
+def is_own_stored(path: Path, stored: StoredFormat) -> bool:
+    """Whether mrpfit wrote this HDF5 file, in this format."""
+    try:
+        head = _head(path, 1 << 16) if path.is_file() else b""
+    except OSError:
+        return False
+    if not head.startswith(_HDF5_MAGIC):
+        return False
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            # Users write real catalogues in mrpfit's layout too, so only a mock is its own.
+            drawn = stored is not CATALOG or "mock" in file.attrs
+            return drawn and str(file.attrs.get("format")) == stored.name
+    except (OSError, RuntimeError, KeyError):
+        # A file that was cut off still opens with its format's name.
+        return stored is not CATALOG and stored.name.encode() in head
+
+
+def sealed(name: str, plot: bytes) -> bytes:
+    """A PNG or PDF with a checksum inside it, which any later edit will break."""
+    mark = b"mrpfit\0" + hashlib.sha256(name.encode() + plot).hexdigest().encode()
+    if name.endswith(".png"):
+        chunk = b"tEXt" + mark
+        seal = struct.pack(">I", len(mark)) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    else:
+        seal = b"%" + mark.replace(b"\0", b" ") + b"\n"
+    place = _seal_end(name, plot)
+    return plot[:place] + seal + plot[place:]
+
+
+def _seal_end(name: str, plot: bytes) -> int:
+    """Before the closing chunk or the last pointer, where further bytes move nothing."""
+    return max(len(plot) - 12 if name.endswith(".png") else plot.rfind(b"startxref"), 0)
+
+
+def _is_plot(path: Path) -> bool:
+    plot = _head(path, _MOST_BYTES)
+    if not re.search(rb"mrpfit[\0 ][0-9a-f]{64}", plot):
+        return _beside_results(path) and _is_unsealed_plot(plot)
+    end, length = _seal_end(path.name, plot), len(sealed(path.name, b""))
+    return sealed(path.name, plot[: end - length] + plot[end:]) == plot
+
+
+def _is_unsealed_plot(plot: bytes) -> bool:
+    """Release 0.1.0 sealed no plots. Its PNGs have 170 dpi, and its PDFs STIX and no date."""
+    if plot.startswith(b"\x89PNG"):
+        resolution = b"pHYs" + struct.pack(">II", 6693, 6693)
+        whole = plot.endswith(b"IEND\xaeB`\x82")
+        return whole and b"Software\0Matplotlib" in plot[:300] and resolution in plot[:300]
+    return (
+        b"Matplotlib pdf backend" in plot
+        and b"STIXGeneral" in plot
+        and b"/CreationDate" not in plot
+        and plot.find(b"%%EOF") == len(plot) - len(b"%%EOF\n")
+    )
+
+
+def _is_summary(path: Path) -> bool:
+    summary = json.loads(_head(path, _MOST_BYTES))
+    provenance = isinstance(summary, dict) and summary.get("provenance")
+    return isinstance(provenance, dict) and "mrpfit" in provenance and "format_version" in summary
+
+
+def _is_getdist(path: Path) -> bool:
+    pattern = re.compile(_GETDIST[path.name], re.DOTALL)
+    return _beside_results(path) and bool(pattern.fullmatch(_head(path, 1 << 20)))
+
+
+def _is_table(path: Path) -> bool:
+    """A table to which someone has added a column or a note is theirs."""
+    lines = _head(path, _MOST_BYTES).decode().removesuffix("\n").split("\n")
+    even = len({len(row) for row in csv.reader(lines)}) == 1
+    return even and bool(re.fullmatch(_TABLE_HEADERS[path.name], lines[0]))
+
+
+def _beside_results(path: Path) -> bool:
+    names = (CONFIG_NAME, SUMMARY_NAME, CHAIN_NAME)
+    return any(is_own_result(path.with_name(name)) for name in names)
+
+
+def _head(path: Path, size: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(min(size, path.stat().st_size))

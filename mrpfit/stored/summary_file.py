@@ -1,0 +1,71 @@
+"""Reading a `summary.json` back."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError
+from mrpfit.stored.formats import SUMMARY, check_version
+from mrpfit.units import Units
+
+_MOST_BYTES = 1 << 26
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """The parameters in a summary. `covariance` is None where it is not known."""
+
+    path: Path
+    command: str
+    status: str
+    form: str
+    values: dict[str, float]
+    covariance: Floats | None
+    units: Units
+    diagnostics: dict[str, Any]
+
+
+def read_fit(path: Path) -> StoredFit:
+    """From a summary, or from the folder that holds it."""
+    path = path / "summary.json" if path.is_dir() else path
+    try:
+        with path.open("rb") as file:
+            summary = json.loads(file.read(_MOST_BYTES))
+        check_version(SUMMARY, summary.get("format_version"), path)
+        if "results" in summary:
+            raise InputError(
+                f"{path} holds {len(summary['results'])} mass functions; make it with one "
+                "redshift and cosmology"
+            )
+        values = {name: float(entry["value"]) for name, entry in summary["parameters"].items()}
+        if not all(map(math.isfinite, values.values())):
+            raise ValueError
+        covariance = np.array(summary.get("covariance") or np.nan, dtype=float)
+        known = covariance.shape == (len(values),) * 2 and np.isfinite(covariance).all()
+        units = summary.get("units") or {}
+        return StoredFit(
+            path,
+            command=str(summary.get("command")),
+            status=str(summary.get("status", "ok")),
+            form=str(
+                summary.get("model", {}).get("form", "mrp") if "covariance" in summary else "mrp"
+            ),
+            values=values,
+            covariance=covariance if known else None,
+            units=Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
+            diagnostics=summary.get("diagnostics", {}),
+        )
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise InputError(
+            f"{path} is not a summary.json with parameters, as `fit`, `sample` and "
+            "`params-from-cosmo` write"
+        ) from None
