@@ -36,25 +36,14 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `mrpfit --help` does not wait for numpy.
-_HOMES = {
-    "MRP": "engine.models.mrp",
-    "digest": "commands.digest",
-    "fit": "commands.fit",
-    "forecast": "commands.forecast",
-    "inspect": "commands.inspect",
-    "log_upper_gamma": "engine.numerics.gamma",
-    "mock": "commands.mock",
-    "params_from_cosmo": "commands.params_from_cosmo",
-    "sample": "commands.sample",
-    "smhm": "commands.smhm",
-    "upper_gamma": "engine.numerics.gamma",
-}
+_GAMMA = "engine.numerics.gamma"
+_HOMES = {"MRP": "engine.models.mrp", "log_upper_gamma": _GAMMA, "upper_gamma": _GAMMA}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'mrpfit' has no attribute {name!r}")
-    return getattr(import_module(f"mrpfit.{_HOMES[name]}"), name)
+    return getattr(import_module(f"mrpfit.{_HOMES.get(name, f'commands.{name}')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -7,11 +7,25 @@ _MOST_NAMES_LISTED = 40
 
 
 class InputError(ValueError):
-    """Bad flags, config or input. The message names the cause and the mend."""
+    """Bad flags, config or input. The message names the cause and what to change.
+
+    Examples
+    --------
+    >>> mrpfit.fit("absent.h5")
+    Traceback (most recent call last):
+    mrpfit.errors.InputError: absent.h5: no such file
+    """
 
 
 class OutputError(OSError):
-    """A result could not be written."""
+    """A result could not be written. Earlier files are unchanged.
+
+    Examples
+    --------
+    >>> mrpfit.params_from_cosmo(output="configs/smhm.yaml")
+    Traceback (most recent call last):
+    mrpfit.errors.OutputError: cannot write to configs/smhm.yaml: ... is not a folder
+    """
 
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:

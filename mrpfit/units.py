@@ -45,8 +45,8 @@ class MassUnit:
         # The shortest text that reads back as the same factor.
         short = f"{self.factor:g}".replace("e+", "e")
         factor = short if float(short) == self.factor else repr(self.factor)
-        words = ["log10"] * self.log + [factor] * (self.factor != 1)
-        return " ".join([*words, "Msun/h" if self.per_h else "Msun"])
+        words = ["log10" if self.log else "", factor if self.factor != 1 else ""]
+        return " ".join([*filter(None, words), "Msun/h" if self.per_h else "Msun"])
 
 
 @dataclass(frozen=True)

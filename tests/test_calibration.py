@@ -5,10 +5,14 @@ import pytest
 
 from calibration import CASES, fit_of_mock, pulls_of
 
+MOCKS = 80
+
 
 @pytest.mark.parametrize("case", CASES)
 def test_pulls_have_no_bias_and_unit_spread(case):
     box = CASES[case] | {"box_size": 0.45 * CASES[case]["box_size"]}
-    pulls = pulls_of([fit_of_mock({"box": box}, None, seed) for seed in range(24)])
-    assert np.abs(pulls.mean(axis=0)).max() < 0.7
-    assert (np.abs(pulls.std(axis=0) - 1) < 0.45).all()
+    summaries = [fit_of_mock({"box": box}, None, seed) for seed in range(MOCKS)]
+    pulls = pulls_of(summaries)
+    # Three standard errors of a mean, and 2.5 of a spread.
+    assert np.abs(pulls.mean(axis=0)).max() < 3 / MOCKS**0.5
+    assert np.abs(pulls.std(axis=0) - 1).max() < 2.5 / (2 * MOCKS) ** 0.5

@@ -1,5 +1,7 @@
 """The manual names everything that exists, and its examples run."""
 
+import doctest
+import inspect
 import re
 import shutil
 from importlib import import_module
@@ -59,3 +61,11 @@ def test_a_python_example_runs(code, clone, capsys):
     names = {}
     exec(code, names)
     assert "status: ok" in capsys.readouterr().out or names["result"].status == "ok"
+
+
+@pytest.mark.parametrize("name", sorted(set(mrpfit.__all__) - {"__version__"}))
+def test_each_public_name_has_an_example_that_runs(name, clone):
+    text = inspect.getdoc(getattr(mrpfit, name))
+    test = doctest.DocTestParser().get_doctest(text, {"mrpfit": mrpfit}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    assert attempted and not failed

@@ -1,29 +1,78 @@
 import ast
 import subprocess
 import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+
+import pytest
 
 import mrpfit
+from mrpfit.cli.main import main
 from support import LARGE_BOX, ROOT
 
+PACKAGE = ROOT / "mrpfit"
 MAY_IMPORT = {
-    "cli": {"jobs", "config"},
-    "jobs": {"config", "catalogs", "engine", "outputs"},
-    "config": set(),
-    "catalogs": set(),
+    "cli": {"commands", "outputs", "datasets", "config"},
+    "commands": {"outputs", "analysis", "datasets", "stored", "config", "engine"},
+    "outputs": {"analysis", "datasets", "stored", "config", "engine"},
+    "analysis": {"datasets", "stored", "config", "engine"},
+    "datasets": {"catalogs", "stored", "config", "engine"},
+    "stored": {"engine"},
+    "catalogs": {"stored"},
+    "config": {"engine"},
     "engine": set(),
-    "outputs": {"engine"},
 }
 
 
-def test_imports_run_one_way():
-    for package, allowed in MAY_IMPORT.items():
-        for path in (ROOT / "mrpfit" / package).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                    names = [(prefix + alias.name).split(".") for alias in node.names]
-                    used = {parts[1] for parts in names if parts[0] == "mrpfit"} & set(MAY_IMPORT)
-                    assert used <= allowed | {package}, path
+def imports_of(name, source):
+    """The modules that a module imports anywhere, by absolute or relative names."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+@pytest.fixture(scope="module")
+def graph():
+    sources = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+        for path in PACKAGE.rglob("*.py")
+    }
+    return {name: set(imports_of(name, text)) & sources.keys() for name, text in sources.items()}
+
+
+def test_relative_and_nested_imports_are_seen():
+    source = "def f():\n    from ..cli import main\n    from . import fit"
+    assert {"mrpfit.cli.main", "mrpfit.config.fit"} <= set(imports_of("mrpfit.config.load", source))
+
+
+def test_imports_run_one_way(graph):
+    for name, imported in graph.items():
+        package = name.split(".")[1]
+        used = {each.split(".")[1] for each in imported} & MAY_IMPORT.keys()
+        if package not in ("__init__", "__main__"):
+            assert used <= MAY_IMPORT.get(package, set()) | {package}, name
+
+
+def test_no_import_circle_joins_modules_or_folders(graph):
+    folders = defaultdict(set)
+    for name, imported in graph.items():
+        # The top folder holds both the entry points and the modules that all may import.
+        if name.count(".") > 1:
+            own = name.rpartition(".")[0]
+            folders[own] |= {each.rpartition(".")[0] for each in imported} - {own}
+    for edges in (graph, folders):
+        assert len(list(TopologicalSorter(edges).static_order())) >= len(edges)
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    sizes = Counter(path.parent for path in PACKAGE.rglob("[!_]*.py"))
+    assert max(sizes.values()) <= 16, sizes.most_common(1)
+    commands = {path.stem for path in PACKAGE.glob("commands/[!_]*.py")}
+    assert commands == {name.replace("-", "_") for name in main.commands}
 
 
 def test_every_public_name_loads():

@@ -1,148 +1,144 @@
-"""One design of a forecast: its expected haloes, errors and flags."""
+"""A grid of designs: the errors of each, and the best of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.findings import Findings
+from mrpfit.analysis.forecast_design import FEWEST_HALOS, Forecast, forecast_boxes, forecast_survey
 from mrpfit.analysis.priors import model_of
-from mrpfit.config.forecast import ForecastConfig
-from mrpfit.config.observing import BoxSettings
-from mrpfit.config.survey import DrawnSurveySettings
-from mrpfit.datasets.observing.observation import unused_volume
-from mrpfit.datasets.observing.simulated import Universe, View
-from mrpfit.datasets.observing.systematics import assemble
-from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.inference.estimates import GaussianEstimate, correlation, describe_derived
-from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
-from mrpfit.engine.likelihood.catalog_terms import LogDensity
-from mrpfit.engine.likelihood.expected import expect, fisher_matrix
-from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models.model import MRP_FORM
-from mrpfit.engine.models.mrp import MRP
-from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.survey import WHOLE_SKY
+from mrpfit.config.fields import Settings
+from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
+from mrpfit.datasets.observing.simulated import MockUniverse
+from mrpfit.datasets.observing.surveys import thick_slice_warnings
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.errors import InputError
+from mrpfit.progress import progress
+from mrpfit.stored.serialise import plain
 
-FEWEST_HALOS = 100
+_FLAGS = {
+    "exceeds_sky": "more than the whole sky is needed",
+    "too_few_halos": f"under {FEWEST_HALOS} haloes are too few for a Gaussian forecast",
+    "unconstrained": "the data would not fix the cut-off, so a Gaussian forecast does not hold",
+}
+# Beyond this fractional error of β the real scatter is skewed, and wider than the forecast.
+_SKEWED = 0.25
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """`laplace` is in the reported parameters, of which those in `free` are independent."""
+class DesignGrid:
+    """A checked config. `designs` holds the settings in which its designs differ."""
 
-    entry: dict[str, Any]
-    laplace: Laplace
-    free: np.ndarray
-    warnings: Sequence[str]
-    thickness: float = 1.0
+    def __init__(self, config: ForecastConfig) -> None:
+        self.config = config
+        self.universe = universe = MockUniverse.of(
+            config, config.survey[0] if config.survey else None
+        )
+        if all(each.prior.fixed for each in model_of(config.model, universe.units).parameters):
+            raise InputError("model.fixed leaves no parameter to forecast")
+        if config.model.form.lower() != "mrp":
+            raise InputError("model.form: a forecast is for the MRP")
+        if config.mass_function is None and len({each.z_range for each in config.survey or ()}) > 1:
+            raise InputError("a grid over `z_range` needs one `mass_function` for all its designs")
+        variants: Sequence[Sequence[Any]] = config.box or [config.survey or ()]
+        if math.prod(map(len, variants)) > MOST_DESIGNS:
+            raise InputError(f"box: a grid must have from 1 to {MOST_DESIGNS} designs")
+        self._grid = list(product(*variants))
+        for settings in self._grid[0]:
+            universe.view(settings)
+        self.designs = _differences(self._grid)
 
-    @property
-    def log_volume(self) -> float:
-        """Of the error ellipsoid."""
-        return np.linalg.slogdet(self.laplace.covariance[np.ix_(self.free, self.free)])[1] / 2
-
-
-def forecast_boxes(
-    config: ForecastConfig, universe: Universe, boxes: Sequence[BoxSettings]
-) -> Forecast:
-    views = [universe.view(box) for box in boxes]
-    posterior, theta, counts, _ = _expected(config, universe, views)
-    described = [
-        {"volume": view.observation.volume, "n_halos": count}
-        | box.model_dump(exclude_none=True, exclude={"volume"})
-        | _closed_form(box, view.observation, universe.function.mrp)
-        for box, view, count in zip(boxes, views, counts, strict=True)
-    ]
-    facts = described[0] if len(boxes) == 1 else {"boxes": described, "n_halos": sum(counts)}
-    warnings = [warning for box in boxes for warning in unused_volume(box, "box")]
-    return _forecast(posterior, Laplace.at(posterior, theta), facts, warnings)
-
-
-def forecast_survey(
-    config: ForecastConfig, universe: Universe, settings: DrawnSurveySettings
-) -> Forecast:
-    view = universe.view(settings)
-    posterior, theta, (count,), nodes = _expected(config, universe, [view])
-    assert view.survey and nodes
-    hessian = None
-    if config.smhm_follows:
-
-        def model(at: Floats) -> tuple[LogDensity, Observation]:
-            halos = MRP(*posterior.reported(at)[:4].tolist())
-            return posterior.seen_by(posterior.components[0], at), universe.survey(
-                settings, halos
-            ).observation
-
-        hessian = -np.diag(posterior.prior_precision) - fisher_matrix(nodes, theta, model)
-    facts = view.survey.facts | {"n_halos": count}
-    forecast = _forecast(
-        posterior, Laplace.at(posterior, theta, hessian), facts, view.survey.warnings
-    )
-    return replace(forecast, thickness=view.survey.thickness())
-
-
-def _expected(
-    config: ForecastConfig, universe: Universe, views: Sequence[View]
-) -> tuple[Posterior, Floats, list[float], Cloud | None]:
-    """The posterior of typical data, its peak, the mean counts, and the first view's nodes."""
-    means = [expect(view.log_density, view.observation) for view in views]
-    # With the modes at zero the counts are the median ones, a little below the mean.
-    typical = [
-        expect(view.fluctuating(np.zeros(view.fluctuation.n_modes)), view.observation)
-        if view.fluctuation
-        else mean
-        for view, mean in zip(views, means, strict=True)
-    ]
-    posterior = assemble(
-        model_of(config.model, universe.units),
-        [each.term for each in typical],
-        [view.offset for view in views],
-        [view.fluctuation for view in views],
-    )
-    theta = posterior.stating(np.r_[universe.function.theta, posterior.prior_mean[4:]])
-    return posterior, theta, [each.n_halos for each in means], typical[0].nodes
-
-
-def _forecast(
-    posterior: Posterior, laplace: Laplace, facts: dict[str, Any], warnings: Sequence[str]
-) -> Forecast:
-    flags = {
-        "exceeds_sky": facts.get("area", 0) > WHOLE_SKY,
-        "too_few_halos": facts["n_halos"] < FEWEST_HALOS,
-        "unconstrained": bool(loose_parameters(posterior, laplace)),
-    }
-    if posterior.form.restated:
-        laplace = laplace.mapped(posterior.reported)
-    # Dropping the modes' rows integrates over them.
-    named = posterior.n_named
-    laplace = Laplace(laplace.theta[:named], laplace.covariance[:named, :named], laplace.peaked)
-    covariance = laplace.covariance if laplace.peaked else laplace.covariance * np.nan
-    entry = facts | {
-        "errors": dict(zip(posterior.names, np.sqrt(np.diag(covariance)), strict=False)),
-        "flags": [flag for flag, raised in flags.items() if raised],
-        "covariance": covariance,
-        "correlation": correlation(covariance),
-        **describe_derived(MRP_FORM, GaussianEstimate(laplace)),
-    }
-    return Forecast(entry, laplace, posterior.free[:4], warnings)
-
-
-def _closed_form(box: BoxSettings, observation: Observation, truth: MRP) -> dict[str, Any]:
-    if not box.selection or box.selection.kappa is None or observation.scatter or box.mass_offset:
-        return {}
-    # Imported here because nothing else needs mpmath.
-    from mrpfit.engine.likelihood.power_law import PowerLawSample
-
-    limits = observation.log_mmin, observation.log_mmax
-    sample = PowerLawSample(
-        observation.volume, box.selection.kappa, box.selection.log_pivot or 0, *limits
-    )
-    return {
-        "closed_form": {
-            "n_halos": sample.count(truth),
-            "log_likelihood": sample.log_likelihood(truth, truth),
-            "hessian": sample.hessian(truth),
+    def forecast(self) -> Findings:
+        config, universe, forecasts = self.config, self.universe, []
+        with progress("forecasting", len(self._grid), "designs") as advance:
+            for parts in self._grid:
+                if config.survey:
+                    forecasts.append(forecast_survey(config, universe, *parts))
+                else:
+                    forecasts.append(forecast_boxes(config, universe, parts))
+                advance(1)
+        pairs, best = list(zip(self.designs, forecasts, strict=True)), _best(forecasts)
+        entries = {
+            "mass_function": universe.function.parameters,
+            "forecasts": [{"design": design} | each.entry for design, each in pairs],
+            "best": best,
         }
+        warnings = [*universe.function.warnings, *_warnings(config, universe, forecasts, best)]
+        warnings += thick_slice_warnings({_name(design): each.thickness for design, each in pairs})
+        gaussian = any(set(each.entry["flags"]) <= {"exceeds_sky"} for each in forecasts)
+        resolved = config.model_copy(update={"h": universe.units.h})
+        return Findings(resolved, entries, warnings, "ok" if gaussian else "unconstrained")
+
+
+def design_text(value: Any) -> Any:
+    return " to ".join(f"{end:g}" for end in value) if isinstance(value, list) else value
+
+
+def _name(design: Mapping[str, Any]) -> str:
+    settings = [f"{key} {design_text(plain(value))}" for key, value in design.items()]
+    return " with ".join(settings) or "this survey"
+
+
+def _differences(grid: Sequence[Sequence[Settings]]) -> list[dict[str, Any]]:
+    def flat(value: Any, key: str) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            return {key.lstrip("."): value}
+        return {
+            name: leaf
+            for part in value
+            for name, leaf in flat(value[part], f"{key}.{part}").items()
+        }
+
+    designs = [
+        {
+            name: leaf
+            for index, section in enumerate(sections)
+            for name, leaf in flat(
+                section.model_dump(exclude_none=True), f"box.{index}" if len(sections) > 1 else ""
+            ).items()
+        }
+        for sections in grid
+    ]
+    keys = dict.fromkeys(key for design in designs for key in design)
+    varying = [key for key in keys if any(each.get(key) != designs[0].get(key) for each in designs)]
+    return [{key: design.get(key) for key in varying} for design in designs]
+
+
+def _best(forecasts: Sequence[Forecast]) -> dict[str, int] | None:
+    """The positions of the best unflagged designs. Overall, that has the least error ellipsoid."""
+    sound = [index for index, each in enumerate(forecasts) if not each.entry["flags"]]
+    if not sound:
+        return None
+    errors = np.array([MRP_MODEL.own(forecasts[index].laplace.errors) for index in sound])
+    best = {
+        name: sound[errors[:, column].argmin()]
+        for column, name in enumerate(MRP_MODEL.names)
+        if errors[0, column]
     }
+    return best | {"overall": min(sound, key=lambda index: forecasts[index].log_volume)}
+
+
+def _warnings(
+    config: ForecastConfig,
+    universe: MockUniverse,
+    forecasts: Sequence[Forecast],
+    best: dict[str, int] | None,
+) -> list[str]:
+    warnings = [warning for each in forecasts for warning in each.warnings]
+    truth = universe.function.parameters
+    for name, value in config.model.fixed.items():
+        if value is not None and not math.isclose(value, truth[name], rel_tol=1e-3):
+            warnings.append(
+                f"a forecast holds {name} at the mass function's {truth[name]:g}, not at {value:g}"
+            )
+    for flag, meaning in _FLAGS.items():
+        if count := sum(flag in each.entry["flags"] for each in forecasts):
+            warnings.append(f"{flag} ({count} of {len(forecasts)} designs): {meaning}")
+    if best and forecasts[best["overall"]].entry["errors"]["beta"] > _SKEWED * truth["beta"]:
+        warnings.append(
+            "beta is only weakly fixed, so real fits will scatter more widely and unevenly than "
+            "this Gaussian forecast says"
+        )
+    return warnings

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.config.fit import SamplerSettings
+from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.convergence import Diagnostics
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.walkers import walk
 from mrpfit.progress import log, progress
-from mrpfit.stored.chain_file import Chain
 
 MIN_EFFECTIVE_SAMPLES = 2000
 _FIRST_CHECK = 600
@@ -41,7 +41,7 @@ def run_chain(
 
 
 def _totals(settings: SamplerSettings) -> Iterator[int]:
-    """Where the run may end. They are fixed, so a resumed run ends where a whole one does."""
+    """The step counts at which the run may end. A resumed run meets the same ones."""
     if settings.steps is None:
         total = _FIRST_CHECK + (settings.burn or 0)
         while total < settings.max_steps:

@@ -1,6 +1,7 @@
-"""Whether a best fit or a chain can be trusted, in words that say what would help."""
+"""Decide whether a best fit or a chain can be trusted, and say what would help."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -31,14 +32,14 @@ class Verdict:
 
     @property
     def note(self) -> str:
-        """What a plot says of it."""
+        """The status as a note on a plot; empty if it is ok."""
         return "" if self.status == "ok" else self.status.replace("_", " ")
 
 
 def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
     posterior, peak = problem.posterior, problem.peak
     loose = loose_parameters(posterior, laplace)
-    names = [posterior.names[each.index] for each in loose]
+    names = [posterior.space.names[each.index] for each in loose]
     if loose:
         causes = "; ".join(_cause(posterior, laplace, each) for each in loose)
         return Verdict(
@@ -51,16 +52,16 @@ def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
         return Verdict("not_converged", [], [f"the search did not reach a maximum; {mend}"])
 
     warnings = []
-    if rival := distant_rival(posterior, problem.guide, peak, laplace):
+    if rival := distant_rival(posterior, problem.rough, peak, laplace):
         values = ", ".join(
             f"{name} = {value:.3g}"
-            for name, value in zip(posterior.form.names, rival.theta, strict=False)
+            for name, value in zip(posterior.model.names, rival.theta, strict=False)
         )
         warnings.append(
             f"a very different model fits almost as well ({values}; ln L lower by "
             f"{peak.value - rival.value:.2f}), so the errors understate the uncertainty"
         )
-    skewed = [posterior.names[index] for index in weakly_fixed(posterior, laplace)]
+    skewed = [posterior.space.names[index] for index in weakly_fixed(posterior, laplace)]
     if skewed:
         warnings.append(
             f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a rough "
@@ -74,9 +75,9 @@ def judge_chain(
 ) -> Verdict:
     """As `judge_peak`, for (n, P) samples. `more` is the further steps that are needed."""
     causes, medians = {}, np.median(samples, axis=0)
-    for index in np.flatnonzero(posterior.free).tolist():
-        parameter, prior = posterior.parameters[index], posterior.priors[index]
-        values, name = samples[:, index], parameter.name
+    for index in np.flatnonzero(posterior.space.free).tolist():
+        parameter = posterior.space.parameters[index]
+        values, name, prior = samples[:, index], parameter.name, parameter.prior
         if values.std() > parameter.loosest_error(medians[index]):
             causes[name] = f"{name} = {medians[index]:.4g} has an error of {values.std():.2g}"
         for bound in (prior.low, prior.high) if prior.default_bounds else ():
@@ -105,20 +106,20 @@ def judge_chain(
 
 
 def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:
-    if dict(zip(posterior.names, theta, strict=True)).get("beta", 0) <= MAX_RESOLVED_BETA:
+    if posterior.space.named(theta).get("beta", 0) <= MAX_RESOLVED_BETA:
         return []
     return [f"beta is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"]
 
 
 def remedy(posterior: Posterior, names: list[str]) -> str:
     """What would help, for these unconstrained parameters."""
-    free = [name for name, is_free in zip(posterior.names, posterior.free, strict=True) if is_free]
-    cut_off = [each.name for each in posterior.parameters if np.isfinite(each.loose)]
+    free = list(compress(posterior.space.names, posterior.space.free))
+    cut_off = [each.name for each in posterior.space.parameters if np.isfinite(each.loose)]
     if not set(names) & set(cut_off):
         return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
     if any(name.startswith("mass_offset") for name in names):
         return "One data set alone cannot fix its `mass_offset`: give that a normal prior"
-    if "beta" not in posterior.names:
+    if "beta" not in posterior.space.names:
         return "Use a form with fewer parameters, fix one, or add data over a wider range of mass"
     example = "beta=0.75" if "beta" in free else f"{cut_off[0]}=VALUE"
     return (
@@ -128,7 +129,7 @@ def remedy(posterior: Posterior, names: list[str]) -> str:
 
 
 def _cause(posterior: Posterior, laplace: Laplace, loose: Looseness) -> str:
-    name, value = posterior.names[loose.index], laplace.theta[loose.index]
+    name, value = posterior.space.names[loose.index], laplace.theta[loose.index]
     if loose.cause == "flat":
         return f"the likelihood has no maximum in {name}"
     if loose.cause == "large_error":

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mrpfit.catalogs.tables.table import Catalog, Chunk, first_rows
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.errors import InputError, listing
 
 _NUMBERED = re.compile(
@@ -18,7 +19,7 @@ _SLICE = "one chunk can be a slice in mass, so all are needed"
 
 
 def set_name(path: Path) -> tuple[Path, int | None]:
-    """What the files of one set share, and this file's number."""
+    """The name pattern that the files of a set share, and this file's number in it."""
     found = _NUMBERED.fullmatch(path.name)
     if not found:
         return path, None
@@ -81,7 +82,7 @@ def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
 
 
 def refuse_copies(catalog: Catalog, columns: Sequence[str]) -> None:
-    """Two files that open with the same rows are one file twice."""
+    """Refuse two files of one catalogue that hold the same rows."""
     seen: dict[bytes, list[Path]] = {}
     for table in catalog.tables if len(catalog.tables) > 1 else ():
         values = first_rows(table, columns, 4096)

@@ -7,13 +7,14 @@ import h5py
 
 from mrpfit.catalogs.chunks import merged, set_name, whole_set
 from mrpfit.catalogs.finders import ahf, gadget, native, rockstar, swift, velociraptor
+from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.tables.fits import FitsTable
-from mrpfit.catalogs.tables.hdf5 import Hdf5Table, open_hdf5
-from mrpfit.catalogs.tables.table import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.pipes import PipedPath
+from mrpfit.stored.hdf5 import open_hdf5
 
 _HDF5_FORMATS = (native, gadget, swift, velociraptor)
 _TEXT_FORMATS = (rockstar, ahf)
@@ -55,14 +56,14 @@ def _in_folder(folder: Path) -> list[Path]:
     for file in sorted(folder.iterdir()):
         if file.is_file() and not file.name.startswith("."):
             sets.setdefault(set_name(file)[0], []).append(file)
-    found, faults = [], []
+    found = []
     for files in sets.values():
         try:
-            found += files * (_open_file(files[0]).format not in PLAIN_FORMATS)
-        except InputError as fault:
-            faults += [fault] * (files[0].suffix in _HDF5_SUFFIXES)
-    if faults:
-        raise faults[0]
+            if _open_file(files[0]).format not in PLAIN_FORMATS:
+                found += files
+        except InputError:
+            if files[0].suffix in _HDF5_SUFFIXES:
+                raise
     if not found:
         raise InputError(
             f"{folder} holds no halo finder's catalogue; name a file, "

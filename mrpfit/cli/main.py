@@ -1,9 +1,8 @@
-"""The subcommands. Each imports its job only when it runs, so that `--help` is instant."""
+"""The subcommands. Each imports its module only when it runs, so that `--help` is instant."""
 
 import atexit
 import gc
 import os
-from functools import partial
 from typing import Any
 
 import click
@@ -54,11 +53,7 @@ def fit(source: str, **flags: Any) -> None:
 
     Writes summary.json, config.yaml and a plot. Numbers in flags are in the working units.
     """
-    from mrpfit.analysis.problem import check_problem
-    from mrpfit.commands.fit import fit as job
-    from mrpfit.config.fit import FitConfig
-
-    run(FitConfig, source, flags, check=check_problem, job=job)
+    run(source, flags)
 
 
 @main.command()
@@ -67,17 +62,13 @@ def fit(source: str, **flags: Any) -> None:
 @options.common
 @click.option("--force", is_flag=True, help="Start afresh if the stored chain is another run's.")
 @options.fitting
-def sample(source: str, force: bool, **flags: Any) -> None:
+def sample(source: str, **flags: Any) -> None:
     """Sample the posterior by MCMC.
 
     Takes the config of `fit`. Runs until converged, or for sampler.steps in total; the same
     command resumes a run that was stopped. Writes chain.h5, summary.json and plots.
     """
-    from mrpfit.commands.sample import check_sample
-    from mrpfit.commands.sample import sample as job
-    from mrpfit.config.fit import FitConfig
-
-    run(FitConfig, source, flags, check=check_sample, job=partial(job, force=force))
+    run(source, flags)
 
 
 @main.command()
@@ -91,11 +82,7 @@ def mock(source: str | None, **flags: Any) -> None:
     The config gives `mass_function`, and `box` or `survey`. `mrpfit fit FILE` needs no more
     than the file.
     """
-    from mrpfit.commands.mock import check_mock
-    from mrpfit.commands.mock import mock as job
-    from mrpfit.config.mock import MockConfig
-
-    run(MockConfig, source, flags, check=check_mock, job=job)
+    run(source, flags)
 
 
 @main.command()
@@ -108,11 +95,7 @@ def forecast(source: str, **flags: Any) -> None:
     Takes the config of `mock`, in which a list of values makes a grid of designs. Writes
     forecast.csv, summary.json and a plot.
     """
-    from mrpfit.commands.forecast import check_forecast
-    from mrpfit.commands.forecast import forecast as job
-    from mrpfit.config.forecast import ForecastConfig
-
-    run(ForecastConfig, source, flags, check=check_forecast, job=job)
+    run(source, flags)
 
 
 @main.command("params-from-cosmo")
@@ -131,11 +114,7 @@ def params_from_cosmo(source: str | None, **flags: Any) -> None:
 
     Its summary.json can be the `mass_function` of `mock`, `forecast` and `smhm`.
     """
-    from mrpfit.commands.params_from_cosmo import check_cosmo
-    from mrpfit.commands.params_from_cosmo import params_from_cosmo as job
-    from mrpfit.config.cosmo import CosmoConfig
-
-    run(CosmoConfig, source, flags, check=check_cosmo, job=job)
+    run(source, flags)
 
 
 @main.command()
@@ -149,11 +128,7 @@ def smhm(source: str | None, **flags: Any) -> None:
     With no config, matches the MRP at z = 0 to Baldry et al. (2012). Writes smhm.csv,
     summary.json and a plot. For a fit of yours: --set mass_function=FOLDER/summary.json
     """
-    from mrpfit.commands.smhm import check_smhm
-    from mrpfit.commands.smhm import smhm as job
-    from mrpfit.config.smhm import SmhmConfig
-
-    run(SmhmConfig, source, flags, check=check_smhm, job=job)
+    run(source, flags)
 
 
 @main.command()
@@ -187,20 +162,9 @@ def _part(context: click.Context, parameter: click.Parameter, text: str) -> tupl
 )
 @options.common
 @options.reading
-def digest(source: str, part: tuple[int, int], **flags: Any) -> None:
+def digest(source: str, **flags: Any) -> None:
     """Read a catalogue once, and save a small digest of it.
 
     `fit` and `sample` take the digest, or a glob or folder of its parts, as a catalogue.
     """
-    from mrpfit.commands.digest import check_digest
-    from mrpfit.commands.digest import digest as job
-    from mrpfit.config.fit import FitConfig
-
-    run(
-        FitConfig,
-        source,
-        flags,
-        check=partial(check_digest, part=part),
-        job=partial(job, part=part),
-        own_share=part[1] > 1,
-    )
+    run(source, flags)

@@ -1,12 +1,13 @@
-"""What every subcommand does around its job: settings in, messages and exit status out."""
+"""What every subcommand does around its work: settings in, messages and exit status out."""
 
 import json
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 import click
 
@@ -22,17 +23,8 @@ if TYPE_CHECKING:
 
 
 # Flags that steer the run; every other flag sets the config key of its name.
-_RUN_FLAGS = {
-    "assignments",
-    "as_json",
-    "quiet",
-    "check",
-    "no_plots",
-    "workers",
-    "mpi",
-    "output",
-    "overwrite",
-}
+_RUN_FLAGS = {"assignments", "as_json", "quiet", "check", "no_plots", "workers", "mpi"}
+_RUN_FLAGS |= {"output", "overwrite", "force", "part"}
 
 
 def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any]) -> "Config":
@@ -62,34 +54,32 @@ def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any
     return config
 
 
-def run(
-    kind: type["Config"],
-    source: str | None,
-    flags: dict[str, Any],
-    *,
-    check: Callable[..., object],
-    job: Callable[..., "Result"],
-    own_share: bool = False,
-) -> None:
-    """`own_share` says that the flags give this process its own part of the work."""
+def run(source: str | None, flags: dict[str, Any]) -> None:
+    """Run the function in `commands/` that has the current subcommand's name, or its `check`."""
     with messages(quiet=flags["quiet"]), _readers(flags) as readers:
         if readers is None:
             return
-        if not (flags.get("mpi") or own_share):
+        from mrpfit.config.advice import naming_keys
+
+        name = str(click.get_current_context().command.name).replace("-", "_")
+        module = import_module(f"mrpfit.commands.{name}")
+        if not (flags.get("mpi") or flags.get("part", (1, 1))[1] > 1):
             _warn_of_other_tasks(can_share="mpi" in flags)
-        config = settings_from(kind, source, flags)
-        writing = {"overwrite": flags["overwrite"]}
+        config = settings_from(get_type_hints(module.check)["config"], source, flags)
+        keywords = {key: value for key, value in flags.items() if key in ("overwrite", "part")}
         if "no_plots" in flags:
-            writing["plots"] = not flags["no_plots"]
+            keywords["plots"] = not flags["no_plots"]
         if flags["check"]:
-            check(config, **writing)
+            with naming_keys():
+                module.check(config, **keywords)
             if flags["as_json"]:
                 show(json.dumps({"status": "ok"}))
             log.info("the config and its inputs are valid")
             return
-        show_result(
-            job(config, **readers, **writing), as_json=flags["as_json"], quiet=flags["quiet"]
-        )
+        if "force" in flags:
+            keywords["force"] = flags["force"]
+        result = getattr(module, name)(config, **readers, **keywords)
+        show_result(result, as_json=flags["as_json"], quiet=flags["quiet"])
 
 
 def _warn_of_other_tasks(*, can_share: bool) -> None:
@@ -103,7 +93,7 @@ def _warn_of_other_tasks(*, can_share: bool) -> None:
 
 @contextmanager
 def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
-    """The job's `workers` argument, if it has one. None on an MPI rank whose work is done."""
+    """The command's `workers` argument, if it has one. None on an MPI rank whose work is done."""
     if not flags.get("mpi"):
         yield {"workers": flags["workers"]} if "workers" in flags else {}
         return

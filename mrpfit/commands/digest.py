@@ -1,75 +1,82 @@
 """`mrpfit digest`: make the pass over a catalogue once, and save what fits need of it."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
+from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
-from mrpfit.config.load import Source, load
-from mrpfit.datasets.catalog import describe_catalog
-from mrpfit.datasets.kinds import open_catalogs
-from mrpfit.datasets.observing.observation import recorded_selection
-from mrpfit.datasets.reading.one_pass import check_masses
-from mrpfit.datasets.reading.resolve import Plan
-from mrpfit.datasets.reading.workers import Readers, reduce_catalog
-from mrpfit.datasets.repeats import source_mark
+from mrpfit.config.load import ConfigSource, Output, Overrides, load
+from mrpfit.datasets.catalog import describe_catalog, open_catalogs
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.saved_digests import make_digest
+from mrpfit.datasets.reading.workers import Readers
 from mrpfit.errors import InputError
-from mrpfit.outputs.atomic import atomic_file
 from mrpfit.outputs.destination import claim_file
 from mrpfit.outputs.guard import Guard
 from mrpfit.outputs.result import Result, make_summary
 from mrpfit.outputs.text.fit import catalog_lines
-from mrpfit.stored.digest_file import SavedDigest, write_digest
+from mrpfit.stored.digest_file import write_digest
 from mrpfit.stored.formats import DIGEST
 
 
+@naming_keys()
 def digest(
-    config: Source,
+    config: ConfigSource,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    output: Output = None,
+    overrides: Overrides = None,
     workers: int | Readers | None = None,
     part: tuple[int, int] = (1, 1),
     overwrite: bool = False,
 ) -> Result:
-    """Digest one catalogue into the file `output`. `part` is (K, N), for share K of N, from 1."""
+    """Read one catalogue, and save a small digest that takes its place in `fit` and `sample`.
+
+    Parameters
+    ----------
+    config : path or mapping
+        A config with one catalogue, or the path of one.
+    output : path, optional
+        The HDF5 file to write, unless the config names it.
+    overrides : mapping, optional
+        Dotted keys and values, as ``--set`` takes them.
+    workers : int, optional
+        How many processes read the catalogues; by default, what the scheduler allots.
+    part : (int, int)
+        (K, N) reads only share K of N, from 1.
+    overwrite : bool
+        Whether to replace files that mrpfit did not write. An input is never replaced.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> _ = mrpfit.digest("sample_catalogs/mock_large_box.h5", output="digest.h5")
+    >>> mrpfit.fit("digest.h5").summary["n_halos"]
+    53609
+    """
     settings = load(FitConfig, config, overrides, output)
-    plan, guard = check_digest(settings, part=part, overwrite=overwrite)
+    plan, guard = check(settings, part=part, overwrite=overwrite)
     if settings.output is None:
         raise InputError("name the file to write, with -o")
-    share, source = (part[0] - 1, part[1]), source_mark(plan.catalog.tables, plan.columns["mass"])
-    tally = reduce_catalog(plan, workers, share)
-    if part[1] == 1 and (tally.digest.n_halos or plan.catalog.from_finder):
-        check_masses(plan, tally)
-    units = replace(settings.working_units, h=plan.facts["h"] or settings.h)
-    selection, tables = recorded_selection(plan.settings)
-    variance, sizes = plan.variance.recorded() if plan.variance else ({}, {})
-    about = {
-        "settings": plan.settings.model_dump(exclude={"path"}, exclude_none=True)
-        | selection
-        | variance,
-        "units": units.describe(),
-        "facts": plan.facts | {"omega_m": plan.facts["omega_m"] or settings.omega_m},
-        "unit_assumed": plan.unit_assumed,
-        "warnings": plan.warnings,
-        "source": source,
-    }
-    with atomic_file(settings.output) as stream:
-        write_digest(stream, SavedDigest(tally, about, share), tables | sizes)
-        guard.check(settings.output, DIGEST)
-    body = {"path": settings.output, "part": part, "n_halos": tally.digest.n_halos}
-    body["catalogs"] = [describe_catalog(plan, tally)]
+    units = replace(settings.working_units, h=plan.info.h or settings.h)
+    saved = make_digest(plan, units, settings.omega_m, workers, (part[0] - 1, part[1]))
+    with guard.writing(settings.output, DIGEST) as stream:
+        write_digest(stream, saved)
+    entries = {"path": settings.output, "part": part, "n_halos": saved.tally.digest.n_halos}
+    entries["catalogs"] = [describe_catalog(plan, saved.tally)]
     summary = make_summary(
-        "digest", body, units=units, warnings=plan.warnings + tally.census.warnings
+        "digest", entries, units, plan.warnings + saved.tally.row_counts.warnings
     )
-    lines = catalog_lines(summary["catalogs"][0]) + [f"part {part[0]} of {part[1]}"] * (part[1] > 1)
+    lines = catalog_lines(summary["catalogs"][0])
+    if part[1] > 1:
+        lines.append(f"part {part[0]} of {part[1]}")
     return Result(summary, "\n".join(lines), settings.output)
 
 
-def check_digest(
+def check(
     config: FitConfig, *, part: tuple[int, int], overwrite: bool
-) -> tuple[Plan, Guard]:
+) -> tuple[ReadingPlan, Guard]:
     if not 1 <= part[0] <= part[1] <= 1_000_000:
         raise InputError(f"--part K/N counts from 1 to N, so {part[0]}/{part[1]} is no part")
     if len(config.catalogs) != 1:
@@ -77,7 +84,6 @@ def check_digest(
     (source,) = open_catalogs(config)
     if source.tally:
         raise InputError(f"{source.plan.name} is a digest already")
-    plan = source.plan
-    if plan.piped and part[1] > 1:
-        raise InputError(f"--part reads a share of a file, and {plan.name} is a pipe")
-    return plan, claim_file(config, DIGEST, overwrite=overwrite, also_read=plan.catalog.files)
+    if source.plan.piped and part[1] > 1:
+        raise InputError(f"--part reads a share of a file, and {source.plan.name} is a pipe")
+    return source.plan, claim_file(config, DIGEST, overwrite=overwrite, also_read=source.files)

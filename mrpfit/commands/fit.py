@@ -1,49 +1,76 @@
 """`mrpfit fit`: the best fit and its errors."""
 
-import os
-from collections.abc import Mapping
-from typing import Any
-
-from mrpfit.analysis.fit_result import report
-from mrpfit.analysis.problem import check_problem, make_problem
-from mrpfit.analysis.verdict import judge_peak
+from mrpfit.analysis.fit_result import find_best_fit
+from mrpfit.analysis.priors import model_of
+from mrpfit.analysis.problem import Problem
+from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
-from mrpfit.config.load import Source, load
+from mrpfit.config.load import ConfigSource, Output, Overrides, load
+from mrpfit.datasets.dataset import Source
+from mrpfit.datasets.kinds import open_sources, read_datasets
 from mrpfit.datasets.reading.workers import Readers
-from mrpfit.engine.inference.estimates import GaussianEstimate
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.outputs.destination import claim_folder
+from mrpfit.outputs.fit_files import deliver_fit, fit_outputs
+from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.result import Result
 
 
+@naming_keys()
 def fit(
-    config: Source,
+    config: ConfigSource,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    output: Output = None,
+    overrides: Overrides = None,
     plots: bool = True,
     workers: int | Readers | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Fit a config (a path or a mapping) or a bare catalogue.
+    """Find the best fit of a mass function to catalogues and curves, and its errors.
 
-    `overrides` maps dotted keys to values, as `--set` does. Files are written only if `output`
-    or the config names a folder. Bad input raises InputError; check `status` on the result.
-    `workers` is the number of processes that read the catalogues.
+    For exact masses it maximises ln L = Σ ln[V φ(mᵢ)] − ∫ V φ(m) dm, where φ = dn/dlog10 M.
+
+    Parameters
+    ----------
+    config : path or mapping
+        A config, or the path of one catalogue.
+    output : path, optional
+        The folder for the results. Nothing is written unless this or the config names one.
+    overrides : mapping, optional
+        Dotted keys and values, as ``--set`` takes them.
+    plots : bool
+        Whether to draw the plots.
+    workers : int, optional
+        How many processes read the catalogues; by default, what the scheduler allots.
+    overwrite : bool
+        Whether to replace files that mrpfit did not write. An input is never replaced.
+
+    Returns
+    -------
+    Result
+        Its `summary` is in the working units, by default Msun/h and Mpc/h. A fit that cannot be
+        trusted raises nothing, so check its `status`.
+
+    Raises
+    ------
+    InputError
+        For a bad config or input, or a file in the way.
+    OutputError
+        If the results cannot be written.
+
+    Examples
+    --------
+    >>> result = mrpfit.fit("configs/fit_boxes.yaml", overrides={"model.fixed.beta": 0.72})
+    >>> result.status, round(result.summary["parameters"]["alpha"]["value"], 2)
+    ('ok', -1.85)
     """
     settings = load(FitConfig, config, overrides, output)
-    prepared = check_problem(settings, plots=plots, overwrite=overwrite)
-    problem = make_problem(prepared, workers)
-    posterior = problem.posterior
-    laplace = Laplace.at(posterior, problem.peak.theta)
-    estimate = GaussianEstimate(
-        laplace.mapped(posterior.reported) if posterior.form.restated else laplace
-    )
-    return report(
-        "fit",
-        prepared.folder,
-        problem,
-        laplace,
-        estimate,
-        judge_peak(problem, laplace),
-        plots=plots,
-    )
+    sources, folder = check(settings, plots=plots, overwrite=overwrite)
+    problem = Problem.of(settings, read_datasets(sources, workers))
+    return deliver_fit(folder, find_best_fit(problem))
+
+
+def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
+    model_of(config.model, config.working_units)
+    sources, names = open_sources(config), fit_outputs(config, sampled=False)
+    inputs = [file for source in sources for file in source.files]
+    return sources, claim_folder(config, "fit", names, also_read=inputs, **writing)

@@ -44,6 +44,10 @@ class SpectrumSettings(Settings):
     n_s: Number = Field(default=0.9603, ge=0.5, le=1.5)
     transfer: Literal["CAMB", "EH"] = "CAMB"
 
+    @property
+    def spectrum(self) -> dict[str, Any]:
+        return self.model_dump(include=set(SpectrumSettings.model_fields))
+
 
 class TheorySettings(SpectrumSettings):
     model: str = "Tinker08"

@@ -40,7 +40,8 @@ def _as_lists(variants: Any, dump: Any) -> Any:
     lists: dict[str, list[Any]] = {key: [] for key in dumped[0]}
     for variant in dumped:
         for key, value in variant.items():
-            lists[key] += [value] * (value not in lists[key])
+            if value not in lists[key]:
+                lists[key].append(value)
     return {key: values if len(values) > 1 else values[0] for key, values in lists.items()}
 
 

@@ -19,7 +19,9 @@ from mrpfit.pipes import PipedPath, file_or_pipe
 
 Config = TypeVar("Config", bound=CommandConfig)
 Section = TypeVar("Section", bound=Settings)
-Source = str | os.PathLike[str] | Mapping[str, Any] | CommandConfig | None
+Output = str | os.PathLike[str] | None
+Overrides = Mapping[str, Any] | None
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | CommandConfig | None
 
 _TOP_LEVEL_KEY = re.compile(rb'^[{\s]*"?(catalogs|curves|mass_function)"?\s*:', re.MULTILINE)
 _MESSAGES = {
@@ -32,9 +34,9 @@ _MESSAGES = {
 
 def load(
     kind: type[Config],
-    source: Source,
+    source: ConfigSource,
     overrides: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
-    output: str | os.PathLike[str] | None = None,
+    output: Output = None,
 ) -> Config:
     """`overrides` are dotted keys and values, applied in order.
 
@@ -106,7 +108,7 @@ def _looks_like_yaml(text: str) -> bool:
     return 2 * keyed > len(lines) or bool(_TOP_LEVEL_KEY.search(text.encode()))
 
 
-def _document(kind: type[CommandConfig], source: Source) -> tuple[Document, Path | None]:
+def _document(kind: type[CommandConfig], source: ConfigSource) -> tuple[Document, Path | None]:
     """The config's content, and its file if it has one."""
     if not isinstance(source, str | os.PathLike):
         return Document("", _copy(source or {})), None
@@ -147,7 +149,8 @@ def _override(data: Any, dotted: str, value: Any) -> Key:
                     "so the next part must be a position in it, from 0"
                 )
             place = int(part)
-            data.extend([None] * (place == len(data)))
+            if place == len(data):
+                data.append(None)
         elif not isinstance(data, dict):
             raise InputError(f"cannot set {dotted}: `{'.'.join(parts[:depth])}` is a single value")
         key.append(place)

@@ -20,7 +20,7 @@ from mrpfit.config.fields import (
 )
 
 # Planck 2013, the paper's cosmology.
-OMEGA_M, SIGMA_8 = 0.315, 0.829
+OMEGA_M, SIGMA_8, PLANCK_H = 0.315, 0.829, 0.673
 
 
 class MrpSettings(Settings):

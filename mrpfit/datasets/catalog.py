@@ -1,50 +1,85 @@
 """A digested catalogue, ready to be fitted, judged, described and plotted."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mrpfit.datasets.catalog_checks import doubts_about, refuse_unselected, vmax_doubts
-from mrpfit.datasets.dataset import Comparison
-from mrpfit.datasets.observing.systematics import offset_prior
-from mrpfit.datasets.reading.one_pass import Tally, check_masses
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.catalog_checks import catalog_warnings, refuse_unselected, vmax_warnings
+from mrpfit.datasets.dataset import Comparison, Dataset, Points
+from mrpfit.datasets.mass_budget import mass_budget_warnings
+from mrpfit.datasets.observing.small_tables import open_source
+from mrpfit.datasets.observing.systematics import offset_parameter
+from mrpfit.datasets.reading.one_pass import check_masses, filtered_blocks, pieces_of
+from mrpfit.datasets.reading.resolve import ReadingPlan, make_plan
 from mrpfit.datasets.reading.row_filter import CAUSES
-from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.inference.rough_curve import Guide
-from mrpfit.engine.likelihood.catalog_terms import Counter, LogDensity, Sample, make_sample
-from mrpfit.engine.likelihood.histogram import Histogram, pearson, poisson_range
-from mrpfit.engine.likelihood.posterior import Prior
+from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.datasets.reading.saved_digests import plan_from_digests
+from mrpfit.datasets.reading.workers import Readers, tally_catalog
+from mrpfit.datasets.repeats import refuse_same_files
+from mrpfit.engine.digest.tally import Tally
+from mrpfit.engine.inference.debias import mass_debiaser
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.catalog_terms import BinCounter, ScatteredSample, make_sample
+from mrpfit.engine.likelihood.histogram import Histogram
+from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.numerics.arrays import LN10
-from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.engine.observation.vmax import effective_volume
-from mrpfit.outputs.plots.mass_function import Series
+from mrpfit.errors import InputError
 
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
 
 
 @dataclass(frozen=True)
-class CatalogData:
-    """`cloud` holds the haloes' traits, if they differ."""
+class CatalogSource:
+    """`tally` is there already if the catalogue is a saved digest."""
 
-    plan: Plan
-    tally: Tally
-    cloud: Cloud | None
-    sample: Sample
-    histogram: Histogram
-    warnings: tuple[str, ...]
+    plan: ReadingPlan
+    config: FitConfig
+    tally: Tally | None = None
 
-    @classmethod
-    def of(cls, plan: Plan, tally: Tally) -> "CatalogData":
+    @property
+    def files(self) -> Sequence[Path]:
+        return self.plan.catalog.files
+
+    def read(self, readers: int | Readers | None) -> "CatalogData":
+        tally = self.tally or tally_catalog(self.plan, readers)
+        return CatalogData(self.plan, tally, self.config)
+
+
+def open_catalogs(config: FitConfig) -> list[CatalogSource]:
+    """The config's catalogues, with all the checks that need no pass over the haloes."""
+    sources = []
+    for settings in config.catalogs:
+        name, catalog = open_source(settings.path, settings.data)
+        arguments = name, catalog, settings, config.working_units, config.omega_m
+        if catalog.format == "digest":
+            plan, tally = plan_from_digests(*arguments)
+        else:
+            plan, tally = make_plan(*arguments), None
+            pieces_of(plan)
+        sources.append(CatalogSource(plan, config, tally))
+    refuse_same_files([source.plan for source in sources])
+    return sources
+
+
+class CatalogData(Dataset):
+    """Objects with a mass each. `cloud` holds their errors or richnesses, if those differ."""
+
+    section = "catalogs"
+
+    def __init__(self, plan: ReadingPlan, tally: Tally, config: FitConfig) -> None:
         check_masses(plan, tally)
         digest, observation, settings = tally.digest, plan.observation, plan.settings
-        warnings = [*plan.warnings, *tally.census.warnings]
+        warnings = [*plan.warnings, *tally.row_counts.warnings]
         cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
         scatter = observation.scatter
         if cloud and scatter and not scatter.modelled and scatter.sigma(cloud.second).max() < 1e-8:
@@ -53,7 +88,7 @@ class CatalogData:
             on_true = settings.selection.on_true_mass
             found = effective_volume(tally.pairs["vmax"].cloud(), on_true_mass=on_true)
             observation = replace(observation, volume=found.volume, selection=found.selection)
-            warnings += vmax_doubts(plan.name, found.inflation)
+            warnings += vmax_warnings(plan.name, found.inflation)
         if not observation.bounded_below:
             observation = replace(observation, log_mmin=digest.lightest)
             settings = settings.model_copy(update={"log_mmin": digest.lightest})
@@ -63,35 +98,41 @@ class CatalogData:
             )
         plan = replace(plan, observation=observation, settings=settings)
         refuse_unselected(plan, tally, cloud)
-        histogram = Histogram.of(digest, observation)
-        warnings += doubts_about(plan, tally, histogram, cloud)
-        sample = make_sample(digest, cloud, observation)
-        return cls(plan, tally, cloud, sample, histogram, tuple(warnings))
+        self.plan, self.tally, self.cloud = plan, tally, cloud
+        self.name, self.settings, self.n_halos = plan.name, settings, digest.n_halos
+        self.redshift, self.h = plan.info.redshift, plan.h
+        self.mass_definition = plan.info.mass_definition
+        self.n_regions = (settings.jackknife or 0) ** 3
+        self.histogram = Histogram.of(digest, observation)
+        self.sample = make_sample(digest, cloud, observation)
+        self.warnings = [
+            *warnings,
+            *catalog_warnings(plan, tally, self.histogram, cloud),
+            *mass_budget_warnings(
+                plan, digest, config.working_units, config.omega_m, self.mean_error()
+            ),
+        ]
 
-    @property
-    def term(self) -> Term:
-        return self.sample.term
-
-    @property
-    def offset(self) -> Prior | None:
-        return offset_prior(self.plan.settings.mass_offset)
-
-    def fluctuation(self, *, halved: bool) -> Fluctuation | None:
+    def component(self, index: int, *, halved_bins: bool) -> Component:
+        offset = offset_parameter(self.plan.settings.mass_offset, index)
+        component = Component(self.sample.term, self.redshift or 0, offset)
         variance, observation = self.plan.variance, self.plan.observation
         if variance is None:
-            return None
-        masses, spread = self.guide().log_mass, self.mean_error() or 0
+            return component
+        masses, spread = self.rough_curve().log_mass, self.mean_error() or 0
         low = max(masses.min() - 0.5, observation.log_mmin) - 2 * spread
         high = min(masses.max() + 0.5, observation.log_mmax + 2 * spread)
-        return (variance.halved() if halved else variance).over((low, max(high, low + 0.1)))
+        variance = variance.halved() if halved_bins else variance
+        fluctuation = variance.over(str(index), (low, max(high, low + 0.1)))
+        return replace(component, fluctuations=(fluctuation,))
 
     @cached_property
-    def _count(self) -> Counter:
+    def _count(self) -> BinCounter:
         """Expected counts in the histogram's bins, and in the empty range out to each limit."""
         limits = self.plan.observation
         return self.sample.counter(np.r_[limits.log_mmin, self.histogram.edges, limits.log_mmax])
 
-    def guide(self) -> Guide:
+    def rough_curve(self) -> RoughCurve:
         """A power law, scaled in each bin to the counts, at the true mass that the bin shows."""
         reference = self._count(lambda m: _USUAL_SLOPE * (m - 12))[1:-1]
         weighted = self._count(lambda m: _USUAL_SLOPE * (m - 12) + np.log(m + 100))[1:-1]
@@ -102,17 +143,17 @@ class CatalogData:
             # The heaviest bins hold haloes scattered past the cut-off, where no model reaches.
             bulk = counts[::-1].cumsum()[::-1] > 0.03 * counts.sum()
             counts = counts * (bulk | (np.arange(len(counts)) < 3))
-        return Guide(log_mass, levels, counts)
+        return RoughCurve(log_mass, levels, counts, self.redshift or 0)
 
-    def compare(self, log_density: LogDensity) -> Comparison:
+    def compare(self, model: SeenModel) -> Comparison:
         histogram, observation = self.histogram, self.plan.observation
-        counts, expected = histogram.counts, self._count(log_density)
+        counts, expected = histogram.counts, self._count(model)
         chi2, n_bins = pearson(np.r_[0, counts, 0], expected)
         fullest = np.exp(observation.selection.log_fraction(histogram.centres).max())
         per_dex = 1 / (observation.volume * fullest * np.diff(histogram.edges))
         lower, upper = poisson_range(counts)
-        series = Series(
-            Path(self.plan.name).name + " (mock)" * bool(self.plan.facts["mock"]),
+        series = Points(
+            Path(self.name).name + (" (mock)" if self.plan.info.mock else ""),
             histogram.centres,
             counts * per_dex,
             (lower * per_dex, upper * per_dex),
@@ -124,7 +165,6 @@ class CatalogData:
         return Comparison(chi2, n_bins, series, entry)
 
     def fingerprint(self) -> dict[str, Any]:
-        """What decides the likelihood, for telling whether a stored chain is of these data."""
         digest, described = self.tally.digest, self.describe()
         counts = np.r_[digest.cells, digest.counts].astype("<f8")
         data = {
@@ -139,6 +179,40 @@ class CatalogData:
         variance = self.plan.variance and vars(self.plan.variance)
         settings = {"selection": unplaced, "cosmic_variance": variance, "data": data}
         return {key: described[key] for key in named} | settings
+
+    def bootstrapped(self, rng: np.random.Generator) -> Term:
+        """Each halo is taken a Poisson number of times, so that the total varies too."""
+        return self._term_of(self.tally.reweighted(lambda counts: rng.poisson(counts) / counts), 1)
+
+    def jackknifed(self) -> Iterator[Term]:
+        total, whole = self.n_regions, self.tally.reweighted(lambda _: 1)
+        for region in range(total):
+            left_out = self.tally.regions.get(region, Tally.empty(self.plan.scale))
+            yield self._term_of(whole + left_out.reweighted(lambda _: -1), 1 - 1 / total)
+
+    def _term_of(self, tally: Tally, volume_share: float) -> Term:
+        if not all(len(each.cells) for each in tally.pairs.values()) or not tally.digest.n_halos:
+            raise InputError(f"{self.name} has too few haloes to resample, or all in one sub-box")
+        observation = self.plan.observation
+        observation = replace(observation, volume=volume_share * observation.volume)
+        cloud = tally.pairs["trait"].cloud() if self.cloud else None
+        return make_sample(tally.digest, cloud, observation).term
+
+    def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
+        plan, sample, debias = self.plan, self.sample, None
+        if isinstance(sample, ScatteredSample):
+            traits = self.cloud.second if self.cloud else sample.traits
+            debias = mass_debiaser(sample.kernel, model, np.array(sample.ends), traits)
+        for kept, row_counts in filtered_blocks(plan, pieces_of(plan)):
+            observed = plan.scale.log_mass(kept.values["mass"])
+            found = observed, np.zeros_like(observed)
+            if debias:
+                own = second_values(plan, kept).get("trait")
+                found = debias(observed, np.full(len(observed), traits[0]) if own is None else own)
+            # A row that the fit left out keeps its place.
+            columns = np.full((2, row_counts.n_rows), np.nan)
+            columns[:, slice(None) if kept.indices is None else kept.indices] = found
+            yield {"log_mass": columns[0] - model.offset, "log_mass_error": columns[1]}
 
     def mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud
@@ -157,19 +231,20 @@ class CatalogData:
         }
 
 
-def describe_catalog(plan: Plan, tally: Tally) -> dict[str, Any]:
-    census = tally.census
+def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
+    row_counts = tally.row_counts
     return {
         "path": plan.name,
         "mass": plan.settings.mass,
         "mass_unit": plan.settings.mass_unit,
         "n_halos": tally.digest.n_halos,
-        "n_rows": census.n_rows,
-        "rows_left_out": {cause: census.rows[cause] for cause in CAUSES},
-        "halos_left_out": {cause: census.halos[cause] for cause in CAUSES},
+        "n_rows": row_counts.n_rows,
+        "rows_left_out": {cause: row_counts.rows[cause] for cause in CAUSES},
+        "halos_left_out": {cause: row_counts.halos[cause] for cause in CAUSES},
         "log_mmin": plan.observation.log_mmin,
         "log_mmax": plan.observation.log_mmax,
         "volume": plan.observation.volume,
         "box_size": plan.settings.box_size,
-        **plan.facts,
+        **asdict(plan.info),
+        **({"source": plan.digested_from[0], "digest": True} if plan.digested_from else {}),
     }

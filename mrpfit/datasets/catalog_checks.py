@@ -1,15 +1,16 @@
-"""What in the haloes themselves shows, or suggests, that a catalogue's settings are wrong."""
+"""Warn when the masses contradict the catalogue's settings."""
 
 import math
 
 import numpy as np
 
-from mrpfit.datasets.reading.one_pass import Tally, pieces_of, screened
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
+from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import INVALID
 from mrpfit.datasets.reading.row_values import second_values
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD
 from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.observation import Observation
@@ -20,14 +21,16 @@ _STRONG_CORRELATION = 0.3
 _NOTABLE_INFLATION = 1.1
 
 
-def doubts_about(plan: Plan, tally: Tally, histogram: Histogram, cloud: Cloud | None) -> list[str]:
-    rows = tally.census.rows
+def catalog_warnings(
+    plan: ReadingPlan, tally: Tally, histogram: Histogram, cloud: Cloud | None
+) -> list[str]:
+    rows = tally.row_counts.rows
     invalid = [
         f"{rows[cause]:,} with {cause.replace('_', ' ')}" for cause in INVALID if rows[cause]
     ]
-    doubts = [f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}"] * bool(
-        invalid
-    )
+    doubts = []
+    if invalid:
+        doubts.append(f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}")
     scatter = plan.observation.scatter
     if plan.settings.selection is None and not (scatter and scatter.modelled):
         doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
@@ -36,7 +39,7 @@ def doubts_about(plan: Plan, tally: Tally, histogram: Histogram, cloud: Cloud | 
     return [f"{plan.name}: {doubt}" for doubt in doubts]
 
 
-def vmax_doubts(name: str, inflation: float) -> list[str]:
+def vmax_warnings(name: str, inflation: float) -> list[str]:
     if inflation < _NOTABLE_INFLATION:
         return []
     return [
@@ -45,7 +48,7 @@ def vmax_doubts(name: str, inflation: float) -> list[str]:
     ]
 
 
-def _misplaced_limit(plan: Plan, tally: Tally, histogram: Histogram) -> list[str]:
+def _misplaced_limit(plan: ReadingPlan, tally: Tally, histogram: Histogram) -> list[str]:
     digest, low = tally.digest, plan.observation.log_mmin
     means, tied = digest.means, (digest.spreads < TIED_SPREAD) & (digest.counts >= 3)
     stepped = len(means) > 3 and tied[:3].all()
@@ -68,8 +71,8 @@ def _misplaced_limit(plan: Plan, tally: Tally, histogram: Histogram) -> list[str
     return []
 
 
-def _turnover(plan: Plan, histogram: Histogram) -> list[str]:
-    """A finder's counts rise towards low mass for as long as it is complete."""
+def _turnover(plan: ReadingPlan, histogram: Histogram) -> list[str]:
+    """Warn if a finder's counts fall towards the lower limit, which shows it to be incomplete."""
     counts, widths = histogram.counts, np.diff(histogram.edges)
     density, variance = counts / widths, np.maximum(counts, 1) / widths**2
     excess = (density - density[0]) / np.sqrt(variance + variance[0])
@@ -94,7 +97,7 @@ def _errors_track_mass(cloud: Cloud) -> list[str]:
     ]
 
 
-def refuse_unselected(plan: Plan, tally: Tally, cloud: Cloud | None) -> None:
+def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> None:
     """Stop, naming the row, if a halo was seen where the selection is zero."""
     settings, observation, digest = plan.settings.selection, plan.observation, tally.digest
     if settings is None or settings.type in ("power_law", "vmax"):
@@ -111,7 +114,7 @@ def refuse_unselected(plan: Plan, tally: Tally, cloud: Cloud | None) -> None:
     mend = "but the selection is zero there; mend `selection`, or leave it out with `log_mmin`"
     # A digest or a pipe cannot be searched for the row.
     pieces = [] if plan.piped else pieces_of(plan)
-    for kept, _ in screened(plan, pieces):
+    for kept, _ in filtered_blocks(plan, pieces):
         seen = plan.scale.log_mass(kept.values["mass"])
         faulty = _unseeable(observation, seen, second_values(plan, kept).get("trait"))
         if faulty.any():

@@ -1,26 +1,27 @@
 """A binned or theoretical mass function, ready to be fitted (App. D.1)."""
 
+import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mrpfit.catalogs.chunks import refuse_copies
-from mrpfit.config.fit import CurveSettings
+from mrpfit.config.fit import CurveSettings, FitConfig
 from mrpfit.config.observing import ErrorColumns
-from mrpfit.datasets.dataset import Comparison, residual_sizes
+from mrpfit.datasets.dataset import Comparison, Dataset, Points
 from mrpfit.datasets.observing.small_tables import SmallTable, only_mass, open_source, stated_unit
-from mrpfit.datasets.observing.systematics import offset_prior
+from mrpfit.datasets.observing.systematics import offset_parameter
+from mrpfit.datasets.repeats import refuse_repeated_curves
 from mrpfit.engine.digest.mass_digest import MassScale
-from mrpfit.engine.inference.rough_curve import Guide
-from mrpfit.engine.likelihood.catalog_terms import LogDensity
-from mrpfit.engine.likelihood.posterior import Prior
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.counting import residual_sizes
 from mrpfit.errors import InputError
-from mrpfit.outputs.plots.mass_function import Series
 from mrpfit.units import MassUnit, Units
 
 _FIRST_SCATTER, _LEAST_SCATTER = 0.1, 1e-6
@@ -28,19 +29,13 @@ _FIRST_SCATTER, _LEAST_SCATTER = 0.1, 1e-6
 _EMPTY_LOG = -90
 
 
-@dataclass(frozen=True)
-class CurveData:
-    """`settings` is complete. `left_out` counts rows by cause. `h` converted it, if any did."""
+class CurveData(Dataset):
+    """A table of densities. It is small, so it is read as it is opened."""
 
-    name: str
+    section = "curves"
     settings: CurveSettings
-    term: CurveTerm
-    left_out: dict[str, int]
-    warnings: tuple[str, ...]
-    h: float | None
 
-    @classmethod
-    def read(cls, settings: CurveSettings, units: Units) -> "CurveData":
+    def __init__(self, settings: CurveSettings, units: Units) -> None:
         name, catalog = open_source(settings.path, settings.data)
         first, error = catalog.tables[0], settings.error
         mass = first.resolve(settings.mass or only_mass(catalog, name))
@@ -77,46 +72,47 @@ class CurveData:
             ln_values += math.log(LN10) + (LN10 * stored if unit.log else np.log(stored))
         length = units.factor_from(per_h=unit.per_h, what=name)
         observed = ln_values + (per or 0) - 3 * math.log(length)
-        term = CurveTerm(log_mass[kept], observed[kept], _errors(table, settings, kept) ** -2)
-        warnings = [f"{name}: {left_out['empty']} empty bins are left out"] * bool(
-            left_out["empty"]
-        )
-        settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
-        return cls(
-            name,
-            settings,
-            term,
-            left_out,
-            (*table.warnings, *warnings),
-            units.h if length != 1 else None,
-        )
+        self.term = CurveTerm(log_mass[kept], observed[kept], _errors(table, settings, kept) ** -2)
+        self.name, self.files, self.n_points = name, catalog.files, int(kept.sum())
+        self.settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
+        self.left_out, self.h = left_out, units.h if length != 1 else None
+        self.warnings = table.warnings
+        if left_out["empty"]:
+            self.warnings.append(f"{name}: {left_out['empty']} empty bins are left out")
+
+    def read(self, readers: object) -> "CurveData":
+        return self
+
+    def component(self, index: int, *, halved_bins: bool) -> Component:
+        return Component(self.term, offset=offset_parameter(self.settings.mass_offset, index))
 
     @property
-    def offset(self) -> Prior | None:
-        return offset_prior(self.settings.mass_offset)
+    def has_errors(self) -> bool:
+        return self.settings.error is not None
 
-    def with_scatter(self, log_density: LogDensity, n_free: int) -> "CurveData":
-        """For a curve with no errors, the scatter about this model stands in for them."""
-        if self.settings.error is not None:
-            return self
-        residuals = self.term.observed - log_density(self.term.points)
+    def rescaled(self, model: SeenModel, n_free: int) -> "CurveData":
+        residuals = self.term.observed - model(self.term.points)
         variance = max(
             float(residuals @ residuals) / max(len(residuals) - n_free, 1), _LEAST_SCATTER**2
         )
+        precision = np.full(len(residuals), 1 / variance)
+        if self.has_errors or np.allclose(precision, self.term.precision, rtol=1e-5):
+            return self
         # The scatter differs between forms, so comparing them needs its normalisation.
         constant = -len(residuals) * math.log(2 * math.pi * variance) / 2
-        precision = np.full(len(residuals), 1 / variance)
-        return replace(self, term=replace(self.term, precision=precision, constant=constant))
+        changed = copy.copy(self)
+        changed.term = replace(self.term, precision=precision, constant=constant)
+        return changed
 
-    def guide(self) -> Guide:
-        return Guide(self.term.points, self.term.observed, self.term.precision)
+    def rough_curve(self) -> RoughCurve:
+        return RoughCurve(self.term.points, self.term.observed, self.term.precision)
 
-    def compare(self, log_density: LogDensity) -> Comparison:
-        term, has_errors = self.term, self.settings.error is not None
-        model, errors = log_density(term.points), term.precision**-0.5 * has_errors
-        chi2 = float((term.observed - model) ** 2 @ term.precision) * has_errors
+    def compare(self, log_density: SeenModel) -> Comparison:
+        term, has_errors = self.term, self.has_errors
+        model, errors = log_density(term.points), np.where(has_errors, term.precision**-0.5, 0)
+        chi2 = float((term.observed - model) ** 2 @ term.precision) if has_errors else 0.0
         density, lower, upper = np.exp(term.observed + np.outer([0, -1, 1], np.minimum(errors, 9)))
-        series = Series(Path(self.name).name, term.points, density, (lower, upper), np.exp(model))
+        series = Points(Path(self.name).name, term.points, density, (lower, upper), np.exp(model))
         entry = {
             "path": self.name,
             "n_points": len(model),
@@ -126,7 +122,7 @@ class CurveData:
             "chi2": chi2 if has_errors else None,
             **residual_sizes(model - term.observed),
         }
-        return Comparison(chi2, len(model) * has_errors, series, entry)
+        return Comparison(chi2, len(model) if has_errors else 0, series, entry)
 
     def fingerprint(self) -> dict[str, Any]:
         term = self.term
@@ -185,3 +181,9 @@ def _errors(table: SmallTable, settings: CurveSettings, kept: np.ndarray) -> Flo
             10**values if log == "log10" else np.exp(values) if log == "ln" else values
         )
     return errors[kept] * (LN10 if settings.error_kind == "dex" else 1)
+
+
+def open_curves(config: FitConfig) -> list[CurveData]:
+    curves = [CurveData(settings, config.working_units) for settings in config.curves]
+    refuse_repeated_curves([(curve.name, curve.term) for curve in curves])
+    return curves

@@ -1,52 +1,61 @@
-"""A config's catalogues, opened and checked against each other, before any pass."""
+"""A config's data sets of every kind, opened, read and checked against each other."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
-from mrpfit.config.fit import CatalogSettings, FitConfig
-from mrpfit.datasets.observing.small_tables import open_source
-from mrpfit.datasets.reading.from_digests import plan_from_digests
-from mrpfit.datasets.reading.one_pass import Tally, pieces_of
-from mrpfit.datasets.reading.resolve import Plan, make_plan
-from mrpfit.datasets.repeats import refuse_same_files
+from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.catalog import CatalogData, CatalogSource, open_catalogs
+from mrpfit.datasets.curve import open_curves
+from mrpfit.datasets.dataset import Dataset, Source
+from mrpfit.datasets.reading.workers import Readers
+from mrpfit.datasets.repeats import refuse_same_masses
+from mrpfit.errors import InputError
 
+_KINDS: tuple[Callable[[FitConfig], Sequence[Source]], ...] = (open_catalogs, open_curves)
 _SAME_REDSHIFT = 0.01
 
 
-@dataclass(frozen=True)
-class CatalogSource:
-    """`tally` is there already if the catalogue is a saved digest."""
-
-    plan: Plan
-    tally: Tally | None = None
-
-
-def open_catalogs(config: FitConfig) -> list[CatalogSource]:
-    sources = [_open(settings, config) for settings in config.catalogs]
-    refuse_same_files([source.plan for source in sources])
+def open_sources(config: FitConfig) -> list[Source]:
+    """Make all the checks that need no pass over the haloes."""
+    sources = [source for open_kind in _KINDS for source in open_kind(config)]
+    _check_requests(config, [each for each in sources if isinstance(each, CatalogSource)])
     return sources
 
 
-def _open(settings: CatalogSettings, config: FitConfig) -> CatalogSource:
-    name, catalog = open_source(settings.path, settings.data)
-    arguments = name, catalog, settings, config.working_units, config.omega_m
-    if catalog.format == "digest":
-        return CatalogSource(*plan_from_digests(*arguments))
-    plan = make_plan(*arguments)
-    pieces_of(plan)
-    return CatalogSource(plan)
+def read_datasets(sources: Sequence[Source], readers: int | Readers | None) -> list[Dataset]:
+    datasets = [source.read(readers) for source in sources]
+    catalogs = [each for each in datasets if isinstance(each, CatalogData)]
+    refuse_same_masses([(each.plan, each.tally.digest) for each in catalogs])
+    return datasets
 
 
-def mixture_warnings(plans: Sequence[Plan]) -> list[str]:
+def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> None:
+    """Refuse what the config asks for and its data cannot give."""
+    if config.debiased_masses:
+        if any(source.tally for source in catalogs):
+            raise InputError("`debiased_masses` needs the haloes themselves, which a digest lacks")
+        if any(source.plan.piped for source in catalogs):
+            raise InputError(
+                "`debiased_masses` needs a second pass over the haloes, which a pipe does not "
+                "allow; save the table to a file"
+            )
+        if not any(source.plan.observation.scatter for source in catalogs):
+            raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
+    jackknifed = [bool(settings.jackknife) for settings in config.catalogs]
+    if (config.bootstrap or any(jackknifed)) and config.curves:
+        raise InputError("`bootstrap` and `jackknife` resample haloes, and `curves` hold none")
+    if any(jackknifed) and not all(jackknifed):
+        raise InputError("give `jackknife` for every catalogue, or its errors would be too small")
+    if config.sampler.hierarchical and not any(source.plan.variance for source in catalogs):
+        raise InputError("sampler.hierarchical needs a catalogue with `cosmic_variance`")
+
+
+def mixture_warnings(datasets: Sequence[Dataset]) -> list[str]:
     """One mass function cannot describe two definitions of mass, or two epochs."""
-    warnings = []
-    definitions = sorted({plan.facts["mass_definition"] for plan in plans} - {None})
+    mixed = []
+    definitions = sorted({each.mass_definition for each in datasets if each.mass_definition})
     if len(definitions) > 1:
-        warnings.append(f"the catalogues mix mass definitions ({', '.join(definitions)})")
-    redshifts = sorted({plan.facts["redshift"] for plan in plans} - {None})
-    if redshifts and not math.isclose(redshifts[0], redshifts[-1], abs_tol=_SAME_REDSHIFT):
-        warnings.append(
-            f"the catalogues mix redshifts ({', '.join(f'{z:.3g}' for z in redshifts)})"
-        )
-    return [f"{warning}, which no one mass function describes" for warning in warnings]
+        mixed.append(f"mass definitions ({', '.join(definitions)})")
+    redshifts = sorted({each.redshift for each in datasets if each.redshift is not None})
+    if redshifts and redshifts[-1] - redshifts[0] > _SAME_REDSHIFT:
+        mixed.append(f"redshifts ({', '.join(f'{z:.3g}' for z in redshifts)})")
+    return [f"the catalogues mix {each}, which no one mass function describes" for each in mixed]

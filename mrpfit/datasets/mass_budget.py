@@ -6,7 +6,7 @@ import numpy as np
 
 from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.datasets.observing.systematics import offset_prior
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10
 from mrpfit.units import Units
@@ -19,13 +19,17 @@ _LEAST_AFTER_MENDING = 1e-5
 
 
 def mass_budget_warnings(
-    plan: Plan, digest: MassDigest, units: Units, omega_m: float | None, mass_error: float | None
+    plan: ReadingPlan,
+    digest: MassDigest,
+    units: Units,
+    omega_m: float | None,
+    mass_error: float | None,
 ) -> list[str]:
     """`mass_error` is the haloes' mean error in dex, and `omega_m` the config's."""
     observation, h = plan.observation, plan.h or units.h or _USUAL_H
     if observation.scatter and observation.scatter.modelled:
         return []
-    mean = (plan.facts["omega_m"] or omega_m or OMEGA_M) * CRITICAL_DENSITY
+    mean = (plan.info.omega_m or omega_m or OMEGA_M) * CRITICAL_DENSITY
     if not units.per_h:
         mean *= h**2
     shares = 10**digest.means / (mean * observation.volume)
@@ -43,12 +47,12 @@ def mass_budget_warnings(
     return []
 
 
-def _offset_factor(plan: Plan) -> float:
+def _offset_factor(plan: ReadingPlan) -> float:
     offset = offset_prior(plan.settings.mass_offset)
     return 10 ** max(offset.mean, 0) if offset else 1.0
 
 
-def _message(plan: Plan, fraction: float, h: float) -> str:
+def _message(plan: ReadingPlan, fraction: float, h: float) -> str:
     settings, volume = plan.settings, plan.observation.volume
     # Each slip, and what mending it would multiply the fraction by.
     slips = {

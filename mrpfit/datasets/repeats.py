@@ -1,31 +1,22 @@
-"""Refuse the same data twice, which would shrink the errors by √2 with nothing to show for it."""
+"""Refuse the same data twice, which would make the errors too small."""
 
-import hashlib
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.datasets.curve import CurveData
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.saved_digests import source_mark
 from mrpfit.engine.digest.mass_digest import MassDigest
+from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.errors import InputError
 
 # With fewer distinct values than this, two data sets can agree by chance.
 _FEWEST_CELLS, _FEWEST_POINTS = 12, 3
 
 
-def source_mark(tables: Sequence[Table], column: str) -> str:
-    """Tells one catalogue from another, wherever its files have been moved."""
-    mark = hashlib.sha256()
-    for table in tables:
-        mark.update(repr(table.pieces([column])[-1:]).encode())
-        mark.update(first_rows(table, [column], 4096)[0].astype("<f8").tobytes())
-    return mark.hexdigest()
-
-
-def refuse_same_files(plans: Sequence[Plan]) -> None:
+def refuse_same_files(plans: Sequence[ReadingPlan]) -> None:
     """Before the pass: one file under two names, a copy of it, or its digest."""
     marks = [_marks(plan) for plan in plans] if len(plans) > 1 else []
     for first, second in combinations(range(len(plans)), 2):
@@ -34,29 +25,29 @@ def refuse_same_files(plans: Sequence[Plan]) -> None:
             raise _repeated(first, second, plans)
 
 
-def refuse_same_masses(catalogs: Sequence[tuple[Plan, MassDigest]]) -> None:
+def refuse_same_masses(catalogs: Sequence[tuple[ReadingPlan, MassDigest]]) -> None:
     """After the pass: the same masses, in whatever format and order they were saved."""
     plans = [plan for plan, _ in catalogs]
     for first, second in combinations(range(len(plans)), 2):
         low, high = _common_range(plans[first], plans[second])
-        epochs = {plans[index].facts["redshift"] for index in (first, second)} - {None}
+        epochs = {plans[index].info.redshift for index in (first, second)} - {None}
         comparable = low < high and len(epochs) < 2
         if comparable and _same_masses(catalogs[first][1], catalogs[second][1], low, high):
             raise _repeated(first, second, plans)
 
 
-def refuse_repeated_curves(curves: Sequence[CurveData]) -> None:
-    points = [set(zip(each.term.points, each.term.observed, strict=True)) for each in curves]
+def refuse_repeated_curves(curves: Sequence[tuple[str, CurveTerm]]) -> None:
+    points = [set(zip(term.points, term.observed, strict=True)) for _, term in curves]
     for first, second in combinations(range(len(curves)), 2):
         shared = len(points[first] & points[second])
         if shared >= max(_FEWEST_POINTS, min(len(points[first]), len(points[second])) / 2):
             raise InputError(
                 f"curves.{first} and curves.{second} hold the same points of "
-                f"{curves[second].name}; remove one, or give them limits that do not overlap"
+                f"{curves[second][0]}; remove one, or give them limits that do not overlap"
             )
 
 
-def _repeated(first: int, second: int, plans: Sequence[Plan]) -> InputError:
+def _repeated(first: int, second: int, plans: Sequence[ReadingPlan]) -> InputError:
     names = " and ".join(dict.fromkeys([plans[first].name, plans[second].name]))
     return InputError(
         f"catalogs.{first} and catalogs.{second} hold the same haloes ({names}); "
@@ -64,12 +55,12 @@ def _repeated(first: int, second: int, plans: Sequence[Plan]) -> InputError:
     )
 
 
-def _common_range(*plans: Plan) -> tuple[float, float]:
+def _common_range(*plans: ReadingPlan) -> tuple[float, float]:
     limits = [plan.observation for plan in plans]
     return max(each.log_mmin for each in limits), min(each.log_mmax for each in limits)
 
 
-def _marks(plan: Plan) -> set[object]:
+def _marks(plan: ReadingPlan) -> set[object]:
     if plan.settings.path is None or plan.piped:
         return set()
     catalog, counts = plan.catalog, plan.columns.get("counts")

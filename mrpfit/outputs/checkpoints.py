@@ -7,44 +7,24 @@ not matter which of them saves; a run that finds another job's chain in its plac
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.priors import describe_model
-from mrpfit.analysis.problem import Problem
+from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import log_prob_at
 from mrpfit.errors import InputError, OutputError
 from mrpfit.outputs.atomic import write_files
-from mrpfit.stored.chain_file import Chain, UnreadableChainError, chain_bytes, read_chain
+from mrpfit.stored.chain_file import UnreadableChainError, chain_bytes, read_chain
 from mrpfit.stored.ownership import is_own_result
-from mrpfit.stored.serialise import plain
-
-
-def identity_of(problem: Problem, walkers: int) -> dict[str, Any]:
-    """What must stay the same for a chain to go on. It holds no path."""
-    posterior, config = problem.posterior, problem.config
-    return plain(
-        {
-            "units": config.units,
-            "model": describe_model(config.model, posterior),
-            "catalogs": [data.fingerprint() for data in problem.catalogs],
-            "curves": [data.fingerprint() for data in problem.curves],
-            "sampler": {
-                "walkers": walkers,
-                "seed": config.sampler.seed,
-                "hierarchical": config.sampler.hierarchical,
-            },
-        }
-    )
 
 
 def differences(stored: Any, current: Any, key: str = "") -> list[str]:
-    """A key that is null on one side and absent on the other is no difference."""
+    """Describe how two identities differ. A null key equals an absent one."""
     if isinstance(stored, dict) and isinstance(current, dict):
         return [
             found
@@ -82,12 +62,14 @@ class Checkpoints:
     """`replacing` is set from when the stored file is given up until the first save."""
 
     path: Path
-    identity: dict[str, Any]
+    force: bool
+    identity: dict[str, Any] = field(default_factory=dict)
     replacing: bool = False
 
     def resume(
-        self, coordinates_at: Callable[[Laplace], Coordinates], *, force: bool
+        self, identity: dict[str, Any], coordinates_at: Callable[[Laplace], Coordinates]
     ) -> Chain | None:
+        self.identity = identity
         if os.path.lexists(self.path) and not is_own_result(self.path):
             # The folder's guard has let this file pass: it is empty, or is to be overwritten.
             self.replacing = True
@@ -105,7 +87,7 @@ class Checkpoints:
             if not changes:
                 return chain
             complaint = f"{self.path} belongs to another run: {'; '.join(dict.fromkeys(changes))}"
-        if not force:
+        if not self.force:
             raise InputError(
                 f"{complaint}. Choose another output folder, or --force to start afresh"
             )
@@ -129,7 +111,7 @@ class Checkpoints:
 
 
 def _drift(coordinates: Coordinates, chain: Chain) -> list[str]:
-    """Catches what no setting shows, such as a changed selection function from Python."""
+    """Notice a change that no setting shows, such as another selection function from Python."""
     now = log_prob_at(coordinates, chain.ensemble.positions)
     if np.allclose(now, chain.ensemble.log_prob, rtol=1e-12, atol=1e-3):
         return []

@@ -9,18 +9,16 @@ from mrpfit.config.paths import input_paths
 from mrpfit.outputs.atomic import check_writable
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.guard import Guard
-from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.pipes import PipedPath
 from mrpfit.stored.formats import StoredFormat
-from mrpfit.stored.ownership import SUMMARY_NAME
+from mrpfit.stored.ownership import PLOT_NAME, SUMMARY_NAME
 
 
 def claim_folder(
     config: CommandConfig,
     command: str,
+    names: Sequence[str],
     *,
-    files: Sequence[str] = (),
-    plot_stems: Sequence[str] = (),
     plots: bool,
     overwrite: bool,
     also_read: Iterable[Path] = (),
@@ -28,15 +26,12 @@ def claim_folder(
     """The config's results folder, if it has one, with nothing in the way of these files."""
     if config.output is None:
         return None
+    own_plots = tuple(filter(PLOT_NAME.fullmatch, names))
+    guard = _guard(config, overwrite, also_read)
     folder = ResultsFolder(
-        config.output,
-        command,
-        _guard(config, overwrite, also_read),
-        tuple(plot_names(plot_stems)),
-        shared=config.output_is_default,
-        origin=config.origin,
+        config.output, command, guard, own_plots, plots, config.output_is_default
     )
-    folder.check([*files, *folder.plots] if plots else [*files])
+    folder.check([name for name in names if plots or name not in own_plots])
     return folder
 
 

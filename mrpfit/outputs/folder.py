@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from mrpfit.config.common import CommandConfig
 from mrpfit.errors import OutputError
 from mrpfit.outputs.atomic import Content, check_writable, write_files
 from mrpfit.outputs.config_file import Inputs, config_bytes
@@ -29,15 +30,15 @@ class ResultsFolder:
     """Where one run of `command` writes.
 
     `plots` names the plots that such a run can draw. The folder is `shared` if the user did not
-    name it, so that runs on other inputs may use it too. `origin` is the user's config.
+    name it, so that runs on other inputs may use it too.
     """
 
     path: Path
     command: str
     guard: Guard
-    plots: tuple[str, ...] = ()
-    shared: bool = False
-    origin: Path | None = None
+    plots: tuple[str, ...]
+    draws_plots: bool
+    shared: bool
 
     def check(self, names: list[str]) -> None:
         """Fail before the work if these files, the config or the summary cannot be written."""
@@ -45,7 +46,7 @@ class ResultsFolder:
         for name in dict.fromkeys([CONFIG_NAME, SUMMARY_NAME, *names]):
             self.guard.check(self.path / name)
 
-    def reserve(self, config: Mapping[str, Any]) -> None:
+    def reserve(self, config: CommandConfig) -> None:
         """Before a long run, clear a shared folder of other inputs' results and record ours."""
         if self.shared:
             content = self._config(config)
@@ -54,7 +55,7 @@ class ResultsFolder:
                 write_files(self.path, {CONFIG_NAME: content})
 
     def write(
-        self, summary: Mapping[str, Any], config: Mapping[str, Any], files: Mapping[str, Content]
+        self, summary: Mapping[str, Any], config: CommandConfig, files: Mapping[str, Content]
     ) -> None:
         config_content, summary_content = self._config(config), to_json(summary).encode()
         repeated = _holds(self.path / SUMMARY_NAME, summary_content)
@@ -78,8 +79,9 @@ class ResultsFolder:
                 "summary; it is kept, and that command makes its summary and plots again"
             )
 
-    def _config(self, config: Mapping[str, Any]) -> bytes:
-        return config_bytes(self.command, config, self.path, self.origin if self.shared else None)
+    def _config(self, config: CommandConfig) -> bytes:
+        origin = config.origin if self.shared else None
+        return config_bytes(self.command, config.model_dump(), self.path, origin)
 
     def _remove_outdated(self, written: set[str], *, repeated: bool) -> None:
         """Remove earlier plots and de-biased masses, unless they are of this very summary."""

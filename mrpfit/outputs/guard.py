@@ -1,12 +1,14 @@
 """The one rule for every command: replace or remove only what mrpfit wrote, and no input."""
 
 import os
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from mrpfit.errors import InputError, OutputError
+from mrpfit.outputs.atomic import atomic_file
 from mrpfit.stored.formats import CHAIN, StoredFormat
 from mrpfit.stored.ownership import CHAIN_NAME, CONFIG_NAME, is_own_result, is_own_stored
 
@@ -41,6 +43,13 @@ class Guard:
                 f"the output would replace {path}, which mrpfit did not write {what}; "
                 f"move it, name another output with -o, or give --overwrite{force}"
             )
+
+    @contextmanager
+    def writing(self, path: Path, stored: StoredFormat) -> Iterator[IO[bytes]]:
+        """An atomic file, checked again at the end since one may have appeared meanwhile."""
+        with atomic_file(path) as stream:
+            yield stream
+            self.check(path, stored)
 
     def is_input(self, path: Path) -> bool:
         """Under any name: links to a file are that file."""

@@ -1,4 +1,4 @@
-"""What every job returns, and the head that every summary starts with."""
+"""What every command returns, and the head that every summary starts with."""
 
 import platform
 from collections.abc import Callable, Iterable, Mapping
@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.config.common import CommandConfig
-from mrpfit.outputs.atomic import Content
+from mrpfit.analysis.findings import Findings
 from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.text.layout import Summary
 from mrpfit.progress import log
 from mrpfit.stored.formats import SUMMARY
 from mrpfit.stored.serialise import plain, to_json
@@ -20,7 +20,15 @@ from mrpfit.version import __version__
 
 @dataclass(frozen=True)
 class Result:
-    """`summary` is what `summary.json` holds; `str(result)` is the printed table."""
+    """What every command returns. `str(result)` is the table that the command prints.
+
+    Attributes
+    ----------
+    summary : dict
+        What `summary.json` holds.
+    output : Path or None
+        Where the results were written.
+    """
 
     summary: dict[str, Any]
     table: str
@@ -41,7 +49,6 @@ class Result:
 def make_summary(
     command: str,
     body: Mapping[str, Any],
-    *,
     units: Units,
     warnings: Iterable[str] = (),
     status: str = "ok",
@@ -62,13 +69,18 @@ def make_summary(
 
 
 def deliver(
+    command: str,
     folder: ResultsFolder | None,
-    config: CommandConfig,
-    summary: dict[str, Any],
-    table: str,
-    files: Callable[[], Mapping[str, Content]],
+    found: Findings,
+    *,
+    text: Callable[[Summary], str],
+    tables: Callable[[Summary], Mapping[str, bytes]] = lambda _: {},
+    plot: Callable[[Summary], Mapping[str, bytes]] = lambda _: {},
 ) -> Result:
-    """Write the results folder, if there is one. `config` should be fully resolved."""
+    """Make the summary, and write the folder if there is one. The others are views of it."""
+    units = found.config.working_units
+    summary = make_summary(command, found.entries, units, found.warnings, found.status)
     if folder:
-        folder.write(summary, config.model_dump(), files())
-    return Result(summary, table, config.output)
+        plots = plot(summary) if folder.draws_plots else {}
+        folder.write(summary, found.config, {**tables(summary), **plots})
+    return Result(summary, text(summary), found.config.output)

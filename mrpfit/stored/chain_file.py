@@ -2,38 +2,15 @@
 
 import io
 import json
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
+from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import Ensemble
-from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.stored.formats import CHAIN, check_version
-
-
-@dataclass(frozen=True)
-class Chain:
-    """`samples` is (steps, walkers, free parameters). `identity` says what was sampled, and how.
-
-    `laplace` is the best fit that the walkers' coordinates were built on.
-    """
-
-    identity: dict[str, Any]
-    names: list[str]
-    laplace: Laplace
-    ensemble: Ensemble
-    samples: Floats
-    log_prob: Floats
-    accepted: Floats
-
-    @property
-    def steps(self) -> int:
-        return len(self.samples)
 
 
 def chain_bytes(chain: Chain) -> bytes:
@@ -101,23 +78,3 @@ def read_chain(path: Path) -> Chain | None:
 
 class UnreadableChainError(InputError):
     pass
-
-
-def getdist_files(
-    columns: dict[str, Floats],
-    log_prob: Floats,
-    labels: dict[str, str],
-    ranges: dict[str, tuple[float, float]],
-) -> dict[str, bytes]:
-    """A GetDist chain with the root `chain`. Columns without a range are marked as derived."""
-    table = io.BytesIO()
-    rows = np.column_stack([np.ones(len(log_prob)), -log_prob, *columns.values()])
-    header = " ".join(["weight", "minuslogpost", *columns])
-    np.savetxt(table, rows, fmt=["%d", "%.15g", *["%.10g"] * len(columns)], header=header)
-    names = (f"{name}{'*' * (name not in ranges)}\t{labels[name]}\n" for name in columns)
-    limits = (f"{name} {low!r} {high!r}\n" for name, (low, high) in ranges.items())
-    return {
-        "chain.txt": table.getvalue(),
-        "chain.paramnames": "".join(names).encode(),
-        "chain.ranges": "".join(limits).encode(),
-    }

@@ -2,22 +2,21 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
 import h5py
 import numpy as np
 
-from mrpfit.catalogs.tables.hdf5 import attribute, open_hdf5
-from mrpfit.datasets.reading.one_pass import Tally
-from mrpfit.datasets.reading.row_filter import Census
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
+from mrpfit.engine.digest.tally import RowCounts, Tally
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.stored.columns import write_columns
 from mrpfit.stored.formats import DIGEST, check_version
+from mrpfit.stored.hdf5 import attribute, open_hdf5
 from mrpfit.stored.serialise import plain
 
 
@@ -28,13 +27,14 @@ class SavedDigest:
     tally: Tally
     about: dict[str, Any]
     part: tuple[int, int]
+    tables: dict[str, Floats] = field(default_factory=dict)
 
 
-def write_digest(stream: IO[bytes], saved: SavedDigest, tables: dict[str, Floats]) -> None:
-    datasets = tables | _datasets(saved.tally, "")
-    census = vars(saved.tally.census) | {"ends": None}
+def write_digest(stream: IO[bytes], saved: SavedDigest) -> None:
+    datasets = saved.tables | _datasets(saved.tally, "")
+    census = vars(saved.tally.row_counts) | {"ends": None}
     datasets["about"] = np.array(json.dumps(plain(saved.about)), dtype=h5py.string_dtype())
-    datasets["unfitted_ends"] = np.array(saved.tally.census.ends)
+    datasets["unfitted_ends"] = np.array(saved.tally.row_counts.ends)
     attributes = {
         "part": saved.part,
         "census": json.dumps(census),
@@ -48,7 +48,7 @@ def read_digest(path: Path) -> SavedDigest:
         check_version(DIGEST, attribute(file, "/", "format_version"), path)
         try:
             counted = json.loads(file.attrs["census"])
-            census = Census(
+            census = RowCounts(
                 counted["n_rows"],
                 Counter(counted["rows"]),
                 Counter(counted["halos"]),
@@ -79,7 +79,7 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
     return datasets
 
 
-def _tally(group: h5py.Group, scale: MassScale, census: Census) -> Tally:
+def _tally(group: h5py.Group, scale: MassScale, census: RowCounts) -> Tally:
     mass = group["mass"]
     pairs = {
         name: PairDigest(scale, each["cells"][:], each["moments"][:])
@@ -87,6 +87,7 @@ def _tally(group: h5py.Group, scale: MassScale, census: Census) -> Tally:
     }
     digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
     regions = {
-        int(name): _tally(each, scale, Census()) for name, each in group.get("regions", {}).items()
+        int(name): _tally(each, scale, RowCounts())
+        for name, each in group.get("regions", {}).items()
     }
     return Tally(digest, census, pairs, regions)

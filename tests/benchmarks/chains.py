@@ -3,9 +3,10 @@
 from itertools import islice
 
 from harness import Figure, best_time, mock_box
-from mrpfit.analysis.problem import check_problem, make_problem
+from mrpfit.analysis.problem import Problem
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
+from mrpfit.datasets.kinds import open_sources, read_datasets
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble, walk
@@ -15,9 +16,10 @@ STEPS = 500
 
 def stepper(path):
     """A function that takes STEPS steps with 50 walkers, and records them as `sample` does."""
-    problem = make_problem(check_problem(load(FitConfig, path)))
+    config = load(FitConfig, path)
+    problem = Problem.of(config, read_datasets(open_sources(config), 1))
     laplace = Laplace.at(problem.posterior, problem.peak.theta)
-    coordinates = Coordinates.around(problem.posterior, problem.guide, laplace)
+    coordinates = Coordinates.around(problem.posterior, problem.rough, laplace)
     start = start_ensemble(coordinates, 50, 1)
     return lambda: [
         coordinates.to_parameters(step.positions)

@@ -51,9 +51,10 @@ def mrpfit_fit(data, volume):
 def mrpfit_step(data, volume):
     """The time that `sample` takes for further steps, with all its bookkeeping."""
     from mrpfit import sample
-    from mrpfit.analysis.problem import check_problem, make_problem
+    from mrpfit.analysis.problem import Problem
     from mrpfit.config.fit import FitConfig
     from mrpfit.config.load import load
+    from mrpfit.datasets.kinds import open_sources, read_datasets
 
     config = _config(data, volume)
     short, long = (
@@ -63,7 +64,8 @@ def mrpfit_step(data, volume):
         )[0]
         for steps in (200, 2200)
     )
-    posterior = make_problem(check_problem(load(FitConfig, config))).posterior
+    settings = load(FitConfig, config)
+    posterior = Problem.of(settings, read_datasets(open_sources(settings), 1)).posterior
     return (long - short) / 2000, float(-np.diff(posterior.log_likelihood(_TWO_POINTS))[0])
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Catalog, Chunk, first_rows
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.encoding import decode_narrow
@@ -67,7 +68,7 @@ def _logs(prefix: Path) -> tuple[Path, ...]:
 
 
 def _definition(overdensity: float | None, reference: float | None) -> str:
-    """The column's name says nothing of it."""
+    """The mass definition, from the log's settings. The column's name does not give it."""
     if overdensity is None or reference is None:
         return "halo"
     return "vir" if overdensity < 0 else f"m{overdensity:g}{'m' if reference else 'c'}"

@@ -5,8 +5,9 @@ from pathlib import Path
 import h5py
 
 from mrpfit.catalogs.finders import hdf5_metadata as finder
-from mrpfit.catalogs.tables.hdf5 import Hdf5Table, attribute
-from mrpfit.catalogs.tables.table import Catalog, Chunk
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table
+from mrpfit.stored.hdf5 import attribute
 from mrpfit.units import MassUnit
 
 _MASSES = {
@@ -39,7 +40,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     sides, rows = attribute(file, "Header", "BoxSize"), finder.count(file, "Ngroups_ThisFile")
     return Catalog(
         format="arepo" if "Nsubgroups_Total" in file["Header"].attrs else "gadget4",
-        tables=(Hdf5Table(path),) * (rows != 0),
+        tables=() if rows == 0 else (Hdf5Table(path),),
         masses=finder.present(file, _MASSES),
         mass_unit=MassUnit(mass_unit) if mass_unit else None,
         **finder.box_keys(sides, length_unit and length_unit * scale),

@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mrpfit.catalogs.tables.hdf5 import attribute
 from mrpfit.errors import InputError
+from mrpfit.stored.hdf5 import attribute
 
 GRAMS_PER_MSUN, CM_PER_MPC = 1.98841e33, 3.08567758e24
 _SAMPLED_ROWS = 2000

@@ -7,10 +7,11 @@ from typing import Any
 
 import h5py
 
-from mrpfit.catalogs.tables.hdf5 import Hdf5Table, attribute
-from mrpfit.catalogs.tables.table import Catalog
+from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table
 from mrpfit.errors import InputError
 from mrpfit.stored.formats import CATALOG, DIGEST, check_version
+from mrpfit.stored.hdf5 import attribute
 from mrpfit.units import MassUnit
 
 

@@ -4,7 +4,8 @@ import math
 import re
 from dataclasses import replace
 
-from mrpfit.catalogs.tables.table import Catalog, Chunk, first_rows
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError

@@ -6,8 +6,9 @@ from pathlib import Path
 import h5py
 
 from mrpfit.catalogs.finders import hdf5_metadata as finder
-from mrpfit.catalogs.tables.hdf5 import Hdf5Table, attribute
-from mrpfit.catalogs.tables.table import Catalog, Chunk
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table
+from mrpfit.stored.hdf5 import attribute
 from mrpfit.units import MassUnit
 
 _FOF, _SOAP_FOF, _BOUND = "Groups/Masses", "InputHalos/FOF/Masses", "BoundSubhalo/TotalMass"
@@ -46,7 +47,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         masses = finder.present(file, _SOAP_MASSES)
         return replace(
             shared,
-            tables=shared.tables * (finder.count(file, "NumSubhalos_Total") != 0),
+            tables=() if finder.count(file, "NumSubhalos_Total") == 0 else shared.tables,
             masses=masses,
             particle_mass=finder.particle_mass(
                 file, _BOUND, "InputHalos/NumberOfBoundParticles", mass_unit
@@ -64,7 +65,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         rows, chunk = total, Chunk(n_chunks=1, rows=total, total_rows=total, virtual=True)
     return replace(
         shared,
-        tables=shared.tables * (rows != 0),
+        tables=() if rows == 0 else shared.tables,
         masses=finder.present(file, {"fof": _FOF}),
         particle_mass=finder.particle_mass(file, _FOF, "Groups/Sizes", mass_unit),
         positions=finder.positions(file, "Groups/Centres", sides),
@@ -73,7 +74,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
 
 
 def _masks(file: h5py.File, datasets: list[str]) -> dict[str, int]:
-    """A filter on bound particles thins out a spherical mass up to well above its threshold."""
+    """For each masked mass, the particle number from which it is complete: twice the threshold."""
     groups = {dataset: dataset.rpartition("/")[0] for dataset in datasets}
     return {
         dataset: 2 * (finder.count(file, "Mask Threshold", group) or 0)

@@ -5,8 +5,8 @@ from pathlib import Path
 import h5py
 
 from mrpfit.catalogs.finders import hdf5_metadata as finder
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk
 from mrpfit.catalogs.tables.hdf5 import Hdf5Table
-from mrpfit.catalogs.tables.table import Catalog, Chunk
 from mrpfit.units import MassUnit
 
 # `Mvir` is whatever overdensity the user of the finder chose, so it is not "vir".
@@ -42,7 +42,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     partial = f"{path}: Inclusive_halo_masses is below 2, so no mass is a true spherical one"
     return Catalog(
         format="velociraptor",
-        tables=(Hdf5Table(path),) * (rows != 0),
+        tables=() if rows == 0 else (Hdf5Table(path),),
         masses=finder.present(file, _MASSES),
         mass_unit=MassUnit(mass_unit, per_h) if mass_unit else None,
         per_h=per_h,
@@ -55,5 +55,5 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         hosts=("hostHaloID", -1),
         positions=(("Xc", "Yc", "Zc"), period) if period and "Xc" in file else None,
         chunk=Chunk(count("File_id"), count("Num_of_files"), rows, count("Total_num_of_groups")),
-        warnings=(partial,) * (inclusive in (0, 1)),
+        warnings=(partial,) if inclusive in (0, 1) else (),
     )

@@ -60,7 +60,7 @@ class FitsTable:
         with _open(path) as file:
             tables = [(n, each) for n, each in enumerate(file) if "TFIELDS" in each.header]
             for index, table in tables:
-                prefix = f"{table.name or index}/" * (index != tables[0][0])
+                prefix = "" if index == tables[0][0] else f"{table.name or index}/"
                 shape, sample = (table.header["NAXIS2"], table.header["NAXIS1"]), table.data[:1]
                 for column in table.columns:
                     values = sample[column.name]

@@ -7,10 +7,8 @@ two-dimensional one, with k from 0 as in numpy.
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -26,31 +24,11 @@ from mrpfit.catalogs.tables.table import (
     split,
 )
 from mrpfit.errors import InputError
+from mrpfit.stored.hdf5 import attribute, open_hdf5
 
 _INDEXED = re.compile(r"(.+?)\s*\[\s*:\s*,\s*(\d+)\s*\]")
 _MOST_LISTED_COMPONENTS = 12
 _MOST_UNWRITTEN_ROWS = 1e8
-
-
-@contextmanager
-def open_hdf5(path: Path, *, cached: bool = True) -> Iterator[h5py.File]:
-    """Open for reading without a lock, which network file systems often refuse."""
-    try:
-        with h5py.File(path, "r", locking=False, rdcc_nbytes=None if cached else 0) as file:
-            yield file
-    except (OSError, RuntimeError) as error:
-        fault = "is cut off" if "truncated" in str(error) else "cannot be read as HDF5"
-        raise InputError(f"{path} {fault}; copy or write it again ({error})") from error
-
-
-def attribute(file: h5py.File, group: str, name: str) -> Any:
-    """An attribute as a plain number, string or array; None if it is absent."""
-    if group not in file or name not in file[group].attrs:
-        return None
-    value = file[group].attrs[name]
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        value = value.item()
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _columns_of(name: str, dataset: h5py.Dataset) -> list[str]:

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.commands.params_from_cosmo import from_table3, rescaled
 from mrpfit.config.load import parse_section
 from mrpfit.config.mass_functions import CosmologySettings, MrpSettings, SchechterSettings
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, GaussianEstimate
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.models.abundance import Abundance
-from mrpfit.engine.models.model import MRP_FORM
 from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.models.table3 import FITTED_RANGES, table3
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.stored.chain_file import read_chain
@@ -39,12 +39,12 @@ class HaloFunction:
 
     @property
     def parameters(self) -> dict[str, float]:
-        return dict(zip(MRP_FORM.names, self.theta.tolist(), strict=True))
+        return dict(zip(MRP_MODEL.names, self.theta.tolist(), strict=True))
 
 
 def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -> HaloFunction:
     if isinstance(given, MrpSettings):
-        return HaloFunction(np.array([getattr(given, name) for name in MRP_FORM.names]), units.h)
+        return HaloFunction(np.array([getattr(given, name) for name in MRP_MODEL.names]), units.h)
     if isinstance(given, CosmologySettings):
         theta, warnings = from_table3(given.z, given.omega_m, given.sigma_8)
         factor = units.factor_from(per_h=True, what="Table 3")
@@ -53,7 +53,7 @@ def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -
     stored = read_fit(given)
     if stored.form != "mrp":
         raise InputError(f"{stored.path} is a {stored.form} fit, and `mass_function` needs an MRP")
-    own = {name: stored.values.get(name) for name in MRP_FORM.names}
+    own = {name: stored.values.get(name) for name in MRP_MODEL.names}
     theta = halo_function(parse_section(MrpSettings, own, str(stored.path)), units).theta
     # The h that made the summary's numbers is the one that undoes it.
     factor = replace(units, h=stored.units.h or units.h).factor_from(
@@ -64,16 +64,19 @@ def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -
     if (samples := _samples_beside(stored)) is not None:
         estimate = ChainEstimate(rescaled(samples, factor), theta)
     elif stored.covariance is not None:
-        estimate = GaussianEstimate(Laplace(theta, stored.covariance[:4, :4], peaked=True))
-    doubts = _doubts(stored)
+        estimate = GaussianEstimate(
+            Laplace(theta, stored.covariance[: len(theta), : len(theta)], peaked=True)
+        )
+    doubts = _status_warnings(stored)
     if factor != 1:
         doubts += tuple(other_h_warnings(str(stored.path), stored.units.h, units))
     return HaloFunction(theta, units.h or stored.units.h, doubts, estimate)
 
 
-def _doubts(stored: StoredFit) -> tuple[str, ...]:
-    told = f"{stored.path} has status {stored.status}, so nothing made from it can be trusted"
-    return (told,) * (stored.status != "ok")
+def _status_warnings(stored: StoredFit) -> tuple[str, ...]:
+    if stored.status == "ok":
+        return ()
+    return (f"{stored.path} has status {stored.status}, so nothing made from it can be trusted",)
 
 
 def _samples_beside(stored: StoredFit) -> Floats | None:
@@ -91,7 +94,7 @@ def _samples_beside(stored: StoredFit) -> Floats | None:
     ):
         return None
     fixed = {name: np.full(kept[..., 0].size, value) for name, value in stored.values.items()}
-    return np.array([(fixed | columns)[name] for name in MRP_FORM.names]).T
+    return np.array([(fixed | columns)[name] for name in MRP_MODEL.names]).T
 
 
 def stellar_function(
@@ -112,7 +115,10 @@ def stellar_function(
         known = {
             key: value for key, value in values.items() if key in SchechterSettings.model_fields
         }
-        given, warnings = parse_section(SchechterSettings, known, str(stored.path)), _doubts(stored)
+        given, warnings = (
+            parse_section(SchechterSettings, known, str(stored.path)),
+            _status_warnings(stored),
+        )
         per_h, their_h = stored.units.per_h, stored.units.h or units.h
     elif given.quoted_h:
         per_h, their_h = False, given.quoted_h
@@ -131,3 +137,27 @@ def galaxies_of(given: SchechterSettings) -> Abundance:
     if given.alpha_2 is not None and given.log_phi_2 is not None:
         parts.append((given.alpha_2, given.log_phi_2))
     return Abundance.schechter(given.log_mstar, *parts)
+
+
+def from_table3(z: float, omega_m: float, sigma_8: float) -> tuple[Floats, list[str]]:
+    """The parameters in h units, and a warning for each value that Table 3 was not fitted for."""
+    theta = table3(z, omega_m, sigma_8)
+    log_hs, _, beta, _ = theta
+    if not (beta > 0.02 and 0 < log_hs < 20):
+        raise InputError(
+            f"Table 3 gives no valid MRP at z = {z:g}, omega_m = {omega_m:g}, sigma_8 = "
+            f"{sigma_8:g}, far outside its range; use `params-from-cosmo --method theory`"
+        )
+    return theta, [
+        f"{name} = {value:g} is outside the range that Table 3 was fitted for ({low:g} to "
+        f"{high:g}); `params-from-cosmo --method theory` has no such limit"
+        for (name, (low, high)), value in zip(
+            FITTED_RANGES.items(), (z, omega_m, sigma_8), strict=True
+        )
+        if not low <= value <= high
+    ]
+
+
+def rescaled(theta: Floats, factor: float) -> Floats:
+    """(..., 4) parameters after masses and lengths are multiplied by `factor`."""
+    return theta + np.array([math.log10(factor), 0, 0, -4 * math.log(factor)])

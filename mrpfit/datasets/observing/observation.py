@@ -12,6 +12,7 @@ from mrpfit.config.observing import (
     ObservedSettings,
     SelectionSettings,
 )
+from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.small_tables import read_against_mass
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
@@ -34,7 +35,7 @@ class Observed:
 
     observation: Observation
     settings: CatalogSettings
-    survey: dict[str, Any] | None = None
+    survey: SurveyInfo | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -70,7 +71,7 @@ def catalog_observation(
     resolved = settings.model_copy(update={"survey": survey.settings})
     # A mock was drawn from one thin slice, however thick its range.
     thick = [] if mock else thick_slice_warnings({name: survey.thickness()})
-    return Observed(survey.observation, resolved, survey.facts, (*survey.warnings, *thick))
+    return Observed(survey.observation, resolved, survey.info, (*survey.warnings, *thick))
 
 
 def _catalog_errors(settings: CatalogSettings, name: str) -> MassErrors | None:

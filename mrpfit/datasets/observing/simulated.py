@@ -1,7 +1,6 @@
 """The mass function and the observations that `mock` and `forecast` start from."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,27 +11,31 @@ from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.datasets.observing.mass_functions import DEFAULT_H, HaloFunction, halo_function
 from mrpfit.datasets.observing.observation import box_observation
 from mrpfit.datasets.observing.surveys import Survey, default_mass_function, survey_of
-from mrpfit.datasets.observing.systematics import Variance, offset_prior, variance_of
-from mrpfit.engine.likelihood.catalog_terms import LogDensity
-from mrpfit.engine.likelihood.expected import Population
-from mrpfit.engine.likelihood.posterior import Prior
-from mrpfit.engine.models.model import MRP_FORM
+from mrpfit.datasets.observing.systematics import (
+    Variance,
+    offset_parameter,
+    variance_of,
+)
+from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.population import Population
 from mrpfit.units import Units
 
 
 @dataclass(frozen=True)
-class Universe:
+class MockUniverse:
     function: HaloFunction
     units: Units
     omega_m: float
     z: float | None
 
     @classmethod
-    def of(cls, config: PopulationConfig, survey: DrawnSurveySettings | None) -> "Universe":
+    def of(cls, config: PopulationConfig, survey: DrawnSurveySettings | None) -> "MockUniverse":
         given = config.mass_function
         implied = given.omega_m if isinstance(given, CosmologySettings) else OMEGA_M
         omega_m = config.omega_m or implied
@@ -52,38 +55,36 @@ class Universe:
         limits = settings.log_mmin, settings.log_mmax
         return survey_of(settings, limits, self.units, self.omega_m, halos or self.function.mrp)
 
-    def view(self, settings: BoxSettings | DrawnSurveySettings) -> "View":
+    def view(self, settings: BoxSettings | DrawnSurveySettings, index: int = 0) -> "MockSurvey":
+        """`index` is its position among those that are fitted jointly."""
         survey, offset, z = None, None, self.z
         if isinstance(settings, BoxSettings):
-            observation, offset = (
-                box_observation(settings, "box"),
-                offset_prior(settings.mass_offset),
-            )
+            observation = box_observation(settings, "box")
+            offset = offset_parameter(settings.mass_offset, index)
         else:
             survey = self.survey(settings)
-            observation, z = survey.observation, survey.facts["z"]
+            observation, z = survey.observation, survey.info.z
         variance = variance_of(
             settings.cosmic_variance, observation.volume, self.units, z, self.omega_m
         )
-        shifted = self.function.theta + (offset.mean if offset else 0) * np.array(MRP_FORM.shift)
-        return View(observation, MRP_FORM.at(shifted), offset, variance, survey)
+        shift = (offset.prior.mean if offset else 0) * np.array(MRP_MODEL.shift)
+        log_density = MRP_MODEL.at(self.function.theta + shift)
+        fluctuation = None
+        if variance:
+            fluctuation = variance.over(str(index), Population.of(log_density, observation).bulk)
+        return MockSurvey(observation, log_density, offset, variance, fluctuation, survey)
 
 
 @dataclass(frozen=True)
-class View:
+class MockSurvey:
     """One box or survey. `log_density` is the mean mass function on its own mass scale."""
 
     observation: Observation
     log_density: LogDensity
-    offset: Prior | None
+    offset: Parameter | None
     variance: Variance | None
+    fluctuation: Fluctuation | None
     survey: Survey | None
-
-    @cached_property
-    def fluctuation(self) -> Fluctuation | None:
-        if self.variance is None:
-            return None
-        return self.variance.over(Population.of(self.log_density, self.observation).bulk)
 
     def fluctuating(self, modes: Floats) -> LogDensity:
         fluctuation = self.fluctuation

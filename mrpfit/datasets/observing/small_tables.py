@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from mrpfit.catalogs.find import open_catalog
+from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.arrays import ArrayTable
-from mrpfit.catalogs.tables.table import Block, Catalog, Table, read_all
+from mrpfit.catalogs.tables.table import Block, Table, read_all
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.units import MassUnit

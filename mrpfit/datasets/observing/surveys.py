@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.commands.smhm import fitted_masses
 from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings, MrpSettings
 from mrpfit.config.survey import SurveySettings, TplSettings
+from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.mass_functions import (
     DEFAULT_H,
     galaxies_of,
     halo_function,
     stellar_function,
 )
-from mrpfit.engine.models.abundance import Abundance, low_mass_limit, match
+from mrpfit.engine.models.abundance import Abundance, fitted_masses, low_mass_limit, match
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
@@ -47,7 +47,7 @@ class Survey:
 
     settings: SurveySettings
     observation: Observation
-    facts: dict[str, Any]
+    info: SurveyInfo
     warnings: tuple[str, ...]
     thickness: Callable[[], float]
 
@@ -89,15 +89,15 @@ def survey_of(
     sky_volume = space.sky_volume / per_volume
     area = settings.area or WHOLE_SKY * (settings.n_galaxies or 0) / density / sky_volume
     volume = sky_volume * area / WHOLE_SKY
-    facts = {
-        "mag_limit": settings.mag_limit,
-        "min_members": settings.min_members,
-        "area": area,
-        "n_galaxies": volume * density,
-        "volume": volume,
-        "z": space.z,
-        "log_stellar_mass_limit": stellar_limit,
-    }
+    info = SurveyInfo(
+        settings.mag_limit,
+        settings.min_members,
+        area,
+        volume * density,
+        volume,
+        space.z,
+        stellar_limit,
+    )
     low, high = limits[0] or -math.inf, limits[1] or math.inf
 
     def thickness() -> float:
@@ -113,7 +113,7 @@ def survey_of(
         return total / whole if whole and total else 1.0
 
     observation = Observation(volume, low, high, scatter=richness)
-    return Survey(settings, observation, facts, warnings, thickness)
+    return Survey(settings, observation, info, warnings, thickness)
 
 
 def _seen_in(

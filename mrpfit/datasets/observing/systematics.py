@@ -1,13 +1,12 @@
-"""Mass offsets and cosmic variance, as further parameters of a posterior."""
+"""A data set's mass offset and cosmic variance, from its settings."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mrpfit.config.mass_functions import OMEGA_M, SIGMA_8
+from mrpfit.config.mass_functions import OMEGA_M, PLANCK_H, SIGMA_8
 from mrpfit.config.systematics import (
     LARGEST_OFFSET,
     CosmicVarianceSettings,
@@ -15,9 +14,7 @@ from mrpfit.config.systematics import (
     VarianceTheorySettings,
 )
 from mrpfit.datasets.observing.small_tables import read_against_mass
-from mrpfit.engine.likelihood.posterior import Component, Posterior, Prior
-from mrpfit.engine.likelihood.terms import Term
-from mrpfit.engine.models.model import Form, Parameter
+from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.errors import InputError
@@ -27,7 +24,6 @@ _CORRELATION_LENGTH, _BIN_WIDTH = 1.0, 0.25
 # Linear bias moves all masses together.
 _FULLY_CORRELATED = 1000.0
 _LARGEST_SIZE = 2.0
-_FURTHEST_MODE = 30.0
 
 
 @dataclass(frozen=True)
@@ -39,11 +35,11 @@ class Variance:
     correlation_length: float
     bin_width: float
 
-    def over(self, ends: tuple[float, float]) -> Fluctuation:
+    def over(self, name: str, ends: tuple[float, float]) -> Fluctuation:
         def size(log_mass: Floats) -> Floats:
             return np.interp(log_mass, self.log_mass, self.sigma)
 
-        return Fluctuation.over(ends, size, self.correlation_length, self.bin_width)
+        return Fluctuation.over(name, ends, size, self.correlation_length, self.bin_width)
 
     def halved(self) -> "Variance":
         return replace(self, bin_width=self.bin_width / 2)
@@ -65,7 +61,7 @@ def variance_of(
     z: float | None,
     omega_m: float | None,
 ) -> Variance | None:
-    """`z` and `omega_m` are what is known of the data."""
+    """The cosmic variance that the settings ask for. `z` and `omega_m` are the data's, if known."""
     if given is None or given.sigma == 0:
         return None
     length = _CORRELATION_LENGTH
@@ -96,8 +92,7 @@ def _from_theory(
     omega_m: float | None,
 ) -> tuple[Floats, Floats]:
     # Imported here because it is slow, and rarely needed.
-    from mrpfit.analysis.cosmology import cosmology_of
-    from mrpfit.engine.models.theory import count_fluctuation
+    from mrpfit.engine.models.theory import Cosmology, count_fluctuation
 
     z = z if theory.z is None else theory.z
     if z is None or math.isnan(volume):
@@ -108,9 +103,8 @@ def _from_theory(
         )
         raise InputError(f"cosmic variance from theory needs {lacking}")
     factor = units.factor_from(per_h=True, what="cosmic variance from theory")
-    cosmology = cosmology_of(
-        theory, theory.omega_m or omega_m or OMEGA_M, theory.sigma_8 or SIGMA_8, units.h
-    )
+    omega_m, sigma_8 = theory.omega_m or omega_m or OMEGA_M, theory.sigma_8 or SIGMA_8
+    cosmology = Cosmology(omega_m, sigma_8, units.h or PLANCK_H, **theory.spectrum)
     log_mass, sigma = count_fluctuation(cosmology, z, volume / factor**3)
     # The log-normal that has this variance.
     return log_mass + math.log10(factor), np.minimum(np.sqrt(np.log1p(sigma**2)), _LARGEST_SIZE)
@@ -126,31 +120,9 @@ def offset_prior(given: float | PriorSettings | None) -> Prior | None:
     return Prior(low, high, mean, sigma, default_bounds=given.uniform is None)
 
 
-def assemble(
-    model: tuple[Form, tuple[Prior, ...]],
-    terms: Sequence[Term],
-    offsets: Sequence[Prior | None],
-    fluctuations: Sequence[Fluctuation | None],
-) -> Posterior:
-    """One posterior from the data sets' terms, with a parameter for each offset and mode."""
-    form, priors, extras = model[0], list(model[1]), []
-    components = [Component(term) for term in terms]
-    for index, prior in enumerate(offsets):
-        if prior:
-            components[index] = replace(components[index], offset=len(priors))
-            bounds = -LARGEST_OFFSET, LARGEST_OFFSET
-            extras.append(
-                Parameter(f"mass_offset_{index}", rf"\Delta m_{{{index}}}", bounds, loose=1)
-            )
-            priors.append(prior)
-    for index, fluctuation in enumerate(fluctuations):
-        if fluctuation:
-            modes = range(len(priors), len(priors) + fluctuation.n_modes)
-            components[index] = replace(components[index], fluctuation=fluctuation, modes=modes)
-            bounds = -_FURTHEST_MODE, _FURTHEST_MODE
-            extras += [
-                Parameter(f"mode_{index}_{n}", f"u_{{{index},{n}}}", bounds, step=3)
-                for n in range(len(modes))
-            ]
-            priors += [Prior(*bounds, sigma=1)] * len(modes)
-    return Posterior(form, tuple(priors), tuple(components), tuple(extras))
+def offset_parameter(given: float | PriorSettings | None, index: int) -> Parameter | None:
+    """The mass offset of the data set at this position."""
+    prior = offset_prior(given)
+    if prior is None:
+        return None
+    return Parameter(f"mass_offset_{index}", rf"\Delta m_{{{index}}}", prior, loose=1)

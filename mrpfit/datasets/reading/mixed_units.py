@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
-from mrpfit.catalogs.tables.table import Catalog, Table
+from mrpfit.catalogs.tables.table import Table
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.datasets.observing.small_tables import stated_unit

@@ -1,4 +1,4 @@
-"""The pass shared among MPI ranks. The first does all else; the others only read for it."""
+"""Share the pass among MPI ranks. The first rank also fits; the others only read."""
 
 import time
 from collections.abc import Iterator
@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from mrpfit.datasets.reading.one_pass import Tally, reduce_piece
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.one_pass import tally_piece
+from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.workers import Pieces, portable
+from mrpfit.engine.digest.tally import Tally
 from mrpfit.errors import InputError, OutputError
 from mrpfit.scheduler import launched_tasks
 
@@ -17,10 +18,10 @@ from mrpfit.scheduler import launched_tasks
 class Ranks:
     world: Any
 
-    def count(self, plan: Plan) -> int:
+    def count(self, plan: ReadingPlan) -> int:
         return self.world.size
 
-    def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
+    def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
         """In rounds of one piece a rank, so that a fault anywhere ends the pass at once."""
         size, sent = self.world.size, portable(plan)
         for start in range(0, len(pieces), size):
@@ -72,7 +73,7 @@ def _round(world: Any, tasks: list[Any] | None) -> list[Any] | None:
         return None
     outcome: Tally | Exception | None
     try:
-        outcome = reduce_piece(*task) if task else None
+        outcome = tally_piece(*task) if task else None
     except InputError as error:
         outcome = error
     except Exception as error:

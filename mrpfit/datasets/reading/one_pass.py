@@ -1,15 +1,15 @@
 """The one pass over a catalogue, which leaves a digest and a count of the rows left out."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from mrpfit.catalogs.tables.table import Piece, Table
-from mrpfit.datasets.reading.resolve import Plan
-from mrpfit.datasets.reading.row_filter import Census, Kept, screen, too_heavy
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, too_heavy
 from mrpfit.datasets.reading.row_values import second_values, sub_boxes
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.pair_digest import PairDigest
+from mrpfit.engine.digest.tally import RowCounts, Tally
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.errors import InputError
 
@@ -17,51 +17,7 @@ from mrpfit.errors import InputError
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
 
 
-_Summed = TypeVar("_Summed", PairDigest, "Tally")
-
-
-@dataclass(frozen=True)
-class Tally:
-    """`pairs` digests the masses again, with each of `traits.second_values`.
-
-    `regions` holds the tally of each sub-box, for a jackknife.
-    """
-
-    digest: MassDigest
-    census: Census
-    pairs: dict[str, PairDigest] = field(default_factory=dict)
-    regions: dict[int, "Tally"] = field(default_factory=dict)
-
-    @classmethod
-    def empty(cls, plan: Plan) -> "Tally":
-        return cls(MassDigest(plan.scale), Census())
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.digest + other.digest,
-            self.census + other.census,
-            _summed(self.pairs, other.pairs),
-            _summed(self.regions, other.regions),
-        )
-
-    def within(self, cells: Integers) -> "Tally":
-        pairs = {name: each.within(cells) for name, each in self.pairs.items()}
-        regions = {index: each.within(cells) for index, each in self.regions.items()}
-        return Tally(self.digest.within(cells), self.census, pairs, regions)
-
-    def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
-        """`factors` takes the cells' counts. The regions are left behind."""
-        pairs = {
-            name: each.reweighted(factors(each.moments[0])) for name, each in self.pairs.items()
-        }
-        return Tally(self.digest.reweighted(factors(self.digest.counts)), self.census, pairs)
-
-
-def _summed(first: dict[Any, _Summed], second: dict[Any, _Summed]) -> dict[Any, _Summed]:
-    return first | second | {key: first[key] + second[key] for key in first.keys() & second.keys()}
-
-
-def pieces_of(plan: Plan) -> list[tuple[Table, Piece]]:
+def pieces_of(plan: ReadingPlan) -> list[tuple[Table, Piece]]:
     columns = list(plan.columns.values())
     return [(table, piece) for table in plan.catalog.tables for piece in table.pieces(columns)]
 
@@ -77,31 +33,34 @@ def share_of(
         # A compressed file has no known end, so its first cut holds all; the parts take turns.
         cut = (part - index) % parts
         low, high = (start + (stop - start) * each // parts for each in (cut, cut + 1))
-        shares += [(table, (low, high))] * (low < high and low < 1 << 48)
+        if low < min(high, 1 << 48):
+            shares.append((table, (low, high)))
     return shares
 
 
-def screened(plan: Plan, pieces: Iterable[tuple[Table, Piece]]) -> Iterator[tuple[Kept, Census]]:
+def filtered_blocks(
+    plan: ReadingPlan, pieces: Iterable[tuple[Table, Piece]]
+) -> Iterator[tuple[KeptRows, RowCounts]]:
     for table, piece in pieces:
         for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
-            yield screen(plan, block)
+            yield filter_rows(plan, block)
 
 
-def reduce_piece(plan: Plan, table: Table, piece: Piece) -> Tally:
-    tally = Tally.empty(plan)
-    for kept, census in screened(plan, [(table, piece)]):
+def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
+    tally = Tally.empty(plan.scale)
+    for kept, row_counts in filtered_blocks(plan, [(table, piece)]):
         seconds = second_values(plan, kept)
         regions = {
             index: _tally_rows(plan, kept, seconds, rows) for index, rows in sub_boxes(plan, kept)
         }
         tally += replace(
-            _tally_rows(plan, kept, seconds, slice(None)), census=census, regions=regions
+            _tally_rows(plan, kept, seconds, slice(None)), row_counts=row_counts, regions=regions
         )
     return tally
 
 
 def _tally_rows(
-    plan: Plan, kept: Kept, seconds: dict[str, Floats], rows: slice | Integers
+    plan: ReadingPlan, kept: KeptRows, seconds: dict[str, Floats], rows: slice | Integers
 ) -> Tally:
     masses = kept.values["mass"][rows]
     counts = kept.values["counts"][rows] if "counts" in kept.values else None
@@ -109,21 +68,21 @@ def _tally_rows(
         name: PairDigest.of(masses, each[rows], plan.scale, counts)
         for name, each in seconds.items()
     }
-    return Tally(MassDigest.of(masses, plan.scale, counts), Census(), pairs)
+    return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs)
 
 
-def check_masses(plan: Plan, tally: Tally) -> None:
+def check_masses(plan: ReadingPlan, tally: Tally) -> None:
     """Refuse a catalogue with nothing to fit, or whose masses cannot be in the stated unit."""
-    census, scale, name = tally.census, plan.scale, plan.name
-    if not tally.digest.n_halos and census.ends[0] > census.ends[1]:
+    row_counts, scale, name = tally.row_counts, plan.scale, plan.name
+    if not tally.digest.n_halos and row_counts.ends[0] > row_counts.ends[1]:
         why = (
-            f"none of its {census.n_rows:,} rows has a usable mass"
-            if census.n_rows
+            f"none of its {row_counts.n_rows:,} rows has a usable mass"
+            if row_counts.n_rows
             else "it has no rows"
         )
         raise InputError(f"{name} holds no haloes: {why}")
     heaviest = (
-        tally.digest.heaviest if tally.digest.n_halos else float(scale.log_mass(census.ends[1]))
+        tally.digest.heaviest if tally.digest.n_halos else float(scale.log_mass(row_counts.ends[1]))
     )
     stored, unit = scale.stored(heaviest), plan.settings.mass_unit
     if not scale.log and heaviest < _SURELY_LOG:
@@ -139,12 +98,12 @@ def check_masses(plan: Plan, tally: Tally) -> None:
     if tally.digest.n_halos:
         return
     if heaviest > 20:
-        raise InputError(f"{name}: {too_heavy(plan, census.ends[1])}")
-    if census.rows["below_min_members"]:
+        raise InputError(f"{name}: {too_heavy(plan, row_counts.ends[1])}")
+    if row_counts.rows["below_min_members"]:
         raise InputError(f"{name} has no group with `min_members` members within the mass limits")
     limits = plan.observation
     raise InputError(
         f"{name} has no haloes within the limits ({limits.log_mmin:.6g} <= log M <= "
-        f"{limits.log_mmax:.6g}); its masses span {scale.log_mass(census.ends[0]):.4f} to "
+        f"{limits.log_mmax:.6g}); its masses span {scale.log_mass(row_counts.ends[0]):.4f} to "
         f"{heaviest:.4f}. Change `log_mmin` or `log_mmax`, or check `mass_unit`"
     )

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mrpfit.catalogs.chunks import refuse_copies
+from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
-from mrpfit.catalogs.tables.table import Catalog, Table
+from mrpfit.catalogs.tables.table import Table
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
 from mrpfit.config.observing import ErrorColumns
+from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
 from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
 from mrpfit.datasets.observing.systematics import Variance, variance_of
@@ -29,11 +31,12 @@ _DEFINITIONS = ("fof", "m200c", "m200m", "m500c", "vir")
 
 
 @dataclass(frozen=True)
-class Plan:
-    """`settings` is complete and in the working units; `columns` maps each role to a column.
+class ReadingPlan:
+    """How one catalogue is read, and how its haloes were observed.
 
-    `facts` is what the summary says of the catalogue beyond its settings. `h` is the file's own,
-    or the config's if that was needed. `digested_from` marks the sources of saved digests.
+    `settings` is complete and in the working units, and `columns` maps each role to a column.
+    `h` is the file's own, or the config's if that was needed. `digested_from` marks the sources
+    of saved digests.
     """
 
     name: str
@@ -42,7 +45,7 @@ class Plan:
     columns: dict[str, str]
     scale: MassScale
     observation: Observation
-    facts: dict[str, Any]
+    info: CatalogInfo
     variance: Variance | None = None
     unit_assumed: bool = False
     warnings: tuple[str, ...] = ()
@@ -56,7 +59,7 @@ class Plan:
 
 def make_plan(
     name: str, catalog: Catalog, settings: CatalogSettings, units: Units, omega_m: float | None
-) -> Plan:
+) -> ReadingPlan:
     warnings = [*catalog.warnings, *unused_volume(settings, name)]
     warnings += other_h_warnings(name, catalog.h, units)
     units = replace(units, h=catalog.h or units.h)
@@ -75,16 +78,16 @@ def make_plan(
     particle_mass = settings.particle_mass or (
         catalog.particle_mass and catalog.particle_mass * factor
     )
-    facts = {
-        "format": catalog.format,
-        "n_files": len(catalog.tables),
-        "mass_definition": definition if catalog.from_finder and definition != "halo" else None,
-        "particle_mass": particle_mass,
-        "redshift": catalog.redshift,
-        "h": catalog.h,
-        "omega_m": catalog.omega_m,
-        "mock": catalog.mock,
-    }
+    info = CatalogInfo(
+        catalog.format,
+        len(catalog.tables),
+        definition if catalog.from_finder and definition != "halo" else None,
+        particle_mass,
+        catalog.redshift,
+        catalog.h,
+        catalog.omega_m,
+        catalog.mock,
+    )
     found: dict[str, Any] = {"mass": mass, "mass_unit": str(unit)}
     settings = settings.model_copy(update=_observing_keys(settings, catalog, units, name, column))
     found |= _box_keys(settings, catalog, factor, name, warnings)
@@ -94,7 +97,7 @@ def make_plan(
     unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
     if particle_mass and not settings.selection:
         usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
-        least = catalog.least_particles.get(column, usual) * catalog.from_finder
+        least = catalog.least_particles.get(column, usual) if catalog.from_finder else 0
         settings = _resolved_limit(settings, particle_mass, least, name, warnings)
 
     columns = (
@@ -111,21 +114,21 @@ def make_plan(
     observed = catalog_observation(
         settings, name, units, catalog.omega_m or omega_m, mock=bool(catalog.mock)
     )
-    facts |= {"survey": observed.survey}
-    variance = catalog_variance(observed, facts, units, omega_m)
+    info = replace(info, survey=observed.survey)
+    variance = catalog_variance(observed, info, units, omega_m)
     if variance and catalog.from_finder:
         warnings.append(f"{name}: a whole periodic box lacks most of this cosmic variance")
     converted = unit.per_h != units.per_h or any(
         isinstance(each, ConvertedTable) for each in catalog.tables
     )
-    return Plan(
+    return ReadingPlan(
         name,
         catalog,
         observed.settings,
         columns,
         scale,
         observed.observation,
-        facts,
+        info,
         variance,
         unit_assumed,
         (*warnings, *observed.warnings),
@@ -140,11 +143,11 @@ def needs_h(settings: CatalogSettings) -> bool:
 
 
 def catalog_variance(
-    observed: Observed, facts: dict[str, Any], units: Units, omega_m: float | None
+    observed: Observed, info: CatalogInfo, units: Units, omega_m: float | None
 ) -> Variance | None:
-    z = observed.survey["z"] if observed.survey else facts["redshift"]
+    z = observed.survey.z if observed.survey else info.redshift
     given, volume = observed.settings.cosmic_variance, observed.observation.volume
-    return variance_of(given, volume, units, z, facts["omega_m"] or omega_m)
+    return variance_of(given, volume, units, z, info.omega_m or omega_m)
 
 
 def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str, str]:
@@ -225,7 +228,7 @@ def _check_columns(
 ) -> None:
     for role, column in columns.items():
         if role != "mass" and column == columns["mass"]:
-            hint = "; digits alone are a position, and 1.0 a number" * (role == "mass_error")
+            hint = "; digits alone are a position, and 1.0 a number" if role == "mass_error" else ""
             raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}{hint}")
         unit = (table.unit(column) or "") if role.startswith("mass_error") else ""
         if (

@@ -1,14 +1,13 @@
 """Which rows of a block are fitted, and why each of the others is not."""
 
-import math
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Block
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.engine.digest.tally import RowCounts
 from mrpfit.errors import InputError
 
 INVALID = ("zero_mass", "negative_mass", "nan_mass")
@@ -23,28 +22,8 @@ CAUSES = (
 _HEAVIEST_POSSIBLE = 20.0
 
 
-@dataclass
-class Census:
-    """The rows read and left out. `ends` spans the stored masses of blocks that kept none."""
-
-    n_rows: int = 0
-    rows: Counter[str] = field(default_factory=Counter)
-    halos: Counter[str] = field(default_factory=Counter)
-    ends: tuple[float, float] = (math.inf, -math.inf)
-    warnings: tuple[str, ...] = ()
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
-            self.n_rows + other.n_rows,
-            self.rows + other.rows,
-            self.halos + other.halos,
-            (min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])),
-            tuple(dict.fromkeys(self.warnings + other.warnings)),
-        )
-
-
 @dataclass(frozen=True)
-class Kept:
+class KeptRows:
     """The rows to fit. `values` maps roles to arrays; no `indices` means every row."""
 
     values: dict[str, np.ndarray]
@@ -59,11 +38,11 @@ class Kept:
             raise InputError(f"{self.block.where(row)}: {why(first)}")
 
 
-def screen(plan: Plan, block: Block) -> tuple[Kept, Census]:
+def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     values = {role: block.columns[column] for role, column in plan.columns.items()}
-    everything = Kept(values, None, block)
+    everything = KeptRows(values, None, block)
     masses, counts = values["mass"], values.get("counts")
-    census = Census(len(masses), warnings=block.warnings)
+    row_counts = RowCounts(len(masses), warnings=block.warnings)
     if counts is not None:
         counts = values["counts"] = counts.astype(float)
         everything.refuse(
@@ -98,21 +77,25 @@ def screen(plan: Plan, block: Block) -> tuple[Kept, Census]:
         for cause, applies in reasons.items():
             applies &= left
             left ^= applies
-            census.rows[cause] = int(np.count_nonzero(applies))
-            census.halos[cause] = census.rows[cause] if counts is None else round(counts @ applies)
+            row_counts.rows[cause] = int(np.count_nonzero(applies))
+            row_counts.halos[cause] = (
+                row_counts.rows[cause] if counts is None else round(counts @ applies)
+            )
         indices = np.flatnonzero(left)
-        kept = Kept({role: array.take(indices) for role, array in values.items()}, indices, block)
+        kept = KeptRows(
+            {role: array.take(indices) for role, array in values.items()}, indices, block
+        )
         if not len(indices) and valid.any():
-            census.ends = float(masses[valid].min()), float(masses[valid].max())
+            row_counts.ends = float(masses[valid].min()), float(masses[valid].max())
 
     fitted = kept.values["mass"]
     possible = _in_precision(plan.scale.stored(_HEAVIEST_POSSIBLE), masses.dtype)
     if high > possible and len(fitted) and fitted.max() > possible:
         kept.refuse(fitted > possible, lambda row: too_heavy(plan, float(fitted[row])))
-    return kept, census
+    return kept, row_counts
 
 
-def too_heavy(plan: Plan, stored: float) -> str:
+def too_heavy(plan: ReadingPlan, stored: float) -> str:
     unit = plan.settings.mass_unit
     if plan.scale.log:
         return (
@@ -127,7 +110,9 @@ def _in_precision(value: float, dtype: np.dtype) -> np.floating:
     return dtype.type(min(max(value, -largest), largest))
 
 
-def _stored_limits(plan: Plan, dtype: np.dtype) -> tuple[np.floating, np.floating, np.floating]:
+def _stored_limits(
+    plan: ReadingPlan, dtype: np.dtype
+) -> tuple[np.floating, np.floating, np.floating]:
     """What stands for zero mass, and the inclusive limits, all in the column's own precision.
 
     A halo stored as 1e12 in float32 is thus within log_mmin = 12, though it is 4e-9 short.

@@ -1,16 +1,16 @@
-"""The values that are digested beside each halo's mass: its error or richness, Vmax and sub-box."""
+"""Each kept row's values besides its mass: its error or richness, Vmax and sub-box."""
 
 import numpy as np
 
 from mrpfit.config.observing import LARGEST_ERROR
 from mrpfit.datasets.observing.observation import too_uncertain
-from mrpfit.datasets.reading.resolve import Plan
-from mrpfit.datasets.reading.row_filter import Kept
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 from mrpfit.engine.observation.scatter import error_trait
 
 
-def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
+def second_values(plan: ReadingPlan, kept: KeptRows) -> dict[str, Floats]:
     """`trait` and `vmax` for each kept row, where the catalogue has them."""
     seconds = {}
     if (sigmas := _errors_in_dex(plan, kept)) is not None:
@@ -32,7 +32,7 @@ def second_values(plan: Plan, kept: Kept) -> dict[str, Floats]:
     return seconds
 
 
-def sub_boxes(plan: Plan, kept: Kept) -> list[tuple[int, Integers]]:
+def sub_boxes(plan: ReadingPlan, kept: KeptRows) -> list[tuple[int, Integers]]:
     """For a jackknife, each occupied sub-box's number and the kept rows that lie in it."""
     settings, stated = plan.settings, plan.catalog.positions
     if not settings.jackknife:
@@ -50,7 +50,7 @@ def sub_boxes(plan: Plan, kept: Kept) -> list[tuple[int, Integers]]:
     return list(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
 
 
-def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:
+def _errors_in_dex(plan: ReadingPlan, kept: KeptRows) -> Floats | None:
     if not plan.settings.errors_differ:
         return None
     linear = plan.settings.mass_error_kind == "linear"
@@ -66,7 +66,7 @@ def _errors_in_dex(plan: Plan, kept: Kept) -> Floats | None:
     return sigmas
 
 
-def _checked(kept: Kept, role: str) -> Floats:
+def _checked(kept: KeptRows, role: str) -> Floats:
     errors = kept.values[role].astype(float)
     kept.refuse(
         ~(errors >= 0),

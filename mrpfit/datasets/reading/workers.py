@@ -1,4 +1,4 @@
-"""Who makes the pass over a catalogue: this process, several on this machine, or MPI ranks."""
+"""Run the pass over a catalogue in this process, or share it among several."""
 
 import multiprocessing
 import os
@@ -14,8 +14,9 @@ from typing import Protocol
 
 from mrpfit import scheduler
 from mrpfit.catalogs.tables.table import Piece, Table
-from mrpfit.datasets.reading.one_pass import Tally, pieces_of, reduce_piece, share_of
-from mrpfit.datasets.reading.resolve import Plan
+from mrpfit.datasets.reading.one_pass import pieces_of, share_of, tally_piece
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.errors import InputError, OutputError
 from mrpfit.progress import log, progress
@@ -27,15 +28,15 @@ _BYTES_PER_WORKER = 1 << 27
 
 
 class Readers(Protocol):
-    def count(self, plan: Plan) -> int:
+    def count(self, plan: ReadingPlan) -> int:
         """How many will read this catalogue."""
 
-    def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
+    def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
         """A tally for each piece, in order."""
 
 
-def reduce_catalog(
-    plan: Plan, readers: "int | Readers | None", part: tuple[int, int] = (0, 1)
+def tally_catalog(
+    plan: ReadingPlan, readers: "int | Readers | None", part: tuple[int, int] = (0, 1)
 ) -> Tally:
     """`readers` may be a number of processes. `part` is which share to read, and of how many."""
     if readers is None or isinstance(readers, int):
@@ -45,7 +46,7 @@ def reduce_catalog(
     pieces, count = share_of(pieces_of(plan), *part), readers.count(plan)
     if count > 1 and len(pieces) < 4 * count:
         pieces = [piece for share in range(count) for piece in share_of(pieces, share, count)]
-    total = Tally.empty(plan)
+    total = Tally.empty(plan.scale)
     with progress(f"reading {plan.name}", len(pieces), "pieces") as advance:
         for tally in readers.reduce(plan, pieces):
             total += tally
@@ -53,8 +54,8 @@ def reduce_catalog(
     return total
 
 
-def portable(plan: Plan) -> Plan:
-    """Only what the pass needs, since functions cannot be sent to another process."""
+def portable(plan: ReadingPlan) -> ReadingPlan:
+    """The plan without its functions, which cannot be sent to another process."""
     seen = plan.observation
     return replace(
         plan,
@@ -83,22 +84,22 @@ class Workers:
             return cls(allotted)
         return cls(number)
 
-    def count(self, plan: Plan) -> int:
+    def count(self, plan: ReadingPlan) -> int:
         if self.number:
             return self.number
         size = sum(table.path.stat().st_size for table in plan.catalog.tables)
         return max(1, min(default_workers(), size // _BYTES_PER_WORKER))
 
-    def reduce(self, plan: Plan, pieces: Pieces) -> Iterator[Tally]:
+    def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
         count = min(self.count(plan), len(pieces))
         if count <= 1:
-            yield from (reduce_piece(plan, *piece) for piece in pieces)
+            yield from (tally_piece(plan, *piece) for piece in pieces)
             return
         # A forked worker need not import everything again.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
         pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
         try:
-            yield from pool.map(partial(reduce_piece, portable(plan)), *zip(*pieces, strict=True))
+            yield from pool.map(partial(tally_piece, portable(plan)), *zip(*pieces, strict=True))
         except BrokenProcessPool:
             raise OutputError(
                 f"a worker was killed while reading {plan.name}; "

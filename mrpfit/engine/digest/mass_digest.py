@@ -78,7 +78,21 @@ class MassDigest:
 
     @classmethod
     def of(cls, stored: np.ndarray, scale: MassScale, counts: Floats | None = None) -> "MassDigest":
-        """Digest valid masses, given as a float32 or float64 array in native byte order."""
+        """Digest one block of masses.
+
+        Parameters
+        ----------
+        stored : ndarray of float32 or float64
+            Valid masses as the file holds them, in native byte order.
+        scale : MassScale
+            Their map to log10 mass in the working units.
+        counts : ndarray, optional
+            How many haloes each row stands for.
+
+        Returns
+        -------
+        MassDigest
+        """
         if not len(stored):
             return cls(scale)
         if len(stored) > _MOST_ROWS and counts is None:

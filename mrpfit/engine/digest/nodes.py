@@ -26,7 +26,7 @@ def condense(cloud: Cloud) -> Cloud:
 
 
 def condense_traits(cloud: Cloud) -> tuple[Floats, Floats]:
-    """The same for functions of the trait alone."""
+    """Nodes and weights over which a smooth function of the trait alone has the same sum."""
     parts = []
     for chosen in _parts(cloud.second, _BAND_HEIGHT):
         nodes = _nodes(cloud.second[chosen], _CLASS_ORDER)

@@ -13,8 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.inference.optimise import natural_steps
-from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.numerics.arrays import Floats
@@ -23,22 +22,23 @@ from mrpfit.engine.numerics.arrays import Floats
 @dataclass(frozen=True)
 class Coordinates:
     posterior: Posterior
-    guide: Guide
+    rough: RoughCurve
     centre: Floats
     pivot: float
     origin: Floats
     axes: Floats
 
     @classmethod
-    def around(cls, posterior: Posterior, guide: Guide, laplace: Laplace) -> "Coordinates":
-        theta, free = laplace.theta, posterior.free
+    def around(cls, posterior: Posterior, rough: RoughCurve, laplace: Laplace) -> "Coordinates":
+        theta, free = laplace.theta, posterior.space.free
         covariance = _within_priors(posterior, laplace)
-        pivot = float(guide.log_mass.max())
-        if posterior.form.cut_off and free[list(posterior.form.cut_off)].all():
+        pivot = float(rough.log_mass.max())
+        cut_off = posterior.space.positions(posterior.model.cut_off or ())
+        if cut_off and free[cut_off].all():
             # Where the depth of the cut-off is uncorrelated with its sharpness.
-            mass, beta = posterior.form.cut_off
+            mass, beta = cut_off
             pivot = theta[mass] + theta[beta] * covariance[mass, beta] / covariance[beta, beta]
-        unwhitened = cls(posterior, guide, theta, pivot, np.zeros(0), np.zeros(0))
+        unwhitened = cls(posterior, rough, theta, pivot, np.zeros(0), np.zeros(0))
         jacobian = laplace.jacobian(lambda at: unwhitened._straighten(at[None])[0])
         variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)])
         spread = axes * np.sqrt(np.maximum(variances, 1e-15 * variances.max()))
@@ -49,7 +49,7 @@ class Coordinates:
         """(B, P) parameters for (B, F) positions, and ln |∂parameters/∂position| + constant."""
         posterior = self.posterior
         thetas = self.centre[None].repeat(len(positions), axis=0)
-        thetas[:, posterior.free] = self.origin + positions @ self.axes.T
+        thetas[:, posterior.space.free] = self.origin + positions @ self.axes.T
         log_jacobian = np.zeros(len(positions))
         for index in self._logged:
             log_jacobian += thetas[:, index]
@@ -63,13 +63,13 @@ class Coordinates:
         targets = thetas[:, leading].T
         thetas[:, leading] = 0
         for wanted, (column, group, per_unit) in zip(targets, levers, strict=True):
-            miss = wanted - self.guide.measure(posterior.form, thetas)[:, column]
+            miss = wanted - self.rough.measure(posterior.model, thetas)[:, column]
             for index in group:
                 thetas[:, index] += miss / per_unit
         return thetas, log_jacobian
 
     def _straighten(self, thetas: Floats) -> Floats:
-        measured = self.guide.measure(self.posterior.form, thetas)
+        measured = self.rough.measure(self.posterior.model, thetas)
         result = thetas.copy()
         for column, group, _ in self._sheared:
             result[:, group] -= thetas[:, group[:1]]
@@ -78,31 +78,33 @@ class Coordinates:
             mass, beta = cut_off
             result[:, mass] = thetas[:, beta] * (self.pivot - thetas[:, mass])
         result[:, self._logged] = np.log(thetas[:, self._logged])
-        return result[:, self.posterior.free]
+        return result[:, self.posterior.space.free]
 
     @cached_property
     def _logged(self) -> list[int]:
-        pairs = enumerate(self.posterior.parameters)
-        return [index for index, each in pairs if each.positive and self.posterior.free[index]]
+        pairs = enumerate(self.posterior.space.parameters)
+        return [
+            index for index, each in pairs if each.positive and self.posterior.space.free[index]
+        ]
 
-    def _cut_off(self) -> tuple[int, int] | None:
-        cut_off = self.posterior.form.cut_off
-        return cut_off if cut_off and self.posterior.free[cut_off[0]] else None
+    def _cut_off(self) -> list[int] | None:
+        cut_off = self.posterior.space.positions(self.posterior.model.cut_off or ())
+        return cut_off if cut_off and self.posterior.space.free[cut_off[0]] else None
 
     @cached_property
     def _sheared(self) -> list[tuple[int, list[int], float]]:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
-        levers = self.posterior.form.levers
-        if np.ptp(self.guide.log_mass) < 1e-3:  # One mass shows no slope.
+        levers = self.posterior.model.levers
+        if np.ptp(self.rough.log_mass) < 1e-3:  # One mass shows no slope.
             levers = levers[1:]
-        return [lever for lever in levers if self.posterior.free[lever[1]].all()]
+        return [lever for lever in levers if self.posterior.space.free[lever[1]].all()]
 
 
 def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:
     """The covariance, narrowed where the data are weak to what the priors' ranges allow."""
-    free, covariance = posterior.free, np.zeros_like(laplace.covariance)
-    steps = natural_steps(posterior, laplace.theta)
-    widths = np.minimum(posterior.high - posterior.low, 3 * steps)[free]
+    free, covariance = posterior.space.free, np.zeros_like(laplace.covariance)
+    steps = posterior.space.steps(laplace.theta)
+    widths = np.minimum(posterior.space.high - posterior.space.low, 3 * steps)[free]
     scaled = laplace.covariance[np.ix_(free, free)] / np.outer(widths, widths)
     variances, axes = np.linalg.eigh(scaled)
     # Rounding in a huge stand-in variance can leave the small ones negative.

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.engine.inference.optimise import Peak, best_start, climb, distance_to_peak, relabelled
-from mrpfit.engine.inference.rough_curve import Guide
-from mrpfit.engine.likelihood.catalog_terms import LogDensity
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, densities
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm
+from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.kernel import Kernel
 
 _MOST_ROUNDS = 3000
@@ -19,41 +19,40 @@ _CLOSE_ENOUGH = 1e-7
 _MASS_STEP, _TRAIT_STEP = 0.02, 0.06
 
 
-def fit_and_debias(posterior: Posterior, guide: Guide) -> Peak:
+def fit_and_debias(posterior: Posterior, rough: RoughCurve) -> Peak:
     """De-bias the masses with the model, refit the model to them, and repeat."""
-    theta = best_start(posterior, guide)
+    theta = best_start(posterior, rough)
     for _ in range(_MOST_ROUNDS):
-        theta = climb(_debiased(posterior, theta), guide, theta).theta
+        theta = climb(_debiased(posterior, theta), rough, theta).theta
         if converged := distance_to_peak(posterior, theta) < _CLOSE_ENOUGH:
             break
     return relabelled(posterior, Peak(theta, float(posterior.value(theta[None])[0]), converged))
 
 
-def finished(posterior: Posterior, guide: Guide, peak: Peak) -> Peak:
-    """Go on with a search that stalled, guided by where its model puts the true masses.
+def finish_stalled(posterior: Posterior, rough: RoughCurve, peak: Peak) -> Peak:
+    """Resume a search that stalled, from where its model puts the true masses.
 
-    Under wide errors they lie far from the observed ones, so the first guide misplaces the ridge.
+    Under wide errors they lie far from the observed ones, which misplaces the ridge.
     """
     if peak.converged or not np.isfinite(peak.value):
         return peak
-    guides = [
-        Guide(term.points[held], np.zeros(held.sum()), term.counts[held])
+    curves = [
+        RoughCurve(term.points[held], np.zeros(held.sum()), term.counts[held])
         for each in _debiased(posterior, peak.theta).components
         if isinstance(term := each.term, ExactTerm)
         for held in [term.counts > 1e-4 * term.counts.max()]
     ]
-    further = climb(posterior, Guide.joined(guides) if guides else guide, peak.theta)
+    further = climb(posterior, RoughCurve.joined(curves) if curves else rough, peak.theta)
     return replace(relabelled(posterior, further), rivals=peak.rivals)
 
 
 def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
-    components = [
-        replace(each, term=term.debiased(posterior.log_density(theta[None], each, term.points)[0]))
+    terms = {
+        index: term.debiased(posterior.term_inputs(theta[None], index)[0])
+        for index, each in enumerate(posterior.components)
         if isinstance(term := each.term, ScatteredTerm)
-        else each
-        for each in posterior.components
-    ]
-    return replace(posterior, components=tuple(components))
+    }
+    return posterior.with_terms(terms)
 
 
 def mass_debiaser(

@@ -1,19 +1,14 @@
 """Values, errors and covariances for the summary, from a best fit or from a chain."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from mrpfit.datasets.dataset import Comparison
 from mrpfit.engine.inference.uncertainty import Laplace
-from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models import reparameterise
-from mrpfit.engine.models.model import MRP_FORM, Form
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.outputs.plots.mass_function import Band
 
 # Parameters on the last axis, to quantities on the last axis.
 Quantities = Callable[[Floats], Floats]
@@ -93,66 +88,8 @@ class ChainEstimate:
         return centre, low, high
 
 
-def describe_parameters(posterior: Posterior, estimate: Estimate) -> dict[str, Any]:
-    entries, covariance = estimate.describe(lambda theta: theta[..., : posterior.n_named])
-    parameters = {
-        name: entry | {"fixed": not varying}
-        for name, entry, varying in zip(posterior.names, entries, posterior.varying, strict=False)
-    }
-    described = {"parameters": parameters, "covariance": covariance}
-    return described | describe_derived(posterior.reported_form, estimate)
-
-
-def describe_derived(form: Form, estimate: Estimate) -> dict[str, Any]:
-    own = len(form.parameters)
-    entries, _ = estimate.describe(lambda theta: form.derive(theta[..., :own]))
-    described: dict[str, Any] = {"derived": dict(zip(form.derived, entries, strict=True))}
-    if form is MRP_FORM:
-        described["reparameterisations"] = {
-            name: _reparameterised(estimate, transform)
-            for name, transform in reparameterise.TRANSFORMS.items()
-        }
-    return described
-
-
-def _reparameterised(estimate: Estimate, transform: Quantities) -> dict[str, Any]:
-    entries, covariance = estimate.describe(lambda theta: transform(theta[..., :4]))
-    if not np.isfinite(entries[0]["value"]):
-        whose = "part of the posterior" if isinstance(estimate, ChainEstimate) else "this model"
-        message = f"no HT form: H_T exists only for alpha > -2, and {whose} has alpha <= -2"
-        return {"exists": False, "message": message}
-    return {
-        "exists": True,
-        "parameters": dict(zip(reparameterise.NAMES, entries, strict=True)),
-        "covariance": covariance,
-        "correlation": correlation(covariance),
-    }
-
-
 def correlation(covariance: Floats) -> Floats:
     """NaN in the rows of fixed parameters."""
     errors = np.sqrt(np.diag(covariance))
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.clip(covariance / np.outer(errors, errors), -1, 1)
-
-
-def model_band(
-    form: Form, estimate: Estimate, comparisons: Sequence[Comparison], *, shaded: bool
-) -> Band:
-    masses = np.concatenate([comparison.series.log_mass for comparison in comparisons])
-    margin = 0.04 * max(np.ptp(masses), 0.1)
-    log_mass = np.linspace(masses.min() - margin, masses.max() + margin, 300)
-
-    def log_density(theta: Floats) -> Floats:
-        own = np.atleast_2d(theta)[:, : len(form.parameters)]
-        return form.log_density(own, log_mass).reshape(*theta.shape[:-1], -1)
-
-    # The line is the best fit, which the residuals are taken against.
-    curves = [log_density(estimate.centre), *estimate.band(log_density)[1:]]
-    centre, low, high = np.exp(np.minimum(curves, 100))
-    # Past the cut-off a first-order band would turn upward, as no model does.
-    falling = slice(int(centre.argmax()), None)
-    high[falling] = np.minimum.accumulate(high[falling])
-    distorted = any(comparison.series.distorted for comparison in comparisons)
-    label = f"{form.title} best fit" + ": true mass function" * distorted
-    return Band(label, log_mass, centre, (low, high) if shaded else None)

@@ -1,6 +1,7 @@
 """Figures for comparing models of the same data."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mrpfit.engine.likelihood.posterior import Posterior
 
 def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
     """ln L at the best fit, with any fluctuations integrated out."""
-    theta, named = laplace.theta, posterior.n_named
+    theta, named = laplace.theta, posterior.space.first_mode
     value = float(posterior.log_likelihood(theta[None])[0])
     if named == len(theta):
         return value
@@ -20,10 +21,10 @@ def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
 
 def criteria(posterior: Posterior, laplace: Laplace, n_data: int) -> dict[str, float]:
     """AIC, BIC, and Laplace's approximation to the ln of the evidence."""
-    free, log_likelihood = posterior.free, best_log_likelihood(posterior, laplace)
-    count = int(free[: posterior.n_named].sum())
+    free, log_likelihood = posterior.space.free, best_log_likelihood(posterior, laplace)
+    count = int(free[: posterior.space.first_mode].sum())
     volume = np.linalg.slogdet(2 * math.pi * laplace.covariance[np.ix_(free, free)])[1] / 2
-    norms = sum(prior.log_norm for prior in posterior.priors if not prior.fixed)
+    norms = sum(each.prior.log_norm for each in compress(posterior.space.parameters, free))
     evidence = float(posterior.value(laplace.theta[None])[0] + volume - norms)
     return {
         "n_parameters": count,

@@ -1,15 +1,15 @@
 """The search for the posterior's highest point, from starts that the data supply.
 
 It is a trust-region Newton method. scipy's do not serve here: each step must be bent along the
-ln A – log H★ ridge (see `guide`), and convergence must be judged in units of σ, because with 1e9
-haloes ln L itself has too few digits left.
+ln A – log H★ ridge (see `rough_curve`), and convergence must be judged in units of σ, because
+with 1e9 haloes ln L itself has too few digits left.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.numerics.arrays import Floats
 
@@ -30,16 +30,28 @@ class Peak:
     rivals: tuple["Peak", ...] = ()
 
 
-def maximise(posterior: Posterior, guide: Guide) -> Peak:
-    """The best of several searches, which start from very different cut-offs."""
-    starts = _starting_points(posterior, guide)
-    peaks = [relabelled(posterior, climb(posterior, guide, start)) for start in starts]
+def maximise(posterior: Posterior, rough: RoughCurve) -> Peak:
+    """Find the posterior's highest point, by searches that start from very different cut-offs.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    rough : RoughCurve
+        Roughly where the data lie.
+
+    Returns
+    -------
+    Peak
+        The best search's end. Its value is ln L + ln prior.
+    """
+    starts = _starting_points(posterior, rough)
+    peaks = [relabelled(posterior, climb(posterior, rough, start)) for start in starts]
     # Values within rounding of each other are one maximum; prefer a search that finished.
     peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
     return replace(peaks[0], rivals=tuple(peaks[1:]))
 
 
-def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
+def climb(posterior: Posterior, rough: RoughCurve, theta: Floats) -> Peak:
     """Go uphill from `theta` to the nearest maximum within the bounds."""
     value, radius = float(posterior.value(theta[None])[0]), 1.0
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
@@ -48,10 +60,10 @@ def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
             break
         while True:
             step, moving, distance = _plan(posterior, theta, gradient, hessian, radius)
-            trial = _advance(posterior, guide, theta, step, moving)
+            trial = _advance(posterior, rough, theta, step, moving)
             reached = float(posterior.value(trial[None])[0])
             gain, hoped = reached - value, gradient @ step + step @ hessian @ step / 2
-            length = float(np.linalg.norm(step / natural_steps(posterior, theta)))
+            length = float(np.linalg.norm(step / posterior.space.steps(theta)))
             if gain > -_slack(value):
                 break
             radius = min(radius, length) / 4
@@ -66,11 +78,11 @@ def climb(posterior: Posterior, guide: Guide, theta: Floats) -> Peak:
 
 
 def relabelled(posterior: Posterior, peak: Peak) -> Peak:
-    """With interchangeable parts in their usual order, unless the priors tell them apart."""
-    form, theta = posterior.form, peak.theta.copy()
-    if form.relabel is None:
+    """Put interchangeable components in their usual order, unless the priors tell them apart."""
+    model, theta = posterior.model, peak.theta.copy()
+    if model.relabel is None:
         return peak
-    theta[: len(form.parameters)] = form.relabel(theta[: len(form.parameters)])
+    model.own(theta)[:] = model.relabel(model.own(theta))
     same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
     return replace(peak, theta=theta) if same else peak
 
@@ -80,34 +92,24 @@ def distance_to_peak(posterior: Posterior, theta: Floats) -> float:
     return _plan(posterior, theta, *posterior.derivatives(theta), radius=1.0)[2]
 
 
-def natural_steps(posterior: Posterior, theta: Floats) -> Floats:
-    """A large but reasonable change in each parameter."""
-    return np.array(
-        [
-            parameter.step * (value if parameter.positive else 1)
-            for parameter, value in zip(posterior.parameters, theta, strict=True)
-        ]
-    )
-
-
 def _slack(value: float) -> float:
     return _ROUNDING * max(abs(value), 1e3) if np.isfinite(value) else 0.0
 
 
-def best_start(posterior: Posterior, guide: Guide) -> Floats:
-    """Where to begin, for a search that is made only once."""
-    starts = _starting_points(posterior, guide)
+def best_start(posterior: Posterior, rough: RoughCurve) -> Floats:
+    """The best starting point, for a search that is made only once."""
+    starts = _starting_points(posterior, rough)
     return starts[posterior.value(starts).argmax()]
 
 
-def _starting_points(posterior: Posterior, guide: Guide) -> Floats:
-    form, bounds = posterior.form, (posterior.low, posterior.high)
-    target = guide.log_density @ guide.functionals
+def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
+    model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
+    target = rough.log_density @ rough.functionals
     best = []
-    for shapes in form.starts(guide.log_mass.min(), guide.log_mass.max()):
-        trials = np.tile(posterior.prior_mean, (len(shapes), 1))
+    for shapes in model.starts(rough.log_mass.min(), rough.log_mass.max()):
+        trials = np.tile(posterior.space.prior_mean, (len(shapes), 1))
         trials[:, : shapes.shape[1]] = shapes
-        trials = guide.align(form, np.clip(trials, *bounds), target, posterior.free, bounds)
+        trials = rough.align(model, np.clip(trials, *bounds), target, posterior.space.free, bounds)
         best.append(trials[posterior.value(trials).argmax()])
     starts = np.unique(best, axis=0)
     # From a start that expects absurdly many haloes, Newton's method gains one e-fold a step.
@@ -119,8 +121,8 @@ def _plan(
     posterior: Posterior, theta: Floats, gradient: Floats, hessian: Floats, radius: float
 ) -> tuple[Floats, np.ndarray, float]:
     """A step, which parameters it moves, and the squared distance to the maximum in σ²."""
-    scales = natural_steps(posterior, theta)
-    moving = posterior.free.copy()
+    scales = posterior.space.steps(theta)
+    moving = posterior.space.free.copy()
     step = np.zeros_like(theta)
     while moving.any():
         scale = scales[moving]
@@ -132,7 +134,7 @@ def _plan(
         fits = np.linalg.norm(options, axis=1) <= radius * 1.001
         step[:] = 0
         step[moving] = scale * (axes @ options[fits.argmax()])
-        room = np.where(step > 0, posterior.high, posterior.low) - theta
+        room = np.where(step > 0, posterior.space.high, posterior.space.low) - theta
         blocked = moving & (step != 0) & (room == 0)
         if not blocked.any():
             shares = room[step != 0] / step[step != 0]
@@ -146,13 +148,14 @@ def _plan(
 
 
 def _advance(
-    posterior: Posterior, guide: Guide, theta: Floats, step: Floats, moving: np.ndarray
+    posterior: Posterior, rough: RoughCurve, theta: Floats, step: Floats, moving: np.ndarray
 ) -> Floats:
     """Take the step, bent so that level and slope change just as its linear part says."""
-    form, bounds = posterior.form, (posterior.low, posterior.high)
-    own = len(form.parameters)
-    change = form.derivatives(theta[:own], guide.log_mass)[0] @ step[:own]
-    target = guide.measure(form, theta[None]) + change @ guide.functionals
+    model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
+    change = model.derivatives(model.own(theta), rough.log_mass, rough.redshift)[0] @ model.own(
+        step
+    )
+    target = rough.measure(model, theta[None]) + change @ rough.functionals
     trial = np.clip(theta + step, *bounds)
-    inside = moving & (trial > posterior.low) & (trial < posterior.high)
-    return guide.align(form, trial[None], target, inside, bounds)[0]
+    inside = moving & (trial > posterior.space.low) & (trial < posterior.space.high)
+    return rough.align(model, trial[None], target, inside, bounds)[0]

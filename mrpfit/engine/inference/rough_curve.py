@@ -11,24 +11,26 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.models.model import Form
+from mrpfit.engine.models.model import Model, Redshifts
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 
 @dataclass(frozen=True)
-class Guide:
+class RoughCurve:
     """Estimates of ln dn/dlog10 M at some log masses, with inverse variances."""
 
     log_mass: Floats
     log_density: Floats
     weights: Floats
+    redshift: Redshifts = 0.0
 
     @classmethod
-    def joined(cls, guides: Sequence["Guide"]) -> "Guide":
+    def joined(cls, curves: Sequence["RoughCurve"]) -> "RoughCurve":
         return cls(
-            np.concatenate([guide.log_mass for guide in guides]),
-            np.concatenate([guide.log_density for guide in guides]),
-            np.concatenate([guide.weights for guide in guides]),
+            np.concatenate([rough.log_mass for rough in curves]),
+            np.concatenate([rough.log_density for rough in curves]),
+            np.concatenate([rough.weights for rough in curves]),
+            np.concatenate([np.broadcast_to(each.redshift, len(each.weights)) for each in curves]),
         )
 
     @cached_property
@@ -38,14 +40,13 @@ class Guide:
         lever = LN10 * (self.log_mass - level @ self.log_mass)
         return np.array([level, level * lever / max(level @ lever**2, 1e-12)]).T
 
-    def measure(self, form: Form, thetas: Floats) -> Floats:
+    def measure(self, model: Model, thetas: Floats) -> Floats:
         """The level and slope of each of (B, P) models, (B, 2)."""
-        own = thetas[:, : len(form.parameters)]
-        return form.log_density(own, self.log_mass) @ self.functionals
+        return model.log_density(model.own(thetas), self.log_mass, self.redshift) @ self.functionals
 
     def align(
         self,
-        form: Form,
+        model: Model,
         thetas: Floats,
         target: Floats,
         movable: np.ndarray,
@@ -53,9 +54,9 @@ class Guide:
     ) -> Floats:
         """The same shapes, tilted and raised to the target level and slope as far as allowed."""
         thetas = thetas.copy()
-        for column, group, per_unit in form.levers:
+        for column, group, per_unit in model.levers:
             if movable[group].all():
-                miss = target[..., column] - self.measure(form, thetas)[:, column]
+                miss = target[..., column] - self.measure(model, thetas)[:, column]
                 thetas[:, group] += miss[:, None] / per_unit
                 np.clip(thetas, *bounds, out=thetas)
         return thetas

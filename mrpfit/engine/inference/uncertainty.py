@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from mrpfit.engine.inference.optimise import Peak, best_start, climb, natural_steps
-from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.inference.optimise import Peak, best_start, climb
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.numerics.arrays import Floats
 
@@ -32,12 +32,25 @@ class Laplace:
 
     @classmethod
     def at(cls, posterior: Posterior, theta: Floats, hessian: Floats | None = None) -> "Laplace":
-        """`hessian` stands in for the posterior's own."""
-        free = posterior.free
+        """The Gaussian whose covariance is −(∂² ln P/∂θ²)⁻¹ over the free parameters.
+
+        Parameters
+        ----------
+        posterior : Posterior
+        theta : ndarray, (P,)
+            Usually its maximum.
+        hessian : ndarray, (P, P), optional
+            In place of the posterior's own.
+
+        Returns
+        -------
+        Laplace
+        """
+        free = posterior.space.free
         covariance = np.zeros((len(theta), len(theta)))
         if not free.any():
             return cls(theta, covariance, peaked=True)
-        scale = natural_steps(posterior, theta)[free]
+        scale = posterior.space.steps(theta)[free]
         hessian = posterior.derivatives(theta)[1] if hessian is None else hessian
         hessian = np.nan_to_num(hessian, nan=0, posinf=0, neginf=0)
         curvatures, axes = np.linalg.eigh(-hessian[free][:, free] * np.outer(scale, scale))
@@ -74,7 +87,7 @@ class Laplace:
 
 @dataclass(frozen=True)
 class Looseness:
-    """Why the data do not fix the parameter at `index`."""
+    """A parameter that the data do not fix, and the sign of that."""
 
     index: int
     cause: Literal["lower_bound", "upper_bound", "flat", "large_error"]
@@ -82,13 +95,13 @@ class Looseness:
 
 def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
     found = []
-    relative = laplace.errors / natural_steps(posterior, laplace.theta)
-    for index in np.flatnonzero(posterior.free).tolist():
-        parameter, value = posterior.parameters[index], laplace.theta[index]
+    relative = laplace.errors / posterior.space.steps(laplace.theta)
+    for index in np.flatnonzero(posterior.space.free).tolist():
+        parameter, value = posterior.space.parameters[index], laplace.theta[index]
         limit = parameter.loosest_error(value)
-        if value <= posterior.low[index]:
+        if value <= posterior.space.low[index]:
             found.append(Looseness(index, "lower_bound"))
-        elif value >= posterior.high[index]:
+        elif value >= posterior.space.high[index]:
             found.append(Looseness(index, "upper_bound"))
         elif laplace.peaked:
             if laplace.errors[index] > limit:
@@ -96,17 +109,19 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         elif relative[index] > 0.1 * relative.max() and math.isfinite(limit):
             found.append(Looseness(index, "flat"))
     # A bound on a slope or amplitude explains the missing peak without blaming the cut-off.
-    if any(math.isinf(posterior.parameters[each.index].loose) for each in found):
+    if any(math.isinf(posterior.space.parameters[each.index].loose) for each in found):
         found = [each for each in found if each.cause != "flat"]
     if not laplace.peaked and not found:
         found.append(Looseness(int(relative.argmax()), "flat"))
     return found
 
 
-def distant_rival(posterior: Posterior, guide: Guide, peak: Peak, laplace: Laplace) -> Peak | None:
+def distant_rival(
+    posterior: Posterior, rough: RoughCurve, peak: Peak, laplace: Laplace
+) -> Peak | None:
     """Another model that fits within 2σ as well, although the errors put it beyond 3σ."""
-    free = posterior.free
-    for rival in chain(peak.rivals, _profile_points(posterior, guide, laplace)):
+    free = posterior.space.free
+    for rival in chain(peak.rivals, _profile_points(posterior, rough, laplace)):
         offsets = np.abs(rival.theta - peak.theta)[free] / laplace.errors[free]
         if peak.value - rival.value < 2 and offsets.max(initial=0) > 3:
             return rival
@@ -117,23 +132,21 @@ def weakly_fixed(posterior: Posterior, laplace: Laplace) -> list[int]:
     """The parameters whose errors are so large that the likelihood is visibly skewed."""
     return [
         index
-        for index, parameter in enumerate(posterior.parameters)
+        for index, parameter in enumerate(posterior.space.parameters)
         if laplace.errors[index] > _SKEWED * parameter.loosest_error(laplace.theta[index])
     ]
 
 
-def _profile_points(posterior: Posterior, guide: Guide, laplace: Laplace) -> Iterator[Peak]:
+def _profile_points(posterior: Posterior, rough: RoughCurve, laplace: Laplace) -> Iterator[Peak]:
     """The best models with the cut-off mass held 4σ to either side.
 
     Noise can mimic a sharp cut-off, whose small error hides a long ridge of gentler ones.
     """
-    cut_off = posterior.form.cut_off
-    if not (cut_off and posterior.free[cut_off[0]] and weakly_fixed(posterior, laplace)):
+    space, cut_off = posterior.space, posterior.model.cut_off
+    if not cut_off or space[cut_off[0]].prior.fixed or not weakly_fixed(posterior, laplace):
         return
-    index = cut_off[0]
+    (index,) = space.positions(cut_off[:1])
     for held in laplace.theta[index] + laplace.errors[index] * np.array([-4, 4]):
-        if posterior.low[index] < held < posterior.high[index]:
-            priors = list(posterior.priors)
-            priors[index] = replace(priors[index], low=held, high=held)
-            profile = replace(posterior, priors=tuple(priors))
-            yield climb(profile, guide, best_start(profile, guide))
+        if space.low[index] < held < space.high[index]:
+            profile = replace(posterior, space=space.holding({cut_off[0]: held}))
+            yield climb(profile, rough, best_start(profile, rough))

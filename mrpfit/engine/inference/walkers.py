@@ -8,7 +8,7 @@ import numpy as np
 
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.errors import InputError
+from mrpfit.engine.numerics.failures import EngineError, Fault
 
 _DEGREES_OF_FREEDOM = 6
 # Independent draws decorrelate a near-Gaussian posterior in a step or two; differential
@@ -44,11 +44,24 @@ def start_ensemble(coordinates: Coordinates, walkers: int, seed: int) -> Ensembl
             return Ensemble(positions, log_prob, tuple(random.get_state()))
         positions[unplaced] = 0.9**attempt * random.standard_normal((unplaced.sum(), dimensions))
         log_prob = log_prob_at(coordinates, positions)
-    raise InputError("no room to start the walkers around the best fit; widen `model.priors`")
+    raise EngineError("no room to start the walkers around the best fit", Fault.NO_ROOM)
 
 
 def walk(coordinates: Coordinates, ensemble: Ensemble) -> Iterator[Ensemble]:
-    """The ensemble after each further step, without end."""
+    """Move the walkers without end.
+
+    Parameters
+    ----------
+    coordinates : Coordinates
+        The posterior, and the coordinates in which they move.
+    ensemble : Ensemble
+        Where they start, with the random state.
+
+    Yields
+    ------
+    Ensemble
+        The state after each step.
+    """
     import emcee
 
     sampler = emcee.EnsembleSampler(

@@ -10,28 +10,42 @@ import numpy as np
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.nodes import condense, condense_traits
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term, densities
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
+from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import MARGIN, Kernel
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import Scatter
 
-# Log masses to ln dn/dlog10 M, for one set of parameters.
-LogDensity = Callable[[Floats], Floats]
-Counter = Callable[[LogDensity], Floats]
+BinCounter = Callable[[LogDensity], Floats]
 
 
 class Sample(Protocol):
     @property
     def term(self) -> Term: ...
 
-    def counter(self, edges: Floats) -> Counter:
+    def counter(self, edges: Floats) -> BinCounter:
         """What gives the expected counts between `edges` of catalogue log mass."""
 
 
 def make_sample(digest: MassDigest, cloud: Cloud | None, observation: Observation) -> Sample:
-    """`cloud` holds each halo's trait; without it, all have the same."""
+    """Turn a catalogue's digest into its likelihood term.
+
+    Parameters
+    ----------
+    digest : MassDigest
+        Of log10 masses in the working units.
+    cloud : Cloud or None
+        The masses with each halo's trait; None if all have the same.
+    observation : Observation
+        The volume, limits, selection and errors.
+
+    Returns
+    -------
+    Sample
+        Its `term` gives ln L = Σ ln n(m′ᵢ) − Λ, where Λ is the expected count.
+    """
     scatter = observation.scatter
     if scatter is None:
         return ExactSample.of(digest, observation)
@@ -78,7 +92,7 @@ class ExactSample:
         constant = digest.n_halos * math.log(observation.volume) + float(selected)
         return cls(observation, panels, ExactTerm(points, counts, exposure, constant))
 
-    def counter(self, edges: Floats) -> Counter:
+    def counter(self, edges: Floats) -> BinCounter:
         points, exposure = exact_exposure(self.observation, self.panels.split_at(edges))
         return lambda log_density: sum_in_bins(
             points, exposure * np.exp(log_density(points)), edges
@@ -113,7 +127,7 @@ class ScatteredSample:
         term = ScatteredTerm(kernel.points, rows, nodes.weights, exposures, counts, constant)
         return cls(kernel, (cloud.log_mass.min(), cloud.log_mass.max()), traits, shares, term)
 
-    def counter(self, edges: Floats) -> Counter:
+    def counter(self, edges: Floats) -> BinCounter:
         kernel, observation = self.kernel, self.kernel.observation
         low = max(observation.lightest_observed, self.ends[0] - MARGIN)
         high = min(observation.log_mmax, self.ends[1] + MARGIN)

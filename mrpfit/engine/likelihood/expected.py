@@ -6,69 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.likelihood.catalog_terms import LogDensity, exact_exposure
-from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term, densities, weighted_gram
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.likelihood.catalog_terms import exact_exposure
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
+from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import Kernel, scatter_reach
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.population import NEGLIGIBLE, Population
 from mrpfit.engine.observation.scatter import Scatter
-from mrpfit.errors import InputError
 
-_LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
-# In e-folds below the peak: where no halo will be drawn, and where a count has converged.
-_NEGLIGIBLE, _CONVERGED = 45.0, 16.0
 _LEAST_SHARE = 1e-15
 _DIFFERENCE = 1e-3
-
-
-def occupied_range(log_intensity: LogDensity, low: float, high: float) -> tuple[float, float]:
-    """The part of [low, high] outside which an intensity is negligible."""
-    start = max(low, _LIGHTEST_SCANNED)
-    grid = even_edges(start, max(min(high, _HEAVIEST_SCANNED), start + 1e-9), 0.01)
-    with np.errstate(all="ignore"):
-        values = log_intensity(grid)
-    peak = values.max()
-    if not np.isfinite(peak) or peak < -150 or low >= high:
-        raise InputError("the model expects no haloes within the limits; check `log_mmin`")
-    if low < grid[0] and values[0] > peak - _CONVERGED:
-        raise InputError("the expected number of haloes diverges at low mass; set `log_mmin`")
-    if high > grid[-1] and values[-1] > peak - _CONVERGED:
-        raise InputError("the expected number of haloes diverges at high mass; set `log_mmax`")
-    kept = np.flatnonzero(values > peak - _NEGLIGIBLE)
-    return float(grid[max(kept[0] - 1, 0)]), float(grid[min(kept[-1] + 1, len(grid) - 1)])
-
-
-@dataclass(frozen=True)
-class Population:
-    """The haloes that an observation may see, before errors: ln(number per dex of true mass)."""
-
-    log_intensity: LogDensity
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, log_density: LogDensity, observation: Observation) -> "Population":
-        scatter, selection = observation.scatter, observation.on_true
-
-        def log_intensity(log_mass: Floats) -> Floats:
-            detected = scatter.log_detected(log_mass) if scatter else 0
-            selected = selection.log_fraction(log_mass) + np.log(observation.volume)
-            return log_density(log_mass) + selected + detected
-
-        low, high = observation.lightest_observed, observation.log_mmax
-        if scatter:
-            reach = scatter_reach(scatter, scatter.sigma_range[1])
-            low, high = max(low - reach, selection.lightest, scatter.lightest), high + reach
-        return cls(log_intensity, *occupied_range(log_intensity, low, high))
-
-    @property
-    def bulk(self) -> tuple[float, float]:
-        """The range beyond which hardly one halo is expected."""
-        grid = even_edges(self.low, self.high, 0.02)
-        logs = self.log_intensity(grid)
-        held = grid[logs > min(-3, logs.max() - 1)]
-        return float(held[0]), float(max(held[-1], held[0] + 0.1))
 
 
 @dataclass(frozen=True)
@@ -98,6 +48,19 @@ def fisher_matrix(
 
 
 def expect(log_density: LogDensity, observation: Observation) -> Expectation:
+    """The data that an observation expects, for a forecast.
+
+    Parameters
+    ----------
+    log_density : callable
+        log10 masses to ln dn/dlog10 M, per unit of the observation's volume.
+    observation : Observation
+
+    Returns
+    -------
+    Expectation
+        The mean count, and a term whose curvature is minus the Fisher matrix.
+    """
     population = Population.of(log_density, observation)
     if observation.scatter:
         return _expect_scattered(log_density, observation, observation.scatter, population)
@@ -116,12 +79,12 @@ def _expect_scattered(
     logs = np.broadcast_to(population.log_intensity(grid) + chances, (len(traits), len(grid)))
     parts = [
         _observed_nodes(observation, scatter, trait, share, grid[held])
-        for trait, share, held in zip(traits, shares, logs > logs.max() - _NEGLIGIBLE, strict=True)
+        for trait, share, held in zip(traits, shares, logs > logs.max() - NEGLIGIBLE, strict=True)
         if held.any()
     ]
     nodes = Cloud.joined(parts)
     if not len(nodes.weights):
-        raise InputError("the model expects no haloes within the limits; check `log_mmin`")
+        raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
     # Far above the heaviest true mass there is nothing to resolve.
     observed = np.minimum(nodes.log_mass, population.high)
     kernel = Kernel.covering(observation, scatter, observed, traits)

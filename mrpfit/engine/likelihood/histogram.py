@@ -1,6 +1,5 @@
 """Binned counts, for starting the search, judging the fit and plotting. The fit uses none."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,6 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.observation import Observation
 
 _FEWEST_BINS, _MOST_BINS, _USUAL_WIDTH = 10, 36, 0.15
-# Pearson's statistic follows χ² only in bins that expect a few haloes.
-_LEAST_EXPECTED = 5.0
 
 
 @dataclass(frozen=True)
@@ -45,36 +42,4 @@ class Histogram:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
 
-def pearson(counts: Floats, expected: Floats) -> tuple[float, int]:
-    """χ² and its number of bins, after thin bins are merged from the heavy end down."""
-    groups: list[list[float]] = [[0.0, 0.0]]
-    for seen, wanted in zip(counts[::-1], expected[::-1], strict=True):
-        if groups[-1][1] >= _LEAST_EXPECTED:
-            groups.append([0.0, 0.0])
-        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
-    if len(groups) > 1 and groups[-1][1] < _LEAST_EXPECTED:
-        seen, wanted = groups.pop()
-        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
-    return sum((seen - wanted) ** 2 / max(wanted, 1e-100) for seen, wanted in groups), len(groups)
-
-
 # scipy has both of these, but importing it would add a third to the time of a small fit.
-
-
-def chi2_tail(chi2: float, dof: int) -> float:
-    """The chance of a χ² at least this large."""
-    if not 0 < chi2 < math.inf:
-        return float(chi2 <= 0)
-    half, first = chi2 / 2, dof % 2 / 2
-    powers = (first + index for index in range(dof // 2))
-    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
-    return min(1.0, math.erfc(math.sqrt(half)) * (dof % 2) + sum(terms))
-
-
-def poisson_range(counts: Floats) -> tuple[Floats, Floats]:
-    """The 68% range of each mean, to about 1%, by Wilson and Hilferty's approximation."""
-    lower, upper = (
-        n * (1 - 1 / (9 * n) + sign / (3 * np.sqrt(n))) ** 3
-        for n, sign in ((np.maximum(counts, 1), -1), (counts + 1, 1))
-    )
-    return lower * (counts > 0), upper

@@ -1,180 +1,227 @@
-"""A form, its priors and any number of data terms, as one function of the parameters."""
+"""A model, its priors and any number of data sets, as one function of the parameters."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mrpfit.engine.likelihood.terms import Term
-from mrpfit.engine.models.model import Form, Parameter
+from mrpfit.engine.models.model import Model, Redshifts
+from mrpfit.engine.models.parameters import Parameter, ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, log_factor
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Normal within bounds; uniform if `sigma` is infinite; a fixed value if the bounds meet."""
-
-    low: float
-    high: float
-    mean: float = 0.0
-    sigma: float = math.inf
-    default_bounds: bool = True
-
-    @property
-    def fixed(self) -> bool:
-        return self.low == self.high
-
-    @property
-    def log_norm(self) -> float:
-        """ln of what exp(−χ²/2) integrates to within the bounds."""
-        if math.isinf(self.sigma):
-            return math.log(self.high - self.low)
-        low, high = ((end - self.mean) / (self.sigma * 2**0.5) for end in (self.low, self.high))
-        inside = math.erfc(low) - math.erfc(high) if low > 0 else math.erfc(-high) - math.erfc(-low)
-        return math.log(max(inside, 1e-300) * self.sigma * math.sqrt(math.pi / 2))
 
 
 @dataclass(frozen=True)
 class Component:
     """One data set's part in the likelihood.
 
-    `offset` is where, among the parameters, its log masses' excess over the true ones stands, and
-    `modes` is where those of its `fluctuation` do.
+    Attributes
+    ----------
+    term : Term
+        Its ln L, as a function of ℓ at its points and then of `nuisance`.
+    redshift : float or ndarray
+        Where the model is taken: one value, or one for each of the term's points.
+    offset : Parameter or None
+        How far, in dex, its log masses exceed the true ones.
+    fluctuations : tuple of Fluctuation
+        Random factors on its expected counts. Data sets may share one.
+    nuisance : tuple of Parameter
+        Further parameters that only its term uses.
     """
 
     term: Term
-    offset: int | None = None
-    fluctuation: Fluctuation | None = None
-    modes: range = range(0)
+    redshift: Redshifts = 0.0
+    offset: Parameter | None = None
+    fluctuations: tuple[Fluctuation, ...] = ()
+    nuisance: tuple[Parameter, ...] = ()
+
+    @property
+    def modes(self) -> list[Parameter]:
+        return [mode for each in self.fluctuations for mode in each.modes]
+
+    def basis_at(self, log_mass: Floats) -> Floats:
+        """(K, modes) values of the fluctuations' modes."""
+        return np.hstack([each.basis(log_mass) for each in self.fluctuations])
 
     @cached_property
     def basis(self) -> Floats:
-        assert self.fluctuation
-        return self.fluctuation.basis(self.term.points)
+        return self.basis_at(self.term.points)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a component's own parameters stand in a parameter vector."""
+
+    offset: list[int]
+    nuisance: list[int]
+    modes: list[int]
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """ln L + ln prior. Parameter vectors are full length: they hold the fixed values too.
+    """ln L + ln prior. Parameter vectors span the whole `space`, fixed values included."""
 
-    The form's parameters come first, then any mass offsets, and the fluctuations' modes last.
-    """
-
-    form: Form
-    priors: tuple[Prior, ...]
+    model: Model
+    space: ParameterSpace
     components: tuple[Component, ...]
-    extras: tuple[Parameter, ...] = ()
 
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return self.form.parameters + self.extras
+    @classmethod
+    def of(cls, model: Model, components: Sequence[Component]) -> "Posterior":
+        """Join data sets under one model, with the parameters that each brings.
 
-    @property
-    def n_named(self) -> int:
-        """How many parameters come before the modes."""
-        return len(self.priors) - sum(len(each.modes) for each in self.components)
+        Parameters
+        ----------
+        model : Model
+            With the priors to use.
+        components : sequence of Component
+            Independent data sets. Fluctuations of one name are shared.
 
-    @property
-    def names(self) -> list[str]:
-        return [parameter.name for parameter in self.parameters]
-
-    @cached_property
-    def low(self) -> Floats:
-        return np.array([prior.low for prior in self.priors], dtype=float)
-
-    @cached_property
-    def high(self) -> Floats:
-        return np.array([prior.high for prior in self.priors], dtype=float)
-
-    @cached_property
-    def free(self) -> np.ndarray:
-        return self.low < self.high
+        Returns
+        -------
+        Posterior
+        """
+        reported = (*model.parameters, *(each.offset for each in components if each.offset))
+        nuisance = [parameter for each in components for parameter in each.nuisance]
+        modes = dict.fromkeys(mode for each in components for mode in each.modes)
+        space = ParameterSpace((*reported, *nuisance, *modes), len(reported), len(modes))
+        return cls(model, space, tuple(components))
 
     @cached_property
-    def prior_mean(self) -> Floats:
-        return np.array([prior.mean for prior in self.priors], dtype=float)
+    def places(self) -> list[Places]:
+        def find(parameters: Iterable[Parameter | None]) -> list[int]:
+            return self.space.positions(each.name for each in parameters if each)
 
-    @cached_property
-    def prior_precision(self) -> Floats:
-        return np.array([prior.sigma for prior in self.priors], dtype=float) ** -2
+        return [Places(find([c.offset]), find(c.nuisance), find(c.modes)) for c in self.components]
 
-    @property
-    def reported_form(self) -> Form:
-        return self.form.restated[0] if self.form.restated else self.form
+    def with_terms(self, terms: Mapping[int, Term]) -> "Posterior":
+        """With other terms in the components at these positions."""
+        changed = (
+            replace(each, term=terms[index]) if index in terms else each
+            for index, each in enumerate(self.components)
+        )
+        return replace(self, components=tuple(changed))
 
     def reported(self, thetas: Floats) -> Floats:
         """(..., P) parameters as results state them."""
-        if self.form.restated is None:
+        if self.model.restated is None:
             return thetas
-        own = len(self.form.parameters)
-        return np.concatenate([self.form.restated[1](thetas[..., :own]), thetas[..., own:]], -1)
+        rest = thetas[..., len(self.model.parameters) :]
+        return np.concatenate([self.model.restated(self.model.own(thetas)), rest], -1)
 
-    def stating(self, reported: Floats) -> Floats:
+    def from_reported(self, reported: Floats) -> Floats:
         """The inverse of `reported`, which only adds a function of the shape to the amplitude."""
         return 2 * reported - self.reported(reported)
 
     @cached_property
     def varying(self) -> np.ndarray:
         """The reported parameters that are free, or that follow free ones."""
-        varying = self.free.copy()
-        if self.form.restated:
-            varying[list(self.form.amplitudes)] = self.free.any()
+        varying = self.space.free.copy()
+        if self.model.restated:
+            varying[self.space.positions(self.model.amplitudes)] = varying.any()
         return varying
 
-    def log_density(self, thetas: Floats, component: Component, log_mass: Floats) -> Floats:
-        """ln dn/dlog10 M as one data set sees it, (B, K)."""
-        ell = self.form.log_density(self._shifted(thetas, component), log_mass)
-        if component.fluctuation is None:
-            return ell
-        own_points = log_mass is component.term.points
-        basis = component.basis if own_points else component.fluctuation.basis(log_mass)
-        return ell + log_factor(thetas[:, component.modes], basis)
+    def term_inputs(self, thetas: Floats, index: int) -> Floats:
+        """What a component's term takes: ℓ as it sees it, and then its nuisance parameters."""
+        component, places = self.components[index], self.places[index]
+        shifted = self._shifted(thetas, places)
+        ell = self.model.log_density(shifted, component.term.points, component.redshift)
+        if places.modes:
+            ell = ell + log_factor(thetas[:, places.modes], component.basis)
+        return np.hstack([ell, thetas[:, places.nuisance]]) if places.nuisance else ell
 
-    def _shifted(self, thetas: Floats, component: Component) -> Floats:
-        """The form's parameters on a data set's own mass scale. The map is linear."""
-        own = thetas[..., : len(self.form.parameters)]
-        if component.offset is None:
-            return own
-        return own + thetas[..., component.offset, None] * np.array(self.form.shift)
+    def seen_by(self, index: int, theta: Floats) -> "SeenModel":
+        """The model on a component's own mass scale, with its fluctuations."""
+        component, places = self.components[index], self.places[index]
+        offset = float(theta[places.offset].sum())
+        shifted = self._shifted(theta, places)
+        return SeenModel(
+            self.model, shifted, component, offset, theta[places.nuisance], theta[places.modes]
+        )
 
-    def seen_by(self, component: Component, theta: Floats) -> Callable[[Floats], Floats]:
-        return lambda log_mass: self.log_density(theta[None], component, log_mass)[0]
+    def _shifted(self, thetas: Floats, places: Places) -> Floats:
+        """The model's parameters on a data set's own mass scale. The map is linear."""
+        own = self.model.own(thetas)
+        return (
+            own + thetas[..., places.offset] * np.array(self.model.shift) if places.offset else own
+        )
 
     def log_likelihood(self, thetas: Floats) -> Floats:
+        """ln L for each row of (B, P) parameters."""
         total = np.zeros(len(thetas))
         with np.errstate(all="ignore"):
-            for component in self.components:
-                term = component.term
-                total += term.value(self.log_density(thetas, component, term.points))
+            for index, component in enumerate(self.components):
+                total += component.term.value(self.term_inputs(thetas, index))
         return np.where(np.isfinite(total), total, -np.inf)
 
     def value(self, thetas: Floats) -> Floats:
-        """For (B, P) parameters, up to the priors' normalisation; −inf outside the bounds."""
-        inside = ((thetas >= self.low) & (thetas <= self.high)).all(axis=1)
+        """ln L + ln prior, up to the priors' normalisation.
+
+        Parameters
+        ----------
+        thetas : ndarray, (B, P)
+
+        Returns
+        -------
+        ndarray, (B,)
+            −inf outside the bounds.
+        """
+        space = self.space
+        inside = ((thetas >= space.low) & (thetas <= space.high)).all(axis=1)
         result = np.full(len(thetas), -np.inf)
         allowed = thetas[inside]
-        penalty = (allowed - self.prior_mean) ** 2 @ self.prior_precision / 2
+        penalty = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
         result[inside] = self.log_likelihood(allowed) - penalty
         return result
 
     def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
         """The analytic gradient (P,) and Hessian (P, P) of `value`."""
-        gradient = (self.prior_mean - theta) * self.prior_precision
-        hessian = -np.diag(self.prior_precision)
+        gradient = (self.space.prior_mean - theta) * self.space.prior_precision
+        hessian = -np.diag(self.space.prior_precision)
         with np.errstate(all="ignore"):
-            for component in self.components:
-                term = component.term
-                ell = self.log_density(theta[None], component, term.points)
-                first, second = self.form.derivatives(self._shifted(theta, component), term.points)
-                chain = self._shifted(np.eye(len(theta)), component)
-                jacobian, pull = first @ chain.T, term.gradient(ell)[0]
-                if component.fluctuation:
-                    jacobian[:, component.modes] = component.basis
-                gradient += pull @ jacobian
-                hessian += term.curvature(ell[0], jacobian)
-                bend = (pull @ second.reshape(len(pull), -1)).reshape(second.shape[1:])
-                hessian += chain @ bend @ chain.T
+            for index in range(len(self.components)):
+                used, slope, curvature = self._component_derivatives(theta, index)
+                gradient[used] += slope
+                hessian[np.ix_(used, used)] += curvature
         return gradient, hessian
+
+    def _component_derivatives(self, theta: Floats, index: int) -> tuple[list[int], Floats, Floats]:
+        """The positions of the parameters that one component uses, and its derivatives in them."""
+        component, places = self.components[index], self.places[index]
+        term, inputs = component.term, self.term_inputs(theta[None], index)
+        first, second = self.model.derivatives(
+            self._shifted(theta, places), term.points, component.redshift
+        )
+        size, own = first.shape
+        chain = np.vstack([np.eye(own), *(self.model.shift for _ in places.offset)])
+        used = [*range(own), *places.offset, *places.modes, *places.nuisance]
+        jacobian = np.zeros((inputs.size, len(used)))
+        jacobian[:size, : len(chain)] = first @ chain.T
+        if places.modes:
+            jacobian[:size, len(chain) : len(chain) + len(places.modes)] = component.basis
+        jacobian[size:, len(used) - len(places.nuisance) :] = np.eye(len(places.nuisance))
+        pull, curvature = term.derivatives(inputs[0], jacobian)
+        bend = (pull[:size] @ second.reshape(size, -1)).reshape(own, own)
+        curvature[: len(chain), : len(chain)] += chain @ bend @ chain.T
+        return used, pull @ jacobian, curvature
+
+
+@dataclass(frozen=True)
+class SeenModel:
+    """The model as one data set sees it, at one point of the parameter space."""
+
+    model: Model
+    theta: Floats
+    component: Component
+    offset: float
+    nuisance: Floats
+    modes: Floats
+
+    def __call__(self, log_mass: Floats, z: Redshifts | None = None) -> Floats:
+        """ln dn/dlog10 M, by default at the data set's mean redshift."""
+        z = float(np.mean(self.component.redshift)) if z is None else z
+        ell = self.model.at(self.theta, z)(log_mass)
+        if not len(self.modes):
+            return ell
+        return ell + log_factor(self.modes, self.component.basis_at(log_mass))

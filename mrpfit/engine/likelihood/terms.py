@@ -1,6 +1,7 @@
 """Log likelihoods of data, as functions of ℓ = ln dn/dlog10 M at fixed log masses.
 
-A term knows nothing of the form or its parameters; `posterior` applies the chain rule.
+A term knows nothing of the model or its parameters; `posterior` applies the chain rule. A term with
+nuisance parameters takes their values after those of ℓ.
 """
 
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
 
 
 class Term(Protocol):
@@ -22,13 +23,8 @@ class Term(Protocol):
     def gradient(self, ell: Floats) -> Floats:
         """∂ln L/∂ℓ, (B, K)."""
 
-    def curvature(self, ell: Floats, jacobian: Floats) -> Floats:
-        """Jᵀ (∂²ln L/∂ℓ²) J for (K,) values of ℓ and a (K, P) Jacobian."""
-
-
-def weighted_gram(rows: Floats, weights: Floats) -> Floats:
-    """Σᵢ weightᵢ rowᵢ rowᵢᵀ."""
-    return (rows.T * weights) @ rows
+    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """∂ln L/∂ℓ and Jᵀ (∂²ln L/∂ℓ²) J, for (K,) values of ℓ and a (K, P) Jacobian."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +46,9 @@ class ExactTerm:
     def gradient(self, ell: Floats) -> Floats:
         return self.counts - np.exp(ell) * self.exposure
 
-    def curvature(self, ell: Floats, jacobian: Floats) -> Floats:
-        return -weighted_gram(jacobian, np.exp(ell) * self.exposure)
+    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        expected = np.exp(ell) * self.exposure
+        return self.counts - expected, -weighted_gram(jacobian, expected)
 
 
 @dataclass(frozen=True)
@@ -81,15 +78,15 @@ class ScatteredTerm:
         counts, exposure = self._debiased(densities(ell))
         return counts - exposure * densities(ell)
 
-    def curvature(self, ell: Floats, jacobian: Floats) -> Floats:
+    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         density, total = densities(ell), self.class_counts.sum()
         moved = density[:, None] * jacobian
         scores = self.rows @ moved / (self.rows @ density)[:, None]
         expected, mean, leverage = self._harmonic(density)
         changes, excess = self.exposures @ moved, total / mean - 1
-        along = leverage @ changes
-        return (
-            weighted_gram(jacobian, self.gradient(ell))
+        along, pull = leverage @ changes, self.gradient(ell)
+        return pull, (
+            weighted_gram(jacobian, pull)
             - weighted_gram(scores, self.weights)
             + weighted_gram(
                 changes, (self.class_counts / expected - 2 * excess * leverage) / expected
@@ -113,11 +110,6 @@ class ScatteredTerm:
         return expected, mean, self.class_counts / total * (mean / expected) ** 2
 
 
-def densities(ell: Floats) -> Floats:
-    """e^ℓ without underflow, which is slow, and whose subnormal numbers slow every product."""
-    return np.exp(ell, out=np.zeros_like(ell), where=ell > -300)
-
-
 @dataclass(frozen=True)
 class CurveTerm:
     """A tabulated mass function (App. D.1): ln L = −χ²/2 in ln dn/dlog10 M."""
@@ -133,5 +125,5 @@ class CurveTerm:
     def gradient(self, ell: Floats) -> Floats:
         return (self.observed - ell) * self.precision
 
-    def curvature(self, ell: Floats, jacobian: Floats) -> Floats:
-        return -weighted_gram(jacobian, self.precision)
+    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        return self.gradient(ell), -weighted_gram(jacobian, self.precision)

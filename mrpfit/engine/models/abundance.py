@@ -6,11 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.models.model import MRP_FORM
 from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.failures import EngineError, Fault
 
 _NEWTON_STEPS = 4
+_FIT_RANGE, _FIT_POINTS = (9.0, 15.5), 131
+# No survey holds a halo that is rarer than this, per unit volume.
+_RAREST = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Abundance:
     def log_density(self, log_mass: Floats) -> Floats:
         """ln dn/dlog10 M."""
         thetas = np.array([astuple(part) for part in self.parts])
-        return np.logaddexp.reduce(MRP_FORM.log_density(thetas, log_mass))
+        return np.logaddexp.reduce(MRP_MODEL.log_density(thetas, log_mass, 0))
 
     def log_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
         """ln ∫ M^power dn between log masses."""
@@ -77,3 +81,29 @@ def low_mass_limit(halos: MRP, galaxies: Abundance) -> tuple[float, float] | Non
         halos.ln_a / LN10 + halos.log_hs + math.log10(halos.beta * slope / (phi * halo_slope))
     )
     return halo_slope / slope - 1, steepest.log_hs + (amplitude - halo_slope * halos.log_hs) / slope
+
+
+def fitted_masses(
+    halos: Abundance, galaxies: Abundance, span: tuple[float, float] | None
+) -> Floats:
+    """The log halo masses over which closed forms are fitted."""
+    low, high = span or _FIT_RANGE
+    lightest = lightest_matched(halos, galaxies)
+    if span is None:
+        high = float(np.fmin(high, halos.mass_at(np.array([math.log(_RAREST)]))[0]))
+        # Just above the lightest match, stellar mass plunges as no closed form does.
+        low = min(low, high - 3) if lightest is None else max(low, lightest + 0.2)
+    masses = np.linspace(low, high, _FIT_POINTS)
+    if not 0 < low < high < 20 or np.isnan(match(halos, galaxies, masses)).any():
+        where = "" if lightest is None else f", as there are too few galaxies below {lightest:.2f}"
+        raise EngineError(
+            f"cannot match from log M = {low:.4g} to {high:.4g}{where}", Fault.MATCHING_RANGE
+        )
+    return masses
+
+
+def lightest_matched(source: Abundance, target: Abundance) -> float | None:
+    """The mass in `source` at which `target` runs out, if it does."""
+    total = target.log_above(-math.inf)
+    mass = source.mass_at(np.array([total]))[0] if np.isfinite(total) else math.nan
+    return float(mass) if np.isfinite(mass) else None

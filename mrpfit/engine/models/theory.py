@@ -13,6 +13,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.errors import InputError, listing, nearest
 
 # hmf's own Behroozi class has changed its base model between versions and converts h the wrong
@@ -80,7 +81,7 @@ def model_name(name: str) -> str:
     if name.casefold() not in spellings:
         close = nearest(name, known)
         hint = f"did you mean {close}?" if close else f"use one of: {listing(known)}"
-        raise InputError(f"theory.model: no mass function is named {name[:40]!r}; {hint}")
+        raise EngineError(f"no mass function is named {name[:40]!r}; {hint}", Fault.THEORY_MODEL)
     return spellings[name.casefold()]
 
 
@@ -114,7 +115,7 @@ def theory_curve(
                 )
             # hmf extrapolates its coefficients as cubics, which soon turn negative.
             if not 150 < delta < 3500:
-                raise InputError(f"theory.overdensity: {notes[0]}")
+                raise EngineError(notes[0], Fault.OVERDENSITY)
     usable = np.logical_and.accumulate(density > 1e-250)
     if usable.sum() < 10:
         raise InputError(f"{model} gives no haloes at z = {z:g} for this mass definition")
@@ -171,8 +172,8 @@ def _definition(hmf: Any, fitting: Any, model: str, overdensity: str | None) -> 
         wanted = (kinds.SOMean if kind == "m" else kinds.SOCritical)(overdensity=float(number))
     if not generic and (measured is None or measured != wanted):
         own = "no particular mass" if measured is None else f"{_label(measured)} masses"
-        raise InputError(
-            f"theory.overdensity: {model} is for {own}; Tinker08 takes any overdensity"
+        raise EngineError(
+            f"{model} is for {own}; Tinker08 takes any overdensity", Fault.OVERDENSITY
         )
     return wanted
 

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels
@@ -18,11 +18,28 @@ _ENVELOPE_PIECES = 128
 _LN_TINY_MASS = -700.0
 
 
+class _Normalised(Protocol):
+    """An MRP whose integral between the limits is one."""
+
+    @property
+    def log_hs(self) -> float: ...
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def beta(self) -> float: ...
+
+    def log_dndm(self, mass: ArrayLike) -> Floats: ...
+
+    def log_integral(self, mmin: ArrayLike, mmax: ArrayLike, *, power: float = 0) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class TruncatedMRP:
     """The distribution of one halo's mass in [mmin, mmax]. Make it with `MRP.truncated`."""
 
-    mrp: MRP
+    mrp: _Normalised
     mmin: float
     mmax: float
 

@@ -11,3 +11,13 @@ Integers = NDArray[np.int64]
 LN10 = math.log(10)
 # Critical density in (Msun/h) / (Mpc/h)^3.
 CRITICAL_DENSITY = 2.77536627e11
+
+
+def weighted_gram(rows: Floats, weights: Floats) -> Floats:
+    """Σᵢ weightᵢ rowᵢ rowᵢᵀ."""
+    return (rows.T * weights) @ rows
+
+
+def densities(ell: Floats) -> Floats:
+    """e^ℓ without underflow, which is slow, and whose subnormal numbers slow every product."""
+    return np.exp(ell, out=np.zeros_like(ell), where=ell > -300)

@@ -23,12 +23,48 @@ _LOG_GAMMA_SERIES = special.zetac(_ORDERS) * (-1) ** _ORDERS / _ORDERS
 
 
 def upper_gamma(z: ArrayLike, x: ArrayLike) -> Floats:
-    """Γ(z, x) = ∫ₓ^∞ t^(z−1) e^−t dt, for any real z and x ≥ 0. NaN for x < 0."""
+    """The upper incomplete gamma function, Γ(z, x) = ∫ₓ^∞ t^(z−1) e^−t dt.
+
+    Parameters
+    ----------
+    z : array_like
+        Any real number.
+    x : array_like
+        Zero or more; it broadcasts with `z`.
+
+    Returns
+    -------
+    ndarray
+        NaN where x < 0.
+
+    Examples
+    --------
+    >>> print(f"{mrpfit.upper_gamma(0, 1):.4f}")
+    0.2194
+    """
     return _evaluate(z, x, log=False)
 
 
 def log_upper_gamma(z: ArrayLike, x: ArrayLike) -> Floats:
-    """ln Γ(z, x), finite also where Γ(z, x) overflows or underflows."""
+    """ln Γ(z, x), finite also where Γ(z, x) overflows or underflows.
+
+    Parameters
+    ----------
+    z : array_like
+        Any real number.
+    x : array_like
+        Zero or more; it broadcasts with `z`.
+
+    Returns
+    -------
+    ndarray
+        NaN where x < 0.
+
+    Examples
+    --------
+    >>> print(f"{mrpfit.log_upper_gamma(1, 2000):.4f}")
+    -2000.0000
+    """
     return _evaluate(z, x, log=True)
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges
 
 # Modes with less than this share of the first one's variance are dropped.
 _WEAKEST = 1e-7
+_FURTHEST_MODE = 30.0
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Fluctuation:
     likelihood stays smooth, and does not change when the bins are made finer.
     """
 
+    name: str
     centres: Floats
     size: Callable[[Floats], Floats]
     length: float
@@ -30,6 +34,7 @@ class Fluctuation:
     @classmethod
     def over(
         cls,
+        name: str,
         ends: tuple[float, float],
         size: Callable[[Floats], Floats],
         length: float,
@@ -41,11 +46,17 @@ class Fluctuation:
         kept = np.flatnonzero(variances > _WEAKEST * variances[-1])[::-1]
         # A stored chain must meet the same signs on another machine.
         signs = np.sign(axes[0, kept])
-        return cls(centres, size, length, axes[:, kept] * signs / np.sqrt(variances[kept]), ends)
+        return cls(
+            name, centres, size, length, axes[:, kept] * signs / np.sqrt(variances[kept]), ends
+        )
 
-    @property
-    def n_modes(self) -> int:
-        return self.projection.shape[1]
+    @cached_property
+    def modes(self) -> tuple[Parameter, ...]:
+        prior = Prior(-_FURTHEST_MODE, _FURTHEST_MODE, sigma=1)
+        return tuple(
+            Parameter(f"mode_{self.name}_{n}", f"u_{{{self.name},{n}}}", prior, step=3)
+            for n in range(self.projection.shape[1])
+        )
 
     def basis(self, log_mass: Floats) -> Floats:
         """(K, modes). Beyond the ends the factor stays as it is there."""

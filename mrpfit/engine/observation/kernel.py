@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import PANEL_WIDTH, Panels, even_edges, mass_panels
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import Scatter
-from mrpfit.errors import InputError
 
 _NARROW = 0.05
 _PANEL_IN_SIGMAS = 4
@@ -133,10 +133,7 @@ def scatter_reach(scatter: Scatter, sigma: float) -> float:
     """How far in dex a halo can scatter."""
     reach = scatter.residuals.reach * sigma
     if scatter.residuals.custom is not None and not reach <= _FURTHEST_SCATTER:
-        raise InputError(
-            "the expected number of haloes diverges: the tails of `error_distribution` are so "
-            "heavy that ever lighter haloes scatter in; truncate it"
-        )
+        raise EngineError("the expected number of haloes diverges", Fault.HEAVY_TAILS)
     return max(reach, 1e-6)
 
 

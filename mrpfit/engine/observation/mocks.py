@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.likelihood.catalog_terms import LogDensity
-from mrpfit.engine.likelihood.expected import Population
+from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.population import Population
 from mrpfit.engine.observation.scatter import REACH, Scatter
 
 _BLOCK_HALOS = 1 << 20
@@ -33,7 +33,20 @@ class Halos:
 def draw_halos(
     log_density: LogDensity, observation: Observation, rng: np.random.Generator
 ) -> Iterator[Halos]:
-    """One realisation in random order, as independent blocks that each fit in memory."""
+    """Draw one Poisson realisation, in random order.
+
+    Parameters
+    ----------
+    log_density : callable
+        log10 masses to ln dn/dlog10 M, per unit of the observation's volume.
+    observation : Observation
+    rng : numpy.random.Generator
+
+    Yields
+    ------
+    Halos
+        Independent blocks that each fit in memory.
+    """
     pieces, scatter = _tabulate(Population.of(log_density, observation)), observation.scatter
     if scatter is None:
         for _ in range(parts := _parts(pieces.weights.sum())):

@@ -41,7 +41,7 @@ class Observation:
 
     @property
     def bounded_below(self) -> bool:
-        """Whether anything keeps out the endless light haloes."""
+        """Whether a limit or a selection keeps the number of light haloes finite."""
         scattered = self.scatter.lightest if self.scatter else -math.inf
         return max(self.log_mmin, self.selection.lightest, scattered) > -math.inf
 

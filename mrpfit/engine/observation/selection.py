@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
 
 from mrpfit.engine.numerics.arrays import LN10, Floats
-from mrpfit.errors import InputError
+from mrpfit.engine.numerics.failures import EngineError, Fault
 
 # ln of the fraction that stands for zero, so that sums of logarithms stay finite.
 NEVER = -200.0
@@ -64,9 +64,10 @@ def function_selection(function: Callable[[Floats], Floats], *, on_true_mass: bo
             fraction = np.broadcast_to(np.asarray(function(flat), dtype=float), flat.shape)
         faulty = ~(np.isfinite(fraction) & (fraction >= 0))
         if faulty.any():
-            raise InputError(
-                f"`selection.function` gives {fraction[faulty][0]:g} at log M = "
-                f"{flat[faulty][0]:.4g}; it must be finite and not negative at every mass"
+            raise EngineError(
+                f"gives {fraction[faulty][0]:g} at log M = "
+                f"{flat[faulty][0]:.4g}; it must be finite and not negative at every mass",
+                Fault.SELECTION_VALUE,
             )
         return _floored_log(fraction).reshape(log_mass.shape)
 

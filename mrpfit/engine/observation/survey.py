@@ -11,6 +11,7 @@ from scipy import special
 from mrpfit.engine.models.abundance import Abundance
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.scatter import NORMAL, Residuals
 from mrpfit.engine.observation.selection import NEVER
@@ -62,9 +63,9 @@ def occupation(
     coarse = even_edges(2, _HEAVIEST_TABULATED, 0.05)
     below = np.flatnonzero(~(stellar_mass(coarse) > stellar_limit))
     if not len(below) or coarse[below[-1]] > _HEAVIEST_COUNTED - 1:
-        raise InputError(
-            f"no halo mass matches the stellar-mass limit, log M* = {stellar_limit:.2f}; "
-            "check `mag_limit`"
+        raise EngineError(
+            f"no halo mass matches the stellar-mass limit, log M* = {stellar_limit:.2f}",
+            Fault.STELLAR_LIMIT,
         )
     bracket = coarse[below[-1] : below[-1] + 2]
     for _ in range(5):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.likelihood.terms import weighted_gram
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.observation.selection import Selection
 
 _LEAST_STEP, _LEAST_HALOS = 0.04, 12

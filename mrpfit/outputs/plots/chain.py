@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mrpfit.analysis.sampling import SampleResult
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.outputs.plots.figures import colour, render
-from mrpfit.outputs.text.fit import number
+from mrpfit.outputs.text.layout import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,15 @@ _MOST_IN_CORNER, _MOST_TRACED = 7, 12
 _MOST_TRACES, _MOST_TRACE_POINTS = 12, 1500
 
 
-def plot_corner(samples: Floats, labels: Sequence[str], note: str) -> dict[str, bytes]:
+def plot_chain(result: SampleResult) -> dict[str, bytes]:
+    space = result.explored.space
+    shown = np.flatnonzero(result.explored.varying[: space.n_reported])
+    labels = [space.parameters[index].label for index in shown]
+    corner = _plot_corner(result.samples[:, shown], labels, result.fit.verdict.note)
+    return corner | _plot_traces(result.chain.samples, labels, result.burn)
+
+
+def _plot_corner(samples: Floats, labels: Sequence[str], note: str) -> dict[str, bytes]:
     """Histograms, and 68% and 95% contours, of (n, parameters) samples."""
     from matplotlib.ticker import MaxNLocator
 
@@ -89,7 +98,7 @@ def _draw_contours(axes: "Axes", pairs: Floats, ends: Floats) -> None:
     axes.contourf(xs, ys + slope * xs, density, levels, colors=[colour(5), colour(0)], alpha=0.8)
 
 
-def plot_traces(chain: Floats, labels: Sequence[str], burn: int) -> dict[str, bytes]:
+def _plot_traces(chain: Floats, labels: Sequence[str], burn: int) -> dict[str, bytes]:
     """Some walkers of a (steps, walkers, parameters) chain, with the burn-in shaded."""
     steps = np.arange(0, len(chain), max(1, len(chain) // _MOST_TRACE_POINTS))
     note = _left_out(_MOST_TRACED, len(labels))

@@ -3,7 +3,7 @@
 import gc
 import io
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from mrpfit.stored.ownership import sealed
@@ -37,18 +37,21 @@ def literal(text: str) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     if len(text) > _LONGEST_LABEL:
         text = "…" + text[-_LONGEST_LABEL:]
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    if text.startswith("_"):
+        text = f" {text}"
+    return text.replace("$", r"\$")
 
 
 def mass_label(per_h: bool, symbol: str = "M") -> str:
-    return rf"$\log_{{10}}({symbol}\,/\,{'h^{-1}' * per_h}\mathrm{{M}}_\odot)$"
+    h = "h^{-1}" if per_h else ""
+    return rf"$\log_{{10}}({symbol}\,/\,{h}\mathrm{{M}}_\odot)$"
 
 
 def density_unit(per_h: bool) -> str:
-    return rf"$[{'h^3' * per_h}\,\mathrm{{Mpc}}^{{-3}}]$"
+    return rf"$[{'h^3' if per_h else ''}\,\mathrm{{Mpc}}^{{-3}}]$"
 
 
-def plot_names(stems: Iterable[str]) -> list[str]:
+def plot_names(*stems: str) -> list[str]:
     return [f"{stem}.{kind}" for stem in stems for kind in ("png", "pdf")]
 
 
@@ -64,7 +67,7 @@ def render(
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         figure = Figure(figsize=size, layout="constrained")
         draw(figure)
-        for name in plot_names([stem]):
+        for name in plot_names(stem):
             kind, buffer = name[-3:], io.BytesIO()
             undated = {"CreationDate": None} if kind == "pdf" else None
             figure.savefig(buffer, format=kind, dpi=170, metadata=undated)

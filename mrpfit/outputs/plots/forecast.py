@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrpfit.engine.models.model import MRP_FORM
-from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
-from mrpfit.outputs.text.fit import Summary
-from mrpfit.outputs.text.forecast import design_text
+from mrpfit.analysis.forecast import design_text
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.outputs.plots.figures import colour, literal, mass_label, plot_names, render
+from mrpfit.outputs.text.layout import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,8 +17,10 @@ _MOST_LINES = 18
 _LINE_STYLES = ("-", "--", ":")
 
 
-def forecast_plot_stems(designs: list[dict[str, Any]]) -> list[str]:
-    return ["forecast", "reparameterisations"] if _axis(designs) == "log_mmin" else ["forecast"]
+def forecast_plot_names(designs: list[dict[str, Any]]) -> list[str]:
+    if _axis(designs) == "log_mmin":
+        return plot_names("forecast", "reparameterisations")
+    return plot_names("forecast")
 
 
 def _axis(designs: list[dict[str, Any]]) -> str | None:
@@ -57,7 +59,7 @@ def _plot_errors(
 ) -> dict[str, bytes]:
     def draw(figure: "Figure") -> None:
         grid: Any = figure.subplots(2, 2, sharex=True)
-        for axes, parameter in zip(grid.flat, MRP_FORM.parameters, strict=True):
+        for axes, parameter in zip(grid.flat, MRP_MODEL.parameters, strict=True):
             drawn = []
             for index, (name, entries) in enumerate(lines.items()):
                 x = np.array([entry["design"][along] for entry in entries])
@@ -83,7 +85,9 @@ def _plot_errors(
                 *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3
             )
         any_flagged = any(entry["flags"] for entry in summary["forecasts"])
-        figure.supxlabel(label + "  (crosses: flagged designs)" * any_flagged, fontsize=11)
+        figure.supxlabel(
+            label + ("  (crosses: flagged designs)" if any_flagged else ""), fontsize=11
+        )
 
     return render("forecast", (7.6, 6), draw)
 
@@ -94,7 +98,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
         for index, entry in enumerate(entries):
-            fractions = [_fractions(summary, [entry], name)[0] for name in MRP_FORM.names]
+            fractions = [_fractions(summary, [entry], name)[0] for name in MRP_MODEL.names]
             words = [
                 *(str(design_text(value)) for value in entry["design"].values()),
                 *entry["flags"],
@@ -109,9 +113,11 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
                 label=label,
             )
             axes.bar_label(
-                bars, [f"{each:.2g}" * (each > 0) for each in map(float, fractions)], fontsize=8
+                bars,
+                [f"{each:.2g}" if each > 0 else "" for each in map(float, fractions)],
+                fontsize=8,
             )
-        axes.set_xticks(range(4), [f"${parameter.label}$" for parameter in MRP_FORM.parameters])
+        axes.set_xticks(range(4), [f"${parameter.label}$" for parameter in MRP_MODEL.parameters])
         axes.tick_params(axis="x", which="both", length=0)
         axes.set_ylabel("fractional error")
         axes.legend()

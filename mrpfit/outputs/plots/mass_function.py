@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mrpfit.analysis.fit_result import FitResult
+from mrpfit.datasets.dataset import Points
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.outputs.plots.figures import colour, density_unit, literal, mass_label, render
 
@@ -18,34 +19,9 @@ if TYPE_CHECKING:
 _MOST_IN_PANEL = 6
 
 
-@dataclass(frozen=True)
-class Series:
-    """One data set as dn/dlog10 M with its 68% range, and what the model expects there.
-
-    It is `distorted` if errors or a selection set it apart from the true mass function.
-    """
-
-    label: str
-    log_mass: Floats
-    density: Floats
-    limits: tuple[Floats, Floats]
-    expected: Floats
-    distorted: bool = False
-
-
-@dataclass(frozen=True)
-class Band:
-    """The model's dn/dlog10 M, and its 68% range if it has one."""
-
-    label: str
-    log_mass: Floats
-    density: Floats
-    limits: tuple[Floats, Floats] | None
-
-
-def plot_mass_function(
-    stem: str, data: Sequence[Series], band: Band, *, per_h: bool, note: str = ""
-) -> dict[str, bytes]:
+def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
+    data, band, note = [each.points for each in fit.comparisons], fit.band, fit.verdict.note
+    per_h = fit.problem.config.working_units.per_h
     longest = max(len(band.label), *(len(literal(series.label)) for series in data))
     columns = max(1, 95 // (longest + 8))
     rows_below = math.ceil((len(data) + 3) / columns) if len(data) > _MOST_IN_PANEL else 0
@@ -82,7 +58,7 @@ def plot_mass_function(
     return render(stem, (5.4, 5.4 + 0.16 * rows_below), draw)
 
 
-def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Floats:
+def _draw_series(top: "Axes", bottom: "Axes", series: Points, shade: str) -> Floats:
     """Returns how far from one each point of the residual panel reaches."""
     seen = series.density > 0
     bars = np.array([series.density - series.limits[0], series.limits[1] - series.density])
@@ -103,7 +79,7 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Series, shade: str) -> Flo
     return np.maximum(np.abs(series.density / expected - 1), bars[0] / expected)[seen]
 
 
-def _mark_off_scale(axes: "Axes", data: Sequence[Series], reach: float) -> None:
+def _mark_off_scale(axes: "Axes", data: Sequence[Points], reach: float) -> None:
     for index, series in enumerate(data):
         excess = series.density / np.maximum(series.expected, 1e-200) - 1
         for sign, marker in ((1, "^"), (-1, "v")):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.analysis.cosmology import Residual
 from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
+from mrpfit.outputs.text.layout import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,18 +16,8 @@ if TYPE_CHECKING:
 _MOST_PANELS = 36
 
 
-@dataclass(frozen=True)
-class Residual:
-    """ln(MRP / theory) for the fit and for Table 3. Those with one `panel` are drawn together."""
-
-    panel: str
-    label: str
-    log_mass: Floats
-    fitted: Floats
-    table3: Floats
-
-
-def plot_residuals(residuals: Sequence[Residual], model: str, *, per_h: bool) -> dict[str, bytes]:
+def plot_residuals(residuals: Sequence[Residual], summary: Summary) -> dict[str, bytes]:
+    model, per_h = summary.get("results", [summary])[0]["model"], summary["units"]["system"] == "h"
     titles = list(dict.fromkeys(each.panel for each in residuals))[:_MOST_PANELS]
     columns = math.ceil(math.sqrt(len(titles)))
     rows = math.ceil(len(titles) / columns)

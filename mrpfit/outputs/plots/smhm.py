@@ -1,24 +1,12 @@
 """The cumulative mass functions, their mass ratio, and the residuals of its closed forms."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.analysis.smhm import SmhmCurves
 from mrpfit.outputs.plots.figures import colour, density_unit, mass_label, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class SmhmCurves:
-    """At each log halo mass: n(>M), log10 M★/M, its 68% range, and each fit with its rms."""
-
-    log_mass: Floats
-    abundance: Floats
-    log_ratio: Floats
-    limits: tuple[Floats, Floats] | None
-    fits: dict[str, tuple[Floats, float]]
 
 
 def plot_smhm(curves: SmhmCurves, *, per_h: bool) -> dict[str, bytes]:

@@ -1,17 +1,18 @@
 """The printed tables of `params-from-cosmo` and `smhm`."""
 
-from mrpfit.outputs.text.fit import Summary, aligned, closing_line, decimals, number
+from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
 
 
 def cosmo_table(summary: Summary) -> str:
     results, theory = summary.get("results", [summary]), summary["method"] == "theory"
     first = results[0]
     rows = [["z", "omega_m", "sigma_8", "mass", *first["parameters"], *first["derived"]]]
-    rows[0] += ["log M", "rms", "largest", "Table 3 rms"] * theory
+    if theory:
+        rows[0] += ["log M", "rms", "largest", "Table 3 rms"]
     for result in results:
         entries = (result["parameters"] | result["derived"]).values()
         row = [*(f"{result[key]:g}" for key in rows[0][:3]), result["mass_definition"]]
-        row += [decimals(entry["value"], 6 - 2 * theory) for entry in entries]
+        row += [decimals(entry["value"], 4 if theory else 6) for entry in entries]
         if theory:
             row.append(f"{result['log_mmin']:.2f}-{result['log_mmax']:.2f}")
             sizes = result["rms"], result["max_residual"], (result["table3"] or {}).get("rms")

@@ -1,37 +1,8 @@
-"""The short tables that go to standard output."""
+"""What `fit`, `sample` and `digest` print."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable
 
-Summary = Mapping[str, Any]
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Columns padded to line up: the first to the left, the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
-
-
-def number(value: float | None, error: float | None = None) -> str:
-    """`value` to the digits that `error` deserves."""
-    if value is None:
-        return "-"
-    if not error or abs(value) >= 1e7:
-        return f"{value:.6g}"
-    return f"{value:.{min(max(2 - math.floor(math.log10(error)), 1), 9)}f}"
-
-
-def decimals(value: float | None, digits: int) -> str:
-    return "-" if value is None else f"{value:.{digits}f}"
-
-
-def closing_line(summary: Summary) -> str:
-    units = summary["units"]
-    return f"units: {units['mass']}, {units['length']}; status: {summary['status']}"
+from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
 
 
 def parameter_lines(summary: Summary) -> list[str]:
@@ -68,8 +39,8 @@ def diagnostic_line(diagnostics: Summary) -> str:
     )
 
 
-def box_facts(entry: Summary) -> list[str]:
-    """What the file itself said."""
+def stated_values(entry: Summary) -> list[str]:
+    """The box, redshift and cosmology that the file states."""
     named = {
         "box_size": "box",
         "redshift": "z",
@@ -91,9 +62,9 @@ def catalog_lines(entry: Summary) -> list[str]:
     lines = [
         f"{entry['path']}: {entry['n_halos']:,} haloes, {limits}, volume {number(entry['volume'])}"
     ]
-    if entry["format"] not in ("arrays", "mrpfit") and box_facts(entry)[1:]:
+    if entry["format"] not in ("arrays", "mrpfit") and stated_values(entry)[1:]:
         source = f"{entry['format']} {entry['mass']} in {entry['mass_unit']}"
-        lines.append(f"  {', '.join([source, *box_facts(entry)])}")
+        lines.append(f"  {', '.join([source, *stated_values(entry)])}")
     observed = (
         [f"mean mass error {error:.3g} dex"] if (error := entry.get("mean_mass_error")) else []
     )
@@ -102,34 +73,34 @@ def catalog_lines(entry: Summary) -> list[str]:
             f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
         )
     if variance := entry.get("cosmic_variance"):
-        low, high = (f"{extreme(variance['sigma']):.2g}" for extreme in (min, max))
-        observed.append(f"cosmic variance {low}" + f" to {high}" * (low != high))
+        ends = dict.fromkeys(f"{extreme(variance['sigma']):.2g}" for extreme in (min, max))
+        observed.append(f"cosmic variance {' to '.join(ends)}")
     if survey := entry["survey"]:
         observed.append(
             f"groups of {survey['min_members']} or more to magnitude {survey['mag_limit']:g} "
             f"in {survey['area']:.5g} square degrees"
         )
-    lines += [f"  {', '.join(observed)}"] * bool(observed)
-    causes = []
-    for cause, rows in entry["rows_left_out"].items():
-        halos = entry["halos_left_out"][cause]
-        if rows:
-            causes.append(f"{rows:,} {cause}" + f" ({halos:,} haloes)" * (halos != rows))
-    return lines + [f"  rows left out: {', '.join(causes)}"] * bool(causes)
+    if observed:
+        lines.append(f"  {', '.join(observed)}")
+    return lines + _left_out(entry["rows_left_out"], entry["halos_left_out"])
 
 
-def residual_text(entry: Summary) -> str:
-    return f"residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most"
+def _left_out(rows: Summary, halos: Summary) -> list[str]:
+    causes = [
+        f"{count:,} {cause}" + ("" if halos[cause] == count else f" ({halos[cause]:,} haloes)")
+        for cause, count in rows.items()
+        if count
+    ]
+    return [f"  rows left out: {', '.join(causes)}"] if causes else []
 
 
 def curve_lines(entry: Summary) -> list[str]:
     limits = f"{number(entry['log_mmin'])} <= log M <= {number(entry['log_mmax'])}"
-    lines = [
+    return [
         f"{entry['path']}: {entry['n_points']:,} points, {limits}",
-        f"  {residual_text(entry)}",
+        f"  residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most",
+        *_left_out(entry["rows_left_out"], entry["rows_left_out"]),
     ]
-    causes = [f"{rows:,} {cause}" for cause, rows in entry["rows_left_out"].items() if rows]
-    return lines + [f"  rows left out: {', '.join(causes)}"] * bool(causes)
 
 
 def fit_table(summary: Summary) -> str:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from mrpfit.outputs.text.fit import Summary, aligned, closing_line
+from mrpfit.analysis.forecast import design_text
+from mrpfit.outputs.text.layout import Summary, aligned, closing_line
 
 
 def forecast_columns(summary: Summary) -> dict[str, list[Any]]:
@@ -32,17 +33,13 @@ def forecast_table(summary: Summary) -> str:
     )
 
 
-def design_text(value: Any) -> Any:
-    return " to ".join(f"{end:g}" for end in value) if isinstance(value, list) else value
-
-
 def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
     columns = {
         key: [design_text(entry["design"][key]) for entry in entries]
         for key in entries[0]["design"]
     }
-    facts = ["mag_limit", "min_members", "area"] * ("area" in entries[0]) + ["n_halos"]
-    return columns | {key: [entry[key] for entry in entries] for key in facts}
+    keys = ["mag_limit", "min_members", "area", "n_halos"] if "area" in entries[0] else ["n_halos"]
+    return columns | {key: [entry[key] for entry in entries] for key in keys}
 
 
 def _cell(value: Any) -> str:

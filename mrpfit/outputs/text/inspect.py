@@ -2,7 +2,8 @@
 
 import yaml
 
-from mrpfit.outputs.text.fit import Summary, aligned, box_facts, decimals, number
+from mrpfit.outputs.text.fit import stated_values
+from mrpfit.outputs.text.layout import Summary, aligned, decimals, number
 
 _HINTS = {
     "mass": "one of the columns above",
@@ -14,8 +15,8 @@ _HINTS = {
 
 def inspect_table(summary: Summary) -> str:
     units, files = summary["units"], summary["n_files"]
-    lines = [f"{summary['path']}: {summary['format']}" + f", {files} files" * (files > 1)]
-    facts = box_facts(summary) + [f"part {part}" for part in summary.get("parts", ())[:8]]
+    lines = [f"{summary['path']}: {summary['format']}" + (f", {files} files" if files > 1 else "")]
+    facts = stated_values(summary) + [f"part {part}" for part in summary.get("parts", ())[:8]]
     if facts:
         lines.append(f"  {', '.join(facts)} ({units['mass']}, {units['length']})")
     if summary["masses"]:
@@ -26,7 +27,7 @@ def inspect_table(summary: Summary) -> str:
     elif summary["columns"]:
         rows = [["column (over the first rows)", "min", "max", "unit", ""]]
         for each in summary["columns"]:
-            mark = "a mass?" * each["likely_mass"]
+            mark = "a mass?" if each["likely_mass"] else ""
             rows.append(
                 [each["name"], number(each["min"]), number(each["max"]), each["unit"] or "", mark]
             )

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
-from mrpfit.engine.likelihood.histogram import Histogram, pearson
+from mrpfit.engine.likelihood.histogram import Histogram
+from mrpfit.engine.numerics.counting import pearson
 from mrpfit.engine.numerics.quadrature import mass_panels
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
 

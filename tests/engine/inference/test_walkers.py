@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -6,14 +7,15 @@ from scipy import signal, stats
 
 from mrpfit.engine.inference.convergence import Diagnostics
 from mrpfit.engine.inference.coordinates import Coordinates
-from mrpfit.engine.inference.rough_curve import Guide
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble, walk
-from mrpfit.engine.likelihood.posterior import Posterior, Prior
-from mrpfit.engine.models.model import MRP_FORM
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.models.parameters import Prior
 
 BOX = [(13.5, 15), (-2, -1.5), (0.4, 1.2), (-45, -40)]
-GUIDE = Guide(np.array([12.0, 13, 14]), np.zeros(3), np.array([100.0, 10, 1]))
+GUIDE = RoughCurve(np.array([12.0, 13, 14]), np.zeros(3), np.array([100.0, 10, 1]))
 
 
 @pytest.mark.parametrize("fixed", [None, 0, 1, 2, 3])
@@ -22,7 +24,8 @@ def test_with_no_data_the_chain_is_the_prior(fixed):
     centre = np.mean(BOX, axis=1)
     if fixed is not None:
         priors[fixed] = Prior(centre[fixed], centre[fixed])
-    posterior = Posterior(MRP_FORM, tuple(priors), ())
+    parameters = [replace(p, prior=q) for p, q in zip(MRP_MODEL.parameters, priors, strict=True)]
+    posterior = Posterior.of(replace(MRP_MODEL, parameters=tuple(parameters)), ())
     coordinates = Coordinates.around(posterior, GUIDE, Laplace.at(posterior, centre))
     steps = islice(walk(coordinates, start_ensemble(coordinates, 200, 1)), 200, 1400, 60)
     samples = np.concatenate([coordinates.to_parameters(step.positions)[0] for step in steps])

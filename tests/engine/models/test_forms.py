@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import mrpfit
-from mrpfit.engine.models.model import FORMS
+from mrpfit.engine.models.forms import MODELS
 from reference import LN10, errors, newton_check, values
 from support import DATA, LARGE_BOX, fit_arrays, needs_data, refusal, summary_of, write
 
@@ -31,15 +31,16 @@ def fit(galaxies, form):
     return fit_arrays(galaxies, volume=VOLUME, log_mmin=8, model={"form": form})
 
 
-@given(name=st.sampled_from(list(FORMS)), seed=st.integers(0, 1000))
+@given(name=st.sampled_from(list(MODELS)), seed=st.integers(0, 1000))
 def test_derivatives_and_shifts_of_every_form(name, seed):
-    form, rng, masses = FORMS[name], np.random.default_rng(seed), np.linspace(9, 12, 7)
+    form, rng, masses = MODELS[name], np.random.default_rng(seed), np.linspace(9, 12, 7)
     theta = form.starts(9, 12)[-1][3] + 0.05 * rng.standard_normal(len(form.names))
-    gradient, hessian = form.derivatives(theta, masses)
+    gradient, hessian = form.derivatives(theta, masses, 0)
     for index, step in enumerate(1e-6 * np.eye(len(theta))):
         slope = (form.at(theta + step)(masses) - form.at(theta - step)(masses)) / 2e-6
         bend = (
-            form.derivatives(theta + step, masses)[0] - form.derivatives(theta - step, masses)[0]
+            form.derivatives(theta + step, masses, 0)[0]
+            - form.derivatives(theta - step, masses, 0)[0]
         ) / 2e-6
         np.testing.assert_allclose(gradient[:, index], slope, atol=1e-6, rtol=1e-6)
         np.testing.assert_allclose(hessian[:, index], bend, atol=1e-6, rtol=1e-6)
@@ -79,7 +80,7 @@ def test_a_schechter_function_is_an_mrp_with_beta_one():
 
 
 def test_the_evidence_is_the_integral_over_the_prior(galaxies):
-    fixed = dict(zip(FORMS["double_schechter"].names[1:], BALDRY[1:], strict=True))
+    fixed = dict(zip(MODELS["double_schechter"].names[1:], BALDRY[1:], strict=True))
     model = {
         "form": "double_schechter",
         "fixed": fixed,

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mrpfit.engine.likelihood.histogram import chi2_tail, poisson_range
+from mrpfit.engine.numerics.counting import chi2_tail, poisson_range
 
 
 @given(dof=st.integers(1, 3000), ratio=st.floats(0, 4))

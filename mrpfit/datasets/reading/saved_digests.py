@@ -1,21 +1,27 @@
-"""Saved digests as a catalogue: their parts merged, under any settings that they can honour."""
+"""Making a digest to save, and taking saved ones as a catalogue under settings that they allow."""
 
+import hashlib
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from functools import reduce
 from operator import add
 from pathlib import Path
 
 import numpy as np
 
+from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.finders.native import with_own_tables
-from mrpfit.catalogs.tables.table import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
-from mrpfit.datasets.observing.observation import catalog_observation
-from mrpfit.datasets.reading.one_pass import Tally
-from mrpfit.datasets.reading.resolve import Plan, catalog_variance, limits_within, needs_h
+from mrpfit.datasets.observing.info import CatalogInfo
+from mrpfit.datasets.observing.observation import catalog_observation, recorded_selection
+from mrpfit.datasets.reading.one_pass import check_masses
+from mrpfit.datasets.reading.resolve import ReadingPlan, catalog_variance, limits_within, needs_h
+from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD
+from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.observation.observation import half_particle_limits
 from mrpfit.errors import InputError, listing
 from mrpfit.stored.digest_file import SavedDigest, read_digest
@@ -32,7 +38,7 @@ def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, tuple[str, 
     first, warnings = parts[0], []
     # Whole digests of plain files are parts of one box, as the files that a glob matches are.
     by_file = first.part[1] == 1 and first.about["facts"]["format"] in PLAIN_FORMATS
-    compared = ["settings", "units"] + ["source"] * (not by_file)
+    compared = ["settings", "units"] if by_file else ["settings", "units", "source"]
     for file, part in zip(files, parts, strict=True):
         if part.part[1] != first.part[1] or any(
             part.about[key] != first.about[key] for key in compared
@@ -64,9 +70,9 @@ def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, tuple[str, 
 
 def plan_from_digests(
     name: str, catalog: Catalog, given: CatalogSettings, units: Units, omega_m: float | None
-) -> tuple[Plan, Tally]:
+) -> tuple[ReadingPlan, Tally]:
     saved, sources, warnings = merge_digests(name, catalog)
-    about, facts = saved.about, saved.about["facts"]
+    about, info = saved.about, CatalogInfo(**saved.about["facts"])
     if about["units"]["system"] != units.system:
         raise InputError(
             f"{name} was made with `units: {about['units']['system']}`; fit it with the same"
@@ -92,7 +98,7 @@ def plan_from_digests(
     warnings += other_h_warnings(name, own_h, units)
     units = replace(units, h=own_h or units.h)
     observed = catalog_observation(
-        settings, name, units, facts["omega_m"] or omega_m, mock=bool(facts["mock"])
+        settings, name, units, info.omega_m or omega_m, mock=bool(info.mock)
     )
     was = half_particle_limits(
         made.log_mmin or -np.inf, made.log_mmax or np.inf, made.particle_mass
@@ -104,15 +110,15 @@ def plan_from_digests(
     ):
         if abs(limit - before) > 1e-9 if np.isfinite(limit) else False:
             tally = _cut(tally, limit, cause, f"{name} cannot be cut at {key} = {limit:.9g}")
-    plan = Plan(
+    plan = ReadingPlan(
         name,
-        replace(catalog, format=facts["format"], tables=()),
+        replace(catalog, format=info.format, tables=()),
         observed.settings,
         columns={},
         scale=tally.digest.scale,
         observation=observed.observation,
-        facts=facts | {"survey": observed.survey, "source": about["source"], "digest": True},
-        variance=catalog_variance(observed, facts, units, omega_m),
+        info=replace(info, survey=observed.survey),
+        variance=catalog_variance(observed, info, units, omega_m),
         unit_assumed=about["unit_assumed"],
         warnings=(*about["warnings"], *warnings, *observed.warnings),
         h=own_h or (units.h if needs_h(settings) else None),
@@ -159,10 +165,47 @@ def _cut(tally: Tally, limit: float, cause: str, refusal: str) -> Tally:
             "digest the catalogue again with this limit"
         )
     dropped = Counter({cause: round(digest.counts[~keep].sum())})
-    census = tally.census
-    census = replace(census, rows=census.rows + dropped, halos=census.halos + dropped)
+    row_counts = tally.row_counts
+    row_counts = replace(
+        row_counts, rows=row_counts.rows + dropped, halos=row_counts.halos + dropped
+    )
     if not keep.any():
-        census = replace(
-            census, ends=(scale.stored(digest.lightest), scale.stored(digest.heaviest))
+        row_counts = replace(
+            row_counts, ends=(scale.stored(digest.lightest), scale.stored(digest.heaviest))
         )
-    return replace(tally.within(digest.cells[keep]), census=census)
+    return replace(tally.within(digest.cells[keep]), row_counts=row_counts)
+
+
+def make_digest(
+    plan: ReadingPlan,
+    units: Units,
+    omega_m: float | None,
+    readers: int | Readers | None,
+    part: tuple[int, int],
+) -> SavedDigest:
+    """Read one share of a catalogue, counted from 0, and record the settings that made it."""
+    source = source_mark(plan.catalog.tables, plan.columns["mass"])
+    tally = tally_catalog(plan, readers, part)
+    if part[1] == 1 and (tally.digest.n_halos or plan.catalog.from_finder):
+        check_masses(plan, tally)
+    settings = plan.settings.model_dump(exclude={"path"}, exclude_none=True)
+    selection, tables = recorded_selection(plan.settings)
+    variance, sizes = plan.variance.recorded() if plan.variance else ({}, {})
+    about = {
+        "settings": settings | selection | variance,
+        "units": units.describe(),
+        "facts": asdict(plan.info) | {"omega_m": plan.info.omega_m or omega_m},
+        "unit_assumed": plan.unit_assumed,
+        "warnings": plan.warnings,
+        "source": source,
+    }
+    return SavedDigest(tally, about, part, tables | sizes)
+
+
+def source_mark(tables: Sequence[Table], column: str) -> str:
+    """Tells one catalogue from another, wherever its files have been moved."""
+    mark = hashlib.sha256()
+    for table in tables:
+        mark.update(repr(table.pieces([column])[-1:]).encode())
+        mark.update(first_rows(table, [column], 4096)[0].astype("<f8").tobytes())
+    return mark.hexdigest()

@@ -1,0 +1,48 @@
+"""The fitted mass function and its 68% range."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrpfit.datasets.dataset import Comparison
+from mrpfit.engine.inference.estimates import Estimate
+from mrpfit.engine.models.model import Model
+from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Band:
+    """The model's dn/dlog10 M, and its 68% range if it has one."""
+
+    label: str
+    log_mass: Floats
+    density: Floats
+    limits: tuple[Floats, Floats] | None
+
+
+def model_band(
+    model: Model, estimate: Estimate, comparisons: Sequence[Comparison], *, shaded: bool
+) -> Band:
+    masses = np.concatenate([comparison.points.log_mass for comparison in comparisons])
+    margin = 0.04 * max(np.ptp(masses), 0.1)
+    log_mass = np.linspace(masses.min() - margin, masses.max() + margin, 300)
+
+    def log_density(theta: Floats) -> Floats:
+        own = model.own(np.atleast_2d(theta))
+        return (
+            (MRP_MODEL if model.restated else model)
+            .log_density(own, log_mass, 0)
+            .reshape(*theta.shape[:-1], -1)
+        )
+
+    # The line is the best fit, which the residuals are taken against.
+    curves = [log_density(estimate.centre), *estimate.band(log_density)[1:]]
+    centre, low, high = np.exp(np.minimum(curves, 100))
+    # Past the cut-off a first-order band would turn upward, as no model does.
+    falling = slice(int(centre.argmax()), None)
+    high[falling] = np.minimum.accumulate(high[falling])
+    distorted = any(comparison.points.distorted for comparison in comparisons)
+    label = f"{model.title} best fit" + (": true mass function" if distorted else "")
+    return Band(label, log_mass, centre, (low, high) if shaded else None)

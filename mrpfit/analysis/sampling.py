@@ -1,0 +1,153 @@
+"""The posterior by MCMC: starting or resuming a chain, and what it then shows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, Protocol
+
+import numpy as np
+
+from mrpfit.analysis.fit_result import FitResult, assess
+from mrpfit.analysis.priors import describe_model, model_of
+from mrpfit.analysis.problem import Problem, by_section
+from mrpfit.analysis.run_walkers import burn_in, run_chain
+from mrpfit.analysis.verdict import judge_chain
+from mrpfit.config.fit import FitConfig
+from mrpfit.engine.inference.chain import Chain
+from mrpfit.engine.inference.convergence import Diagnostics
+from mrpfit.engine.inference.coordinates import Coordinates
+from mrpfit.engine.inference.estimates import ChainEstimate
+from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.walkers import start_ensemble
+from mrpfit.engine.likelihood.marginal import MarginalPosterior
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError
+from mrpfit.progress import log
+from mrpfit.stored.serialise import plain
+
+DEFAULT_WALKERS = 50
+_MOST_STORED_VALUES = 2e8
+_FLUCTUATION_DRAWS = 2000
+
+
+class ChainStore(Protocol):
+    """Where a chain is kept between runs. `identity` says what is sampled, and how."""
+
+    def resume(
+        self, identity: dict[str, Any], coordinates_at: Callable[[Laplace], Coordinates]
+    ) -> Chain | None: ...
+
+    def save(self, chain: Chain) -> None: ...
+
+
+@dataclass(frozen=True)
+class SampleResult:
+    """`samples` holds whole parameter vectors after the burn-in. `explored` is their posterior."""
+
+    fit: FitResult
+    chain: Chain
+    explored: Posterior
+    samples: Floats
+    burn: int
+    diagnostics: Diagnostics
+    more_steps: int
+
+
+def sample_posterior(problem: Problem, store: ChainStore | None) -> SampleResult:
+    posterior, chain = _finished_chain(problem, store)
+    sampler = problem.config.sampler
+    burn, best = burn_in(sampler, chain.steps), posterior.reported(chain.laplace.theta)
+    kept = chain.samples[burn:]
+    samples = np.tile(best, (kept[..., 0].size, 1))
+    samples[:, posterior.varying] = kept.reshape(len(samples), -1)
+
+    diagnostics = Diagnostics.of(kept)
+    more = _more_steps(diagnostics, chain.steps, sampler.burn)
+    verdict = judge_chain(posterior, samples, diagnostics, chain.steps, more)
+    if sampler.steps is not None and chain.steps > sampler.steps:
+        verdict.warnings.append(
+            f"the stored chain already has {chain.steps} steps, and all are used"
+        )
+    if isinstance(posterior, MarginalPosterior):
+        _fill_modes(posterior, samples, sampler.seed)
+    fit = assess(problem, chain.laplace, ChainEstimate(samples, best), verdict)
+    return SampleResult(fit, chain, posterior, samples, burn, diagnostics, more)
+
+
+def count_walkers(config: FitConfig, dimensions: int | None = None) -> int:
+    """Until the data are read, `dimensions` is only that of the model."""
+    sampler = config.sampler
+    if dimensions is None:
+        model = model_of(config.model, config.working_units)
+        dimensions = sum(not each.prior.fixed for each in model.parameters)
+    if not dimensions:
+        raise InputError("model.fixed leaves no parameter to sample")
+    walkers, least = sampler.walkers or max(DEFAULT_WALKERS, 4 * dimensions), max(2 * dimensions, 4)
+    if walkers < least:
+        raise InputError(f"sampler.walkers must be at least {least} for {dimensions} parameters")
+    if walkers * dimensions * (sampler.steps or sampler.max_steps) > _MOST_STORED_VALUES:
+        raise InputError(
+            f"sampler: walkers x steps x parameters is over {_MOST_STORED_VALUES:g}, the limit "
+            "for a chain; lower `steps`, `max_steps` or `walkers`"
+        )
+    return walkers
+
+
+def _finished_chain(problem: Problem, store: ChainStore | None) -> tuple[Posterior, Chain]:
+    """The posterior that the walkers explore, and their chain."""
+    full, sampler = problem.posterior, problem.config.sampler
+    marginal = full.space.n_modes and not sampler.hierarchical
+
+    def coordinates_at(laplace: Laplace) -> Coordinates:
+        explored = MarginalPosterior.around(full, laplace.theta) if marginal else full
+        return Coordinates.around(explored, problem.rough, laplace)
+
+    free = full.space.free[: full.space.first_mode if marginal else None]
+    walkers = count_walkers(problem.config, int(free.sum()))
+    identity = _identity(problem, walkers)
+    chain = store.resume(identity, coordinates_at) if store else None
+    laplace = chain.laplace if chain else Laplace.at(full, problem.peak.theta)
+    coordinates = coordinates_at(laplace)
+    if chain:
+        log.info(f"found a chain of {chain.steps} steps")
+    else:
+        names = list(compress(full.space.names, coordinates.posterior.varying))
+        ensemble = start_ensemble(coordinates, walkers, sampler.seed)
+        empty = np.zeros((0, walkers, len(names)))
+        chain = Chain(identity, names, laplace, ensemble, empty, empty[..., 0], np.zeros(walkers))
+    chain = run_chain(coordinates, chain, sampler, store.save if store else lambda _: None)
+    if store:
+        # A slower run of the same job may have saved over the last checkpoint.
+        store.save(chain)
+    return coordinates.posterior, chain
+
+
+def _identity(problem: Problem, walkers: int) -> dict[str, Any]:
+    """What must stay the same for a chain to go on. It holds no path."""
+    config, datasets = problem.config, problem.datasets
+    sampler = config.sampler.model_dump(include={"seed", "hierarchical"})
+    return plain(
+        {"units": config.units, "model": describe_model(config.model, problem.posterior)}
+        | by_section(datasets, [each.fingerprint() for each in datasets])
+        | {"sampler": {"walkers": walkers} | sampler}
+    )
+
+
+def _fill_modes(posterior: MarginalPosterior, samples: Floats, seed: int) -> None:
+    """Draw the fluctuations for some of the samples, and repeat those to fill the rest."""
+    rng, first = np.random.default_rng(seed), posterior.space.first_mode
+    chosen = posterior.from_reported(samples[rng.integers(len(samples), size=_FLUCTUATION_DRAWS)])
+    modes = np.vstack(
+        [posterior.with_drawn_modes(part, rng) for part in np.array_split(chosen, 20)]
+    )
+    samples[:, first:] = np.resize(modes[:, first:], samples[:, first:].shape)
+
+
+def _more_steps(diagnostics: Diagnostics, steps: int, burn: int | None) -> int:
+    if diagnostics.converged:
+        return 0
+    needed = diagnostics.steps_needed
+    total = needed * 4 / 3 if burn is None else needed + burn
+    return max(100, 100 * math.ceil((total - steps) / 100))

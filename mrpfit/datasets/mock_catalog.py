@@ -1,0 +1,129 @@
+"""A mock catalogue: what is drawn, and how its file records the way that it was observed."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from mrpfit.config.mock import MockConfig
+from mrpfit.config.observing import BoxSettings, ErrorRange
+from mrpfit.datasets.observing.observation import recorded_selection, unused_volume
+from mrpfit.datasets.observing.simulated import MockUniverse
+from mrpfit.datasets.observing.surveys import Survey, thick_slice_warnings
+from mrpfit.engine.likelihood.expected import expect
+from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.observation.mocks import draw_halos
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.survey import WHOLE_SKY
+from mrpfit.errors import InputError
+from mrpfit.progress import progress
+from mrpfit.stored.columns import write_columns
+from mrpfit.stored.formats import CATALOG
+from mrpfit.stored.serialise import plain
+
+_MOST_HALOS = 1e12
+_ATTRIBUTES = {"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
+
+
+class MockCatalog:
+    """A checked config, ready to be drawn. `expected` is its mean number of haloes."""
+
+    def __init__(self, config: MockConfig) -> None:
+        settings = config.survey or config.box
+        assert settings
+        self.universe = universe = MockUniverse.of(config, config.survey)
+        self.view = view = universe.view(settings)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.expected = expect(view.log_density, view.observation).n_halos
+        if not self.expected < _MOST_HALOS:
+            raise InputError(
+                f"the mock would hold {self.expected:.2g} haloes, and the limit is "
+                f"{_MOST_HALOS:g}; check the mass function's amplitude, the volume and `log_mmin`"
+            )
+        self.size = self.expected * (12 if view.observation.scatter else 4)
+        self.warnings = list(universe.function.warnings)
+        self._attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
+        self._observing, self._tables = view.variance.recorded() if view.variance else ({}, {})
+        if view.survey:
+            self._record_survey(view.survey)
+        elif config.box:
+            self._record_box(config.box)
+
+    def _record_survey(self, survey: Survey) -> None:
+        keys = survey.settings.model_dump(
+            exclude={*_ATTRIBUTES, "cosmic_variance"}, exclude_none=True
+        )
+        self._observing |= {"multiplicity": "multiplicity", "survey": keys}
+        self._attributes |= {"omega_m": self.universe.omega_m, "redshift": survey.info.z}
+        self.warnings += survey.warnings
+        if (area := survey.info.area) > WHOLE_SKY:
+            self.warnings.append(f"the survey needs {area:.0f} square degrees, more than the sky")
+        self.warnings += thick_slice_warnings({"this survey": survey.thickness()})
+
+    def _record_box(self, box: BoxSettings) -> None:
+        selection, table = recorded_selection(box)
+        errors = box.model_dump(include={"mass_error", "error_distribution"}, exclude_none=True)
+        if isinstance(box.mass_error, ErrorRange):
+            errors["mass_error"] = "mass_error"
+        self._observing |= selection | errors
+        self._tables |= table
+        self.warnings += unused_volume(box, "box")
+
+    def write(self, stream: IO[bytes], seed: int) -> dict[str, Any]:
+        """Draw it into an HDF5 file. Returns the summary's entries."""
+        view, units, rng = self.view, self.universe.units, np.random.default_rng(seed)
+        label: dict[str, Any] = {"true_parameters": self.universe.function.parameters, "seed": seed}
+        log_density = view.log_density
+        if view.offset:
+            label["mass_offset"] = view.offset.prior.mean
+        if fluctuation := view.fluctuation:
+            modes, centres = rng.standard_normal(len(fluctuation.modes)), fluctuation.centres
+            log_density, factor = view.fluctuating(modes), fluctuation.log_factor(modes, centres)
+            label["fluctuation"] = plain({"log_mass": centres, "ln_factor": factor})
+        attributes = {
+            "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
+            "mock": json.dumps(label),
+            "h": units.h,
+            **self._attributes,
+            "observing": json.dumps(self._observing) if self._observing else None,
+        }
+        n_halos = write_columns(
+            stream,
+            CATALOG,
+            self._blocks(log_density, rng),
+            attributes=attributes,
+            units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
+            extras=self._tables,
+        )
+        if not n_halos:
+            self.warnings.append("the mock holds no haloes; enlarge the box or lower log_mmin")
+        return {"n_halos": n_halos, "n_expected": self.expected, **label}
+
+    def _blocks(
+        self, log_density: LogDensity, rng: np.random.Generator
+    ) -> Iterator[dict[str, np.ndarray]]:
+        observation, offset = self.view.observation, self.view.offset
+        with progress("drawing", round(self.expected), "haloes") as advance:
+            for halos in draw_halos(log_density, observation, rng):
+                block = {"mass": _stored_masses(halos.observed, observation)}
+                if (scatter := observation.scatter) and halos.traits is not None:
+                    true = halos.true - (offset.prior.mean if offset else 0)
+                    block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
+                    block["mass_error"] = scatter.sigma(halos.traits).astype(np.float32)
+                    if scatter.modelled:
+                        block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
+                yield block
+                advance(len(halos.true))
+
+
+def _stored_masses(log_mass: Floats, observation: Observation) -> np.ndarray:
+    """float32, as halo finders write them, and still within the limits after rounding."""
+    masses = np.exp(LN10 * log_mass)
+    if particle := observation.particle_mass:
+        return (np.round(masses / particle) * particle).astype(np.float32)
+    low, high = np.float32(10**observation.log_mmin), np.float32(10**observation.log_mmax)
+    inside = np.nextafter(low, np.float32(math.inf)), np.nextafter(high, np.float32(0))
+    return np.clip(masses.astype(np.float32), *inside)

@@ -1,0 +1,76 @@
+"""All that the pass over a catalogue leaves: its digests, and a count of its rows."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
+from mrpfit.engine.digest.pair_digest import PairDigest
+from mrpfit.engine.numerics.arrays import Floats, Integers
+
+
+@dataclass
+class RowCounts:
+    """The rows read and left out. `ends` spans the stored masses of blocks that kept none."""
+
+    n_rows: int = 0
+    rows: Counter[str] = field(default_factory=Counter)
+    halos: Counter[str] = field(default_factory=Counter)
+    ends: tuple[float, float] = (math.inf, -math.inf)
+    warnings: tuple[str, ...] = ()
+
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(
+            self.n_rows + other.n_rows,
+            self.rows + other.rows,
+            self.halos + other.halos,
+            (min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])),
+            tuple(dict.fromkeys(self.warnings + other.warnings)),
+        )
+
+
+_Summed = TypeVar("_Summed", PairDigest, "Tally")
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The digests of a catalogue, or of a part of one. Tallies add.
+
+    `pairs` digests the masses again, each with a second value such as its error. `regions` holds
+    the tally of each sub-box, for a jackknife.
+    """
+
+    digest: MassDigest
+    row_counts: RowCounts
+    pairs: dict[str, PairDigest] = field(default_factory=dict)
+    regions: dict[int, "Tally"] = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, scale: MassScale) -> "Tally":
+        return cls(MassDigest(scale), RowCounts())
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.digest + other.digest,
+            self.row_counts + other.row_counts,
+            _summed(self.pairs, other.pairs),
+            _summed(self.regions, other.regions),
+        )
+
+    def within(self, cells: Integers) -> "Tally":
+        pairs = {name: each.within(cells) for name, each in self.pairs.items()}
+        regions = {index: each.within(cells) for index, each in self.regions.items()}
+        return Tally(self.digest.within(cells), self.row_counts, pairs, regions)
+
+    def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
+        """`factors` takes the cells' counts. The regions are left behind."""
+        pairs = {
+            name: each.reweighted(factors(each.moments[0])) for name, each in self.pairs.items()
+        }
+        return Tally(self.digest.reweighted(factors(self.digest.counts)), self.row_counts, pairs)
+
+
+def _summed(first: dict[Any, _Summed], second: dict[Any, _Summed]) -> dict[Any, _Summed]:
+    return first | second | {key: first[key] + second[key] for key in first.keys() & second.keys()}

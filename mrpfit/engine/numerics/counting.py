@@ -1,0 +1,47 @@
+"""Statistics of counts in bins."""
+
+import math
+
+import numpy as np
+
+from mrpfit.engine.numerics.arrays import Floats
+
+# Pearson's statistic follows χ² only in bins that expect a few haloes.
+_LEAST_EXPECTED = 5.0
+
+
+def pearson(counts: Floats, expected: Floats) -> tuple[float, int]:
+    """χ² and its number of bins, after thin bins are merged from the heavy end down."""
+    groups: list[list[float]] = [[0.0, 0.0]]
+    for seen, wanted in zip(counts[::-1], expected[::-1], strict=True):
+        if groups[-1][1] >= _LEAST_EXPECTED:
+            groups.append([0.0, 0.0])
+        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
+    if len(groups) > 1 and groups[-1][1] < _LEAST_EXPECTED:
+        seen, wanted = groups.pop()
+        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
+    return sum((seen - wanted) ** 2 / max(wanted, 1e-100) for seen, wanted in groups), len(groups)
+
+
+def chi2_tail(chi2: float, dof: int) -> float:
+    """The chance of a χ² at least this large."""
+    if not 0 < chi2 < math.inf:
+        return float(chi2 <= 0)
+    half, first = chi2 / 2, dof % 2 / 2
+    powers = (first + index for index in range(dof // 2))
+    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return min(1.0, math.erfc(math.sqrt(half)) * (dof % 2) + sum(terms))
+
+
+def poisson_range(counts: Floats) -> tuple[Floats, Floats]:
+    """The 68% range of each mean, to about 1%, by Wilson and Hilferty's approximation."""
+    lower, upper = (
+        n * (1 - 1 / (9 * n) + sign / (3 * np.sqrt(n))) ** 3
+        for n, sign in ((np.maximum(counts, 1), -1), (counts + 1, 1))
+    )
+    return lower * (counts > 0), upper
+
+
+def residual_sizes(residuals: Floats) -> dict[str, float]:
+    """The rms and largest of residuals in ln density, which are fractions when small."""
+    return {"rms": np.sqrt(np.mean(residuals**2)), "max_residual": np.abs(residuals).max()}

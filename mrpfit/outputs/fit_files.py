@@ -1,0 +1,134 @@
+"""The summary, tables and plots of `fit` and `sample`: views of a `FitResult`."""
+
+import io
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mrpfit.analysis.fit_result import FitResult
+from mrpfit.analysis.priors import describe_model
+from mrpfit.analysis.problem import by_section
+from mrpfit.analysis.sampling import SampleResult
+from mrpfit.config.fit import FitConfig
+from mrpfit.outputs.atomic import Content
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.plots.chain import plot_chain
+from mrpfit.outputs.plots.figures import plot_names
+from mrpfit.outputs.plots.mass_function import plot_mass_function
+from mrpfit.outputs.result import Result, make_summary
+from mrpfit.outputs.text.fit import fit_table
+from mrpfit.stored.columns import write_columns
+from mrpfit.stored.formats import DEBIASED
+from mrpfit.stored.ownership import CHAIN_NAME
+
+_GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
+
+
+def fit_outputs(config: FitConfig, *, sampled: bool) -> list[str]:
+    """The names of the files that a run writes, besides its config and summary."""
+    if not sampled:
+        return [*_debiased_names(config), *plot_names("fit")]
+    plots = plot_names("posterior", "corner", "traces")
+    return [CHAIN_NAME, *_GETDIST_NAMES, *_debiased_names(config), *plots]
+
+
+def deliver_fit(
+    folder: ResultsFolder | None, fit: FitResult, chain: SampleResult | None = None
+) -> Result:
+    config = fit.problem.config
+    summary = make_summary(
+        "sample" if chain else "fit",
+        _entries(fit, chain),
+        config.working_units,
+        fit.warnings,
+        fit.verdict.status,
+    )
+    if folder:
+        files = _debiased_files(fit) | (_getdist_files(chain) if chain else {})
+        if folder.draws_plots:
+            files |= plot_mass_function("posterior" if chain else "fit", fit)
+            files |= plot_chain(chain) if chain else {}
+        folder.write(summary, config, files)
+    return Result(summary, fit_table(summary), config.output)
+
+
+def _entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
+    problem = fit.problem
+    return {
+        "n_halos": sum(each.n_halos for each in problem.datasets),
+        **fit.measurements,
+        "unconstrained": fit.verdict.unconstrained,
+        **(_chain_entries(chain) if chain else {}),
+        "resampling": {name: vars(each) for name, each in fit.resampling.items()},
+        "log_likelihood": fit.log_likelihood,
+        "model_comparison": fit.criteria,
+        "goodness_of_fit": fit.goodness_of_fit,
+        "method": problem.config.method,
+        "model": describe_model(problem.config.model, problem.posterior),
+        **by_section(problem.datasets, [each.entry for each in fit.comparisons]),
+    }
+
+
+def _chain_entries(result: SampleResult) -> dict[str, Any]:
+    chain, diagnostics = result.chain, result.diagnostics
+    return {
+        "best_fit": result.explored.space.named(result.fit.estimate.centre),
+        "diagnostics": {
+            "converged": diagnostics.converged,
+            "walkers": len(chain.accepted),
+            "steps": chain.steps,
+            "burn": result.burn,
+            "seed": result.fit.problem.config.sampler.seed,
+            "more_steps_needed": result.more_steps,
+            "acceptance": chain.accepted.mean() / chain.steps,
+            **{
+                key: dict(zip(chain.names, getattr(diagnostics, key), strict=True))
+                for key in ("r_hat", "autocorrelation_time", "effective_samples")
+            },
+        },
+    }
+
+
+def _debiased_names(config: FitConfig) -> list[str]:
+    if not config.debiased_masses:
+        return []
+    if len(config.catalogs) == 1:
+        return ["debiased_masses.h5"]
+    return [f"debiased_masses_{index}.h5" for index in range(len(config.catalogs))]
+
+
+def _debiased_files(fit: FitResult) -> dict[str, Content]:
+    config, views = fit.problem.config, fit.problem.views(fit.laplace.theta)
+    return {
+        name: partial(
+            write_columns,
+            stored=DEBIASED,
+            blocks=dataset.debiased_masses(model),
+            attributes={"catalog": dataset.name},
+            units={"log_mass": f"log10 {config.working_units.mass}", "log_mass_error": "dex"},
+        )
+        for name, (dataset, model) in zip(_debiased_names(config), views, strict=False)
+    }
+
+
+def _getdist_files(result: SampleResult) -> dict[str, Content]:
+    """A GetDist chain with the root `chain`. Columns without a range are marked as derived."""
+    model, samples = result.explored.model, result.samples
+    columns, names, ranges = {}, [], []
+    for index in np.flatnonzero(result.explored.varying).tolist():
+        each = result.explored.space.parameters[index]
+        columns[each.name] = samples[:, index]
+        names.append(f"{each.name}{'*' if each.prior.fixed else ''}\t{each.label}\n")
+        if not each.prior.fixed:
+            ranges.append(f"{each.name} {float(each.prior.low)!r} {float(each.prior.high)!r}\n")
+    for name, values in zip(model.derived, model.derive(model.own(samples)).T, strict=True):
+        if np.isfinite(values).all():
+            columns[name] = values
+            names.append(f"{name}*\t{model.derived[name]}\n")
+    table, log_prob = io.BytesIO(), result.chain.log_prob[result.burn :].ravel()
+    rows = np.column_stack([np.ones(len(log_prob)), -log_prob, *columns.values()])
+    header = " ".join(["weight", "minuslogpost", *columns])
+    np.savetxt(table, rows, fmt=["%d", "%.15g", *["%.10g"] * len(columns)], header=header)
+    contents = table.getvalue(), "".join(names).encode(), "".join(ranges).encode()
+    return dict(zip(_GETDIST_NAMES, contents, strict=True))
