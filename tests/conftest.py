@@ -6,6 +6,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mrpfit.engine.inference.estimates import ProfileEstimate
+
 pytest.register_assert_rewrite("support")
 settings.register_profile(
     "seeded",
@@ -21,3 +23,11 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def without_intervals(monkeypatch):
+    """For tests that make many fits and read no interval, which is most of a small fit's time."""
+    monkeypatch.setattr(
+        "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
+    )

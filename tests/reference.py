@@ -149,3 +149,39 @@ def scattered_log_likelihood(
         return np.log(each / counts[index]).sum() + len(each) * np.log(mean) - mean
 
     return log_likelihood
+
+
+def with_errors(sigma_at, volume, low, rng, theta=TRUTH, depth=2.0):
+    """Observed log masses above `low`, and their errors, which `sigma_at` draws at true mass."""
+    true = draw(theta, volume, low - depth, rng)
+    sigmas = sigma_at(true, rng)
+    observed = true + sigmas * rng.standard_normal(len(true))
+    return observed[observed >= low], sigmas[observed >= low]
+
+
+def _scaled(base):
+    return lambda m, rng: base(rng, len(m)) * np.exp(-0.15 * (m - 13))
+
+
+# Errors that depend on true mass, in ways that no one parametric family covers.
+TRENDS = {
+    "log-normal": _scaled(lambda rng, n: 0.2 * np.exp(0.25 * rng.standard_normal(n))),
+    "uniform": _scaled(lambda rng, n: rng.uniform(0.1, 0.3, n)),
+    "two-valued": _scaled(lambda rng, n: rng.choice([0.1, 0.3], n)),
+    "two values, shifting": lambda m, rng: np.where(
+        rng.random(len(m)) < special.expit(m - 13), 0.1, 0.3
+    ),
+    "no scatter": _scaled(lambda rng, n: 0.2),
+}
+
+
+def wavy(m):
+    """ln of a departure from the MRP of about 1%, like those of simulated mass functions."""
+    return 0.012 * np.sin(2.1 * m) + 0.006 * np.cos(3.7 * m + 1)
+
+
+def binned_draw(log_density, volume, low, rng, step=0.002):
+    """A large Poisson sample, as finely spaced log masses and their counts."""
+    m = np.arange(low + step / 2, 16.5, step)
+    counts = rng.poisson(volume * step * np.exp(log_density(m))).astype(float)
+    return m[counts > 0], counts[counts > 0]

@@ -9,6 +9,7 @@ MOCKS = 80
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("without_intervals")
 def test_pulls_have_no_bias_and_unit_spread(case):
     box = CASES[case] | {"box_size": 0.45 * CASES[case]["box_size"]}
     summaries = [fit_of_mock({"box": box}, None, seed) for seed in range(MOCKS)]

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mrpfit.datasets.dataset import Comparison
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.models.model import Model
-from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
 
 
@@ -23,22 +23,20 @@ class Band:
 
 
 def model_band(
-    model: Model, estimate: Estimate, comparisons: Sequence[Comparison], *, shaded: bool
+    model: Model,
+    estimate: Estimate,
+    comparisons: Sequence[Comparison],
+    tolerance: float,
+    *,
+    shaded: bool,
 ) -> Band:
     masses = np.concatenate([comparison.points.log_mass for comparison in comparisons])
     margin = 0.04 * max(np.ptp(masses), 0.1)
     log_mass = np.linspace(masses.min() - margin, masses.max() + margin, 300)
 
-    def log_density(theta: Floats) -> Floats:
-        own = model.own(np.atleast_2d(theta))
-        return (
-            (MRP_MODEL if model.restated else model)
-            .log_density(own, log_mass, 0)
-            .reshape(*theta.shape[:-1], -1)
-        )
-
+    log_density = partial(model.stated_log_density, log_mass=log_mass)
     # The line is the best fit, which the residuals are taken against.
-    curves = [log_density(estimate.centre), *estimate.band(log_density)[1:]]
+    curves = [log_density(estimate.centre), *widened(estimate.band(log_density), tolerance)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))
     # Past the cut-off a first-order band would turn upward, as no model does.
     falling = slice(int(centre.argmax()), None)
@@ -46,3 +44,13 @@ def model_band(
     distorted = any(comparison.points.distorted for comparison in comparisons)
     label = f"{model.title} best fit" + (": true mass function" if distorted else "")
     return Band(label, log_mass, centre, (low, high) if shaded else None)
+
+
+def widened(band: tuple[Floats, Floats, Floats], tolerance: float) -> tuple[Floats, Floats, Floats]:
+    """A range of ln density, with the deviation from the form that a tolerance allows."""
+    centre, low, high = band
+    return (
+        centre,
+        centre - np.hypot(centre - low, tolerance),
+        centre + np.hypot(high - centre, tolerance),
+    )

@@ -2,28 +2,40 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from mrpfit.analysis.band import Band, model_band
-from mrpfit.analysis.goodness import goodness_of_fit
-from mrpfit.analysis.measurements import describe_parameters
+from mrpfit.analysis.goodness import Goodness
+from mrpfit.analysis.intervals import profile_estimate
+from mrpfit.analysis.parameters.measurements import describe_parameters
+from mrpfit.analysis.parameters.priors import reused_data_warnings
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
+from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_peak
-from mrpfit.datasets.dataset import Comparison, Dataset
+from mrpfit.datasets.dataset import Comparison
 from mrpfit.datasets.kinds import mixture_warnings
-from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, GaussianEstimate
+from mrpfit.engine.inference.estimates import (
+    Estimate,
+    GaussianEstimate,
+    ProfileEstimate,
+)
 from mrpfit.engine.inference.evidence import best_log_likelihood, criteria
-from mrpfit.engine.inference.uncertainty import Laplace
-from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
+from mrpfit.engine.inference.optimise import climb
+from mrpfit.engine.inference.truncation import within_chosen_ranges
+from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
+from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.models.parameters import ParameterSpace
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
 
 # How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
 _STABLE = 0.1
+# Real mass functions follow the forms more closely than this.
+_USUAL_TOLERANCE = 0.15
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,8 @@ class FitResult:
     verdict: Verdict
     measurements: dict[str, Any]
     comparisons: list[Comparison]
-    goodness_of_fit: dict[str, Any]
+    goodness: Goodness
+    tolerant_fit: dict[str, Any] | None
     log_likelihood: float
     criteria: dict[str, float]
     resampling: dict[str, Resampling]
@@ -56,29 +69,42 @@ class FitResult:
 
     @cached_property
     def band(self) -> Band:
-        shaded = isinstance(self.estimate, ChainEstimate) or self.verdict.status == "ok"
+        estimate = self.estimate
+        # A first-order band means nothing where the data do not fix the model.
+        first_order = isinstance(estimate, ProfileEstimate) and estimate.boundary is None
+        shaded = not first_order or self.verdict.status == "ok"
         model = self.problem.posterior.model
-        return model_band(model, self.estimate, self.comparisons, shaded=shaded)
+        return model_band(
+            model, self.estimate, self.comparisons, self.problem.tolerance, shaded=shaded
+        )
 
 
 def find_best_fit(problem: Problem) -> FitResult:
+    laplace = _laplace_of(problem)
+    return assess(
+        problem, laplace, profile_estimate(problem, laplace), judge_peak(problem, laplace)
+    )
+
+
+def _laplace_of(problem: Problem) -> Laplace:
     posterior = problem.posterior
-    laplace = Laplace.at(posterior, problem.peak.theta)
-    stated = laplace.mapped(posterior.reported) if posterior.model.restated else laplace
-    return assess(problem, laplace, GaussianEstimate(stated), judge_peak(problem, laplace))
+    return within_chosen_ranges(posterior, Laplace.at(posterior, problem.peak.theta))
 
 
 def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verdict) -> FitResult:
     """Compare a best fit with the data, and make the further fits that check it."""
-    posterior, space = problem.posterior, problem.posterior.space
+    posterior = problem.posterior
     shift = math.nan if verdict.unconstrained else _shift_with_halved_bins(problem, laplace)
-    comparisons = [
-        _compare(dataset, model, posterior, estimate, shift)
-        for dataset, model in problem.views(laplace.theta)
-    ]
-    # A mode that the data leave at its prior takes no degree of freedom.
-    n_free = space.free.sum() - np.minimum(laplace.errors[space.first_mode :] ** 2, 1).sum()
-    goodness, misfit = goodness_of_fit(comparisons, round(n_free))
+    comparisons, goodness = _compare(problem, laplace)
+    for index, comparison in enumerate(comparisons):
+        comparison.entry.update(_describe_own(problem, index, estimate, shift))
+    suspects = [each for dataset in problem.datasets for each in dataset.suspects]
+    misfit = goodness.warnings(problem.tolerance, suspects)
+    for index, (dataset, model) in enumerate(problem.views(laplace.theta)):
+        misfit += dataset.stray_warnings(model, partial(_drag, problem, laplace.theta, index))
+    tolerant = None
+    if goodness.is_poor(0) and problem.config.model.tolerance is None:
+        tolerant = _tolerant_fit(problem)
     resampling = resampled_errors(problem, laplace.theta)
     figures = criteria(posterior, laplace, sum(d.n_halos + d.n_points for d in problem.datasets))
     if verdict.unconstrained:
@@ -86,6 +112,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
 
     warnings = [warning for dataset in problem.datasets for warning in dataset.warnings]
     warnings += [*mixture_warnings(problem.datasets), *misfit]
+    warnings += reused_data_warnings(problem.config.model, [each.entry for each in comparisons])
     if shift > _STABLE:
         warnings.append(
             f"halving `cosmic_variance.bin_width` moves the fit by {shift:.2g} sigma; lower it"
@@ -104,6 +131,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         describe_parameters(posterior, estimate),
         comparisons,
         goodness,
+        tolerant,
         best_log_likelihood(posterior, laplace),
         figures,
         resampling,
@@ -111,27 +139,76 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     )
 
 
-def _compare(
-    dataset: Dataset, model: SeenModel, posterior: Posterior, estimate: Estimate, shift: float
-) -> Comparison:
+def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Goodness]:
+    """χ² is of the whole model, but the points are shown against the form without its deviation."""
+    space, theta = problem.posterior.space, laplace.theta
+    modes = space.positions(
+        {mode.name for each in problem.deviations.values() for mode in each.modes}
+    )
+    bare = theta.copy()
+    bare[modes] = 0
+    comparisons, chi2 = [], float(theta[modes] @ theta[modes])
     with np.errstate(over="ignore", invalid="ignore"):
-        comparison = dataset.compare(model)
-    component = model.component
-    for fluctuation in component.fluctuations:
+        for index, (dataset, model) in enumerate(problem.views(bare)):
+            comparison = dataset.compare(model)
+            whole = (
+                dataset.compare(problem.posterior.seen_by(index, theta)) if modes else comparison
+            )
+            chi2 += whole.chi2
+            if model.component.offset or _own_fluctuations(problem, index):
+                comparison = replace(comparison, points=replace(comparison.points, distorted=True))
+            comparisons.append(comparison)
+    # A mode that the data leave at its prior takes no degree of freedom. A deviation's modes add
+    # their prior to χ², and so take none at all.
+    unused = np.minimum(laplace.errors**2, 1)
+    unused[modes] = 1
+    n_free = space.free[: space.n_reported].sum() + (1 - unused[space.first_mode :]).sum()
+    dof = sum(each.n_bins for each in comparisons) - round(n_free)
+    return comparisons, Goodness.of(comparisons, chi2, dof)
+
+
+def _own_fluctuations(problem: Problem, index: int) -> list[Fluctuation]:
+    shared = problem.deviations.get(index)
+    return [each for each in problem.posterior.components[index].fluctuations if each is not shared]
+
+
+def _describe_own(problem: Problem, index: int, estimate: Estimate, shift: float) -> dict[str, Any]:
+    posterior = problem.posterior
+    entries = problem.datasets[index].describe_nuisance(estimate, posterior.places[index].nuisance)
+    for fluctuation in _own_fluctuations(problem, index):
         described = _describe_fluctuation(fluctuation, posterior.space, estimate)
-        comparison.entry["cosmic_variance"] = described | {"shift_with_halved_bins": shift}
-    if component.offset or component.fluctuations:
-        return replace(comparison, points=replace(comparison.points, distorted=True))
-    return comparison
+        entries["cosmic_variance"] = described | {"shift_with_halved_bins": shift}
+    return entries
+
+
+def _drag(problem: Problem, theta: Floats, index: int, term: Term) -> float:
+    """How much better the other data are fitted, once one data set has this term."""
+    posterior = problem.posterior.with_terms({index: term})
+    return climb(posterior, problem.rough, theta).value - float(posterior.value(theta[None])[0])
+
+
+def _tolerant_fit(problem: Problem) -> dict[str, Any]:
+    """The fit under `tolerance: auto`, for when the exact one is poor."""
+    tolerant = estimate_tolerance(problem)
+    posterior, laplace = tolerant.posterior, _laplace_of(tolerant)
+    sound = tolerant.peak.converged and not loose_parameters(posterior, laplace)
+    sound = sound and not _compare(tolerant, laplace)[1].is_poor(tolerant.tolerance)
+    stated = laplace.mapped(posterior.reported) if posterior.model.restated else laplace
+    found = describe_parameters(posterior, GaussianEstimate(stated))
+    return {
+        "tolerance": tolerant.tolerance,
+        "recommended": sound and tolerant.tolerance <= _USUAL_TOLERANCE,
+        **{key: found[key] for key in ("parameters", "covariance", "derived")},
+    }
 
 
 def _shift_with_halved_bins(problem: Problem, laplace: Laplace) -> float:
     """The most, in σ, that any parameter moves when the cosmic variance's bins are halved."""
     space = problem.posterior.space
-    if not space.n_modes:
+    if not any(_own_fluctuations(problem, index) for index in range(len(problem.datasets))):
         return math.nan
     free = np.flatnonzero(space.free[: space.n_reported])
-    moves = replace(problem, halved_bins=True).peak.theta[free] - laplace.theta[free]
+    moves = replace(problem, halved_bins=True, start=None).peak.theta[free] - laplace.theta[free]
     return float(np.abs(moves / laplace.errors[free]).max(initial=0))
 
 

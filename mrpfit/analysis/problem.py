@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.priors import model_of
+from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
+from mrpfit.datasets.kinds import SAME_REDSHIFT
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
-from mrpfit.engine.inference.optimise import Peak, maximise
+from mrpfit.engine.inference.optimise import Peak, climb, maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.errors import InputError
 
 _MOST_RESCALINGS = 30
@@ -22,17 +24,46 @@ _MOST_RESCALINGS = 30
 
 @dataclass(frozen=True)
 class Problem:
-    """`config` is resolved: it holds all that was taken from files or defaults."""
+    """`config` is resolved: it holds all that was taken from files or defaults.
+
+    `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
+    if one is known.
+    """
 
     config: FitConfig
     datasets: tuple[Dataset, ...]
+    tolerance: float = 0.0
     halved_bins: bool = False
+    start: Floats | None = None
 
     @classmethod
     def of(cls, config: FitConfig, datasets: Sequence[Dataset]) -> "Problem":
         resolved = by_section(datasets, [each.settings for each in datasets])
         h = _h_in_use(config, {each.h for each in datasets})
-        return _with_scatter(cls(config.model_copy(update=resolved | {"h": h}), tuple(datasets)))
+        tolerance = config.model.tolerance if isinstance(config.model.tolerance, float) else 0.0
+        return _refined(
+            cls(config.model_copy(update=resolved | {"h": h}), tuple(datasets), tolerance)
+        )
+
+    def uncorrected(self) -> "Problem | None":
+        """As release 0.1.0 posed it, if that differs, so that its chains can go on."""
+        datasets = tuple(each.uncorrected() for each in self.datasets)
+        return None if datasets == self.datasets else replace(self, datasets=datasets, start=None)
+
+    @cached_property
+    def deviations(self) -> dict[int, Fluctuation]:
+        """By each data set's position, the deviation from the form that its redshift shares."""
+        epochs: dict[float, list[int]] = {}
+        known = [each.redshift for each in self.datasets if each.redshift is not None] or [0.0]
+        for index, each in enumerate(self.datasets if self.tolerance else ()):
+            z = known[0] if each.redshift is None else each.redshift
+            z = next((other for other in epochs if abs(other - z) <= SAME_REDSHIFT), z)
+            epochs.setdefault(z, []).append(index)
+        found: dict[int, Fluctuation] = {}
+        for number, members in enumerate(epochs.values()):
+            ranges = [self.datasets[index].mass_range for index in members]
+            found |= dict.fromkeys(members, deviation_of(f"form{number}", self.tolerance, ranges))
+        return found
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -40,6 +71,9 @@ class Problem:
             dataset.component(index, halved_bins=self.halved_bins)
             for index, dataset in enumerate(self.datasets)
         ]
+        for index, deviation in self.deviations.items():
+            own = components[index].fluctuations
+            components[index] = replace(components[index], fluctuations=(*own, deviation))
         return Posterior.of(model_of(self.config.model, self.config.working_units), components)
 
     @cached_property
@@ -49,7 +83,11 @@ class Problem:
     @cached_property
     def peak(self) -> Peak:
         posterior, rough = self.posterior, self.rough
-        if self.config.method == "fit_and_debias":
+        if self.start is not None:
+            peak = climb(
+                posterior, rough, np.clip(self.start, posterior.space.low, posterior.space.high)
+            )
+        elif self.config.method == "fit_and_debias":
             peak = fit_and_debias(posterior, rough)
         else:
             peak = finish_stalled(posterior, rough, maximise(posterior, rough))
@@ -83,8 +121,8 @@ def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:
     return config.h if config.model.mean_density else None
 
 
-def _with_scatter(problem: Problem) -> Problem:
-    """Give each data set that lacks errors its own scatter about the best fit."""
+def _refined(problem: Problem) -> Problem:
+    """Let the data sets learn from a first fit: a curve its scatter, a catalogue its trend."""
     bare = [each for each in problem.datasets if not each.has_errors]
     space = problem.posterior.space
     n_free = int(space.free[: space.first_mode].sum())
@@ -92,9 +130,9 @@ def _with_scatter(problem: Problem) -> Problem:
         raise InputError(
             f"with no `error`, {n_free} free parameters need at least {n_free + 1} points"
         )
-    for _ in range(_MOST_RESCALINGS if bare else 0):
+    for _ in range(_MOST_RESCALINGS if any(each.provisional for each in problem.datasets) else 0):
         views = problem.views(problem.peak.theta)
-        datasets = tuple(dataset.rescaled(model, n_free) for dataset, model in views)
+        datasets = tuple(dataset.refined(model, n_free) for dataset, model in views)
         if datasets == problem.datasets:
             break
         problem = replace(problem, datasets=datasets)

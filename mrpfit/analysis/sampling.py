@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from mrpfit.analysis.fit_result import FitResult, assess
-from mrpfit.analysis.priors import describe_model, model_of
+from mrpfit.analysis.parameters.priors import describe_model, model_of
 from mrpfit.analysis.problem import Problem, by_section
 from mrpfit.analysis.run_walkers import burn_in, run_chain
-from mrpfit.analysis.verdict import judge_chain
+from mrpfit.analysis.verdict import differing_verdicts, judge_chain
 from mrpfit.config.fit import FitConfig
 from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.convergence import Diagnostics
@@ -39,6 +39,8 @@ class ChainStore(Protocol):
         self, identity: dict[str, Any], coordinates_at: Callable[[Laplace], Coordinates]
     ) -> Chain | None: ...
 
+    def holds(self, identity: dict[str, Any]) -> bool: ...
+
     def save(self, chain: Chain) -> None: ...
 
 
@@ -56,6 +58,14 @@ class SampleResult:
 
 
 def sample_posterior(problem: Problem, store: ChainStore | None) -> SampleResult:
+    notes = []
+    earlier = problem.uncorrected()
+    if earlier and store and store.holds(_identity(earlier)):
+        problem = earlier
+        notes.append(
+            "the stored chain was begun without allowing for a trend in the errors, rounded masses "
+            "or the survey's shape, and goes on as it was; use a new folder to allow for them"
+        )
     posterior, chain = _finished_chain(problem, store)
     sampler = problem.config.sampler
     burn, best = burn_in(sampler, chain.steps), posterior.reported(chain.laplace.theta)
@@ -66,6 +76,7 @@ def sample_posterior(problem: Problem, store: ChainStore | None) -> SampleResult
     diagnostics = Diagnostics.of(kept)
     more = _more_steps(diagnostics, chain.steps, sampler.burn)
     verdict = judge_chain(posterior, samples, diagnostics, chain.steps, more)
+    verdict.warnings.extend(notes + differing_verdicts(problem.posterior, chain.laplace, verdict))
     if sampler.steps is not None and chain.steps > sampler.steps:
         verdict.warnings.append(
             f"the stored chain already has {chain.steps} steps, and all are used"
@@ -104,9 +115,8 @@ def _finished_chain(problem: Problem, store: ChainStore | None) -> tuple[Posteri
         explored = MarginalPosterior.around(full, laplace.theta) if marginal else full
         return Coordinates.around(explored, problem.rough, laplace)
 
-    free = full.space.free[: full.space.first_mode if marginal else None]
-    walkers = count_walkers(problem.config, int(free.sum()))
-    identity = _identity(problem, walkers)
+    identity = _identity(problem)
+    walkers = identity["sampler"]["walkers"]
     chain = store.resume(identity, coordinates_at) if store else None
     laplace = chain.laplace if chain else Laplace.at(full, problem.peak.theta)
     coordinates = coordinates_at(laplace)
@@ -124,12 +134,18 @@ def _finished_chain(problem: Problem, store: ChainStore | None) -> tuple[Posteri
     return coordinates.posterior, chain
 
 
-def _identity(problem: Problem, walkers: int) -> dict[str, Any]:
+def _identity(problem: Problem) -> dict[str, Any]:
     """What must stay the same for a chain to go on. It holds no path."""
     config, datasets = problem.config, problem.datasets
+    space = problem.posterior.space
+    free = space.free if config.sampler.hierarchical else space.free[: space.first_mode]
+    walkers = count_walkers(config, int(free.sum()))
     sampler = config.sampler.model_dump(include={"seed", "hierarchical"})
     return plain(
-        {"units": config.units, "model": describe_model(config.model, problem.posterior)}
+        {
+            "units": config.units,
+            "model": describe_model(config.model, problem.posterior, problem.tolerance),
+        }
         | by_section(datasets, [each.fingerprint() for each in datasets])
         | {"sampler": {"walkers": walkers} | sampler}
     )

@@ -65,7 +65,8 @@ def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
     if skewed:
         warnings.append(
             f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a rough "
-            "guide; `mrpfit sample` gives the full intervals"
+            "guide; quote the intervals. `mrpfit sample` weighs the long tails by their volume, "
+            "and may call such a fit unconstrained"
         )
     return Verdict("ok", [], warnings + sharpness_warnings(posterior, peak.theta))
 
@@ -103,6 +104,18 @@ def judge_chain(
         )
         return Verdict("unconstrained", list(causes), warnings)
     return Verdict("ok" if diagnostics.converged else "not_converged", [], warnings)
+
+
+def differing_verdicts(posterior: Posterior, laplace: Laplace, verdict: Verdict) -> list[str]:
+    """Say why a chain cannot be trusted, where `fit` would accept the same data."""
+    skewed = verdict.unconstrained or weakly_fixed(posterior, laplace)
+    if verdict.status == "ok" or not skewed or loose_parameters(posterior, laplace):
+        return []
+    return [
+        "`mrpfit fit` accepts these data, because the likelihood has a peak. But its tails are "
+        "long, and a chain weighs them by their volume, so its result depends on the priors' "
+        "bounds; quote the profile intervals of `fit`, or choose the priors"
+    ]
 
 
 def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:

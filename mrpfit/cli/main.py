@@ -86,10 +86,10 @@ def mock(source: str | None, **flags: Any) -> None:
 
 
 @main.command()
-@click.argument("source", metavar="CONFIG")
+@click.argument("source", metavar="[CONFIG]", required=False)
 @options.results_folder
 @options.common
-def forecast(source: str, **flags: Any) -> None:
+def forecast(source: str | None, **flags: Any) -> None:
     """Forecast the errors from a box or a galaxy survey.
 
     Takes the config of `mock`, in which a list of values makes a grid of designs. Writes

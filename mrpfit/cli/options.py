@@ -23,6 +23,7 @@ CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
     "cosmic_variance": ("X|theory", "The spread of ln counts from cosmic variance."),
     "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
     "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
+    "mass_error_trend": ("auto|true|false", "Whether to fit how the errors depend on mass."),
     "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
 
@@ -97,6 +98,7 @@ seed = key_flag("seed", "N", "The random seed.")
 fitting = combine(
     key_flag("sampler.seed", "N", "The random seed."),
     key_flag("model.form", "NAME", "mrp (default), schechter or double_schechter."),
+    key_flag("model.tolerance", "X|auto", "The fraction to which the form is trusted."),
     key_flag("bootstrap", "N", "Also give bootstrap errors, from N samples."),
     key_flag("method", "NAME", "likelihood (default), or fit_and_debias for the same maximum."),
     click.option(

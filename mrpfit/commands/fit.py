@@ -1,8 +1,9 @@
 """`mrpfit fit`: the best fit and its errors."""
 
 from mrpfit.analysis.fit_result import find_best_fit
-from mrpfit.analysis.priors import model_of
+from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem
+from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
@@ -65,7 +66,7 @@ def fit(
     """
     settings = load(FitConfig, config, overrides, output)
     sources, folder = check(settings, plots=plots, overwrite=overwrite)
-    problem = Problem.of(settings, read_datasets(sources, workers))
+    problem = with_config_tolerance(Problem.of(settings, read_datasets(sources, workers)))
     return deliver_fit(folder, find_best_fit(problem))
 
 

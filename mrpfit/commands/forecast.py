@@ -1,6 +1,6 @@
 """`mrpfit forecast`: the errors that a box or a survey is expected to give."""
 
-from mrpfit.analysis.forecast import DesignGrid
+from mrpfit.analysis.predictions.forecast import DesignGrid
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load

@@ -10,6 +10,7 @@ from mrpfit.errors import InputError
 from mrpfit.outputs.destination import claim_file
 from mrpfit.outputs.guard import Guard
 from mrpfit.outputs.result import Result, make_summary
+from mrpfit.outputs.text.layout import validity_lines
 from mrpfit.stored.formats import CATALOG
 
 
@@ -56,7 +57,7 @@ def mock(
         entries = {"path": settings.output} | catalog.write(stream, seed)
     table = f"{entries['n_halos']:,} mock haloes ({catalog.expected:,.1f} expected), seed {seed}"
     summary = make_summary("mock", entries, catalog.universe.units, catalog.warnings)
-    return Result(summary, table, settings.output)
+    return Result(summary, "\n".join([table, *validity_lines(summary)]), settings.output)
 
 
 def check(config: MockConfig, *, overwrite: bool) -> tuple[MockCatalog, Guard]:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from mrpfit.analysis.cosmology import table3_findings
+from mrpfit.analysis.predictions.cosmology import table3_findings
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.cosmo import CosmoConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
@@ -58,7 +58,7 @@ def params_from_cosmo(
     if settings.method == "table3":
         return deliver(_NAME, folder, table3_findings(settings), text=cosmo_table)
     # Imported here because Table 3 needs neither scipy nor hmf.
-    from mrpfit.analysis.theory_fits import fit_theory
+    from mrpfit.analysis.predictions.theory_fits import fit_theory
 
     found, residuals = fit_theory(settings)
     return deliver(_NAME, folder, found, text=cosmo_table, plot=partial(plot_residuals, residuals))

@@ -2,6 +2,7 @@
 
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.sampling import count_walkers, sample_posterior
+from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
@@ -63,7 +64,7 @@ def sample(
     """
     settings = load(FitConfig, config, overrides, output)
     sources, folder = check(settings, plots=plots, overwrite=overwrite)
-    problem = Problem.of(settings, read_datasets(sources, workers))
+    problem = with_config_tolerance(Problem.of(settings, read_datasets(sources, workers)))
     store = None
     if folder:
         folder.reserve(problem.config)

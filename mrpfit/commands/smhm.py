@@ -1,6 +1,6 @@
 """`mrpfit smhm`: the stellar mass–halo mass relation."""
 
-from mrpfit.analysis.smhm import mass_functions_of, match_abundances
+from mrpfit.analysis.predictions.smhm import mass_functions_of, match_abundances
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.config.smhm import SmhmConfig

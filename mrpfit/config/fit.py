@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from mrpfit.config.common import CommandConfig, MassLimits
 from mrpfit.config.fields import (
@@ -41,10 +41,17 @@ class TableSource(Settings):
         return self
 
 
+def _switch(value: Any) -> Any:
+    if str(value).lower() not in ("auto", "true", "false", "yes", "no", "on", "off"):
+        raise ValueError(f"must be auto, true or false, not {str(value)[:40]!r}")
+    return value
+
+
 class CatalogSettings(ObservedSettings, TableSource):
     counts: Column | None = None
     mass_error: ListedError | None = None
     mass_error_kind: Literal["dex", "linear"] | None = None
+    mass_error_trend: Annotated[Literal["auto"] | bool, BeforeValidator(_switch)] | None = None
     multiplicity: Column | None = None
     survey: SurveySettings | None = None
     subhalos: bool | None = None
@@ -93,7 +100,16 @@ class ModelSettings(Settings):
     form: str = "mrp"
     fixed: dict[str, Number | None] = Field(default_factory=dict)
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
+    prior_from: FilePath | None = None
     mean_density: MeanDensitySettings | None = None
+    tolerance: (
+        Annotated[
+            Annotated[NotNegative, Field(le=0.5), Tag("<number>")]
+            | Annotated[Literal["auto"], Tag("<name>")],
+            Discriminator(lambda value: "<name>" if str(value).isalpha() else "<number>"),
+        ]
+        | None
+    ) = None
 
 
 class SamplerSettings(Settings):

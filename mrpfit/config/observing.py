@@ -93,7 +93,28 @@ def _in_dex(value: float) -> float:
 
 
 class ErrorRange(Settings):
-    uniform: Annotated[Range, AfterValidator(lambda pair: tuple(map(_in_dex, pair)))]
+    """The errors of a mock or a forecast, which may depend on log mass m.
+
+    They are `uniform` or `sigma`, times exp(`trend` (m − `log_pivot`)) at the true mass. Or they
+    are the formula `sigma` + `slope` (m − `log_pivot`), which is listed at the observed mass.
+    """
+
+    uniform: Annotated[Range, AfterValidator(lambda pair: tuple(map(_in_dex, pair)))] | None = None
+    sigma: Annotated[Positive, AfterValidator(_in_dex)] | None = None
+    trend: Number | None = Field(default=None, ge=-0.5, le=0.5)
+    slope: Number | None = Field(default=None, ge=-0.3, le=0.3)
+    log_pivot: LogMass | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.at_most_one("uniform", "sigma")
+        self.at_most_one("trend", "slope")
+        self.at_most_one("uniform", "slope")
+        if not (self.uniform or self.sigma):
+            raise key_error("uniform", "give `uniform: [low, high]`, or `sigma`")
+        if (self.trend is None and self.slope is None) != (self.log_pivot is None):
+            raise key_error("log_pivot", "a `trend` or a `slope` needs it, and nothing else does")
+        return self
 
 
 class ErrorColumns(Settings):

@@ -1,7 +1,9 @@
 """A digested catalogue, ready to be fitted, judged, described and plotted."""
 
+import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,8 +24,9 @@ from mrpfit.datasets.reading.row_values import second_values
 from mrpfit.datasets.reading.saved_digests import plan_from_digests
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.datasets.repeats import refuse_same_files
+from mrpfit.datasets.stray_rows import stray_warnings
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.inference.debias import mass_debiaser
+from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.catalog_terms import BinCounter, ScatteredSample, make_sample
 from mrpfit.engine.likelihood.histogram import Histogram
@@ -31,11 +34,18 @@ from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.numerics.arrays import LN10
 from mrpfit.engine.numerics.counting import pearson, poisson_range
+from mrpfit.engine.observation.error_formula import error_formula
+from mrpfit.engine.observation.error_trend import ErrorTrend, TrendFitter
+from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.rounding import find_rounding, with_rounding
+from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.engine.observation.vmax import effective_volume
 from mrpfit.errors import InputError
 
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
+_FEWEST_FOR_TREND = 30
 
 
 @dataclass(frozen=True)
@@ -76,8 +86,12 @@ class CatalogData(Dataset):
 
     section = "catalogs"
 
-    def __init__(self, plan: ReadingPlan, tally: Tally, config: FitConfig) -> None:
+    def __init__(
+        self, plan: ReadingPlan, tally: Tally, config: FitConfig, *, corrected: bool = True
+    ) -> None:
+        """Unless `corrected`, rounding, a trend in the errors and a cone's shape are ignored."""
         check_masses(plan, tally)
+        self._inputs = plan, tally, config
         digest, observation, settings = tally.digest, plan.observation, plan.settings
         warnings = [*plan.warnings, *tally.row_counts.warnings]
         cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
@@ -96,8 +110,24 @@ class CatalogData(Dataset):
                 f"{plan.name}: no log_mmin was given, so the fit starts at the lightest halo "
                 f"(log M = {digest.lightest:.4f}); set it to where the catalogue is complete"
             )
+        refuse_unselected(replace(plan, observation=observation), tally, cloud)
+        if corrected and not observation.particle_mass and (rounding := find_rounding(digest)):
+            beyond = (
+                tally.row_counts.rows[cause] > 0 for cause in ("below_log_mmin", "above_log_mmax")
+            )
+            observation = with_rounding(observation, digest, rounding, (next(beyond), next(beyond)))
+        errors = observation.scatter
+        may_trend = corrected and settings.mass_error_trend is not False
+        self.trend: ErrorTrend | None = None
+        self._fitter: TrendFitter | None = None
+        if may_trend and cloud and isinstance(errors, MassErrors):
+            if formula := error_formula(cloud, errors):
+                cloud, observation = None, replace(observation, scatter=formula)
+            elif digest.n_halos >= _FEWEST_FOR_TREND:
+                self._fitter, self.provisional = TrendFitter(cloud, observation), True
+        if plan.variance and not corrected:
+            plan = replace(plan, variance=plan.variance.in_sphere or plan.variance)
         plan = replace(plan, observation=observation, settings=settings)
-        refuse_unselected(plan, tally, cloud)
         self.plan, self.tally, self.cloud = plan, tally, cloud
         self.name, self.settings, self.n_halos = plan.name, settings, digest.n_halos
         self.redshift, self.h = plan.info.redshift, plan.h
@@ -105,6 +135,11 @@ class CatalogData(Dataset):
         self.n_regions = (settings.jackknife or 0) ** 3
         self.histogram = Histogram.of(digest, observation)
         self.sample = make_sample(digest, cloud, observation)
+        if self._selection_is_assumed:
+            self.suspects = [
+                f"the selection of {self.name} was assumed to act on {self._acts_on}, "
+                "so try the other `acts_on`"
+            ]
         self.warnings = [
             *warnings,
             *catalog_warnings(plan, tally, self.histogram, cloud),
@@ -115,16 +150,83 @@ class CatalogData(Dataset):
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
         offset = offset_parameter(self.plan.settings.mass_offset, index)
-        component = Component(self.sample.term, self.redshift or 0, offset)
-        variance, observation = self.plan.variance, self.plan.observation
-        if variance is None:
-            return component
+        fluctuations: tuple[Fluctuation, ...] = ()
+        if variance := self.plan.variance:
+            variance = variance.halved() if halved_bins else variance
+            fluctuations = (variance.over(str(index), self.mass_range),)
+        return Component(self.sample.term, self.redshift or 0, offset, fluctuations)
+
+    @property
+    def mass_range(self) -> tuple[float, float]:
+        observation = self.plan.observation
         masses, spread = self.rough_curve().log_mass, self.mean_error() or 0
         low = max(masses.min() - 0.5, observation.log_mmin) - 2 * spread
         high = min(masses.max() + 0.5, observation.log_mmax + 2 * spread)
-        variance = variance.halved() if halved_bins else variance
-        fluctuation = variance.over(str(index), (low, max(high, low + 0.1)))
-        return replace(component, fluctuations=(fluctuation,))
+        return low, max(high, low + 0.1)
+
+    def refined(self, model: SeenModel, n_free: int) -> "CatalogData":
+        """With the errors' trend under this model, if there is one."""
+        if self._fitter is None:
+            return self
+        trend = self._fitter.fit(model, self.trend)
+        if not (trend.significant or self.plan.settings.mass_error_trend is True):
+            return self
+        if self.trend and self._fitter.has_settled(self.trend, trend):
+            return self
+        changed, observation = copy.copy(self), replace(self.plan.observation, scatter=trend.errors)
+        changed.trend, changed.cloud = trend, None
+        changed.plan = replace(self.plan, observation=observation)
+        changed.sample = make_sample(self.tally.digest, None, observation)
+        vars(changed).pop("_count", None)
+        return changed
+
+    def uncorrected(self) -> "CatalogData":
+        variance = self.plan.variance
+        if self._trend_kind or self.plan.observation.rounding or (variance and variance.in_sphere):
+            return CatalogData(*self._inputs, corrected=False)
+        return self
+
+    @property
+    def _trend_kind(self) -> str | None:
+        scatter = self.plan.observation.scatter
+        return "fitted" if self.trend else "formula" if scatter and scatter.stretch else None
+
+    def _describe_trend(self) -> dict[str, Any] | None:
+        """The typical error at the mean mass, and the change in ln σ for each dex."""
+        scatter, digest = self.plan.observation.scatter, self.tally.digest
+        if not (scatter and scatter.stretch):
+            return None
+        pivot = float(np.average(digest.means, weights=digest.counts))
+        low, middle, high = scatter.stretch.log_moments(pivot + np.array([-0.2, 0, 0.2]))[0]
+        return {
+            "kind": self._trend_kind,
+            "log_pivot": pivot,
+            "sigma": math.exp(middle),
+            "slope": (high - low) / 0.4,
+            "slope_error": self.trend and self.trend.slope_error,
+        }
+
+    def stray_warnings(self, model: SeenModel, drag: Callable[[Term], float]) -> list[str]:
+        return stray_warnings(
+            self.plan,
+            self.tally,
+            lambda edges: self.sample.counter(edges)(model),
+            lambda tally: drag(self._term_of(tally, 1)),
+        )
+
+    @property
+    def _acts_on(self) -> str:
+        selection = self.plan.settings.selection
+        return "true_mass" if selection and selection.on_true_mass else "observed_mass"
+
+    @property
+    def _selection_is_assumed(self) -> bool:
+        """A mock's own selection is right by construction, and exact masses leave no choice."""
+        selection, plan = self.plan.settings.selection, self.plan
+        if not (selection and plan.observation.scatter) or selection.acts_on:
+            return False
+        recorded = plan.catalog.observing.get("selection") or {}
+        return not (plan.info.mock and selection.model_dump(exclude_none=True) == recorded)
 
     @cached_property
     def _count(self) -> BinCounter:
@@ -176,9 +278,13 @@ class CatalogData(Dataset):
         named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
         selection = self.plan.settings.selection
         unplaced = selection and selection.model_dump(exclude={"path", "mass", "volume", "column"})
-        variance = self.plan.variance and vars(self.plan.variance)
+        variance = self.plan.variance and vars(self.plan.variance) | {
+            "geometry": None,
+            "in_sphere": None,
+        }
         settings = {"selection": unplaced, "cosmic_variance": variance, "data": data}
-        return {key: described[key] for key in named} | settings
+        corrections = {"mass_error_trend": self._trend_kind, "mass_step": described["mass_step"]}
+        return {key: described[key] for key in named} | settings | corrections
 
     def bootstrapped(self, rng: np.random.Generator) -> Term:
         """Each halo is taken a Poisson number of times, so that the total varies too."""
@@ -199,35 +305,50 @@ class CatalogData(Dataset):
         return make_sample(tally.digest, cloud, observation).term
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
-        plan, sample, debias = self.plan, self.sample, None
-        if isinstance(sample, ScatteredSample):
-            traits = self.cloud.second if self.cloud else sample.traits
-            debias = mass_debiaser(sample.kernel, model, np.array(sample.ends), traits)
+        plan, debias = self.plan, self._debiaser(model)
         for kept, row_counts in filtered_blocks(plan, pieces_of(plan)):
             observed = plan.scale.log_mass(kept.values["mass"])
             found = observed, np.zeros_like(observed)
             if debias:
-                own = second_values(plan, kept).get("trait")
-                found = debias(observed, np.full(len(observed), traits[0]) if own is None else own)
+                found = debias(observed, second_values(plan, kept).get("trait", 0 * observed))
             # A row that the fit left out keeps its place.
             columns = np.full((2, row_counts.n_rows), np.nan)
             columns[:, slice(None) if kept.indices is None else kept.indices] = found
             yield {"log_mass": columns[0] - model.offset, "log_mass_error": columns[1]}
 
+    def _debiaser(self, model: SeenModel) -> Debiaser | None:
+        sample = self.sample
+        if not isinstance(sample, ScatteredSample):
+            return None
+        kernel, ends = sample.kernel, np.array(sample.ends)
+        if self.trend and self._fitter:
+            listed, traits = self._fitter.observation, self.tally.pairs["trait"].cloud().second
+            assert listed.scatter
+            kernel = Kernel.covering(listed, listed.scatter, ends, traits)
+            return mass_debiaser(kernel, model, ends, traits, self.trend.errors.stretch)
+        if self.cloud:
+            return mass_debiaser(kernel, model, ends, self.cloud.second, None)
+        shared = mass_debiaser(kernel, model, ends, sample.traits, None)
+        return lambda masses, _: shared(masses, np.full(len(masses), sample.traits[0]))
+
     def mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud
+        if scatter and scatter.stretch:
+            digest = self.tally.digest
+            return float(np.average(scatter.stretch.rms(digest.means), weights=digest.counts))
         if scatter and cloud:
             return np.average(scatter.sigma(cloud.second), weights=cloud.weights)
         return scatter.sigma_range[0] if scatter else None
 
     def describe(self) -> dict[str, Any]:
-        selection = self.plan.settings.selection
-        acts_on = {
-            "acts_on": "true_mass" if selection and selection.on_true_mass else "observed_mass"
-        }
+        selection, rounding = self.plan.settings.selection, self.plan.observation.rounding
+        acts_on = {"acts_on": self._acts_on, "acts_on_assumed": self._selection_is_assumed}
         return describe_catalog(self.plan, self.tally) | {
             "mean_mass_error": self.mean_error(),
             "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
+            "mass_error_trend": self._describe_trend(),
+            "mass_step": rounding and rounding.step,
+            "variance_geometry": self.plan.variance and self.plan.variance.geometry,
         }
 
 

@@ -34,7 +34,7 @@ def catalog_warnings(
     scatter = plan.observation.scatter
     if plan.settings.selection is None and not (scatter and scatter.modelled):
         doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
-    if cloud and scatter and not scatter.modelled:
+    if cloud and plan.settings.mass_error_trend is False:
         doubts += _errors_track_mass(cloud)
     return [f"{plan.name}: {doubt}" for doubt in doubts]
 
@@ -53,6 +53,8 @@ def _misplaced_limit(plan: ReadingPlan, tally: Tally, histogram: Histogram) -> l
     means, tied = digest.means, (digest.spreads < TIED_SPREAD) & (digest.counts >= 3)
     stepped = len(means) > 3 and tied[:3].all()
     step = float(means[1] - means[0]) if stepped else 0.0
+    if rounding := plan.observation.rounding:
+        stepped, step = False, rounding.step
     per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()
     # Haloes gained or lost because the limit is not where the catalogue really starts.
     misplaced = (digest.lightest - step / 2 - low) * per_dex
@@ -66,7 +68,7 @@ def _misplaced_limit(plan: ReadingPlan, tally: Tally, histogram: Histogram) -> l
         return [
             f"the lightest masses come in steps of {particle:.3g} ({step:.2g} dex), and "
             "the lower limit is not midway between two, which biases the fit; set "
-            "`particle_mass`, or for rounded masses put log_mmin midway"
+            "`particle_mass`, or put log_mmin midway"
         ]
     return []
 
@@ -93,7 +95,7 @@ def _errors_track_mass(cloud: Cloud) -> list[str]:
         return []
     return [
         f"the errors track mass (correlation {correlation:.2f}), and the likelihood assumes that "
-        "they do not, so the fit may be biased; for galaxy groups, use `multiplicity` and `survey`"
+        "they do not, so the fit may be biased; remove `mass_error_trend: false` to fit the trend"
     ]
 
 

@@ -76,6 +76,7 @@ class CurveData(Dataset):
         self.name, self.files, self.n_points = name, catalog.files, int(kept.sum())
         self.settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
         self.left_out, self.h = left_out, units.h if length != 1 else None
+        self.has_errors, self.provisional = settings.error is not None, settings.error is None
         self.warnings = table.warnings
         if left_out["empty"]:
             self.warnings.append(f"{name}: {left_out['empty']} empty bins are left out")
@@ -86,11 +87,7 @@ class CurveData(Dataset):
     def component(self, index: int, *, halved_bins: bool) -> Component:
         return Component(self.term, offset=offset_parameter(self.settings.mass_offset, index))
 
-    @property
-    def has_errors(self) -> bool:
-        return self.settings.error is not None
-
-    def rescaled(self, model: SeenModel, n_free: int) -> "CurveData":
+    def refined(self, model: SeenModel, n_free: int) -> "CurveData":
         residuals = self.term.observed - model(self.term.points)
         variance = max(
             float(residuals @ residuals) / max(len(residuals) - n_free, 1), _LEAST_SCATTER**2

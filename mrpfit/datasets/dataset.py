@@ -1,7 +1,7 @@
 """What every kind of data gives a fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
@@ -10,11 +10,15 @@ import numpy as np
 
 from mrpfit.config.fields import Settings
 from mrpfit.datasets.reading.workers import Readers
+from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
+
+# Half the 68% range of a count of 100, which is a little over 10%.
+_NOISE_OF_100_HALOS = 0.1053
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,14 @@ class Points:
     limits: tuple[Floats, Floats]
     expected: Floats
     distorted: bool = False
+
+    @property
+    def residuals(self) -> Floats:
+        """Rows of log mass, data over model less one, and its error, where that is 10% or less."""
+        with np.errstate(all="ignore"):
+            noise = (self.limits[1] - self.limits[0]) / (2 * self.density)
+            rows = np.array([self.log_mass, self.density / self.expected - 1, noise])
+        return rows[:, (noise <= _NOISE_OF_100_HALOS) & np.isfinite(rows[1])]
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,10 @@ class Dataset(ABC):
         Its one redshift, and the h that converted it, if there are any.
     n_halos, n_points, n_regions : int
         How many objects, tabulated values and jackknife sub-boxes it holds.
+    provisional : bool
+        Whether it needs a first fit, to be `refined`.
+    suspects : sequence of str
+        Settings that were assumed, and that could explain a poor fit.
     """
 
     section: ClassVar[str]
@@ -69,6 +85,9 @@ class Dataset(ABC):
     n_halos: int = 0
     n_points: int = 0
     n_regions: int = 0
+    has_errors: bool = True
+    provisional: bool = False
+    suspects: Sequence[str] = ()
 
     @abstractmethod
     def component(self, index: int, *, halved_bins: bool) -> Component:
@@ -87,13 +106,26 @@ class Dataset(ABC):
         """What decides its likelihood, for telling whether a stored chain is of these data."""
 
     @property
-    def has_errors(self) -> bool:
-        """If not, `rescaled` estimates them."""
-        return True
+    def mass_range(self) -> tuple[float, float]:
+        """The true log masses that its data bear on."""
+        masses = self.rough_curve().log_mass
+        return float(masses.min()), float(max(masses.max(), masses.min() + 0.1))
 
-    def rescaled(self, model: SeenModel, n_free: int) -> "Dataset":
-        """With errors from its scatter about this model; itself, once they have settled."""
+    def refined(self, model: SeenModel, n_free: int) -> "Dataset":
+        """With what a fit has shown of its errors; itself, once that has settled."""
         return self
+
+    def uncorrected(self) -> "Dataset":
+        """With the likelihood that release 0.1.0 gave it."""
+        return self
+
+    def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
+        """The summary's entries for its own parameters, which stand at these positions."""
+        return {}
+
+    def stray_warnings(self, model: SeenModel, drag: Callable[[Term], float]) -> list[str]:
+        """`drag` gives the fall in ln L that the best fit causes another term in its place."""
+        return []
 
     def bootstrapped(self, rng: np.random.Generator) -> Term:
         """The term of one resampling of its objects."""

@@ -11,7 +11,7 @@ from mrpfit.datasets.repeats import refuse_same_masses
 from mrpfit.errors import InputError
 
 _KINDS: tuple[Callable[[FitConfig], Sequence[Source]], ...] = (open_catalogs, open_curves)
-_SAME_REDSHIFT = 0.01
+SAME_REDSHIFT = 0.01
 
 
 def open_sources(config: FitConfig) -> list[Source]:
@@ -45,8 +45,11 @@ def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> Non
         raise InputError("`bootstrap` and `jackknife` resample haloes, and `curves` hold none")
     if any(jackknifed) and not all(jackknifed):
         raise InputError("give `jackknife` for every catalogue, or its errors would be too small")
-    if config.sampler.hierarchical and not any(source.plan.variance for source in catalogs):
-        raise InputError("sampler.hierarchical needs a catalogue with `cosmic_variance`")
+    fluctuating = config.model.tolerance or any(source.plan.variance for source in catalogs)
+    if config.sampler.hierarchical and not fluctuating:
+        raise InputError(
+            "sampler.hierarchical needs a catalogue with `cosmic_variance`, or a tolerance"
+        )
 
 
 def mixture_warnings(datasets: Sequence[Dataset]) -> list[str]:
@@ -56,6 +59,6 @@ def mixture_warnings(datasets: Sequence[Dataset]) -> list[str]:
     if len(definitions) > 1:
         mixed.append(f"mass definitions ({', '.join(definitions)})")
     redshifts = sorted({each.redshift for each in datasets if each.redshift is not None})
-    if redshifts and redshifts[-1] - redshifts[0] > _SAME_REDSHIFT:
+    if redshifts and redshifts[-1] - redshifts[0] > SAME_REDSHIFT:
         mixed.append(f"redshifts ({', '.join(f'{z:.3g}' for z in redshifts)})")
     return [f"the catalogues mix {each}, which no one mass function describes" for each in mixed]

@@ -10,13 +10,14 @@ import numpy as np
 from mrpfit.config.mock import MockConfig
 from mrpfit.config.observing import BoxSettings, ErrorRange
 from mrpfit.datasets.observing.observation import recorded_selection, unused_volume
-from mrpfit.datasets.observing.simulated import MockUniverse
+from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import Survey, thick_slice_warnings
 from mrpfit.engine.likelihood.expected import expect
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.mocks import draw_halos
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.engine.observation.survey import WHOLE_SKY
 from mrpfit.errors import InputError
 from mrpfit.progress import progress
@@ -44,7 +45,11 @@ class MockCatalog:
                 f"{_MOST_HALOS:g}; check the mass function's amplitude, the volume and `log_mmin`"
             )
         self.size = self.expected * (12 if view.observation.scatter else 4)
-        self.warnings = list(universe.function.warnings)
+        self.warnings = [
+            *universe.function.warnings,
+            *universe.function.range_warnings(stated_masses(settings)),
+            *view.warnings,
+        ]
         self._attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
         self._observing, self._tables = view.variance.recorded() if view.variance else ({}, {})
         if view.survey:
@@ -100,7 +105,12 @@ class MockCatalog:
         )
         if not n_halos:
             self.warnings.append("the mock holds no haloes; enlarge the box or lower log_mmin")
-        return {"n_halos": n_halos, "n_expected": self.expected, **label}
+        return {
+            "n_halos": n_halos,
+            "n_expected": self.expected,
+            **label,
+            **self.universe.function.validity,
+        }
 
     def _blocks(
         self, log_density: LogDensity, rng: np.random.Generator
@@ -112,7 +122,11 @@ class MockCatalog:
                 if (scatter := observation.scatter) and halos.traits is not None:
                     true = halos.true - (offset.prior.mean if offset else 0)
                     block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
-                    block["mass_error"] = scatter.sigma(halos.traits).astype(np.float32)
+                    sigmas = scatter.sigma(halos.traits)
+                    if isinstance(scatter, MassErrors) and scatter.stretch:
+                        at = halos.true if scatter.follows_true_mass else halos.observed
+                        sigmas = sigmas * scatter.stretch(at)
+                    block["mass_error"] = sigmas.astype(np.float32)
                     if scatter.modelled:
                         block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
                 yield block

@@ -7,6 +7,7 @@ not matter which of them saves; a run that finds another job's chain in its plac
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -93,6 +94,12 @@ class Checkpoints:
             )
         self.replacing = True
         return None
+
+    def holds(self, identity: dict[str, Any]) -> bool:
+        with suppress(UnreadableChainError):
+            stored = read_chain(self.path)
+            return stored is not None and not differences(stored.identity, identity)
+        return False
 
     def save(self, chain: Chain) -> None:
         if not self.replacing and self.steps_on_disk() >= chain.steps:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.analysis.fit_result import FitResult
-from mrpfit.analysis.priors import describe_model
+from mrpfit.analysis.parameters.priors import describe_model
 from mrpfit.analysis.problem import by_section
 from mrpfit.analysis.sampling import SampleResult
 from mrpfit.config.fit import FitConfig
@@ -63,9 +63,12 @@ def _entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
         "resampling": {name: vars(each) for name, each in fit.resampling.items()},
         "log_likelihood": fit.log_likelihood,
         "model_comparison": fit.criteria,
-        "goodness_of_fit": fit.goodness_of_fit,
+        "goodness_of_fit": {
+            key: value for key, value in vars(fit.goodness).items() if key != "excess"
+        },
+        "tolerant_fit": fit.tolerant_fit,
         "method": problem.config.method,
-        "model": describe_model(problem.config.model, problem.posterior),
+        "model": describe_model(problem.config.model, problem.posterior, problem.tolerance),
         **by_section(problem.datasets, [each.entry for each in fit.comparisons]),
     }
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.findings import Findings
+from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.progress import log

@@ -28,6 +28,9 @@ class StoredFit:
     covariance: Floats | None
     units: Units
     diagnostics: dict[str, Any]
+    boundary: Floats | None
+    fitted_masses: tuple[float, float] | None
+    datasets: list[dict[str, Any]]
 
 
 def read_fit(path: Path) -> StoredFit:
@@ -47,6 +50,9 @@ def read_fit(path: Path) -> StoredFit:
             raise ValueError
         covariance = np.array(summary.get("covariance") or np.nan, dtype=float)
         known = covariance.shape == (len(values),) * 2 and np.isfinite(covariance).all()
+        boundary = summary.get("likelihood_boundary")
+        datasets = [*summary.get("catalogs", ()), *summary.get("curves", ())]
+        ends = [float(end) for each in datasets or [summary] for end in _mass_ends(each)]
         units = summary.get("units") or {}
         return StoredFit(
             path,
@@ -59,6 +65,9 @@ def read_fit(path: Path) -> StoredFit:
             covariance=covariance if known else None,
             units=Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
             diagnostics=summary.get("diagnostics", {}),
+            boundary=np.array(boundary, dtype=float) if boundary else None,
+            fitted_masses=(min(ends), max(ends)) if ends else None,
+            datasets=datasets,
         )
     except InputError:
         raise
@@ -69,3 +78,10 @@ def read_fit(path: Path) -> StoredFit:
             f"{path} is not a summary.json with parameters, as `fit`, `sample` and "
             "`params-from-cosmo` write"
         ) from None
+
+
+def _mass_ends(entry: dict[str, Any]) -> list[float]:
+    """The log masses that a data set's bins span, or else its limits."""
+    if edges := entry.get("bins", {}).get("edges"):
+        return [edges[0], edges[-1]]
+    return [entry[key] for key in ("log_mmin", "log_mmax") if entry.get(key) is not None]

@@ -8,10 +8,13 @@ from pathlib import Path
 
 # One core for each contestant, whether it runs here or in a child process.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# The calibrations draw their mocks with the tests' independent arithmetic.
+sys.path.append(str(Path(__file__).parents[1]))
 
 import calibration
 import chains
 import peers
+import real_data
 import streaming
 import surveys
 
@@ -32,6 +35,9 @@ BENCHMARKS = {
         surveys.forecast_grid,
         calibration.calibration,
         calibration.cosmic_variance,
+        real_data.small_samples,
+        real_data.error_trends,
+        real_data.tolerance,
         surveys.survey_scatter,
     )
 }

@@ -122,6 +122,7 @@ def test_a_pure_power_law_is_unconstrained_and_exits_3():
     assert json.loads(Path("out/summary.json").read_text())["status"] == "unconstrained"
 
 
+@pytest.mark.usefixtures("without_intervals")
 def test_noise_that_mimics_a_sharp_cut_off_is_called_out():
     # The true cut-off lies 1.6 dex above the heaviest halo.
     truth, volume = np.array([11.66, -1.586, 1.007, -29.921]), 4e4
@@ -144,6 +145,7 @@ def test_derived_errors_follow_from_the_covariance():
     assert summary["derived"]["log_phi_star"]["error"] == pytest.approx(phi_star.std(), rel=0.03)
 
 
+@pytest.mark.usefixtures("without_intervals")
 def test_p_values_are_uniform_and_a_wrong_model_is_called_out(halos):
     rng = np.random.default_rng(6)
     fits = [fit_arrays(draw(TRUTH, 2e6, 12, rng), volume=2e6, log_mmin=12) for _ in range(60)]

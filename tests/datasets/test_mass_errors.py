@@ -20,6 +20,7 @@ from reference import (
 )
 from support import DATA, ROOT, TRUE_PARAMETERS, fit_arrays, needs_data, refusal, summary_of, write
 
+pytestmark = pytest.mark.usefixtures("without_intervals")
 VOLUME = 200.0**3
 ERF = {"type": "erf", "log_m50": 13, "width": 0.25}
 TABLE = np.array([[12.5, 12.8, 13.1, 13.6, 14.2], [0, 0.1, 0.5, 0.9, 1]])
@@ -100,6 +101,7 @@ def test_the_digest_holds_when_each_row_stands_for_many_haloes(survey):
         mass_error="error",
         counts="n",
         volume=1000 * VOLUME,
+        mass_error_trend=False,
         log_mmin=13,
     )
     direct = scattered_log_likelihood(*survey[:2], VOLUME, 13)
@@ -166,7 +168,7 @@ def test_a_python_error_distribution(survey):
 
 def test_errors_that_track_mass_are_warned_of(survey):
     assert not any("track" in warning for warning in fit_survey(survey)["warnings"])
-    tracking = fit_survey(survey, columns={"error": 0.4 / (survey[0] - 12)})
+    tracking = fit_survey(survey, columns={"error": 0.4 / (survey[0] - 12)}, mass_error_trend=False)
     assert "errors track mass" in tracking["warnings"][0]
 
 
@@ -262,6 +264,7 @@ def test_the_882_gama_groups():
         "mass": "log10_mass",
         "mass_unit": "log10 Msun",
         "mass_error": "sigma_log10_mass",
+        "mass_error_trend": False,
         "selection": selection,
     }
     summary = mrpfit.fit({"units": "physical", "catalogs": [catalog]}).summary

@@ -13,6 +13,7 @@ import mrpfit
 from reference import TRUTH, draw, values
 from support import DATA, LARGE_BOX, fit_arrays, needs_data, refusal, summary_of, write
 
+pytestmark = pytest.mark.usefixtures("without_intervals")
 HALOS = draw(TRUTH, 100.0**3, 12, np.random.default_rng(1))
 BOX = {"box_size": 100, "log_mmin": 12}
 FLAGS = ["--box-size", 100, "--log-mmin", 12, "--set", "model.fixed.beta=0.72"]

@@ -77,6 +77,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
+@pytest.mark.usefixtures("without_intervals")
 @settings(max_examples=50)
 @given(
     foreign=st.dictionaries(

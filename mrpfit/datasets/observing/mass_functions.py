@@ -1,37 +1,72 @@
 """A config's `mass_function` and `stellar_mass_function`, in the working units."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mrpfit.config.load import parse_section
 from mrpfit.config.mass_functions import CosmologySettings, MrpSettings, SchechterSettings
-from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, GaussianEstimate
+from mrpfit.engine.inference.estimates import (
+    ChainEstimate,
+    Estimate,
+    ProfileEstimate,
+)
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.models.abundance import Abundance
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.engine.models.table3 import FITTED_RANGES, table3
+from mrpfit.engine.models.table3 import FITTED_MASSES, FITTED_RANGES, table3
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.errors import InputError
+from mrpfit.errors import InputError, listing
 from mrpfit.stored.chain_file import read_chain
 from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
 from mrpfit.stored.summary_file import StoredFit, read_fit
 from mrpfit.units import Units, other_h_warnings
 
 DEFAULT_H = 0.7
+_FAR_OUTSIDE = 1.0
 
 
 @dataclass(frozen=True)
 class HaloFunction:
-    """`estimate` is its uncertainty, if it came from a fit. `h` is the config's, or the fit's."""
+    """`estimate` is its uncertainty, if it came from a fit. `h` is the config's, or the fit's.
+
+    `valid` spans the log masses that it was made for, if it came from a cosmology.
+    """
 
     theta: Floats
     h: float | None
     warnings: tuple[str, ...] = ()
     estimate: Estimate | None = None
+    valid: tuple[float, float] | None = None
+
+    @property
+    def validity(self) -> dict[str, Any]:
+        """The summary's entry."""
+        return {"valid_log_mass": self.valid}
+
+    def range_warnings(self, stated: Mapping[str, Sequence[float | None]]) -> list[str]:
+        """Warn of log masses, by key, that lie far outside those that it was made for."""
+        if self.valid is None:
+            return []
+        low, high = self.valid
+        far = [
+            f"{key} {mass:g}"
+            for key, masses in stated.items()
+            for mass in dict.fromkeys(masses)
+            if mass is not None and not low - _FAR_OUTSIDE <= mass <= high + _FAR_OUTSIDE
+        ]
+        if not far:
+            return []
+        return [
+            f"the mass function holds only from log M = {low:.1f} to {high:.1f}, and may be many "
+            f"times wrong at {listing(far)}; make one for those masses with `params-from-cosmo "
+            "--method theory` and `theory.log_mass_range`"
+        ]
 
     @property
     def mrp(self) -> MRP:
@@ -48,7 +83,8 @@ def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -
     if isinstance(given, CosmologySettings):
         theta, warnings = from_table3(given.z, given.omega_m, given.sigma_8)
         factor = units.factor_from(per_h=True, what="Table 3")
-        return HaloFunction(rescaled(theta, factor), units.h, tuple(warnings))
+        theta = rescaled(theta, factor)
+        return HaloFunction(theta, units.h, tuple(warnings), valid=table3_masses(theta))
 
     stored = read_fit(given)
     if stored.form != "mrp":
@@ -64,16 +100,22 @@ def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -
     if (samples := _samples_beside(stored)) is not None:
         estimate = ChainEstimate(rescaled(samples, factor), theta)
     elif stored.covariance is not None:
-        estimate = GaussianEstimate(
-            Laplace(theta, stored.covariance[: len(theta), : len(theta)], peaked=True)
-        )
-    doubts = _status_warnings(stored)
+        laplace = Laplace(theta, stored.covariance[: len(theta), : len(theta)], peaked=True)
+        boundary = None if stored.boundary is None else rescaled(stored.boundary, factor)
+        estimate = ProfileEstimate(laplace, boundary=boundary)
+    valid = None
+    if stored.fitted_masses and stored.command == "params-from-cosmo":
+        low, high = np.array(stored.fitted_masses) + math.log10(factor)
+        valid = low, high
+    elif stored.command == "params-from-cosmo":
+        valid = table3_masses(theta)
+    doubts = status_warnings(stored)
     if factor != 1:
         doubts += tuple(other_h_warnings(str(stored.path), stored.units.h, units))
-    return HaloFunction(theta, units.h or stored.units.h, doubts, estimate)
+    return HaloFunction(theta, units.h or stored.units.h, doubts, estimate, valid)
 
 
-def _status_warnings(stored: StoredFit) -> tuple[str, ...]:
+def status_warnings(stored: StoredFit) -> tuple[str, ...]:
     if stored.status == "ok":
         return ()
     return (f"{stored.path} has status {stored.status}, so nothing made from it can be trusted",)
@@ -117,7 +159,7 @@ def stellar_function(
         }
         given, warnings = (
             parse_section(SchechterSettings, known, str(stored.path)),
-            _status_warnings(stored),
+            status_warnings(stored),
         )
         per_h, their_h = stored.units.per_h, stored.units.h or units.h
     elif given.quoted_h:
@@ -156,6 +198,12 @@ def from_table3(z: float, omega_m: float, sigma_8: float) -> tuple[Floats, list[
         )
         if not low <= value <= high
     ]
+
+
+def table3_masses(theta: Floats) -> tuple[float, float] | None:
+    """The log masses over which Table 3 was fitted; None where it has no H_T."""
+    log_ht = MRP(*theta.tolist()).log_ht
+    return None if math.isnan(log_ht) else (log_ht + FITTED_MASSES[0], log_ht + FITTED_MASSES[1])
 
 
 def rescaled(theta: Floats, factor: float) -> Floats:

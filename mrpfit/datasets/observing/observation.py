@@ -1,8 +1,10 @@
 """A box's or catalogue's settings, as the engine's description of how haloes are observed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.observing import (
@@ -14,9 +16,10 @@ from mrpfit.config.observing import (
 )
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.small_tables import read_against_mass
+from mrpfit.engine.models.cone_variance import ConeShape
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
-from mrpfit.engine.observation.scatter import MassErrors, Residuals, Scatter
+from mrpfit.engine.observation.scatter import MassErrors, Residuals, Scatter, Stretch
 from mrpfit.engine.observation.selection import (
     EVERYTHING,
     Selection,
@@ -28,6 +31,9 @@ from mrpfit.engine.observation.selection import (
 from mrpfit.errors import InputError
 from mrpfit.units import Units
 
+# A drawn error follows its trend this many dex from the pivot, and a formula has this floor.
+_TREND_REACH, _LEAST_ERROR = 3.0, 0.01
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -37,6 +43,7 @@ class Observed:
     settings: CatalogSettings
     survey: SurveyInfo | None = None
     warnings: tuple[str, ...] = ()
+    shape: ConeShape | None = None
 
 
 def catalog_observation(
@@ -58,6 +65,7 @@ def catalog_observation(
         "selection",
         "mass_error",
         "error_distribution",
+        "mass_error_trend",
         "mass_offset",
     ):
         if getattr(settings, key) is not None:
@@ -71,13 +79,17 @@ def catalog_observation(
     resolved = settings.model_copy(update={"survey": survey.settings})
     # A mock was drawn from one thin slice, however thick its range.
     thick = [] if mock else thick_slice_warnings({name: survey.thickness()})
-    return Observed(survey.observation, resolved, survey.info, (*survey.warnings, *thick))
+    return Observed(
+        survey.observation, resolved, survey.info, (*survey.warnings, *thick), survey.shape
+    )
 
 
 def _catalog_errors(settings: CatalogSettings, name: str) -> MassErrors | None:
     error = settings.mass_error
     if settings.mass_error_kind and error is None:
         raise InputError(f"{name}: `mass_error_kind` needs `mass_error`")
+    if settings.mass_error_trend is True and not settings.errors_differ:
+        raise InputError(f"{name}: `mass_error_trend` needs a column of errors in `mass_error`")
     if settings.errors_differ:
         return _mass_errors(settings, name, (0.0, 0.0))
     sigma = error if isinstance(error, float) else 0.0
@@ -96,9 +108,20 @@ def too_uncertain(sigma: float, *, linear: bool) -> str:
 
 
 def box_observation(box: BoxSettings, name: str) -> Observation:
-    error = box.mass_error
-    sigmas = error.uniform if isinstance(error, ErrorRange) else error and (error, error)
-    return _observation_of(box, name, _mass_errors(box, name, sigmas or None))
+    given = box.mass_error
+    if not isinstance(given, ErrorRange):
+        return _observation_of(
+            box, name, _mass_errors(box, name, (given, given) if given else None)
+        )
+    errors = _mass_errors(box, name, given.uniform or (given.sigma or 0, given.sigma or 0))
+    if errors and given.log_pivot and (given.trend or given.slope):
+        offsets = np.linspace(-_TREND_REACH, _TREND_REACH, 301)
+        factor = np.exp((given.trend or 0) * offsets)
+        if given.slope and given.sigma:
+            factor = np.maximum(given.sigma + given.slope * offsets, _LEAST_ERROR) / given.sigma
+        stretch = Stretch(given.log_pivot + offsets, factor)
+        errors = replace(errors, stretch=stretch, follows_true_mass=bool(given.trend))
+    return _observation_of(box, name, errors)
 
 
 def _mass_errors(

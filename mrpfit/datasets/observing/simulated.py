@@ -1,5 +1,6 @@
 """The mass function and the observations that `mock` and `forecast` start from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from mrpfit.datasets.observing.observation import box_observation
 from mrpfit.datasets.observing.surveys import Survey, default_mass_function, survey_of
 from mrpfit.datasets.observing.systematics import (
     Variance,
+    geometry_warnings,
     offset_parameter,
     variance_of,
 )
@@ -65,14 +67,27 @@ class MockUniverse:
             survey = self.survey(settings)
             observation, z = survey.observation, survey.info.z
         variance = variance_of(
-            settings.cosmic_variance, observation.volume, self.units, z, self.omega_m
+            settings.cosmic_variance,
+            observation.volume,
+            self.units,
+            z,
+            self.omega_m,
+            survey.shape if survey else None,
         )
         shift = (offset.prior.mean if offset else 0) * np.array(MRP_MODEL.shift)
         log_density = MRP_MODEL.at(self.function.theta + shift)
         fluctuation = None
         if variance:
             fluctuation = variance.over(str(index), Population.of(log_density, observation).bulk)
-        return MockSurvey(observation, log_density, offset, variance, fluctuation, survey)
+        return MockSurvey(
+            observation,
+            log_density,
+            offset,
+            variance,
+            fluctuation,
+            survey,
+            geometry_warnings("box", variance, settings),
+        )
 
 
 @dataclass(frozen=True)
@@ -85,8 +100,19 @@ class MockSurvey:
     variance: Variance | None
     fluctuation: Fluctuation | None
     survey: Survey | None
+    warnings: list[str]
 
     def fluctuating(self, modes: Floats) -> LogDensity:
         fluctuation = self.fluctuation
         assert fluctuation
         return lambda log_mass: self.log_density(log_mass) + fluctuation.log_factor(modes, log_mass)
+
+
+def stated_masses(settings: BoxSettings | DrawnSurveySettings) -> dict[str, Sequence[float | None]]:
+    """The log masses that the user set, by key."""
+    selection = getattr(settings, "selection", None)
+    return {
+        "log_mmin": [settings.log_mmin],
+        "log_mmax": [settings.log_mmax],
+        "selection.log_m50": [selection.log_m50 if selection else None],
+    }

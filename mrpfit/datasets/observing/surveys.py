@@ -19,6 +19,7 @@ from mrpfit.datasets.observing.mass_functions import (
     stellar_function,
 )
 from mrpfit.engine.models.abundance import Abundance, fitted_masses, low_mass_limit, match
+from mrpfit.engine.models.cone_variance import ConeShape
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
@@ -50,6 +51,7 @@ class Survey:
     info: SurveyInfo
     warnings: tuple[str, ...]
     thickness: Callable[[], float]
+    shape: ConeShape
 
 
 def default_mass_function(settings: SurveySettings, omega_m: float | None) -> CosmologySettings:
@@ -113,7 +115,14 @@ def survey_of(
         return total / whole if whole and total else 1.0
 
     observation = Observation(volume, low, high, scatter=richness)
-    return Survey(settings, observation, info, warnings, thickness)
+    return Survey(
+        settings,
+        observation,
+        info,
+        warnings,
+        thickness,
+        ConeShape(*space.distances, area / WHOLE_SKY),
+    )
 
 
 def _seen_in(

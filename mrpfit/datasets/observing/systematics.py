@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.config.fields import Settings
 from mrpfit.config.mass_functions import OMEGA_M, PLANCK_H, SIGMA_8
 from mrpfit.config.systematics import (
     LARGEST_OFFSET,
@@ -14,6 +15,7 @@ from mrpfit.config.systematics import (
     VarianceTheorySettings,
 )
 from mrpfit.datasets.observing.small_tables import read_against_mass
+from mrpfit.engine.models.cone_variance import ConeShape
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
@@ -28,12 +30,18 @@ _LARGEST_SIZE = 2.0
 
 @dataclass(frozen=True)
 class Variance:
-    """A table of the spread of ln counts against log mass, which may have one row."""
+    """A table of the spread of ln counts against log mass, which may have one row.
+
+    `geometry` is the shape that theory took for the volume. If that is a cone, `in_sphere` is what
+    release 0.1.0 took.
+    """
 
     log_mass: Floats
     sigma: Floats
     correlation_length: float
     bin_width: float
+    geometry: str | None = None
+    in_sphere: "Variance | None" = None
 
     def over(self, name: str, ends: tuple[float, float]) -> Fluctuation:
         def size(log_mass: Floats) -> Floats:
@@ -60,11 +68,12 @@ def variance_of(
     units: Units,
     z: float | None,
     omega_m: float | None,
+    shape: ConeShape | None = None,
 ) -> Variance | None:
     """The cosmic variance that the settings ask for. `z` and `omega_m` are the data's, if known."""
     if given is None or given.sigma == 0:
         return None
-    length = _CORRELATION_LENGTH
+    length, geometry, in_sphere = _CORRELATION_LENGTH, None, None
     if given.path:
         log_mass, sigma = read_against_mass(
             given.path, [given.mass or "1", given.column or "2"], "sigma"
@@ -75,13 +84,27 @@ def variance_of(
             )
     elif given.sigma == "theory":
         log_mass, sigma = _from_theory(
-            given.theory or VarianceTheorySettings(), volume, units, z, omega_m
+            given.theory or VarianceTheorySettings(), volume, units, z, omega_m, shape
         )
-        length = _FULLY_CORRELATED
+        length, geometry = _FULLY_CORRELATED, "cone" if shape else "sphere"
+        if shape:
+            in_sphere = variance_of(given, volume, units, z, omega_m)
     else:
         log_mass, sigma = np.array([12.0]), np.array([given.sigma])
     length = given.correlation_length or length
-    return Variance(log_mass, sigma, length, given.bin_width or min(_BIN_WIDTH, length / 2))
+    return Variance(
+        log_mass, sigma, length, given.bin_width or min(_BIN_WIDTH, length / 2), geometry, in_sphere
+    )
+
+
+def geometry_warnings(name: str, variance: Variance | None, settings: Settings) -> list[str]:
+    """A sphere serves for a cube, but a bare volume may have any shape."""
+    if not variance or variance.geometry != "sphere" or getattr(settings, "box_size", None):
+        return []
+    return [
+        f"{name}: its shape is not known, so cosmic variance from theory is that of a sphere, up "
+        "to twice that of a pencil beam; describe the survey's area and depth to use its geometry"
+    ]
 
 
 def _from_theory(
@@ -90,6 +113,7 @@ def _from_theory(
     units: Units,
     z: float | None,
     omega_m: float | None,
+    shape: ConeShape | None,
 ) -> tuple[Floats, Floats]:
     # Imported here because it is slow, and rarely needed.
     from mrpfit.engine.models.theory import Cosmology, count_fluctuation
@@ -105,7 +129,7 @@ def _from_theory(
     factor = units.factor_from(per_h=True, what="cosmic variance from theory")
     omega_m, sigma_8 = theory.omega_m or omega_m or OMEGA_M, theory.sigma_8 or SIGMA_8
     cosmology = Cosmology(omega_m, sigma_8, units.h or PLANCK_H, **theory.spectrum)
-    log_mass, sigma = count_fluctuation(cosmology, z, volume / factor**3)
+    log_mass, sigma = count_fluctuation(cosmology, z, shape or volume / factor**3)
     # The log-normal that has this variance.
     return log_mass + math.log10(factor), np.minimum(np.sqrt(np.log1p(sigma**2)), _LARGEST_SIZE)
 

@@ -15,7 +15,7 @@ from mrpfit.config.observing import ErrorColumns
 from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
 from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
-from mrpfit.datasets.observing.systematics import Variance, variance_of
+from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, variance_of
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.observation.observation import Observation
@@ -118,6 +118,12 @@ def make_plan(
     variance = catalog_variance(observed, info, units, omega_m)
     if variance and catalog.from_finder:
         warnings.append(f"{name}: a whole periodic box lacks most of this cosmic variance")
+    warnings += geometry_warnings(name, variance, settings)
+    if settings.jackknife and catalog.from_finder:
+        warnings.append(
+            f"{name} is a whole periodic box, whose errors the jackknife overstates by up to about "
+            "3 times, since it lets the mean density vary; quote the likelihood's own errors"
+        )
     converted = unit.per_h != units.per_h or any(
         isinstance(each, ConvertedTable) for each in catalog.tables
     )
@@ -147,7 +153,7 @@ def catalog_variance(
 ) -> Variance | None:
     z = observed.survey.z if observed.survey else info.redshift
     given, volume = observed.settings.cosmic_variance, observed.observation.volume
-    return variance_of(given, volume, units, z, info.omega_m or omega_m)
+    return variance_of(given, volume, units, z, info.omega_m or omega_m, observed.shape)
 
 
 def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str, str]:

@@ -34,8 +34,10 @@ class KeptRows:
         """Stop at the first faulty row, if there is one."""
         if faulty.any():
             first = int(faulty.argmax())
-            row = first if self.indices is None else int(self.indices[first])
-            raise InputError(f"{self.block.where(row)}: {why(first)}")
+            raise InputError(f"{self.where(first)}: {why(first)}")
+
+    def where(self, row: int) -> str:
+        return self.block.where(row if self.indices is None else int(self.indices[row]))
 
 
 def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:

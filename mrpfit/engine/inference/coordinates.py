@@ -39,11 +39,15 @@ class Coordinates:
             mass, beta = cut_off
             pivot = theta[mass] + theta[beta] * covariance[mass, beta] / covariance[beta, beta]
         unwhitened = cls(posterior, rough, theta, pivot, np.zeros(0), np.zeros(0))
-        jacobian = laplace.jacobian(lambda at: unwhitened._straighten(at[None])[0])
+        jacobian = laplace.jacobian(lambda at: unwhitened.to_positions(at[None])[0])
         variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)])
         spread = axes * np.sqrt(np.maximum(variances, 1e-15 * variances.max()))
-        origin = unwhitened._straighten(theta[None])[0]
+        origin = unwhitened.to_positions(theta[None])[0]
         return replace(unwhitened, origin=origin, axes=jacobian[:, free] @ spread)
+
+    def unwhitened(self) -> "Coordinates":
+        size = len(self.origin)
+        return replace(self, origin=np.zeros(size), axes=np.eye(size))
 
     def to_parameters(self, positions: Floats) -> tuple[Floats, Floats]:
         """(B, P) parameters for (B, F) positions, and ln |∂parameters/∂position| + constant."""
@@ -68,7 +72,8 @@ class Coordinates:
                 thetas[:, index] += miss / per_unit
         return thetas, log_jacobian
 
-    def _straighten(self, thetas: Floats) -> Floats:
+    def to_positions(self, thetas: Floats) -> Floats:
+        """(B, F) positions before they are whitened, for (B, P) parameters."""
         measured = self.rough.measure(self.posterior.model, thetas)
         result = thetas.copy()
         for column, group, _ in self._sheared:

@@ -12,6 +12,9 @@ from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.scatter import Stretch
+
+Debiaser = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 _MOST_ROUNDS = 3000
 # The squared distance from the full likelihood's maximum, in σ², that ends the iteration.
@@ -56,28 +59,38 @@ def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
 
 
 def mass_debiaser(
-    kernel: Kernel, log_density: LogDensity, observed: Floats, traits: Floats
-) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
+    kernel: Kernel, log_density: LogDensity, observed: Floats, traits: Floats, trend: Stretch | None
+) -> Debiaser:
     """What takes observed log masses and traits to the mean and spread of true log mass.
 
-    It interpolates a table that spans `observed` and `traits`.
+    It interpolates a table that spans `observed` and `traits`. Under a `trend` an error
+    tells of the true mass too, which is allowed for as if the errors were log-normal.
     """
     from scipy.interpolate import RectBivariateSpline
 
     masses, levels = _grid(observed, _MASS_STEP), _grid(traits, _TRAIT_STEP)
     offsets = kernel.points - masses.mean()
-    powers = densities(log_density(kernel.points)) * offsets ** np.arange(3)[:, None]
+    ell = np.tile(log_density(kernel.points), (len(levels), 1))
+    if trend:
+        centre, variance = trend.log_moments(kernel.points)
+        variance += _TRAIT_STEP**2
+        misses = (np.log(kernel.scatter.sigma(levels) + 1e-9)[:, None] - centre) ** 2 / variance
+        ell -= (np.minimum(misses, 100) + np.log(variance)) / 2
+    powers = densities(ell)[..., None] * offsets[:, None] ** np.arange(3)
     sums = np.array(
-        [kernel.rows(masses, np.full(len(masses), level))[0] @ powers.T for level in levels]
+        [
+            kernel.rows(masses, np.full(len(masses), level))[0] @ each
+            for level, each in zip(levels, powers, strict=True)
+        ]
     ).T
     mean = sums[1] / sums[0]
-    shift, variance = (
+    shift, spreads = (
         RectBivariateSpline(masses, levels, table)
         for table in (mean - (masses - masses.mean())[:, None], sums[2] / sums[0] - mean**2)
     )
 
     def debias(log_mass: Floats, trait: Floats) -> tuple[Floats, Floats]:
-        spread = np.sqrt(np.maximum(variance.ev(log_mass, trait), 0))
+        spread = np.sqrt(np.maximum(spreads.ev(log_mass, trait), 0))
         uncertain = kernel.scatter.sigma(trait) > 1e-9
         return log_mass + uncertain * shift.ev(log_mass, trait), uncertain * spread
 

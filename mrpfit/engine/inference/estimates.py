@@ -1,8 +1,8 @@
 """Values, errors and covariances for the summary, from a best fit or from a chain."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -55,6 +55,24 @@ class GaussianEstimate:
     def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
         centre, spread = function(self.centre), self.laplace.error_of(function)
         return centre, centre - spread, centre + spread
+
+
+@dataclass(frozen=True)
+class ProfileEstimate(GaussianEstimate):
+    """With the 68% and 95% profile intervals of named quantities.
+
+    Where the likelihood is skewed, `boundary` holds (n, P) models at which ln L has fallen by ½.
+    They were chosen to be extreme, so their envelope is the 68% range of any smooth quantity.
+    """
+
+    intervals: Mapping[str, Sequence[Sequence[float | None]]] = field(default_factory=dict)
+    boundary: Floats | None = None
+
+    def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
+        if self.boundary is None:
+            return super().band(function)
+        values = function(np.vstack([self.centre, self.boundary]))
+        return values[0], np.fmin.reduce(values), np.fmax.reduce(values)
 
 
 @dataclass(frozen=True)

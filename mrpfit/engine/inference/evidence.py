@@ -24,7 +24,13 @@ def criteria(posterior: Posterior, laplace: Laplace, n_data: int) -> dict[str, f
     free, log_likelihood = posterior.space.free, best_log_likelihood(posterior, laplace)
     count = int(free[: posterior.space.first_mode].sum())
     volume = np.linalg.slogdet(2 * math.pi * laplace.covariance[np.ix_(free, free)])[1] / 2
-    norms = sum(each.prior.log_norm for each in compress(posterior.space.parameters, free))
+    volume = volume if laplace.log_volume is None else laplace.log_volume
+    joint = posterior.model.joint_priors
+    replaced = {name for each in joint for name in each.replaces}
+    norms = sum(each.log_norm for each in joint)
+    norms += sum(
+        p.log_norm for p in compress(posterior.space.parameters, free) if p.name not in replaced
+    )
     evidence = float(posterior.value(laplace.theta[None])[0] + volume - norms)
     return {
         "n_parameters": count,

@@ -14,7 +14,6 @@ from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.numerics.arrays import Floats
 
 _MOST_STEPS = 400
-# The squared distance to the maximum, in σ², at which one last step is taken.
 _CLOSE_ENOUGH = 1e-10
 _ROUNDING = 3e-14
 _DAMPINGS = np.r_[0, np.geomspace(1e-7, 1, 40)][:, None]
@@ -51,26 +50,36 @@ def maximise(posterior: Posterior, rough: RoughCurve) -> Peak:
     return replace(peaks[0], rivals=tuple(peaks[1:]))
 
 
-def climb(posterior: Posterior, rough: RoughCurve, theta: Floats) -> Peak:
-    """Go uphill from `theta` to the nearest maximum within the bounds."""
+def climb(
+    posterior: Posterior,
+    rough: RoughCurve,
+    theta: Floats,
+    *,
+    close_enough: float = _CLOSE_ENOUGH,
+    most_steps: int = _MOST_STEPS,
+) -> Peak:
+    """Go uphill from `theta` to the nearest maximum within the bounds.
+
+    From a squared distance of `close_enough`, in σ², one last step is taken.
+    """
     value, radius = float(posterior.value(theta[None])[0]), 1.0
-    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
+    for _ in range(most_steps if np.isfinite(value) else 0):
         gradient, hessian = posterior.derivatives(theta)
         if not np.abs(hessian).max() < 1e100:
             break
         while True:
             step, moving, distance = _plan(posterior, theta, gradient, hessian, radius)
-            trial = _advance(posterior, rough, theta, step, moving)
+            trial = advance(posterior, rough, theta, step, moving)
             reached = float(posterior.value(trial[None])[0])
             gain, hoped = reached - value, gradient @ step + step @ hessian @ step / 2
             length = float(np.linalg.norm(step / posterior.space.steps(theta)))
             if gain > -_slack(value):
                 break
             radius = min(radius, length) / 4
-            if distance < _CLOSE_ENOUGH or radius < 1e-12:
+            if distance < close_enough or radius < 1e-12:
                 return Peak(theta, value, converged=distance < 1e-4)
         theta, value = trial, reached
-        if distance < _CLOSE_ENOUGH:
+        if distance < close_enough:
             return Peak(theta, value, converged=True)
         if gain > 0.6 * hoped - _slack(value):
             radius = min(max(radius, 2.5 * length), 3.0)
@@ -147,15 +156,35 @@ def _plan(
     return np.zeros_like(theta), moving, 0.0
 
 
-def _advance(
+def advance(
     posterior: Posterior, rough: RoughCurve, theta: Floats, step: Floats, moving: np.ndarray
 ) -> Floats:
-    """Take the step, bent so that level and slope change just as its linear part says."""
-    model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
-    change = model.derivatives(model.own(theta), rough.log_mass, rough.redshift)[0] @ model.own(
-        step
-    )
-    target = rough.measure(model, theta[None]) + change @ rough.functionals
-    trial = np.clip(theta + step, *bounds)
-    inside = moving & (trial > posterior.space.low) & (trial < posterior.space.high)
-    return rough.align(model, trial[None], target, inside, bounds)[0]
+    """Take the step, bent so that the function changes over the data as its linear part says."""
+    model, space = posterior.model, posterior.space
+    at = rough.log_mass, rough.redshift
+    change = model.derivatives(model.own(theta), *at)[0] @ model.own(step)
+    trial = np.clip(theta + step, space.low, space.high)
+    inside = moving & (trial > space.low) & (trial < space.high)
+    if not model.ridge or (model.one_curve and all(inside[g].all() for _, g, _ in model.levers)):
+        target = rough.measure(model, theta[None]) + change @ rough.functionals
+        return rough.align(model, trial[None], target, inside, (space.low, space.high))[0]
+    groups = [space.positions(group) for group in model.ridge]
+    # A group whose first member is held cannot stand for a level or a slope alone.
+    enough = np.cumsum([inside[group[0]] for group in groups])
+    used = [
+        i
+        for group, n in zip(groups, np.r_[0, enough], strict=False)
+        if n < 2
+        for i in group
+        if inside[i]
+    ]
+    wanted, root = model.at(theta, rough.redshift)(rough.log_mass) + change, np.sqrt(rough.weights)
+    with np.errstate(all="ignore"):
+        for _ in range(2 if used else 0):
+            miss = root * (wanted - model.at(trial, rough.redshift)(rough.log_mass))
+            slopes = root[:, None] * model.derivatives(model.own(trial), *at)[0][:, used]
+            if not np.isfinite(miss).all() or not np.abs(slopes).max() < 1e30:
+                break
+            trial[used] += np.linalg.lstsq(slopes, miss, rcond=1e-9)[0]
+            trial = np.clip(trial, space.low, space.high)
+    return trial

@@ -24,11 +24,16 @@ class Laplace:
     """The Gaussian that matches a posterior at `theta`.
 
     Unless it is `peaked`, the variance along the flat directions is only a huge stand-in.
+    `hessian` is one that stood in for the posterior's own. `confined` names the parameters that a
+    narrow prior fixes, and `log_volume` is then ln of the cut Gaussian's integral.
     """
 
     theta: Floats
     covariance: Floats
     peaked: bool
+    hessian: Floats | None = None
+    confined: tuple[str, ...] = ()
+    log_volume: float | None = None
 
     @classmethod
     def at(cls, posterior: Posterior, theta: Floats, hessian: Floats | None = None) -> "Laplace":
@@ -51,13 +56,14 @@ class Laplace:
         if not free.any():
             return cls(theta, covariance, peaked=True)
         scale = posterior.space.steps(theta)[free]
+        given = hessian
         hessian = posterior.derivatives(theta)[1] if hessian is None else hessian
         hessian = np.nan_to_num(hessian, nan=0, posinf=0, neginf=0)
         curvatures, axes = np.linalg.eigh(-hessian[free][:, free] * np.outer(scale, scale))
         floor = max(_FLAT * curvatures.max(), 1e-30)
         axes = axes * scale[:, None] / np.sqrt(np.maximum(curvatures, floor))
         covariance[np.ix_(free, free)] = axes @ axes.T
-        return cls(theta, covariance, peaked=bool(curvatures.min() > floor))
+        return cls(theta, covariance, bool(curvatures.min() > floor), given)
 
     @property
     def errors(self) -> Floats:
@@ -99,6 +105,8 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
     for index in np.flatnonzero(posterior.space.free).tolist():
         parameter, value = posterior.space.parameters[index], laplace.theta[index]
         limit = parameter.loosest_error(value)
+        if parameter.name in laplace.confined:
+            continue
         if value <= posterior.space.low[index]:
             found.append(Looseness(index, "lower_bound"))
         elif value >= posterior.space.high[index]:
@@ -120,7 +128,7 @@ def distant_rival(
     posterior: Posterior, rough: RoughCurve, peak: Peak, laplace: Laplace
 ) -> Peak | None:
     """Another model that fits within 2σ as well, although the errors put it beyond 3σ."""
-    free = posterior.space.free
+    free = posterior.space.free & ~np.isin(posterior.space.names, laplace.confined)
     for rival in chain(peak.rivals, _profile_points(posterior, rough, laplace)):
         offsets = np.abs(rival.theta - peak.theta)[free] / laplace.errors[free]
         if peak.value - rival.value < 2 and offsets.max(initial=0) > 3:
@@ -133,7 +141,8 @@ def weakly_fixed(posterior: Posterior, laplace: Laplace) -> list[int]:
     return [
         index
         for index, parameter in enumerate(posterior.space.parameters)
-        if laplace.errors[index] > _SKEWED * parameter.loosest_error(laplace.theta[index])
+        if parameter.name not in laplace.confined
+        and laplace.errors[index] > _SKEWED * parameter.loosest_error(laplace.theta[index])
     ]
 
 

@@ -29,6 +29,9 @@ def log_prob_at(coordinates: Coordinates, positions: Floats) -> Floats:
     with np.errstate(all="ignore"):
         thetas, log_jacobian = coordinates.to_parameters(positions)
         values = coordinates.posterior.value(thetas) + log_jacobian
+        model = coordinates.posterior.model
+        for prior in model.joint_priors:
+            values[~prior.allows(model.own(thetas))] = -np.inf
     return np.where(np.isnan(values), -np.inf, values)
 
 

@@ -13,6 +13,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import MARGIN, Kernel
 from mrpfit.engine.observation.observation import Observation
@@ -74,11 +75,13 @@ class ExactSample:
 
     observation: Observation
     panels: Panels
-    term: ExactTerm
+    term: Term
 
     @classmethod
     def of(cls, digest: MassDigest, observation: Observation) -> "ExactSample":
         panels = mass_panels(observation.lightest_observed, digest.heaviest, observation.log_mmax)
+        if observation.rounding:
+            return cls(observation, panels, _binned_term(digest, observation, panels))
         points, exposure = exact_exposure(observation, panels)
         counts = panels.project(*digest.points())
         if not np.array_equal(points, panels.points):
@@ -99,6 +102,21 @@ class ExactSample:
         )
 
 
+def _binned_term(digest: MassDigest, observation: Observation, panels: Panels) -> ScatteredTerm:
+    """Each rounded mass is somewhere in its bin."""
+    assert observation.rounding
+    step = observation.rounding.step
+    lower = observation.bin_edges(digest.means - step / 2)
+    points, exposure = exact_exposure(
+        observation, panels.split_at(np.r_[lower, lower + step].round(9))
+    )
+    rows = (np.abs(points - lower[:, None] - step / 2) < step / 2) * exposure / step
+    scales, total = rows.sum(axis=1), digest.counts.sum(keepdims=True)
+    blocks = BlockRows.of([(0, rows / scales[:, None])], len(points))
+    constant = float(digest.counts @ np.log(scales))
+    return ScatteredTerm(points, blocks, digest.counts, exposure[None], total, constant)
+
+
 @dataclass(frozen=True)
 class ScatteredSample:
     """Haloes with mass errors. `ends` spans their observed log masses.
@@ -114,7 +132,7 @@ class ScatteredSample:
 
     @classmethod
     def of(
-        cls, cloud: Cloud, observation: Observation, scatter: Scatter, constant: float
+        cls, cloud: Cloud, observation: Observation, scatter: Scatter, selected: float
     ) -> "ScatteredSample":
         nodes = condense(cloud)
         traits, shares = scatter.classes() if scatter.modelled else condense_traits(cloud)
@@ -123,8 +141,11 @@ class ScatteredSample:
         exposures, counts = np.array([kernel.exposure(trait) for trait in traits]), shares
         if scatter.modelled:
             exposures, counts = shares[None] @ exposures, cloud.weights.sum(keepdims=True)
-        constant += float(nodes.weights @ scales)
-        term = ScatteredTerm(kernel.points, rows, nodes.weights, exposures, counts, constant)
+        constant, blocks = (
+            selected + float(nodes.weights @ scales),
+            BlockRows.of([(0, rows)], rows.shape[1]),
+        )
+        term = ScatteredTerm(kernel.points, blocks, nodes.weights, exposures, counts, constant)
         return cls(kernel, (cloud.log_mass.min(), cloud.log_mass.max()), traits, shares, term)
 
     def counter(self, edges: Floats) -> BinCounter:
@@ -136,7 +157,7 @@ class ScatteredSample:
         weights = weights * np.exp(observation.log_accepted(observed))
 
         def binned(trait: float) -> Floats:
-            rows, scales = kernel.rows(observed, np.full(len(observed), trait))
+            rows, scales = kernel.point_rows(observed, np.full(len(observed), trait))
             return sum_in_bins(observed, rows * (weights * np.exp(scales))[:, None], edges)
 
         by_class = np.array([binned(trait) for trait in self.traits])

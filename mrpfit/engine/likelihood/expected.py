@@ -10,12 +10,13 @@ from mrpfit.engine.likelihood.catalog_terms import exact_exposure
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import Kernel, scatter_reach
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import NEGLIGIBLE, Population
-from mrpfit.engine.observation.scatter import Scatter
+from mrpfit.engine.observation.scatter import MassErrors, Scatter, stretch_range
 
 _LEAST_SHARE = 1e-15
 _DIFFERENCE = 1e-3
@@ -62,6 +63,8 @@ def expect(log_density: LogDensity, observation: Observation) -> Expectation:
         The mean count, and a term whose curvature is minus the Fisher matrix.
     """
     population = Population.of(log_density, observation)
+    if isinstance(errors := observation.scatter, MassErrors) and errors.follows_true_mass:
+        observation = replace(observation, scatter=errors.as_mixture())
     if observation.scatter:
         return _expect_scattered(log_density, observation, observation.scatter, population)
     panels = mass_panels(population.low, population.high, observation.log_mmax)
@@ -96,7 +99,13 @@ def _expect_scattered(
     if scatter.modelled:
         exposures, class_counts = shares[None] @ exposures, class_counts.sum(keepdims=True)
     held = counts > _LEAST_SHARE * counts.sum()
-    term = ScatteredTerm(kernel.points, rows[held], counts[held], exposures, class_counts)
+    term = ScatteredTerm(
+        kernel.points,
+        BlockRows.of([(0, rows[held])], len(density)),
+        counts[held],
+        exposures,
+        class_counts,
+    )
     return Expectation(class_counts.sum(), term, replace(nodes, weights=counts)[held])
 
 
@@ -104,12 +113,13 @@ def _observed_nodes(
     observation: Observation, scatter: Scatter, trait: float, share: float, true_masses: Floats
 ) -> Cloud:
     sigma = float(scatter.sigma(np.array(trait)))
-    reach = 0.8 * scatter_reach(scatter, sigma)
+    least, most = sigma * stretch_range(scatter)
+    reach = 0.8 * scatter_reach(scatter, most)
     low = max(observation.lightest_observed, true_masses[0] - 0.02 - reach)
     high = min(observation.log_mmax, true_masses[-1] + reach)
     if low >= high:
         return Cloud(*np.zeros((3, 0)))
-    panels = Panels(even_edges(low, high, max(0.5, 2 * sigma)), order=10)
+    panels = Panels(even_edges(low, high, max(0.5, 2 * least)), order=10)
     observed, weights = panels.rule(observation.selection.breaks)
     weights = share * weights * np.exp(observation.log_accepted(observed))
     return Cloud(observed, np.full(len(observed), trait), weights)

@@ -33,57 +33,93 @@ class MarginalPosterior(Posterior):
         return cls(posterior.model, space, posterior.components, centre)
 
     def log_likelihood(self, thetas: Floats) -> Floats:
+        total = np.zeros(len(thetas))
         with np.errstate(all="ignore"):
-            best, curvatures = self._best_modes(thetas)
-            modes = best[:, self.space.first_mode :]
-            total = super().log_likelihood(best) - (modes**2).sum(axis=1) / 2
-            for curvature in curvatures:
+            for index, component in enumerate(self.components):
+                if not component.fluctuations:
+                    total += component.term.value(self.term_inputs(thetas, index))
+            for group in self._groups:
+                _, curvature, value = group.best(
+                    [self.term_inputs(thetas, n) for n in group.members], thetas
+                )
                 sign, log_determinant = np.linalg.slogdet(curvature)
-                total -= np.where(sign > 0, log_determinant / 2, np.inf)
+                total += value - np.where(sign > 0, log_determinant / 2, np.inf)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def with_drawn_modes(self, thetas: Floats, rng: np.random.Generator) -> Floats:
         """The parameters, with modes drawn from their posterior at each."""
-        best, curvatures = self._best_modes(thetas)
-        for (index, _, _), curvature in zip(self._steady_parts, curvatures, strict=True):
+        drawn = thetas.copy()
+        for group in self._groups:
+            best, curvature, _ = group.best(
+                [self.term_inputs(thetas, n) for n in group.members], thetas
+            )
             variances, axes = np.linalg.eigh(curvature)
             noise = rng.standard_normal(variances.shape) / np.sqrt(np.abs(variances))
-            best[:, self.places[index].modes] += np.einsum("bij,bj->bi", axes, noise)
-        return best
+            drawn[:, group.modes] = best + np.einsum("bij,bj->bi", axes, noise)
+        return drawn
 
     @cached_property
-    def _steady_parts(self) -> list[tuple[int, Floats, Floats]]:
-        """Each curvature in the modes is a steady part, less the gradient times basis products.
+    def _groups(self) -> list["_ModeGroup"]:
+        """Data sets that share a mode are solved together."""
+        groups: list[list[int]] = []
+        for index, places in enumerate(self.places):
+            if own := set(places.modes):
+                joined = [g for g in groups if any(own & set(self.places[n].modes) for n in g)]
+                groups = [g for g in groups if g not in joined]
+                groups.append([*(n for group in joined for n in group), index])
+        return [_ModeGroup(self, members) for members in groups]
 
-        That is exact for exact masses; with errors, the steady part changes only at second order.
-        """
-        parts = []
-        for index, each in enumerate(self.components):
-            if each.fluctuations:
-                ell = self.term_inputs(self.centre[None], index)[0]
-                products = each.basis[:, :, None] * each.basis[:, None]
-                pull, curvature = each.term.derivatives(ell, each.basis)
-                steady = np.eye(len(curvature)) - curvature + np.tensordot(pull, products, 1)
-                parts.append((index, steady, products))
-        return parts
 
-    def _best_modes(self, thetas: Floats) -> tuple[Floats, list[Floats]]:
-        best, curvatures = thetas.copy(), []
-        for index, steady, products in self._steady_parts:
-            each, modes = self.components[index], self.places[index].modes
-            ell = self.term_inputs(best, index)
-            for _ in range(_MOST_STEPS):
-                gradient = np.nan_to_num(each.term.gradient(ell), posinf=0, neginf=0)
-                curvature = steady - np.tensordot(np.clip(gradient, -1e30, 1e30), products, 1)
-                pull = gradient @ each.basis - best[:, modes]
-                step = _solve(curvature, pull)
-                if not (np.abs((step * pull).sum(axis=1)) > _CLOSE_ENOUGH).any():
-                    break
-                step /= np.maximum(np.abs(step @ each.basis.T).max(axis=1, keepdims=True), 1)
-                best[:, modes] += step
-                ell = ell + step @ each.basis.T
-            curvatures.append(curvature)
-        return best, curvatures
+class _ModeGroup:
+    """The search for the best modes of some data sets, at many parameters at once.
+
+    The curvature in the modes is a steady part, less the gradient times products of the basis.
+    That is exact for exact masses; with errors, the steady part changes only at second order.
+    """
+
+    def __init__(self, posterior: MarginalPosterior, members: list[int]) -> None:
+        self.members = members
+        self.modes = sorted({mode for n in members for mode in posterior.places[n].modes})
+        self.steady = np.eye(len(self.modes))
+        self.parts = []
+        for index in members:
+            component, inputs = (
+                posterior.components[index],
+                posterior.term_inputs(posterior.centre[None], index)[0],
+            )
+            size = len(component.basis)
+            basis = np.zeros((len(inputs), len(self.modes)))
+            basis[:size, np.searchsorted(self.modes, posterior.places[index].modes)] = (
+                component.basis
+            )
+            products = (basis[:size, :, None] * basis[:size, None]).reshape(size, -1)
+            pull, curvature = component.term.derivatives(inputs, basis)
+            self.steady += (pull[:size] @ products).reshape(curvature.shape) - curvature
+            self.parts.append((component.term, basis, products))
+
+    def best(self, inputs: list[Floats], thetas: Floats) -> tuple[Floats, Floats, Floats]:
+        """The best modes, the curvature there, and ln L + ln prior."""
+        best = thetas[:, self.modes]
+        for _ in range(_MOST_STEPS):
+            pull, curvature = -best, self.steady
+            for (term, basis, products), each in zip(self.parts, inputs, strict=True):
+                gradient = np.nan_to_num(term.gradient(each), posinf=0, neginf=0)[
+                    :, : len(products)
+                ]
+                moving = np.clip(gradient, -1e30, 1e30) @ products
+                curvature = curvature - moving.reshape(len(best), *self.steady.shape)
+                pull = pull + gradient @ basis[: len(products)]
+            step = _solve(curvature, pull)
+            if not (np.abs((step * pull).sum(axis=1)) > _CLOSE_ENOUGH).any():
+                break
+            largest = np.max([np.abs(step @ basis.T).max(axis=1) for _, basis, _ in self.parts], 0)
+            step /= np.maximum(largest, 1)[:, None]
+            best = best + step
+            inputs = [
+                each + step @ part[1].T for each, part in zip(inputs, self.parts, strict=True)
+            ]
+        value = sum(part[0].value(each) for each, part in zip(inputs, self.parts, strict=True))
+        return best, curvature, value - (best**2).sum(axis=1) / 2
 
 
 def _solve(matrices: Floats, vectors: Floats) -> np.ndarray:

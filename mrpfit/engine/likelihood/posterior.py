@@ -172,6 +172,8 @@ class Posterior:
         result = np.full(len(thetas), -np.inf)
         allowed = thetas[inside]
         penalty = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
+        for prior in self.model.joint_priors:
+            penalty -= prior.value(self.model.own(allowed))
         result[inside] = self.log_likelihood(allowed) - penalty
         return result
 
@@ -179,6 +181,11 @@ class Posterior:
         """The analytic gradient (P,) and Hessian (P, P) of `value`."""
         gradient = (self.space.prior_mean - theta) * self.space.prior_precision
         hessian = -np.diag(self.space.prior_precision)
+        own = len(self.model.parameters)
+        for prior in self.model.joint_priors:
+            slope, curvature = prior.derivatives(theta[:own])
+            gradient[:own] += slope
+            hessian[:own, :own] += curvature
         with np.errstate(all="ignore"):
             for index in range(len(self.components)):
                 used, slope, curvature = self._component_derivatives(theta, index)

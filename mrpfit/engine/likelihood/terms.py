@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.block_rows import BlockRows
 
 
 class Term(Protocol):
@@ -61,7 +62,7 @@ class ScatteredTerm:
     """
 
     points: Floats
-    rows: Floats
+    rows: BlockRows
     weights: Floats
     exposures: Floats
     class_counts: Floats
@@ -72,16 +73,17 @@ class ScatteredTerm:
         expected = density @ self.exposures.T
         mean = total / ((1 / expected) @ self.class_counts)
         counted = total * np.log(mean) - mean - np.log(expected) @ self.class_counts
-        return np.log(density @ self.rows.T) @ self.weights + counted + self.constant
+        return np.log(self.rows.times(density)) @ self.weights + counted + self.constant
 
     def gradient(self, ell: Floats) -> Floats:
-        counts, exposure = self._debiased(densities(ell))
-        return counts - exposure * densities(ell)
+        density = densities(ell)
+        counts, exposure = self._debiased(density)
+        return counts - exposure * density
 
     def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         density, total = densities(ell), self.class_counts.sum()
         moved = density[:, None] * jacobian
-        scores = self.rows @ moved / (self.rows @ density)[:, None]
+        scores = (self.rows.times(moved.T) / self.rows.times(density)).T
         expected, mean, leverage = self._harmonic(density)
         changes, excess = self.exposures @ moved, total / mean - 1
         along, pull = leverage @ changes, self.gradient(ell)
@@ -101,7 +103,9 @@ class ScatteredTerm:
     def _debiased(self, density: Floats) -> tuple[Floats, Floats]:
         expected, mean, leverage = self._harmonic(density)
         pull = self.class_counts / expected - (self.class_counts.sum() / mean - 1) * leverage
-        return density * (self.weights / (density @ self.rows.T) @ self.rows), pull @ self.exposures
+        return density * self.rows.transposed_times(
+            self.weights / self.rows.times(density)
+        ), pull @ self.exposures
 
     def _harmonic(self, density: Floats) -> tuple[Floats, Floats, Floats]:
         """Eₛ, Λ and ∂Λ/∂Eₛ."""

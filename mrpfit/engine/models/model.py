@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
+from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.numerics.arrays import Floats
 
@@ -45,6 +48,13 @@ class Model:
         Parameters to the conventional ones of the same function, if there are others.
     restated : callable or None
         (..., P) parameters to those that results report, if the amplitudes differ.
+    joint_priors : tuple of JointPrior
+        Priors on derived quantities, or on several parameters together.
+    ridge : tuple of tuples of str
+        Groups of parameters that keep a step of the search on the data, if `amplitudes` and
+        `slopes` cannot. The first two groups that are free do so.
+    one_curve : bool
+        Whether it is one smooth function of mass, the same at every redshift.
     """
 
     name: str
@@ -63,6 +73,9 @@ class Model:
     cut_off: tuple[str, str] | None = None
     relabel: Callable[[Floats], Floats] | None = None
     restated: Callable[[Floats], Floats] | None = None
+    joint_priors: tuple[JointPrior, ...] = ()
+    ridge: tuple[tuple[str, ...], ...] = ()
+    one_curve: bool = True
 
     @cached_property
     def names(self) -> list[str]:
@@ -77,6 +90,12 @@ class Model:
         """For the slope (1), then the level (0): the positions that move it, and by how much."""
         slopes, levels = ([*map(self.names.index, each)] for each in (self.slopes, self.amplitudes))
         return [(1, slopes, 1.0), (0, levels, self.per_amplitude)]
+
+    def stated_log_density(self, thetas: Floats, log_mass: Floats, z: Redshifts = 0.0) -> Floats:
+        """(..., K) values of ℓ, for (..., P) parameters as results state them."""
+        own = self.own(np.atleast_2d(thetas))
+        own = 2 * own - self.restated(own) if self.restated else own
+        return self.log_density(own, log_mass, z).reshape(*thetas.shape[:-1], -1)
 
     def at(self, theta: Floats, z: Redshifts = 0.0) -> LogDensity:
         """ℓ against log mass, for one set of parameters."""

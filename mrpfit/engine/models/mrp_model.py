@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts
-from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.parameters import LOG_PHI_WIDTH, Parameter, Prior
 from mrpfit.engine.models.reparameterise import to_ht
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
@@ -52,7 +52,7 @@ MRP_MODEL = Model(
         Parameter("log_hs", r"\log_{10}\mathcal{H}_\star", Prior(2, 20), loose=1),
         Parameter("alpha", r"\alpha", Prior(-6, 4)),
         Parameter("beta", r"\beta", Prior(0.05, 10), step=0.5, loose=1, positive=True),
-        Parameter("ln_a", r"\ln A", Prior(-500, 500), step=20),
+        Parameter("ln_a", r"\ln A", Prior(-500, 500), step=20, evidence_width=LOG_PHI_WIDTH * LN10),
     ),
     log_density=_mrp_log_density,
     derivatives=_mrp_derivatives,
@@ -62,5 +62,6 @@ MRP_MODEL = Model(
     derived={"log_ht": r"\log_{10}\mathcal{H}_T", "log_phi_star": r"\log_{10}\phi_\star"},
     derive=_mrp_derive,
     shift=(1, 0, 0, -LN10),
+    ridge=(("ln_a",), ("alpha",), ("log_hs",)),
     cut_off=("log_hs", "beta"),
 )

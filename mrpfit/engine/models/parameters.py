@@ -9,6 +9,9 @@ import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
 
+# Every form's amplitude spans this many dex in the evidence, as log φ★ does by default.
+LOG_PHI_WIDTH = 60.0
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -48,6 +51,8 @@ class Parameter:
         An error above this means that the data do not fix the parameter.
     positive : bool
         If so, `step` and `loose` are fractions of the value.
+    evidence_width : float or None
+        The width that the evidence takes for the default prior, if not that of its bounds.
     """
 
     name: str
@@ -56,9 +61,18 @@ class Parameter:
     step: float = 1.0
     loose: float = math.inf
     positive: bool = False
+    evidence_width: float | None = None
 
     def loosest_error(self, value: float) -> float:
         return self.loose * (value if self.positive else 1)
+
+    @property
+    def log_norm(self) -> float:
+        """ln of what its prior is divided by, in the evidence."""
+        default = self.prior.default_bounds and math.isinf(self.prior.sigma)
+        if default and self.evidence_width:
+            return math.log(self.evidence_width)
+        return self.prior.log_norm
 
     def held_at(self, value: float) -> "Parameter":
         return replace(self, prior=replace(self.prior, low=value, high=value))

@@ -6,6 +6,9 @@ from mrpfit.engine.numerics.arrays import Floats
 
 # What the formulae were fitted for: 0 ≤ z ≤ 8, and within 3σ of Planck 2013.
 FITTED_RANGES = {"z": (0.0, 8.0), "omega_m": (0.264, 0.366), "sigma_8": (0.793, 0.865)}
+# The masses that they were fitted over, in dex about H_T.
+FITTED_MASSES = (-3.0, 2.0)
+
 _MEANS = np.array([12.214, -1.9097, 0.49961, -33.268])
 _SPREADS = np.array([1.6385, 0.026906, 0.12913, 7.3593])
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from mrpfit.engine.models.cone_variance import ConeShape, cone_density_rms
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.errors import InputError, listing, nearest
@@ -198,15 +199,20 @@ def _behroozi(log_mass: Floats, density: Floats, z: float, h: float) -> Floats:
     return 10**theta * (density - above * LN10**2 * power * theta)
 
 
-def count_fluctuation(cosmology: Cosmology, z: float, volume: float) -> tuple[Floats, Floats]:
-    """Log masses, and halo bias times the rms density in a sphere of this volume.
+def count_fluctuation(
+    cosmology: Cosmology, z: float, shape: float | ConeShape
+) -> tuple[Floats, Floats]:
+    """Log masses, and halo bias times the rms density in a cone, or in a sphere of some volume.
 
     The bias is that of Tinker et al. (2010), at 200 times the mean density.
     """
     with _quiet():
         source = _source(cosmology, z)
-        radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
-        density_rms = float(source.normalised_filter.sigma(np.array([radius]))[0])
+        if isinstance(shape, ConeShape):
+            density_rms = cone_density_rms(shape, source.k, source.power)
+        else:
+            radius = (3 * shape / (4 * math.pi)) ** (1 / 3)
+            density_rms = float(source.normalised_filter.sigma(np.array([radius]))[0])
         delta_c, nu = source.delta_c, source.delta_c / source.sigma
     y = math.log10(200)
     damped, a = math.exp(-((4 / y) ** 4)), 0.44 * y - 0.88

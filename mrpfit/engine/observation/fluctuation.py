@@ -1,8 +1,8 @@
 """Cosmic variance (App. C): a correlated log-normal factor on the expected counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from mrpfit.engine.numerics.quadrature import even_edges
 # Modes with less than this share of the first one's variance are dropped.
 _WEAKEST = 1e-7
 _FURTHEST_MODE = 30.0
+# In dex: the scale on which real mass functions depart from a form.
+_DEVIATION_LENGTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -75,3 +77,10 @@ def log_factor(modes: Floats, basis: Floats) -> Floats:
 
 def _correlation(first: Floats, second: Floats, length: float) -> Floats:
     return np.exp(-((np.subtract.outer(first, second) / length) ** 2) / 2)
+
+
+def deviation_of(name: str, tolerance: float, ranges: Sequence[tuple[float, float]]) -> Fluctuation:
+    """How the true mass function may depart from the form, over these ranges of log mass."""
+    ends = min(low for low, _ in ranges), max(high for _, high in ranges)
+    size = partial(np.full_like, fill_value=tolerance)
+    return Fluctuation.over(name, ends, size, _DEVIATION_LENGTH, _DEVIATION_LENGTH / 2)

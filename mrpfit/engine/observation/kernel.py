@@ -5,18 +5,27 @@ a quadrature of their own, to which dn/dlog10 M is interpolated.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.failures import EngineError, Fault
-from mrpfit.engine.numerics.quadrature import PANEL_WIDTH, Panels, even_edges, mass_panels
+from mrpfit.engine.numerics.quadrature import (
+    PANEL_WIDTH,
+    Panels,
+    even_edges,
+    legendre_rule,
+    mass_panels,
+)
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import Scatter
+from mrpfit.engine.observation.scatter import Scatter, stretch_range
 
 _NARROW = 0.05
+# Errors that vary with true mass are always summed on the shared quadrature, so have a floor.
+_LEAST_STRETCHED = 0.01
 _PANEL_IN_SIGMAS = 4
 _FINE_WIDTH = 0.15
 # The kernel serves observed masses this far beyond the lightest and heaviest halo.
@@ -44,16 +53,18 @@ class Kernel:
     ) -> "Kernel":
         """For haloes within the ranges of these observed log masses and traits."""
         sigmas, residuals = scatter.sigma(traits), scatter.residuals
-        reach = scatter_reach(scatter, sigmas.max())
+        least, most = stretch_range(scatter) * [sigmas.min(), sigmas.max()]
+        reach = scatter_reach(scatter, most)
         floor = max(observation.on_true.lightest, scatter.lightest)
         limits = np.array([observation.lightest_observed, observation.log_mmax])
         low = max(floor, limits[0] - reach)
         start = max(low, observed.min() - 0.3)
 
         local = _is_local(scatter, sigmas)
-        width = np.clip(_PANEL_IN_SIGMAS * sigmas.min(), _PANEL_IN_SIGMAS * _NARROW, PANEL_WIDTH)
+        finest = _LEAST_STRETCHED if scatter.stretch else _NARROW
+        width = min(_PANEL_IN_SIGMAS * max(least, finest), PANEL_WIDTH)
         if scatter.modelled or residuals.custom is not None:
-            width = _PANEL_IN_SIGMAS * _NARROW
+            width = min(width, _PANEL_IN_SIGMAS * _NARROW)
         edges = list(mass_panels(start, observed.max() + 0.3, limits[1] + reach, width).edges)
         while edges[0] > low:
             # Only wide errors reach far below the data.
@@ -80,8 +91,24 @@ class Kernel:
     def rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
         """(J, K) rows and (J,) log scales: n(m′, trait) = e^scale · row · dn/dlog10 M.
 
-        n leaves out the limits and any selection on observed mass.
+        n leaves out the limits and any selection on observed mass. For rounded masses it is the
+        mean over the bin.
         """
+        observation = self.observation
+        if observation.rounding is None:
+            return self.point_rows(observed, traits)
+        half = observation.rounding.step / 2
+        low = np.maximum(observed - half, np.minimum(observation.log_mmin, observed))
+        high = np.minimum(observed + half, np.maximum(observation.log_mmax, observed))
+        nodes, weights = legendre_rule(2 + int(12 * half))
+        places = low + np.outer(nodes, high - low)
+        selection = observation.on_observed.log_fraction
+        logs = np.log(np.outer(weights, (high - low) / (2 * half))) + selection(places)
+        parts = [self.point_rows(each, traits) for each in places]
+        return mixed_rows(parts, logs - selection(observed))
+
+    def point_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+        """As `rows`, for masses that are not rounded."""
         rows, scales = np.zeros((len(observed), len(self.points))), np.zeros(len(observed))
         local = _is_local(self.scatter, self.scatter.sigma(traits)) & (self.fine is not None)
         for wanted, method, columns in (
@@ -100,18 +127,38 @@ class Kernel:
         row = np.exp(self._log_weights + self.scatter.log_chance(traits, self.masses))
         limits = [observation.log_mmin, observation.log_mmax]
         if np.isfinite(limits).any() or observation.on_observed is observation.selection:
-            sigmas = self.scatter.sigma(traits).repeat(len(row))
-            breaks = np.sort(np.r_[limits, observation.on_observed.breaks])
-            observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, +1)
-            row *= (chances * np.exp(observation.log_accepted(observed))).sum(axis=1)
+            breaks, accepted = np.sort(np.r_[limits, observation.on_observed.breaks]), 0.0 * row
+            for errors, share in self._mixture(traits):
+                sigmas = np.broadcast_to(errors, len(row))
+                observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, +1)
+                accepted += share * (chances * np.exp(observation.log_accepted(observed))).sum(
+                    axis=1
+                )
+            row *= accepted
         return np.r_[row, np.zeros(len(self.points) - len(row))]
 
     def _shared_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
-        sigmas = self.scatter.sigma(traits)
-        logs = self.scatter.residuals.log_pdf((observed[:, None] - self.masses) / sigmas)
+        offsets, log_pdf = observed[:, None] - self.masses, self.scatter.residuals.log_pdf
+        parts = [
+            log_pdf(offsets / sigmas) + np.log(share / sigmas)
+            for sigmas, share in self._mixture(traits)
+        ]
+        logs = parts[0]
+        if len(parts) > 1:
+            peaks = np.maximum(np.max(parts, axis=0), -1e300)
+            logs = peaks + np.log(densities(np.array(parts) - peaks).sum(axis=0) + 1e-300)
         logs += self._log_weights + self.scatter.log_chance(traits, self.masses)
-        rows, scales = _normalised(logs)
-        return rows, scales - np.log(sigmas[:, 0])
+        return _normalised(logs)
+
+    def _mixture(self, traits: Floats) -> list[tuple[Floats, Floats]]:
+        """The errors of these traits and their chances, against the shared quadrature's masses."""
+        sigmas, stretch = self.scatter.sigma(traits), self.scatter.stretch
+        if stretch is None:
+            return [(sigmas, np.ones(1))]
+        return [
+            (np.maximum(sigmas * factors, _LEAST_STRETCHED), chances + 1e-300)
+            for factors, chances in zip(*stretch.mixture(self.masses), strict=True)
+        ]
 
     def _local_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
         assert self.fine is not None
@@ -129,6 +176,16 @@ class Kernel:
         return rows.reshape(-1, size), scales + math.log(self.observation.volume)
 
 
+def mixed_rows(
+    parts: Sequence[tuple[Floats, Floats]], log_weights: Floats
+) -> tuple[Floats, Floats]:
+    """The weighted sum of several rows and log scales, in the same form."""
+    logs = np.array([scales + each for (_, scales), each in zip(parts, log_weights, strict=True)])
+    scales = np.logaddexp.reduce(logs)
+    shares = np.exp(logs - scales)[..., None]
+    return np.sum([rows * share for (rows, _), share in zip(parts, shares, strict=True)], 0), scales
+
+
 def scatter_reach(scatter: Scatter, sigma: float) -> float:
     """How far in dex a halo can scatter."""
     reach = scatter.residuals.reach * sigma
@@ -138,7 +195,7 @@ def scatter_reach(scatter: Scatter, sigma: float) -> float:
 
 
 def _is_local(scatter: Scatter, sigmas: Floats) -> np.ndarray:
-    return (sigmas < _NARROW) | (scatter.residuals.custom is not None)
+    return ((sigmas < _NARROW) | (scatter.residuals.custom is not None)) & (not scatter.stretch)
 
 
 def _normalised(logs: Floats) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
-from mrpfit.engine.observation.scatter import REACH, Scatter
+from mrpfit.engine.observation.scatter import REACH, Scatter, stretch_range
 
 _BLOCK_HALOS = 1 << 20
 _PIECE_WIDTH = 1e-3
@@ -103,7 +103,13 @@ class _Stratum:
         from scipy.ndimage import maximum_filter1d
 
         step, count = pieces.edges[1] - pieces.edges[0], len(pieces.weights)
-        moves = np.outer(scatter.sigma_range, scatter.residuals.matching(np.array(ends))) / step
+        moves = (
+            np.outer(
+                scatter.sigma_range * stretch_range(scatter),
+                scatter.residuals.matching(np.array(ends)),
+            )
+            / step
+        )
         first, size = math.floor(moves.min()) - 1, math.ceil(np.ptp(moves)) + 5
         grid = pieces.edges[0] + step * (first + np.arange(count + size))
         # Just outside a limit counts as on it, so that no narrow range is stepped over.
@@ -124,6 +130,8 @@ class _Stratum:
         tails = rng.uniform(rarest, commonest, count)
         residuals = self.scatter.residuals.matching(-np.sign(sum(self.ends)) * special.ndtri(tails))
         traits = self.scatter.draw(true, rng)
+        if self.scatter.stretch:
+            residuals = residuals * self.scatter.stretch(true)
         observed = true + self.scatter.sigma(traits) * residuals
         accepted = np.exp(self.observation.log_accepted(observed))
         return np.array([true, observed, traits])[

@@ -14,6 +14,14 @@ _TYPED_PRECISION = 1e-4
 
 
 @dataclass(frozen=True)
+class Rounding:
+    """Log masses are rounded to `origin` plus a whole number of `step`."""
+
+    step: float
+    origin: float
+
+
+@dataclass(frozen=True)
 class Observation:
     """A volume, inclusive limits on catalogue log mass, a selection, and any mass errors."""
 
@@ -23,6 +31,7 @@ class Observation:
     particle_mass: float | None = None
     selection: Selection = EVERYTHING
     scatter: Scatter | None = None
+    rounding: Rounding | None = None
 
     @property
     def on_true(self) -> Selection:
@@ -51,7 +60,10 @@ class Observation:
         return np.where(inside, self.on_observed.log_fraction(observed), -np.inf)
 
     def bin_edges(self, edges: Floats) -> Floats:
-        """Edges that part the same haloes, but midway between whole-particle masses."""
+        """Edges that part the same haloes, but midway between whole-particle or rounded masses."""
+        if self.rounding:
+            step, origin = self.rounding.step, self.rounding.origin
+            return origin + step * (np.ceil((edges - origin) / step - 0.05) - 0.5)
         if self.particle_mass is None:
             return edges
         # A mass exactly on an edge belongs above it, whatever the rounding of the logarithm.

@@ -10,6 +10,7 @@ from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.kernel import scatter_reach
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.scatter import stretch_range
 
 _LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
 # In e-folds below the peak: where no halo will be drawn, and where a count has converged.
@@ -56,7 +57,7 @@ class Population:
 
         low, high = observation.lightest_observed, observation.log_mmax
         if scatter:
-            reach = scatter_reach(scatter, scatter.sigma_range[1])
+            reach = scatter_reach(scatter, scatter.sigma_range[1] * stretch_range(scatter)[1])
             low, high = max(low - reach, selection.lightest, scatter.lightest), high + reach
         return cls(log_intensity, *occupied_range(log_intensity, low, high))
 

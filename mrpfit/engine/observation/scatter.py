@@ -1,7 +1,7 @@
 """How an observed log mass scatters about the true one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -67,6 +67,39 @@ class Residuals:
 NORMAL = Residuals()
 
 
+@dataclass(frozen=True)
+class Stretch:
+    """A factor on the errors against true log mass: linear between rows, and constant beyond.
+
+    The errors at one mass may be a mixture: further `scales`, (Q,), with `chances` at each row.
+    """
+
+    log_mass: Floats
+    factor: Floats
+    scales: Floats = field(default_factory=lambda: np.ones(1))
+    chances: Floats | None = None
+
+    def __call__(self, log_mass: Floats) -> Floats:
+        return np.maximum(np.interp(log_mass, self.log_mass, self.factor), _TINY)
+
+    def mixture(self, log_mass: Floats) -> tuple[Floats, Floats]:
+        """(Q, K) factors and their chances."""
+        factors = np.outer(self.scales, self(log_mass))
+        if self.chances is None:
+            return factors, np.ones_like(factors)
+        return factors, np.array([np.interp(log_mass, self.log_mass, row) for row in self.chances])
+
+    def rms(self, log_mass: Floats) -> Floats:
+        factors, chances = self.mixture(log_mass)
+        return np.sqrt((chances * factors**2).sum(axis=0))
+
+    def log_moments(self, log_mass: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of ln factor."""
+        factors, chances = self.mixture(log_mass)
+        mean = (chances * np.log(factors)).sum(axis=0)
+        return mean, (chances * (np.log(factors) - mean) ** 2).sum(axis=0)
+
+
 class Scatter(Protocol):
     """Each halo has a *trait*, an observable that sets its error: the error itself, or richness."""
 
@@ -76,6 +109,10 @@ class Scatter(Protocol):
     @property
     def modelled(self) -> bool:
         """Whether the model predicts the traits, rather than taking them as given."""
+
+    @property
+    def stretch(self) -> Stretch | None:
+        """What multiplies `sigma` at each true mass, if anything does."""
 
     @property
     def lightest(self) -> float:
@@ -100,6 +137,13 @@ class Scatter(Protocol):
         """A trait for each halo, given that it enters the catalogue."""
 
 
+def stretch_range(scatter: Scatter) -> Floats:
+    """The least and greatest factor on the errors."""
+    if not (stretch := scatter.stretch):
+        return np.ones(2)
+    return np.array([end(stretch.factor) * end(stretch.scales) for end in (np.min, np.max)])
+
+
 def error_trait(sigma: Floats) -> Floats:
     """A scale on which the likelihood is smooth from no error to several dex."""
     return np.log(sigma + _SOFTENING)
@@ -107,15 +151,18 @@ def error_trait(sigma: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class MassErrors:
-    """Errors that do not depend on true mass, spread evenly over `sigma_range` among all haloes.
+    """Errors that are spread evenly over `sigma_range` among all haloes, before any `stretch`.
 
-    A catalogue that lists each halo's error needs no range.
+    A catalogue that lists each halo's error needs no range. Under a stretch it lists the true error
+    if that `follows_true_mass`, and otherwise the formula taken at the observed mass.
     """
 
     sigma_range: tuple[float, float] = (0.0, 0.0)
     residuals: Residuals = NORMAL
     modelled: bool = False
     lightest: float = -math.inf
+    stretch: Stretch | None = None
+    follows_true_mass: bool = False
 
     def sigma(self, traits: Floats) -> Floats:
         return np.abs(np.exp(traits) - _SOFTENING)
@@ -132,6 +179,14 @@ class MassErrors:
             return error_trait(np.array([low])), np.ones(1)
         panels = Panels(even_edges(low, high, 0.4), order=8)
         return error_trait(panels.points), panels.weights / (high - low)
+
+    def as_mixture(self) -> "MassErrors":
+        """As a fit sees errors that follow the true mass: by their distribution alone."""
+        assert self.stretch
+        traits, shares = self.classes()
+        chances = np.outer(shares, np.ones_like(self.stretch.factor))
+        stretch = replace(self.stretch, scales=self.sigma(traits), chances=chances)
+        return MassErrors((1.0, 1.0), self.residuals, stretch=stretch)
 
     def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
         return error_trait(rng.uniform(*self.sigma_range, len(log_mass)))

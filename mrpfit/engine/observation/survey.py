@@ -13,7 +13,7 @@ from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
-from mrpfit.engine.observation.scatter import NORMAL, Residuals
+from mrpfit.engine.observation.scatter import NORMAL, Residuals, Stretch
 from mrpfit.engine.observation.selection import NEVER
 from mrpfit.errors import InputError
 
@@ -27,11 +27,12 @@ OfHaloMass = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class Slice:
-    """Its mean redshift, its volume over the whole sky, and its distance modulus, in h units."""
+    """Its mean redshift, its volume over the whole sky, distance modulus and ends, in h units."""
 
     z: float
     sky_volume: float
     distance_modulus: float
+    distances: tuple[float, float]
 
 
 @cache
@@ -41,7 +42,8 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
     cosmology, (near, far) = FlatLambdaCDM(100, omega_m), z_range
     z = 0.75 * (far**4 - near**4) / (far**3 - near**3)
     volume = np.diff(cosmology.comoving_volume(z_range).value)[0]
-    return Slice(z, float(volume), float(cosmology.distmod(z).value))
+    inner, outer = cosmology.comoving_distance(z_range).value.tolist()
+    return Slice(z, float(volume), float(cosmology.distmod(z).value), (inner, outer))
 
 
 @lru_cache(maxsize=256)
@@ -105,6 +107,7 @@ class Richness:
     floor: float
     residuals: Residuals = NORMAL
     modelled: bool = True
+    stretch: Stretch | None = None
 
     @property
     def sigma_range(self) -> tuple[float, float]:

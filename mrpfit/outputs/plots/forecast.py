@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrpfit.analysis.forecast import design_text
+from mrpfit.analysis.predictions.forecast import design_text
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.outputs.plots.figures import colour, literal, mass_label, plot_names, render
 from mrpfit.outputs.text.layout import Summary

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrpfit.analysis.cosmology import Residual
+from mrpfit.analysis.predictions.cosmology import Residual
 from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
 from mrpfit.outputs.text.layout import Summary
 

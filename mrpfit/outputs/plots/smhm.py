@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mrpfit.analysis.smhm import SmhmCurves
+from mrpfit.analysis.predictions.smhm import SmhmCurves
 from mrpfit.outputs.plots.figures import colour, density_unit, mass_label, render
 
 if TYPE_CHECKING:

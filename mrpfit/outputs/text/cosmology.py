@@ -1,25 +1,34 @@
 """The printed tables of `params-from-cosmo` and `smhm`."""
 
-from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
+from mrpfit.outputs.text.layout import (
+    Summary,
+    aligned,
+    closing_line,
+    decimals,
+    number,
+    validity_lines,
+)
 
 
 def cosmo_table(summary: Summary) -> str:
     results, theory = summary.get("results", [summary]), summary["method"] == "theory"
     first = results[0]
     rows = [["z", "omega_m", "sigma_8", "mass", *first["parameters"], *first["derived"]]]
+    rows[0].append("valid log M")
     if theory:
-        rows[0] += ["log M", "rms", "largest", "Table 3 rms"]
+        rows[0] += ["rms", "largest", "Table 3 rms"]
     for result in results:
         entries = (result["parameters"] | result["derived"]).values()
         row = [*(f"{result[key]:g}" for key in rows[0][:3]), result["mass_definition"]]
         row += [decimals(entry["value"], 4 if theory else 6) for entry in entries]
+        row.append("-".join(f"{end:.2f}" for end in result["valid_log_mass"] or ()) or "-")
         if theory:
-            row.append(f"{result['log_mmin']:.2f}-{result['log_mmax']:.2f}")
             sizes = result["rms"], result["max_residual"], (result["table3"] or {}).get("rms")
             row += ["-" if size is None else f"{size:.1%}" for size in sizes]
         rows.append(row)
+    hint = "for other masses, use --method theory with `theory.log_mass_range`"
     source = f"The MRP fitted to {first['model']}" if theory else "The MRP of Table 3"
-    return "\n".join([source, "", *aligned(rows), "", closing_line(summary)])
+    return "\n".join([source, "", *aligned(rows), "", hint, closing_line(summary)])
 
 
 def smhm_table(summary: Summary) -> str:
@@ -45,4 +54,4 @@ def smhm_table(summary: Summary) -> str:
         for name, fit in fits.items():
             values = ", ".join(f"{key} {value:.4g}" for key, value in fit["parameters"].items())
             lines.append(f"{name:<9} {fit['rms']:.3f}  {values}")
-    return "\n".join([*lines, "", closing_line(summary)])
+    return "\n".join([*lines, "", *validity_lines(summary), closing_line(summary)])

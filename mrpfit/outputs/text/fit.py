@@ -4,25 +4,78 @@ from collections.abc import Callable
 
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
 
+# Errors up and down are shown apart once they differ by this share.
+VISIBLY = 0.15
+
 
 def parameter_lines(summary: Summary) -> list[str]:
     entries = summary["parameters"] | summary.get("derived", {})
-    intervals = [
-        key for key in ("interval_68", "interval_95") if key in next(iter(entries.values()))
-    ]
-    resampled = summary["resampling"]
+    intervals = ["interval_68", "interval_95"] if summary["command"] == "sample" else []
+    resampled, tolerant = summary["resampling"], summary["tolerant_fit"]
     rows = [
         ["parameter", "value", "error", *(f"{key[-2:]}% interval" for key in intervals), *resampled]
     ]
+    if tolerant:
+        rows[0] += ["tolerant", "error"]
     for name, entry in entries.items():
         error, fixed = entry["error"], entry.get("fixed")
         ranges = [" to ".join(number(end, error) for end in entry[key]) for key in intervals]
-        told = ["fixed", *[""] * len(ranges)] if fixed else [number(error, error), *ranges]
+        told = [number(error, error) if intervals else _profile_error(entry), *ranges]
         others = [None if fixed else each["errors"].get(name) for each in resampled.values()]
         told += ["" if other is None else number(other, error) for other in others]
+        if tolerant:
+            other = (tolerant["parameters"] | tolerant["derived"])[name]
+            told += [number(other[key], other["error"]) for key in ("value", "error")]
+        if fixed:
+            told = ["fixed"] + [""] * (len(told) - 1)
         rows.append([name, number(entry["value"], error), *told])
     forms = summary.get("reparameterisations", {}).values()
     return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
+
+
+def _profile_error(entry: Summary) -> str:
+    """The symmetric error, unless the 68% interval is visibly lopsided or has an open end."""
+    value, error = entry["value"], entry["error"]
+    if "interval_68" not in entry or error == 0:
+        return number(error, error)
+    low, high = entry["interval_68"]
+    if low is None and high is None:
+        return "no limit"
+    if low is None or high is None:
+        end = high if low is None else low
+        return f"{'<' if low is None else '>'} {number(end, abs(end - value))} (68%)"
+    up, down = high - value, value - low
+    if error and max(abs(up - down), abs(up - error), abs(down - error)) < VISIBLY * error:
+        return number(error, error)
+    digits = min(up, down) or max(up, down)
+    return f"+{number(up, digits)} -{number(down, digits)}"
+
+
+def quality_lines(summary: Summary) -> list[str]:
+    quality, lines = summary["goodness_of_fit"], []
+    if quality["p_value"] is not None:
+        lines.append(
+            f"chi2 = {quality['chi2']:.1f} for {quality['dof']} degrees of freedom "
+            f"(p = {quality['p_value']:.2g})"
+        )
+    if quality["rms_residual"] is not None:
+        lines.append(
+            f"residuals {quality['rms_residual']:.1%} rms, and {quality['max_residual']:.1%} at "
+            f"most, at log M = {quality['max_residual_log_mass']:.2f}"
+        )
+    if (tolerance := summary["model"]["tolerance"]) is not None:
+        lines.append(f"the form is trusted to {tolerance:.2%}")
+    if tolerant := summary["tolerant_fit"]:
+        advice = "quote neither until the cause of the residuals is found"
+        if tolerant["recommended"]:
+            advice = "quote it if the data are complete (--tolerance auto makes it the result)"
+        lines.append(f"the tolerant fit trusts the form to {tolerant['tolerance']:.2%}: {advice}")
+    if "jackknife" in summary["resampling"]:
+        lines.append(
+            "jackknife errors are for a part of a larger volume; for a whole periodic box they are "
+            "up to about 3 times too large"
+        )
+    return lines
 
 
 def diagnostic_line(diagnostics: Summary) -> str:
@@ -68,13 +121,23 @@ def catalog_lines(entry: Summary) -> list[str]:
     observed = (
         [f"mean mass error {error:.3g} dex"] if (error := entry.get("mean_mass_error")) else []
     )
+    if trend := entry.get("mass_error_trend"):
+        change = f"{trend['slope']:+.1%}"
+        if trend["slope_error"]:
+            change += f" +- {trend['slope_error']:.1%}"
+        kind = "a formula of mass" if trend["kind"] == "formula" else "a fitted trend"
+        observed.append(f"{kind} of {change} a dex")
+    if step := entry.get("mass_step"):
+        observed.append(f"masses rounded to {step:g} dex, and fitted as bins")
     if selection := entry.get("selection"):
+        assumed = " (assumed)" if selection["acts_on_assumed"] else ""
         observed.append(
-            f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}"
+            f"{selection['type']} selection on {selection['acts_on'].replace('_', ' ')}{assumed}"
         )
     if variance := entry.get("cosmic_variance"):
         ends = dict.fromkeys(f"{extreme(variance['sigma']):.2g}" for extreme in (min, max))
-        observed.append(f"cosmic variance {' to '.join(ends)}")
+        shape = f" in a {entry['variance_geometry']}" if entry.get("variance_geometry") else ""
+        observed.append(f"cosmic variance {' to '.join(ends)}{shape}")
     if survey := entry["survey"]:
         observed.append(
             f"groups of {survey['min_members']} or more to magnitude {survey['mag_limit']:g} "
@@ -109,12 +172,7 @@ def fit_table(summary: Summary) -> str:
     lines += ["", *parameter_lines(summary), ""]
     if "diagnostics" in summary:
         lines.append(diagnostic_line(summary["diagnostics"]))
-    quality = summary["goodness_of_fit"]
-    if quality["p_value"] is not None:
-        lines.append(
-            f"chi2 = {quality['chi2']:.1f} for {quality['dof']} degrees of freedom "
-            f"(p = {quality['p_value']:.2g})"
-        )
+    lines += quality_lines(summary)
     figures = summary["model_comparison"]
     lines.append(
         f"AIC {decimals(figures['aic'], 1)}, BIC {decimals(figures['bic'], 1)}, "

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mrpfit.analysis.forecast import design_text
-from mrpfit.outputs.text.layout import Summary, aligned, closing_line
+from mrpfit.analysis.predictions.forecast import design_text
+from mrpfit.outputs.text.layout import Summary, aligned, closing_line, validity_lines
 
 
 def forecast_columns(summary: Summary) -> dict[str, list[Any]]:
@@ -29,7 +29,14 @@ def forecast_table(summary: Summary) -> str:
     rows += [[_cell(columns[key][index]) for key in shown] for index in range(len(entries))]
     truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
     return "\n".join(
-        [f"Expected errors for {truth}", "", *aligned(rows), "", closing_line(summary)]
+        [
+            f"Expected errors for {truth}",
+            "",
+            *aligned(rows),
+            "",
+            *validity_lines(summary),
+            closing_line(summary),
+        ]
     )
 
 

@@ -32,3 +32,13 @@ def decimals(value: float | None, digits: int) -> str:
 def closing_line(summary: Summary) -> str:
     units = summary["units"]
     return f"units: {units['mass']}, {units['length']}; status: {summary['status']}"
+
+
+def validity_lines(summary: Summary) -> list[str]:
+    if not summary.get("valid_log_mass"):
+        return []
+    return [
+        "the mass function is valid from log M = {:.2f} to {:.2f}".format(
+            *summary["valid_log_mass"]
+        )
+    ]

@@ -12,6 +12,8 @@ import mrpfit
 from reference import values
 from support import DATA, cli, fit_arrays, needs_data, refusal, summary_of, write
 
+pytestmark = pytest.mark.usefixtures("without_intervals")
+
 
 @pytest.fixture(scope="module")
 def wanted():

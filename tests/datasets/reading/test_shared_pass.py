@@ -16,6 +16,7 @@ from mrpfit.datasets.reading.workers import default_workers
 from reference import errors, values
 from support import LARGE_BOX, ROOT, cli, refusal, summary_of, write
 
+pytestmark = pytest.mark.usefixtures("without_intervals")
 OBSERVED = ROOT / "sample_catalogs/mock_observed.h5"
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 needs_mpi = pytest.mark.skipif(not MPIEXEC, reason="mpiexec is absent")

@@ -34,6 +34,7 @@ def hard_mock(seed):
 
 
 @pytest.mark.parametrize("batch", range(10))
+@pytest.mark.usefixtures("without_intervals")
 def test_the_true_maximum_is_reached_on_200_mocks(batch):
     for seed in range(20 * batch, 20 * batch + 20):
         theta, m, counts, volume, low = hard_mock(seed)

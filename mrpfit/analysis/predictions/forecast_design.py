@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.measurements import describe_derived
-from mrpfit.analysis.priors import model_of
+from mrpfit.analysis.parameters.measurements import describe_derived
+from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
@@ -15,6 +15,7 @@ from mrpfit.datasets.observing.observation import unused_volume
 from mrpfit.datasets.observing.simulated import MockSurvey, MockUniverse
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
+from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
 from mrpfit.engine.likelihood.expected import expect, fisher_matrix
 from mrpfit.engine.likelihood.posterior import Component, Posterior
@@ -22,7 +23,9 @@ from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.population import Population
 from mrpfit.engine.observation.survey import WHOLE_SKY
 
 FEWEST_HALOS = 100
@@ -57,6 +60,7 @@ def forecast_boxes(
     ]
     design = described[0] if len(boxes) == 1 else {"boxes": described, "n_halos": sum(counts)}
     warnings = [warning for box in boxes for warning in unused_volume(box, "box")]
+    warnings += [warning for view in views for warning in view.warnings]
     return _forecast(posterior, Laplace.at(posterior, theta), design, warnings)
 
 
@@ -73,7 +77,9 @@ def forecast_survey(
             halos = MRP(*MRP_MODEL.own(posterior.reported(at)).tolist())
             return posterior.seen_by(0, at), universe.survey(settings, halos).observation
 
-        hessian = -np.diag(posterior.space.prior_precision) - fisher_matrix(nodes, theta, model)
+        hessian = replace(posterior, components=()).derivatives(theta)[1] - fisher_matrix(
+            nodes, theta, model
+        )
     design = vars(view.survey.info) | {"n_halos": count}
     forecast = _forecast(
         posterior, Laplace.at(posterior, theta, hessian), design, view.survey.warnings
@@ -87,12 +93,16 @@ def _expected(
     """The posterior of typical data, its peak, the mean counts, and the first view's nodes."""
     means = [expect(view.log_density, view.observation) for view in views]
     typical, components = list(means), []
+    shared: tuple[Fluctuation, ...] = ()
+    if isinstance(tolerance := config.model.tolerance, float) and tolerance:
+        ends = [Population.of(view.log_density, view.observation).bulk for view in views]
+        shared = (deviation_of("form", tolerance, ends),)
     for index, view in enumerate(views):
         fluctuations = (view.fluctuation,) if view.fluctuation else ()
         for each in fluctuations:
             # With the modes at zero the counts are the median ones, a little below the mean.
             typical[index] = expect(view.fluctuating(np.zeros(len(each.modes))), view.observation)
-        components.append(Component(typical[index].term, 0, view.offset, fluctuations))
+        components.append(Component(typical[index].term, 0, view.offset, fluctuations + shared))
     posterior = Posterior.of(model_of(config.model, universe.units), components)
     truth = universe.function.theta
     theta = posterior.from_reported(np.r_[truth, posterior.space.prior_mean[len(truth) :]])
@@ -102,6 +112,7 @@ def _expected(
 def _forecast(
     posterior: Posterior, laplace: Laplace, design: dict[str, Any], warnings: Sequence[str]
 ) -> Forecast:
+    laplace = within_chosen_ranges(posterior, laplace)
     flags = {
         "exceeds_sky": design.get("area", 0) > WHOLE_SKY,
         "too_few_halos": design["n_halos"] < FEWEST_HALOS,

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, Quantities, correlation
+from mrpfit.engine.inference.estimates import (
+    ChainEstimate,
+    Estimate,
+    ProfileEstimate,
+    Quantities,
+    correlation,
+)
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models import reparameterise
 from mrpfit.engine.models.model import Model
@@ -20,7 +26,18 @@ def describe_parameters(posterior: Posterior, estimate: Estimate) -> dict[str, A
         )
     }
     described = {"parameters": parameters, "covariance": covariance}
-    return described | describe_derived(posterior.model, estimate)
+    derived = describe_derived(posterior.model, estimate)
+    if isinstance(estimate, ProfileEstimate):
+        named = parameters | derived["derived"]
+        for name, (narrow, wide) in estimate.intervals.items():
+            named[name] |= {"interval_68": narrow, "interval_95": wide}
+        for entry in derived["derived"].values():
+            # One that does not exist has no interval, and one that is fixed is its own.
+            if np.isfinite(entry["value"]) and "interval_68" not in entry:
+                entry |= {key: [entry["value"]] * 2 for key in ("interval_68", "interval_95")}
+        if estimate.boundary is not None:
+            derived["likelihood_boundary"] = posterior.model.own(estimate.boundary)
+    return described | derived
 
 
 def describe_derived(model: Model, estimate: Estimate) -> dict[str, Any]:

@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.findings import Findings
-from mrpfit.analysis.forecast_design import FEWEST_HALOS, Forecast, forecast_boxes, forecast_survey
-from mrpfit.analysis.priors import model_of
+from mrpfit.analysis.parameters.priors import model_of
+from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.forecast_design import (
+    FEWEST_HALOS,
+    Forecast,
+    forecast_boxes,
+    forecast_survey,
+)
 from mrpfit.config.fields import Settings
 from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
-from mrpfit.datasets.observing.simulated import MockUniverse
+from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import thick_slice_warnings
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.errors import InputError
@@ -38,6 +43,8 @@ class DesignGrid:
         )
         if all(each.prior.fixed for each in model_of(config.model, universe.units).parameters):
             raise InputError("model.fixed leaves no parameter to forecast")
+        if config.model.tolerance == "auto":
+            raise InputError("model.tolerance: `auto` needs data; give a forecast a number")
         if config.model.form.lower() != "mrp":
             raise InputError("model.form: a forecast is for the MRP")
         if config.mass_function is None and len({each.z_range for each in config.survey or ()}) > 1:
@@ -62,11 +69,15 @@ class DesignGrid:
         pairs, best = list(zip(self.designs, forecasts, strict=True)), _best(forecasts)
         entries = {
             "mass_function": universe.function.parameters,
+            **universe.function.validity,
             "forecasts": [{"design": design} | each.entry for design, each in pairs],
             "best": best,
         }
         warnings = [*universe.function.warnings, *_warnings(config, universe, forecasts, best)]
         warnings += thick_slice_warnings({_name(design): each.thickness for design, each in pairs})
+        stated = [stated_masses(part) for parts in self._grid for part in parts]
+        masses = {key: [mass for each in stated for mass in each[key]] for key in stated[0]}
+        warnings += universe.function.range_warnings(masses)
         gaussian = any(set(each.entry["flags"]) <= {"exceeds_sky"} for each in forecasts)
         resolved = config.model_copy(update={"h": universe.units.h})
         return Findings(resolved, entries, warnings, "ok" if gaussian else "unconstrained")

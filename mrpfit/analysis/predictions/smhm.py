@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from mrpfit.analysis.findings import Findings
+from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.mass_functions import SchechterSettings
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.datasets.observing.mass_functions import (
@@ -61,7 +61,8 @@ def mass_functions_of(
     function = halo_function(config.mass_function, config.working_units)
     h = function.h or DEFAULT_H
     stellar, doubts = stellar_function(config.stellar_mass_function, Units(config.units, h))
-    return function, stellar, h, [*function.warnings, *doubts]
+    stated = {"log_halo_masses": config.log_halo_masses or (), "fit_range": config.fit_range or ()}
+    return function, stellar, h, [*function.warnings, *function.range_warnings(stated), *doubts]
 
 
 def match_abundances(settings: SmhmConfig) -> SmhmResult:
@@ -103,6 +104,7 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
             for name, fit in fits.items()
         },
         "mass_function": function.parameters,
+        **function.validity,
         "stellar_mass_function": stellar.model_dump(exclude_none=True),
     }
     columns = relation | {"log_ratio": relation["log_stellar_mass"] - masses}

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from mrpfit.analysis.findings import Findings
+import numpy as np
+
+from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import CosmoConfig
-from mrpfit.datasets.observing.mass_functions import from_table3, rescaled
+from mrpfit.datasets.observing.mass_functions import from_table3, rescaled, table3_masses
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.units import Units
@@ -28,7 +30,9 @@ def table3_findings(config: CosmoConfig) -> Findings:
     for omega_m, sigma_8, z in product(config.omega_m, config.sigma_8, config.z):
         theta, doubts = from_table3(z, omega_m, sigma_8)
         place = {"z": z, "omega_m": omega_m, "sigma_8": sigma_8, "mass_definition": "200m"}
-        results.append(place | describe_mrp(theta, config.working_units))
+        described = describe_mrp(theta, config.working_units)
+        stated = np.array([entry["value"] for entry in described["parameters"].values()])
+        results.append(place | described | {"valid_log_mass": table3_masses(stated)})
         warnings += doubts
     return Findings(config, cosmology_entries(config, results), warnings)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.cosmology import Residual, cosmology_entries, describe_mrp
-from mrpfit.analysis.findings import Findings
+from mrpfit.analysis.predictions.cosmology import Residual, cosmology_entries, describe_mrp
+from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import RANGE_KEYS, CosmoConfig, TheorySettings
 from mrpfit.config.mass_functions import PLANCK_H
 from mrpfit.engine.inference.optimise import maximise
@@ -94,6 +94,7 @@ def _fit(
         "mass_definition": curve.mass_definition,
         "log_mmin": log_mass[0] + shift,
         "log_mmax": log_mass[-1] + shift,
+        "valid_log_mass": log_mass[[0, -1]] + shift,
         **describe_mrp(peak.theta, units),
         **sizes,
         "table3": describe_mrp(formulae, units) | residual_sizes(theirs) if valid else None,

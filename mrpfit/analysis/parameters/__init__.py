@@ -1,0 +1,1 @@
+"""Priors from the config, and measurements for the summary."""

@@ -1,0 +1,1 @@
+"""What is worked out from a mass function or a cosmology, with no data."""

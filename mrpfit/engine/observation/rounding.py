@@ -1,0 +1,64 @@
+"""Log masses that were rounded to a step, and so stand for bins."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.observation import Observation, Rounding
+
+_LEAST_STEP, _FEWEST_VALUES = 0.009, 4
+# As a share of the step: linear masses may have been written with few digits.
+_OFF_STEP = 0.03
+
+
+def find_rounding(digest: MassDigest) -> Rounding | None:
+    """The even steps on which all the masses lie, if there are any."""
+    if len(digest.cells) > 2000 or (digest.spreads > TIED_SPREAD).any():
+        return None
+    values, _ = _values(digest)
+    if len(values) < _FEWEST_VALUES or digest.n_halos < 2 * len(values):
+        return None
+    step = np.diff(values).min()
+    if step < _LEAST_STEP:
+        return None
+    places = np.r_[0, np.round(np.diff(values) / step).cumsum()]
+    step, origin = np.polyfit(places, values, 1)
+    if np.abs(values - origin - step * places).max() > _OFF_STEP * step:
+        return None
+    return Rounding(round(float(step), 4), round(float(origin), 5))
+
+
+def with_rounding(
+    observation: Observation, digest: MassDigest, rounding: Rounding, beyond: tuple[bool, bool]
+) -> Observation:
+    """Move the limits to the edges of the outermost bins.
+
+    If the catalogue has no rows `beyond` a limit, it may have been cut there before it was
+    rounded. The bin is then only partly filled, which its count shows.
+    """
+    (values, counts), step = _values(digest), rounding.step
+    limits = [observation.log_mmin, observation.log_mmax]
+    for side, inward in enumerate((1, -1)):
+        limit = limits[side]
+        if not math.isfinite(limit):
+            continue
+        centre = rounding.origin + inward * step * math.ceil(
+            inward * (limit - rounding.origin) / step - _OFF_STEP
+        )
+        share = min(0.5 + inward * (centre - limit) / step, 1)
+        held = [
+            counts[np.abs(values - centre - inward * n * step) < step / 2].sum() for n in range(4)
+        ]
+        whole = held[1] * ((held[1] + 0.5) / (held[3] + 0.5)) ** 0.5
+        if beyond[side] or held[0] >= math.sqrt(share) * whole:
+            limits[side] = centre - inward * step / 2
+    return replace(observation, log_mmin=limits[0], log_mmax=limits[1], rounding=rounding)
+
+
+def _values(digest: MassDigest) -> tuple[Floats, Floats]:
+    """The distinct log masses and their counts. One value may lie on the edge of two cells."""
+    first = np.flatnonzero(np.r_[True, np.diff(digest.means) > 1e-4])
+    return digest.means[first], np.add.reduceat(digest.counts, first)
