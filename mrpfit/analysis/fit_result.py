@@ -27,7 +27,7 @@ from mrpfit.engine.inference.evidence import best_log_likelihood, criteria
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
-from mrpfit.engine.likelihood.terms import Term
+from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
@@ -98,8 +98,9 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     comparisons, goodness = _compare(problem, laplace)
     for index, comparison in enumerate(comparisons):
         comparison.entry.update(_describe_own(problem, index, estimate, shift))
+    doubts = [warning for each in comparisons for warning in each.warnings]
     suspects = [each for dataset in problem.datasets for each in dataset.suspects]
-    misfit = goodness.warnings(problem.tolerance, suspects)
+    misfit = doubts + goodness.warnings(problem.tolerance, suspects)
     for index, (dataset, model) in enumerate(problem.views(laplace.theta)):
         misfit += dataset.stray_warnings(model, partial(_drag, problem, laplace.theta, index))
     tolerant = None
@@ -181,9 +182,9 @@ def _describe_own(problem: Problem, index: int, estimate: Estimate, shift: float
     return entries
 
 
-def _drag(problem: Problem, theta: Floats, index: int, term: Term) -> float:
-    """How much better the other data are fitted, once one data set has this term."""
-    posterior = problem.posterior.with_terms({index: term})
+def _drag(problem: Problem, theta: Floats, index: int, others: Component) -> float:
+    """How much better the other data are fitted, once one data set has only these."""
+    posterior = problem.posterior.with_data({index: others})
     return climb(posterior, problem.rough, theta).value - float(posterior.value(theta[None])[0])
 
 

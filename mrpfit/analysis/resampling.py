@@ -7,7 +7,7 @@ import numpy as np
 
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.optimise import climb
-from mrpfit.engine.likelihood.terms import Term
+from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.progress import progress
 
@@ -26,11 +26,11 @@ def resampled_errors(problem: Problem, theta: Floats) -> dict[str, Resampling]:
     """The result of each method that the config asks for."""
     config, space, failures = problem.config, problem.posterior.space, []
 
-    def covariance(label: str, samples: Iterable[Mapping[int, Term]], total: int) -> Floats:
+    def covariance(label: str, samples: Iterable[Mapping[int, Component]], total: int) -> Floats:
         fits = []
         with progress(label, total, "samples") as advance:
             for terms in samples:
-                peak = climb(problem.posterior.with_terms(terms), problem.rough, theta)
+                peak = climb(problem.posterior.with_data(terms), problem.rough, theta)
                 bounded = (peak.theta <= space.low) | (peak.theta >= space.high)
                 failures.append(bool(not peak.converged or (bounded & space.free).any()))
                 fits.append(problem.posterior.reported(peak.theta)[: space.n_reported])

@@ -24,6 +24,11 @@ CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
     "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
     "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
     "mass_error_trend": ("auto|true|false", "Whether to fit how the errors depend on mass."),
+    "label": ("TEXT", "The catalogue's name in plots and tables."),
+    "distance": ("NAME", "The column of comoving distances, for a light cone."),
+    "redshift": ("NAME", "The column of redshifts, for a light cone or a `survey`."),
+    "area": ("A", "A light cone's area, in square degrees."),
+    "radial_density": ("uniform|free", "Whether a light cone's density may vary with distance."),
     "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
-from mrpfit.datasets.catalog import describe_catalog, open_catalogs
+from mrpfit.datasets.catalog_source import open_catalogs
+from mrpfit.datasets.reading.describe import describe_catalog
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.saved_digests import make_digest
 from mrpfit.datasets.reading.workers import Readers

@@ -72,6 +72,7 @@ def fit(
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
     model_of(config.model, config.working_units)
-    sources, names = open_sources(config), fit_outputs(config, sampled=False)
+    sources = open_sources(config)
+    names = fit_outputs(config, sources, sampled=False)
     inputs = [file for source in sources for file in source.files]
     return sources, claim_folder(config, "fit", names, also_read=inputs, **writing)

@@ -75,6 +75,7 @@ def sample(
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
     count_walkers(config)
-    sources, names = open_sources(config), fit_outputs(config, sampled=True)
+    sources = open_sources(config)
+    names = fit_outputs(config, sources, sampled=True)
     inputs = [file for source in sources for file in source.files]
     return sources, claim_folder(config, "sample", names, also_read=inputs, **writing)

@@ -30,6 +30,7 @@ class TableSource(Settings):
 
     path: FilePath | None = None
     data: Annotated[dict[str, Any] | None, Field(exclude=True)] = None
+    label: Column | None = None
     mass: Column | None = None
     mass_unit: MassUnitText | None = None
 
@@ -54,6 +55,7 @@ class CatalogSettings(ObservedSettings, TableSource):
     mass_error_trend: Annotated[Literal["auto"] | bool, BeforeValidator(_switch)] | None = None
     multiplicity: Column | None = None
     survey: SurveySettings | None = None
+    radial_density: Literal["uniform", "free"] | None = None
     subhalos: bool | None = None
     jackknife: Whole | None = Field(default=None, ge=2, le=8)
     positions: list[Column] | None = Field(default=None, min_length=3, max_length=3)
@@ -100,6 +102,7 @@ class ModelSettings(Settings):
     form: str = "mrp"
     fixed: dict[str, Number | None] = Field(default_factory=dict)
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
+    evolution: None = None
     prior_from: FilePath | None = None
     mean_density: MeanDensitySettings | None = None
     tolerance: (

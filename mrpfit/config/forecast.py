@@ -13,7 +13,7 @@ from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 
 MOST_DESIGNS = 2000
-_PAIRS = ("z_range", "uniform", "normal")
+_PAIRS = ("z_range", "distance_range", "uniform", "normal")
 
 
 def _variants(value: Any, key: str = "") -> list[Any]:
@@ -66,9 +66,12 @@ class ForecastConfig(PopulationConfig):
     @model_validator(mode="after")
     def _something_to_follow(self) -> Self:
         surveys = self.survey or ()
-        free = all(isinstance(each.smhm, str) and not each.matched_to for each in surveys)
+        free = all(
+            isinstance(each.smhm, str) and not each.matched_to and each.is_the_papers
+            for each in surveys
+        )
         if self.smhm_follows and not (surveys and free):
             raise key_error(
-                "smhm_follows", "needs a survey whose relation is matched to `mass_function`"
+                "smhm_follows", "needs a thin slice whose relation is matched to `mass_function`"
             )
         return self

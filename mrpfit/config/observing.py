@@ -35,6 +35,9 @@ _SELECTION_KEYS = {
     "table": (("path",), ("mass", "volume")),
     "vmax": (("column",), ()),
     "function": (("function",), ()),
+    "flux_limit": (("log_m50",), ("slope", "width")),
+    "limit_table": (("path",), ("distance", "mass", "width")),
+    "grid": (("path",), ("mass", "distance", "fraction")),
 }
 
 
@@ -54,10 +57,15 @@ _UNSAVED = PlainSerializer(lambda _: "given from Python")
 
 
 class SelectionSettings(Settings):
-    type: Literal["erf", "power_law", "table", "vmax", "function"]
+    type: Literal[
+        "erf", "power_law", "table", "vmax", "function", "flux_limit", "limit_table", "grid"
+    ]
     acts_on: Literal["true_mass", "observed_mass"] | None = None
-    log_m50: LogMass | None = None
-    width: Positive | None = Field(default=None, le=3)
+    log_m50: Number | None = Field(default=None, gt=-30, lt=20)
+    slope: Number | None = Field(default=None, ge=0, le=10)
+    distance: Column | None = None
+    fraction: Column | None = None
+    width: NotNegative | None = Field(default=None, le=3)
     kappa: Number | None = Field(default=None, ge=-4, le=6)
     log_pivot: Number | None = Field(default=None, ge=0, lt=20)
     path: FilePath | None = None
@@ -74,7 +82,13 @@ class SelectionSettings(Settings):
             raise key_error(key, f"a selection of type {self.type} takes only {takes} and acts_on")
         for key in set(required) - self.model_fields_set:
             raise key_error(key, f"a selection of type {self.type} needs this key")
+        if self.type == "erf" and not (self.width and (self.log_m50 or 0) > 0):
+            raise key_error("width", "an erf selection needs a positive `width` and `log_m50`")
         return self
+
+    @property
+    def needs_distance(self) -> bool:
+        return self.type in ("flux_limit", "limit_table", "grid")
 
     @property
     def on_true_mass(self) -> bool:
@@ -143,6 +157,44 @@ class ObservedSettings(MassLimits):
     error_distribution: Annotated[Any, _from_python("logpdf", "ppf", "isf"), _UNSAVED] | None = None
     mass_offset: MassOffset | None = None
     cosmic_variance: CosmicVariance | None = None
+    distance: Column | None = None
+    redshift: Column | None = None
+    area: Positive | None = Field(default=None, le=41_253)
+    distance_range: Range | None = None
+    z_range: Range | None = None
+
+    def whole_cone(self) -> Self:
+        """Check the keys of a light cone, once a catalogue's file has supplied its own."""
+        self.at_most_one("distance", "redshift")
+        self.at_most_one("distance_range", "z_range")
+        span, selection = self.distance_range or self.z_range, self.selection
+        if (self.area is None) != (span is None):
+            raise key_error("area", "a light cone needs `area`, and `distance_range` or `z_range`")
+        if span is None:
+            if (
+                self.distance
+                or getattr(self, "radial_density", None)
+                or (selection and selection.needs_distance)
+            ):
+                raise key_error(
+                    "area",
+                    "these keys describe a light cone, which needs `area`, and `distance_range` "
+                    "or `z_range`",
+                )
+            return self
+        if span[0] < 0 or (self.z_range and span[1] > 20):
+            raise key_error(
+                "z_range" if self.z_range else "distance_range",
+                "must start from 0 or more, and end by z = 20",
+            )
+        for key in ("box_size", "volume", "jackknife"):
+            if getattr(self, key, None):
+                raise key_error(key, "is for a box, and `area` makes this a light cone")
+        if selection and selection.type in ("table", "vmax", "power_law"):
+            raise key_error(
+                "selection", f"a light cone takes no {selection.type} selection; use a `grid`"
+            )
+        return self
 
     @model_validator(mode="after")
     def _one_volume(self) -> Self:
@@ -156,9 +208,18 @@ class ObservedSettings(MassLimits):
 
 class BoxSettings(ObservedSettings):
     mass_error: DrawnError | None = None
+    radial_density: (
+        Annotated[
+            Annotated[Literal["uniform", "free"], Tag("<name>")]
+            | Annotated[FilePath, Tag("<path>")],
+            Discriminator(lambda value: "<name>" if value in ("uniform", "free") else "<path>"),
+        ]
+        | None
+    ) = None
 
     @model_validator(mode="after")
     def _needs_no_catalogue(self) -> Self:
+        self.whole_cone()
         if self.selection and self.selection.type == "vmax":
             raise key_error("selection", "vmax needs a catalogue; give the volumes as a `table`")
         return self

@@ -8,7 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from mrpfit.config.common import MassLimits
 from mrpfit.config.fields import NotNegative, Number, Positive, Range, Settings, Whole, key_error
 from mrpfit.config.mass_functions import HaloFunctionSettings, StellarFunction, baldry_2012
-from mrpfit.config.systematics import CosmicVariance
+from mrpfit.config.systematics import CosmicVariance, MassOffset
 
 
 class LuminositySettings(Settings):
@@ -37,9 +37,28 @@ class TplSettings(Settings):
     k: NotNegative
 
 
+class RichnessSettings(Settings):
+    """ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1)."""
+
+    ln_n: Number = Field(gt=-12, lt=12)
+    gamma: Number = Field(gt=0.1, lt=3)
+    z_slope: Number = Field(default=0.0, gt=-8, lt=4)
+
+
 class SurveySettings(Settings):
     z_range: Range
-    mag_limit: Number = Field(ge=5, le=35)
+    mag_limit: Number | None = Field(default=None, ge=5, le=35)
+    richness: (
+        Annotated[
+            Annotated[Literal["smhm", "fit"], Tag("<name>")]
+            | Annotated[RichnessSettings, Tag("<keys>")],
+            Discriminator(
+                lambda value: "<keys>" if isinstance(value, Mapping | Settings) else "<name>"
+            ),
+        ]
+        | None
+    ) = None
+    richness_scatter: NotNegative | None = Field(default=None, le=1.5)
     min_members: Whole = Field(default=2, gt=0, le=1000)
     area: Positive | None = None
     n_galaxies: Positive | None = None
@@ -61,14 +80,28 @@ class SurveySettings(Settings):
         self.at_most_one("area", "n_galaxies")
         if not (self.area or self.n_galaxies):
             raise key_error("area", "give `area`, in square degrees, or `n_galaxies`")
+        if self.richness in (None, "smhm") and self.mag_limit is None:
+            raise key_error("mag_limit", "this key is required, unless `richness` is `fit`")
+        if self.richness not in (None, "smhm") and not self.area:
+            raise key_error("area", "with no SMHM relation, the survey needs its `area`")
         if not 0 <= self.z_range[0] < self.z_range[1] <= 20:
             raise key_error("z_range", "redshifts must be from 0 to 20")
         if self.matched_to and isinstance(self.smhm, TplSettings):
             raise key_error("matched_to", "has no effect when `smhm` gives the parameters")
         return self
 
+    @property
+    def has_known_richness(self) -> bool:
+        return self.richness in (None, "smhm") and not self.richness_scatter
+
 
 class DrawnSurveySettings(SurveySettings, MassLimits):
     """With the keys that a catalogue gives beside its survey."""
 
     cosmic_variance: CosmicVariance | None = None
+    mass_offset: MassOffset | None = None
+    light_cone: bool | None = None
+
+    @property
+    def is_the_papers(self) -> bool:
+        return self.has_known_richness and not (self.light_cone or self.mass_offset is not None)

@@ -2,11 +2,9 @@
 
 import copy
 import hashlib
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,24 +13,22 @@ from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalog_checks import catalog_warnings, refuse_unselected, vmax_warnings
 from mrpfit.datasets.dataset import Comparison, Dataset, Points
 from mrpfit.datasets.mass_budget import mass_budget_warnings
-from mrpfit.datasets.observing.small_tables import open_source
 from mrpfit.datasets.observing.systematics import offset_parameter
+from mrpfit.datasets.reading.describe import describe_catalog, describe_selection, describe_trend
 from mrpfit.datasets.reading.one_pass import check_masses, filtered_blocks, pieces_of
-from mrpfit.datasets.reading.resolve import ReadingPlan, make_plan
-from mrpfit.datasets.reading.row_filter import CAUSES
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
-from mrpfit.datasets.reading.saved_digests import plan_from_digests
-from mrpfit.datasets.reading.workers import Readers, tally_catalog
-from mrpfit.datasets.repeats import refuse_same_files
 from mrpfit.datasets.stray_rows import stray_warnings
+from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.likelihood.catalog_terms import BinCounter, ScatteredSample, make_sample
+from mrpfit.engine.likelihood.catalog_terms import BinCounter, Sample, make_sample
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
-from mrpfit.engine.likelihood.terms import Term
-from mrpfit.engine.numerics.arrays import LN10
+from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.engine.observation.error_formula import error_formula
 from mrpfit.engine.observation.error_trend import ErrorTrend, TrendFitter
@@ -40,45 +36,13 @@ from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.rounding import find_rounding, with_rounding
 from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.engine.observation.selection import Selection
 from mrpfit.engine.observation.vmax import effective_volume
 from mrpfit.errors import InputError
 
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
 _FEWEST_FOR_TREND = 30
-
-
-@dataclass(frozen=True)
-class CatalogSource:
-    """`tally` is there already if the catalogue is a saved digest."""
-
-    plan: ReadingPlan
-    config: FitConfig
-    tally: Tally | None = None
-
-    @property
-    def files(self) -> Sequence[Path]:
-        return self.plan.catalog.files
-
-    def read(self, readers: int | Readers | None) -> "CatalogData":
-        tally = self.tally or tally_catalog(self.plan, readers)
-        return CatalogData(self.plan, tally, self.config)
-
-
-def open_catalogs(config: FitConfig) -> list[CatalogSource]:
-    """The config's catalogues, with all the checks that need no pass over the haloes."""
-    sources = []
-    for settings in config.catalogs:
-        name, catalog = open_source(settings.path, settings.data)
-        arguments = name, catalog, settings, config.working_units, config.omega_m
-        if catalog.format == "digest":
-            plan, tally = plan_from_digests(*arguments)
-        else:
-            plan, tally = make_plan(*arguments), None
-            pieces_of(plan)
-        sources.append(CatalogSource(plan, config, tally))
-    refuse_same_files([source.plan for source in sources])
-    return sources
 
 
 class CatalogData(Dataset):
@@ -92,8 +56,36 @@ class CatalogData(Dataset):
         """Unless `corrected`, rounding, a trend in the errors and a cone's shape are ignored."""
         check_masses(plan, tally)
         self._inputs = plan, tally, config
+        self.trend: ErrorTrend | None = None
+        self._fitter: TrendFitter | None = None
+        self.tally, digest = tally, tally.digest
+        warnings = self.observe(plan, tally, corrected=corrected)
+        plan = self.plan
+        self.name, self.settings, self.n_halos = plan.name, plan.settings, digest.n_halos
+        self.label = describe_catalog(plan, tally)["label"]
+        self.redshift, self.h = plan.info.redshift, plan.h
+        self.mass_definition = plan.info.mass_definition
+        self.n_regions = (plan.settings.jackknife or 0) ** 3
+        self.histogram = Histogram.of(digest, plan.observation)
+        if (selection := describe_selection(plan)) and selection["acts_on_assumed"]:
+            self.suspects = [
+                f"the selection of {self.name} was assumed to act on {selection['acts_on']}, "
+                "so try the other `acts_on`"
+            ]
+        self.warnings = [
+            *plan.warnings,
+            *tally.row_counts.warnings,
+            *warnings,
+            *catalog_warnings(plan, tally, self.histogram, self.cloud),
+            *mass_budget_warnings(
+                plan, digest, config.working_units, config.omega_m, self.mean_error()
+            ),
+        ]
+
+    def observe(self, plan: ReadingPlan, tally: Tally, *, corrected: bool) -> list[str]:
+        """Complete `plan` and `cloud` from what the haloes themselves show. Returns warnings."""
         digest, observation, settings = tally.digest, plan.observation, plan.settings
-        warnings = [*plan.warnings, *tally.row_counts.warnings]
+        warnings = []
         cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
         scatter = observation.scatter
         if cloud and scatter and not scatter.modelled and scatter.sigma(cloud.second).max() < 1e-8:
@@ -118,8 +110,6 @@ class CatalogData(Dataset):
             observation = with_rounding(observation, digest, rounding, (next(beyond), next(beyond)))
         errors = observation.scatter
         may_trend = corrected and settings.mass_error_trend is not False
-        self.trend: ErrorTrend | None = None
-        self._fitter: TrendFitter | None = None
         if may_trend and cloud and isinstance(errors, MassErrors):
             if formula := error_formula(cloud, errors):
                 cloud, observation = None, replace(observation, scatter=formula)
@@ -127,26 +117,24 @@ class CatalogData(Dataset):
                 self._fitter, self.provisional = TrendFitter(cloud, observation), True
         if plan.variance and not corrected:
             plan = replace(plan, variance=plan.variance.in_sphere or plan.variance)
-        plan = replace(plan, observation=observation, settings=settings)
-        self.plan, self.tally, self.cloud = plan, tally, cloud
-        self.name, self.settings, self.n_halos = plan.name, settings, digest.n_halos
-        self.redshift, self.h = plan.info.redshift, plan.h
-        self.mass_definition = plan.info.mass_definition
-        self.n_regions = (settings.jackknife or 0) ** 3
-        self.histogram = Histogram.of(digest, observation)
-        self.sample = make_sample(digest, cloud, observation)
-        if self._selection_is_assumed:
-            self.suspects = [
-                f"the selection of {self.name} was assumed to act on {self._acts_on}, "
-                "so try the other `acts_on`"
-            ]
-        self.warnings = [
-            *warnings,
-            *catalog_warnings(plan, tally, self.histogram, cloud),
-            *mass_budget_warnings(
-                plan, digest, config.working_units, config.omega_m, self.mean_error()
-            ),
-        ]
+        self.plan: ReadingPlan = replace(plan, observation=observation, settings=settings)
+        self.cloud: Cloud | None = cloud
+        return warnings
+
+    @cached_property
+    def sample(self) -> Sample:
+        return make_sample(self.tally.digest, self.cloud, self.plan.observation)
+
+    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
+        """Its term and redshifts; or those of a resampled tally, from a share of the volume."""
+        if tally is None:
+            return Component(self.sample.term, self.redshift or 0)
+        if not all(len(each.cells) for each in tally.pairs.values()) or not tally.digest.n_halos:
+            raise InputError(f"{self.name} has too few haloes to resample, or all in one sub-box")
+        observation = self.plan.observation
+        observation = replace(observation, volume=volume_share * observation.volume)
+        cloud = tally.pairs["trait"].cloud() if self.cloud else None
+        return Component(make_sample(tally.digest, cloud, observation).term, self.redshift or 0)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
         offset = offset_parameter(self.plan.settings.mass_offset, index)
@@ -154,7 +142,11 @@ class CatalogData(Dataset):
         if variance := self.plan.variance:
             variance = variance.halved() if halved_bins else variance
             fluctuations = (variance.over(str(index), self.mass_range),)
-        return Component(self.sample.term, self.redshift or 0, offset, fluctuations)
+        return replace(self._likelihood, offset=offset, fluctuations=fluctuations)
+
+    @cached_property
+    def _likelihood(self) -> Component:
+        return self.likelihood()
 
     @property
     def mass_range(self) -> tuple[float, float]:
@@ -176,63 +168,43 @@ class CatalogData(Dataset):
         changed, observation = copy.copy(self), replace(self.plan.observation, scatter=trend.errors)
         changed.trend, changed.cloud = trend, None
         changed.plan = replace(self.plan, observation=observation)
-        changed.sample = make_sample(self.tally.digest, None, observation)
-        vars(changed).pop("_count", None)
+        for cached in ("sample", "_likelihood", "_count"):
+            vars(changed).pop(cached, None)
         return changed
 
     def uncorrected(self) -> "CatalogData":
         variance = self.plan.variance
-        if self._trend_kind or self.plan.observation.rounding or (variance and variance.in_sphere):
-            return CatalogData(*self._inputs, corrected=False)
+        if (
+            self.describe()["mass_error_trend"]
+            or self.plan.observation.rounding
+            or (variance and variance.in_sphere)
+        ):
+            return type(self)(*self._inputs, corrected=False)
         return self
 
-    @property
-    def _trend_kind(self) -> str | None:
-        scatter = self.plan.observation.scatter
-        return "fitted" if self.trend else "formula" if scatter and scatter.stretch else None
-
-    def _describe_trend(self) -> dict[str, Any] | None:
-        """The typical error at the mean mass, and the change in ln σ for each dex."""
-        scatter, digest = self.plan.observation.scatter, self.tally.digest
-        if not (scatter and scatter.stretch):
-            return None
-        pivot = float(np.average(digest.means, weights=digest.counts))
-        low, middle, high = scatter.stretch.log_moments(pivot + np.array([-0.2, 0, 0.2]))[0]
-        return {
-            "kind": self._trend_kind,
-            "log_pivot": pivot,
-            "sigma": math.exp(middle),
-            "slope": (high - low) / 0.4,
-            "slope_error": self.trend and self.trend.slope_error,
-        }
-
-    def stray_warnings(self, model: SeenModel, drag: Callable[[Term], float]) -> list[str]:
+    def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[str]:
         return stray_warnings(
             self.plan,
             self.tally,
-            lambda edges: self.sample.counter(edges)(model),
-            lambda tally: drag(self._term_of(tally, 1)),
+            partial(self.expected_counts, model),
+            lambda tally: drag(self.likelihood(tally)),
         )
 
-    @property
-    def _acts_on(self) -> str:
-        selection = self.plan.settings.selection
-        return "true_mass" if selection and selection.on_true_mass else "observed_mass"
+    def counter(self, edges: Floats) -> BinCounter:
+        return self.sample.counter(edges)
 
     @property
-    def _selection_is_assumed(self) -> bool:
-        """A mock's own selection is right by construction, and exact masses leave no choice."""
-        selection, plan = self.plan.settings.selection, self.plan
-        if not (selection and plan.observation.scatter) or selection.acts_on:
-            return False
-        recorded = plan.catalog.observing.get("selection") or {}
-        return not (plan.info.mock and selection.model_dump(exclude_none=True) == recorded)
+    def bin_edges(self) -> Floats:
+        """The histogram's bins, and the empty range out to each limit."""
+        limits = self.plan.observation
+        return np.r_[limits.log_mmin, self.histogram.edges, limits.log_mmax]
 
     @cached_property
     def _count(self) -> BinCounter:
-        """Expected counts in the histogram's bins, and in the empty range out to each limit."""
-        limits = self.plan.observation
-        return self.sample.counter(np.r_[limits.log_mmin, self.histogram.edges, limits.log_mmax])
+        return self.counter(self.bin_edges)
+
+    def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
+        return (self._count if edges is None else self.counter(edges))(model)
 
     def rough_curve(self) -> RoughCurve:
         """A power law, scaled in each bin to the counts, at the true mass that the bin shows."""
@@ -241,7 +213,7 @@ class CatalogData(Dataset):
         seen = (self.histogram.counts > 0) & (reference > 0)
         counts, log_mass = self.histogram.counts[seen], weighted[seen] / reference[seen] - 100
         levels = np.log(counts / reference[seen]) + _USUAL_SLOPE * (log_mass - 12)
-        if self.plan.observation.scatter:
+        if self.mean_error():
             # The heaviest bins hold haloes scattered past the cut-off, where no model reaches.
             bulk = counts[::-1].cumsum()[::-1] > 0.03 * counts.sum()
             counts = counts * (bulk | (np.arange(len(counts)) < 3))
@@ -249,18 +221,18 @@ class CatalogData(Dataset):
 
     def compare(self, model: SeenModel) -> Comparison:
         histogram, observation = self.histogram, self.plan.observation
-        counts, expected = histogram.counts, self._count(model)
+        counts, expected = histogram.counts, self.expected_counts(model)
         chi2, n_bins = pearson(np.r_[0, counts, 0], expected)
         fullest = np.exp(observation.selection.log_fraction(histogram.centres).max())
         per_dex = 1 / (observation.volume * fullest * np.diff(histogram.edges))
         lower, upper = poisson_range(counts)
         series = Points(
-            Path(self.name).name + (" (mock)" if self.plan.info.mock else ""),
+            self.label,
             histogram.centres,
             counts * per_dex,
             (lower * per_dex, upper * per_dex),
             expected[1:-1] * per_dex,
-            distorted=bool(observation.scatter or self.plan.settings.selection),
+            distorted=bool(observation.scatter or self.plan.settings.selection or self.plan.groups),
         )
         bins = {"edges": histogram.edges, "counts": counts, "expected": expected[1:-1]}
         entry = self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins}
@@ -277,59 +249,69 @@ class CatalogData(Dataset):
         }
         named = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
         selection = self.plan.settings.selection
-        unplaced = selection and selection.model_dump(exclude={"path", "mass", "volume", "column"})
+        unplaced = selection and selection.model_dump(
+            exclude={"path", "mass", "volume", "column", "distance", "fraction"}
+        )
         variance = self.plan.variance and vars(self.plan.variance) | {
             "geometry": None,
             "in_sphere": None,
         }
         settings = {"selection": unplaced, "cosmic_variance": variance, "data": data}
-        corrections = {"mass_error_trend": self._trend_kind, "mass_step": described["mass_step"]}
+        trend = described["mass_error_trend"]
+        corrections = {
+            "mass_error_trend": trend and trend["kind"],
+            "mass_step": described["mass_step"],
+        }
         return {key: described[key] for key in named} | settings | corrections
 
-    def bootstrapped(self, rng: np.random.Generator) -> Term:
+    def bootstrapped(self, rng: np.random.Generator) -> Component:
         """Each halo is taken a Poisson number of times, so that the total varies too."""
-        return self._term_of(self.tally.reweighted(lambda counts: rng.poisson(counts) / counts), 1)
+        return self.likelihood(
+            self.tally.reweighted(lambda counts: rng.poisson(counts) / counts), 1
+        )
 
-    def jackknifed(self) -> Iterator[Term]:
+    def jackknifed(self) -> Iterator[Component]:
         total, whole = self.n_regions, self.tally.reweighted(lambda _: 1)
         for region in range(total):
             left_out = self.tally.regions.get(region, Tally.empty(self.plan.scale))
-            yield self._term_of(whole + left_out.reweighted(lambda _: -1), 1 - 1 / total)
-
-    def _term_of(self, tally: Tally, volume_share: float) -> Term:
-        if not all(len(each.cells) for each in tally.pairs.values()) or not tally.digest.n_halos:
-            raise InputError(f"{self.name} has too few haloes to resample, or all in one sub-box")
-        observation = self.plan.observation
-        observation = replace(observation, volume=volume_share * observation.volume)
-        cloud = tally.pairs["trait"].cloud() if self.cloud else None
-        return make_sample(tally.digest, cloud, observation).term
+            yield self.likelihood(whole + left_out.reweighted(lambda _: -1), 1 - 1 / total)
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
-        plan, debias = self.plan, self._debiaser(model)
+        plan, debias = self.plan, self.debiaser(model)
         for kept, row_counts in filtered_blocks(plan, pieces_of(plan)):
             observed = plan.scale.log_mass(kept.values["mass"])
-            found = observed, np.zeros_like(observed)
-            if debias:
-                found = debias(observed, second_values(plan, kept).get("trait", 0 * observed))
+            found = debias(kept) if debias else (observed, np.zeros_like(observed))
             # A row that the fit left out keeps its place.
             columns = np.full((2, row_counts.n_rows), np.nan)
             columns[:, slice(None) if kept.indices is None else kept.indices] = found
             yield {"log_mass": columns[0] - model.offset, "log_mass_error": columns[1]}
 
-    def _debiaser(self, model: SeenModel) -> Debiaser | None:
-        sample = self.sample
-        if not isinstance(sample, ScatteredSample):
+    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]] | None:
+        """What gives the mean and spread of each row's true log mass; None for exact masses."""
+        plan, function = self.plan, self.mass_debiaser(model, self.plan.observation.selection)
+        if function is None:
             return None
-        kernel, ends = sample.kernel, np.array(sample.ends)
-        if self.trend and self._fitter:
-            listed, traits = self._fitter.observation, self.tally.pairs["trait"].cloud().second
-            assert listed.scatter
-            kernel = Kernel.covering(listed, listed.scatter, ends, traits)
-            return mass_debiaser(kernel, model, ends, traits, self.trend.errors.stretch)
-        if self.cloud:
-            return mass_debiaser(kernel, model, ends, self.cloud.second, None)
-        shared = mass_debiaser(kernel, model, ends, sample.traits, None)
-        return lambda masses, _: shared(masses, np.full(len(masses), sample.traits[0]))
+
+        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed = plan.scale.log_mass(kept.values["mass"])
+            return function(observed, second_values(plan, kept).get("trait", observed))
+
+        return debias
+
+    def mass_debiaser(self, model: LogDensity, selection: Selection) -> Debiaser | None:
+        listed = self._fitter.observation if self._fitter else self.plan.observation
+        if listed.scatter is None:
+            return None
+        own = self.cloud or self._fitter
+        traits = self.tally.pairs["trait"].cloud().second if own else listed.scatter.classes()[0]
+        ends = np.array([self.tally.digest.lightest, self.tally.digest.heaviest])
+        # Its quadrature must reach every observed mass, wherever this selection starts.
+        selection = replace(selection, lightest=listed.selection.lightest)
+        kernel = Kernel.covering(replace(listed, selection=selection), listed.scatter, ends, traits)
+        found = mass_debiaser(
+            kernel, model, ends, traits, self.trend.errors.stretch if self.trend else None
+        )
+        return found if own else lambda masses, _: found(masses, np.full(len(masses), traits[0]))
 
     def mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud
@@ -341,31 +323,13 @@ class CatalogData(Dataset):
         return scatter.sigma_range[0] if scatter else None
 
     def describe(self) -> dict[str, Any]:
-        selection, rounding = self.plan.settings.selection, self.plan.observation.rounding
-        acts_on = {"acts_on": self._acts_on, "acts_on_assumed": self._selection_is_assumed}
-        return describe_catalog(self.plan, self.tally) | {
+        plan, rounding = self.plan, self.plan.observation.rounding
+        return describe_catalog(plan, self.tally) | {
             "mean_mass_error": self.mean_error(),
-            "selection": selection and selection.model_dump(exclude_none=True) | acts_on,
-            "mass_error_trend": self._describe_trend(),
+            "selection": describe_selection(plan),
+            "mass_error_trend": describe_trend(plan.observation, self.tally.digest, self.trend),
             "mass_step": rounding and rounding.step,
-            "variance_geometry": self.plan.variance and self.plan.variance.geometry,
+            "variance_geometry": plan.variance and plan.variance.geometry,
+            "richness": None,
+            "radial_density": None,
         }
-
-
-def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
-    row_counts = tally.row_counts
-    return {
-        "path": plan.name,
-        "mass": plan.settings.mass,
-        "mass_unit": plan.settings.mass_unit,
-        "n_halos": tally.digest.n_halos,
-        "n_rows": row_counts.n_rows,
-        "rows_left_out": {cause: row_counts.rows[cause] for cause in CAUSES},
-        "halos_left_out": {cause: row_counts.halos[cause] for cause in CAUSES},
-        "log_mmin": plan.observation.log_mmin,
-        "log_mmax": plan.observation.log_mmax,
-        "volume": plan.observation.volume,
-        "box_size": plan.settings.box_size,
-        **asdict(plan.info),
-        **({"source": plan.digested_from[0], "digest": True} if plan.digested_from else {}),
-    }

@@ -26,13 +26,14 @@ def catalog_warnings(
 ) -> list[str]:
     rows = tally.row_counts.rows
     invalid = [
-        f"{rows[cause]:,} with {cause.replace('_', ' ')}" for cause in INVALID if rows[cause]
+        f"{rows[cause]:,} with {cause.replace('_', ' ')}"
+        for cause in (*INVALID, "bad_distance")
+        if rows[cause]
     ]
     doubts = []
     if invalid:
         doubts.append(f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}")
-    scatter = plan.observation.scatter
-    if plan.settings.selection is None and not (scatter and scatter.modelled):
+    if plan.settings.selection is None and not plan.settings.survey:
         doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
     if cloud and plan.settings.mass_error_trend is False:
         doubts += _errors_track_mass(cloud)
@@ -102,7 +103,7 @@ def _errors_track_mass(cloud: Cloud) -> list[str]:
 def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> None:
     """Stop, naming the row, if a halo was seen where the selection is zero."""
     settings, observation, digest = plan.settings.selection, plan.observation, tally.digest
-    if settings is None or settings.type in ("power_law", "vmax"):
+    if settings is None or plan.cone or settings.type in ("power_law", "vmax"):
         return
     masses = np.r_[digest.lightest, digest.means, digest.heaviest]
     if cloud:

@@ -34,6 +34,7 @@ class CurveData(Dataset):
 
     section = "curves"
     settings: CurveSettings
+    has_radial_density = False
 
     def __init__(self, settings: CurveSettings, units: Units) -> None:
         name, catalog = open_source(settings.path, settings.data)
@@ -75,6 +76,7 @@ class CurveData(Dataset):
         self.term = CurveTerm(log_mass[kept], observed[kept], _errors(table, settings, kept) ** -2)
         self.name, self.files, self.n_points = name, catalog.files, int(kept.sum())
         self.settings = settings.model_copy(update={"mass": mass, "mass_unit": str(unit)})
+        self.label = settings.label or Path(name).name
         self.left_out, self.h = left_out, units.h if length != 1 else None
         self.has_errors, self.provisional = settings.error is not None, settings.error is None
         self.warnings = table.warnings
@@ -109,9 +111,10 @@ class CurveData(Dataset):
         model, errors = log_density(term.points), np.where(has_errors, term.precision**-0.5, 0)
         chi2 = float((term.observed - model) ** 2 @ term.precision) if has_errors else 0.0
         density, lower, upper = np.exp(term.observed + np.outer([0, -1, 1], np.minimum(errors, 9)))
-        series = Points(Path(self.name).name, term.points, density, (lower, upper), np.exp(model))
+        series = Points(self.label, term.points, density, (lower, upper), np.exp(model))
         entry = {
             "path": self.name,
+            "label": self.label,
             "n_points": len(model),
             "rows_left_out": self.left_out,
             "log_mmin": term.points.min(),

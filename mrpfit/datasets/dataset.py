@@ -13,7 +13,6 @@ from mrpfit.datasets.reading.workers import Readers
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
-from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 
@@ -52,6 +51,7 @@ class Comparison:
     n_bins: int
     points: Points
     entry: dict[str, Any]
+    warnings: tuple[str, ...] = ()
 
 
 class Dataset(ABC):
@@ -61,12 +61,14 @@ class Dataset(ABC):
     ----------
     section : str
         The list that holds it, in the config and in the summary.
-    name : str
-        For messages.
+    name, label : str
+        For messages, and for plots and tables.
     settings : Settings
         Its part of the config, completed from its files.
     redshift, h : float or None
         Its one redshift, and the h that converted it, if there are any.
+    redshifts : sequence of float
+        Redshifts that span its data, if they have more than one.
     n_halos, n_points, n_regions : int
         How many objects, tabulated values and jackknife sub-boxes it holds.
     provisional : bool
@@ -77,9 +79,11 @@ class Dataset(ABC):
 
     section: ClassVar[str]
     name: str
+    label: str
     settings: Settings
     warnings: Sequence[str]
     redshift: float | None = None
+    redshifts: Sequence[float] = ()
     h: float | None = None
     mass_definition: str | None = None
     n_halos: int = 0
@@ -123,15 +127,15 @@ class Dataset(ABC):
         """The summary's entries for its own parameters, which stand at these positions."""
         return {}
 
-    def stray_warnings(self, model: SeenModel, drag: Callable[[Term], float]) -> list[str]:
+    def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[str]:
         """`drag` gives the fall in ln L that the best fit causes another term in its place."""
         return []
 
-    def bootstrapped(self, rng: np.random.Generator) -> Term:
+    def bootstrapped(self, rng: np.random.Generator) -> Component:
         """The term of one resampling of its objects."""
         raise InputError(f"{self.name} holds no haloes to resample")
 
-    def jackknifed(self) -> Iterator[Term]:
+    def jackknifed(self) -> Iterator[Component]:
         """The term without each of its sub-boxes in turn."""
         return iter(())
 
@@ -145,5 +149,8 @@ class Source(Protocol):
 
     @property
     def files(self) -> Sequence[Path]: ...
+
+    @property
+    def has_radial_density(self) -> bool: ...
 
     def read(self, readers: int | Readers | None) -> Dataset: ...

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from mrpfit.config.fit import FitConfig
-from mrpfit.datasets.catalog import CatalogData, CatalogSource, open_catalogs
+from mrpfit.datasets.catalog import CatalogData
+from mrpfit.datasets.catalog_source import CatalogSource, open_catalogs
 from mrpfit.datasets.curve import open_curves
 from mrpfit.datasets.dataset import Dataset, Source
 from mrpfit.datasets.reading.workers import Readers
@@ -38,7 +39,7 @@ def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> Non
                 "`debiased_masses` needs a second pass over the haloes, which a pipe does not "
                 "allow; save the table to a file"
             )
-        if not any(source.plan.observation.scatter for source in catalogs):
+        if not any(source.plan.observation.scatter or source.plan.groups for source in catalogs):
             raise InputError("`debiased_masses` needs a catalogue with `mass_error`")
     jackknifed = [bool(settings.jackknife) for settings in config.catalogs]
     if (config.bootstrap or any(jackknifed)) and config.curves:

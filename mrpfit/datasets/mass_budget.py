@@ -27,7 +27,7 @@ def mass_budget_warnings(
 ) -> list[str]:
     """`mass_error` is the haloes' mean error in dex, and `omega_m` the config's."""
     observation, h = plan.observation, plan.h or units.h or _USUAL_H
-    if observation.scatter and observation.scatter.modelled:
+    if plan.settings.survey:
         return []
     mean = (plan.info.omega_m or omega_m or OMEGA_M) * CRITICAL_DENSITY
     if not units.per_h:

@@ -12,13 +12,11 @@ from mrpfit.config.observing import BoxSettings, ErrorRange
 from mrpfit.datasets.observing.observation import recorded_selection, unused_volume
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import Survey, thick_slice_warnings
-from mrpfit.engine.likelihood.expected import expect
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.cone_variance import WHOLE_SKY
 from mrpfit.engine.numerics.arrays import LN10, Floats
-from mrpfit.engine.observation.mocks import draw_halos
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.richness import PowerLawRichness
 from mrpfit.engine.observation.scatter import MassErrors
-from mrpfit.engine.observation.survey import WHOLE_SKY
 from mrpfit.errors import InputError
 from mrpfit.progress import progress
 from mrpfit.stored.columns import write_columns
@@ -38,13 +36,15 @@ class MockCatalog:
         self.universe = universe = MockUniverse.of(config, config.survey)
         self.view = view = universe.view(settings)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.expected = expect(view.log_density, view.observation).n_halos
+            self.expected = view.mean_count()
         if not self.expected < _MOST_HALOS:
             raise InputError(
                 f"the mock would hold {self.expected:.2g} haloes, and the limit is "
                 f"{_MOST_HALOS:g}; check the mass function's amplitude, the volume and `log_mmin`"
             )
-        self.size = self.expected * (12 if view.observation.scatter else 4)
+        self.size = self.expected * (
+            32 if view.cone or view.groups else 12 if view.observation.scatter else 4
+        )
         self.warnings = [
             *universe.function.warnings,
             *universe.function.range_warnings(stated_masses(settings)),
@@ -59,9 +59,14 @@ class MockCatalog:
 
     def _record_survey(self, survey: Survey) -> None:
         keys = survey.settings.model_dump(
-            exclude={*_ATTRIBUTES, "cosmic_variance"}, exclude_none=True
+            exclude={*_ATTRIBUTES, "cosmic_variance", "mass_offset", "light_cone"},
+            exclude_none=True,
         )
         self._observing |= {"multiplicity": "multiplicity", "survey": keys}
+        if "richness" in keys and keys["richness"] != "smhm":
+            keys["richness"] = "fit"
+        if self.view.groups and not self.view.groups.thin:
+            self._observing["redshift"] = "redshift"
         self._attributes |= {"omega_m": self.universe.omega_m, "redshift": survey.info.z}
         self.warnings += survey.warnings
         if (area := survey.info.area) > WHOLE_SKY:
@@ -74,6 +79,15 @@ class MockCatalog:
         if isinstance(box.mass_error, ErrorRange):
             errors["mass_error"] = "mass_error"
         self._observing |= selection | errors
+        if cone := self.view.cone:
+            coordinate = "redshift" if cone.by_redshift else "distance"
+            self._observing |= box.model_dump(
+                include={"area", "distance_range", "z_range"}, exclude_none=True
+            )
+            self._observing[coordinate] = getattr(box, coordinate) or coordinate
+            if box.radial_density not in (None, "uniform"):
+                self._observing["radial_density"] = "free"
+            self._attributes |= {"omega_m": self.universe.omega_m, "redshift": None}
         self._tables |= table
         self.warnings += unused_volume(box, "box")
 
@@ -81,12 +95,14 @@ class MockCatalog:
         """Draw it into an HDF5 file. Returns the summary's entries."""
         view, units, rng = self.view, self.universe.units, np.random.default_rng(seed)
         label: dict[str, Any] = {"true_parameters": self.universe.function.parameters, "seed": seed}
-        log_density = view.log_density
+        modes = None
+        if view.groups and isinstance(law := view.groups.law, PowerLawRichness):
+            label["richness"] = {each.name: each.prior.mean for each in law.parameters}
         if view.offset:
             label["mass_offset"] = view.offset.prior.mean
         if fluctuation := view.fluctuation:
             modes, centres = rng.standard_normal(len(fluctuation.modes)), fluctuation.centres
-            log_density, factor = view.fluctuating(modes), fluctuation.log_factor(modes, centres)
+            factor = fluctuation.log_factor(modes, centres)
             label["fluctuation"] = plain({"log_mass": centres, "ln_factor": factor})
         attributes = {
             "description": "A mock catalogue drawn by mrpfit; no halo in it is real.",
@@ -98,9 +114,14 @@ class MockCatalog:
         n_halos = write_columns(
             stream,
             CATALOG,
-            self._blocks(log_density, rng),
+            self._blocks(modes, rng),
             attributes=attributes,
-            units={"mass": units.mass, "true_mass": units.mass, "mass_error": "dex"},
+            units={
+                "mass": units.mass,
+                "true_mass": units.mass,
+                "mass_error": "dex",
+                "distance": units.length,
+            },
             extras=self._tables,
         )
         if not n_halos:
@@ -113,11 +134,13 @@ class MockCatalog:
         }
 
     def _blocks(
-        self, log_density: LogDensity, rng: np.random.Generator
+        self, modes: Floats | None, rng: np.random.Generator
     ) -> Iterator[dict[str, np.ndarray]]:
         observation, offset = self.view.observation, self.view.offset
+        groups = self.view.groups
+        cone = groups.cone if groups else self.view.cone
         with progress("drawing", round(self.expected), "haloes") as advance:
-            for halos in draw_halos(log_density, observation, rng):
+            for halos in self.view.draw(modes, rng):
                 block = {"mass": _stored_masses(halos.observed, observation)}
                 if (scatter := observation.scatter) and halos.traits is not None:
                     true = halos.true - (offset.prior.mean if offset else 0)
@@ -129,6 +152,18 @@ class MockCatalog:
                     block["mass_error"] = sigmas.astype(np.float32)
                     if scatter.modelled:
                         block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
+                if groups and halos.traits is not None:
+                    members = np.exp(halos.traits).round()
+                    true = halos.true - (offset.prior.mean if offset else 0)
+                    block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
+                    block["mass_error"] = groups.members.sigma(members).astype(np.float32)
+                    block["multiplicity"] = members.astype(np.int32)
+                if cone and halos.distance is not None:
+                    block[self._observing.get("distance", "distance")] = halos.distance
+                    if cone.distances:
+                        block[self._observing.get("redshift", "redshift")] = cone.redshift_at(
+                            halos.distance
+                        )
                 yield block
                 advance(len(halos.true))
 

@@ -1,6 +1,7 @@
 """The summary, tables and plots of `fit` and `sample`: views of a `FitResult`."""
 
 import io
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,13 @@ from mrpfit.analysis.parameters.priors import describe_model
 from mrpfit.analysis.problem import by_section
 from mrpfit.analysis.sampling import SampleResult
 from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.dataset import Source
 from mrpfit.outputs.atomic import Content
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.chain import plot_chain
 from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.outputs.plots.mass_function import plot_mass_function
+from mrpfit.outputs.plots.radial_density import plot_radial_density
 from mrpfit.outputs.result import Result, make_summary
 from mrpfit.outputs.text.fit import fit_table
 from mrpfit.stored.columns import write_columns
@@ -25,12 +28,14 @@ from mrpfit.stored.ownership import CHAIN_NAME
 _GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
 
 
-def fit_outputs(config: FitConfig, *, sampled: bool) -> list[str]:
+def fit_outputs(config: FitConfig, sources: Sequence[Source], *, sampled: bool) -> list[str]:
     """The names of the files that a run writes, besides its config and summary."""
+    names = _debiased_names(config)
+    if any(each.has_radial_density for each in sources):
+        names += plot_names("radial_density")
     if not sampled:
-        return [*_debiased_names(config), *plot_names("fit")]
-    plots = plot_names("posterior", "corner", "traces")
-    return [CHAIN_NAME, *_GETDIST_NAMES, *_debiased_names(config), *plots]
+        return names + plot_names("fit")
+    return [CHAIN_NAME, *_GETDIST_NAMES, *names, *plot_names("posterior", "corner", "traces")]
 
 
 def deliver_fit(
@@ -48,6 +53,7 @@ def deliver_fit(
         files = _debiased_files(fit) | (_getdist_files(chain) if chain else {})
         if folder.draws_plots:
             files |= plot_mass_function("posterior" if chain else "fit", fit)
+            files |= plot_radial_density(summary)
             files |= plot_chain(chain) if chain else {}
         folder.write(summary, config, files)
     return Result(summary, fit_table(summary), config.output)

@@ -9,6 +9,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.digest.tally import RowCounts, Tally
@@ -69,9 +70,11 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
     datasets: dict[str, np.ndarray] = {
         f"{prefix}mass/ends": np.array([digest.lightest, digest.heaviest])
     }
-    parts: dict[str, MassDigest | PairDigest] = {
+    parts: dict[str, MassDigest | PairDigest | JointDigest] = {
         f"pairs/{key}": each for key, each in tally.pairs.items()
     }
+    if tally.joint:
+        parts["joint"] = tally.joint
     for name, each in (parts | {"mass": digest}).items():
         datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
     for index, region in tally.regions.items():
@@ -90,4 +93,9 @@ def _tally(group: h5py.Group, scale: MassScale, census: RowCounts) -> Tally:
         int(name): _tally(each, scale, RowCounts())
         for name, each in group.get("regions", {}).items()
     }
-    return Tally(digest, census, pairs, regions)
+    joint = (
+        JointDigest(scale, group["joint/cells"][:], group["joint/moments"][:])
+        if "joint" in group
+        else None
+    )
+    return Tally(digest, census, pairs, regions, joint)

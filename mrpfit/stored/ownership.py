@@ -14,13 +14,14 @@ from mrpfit.stored.formats import CATALOG, CHAIN, DEBIASED, StoredFormat
 CONFIG_NAME, SUMMARY_NAME, CHAIN_NAME = "config.yaml", "summary.json", "chain.h5"
 CONFIG_MARK = "# Resolved by mrpfit"
 PLOT_NAME = re.compile(
-    r"(fit|posterior|corner|traces|forecast|reparameterisations|residuals|smhm)\.(png|pdf)"
+    r"(fit|posterior|corner|traces|forecast|reparameterisations|residuals|smhm|radial_density"
+    r"|evolution|evaluate)\.(png|pdf)"
 )
 DEBIASED_NAME = re.compile(r"debiased_masses(_\d+)?\.h5")
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _MOST_BYTES = 1 << 28
-_PARAMETER = rb"(log_(hs|mstar|phi\w+)|alpha\w*|beta|ln_a|mass_offset_\d+|mode_\w+)"
+_PARAMETER = rb"(log_(hs|mstar|phi\w+)|alpha\w*|beta|ln_a|mass_offset_\d+|(mode|richness)_\w+)"
 _GETDIST = {
     "chain.txt": rb"# weight minuslogpost %b( \w+)*\n1 .*" % _PARAMETER,
     "chain.paramnames": rb"%b\*?\t\S+\n(\w+\*?\t[^\t\n]+\n)*|mass_offset_\d+\t.*" % _PARAMETER,

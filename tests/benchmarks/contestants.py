@@ -12,6 +12,8 @@ import warnings
 import numpy as np
 
 TRUTH = (14.5, -1.85, 0.72, -43.0)
+# pydftools selects on true mass alone.
+SMOOTH_LIMIT = {"type": "flux_limit", "log_m50": 5.7, "width": 0.15, "acts_on": "true_mass"}
 WALKERS, DRAWS = 50, 10_000_000
 # Both codes must find the same difference of ln L between these.
 _TWO_POINTS = np.array([TRUTH, np.add(TRUTH, [0.01, 0.002, 0.01, -0.05])])
@@ -131,6 +133,45 @@ def pydftools_fit(data, volume):
             model=model.MRP(p0=start),
         ).fit.p_best
         return [log_hs, alpha, beta, np.log(10) * (log_phi - log_hs)]
+
+    return timed(fit)
+
+
+def mrpfit_cone(data, _):
+    from mrpfit import fit
+
+    keys = {"area": 2000, "distance_range": [5, 150], "selection": SMOOTH_LIMIT}
+    catalog = {"data": data, "distance": "distance", "mass_error": "mass_error", **keys}
+    config = {"catalogs": catalog | {"radial_density": "free"}, "model": {"form": "schechter"}}
+    seconds, result = timed(lambda: fit(config))
+    entries = result.summary["parameters"].values()
+    return seconds, [[entry[key] for entry in entries] for key in ("value", "error")]
+
+
+def pydftools_cone(data, _):
+    from pydftools import DFFit, dffit, model, selection
+    from scipy.special import ndtr
+
+    def fit():
+        masses = np.log10(data["mass"].astype(float))
+        seen = selection.SelectionRdep(
+            f=lambda m, r: ndtr((m - 5.7 - 2 * np.log10(r)) / 0.15),
+            dvdr=lambda r: 2000 * (np.pi / 180) ** 2 * r**2,
+            rmin=5,
+            rmax=150,
+            xmin=6,
+            xmax=12,
+        )
+        given = dffit.Data(
+            x=masses, x_err=data["mass_error"].astype(float), r=data["distance"].astype(float)
+        )
+        log_phi, log_mstar, alpha = DFFit(
+            data=given,
+            selection=seen,
+            model=model.Schechter(p0=(-0.7, 10, -1.3)),
+            correct_lss_bias=True,
+        ).fit.p_best
+        return [log_mstar, alpha, log_phi]
 
     return timed(fit)
 

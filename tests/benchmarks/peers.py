@@ -11,6 +11,8 @@ import mpmath
 import numpy as np
 
 import mrpfit
+from cones import mock_cone
+from contestants import SMOOTH_LIMIT
 from harness import MRPFIT, Figure, best_time, mock_box, race, run, times_as_fast
 
 # Neither peer imports with today's releases of these.
@@ -45,7 +47,7 @@ def contest(folder, task, peer, path=None):
             np.savez(
                 folder / "data.npz", **{key: file[key][:] for key in file.keys() - {"true_mass"}}
             )
-            arguments = [folder / "data.npz", file.attrs["volume"]]
+            arguments = [folder / "data.npz", file.attrs.get("volume", 0)]
     for python, name in ((sys.executable, "mrpfit"), (peers_python(folder), peer)):
         done = run([python, CONTESTANTS, f"{name}_{task}", *arguments])
         yield *json.loads(done.stdout.splitlines()[-1]), done.megabytes
@@ -82,6 +84,16 @@ def fit_with_errors(folder):
     }
     path = mock_box(folder, 7e6, log_mmin=None, **observed)
     yield from _fits("fit with errors, 1e+06", folder, "pydftools", path, 20, memory_share=0.1)
+
+
+def flux_limited(folder):
+    path = mock_cone(folder, 1e5, mass_error={"uniform": [0.05, 0.2]}, selection=SMOOTH_LIMIT)
+    (ours, (values, errors), _), (theirs, their_values, _) = contest(
+        folder, "cone", "pydftools", path
+    )
+    yield times_as_fast("flux-limited fit, 1e+05: times as fast as pydftools", ours, theirs, 20)
+    gap = np.abs(np.subtract(values, their_values) / errors).max()
+    yield Figure("flux-limited fit: answers differ by, in sigma", gap)
 
 
 def mcmc(folder):

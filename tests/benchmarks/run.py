@@ -13,6 +13,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import calibration
 import chains
+import cones
 import peers
 import real_data
 import streaming
@@ -24,6 +25,7 @@ BENCHMARKS = {
         peers.exact_fit,
         peers.mcmc,
         peers.fit_with_errors,
+        peers.flux_limited,
         peers.draws,
         peers.gamma,
         peers.start_up,
@@ -32,6 +34,10 @@ BENCHMARKS = {
         streaming.mass_errors,
         streaming.rockstar,
         chains.mcmc_step,
+        chains.costly_steps,
+        cones.cone_fit,
+        cones.clustered_cones,
+        cones.fitted_richness,
         surveys.forecast_grid,
         calibration.calibration,
         calibration.cosmic_variance,

@@ -47,6 +47,8 @@ class DesignGrid:
             raise InputError("model.tolerance: `auto` needs data; give a forecast a number")
         if config.model.form.lower() != "mrp":
             raise InputError("model.form: a forecast is for the MRP")
+        if config.model.evolution and any(each.light_cone for each in config.survey or ()):
+            raise InputError("model.evolution is not fitted to groups in a light cone")
         if config.mass_function is None and len({each.z_range for each in config.survey or ()}) > 1:
             raise InputError("a grid over `z_range` needs one `mass_function` for all its designs")
         variants: Sequence[Sequence[Any]] = config.box or [config.survey or ()]

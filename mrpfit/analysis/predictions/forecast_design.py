@@ -11,22 +11,21 @@ from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
+from mrpfit.datasets.observing.group_surveys import named_for
 from mrpfit.datasets.observing.observation import unused_volume
 from mrpfit.datasets.observing.simulated import MockSurvey, MockUniverse
-from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
 from mrpfit.engine.likelihood.expected import expect, fisher_matrix
-from mrpfit.engine.likelihood.posterior import Component, Posterior
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.cone_variance import WHOLE_SKY
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.population import Population
-from mrpfit.engine.observation.survey import WHOLE_SKY
 
 FEWEST_HALOS = 100
 
@@ -51,7 +50,7 @@ def forecast_boxes(
     config: ForecastConfig, universe: MockUniverse, boxes: Sequence[BoxSettings]
 ) -> Forecast:
     views = [universe.view(box, index) for index, box in enumerate(boxes)]
-    posterior, theta, counts, _ = _expected(config, universe, views)
+    posterior, theta, counts = _expected(config, universe, views)
     described = [
         {"volume": view.observation.volume, "n_halos": count}
         | box.model_dump(exclude_none=True, exclude={"volume"})
@@ -68,10 +67,12 @@ def forecast_survey(
     config: ForecastConfig, universe: MockUniverse, settings: DrawnSurveySettings
 ) -> Forecast:
     view = universe.view(settings)
-    posterior, theta, (count,), nodes = _expected(config, universe, [view])
-    assert view.survey and nodes
+    posterior, theta, (count,) = _expected(config, universe, [view])
+    assert view.survey
     hessian = None
     if config.smhm_follows:
+        nodes = expect(view.model(), view.observation).nodes
+        assert nodes
 
         def model(at: Floats) -> tuple[LogDensity, Observation]:
             halos = MRP(*MRP_MODEL.own(posterior.reported(at)).tolist())
@@ -89,24 +90,27 @@ def forecast_survey(
 
 def _expected(
     config: ForecastConfig, universe: MockUniverse, views: Sequence[MockSurvey]
-) -> tuple[Posterior, Floats, list[float], Cloud | None]:
-    """The posterior of typical data, its peak, the mean counts, and the first view's nodes."""
-    means = [expect(view.log_density, view.observation) for view in views]
-    typical, components = list(means), []
+) -> tuple[Posterior, Floats, list[float]]:
+    """The posterior of typical data, its peak, and the mean counts."""
+    counts, components = [], []
     shared: tuple[Fluctuation, ...] = ()
     if isinstance(tolerance := config.model.tolerance, float) and tolerance:
-        ends = [Population.of(view.log_density, view.observation).bulk for view in views]
-        shared = (deviation_of("form", tolerance, ends),)
+        shared = (deviation_of("form", tolerance, [view.mass_range for view in views]),)
     for index, view in enumerate(views):
-        fluctuations = (view.fluctuation,) if view.fluctuation else ()
-        for each in fluctuations:
-            # With the modes at zero the counts are the median ones, a little below the mean.
-            typical[index] = expect(view.fluctuating(np.zeros(len(each.modes))), view.observation)
-        components.append(Component(typical[index].term, 0, view.offset, fluctuations + shared))
+        own = (view.fluctuation,) if view.fluctuation else ()
+        # With the modes at zero the counts are the median ones, a little below the mean.
+        count, component = view.expected(np.zeros(len(own[0].modes)) if own else None)
+        counts.append(view.mean_count() if own else count)
+        nuisance = named_for(view.groups, index) if view.groups else ()
+        components.append(
+            replace(component, offset=view.offset, fluctuations=own + shared, nuisance=nuisance)
+        )
     posterior = Posterior.of(model_of(config.model, universe.units), components)
-    truth = universe.function.theta
-    theta = posterior.from_reported(np.r_[truth, posterior.space.prior_mean[len(truth) :]])
-    return posterior, theta, [each.n_halos for each in means], typical[0].nodes
+    space, truth = posterior.space, universe.function.parameters
+    values = [
+        truth.get(name, mean) for name, mean in zip(space.names, space.prior_mean, strict=True)
+    ]
+    return posterior, posterior.from_reported(np.array(values)), counts
 
 
 def _forecast(

@@ -9,13 +9,13 @@ from typing import Any
 class SurveyInfo:
     """What the summary says of a survey. `area` is in square degrees, and `z` is its mean."""
 
-    mag_limit: float
+    mag_limit: float | None
     min_members: int
     area: float
-    n_galaxies: float
+    n_galaxies: float | None
     volume: float
     z: float
-    log_stellar_mass_limit: float
+    log_stellar_mass_limit: float | None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from mrpfit.engine.inference.estimates import (
 )
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.models.abundance import Abundance
+from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.table3 import FITTED_MASSES, FITTED_RANGES, table3
@@ -43,6 +44,7 @@ class HaloFunction:
     warnings: tuple[str, ...] = ()
     estimate: Estimate | None = None
     valid: tuple[float, float] | None = None
+    model: Model = MRP_MODEL
 
     @property
     def validity(self) -> dict[str, Any]:
@@ -74,7 +76,7 @@ class HaloFunction:
 
     @property
     def parameters(self) -> dict[str, float]:
-        return dict(zip(MRP_MODEL.names, self.theta.tolist(), strict=True))
+        return dict(zip(self.model.names, self.theta.tolist(), strict=True))
 
 
 def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -> HaloFunction:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,10 +14,13 @@ from mrpfit.config.observing import (
     ObservedSettings,
     SelectionSettings,
 )
+from mrpfit.datasets.observing.cones import cone_of, radial_table
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.small_tables import read_against_mass
+from mrpfit.datasets.observing.systematics import offset_parameter
 from mrpfit.engine.models.cone_variance import ConeShape
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
 from mrpfit.engine.observation.scatter import MassErrors, Residuals, Scatter, Stretch
 from mrpfit.engine.observation.selection import (
@@ -35,6 +38,10 @@ from mrpfit.units import Units
 _TREND_REACH, _LEAST_ERROR = 3.0, 0.01
 
 
+if TYPE_CHECKING:
+    from mrpfit.engine.observation.richness import GroupSurvey
+
+
 @dataclass(frozen=True)
 class Observed:
     """`settings` has its survey resolved, and `survey` is what the summary says of that."""
@@ -44,6 +51,8 @@ class Observed:
     survey: SurveyInfo | None = None
     warnings: tuple[str, ...] = ()
     shape: ConeShape | None = None
+    cone: Cone | None = None
+    groups: "GroupSurvey | None" = None
 
 
 def catalog_observation(
@@ -57,7 +66,14 @@ def catalog_observation(
     if (settings.survey is None) != (settings.multiplicity is None):
         raise InputError(f"{name}: a group catalogue needs both `multiplicity` and `survey`")
     if settings.survey is None:
-        return Observed(_observation_of(settings, name, _catalog_errors(settings, name)), settings)
+        cone = cone_of(settings, name, units, omega_m)
+        if bool(cone) != bool(settings.distance or settings.redshift):
+            raise InputError(
+                f"{name}: a light cone needs a `distance` or `redshift` column, with `area`, and "
+                "`distance_range` or `z_range`. For one redshift, use `z`"
+            )
+        observation = _observation_of(settings, name, _catalog_errors(settings, name), cone)
+        return Observed(observation, settings, cone=cone)
     for key in (
         "box_size",
         "volume",
@@ -66,21 +82,40 @@ def catalog_observation(
         "mass_error",
         "error_distribution",
         "mass_error_trend",
-        "mass_offset",
+        "area",
+        "distance",
     ):
         if getattr(settings, key) is not None:
             raise InputError(
                 f"{name}: `survey` gives the volume, selection and masses; remove `{key}`"
             )
     # Imported here because other catalogues need none of its machinery.
+    from mrpfit.datasets.observing.group_surveys import group_survey_of
     from mrpfit.datasets.observing.surveys import survey_of, thick_slice_warnings
 
-    survey = survey_of(settings.survey, (low, high), units, omega_m)
+    groups = None
+    if (
+        settings.survey.has_known_richness
+        and not settings.redshift
+        and settings.mass_offset is None
+    ):
+        survey = survey_of(settings.survey, (low, high), units, omega_m)
+    else:
+        offset, thin = offset_parameter(settings.mass_offset, 0), not settings.redshift
+        survey, groups = group_survey_of(
+            settings.survey, (low, high), units, omega_m, offset, thin=thin
+        )
     resolved = settings.model_copy(update={"survey": survey.settings})
     # A mock was drawn from one thin slice, however thick its range.
     thick = [] if mock else thick_slice_warnings({name: survey.thickness()})
     return Observed(
-        survey.observation, resolved, survey.info, (*survey.warnings, *thick), survey.shape
+        survey.observation,
+        resolved,
+        survey.info,
+        (*survey.warnings, *thick),
+        survey.shape,
+        groups.cone if groups and not groups.thin else None,
+        groups,
     )
 
 
@@ -107,11 +142,11 @@ def too_uncertain(sigma: float, *, linear: bool) -> str:
     return f"`mass_error` comes to {sigma:.3g} dex, and the limit is {LARGEST_ERROR:g}; {mend}"
 
 
-def box_observation(box: BoxSettings, name: str) -> Observation:
+def box_observation(box: BoxSettings, name: str, cone: Cone | None) -> Observation:
     given = box.mass_error
     if not isinstance(given, ErrorRange):
         return _observation_of(
-            box, name, _mass_errors(box, name, (given, given) if given else None)
+            box, name, _mass_errors(box, name, (given, given) if given else None), cone
         )
     errors = _mass_errors(box, name, given.uniform or (given.sigma or 0, given.sigma or 0))
     if errors and given.log_pivot and (given.trend or given.slope):
@@ -121,7 +156,7 @@ def box_observation(box: BoxSettings, name: str) -> Observation:
             factor = np.maximum(given.sigma + given.slope * offsets, _LEAST_ERROR) / given.sigma
         stretch = Stretch(given.log_pivot + offsets, factor)
         errors = replace(errors, stretch=stretch, follows_true_mass=bool(given.trend))
-    return _observation_of(box, name, errors)
+    return _observation_of(box, name, errors, cone)
 
 
 def _mass_errors(
@@ -134,10 +169,16 @@ def _mass_errors(
     return None
 
 
-def _observation_of(settings: ObservedSettings, name: str, scatter: Scatter | None) -> Observation:
+def _observation_of(
+    settings: ObservedSettings, name: str, scatter: Scatter | None, cone: Cone | None
+) -> Observation:
     """A `vmax` selection and its volume are left for the pass over the catalogue to supply."""
     selection, volume = EVERYTHING, settings.stated_volume
-    if (given := settings.selection) and given.type == "table":
+    given = settings.selection
+    if cone:
+        volume = float(cone.volumes.sum())
+        selection = cone.selection_of(np.ones(len(cone.volumes))) if given else selection
+    elif given and given.type == "table":
         log_mass, volumes = _selection_table(given)
         volume = volumes.max()
         selection = table_selection(log_mass, volumes / volume, on_true_mass=given.on_true_mass)
@@ -166,6 +207,11 @@ def recorded_selection(settings: ObservedSettings) -> tuple[dict[str, Any], dict
     given = settings.selection
     if given is None:
         return {}, {}
+    if given.type in ("limit_table", "grid"):
+        columns = radial_table(given)
+        names = {key: f"selection/{key}" for key in columns}
+        keys = given.model_dump(exclude_none=True) | {"path": ".", **names}
+        return {"selection": keys}, {names[key]: values for key, values in columns.items()}
     if given.type != "table":
         return {"selection": given.model_dump(exclude_none=True)}, {}
     table = dict(

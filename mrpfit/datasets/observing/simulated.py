@@ -1,7 +1,8 @@
 """The mass function and the observations that `mock` and `forecast` start from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings
 from mrpfit.config.mock import PopulationConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
+from mrpfit.datasets.observing.cones import cone_of, drawn_density
+from mrpfit.datasets.observing.group_surveys import group_survey_of
 from mrpfit.datasets.observing.mass_functions import DEFAULT_H, HaloFunction, halo_function
 from mrpfit.datasets.observing.observation import box_observation
 from mrpfit.datasets.observing.surveys import Survey, default_mass_function, survey_of
@@ -18,14 +21,23 @@ from mrpfit.datasets.observing.systematics import (
     offset_parameter,
     variance_of,
 )
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.likelihood.cone_counts import expected_cloud
+from mrpfit.engine.likelihood.cone_terms import cone_component
+from mrpfit.engine.likelihood.expected import expect
+from mrpfit.engine.likelihood.group_terms import GroupTerm, expected_groups, group_counter
+from mrpfit.engine.likelihood.posterior import Component
+from mrpfit.engine.models.model import Redshifts
 from mrpfit.engine.models.mrp import MRP
-from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_mocks import draw_cone, draw_groups
 from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.engine.observation.mocks import Halos, draw_halos
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
+from mrpfit.engine.observation.richness import GroupSurvey
+from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.units import Units
 
 
@@ -59,53 +71,127 @@ class MockUniverse:
 
     def view(self, settings: BoxSettings | DrawnSurveySettings, index: int = 0) -> "MockSurvey":
         """`index` is its position among those that are fitted jointly."""
-        survey, offset, z = None, None, self.z
+        survey, cone, groups, z = None, None, None, self.z
+        offset = offset_parameter(settings.mass_offset, index)
         if isinstance(settings, BoxSettings):
-            observation = box_observation(settings, "box")
-            offset = offset_parameter(settings.mass_offset, index)
+            cone = cone_of(settings, "box", self.units, self.omega_m)
+            observation = box_observation(settings, "box", cone)
         else:
-            survey = self.survey(settings)
+            if settings.is_the_papers:
+                survey = self.survey(settings)
+            else:
+                limits, thin = (settings.log_mmin, settings.log_mmax), not settings.light_cone
+                survey, groups = group_survey_of(
+                    settings, limits, self.units, self.omega_m, offset, self.function.mrp, thin=thin
+                )
             observation, z = survey.observation, survey.info.z
+        shape = survey.shape if survey else cone
         variance = variance_of(
-            settings.cosmic_variance,
-            observation.volume,
-            self.units,
-            z,
-            self.omega_m,
-            survey.shape if survey else None,
+            settings.cosmic_variance, observation.volume, self.units, z, self.omega_m, shape
         )
-        shift = (offset.prior.mean if offset else 0) * np.array(MRP_MODEL.shift)
-        log_density = MRP_MODEL.at(self.function.theta + shift)
-        fluctuation = None
+        view = MockSurvey(
+            self.function, settings, observation, offset, variance, survey, cone, groups, z or 0.0
+        )
         if variance:
-            fluctuation = variance.over(str(index), Population.of(log_density, observation).bulk)
-        return MockSurvey(
-            observation,
-            log_density,
-            offset,
-            variance,
-            fluctuation,
-            survey,
-            geometry_warnings("box", variance, settings),
-        )
+            return replace(view, fluctuation=variance.over(str(index), view.mass_range))
+        return view
 
 
 @dataclass(frozen=True)
 class MockSurvey:
-    """One box or survey. `log_density` is the mean mass function on its own mass scale."""
+    """One box, cone or survey, and the mass function that it sees."""
 
+    function: HaloFunction
+    settings: BoxSettings | DrawnSurveySettings
     observation: Observation
-    log_density: LogDensity
     offset: Parameter | None
     variance: Variance | None
-    fluctuation: Fluctuation | None
     survey: Survey | None
-    warnings: list[str]
+    cone: Cone | None
+    groups: GroupSurvey | None
+    z: float
+    fluctuation: Fluctuation | None = None
 
-    def fluctuating(self, modes: Floats) -> LogDensity:
-        fluctuation = self.fluctuation
-        assert fluctuation
-        return lambda log_mass: self.log_density(log_mass) + fluctuation.log_factor(modes, log_mass)
+    @property
+    def warnings(self) -> list[str]:
+        return geometry_warnings("box", self.variance, self.settings)
+
+    @property
+    def evolving(self) -> bool:
+        return bool(self.cone and not self.function.model.one_curve)
+
+    def model(self, modes: Floats | None = None) -> Callable[..., Floats]:
+        """ln dn/dlog10 M on its own mass scale: the mean, or with these modes added."""
+        model, fluctuation = self.function.model, self.fluctuation
+        theta = self.function.theta + (self.offset.prior.mean if self.offset else 0) * np.array(
+            model.shift
+        )
+
+        def log_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
+            mean = model.at(theta, z)(log_mass)
+            return (
+                mean + fluctuation.log_factor(modes, log_mass)
+                if fluctuation and modes is not None
+                else mean
+            )
+
+        return log_density
+
+    @property
+    def mass_range(self) -> tuple[float, float]:
+        """The true log masses beyond which hardly one halo is expected."""
+        if self.groups:
+            expected = expected_groups(self.groups, self.model())
+            masses = expected.points[0][expected.weights > 1e-3 * expected.weights.max()]
+            return float(masses.min()), float(masses.max())
+        return Population.of(self.model(), self.observation).bulk
+
+    def expected(self, modes: Floats | None = None) -> tuple[float, Component]:
+        """The expected count, and the likelihood of the expected data."""
+        model, free = (
+            self.model(modes),
+            getattr(self.settings, "radial_density", None) not in (None, "uniform"),
+        )
+        if self.groups:
+            cloud = expected_groups(self.groups, model)
+            term = GroupTerm.of(self.groups, cloud)
+            return cloud.weights.sum(), Component(
+                term if self.groups.law.parameters else term.fixed(), self.z
+            )
+        if not (self.cone and (free or self.evolving)):
+            found = expect(model, self.observation)
+            return found.n_halos, Component(found.term, self.z)
+        observation = self.observation
+        if isinstance(errors := observation.scatter, MassErrors) and errors.follows_true_mass:
+            observation = replace(observation, scatter=errors.as_mixture())
+        cloud = expected_cloud(self.cone, observation, model)
+        return cloud.weights.sum(), cone_component(self.cone, cloud, observation, None, free=free)
+
+    def mean_count(self) -> float:
+        if self.groups:
+            limits = np.array([self.groups.log_mmin, self.groups.log_mmax])
+            return float(group_counter(self.groups, limits)(self.model(), self.groups.start)[0])
+        if self.cone and self.evolving:
+            return float(expected_cloud(self.cone, self.observation, self.model()).weights.sum())
+        return expect(self.model(), self.observation).n_halos
+
+    def draw(self, modes: Floats | None, rng: np.random.Generator) -> Iterator[Halos]:
+        model, cone = self.model(modes), self.cone
+        if self.groups:
+            return draw_groups(model, self.groups, rng)
+        if cone is None:
+            return draw_halos(model, self.observation, rng)
+        density = np.ones(len(cone.volumes))
+        if isinstance(table := getattr(self.settings, "radial_density", None), Path):
+            # No fit can tell the mean density from the amplitude, so it is 1 over what is seen.
+            density, cloud = (
+                drawn_density(table, cone),
+                expected_cloud(cone, self.observation, model),
+            )
+            density /= np.average(
+                np.interp(cloud.points[1], np.log(cone.centres), density), weights=cloud.weights
+            )
+        return draw_cone(model, cone, self.observation, density, rng, evolving=self.evolving)
 
 
 def stated_masses(settings: BoxSettings | DrawnSurveySettings) -> dict[str, Sequence[float | None]]:
@@ -114,5 +200,5 @@ def stated_masses(settings: BoxSettings | DrawnSurveySettings) -> dict[str, Sequ
     return {
         "log_mmin": [settings.log_mmin],
         "log_mmax": [settings.log_mmax],
-        "selection.log_m50": [selection.log_m50 if selection else None],
+        "selection.log_m50": [selection.log_m50 if selection and selection.type == "erf" else None],
     }

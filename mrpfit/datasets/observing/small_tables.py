@@ -63,15 +63,17 @@ class SmallTable:
     blocks: list[tuple[int, Block]]
 
     @classmethod
-    def read(cls, name: str, catalog: Catalog, wanted: Sequence[str]) -> "SmallTable":
+    def read(
+        cls, name: str, catalog: Catalog, wanted: Sequence[str], most_rows: int = _MOST_ROWS
+    ) -> "SmallTable":
         columns = [catalog.tables[0].resolve(column) for column in wanted]
         blocks, rows = [], 0
         for table in catalog.tables:
             for block in read_all(table, list(dict.fromkeys(columns))):
                 blocks.append((rows, block))
                 rows += len(block.columns[columns[0]])
-                if rows > _MOST_ROWS:
-                    raise InputError(f"{name} has over {_MOST_ROWS:,} rows, the limit for a table")
+                if rows > most_rows:
+                    raise InputError(f"{name} has over {most_rows:,} rows, the limit for a table")
         if not rows:
             raise InputError(f"{name} has no rows")
         values = [np.concatenate([block.columns[each] for _, block in blocks]) for each in columns]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,13 @@ from mrpfit.datasets.observing.mass_functions import (
     stellar_function,
 )
 from mrpfit.engine.models.abundance import Abundance, fitted_masses, low_mass_limit, match
-from mrpfit.engine.models.cone_variance import ConeShape
+from mrpfit.engine.models.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import Panels
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.survey import (
-    WHOLE_SKY,
     Richness,
     Slice,
     log_galaxy_density,
@@ -133,6 +132,7 @@ def _seen_in(
     per_volume: float,
 ) -> tuple[float, float, Richness]:
     """At a slice's distance: the density of galaxies seen, their least log mass, and the groups."""
+    assert settings.mag_limit
     magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
     luminosities = settings.luminosity_function.model_dump()
     log_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
@@ -162,7 +162,8 @@ def thick_slice_warnings(factors: Mapping[str, float]) -> list[str]:
     ]
     return [
         "`z_range` is too thick to be taken as one thin slice, which miscounts the groups of "
-        f"{listing(cases)}; split it into narrower ranges"
+        f"{listing(cases)}; integrate over its depth, with a `redshift` column in a fit, or "
+        "else with `survey.light_cone: true`"
     ]
 
 
@@ -182,12 +183,14 @@ def _tpl(mrp: MRP, galaxies: Abundance) -> TplSettings:
 
 @lru_cache(maxsize=256)
 def _occupation(relation: TplSettings | MRP, galaxies: Abundance, stellar_limit: float) -> Any:
-    def stellar_mass(log_mass: Floats) -> Floats:
-        if isinstance(relation, MRP):
-            return match(Abundance((relation,)), galaxies, np.minimum(log_mass, _last(relation)))
-        return log_mass + RELATIONS["TPL"].log_ratio(relation.model_dump(), log_mass)
+    return occupation(partial(stellar_mass_of, relation, galaxies), galaxies, stellar_limit)
 
-    return occupation(stellar_mass, galaxies, stellar_limit)
+
+def stellar_mass_of(relation: TplSettings | MRP, galaxies: Abundance, log_mass: Floats) -> Floats:
+    """By the TPL, or by matching to these haloes."""
+    if isinstance(relation, MRP):
+        return match(Abundance((relation,)), galaxies, np.minimum(log_mass, _last(relation)))
+    return log_mass + RELATIONS["TPL"].log_ratio(relation.model_dump(), log_mass)
 
 
 def _last(halos: MRP) -> float:

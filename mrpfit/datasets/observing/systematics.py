@@ -1,7 +1,7 @@
 """A data set's mass offset and cosmic variance, from its settings."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from mrpfit.datasets.observing.small_tables import read_against_mass
 from mrpfit.engine.models.cone_variance import ConeShape
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.errors import InputError
 from mrpfit.units import Units
@@ -68,7 +69,7 @@ def variance_of(
     units: Units,
     z: float | None,
     omega_m: float | None,
-    shape: ConeShape | None = None,
+    shape: ConeShape | Cone | None = None,
 ) -> Variance | None:
     """The cosmic variance that the settings ask for. `z` and `omega_m` are the data's, if known."""
     if given is None or given.sigma == 0:
@@ -87,7 +88,7 @@ def variance_of(
             given.theory or VarianceTheorySettings(), volume, units, z, omega_m, shape
         )
         length, geometry = _FULLY_CORRELATED, "cone" if shape else "sphere"
-        if shape:
+        if isinstance(shape, ConeShape):
             in_sphere = variance_of(given, volume, units, z, omega_m)
     else:
         log_mass, sigma = np.array([12.0]), np.array([given.sigma])
@@ -113,11 +114,13 @@ def _from_theory(
     units: Units,
     z: float | None,
     omega_m: float | None,
-    shape: ConeShape | None,
+    shape: ConeShape | Cone | None,
 ) -> tuple[Floats, Floats]:
     # Imported here because it is slow, and rarely needed.
     from mrpfit.engine.models.theory import Cosmology, count_fluctuation
 
+    if z is None and isinstance(shape, Cone):
+        z = float(shape.redshift_at(np.array(0.75 * shape.shape.far)))
     z = z if theory.z is None else theory.z
     if z is None or math.isnan(volume):
         lacking = (
@@ -129,7 +132,21 @@ def _from_theory(
     factor = units.factor_from(per_h=True, what="cosmic variance from theory")
     omega_m, sigma_8 = theory.omega_m or omega_m or OMEGA_M, theory.sigma_8 or SIGMA_8
     cosmology = Cosmology(omega_m, sigma_8, units.h or PLANCK_H, **theory.spectrum)
-    log_mass, sigma = count_fluctuation(cosmology, z, shape or volume / factor**3)
+    if isinstance(shape, Cone):
+        # Light objects are seen only nearby, in a smaller volume that varies more.
+        near, far, sky = astuple(shape.shape)
+        depths = np.geomspace(max(shape.depths.min(), min(1.2 * near, far), far / 30), far, 5)
+        found = [
+            count_fluctuation(cosmology, z, ConeShape(near / factor, each / factor, sky))
+            for each in depths
+        ]
+        log_mass, sizes = found[0][0], np.array([sigma for _, sigma in found]).T
+        seen = np.log(np.interp(log_mass + math.log10(factor), shape.log_masses, shape.depths))
+        sigma = np.array(
+            [np.interp(at, np.log(depths), row) for at, row in zip(seen, sizes, strict=True)]
+        )
+    else:
+        log_mass, sigma = count_fluctuation(cosmology, z, shape or volume / factor**3)
     # The log-normal that has this variance.
     return log_mass + math.log10(factor), np.minimum(np.sqrt(np.log1p(sigma**2)), _LARGEST_SIZE)
 

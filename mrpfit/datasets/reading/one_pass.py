@@ -6,7 +6,8 @@ from dataclasses import replace
 from mrpfit.catalogs.tables.table import Piece, Table
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, too_heavy
-from mrpfit.datasets.reading.row_values import second_values, sub_boxes
+from mrpfit.datasets.reading.row_values import second_values, sub_boxes, unselected
+from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.digest.tally import RowCounts, Tally
@@ -43,7 +44,14 @@ def filtered_blocks(
 ) -> Iterator[tuple[KeptRows, RowCounts]]:
     for table, piece in pieces:
         for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
-            yield filter_rows(plan, block)
+            kept, counted = filter_rows(plan, block)
+            if plan.cone and plan.cone.selection and (unseen := unselected(plan, kept)).any():
+                counted.rows["not_selected"] = int(unseen.sum())
+                counted.halos["not_selected"] = round(
+                    kept.values.get("counts", unseen * 1.0) @ unseen
+                )
+                kept = kept.without(unseen)
+            yield kept, counted
 
 
 def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
@@ -67,13 +75,27 @@ def _tally_rows(
     pairs = {
         name: PairDigest.of(masses, each[rows], plan.scale, counts)
         for name, each in seconds.items()
+        if name != "distance"
     }
-    return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs)
+    joint = None
+    if "distance" in seconds:
+        others = [
+            seconds.get(name, 0 * seconds["distance"])[rows] for name in ("distance", "trait")
+        ]
+        joint = JointDigest.of(masses, others, plan.scale, counts)
+    return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs, joint=joint)
 
 
 def check_masses(plan: ReadingPlan, tally: Tally) -> None:
     """Refuse a catalogue with nothing to fit, or whose masses cannot be in the stated unit."""
     row_counts, scale, name = tally.row_counts, plan.scale, plan.name
+    if not tally.digest.n_halos and (
+        row_counts.rows["outside_range"] or row_counts.rows["bad_distance"]
+    ):
+        raise InputError(
+            f"{name} has no object within its range of distance or redshift; check that column, "
+            "and that distances are in the working unit"
+        )
     if not tally.digest.n_halos and row_counts.ends[0] > row_counts.ends[1]:
         why = (
             f"none of its {row_counts.n_rows:,} rows has a usable mass"

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.finders.catalog import Catalog
@@ -12,16 +12,21 @@ from mrpfit.catalogs.tables.table import Table
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
 from mrpfit.config.observing import ErrorColumns
+from mrpfit.datasets.observing.cones import check_cone_keys
 from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
 from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
 from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, variance_of
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.errors import InputError, listing
 from mrpfit.pipes import PipedPath
 from mrpfit.units import MassUnit, Units, other_h_warnings
+
+if TYPE_CHECKING:
+    from mrpfit.engine.observation.richness import GroupSurvey
 
 DEFAULT_PARTICLES = 100
 # Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
@@ -51,6 +56,8 @@ class ReadingPlan:
     warnings: tuple[str, ...] = ()
     h: float | None = None
     digested_from: tuple[str, ...] = ()
+    cone: Cone | None = None
+    groups: "GroupSurvey | None" = None
 
     @property
     def piped(self) -> bool:
@@ -90,6 +97,7 @@ def make_plan(
     )
     found: dict[str, Any] = {"mass": mass, "mass_unit": str(unit)}
     settings = settings.model_copy(update=_observing_keys(settings, catalog, units, name, column))
+    check_cone_keys(settings, name)
     found |= _box_keys(settings, catalog, factor, name, warnings)
     found["particle_mass"] = (
         particle_mass if column in catalog.whole_masses else settings.particle_mass
@@ -139,13 +147,15 @@ def make_plan(
         unit_assumed,
         (*warnings, *observed.warnings),
         h=catalog.h or (units.h if converted or needs_h(observed.settings) else None),
+        cone=observed.cone,
+        groups=observed.groups,
     )
 
 
 def needs_h(settings: CatalogSettings) -> bool:
     """Whether h enters even when no mass is converted."""
     variance = settings.cosmic_variance
-    return bool(settings.survey or (variance and variance.sigma == "theory"))
+    return bool(settings.survey or settings.redshift or (variance and variance.sigma == "theory"))
 
 
 def catalog_variance(
@@ -153,7 +163,9 @@ def catalog_variance(
 ) -> Variance | None:
     z = observed.survey.z if observed.survey else info.redshift
     given, volume = observed.settings.cosmic_variance, observed.observation.volume
-    return variance_of(given, volume, units, z, info.omega_m or omega_m, observed.shape)
+    return variance_of(
+        given, volume, units, z, info.omega_m or omega_m, observed.shape or observed.cone
+    )
 
 
 def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str, str]:
@@ -221,6 +233,7 @@ def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
     named = {
         "counts": settings.counts,
         "multiplicity": settings.multiplicity,
+        "distance": settings.distance or settings.redshift,
         "vmax": settings.selection and settings.selection.column,
         "mass_error": isinstance(error, str) and error,
     }
@@ -252,6 +265,10 @@ def _observing_keys(
     keys = {
         key: value for key, value in catalog.observing.items() if getattr(settings, key) is None
     }
+    # The config's choice between two keys stands.
+    for pair in (("distance", "redshift"), ("distance_range", "z_range")):
+        if any(getattr(settings, key) for key in pair):
+            keys = {key: value for key, value in keys.items() if key not in pair}
     if not keys:
         return {}
     if column not in catalog.masses.values():
@@ -261,7 +278,9 @@ def _observing_keys(
     if catalog.per_h != units.per_h and keys.keys() - {"mass_error"}:
         system = "h" if catalog.per_h else "physical"
         raise InputError(f"{name} records its selection in other units; set `units: {system}`")
-    recorded = parse_section(CatalogSettings, keys | {"path": name}, f"{name}: `observing`")
+    recorded = parse_section(
+        CatalogSettings, {**catalog.observing, "path": name}, f"{name}: `observing`"
+    )
     return {key: getattr(recorded, key) for key in keys}
 
 
@@ -273,7 +292,7 @@ def _box_keys(
     box_size = catalog.box_size and catalog.box_size * factor
     theirs = box_size**3 if box_size else catalog.volume and catalog.volume * factor**3
     ours = settings.stated_volume
-    if settings.selection and settings.selection.replaces_volume:
+    if settings.area or (settings.selection and settings.selection.replaces_volume):
         keys |= {"box_size": None, "volume": None}
     elif not ours:
         keys |= {"box_size": box_size} if box_size else {"volume": theirs}

@@ -8,6 +8,7 @@ import numpy as np
 from mrpfit.catalogs.tables.table import Block
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.digest.tally import RowCounts
+from mrpfit.engine.observation.cone import NEAREST
 from mrpfit.errors import InputError
 
 INVALID = ("zero_mass", "negative_mass", "nan_mass")
@@ -18,6 +19,9 @@ CAUSES = (
     "above_log_mmax",
     "zero_count",
     "below_min_members",
+    "bad_distance",
+    "outside_range",
+    "not_selected",
 )
 _HEAVIEST_POSSIBLE = 20.0
 
@@ -35,6 +39,13 @@ class KeptRows:
         if faulty.any():
             first = int(faulty.argmax())
             raise InputError(f"{self.where(first)}: {why(first)}")
+
+    def without(self, dropped: np.ndarray) -> "KeptRows":
+        rows = np.flatnonzero(~dropped)
+        values = {role: array.take(rows) for role, array in self.values.items()}
+        return KeptRows(
+            values, rows if self.indices is None else self.indices.take(rows), self.block
+        )
 
     def where(self, row: int) -> str:
         return self.block.where(row if self.indices is None else int(self.indices[row]))
@@ -57,10 +68,16 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     others = {} if counts is None else {"zero_count": counts == 0}
     if plan.settings.survey:
         others["below_min_members"] = values["multiplicity"] < plan.settings.survey.min_members
+    if plan.cone:
+        places = values["distance"]
+        near, far = (_in_precision(end, places.dtype) for end in _coordinate_range(plan))
+        others["bad_distance"] = ~((places > 0) & (places < np.inf))
+        others["outside_range"] = (places < near) | (places > far)
     subhalos = {}
     if plan.catalog.hosts and "host" in values:
         subhalos["subhalo"] = values.pop("host") != plan.catalog.hosts[1]
-    if not (others or subhalos) and len(masses) and low <= masses.min() and masses.max() <= high:
+    plain = not any(each.any() for each in (*others.values(), *subhalos.values()))
+    if plain and len(masses) and low <= masses.min() and masses.max() <= high:
         kept = everything
     else:
         valid = (masses > floor) & (masses < np.inf)
@@ -95,6 +112,22 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     if high > possible and len(fitted) and fitted.max() > possible:
         kept.refuse(fitted > possible, lambda row: too_heavy(plan, float(fitted[row])))
     return kept, row_counts
+
+
+def _coordinate_range(plan: ReadingPlan) -> tuple[float, float]:
+    """The cone's ends as its column has them: the config's own numbers, where it gives those."""
+    cone, settings = plan.cone, plan.settings
+    assert cone
+    stated = (
+        settings.survey.z_range
+        if settings.survey
+        else settings.z_range
+        if cone.by_redshift
+        else settings.distance_range
+    )
+    ends = np.array([cone.shape.near, cone.shape.far])
+    near, far = stated or (cone.redshift_at(ends) if cone.by_redshift else ends)
+    return max(near, NEAREST * far), far
 
 
 def too_heavy(plan: ReadingPlan, stored: float) -> str:

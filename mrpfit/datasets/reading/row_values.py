@@ -7,11 +7,14 @@ from mrpfit.datasets.observing.observation import too_uncertain
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
+from mrpfit.engine.observation.cone import MassLimit
 from mrpfit.engine.observation.scatter import error_trait
+
+_WRITTEN_PRECISION, _FURTHEST_SCATTER = 1e-3, 6
 
 
 def second_values(plan: ReadingPlan, kept: KeptRows) -> dict[str, Floats]:
-    """`trait` and `vmax` for each kept row, where the catalogue has them."""
+    """`trait`, `vmax` and ln `distance` for each kept row, where the catalogue has them."""
     seconds = {}
     if (sigmas := _errors_in_dex(plan, kept)) is not None:
         seconds["trait"] = error_trait(sigmas)
@@ -29,7 +32,24 @@ def second_values(plan: ReadingPlan, kept: KeptRows) -> dict[str, Floats]:
             lambda row: f"Vmax is {vmax[row]:g}, but a halo that was seen needs a positive volume",
         )
         seconds["vmax"] = np.log(vmax)
+    if plan.cone:
+        seconds["distance"] = np.log(plan.cone.distance_of(kept.values["distance"].astype(float)))
     return seconds
+
+
+def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:
+    """The rows of a light cone that lie where its selection is zero."""
+    cone, error = plan.cone, plan.settings.mass_error
+    assert cone
+    # Masses and distances are written with few digits.
+    masses = plan.scale.log_mass(kept.values["mass"]) + _WRITTEN_PRECISION
+    if cone.on_true_mass and error:
+        sigmas = _errors_in_dex(plan, kept)
+        masses += _FURTHEST_SCATTER * (np.asarray(error, dtype=float) if sigmas is None else sigmas)
+    distances = cone.distance_of(kept.values["distance"].astype(float))
+    if isinstance(limit := cone.selection, MassLimit):
+        return masses < limit.limit(distances) - _FURTHEST_SCATTER * limit.width
+    return cone.fraction(masses, distances) < 1e-9
 
 
 def sub_boxes(plan: ReadingPlan, kept: KeptRows) -> list[tuple[int, Integers]]:

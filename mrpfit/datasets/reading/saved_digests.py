@@ -15,6 +15,7 @@ from mrpfit.catalogs.finders.native import with_own_tables
 from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.config.load import parse_section
+from mrpfit.datasets.observing.cones import check_cone_keys
 from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import catalog_observation, recorded_selection
 from mrpfit.datasets.reading.one_pass import check_masses
@@ -87,8 +88,10 @@ def plan_from_digests(
     settings = made.model_copy(
         update=changes | limits_within(given, made.log_mmin, made.log_mmax, name=name)
     )
+    check_cone_keys(settings, name)
     for key, value in _read_with(settings).items():
-        if value != (was := _read_with(made)[key]):
+        unsaved = key == "selection" and given.selection and given.selection.function
+        if value != (was := _read_with(made)[key]) and not unsaved:
             raise InputError(
                 f"{name} was made with `{key}` {'unset' if was is None else was}, which decides "
                 "what is read; digest the catalogue again to change it"
@@ -123,6 +126,8 @@ def plan_from_digests(
         warnings=(*about["warnings"], *warnings, *observed.warnings),
         h=own_h or (units.h if needs_h(settings) else None),
         digested_from=sources,
+        cone=observed.cone,
+        groups=observed.groups,
     )
     return plan, tally
 
@@ -137,11 +142,20 @@ def _read_with(settings: CatalogSettings) -> dict[str, object]:
         "subhalos",
         "jackknife",
         "positions",
+        "distance",
+        "redshift",
+        "distance_range",
+        "z_range",
     )
     errors = ("mass_error", "mass_error_kind")
     return {
         **{key: getattr(settings, key) for key in keys},
         **{key: getattr(settings, key) if settings.errors_differ else None for key in errors},
+        # A light cone's selection decides which rows are kept.
+        "selection": settings.area
+        and settings.selection
+        and settings.selection.model_dump(exclude_none=True),
+        "survey.z_range": settings.redshift and settings.survey and settings.survey.z_range,
         "selection.column": settings.selection and settings.selection.column,
         "survey.min_members": settings.survey and settings.survey.min_members,
     }
@@ -155,7 +169,7 @@ def _cut(tally: Tally, limit: float, cause: str, refusal: str) -> Tally:
     )
     tied = (digest.spreads < TIED_SPREAD) & (np.abs(digest.means - limit) > 3 * TIED_SPREAD)
     keep = (digest.means > limit) == (cause == "below_log_mmin")
-    width = next((each.CELL_WIDTH for each in tally.pairs.values()), 1)
+    width = max([1, *(each.CELL_WIDTH for each in (*tally.pairs.values(), tally.joint) if each)])
     coarse = digest.cells // width
     if (inside & ~tied).any() or np.intersect1d(coarse[keep], coarse[~keep]).size:
         cell = scale.cell(np.array([scale.stored(limit)]))[0] // width

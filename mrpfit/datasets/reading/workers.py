@@ -41,7 +41,9 @@ def tally_catalog(
     """`readers` may be a number of processes. `part` is which share to read, and of how many."""
     if readers is None or isinstance(readers, int):
         readers = Workers.within_allotment(readers)
-    if plan.settings.path is None or plan.piped:
+    # A Python function cannot be sent to another process, and a light cone's pass needs its own.
+    own_function = plan.cone and plan.settings.selection and plan.settings.selection.function
+    if plan.settings.path is None or plan.piped or own_function:
         readers = Workers(1)
     pieces, count = share_of(pieces_of(plan), *part), readers.count(plan)
     if count > 1 and len(pieces) < 4 * count:
@@ -62,6 +64,8 @@ def portable(plan: ReadingPlan) -> ReadingPlan:
         catalog=replace(plan.catalog, tables=()),
         settings=plan.settings.model_copy(update={"selection": None, "error_distribution": None}),
         observation=Observation(seen.volume, seen.log_mmin, seen.log_mmax),
+        cone=replace(plan.cone) if plan.cone else None,
+        groups=None,
     )
 
 

@@ -1,28 +1,55 @@
 """A cloud of (observed mass, trait), condensed to the few nodes at which integrals are done."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges, lagrange_basis, legendre_rule
 
-_BAND_HEIGHT, _TRAIT_ORDER, _CLASS_ORDER = math.log(2), 6, 8
-_TILE_WIDTH, _MASS_ORDER = 0.4, 9
+# For each axis, the width of a tile and its number of nodes.
+Tiles = Sequence[tuple[float, int]]
+
+_BAND_HEIGHT, _CLASS_ORDER = math.log(2), 8
+_TILES = (0.4, 9), (_BAND_HEIGHT, 6)
 
 
-def condense(cloud: Cloud) -> Cloud:
+def condense(cloud: Cloud, tiles: Tiles = _TILES) -> Cloud:
     """Nodes over which a smooth function has the same weighted sum. Weights may be negative."""
-    return Cloud.joined(
-        [
-            _condense_tile(band[tile])
-            for chosen in _parts(cloud.second, _BAND_HEIGHT)
-            for band in [cloud[chosen]]
-            for tile in _parts(band.log_mass, _TILE_WIDTH)
-        ]
+    (second, log_mass), weights = _condense(
+        np.array([cloud.second, cloud.log_mass]), cloud.weights, tiles[::-1]
     )
+    return Cloud(log_mass, second, weights)
+
+
+def condense_joint(cloud: JointCloud, tiles: Tiles) -> JointCloud:
+    points, weights = _condense(cloud.points[::-1], cloud.weights, tiles[::-1])
+    return JointCloud(points[::-1], weights)
+
+
+def _condense(
+    points: Floats, weights: Floats, tiles: Tiles, axis: int = 0
+) -> tuple[Floats, Floats]:
+    """Cut into tiles along each axis in turn, and put a grid of nodes in each tile."""
+    if axis < len(tiles):
+        parts = [
+            _condense(points[:, own], weights[own], tiles, axis + 1)
+            for own in _parts(points[axis], tiles[axis][0])
+        ]
+        return np.hstack([each for each, _ in parts]), np.concatenate([each for _, each in parts])
+    nodes = [_nodes(values, order) for values, (_, order) in zip(points, tiles, strict=True)]
+    if len(weights) <= math.prod(map(len, nodes)):
+        return points, weights
+    *bases, last = map(lagrange_basis, nodes, points)
+    products = weights[:, None]
+    for basis in bases:
+        products = (products[:, :, None] * basis[:, None]).reshape(len(weights), -1)
+    return np.array(np.meshgrid(*nodes, indexing="ij")).reshape(len(nodes), -1), (
+        products.T @ last
+    ).ravel()
 
 
 def condense_traits(cloud: Cloud) -> tuple[Floats, Floats]:
@@ -46,12 +73,3 @@ def _nodes(values: Floats, order: int) -> Floats:
     if len(distinct) <= order and np.diff(distinct).min(initial=1) > np.ptp(distinct) / 20:
         return distinct
     return distinct[0] + np.ptp(distinct) * legendre_rule(order)[0]
-
-
-def _condense_tile(tile: Cloud) -> Cloud:
-    masses, traits = _nodes(tile.log_mass, _MASS_ORDER), _nodes(tile.second, _TRAIT_ORDER)
-    if len(tile.weights) <= len(masses) * len(traits):
-        return tile
-    across = lagrange_basis(masses, tile.log_mass).T * tile.weights
-    weights = across @ lagrange_basis(traits, tile.second)
-    return Cloud(masses.repeat(len(traits)), np.tile(traits, len(masses)), weights.ravel())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
@@ -39,13 +40,14 @@ class Tally:
     """The digests of a catalogue, or of a part of one. Tallies add.
 
     `pairs` digests the masses again, each with a second value such as its error. `regions` holds
-    the tally of each sub-box, for a jackknife.
+    the tally of each sub-box, for a jackknife. `joint` is that of a light cone.
     """
 
     digest: MassDigest
     row_counts: RowCounts
     pairs: dict[str, PairDigest] = field(default_factory=dict)
     regions: dict[int, "Tally"] = field(default_factory=dict)
+    joint: JointDigest | None = None
 
     @classmethod
     def empty(cls, scale: MassScale) -> "Tally":
@@ -57,19 +59,29 @@ class Tally:
             self.row_counts + other.row_counts,
             _summed(self.pairs, other.pairs),
             _summed(self.regions, other.regions),
+            self.joint + other.joint if self.joint and other.joint else self.joint or other.joint,
         )
 
     def within(self, cells: Integers) -> "Tally":
         pairs = {name: each.within(cells) for name, each in self.pairs.items()}
         regions = {index: each.within(cells) for index, each in self.regions.items()}
-        return Tally(self.digest.within(cells), self.row_counts, pairs, regions)
+        return Tally(
+            self.digest.within(cells),
+            self.row_counts,
+            pairs,
+            regions,
+            self.joint.within(cells) if self.joint else None,
+        )
 
     def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
         """`factors` takes the cells' counts. The regions are left behind."""
         pairs = {
             name: each.reweighted(factors(each.moments[0])) for name, each in self.pairs.items()
         }
-        return Tally(self.digest.reweighted(factors(self.digest.counts)), self.row_counts, pairs)
+        joint = self.joint.reweighted(factors(self.joint.moments[0])) if self.joint else None
+        return Tally(
+            self.digest.reweighted(factors(self.digest.counts)), self.row_counts, pairs, joint=joint
+        )
 
 
 def _summed(first: dict[Any, _Summed], second: dict[Any, _Summed]) -> dict[Any, _Summed]:

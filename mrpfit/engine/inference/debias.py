@@ -51,11 +51,14 @@ def finish_stalled(posterior: Posterior, rough: RoughCurve, peak: Peak) -> Peak:
 
 def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
     terms = {
-        index: term.debiased(posterior.term_inputs(theta[None], index)[0])
+        index: replace(each, term=term.debiased(posterior.term_inputs(theta[None], index)[0]))
         for index, each in enumerate(posterior.components)
+        # A free radial density gives negative weights, which are no haloes to de-bias.
         if isinstance(term := each.term, ScatteredTerm)
+        and term.weights.sum() > 0
+        and term.weights.min() > -0.5 * term.weights.max()
     }
-    return posterior.with_terms(terms)
+    return posterior.with_data(terms)
 
 
 def mass_debiaser(

@@ -40,6 +40,12 @@ class RoughCurve:
         lever = LN10 * (self.log_mass - level @ self.log_mass)
         return np.array([level, level * lever / max(level @ lever**2, 1e-12)]).T
 
+    def extended(self, log_mass: Floats) -> Floats:
+        """ln dn/dlog10 M at any mass: level below the data, and cut off above them."""
+        order = np.argsort(self.log_mass)
+        within = np.interp(log_mass, self.log_mass[order], self.log_density[order])
+        return within - 15 * np.maximum(log_mass - self.log_mass.max(), 0)
+
     def measure(self, model: Model, thetas: Floats) -> Floats:
         """The level and slope of each of (B, P) models, (B, 2)."""
         return model.log_density(model.own(thetas), self.log_mass, self.redshift) @ self.functionals

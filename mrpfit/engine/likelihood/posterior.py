@@ -83,7 +83,8 @@ class Posterior:
         Posterior
         """
         reported = (*model.parameters, *(each.offset for each in components if each.offset))
-        nuisance = [parameter for each in components for parameter in each.nuisance]
+        names = {each.name for each in reported}
+        nuisance = [p for each in components for p in each.nuisance if p.name not in names]
         modes = dict.fromkeys(mode for each in components for mode in each.modes)
         space = ParameterSpace((*reported, *nuisance, *modes), len(reported), len(modes))
         return cls(model, space, tuple(components))
@@ -95,10 +96,12 @@ class Posterior:
 
         return [Places(find([c.offset]), find(c.nuisance), find(c.modes)) for c in self.components]
 
-    def with_terms(self, terms: Mapping[int, Term]) -> "Posterior":
-        """With other terms in the components at these positions."""
+    def with_data(self, others: Mapping[int, Component]) -> "Posterior":
+        """With the terms and redshifts of other components, and the same parameters."""
         changed = (
-            replace(each, term=terms[index]) if index in terms else each
+            replace(each, term=others[index].term, redshift=others[index].redshift)
+            if index in others
+            else each
             for index, each in enumerate(self.components)
         )
         return replace(self, components=tuple(changed))
@@ -189,8 +192,9 @@ class Posterior:
         with np.errstate(all="ignore"):
             for index in range(len(self.components)):
                 used, slope, curvature = self._component_derivatives(theta, index)
-                gradient[used] += slope
-                hessian[np.ix_(used, used)] += curvature
+                # A mass offset can enter twice: in the model, and in the term.
+                np.add.at(gradient, used, slope)
+                np.add.at(hessian, np.ix_(used, used), curvature)
         return gradient, hessian
 
     def _component_derivatives(self, theta: Floats, index: int) -> tuple[list[int], Floats, Floats]:

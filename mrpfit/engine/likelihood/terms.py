@@ -5,6 +5,8 @@ nuisance parameters takes their values after those of ℓ.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -131,3 +133,29 @@ class CurveTerm:
 
     def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         return self.gradient(ell), -weighted_gram(jacobian, self.precision)
+
+
+@dataclass(frozen=True)
+class SumTerm:
+    """Several terms of one data set, with their points side by side."""
+
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def points(self) -> Floats:
+        return np.concatenate([each.points for each in self.terms])
+
+    @cached_property
+    def _parts(self) -> list[tuple[Term, slice]]:
+        ends = np.cumsum([0, *(len(each.points) for each in self.terms)]).tolist()
+        return [(each, slice(*span)) for each, span in zip(self.terms, pairwise(ends), strict=True)]
+
+    def value(self, ell: Floats) -> Floats:
+        return np.sum([term.value(ell[:, part]) for term, part in self._parts], axis=0)
+
+    def gradient(self, ell: Floats) -> Floats:
+        return np.hstack([term.gradient(ell[:, part]) for term, part in self._parts])
+
+    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        found = [term.derivatives(ell[part], jacobian[part]) for term, part in self._parts]
+        return np.concatenate([pull for pull, _ in found]), np.sum([each for _, each in found], 0)

@@ -8,6 +8,8 @@ import scipy  # Loads `special` only on first use.
 
 from mrpfit.engine.numerics.arrays import Floats
 
+# In square degrees.
+WHOLE_SKY = 4 * math.pi * math.degrees(1) ** 2
 _SLICES, _WAVENUMBERS = 1200, 260
 
 

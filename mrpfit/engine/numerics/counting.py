@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, Integers
 
 # Pearson's statistic follows χ² only in bins that expect a few haloes.
 _LEAST_EXPECTED = 5.0
@@ -45,3 +45,14 @@ def poisson_range(counts: Floats) -> tuple[Floats, Floats]:
 def residual_sizes(residuals: Floats) -> dict[str, float]:
     """The rms and largest of residuals in ln density, which are fractions when small."""
     return {"rms": np.sqrt(np.mean(residuals**2)), "max_residual": np.abs(residuals).max()}
+
+
+def merged_labels(counts: Floats, least: float) -> Integers:
+    """For each bin, the number of the run of bins that it joins so that each run holds `least`."""
+    labels, label, held = [], 0, 0.0
+    for count, left in zip(counts, counts[::-1].cumsum()[::-1], strict=True):
+        if min(held, left) >= least:
+            label, held = label + 1, 0.0
+        labels.append(label)
+        held += count
+    return np.array(labels)

@@ -101,3 +101,30 @@ def mass_panels(low: float, top: float, high: float, width: float = PANEL_WIDTH)
         edges.append(min(edges[-1] + step, end))
         step = max(step, (_TAIL_GROWTH - 1) * (edges[-1] - top))
     return Panels(np.array(edges))
+
+
+def gauss_rule(values: Floats, weights: Floats, order: int) -> tuple[Floats, Floats]:
+    """Nodes and shares, (B, order), with the moments of (n,) values under each row of weights.
+
+    It is the Stieltjes recurrence. Where there are too few distinct values, shares are zero.
+    """
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    centred, least = values - values.mean(), 1e-6 * np.ptp(values) + 1e-9
+    previous, current, norm = (
+        np.zeros_like(weights),
+        np.ones_like(weights),
+        np.zeros((len(weights), 1)),
+    )
+    matrix = np.zeros((len(weights), order, order))
+    for step in range(order):
+        mean = (weights * centred * current**2).sum(axis=1, keepdims=True)
+        matrix[:, step, step] = mean[:, 0]
+        following = (centred - mean) * current - norm * previous
+        norm = np.sqrt((weights * following**2).sum(axis=1, keepdims=True))
+        norm *= norm > least
+        previous, current = current, following / np.where(norm, norm, np.inf)
+        if step + 1 < order:
+            matrix[:, step + 1, step] = norm[:, 0]
+    nodes, vectors = np.linalg.eigh(matrix)
+    shares = vectors[:, 0] ** 2
+    return np.clip(nodes + values.mean(), values.min(), values.max()), shares * (shares > 1e-14)

@@ -20,8 +20,8 @@ import numpy as np
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.models.model import LogDensity
 from mrpfit.engine.numerics.arrays import Floats, Integers
-from mrpfit.engine.numerics.counting import chi2_tail
-from mrpfit.engine.numerics.quadrature import even_edges
+from mrpfit.engine.numerics.counting import chi2_tail, merged_labels
+from mrpfit.engine.numerics.quadrature import even_edges, gauss_rule
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import REACH, MassErrors, Stretch
 
@@ -80,7 +80,8 @@ class TrendFitter:
         line = np.linalg.lstsq(design, np.log(sigmas) * np.sqrt(weights), None)[0]
         scatter = np.log(sigmas) - np.polyval(line, masses - self.pivot)
         self.level, self.spread = line[1], math.sqrt(np.average(scatter**2, weights=weights) + 1e-8)
-        self.nodes, self.shares = _gauss_rule(scatter / self.spread, weights)
+        nodes, shares = gauss_rule(scatter / self.spread, weights[None], _NODES)
+        self.nodes, self.shares = nodes[shares > 0], shares[shares > 0]
         self.slope_error = self.spread / math.sqrt((design[:, 0] ** 2).sum() + 1e-12)
 
     def fit(self, log_density: LogDensity, earlier: ErrorTrend | None = None) -> ErrorTrend:
@@ -150,30 +151,7 @@ def _shape(moments: Floats) -> Floats:
 def _bins(log_mass: Floats, weights: Floats) -> Integers:
     """Each point's bin of observed mass. Thin bins are merged upward."""
     cells = ((log_mass - log_mass.min()) / _BIN_WIDTH).astype(int)
-    counts, labels, label, held = np.bincount(cells, weights), [], 0, 0.0
-    for count, left in zip(counts, counts[::-1].cumsum()[::-1], strict=True):
-        if min(held, left) >= _LEAST_IN_BIN:
-            label, held = label + 1, 0.0
-        labels.append(label)
-        held += count
-    return np.array(labels)[cells]
-
-
-def _gauss_rule(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A few nodes and weights with the values' moments, by the Stieltjes recurrence."""
-    weights = weights / weights.sum()
-    previous, current = np.zeros_like(values), np.ones_like(values)
-    diagonal, beside = [], [0.0]
-    for _ in range(_NODES):
-        diagonal.append(weights @ (values * current**2))
-        following = (values - diagonal[-1]) * current - beside[-1] * previous
-        if (norm := math.sqrt(weights @ following**2)) < 1e-3:
-            break
-        beside.append(norm)
-        previous, current = current, following / norm
-    matrix = np.diag(diagonal) + np.diag(beside[1 : len(diagonal)], -1)
-    nodes, vectors = np.linalg.eigh(matrix)
-    return nodes, vectors[0] ** 2
+    return merged_labels(np.bincount(cells, weights).astype(float), _LEAST_IN_BIN)[cells]
 
 
 def _least_squares(misses: Callable[[Floats], Floats], start: Floats, n_free: int) -> Floats:

@@ -28,6 +28,7 @@ class Halos:
     true: Floats
     observed: Floats
     traits: Floats | None = None
+    distance: Floats | None = None
 
 
 def draw_halos(

@@ -23,7 +23,10 @@ class Rounding:
 
 @dataclass(frozen=True)
 class Observation:
-    """A volume, inclusive limits on catalogue log mass, a selection, and any mass errors."""
+    """A volume, inclusive limits on catalogue log mass, a selection, and any mass errors.
+
+    `model_breaks` are the log masses at which the model to be fitted is not smooth.
+    """
 
     volume: float
     log_mmin: float = -math.inf
@@ -32,6 +35,7 @@ class Observation:
     selection: Selection = EVERYTHING
     scatter: Scatter | None = None
     rounding: Rounding | None = None
+    model_breaks: tuple[float, ...] = ()
 
     @property
     def on_true(self) -> Selection:

@@ -62,13 +62,7 @@ def function_selection(function: Callable[[Floats], Floats], *, on_true_mass: bo
         flat = log_mass.ravel()
         with np.errstate(over="ignore"):
             fraction = np.broadcast_to(np.asarray(function(flat), dtype=float), flat.shape)
-        faulty = ~(np.isfinite(fraction) & (fraction >= 0))
-        if faulty.any():
-            raise EngineError(
-                f"gives {fraction[faulty][0]:g} at log M = "
-                f"{flat[faulty][0]:.4g}; it must be finite and not negative at every mass",
-                Fault.SELECTION_VALUE,
-            )
+        refuse_impossible(fraction, flat)
         return _floored_log(fraction).reshape(log_mass.shape)
 
     # Its features are unknown, so they are looked for everywhere.
@@ -82,3 +76,13 @@ def function_selection(function: Callable[[Floats], Floats], *, on_true_mass: bo
 
 def _floored_log(fraction: Floats) -> Floats:
     return np.log(np.maximum(fraction, np.exp(NEVER)))
+
+
+def refuse_impossible(fraction: Floats, log_mass: Floats) -> None:
+    faulty = ~(np.isfinite(fraction) & (fraction >= 0))
+    if faulty.any():
+        raise EngineError(
+            f"gives {fraction[faulty][0]:g} at log M = {log_mass[faulty][0]:.4g}; it must be "
+            "finite and not negative at every mass",
+            Fault.SELECTION_VALUE,
+        )

@@ -17,7 +17,6 @@ from mrpfit.engine.observation.scatter import NORMAL, Residuals, Stretch
 from mrpfit.engine.observation.selection import NEVER
 from mrpfit.errors import InputError
 
-WHOLE_SKY = 4 * math.pi * math.degrees(1) ** 2
 _HEAVIEST_TABULATED, _HEAVIEST_COUNTED = 21.0, 17.0
 _SUMMED_RICHNESSES = 24
 

@@ -32,6 +32,11 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+def marker(index: int) -> str:
+    """With the colours, these tell 42 data sets apart."""
+    return "osD^vPX"[index % 7]
+
+
 def literal(text: str) -> str:
     """A user's text as a label that matplotlib neither parses nor hides."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)

@@ -9,7 +9,7 @@ import numpy as np
 from mrpfit.analysis.fit_result import FitResult
 from mrpfit.datasets.dataset import Points
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.outputs.plots.figures import colour, density_unit, literal, mass_label, render
+from mrpfit.outputs.plots.figures import colour, density_unit, literal, marker, mass_label, render
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
         if band.limits and not any(series.distorted for series in data):
             lower, upper = np.array(band.limits) / np.maximum(band.density, 1e-200)
             bottom.fill_between(band.log_mass, lower, np.minimum(upper, 10), **shade)
-        ratios = [_draw_series(top, bottom, series, colour(i)) for i, series in enumerate(data)]
+        ratios = [_draw_series(top, bottom, series, i) for i, series in enumerate(data)]
 
         seen = np.concatenate([series.density[series.density > 0] for series in data])
         highest = max(seen.max(), min(band.density.max(), 1e3 * seen.max()))
@@ -58,9 +58,9 @@ def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
     return render(stem, (5.4, 5.4 + 0.16 * rows_below), draw)
 
 
-def _draw_series(top: "Axes", bottom: "Axes", series: Points, shade: str) -> Floats:
+def _draw_series(top: "Axes", bottom: "Axes", series: Points, index: int) -> Floats:
     """Returns how far from one each point of the residual panel reaches."""
-    seen = series.density > 0
+    seen, shade = series.density > 0, colour(index)
     bars = np.array([series.density - series.limits[0], series.limits[1] - series.density])
     expected = np.maximum(series.expected, 1e-200)
     for axes, scale, shown in ((top, np.ones_like(expected), seen), (bottom, expected, ...)):
@@ -68,7 +68,7 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Points, shade: str) -> Flo
             series.log_mass[shown],
             (series.density / scale)[shown],
             (bars / scale)[:, shown],
-            fmt="o",
+            fmt=marker(index),
             ms=3,
             lw=0.8,
             color=shade,
@@ -82,7 +82,7 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Points, shade: str) -> Flo
 def _mark_off_scale(axes: "Axes", data: Sequence[Points], reach: float) -> None:
     for index, series in enumerate(data):
         excess = series.density / np.maximum(series.expected, 1e-200) - 1
-        for sign, marker in ((1, "^"), (-1, "v")):
+        for sign, arrow in ((1, "^"), (-1, "v")):
             beyond = series.log_mass[sign * excess > reach]
             height = np.full(len(beyond), 1 + sign * 0.93 * reach)
-            axes.plot(beyond, height, marker, ms=4, mfc="white", color=colour(index))
+            axes.plot(beyond, height, arrow, ms=4, mfc="white", color=colour(index))

@@ -1,6 +1,7 @@
 """What `fit`, `sample` and `digest` print."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
 
@@ -104,6 +105,12 @@ def stated_values(entry: Summary) -> list[str]:
     return [f"{name} {entry[key]:.6g}" for key, name in named.items() if entry[key] is not None]
 
 
+def _name(entry: Summary) -> str:
+    """The path, after any label of the user's own."""
+    own = not entry["label"].startswith(Path(entry["path"]).name)
+    return f"{entry['label']} ({entry['path']})" if own else entry["path"]
+
+
 def catalog_lines(entry: Summary) -> list[str]:
     low, high = (number(entry[key]) for key in ("log_mmin", "log_mmax"))
     limits = {
@@ -113,7 +120,7 @@ def catalog_lines(entry: Summary) -> list[str]:
         (False, False): "no mass limits",
     }[low != "-", high != "-"]
     lines = [
-        f"{entry['path']}: {entry['n_halos']:,} haloes, {limits}, volume {number(entry['volume'])}"
+        f"{_name(entry)}: {entry['n_halos']:,} haloes, {limits}, volume {number(entry['volume'])}"
     ]
     if entry["format"] not in ("arrays", "mrpfit") and stated_values(entry)[1:]:
         source = f"{entry['format']} {entry['mass']} in {entry['mass_unit']}"
@@ -139,12 +146,26 @@ def catalog_lines(entry: Summary) -> list[str]:
         shape = f" in a {entry['variance_geometry']}" if entry.get("variance_geometry") else ""
         observed.append(f"cosmic variance {' to '.join(ends)}{shape}")
     if survey := entry["survey"]:
+        depth = f" to magnitude {survey['mag_limit']:g}" if survey["mag_limit"] else ""
         observed.append(
-            f"groups of {survey['min_members']} or more to magnitude {survey['mag_limit']:g} "
-            f"in {survey['area']:.5g} square degrees"
+            f"groups of {survey['min_members']} or more{depth} in {survey['area']:.5g} square "
+            "degrees"
+        )
+    if cone := entry.get("light_cone"):
+        near, far = cone["distance_range"]
+        lines.append(
+            f"  light cone of {cone['area']:g} square degrees from {near:.4g} to {far:.4g}, with a "
+            f"{entry['radial_density']['kind']} density"
         )
     if observed:
         lines.append(f"  {', '.join(observed)}")
+    if richness := entry.get("richness"):
+        values = (
+            f"{name} {number(each['value'], each['error'])}"
+            + (f" +- {number(each['error'], each['error'])}" if each["error"] else "")
+            for name, each in richness["parameters"].items()
+        )
+        lines.append(f"  richness: {', '.join(values)}")
     return lines + _left_out(entry["rows_left_out"], entry["halos_left_out"])
 
 
@@ -160,7 +181,7 @@ def _left_out(rows: Summary, halos: Summary) -> list[str]:
 def curve_lines(entry: Summary) -> list[str]:
     limits = f"{number(entry['log_mmin'])} <= log M <= {number(entry['log_mmax'])}"
     return [
-        f"{entry['path']}: {entry['n_points']:,} points, {limits}",
+        f"{_name(entry)}: {entry['n_points']:,} points, {limits}",
         f"  residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most",
         *_left_out(entry["rows_left_out"], entry["rows_left_out"]),
     ]

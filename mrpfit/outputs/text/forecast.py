@@ -45,7 +45,11 @@ def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
         key: [design_text(entry["design"][key]) for entry in entries]
         for key in entries[0]["design"]
     }
-    keys = ["mag_limit", "min_members", "area", "n_halos"] if "area" in entries[0] else ["n_halos"]
+    keys = (
+        ["mag_limit", "min_members", "area", "n_halos"]
+        if "min_members" in entries[0]
+        else ["n_halos"]
+    )
     return columns | {key: [entry[key] for entry in entries] for key in keys}
 
 

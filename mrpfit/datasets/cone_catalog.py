@@ -1,0 +1,215 @@
+"""A catalogue in a light cone: objects with a distance, under a limit that rises with it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.catalog import CatalogData
+from mrpfit.datasets.dataset import Comparison
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.row_filter import KeptRows
+from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.engine.digest.joint_digest import JointCloud
+from mrpfit.engine.digest.tally import Tally
+from mrpfit.engine.inference.debias import Debiaser
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.catalog_terms import ScatteredSample, make_sample
+from mrpfit.engine.likelihood.cone_counts import EvolvingDensity, RadialDensity, expected_cloud
+from mrpfit.engine.likelihood.cone_terms import cone_component, redshift_nodes, shell_observations
+from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.counting import chi2_tail
+from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.errors import InputError
+
+# A uniform fit is doubted if its shells' densities vary by more than this, beyond their noise.
+_STRONG_STRUCTURE, _UNLIKELY = 0.1, 1e-3
+_MOST_UNSEEN = 0.2
+_VOLUME_ROWS = 60
+
+
+class ConeCatalog(CatalogData):
+    """Its `sample` is the cone as a volume V(m), which is all that a uniform fit needs."""
+
+    def __init__(
+        self, plan: ReadingPlan, tally: Tally, config: FitConfig, *, corrected: bool = True
+    ) -> None:
+        assert plan.cone
+        self.cone, self.free = plan.cone, plan.settings.radial_density == "free"
+        self.evolving = bool(config.model.evolution)
+        unseen = _unseen_warnings(plan, tally)
+        super().__init__(plan, tally, config, corrected=corrected)
+        self.warnings = [*self.warnings, *unseen]
+        if self.evolving and self.free:
+            raise InputError(
+                f"{self.name}: `radial_density: free` absorbs any change of density with distance, "
+                "so it cannot be fitted with `model.evolution`"
+            )
+        if self.evolving and not self.cone.distances:
+            raise InputError(
+                f"{self.name}: `model.evolution` needs `h`, to turn distances into redshifts"
+            )
+        if self.cone.distances and (self.evolving or self.cone.by_redshift):
+            cloud = self._joint(tally)
+            z = self.cone.redshift_at(np.exp(cloud.points[1]))
+            self.redshift = float(np.average(z, weights=cloud.weights))
+            self.redshifts = np.quantile(z, np.linspace(0, 1, 5)).tolist()
+
+    def uncorrected(self) -> "ConeCatalog":
+        return self
+
+    def _joint(self, tally: Tally) -> JointCloud:
+        assert tally.joint
+        cloud, scatter = tally.joint.cloud(), self.plan.observation.scatter
+        if scatter and self.cloud is None:
+            cloud.points[2] = scatter.classes()[0]
+        return cloud
+
+    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
+        if not (self.free or self.evolving):
+            return super().likelihood(tally, volume_share)
+        cloud, rough = self._joint(tally or self.tally), self.rough_curve()
+        density = None
+        if self.free and self.plan.observation.scatter:
+            density = self._radial(lambda m, _: rough.extended(m)).within_shells
+        return cone_component(self.cone, cloud, self.plan.observation, density, free=self.free)
+
+    def rough_curve(self) -> RoughCurve:
+        rough = super().rough_curve()
+        if not self.evolving:
+            return rough
+        # At the redshifts where each mass is seen, so that the search keeps to the data there too.
+        z, shares = redshift_nodes(self.cone, rough.log_mass, np.ones(len(self.cone.volumes)), 3)
+        masses, levels = (np.tile(each, len(z)) for each in (rough.log_mass, rough.log_density))
+        return RoughCurve(masses, levels, (shares * rough.weights).ravel() + 1e-12, z.ravel())
+
+    def _radial(self, model: EvolvingDensity) -> RadialDensity:
+        observation = self.plan.observation
+        if (scatter := observation.scatter) and not scatter.stretch and self.cloud:
+            rms = math.sqrt(
+                np.average(scatter.sigma(self.cloud.second) ** 2, weights=self.cloud.weights)
+            )
+            observation = replace(observation, scatter=MassErrors((rms, rms), scatter.residuals))
+        return RadialDensity.of(
+            self.cone, self._joint(self.tally), expected_cloud(self.cone, observation, model)
+        )
+
+    def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
+        observation, ones = self.plan.observation, np.ones(len(self.cone.volumes))
+        edges = self.bin_edges if edges is None else edges
+        if self.free:
+            selection = self.cone.selection_of(self._radial(model).weights + 1e-12)
+            sample = make_sample(
+                self.tally.digest, self.cloud, replace(observation, selection=selection)
+            )
+            return sample.counter(edges)(model)
+        if not self.evolving:
+            return super().expected_counts(model, edges)
+        if observation.scatter and not self.cone.on_true_mass:
+            total = np.zeros(len(edges) - 1)
+            assert isinstance(self.sample, ScatteredSample)
+            for shell, seen in enumerate(shell_observations(self.cone, observation, ones)):
+                z = redshift_nodes(self.cone, None, self.cone.shells == shell, 1)[0].item()
+                own = replace(self.sample, kernel=replace(self.sample.kernel, observation=seen))
+                total += own.counter(edges)(partial(model, z=z))
+            return total
+
+        def averaged(log_mass: Floats) -> Floats:
+            z, shares = redshift_nodes(self.cone, log_mass, ones, 6)
+            return np.log(
+                (shares * np.exp([model(log_mass, each) for each in z])).sum(axis=0) + 1e-300
+            )
+
+        return self.sample.counter(edges)(averaged)
+
+    def compare(self, model: SeenModel) -> Comparison:
+        comparison, cone = super().compare(model), self.cone
+        edges, counts, expected = self._radial(model).merged()
+        chi2 = float(((counts - expected) ** 2 / expected).sum())
+        excess = math.sqrt(max(chi2 - len(counts) + 1, 0) / counts.sum())
+        masses = np.linspace(self.tally.digest.lightest, self.tally.digest.heaviest, _VOLUME_ROWS)
+        observation = self.plan.observation
+        comparison.entry.update(
+            redshift=self.redshift,
+            light_cone={
+                "area": self.plan.settings.area,
+                "distance_range": [cone.shape.near, cone.shape.far],
+                "log_mass": masses,
+                "volume": observation.volume * np.exp(observation.selection.log_fraction(masses)),
+            },
+            radial_density={
+                "kind": "free" if self.free else "uniform",
+                "distance_edges": edges,
+                "counts": counts,
+                "density": counts / expected,
+                "error": np.sqrt(np.maximum(counts, 1)) / expected,
+                "rms": excess,
+            },
+        )
+        structured = excess > _STRONG_STRUCTURE and chi2_tail(chi2, len(counts) - 1) < _UNLIKELY
+        if self.free or not structured or cone.selection is None:
+            return comparison
+        warning = (
+            f"{self.name}: the density varies by {excess:.0%} with distance, which biases a fit "
+            "that "
+            "takes it as uniform; set `radial_density: free`"
+        )
+        return replace(comparison, warnings=(warning,))
+
+    def fingerprint(self) -> dict[str, Any]:
+        assert self.tally.joint
+        keys = self.plan.settings.model_dump(include={"area", "distance_range", "z_range"})
+        found = super().fingerprint()
+        found["data"]["distances"] = self.tally.joint.moments[2].sum()
+        return found | keys | {"free": self.free}
+
+    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]] | None:
+        """A selection on true mass, or evolution, makes an object's distance tell of its mass."""
+        plan, cone = self.plan, self.cone
+        if not plan.observation.scatter or not (
+            self.evolving or (cone.selection and cone.on_true_mass)
+        ):
+            return super().debiaser(model)
+        shells = shell_observations(cone, plan.observation, np.ones(len(cone.volumes)))
+
+        @cache
+        def of_shell(shell: int) -> Debiaser | None:
+            z = redshift_nodes(cone, None, cone.shells == shell, 1)[0].item()
+            return self.mass_debiaser(partial(model, z=z), shells[shell].selection)
+
+        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed, seconds = plan.scale.log_mass(kept.values["mass"]), second_values(plan, kept)
+            member, found = cone.shell_of(seconds["distance"]), np.empty((2, len(observed)))
+            for shell in np.unique(member).tolist():
+                own, function = member == shell, of_shell(shell)
+                assert function
+                found[:, own] = function(observed[own], seconds.get("trait", observed)[own])
+            return found[0], found[1]
+
+        return debias
+
+
+def _unseen_warnings(plan: ReadingPlan, tally: Tally) -> list[str]:
+    """Objects where the selection is zero: a few are left out, and many show a slip."""
+    unseen, cone = tally.row_counts.halos["not_selected"], plan.cone
+    if not unseen:
+        return []
+    assert cone
+    told = (
+        f"{plan.name}: {unseen:,} of {unseen + tally.digest.n_halos:,} objects lie where the "
+        "selection is zero"
+    )
+    if unseen <= _MOST_UNSEEN * (unseen + tally.digest.n_halos):
+        return [f"{told}, and are left out; check the limit"]
+    distance = "the luminosity distance" if cone.by_redshift else "`distance`"
+    raise InputError(
+        f"{told}. The likely slip is in the units: the limit's masses and {distance} must be in "
+        "the "
+        "working units, with or without h, and `log_m50` of a flux limit is the limit at a "
+        "distance of 1"
+    )

@@ -1,0 +1,114 @@
+"""The digest of objects in a light cone: log mass, ln distance and a trait together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import ClassVar
+
+import numpy as np
+
+from mrpfit.engine.digest.mass_digest import MassScale, sum_by_cell
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.numerics.arrays import Floats, Integers
+
+# A cell is 32 of the mass digest's wide, and an eighth of a unit in the other two.
+_COARSER_BITS, _CELLS_PER_UNIT, _AXIS_BITS = 5, 8, 12
+_MIDDLE = 1 << (_AXIS_BITS - 1)
+_PAIRS = list(zip(*np.triu_indices(3), strict=True))
+_LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class JointCloud:
+    """Weighted points, (3, n): log mass, ln distance and trait."""
+
+    points: Floats
+    weights: Floats
+
+    def __getitem__(self, chosen: np.ndarray) -> "JointCloud":
+        return JointCloud(self.points[:, chosen], self.weights[chosen])
+
+    def without_distance(self) -> Cloud:
+        return Cloud(self.points[0], self.points[2], self.weights)
+
+    def without_trait(self) -> Cloud:
+        return Cloud(self.points[0], self.points[1], self.weights)
+
+
+@dataclass(frozen=True)
+class JointDigest:
+    """For each occupied cell the count, and the first and second moments about its corner."""
+
+    CELL_WIDTH: ClassVar[int] = 1 << _COARSER_BITS
+
+    scale: MassScale
+    cells: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    moments: Floats = field(default_factory=lambda: np.zeros((10, 0)))
+
+    @classmethod
+    def of(
+        cls, stored: np.ndarray, others: Sequence[Floats], scale: MassScale, counts: Floats | None
+    ) -> "JointDigest":
+        """`others` are ln distance and the trait, each within ±256."""
+        if not len(stored):
+            return cls(scale)
+        places = [scale.cell(stored) >> _COARSER_BITS]
+        places += [np.floor(each * _CELLS_PER_UNIT).astype(np.int64) for each in others]
+        firsts = [int(each.min()) for each in places]
+        shape = [int(each.max()) - first + 1 for each, first in zip(places, firsts, strict=True)]
+        corners = scale.edge((firsts[0] + np.arange(shape[0])) << _COARSER_BITS)
+        offsets = [scale.log_mass(stored) - corners.take(places[0] - firsts[0])]
+        offsets += [
+            each - place / _CELLS_PER_UNIT for each, place in zip(others, places[1:], strict=True)
+        ]
+        index = (
+            ((places[0] - firsts[0]) * shape[1] + places[1] - firsts[1]) * shape[2]
+            + places[2]
+            - firsts[2]
+        )
+        weighted = offsets if counts is None else [counts * each for each in offsets]
+        total = np.bincount(index, counts)
+        occupied = np.flatnonzero(total)
+        terms = chain(weighted, (weighted[i] * offsets[j] for i, j in _PAIRS))
+        sums = [total[occupied], *(np.bincount(index, each)[occupied] for each in terms)]
+        mass, distance, trait = (
+            np.array(np.unravel_index(occupied, shape)) + np.array(firsts)[:, None]
+        )
+        cells = (((mass << _AXIS_BITS) + distance + _MIDDLE) << _AXIS_BITS) + trait + _MIDDLE
+        return cls(scale, cells, np.array(sums, dtype=float))
+
+    def __add__(self, other: "JointDigest") -> "JointDigest":
+        cells, moments = np.r_[self.cells, other.cells], np.hstack([self.moments, other.moments])
+        return JointDigest(self.scale, *sum_by_cell(cells, moments))
+
+    def reweighted(self, factors: Floats | float) -> "JointDigest":
+        """With each cell's objects counted this many times."""
+        moments = self.moments * factors
+        return replace(self, cells=self.cells[moments[0] != 0], moments=moments[:, moments[0] != 0])
+
+    def within(self, mass_cells: Integers) -> "JointDigest":
+        """Only the cells that cover these of the mass digest."""
+        return self.reweighted(
+            np.isin(self.cells >> 2 * _AXIS_BITS, mass_cells >> _COARSER_BITS).astype(float)
+        )
+
+    def cloud(self) -> JointCloud:
+        """Points with each cell's moments: a pair along each axis on which it has any spread."""
+        counts, scaled = self.moments[0], self.moments[1:] / self.moments[0]
+        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
+        corners = self.scale.edge(self.cells >> 2 * _AXIS_BITS << _COARSER_BITS)
+        means = np.array([corners, *(each / _CELLS_PER_UNIT for each in steps)]) + scaled[:3]
+        covariance = np.empty((len(counts), 3, 3))
+        for (i, j), product in zip(_PAIRS, scaled[3:], strict=True):
+            covariance[:, i, j] = covariance[:, j, i] = product - scaled[i] * scaled[j]
+        variances, axes = np.linalg.eigh(covariance)
+        spread = variances > _LEAST_VARIANCE
+        ranks = np.count_nonzero(spread, axis=1)
+        cell, axis = np.nonzero(spread)
+        moves = axes[cell, :, axis].T * np.sqrt(ranks[cell] * variances[cell, axis])
+        points = np.hstack([means[:, ranks == 0], means[:, cell] + moves, means[:, cell] - moves])
+        # Points stay in their cell's shell, which may have a density of its own.
+        inner = np.r_[steps[0][ranks == 0], steps[0][cell], steps[0][cell]] / _CELLS_PER_UNIT
+        points[1] = np.clip(points[1], inner, inner + 1 / _CELLS_PER_UNIT - 1e-9)
+        halves = counts[cell] / (2 * ranks[cell])
+        return JointCloud(points, np.r_[counts[ranks == 0], halves, halves])

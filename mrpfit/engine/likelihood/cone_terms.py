@@ -1,0 +1,176 @@
+"""Likelihoods of a light cone that need each object's distance.
+
+With a uniform density and no evolution none does: the cone is a volume V(m), and its likelihood is
+a box's. A free density conditions on distance (Sandage, Tammann & Yahil 1979):
+
+    ln L = Σ ln[n(mᵢ, rᵢ) / ∫ n(m, rᵢ) dm] + N ln Λ − Λ,
+
+where Λ is the count at uniform density. With mass errors, distance enters by its shell.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mrpfit.engine.digest.joint_digest import JointCloud
+from mrpfit.engine.digest.nodes import condense, condense_traits
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.likelihood.catalog_terms import exact_exposure
+from mrpfit.engine.likelihood.posterior import Component
+from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, SumTerm, Term
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.block_rows import BlockRows
+from mrpfit.engine.numerics.quadrature import gauss_rule, mass_panels
+from mrpfit.engine.observation.cone import Cone, MassLimit
+from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.observation import Observation
+
+# How many Gauss nodes stand for the errors in a shell, and for its redshifts or a whole cone's.
+_ERROR_NODES, _SHELL_NODES, _CONE_NODES = 5, 2, 6
+# A shell has few objects, and shares its work with many others.
+_SHELL_TILES = (0.45, 7), (0.9, 5)
+
+
+def free_exact_term(cone: Cone, cloud: JointCloud, observation: Observation) -> Term:
+    masses, total = cloud.points[0], cloud.weights.sum(keepdims=True)
+    doubled, weights = condense_traits(Cloud(masses, 2 * cloud.points[1], cloud.weights))
+    selections = [cone.selection_at(math.exp(each / 2)) for each in doubled]
+    low = max(
+        observation.log_mmin, min(each.lightest for each in (*selections, observation.selection))
+    )
+    panels = mass_panels(low, masses.max(), observation.log_mmax).split_at(observation.model_breaks)
+    breaks = [observation.selection.breaks, *(each.breaks for each in selections)]
+    # Smooth selections need no edges of their own, and each would add many.
+    smooth = isinstance(cone.selection, MassLimit) and cone.selection.width
+    if isinstance(cone.selection, MassLimit) and smooth:
+        breaks[1:] = [np.arange(low, masses.max() + 1, max(2 * cone.selection.width, 0.02))]
+    points, widths = panels.rule(np.concatenate(breaks))
+    exposure = observation.volume * widths * np.exp(observation.selection.log_fraction(points))
+    rows = np.array([widths * np.exp(each.log_fraction(points)) for each in selections])
+    rows /= rows.sum(axis=1, keepdims=True)
+    # The term takes the total count's share off again, so it is added as one more row.
+    blocks = BlockRows.of([(0, np.vstack([rows, exposure]))], len(points))
+    volumes = ScatteredTerm(points, blocks, np.r_[-weights, total], exposure[None], total)
+    counts = panels.project(masses, cloud.weights)
+    return SumTerm((volumes, ExactTerm(panels.points, counts, 0 * counts)))
+
+
+def evolving_exact(cone: Cone, cloud: JointCloud, observation: Observation) -> Component:
+    """ln L = Σ ln φ(mᵢ, zᵢ) − ∫∫ f φ dV dm."""
+    top = cloud.points[0].max()
+    panels = mass_panels(observation.lightest_observed, top, observation.log_mmax)
+    points, exposure = exact_exposure(observation, panels)
+    redshifts, shares = redshift_nodes(cone, points, np.ones(len(cone.volumes)), _CONE_NODES)
+    nodes = condense(cloud.without_trait())
+    term = ExactTerm(
+        np.r_[np.tile(points, len(shares)), nodes.log_mass],
+        np.r_[np.zeros(shares.size), nodes.weights],
+        np.r_[(exposure * shares).ravel(), 0 * nodes.weights],
+    )
+    return Component(term, np.r_[redshifts.ravel(), cone.redshift_at(np.exp(nodes.second))])
+
+
+def redshift_nodes(
+    cone: Cone, log_mass: Floats | None, weights: Floats, order: int
+) -> tuple[Floats, Floats]:
+    """(order, K) redshifts and shares: a quadrature over the volume in which each mass is seen."""
+    used = np.flatnonzero(weights)
+    seen = np.ones((1, len(used))) if log_mass is None else cone.cell_fractions(log_mass)[:, used]
+    logs = np.log1p(cone.redshift_at(cone.centres[used]))
+    nodes, shares = gauss_rule(logs, (seen + 1e-30) * (weights * cone.volumes)[used], order)
+    return np.expm1(nodes.T), shares.T
+
+
+def shell_observations(cone: Cone, observation: Observation, weights: Floats) -> list[Observation]:
+    """Each shell as a survey of its own, with its cells' densities so weighted."""
+    return [
+        replace(observation, selection=cone.selection_of(weights * (cone.shells == shell)))
+        for shell in range(cone.shells[-1] + 1)
+    ]
+
+
+def shelled(
+    cone: Cone, cloud: JointCloud, observation: Observation, density: Floats | None
+) -> Component:
+    """Objects with mass errors, shell by shell.
+
+    Parameters
+    ----------
+    cloud : JointCloud
+        With each object's trait, or the one that all share.
+    density : ndarray or None
+        For a free density, each cell's density relative to its shell's. None is a uniform density
+        and a model that evolves.
+    """
+    scatter, pairs = observation.scatter, cloud.without_distance()
+    assert scatter
+    ones = np.ones(len(cone.volumes))
+    shells = shell_observations(cone, observation, ones if density is None else density)
+    members = cone.shell_of(cloud.points[1])
+    breaks = np.unique(np.concatenate([each.selection.breaks for each in shells]))
+    whole = replace(observation, selection=replace(observation.selection, breaks=breaks))
+    traits, class_counts = condense_traits(pairs)
+    kernel = Kernel.covering(whole, scatter, pairs.log_mass, np.r_[pairs.second, traits])
+    kernels, size = [replace(kernel, observation=each) for each in shells], len(kernel.points)
+
+    def rows_of(own: Kernel, nodes: Cloud) -> Floats:
+        return own.rows(nodes.log_mass, nodes.second)[0]
+
+    blocks, weights = [], []
+    if density is None:
+        columns, redshifts = [], []
+        for shell, own in enumerate(kernels):
+            at = kernel.points if cone.on_true_mass else None
+            z, shares = (
+                np.broadcast_to(x, (_SHELL_NODES, size))
+                for x in redshift_nodes(cone, at, cone.shells == shell, _SHELL_NODES)
+            )
+            redshifts.append(z.ravel())
+            columns.append([(own.exposure(trait) * shares).ravel() for trait in traits])
+            if (members == shell).any():
+                nodes = condense(pairs[members == shell], _SHELL_TILES)
+                rows = rows_of(own, nodes)[:, None] * shares
+                blocks.append((shell * shares.size, rows.reshape(len(rows), -1)))
+                weights.append(nodes.weights)
+        exposures, points = np.hstack(columns), np.tile(kernel.points, _SHELL_NODES * len(shells))
+        term = ScatteredTerm(
+            points,
+            BlockRows.of(blocks, len(points)),
+            np.concatenate(weights),
+            exposures,
+            class_counts,
+        )
+        return Component(term, np.concatenate(redshifts))
+
+    if not cone.on_true_mass:
+        # A selection on observed mass is a factor that no parameter changes.
+        nodes = condense(pairs)
+        blocks, weights = [(0, rows_of(kernel, nodes))], [nodes.weights]
+    for shell in np.unique(members):
+        own, held = kernels[shell], pairs[members == shell]
+        if cone.on_true_mass:
+            nodes = condense(held, _SHELL_TILES)
+            blocks.append((0, rows_of(own, nodes)))
+            weights.append(nodes.weights)
+        (levels,), (shares,) = gauss_rule(held.second, held.weights[None], _ERROR_NODES)
+        rows = np.array([own.exposure(level) for level in levels[shares > 0]])
+        blocks.append((0, rows / rows.sum(axis=1, keepdims=True)))
+        weights.append(-held.weights.sum() * shares[shares > 0])
+    exposures = np.array([kernel.exposure(trait) for trait in traits])
+    # The term divides by each class's count in the whole cone, which these rows undo.
+    rows_in_all = BlockRows.of([*blocks, (0, exposures)], size)
+    weighted = np.concatenate([*weights, class_counts])
+    return Component(ScatteredTerm(kernel.points, rows_in_all, weighted, exposures, class_counts))
+
+
+def cone_component(
+    cone: Cone, cloud: JointCloud, observation: Observation, density: Floats | None, *, free: bool
+) -> Component:
+    """The likelihood of a cone whose density is `free`, or else whose model evolves."""
+    if observation.scatter:
+        within = np.ones(len(cone.volumes)) if density is None else density
+        return shelled(cone, cloud, observation, within if free else None)
+    if free:
+        return Component(free_exact_term(cone, cloud, observation))
+    return evolving_exact(cone, cloud, observation)
