@@ -1,49 +1,64 @@
 """The fitted mass function and its 68% range."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from mrpfit.datasets.dataset import Comparison
+from mrpfit.datasets.dataset import Points
 from mrpfit.engine.inference.estimates import Estimate
-from mrpfit.engine.models.model import Model
+from mrpfit.engine.models.model import SAME_REDSHIFT, Model
 from mrpfit.engine.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
 class Band:
-    """The model's dn/dlog10 M, and its 68% range if it has one."""
+    """The model's dn/dlog10 M, and its 68% range if it has one.
+
+    An evolving model has one for each `z`. A stepwise one has a value between each pair of `edges`.
+    """
 
     label: str
     log_mass: Floats
     density: Floats
     limits: tuple[Floats, Floats] | None
+    z: float | None = None
+    edges: Floats | None = None
+
+
+def step_band(model: Model, parameters: Mapping[str, Mapping[str, Any]]) -> Band:
+    entries, edges = [parameters[name] for name in model.names], np.array(model.breaks)
+    rows = [[each["value"], *each.get("interval_68", [each["value"]] * 2)] for each in entries]
+    centre, low, high = np.nan_to_num(10 ** np.array(rows, dtype=float).T)
+    return Band("Stepwise fit", (edges[1:] + edges[:-1]) / 2, centre, (low, high), edges=edges)
 
 
 def model_band(
     model: Model,
     estimate: Estimate,
-    comparisons: Sequence[Comparison],
+    series: Sequence[Points],
     tolerance: float,
+    z: float | None,
     *,
     shaded: bool,
 ) -> Band:
-    masses = np.concatenate([comparison.points.log_mass for comparison in comparisons])
+    own = [each for each in series if z is None or np.abs(each.z - z) <= SAME_REDSHIFT] or series
+    masses = np.concatenate([each.log_mass for each in own])
     margin = 0.04 * max(np.ptp(masses), 0.1)
     log_mass = np.linspace(masses.min() - margin, masses.max() + margin, 300)
 
-    log_density = partial(model.stated_log_density, log_mass=log_mass)
+    log_density = partial(model.stated_log_density, log_mass=log_mass, z=z or 0.0)
     # The line is the best fit, which the residuals are taken against.
     curves = [log_density(estimate.centre), *widened(estimate.band(log_density), tolerance)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))
     # Past the cut-off a first-order band would turn upward, as no model does.
     falling = slice(int(centre.argmax()), None)
     high[falling] = np.minimum.accumulate(high[falling])
-    distorted = any(comparison.points.distorted for comparison in comparisons)
+    distorted = any(each.distorted for each in series)
     label = f"{model.title} best fit" + (": true mass function" if distorted else "")
-    return Band(label, log_mass, centre, (low, high) if shaded else None)
+    return Band(label, log_mass, centre, (low, high) if shaded else None, z)
 
 
 def widened(band: tuple[Floats, Floats, Floats], tolerance: float) -> tuple[Floats, Floats, Floats]:

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.band import Band, model_band
+from mrpfit.analysis.band import Band, model_band, step_band
 from mrpfit.analysis.goodness import Goodness
 from mrpfit.analysis.intervals import profile_estimate
+from mrpfit.analysis.parameters.epochs import describe_epochs
 from mrpfit.analysis.parameters.measurements import describe_parameters
 from mrpfit.analysis.parameters.priors import reused_data_warnings
+from mrpfit.analysis.parameters.steps import describe_empty
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
 from mrpfit.analysis.tolerance import estimate_tolerance
-from mrpfit.analysis.verdict import Verdict, judge_peak
-from mrpfit.datasets.dataset import Comparison
+from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
+from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.kinds import mixture_warnings
 from mrpfit.engine.inference.estimates import (
     Estimate,
@@ -31,11 +33,12 @@ from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.errors import listing
 
 # How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
 _STABLE = 0.1
 # Real mass functions follow the forms more closely than this.
-_USUAL_TOLERANCE = 0.15
+_USUAL_TOLERANCE, _STEP_SHAPE = 0.15, 0.1
 
 
 @dataclass(frozen=True)
@@ -68,15 +71,35 @@ class FitResult:
     warnings: list[str]
 
     @cached_property
-    def band(self) -> Band:
-        estimate = self.estimate
+    def series(self) -> list[Points]:
+        """The data's points, with each redshift of a table apart."""
+        return [each for comparison in self.comparisons for each in comparison.points.by_redshift()]
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        """The fitted function; if it evolves, at each redshift."""
+        problem, estimate = self.problem, self.estimate
+        model = problem.posterior.model
+        if model.breaks:
+            return [step_band(model, self.measurements["parameters"])]
         # A first-order band means nothing where the data do not fix the model.
         first_order = isinstance(estimate, ProfileEstimate) and estimate.boundary is None
         shaded = not first_order or self.verdict.status == "ok"
-        model = self.problem.posterior.model
-        return model_band(
-            model, self.estimate, self.comparisons, self.problem.tolerance, shaded=shaded
-        )
+        return [
+            model_band(model, estimate, self.series, problem.tolerance, z, shaded=shaded)
+            for z in (problem.redshifts if model.evolution else [None])
+        ]
+
+    @property
+    def tracks(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Redshifts, and at each the evolving form's parameters and their 68% ranges."""
+        evolution, redshifts = self.problem.posterior.model.evolution, self.problem.redshifts
+        assert evolution
+        z = np.linspace(redshifts[0], redshifts[-1], 40)
+        centres, lows, highs = np.array(
+            [self.estimate.band(partial(evolution.at, z=each)) for each in z]
+        ).swapaxes(0, 1)
+        return z, centres, lows, highs
 
 
 def find_best_fit(problem: Problem) -> FitResult:
@@ -100,11 +123,14 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         comparison.entry.update(_describe_own(problem, index, estimate, shift))
     doubts = [warning for each in comparisons for warning in each.warnings]
     suspects = [each for dataset in problem.datasets for each in dataset.suspects]
-    misfit = doubts + goodness.warnings(problem.tolerance, suspects)
+    settings = problem.config.model
+    # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
+    excused = settings.edges and goodness.is_poor(0) and goodness.excess < _STEP_SHAPE
+    misfit = doubts + ([] if excused else goodness.warnings(problem.tolerance, suspects))
     for index, (dataset, model) in enumerate(problem.views(laplace.theta)):
         misfit += dataset.stray_warnings(model, partial(_drag, problem, laplace.theta, index))
     tolerant = None
-    if goodness.is_poor(0) and problem.config.model.tolerance is None:
+    if goodness.is_poor(0) and settings.tolerance is None and not settings.edges:
         tolerant = _tolerant_fit(problem)
     resampling = resampled_errors(problem, laplace.theta)
     figures = criteria(posterior, laplace, sum(d.n_halos + d.n_points for d in problem.datasets))
@@ -112,7 +138,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         figures["log_evidence"] = math.nan
 
     warnings = [warning for dataset in problem.datasets for warning in dataset.warnings]
-    warnings += [*mixture_warnings(problem.datasets), *misfit]
+    warnings += [*mixture_warnings(problem.datasets, evolving=settings.evolves), *misfit]
     warnings += reused_data_warnings(problem.config.model, [each.entry for each in comparisons])
     if shift > _STABLE:
         warnings.append(
@@ -124,12 +150,27 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         for name, each in resampling.items()
         if each.n_unconstrained
     ]
+    measurements = describe_parameters(posterior, estimate)
+    for name in problem.empty:
+        measurements["parameters"][name] = describe_empty(
+            posterior, problem.rough, laplace.theta, name
+        )
+    if unseen := [
+        name for name in problem.empty if measurements["parameters"][name]["upper_limit"] is None
+    ]:
+        told = f"unconstrained: the data do not reach {listing(unseen)}; move `model.edges`"
+        verdict = Verdict(
+            "unconstrained", verdict.unconstrained + unseen, [*verdict.warnings, told]
+        )
+    if settings.evolves:
+        measurements["at_redshift"] = describe_epochs(posterior.model, estimate, problem.redshifts)
+        verdict = judge_epochs(problem, estimate, verdict)
     return FitResult(
         problem,
         laplace,
         estimate,
         verdict,
-        describe_parameters(posterior, estimate),
+        measurements,
         comparisons,
         goodness,
         tolerant,
@@ -143,9 +184,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
 def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Goodness]:
     """χ² is of the whole model, but the points are shown against the form without its deviation."""
     space, theta = problem.posterior.space, laplace.theta
-    modes = space.positions(
-        {mode.name for each in problem.deviations.values() for mode in each.modes}
-    )
+    modes = problem.deviation_modes
     bare = theta.copy()
     bare[modes] = 0
     comparisons, chi2 = [], float(theta[modes] @ theta[modes])
@@ -169,8 +208,10 @@ def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Good
 
 
 def _own_fluctuations(problem: Problem, index: int) -> list[Fluctuation]:
-    shared = problem.deviations.get(index)
-    return [each for each in problem.posterior.components[index].fluctuations if each is not shared]
+    shared = {each.name for each in problem.deviations.get(index, ())}
+    return [
+        each for each in problem.posterior.components[index].fluctuations if each.name not in shared
+    ]
 
 
 def _describe_own(problem: Problem, index: int, estimate: Estimate, shift: float) -> dict[str, Any]:

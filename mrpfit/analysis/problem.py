@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.parameters.epochs import check_redshifts
 from mrpfit.analysis.parameters.priors import model_of
+from mrpfit.analysis.parameters.steps import empty_bins
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
-from mrpfit.datasets.kinds import SAME_REDSHIFT
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
 from mrpfit.engine.inference.optimise import Peak, climb, maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
+from mrpfit.engine.models.model import SAME_REDSHIFT, distinct_redshifts
+from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.errors import InputError
@@ -27,7 +30,7 @@ class Problem:
     """`config` is resolved: it holds all that was taken from files or defaults.
 
     `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
-    if one is known.
+    if one is known. `empty` names the bins of a stepwise model that are held at zero.
     """
 
     config: FitConfig
@@ -35,15 +38,29 @@ class Problem:
     tolerance: float = 0.0
     halved_bins: bool = False
     start: Floats | None = None
+    empty: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: FitConfig, datasets: Sequence[Dataset]) -> "Problem":
         resolved = by_section(datasets, [each.settings for each in datasets])
         h = _h_in_use(config, {each.h for each in datasets})
         tolerance = config.model.tolerance if isinstance(config.model.tolerance, float) else 0.0
-        return _refined(
-            cls(config.model_copy(update=resolved | {"h": h}), tuple(datasets), tolerance)
-        )
+        problem = cls(config.model_copy(update=resolved | {"h": h}), tuple(datasets), tolerance)
+        if config.model.evolves:
+            for each in datasets:
+                if not each.known_redshifts:
+                    raise InputError(
+                        f"{each.name} has no redshift, which `model.evolution` needs; give `z`"
+                    )
+            check_redshifts(problem.posterior.model, problem.redshifts)
+        problem = _refined(problem)
+        if config.model.edges and (empty := empty_bins(problem.posterior, problem.peak.theta)):
+            return replace(problem, empty=empty, start=problem.peak.theta)
+        return problem
+
+    @cached_property
+    def redshifts(self) -> list[float]:
+        return distinct_redshifts(z for each in self.datasets for z in each.known_redshifts)
 
     def uncorrected(self) -> "Problem | None":
         """As release 0.1.0 posed it, if that differs, so that its chains can go on."""
@@ -51,19 +68,30 @@ class Problem:
         return None if datasets == self.datasets else replace(self, datasets=datasets, start=None)
 
     @cached_property
-    def deviations(self) -> dict[int, Fluctuation]:
-        """By each data set's position, the deviation from the form that its redshift shares."""
+    def deviations(self) -> dict[int, tuple[Fluctuation, ...]]:
+        """By each data set's position, the deviation from the form at each of its redshifts."""
         epochs: dict[float, list[int]] = {}
         known = [each.redshift for each in self.datasets if each.redshift is not None] or [0.0]
         for index, each in enumerate(self.datasets if self.tolerance else ()):
-            z = known[0] if each.redshift is None else each.redshift
-            z = next((other for other in epochs if abs(other - z) <= SAME_REDSHIFT), z)
-            epochs.setdefault(z, []).append(index)
-        found: dict[int, Fluctuation] = {}
-        for number, members in enumerate(epochs.values()):
+            for z in each.epochs or [known[0] if each.redshift is None else each.redshift]:
+                same = next((other for other in epochs if abs(other - z) <= SAME_REDSHIFT), z)
+                epochs.setdefault(same, []).append(index)
+        found: dict[int, tuple[Fluctuation, ...]] = {}
+        for number, (z, members) in enumerate(epochs.items()):
             ranges = [self.datasets[index].mass_range for index in members]
-            found |= dict.fromkeys(members, deviation_of(f"form{number}", self.tolerance, ranges))
+            shared = deviation_of(f"form{number}", self.tolerance, ranges)
+            for index in members:
+                own = replace(shared, epoch=z) if len(self.datasets[index].epochs) > 1 else shared
+                found[index] = (*found.get(index, ()), own)
         return found
+
+    @property
+    def deviation_modes(self) -> list[int]:
+        """Their positions among the parameters."""
+        shared = [each for own in self.deviations.values() for each in own]
+        return self.posterior.space.positions(
+            dict.fromkeys(mode.name for each in shared for mode in each.modes)
+        )
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -71,10 +99,14 @@ class Problem:
             dataset.component(index, halved_bins=self.halved_bins)
             for index, dataset in enumerate(self.datasets)
         ]
-        for index, deviation in self.deviations.items():
+        for index, shared in self.deviations.items():
             own = components[index].fluctuations
-            components[index] = replace(components[index], fluctuations=(*own, deviation))
-        return Posterior.of(model_of(self.config.model, self.config.working_units), components)
+            components[index] = replace(components[index], fluctuations=(*own, *shared))
+        rough = self.rough if self.config.model.edges else None
+        posterior = Posterior.of(
+            model_of(self.config.model, self.config.working_units, rough), components
+        )
+        return replace(posterior, space=posterior.space.holding(dict.fromkeys(self.empty, EMPTY)))
 
     @cached_property
     def rough(self) -> RoughCurve:

@@ -23,11 +23,7 @@ def estimate_tolerance(problem: Problem) -> Problem:
     """
     trial = replace(problem, tolerance=_FIRST_GUESS, start=None)
     for _ in range(_ROUNDS):
-        space, theta = trial.posterior.space, trial.peak.theta
-        names = dict.fromkeys(
-            mode.name for each in trial.deviations.values() for mode in each.modes
-        )
-        modes = space.positions(names)
+        theta, modes = trial.peak.theta, trial.deviation_modes
         covariance = Laplace.at(trial.posterior, theta).covariance[np.ix_(modes, modes)]
         variances, axes = np.linalg.eigh(covariance)
         variances = np.clip(variances, 1e-14, 1)

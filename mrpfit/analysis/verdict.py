@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from mrpfit.analysis.parameters.epochs import loose_at_every_epoch
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.convergence import (
     MAX_R_HAT,
@@ -12,6 +13,7 @@ from mrpfit.engine.inference.convergence import (
     Diagnostics,
     leans_on,
 )
+from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.uncertainty import (
     Laplace,
     Looseness,
@@ -71,6 +73,21 @@ def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
     return Verdict("ok", [], warnings + sharpness_warnings(posterior, peak.theta))
 
 
+def judge_epochs(problem: Problem, estimate: Estimate, verdict: Verdict) -> Verdict:
+    """An evolving parameter is judged where the data are, and not at z = 0."""
+    causes = loose_at_every_epoch(problem.posterior.model, estimate, problem.redshifts)
+    if not causes:
+        return verdict
+    told = (
+        f"unconstrained: {'; '.join(causes.values())}. Lower `model.evolution`, or fix a parameter"
+    )
+    return Verdict(
+        "unconstrained",
+        list(dict.fromkeys([*verdict.unconstrained, *causes])),
+        [*verdict.warnings, told],
+    )
+
+
 def judge_chain(
     posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more: int
 ) -> Verdict:
@@ -119,7 +136,10 @@ def differing_verdicts(posterior: Posterior, laplace: Laplace, verdict: Verdict)
 
 
 def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[str]:
-    if posterior.space.named(theta).get("beta", 0) <= MAX_RESOLVED_BETA:
+    if (
+        posterior.model.evolution
+        or posterior.space.named(theta).get("beta", 0) <= MAX_RESOLVED_BETA
+    ):
         return []
     return [f"beta is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"]
 
@@ -128,6 +148,10 @@ def remedy(posterior: Posterior, names: list[str]) -> str:
     """What would help, for these unconstrained parameters."""
     free = list(compress(posterior.space.names, posterior.space.free))
     cut_off = [each.name for each in posterior.space.parameters if np.isfinite(each.loose)]
+    if posterior.model.evolution:
+        return "Lower `model.evolution`, fix a parameter, or add data over a wider range"
+    if posterior.model.breaks:
+        return "Use fewer or wider bins in `model.edges`"
     if not set(names) & set(cut_off):
         return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
     if any(name.startswith("mass_offset") for name in names):

@@ -32,6 +32,42 @@ def open_catalog(path: Path) -> Catalog:
     return merged(files, [first, *map(_open_file, files[1:])])
 
 
+def find_snapshots(pattern: Path) -> dict[Path, Catalog]:
+    """If a glob matches a finder's catalogues at several redshifts, one file of each, in order."""
+    if isinstance(pattern, PipedPath) or pattern.exists():
+        return {}
+    matches = sorted(map(Path, glob.glob(_escaped(pattern))))
+    files = [
+        each for match in matches for each in (_in_folder(match) if match.is_dir() else [match])
+    ]
+    sets = {set_name(file)[0]: file for file in reversed(files)}
+    if len(files) < 2 or not ((first := _open_file(files[0])).from_finder or first.mock):
+        return {}
+    # A number in the name may be a chunk's or a snapshot's.
+    epochs: dict[float | None, list[Path]] = {}
+    for file in sorted(sets.values()) if first.chunk and first.chunk.n_chunks != 1 else files:
+        epochs.setdefault(_open_file(file).redshift, []).append(file)
+    if None in epochs or len(epochs) < 2:
+        return {}
+    found = {}
+    for z in sorted(each for each in epochs if each is not None):
+        path, *others = epochs[z]
+        found[path] = catalog = open_catalog(path)
+        for other in set(others) - set(catalog.files):
+            if not ((chunk := _open_file(other).chunk) and chunk.virtual):
+                raise InputError(
+                    f"{path} and {other} are both at z = {z:g}; list separate boxes as separate "
+                    "`catalogs`"
+                )
+    return found
+
+
+def _escaped(pattern: Path) -> str:
+    """The folder's own name may hold brackets."""
+    folder = glob.escape(str(pattern.parent)) if pattern.parent.is_dir() else str(pattern.parent)
+    return f"{folder}/{pattern.name}"
+
+
 def _one_set(path: Path, files: list[Path], first: Catalog) -> tuple[list[Path], Catalog]:
     """A halo finder's files are one box only if they are the chunks of one set."""
     members = whole_set(files[0], first.chunk) if first.chunk else files[:1]
@@ -77,11 +113,7 @@ def _matching(path: Path) -> list[Path]:
         return [path]
     if path.exists():
         raise InputError(f"{path} is neither a regular file nor a pipe")
-    # The folder's own name may hold brackets.
-    folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
-    matches = sorted(
-        Path(name) for name in glob.glob(f"{folder}/{path.name}") if Path(name).is_file()
-    )
+    matches = sorted(Path(name) for name in glob.glob(_escaped(path)) if Path(name).is_file())
     if not matches:
         beside = [file.name for file in path.parent.glob("*")] if path.parent.is_dir() else []
         close = nearest(path.name, beside)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from mrpfit.config.advice import naming_keys
-from mrpfit.config.fit import FitConfig
+from mrpfit.config.fit import FitConfig, ModelSettings
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.datasets.catalog_source import open_catalogs
 from mrpfit.datasets.reading.describe import describe_catalog
@@ -82,7 +82,11 @@ def check(
         raise InputError(f"--part K/N counts from 1 to N, so {part[0]}/{part[1]} is no part")
     if len(config.catalogs) != 1:
         raise InputError(f"a digest holds one catalogue, and the config has {len(config.catalogs)}")
-    (source,) = open_catalogs(config)
+    if config.model.edges:
+        config = config.model_copy(update={"model": ModelSettings()})
+    source, *others = open_catalogs(config)
+    if others:
+        raise InputError(f"{config.catalogs[0].path} matches several snapshots; digest each alone")
     if source.tally:
         raise InputError(f"{source.plan.name} is a digest already")
     if source.plan.piped and part[1] > 1:

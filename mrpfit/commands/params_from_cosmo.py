@@ -70,7 +70,7 @@ def check(config: CosmoConfig, **writing: bool) -> ResultsFolder | None:
     config.working_units.factor_from(per_h=True, what="a cosmology's mass function")
     names = []
     if config.method == "theory":
-        from mrpfit.engine.models.theory import model_name
+        from mrpfit.engine.cosmology.theory import model_name
 
         model_name(config.theory.model if config.theory else "Tinker08")
         names = plot_names("residuals")

@@ -1,28 +1,71 @@
 """The config that `fit` and `sample` share."""
 
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PlainSerializer,
+    Tag,
+    model_validator,
+)
 
 from mrpfit.config.common import CommandConfig, MassLimits
 from mrpfit.config.fields import (
     Column,
     FilePath,
+    LogMass,
     MassUnitText,
     NotNegative,
     Number,
     OmegaM,
+    Positive,
+    Redshift,
     Seed,
     Settings,
+    Several,
     Whole,
     as_list,
     key_error,
+    kind_of_value,
+    to_number,
 )
-from mrpfit.config.observing import ListedError, ObservedSettings
+from mrpfit.config.observing import ErrorColumns, ListedError, ObservedSettings
 from mrpfit.config.survey import SurveySettings
-from mrpfit.config.systematics import MassOffset, PriorSettings
+from mrpfit.config.systematics import CosmicVariance, MassOffset, PriorSettings
 
-DENSITY_KINDS = [f"{log}dn/d{per}M" for log in ("", "log10 ", "ln ") for per in ("", "ln", "log10")]
+DENSITY_KINDS = [
+    log + kind
+    for log in ("", "log10 ", "ln ")
+    for kind in ("dn/dM", "dn/dlnM", "dn/dlog10M", "n(>M)")
+]
+HIGHEST_POWER, MOST_STEPS = 3, 100
+
+
+def _wanted(value: Any) -> str | tuple[float | None, float | None]:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        low, high = (None if end is None else to_number(end) for end in value)
+        if (low is None and high is None) or (low is not None and high is not None and low > high):
+            raise ValueError("a range is [low, high], with null for an open end")
+        return low, high
+    if value is None or isinstance(value, list | tuple | Mapping):
+        raise ValueError("give a number, a text, or a range [low, high] with null for an open end")
+    return str(value)
+
+
+Where = dict[
+    Column,
+    Annotated[
+        str | tuple[float | None, float | None],
+        BeforeValidator(_wanted),
+        # A null in a range must outlast a dump that leaves out unset keys.
+        PlainSerializer(lambda value: value if isinstance(value, str) else list(value)),
+    ],
+]
 
 
 class TableSource(Settings):
@@ -31,7 +74,7 @@ class TableSource(Settings):
     path: FilePath | None = None
     data: Annotated[dict[str, Any] | None, Field(exclude=True)] = None
     label: Column | None = None
-    mass: Column | None = None
+    where: Where | None = None
     mass_unit: MassUnitText | None = None
 
     @model_validator(mode="after")
@@ -49,6 +92,7 @@ def _switch(value: Any) -> Any:
 
 
 class CatalogSettings(ObservedSettings, TableSource):
+    mass: Column | None = None
     counts: Column | None = None
     mass_error: ListedError | None = None
     mass_error_kind: Literal["dex", "linear"] | None = None
@@ -71,24 +115,96 @@ def _density_kind(text: str) -> str:
     spelt = {kind.replace(" ", "").casefold(): kind for kind in DENSITY_KINDS}
     if (key := text.replace(" ", "").casefold()) not in spelt:
         raise ValueError(
-            f"must be dn/dM, dn/dlnM or dn/dlog10M, after `log10` or `ln` if the column holds "
+            "must be dn/dM, dn/dlnM, dn/dlog10M or n(>M), after `log10` or `ln` if the column "
+            "holds "
             f"logarithms; not {text[:40]!r}"
         )
     return spelt[key]
 
 
+NumberOrColumn = Annotated[
+    Annotated[NotNegative, Tag("<number>")] | Annotated[Column, Tag("<column>")],
+    Discriminator(lambda value: "<column>" if kind_of_value(value) == "<column>" else "<number>"),
+]
+
+
 class CurveSettings(MassLimits, TableSource):
-    density: Column
-    density_kind: Annotated[str, AfterValidator(_density_kind)]
+    mass: (
+        Annotated[
+            Annotated[Column, Tag("<column>")] | Annotated[ErrorColumns, Tag("<mapping>")],
+            Discriminator(
+                lambda value: "<mapping>" if kind_of_value(value) == "<mapping>" else "<column>"
+            ),
+        ]
+        | None
+    ) = None
+    bin_width: NumberOrColumn | None = None
+    density: Column | None = None
+    density_kind: Annotated[str, AfterValidator(_density_kind)] | None = None
     error: ListedError | None = None
-    error_kind: Literal["fractional", "dex", "linear"] | None = None
+    error_kind: Literal["fractional", "dex", "linear", "bounds"] | None = None
+    covariance: FilePath | None = None
+    counts: Column | None = None
+    box_size: Positive | None = None
+    volume: Positive | None = None
+    mass_error: NumberOrColumn | None = None
+    cosmic_variance: CosmicVariance | None = None
     mass_offset: MassOffset | None = None
+    z: Redshift | None = None
+    redshift: Column | None = None
+
+    @property
+    def cumulative(self) -> bool:
+        return (self.density_kind or "").endswith("n(>M)")
+
+    @property
+    def stated_volume(self) -> float | None:
+        return self.box_size**3 if self.box_size else self.volume
 
     @model_validator(mode="after")
-    def _errors_have_a_kind(self) -> Self:
+    def _keys_of_its_kind(self) -> Self:
+        for pair in (
+            ("box_size", "volume"),
+            ("z", "redshift"),
+            ("density", "counts"),
+            ("error", "covariance"),
+        ):
+            self.at_most_one(*pair)
+        edges = isinstance(self.mass, ErrorColumns)
+        if edges and self.bin_width is not None:
+            raise key_error("bin_width", "`mass` gives the bins' edges already")
+        if self.counts:
+            if not self.stated_volume:
+                raise key_error("volume", "`counts` need `box_size` or `volume`")
+            if not (edges or self.bin_width):
+                raise key_error("bin_width", "`counts` need `bin_width`, or `mass: {lower, upper}`")
+            self._without("has no effect on `counts`", "density_kind")
+        for key in () if self.counts else ("density", "density_kind"):
+            if getattr(self, key) is None:
+                raise key_error(key, "this key is required")
+        if self.cumulative and (edges or self.bin_width):
+            raise key_error("bin_width", "n(>M) is at one mass, and has no bins")
+        if not (self.counts or self.cumulative):
+            self._without("is for `counts` or n(>M); densities need `error`", "box_size", "volume")
+        if self.stated_volume:
+            self._without(
+                "has no effect, since counts in a volume are Poisson",
+                "error",
+                "error_kind",
+                "covariance",
+            )
+        else:
+            self._without("is for counts in a volume", "mass_error", "cosmic_variance")
         if self.error is not None and self.error_kind is None:
-            raise key_error("error_kind", "say what `error` is: fractional, dex or linear")
+            raise key_error("error_kind", "say what `error` is: fractional, dex, linear or bounds")
+        if self.error_kind == "bounds" and not isinstance(self.error, ErrorColumns):
+            raise key_error("error", "bounds are two columns: {lower: ..., upper: ...}")
         return self
+
+    def _without(self, why: str, *keys: str) -> None:
+        for key in keys:
+            if getattr(self, key) is not None:
+                raise key_error(key, why)
 
 
 class MeanDensitySettings(Settings):
@@ -98,11 +214,21 @@ class MeanDensitySettings(Settings):
     sigma: NotNegative = 0.0
 
 
+Power = Annotated[Whole, Field(le=HIGHEST_POWER)]
+
+
 class ModelSettings(Settings):
     form: str = "mrp"
     fixed: dict[str, Number | None] = Field(default_factory=dict)
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
-    evolution: None = None
+    edges: Annotated[Several[LogMass], Field(min_length=2, max_length=MOST_STEPS + 1)] | None = None
+    evolution: (
+        Annotated[
+            Annotated[Power, Tag("<number>")] | Annotated[dict[str, Power], Tag("<mapping>")],
+            Discriminator(lambda value: "<mapping>" if isinstance(value, Mapping) else "<number>"),
+        ]
+        | None
+    ) = None
     prior_from: FilePath | None = None
     mean_density: MeanDensitySettings | None = None
     tolerance: (
@@ -113,6 +239,31 @@ class ModelSettings(Settings):
         ]
         | None
     ) = None
+
+    @property
+    def evolves(self) -> bool:
+        return (
+            any(self.evolution.values())
+            if isinstance(self.evolution, dict)
+            else bool(self.evolution)
+        )
+
+    @model_validator(mode="after")
+    def _parts_fit_together(self) -> Self:
+        stepwise = self.form.lower() == "stepwise"
+        if stepwise != bool(self.edges):
+            raise key_error(
+                "edges", "`form: stepwise` needs the bins' `edges`, and no other form takes them"
+            )
+        if any(high - low < 0.01 for low, high in pairwise(self.edges or ())):
+            raise key_error("edges", "must rise, by 0.01 dex or more each")
+        if stepwise and (self.evolves or self.tolerance):
+            raise key_error(
+                "evolution" if self.evolves else "tolerance", "is not for `form: stepwise`"
+            )
+        if self.evolves and self.mean_density:
+            raise key_error("mean_density", "is not fitted with `evolution`")
+        return self
 
 
 class SamplerSettings(Settings):

@@ -30,6 +30,30 @@ class MrpSettings(Settings):
     ln_a: Number = Field(ge=-600, le=600)
 
 
+class EvolvingSettings(MrpSettings):
+    """With the coefficients of ln(1+z), of its square and of its cube."""
+
+    log_hs_z1: Number | None = None
+    alpha_z1: Number | None = None
+    beta_z1: Number | None = None
+    ln_a_z1: Number | None = None
+    log_hs_z2: Number | None = None
+    alpha_z2: Number | None = None
+    beta_z2: Number | None = None
+    ln_a_z2: Number | None = None
+    log_hs_z3: Number | None = None
+    alpha_z3: Number | None = None
+    beta_z3: Number | None = None
+    ln_a_z3: Number | None = None
+
+
+class SummarySettings(Settings):
+    """An evolving fit, taken at one redshift."""
+
+    path: FilePath
+    z: Redshift | None = None
+
+
 class CosmologySettings(Settings):
     z: Redshift = 0.0
     omega_m: OmegaM = OMEGA_M
@@ -63,11 +87,17 @@ def _halo_kind(value: Any) -> str:
     if not isinstance(value, Mapping | Settings):
         return "<path>"
     keys = keys or set(dict(value))
+    if "path" in keys:
+        return "<summary>"
+    if any(str(key)[-3:-1] == "_z" for key in keys):
+        return "<evolving>"
     return "<mrp>" if keys & set(MrpSettings.model_fields) else "<cosmology>"
 
 
 HaloFunctionSettings = Annotated[
     Annotated[MrpSettings, Tag("<mrp>")]
+    | Annotated[EvolvingSettings, Tag("<evolving>")]
+    | Annotated[SummarySettings, Tag("<summary>")]
     | Annotated[CosmologySettings, Tag("<cosmology>")]
     | Annotated[FilePath, Tag("<path>")],
     Discriminator(_halo_kind),

@@ -22,6 +22,7 @@ from mrpfit.config.fields import (
     Number,
     Positive,
     Range,
+    Redshift,
     Settings,
     key_error,
     kind_of_value,
@@ -159,6 +160,7 @@ class ObservedSettings(MassLimits):
     cosmic_variance: CosmicVariance | None = None
     distance: Column | None = None
     redshift: Column | None = None
+    z: Redshift | None = None
     area: Positive | None = Field(default=None, le=41_253)
     distance_range: Range | None = None
     z_range: Range | None = None
@@ -187,7 +189,7 @@ class ObservedSettings(MassLimits):
                 "z_range" if self.z_range else "distance_range",
                 "must start from 0 or more, and end by z = 20",
             )
-        for key in ("box_size", "volume", "jackknife"):
+        for key in ("box_size", "volume", "jackknife", "z"):
             if getattr(self, key, None):
                 raise key_error(key, "is for a box, and `area` makes this a light cone")
         if selection and selection.type in ("table", "vmax", "power_law"):

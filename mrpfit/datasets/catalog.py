@@ -42,7 +42,7 @@ from mrpfit.errors import InputError
 
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
-_FEWEST_FOR_TREND = 30
+_FEWEST_FOR_TREND, _PLAINLY_BINS = 30, 0.04
 
 
 class CatalogData(Dataset):
@@ -64,6 +64,9 @@ class CatalogData(Dataset):
         self.name, self.settings, self.n_halos = plan.name, plan.settings, digest.n_halos
         self.label = describe_catalog(plan, tally)["label"]
         self.redshift, self.h = plan.info.redshift, plan.h
+        if config.model.evolves and plan.info.survey:
+            self.redshift = plan.info.survey.z
+        self.volume = None if plan.info.mock or plan.cone else plan.observation.volume
         self.mass_definition = plan.info.mass_definition
         self.n_regions = (plan.settings.jackknife or 0) ** 3
         self.histogram = Histogram.of(digest, plan.observation)
@@ -108,6 +111,13 @@ class CatalogData(Dataset):
                 tally.row_counts.rows[cause] > 0 for cause in ("below_log_mmin", "above_log_mmax")
             )
             observation = with_rounding(observation, digest, rounding, (next(beyond), next(beyond)))
+            if settings.counts and rounding.step >= _PLAINLY_BINS:
+                warnings.append(
+                    f"{plan.name}: its masses are the centres of {rounding.step:g} dex bins, and "
+                    "are "
+                    "fitted so; list it under `curves`, with `counts` and `bin_width`, which also "
+                    "says where the empty bins end"
+                )
         errors = observation.scatter
         may_trend = corrected and settings.mass_error_trend is not False
         if may_trend and cloud and isinstance(errors, MassErrors):
@@ -123,7 +133,9 @@ class CatalogData(Dataset):
 
     @cached_property
     def sample(self) -> Sample:
-        return make_sample(self.tally.digest, self.cloud, self.plan.observation)
+        return make_sample(
+            self.tally.digest, self.cloud, self.plan.observation, self.tally.step_counts
+        )
 
     def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
         """Its term and redshifts; or those of a resampled tally, from a share of the volume."""
@@ -233,6 +245,7 @@ class CatalogData(Dataset):
             (lower * per_dex, upper * per_dex),
             expected[1:-1] * per_dex,
             distorted=bool(observation.scatter or self.plan.settings.selection or self.plan.groups),
+            z=self.redshift or 0.0,
         )
         bins = {"edges": histogram.edges, "counts": counts, "expected": expected[1:-1]}
         entry = self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins}

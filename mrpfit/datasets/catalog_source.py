@@ -1,10 +1,12 @@
 """A config's catalogues, opened and checked before any pass."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mrpfit.config.fit import FitConfig
+from mrpfit.catalogs.find import find_snapshots
+from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.observing.small_tables import open_source
 from mrpfit.datasets.reading.one_pass import pieces_of
@@ -13,6 +15,7 @@ from mrpfit.datasets.reading.saved_digests import plan_from_digests
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.datasets.repeats import refuse_same_files
 from mrpfit.engine.digest.tally import Tally
+from mrpfit.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,36 @@ class CatalogSource:
 
 def open_catalogs(config: FitConfig) -> list[CatalogSource]:
     """The config's catalogues, with all the checks that need no pass over the haloes."""
-    sources = []
-    for settings in config.catalogs:
+    sources: list[CatalogSource] = []
+    listed, skipped = [], []
+    for given in config.catalogs:
+        snapshots = find_snapshots(given.path) if given.path else {}
+        if snapshots and given.z is not None:
+            raise InputError(f"{given.path} matches snapshots at several redshifts; remove `z`")
+        listed += [
+            given.model_copy(update={"path": path, "label": _label(given, found)})
+            for path, found in snapshots.items()
+            if found.tables
+        ] or [given]
+        skipped += [
+            f"{path} holds no haloes, and is left out"
+            for path, found in snapshots.items()
+            if not found.tables
+        ]
+    for settings in listed:
         name, catalog = open_source(settings.path, settings.data)
-        arguments = name, catalog, settings, config.working_units, config.omega_m
+        arguments = name, catalog, settings, config
         if catalog.format == "digest":
             plan, tally = plan_from_digests(*arguments)
         else:
             plan, tally = make_plan(*arguments), None
             pieces_of(plan)
+        if skipped and not sources:
+            plan = replace(plan, warnings=(*plan.warnings, *skipped))
         sources.append(CatalogSource(plan, config, tally))
     refuse_same_files([source.plan for source in sources])
     return sources
+
+
+def _label(given: CatalogSettings, snapshot: Catalog) -> str:
+    return ", ".join(filter(None, [given.label, f"z = {snapshot.redshift:.3g}"]))

@@ -41,7 +41,7 @@ class ConeCatalog(CatalogData):
     ) -> None:
         assert plan.cone
         self.cone, self.free = plan.cone, plan.settings.radial_density == "free"
-        self.evolving = bool(config.model.evolution)
+        self.evolving = config.model.evolves
         unseen = _unseen_warnings(plan, tally)
         super().__init__(plan, tally, config, corrected=corrected)
         self.warnings = [*self.warnings, *unseen]
@@ -58,7 +58,7 @@ class ConeCatalog(CatalogData):
             cloud = self._joint(tally)
             z = self.cone.redshift_at(np.exp(cloud.points[1]))
             self.redshift = float(np.average(z, weights=cloud.weights))
-            self.redshifts = np.quantile(z, np.linspace(0, 1, 5)).tolist()
+            self.redshifts = np.linspace(z.min(), z.max(), 5).round(4).tolist()
 
     def uncorrected(self) -> "ConeCatalog":
         return self
@@ -77,7 +77,14 @@ class ConeCatalog(CatalogData):
         density = None
         if self.free and self.plan.observation.scatter:
             density = self._radial(lambda m, _: rough.extended(m)).within_shells
-        return cone_component(self.cone, cloud, self.plan.observation, density, free=self.free)
+        return cone_component(
+            self.cone,
+            cloud,
+            self.plan.observation,
+            density,
+            free=self.free,
+            step_counts=(tally or self.tally).step_counts,
+        )
 
     def rough_curve(self) -> RoughCurve:
         rough = super().rough_curve()

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -13,6 +13,7 @@ from mrpfit.datasets.reading.workers import Readers
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.models.model import Redshifts, distinct_redshifts
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 
@@ -33,6 +34,27 @@ class Points:
     limits: tuple[Floats, Floats]
     expected: Floats
     distorted: bool = False
+    z: Redshifts = 0.0
+
+    def by_redshift(self) -> list["Points"]:
+        """One series for each of its redshifts."""
+        epochs = distinct_redshifts(np.atleast_1d(self.z).tolist())
+        if len(epochs) < 2:
+            return [replace(self, z=epochs[0] if epochs else 0.0)]
+        member = np.searchsorted(epochs, self.z, "right") - 1
+        return [
+            Points(
+                f"{self.label}, z = {z:.3g}",
+                self.log_mass[own],
+                self.density[own],
+                (self.limits[0][own], self.limits[1][own]),
+                self.expected[own],
+                self.distorted,
+                z,
+            )
+            for index, z in enumerate(epochs)
+            for own in [member == index]
+        ]
 
     @property
     def residuals(self) -> Floats:
@@ -69,6 +91,10 @@ class Dataset(ABC):
         Its one redshift, and the h that converted it, if there are any.
     redshifts : sequence of float
         Redshifts that span its data, if they have more than one.
+    epochs : sequence of float
+        Its redshifts, if it is a table that lists them.
+    volume : float or None
+        That of a box which is no mock, and so may be one of a simulation's snapshots.
     n_halos, n_points, n_regions : int
         How many objects, tabulated values and jackknife sub-boxes it holds.
     provisional : bool
@@ -84,6 +110,8 @@ class Dataset(ABC):
     warnings: Sequence[str]
     redshift: float | None = None
     redshifts: Sequence[float] = ()
+    epochs: Sequence[float] = ()
+    volume: float | None = None
     h: float | None = None
     mass_definition: str | None = None
     n_halos: int = 0
@@ -108,6 +136,10 @@ class Dataset(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, Any]:
         """What decides its likelihood, for telling whether a stored chain is of these data."""
+
+    @property
+    def known_redshifts(self) -> list[float]:
+        return list(self.redshifts) or ([] if self.redshift is None else [self.redshift])
 
     @property
     def mass_range(self) -> tuple[float, float]:

@@ -31,9 +31,14 @@ class GroupCatalog(CatalogData):
         self, plan: ReadingPlan, tally: Tally, config: FitConfig, *, corrected: bool = True
     ) -> None:
         assert plan.groups and plan.settings.survey
-        if config.model.evolution and not plan.groups.thin:
+        if config.model.evolves and not plan.groups.thin:
             raise InputError(
                 f"{plan.name}: `model.evolution` is not fitted to groups in a light cone"
+            )
+        if config.model.edges:
+            raise InputError(
+                f"{plan.name}: `form: stepwise` is fitted to groups only in a thin slice of "
+                "known richness"
             )
         check_masses(plan, tally)
         self.survey = plan.groups

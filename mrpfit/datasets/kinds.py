@@ -1,18 +1,20 @@
 """A config's data sets of every kind, opened, read and checked against each other."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.catalog_source import CatalogSource, open_catalogs
-from mrpfit.datasets.curve import open_curves
+from mrpfit.datasets.curves.source import open_curves
 from mrpfit.datasets.dataset import Dataset, Source
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.datasets.repeats import refuse_same_masses
-from mrpfit.errors import InputError
+from mrpfit.engine.models.model import distinct_redshifts
+from mrpfit.errors import InputError, listing
 
 _KINDS: tuple[Callable[[FitConfig], Sequence[Source]], ...] = (open_catalogs, open_curves)
-SAME_REDSHIFT = 0.01
+_CLEARLY_APART = 0.1
 
 
 def open_sources(config: FitConfig) -> list[Source]:
@@ -47,19 +49,47 @@ def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> Non
     if any(jackknifed) and not all(jackknifed):
         raise InputError("give `jackknife` for every catalogue, or its errors would be too small")
     fluctuating = config.model.tolerance or any(source.plan.variance for source in catalogs)
+    fluctuating = fluctuating or any(each.cosmic_variance for each in config.curves)
+    offsets = [each.mass_offset for each in config.catalogs] + [
+        each.mass_offset for each in config.curves
+    ]
+    if config.model.edges and any(offset is not None for offset in offsets):
+        raise InputError(
+            "`mass_offset` would move the edges of `form: stepwise`; correct the masses with "
+            "`mass_unit`"
+        )
     if config.sampler.hierarchical and not fluctuating:
         raise InputError(
             "sampler.hierarchical needs a catalogue with `cosmic_variance`, or a tolerance"
         )
 
 
-def mixture_warnings(datasets: Sequence[Dataset]) -> list[str]:
+def _epochs(dataset: Dataset) -> Sequence[float]:
+    return dataset.epochs or ([] if dataset.redshift is None else [dataset.redshift])
+
+
+def mixture_warnings(datasets: Sequence[Dataset], *, evolving: bool) -> list[str]:
     """One mass function cannot describe two definitions of mass, or two epochs."""
-    mixed = []
+    warnings = []
     definitions = sorted({each.mass_definition for each in datasets if each.mass_definition})
     if len(definitions) > 1:
-        mixed.append(f"mass definitions ({', '.join(definitions)})")
-    redshifts = sorted({each.redshift for each in datasets if each.redshift is not None})
-    if redshifts and redshifts[-1] - redshifts[0] > SAME_REDSHIFT:
-        mixed.append(f"redshifts ({', '.join(f'{z:.3g}' for z in redshifts)})")
-    return [f"the catalogues mix {each}, which no one mass function describes" for each in mixed]
+        warnings.append(
+            f"the catalogues mix mass definitions ({', '.join(definitions)}), which no one mass "
+            "function describes"
+        )
+    epochs = [(z, each.volume) for each in datasets for z in _epochs(each)]
+    redshifts = distinct_redshifts(z for z, _ in epochs)
+    # A light cone's mean redshift is only roughly its own.
+    least = _CLEARLY_APART if any(each.redshifts and not each.epochs for each in datasets) else 0
+    if not evolving and len(redshifts) > 1 and redshifts[-1] - redshifts[0] > least:
+        warnings.append(
+            f"the data mix redshifts ({listing(f'{z:.3g}' for z in redshifts)}), which no one mass "
+            "function describes; set `model.evolution`, or fit each alone"
+        )
+    boxes = Counter(f"{volume:.4g}" for _, volume in set(epochs) if volume)
+    if evolving and max(boxes.values(), default=0) > 1:
+        warnings.append(
+            "snapshots of one simulation are not independent, and are fitted as if they were, so "
+            "the errors are too small; use snapshots that are far apart in time"
+        )
+    return warnings

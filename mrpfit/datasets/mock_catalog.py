@@ -12,7 +12,7 @@ from mrpfit.config.observing import BoxSettings, ErrorRange
 from mrpfit.datasets.observing.observation import recorded_selection, unused_volume
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import Survey, thick_slice_warnings
-from mrpfit.engine.models.cone_variance import WHOLE_SKY
+from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import PowerLawRichness
@@ -50,7 +50,9 @@ class MockCatalog:
             *universe.function.range_warnings(stated_masses(settings)),
             *view.warnings,
         ]
-        self._attributes = settings.model_dump(include=_ATTRIBUTES) | {"redshift": universe.z}
+        self._attributes = settings.model_dump(include=_ATTRIBUTES) | {
+            "redshift": universe.z if getattr(settings, "z", None) is None else view.z
+        }
         self._observing, self._tables = view.variance.recorded() if view.variance else ({}, {})
         if view.survey:
             self._record_survey(view.survey)

@@ -9,11 +9,10 @@ from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.saved_digests import source_mark
 from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.errors import InputError
 
 # With fewer distinct values than this, two data sets can agree by chance.
-_FEWEST_CELLS, _FEWEST_POINTS = 12, 3
+_FEWEST_CELLS = 12
 
 
 def refuse_same_files(plans: Sequence[ReadingPlan]) -> None:
@@ -34,17 +33,6 @@ def refuse_same_masses(catalogs: Sequence[tuple[ReadingPlan, MassDigest]]) -> No
         comparable = low < high and len(epochs) < 2
         if comparable and _same_masses(catalogs[first][1], catalogs[second][1], low, high):
             raise _repeated(first, second, plans)
-
-
-def refuse_repeated_curves(curves: Sequence[tuple[str, CurveTerm]]) -> None:
-    points = [set(zip(term.points, term.observed, strict=True)) for _, term in curves]
-    for first, second in combinations(range(len(curves)), 2):
-        shared = len(points[first] & points[second])
-        if shared >= max(_FEWEST_POINTS, min(len(points[first]), len(points[second])) / 2):
-            raise InputError(
-                f"curves.{first} and curves.{second} hold the same points of "
-                f"{curves[second][0]}; remove one, or give them limits that do not overlap"
-            )
 
 
 def _repeated(first: int, second: int, plans: Sequence[ReadingPlan]) -> InputError:
@@ -70,11 +58,17 @@ def _marks(plan: ReadingPlan) -> set[object]:
     # A finder's rows are the same haloes by any mass; a plain file may hold several boxes.
     column = None if catalog.from_finder else plan.columns["mass"]
     stats = [table.path.stat() for table in catalog.tables]
-    marks: set[object] = {(each.st_dev, each.st_ino, column, counts) for each in stats}
+    marks: set[object] = {
+        (each.st_dev, each.st_ino, column, counts, repr(plan.where)) for each in stats
+    }
     if not counts:
         for mass in {plan.columns["mass"], *catalog.masses.values()}:
             groups = [catalog.tables, *([table] for table in catalog.tables)]
-            marks |= {source_mark(tables, mass) for tables in groups if _varied(tables[0], mass)}
+            marks |= {
+                source_mark(tables, mass, plan.where)
+                for tables in groups
+                if _varied(tables[0], mass)
+            }
     return marks
 
 

@@ -16,6 +16,7 @@ from mrpfit.datasets.dataset import Source
 from mrpfit.outputs.atomic import Content
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.chain import plot_chain
+from mrpfit.outputs.plots.evolution import plot_evolution
 from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.outputs.plots.mass_function import plot_mass_function
 from mrpfit.outputs.plots.radial_density import plot_radial_density
@@ -30,7 +31,9 @@ _GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
 
 def fit_outputs(config: FitConfig, sources: Sequence[Source], *, sampled: bool) -> list[str]:
     """The names of the files that a run writes, besides its config and summary."""
-    names = _debiased_names(config)
+    names = _debiased_names(config, len(sources) - len(config.curves))
+    if config.model.evolves:
+        names += plot_names("evolution")
     if any(each.has_radial_density for each in sources):
         names += plot_names("radial_density")
     if not sampled:
@@ -53,7 +56,7 @@ def deliver_fit(
         files = _debiased_files(fit) | (_getdist_files(chain) if chain else {})
         if folder.draws_plots:
             files |= plot_mass_function("posterior" if chain else "fit", fit)
-            files |= plot_radial_density(summary)
+            files |= plot_radial_density(summary) | plot_evolution(fit)
             files |= plot_chain(chain) if chain else {}
         folder.write(summary, config, files)
     return Result(summary, fit_table(summary), config.output)
@@ -99,12 +102,12 @@ def _chain_entries(result: SampleResult) -> dict[str, Any]:
     }
 
 
-def _debiased_names(config: FitConfig) -> list[str]:
+def _debiased_names(config: FitConfig, n_catalogs: int) -> list[str]:
     if not config.debiased_masses:
         return []
-    if len(config.catalogs) == 1:
+    if n_catalogs == 1:
         return ["debiased_masses.h5"]
-    return [f"debiased_masses_{index}.h5" for index in range(len(config.catalogs))]
+    return [f"debiased_masses_{index}.h5" for index in range(n_catalogs)]
 
 
 def _debiased_files(fit: FitResult) -> dict[str, Content]:
@@ -117,7 +120,9 @@ def _debiased_files(fit: FitResult) -> dict[str, Content]:
             attributes={"catalog": dataset.name},
             units={"log_mass": f"log10 {config.working_units.mass}", "log_mass_error": "dex"},
         )
-        for name, (dataset, model) in zip(_debiased_names(config), views, strict=False)
+        for name, (dataset, model) in zip(
+            _debiased_names(config, len(config.catalogs)), views, strict=False
+        )
     }
 
 

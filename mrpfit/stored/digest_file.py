@@ -33,7 +33,7 @@ class SavedDigest:
 
 def write_digest(stream: IO[bytes], saved: SavedDigest) -> None:
     datasets = saved.tables | _datasets(saved.tally, "")
-    census = vars(saved.tally.row_counts) | {"ends": None}
+    census = vars(saved.tally.row_counts) | {"ends": None, "present": None}
     datasets["about"] = np.array(json.dumps(plain(saved.about)), dtype=h5py.string_dtype())
     datasets["unfitted_ends"] = np.array(saved.tally.row_counts.ends)
     attributes = {

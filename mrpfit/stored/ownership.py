@@ -21,7 +21,9 @@ DEBIASED_NAME = re.compile(r"debiased_masses(_\d+)?\.h5")
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _MOST_BYTES = 1 << 28
-_PARAMETER = rb"(log_(hs|mstar|phi\w+)|alpha\w*|beta|ln_a|mass_offset_\d+|(mode|richness)_\w+)"
+_PARAMETER = (
+    rb"(log_(hs|mstar|phi)\w*|alpha\w*|beta\w*|ln_a\w*|mass_offset_\d+|(mode|richness)_\w+)"
+)
 _GETDIST = {
     "chain.txt": rb"# weight minuslogpost %b( \w+)*\n1 .*" % _PARAMETER,
     "chain.paramnames": rb"%b\*?\t\S+\n(\w+\*?\t[^\t\n]+\n)*|mass_offset_\d+\t.*" % _PARAMETER,

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.models.stepwise import EMPTY
+from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.stored.formats import SUMMARY, check_version
 from mrpfit.units import Units
@@ -31,6 +32,9 @@ class StoredFit:
     boundary: Floats | None
     fitted_masses: tuple[float, float] | None
     datasets: list[dict[str, Any]]
+    redshifts: list[float]
+    steps: tuple[Floats, Floats] | None
+    tolerance: float
 
 
 def read_fit(path: Path) -> StoredFit:
@@ -38,14 +42,34 @@ def read_fit(path: Path) -> StoredFit:
     path = path / "summary.json" if path.is_dir() else path
     try:
         with path.open("rb") as file:
-            summary = json.loads(file.read(_MOST_BYTES))
+            return fit_in(json.loads(file.read(_MOST_BYTES)), path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        raise _not_a_fit(path) from None
+
+
+def _not_a_fit(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not a summary.json with parameters, as `fit`, `sample` and "
+        "`params-from-cosmo` write"
+    )
+
+
+def fit_in(summary: Any, path: Path) -> StoredFit:
+    try:
         check_version(SUMMARY, summary.get("format_version"), path)
         if "results" in summary:
             raise InputError(
                 f"{path} holds {len(summary['results'])} mass functions; make it with one "
                 "redshift and cosmology"
             )
-        values = {name: float(entry["value"]) for name, entry in summary["parameters"].items()}
+        values = {
+            name: EMPTY if "upper_limit" in entry else float(entry["value"])
+            for name, entry in summary["parameters"].items()
+        }
         if not all(map(math.isfinite, values.values())):
             raise ValueError
         covariance = np.array(summary.get("covariance") or np.nan, dtype=float)
@@ -54,13 +78,16 @@ def read_fit(path: Path) -> StoredFit:
         datasets = [*summary.get("catalogs", ()), *summary.get("curves", ())]
         ends = [float(end) for each in datasets or [summary] for end in _mass_ends(each)]
         units = summary.get("units") or {}
+        model = summary.get("model", {}) if "covariance" in summary else {}
+        redshifts = [each["z"] for each in summary.get("at_redshift", ())] or [
+            each.get("redshift") for each in datasets
+        ]
+        redshifts.append(summary.get("cosmology", {}).get("z", summary.get("z")))
         return StoredFit(
             path,
             command=str(summary.get("command")),
             status=str(summary.get("status", "ok")),
-            form=str(
-                summary.get("model", {}).get("form", "mrp") if "covariance" in summary else "mrp"
-            ),
+            form=str(model.get("form", "mrp")),
             values=values,
             covariance=covariance if known else None,
             units=Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
@@ -68,16 +95,16 @@ def read_fit(path: Path) -> StoredFit:
             boundary=np.array(boundary, dtype=float) if boundary else None,
             fitted_masses=(min(ends), max(ends)) if ends else None,
             datasets=datasets,
+            redshifts=[float(z) for z in redshifts if z is not None],
+            steps=(np.array(model["edges"]), LN10 * np.array(model["slopes"]))
+            if model.get("edges")
+            else None,
+            tolerance=float(model.get("tolerance") or 0),
         )
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise InputError(
-            f"{path} is not a summary.json with parameters, as `fit`, `sample` and "
-            "`params-from-cosmo` write"
-        ) from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise _not_a_fit(path) from None
 
 
 def _mass_ends(entry: dict[str, Any]) -> list[float]:

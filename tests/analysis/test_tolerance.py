@@ -15,8 +15,8 @@ def truth(m):
     return log_phi(TRUTH, m) + wavy(m)
 
 
-def box(seed, log_density=truth, low=10):
-    masses, counts = binned_draw(log_density, 1e9, low, np.random.default_rng(seed))
+def box(seed, log_density=truth, low=10, step=0.002):
+    masses, counts = binned_draw(log_density, 1e9, low, np.random.default_rng(seed), step)
     return {
         "data": {"mass": 10**masses, "n": counts},
         "counts": "n",
@@ -34,7 +34,7 @@ def poor(summary):
 
 
 def test_a_poor_exact_fit_has_the_tolerant_one_beside_it():
-    exact, tolerant = fit(box(1)), fit(box(1), tolerance="auto").summary
+    exact, tolerant = fit(box(1, step=0.02)), fit(box(1, step=0.02), tolerance="auto").summary
     beside, quality = exact.summary["tolerant_fit"], exact.summary["goodness_of_fit"]
     assert poor(exact.summary) and "quote it" in exact.table and not tolerant["warnings"]
     assert 0.005 < beside["tolerance"] == tolerant["model"]["tolerance"] < 0.04

@@ -70,7 +70,7 @@ def error_trends(folder):
 
 @cache
 def tinker():
-    from mrpfit.engine.models.theory import Cosmology, theory_curve
+    from mrpfit.engine.cosmology.theory import Cosmology, theory_curve
 
     return theory_curve(Cosmology(0.315, 0.829, 0.673, 0.0487, 0.9603, "EH"), 0, "Tinker08", None)
 

@@ -11,6 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # The calibrations draw their mocks with the tests' independent arithmetic.
 sys.path.append(str(Path(__file__).parents[1]))
 
+import binned
 import calibration
 import chains
 import cones
@@ -35,6 +36,9 @@ BENCHMARKS = {
         streaming.rockstar,
         chains.mcmc_step,
         chains.costly_steps,
+        binned.binned_counts,
+        binned.stepwise_bins,
+        binned.five_redshifts,
         cones.cone_fit,
         cones.clustered_cones,
         cones.fitted_richness,

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate
 
 import mrpfit
-from mrpfit.engine.models.cone_variance import ConeShape, cone_density_rms
+from mrpfit.engine.cosmology.cone_variance import ConeShape, cone_density_rms
 from reference import TRUTH, draw, errors, values, with_errors
 from support import TRUE_PARAMETERS, cli, fit_arrays, summary_of
 

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.parameters.steps import stepwise_for
 from mrpfit.config.fit import ModelSettings
 from mrpfit.config.systematics import PriorSettings
 from mrpfit.engine.inference.estimates import correlation
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.evolution import evolving
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.models.mean_density import STEEPEST_ALPHA, normalised_model
@@ -28,13 +31,24 @@ _LEAST_POSITIVE = 0.01
 _STANDS_FOR = {"log_ht": ("log_hs", 1.0), "log_phi_star": ("ln_a", LN10)}
 
 
-def model_of(settings: ModelSettings, units: Units) -> Model:
-    """The form that the config names, with its priors."""
+def model_of(settings: ModelSettings, units: Units, rough: RoughCurve | None = None) -> Model:
+    """The form that the config names, with its priors. `rough` gives stepwise slopes."""
     model, density = MODELS.get(settings.form.lower()), settings.mean_density
+    if settings.edges:
+        model = stepwise_for(np.array(settings.edges), rough)
     if model is None:
         raise InputError(
-            f"model.form: must be one of {listing(MODELS)}, not {settings.form[:40]!r}"
+            f"model.form: must be one of {listing([*MODELS, 'stepwise'])}, not "
+            f"{settings.form[:40]!r}"
         )
+    if settings.evolution:
+        given = settings.evolution
+        orders = given if isinstance(given, dict) else dict.fromkeys(model.names, given)
+        for name in orders.keys() - set(model.names):
+            raise InputError(
+                f"model.evolution.{name}: unknown parameter; use {listing(model.names)}"
+            )
+        model = evolving(model, orders) if settings.evolves else model
     if density and model is not MRP_MODEL:
         raise InputError("model.mean_density is for the MRP alone")
     if density is None:
@@ -115,6 +129,8 @@ def _earlier_prior(model: Model, earlier: StoredFit, units: Units) -> JointPrior
         raise InputError(f"{key} has {lacks}, so it cannot serve as a prior")
     if earlier.units.system != units.system:
         raise InputError(f"{key} is in {earlier.units.mass}; set `units: {earlier.units.system}`")
+    if earlier.steps and not np.array_equal(earlier.steps[0], model.breaks):
+        raise InputError(f"{key} has other `edges`")
     order = list(earlier.values)
     names = [
         n
@@ -210,6 +226,9 @@ def describe_model(
         "mean_density": density and density.model_dump(),
         "prior_from": earlier,
         "tolerance": None if settings.tolerance is None else tolerance,
+        "evolution": posterior.model.evolution and posterior.model.evolution.orders,
+        "edges": settings.edges,
+        "slopes": np.array(posterior.model.step_slopes) / LN10 if settings.edges else None,
     }
 
 

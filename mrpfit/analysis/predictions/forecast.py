@@ -1,6 +1,7 @@
 """A grid of designs: the errors of each, and the best of them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -20,7 +21,7 @@ from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import thick_slice_warnings
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.errors import InputError
+from mrpfit.errors import InputError, listing
 from mrpfit.progress import progress
 from mrpfit.stored.serialise import plain
 
@@ -37,17 +38,30 @@ class DesignGrid:
     """A checked config. `designs` holds the settings in which its designs differ."""
 
     def __init__(self, config: ForecastConfig) -> None:
-        self.config = config
         self.universe = universe = MockUniverse.of(
             config, config.survey[0] if config.survey else None
         )
+        if own := universe.function.model.evolution:
+            if config.model.evolution is None:
+                config = config.model_copy(
+                    update={
+                        "model": config.model.model_copy(update={"evolution": dict(own.orders)})
+                    }
+                )
+            if lacking := set(universe.function.model.names) - set(
+                model_of(config.model, universe.units).names
+            ):
+                raise InputError(
+                    f"model.evolution lacks {listing(sorted(lacking))}, which `mass_function` has"
+                )
+        self.config = config
         if all(each.prior.fixed for each in model_of(config.model, universe.units).parameters):
             raise InputError("model.fixed leaves no parameter to forecast")
         if config.model.tolerance == "auto":
             raise InputError("model.tolerance: `auto` needs data; give a forecast a number")
         if config.model.form.lower() != "mrp":
             raise InputError("model.form: a forecast is for the MRP")
-        if config.model.evolution and any(each.light_cone for each in config.survey or ()):
+        if config.model.evolves and any(each.light_cone for each in config.survey or ()):
             raise InputError("model.evolution is not fitted to groups in a light cone")
         if config.mass_function is None and len({each.z_range for each in config.survey or ()}) > 1:
             raise InputError("a grid over `z_range` needs one `mass_function` for all its designs")
@@ -140,7 +154,7 @@ def _warnings(
     best: dict[str, int] | None,
 ) -> list[str]:
     warnings = [warning for each in forecasts for warning in each.warnings]
-    truth = universe.function.parameters
+    truth = defaultdict(float, universe.function.parameters)
     for name, value in config.model.fixed.items():
         if value is not None and not math.isclose(value, truth[name], rel_tol=1e-3):
             warnings.append(
@@ -149,7 +163,11 @@ def _warnings(
     for flag, meaning in _FLAGS.items():
         if count := sum(flag in each.entry["flags"] for each in forecasts):
             warnings.append(f"{flag} ({count} of {len(forecasts)} designs): {meaning}")
-    if best and forecasts[best["overall"]].entry["errors"]["beta"] > _SKEWED * truth["beta"]:
+    if (
+        best
+        and not config.model.evolves
+        and forecasts[best["overall"]].entry["errors"]["beta"] > _SKEWED * truth["beta"]
+    ):
         warnings.append(
             "beta is only weakly fixed, so real fits will scatter more widely and unevenly than "
             "this Gaussian forecast says"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.parameters.epochs import check_redshifts
 from mrpfit.analysis.parameters.measurements import describe_derived
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.config.forecast import ForecastConfig
@@ -14,13 +15,13 @@ from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.datasets.observing.group_surveys import named_for
 from mrpfit.datasets.observing.observation import unused_volume
 from mrpfit.datasets.observing.simulated import MockSurvey, MockUniverse
+from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
 from mrpfit.engine.likelihood.expected import expect, fisher_matrix
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models.cone_variance import WHOLE_SKY
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LogDensity, distinct_redshifts
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
@@ -54,7 +55,11 @@ def forecast_boxes(
     described = [
         {"volume": view.observation.volume, "n_halos": count}
         | box.model_dump(exclude_none=True, exclude={"volume"})
-        | _closed_form(box, view.observation, universe.function.mrp)
+        | (
+            {}
+            if config.model.evolves
+            else _closed_form(box, view.observation, universe.function.mrp)
+        )
         for box, view, count in zip(boxes, views, counts, strict=True)
     ]
     design = described[0] if len(boxes) == 1 else {"boxes": described, "n_halos": sum(counts)}
@@ -99,13 +104,19 @@ def _expected(
     for index, view in enumerate(views):
         own = (view.fluctuation,) if view.fluctuation else ()
         # With the modes at zero the counts are the median ones, a little below the mean.
-        count, component = view.expected(np.zeros(len(own[0].modes)) if own else None)
+        count, component = view.expected(
+            np.zeros(len(own[0].modes)) if own else None, evolving=config.model.evolves
+        )
         counts.append(view.mean_count() if own else count)
         nuisance = named_for(view.groups, index) if view.groups else ()
         components.append(
             replace(component, offset=view.offset, fluctuations=own + shared, nuisance=nuisance)
         )
     posterior = Posterior.of(model_of(config.model, universe.units), components)
+    if config.model.evolves:
+        check_redshifts(
+            posterior.model, distinct_redshifts(z for view in views for z in view.redshifts)
+        )
     space, truth = posterior.space, universe.function.parameters
     values = [
         truth.get(name, mean) for name, mean in zip(space.names, space.prior_mean, strict=True)

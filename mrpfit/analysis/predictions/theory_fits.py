@@ -11,13 +11,13 @@ from mrpfit.analysis.predictions.cosmology import Residual, cosmology_entries, d
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import RANGE_KEYS, CosmoConfig, TheorySettings
 from mrpfit.config.mass_functions import PLANCK_H
+from mrpfit.engine.cosmology.table3 import table3
+from mrpfit.engine.cosmology.theory import Cosmology, TheoryCurve, model_name, theory_curve
 from mrpfit.engine.inference.optimise import maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, Posterior
 from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.engine.models.table3 import table3
-from mrpfit.engine.models.theory import Cosmology, TheoryCurve, model_name, theory_curve
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import residual_sizes
 from mrpfit.errors import InputError

@@ -6,7 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Block, Piece, as_floats, match_name, row_blocks, row_namer
+from mrpfit.catalogs.tables.table import (
+    Block,
+    Piece,
+    as_column,
+    match_name,
+    row_blocks,
+    row_namer,
+)
 from mrpfit.errors import InputError
 
 
@@ -19,7 +26,14 @@ class ArrayTable:
         return [
             name
             for name, values in self.arrays.items()
-            if values.ndim == 1 and values.dtype.kind in "fiu"
+            if values.ndim == 1 and values.dtype.kind in "fiub"
+        ]
+
+    def text_names(self) -> list[str]:
+        return [
+            name
+            for name, values in self.arrays.items()
+            if values.ndim == 1 and values.dtype.kind in "SUO"
         ]
 
     def resolve(self, name: str) -> str:
@@ -36,5 +50,7 @@ class ArrayTable:
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
         for start, stop in row_blocks(piece, len(columns)):
-            values = {column: as_floats(self.arrays[column][start:stop]) for column in columns}
+            values = {
+                column: as_column(column, self.arrays[column][start:stop]) for column in columns
+            }
             yield Block(values, row_namer(self.path, start))

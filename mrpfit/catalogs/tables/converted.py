@@ -28,6 +28,9 @@ class ConvertedTable:
     def names(self) -> list[str]:
         return self.table.names()
 
+    def text_names(self) -> list[str]:
+        return self.table.text_names()
+
     def resolve(self, name: str) -> str:
         return name if name in self.columns else self.table.resolve(name)
 

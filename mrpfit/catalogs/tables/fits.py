@@ -13,6 +13,7 @@ from mrpfit.catalogs.tables.table import (
     PIECE_ROWS,
     Block,
     Piece,
+    TextColumn,
     as_floats,
     match_name,
     row_namer,
@@ -47,6 +48,7 @@ class _Column:
     null: Any
     rows: int
     row_bytes: int
+    text: bool
 
 
 @dataclass(frozen=True)
@@ -64,17 +66,25 @@ class FitsTable:
                 shape, sample = (table.header["NAXIS2"], table.header["NAXIS1"]), table.data[:1]
                 for column in table.columns:
                     values = sample[column.name]
-                    if values.ndim == 1 and values.dtype.kind in "fiu":
+                    if values.ndim == 1 and values.dtype.kind in "fiubSU":
                         found = _Column(
-                            index, column.name, column.unit or None, column.null, *shape
+                            index,
+                            column.name,
+                            column.unit or None,
+                            _null(column),
+                            *shape,
+                            values.dtype.kind in "SU",
                         )
                         columns[prefix + column.name] = found
-        if not columns:
+        if all(each.text for each in columns.values()):
             raise InputError(f"{path} holds no table of numbers")
         return cls(path, columns)
 
     def names(self) -> list[str]:
-        return list(self.columns)
+        return [name for name, each in self.columns.items() if not each.text]
+
+    def text_names(self) -> list[str]:
+        return [name for name, each in self.columns.items() if each.text]
 
     def resolve(self, name: str) -> str:
         return match_name(name, self.names(), path=self.path)
@@ -82,27 +92,41 @@ class FitsTable:
     def unit(self, column: str) -> str | None:
         return self.columns[column].unit
 
+    def _column(self, name: str) -> _Column:
+        names = self.text_names() if isinstance(name, TextColumn) else self.names()
+        return self.columns[match_name(name, names, path=self.path)]
+
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
-        found = [self.columns[self.resolve(column)] for column in columns]
+        found = [self._column(column) for column in columns]
         if len({each.extension for each in found}) > 1:
             raise InputError(f"{self.path}: {', '.join(columns)} are not all in one table")
         return split(0, found[0].rows, PIECE_ROWS)
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        found = {column: self.columns[self.resolve(column)] for column in columns}
+        found = {column: self._column(column) for column in columns}
         first = found[columns[0]]
         for start, stop in split(*piece, min(1 << 20, max(1, _BLOCK_BYTES // first.row_bytes))):
             # Opened anew for each block, so that the mapped pages are given back.
             with _open(self.path) as file:
                 rows = file[first.extension].data[start:stop]
                 values = {
-                    column: _numbers(rows[each.name], each.null) for column, each in found.items()
+                    column: np.array(rows[each.name])
+                    if each.text
+                    else _numbers(rows[each.name], each.null)
+                    for column, each in found.items()
                 }
             yield Block(values, row_namer(self.path, start))
 
 
+def _null(column: Any) -> float | None:
+    """TNULL is the stored integer, and astropy returns the scaled one."""
+    if not isinstance(column.null, int):
+        return None
+    return column.null * (column.bscale or 1) + (column.bzero or 0)
+
+
 def _numbers(values: np.ndarray, null: Any) -> np.ndarray:
     numbers = as_floats(values).copy()
-    if isinstance(null, int):
+    if null is not None:
         numbers[values == null] = np.nan
     return numbers

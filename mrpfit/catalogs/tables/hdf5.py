@@ -17,7 +17,8 @@ from mrpfit.catalogs.tables.table import (
     PIECE_ROWS,
     Block,
     Piece,
-    as_floats,
+    TextColumn,
+    as_column,
     match_name,
     row_blocks,
     row_namer,
@@ -27,18 +28,19 @@ from mrpfit.errors import InputError
 from mrpfit.stored.hdf5 import attribute, open_hdf5
 
 _INDEXED = re.compile(r"(.+?)\s*\[\s*:\s*,\s*(\d+)\s*\]")
+_NUMBERS, _TEXT = "fiub", "SO"
 _MOST_LISTED_COMPONENTS = 12
 _MOST_UNWRITTEN_ROWS = 1e8
 
 
-def _columns_of(name: str, dataset: h5py.Dataset) -> list[str]:
+def _columns_of(name: str, dataset: h5py.Dataset, kinds: str = _NUMBERS) -> list[str]:
     try:
         dtype, shape = dataset.dtype, tuple(dataset.shape or ())
     except TypeError:  # Gadget-4's 6-byte integers have no numpy type.
         return []
     if dtype.names and len(shape) == 1:
-        return [f"{name}/{field}" for field in dtype.names if dtype[field].kind in "fiu"]
-    if dtype.kind not in "fiub":
+        return [f"{name}/{field}" for field in dtype.names if dtype[field].kind in kinds]
+    if dtype.kind not in kinds:
         return []
     if len(shape) == 1 or shape[1:] == (1,):
         return [name]
@@ -54,7 +56,7 @@ def _locate(file: h5py.File, column: str) -> tuple[h5py.Dataset, tuple[int | str
         dataset = file.get(name) if name else None
         if not isinstance(dataset, h5py.Dataset):
             continue
-        listed = _columns_of(name, dataset)
+        listed = _columns_of(name, dataset, _TEXT if isinstance(column, TextColumn) else _NUMBERS)
         if indexed and listed and dataset.ndim == 2 and int(indexed[2]) < dataset.shape[1]:
             return dataset, (int(indexed[2]),)
         if column in listed:
@@ -89,11 +91,17 @@ class Hdf5Table:
     path: Path
 
     def names(self) -> list[str]:
+        return self._listed(_NUMBERS)
+
+    def text_names(self) -> list[str]:
+        return self._listed(_TEXT)
+
+    def _listed(self, kinds: str) -> list[str]:
         found: list[str] = []
 
         def visit(name: str, item: h5py.HLObject) -> None:
             if isinstance(item, h5py.Dataset):
-                found.extend(_columns_of(name, item))
+                found.extend(_columns_of(name, item, kinds))
 
         with open_hdf5(self.path) as file:
             file.visititems(visit)
@@ -131,7 +139,7 @@ class Hdf5Table:
             located = {column: self._require(file, column) for column in columns}
             for start, stop in row_blocks(piece, len(columns)):
                 values = {
-                    column: as_floats(dataset[(slice(start, stop), *index)].reshape(-1))
+                    column: as_column(column, dataset[(slice(start, stop), *index)].reshape(-1))
                     for column, (dataset, index) in located.items()
                 }
                 yield Block(values, row_namer(self.path, start))

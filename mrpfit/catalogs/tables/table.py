@@ -17,6 +17,10 @@ BLOCK_VALUES = 1 << 22
 PIECE_ROWS = 1 << 24
 
 
+class TextColumn(str):
+    """The name of a column that is to be read as text."""
+
+
 @dataclass(frozen=True)
 class Block:
     """Some rows, as native float32 or float64 arrays. `where` names a row for a message."""
@@ -35,6 +39,9 @@ class Table(Protocol):
     def names(self) -> list[str]:
         """The numeric columns."""
 
+    def text_names(self) -> list[str]:
+        """The columns of text, which can be read as a `TextColumn`."""
+
     def resolve(self, name: str) -> str:
         """The column that a user means by `name`, or an InputError that lists the choices."""
 
@@ -50,6 +57,10 @@ def as_floats(values: np.ndarray) -> np.ndarray:
     """float32 stays as it is, which halves the memory traffic; all else becomes float64."""
     single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
     return np.ascontiguousarray(values, dtype=np.float32 if single else np.float64)
+
+
+def as_column(column: str, values: np.ndarray) -> np.ndarray:
+    return np.array(values) if isinstance(column, TextColumn) else as_floats(values)
 
 
 def split(start: int, stop: int, most: int) -> list[Piece]:

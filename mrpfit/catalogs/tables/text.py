@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Block, Piece, no_such_column, split
+from mrpfit.catalogs.tables.table import Block, Piece, TextColumn, no_such_column, split
 from mrpfit.catalogs.tables.text_cells import row_cells, to_numbers
 from mrpfit.catalogs.tables.text_layout import Layout, find_layout
 from mrpfit.catalogs.tables.text_stream import MAX_LINE_BYTES, WHOLE_FILE, TextStream
@@ -84,6 +84,14 @@ class TextTable:
             for index in indices
         ]
 
+    def text_names(self) -> list[str]:
+        header = self.layout.headers[0] if self.layout.headers else ()
+        others = [index for index in range(self.layout.width) if index not in self.layout.numeric]
+        return [
+            *(header[index] for index in others if index < len(header)),
+            *(str(index + 1) for index in others),
+        ]
+
     def resolve(self, name: str) -> str:
         return self._canonical(self._index(name))
 
@@ -123,7 +131,9 @@ class TextTable:
                 continue
             where = self._row_namer(offset, starts)
             values = {
-                column: to_numbers(
+                column: texts
+                if isinstance(column, TextColumn)
+                else to_numbers(
                     texts,
                     semicolons=self.layout.delimiter == ";",
                     where=where,

@@ -12,7 +12,7 @@ from pydantic_core import PydanticCustomError
 from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.config.observing import ObservedSettings, SelectionSettings
 from mrpfit.datasets.observing.small_tables import SmallTable, open_source
-from mrpfit.engine.models.cone_variance import WHOLE_SKY, ConeShape
+from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone, Distances, FractionGrid, MassLimit
 from mrpfit.errors import InputError

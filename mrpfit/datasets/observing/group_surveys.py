@@ -10,8 +10,8 @@ from mrpfit.config.survey import RichnessSettings, SurveySettings, TplSettings
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.mass_functions import DEFAULT_H, galaxies_of
 from mrpfit.datasets.observing.surveys import Survey, stellar_mass_of, survey_of
+from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.abundance import Abundance
-from mrpfit.engine.models.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import LN10

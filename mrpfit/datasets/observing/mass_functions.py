@@ -3,28 +3,32 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mrpfit.config.load import parse_section
-from mrpfit.config.mass_functions import CosmologySettings, MrpSettings, SchechterSettings
-from mrpfit.engine.inference.estimates import (
-    ChainEstimate,
-    Estimate,
-    ProfileEstimate,
+from mrpfit.config.mass_functions import (
+    CosmologySettings,
+    MrpSettings,
+    SchechterSettings,
+    SummarySettings,
 )
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.datasets.observing.fitted_function import FittedFunction
+from mrpfit.engine.cosmology.table3 import FITTED_MASSES, FITTED_RANGES, table3
+from mrpfit.engine.inference.estimates import (
+    Estimate,
+    mapped_estimate,
+)
 from mrpfit.engine.models.abundance import Abundance
+from mrpfit.engine.models.evolution import evolving, orders_of
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.engine.models.table3 import FITTED_MASSES, FITTED_RANGES, table3
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
-from mrpfit.stored.chain_file import read_chain
-from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
 from mrpfit.stored.summary_file import StoredFit, read_fit
 from mrpfit.units import Units, other_h_warnings
 
@@ -36,7 +40,8 @@ _FAR_OUTSIDE = 1.0
 class HaloFunction:
     """`estimate` is its uncertainty, if it came from a fit. `h` is the config's, or the fit's.
 
-    `valid` spans the log masses that it was made for, if it came from a cosmology.
+    `valid` spans the log masses that it was made for, if it came from a cosmology. `z` is its one
+    redshift, if that is known, and `source` the summary that it came from.
     """
 
     theta: Floats
@@ -45,6 +50,8 @@ class HaloFunction:
     estimate: Estimate | None = None
     valid: tuple[float, float] | None = None
     model: Model = MRP_MODEL
+    z: float | None = None
+    source: FittedFunction | None = None
 
     @property
     def validity(self) -> dict[str, Any]:
@@ -72,73 +79,70 @@ class HaloFunction:
 
     @property
     def mrp(self) -> MRP:
-        return MRP(*self.theta.tolist())
+        return MRP(*MRP_MODEL.own(self.theta).tolist())
 
     @property
     def parameters(self) -> dict[str, float]:
         return dict(zip(self.model.names, self.theta.tolist(), strict=True))
 
 
-def halo_function(given: MrpSettings | CosmologySettings | Path, units: Units) -> HaloFunction:
+def halo_function(
+    given: MrpSettings | CosmologySettings | SummarySettings | Path,
+    units: Units,
+    *,
+    may_evolve: bool = False,
+) -> HaloFunction:
     if isinstance(given, MrpSettings):
-        return HaloFunction(np.array([getattr(given, name) for name in MRP_MODEL.names]), units.h)
+        values = given.model_dump(exclude_none=True)
+        model = evolving(MRP_MODEL, orders) if (orders := orders_of(values)) else MRP_MODEL
+        if orders and not may_evolve:
+            raise InputError("`mass_function` evolves, which only a box or a light cone can follow")
+        return HaloFunction(
+            np.array([values.get(name, 0.0) for name in model.names]), units.h, model=model
+        )
     if isinstance(given, CosmologySettings):
         theta, warnings = from_table3(given.z, given.omega_m, given.sigma_8)
         factor = units.factor_from(per_h=True, what="Table 3")
         theta = rescaled(theta, factor)
-        return HaloFunction(theta, units.h, tuple(warnings), valid=table3_masses(theta))
+        return HaloFunction(theta, units.h, tuple(warnings), valid=table3_masses(theta), z=given.z)
 
-    stored = read_fit(given)
+    path, z = (given, None) if isinstance(given, Path) else (given.path, given.z)
+    stored = read_fit(path)
     if stored.form != "mrp":
         raise InputError(f"{stored.path} is a {stored.form} fit, and `mass_function` needs an MRP")
-    own = {name: stored.values.get(name) for name in MRP_MODEL.names}
-    theta = halo_function(parse_section(MrpSettings, own, str(stored.path)), units).theta
+    whole = FittedFunction.of(stored)
+    fitted = whole if may_evolve and z is None else whole.at(z)
+    if not fitted.model.evolution:
+        parse_section(
+            MrpSettings,
+            dict(zip(MRP_MODEL.names, fitted.theta.tolist(), strict=True)),
+            str(stored.path),
+        )
+        z = stored.redshifts[0] if z is None and stored.redshifts else z
     # The h that made the summary's numbers is the one that undoes it.
     factor = replace(units, h=stored.units.h or units.h).factor_from(
         per_h=stored.units.per_h, what=str(stored.path)
     )
-    theta = rescaled(theta, factor)
-    estimate: Estimate | None = None
-    if (samples := _samples_beside(stored)) is not None:
-        estimate = ChainEstimate(rescaled(samples, factor), theta)
-    elif stored.covariance is not None:
-        laplace = Laplace(theta, stored.covariance[: len(theta), : len(theta)], peaked=True)
-        boundary = None if stored.boundary is None else rescaled(stored.boundary, factor)
-        estimate = ProfileEstimate(laplace, boundary=boundary)
+    theta = rescaled(fitted.theta, factor)
     valid = None
     if stored.fitted_masses and stored.command == "params-from-cosmo":
         low, high = np.array(stored.fitted_masses) + math.log10(factor)
         valid = low, high
     elif stored.command == "params-from-cosmo":
         valid = table3_masses(theta)
-    doubts = status_warnings(stored)
+    doubts = status_warnings(stored) + whole.redshift_warnings(z)
     if factor != 1:
         doubts += tuple(other_h_warnings(str(stored.path), stored.units.h, units))
-    return HaloFunction(theta, units.h or stored.units.h, doubts, estimate, valid)
+    estimate = mapped_estimate(fitted.estimate, partial(rescaled, factor=factor))
+    return HaloFunction(
+        theta, units.h or stored.units.h, doubts, estimate, valid, fitted.model, z, whole
+    )
 
 
 def status_warnings(stored: StoredFit) -> tuple[str, ...]:
     if stored.status == "ok":
         return ()
     return (f"{stored.path} has status {stored.status}, so nothing made from it can be trusted",)
-
-
-def _samples_beside(stored: StoredFit) -> Floats | None:
-    """The chain that a summary of `sample` was made from, if it is still there."""
-    path = stored.path.with_name(CHAIN_NAME)
-    chain = read_chain(path) if stored.command == "sample" and is_own_result(path) else None
-    if chain is None:
-        return None
-    kept = chain.samples[stored.diagnostics["burn"] : stored.diagnostics["steps"]]
-    columns = dict(zip(chain.names, kept.reshape(-1, len(chain.names)).T, strict=True))
-    if not len(kept) or not all(
-        math.isclose(np.median(values), stored.values.get(name, math.inf), rel_tol=1e-9)
-        for name, values in columns.items()
-        if not name.startswith("mode_")
-    ):
-        return None
-    fixed = {name: np.full(kept[..., 0].size, value) for name, value in stored.values.items()}
-    return np.array([(fixed | columns)[name] for name in MRP_MODEL.names]).T
 
 
 def stellar_function(
@@ -209,5 +213,7 @@ def table3_masses(theta: Floats) -> tuple[float, float] | None:
 
 
 def rescaled(theta: Floats, factor: float) -> Floats:
-    """(..., 4) parameters after masses and lengths are multiplied by `factor`."""
-    return theta + np.array([math.log10(factor), 0, 0, -4 * math.log(factor)])
+    """An MRP's (..., P) parameters after masses and lengths are multiplied by `factor`."""
+    return theta + np.pad(
+        [math.log10(factor), 0, 0, -4 * math.log(factor)], (0, theta.shape[-1] - 4)
+    )

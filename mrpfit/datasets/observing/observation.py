@@ -18,7 +18,7 @@ from mrpfit.datasets.observing.cones import cone_of, radial_table
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.small_tables import read_against_mass
 from mrpfit.datasets.observing.systematics import offset_parameter
-from mrpfit.engine.models.cone_variance import ConeShape
+from mrpfit.engine.cosmology.cone_variance import ConeShape
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
@@ -70,7 +70,8 @@ def catalog_observation(
         if bool(cone) != bool(settings.distance or settings.redshift):
             raise InputError(
                 f"{name}: a light cone needs a `distance` or `redshift` column, with `area`, and "
-                "`distance_range` or `z_range`. For one redshift, use `z`"
+                "`distance_range` or `z_range`. For one redshift, use `z`, and `where` to pick "
+                "its rows"
             )
         observation = _observation_of(settings, name, _catalog_errors(settings, name), cone)
         return Observed(observation, settings, cone=cone)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings
+from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings, SummarySettings
 from mrpfit.config.mock import PopulationConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
@@ -38,6 +38,7 @@ from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
 from mrpfit.engine.observation.richness import GroupSurvey
 from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.errors import InputError
 from mrpfit.units import Units
 
 
@@ -56,18 +57,30 @@ class MockUniverse:
         if given is None:
             assert survey
             given = default_mass_function(survey, omega_m)
-        function = halo_function(given, config.working_units)
+        function = halo_function(given, config.working_units, may_evolve=survey is None)
         h = function.h or (DEFAULT_H if survey else None)
         return cls(
             function,
             replace(config.working_units, h=h),
             omega_m,
-            given.z if isinstance(given, CosmologySettings) else None,
+            given.z if isinstance(given, CosmologySettings | SummarySettings) else None,
         )
 
     def survey(self, settings: DrawnSurveySettings, halos: MRP | None = None) -> Survey:
         limits = settings.log_mmin, settings.log_mmax
         return survey_of(settings, limits, self.units, self.omega_m, halos or self.function.mrp)
+
+    def _redshift(self, box: BoxSettings, cone: Cone | None) -> float | None:
+        evolves = self.function.model.evolution
+        if evolves and cone and not cone.distances:
+            raise InputError(
+                "box: an evolving `mass_function` needs `h`, to turn distances into redshifts"
+            )
+        if evolves and not cone and box.z is None:
+            raise InputError("`mass_function` evolves with redshift; give the box its `z`")
+        if None not in (box.z, self.z) and not evolves and box.z != self.z:
+            raise InputError(f"box.z is {box.z:g}, and `mass_function` is at z = {self.z:g}")
+        return self.z if box.z is None else box.z
 
     def view(self, settings: BoxSettings | DrawnSurveySettings, index: int = 0) -> "MockSurvey":
         """`index` is its position among those that are fitted jointly."""
@@ -75,7 +88,7 @@ class MockUniverse:
         offset = offset_parameter(settings.mass_offset, index)
         if isinstance(settings, BoxSettings):
             cone = cone_of(settings, "box", self.units, self.omega_m)
-            observation = box_observation(settings, "box", cone)
+            observation, z = box_observation(settings, "box", cone), self._redshift(settings, cone)
         else:
             if settings.is_the_papers:
                 survey = self.survey(settings)
@@ -114,7 +127,20 @@ class MockSurvey:
 
     @property
     def warnings(self) -> list[str]:
-        return geometry_warnings("box", self.variance, self.settings)
+        source, doubts = (
+            self.function.source,
+            geometry_warnings("box", self.variance, self.settings),
+        )
+        if source and self.function.model.evolution:
+            doubts += source.redshift_warnings(*self.redshifts[:1], *self.redshifts[1:][-1:])
+        return doubts
+
+    @property
+    def redshifts(self) -> list[float]:
+        if self.cone is None:
+            return [self.z]
+        near, far = self.cone.redshift_at(self.cone.edges[[0, -1]])
+        return np.linspace(near, far, 5).tolist()
 
     @property
     def evolving(self) -> bool:
@@ -146,8 +172,8 @@ class MockSurvey:
             return float(masses.min()), float(masses.max())
         return Population.of(self.model(), self.observation).bulk
 
-    def expected(self, modes: Floats | None = None) -> tuple[float, Component]:
-        """The expected count, and the likelihood of the expected data."""
+    def expected(self, modes: Floats | None, *, evolving: bool) -> tuple[float, Component]:
+        """The expected count, and the likelihood of those data under a model that may evolve."""
         model, free = (
             self.model(modes),
             getattr(self.settings, "radial_density", None) not in (None, "uniform"),
@@ -158,7 +184,9 @@ class MockSurvey:
             return cloud.weights.sum(), Component(
                 term if self.groups.law.parameters else term.fixed(), self.z
             )
-        if not (self.cone and (free or self.evolving)):
+        if self.cone and free and evolving:
+            raise InputError("`radial_density: free` cannot be fitted with `model.evolution`")
+        if not (self.cone and (free or evolving)):
             found = expect(model, self.observation)
             return found.n_halos, Component(found.term, self.z)
         observation = self.observation

@@ -12,6 +12,8 @@ from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.arrays import ArrayTable
 from mrpfit.catalogs.tables.table import Block, Table, read_all
+from mrpfit.config.fit import Where
+from mrpfit.datasets.observing.where import conditions_of, nothing_kept, passing, values_present
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.units import MassUnit
@@ -59,36 +61,54 @@ def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> 
 
 @dataclass(frozen=True)
 class SmallTable:
+    """`columns` hold the rows that are `chosen` of all those in the file."""
+
     columns: list[Floats]
     blocks: list[tuple[int, Block]]
+    chosen: np.ndarray
+    warnings: list[str]
 
     @classmethod
     def read(
-        cls, name: str, catalog: Catalog, wanted: Sequence[str], most_rows: int = _MOST_ROWS
+        cls,
+        name: str,
+        catalog: Catalog,
+        wanted: Sequence[str],
+        most_rows: int = _MOST_ROWS,
+        where: Where | None = None,
     ) -> "SmallTable":
         columns = [catalog.tables[0].resolve(column) for column in wanted]
+        conditions = conditions_of(where, catalog.tables[0])
+        needed = list(dict.fromkeys([*columns, *(each.column for each in conditions)]))
         blocks, rows = [], 0
         for table in catalog.tables:
-            for block in read_all(table, list(dict.fromkeys(columns))):
+            for block in read_all(table, needed):
                 blocks.append((rows, block))
                 rows += len(block.columns[columns[0]])
                 if rows > most_rows:
                     raise InputError(f"{name} has over {most_rows:,} rows, the limit for a table")
         if not rows:
             raise InputError(f"{name} has no rows")
-        values = [np.concatenate([block.columns[each] for _, block in blocks]) for each in columns]
-        return cls([each.astype(float) for each in values], blocks)
-
-    @property
-    def warnings(self) -> list[str]:
-        return [warning for _, block in self.blocks for warning in block.warnings]
+        values = {
+            each: np.concatenate([block.columns[each] for _, block in blocks]) for each in needed
+        }
+        chosen = passing(conditions, values) if conditions else np.ones(rows, bool)
+        if not chosen.any():
+            raise nothing_kept(name, values_present(conditions, values))
+        warnings = [
+            *catalog.warnings,
+            *(warning for _, block in blocks for warning in block.warnings),
+        ]
+        return cls(
+            [values[each][chosen].astype(float) for each in columns], blocks, chosen, warnings
+        )
 
     def refuse(self, faulty: np.ndarray, why: Callable[[int], str]) -> None:
         """Stop at the first faulty row, if there is one."""
         if faulty.any():
-            row = int(faulty.argmax())
+            row = int(np.flatnonzero(self.chosen)[faulty.argmax()])
             start, block = next(each for each in reversed(self.blocks) if each[0] <= row)
-            raise InputError(f"{block.where(row - start)}: {why(row)}")
+            raise InputError(f"{block.where(row - start)}: {why(int(faulty.argmax()))}")
 
 
 def read_against_mass(path: Path, columns: Sequence[str], what: str) -> tuple[Floats, Floats]:

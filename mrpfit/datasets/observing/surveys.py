@@ -18,8 +18,8 @@ from mrpfit.datasets.observing.mass_functions import (
     halo_function,
     stellar_function,
 )
+from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.abundance import Abundance, fitted_masses, low_mass_limit, match
-from mrpfit.engine.models.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats

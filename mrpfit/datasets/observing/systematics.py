@@ -15,7 +15,7 @@ from mrpfit.config.systematics import (
     VarianceTheorySettings,
 )
 from mrpfit.datasets.observing.small_tables import read_against_mass
-from mrpfit.engine.models.cone_variance import ConeShape
+from mrpfit.engine.cosmology.cone_variance import ConeShape
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
@@ -117,7 +117,7 @@ def _from_theory(
     shape: ConeShape | Cone | None,
 ) -> tuple[Floats, Floats]:
     # Imported here because it is slow, and rarely needed.
-    from mrpfit.engine.models.theory import Cosmology, count_fluctuation
+    from mrpfit.engine.cosmology.theory import Cosmology, count_fluctuation
 
     if z is None and isinstance(shape, Cone):
         z = float(shape.redshift_at(np.array(0.75 * shape.shape.far)))

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mrpfit.catalogs.tables.table import Piece, Table
+from mrpfit.datasets.observing.where import nothing_kept
 from mrpfit.datasets.reading.resolve import ReadingPlan
-from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, too_heavy
+from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts, too_heavy
 from mrpfit.datasets.reading.row_values import second_values, sub_boxes, unselected
 from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest
@@ -19,7 +20,7 @@ _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
 
 
 def pieces_of(plan: ReadingPlan) -> list[tuple[Table, Piece]]:
-    columns = list(plan.columns.values())
+    columns = plan.read_columns
     return [(table, piece) for table in plan.catalog.tables for piece in table.pieces(columns)]
 
 
@@ -43,7 +44,7 @@ def filtered_blocks(
     plan: ReadingPlan, pieces: Iterable[tuple[Table, Piece]]
 ) -> Iterator[tuple[KeptRows, RowCounts]]:
     for table, piece in pieces:
-        for block in table.read(list(dict.fromkeys(plan.columns.values())), piece):
+        for block in table.read(plan.read_columns, piece):
             kept, counted = filter_rows(plan, block)
             if plan.cone and plan.cone.selection and (unseen := unselected(plan, kept)).any():
                 counted.rows["not_selected"] = int(unseen.sum())
@@ -62,7 +63,10 @@ def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
             index: _tally_rows(plan, kept, seconds, rows) for index, rows in sub_boxes(plan, kept)
         }
         tally += replace(
-            _tally_rows(plan, kept, seconds, slice(None)), row_counts=row_counts, regions=regions
+            _tally_rows(plan, kept, seconds, slice(None)),
+            row_counts=row_counts,
+            regions=regions,
+            step_counts=step_counts(plan, kept),
         )
     return tally
 
@@ -89,6 +93,8 @@ def _tally_rows(
 def check_masses(plan: ReadingPlan, tally: Tally) -> None:
     """Refuse a catalogue with nothing to fit, or whose masses cannot be in the stated unit."""
     row_counts, scale, name = tally.row_counts, plan.scale, plan.name
+    if row_counts.n_rows and row_counts.rows["where"] == row_counts.n_rows:
+        raise nothing_kept(name, row_counts.present)
     if not tally.digest.n_halos and (
         row_counts.rows["outside_range"] or row_counts.rows["bad_distance"]
     ):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.config.observing import ErrorColumns
 from mrpfit.datasets.observing.cones import check_cone_keys
@@ -17,8 +18,10 @@ from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
 from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
 from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, variance_of
+from mrpfit.datasets.observing.where import Condition, conditions_of
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.models.model import SAME_REDSHIFT
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.errors import InputError, listing
@@ -58,6 +61,11 @@ class ReadingPlan:
     digested_from: tuple[str, ...] = ()
     cone: Cone | None = None
     groups: "GroupSurvey | None" = None
+    where: tuple[Condition, ...] = ()
+
+    @property
+    def read_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns.values(), *(each.column for each in self.where)]))
 
     @property
     def piped(self) -> bool:
@@ -65,8 +73,9 @@ class ReadingPlan:
 
 
 def make_plan(
-    name: str, catalog: Catalog, settings: CatalogSettings, units: Units, omega_m: float | None
+    name: str, catalog: Catalog, settings: CatalogSettings, config: FitConfig
 ) -> ReadingPlan:
+    units, omega_m = config.working_units, config.omega_m
     warnings = [*catalog.warnings, *unused_volume(settings, name)]
     warnings += other_h_warnings(name, catalog.h, units)
     units = replace(units, h=catalog.h or units.h)
@@ -90,7 +99,7 @@ def make_plan(
         len(catalog.tables),
         definition if catalog.from_finder and definition != "halo" else None,
         particle_mass,
-        catalog.redshift,
+        redshift_of(name, settings, catalog.redshift, warnings),
         catalog.h,
         catalog.omega_m,
         catalog.mock,
@@ -103,11 +112,14 @@ def make_plan(
         particle_mass if column in catalog.whole_masses else settings.particle_mass
     )
     unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
+    if particle_mass and config.model.edges and settings.log_mmin is None:
+        settings = settings.model_copy(update={"log_mmin": config.model.edges[0]})
     if particle_mass and not settings.selection:
         usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
         least = catalog.least_particles.get(column, usual) if catalog.from_finder else 0
         settings = _resolved_limit(settings, particle_mass, least, name, warnings)
 
+    settings = within_steps(settings, config.model.edges, name)
     columns = (
         {"mass": column}
         | _other_columns(settings, table)
@@ -141,7 +153,7 @@ def make_plan(
         observed.settings,
         columns,
         scale,
-        observed.observation,
+        replace(observed.observation, model_breaks=tuple(config.model.edges or ())),
         info,
         variance,
         unit_assumed,
@@ -149,7 +161,30 @@ def make_plan(
         h=catalog.h or (units.h if converted or needs_h(observed.settings) else None),
         cone=observed.cone,
         groups=observed.groups,
+        where=conditions_of(settings.where, table),
     )
+
+
+def redshift_of(
+    name: str, settings: CatalogSettings, stated: float | None, warnings: list[str]
+) -> float | None:
+    if settings.z is None:
+        return stated
+    if stated is not None and abs(stated - settings.z) > SAME_REDSHIFT:
+        warnings.append(f"{name} states z = {stated:.4g}; the config's {settings.z:g} is used")
+    return settings.z
+
+
+def within_steps(
+    settings: CatalogSettings, edges: Sequence[float] | None, name: str
+) -> CatalogSettings:
+    """A stepwise fit takes the haloes between its first and last edge."""
+    if not edges:
+        return settings
+    low, high = max(edges[0], settings.log_mmin or 0), min(edges[-1], settings.log_mmax or 99)
+    if low >= high:
+        raise InputError(f"{name}: `model.edges` lie outside its mass limits")
+    return settings.model_copy(update={"log_mmin": low, "log_mmax": high})
 
 
 def needs_h(settings: CatalogSettings) -> bool:

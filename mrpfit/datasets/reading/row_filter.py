@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Block
+from mrpfit.datasets.observing.where import passing, values_present
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.digest.tally import RowCounts
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import NEAREST
 from mrpfit.errors import InputError
 
@@ -22,6 +24,7 @@ CAUSES = (
     "bad_distance",
     "outside_range",
     "not_selected",
+    "where",
 )
 _HEAVIEST_POSSIBLE = 20.0
 
@@ -56,8 +59,16 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     everything = KeptRows(values, None, block)
     masses, counts = values["mass"], values.get("counts")
     row_counts = RowCounts(len(masses), warnings=block.warnings)
+    unwanted = {"where": ~passing(plan.where, block.columns)} if plan.where else {}
+    if unwanted and unwanted["where"].all():
+        row_counts.present = values_present(plan.where, block.columns)
     if counts is not None:
-        counts = values["counts"] = counts.astype(float)
+        counts = counts.astype(float)
+        if unwanted:
+            # A row that is not wanted may hold anything.
+            counts[unwanted["where"] & ~((counts >= 0) & (counts < 2.0**53))] = 0
+            counts = np.where(unwanted["where"], counts.round(), counts)
+        values["counts"] = counts
         everything.refuse(
             ~((counts >= 0) & (counts < 2.0**53) & (counts == np.floor(counts))),
             lambda row: f"`counts` must be a whole number of haloes, not {counts[row]:g}",
@@ -73,16 +84,16 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
         near, far = (_in_precision(end, places.dtype) for end in _coordinate_range(plan))
         others["bad_distance"] = ~((places > 0) & (places < np.inf))
         others["outside_range"] = (places < near) | (places > far)
-    subhalos = {}
+    first = unwanted
     if plan.catalog.hosts and "host" in values:
-        subhalos["subhalo"] = values.pop("host") != plan.catalog.hosts[1]
-    plain = not any(each.any() for each in (*others.values(), *subhalos.values()))
+        first["subhalo"] = values.pop("host") != plan.catalog.hosts[1]
+    plain = not any(each.any() for each in (*others.values(), *first.values()))
     if plain and len(masses) and low <= masses.min() and masses.max() <= high:
         kept = everything
     else:
         valid = (masses > floor) & (masses < np.inf)
         reasons = (
-            subhalos
+            first
             | {
                 "zero_mass": masses == floor,
                 "negative_mass": masses < floor,
@@ -112,6 +123,17 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     if high > possible and len(fitted) and fitted.max() > possible:
         kept.refuse(fitted > possible, lambda row: too_heavy(plan, float(fitted[row])))
     return kept, row_counts
+
+
+def step_counts(plan: ReadingPlan, kept: KeptRows) -> Floats | None:
+    """For a stepwise model, the haloes in each bin. One on an edge belongs above it."""
+    if not (edges := plan.observation.model_breaks):
+        return None
+    masses = kept.values["mass"]
+    inner = [_in_precision(plan.scale.stored(edge - 1e-14), masses.dtype) for edge in edges[1:-1]]
+    return np.bincount(
+        np.searchsorted(inner, masses, "right"), kept.values.get("counts"), len(edges) - 1
+    ).astype(float)
 
 
 def _coordinate_range(plan: ReadingPlan) -> tuple[float, float]:

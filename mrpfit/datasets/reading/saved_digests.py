@@ -13,13 +13,21 @@ import numpy as np
 from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.finders.native import with_own_tables
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.datasets.observing.cones import check_cone_keys
 from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import catalog_observation, recorded_selection
+from mrpfit.datasets.observing.where import Condition
 from mrpfit.datasets.reading.one_pass import check_masses
-from mrpfit.datasets.reading.resolve import ReadingPlan, catalog_variance, limits_within, needs_h
+from mrpfit.datasets.reading.resolve import (
+    ReadingPlan,
+    catalog_variance,
+    limits_within,
+    needs_h,
+    redshift_of,
+    within_steps,
+)
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD
 from mrpfit.engine.digest.tally import Tally
@@ -70,8 +78,9 @@ def merge_digests(name: str, catalog: Catalog) -> tuple[SavedDigest, tuple[str, 
 
 
 def plan_from_digests(
-    name: str, catalog: Catalog, given: CatalogSettings, units: Units, omega_m: float | None
+    name: str, catalog: Catalog, given: CatalogSettings, config: FitConfig
 ) -> tuple[ReadingPlan, Tally]:
+    units, omega_m = config.working_units, config.omega_m
     saved, sources, warnings = merge_digests(name, catalog)
     about, info = saved.about, CatalogInfo(**saved.about["facts"])
     if about["units"]["system"] != units.system:
@@ -88,6 +97,8 @@ def plan_from_digests(
     settings = made.model_copy(
         update=changes | limits_within(given, made.log_mmin, made.log_mmax, name=name)
     )
+    settings = within_steps(settings, config.model.edges, name)
+    info = replace(info, redshift=redshift_of(name, given, info.redshift, warnings))
     check_cone_keys(settings, name)
     for key, value in _read_with(settings).items():
         unsaved = key == "selection" and given.selection and given.selection.function
@@ -119,7 +130,7 @@ def plan_from_digests(
         observed.settings,
         columns={},
         scale=tally.digest.scale,
-        observation=observed.observation,
+        observation=replace(observed.observation, model_breaks=tuple(config.model.edges or ())),
         info=replace(info, survey=observed.survey),
         variance=catalog_variance(observed, info, units, omega_m),
         unit_assumed=about["unit_assumed"],
@@ -137,6 +148,7 @@ def _read_with(settings: CatalogSettings) -> dict[str, object]:
         "mass",
         "mass_unit",
         "counts",
+        "where",
         "multiplicity",
         "particle_mass",
         "subhalos",
@@ -198,7 +210,7 @@ def make_digest(
     part: tuple[int, int],
 ) -> SavedDigest:
     """Read one share of a catalogue, counted from 0, and record the settings that made it."""
-    source = source_mark(plan.catalog.tables, plan.columns["mass"])
+    source = source_mark(plan.catalog.tables, plan.columns["mass"], plan.where)
     tally = tally_catalog(plan, readers, part)
     if part[1] == 1 and (tally.digest.n_halos or plan.catalog.from_finder):
         check_masses(plan, tally)
@@ -216,9 +228,9 @@ def make_digest(
     return SavedDigest(tally, about, part, tables | sizes)
 
 
-def source_mark(tables: Sequence[Table], column: str) -> str:
+def source_mark(tables: Sequence[Table], column: str, where: Sequence[Condition] = ()) -> str:
     """Tells one catalogue from another, wherever its files have been moved."""
-    mark = hashlib.sha256()
+    mark = hashlib.sha256("".join(sorted(map(repr, where))).encode())
     for table in tables:
         mark.update(repr(table.pieces([column])[-1:]).encode())
         mark.update(first_rows(table, [column], 4096)[0].astype("<f8").tobytes())

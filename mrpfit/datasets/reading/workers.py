@@ -63,7 +63,9 @@ def portable(plan: ReadingPlan) -> ReadingPlan:
         plan,
         catalog=replace(plan.catalog, tables=()),
         settings=plan.settings.model_copy(update={"selection": None, "error_distribution": None}),
-        observation=Observation(seen.volume, seen.log_mmin, seen.log_mmax),
+        observation=Observation(
+            seen.volume, seen.log_mmin, seen.log_mmax, model_breaks=seen.model_breaks
+        ),
         cone=replace(plan.cone) if plan.cone else None,
         groups=None,
     )

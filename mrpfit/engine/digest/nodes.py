@@ -14,10 +14,10 @@ from mrpfit.engine.numerics.quadrature import even_edges, lagrange_basis, legend
 Tiles = Sequence[tuple[float, int]]
 
 _BAND_HEIGHT, _CLASS_ORDER = math.log(2), 8
-_TILES = (0.4, 9), (_BAND_HEIGHT, 6)
+USUAL_TILES = (0.4, 9), (_BAND_HEIGHT, 6)
 
 
-def condense(cloud: Cloud, tiles: Tiles = _TILES) -> Cloud:
+def condense(cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
     """Nodes over which a smooth function has the same weighted sum. Weights may be negative."""
     (second, log_mass), weights = _condense(
         np.array([cloud.second, cloud.log_mass]), cloud.weights, tiles[::-1]

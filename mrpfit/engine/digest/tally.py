@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
@@ -14,13 +16,18 @@ from mrpfit.engine.numerics.arrays import Floats, Integers
 
 @dataclass
 class RowCounts:
-    """The rows read and left out. `ends` spans the stored masses of blocks that kept none."""
+    """The rows read and left out.
+
+    Of blocks that kept none, `ends` spans the stored masses, and `present` holds some values of the
+    columns that `where` tests.
+    """
 
     n_rows: int = 0
     rows: Counter[str] = field(default_factory=Counter)
     halos: Counter[str] = field(default_factory=Counter)
     ends: tuple[float, float] = (math.inf, -math.inf)
     warnings: tuple[str, ...] = ()
+    present: frozenset[tuple[str, float | str]] = frozenset()
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
@@ -29,6 +36,7 @@ class RowCounts:
             self.halos + other.halos,
             (min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])),
             tuple(dict.fromkeys(self.warnings + other.warnings)),
+            self.present if len(self.present) > 500 else self.present | other.present,
         )
 
 
@@ -40,7 +48,8 @@ class Tally:
     """The digests of a catalogue, or of a part of one. Tallies add.
 
     `pairs` digests the masses again, each with a second value such as its error. `regions` holds
-    the tally of each sub-box, for a jackknife. `joint` is that of a light cone.
+    the tally of each sub-box, for a jackknife. `joint` is that of a light cone, and
+    `step_counts` the haloes in each bin of a stepwise model.
     """
 
     digest: MassDigest
@@ -48,18 +57,21 @@ class Tally:
     pairs: dict[str, PairDigest] = field(default_factory=dict)
     regions: dict[int, "Tally"] = field(default_factory=dict)
     joint: JointDigest | None = None
+    step_counts: Floats | None = None
 
     @classmethod
     def empty(cls, scale: MassScale) -> "Tally":
         return cls(MassDigest(scale), RowCounts())
 
     def __add__(self, other: "Tally") -> "Tally":
+        counted = [each.step_counts for each in (self, other) if each.step_counts is not None]
         return Tally(
             self.digest + other.digest,
             self.row_counts + other.row_counts,
             _summed(self.pairs, other.pairs),
             _summed(self.regions, other.regions),
             self.joint + other.joint if self.joint and other.joint else self.joint or other.joint,
+            np.sum(counted, axis=0) if counted else None,
         )
 
     def within(self, cells: Integers) -> "Tally":

@@ -101,7 +101,7 @@ class Coordinates:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
         levers = self.posterior.model.levers
         if np.ptp(self.rough.log_mass) < 1e-3:  # One mass shows no slope.
-            levers = levers[1:]
+            levers = [each for each in levers if not each[0]]
         return [lever for lever in levers if self.posterior.space.free[lever[1]].all()]
 
 

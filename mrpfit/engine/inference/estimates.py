@@ -106,6 +106,16 @@ class ChainEstimate:
         return centre, low, high
 
 
+def mapped_estimate(estimate: Estimate | None, function: Quantities) -> Estimate | None:
+    """What is known of a linear function of the parameters."""
+    if isinstance(estimate, ChainEstimate):
+        return ChainEstimate(function(estimate.samples), function(estimate.centre))
+    if isinstance(estimate, ProfileEstimate):
+        boundary = None if estimate.boundary is None else function(estimate.boundary)
+        return ProfileEstimate(estimate.laplace.mapped(function), boundary=boundary)
+    return None
+
+
 def correlation(covariance: Floats) -> Floats:
     """NaN in the rows of fixed parameters."""
     errors = np.sqrt(np.diag(covariance))

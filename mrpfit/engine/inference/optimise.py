@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.likelihood.posterior import Component, Posterior
+from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.numerics.arrays import Floats
 
 _MOST_STEPS = 400
@@ -120,6 +121,19 @@ def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
         trials[:, : shapes.shape[1]] = shapes
         trials = rough.align(model, np.clip(trials, *bounds), target, posterior.space.free, bounds)
         best.append(trials[posterior.value(trials).argmax()])
+    if model.evolution:
+        # The starts do not evolve, so they are first fitted to the rough curve, which is cheap.
+        term = CurveTerm(rough.log_mass, rough.log_density, np.minimum(rough.weights, 1e3))
+        sketch = replace(posterior, components=(Component(term, rough.redshift),))
+        fitted = [
+            climb(sketch, rough, each, close_enough=1e-3, most_steps=60).theta for each in best
+        ]
+        best = [
+            fitted[n]
+            for n in np.unique(sketch.value(np.array(fitted)).round(), return_index=True)[1]
+        ]
+        if not np.isfinite(posterior.value(np.array(best))).any():
+            best = [trials[0]]
     starts = np.unique(best, axis=0)
     # From a start that expects absurdly many haloes, Newton's method gains one e-fold a step.
     values = posterior.value(starts)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.digest.nodes import condense, condense_traits
+from mrpfit.engine.digest.nodes import condense_traits
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LogDensity
@@ -30,7 +30,12 @@ class Sample(Protocol):
         """What gives the expected counts between `edges` of catalogue log mass."""
 
 
-def make_sample(digest: MassDigest, cloud: Cloud | None, observation: Observation) -> Sample:
+def make_sample(
+    digest: MassDigest,
+    cloud: Cloud | None,
+    observation: Observation,
+    step_counts: Floats | None = None,
+) -> Sample:
     """Turn a catalogue's digest into its likelihood term.
 
     Parameters
@@ -41,6 +46,8 @@ def make_sample(digest: MassDigest, cloud: Cloud | None, observation: Observatio
         The masses with each halo's trait; None if all have the same.
     observation : Observation
         The volume, limits, selection and errors.
+    step_counts : ndarray, optional
+        The exact counts between the model's breaks, which the digest's cells straddle.
 
     Returns
     -------
@@ -49,7 +56,7 @@ def make_sample(digest: MassDigest, cloud: Cloud | None, observation: Observatio
     """
     scatter = observation.scatter
     if scatter is None:
-        return ExactSample.of(digest, observation)
+        return ExactSample.of(digest, observation, step_counts)
     log_mass, counts = digest.points()
     if cloud is None:
         cloud = Cloud(log_mass, scatter.classes()[0].repeat(len(counts)), counts)
@@ -61,6 +68,17 @@ def sum_in_bins(points: Floats, values: Floats, edges: Floats) -> Floats:
     """Sums over the first axis of `values`."""
     bins = np.searchsorted(edges, points) - 1
     return (np.arange(len(edges) - 1)[:, None] == bins) @ values
+
+
+def in_steps(
+    panels: Panels, weights: Floats, observation: Observation, counts: Floats | None
+) -> Floats:
+    """The haloes' weights on the panels' points, made to add up to each step's exact count."""
+    if counts is None:
+        return weights
+    own = np.clip(np.searchsorted(observation.model_breaks, panels.points) - 1, 0, len(counts) - 1)
+    missing = counts - np.bincount(own, weights, len(counts))
+    return weights + missing[own] / np.bincount(own)[own]
 
 
 def exact_exposure(observation: Observation, panels: Panels) -> tuple[Floats, Floats]:
@@ -78,12 +96,15 @@ class ExactSample:
     term: Term
 
     @classmethod
-    def of(cls, digest: MassDigest, observation: Observation) -> "ExactSample":
+    def of(
+        cls, digest: MassDigest, observation: Observation, step_counts: Floats | None = None
+    ) -> "ExactSample":
         panels = mass_panels(observation.lightest_observed, digest.heaviest, observation.log_mmax)
+        panels = panels.split_at(observation.model_breaks)
         if observation.rounding:
             return cls(observation, panels, _binned_term(digest, observation, panels))
         points, exposure = exact_exposure(observation, panels)
-        counts = panels.project(*digest.points())
+        counts = in_steps(panels, panels.project(*digest.points()), observation, step_counts)
         if not np.array_equal(points, panels.points):
             held = counts != 0
             counts = np.r_[np.zeros(len(points)), counts[held]]
@@ -134,9 +155,9 @@ class ScatteredSample:
     def of(
         cls, cloud: Cloud, observation: Observation, scatter: Scatter, selected: float
     ) -> "ScatteredSample":
-        nodes = condense(cloud)
         traits, shares = scatter.classes() if scatter.modelled else condense_traits(cloud)
         kernel = Kernel.covering(observation, scatter, cloud.log_mass, np.r_[cloud.second, traits])
+        nodes = kernel.condensed(cloud)
         rows, scales = kernel.rows(nodes.log_mass, nodes.second)
         exposures, counts = np.array([kernel.exposure(trait) for trait in traits]), shares
         if scatter.modelled:

@@ -16,7 +16,7 @@ import numpy as np
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.nodes import condense, condense_traits
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.likelihood.catalog_terms import exact_exposure
+from mrpfit.engine.likelihood.catalog_terms import exact_exposure, in_steps
 from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, SumTerm, Term
 from mrpfit.engine.numerics.arrays import Floats
@@ -32,7 +32,9 @@ _ERROR_NODES, _SHELL_NODES, _CONE_NODES = 5, 2, 6
 _SHELL_TILES = (0.45, 7), (0.9, 5)
 
 
-def free_exact_term(cone: Cone, cloud: JointCloud, observation: Observation) -> Term:
+def free_exact_term(
+    cone: Cone, cloud: JointCloud, observation: Observation, step_counts: Floats | None
+) -> Term:
     masses, total = cloud.points[0], cloud.weights.sum(keepdims=True)
     doubled, weights = condense_traits(Cloud(masses, 2 * cloud.points[1], cloud.weights))
     selections = [cone.selection_at(math.exp(each / 2)) for each in doubled]
@@ -52,7 +54,7 @@ def free_exact_term(cone: Cone, cloud: JointCloud, observation: Observation) -> 
     # The term takes the total count's share off again, so it is added as one more row.
     blocks = BlockRows.of([(0, np.vstack([rows, exposure]))], len(points))
     volumes = ScatteredTerm(points, blocks, np.r_[-weights, total], exposure[None], total)
-    counts = panels.project(masses, cloud.weights)
+    counts = in_steps(panels, panels.project(masses, cloud.weights), observation, step_counts)
     return SumTerm((volumes, ExactTerm(panels.points, counts, 0 * counts)))
 
 
@@ -129,7 +131,7 @@ def shelled(
             redshifts.append(z.ravel())
             columns.append([(own.exposure(trait) * shares).ravel() for trait in traits])
             if (members == shell).any():
-                nodes = condense(pairs[members == shell], _SHELL_TILES)
+                nodes = kernel.condensed(pairs[members == shell], _SHELL_TILES)
                 rows = rows_of(own, nodes)[:, None] * shares
                 blocks.append((shell * shares.size, rows.reshape(len(rows), -1)))
                 weights.append(nodes.weights)
@@ -145,12 +147,12 @@ def shelled(
 
     if not cone.on_true_mass:
         # A selection on observed mass is a factor that no parameter changes.
-        nodes = condense(pairs)
+        nodes = kernel.condensed(pairs)
         blocks, weights = [(0, rows_of(kernel, nodes))], [nodes.weights]
     for shell in np.unique(members):
         own, held = kernels[shell], pairs[members == shell]
         if cone.on_true_mass:
-            nodes = condense(held, _SHELL_TILES)
+            nodes = kernel.condensed(held, _SHELL_TILES)
             blocks.append((0, rows_of(own, nodes)))
             weights.append(nodes.weights)
         (levels,), (shares,) = gauss_rule(held.second, held.weights[None], _ERROR_NODES)
@@ -165,12 +167,18 @@ def shelled(
 
 
 def cone_component(
-    cone: Cone, cloud: JointCloud, observation: Observation, density: Floats | None, *, free: bool
+    cone: Cone,
+    cloud: JointCloud,
+    observation: Observation,
+    density: Floats | None,
+    *,
+    free: bool,
+    step_counts: Floats | None = None,
 ) -> Component:
     """The likelihood of a cone whose density is `free`, or else whose model evolves."""
     if observation.scatter:
         within = np.ones(len(cone.volumes)) if density is None else density
         return shelled(cone, cloud, observation, within if free else None)
     if free:
-        return Component(free_exact_term(cone, cloud, observation))
+        return Component(free_exact_term(cone, cloud, observation, step_counts))
     return evolving_exact(cone, cloud, observation)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.likelihood.terms import Term
-from mrpfit.engine.models.model import Model, Redshifts
+from mrpfit.engine.models.model import SAME_REDSHIFT, Model, Redshifts
 from mrpfit.engine.models.parameters import Parameter, ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, log_factor
@@ -41,13 +41,20 @@ class Component:
     def modes(self) -> list[Parameter]:
         return [mode for each in self.fluctuations for mode in each.modes]
 
-    def basis_at(self, log_mass: Floats) -> Floats:
+    def basis_at(self, log_mass: Floats, z: Redshifts) -> Floats:
         """(K, modes) values of the fluctuations' modes."""
-        return np.hstack([each.basis(log_mass) for each in self.fluctuations])
+        at = np.reshape(z, (-1, 1))
+        return np.hstack(
+            [
+                each.basis(log_mass)
+                * (each.epoch is None or np.abs(at - each.epoch) <= SAME_REDSHIFT)
+                for each in self.fluctuations
+            ]
+        )
 
     @cached_property
     def basis(self) -> Floats:
-        return self.basis_at(self.term.points)
+        return self.basis_at(self.term.points, self.redshift)
 
 
 @dataclass(frozen=True)
@@ -235,4 +242,4 @@ class SeenModel:
         ell = self.model.at(self.theta, z)(log_mass)
         if not len(self.modes):
             return ell
-        return ell + log_factor(self.modes, self.component.basis_at(log_mass))
+        return ell + log_factor(self.modes, self.component.basis_at(log_mass, z))

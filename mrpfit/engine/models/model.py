@@ -1,6 +1,6 @@
 """What a mass function must supply to be fitted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,6 +16,30 @@ Redshifts = Floats | float
 LogDensity = Callable[[Floats], Floats]
 # Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
 LN_X_CAP = 200.0
+SAME_REDSHIFT = 0.01
+
+
+def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
+    """In order, without those that are within SAME_REDSHIFT of a lower one."""
+    found: list[float] = []
+    for z in sorted(set(redshifts)):
+        if not found or z - found[-1] > SAME_REDSHIFT:
+            found.append(z)
+    return found
+
+
+def parameter_rows(thetas: Floats) -> Floats:
+    """(P, B, 1) for (B, P) parameters, or (P, B, K) for those that differ from mass to mass."""
+    return thetas.T[:, :, None] if thetas.ndim == 2 else thetas.swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """`at` takes (..., P) coefficients and a redshift to the parameters of the `form`."""
+
+    form: "Model"
+    orders: Mapping[str, int]
+    at: Callable[..., Floats]
 
 
 @dataclass(frozen=True)
@@ -27,7 +51,8 @@ class Model:
     parameters : tuple of Parameter
         With their priors. They lead every parameter vector, in this order.
     log_density : callable
-        (B, P) parameters, (K,) log masses and redshifts to (B, K) values of ℓ.
+        (B, P) parameters, (K,) log masses and redshifts to (B, K) values of ℓ. A form that can
+        evolve also takes (B, P, K) parameters here, and (P, K) in `derivatives`.
     derivatives : callable
         (P,) parameters, log masses and redshifts to the gradient (K, P) and Hessian (K, P, P).
     starts : callable
@@ -55,6 +80,10 @@ class Model:
         `slopes` cannot. The first two groups that are free do so.
     one_curve : bool
         Whether it is one smooth function of mass, the same at every redshift.
+    evolution : Evolution or None
+        How its parameters change with redshift.
+    step_slopes : tuple of float
+        For a stepwise model, dℓ/dlog10 M on either side of each of its `breaks`.
     """
 
     name: str
@@ -76,6 +105,8 @@ class Model:
     joint_priors: tuple[JointPrior, ...] = ()
     ridge: tuple[tuple[str, ...], ...] = ()
     one_curve: bool = True
+    evolution: Evolution | None = None
+    step_slopes: tuple[float, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -89,7 +120,7 @@ class Model:
     def levers(self) -> list[tuple[int, list[int], float]]:
         """For the slope (1), then the level (0): the positions that move it, and by how much."""
         slopes, levels = ([*map(self.names.index, each)] for each in (self.slopes, self.amplitudes))
-        return [(1, slopes, 1.0), (0, levels, self.per_amplitude)]
+        return [each for each in ((1, slopes, 1.0), (0, levels, self.per_amplitude)) if each[1]]
 
     def stated_log_density(self, thetas: Floats, log_mass: Floats, z: Redshifts = 0.0) -> Floats:
         """(..., K) values of ℓ, for (..., P) parameters as results state them."""

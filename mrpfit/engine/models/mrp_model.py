@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts
+from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts, parameter_rows
 from mrpfit.engine.models.parameters import LOG_PHI_WIDTH, Parameter, Prior
 from mrpfit.engine.models.reparameterise import to_ht
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 
 def _mrp_log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-    log_hs, alpha, beta, ln_a = thetas.T[:, :, None]
+    log_hs, alpha, beta, ln_a = parameter_rows(thetas)
     # In place, since this is most of the cost of an MCMC step.
     ell = log_mass - log_hs
     x = LN10 * beta * ell

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts
+from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts, parameter_rows
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 
 def _schechter_parts(thetas: Floats, log_mass: Floats) -> tuple[Floats, Floats]:
     """For (log M★, α₁, log φ₁, α₂, ...): ln M/M★, and each component's ln of φ (M/M★)^(α+1)."""
-    ln_y = LN10 * (log_mass - thetas[:, :1])
-    return ln_y, LN10 * thetas.T[2::2, :, None] + (thetas.T[1::2, :, None] + 1) * ln_y
+    rows = parameter_rows(thetas)
+    ln_y = LN10 * (log_mass - rows[0])
+    return ln_y, LN10 * rows[2::2] + (rows[1::2] + 1) * ln_y
 
 
 def _schechter_log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:

@@ -35,6 +35,11 @@ class BlockRows:
                 row += len(rows)
         return cls(tuple(blocks), (row, n_columns))
 
+    @property
+    def parts(self) -> list[tuple[int, Floats]]:
+        """As `of` takes them."""
+        return [(columns.start, values) for _, columns, values in self.blocks]
+
     def times(self, vectors: Floats) -> Floats:
         """(..., K) to (..., J)."""
         result = np.empty((*vectors.shape[:-1], self.shape[0]))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # Loads `special` only on first use.
 from numpy.typing import ArrayLike
 
-from mrpfit.engine.models.cone_variance import ConeShape
+from mrpfit.engine.cosmology.cone_variance import ConeShape
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.selection import (

@@ -23,7 +23,8 @@ class Fluctuation:
 
     It has the spread `size` in each mass bin, and between bins the correlation
     exp(−Δ²/2 length²). From one bin's centre to the next it follows its conditional mean, so the
-    likelihood stays smooth, and does not change when the bins are made finer.
+    likelihood stays smooth, and does not change when the bins are made finer. With an `epoch`, it
+    acts only at that redshift.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Fluctuation:
     length: float
     projection: Floats
     ends: tuple[float, float]
+    epoch: float | None = None
 
     @classmethod
     def over(

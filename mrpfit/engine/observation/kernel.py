@@ -11,6 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from mrpfit.engine.digest.nodes import USUAL_TILES, Tiles, condense
+from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import (
@@ -69,15 +71,25 @@ class Kernel:
         while edges[0] > low:
             # Only wide errors reach far below the data.
             edges.insert(0, max(low, edges[0] - np.clip(0.4 * (start - edges[0]), width, 1)))
-        breaks, fine = [observation.on_true.breaks], None
+        breaks, fine = [observation.on_true.breaks, np.array(observation.model_breaks)], None
         if local.any():
             breaks += [observation.on_observed.breaks, limits, np.add.outer(limits, _NEAR_LIMIT)]
             beyond = scatter_reach(scatter, max(sigmas[local].max(), _NARROW))
             lightest = max(low, observed.min() - MARGIN - beyond)
             heaviest = max(min(observed.max() + MARGIN, limits[1]) + beyond, lightest + 0.01)
-            fine = Panels(even_edges(lightest, heaviest, _FINE_WIDTH))
+            fine = Panels(even_edges(lightest, heaviest, _FINE_WIDTH)).split_at(
+                observation.model_breaks
+            )
         masses, weights = Panels(np.array(edges)).rule(np.concatenate(breaks, axis=None))
         return cls(observation, scatter, masses, weights, fine)
+
+    def condensed(self, cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
+        """The nodes for these haloes. Where the model has steps, they must resolve the errors."""
+        (width, order), *others = tiles
+        if self.observation.model_breaks:
+            least = self.scatter.sigma(cloud.second).min() * stretch_range(self.scatter)[0]
+            width = min(width, max(order * least / 3, 0.04))
+        return condense(cloud, [(width, order), *others])
 
     @cached_property
     def points(self) -> Floats:
@@ -164,7 +176,8 @@ class Kernel:
         assert self.fine is not None
         scatter, selection = self.scatter, self.observation.on_true
         sigmas = scatter.sigma(traits[:, 0])
-        masses, chances = scatter.residuals.rule(observed, sigmas, selection.breaks, -1)
+        breaks = np.union1d(selection.breaks, self.observation.model_breaks)
+        masses, chances = scatter.residuals.rule(observed, sigmas, breaks, -1)
         with np.errstate(divide="ignore"):
             logs = np.log(chances) + selection.log_fraction(masses)
         weights, scales = _normalised(logs + scatter.log_chance(traits, masses))

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mrpfit.analysis.band import Band
 from mrpfit.analysis.fit_result import FitResult
 from mrpfit.datasets.dataset import Points
 from mrpfit.engine.numerics.arrays import Floats
@@ -20,42 +21,83 @@ _MOST_IN_PANEL = 6
 
 
 def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
-    data, band, note = [each.points for each in fit.comparisons], fit.band, fit.verdict.note
-    per_h = fit.problem.config.working_units.per_h
-    longest = max(len(band.label), *(len(literal(series.label)) for series in data))
+    data, bands, note = fit.series, fit.bands, fit.verdict.note
+    per_h, distorted = (
+        fit.problem.config.working_units.per_h,
+        any(series.distorted for series in data),
+    )
+    longest = max(len(bands[0].label), *(len(literal(series.label)) for series in data))
     columns = max(1, 95 // (longest + 8))
     rows_below = math.ceil((len(data) + 3) / columns) if len(data) > _MOST_IN_PANEL else 0
 
     def draw(figure: "Figure") -> None:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.6, 1])
-        top.plot(band.log_mass, band.density, color="black", lw=1.1, label=band.label)
         bottom.axhline(1, color="black", lw=0.8)
-        if band.limits:
-            shade = {"color": "0.5", "alpha": 0.3, "lw": 0}
-            top.fill_between(band.log_mass, *band.limits, label="68% band", **shade)
-        if band.limits and not any(series.distorted for series in data):
-            lower, upper = np.array(band.limits) / np.maximum(band.density, 1e-200)
-            bottom.fill_between(band.log_mass, lower, np.minimum(upper, 10), **shade)
+        for band in bands:
+            _draw_band(
+                top, None if distorted or len(bands) > 1 else bottom, band, named=band is bands[0]
+            )
         ratios = [_draw_series(top, bottom, series, i) for i, series in enumerate(data)]
 
         seen = np.concatenate([series.density[series.density > 0] for series in data])
-        highest = max(seen.max(), min(band.density.max(), 1e3 * seen.max()))
+        highest = max(seen.max(), min(max(band.density.max() for band in bands), 1e3 * seen.max()))
         top.set(yscale="log", ylim=(seen.min() / 10, highest * 3))
         top.set_ylabel(rf"$\mathrm{{d}}n/\mathrm{{d}}\log_{{10}}M$  {density_unit(per_h)}")
-        if any(series.distorted for series in data):
+        if distorted:
             top.plot([], [], "--", lw=1, color="0.4", label="model as observed")
         if rows_below:
             entries = top.get_legend_handles_labels()
             figure.legend(*entries, loc="outside lower center", ncols=columns, fontsize=7.5)
         else:
-            top.legend(loc="best" if any(series.distorted for series in data) else "lower left")
+            top.legend(loc="best" if distorted or len(bands) > 1 else "lower left")
         top.text(0.96, 0.95, note, transform=top.transAxes, ha="right", va="top", color=colour(1))
         reach = float(np.clip(2.5 * np.quantile(np.concatenate(ratios), 0.75), 0.005, 1.1))
-        bottom.set(xlim=band.log_mass[[0, -1]], ylim=(1 - reach, 1 + reach))
+        span = np.concatenate(
+            [band.log_mass if band.edges is None else band.edges for band in bands]
+        )
+        bottom.set(xlim=(span.min(), span.max()), ylim=(1 - reach, 1 + reach))
         bottom.set(xlabel=mass_label(per_h), ylabel="data / model")
         _mark_off_scale(bottom, data, reach)
 
     return render(stem, (5.4, 5.4 + 0.16 * rows_below), draw)
+
+
+def _draw_band(top: "Axes", bottom: "Axes | None", band: Band, *, named: bool) -> None:
+    label = band.label if named else None
+    if band.edges is not None and band.limits:
+        (low, high), filled = band.limits, band.density > 0
+        bars = np.abs([band.density - low, high - band.density])[:, filled]
+        halves = np.diff(band.edges) / 2
+        top.errorbar(
+            band.log_mass[filled],
+            band.density[filled],
+            bars,
+            halves[filled],
+            "s",
+            ms=3.5,
+            lw=1,
+            color="black",
+            label=label,
+            zorder=3,
+        )
+        top.errorbar(
+            band.log_mass[~filled],
+            high[~filled],
+            0.5 * high[~filled],
+            halves[~filled],
+            "none",
+            uplims=True,
+            lw=1,
+            color="black",
+        )
+        return
+    top.plot(band.log_mass, band.density, color="black", lw=1.1, label=label)
+    if band.limits:
+        shade: dict[str, Any] = {"color": "0.5", "alpha": 0.3, "lw": 0}
+        top.fill_between(band.log_mass, *band.limits, label="68% band" if named else None, **shade)
+        if bottom:
+            lower, upper = np.array(band.limits) / np.maximum(band.density, 1e-200)
+            bottom.fill_between(band.log_mass, lower, np.minimum(upper, 10), **shade)
 
 
 def _draw_series(top: "Axes", bottom: "Axes", series: Points, index: int) -> Floats:

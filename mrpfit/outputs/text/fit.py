@@ -1,6 +1,7 @@
 """What `fit`, `sample` and `digest` print."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
@@ -27,17 +28,44 @@ def parameter_lines(summary: Summary) -> list[str]:
         if tolerant:
             other = (tolerant["parameters"] | tolerant["derived"])[name]
             told += [number(other[key], other["error"]) for key in ("value", "error")]
+        if "upper_limit" in entry:
+            told = [f"< {number(entry['upper_limit'], 0.1)} (empty)"] + [""] * (len(told) - 1)
         if fixed:
             told = ["fixed"] + [""] * (len(told) - 1)
         rows.append([name, number(entry["value"], error), *told])
+    if edges := summary["model"].get("edges"):
+        spans = ["log M", *(f"{low:g} to {high:g}" for low, high in pairwise(edges))]
+        rows = [[row[0], span, *row[1:]] for row, span in zip(rows, spans, strict=True)]
     forms = summary.get("reparameterisations", {}).values()
     return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
+
+
+def epoch_lines(summary: Summary) -> list[str]:
+    if not (epochs := summary.get("at_redshift")):
+        return []
+    rows = [["z", *epochs[0]["parameters"]]]
+    for epoch in epochs:
+        entries = epoch["parameters"].values()
+        rows.append(
+            [
+                f"{epoch['z']:.4g}",
+                *(
+                    f"{number(e['value'], e['error'])} +- {number(e['error'], e['error'])}"
+                    for e in entries
+                ),
+            ]
+        )
+    return [
+        *aligned(rows),
+        "redshifts are fitted as independent, which snapshots of one simulation are not",
+        "",
+    ]
 
 
 def _profile_error(entry: Summary) -> str:
     """The symmetric error, unless the 68% interval is visibly lopsided or has an open end."""
     value, error = entry["value"], entry["error"]
-    if "interval_68" not in entry or error == 0:
+    if "interval_68" not in entry or error == 0 or value is None:
         return number(error, error)
     low, high = entry["interval_68"]
     if low is None and high is None:
@@ -180,8 +208,13 @@ def _left_out(rows: Summary, halos: Summary) -> list[str]:
 
 def curve_lines(entry: Summary) -> list[str]:
     limits = f"{number(entry['log_mmin'])} <= log M <= {number(entry['log_mmax'])}"
+    held = f"{entry['n_points']:,} points"
+    if entry["kind"] == "counts":
+        held = f"{entry['n_halos']:,} haloes in {entry['n_points']:,} bins"
+    elif entry["n_limits"]:
+        held += f" ({entry['n_limits']} are limits)"
     return [
-        f"{_name(entry)}: {entry['n_points']:,} points, {limits}",
+        f"{_name(entry)}: {held}, {limits}",
         f"  residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most",
         *_left_out(entry["rows_left_out"], entry["rows_left_out"]),
     ]
@@ -190,7 +223,7 @@ def curve_lines(entry: Summary) -> list[str]:
 def fit_table(summary: Summary) -> str:
     lines = [line for entry in summary["catalogs"] for line in catalog_lines(entry)]
     lines += [line for entry in summary["curves"] for line in curve_lines(entry)]
-    lines += ["", *parameter_lines(summary), ""]
+    lines += ["", *parameter_lines(summary), "", *epoch_lines(summary)]
     if "diagnostics" in summary:
         lines.append(diagnostic_line(summary["diagnostics"]))
     lines += quality_lines(summary)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mrpfit.engine.models.cone_variance import ConeShape, cone_density_rms
+from mrpfit.engine.cosmology.cone_variance import ConeShape, cone_density_rms
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.errors import InputError, listing, nearest

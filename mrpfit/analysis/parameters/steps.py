@@ -1,0 +1,98 @@
+"""The bins of a stepwise fit: their slopes, and the upper limits of the empty ones."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrpfit.engine.inference.optimise import climb
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.model import Model
+from mrpfit.engine.models.stepwise import EMPTY, stepwise
+from mrpfit.engine.numerics.arrays import Floats, weighted_gram
+
+_USUAL_SLOPE, _STEEPEST = -2.0, 30.0
+# An error above this many dex is that of a density on its way to zero.
+_NO_BOTTOM = 30.0
+# The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
+_FALLS = (1.841, 3.689)
+
+
+def stepwise_for(edges: Floats, rough: RoughCurve | None) -> Model:
+    """The stepwise model whose slopes are those of a local parabola through the data."""
+    if rough is None:
+        return stepwise(edges, np.zeros(len(edges) + 1))
+    places = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
+    reaches = np.maximum(np.pad(np.diff(edges), 1, "edge") / 2, 0.22)
+    levels, slopes = np.empty((2, len(places)))
+    for index, (place, reach) in enumerate(zip(places, reaches, strict=True)):
+        near = float(np.clip(place, rough.log_mass.min(), rough.log_mass.max()))
+        offsets = rough.log_mass - near
+        nearness = np.exp(-((offsets / reach) ** 2) / 2) + 1e-6
+        design, weights = (
+            np.vander(offsets, 3, increasing=True),
+            np.minimum(rough.weights, 1e4) * nearness,
+        )
+        # Weak priors on the slope and the bend serve where the data are few.
+        matrix = weighted_gram(design, weights) + np.diag([0, 1 / 3**2, 1 / 2**2])
+        level, slope, _ = np.linalg.solve(
+            matrix, design.T @ (weights * (rough.log_density - _USUAL_SLOPE * offsets))
+        )
+        slopes[index] = np.clip(slope + _USUAL_SLOPE, -_STEEPEST, _STEEPEST / 10)
+        levels[index] = level + slopes[index] * (place - near)
+    slopes[-1] = min(slopes[-1], -1)
+    return stepwise(edges, slopes.round(4), levels[1:-1])
+
+
+def empty_bins(posterior: Posterior, theta: Floats) -> tuple[str, ...]:
+    """The bins whose best density is zero."""
+    space, hessian = posterior.space, posterior.derivatives(theta)[1]
+    flat = space.free & (np.abs(np.diag(hessian)) < _NO_BOTTOM**-2)
+    return tuple(name for name, each in zip(posterior.model.names, flat, strict=False) if each)
+
+
+def upper_limits(
+    posterior: Posterior, rough: RoughCurve, theta: Floats, name: str
+) -> list[float | None]:
+    """The upper ends of an empty bin's 68% and 95% intervals; None if the data do not see it."""
+    (index,), height = posterior.space.positions([name]), posterior.value(theta[None])[0]
+
+    def fall(level: float, *, refit: bool) -> float:
+        held, start = replace(posterior, space=posterior.space.holding({name: level})), theta.copy()
+        start[index] = level
+        return height - (
+            climb(held, rough, start, close_enough=1e-3).value
+            if refit
+            else held.value(start[None])[0]
+        )
+
+    level = next(
+        (each for each in np.arange(EMPTY + 10, 10, 0.5) if fall(each, refit=False) > 0.3), None
+    )
+    ends: list[float | None] = []
+    for wanted in _FALLS:
+        for _ in range(20 if level is not None else 0):
+            assert level is not None
+            miss = math.log10(wanted / max(fall(level, refit=True), 1e-3))
+            # The fall grows as the first or the second power of the density.
+            level += miss * (0.7 if abs(miss) > 0.01 else 1)
+            if abs(miss) < 1e-3:
+                break
+        ends.append(level)
+    return ends
+
+
+def describe_empty(
+    posterior: Posterior, rough: RoughCurve, theta: Floats, name: str
+) -> dict[str, Any]:
+    narrow, wide = upper_limits(posterior, rough, theta, name)
+    return {
+        "value": math.nan,
+        "error": math.nan,
+        "fixed": False,
+        "upper_limit": narrow,
+        "interval_68": [None, narrow],
+        "interval_95": [None, wide],
+    }

@@ -1,0 +1,1 @@
+"""Published and binned mass functions: their rows, errors and likelihoods."""

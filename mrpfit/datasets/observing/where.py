@@ -1,0 +1,108 @@
+"""A `where`: the rows to keep, by value or by range."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrpfit.catalogs.tables.table import Table, TextColumn
+from mrpfit.config.fields import to_number
+from mrpfit.config.fit import Where
+from mrpfit.encoding import decode_narrow
+from mrpfit.errors import InputError
+
+_SWITCHES = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
+_MOST_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Condition:
+    """An inclusive range, or if its column is a `TextColumn`, a text."""
+
+    column: str
+    text: str
+    low: float = math.nan
+    high: float = math.nan
+
+    def passes(self, values: np.ndarray) -> np.ndarray:
+        if not isinstance(self.column, TextColumn):
+            # In the column's own precision, so that 0.1 matches a float32's 0.1.
+            with np.errstate(over="ignore"):
+                return (values >= values.dtype.type(self.low)) & (
+                    values <= values.dtype.type(self.high)
+                )
+        texts, own = np.unique(values, return_inverse=True)
+        return np.array([self._matches(_as_text(each)) for each in texts], bool)[own]
+
+    def _matches(self, text: str) -> bool:
+        return text == self.text or _SWITCHES.get(text.lower(), math.nan) == self.low
+
+
+def conditions_of(where: Where | None, table: Table) -> tuple[Condition, ...]:
+    conditions = []
+    for name, wanted in (where or {}).items():
+        texts = {each.casefold(): each for each in table.text_names()}
+        is_text = name.casefold() in texts and name not in table.names()
+        column = TextColumn(texts[name.casefold()]) if is_text else table.resolve(name)
+        if isinstance(wanted, tuple):
+            if is_text:
+                raise InputError(
+                    f"{table.path}: `where` gives a range for {name!r}, which holds text"
+                )
+            low, high = wanted
+            conditions.append(
+                Condition(
+                    column,
+                    "",
+                    -math.inf if low is None else low,
+                    math.inf if high is None else high,
+                )
+            )
+            continue
+        try:
+            value = to_number(wanted)
+        except ValueError:
+            value = _SWITCHES.get(wanted.lower(), math.nan)
+        conditions.append(Condition(column, wanted.strip(), value, value))
+    return tuple(conditions)
+
+
+def passing(conditions: Sequence[Condition], columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.logical_and.reduce([each.passes(columns[each.column]) for each in conditions])
+
+
+def values_present(
+    conditions: Sequence[Condition], columns: Mapping[str, np.ndarray]
+) -> frozenset[tuple[str, float | str]]:
+    """Each column's least values and its greatest, for the message if no row passes."""
+    found: set[tuple[str, float | str]] = set()
+    for each in conditions:
+        values = np.unique(columns[each.column])
+        if isinstance(each.column, TextColumn):
+            found |= {(each.column, _as_text(value)) for value in values[: _MOST_SHOWN + 1]}
+        else:
+            values = values[~np.isnan(values)]
+            found |= {
+                (each.column, float(value)) for value in (*values[: _MOST_SHOWN + 1], *values[-1:])
+            }
+    return frozenset(found)
+
+
+def nothing_kept(name: str, present: Collection[tuple[str, float | str]]) -> InputError:
+    told = []
+    for column in sorted({column for column, _ in present}):
+        values = sorted(value for own, value in present if own == column)
+        shown = [repr(each) if isinstance(each, str) else f"{each:.7g}" for each in values]
+        if len(shown) > _MOST_SHOWN:
+            shown = (
+                [*shown[:_MOST_SHOWN], "..."]
+                if isinstance(values[0], str)
+                else [f"{shown[0]} to {shown[-1]}"]
+            )
+        told.append(f"; {column} holds {', '.join(shown)}")
+    return InputError(f"{name}: `where` keeps no row{''.join(told)}")
+
+
+def _as_text(value: bytes | str) -> str:
+    return (decode_narrow(value) if isinstance(value, bytes) else str(value)).strip()

@@ -1,0 +1,1 @@
+"""What follows from a cosmology: the paper's Table 3, theory's mass function, cosmic variance."""

@@ -1,0 +1,70 @@
+"""A mass function with no assumed form: the mean density in each of a set of bins.
+
+Within a bin it is a power law, and so it is beyond the ends, from where haloes scatter in. Those
+slopes are taken from the data beforehand and held, so that ℓ is linear in the parameters.
+"""
+
+import numpy as np
+
+from mrpfit.engine.models.model import Model, Redshifts
+from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
+
+EMPTY = -40.0
+
+
+def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Model:
+    """One parameter for each bin: log10 of its mean dn/dlog10 M.
+
+    Parameters
+    ----------
+    edges : ndarray, (n + 1,)
+        In log mass.
+    slopes : ndarray, (n + 2,)
+        dℓ/dlog10 M below the first edge, in each bin, and above the last edge.
+    levels : ndarray, (n,), optional
+        ℓ at the bins' centres, from which the search starts.
+
+    Returns
+    -------
+    Model
+    """
+    size, centres = len(edges) - 1, (edges[1:] + edges[:-1]) / 2
+    halves = np.maximum(np.abs(slopes[1:-1]) * np.diff(edges) / 2, 1e-8)
+    excess = np.log(np.sinh(halves) / halves)
+
+    def bins(log_mass: Floats) -> Integers:
+        return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, size - 1)
+
+    def log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
+        own, within = bins(log_mass), np.clip(log_mass, edges[0], edges[-1])
+        shape = slopes[own + 1] * (within - centres[own]) - excess[own]
+        return (
+            LN10 * thetas[:, own]
+            + shape
+            + np.where(log_mass < within, slopes[0], slopes[-1]) * (log_mass - within)
+        )
+
+    def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
+        return LN10 * np.eye(size)[bins(log_mass)], np.broadcast_to(
+            0.0, (len(log_mass), size, size)
+        )
+
+    start = np.full(size, -3.0) if levels is None else (levels + excess) / LN10
+    return Model(
+        name="stepwise",
+        title="Stepwise",
+        parameters=tuple(
+            Parameter(f"log_phi_bin_{n}", rf"\log_{{10}}\phi_{{{n}}}", Prior(EMPTY, 20))
+            for n in range(1, size + 1)
+        ),
+        log_density=log_density,
+        derivatives=derivatives,
+        starts=lambda *_: start[None, None],
+        amplitudes=(),
+        slopes=(),
+        shift=(0,) * size,
+        breaks=tuple(edges.tolist()),
+        step_slopes=tuple(slopes.tolist()),
+        one_curve=False,
+    )
