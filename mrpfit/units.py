@@ -6,24 +6,29 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mrpfit.errors import InputError
+from mrpfit.unit_strings import scale_of, without_logarithm
 
 _MASS_UNIT = re.compile(
     r"""(?P<log>log(?:10)?)?
     (?:10(?:\^|\*\*|(?=[+-]))(?P<exponent>[+-]?\d+(?:\.\d+)?)|(?P<factor>\d+\.?\d*(?:e[+-]?\d+)?))?
     \*?(?P<before>h(?:\^|\*\*)?-1\*?)?
     (?:m_?sun|m_?sol(?:ar)?|solmass|m_?\\?odot|m☉)
-    (?P<after>/h|\*?h(?:\^|\*\*)?-1)?""",
+    (?P<after>/h(?P<twice>(?:\^|\*\*)?2)?|\*?h(?:\^|\*\*)?-1)?""",
     re.VERBOSE,
 )
 
 
 @dataclass(frozen=True)
 class MassUnit:
-    """`factor` solar masses, over h if `per_h`; with `log`, values are log10 of that."""
+    """`factor` solar masses, over h if `per_h`; with `log`, values are log10 of that.
+
+    With `twice` they are over h², as stellar masses are.
+    """
 
     factor: float = 1.0
     per_h: bool = True
     log: bool = False
+    twice: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "MassUnit":
@@ -35,18 +40,43 @@ class MassUnit:
             if exponent:
                 factor = 10 ** min(float(exponent), 99)
             if 1e-30 < factor < 1e30:
-                return cls(factor, bool(match["before"] or match["after"]), bool(match["log"]))
+                return cls(
+                    factor,
+                    bool(match["before"] or match["after"]),
+                    bool(match["log"]),
+                    bool(match["twice"]),
+                )
+        if not match and (unit := cls._by_astropy(text)):
+            return unit
         raise InputError(
             f"{text!r} is not a mass unit; write, for example, 'Msun', '1e10 Msun/h' "
             "or 'log10 Msun/h'"
         )
+
+    @classmethod
+    def stated(cls, text: str) -> "MassUnit | None":
+        """As `parse`, but None for what is no unit of mass."""
+        try:
+            return cls.parse(text)
+        except InputError:
+            return None
+
+    @classmethod
+    def _by_astropy(cls, text: str) -> "MassUnit | None":
+        bare, log = without_logarithm(text)
+        found = scale_of(bare.strip("[] "), "solMass")
+        if found is None or not 1e-40 < found[0] < 1e30:
+            return None
+        return cls(found[0], found[1] > 0, log, found[1] > 1)
 
     def __str__(self) -> str:
         # The shortest text that reads back as the same factor.
         short = f"{self.factor:g}".replace("e+", "e")
         factor = short if float(short) == self.factor else repr(self.factor)
         words = ["log10" if self.log else "", factor if self.factor != 1 else ""]
-        return " ".join([*filter(None, words), "Msun/h" if self.per_h else "Msun"])
+        return " ".join(
+            [*filter(None, words), "Msun/h^2" if self.twice else "Msun/h" if self.per_h else "Msun"]
+        )
 
 
 @dataclass(frozen=True)
@@ -82,7 +112,22 @@ class Units:
 
     def log_shift(self, unit: MassUnit, *, what: str) -> float:
         """What to add to log10 of a mass in `unit`, to bring it into the working units."""
-        return math.log10(unit.factor * self.factor_from(per_h=unit.per_h, what=what))
+        return math.log10(unit.factor * self.h_factor(unit, MassUnit(per_h=self.per_h), what=what))
+
+    def h_factor(self, source: MassUnit, target: MassUnit, *, what: str) -> float:
+        """The power of h that turns masses in one unit into those in another."""
+        power = target.per_h + target.twice - source.per_h - source.twice
+        if power and self.h is None:
+            if not source.twice:
+                self.factor_from(per_h=not self.per_h, what=what)
+            raise InputError(f"{what} is in {source}; set `h` to convert it")
+        return (
+            1.0
+            if not power or self.h is None
+            else 1 / self.h**-power
+            if power < 0
+            else self.h**power
+        )
 
     def describe(self) -> dict[str, str | float | None]:
         return {"system": self.system, "mass": self.mass, "length": self.length, "h": self.h}

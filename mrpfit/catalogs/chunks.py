@@ -2,28 +2,16 @@
 
 import filecmp
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.finders.chunk_names import set_name
 from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.errors import InputError, listing
 
-_NUMBERED = re.compile(
-    r"(?P<before>.+\.)(?P<index>\d+)"
-    r"(?P<after>(?:\.z\d+\.\d+\.AHF_halos|\.hdf5|\.h5|\.ascii)?(?:\.gz|\.bz2|\.xz)?)"
-)
 _SLICE = "one chunk can be a slice in mass, so all are needed"
-
-
-def set_name(path: Path) -> tuple[Path, int | None]:
-    """The name pattern that the files of a set share, and this file's number in it."""
-    found = _NUMBERED.fullmatch(path.name)
-    if not found:
-        return path, None
-    return path.with_name(f"{found['before']}*{found['after']}"), int(found["index"])
 
 
 def whole_set(path: Path, chunk: Chunk) -> list[Path]:
@@ -36,9 +24,15 @@ def whole_set(path: Path, chunk: Chunk) -> list[Path]:
             f"{path} is one of {chunk.n_chunks} chunks, but its name has no chunk number; {_SLICE}"
         )
     numbered: dict[int, Path] = {}
-    for other in sorted(path.parent.iterdir()):
+    # mpi-rockstar may deal its files out to numbered folders.
+    dealt = ".list-" in path.name and path.parent.name.isdecimal()
+    for other in sorted(path.parent.parent.glob("[0-9]*/*") if dealt else path.parent.iterdir()):
         name, number = set_name(other)
-        if name == shared and number is not None and numbered.setdefault(number, other) != other:
+        if (
+            name.name == shared.name
+            and number is not None
+            and numbered.setdefault(number, other) != other
+        ):
             raise InputError(f"{numbered[number]} and {other} are both chunk {number}; remove one")
     total = chunk.n_chunks or max(numbered) + 1
     if max(numbered) >= total:
@@ -52,14 +46,20 @@ def whole_set(path: Path, chunk: Chunk) -> list[Path]:
 
 def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
     """One catalogue from its parts, which must agree, add up and not repeat."""
-    filled = [part for part in parts if part.tables] or list(parts)
+    filled = (
+        [part for part in parts if part.tables and part.masses]
+        or [part for part in parts if part.tables]
+        or list(parts)
+    )
     first = filled[0]
     if len(parts) > 1 and first.format == "mrpfit" and first.mock:
         raise InputError(
             f"{files[0]} and {files[1]} are each a whole box; list them as separate `catalogs`"
         )
     for file, part in zip(files, parts, strict=True):
-        if _essentials(part, bool(part.tables)) != _essentials(first, bool(part.tables)):
+        # One of Subfind's chunks may hold subhaloes alone.
+        compared = bool(part.tables) and not (part.chunk and part.chunk.rows == 0)
+        if _essentials(part, compared) != _essentials(first, compared):
             raise InputError(
                 f"{files[parts.index(first)]} and {file} are not parts of one catalogue; "
                 "list separate boxes as separate `catalogs`"
@@ -71,7 +71,7 @@ def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
         tables=tuple(table for part in parts for table in part.tables),
         particle_mass=first.particle_mass if alike else None,
         chunk=None,
-        files=(*files, *first.files),
+        files=tuple(dict.fromkeys([*files, *(each for part in parts for each in part.files)])),
     )
     if first.chunk:
         doubts = _check_totals(files, [part.chunk or Chunk() for part in parts])

@@ -5,28 +5,60 @@ from pathlib import Path
 
 import h5py
 
-from mrpfit.catalogs.chunks import merged, set_name, whole_set
-from mrpfit.catalogs.finders import ahf, gadget, native, rockstar, swift, velociraptor
+from mrpfit.catalogs import astropy_formats
+from mrpfit.catalogs.chunks import merged, whole_set
+from mrpfit.catalogs.finders import (
+    abacus,
+    ahf,
+    eagle,
+    gadget,
+    hbt,
+    native,
+    pinocchio,
+    quijote,
+    rockstar,
+    swift,
+    uchuu,
+    velociraptor,
+)
 from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.finders.chunk_names import set_name
 from mrpfit.catalogs.tables.fits import FitsTable
 from mrpfit.catalogs.tables.hdf5 import Hdf5Table
+from mrpfit.catalogs.tables.numpy_files import NpyTable, open_npz
+from mrpfit.catalogs.tables.parquet import ParquetTable
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.pipes import PipedPath
 from mrpfit.stored.hdf5 import open_hdf5
 
-_HDF5_FORMATS = (native, gadget, swift, velociraptor)
-_TEXT_FORMATS = (rockstar, ahf)
+_HDF5_FORMATS = (native, gadget, swift, velociraptor, eagle, hbt, uchuu)
+_TEXT_FORMATS = (rockstar, ahf, pinocchio, astropy_formats)
+_BINARY_FORMATS = (abacus, quijote)
+# Release 0.1.0 read these as plain tables, and configs that spell out all they need still may.
+ONCE_PLAIN = ("eagle", "hbt", "uchuu", "pinocchio")
+_DEEPEST, _MOST_FOLDERS = 4, 200
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 
 
-def open_catalog(path: Path) -> Catalog:
-    """The catalogue in a file, in the set that it is a chunk of, in a folder, or in a glob."""
+def open_catalog(path: Path, *, plain: bool = False) -> Catalog:
+    """The catalogue in a file, in the set that it is a chunk of, in a folder, or in a glob.
+
+    With `plain`, a format that is ONCE_PLAIN is read as the plain tables that the path names.
+    """
     if isinstance(path, PipedPath):
         return merged([path], [_open_text(TextStream.open(path))])
     files = _in_folder(path) if path.is_dir() else _matching(path)
     first = _open_file(files[0])
+    if plain and first.format in ONCE_PLAIN:
+        tables = [
+            Hdf5Table(file) if h5py.is_hdf5(file) else TextTable.open(TextStream.open(file))
+            for file in files
+        ]
+        return Catalog(
+            "hdf5" if h5py.is_hdf5(files[0]) else "text", tuple(tables), files=tuple(files)
+        )
     if first.from_finder:
         files, first = _one_set(path, files, first)
     return merged(files, [first, *map(_open_file, files[1:])])
@@ -87,6 +119,21 @@ def _one_set(path: Path, files: list[Path], first: Catalog) -> tuple[list[Path],
 
 
 def _in_folder(folder: Path) -> list[Path]:
+    """Its catalogues, or if it has none, those of the nearest folders within it."""
+    level = [folder]
+    for _ in range(_DEEPEST + 1):
+        if found := [file for each in level for file in _catalogs_in(each)]:
+            return found
+        level = [inner for each in level for inner in sorted(each.glob("[!.]*")) if inner.is_dir()]
+        if len(level) > _MOST_FOLDERS:
+            break
+    raise InputError(
+        f"{folder} holds no halo finder's catalogue; name a file, or a glob such as "
+        f"'{folder}/*.hdf5'"
+    )
+
+
+def _catalogs_in(folder: Path) -> list[Path]:
     """The files that are catalogues by their content, and not logs or particle lists."""
     sets: dict[Path, list[Path]] = {}
     for file in sorted(folder.iterdir()):
@@ -98,13 +145,10 @@ def _in_folder(folder: Path) -> list[Path]:
             if _open_file(files[0]).format not in PLAIN_FORMATS:
                 found += files
         except InputError:
-            if files[0].suffix in _HDF5_SUFFIXES:
+            if files[0].suffix in _HDF5_SUFFIXES or files[0].name.startswith(
+                ("halo_info_", "group_tab_")
+            ):
                 raise
-    if not found:
-        raise InputError(
-            f"{folder} holds no halo finder's catalogue; name a file, "
-            f"or a glob such as '{folder}/*.hdf5'"
-        )
     return found
 
 
@@ -127,6 +171,18 @@ def _open_file(path: Path) -> Catalog:
             with open_hdf5(path) as file:
                 found = (module.recognise(path, file) for module in _HDF5_FORMATS)
                 return next(filter(None, found), Catalog("hdf5", (Hdf5Table(path),)))
+        with path.open("rb") as raw:
+            head = raw.read(64)
+        if catalog := next(
+            filter(None, (each.recognise(path, head) for each in _BINARY_FORMATS)), None
+        ):
+            return catalog
+        if head.startswith(b"\x93NUMPY"):
+            return Catalog("numpy", (NpyTable(path),))
+        if head.startswith(b"PK\x03\x04") and path.suffix.lower() not in (".xlsx", ".ods", ".zip"):
+            return Catalog("numpy", (open_npz(path),))
+        if head.startswith(b"PAR1") and not head[4:5].isalnum():
+            return Catalog("parquet", (ParquetTable.open(path),))
         stream = TextStream.open(path)
         if stream.is_fits:
             return Catalog("fits", (FitsTable.open(path),))

@@ -291,11 +291,11 @@ class CatalogData(Dataset):
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
         plan, debias = self.plan, self.debiaser(model)
-        for kept, row_counts in filtered_blocks(plan, pieces_of(plan)):
+        for kept, _ in filtered_blocks(plan, pieces_of(plan)):
             observed = plan.scale.log_mass(kept.values["mass"])
             found = debias(kept) if debias else (observed, np.zeros_like(observed))
             # A row that the fit left out keeps its place.
-            columns = np.full((2, row_counts.n_rows), np.nan)
+            columns = np.full((2, len(kept.block.columns[plan.columns["mass"]])), np.nan)
             columns[:, slice(None) if kept.indices is None else kept.indices] = found
             yield {"log_mass": columns[0] - model.offset, "log_mass_error": columns[1]}
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mrpfit.catalogs.tables.table import unread_warnings
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import INVALID
@@ -18,7 +19,7 @@ from mrpfit.engine.observation.selection import HARDLY_EVER
 from mrpfit.errors import InputError
 
 _STRONG_CORRELATION = 0.3
-_NOTABLE_INFLATION = 1.1
+_NOTABLE_INFLATION, _HEAVIEST_HALO = 1.1, 16.7
 
 
 def catalog_warnings(
@@ -31,13 +32,24 @@ def catalog_warnings(
         if rows[cause]
     ]
     doubts = []
+    if plan.info.format == "abacus":
+        # Cleaning gives no mass to the haloes that it merges away.
+        invalid = []
+    if (
+        tally.digest.heaviest
+        > _HEAVIEST_HALO + 3 * bool(plan.settings.mass_error or plan.settings.survey) / 2
+    ):
+        doubts.append(
+            f"its heaviest halo has log M = {tally.digest.heaviest:.1f}, more than any known; "
+            "check `mass_unit`"
+        )
     if invalid:
         doubts.append(f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}")
     if plan.settings.selection is None and not plan.settings.survey:
         doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
     if cloud and plan.settings.mass_error_trend is False:
         doubts += _errors_track_mass(cloud)
-    return [f"{plan.name}: {doubt}" for doubt in doubts]
+    return [*(f"{plan.name}: {doubt}" for doubt in doubts), *unread_warnings(plan.name, rows)]
 
 
 def vmax_warnings(name: str, inflation: float) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mrpfit.catalogs.find import find_snapshots
+from mrpfit.catalogs.find import ONCE_PLAIN, find_snapshots
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.datasets.catalog import CatalogData
@@ -16,6 +16,7 @@ from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.datasets.repeats import refuse_same_files
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.errors import InputError
+from mrpfit.units import Units
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def open_catalogs(config: FitConfig) -> list[CatalogSource]:
             if not found.tables
         ]
     for settings in listed:
-        name, catalog = open_source(settings.path, settings.data)
+        name, catalog = _open(settings, config.working_units)
         arguments = name, catalog, settings, config
         if catalog.format == "digest":
             plan, tally = plan_from_digests(*arguments)
@@ -79,6 +80,28 @@ def open_catalogs(config: FitConfig) -> list[CatalogSource]:
         sources.append(CatalogSource(plan, config, tally))
     refuse_same_files([source.plan for source in sources])
     return sources
+
+
+def _open(settings: CatalogSettings, units: Units) -> tuple[str, Catalog]:
+    """A config with its own unit and volume may mean a part of a set, and not the whole box."""
+    if not (settings.mass and settings.mass_unit and (volume := settings.stated_volume)):
+        return open_source(settings.path, settings.data)
+    try:
+        name, whole = open_source(settings.path, settings.data)
+    except InputError as error:
+        name, part = open_source(settings.path, settings.data, plain=True)
+        return name, replace(part, warnings=(f"{name} is read as a plain table: {error}",))
+    if whole.format not in ONCE_PLAIN or not whole.box_size or len(whole.tables) == 1:
+        return name, whole
+    side = whole.box_size / (1 if units.per_h else whole.h or units.h or 1)
+    if volume > 0.9 * side**3 or settings.mass in whole.masses:
+        return name, whole
+    name, part = open_source(settings.path, settings.data, plain=True)
+    told = (
+        f"{name} is read as a plain table, with any subhaloes, since its volume is less than the "
+        f"box of its {whole.format} set"
+    )
+    return name, replace(part, warnings=(told,))
 
 
 def _label(given: CatalogSettings, snapshot: Catalog) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.catalogs.find import open_catalog
-from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.tables.table import Table, first_rows, read_all
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.errors import InputError
@@ -18,12 +18,12 @@ from mrpfit.pipes import STANDARD_INPUT, PipedPath
 from mrpfit.stored.digest_file import read_digest
 from mrpfit.units import MassUnit, Units
 
-_MOST_COLUMNS = 300
+_MOST_COLUMNS, _SKEWED = 300, 1.25
 _SAMPLED = 1 << 20
 _MASS_LIKE = re.compile(
     r"mass|(^|[/_ ])(log(10)?_?)?m_?(\d{3}|vir|h\b|halo|tot|fof|star|$)", re.IGNORECASE
 )
-_NOT_A_MASS = re.compile(r"err|sigma|lim|rad", re.IGNORECASE)
+_NOT_A_MASS = re.compile(r"err|sigma|lim|rad|(^|_)id$|^e_", re.IGNORECASE)
 
 
 def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[str]]:
@@ -34,7 +34,13 @@ def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[str]]:
     else:
         units = Units("h" if found.per_h or found.h else "physical", found.h)
         body = _of_catalog(found, units)
-    warnings = list(found.warnings)
+    if found.format in PLAIN_FORMATS and not any(
+        each["min"] is not None for each in body["columns"]
+    ):
+        raise InputError(
+            f"{path} holds no column of numbers that mrpfit can read; see docs/formats.md"
+        )
+    warnings = [*found.warnings, *(f"{path} {text}" for text in found.caveats.values())]
     if found.hides_subhalos:
         warnings.append(f"{path} does not mark its subhaloes, so they are counted")
     starter = _starter(path, body, units)
@@ -123,7 +129,12 @@ def _columns(table: Table) -> list[dict[str, Any]]:
         low, high = (float(values.min()), float(values.max())) if len(values) else (None, None)
         typical = float(np.median(values)) if len(values) else 0.0
         named = _MASS_LIKE.search(name) and not _NOT_A_MASS.search(name.rpartition("/")[2])
-        likely = bool(named and (high or 0) > 0) or (name.isdecimal() and 1e7 < typical < 1e17)
+        # Masses have a long tail, and IDs and dates do not.
+        skewed = 1e7 < typical < 1e17 and values.mean() > _SKEWED * typical
+        whole = len(values) and (values == values.round()).all()
+        likely = bool(named and (high or 0) > 0) or (
+            name.isdecimal() and 1e7 < typical < 1e17 and (skewed or not whole)
+        )
         columns.append({"name": name, "unit": unit, "min": low, "max": high, "likely_mass": likely})
     if faults and not columns:
         raise faults[0]
@@ -140,7 +151,7 @@ def _starter(path: Path, body: dict[str, Any], units: Units) -> dict[str, Any]:
         catalog["mass"] = "m200c" if "m200c" in masses else next(iter(masses))
     elif body["columns"]:
         catalog |= _guessed_mass(body["columns"])
-        if catalog["mass_unit"] and not catalog["mass_unit"].endswith("/h"):
+        if catalog["mass_unit"] and "/h" not in catalog["mass_unit"]:
             system = "physical"
     if not (
         body["volume"] or body["box_size"] or body.get("observing") or body["format"] == "digest"

@@ -16,6 +16,7 @@ import calibration
 import chains
 import cones
 import peers
+import reading
 import real_data
 import streaming
 import surveys
@@ -34,6 +35,8 @@ BENCHMARKS = {
         streaming.billion,
         streaming.mass_errors,
         streaming.rockstar,
+        reading.other_inputs,
+        reading.tenfold_inputs,
         chains.mcmc_step,
         chains.costly_steps,
         binned.binned_counts,

@@ -25,7 +25,15 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     if not re.match(r"#\s*ID\(1\)", head) and not (name and name["rank"]):
         return None
     table = TextTable.headed(stream, _COLUMNS, only_first=True) if head.strip() else None
-    logs = _logs(stream.path.with_name(name["prefix"])) if name else ()
+    prefix, rank = (name["prefix"], name["rank"] or "") if name else ("", "")
+    # Only rank 0 writes a header, so with one, any other number is the snapshot's.
+    if (
+        head.startswith("#")
+        and rank not in ("", ".0000")
+        and not stream.path.with_name(stream.path.name.replace(f"{rank}.z", ".0000.z")).exists()
+    ):
+        prefix, rank = prefix + rank, ""
+    logs = _logs(stream.path.with_name(prefix)) if name else ()
     log = ""
     if logs:
         with logs[0].open("rb") as file:
@@ -53,7 +61,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         # With serial IDs, 0 is a real halo and hosts have −1; other builds mark hosts with 0.
         hosts=(_HOST, -1 if -1 in hosts else 0),
         positions=(("Xc", "Yc", "Zc"), 1000 * box) if box else None,
-        chunk=Chunk(n_chunks=round(ranks) if ranks else None) if name and name["rank"] else None,
+        chunk=Chunk(n_chunks=round(ranks) if ranks else None) if rank else None,
         files=logs,
     )
 

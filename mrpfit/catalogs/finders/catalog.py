@@ -9,7 +9,19 @@ from mrpfit.catalogs.tables.table import Table
 from mrpfit.units import MassUnit
 
 # Formats that say nothing of what their columns mean.
-PLAIN_FORMATS = ("arrays", "hdf5", "fits", "text")
+PLAIN_FORMATS = (
+    "arrays",
+    "hdf5",
+    "fits",
+    "text",
+    "ecsv",
+    "cds",
+    "ipac",
+    "votable",
+    "latex",
+    "numpy",
+    "parquet",
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +44,12 @@ class Catalog:
     masses: mass definitions to columns, which are in `mass_unit`.
     whole_masses: the columns that hold whole numbers of particles.
     least_particles: for columns that need more than usual, the number from which they are complete.
+    other_masses: further definitions, which are used only if they are asked for.
+    complete_above: for masked columns, the stored mass above which none is masked.
+    usual_particles: the number from which a fit starts, unless it is told otherwise.
     hosts: a column, and the value in it that marks a host.
+    subhalo_hosts: the same for the columns of Subfind's `Subhalo` table.
+    caveats: warnings, each under the config key that answers it.
     positions: three columns, and the side of the box in their unit.
     observing: a catalogue's config keys for its errors and selection.
     files: every file that was read, with empty chunks and logs.
@@ -51,7 +68,12 @@ class Catalog:
     particle_mass: float | None = None
     whole_masses: tuple[str, ...] = ()
     least_particles: Mapping[str, int] = field(default_factory=dict)
+    usual_particles: int = 100
     hosts: tuple[str, float] | None = None
+    subhalo_hosts: tuple[str, float] | None = None
+    other_masses: Mapping[str, str] = field(default_factory=dict)
+    complete_above: Mapping[str, float] = field(default_factory=dict)
+    caveats: Mapping[str, str] = field(default_factory=dict)
     hides_subhalos: bool = False
     positions: tuple[tuple[str, ...], float] | None = None
     log_mmin: float | None = None

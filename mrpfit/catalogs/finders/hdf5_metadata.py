@@ -1,12 +1,16 @@
-"""What the readers of halo finders' HDF5 files share."""
+"""What the readers of halo finders' files share."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 from mrpfit.stored.hdf5 import attribute
 
@@ -65,10 +69,27 @@ def particle_mass(file: h5py.File, masses: str, counts: str, unit: float | None)
     """Mass over particle count, if that is the same for all, as in a run of dark matter alone."""
     if unit is None or masses not in file or counts not in file:
         return None
-    mass, size = (file[name][:_SAMPLED_ROWS].astype(float) for name in (masses, counts))
+    return mass_per_particle(
+        [file[name][:_SAMPLED_ROWS].astype(float) for name in (masses, counts)], unit
+    )
+
+
+def read_parameters(path: Path) -> dict[str, float]:
+    """The lines `Name value` of a run's parameter file. A bare name counts as 1."""
+    found = {}
+    with path.open("rb") as file:
+        for line in decode_narrow(file.read(1 << 20)).splitlines():
+            words = re.split("[%#]", line)[0].split()
+            with suppress(ValueError, IndexError):
+                found[words[0]] = float(words[1]) if words[1:] else 1.0
+    return found
+
+
+def mass_per_particle(masses_and_counts: Sequence[np.ndarray], unit: float | None) -> float | None:
+    mass, size = masses_and_counts
     held = (size > 0) & (mass > 0)
     ratios = mass[held] / size[held]
     # Compressed releases keep three digits.
-    if not len(ratios) or np.ptp(ratios) > 4e-3 * ratios[0]:
+    if unit is None or not len(ratios) or np.ptp(ratios) > 4e-3 * ratios[0]:
         return None
     return float(np.median(ratios)) * unit

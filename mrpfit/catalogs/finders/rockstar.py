@@ -3,10 +3,12 @@
 import math
 import re
 from dataclasses import replace
+from functools import partial
 
 from mrpfit.catalogs.finders.catalog import Catalog, Chunk
 from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.catalogs.tables.text import TextTable
+from mrpfit.catalogs.tables.text_layout import find_layout
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError
 from mrpfit.units import MassUnit
@@ -18,7 +20,13 @@ _MASSES = {
     "m200c": ("m200c",),
     "m500c": ("m500c",),
 }
+_YT_CELLS = 34
 _NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
+
+
+def stated_in_header(head: str, pattern: str) -> float | None:
+    found = re.search(rf"^#(?:.*;)?\s*(?:{pattern})\s*[=:]\s*{_NUMBER}", head, re.MULTILINE)
+    return float(found[1]) if found else None
 
 
 def recognise(stream: TextStream, head: str) -> Catalog | None:
@@ -30,13 +38,20 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
             f"{stream.path} is a merger tree, which holds every epoch; fit one hlist instead"
         )
 
-    def stated(pattern: str) -> float | None:
-        found = re.search(rf"^#(?:.*;)?\s*(?:{pattern})\s*[=:]\s*{_NUMBER}", head, re.MULTILINE)
-        return float(found[1]) if found else None
-
-    table = TextTable.headed(stream, head.partition("\n")[0].lstrip("#").split())
+    stated, names = partial(stated_in_header, head), head.partition("\n")[0].lstrip("#").split()
+    if len(names) > _YT_CELLS == find_layout(stream).width and names[-1] == "PID":
+        # yt's find_parents drops some columns, and keeps their names.
+        names = [*names[: _YT_CELLS - 1], "PID"]
+    table = TextTable.headed(stream, names)
     masses = {name: column for name, options in _MASSES.items() if (column := table.find(*options))}
-    box, a, parent = stated("Box size|Full box size"), stated("a"), table.find("pid")
+    # `Mvir` stays the bound mass, even when the others are strictly spherical.
+    if "Using Strict Spherical" in head and (whole := table.find("mvir_all")):
+        masses["vir"] = whole
+    box, a, parent = (
+        stated("Box size|Full box size"),
+        stated("a"),
+        table.find("pid", "upid", "parent_id"),
+    )
     if trees and len(scales := first_rows(table, ["1"])[0]):
         a = float(scales[0])
     axes = tuple(filter(None, map(table.find, "xyz")))
@@ -55,6 +70,8 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         hides_subhalos=parent is None,
         positions=(axes, box) if box and len(axes) == 3 else None,
     )
+    if re.search(r"\.list-\d+", stream.path.name):
+        return replace(catalog, chunk=Chunk())
     if not re.match(r"#\s*id\s+num_p", head, re.IGNORECASE):
         return catalog
     return replace(catalog, chunk=Chunk(share=_share(head, box)))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from mrpfit.catalogs.finders import hdf5_metadata as finder
 from mrpfit.catalogs.finders.catalog import Catalog, Chunk
@@ -19,7 +20,7 @@ _SOAP_MASSES = {
     "m500c": "SO/500_crit/TotalMass",
     "vir": "SO/BN98/TotalMass",
 }
-_CENTRAL = "InputHalos/IsCentral"
+_CENTRAL, _SAMPLED_ROWS = "InputHalos/IsCentral", 200_000
 
 
 def recognise(path: Path, file: h5py.File) -> Catalog | None:
@@ -53,6 +54,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
                 file, _BOUND, "InputHalos/NumberOfBoundParticles", mass_unit
             ),
             least_particles=_masks(file, list(masses.values())),
+            complete_above=_complete_above(file, list(masses.values())),
             hosts=(_CENTRAL, 1) if _CENTRAL in file else None,
             hides_subhalos=_CENTRAL not in file,
             positions=finder.positions(file, "InputHalos/HaloCentre", sides),
@@ -71,6 +73,27 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         positions=finder.positions(file, "Groups/Centres", sides),
         chunk=chunk,
     )
+
+
+def _complete_above(file: h5py.File, datasets: list[str]) -> dict[str, float]:
+    """For each masked mass, that of the heaviest masked central, scaled from an unmasked mass."""
+    masked = _masks(file, datasets)
+    others = [
+        each
+        for each in (_SOAP_MASSES["m200c"], *datasets, _BOUND)
+        if each in file and each not in masked
+    ]
+    if not (masked and others and _CENTRAL in file):
+        return {}
+    # The rows are in spatial order, so the first ones are a fair sample.
+    central, other = (file[name][:_SAMPLED_ROWS] for name in (_CENTRAL, others[0]))
+    found = {}
+    for dataset in masked:
+        mass, usable = file[dataset][:_SAMPLED_ROWS], (central == 1) & (other > 0)
+        hidden, shown = usable & (mass == 0), usable & (mass > 0)
+        if hidden.any() and shown.any():
+            found[dataset] = float(other[hidden].max() * np.median(mass[shown] / other[shown]))
+    return found
 
 
 def _masks(file: h5py.File, datasets: list[str]) -> dict[str, int]:

@@ -7,7 +7,9 @@ two-dimensional one, with k from 0 as in numpy.
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import h5py
@@ -19,6 +21,7 @@ from mrpfit.catalogs.tables.table import (
     Piece,
     TextColumn,
     as_column,
+    astropy_units,
     match_name,
     row_blocks,
     row_namer,
@@ -112,11 +115,21 @@ class Hdf5Table:
         with open_hdf5(self.path) as file:
             if _locate(file, name):
                 return name
-        return match_name(name, self.names(), path=self.path, kind="dataset")
+        names = self.names()
+        # A table's field, without the name of its table.
+        fields = [each for each in names if each.casefold().endswith(f"/{name.casefold()}")]
+        if len(fields) == 1:
+            with open_hdf5(self.path) as file:
+                if fields[0] not in file:
+                    return fields[0]
+        return match_name(name, names, path=self.path, kind="dataset")
 
     def unit(self, column: str) -> str | None:
         with open_hdf5(self.path) as file:
-            dataset, _ = self._require(file, column)
+            dataset, index = self._require(file, column)
+            if header := file.get(f"{dataset.name}.__table_column_meta__"):
+                lines = [line.decode(errors="replace") for line in header[:]]
+                return astropy_units(lines).get(str(index[0])) if index else None
             stated = (attribute(file, dataset.name, key) for key in ("unit", "units", "Units"))
             return next((text for text in stated if isinstance(text, str) and text), None)
 
@@ -125,6 +138,7 @@ class Hdf5Table:
             datasets = {column: self._require(file, column)[0] for column in columns}
             lengths = {column: len(dataset) for column, dataset in datasets.items()}
             for dataset in datasets.values():
+                self._check_filters(dataset)
                 self._check_sources(dataset)
                 self._check_stored(dataset)
         if len(set(lengths.values())) > 1:
@@ -137,12 +151,37 @@ class Hdf5Table:
             cached = any(_needs_cache(self._require(file, column)[0]) for column in columns)
         with open_hdf5(self.path, cached=cached) as file:
             located = {column: self._require(file, column) for column in columns}
+            masks = {
+                column: found for column in columns if (found := _locate(file, f"{column}.mask"))
+            }
+            for dataset, _ in located.values():
+                self._check_filters(dataset)
             for start, stop in row_blocks(piece, len(columns)):
                 values = {
                     column: as_column(column, dataset[(slice(start, stop), *index)].reshape(-1))
                     for column, (dataset, index) in located.items()
                 }
+                for column, (dataset, index) in masks.items():
+                    if not isinstance(column, TextColumn):
+                        values[column][dataset[(slice(start, stop), *index)].astype(bool)] = np.nan
                 yield Block(values, row_namer(self.path, start))
+
+    def is_compressed(self, column: str) -> bool:
+        with open_hdf5(self.path) as file:
+            located = _locate(file, column)
+            return bool(located and located[0].id.get_create_plist().get_nfilters())
+
+    def _check_filters(self, dataset: h5py.Dataset) -> None:
+        settings = dataset.id.get_create_plist()
+        for code in (settings.get_filter(n)[0] for n in range(settings.get_nfilters())):
+            if not h5py.h5z.filter_avail(code):
+                with suppress(ImportError):
+                    import_module("hdf5plugin")
+            if not h5py.h5z.filter_avail(code):
+                raise InputError(
+                    f"{self.path} is compressed with HDF5 filter {code}, which needs the "
+                    "`codecs` extra: pip install hdf5plugin"
+                )
 
     def _require(self, file: h5py.File, column: str) -> tuple[h5py.Dataset, tuple[int | str, ...]]:
         located = _locate(file, column)
@@ -154,8 +193,15 @@ class Hdf5Table:
         """HDF5 reads a virtual dataset's missing parts as zeros, without complaint."""
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
             name = source.file_name
-            if name != "." and not (self.path.parent / name).exists() and not Path(name).exists():
+            options = [self.path] if name == "." else [self.path.parent / name, Path(name)]
+            if (part := next(filter(Path.exists, options), None)) is None:
                 raise InputError(f"{self.path} is a virtual file, and its part {name} is missing")
+            with open_hdf5(part) as file:
+                if source.dset_name not in file:
+                    raise InputError(
+                        f"{self.path} is a virtual file, and its part {name} lacks the dataset "
+                        f"{source.dset_name}"
+                    )
 
     def _check_stored(self, dataset: h5py.Dataset) -> None:
         """Rows that were never written read as the fill value, however many are declared."""

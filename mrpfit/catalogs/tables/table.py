@@ -1,7 +1,8 @@
 """The one protocol that every file format serves."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Protocol
@@ -15,6 +16,7 @@ Piece = tuple[int, int]
 
 BLOCK_VALUES = 1 << 22
 PIECE_ROWS = 1 << 24
+UNREAD_CAUSES, KEPT_HASH = ("commented_out", "total"), "starts_with_hash"
 
 
 class TextColumn(str):
@@ -23,11 +25,45 @@ class TextColumn(str):
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows, as native float32 or float64 arrays. `where` names a row for a message."""
+    """Some rows, as native float32 or float64 arrays. `where` names a row for a message.
+
+    `unread` counts the lines of a text that are among UNREAD_CAUSES, or KEPT_HASH.
+    """
 
     columns: Mapping[str, np.ndarray]
     where: Callable[[int], str]
     warnings: tuple[str, ...] = ()
+    unread: Counter[str] = field(default_factory=Counter)
+
+
+def unread_warnings(name: str, counts: Mapping[str, int]) -> list[str]:
+    told = {
+        "commented_out": "left out as commented with #; delete the line, or the #",
+        "total": "left out as a total or a mean; delete the line",
+        KEPT_HASH: (
+            "kept although it starts with #, since the first column is text; to comment one "
+            "out, put a space after the #"
+        ),
+    }
+    return [
+        f"{name}: {count:,} row{'s, each' if count > 1 else ''} {text}"
+        for cause, text in told.items()
+        if (count := counts.get(cause))
+    ]
+
+
+def astropy_units(lines: Sequence[str]) -> dict[str, str]:
+    """The columns' units in the YAML that astropy stores beside a table."""
+    from astropy.table import meta
+
+    try:
+        return {
+            each["name"]: str(each["unit"])
+            for each in meta.get_header_from_yaml(lines)["datatype"]
+            if "unit" in each
+        }
+    except (meta.YamlParseError, KeyError, TypeError):
+        return {}
 
 
 class Table(Protocol):
@@ -87,6 +123,12 @@ def match_name(name: str, names: Sequence[str], *, path: Path, kind: str = "colu
     if name in names:
         return name
     matches = [option for option in names if option.casefold() == name.casefold()]
+    # A table's field, without the name of its table.
+    matches = matches or [
+        option
+        for option in names
+        if option.rpartition("/")[2].casefold() == name.casefold() and kind == "column"
+    ]
     if len(matches) == 1:
         return matches[0]
     raise no_such_column(name, names, path=path, kind=kind)
@@ -109,4 +151,8 @@ def first_rows(table: Table, columns: Sequence[str], size: int = 1 << 14) -> lis
     """The columns over a table's first `size` rows, or bytes of text."""
     pieces = [(start, min(stop, start + size)) for start, stop in table.pieces(columns)[:1]]
     blocks = [block for piece in pieces for block in table.read(columns, piece)]
-    return [np.concatenate([[], *(block.columns[each] for block in blocks)]) for each in columns]
+    empty = {each: np.zeros(0, "S1" if isinstance(each, TextColumn) else float) for each in columns}
+    return [
+        np.concatenate([empty[each], *(block.columns[each] for block in blocks)])
+        for each in columns
+    ]

@@ -1,6 +1,7 @@
 """Text tables, read in blocks. A column is named by its header or by its position from 1."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,20 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Block, Piece, TextColumn, no_such_column, split
-from mrpfit.catalogs.tables.text_cells import row_cells, to_numbers
+from mrpfit.catalogs.tables.table import KEPT_HASH, Block, Piece, TextColumn, no_such_column, split
+from mrpfit.catalogs.tables.text_cells import is_missing, row_cells, to_numbers
+from mrpfit.catalogs.tables.text_fast import LONGEST_NUMBER, Cells, split_at_once
 from mrpfit.catalogs.tables.text_layout import Layout, find_layout
 from mrpfit.catalogs.tables.text_stream import MAX_LINE_BYTES, WHOLE_FILE, TextStream
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 
-_PIECE_BYTES = 1 << 26
-_LONGEST_NUMBER = 64
+_PIECE_BYTES, _LAST_LINES = 1 << 26, 4
 _INDEX_SUFFIX = re.compile(r"\(\d+\)$")
 _UNIT_SUFFIX = re.compile(r"\s*(?:\[(.+)\]|\s\((.+)\))$")
 
-# Each row's offset in its chunk, and the wanted cells as arrays of byte strings.
-Cells = tuple[np.ndarray, list[np.ndarray]]
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median)\b[:\s]*", re.IGNORECASE)
 
 
 def _folded(name: str) -> str:
@@ -59,6 +59,7 @@ class TextTable:
                 f"{stream.where(layout.data_offset)}: {layout.width} cells under a header of "
                 f"{len(names)} names; the row is ragged or cut off"
             )
+        layout = replace(layout, units=())
         if only_first and layout.headers:
             return cls(stream, replace(layout, headers=(tuple(names), *layout.headers)))
         return cls(stream, replace(layout, headers=(tuple(names),)))
@@ -105,6 +106,8 @@ class TextTable:
 
     def unit(self, column: str) -> str | None:
         index = self._index(column)
+        if unit := "".join(self.layout.units[index : index + 1]):
+            return unit
         for header in self.layout.headers:
             if stated := _UNIT_SUFFIX.search("".join(header[index : index + 1])):
                 return stated[1] or stated[2]
@@ -124,10 +127,18 @@ class TextTable:
         for offset, chunk in self.stream.chunks(piece):
             ended = chunk.endswith(b"\n")
             lines = chunk if ended else chunk + b"\n"
-            starts, cells = self._split_at_once(lines, indices) or self._split_by_line(
-                lines, indices, offset
+            unread: Counter[str] = Counter()
+            starts, cells = self._split_at_once(lines, columns, indices) or self._split_by_line(
+                lines, indices, offset, unread
             )
             if not len(starts):
+                if unread:
+                    yield Block(
+                        dict.fromkeys(columns, np.zeros(0)),
+                        self._row_namer(offset, starts),
+                        (),
+                        unread,
+                    )
                 continue
             where = self._row_namer(offset, starts)
             values = {
@@ -147,7 +158,7 @@ class TextTable:
                 if not ended and chunk[-1:].strip():
                     warnings = _judge_unended(final[-1], last_cells, where(0))
                 last_cells = final[-50:]
-            yield Block(values, where, warnings)
+            yield Block(values, where, warnings, unread)
 
     def _row_namer(self, offset: int, starts: np.ndarray) -> Callable[[int], str]:
         return lambda row: self.stream.where(offset + int(starts[row]))
@@ -167,49 +178,50 @@ class TextTable:
             return int(name) - 1
         raise no_such_column(name, self.names(), path=self.path)
 
-    def _split_at_once(self, chunk: bytes, indices: list[int]) -> Cells | None:
-        """The cells of a chunk of plain, even rows; None if any line needs a closer look."""
-        delimiter, width = self.layout.delimiter, self.layout.width
-        if not chunk.isascii() or any(mark in chunk for mark in (b"#", b'"', b"%", b"\0")):
+    def _split_at_once(
+        self, chunk: bytes, columns: Sequence[str], indices: list[int]
+    ) -> Cells | None:
+        tail = b"\n".join(chunk[-4096:].splitlines()[-_LAST_LINES:]).decode(errors="replace")
+        if _TOTAL.search(tail) or (b"l" in chunk and b"otal" in chunk):
             return None
-        data = np.frombuffer(b"\n" + chunk + b" " * _LONGEST_NUMBER, np.uint8)
-        breaks = np.flatnonzero(data == 10)
-        rows, lengths = len(breaks) - 1, np.diff(breaks)
-        before: np.ndarray
-        if delimiter is None:
-            blank = data <= 32
-            before = np.flatnonzero(blank[:-1] > blank[1:])
-        else:
-            before = np.flatnonzero((data == ord(delimiter)) | (data == 10))[:-1]
-        if len(before) != rows * width or lengths.max() > MAX_LINE_BYTES:
-            return None
-        before = before.reshape(rows, width)
-        if (before[:, 0] < breaks[:-1]).any() or (before[:, -1] >= breaks[1:]).any():
-            return None
-        if delimiter is not None and lengths.min() <= width + 1:  # A row of empty cells.
-            return None
-        cells = []
-        for index in indices:
-            start = before[:, index] + 1
-            stop = before[:, index + 1] if index + 1 < width else breaks[1:]
-            longest = max(int((stop - start).max()), 1)
-            if longest > _LONGEST_NUMBER:
-                return None
-            letters = np.lib.stride_tricks.sliding_window_view(data, longest)[start]
-            letters *= np.arange(longest) < (stop - start)[:, None]
+        found = split_at_once(chunk, self.layout.delimiter, self.layout.width, indices)
+        for column, cells in zip(columns, found[1] if found else (), strict=False):
             # A repeated header, as in files joined end to end, starts with a letter.
-            if (letters[:, 0] >= ord("A")).any():
+            letters = cells.view(np.uint8).reshape(len(cells), -1)
+            words = cells[
+                np.maximum(letters[:, 0], letters[:, 1] * (letters[:, 0] == 32)) >= ord("A")
+            ]
+            if not isinstance(column, TextColumn) and not all(
+                is_missing(each.decode()) for each in set(words.tolist())
+            ):
                 return None
-            cells.append(letters.view(f"S{longest}")[:, 0])
-        return breaks[:-1], cells
+        return found
 
-    def _split_by_line(self, chunk: bytes, indices: list[int], offset: int) -> Cells:
-        layout = self.layout
+    def _is_total(self, cells: list[str], chunk: bytes, *, last: bool) -> bool:
+        """Such a word where a number belongs; or at the end, unless it is a kind of row."""
+        for index, cell in enumerate(cells[:3]):
+            if cell[:1].isalpha() and _TOTAL.fullmatch(cell):
+                return index in self.layout.numeric or (last and chunk.count(cell.encode()) == 1)
+        return False
+
+    def _split_by_line(
+        self, chunk: bytes, indices: list[int], offset: int, unread: Counter[str]
+    ) -> Cells:
+        layout, lines = self.layout, chunk.split(b"\n")[:-1]
         starts, rows, start = [], [], 0
-        for raw in chunk.split(b"\n")[:-1]:
+        for number, raw in enumerate(lines):
             if len(raw) > MAX_LINE_BYTES:
                 raise self.stream.too_long(offset + start)
-            cells = row_cells(decode_narrow(raw), layout.delimiter, layout.width)
+            line = decode_narrow(raw)
+            cells = row_cells(line, layout.delimiter, layout.width)
+            if not cells and (hashed := layout.hashed_row(line))[0]:
+                unread[KEPT_HASH if hashed[1] else "commented_out"] += 1
+                cells = hashed[0] if hashed[1] else []
+            elif tuple(cells) not in layout.headers and self._is_total(
+                cells, chunk, last=number >= len(lines) - _LAST_LINES
+            ):
+                unread["total"] += 1
+                cells = []
             if cells and tuple(cells) not in layout.headers:
                 if len(cells) < layout.width or any(cells[layout.width :]):
                     unclosed = raw.count(b'"') % 2
@@ -231,7 +243,7 @@ class TextTable:
 def _as_bytes(cell: str) -> bytes:
     # numpy would drop trailing NULs, and a huge cell would widen every other.
     text = cell.replace("\0", "\\0")
-    return (text if len(text) <= 4 * _LONGEST_NUMBER else text[:40] + "…").encode()
+    return (text if len(text) <= 4 * LONGEST_NUMBER else text[:40] + "…").encode()
 
 
 def _judge_unended(cell: bytes, earlier: np.ndarray, where: str) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mrpfit.catalogs.tables.text_fast import parse_floats
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 
@@ -71,7 +72,7 @@ def to_numbers(
 ) -> np.ndarray:
     """An array of byte strings as float64; empty cells become NaN."""
     try:
-        return cells.astype(np.float64)
+        return parse_floats(cells)
     except ValueError:
         texts = [_plain(decode_narrow(cell)) for cell in cells.tolist()]
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mrpfit.catalogs.tables.text_cells import (
     is_comment,
@@ -11,9 +11,17 @@ from mrpfit.catalogs.tables.text_cells import (
     row_cells,
     split_line,
 )
+from mrpfit.catalogs.tables.text_names import (
+    header_cells,
+    header_lines,
+    numbered_names,
+    unit_row,
+    with_row_names,
+)
 from mrpfit.catalogs.tables.text_stream import MAX_LINE_BYTES, TextStream
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
+from mrpfit.unit_strings import LOOKS_LIKE_UNIT
 
 MAX_COLUMNS = 10_000
 _DELIMITERS = ("\t", ";", ",", "|", None)
@@ -32,10 +40,30 @@ class Layout:
     data_offset: int | None
     headers: tuple[tuple[str, ...], ...]
     numeric: tuple[int, ...]
+    units: tuple[str, ...] = ()
+
+    def hashed_row(self, line: str) -> tuple[list[str], bool]:
+        """The cells of a full row that starts with #, if it is one, and whether it is data."""
+        if not line.startswith("#"):
+            return [], False
+        cells = row_cells(line.lstrip("# \t"), self.delimiter, self.width)
+        numbers = [cells[index] for index in self.numeric] if len(cells) == self.width else []
+        counting = numbers == [str(index + 1) for index in self.numeric] or numbers == list(
+            map(str, self.numeric)
+        )
+        if (
+            counting
+            or not any(map(is_number, numbers))
+            or not all(is_number(cell) or is_missing(cell) for cell in numbers)
+        ):
+            return [], False
+        if 0 in self.numeric or line[1:2].isspace():
+            return cells, False
+        return [f"#{cells[0]}", *cells[1:]], True
 
 
 def find_layout(stream: TextStream) -> Layout:
-    lines = _opening_lines(stream)
+    lines = _with_hashed_names(_opening_lines(stream))
     body = [line for line in lines if not is_comment(line[1])]
     delimiter = max(_DELIMITERS, key=lambda option: _score(lines, option))
     rows = [(offset, cells) for offset, text in body if (cells := row_cells(text, delimiter))]
@@ -43,7 +71,7 @@ def find_layout(stream: TextStream) -> Layout:
     if not data:
         header = (body[-1:] or lines or [(0, "")])[0][1]
         delimiter = next(each for each in _DELIMITERS if each is None or each in header)
-        names = _header_cells(header, delimiter)
+        names = header_cells(header, delimiter)
         return Layout(delimiter, len(names), None, (tuple(names),), ())
 
     width = _usual_width(data)
@@ -59,10 +87,35 @@ def find_layout(stream: TextStream) -> Layout:
     )
     data_offset = _first_row(rows, numeric, width)
     above = [text for offset, text in lines if offset < data_offset]
-    headers = _headers(above, delimiter, width) or _headers(above, delimiter, named_width)
+    headers = header_lines(above, delimiter, width) or header_lines(above, delimiter, named_width)
+    listed, units = numbered_names(above, width)
+    if not any(map(_is_plain, above)) or not headers:
+        first_line = dict(lines)[data_offset]
+        headers = with_row_names(above, delimiter, full, first_line) or listed + headers
+    else:
+        units = ()
     if not headers and delimiter == ",":
         _refuse_unclear_commas(stream, body, data_offset, width)
-    return Layout(delimiter, width, data_offset, headers, numeric)
+    layout = Layout(delimiter, width, data_offset, headers, numeric, units or unit_row(headers))
+    # The first rows may be behind a #.
+    for offset, text in reversed(lines[: len(above)]):
+        if not layout.hashed_row(text)[0]:
+            break
+        layout = replace(layout, data_offset=offset)
+    return layout
+
+
+def _is_plain(text: str) -> bool:
+    return not is_comment(text)
+
+
+def _with_hashed_names(lines: list[Line]) -> list[Line]:
+    """If every row under a header has a name that starts with #, that is no comment."""
+    plain = [index for index, (_, text) in enumerate(lines) if _is_plain(text)]
+    if len(plain) != 1 or any(map(is_number, re.split(r"[\s,;|]+", lines[plain[0]][1]))):
+        return lines
+    rest = [(offset, re.sub(r"^#(?=\S)", "_", text)) for offset, text in lines[plain[0] :]]
+    return lines[: plain[0]] + rest
 
 
 def _opening_lines(stream: TextStream) -> list[Line]:
@@ -103,16 +156,28 @@ def _score(lines: list[Line], delimiter: str | None) -> tuple[float, bool]:
         if len(cells) == width
     ]
     words = [text for _, text in lines if not any(map(is_number, row_cells(text, delimiter)))]
-    named = bool(_headers(words, delimiter, width))
+    named = bool(header_lines(words, delimiter, width))
     return round(sum(shares) / len(rows) + 0.2 * named, 6), named
 
 
 def _first_row(rows: list[tuple[int, list[str]]], numeric: tuple[int, ...], width: int) -> int:
     """The offset of the first line that is meant as data, even if it turns out to be faulty."""
     headed = False
+    # VizieR rules off its names and units with dashes.
+    for index, (_, cells) in enumerate(rows[:3]):
+        if (
+            index
+            and rows[index + 1 :]
+            and len(cells) == width > 1
+            and all(re.fullmatch("-+", cell) for cell in cells)
+            and not any(map(is_number, rows[index - 1][1]))
+        ):
+            return rows[index + 1][0]
     for offset, cells in rows:
         wanted = [cells[index] for index in numeric] if len(cells) == width else cells
         present = [cell for cell in wanted if not is_missing(cell)]
+        if any(map(LOOKS_LIKE_UNIT.search, present)) and not any(map(is_number, present)):
+            continue
         digits = sum(bool(re.match(r"[+\-−.]?\d", cell)) or is_number(cell) for cell in present)
         # Nothing but dashes and gaps is a row of units.
         absent = not present and len(cells) == width and any(cell.strip("-") for cell in wanted)
@@ -122,33 +187,6 @@ def _first_row(rows: list[tuple[int, list[str]]], numeric: tuple[int, ...], widt
             return offset
         headed |= len(cells) == width and all(wanted) and not any(" " in cell for cell in wanted)
     return next(offset for offset, cells in rows if any(map(is_number, cells)))
-
-
-def _header_cells(text: str, delimiter: str | None) -> list[str]:
-    return split_line(text.lstrip("\ufeff").lstrip("#% "), delimiter)
-
-
-def _headers(above: list[str], delimiter: str | None, width: int) -> tuple[tuple[str, ...], ...]:
-    """Lines of the table's width, the likeliest first; comments only if there is no other."""
-    for commented in (False, True):
-        found = []
-        for text in reversed(above):
-            if is_comment(text) != commented:
-                continue
-            # A header behind # is often parted by spaces, whatever parts the rows.
-            for option in (
-                (delimiter, None, ",") if commented or delimiter == "\t" else (delimiter,)
-            ):
-                cells = _header_cells(text, option)
-                if len(cells) >= width and not any(cells[width:]) and any(cells):
-                    found.append(tuple(cells[:width]))
-                    break
-        if found:
-            # A row of units has gaps, dashes and brackets where a row of names has words.
-            return tuple(
-                sorted(found, key=lambda cells: -len({c for c in cells if c[:1].isalpha()}))
-            )
-    return ()
 
 
 def _refuse_unclear_commas(

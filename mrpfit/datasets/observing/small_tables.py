@@ -1,8 +1,10 @@
 """Opening a table that a config names, and reading a small one whole."""
 
+import math
 import os
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,22 @@ import numpy as np
 from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.arrays import ArrayTable
-from mrpfit.catalogs.tables.table import Block, Table, read_all
+from mrpfit.catalogs.tables.table import Block, Table, first_rows, read_all, unread_warnings
 from mrpfit.config.fit import Where
 from mrpfit.datasets.observing.where import conditions_of, nothing_kept, passing, values_present
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.units import MassUnit
 
-_MOST_ROWS = 20_000
+_MOST_ROWS, _HEAVIEST_LOG = 20_000, 17.5
 
 
-def open_source(path: Path | None, data: Mapping[str, Any] | None) -> tuple[str, Catalog]:
+def open_source(
+    path: Path | None, data: Mapping[str, Any] | None, *, plain: bool = False
+) -> tuple[str, Catalog]:
     """A name for messages, and the catalogue."""
     if path is not None:
-        name, catalog = os.path.normpath(path), open_catalog(path)
+        name, catalog = os.path.normpath(path), open_catalog(path, plain=plain)
         if not catalog.tables:
             raise InputError(f"{name} holds no haloes: its finder found none")
         return name, catalog
@@ -48,15 +52,20 @@ def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> 
     if catalog.mass_unit:
         return catalog.mass_unit
     text = table.unit(column)
-    try:
-        return None if text is None else MassUnit.parse(text)
-    except InputError:
-        if asked:
-            return None
+    if text is None:
+        return None
+    unit = MassUnit.stated(text)
+    if unit is None and not asked:
         raise InputError(
             f"{table.path} gives the unit of {column!r} as {text!r}, which mrpfit cannot read; "
             "set `mass_unit`, such as '1e10 Msun/h'"
-        ) from None
+        )
+    # To the CDS, brackets mean log10; to others they mean nothing, and the values tell which.
+    if unit and text.strip().startswith("["):
+        values = first_rows(table, [column], 1 << 16)[0]
+        heaviest = values[np.isfinite(values)].max(initial=0)
+        return replace(unit, log=unit.log or heaviest + math.log10(unit.factor) < _HEAVIEST_LOG)
+    return unit
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,7 @@ class SmallTable:
             *catalog.warnings,
             *(warning for _, block in blocks for warning in block.warnings),
         ]
+        warnings += unread_warnings(name, sum((block.unread for _, block in blocks), Counter()))
         return cls(
             [values[each][chosen].astype(float) for each in columns], blocks, chosen, warnings
         )

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
-from mrpfit.catalogs.tables.table import Table
-from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.fit import CatalogSettings
 from mrpfit.datasets.observing.small_tables import stated_unit
+from mrpfit.datasets.reading.column_units import own_name
 from mrpfit.errors import InputError, listing
 from mrpfit.units import MassUnit, Units
 
@@ -29,7 +28,7 @@ def in_one_unit(
     assert settings.mass_unit
     unit = MassUnit.parse(settings.mass_unit)
     stated = [
-        stated_unit(catalog, table, _own_name(table, columns["mass"]), asked=asked)
+        stated_unit(catalog, table, own_name(table, columns["mass"]), asked=asked)
         for table in catalog.tables
     ]
     distinct = list(dict.fromkeys(filter(None, stated)))
@@ -40,6 +39,8 @@ def in_one_unit(
                 f"{name}: the files state different units ({listing(map(str, distinct))}), so one "
                 "`mass_unit` cannot override them; remove it, and each file's own is used"
             )
+        if "mass_unit" in catalog.caveats:
+            return catalog, []
         overridden = [f"{name} states its masses in {each}" for each in distinct]
         return catalog, [f"{each}; `mass_unit` overrides that" for each in overridden]
 
@@ -54,11 +55,12 @@ def in_one_unit(
                     f"{table.path} states its masses in {own}, and the rest of {name} is read as "
                     f"{unit}; save the files in one unit"
                 )
-            shift = units.log_shift(own, what=f"the mass in {table.path}")
-            factor = own.factor / unit.factor
-            if own.per_h != unit.per_h:
-                factor = 10 ** (shift - units.log_shift(unit, what=name))
-            names = {column: _own_name(table, column) for column in scaled}
+            factor = (
+                own.factor
+                / unit.factor
+                * units.h_factor(own, unit, what=f"the mass in {table.path}")
+            )
+            names = {column: own_name(table, column) for column in scaled}
             tables[index] = ConvertedTable(table, names, factor, unit.log)
     warnings = []
     if distinct and silent and not asked:
@@ -67,11 +69,3 @@ def in_one_unit(
             "if that is wrong, set `mass_unit` to theirs"
         )
     return replace(catalog, tables=tuple(tables)), warnings
-
-
-def _own_name(table: Table, column: str) -> str:
-    """A text table's header holds the unit, so the same column may have another name."""
-    try:
-        return table.resolve(column)
-    except InputError:
-        return table.resolve(without_unit(column))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from mrpfit.catalogs.tables.table import Piece, Table
+from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Piece, Table
 from mrpfit.datasets.observing.where import nothing_kept
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts, too_heavy
@@ -17,6 +17,7 @@ from mrpfit.errors import InputError
 
 # Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
+_LEAST_LOG, _LOG_SPREAD = 4.0, 3.0
 
 
 def pieces_of(plan: ReadingPlan) -> list[tuple[Table, Piece]]:
@@ -90,10 +91,21 @@ def _tally_rows(
     return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs, joint=joint)
 
 
+def _mostly_light(tally: Tally) -> bool:
+    """Whether a catalogue that spans many decades has most of its haloes far below any real one."""
+    digest = tally.digest
+    light = digest.counts[digest.means < _LEAST_LOG + 1].sum()
+    return digest.heaviest - digest.lightest > 6 and light > digest.n_halos / 2
+
+
 def check_masses(plan: ReadingPlan, tally: Tally) -> None:
     """Refuse a catalogue with nothing to fit, or whose masses cannot be in the stated unit."""
     row_counts, scale, name = tally.row_counts, plan.scale, plan.name
-    if row_counts.n_rows and row_counts.rows["where"] == row_counts.n_rows:
+    if (
+        row_counts.n_rows
+        and row_counts.rows["where"]
+        and sum(row_counts.rows[each] for each in ("where", *UNREAD_CAUSES)) == row_counts.n_rows
+    ):
         raise nothing_kept(name, row_counts.present)
     if not tally.digest.n_halos and (
         row_counts.rows["outside_range"] or row_counts.rows["bad_distance"]
@@ -113,15 +125,27 @@ def check_masses(plan: ReadingPlan, tally: Tally) -> None:
         tally.digest.heaviest if tally.digest.n_halos else float(scale.log_mass(row_counts.ends[1]))
     )
     stored, unit = scale.stored(heaviest), plan.settings.mass_unit
-    if not scale.log and heaviest < _SURELY_LOG:
+    least = min(scale.stored(tally.digest.lightest), row_counts.ends[0])
+    # Log masses lie close together, and none is near zero.
+    like_logs = least > _LEAST_LOG and stored < 10**_SURELY_LOG and stored < _LOG_SPREAD * least
+    scaled = (
+        f"{'1e14' if stored < 300 else '1e10'} {'Msun/h' if str(unit).endswith('/h') else 'Msun'}"
+    )
+    if not scale.log and heaviest < _SURELY_LOG and like_logs:
         raise InputError(
             f"{name}: the largest mass is {stored:.4g} {unit}, so these look like log masses; "
             f"set `mass_unit` (--mass-unit) to 'log10 {unit}', or to their true unit"
         )
-    if plan.unit_assumed and heaviest < _SURELY_SCALED:
+    if not scale.log and heaviest < (_SURELY_SCALED if plan.unit_assumed else _SURELY_LOG):
         raise InputError(
             f"{name}: the largest mass is only {stored:.4g} {unit}; set `mass_unit` "
-            f"(--mass-unit) to their unit, such as '1e10 {unit}'"
+            f"(--mass-unit) to their unit, such as '{scaled}'"
+        )
+    if scale.log and least + scale.shift < _LEAST_LOG and _mostly_light(tally):
+        raise InputError(
+            f"{name}: its values run from {least:.3g} to {stored:.3g}, which log masses do not; "
+            "set "
+            f"`mass_unit` (--mass-unit) to their linear unit, such as '{scaled}'"
         )
     if tally.digest.n_halos:
         return

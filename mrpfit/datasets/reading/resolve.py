@@ -1,7 +1,6 @@
 """What to read from a catalogue: the config's keys, completed from what the file says."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,8 @@ from mrpfit.datasets.observing.observation import Observed, catalog_observation,
 from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
 from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, variance_of
 from mrpfit.datasets.observing.where import Condition, conditions_of
+from mrpfit.datasets.reading.column_units import with_stated_units
+from mrpfit.datasets.reading.hosts import host_mark, host_warnings
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.models.model import SAME_REDSHIFT
@@ -31,7 +32,6 @@ from mrpfit.units import MassUnit, Units, other_h_warnings
 if TYPE_CHECKING:
     from mrpfit.engine.observation.richness import GroupSurvey
 
-DEFAULT_PARTICLES = 100
 # Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
 _COMPLETE_FOF, _COMPLETE_PARTICLES = 20, 50
 _SAME_LIMIT = 1e-9
@@ -77,6 +77,15 @@ def make_plan(
 ) -> ReadingPlan:
     units, omega_m = config.working_units, config.omega_m
     warnings = [*catalog.warnings, *unused_volume(settings, name)]
+    answered = {
+        "h": units.h,
+        "volume": settings.stated_volume,
+        "mass": settings.mass,
+        "mass_unit": settings.mass_unit,
+    }
+    warnings += [f"{name} {text}" for key, text in catalog.caveats.items() if not answered[key]]
+    if "h" in catalog.caveats and units.h:
+        catalog = replace(catalog, h=None)
     warnings += other_h_warnings(name, catalog.h, units)
     units = replace(units, h=catalog.h or units.h)
 
@@ -112,21 +121,29 @@ def make_plan(
         particle_mass if column in catalog.whole_masses else settings.particle_mass
     )
     unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
+    if not particle_mass and column in catalog.complete_above and not settings.selection:
+        settings = _unmasked_limit(
+            settings, float(scale.log_mass(catalog.complete_above[column])), name, warnings
+        )
     if particle_mass and config.model.edges and settings.log_mmin is None:
         settings = settings.model_copy(update={"log_mmin": config.model.edges[0]})
     if particle_mass and not settings.selection:
         usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
         least = catalog.least_particles.get(column, usual) if catalog.from_finder else 0
-        settings = _resolved_limit(settings, particle_mass, least, name, warnings)
+        settings = _resolved_limit(
+            settings, particle_mass, least, catalog.usual_particles, name, warnings
+        )
 
     settings = within_steps(settings, config.model.edges, name)
-    columns = (
-        {"mass": column}
-        | _other_columns(settings, table)
-        | _hosts(settings, catalog, name, warnings)
-    )
+    catalog = replace(catalog, hosts=host_mark(catalog, column))
+    warnings += host_warnings(settings, catalog, column, name)
+    columns = {"mass": column} | _other_columns(settings, table)
+    if catalog.hosts and not settings.subhalos:
+        columns["host"] = catalog.hosts[0]
     columns |= _regions(settings, catalog, name)
-    _check_columns(columns, settings, table, name)
+    _check_columns(columns, name)
+    catalog, settings, unit_warnings = with_stated_units(name, catalog, settings, columns, units)
+    warnings += unit_warnings
     catalog, unit_warnings = in_one_unit(name, catalog, settings, columns, units, asked=unit_asked)
     warnings += unit_warnings
     if not catalog.positions:
@@ -144,8 +161,10 @@ def make_plan(
             f"{name} is a whole periodic box, whose errors the jackknife overstates by up to about "
             "3 times, since it lets the mean density vary; quote the likelihood's own errors"
         )
-    converted = unit.per_h != units.per_h or any(
-        isinstance(each, ConvertedTable) for each in catalog.tables
+    converted = (
+        unit.per_h != units.per_h
+        or unit.twice
+        or any(isinstance(each, ConvertedTable) for each in catalog.tables)
     )
     return ReadingPlan(
         name,
@@ -218,7 +237,9 @@ def _regions(settings: CatalogSettings, catalog: Catalog, name: str) -> dict[str
 
 def _mass_column(catalog: Catalog, mass: str, name: str) -> str:
     try:
-        return catalog.tables[0].resolve(catalog.masses.get(mass.lower(), mass))
+        return catalog.tables[0].resolve(
+            {**catalog.other_masses, **catalog.masses}.get(mass.lower(), mass)
+        )
     except InputError:
         if catalog.from_finder and (mass.lower() in _DEFINITIONS or "/" not in mass):
             raise InputError(
@@ -227,28 +248,18 @@ def _mass_column(catalog: Catalog, mass: str, name: str) -> str:
         raise
 
 
-def _hosts(
-    settings: CatalogSettings, catalog: Catalog, name: str, warnings: list[str]
-) -> dict[str, str]:
-    if settings.subhalos:
-        if not (catalog.hosts or catalog.hides_subhalos):
-            raise InputError(f"{name} marks no rows as subhaloes, so `subhalos` has no effect")
-        return {}
-    if catalog.hides_subhalos:
-        warnings.append(
-            f"{name} does not mark its subhaloes, so they are fitted with the hosts; add a host "
-            "column (Rockstar's find_parents), or accept this with `subhalos: true`"
-        )
-    return {"host": catalog.hosts[0]} if catalog.hosts else {}
-
-
 def _resolved_limit(
-    settings: CatalogSettings, particle_mass: float, least: int, name: str, warnings: list[str]
+    settings: CatalogSettings,
+    particle_mass: float,
+    least: int,
+    usual: int,
+    name: str,
+    warnings: list[str],
 ) -> CatalogSettings:
     """Start where haloes are resolved, which for a halo finder is from `least` particles."""
     low = settings.log_mmin
     if low is None:
-        start = max(DEFAULT_PARTICLES, least)
+        start = max(usual, least)
         low = math.log10(start * particle_mass)
         warnings.append(
             f"{name}: no log_mmin was given, so the fit starts at {start} particles "
@@ -261,6 +272,21 @@ def _resolved_limit(
             f"raise it to {math.log10(least * particle_mass):.2f} or more"
         )
     return settings.model_copy(update={"log_mmin": low})
+
+
+def _unmasked_limit(
+    settings: CatalogSettings, complete: float, name: str, warnings: list[str]
+) -> CatalogSettings:
+    told = (
+        f"{name}: this mass is masked for small haloes, and complete only above log M = "
+        f"{complete:.3f}"
+    )
+    if settings.log_mmin is None:
+        warnings.append(f"{told}, where the fit starts")
+        return settings.model_copy(update={"log_mmin": complete})
+    if settings.log_mmin < complete:
+        warnings.append(f"{told}; raise log_mmin")
+    return settings
 
 
 def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
@@ -277,20 +303,11 @@ def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
     return {role: table.resolve(column) for role, column in named.items() if column}
 
 
-def _check_columns(
-    columns: dict[str, str], settings: CatalogSettings, table: Table, name: str
-) -> None:
+def _check_columns(columns: dict[str, str], name: str) -> None:
     for role, column in columns.items():
         if role != "mass" and column == columns["mass"]:
             hint = "; digits alone are a position, and 1.0 a number" if role == "mass_error" else ""
             raise InputError(f"{name}: `mass` and `{role}` both name the column {column!r}{hint}")
-        unit = (table.unit(column) or "") if role.startswith("mass_error") else ""
-        if (
-            re.search("sun|sol", unit.lower())
-            and "log" not in unit
-            and not settings.mass_error_kind
-        ):
-            raise InputError(f"{name}: {column!r} is in {unit}; set `mass_error_kind: linear`")
 
 
 def _observing_keys(

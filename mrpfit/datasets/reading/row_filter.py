@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Block
+from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Block
 from mrpfit.datasets.observing.where import passing, values_present
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.digest.tally import RowCounts
@@ -25,6 +25,7 @@ CAUSES = (
     "outside_range",
     "not_selected",
     "where",
+    *UNREAD_CAUSES,
 )
 _HEAVIEST_POSSIBLE = 20.0
 
@@ -58,7 +59,10 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
     values = {role: block.columns[column] for role, column in plan.columns.items()}
     everything = KeptRows(values, None, block)
     masses, counts = values["mass"], values.get("counts")
-    row_counts = RowCounts(len(masses), warnings=block.warnings)
+    row_counts = RowCounts(
+        len(masses), block.unread.copy(), block.unread.copy(), warnings=block.warnings
+    )
+    row_counts.n_rows += sum(block.unread[cause] for cause in UNREAD_CAUSES)
     unwanted = {"where": ~passing(plan.where, block.columns)} if plan.where else {}
     if unwanted and unwanted["where"].all():
         row_counts.present = values_present(plan.where, block.columns)

@@ -13,7 +13,9 @@ from functools import partial
 from typing import Protocol
 
 from mrpfit import scheduler
+from mrpfit.catalogs.tables.hdf5 import Hdf5Table
 from mrpfit.catalogs.tables.table import Piece, Table
+from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.datasets.reading.one_pass import pieces_of, share_of, tally_piece
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.digest.tally import Tally
@@ -25,6 +27,8 @@ Pieces = Sequence[tuple[Table, Piece]]
 
 # With less than this to read, a further process costs more than it saves.
 _BYTES_PER_WORKER = 1 << 27
+# How much longer a byte takes if it must be parsed or unpacked.
+_SLOWER = 6
 
 
 class Readers(Protocol):
@@ -94,6 +98,11 @@ class Workers:
         if self.number:
             return self.number
         size = sum(table.path.stat().st_size for table in plan.catalog.tables)
+        first = plan.catalog.tables[0]
+        if isinstance(first, TextTable) or (
+            isinstance(first, Hdf5Table) and first.is_compressed(plan.columns["mass"])
+        ):
+            size *= _SLOWER
         return max(1, min(default_workers(), size // _BYTES_PER_WORKER))
 
     def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:

@@ -100,12 +100,14 @@ class MassDigest:
         ends = np.array([stored.min(), stored.max()], dtype=stored.dtype)
         if counts is None and not scale.log:
             cells, moments = _moments_from_bits(np.ascontiguousarray(stored), ends)
+        elif counts is None:
+            cells, moments = _moments_of_logs(stored, ends)
         else:
             cells = scale.cell(stored)
             first = cells.min()
             edges = scale.edge(np.arange(first, cells.max() + 1))
             moments = np.empty((3, len(stored)))
-            moments[0] = 1 if counts is None else counts
+            moments[0] = counts
             offsets = scale.log_mass(stored) - edges.take(cells - first)
             np.multiply(moments[0], offsets, out=moments[1])
             np.multiply(moments[1], offsets, out=moments[2])
@@ -200,3 +202,31 @@ def _moments_from_bits(masses: np.ndarray, ends: np.ndarray) -> tuple[Integers, 
     lean = width * from_centre - counts * variance * LN10 / 2
     moments = [counts, counts * centre + lean, counts * (centre**2 + variance) + 2 * centre * lean]
     return (fine >> per_cell) - ((info.maxexp - 1) << _CELL_BITS), np.array(moments)
+
+
+def _moments_of_logs(logs: np.ndarray, ends: np.ndarray) -> tuple[Integers, Floats]:
+    """As `_moments_from_bits`, for log masses, which are taken as fixed-point numbers."""
+    per_cell, rest_bits = _FINE_BITS - _CELL_BITS, 15
+    per_dex = _CELLS_PER_DEX << per_cell
+    first, last = (math.floor(float(end) * per_dex) for end in ends)
+    table = np.zeros(last - first + 1, np.int64)
+    scaled, buffers = np.empty(_CACHED_ROWS, logs.dtype), np.empty((2, _CACHED_ROWS), np.int64)
+    for start in range(0, len(logs), _CACHED_ROWS):
+        part = logs[start : start + _CACHED_ROWS]
+        packed, index = buffers[:, : len(part)]
+        # Scaling by a power of two is exact.
+        exact = np.multiply(part, logs.dtype.type(per_dex << rest_bits), out=scaled[: len(part)])
+        packed[:] = np.floor(exact, out=exact) if first < 0 else exact
+        np.right_shift(packed, rest_bits, out=index)
+        index -= first
+        packed &= (1 << rest_bits) - 1
+        packed += 1 << _COUNT_SHIFT
+        np.add.at(table, index, packed)
+
+    occupied = np.flatnonzero(table)
+    sums, fine = table[occupied], occupied + first
+    counts = (sums >> _COUNT_SHIFT).astype(float)
+    rest = (sums & ((1 << _COUNT_SHIFT) - 1)) / (1 << rest_bits)
+    means = ((fine & ((1 << per_cell) - 1)) + rest / counts) / per_dex
+    # The spread within a fine bin, under 2e-5 dex, is not recorded.
+    return fine >> per_cell, np.array([counts, counts * means, counts * means**2])

@@ -63,7 +63,12 @@ def test_empty_bins_and_limits_are_left_out_and_counted():
     density = np.r_[PHI[:27], 0, np.nan, PHI[29]]
     summary = mrpfit.fit(config(density, log_mmin=11.2)).summary
     (curve,) = summary["curves"]
-    assert curve["rows_left_out"] == {"empty": 2, "below_log_mmin": 2, "above_log_mmax": 0, "where": 0}
+    assert curve["rows_left_out"] == {
+        "empty": 2,
+        "below_log_mmin": 2,
+        "above_log_mmax": 0,
+        "where": 0,
+    }
     assert curve["n_points"] == 26 and "2 empty bins" in summary["warnings"][0]
 
 

@@ -1,0 +1,80 @@
+"""The units that a file states for its errors and distances."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.tables.converted import ConvertedTable
+from mrpfit.catalogs.tables.table import Table
+from mrpfit.catalogs.tables.text import without_unit
+from mrpfit.config.fit import CatalogSettings
+from mrpfit.datasets.observing.small_tables import stated_unit
+from mrpfit.errors import InputError
+from mrpfit.unit_strings import LOOKS_LIKE_UNIT, scale_of
+from mrpfit.units import MassUnit, Units
+
+_LIGHT_SPEED = 299_792.458
+
+
+def with_stated_units(
+    name: str, catalog: Catalog, settings: CatalogSettings, columns: Mapping[str, str], units: Units
+) -> tuple[Catalog, CatalogSettings, list[str]]:
+    """Errors in the mass's unit, and distances in the working one. Returns warnings too."""
+    assert settings.mass_unit
+    unit, first, warnings = MassUnit.parse(settings.mass_unit), catalog.tables[0], []
+    errors = [column for role, column in columns.items() if role.startswith("mass_error")]
+    stated = {column: own for column in errors if (own := _linear_unit(first, column))}
+    if stated and settings.mass_error_kind == "dex":
+        warnings.append(
+            f"{name} states its errors in {stated[next(iter(stated))]}; `mass_error_kind: dex` "
+            "overrides that"
+        )
+    elif stated:
+        settings = settings.model_copy(update={"mass_error_kind": "linear"})
+    tables = []
+    for table in catalog.tables:
+        # If `mass_unit` overrides the file's unit of mass, it does so for the errors too.
+        own_mass = stated_unit(catalog, table, own_name(table, columns["mass"]), asked=True) or unit
+        factors = {
+            column: own.factor / own_mass.factor * units.h_factor(own, own_mass, what=name)
+            for column in stated
+            if settings.mass_error_kind == "linear"
+            and (own := _linear_unit(table, own_name(table, column)))
+        }
+        if column := columns.get("distance"):
+            factors[column] = _distance_factor(
+                table, own_name(table, column), units, redshift=bool(settings.redshift)
+            )
+        for column, factor in factors.items():
+            if factor != 1:
+                table = ConvertedTable(table, {column: own_name(table, column)}, factor, log=False)
+        tables.append(table)
+    return replace(catalog, tables=tuple(tables)), settings, warnings
+
+
+def own_name(table: Table, column: str) -> str:
+    """A text table's header holds the unit, so the same column may have another name."""
+    try:
+        return table.resolve(column)
+    except InputError:
+        return table.resolve(without_unit(column))
+
+
+def _linear_unit(table: Table, column: str) -> MassUnit | None:
+    text = table.unit(column)
+    unit = (
+        MassUnit.stated(text) if text and LOOKS_LIKE_UNIT.search(text) and text[0] != "[" else None
+    )
+    return None if unit is None or unit.log else unit
+
+
+def _distance_factor(table: Table, column: str, units: Units, *, redshift: bool) -> float:
+    text = (table.unit(column) or "").strip()
+    if redshift or text in ("", units.length):
+        return 1 / _LIGHT_SPEED if text.replace(" ", "") in ("km/s", "kms-1", "km.s-1") else 1.0
+    found = scale_of(text, "Mpc")
+    if found is None or found[1] > 1:
+        raise InputError(
+            f"{table.path} gives the unit of {column!r} as {text!r}, which is no distance"
+        )
+    return found[0] * units.factor_from(per_h=bool(found[1]), what=f"the distance in {table.path}")

@@ -1,0 +1,231 @@
+"""One table, saved as astronomers save it."""
+
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from astropy import units
+from astropy.io import fits
+from astropy.table import MaskedColumn, Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrpfit
+from mrpfit.catalogs.find import open_catalog
+from mrpfit.catalogs.tables.table import read_all
+from mrpfit.catalogs.tables.text_fast import parse_floats
+from mrpfit.units import MassUnit
+from support import DATA, needs_data, refusal, summary_of, write
+
+pytestmark = pytest.mark.usefixtures("without_intervals")
+MASSES = (1e12 * (1 + np.random.default_rng(1).pareto(0.9, 400))).clip(max=1e15).round(-6)
+
+
+def column(path, name):
+    table = open_catalog(Path(path)).tables[0]
+    own = table.resolve(name)
+    return np.concatenate([block.columns[own] for block in read_all(table, [own])]), table.unit(own)
+
+
+def fitted(path, **keys):
+    catalog = {"path": path, "mass": "M200", "box_size": 50, "log_mmin": 12} | keys
+    return mrpfit.fit(
+        {"catalogs": catalog, "units": "physical", "model": {"fixed": {"beta": 1}}}
+    ).summary
+
+
+def rows(pattern):
+    return "".join(pattern.format(n=n + 1, m=m, other=m / 3) + "\n" for n, m in enumerate(MASSES))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "ascii.ecsv",
+        "ascii.mrt",
+        "ascii.ipac",
+        "ascii.latex",
+        "ascii.aastex",
+        "votable",
+        "fits",
+        "hdf5",
+        "parquet",
+    ],
+)
+def test_what_astropy_writes_reads_back(kind, seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(3, 40)
+    masses = MaskedColumn(
+        rng.uniform(1, 1e4, size).round(3), mask=np.arange(size) == 1, unit=1e10 * units.solMass
+    )
+    table = Table(
+        {"name": [f"G {n}" for n in range(size)], "n": rng.integers(0, 99, size), "M200": masses}
+    )
+    extra = {"path": "groups", "serialize_meta": True} if kind == "hdf5" else {}
+    table.write("table.dat", format=kind, **extra)
+    values, unit = column("table.dat", "M200")
+    np.testing.assert_allclose(values, masses.filled(np.nan), rtol=1e-12)
+    assert MassUnit.parse(unit) == MassUnit(1e10, per_h=False)
+    np.testing.assert_array_equal(column("table.dat", "n")[0], table["n"])
+
+
+def test_a_readme_names_the_columns_and_leaves_the_positions():
+    rule = "-" * 80 + "\n"
+    write(
+        "ReadMe",
+        f"Byte-by-byte Description of file: table1.dat\n{rule}   Bytes Format Units   Label     "
+        f"Explanations\n{rule}"
+        f"   1-  7  A7    ---     Name      Name\n   9- 14  F6.3  [Msun]  logM      Mass\n{rule}",
+    )
+    write("table1.dat", "NGC 123 12.500\nNGC 124 13.250\n")
+    values, unit = column("table1.dat", "logM")
+    assert values.tolist() == column("table1.dat", "3")[0].tolist() == [12.5, 13.25]
+    assert MassUnit.parse(unit).log
+
+
+def test_numpy_files_and_no_pickles():
+    records = np.rec.fromarrays([np.arange(400), MASSES], names="ID,M200")
+    np.save("records.npy", records), np.save("matrix.npy", np.c_[records["ID"], MASSES])
+    np.savez_compressed("arrays.npz", M200=MASSES, junk=np.array([{}]))
+    for path, name in (("records.npy", "M200"), ("matrix.npy", "2"), ("arrays.npz", "M200")):
+        np.testing.assert_array_equal(column(path, name)[0], MASSES)
+    np.save("objects.npy", np.array([{"mass": 1}]))
+    assert "never loaded" in refusal("inspect", "objects.npy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#   1 ID\n#   2 M500\n#   3 M200  halo mass\n" + rows("{n} {other} {m}"),
+        "# Column 1: ID\n# Column 2: M200 [Msun]\n# Column 3: M500 [Msun]\n"
+        + rows("{n} {m} {other}"),
+        "# (1) ID (2) M500 (3) M200\n" + rows("{n} {other} {m}"),
+        "# M200 of haloes\n# Columns: ID M500 M200\n" + rows("{n} {other} {m}"),
+        "# ID M500 [Msun] M200 [Msun]\n" + rows("{n} {other} {m}"),
+        '"M200" "M500"\n' + rows('"{n}" {m} {other}'),
+        "M200,M500\n" + rows("{n},{m},{other}"),
+        '"name","M200"\n' + rows('"Smith, {n}","{m}"'),
+        "#RESOURCE=x\n\nID\tM200\n \t10+0Msun\n---\t-----\n" + rows("{n}\t{m}"),
+        "name,M200\n" + rows("#{n},{m}"),
+    ],
+    ids=range(10),
+)
+def test_a_name_is_never_shifted(text):
+    np.testing.assert_allclose(column(write("table.txt", text), "M200")[0], MASSES)
+
+
+@pytest.mark.parametrize(
+    ("text", "n_halos", "told"),
+    [
+        ("name,M200\n#0,2e12\n" + rows("G{n},{m}") + "#9,3e12\n", 402, "2 rows, each kept"),
+        ("name,M200\n" + rows("G{n},{m}") + "# G0,3e12\n", 400, "1 row left out as commented"),
+        ("ID M200\n#0 2e12\n" + rows("{n} {m}"), 400, "1 row left out as commented"),
+        ("ID,M200\n" + rows("{n},{m}") + "Total,9e15\n", 400, "total"),
+        ("name,M200\n" + rows("G{n},{m}") + "Sum,9e15\n", 400, "total"),
+        ("pid,M200\n" + rows("-1,{m}") + "7,2e12\n", 401, "where: {pid: -1}"),
+    ],
+    ids=range(6),
+)
+def test_no_row_vanishes_uncounted(text, n_halos, told):
+    summary = fitted(write("table.txt", text))
+    assert summary["n_halos"] == n_halos and any(told in each for each in summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("10+10Msun", "1e10 Msun"),
+        ("dex(1e+10 solMass)", "log10 1e10 Msun"),
+        ("solMass / littleh", "Msun/h"),
+        ("Msun/h^2", "Msun/h^2"),
+        ("h70^-1 Msun", "0.7 Msun/h"),
+        (r"$10^{14} h^{-1} M_\odot$", "1e14 Msun/h"),
+        ("Mpc", "None"),
+    ],
+)
+def test_unit_strings(text, expected):
+    assert str(MassUnit.stated(text)) == expected
+
+
+def test_the_units_of_errors_and_distances_are_used():
+    distances = np.random.default_rng(1).uniform(10, 50, 400)
+    Table(
+        {
+            "M200": MASSES * units.solMass,
+            "e": MASSES / 1e11 * units.Unit("1e10 solMass"),
+            "d": 1e3 * distances * units.kpc,
+        }
+    ).write("t.fits")
+    cone = {"box_size": None, "distance": "d", "area": 900, "distance_range": [10, 50]}
+    summary = fitted("t.fits", mass_error="e", **cone)
+    assert summary["n_halos"] == 400
+    assert summary["catalogs"][0]["mean_mass_error"] == pytest.approx(0.1 / np.log(10), rel=1e-3)
+    assert any("overrides" in each for each in fitted("t.fits", mass_unit="2 Msun")["warnings"])
+
+
+def test_the_advice_about_units_fits_the_values():
+    path = write("t.txt", "\n".join(map(str, 2 + MASSES / 7e13)) + "\n")
+    assert "1e14" in refusal("fit", path, "--box-size", 9)
+    assert "linear unit" in refusal("fit", path, "--box-size", 9, "--mass-unit", "log10 Msun/h")
+
+
+def test_inspect_offers_no_ids_and_owns_up():
+    path = write("t.txt", "".join(f"{10**9 + 7 * n} {m:.5e}\n" for n, m in enumerate(MASSES)))
+    assert summary_of("inspect", path)["starter_config"]["catalogs"][0]["mass"] == "2"
+    assert "no column of numbers" in refusal(
+        "inspect", write("notes.txt", "Dear all,\nsee below\n")
+    )
+
+
+def test_scaled_nulls_and_virtual_gaps():
+    stored = fits.Column("M200", "J", null=99, array=np.array([1, 99, 3]))
+    hdu = fits.BinTableHDU.from_columns([stored])
+    hdu.header["TSCAL1"], hdu.header["TZERO1"] = 1e10, 5e10
+    hdu.writeto("t.fits")
+    np.testing.assert_array_equal(column("t.fits", "M200")[0], [6e10, np.nan, 8e10])
+    layout = h5py.VirtualLayout((4,), float)
+    layout[:] = h5py.VirtualSource("part.h5", "mass", (4,))
+    with h5py.File("part.h5", "w"), h5py.File("all.h5", "w") as file:
+        file.create_virtual_dataset("mass", layout)
+    assert "lacks the dataset" in refusal("fit", "all.h5", "--box-size", 9)
+
+
+def test_a_missing_extra_gets_its_command(monkeypatch):
+    Table({"M200": MASSES}).write("t.parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert "pip install pyarrow" in refusal("inspect", "t.parquet")
+
+
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from(["{:.6e}", "{!r}", " {:+.3f} ", "{:.0f}", "{:g}", "{:.10E}"]),
+)
+def test_the_fast_parser_agrees_with_python(seed, pattern):
+    rng = np.random.default_rng(seed)
+    texts = [
+        pattern.format(each)
+        for each in (
+            rng.normal(size=2000)
+            * 10.0 ** rng.integers(-3, 3, 2000)
+            * 10.0 ** rng.integers(-30, 16)
+        ).tolist()
+    ]
+    np.testing.assert_allclose(
+        parse_floats(np.array(texts, "S40")),
+        list(map(float, texts)),
+        rtol=1e-15 if pattern in ("{!r}", " {:+.3f} ", "{:.0f}") else 0,
+    )
+
+
+@needs_data
+@pytest.mark.parametrize("path", sorted((DATA / "tables").glob("*")), ids=lambda path: path.name)
+def test_one_table_saved_many_ways(path):
+    catalog = {"path": path, "mass": "M200", "box_size": 120, "log_mmin": 12.7}
+    summary = mrpfit.fit(
+        {"catalogs": catalog, "units": "physical", "model": {"fixed": {"beta": 0.72}}}
+    ).summary
+    assert summary["n_halos"] == 855
+    assert summary["parameters"]["log_hs"]["value"] == pytest.approx(14.4475, abs=1e-4)
