@@ -1,4 +1,4 @@
-# Groups out to z = 0.22. Draws its sample catalogue:
+# Groups out to z = 0.22.
 #   mrpfit mock configs/mock_deep_groups.yaml -o sample_catalogs/mock_deep_groups.h5
 mass_function: {log_hs: 14.35, alpha: -1.867, beta: 0.705, ln_a: -42.85}
 survey:

@@ -1,4 +1,4 @@
-# A flux-limited survey of galaxies, with a wall and a void. Draws its sample catalogue:
+# A flux-limited survey of galaxies, with a wall and a void.
 #   mrpfit mock configs/mock_flux_limited.yaml -o sample_catalogs/mock_flux_limited.h5
 mass_function: {log_hs: 10, alpha: -1.3, beta: 1, ln_a: -27.5}
 box:

@@ -1,4 +1,4 @@
-# Draws sample_catalogs/mock_groups.h5:
+# Galaxy groups in a thin slice.
 #   mrpfit mock configs/mock_groups.yaml -o sample_catalogs/mock_groups.h5
 mass_function: {log_hs: 14.35, alpha: -1.867, beta: 0.705, ln_a: -42.85}
 h: 0.7

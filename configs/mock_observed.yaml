@@ -1,4 +1,4 @@
-# Draws sample_catalogs/mock_observed.h5:
+# A survey with mass errors and a selection function.
 #   mrpfit mock configs/mock_observed.yaml -o sample_catalogs/mock_observed.h5
 mass_function: {log_hs: 14.5, alpha: -1.85, beta: 0.72, ln_a: -43}
 box:

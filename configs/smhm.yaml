@@ -8,5 +8,6 @@ stellar_mass_function:   # Baldry et al. (2012)
   log_phi_1: -2.402305
   alpha_2: -1.47
   log_phi_2: -3.102373
+  z: 0
   quoted_h: 0.7          # the numbers above are in Msun and Mpc at H0 = 70
 log_halo_masses: [10, 11, 12, 13, 14, 15]

@@ -8,6 +8,7 @@ from mrpfit.version import __version__
 
 if TYPE_CHECKING:
     from mrpfit.commands.digest import digest
+    from mrpfit.commands.evaluate import evaluate
     from mrpfit.commands.fit import fit
     from mrpfit.commands.forecast import forecast
     from mrpfit.commands.inspect import inspect
@@ -24,6 +25,7 @@ __all__ = [
     "OutputError",
     "__version__",
     "digest",
+    "evaluate",
     "fit",
     "forecast",
     "inspect",

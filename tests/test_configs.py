@@ -13,9 +13,14 @@ import pytest
 from support import LARGE_BOX, ROOT, cli, write
 
 CONFIGS = ROOT / "configs"
-COMMANDS = {"accuracy": "params-from-cosmo"}
+COMMANDS = {"accuracy": "params-from-cosmo", "cosmo": "params-from-cosmo"}
 # One spectrum from CAMB takes seconds, and Warren's test needs nine.
-FASTER = {"accuracy_warren": ["--set", "theory.transfer=EH"]}
+EH = ["--set", "theory.transfer=EH"]
+FASTER = {
+    "accuracy_warren": EH,
+    "accuracy_dependence": [*EH, "--z", "0,1,4", "--sigma-8", 0.829],
+    "evaluate_box": ["--set", "summaries=fit"],
+}
 # Runs each task of an array in turn, in place of a scheduler.
 SBATCH = """#!/bin/bash
 last=1
@@ -37,6 +42,8 @@ def run(*command, **variables):
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_a_config_runs(config):
     command = config.stem.partition("_")[0]
+    if command == "evaluate":
+        cli("fit", CONFIGS / "fit_box.yaml", "-o", "fit", "--no-plots")
     result = cli(
         COMMANDS.get(command, command), config, "--json", "-o", "out", *FASTER.get(config.stem, ())
     )
@@ -47,7 +54,7 @@ def test_a_config_runs(config):
             shipped = len(file["mass"])
             assert json.loads(file.attrs["mock"])["true_parameters"] == summary["true_parameters"]
         assert shipped == pytest.approx(summary["n_expected"], abs=4 * shipped**0.5)
-    else:
+    elif command != "cosmo":
         assert list(Path("out").glob("*.png"))
     if command == "accuracy":
         assert max(result["rms"] for result in summary["results"]) < 0.026

@@ -35,7 +35,7 @@ def clone():
 
 
 def test_every_config_key_and_public_name_is_documented():
-    for command in ("fit", "forecast", "cosmo", "smhm"):
+    for command in ("fit", "forecast", "cosmo", "smhm", "evaluate"):
         import_module(f"mrpfit.config.{command}")
     assert keys_of(Settings) - words_in_code(DOCS / "config.md") == set()
     assert set(mrpfit.__all__) - words_in_code(DOCS / "python.md") == set()

@@ -195,9 +195,16 @@ def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Good
                 dataset.compare(problem.posterior.seen_by(index, theta)) if modes else comparison
             )
             chi2 += whole.chi2
+            points = comparison.points
+            if points.distorted:
+                true = np.exp(model(points.log_mass, points.z))
+                points = replace(
+                    points,
+                    correction=true / np.where(points.expected > 1e-250, points.expected, np.nan),
+                )
             if model.component.offset or _own_fluctuations(problem, index):
-                comparison = replace(comparison, points=replace(comparison.points, distorted=True))
-            comparisons.append(comparison)
+                points = replace(points, distorted=True, offset=model.offset)
+            comparisons.append(replace(comparison, points=points))
     # A mode that the data leave at its prior takes no degree of freedom. A deviation's modes add
     # their prior to χ², and so take none at all.
     unused = np.minimum(laplace.errors**2, 1)

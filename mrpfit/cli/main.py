@@ -3,20 +3,22 @@
 import atexit
 import gc
 import os
+from pathlib import Path
 from typing import Any
 
 import click
 
 from mrpfit.cli import options
 from mrpfit.cli.running import run, show_result
-from mrpfit.cli.terminal import Program, messages
+from mrpfit.cli.terminal import Program, messages, show
 from mrpfit.version import __version__
 
 _FIRST_FIT = """\b
 A first fit, on a mock catalogue:
-  mrpfit mock -o box.h5 --set "box={box_size: 200, log_mmin: 12}" \\
-    --set "mass_function={log_hs: 14.5, alpha: -1.85, beta: 0.72, ln_a: -43}"
+  mrpfit example mock > mock.yaml
+  mrpfit mock mock.yaml -o box.h5
   mrpfit fit box.h5
+  mrpfit evaluate results/box-fit
 
 \b
 On your own haloes:
@@ -51,7 +53,8 @@ def main() -> None:
 def fit(source: str, **flags: Any) -> None:
     """Find the best fit and its errors.
 
-    Writes summary.json, config.yaml and a plot. Numbers in flags are in the working units.
+    Writes summary.json, config.yaml, tables and a plot. Numbers in flags are in the working
+    units.
     """
     run(source, flags)
 
@@ -129,6 +132,42 @@ def smhm(source: str | None, **flags: Any) -> None:
     summary.json and a plot. For a fit of yours: --set mass_function=FOLDER/summary.json
     """
     run(source, flags)
+
+
+@main.command()
+@click.argument("summaries", metavar="SUMMARY...", nargs=-1, required=True)
+@options.key_flag(
+    "log_mass", "X[,X...]", "log10 of the masses.  [default: the fitted range]", several=True
+)
+@options.key_flag("z", "Z[,Z...]", "Where to take an evolving fit.", several=True)
+@options.key_flag("volume", "V", "Adds expected counts, and the most massive halo.")
+@click.option("--theory", is_flag=True, default=None, help="Compare with a mass function from hmf.")
+@options.results_folder
+@options.common
+@options.units
+def evaluate(summaries: tuple[str, ...], **flags: Any) -> None:
+    """Give densities and counts, with errors, from finished results.
+
+    Takes summary.json files or their folders, or one config. Writes evaluate.csv, summary.json
+    and a plot.
+    """
+    if len(summaries) == 1 and summaries[0].lower().endswith((".yaml", ".yml")):
+        run(summaries[0], flags)
+    else:
+        run(None, flags | {"summaries": [Path(each) for each in summaries]})
+
+
+@main.command()
+@click.argument("name", required=False)
+@click.option("--schema", "command", metavar="COMMAND", help="Print its config's JSON Schema.")
+def example(name: str | None, command: str | None) -> None:
+    """List the example configs, or print one."""
+    from mrpfit.commands import example as examples
+
+    if name and command:
+        raise click.UsageError("give NAME or --schema, not both")
+    with messages(quiet=False):
+        show(examples.schema(command) if command else examples.example(name))
 
 
 @main.command()

@@ -24,6 +24,7 @@ CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
     "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
     "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
     "mass_error_trend": ("auto|true|false", "Whether to fit how the errors depend on mass."),
+    "z": ("Z", "The catalogue's one redshift."),
     "label": ("TEXT", "The catalogue's name in plots and tables."),
     "distance": ("NAME", "The column of comoving distances, for a light cone."),
     "redshift": ("NAME", "The column of redshifts, for a light cone or a `survey`."),
@@ -102,7 +103,9 @@ reading = combine(
 seed = key_flag("seed", "N", "The random seed.")
 fitting = combine(
     key_flag("sampler.seed", "N", "The random seed."),
-    key_flag("model.form", "NAME", "mrp (default), schechter or double_schechter."),
+    key_flag("model.form", "NAME", "mrp (default), schechter, double_schechter or stepwise."),
+    key_flag("model.edges", "X,X,...", "The bins of a stepwise fit, in log10 mass."),
+    key_flag("model.evolution", "N", "Make each parameter a polynomial of this order in ln(1+z)."),
     key_flag("model.tolerance", "X|auto", "The fraction to which the form is trusted."),
     key_flag("bootstrap", "N", "Also give bootstrap errors, from N samples."),
     key_flag("method", "NAME", "likelihood (default), or fit_and_debias for the same maximum."),

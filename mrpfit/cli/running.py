@@ -34,14 +34,17 @@ def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any
     given = {
         key: value for key, value in flags.items() if key not in _RUN_FLAGS and value is not None
     }
+    of_catalog = given.keys() & CATALOG_KEYS.keys() if "catalogs" in kind.model_fields else set()
+    if given.get("theory") and any(key.startswith("theory.") for key, _ in overrides):
+        del given["theory"]
     for key, value in given.items():
-        dotted = f"catalogs.0.{key}" if key in CATALOG_KEYS else key.replace("__", ".")
+        dotted = f"catalogs.0.{key}" if key in of_catalog else key.replace("__", ".")
         overrides.append((dotted, value))
     for key, other in (("box_size", "volume"), ("volume", "box_size")):
-        if key in given and other not in given:
+        if key in of_catalog and other not in given:
             overrides.append((f"catalogs.0.{other}", None))
     config = load(kind, source, overrides, flags["output"])
-    for key in given.keys() & CATALOG_KEYS.keys():
+    for key in of_catalog:
         if len(getattr(config, "catalogs", ())) > 1:
             raise InputError(
                 f"--{key.replace('_', '-')} is for a single catalogue, and {source} has several; "

@@ -1,7 +1,5 @@
 """`mrpfit params-from-cosmo`: the MRP of a cosmology."""
 
-from functools import partial
-
 from mrpfit.analysis.predictions.cosmology import table3_findings
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.cosmo import CosmoConfig
@@ -9,10 +7,12 @@ from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.errors import InputError
 from mrpfit.outputs.destination import claim_folder
 from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.plots.dependence import dependence_plot_names, plot_dependence
 from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.outputs.plots.residuals import plot_residuals
 from mrpfit.outputs.result import Result, deliver
 from mrpfit.outputs.text.cosmology import cosmo_table
+from mrpfit.outputs.text.layout import Summary
 
 _NAME, _MOST_RESULTS = "params-from-cosmo", 10_000
 
@@ -61,7 +61,11 @@ def params_from_cosmo(
     from mrpfit.analysis.predictions.theory_fits import fit_theory
 
     found, residuals = fit_theory(settings)
-    return deliver(_NAME, folder, found, text=cosmo_table, plot=partial(plot_residuals, residuals))
+
+    def plot(summary: Summary) -> dict[str, bytes]:
+        return plot_residuals(residuals, summary) | plot_dependence(settings, residuals, summary)
+
+    return deliver(_NAME, folder, found, text=cosmo_table, plot=plot)
 
 
 def check(config: CosmoConfig, **writing: bool) -> ResultsFolder | None:
@@ -73,5 +77,5 @@ def check(config: CosmoConfig, **writing: bool) -> ResultsFolder | None:
         from mrpfit.engine.cosmology.theory import model_name
 
         model_name(config.theory.model if config.theory else "Tinker08")
-        names = plot_names("residuals")
+        names = plot_names("residuals") + dependence_plot_names(config)
     return claim_folder(config, _NAME, names, also_read=(), **writing)

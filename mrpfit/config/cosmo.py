@@ -34,6 +34,7 @@ def _as_ranges(value: Any) -> Any:
     return values if values and isinstance(values[0], list | tuple) else [values]
 
 
+Overdensity = Annotated[str, BeforeValidator(_overdensity)]
 Ranges = Annotated[list[Range], BeforeValidator(_as_ranges)]
 
 
@@ -51,7 +52,7 @@ class SpectrumSettings(Settings):
 
 class TheorySettings(SpectrumSettings):
     model: str = "Tinker08"
-    overdensity: Several[Annotated[str, BeforeValidator(_overdensity)]] | None = None
+    overdensity: Several[Overdensity] | None = None
     sigma_range: Ranges | None = None
     log_mass_range: Ranges | None = None
     around_ht: Ranges | None = None

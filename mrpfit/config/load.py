@@ -84,8 +84,12 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     return key.strip(), parse_yaml(value, f"--set {key}").data
 
 
+def is_yaml(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in (".yaml", ".yml")
+
+
 def is_config(path: Path) -> bool:
-    if path.suffix.lower() in (".yaml", ".yml"):
+    if is_yaml(path):
         return True
     if isinstance(path, PipedPath):
         return _looks_like_yaml(decode_text(path.pipe.opening()[: 1 << 16]))

@@ -73,6 +73,7 @@ class SchechterSettings(Settings):
     alpha_2: Slope | None = None
     log_phi_2: LogPhi | None = None
     quoted_h: Hubble | None = None
+    z: Redshift | None = None
 
     @model_validator(mode="after")
     def _whole_components(self) -> Self:
@@ -103,8 +104,12 @@ HaloFunctionSettings = Annotated[
     Discriminator(_halo_kind),
 ]
 StellarFunction = Annotated[
-    Annotated[SchechterSettings, Tag("<keys>")] | Annotated[FilePath, Tag("<path>")],
-    Discriminator(lambda value: "<keys>" if isinstance(value, Mapping | Settings) else "<path>"),
+    Annotated[SchechterSettings, Tag("<keys>")]
+    | Annotated[SummarySettings, Tag("<summary>")]
+    | Annotated[FilePath, Tag("<path>")],
+    Discriminator(
+        lambda value: kind if (kind := _halo_kind(value)) in ("<path>", "<summary>") else "<keys>"
+    ),
 ]
 
 

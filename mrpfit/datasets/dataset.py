@@ -25,7 +25,8 @@ _NOISE_OF_100_HALOS = 0.1053
 class Points:
     """One data set as dn/dlog10 M with its 68% range, and what the model expects there.
 
-    It is `distorted` if errors or a selection set it apart from the true mass function.
+    It is `distorted` if errors or a selection set it apart from the true mass function. The
+    model says that `correction` times a point undoes those, at its log mass less `offset`.
     """
 
     label: str
@@ -35,6 +36,8 @@ class Points:
     expected: Floats
     distorted: bool = False
     z: Redshifts = 0.0
+    correction: Floats | float = 1.0
+    offset: float = 0.0
 
     def by_redshift(self) -> list["Points"]:
         """One series for each of its redshifts."""

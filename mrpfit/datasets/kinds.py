@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.catalog_source import CatalogSource, open_catalogs
-from mrpfit.datasets.curves.source import open_curves
+from mrpfit.datasets.curve_source import open_curves
 from mrpfit.datasets.dataset import Dataset, Source
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.datasets.repeats import refuse_same_masses

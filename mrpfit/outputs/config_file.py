@@ -65,7 +65,12 @@ class Inputs:
             config = yaml.safe_load(content)
             sets = [*config.get("catalogs", ()), *config.get("curves", ())]
             names = [each.get("path") for each in sets]
-            names += [config.get("mass_function"), config.get("stellar_mass_function")]
+            names += [
+                config.get("mass_function"),
+                config.get("stellar_mass_function"),
+                *config.get("summaries", ()),
+            ]
+            names = [each.get("path") if isinstance(each, dict) else each for each in names]
             origin = re.search(f"^{_ORIGIN}(.*)".encode(), content, re.MULTILINE)
             return cls(
                 frozenset(_located(name, folder) for name in names if isinstance(name, str)),

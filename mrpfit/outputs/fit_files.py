@@ -22,9 +22,11 @@ from mrpfit.outputs.plots.mass_function import plot_mass_function
 from mrpfit.outputs.plots.radial_density import plot_radial_density
 from mrpfit.outputs.result import Result, make_summary
 from mrpfit.outputs.text.fit import fit_table
+from mrpfit.outputs.text.latex import parameters_tex
+from mrpfit.outputs.text.tables import mass_function_csv, points_csv
 from mrpfit.stored.columns import write_columns
 from mrpfit.stored.formats import DEBIASED
-from mrpfit.stored.ownership import CHAIN_NAME
+from mrpfit.stored.ownership import CHAIN_NAME, FIT_TABLES
 
 _GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
 
@@ -45,15 +47,30 @@ def deliver_fit(
     folder: ResultsFolder | None, fit: FitResult, chain: SampleResult | None = None
 ) -> Result:
     config = fit.problem.config
+    # These tables came after release 0.1.0, whose users may keep files of the same names.
+    held = folder.in_the_way(FIT_TABLES) if folder else []
+    left = [
+        f"{name} in the results folder is not mrpfit's, so it is left, and that table is not "
+        "written; move it"
+        for name in held
+    ]
     summary = make_summary(
         "sample" if chain else "fit",
         _entries(fit, chain),
         config.working_units,
-        fit.warnings,
+        fit.warnings + left,
         fit.verdict.status,
     )
     if folder:
         files = _debiased_files(fit) | (_getdist_files(chain) if chain else {})
+        tables = (
+            mass_function_csv(fit, summary["units"]),
+            points_csv(fit, summary["units"]),
+            parameters_tex(summary, fit.problem.posterior),
+        )
+        files |= {
+            name: table for name, table in zip(FIT_TABLES, tables, strict=True) if name not in held
+        }
         if folder.draws_plots:
             files |= plot_mass_function("posterior" if chain else "fit", fit)
             files |= plot_radial_density(summary) | plot_evolution(fit)

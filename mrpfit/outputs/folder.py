@@ -1,7 +1,7 @@
 """A results folder: the command's files, then `config.yaml`, and `summary.json` last."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mrpfit.config.common import CommandConfig
-from mrpfit.errors import OutputError
+from mrpfit.errors import InputError, OutputError
 from mrpfit.outputs.atomic import Content, check_writable, write_files
 from mrpfit.outputs.config_file import Inputs, config_bytes
 from mrpfit.outputs.guard import Guard
@@ -18,6 +18,7 @@ from mrpfit.stored.ownership import (
     CHAIN_NAME,
     CONFIG_NAME,
     DEBIASED_NAME,
+    FIT_TABLES,
     PLOT_NAME,
     SUMMARY_NAME,
     is_own_result,
@@ -45,6 +46,16 @@ class ResultsFolder:
         check_writable(self.path)
         for name in dict.fromkeys([CONFIG_NAME, SUMMARY_NAME, *names]):
             self.guard.check(self.path / name)
+
+    def in_the_way(self, names: Sequence[str]) -> list[str]:
+        """Those of these names that someone's file holds."""
+        held = []
+        for name in names:
+            try:
+                self.guard.check(self.path / name)
+            except (InputError, OutputError):
+                held.append(name)
+        return held
 
     def reserve(self, config: CommandConfig) -> None:
         """Before a long run, clear a shared folder of other inputs' results and record ours."""
@@ -84,7 +95,7 @@ class ResultsFolder:
         return config_bytes(self.command, config.model_dump(), self.path, origin)
 
     def _remove_outdated(self, written: set[str], *, repeated: bool) -> None:
-        """Remove earlier plots and de-biased masses, unless they are of this very summary."""
+        """Remove earlier plots, tables and de-biased masses, unless of this very summary."""
         kept = written | set(self.plots) if repeated else written
         patterns = [PLOT_NAME]
         if self.command in ("fit", "sample") and not repeated:
@@ -92,7 +103,8 @@ class ResultsFolder:
         earlier = [
             path
             for path in self.path.iterdir()
-            if path.name not in kept and any(each.fullmatch(path.name) for each in patterns)
+            if path.name not in kept
+            and (path.name in FIT_TABLES or any(each.fullmatch(path.name) for each in patterns))
         ]
         for path in self.guard.removable(earlier):
             with suppress(OSError):

@@ -2,9 +2,9 @@
 
 import platform
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from mrpfit.outputs.text.layout import Summary
 from mrpfit.progress import log
 from mrpfit.stored.formats import SUMMARY
 from mrpfit.stored.serialise import plain, to_json
+from mrpfit.stored.summary_file import fit_in
 from mrpfit.units import Units
 from mrpfit.version import __version__
+
+if TYPE_CHECKING:
+    from mrpfit.analysis.predictions.mass_function import MassFunction
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,16 @@ class Result:
     def status(self) -> str:
         """`ok`, `unconstrained` or `not_converged`."""
         return self.summary["status"]
+
+    @property
+    def function(self) -> "MassFunction":
+        """The fitted dn/dlog10 M, to be called with log10 of masses, and `z` if it evolves."""
+        from mrpfit.analysis.predictions.mass_function import MassFunction
+        from mrpfit.datasets.observing.fitted_function import FittedFunction
+
+        # Without its chain, since only the central values are used.
+        stored = replace(fit_in(self.summary, Path("this result")), command="")
+        return MassFunction(FittedFunction.of(stored))
 
     def to_json(self) -> str:
         return to_json(self.summary)

@@ -15,8 +15,9 @@ CONFIG_NAME, SUMMARY_NAME, CHAIN_NAME = "config.yaml", "summary.json", "chain.h5
 CONFIG_MARK = "# Resolved by mrpfit"
 PLOT_NAME = re.compile(
     r"(fit|posterior|corner|traces|forecast|reparameterisations|residuals|smhm|radial_density"
-    r"|evolution|evaluate)\.(png|pdf)"
+    r"|evolution|evaluate|dependence|turnover|table3_errors)\.(png|pdf)"
 )
+FIT_TABLES = ("mass_function.csv", "points.csv", "parameters.tex")
 DEBIASED_NAME = re.compile(r"debiased_masses(_\d+)?\.h5")
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -31,6 +32,9 @@ _GETDIST = {
 }
 _TABLE_HEADERS = {
     "smhm.csv": r"log_halo_mass,log_stellar_mass,(\w+,)*log_ratio,log_ratio_M13(,log_ratio_\w+)+",
+    "mass_function.csv": r"log_mass,(\w+,)*dn_dlog10m_upper,z,mass_unit,density_unit",
+    "points.csv": r"label,z,log_mass,observed,(\w+,){8}corrected_upper,mass_unit,density_unit",
+    "evaluate.csv": r"label,z,log_mass,log_phi,(\w+,)+extrapolated,mass_unit,density_unit",
     "forecast.csv": r".*error_ln_a,(error_\w+,)+flags,best_for",
 }
 
@@ -55,6 +59,8 @@ def _check_for(name: str) -> Callable[[Path], object] | None:
         return lambda path: is_own_stored(path, DEBIASED)
     if PLOT_NAME.fullmatch(name):
         return _is_plot
+    if name == "parameters.tex":
+        return lambda path: (text := _head(path, 1 << 20)) == sealed_tex(text.partition(b"\n")[2])
     if name in _GETDIST:
         return _is_getdist
     return _is_table if name in _TABLE_HEADERS else None
@@ -90,6 +96,14 @@ def sealed(name: str, plot: bytes) -> bytes:
         seal = b"%" + mark.replace(b"\0", b" ") + b"\n"
     place = _seal_end(name, plot)
     return plot[:place] + seal + plot[place:]
+
+
+def sealed_tex(table: bytes) -> bytes:
+    checksum = hashlib.sha256(table).hexdigest()[:16].encode()
+    return b"%% Written by mrpfit, which leaves it alone once it is edited (%b).\n%b" % (
+        checksum,
+        table,
+    )
 
 
 def _seal_end(name: str, plot: bytes) -> int:
@@ -134,7 +148,9 @@ def _is_table(path: Path) -> bool:
     """A table to which someone has added a column or a note is theirs."""
     lines = _head(path, _MOST_BYTES).decode().removesuffix("\n").split("\n")
     even = len({len(row) for row in csv.reader(lines)}) == 1
-    return even and bool(re.fullmatch(_TABLE_HEADERS[path.name], lines[0]))
+    own = even and bool(re.fullmatch(_TABLE_HEADERS[path.name], lines[0]))
+    # A copy that was made for a paper keeps its header, and has no summary beside it.
+    return own and (path.name not in FIT_TABLES or _beside_results(path))
 
 
 def _beside_results(path: Path) -> bool:

@@ -19,7 +19,10 @@ _MOST_BYTES = 1 << 26
 
 @dataclass(frozen=True)
 class StoredFit:
-    """The parameters in a summary. `covariance` is None where it is not known."""
+    """The parameters in a summary. `covariance` is None where it is not known.
+
+    It is `profiled` if its skew was measured, and `poor` if it was an exact fit with a bad χ².
+    """
 
     path: Path
     command: str
@@ -35,6 +38,8 @@ class StoredFit:
     redshifts: list[float]
     steps: tuple[Floats, Floats] | None
     tolerance: float
+    profiled: bool
+    poor: bool
 
 
 def read_fit(path: Path) -> StoredFit:
@@ -82,7 +87,7 @@ def fit_in(summary: Any, path: Path) -> StoredFit:
         redshifts = [each["z"] for each in summary.get("at_redshift", ())] or [
             each.get("redshift") for each in datasets
         ]
-        redshifts.append(summary.get("cosmology", {}).get("z", summary.get("z")))
+        redshifts.append(summary.get("z"))
         return StoredFit(
             path,
             command=str(summary.get("command")),
@@ -95,6 +100,8 @@ def fit_in(summary: Any, path: Path) -> StoredFit:
             boundary=np.array(boundary, dtype=float) if boundary else None,
             fitted_masses=(min(ends), max(ends)) if ends else None,
             datasets=datasets,
+            profiled=any("interval_68" in entry for entry in summary["parameters"].values()),
+            poor=any("is a poor fit (chi2" in each for each in summary.get("warnings", ())),
             redshifts=[float(z) for z in redshifts if z is not None],
             steps=(np.array(model["edges"]), LN10 * np.array(model["slopes"]))
             if model.get("edges")
@@ -109,6 +116,8 @@ def fit_in(summary: Any, path: Path) -> StoredFit:
 
 def _mass_ends(entry: dict[str, Any]) -> list[float]:
     """The log masses that a data set's bins span, or else its limits."""
+    if entry.get("valid_log_mass"):
+        return entry["valid_log_mass"]
     if edges := entry.get("bins", {}).get("edges"):
         return [edges[0], edges[-1]]
     return [entry[key] for key in ("log_mmin", "log_mmax") if entry.get(key) is not None]

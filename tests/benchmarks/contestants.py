@@ -14,14 +14,15 @@ import numpy as np
 TRUTH = (14.5, -1.85, 0.72, -43.0)
 # pydftools selects on true mass alone.
 SMOOTH_LIMIT = {"type": "flux_limit", "log_m50": 5.7, "width": 0.15, "acts_on": "true_mass"}
-WALKERS, DRAWS = 50, 10_000_000
+WALKERS, DRAWS, REPEATS = 50, 10_000_000, 2
 # Both codes must find the same difference of ln L between these.
 _TWO_POINTS = np.array([TRUTH, np.add(TRUTH, [0.01, 0.002, 0.01, -0.05])])
 
 
-def timed(function, repeats=1):
+def timed(function):
+    """The best of REPEATS runs, for mrpfit and the peers alike."""
     best = np.inf
-    for _ in range(repeats):
+    for _ in range(REPEATS):
         start = time.perf_counter()
         answer = function()
         best = min(best, time.perf_counter() - start)
@@ -45,7 +46,7 @@ def mrpfit_fit(data, volume):
     from mrpfit import fit
 
     config = _config(data, volume)
-    seconds, result = timed(lambda: fit(config), repeats=5)
+    seconds, result = timed(lambda: fit(config))
     entries = result.summary["parameters"].values()
     return seconds, [[entry[key] for entry in entries] for key in ("value", "error")]
 
@@ -62,7 +63,6 @@ def mrpfit_step(data, volume):
     short, long = (
         timed(
             lambda steps=steps: sample(config | {"sampler": {"steps": steps, "burn": steps - 100}}),
-            3,
         )[0]
         for steps in (200, 2200)
     )
@@ -75,7 +75,7 @@ def mrpfit_draws():
     from mrpfit import MRP
 
     distribution = MRP(*TRUTH).truncated(1e12)
-    seconds, draws = timed(lambda: distribution.rvs(DRAWS, random_state=1), repeats=3)
+    seconds, draws = timed(lambda: distribution.rvs(DRAWS, random_state=1))
     return seconds, float(np.log10(draws).mean())
 
 
@@ -113,7 +113,7 @@ def mrpy_draws():
     from mrpy.base.stats import TGGD
 
     distribution = TGGD(scale=10 ** TRUTH[0], a=TRUTH[1], b=TRUTH[2], xmin=1e12)
-    seconds, draws = timed(lambda: distribution.rvs(DRAWS), repeats=3)
+    seconds, draws = timed(lambda: distribution.rvs(DRAWS))
     return seconds, float(np.log10(draws).mean())
 
 

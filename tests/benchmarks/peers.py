@@ -116,10 +116,10 @@ def gamma(folder):
     rng = np.random.default_rng(1)
     z, x = rng.uniform(-3, 0, 100_000), 10 ** rng.uniform(-4, 1.5, 100_000)
     exact = []
-    theirs = best_time(lambda: exact.extend(map(mpmath.gammainc, z[:1000], x[:1000])), 1)
+    theirs = best_time(lambda: exact.extend(map(mpmath.gammainc, z[:1000], x[:1000])))
     ours = best_time(lambda: mrpfit.upper_gamma(z, x))
     yield times_as_fast("1e+05 incomplete gammas: times as fast as mpmath", ours, 100 * theirs, 500)
-    gap = np.abs(mrpfit.upper_gamma(z, x)[:1000] / np.array(exact, dtype=float) - 1).max()
+    gap = np.abs(mrpfit.upper_gamma(z, x)[:1000] / np.array(exact[:1000], dtype=float) - 1).max()
     yield Figure("incomplete gamma: largest relative difference", gap, high=1e-12)
 
 

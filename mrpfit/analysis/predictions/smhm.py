@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from scipy import optimize
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.mass_functions import SchechterSettings
 from mrpfit.config.smhm import SmhmConfig
+from mrpfit.datasets.observing.fitted_function import FittedFunction
 from mrpfit.datasets.observing.mass_functions import (
     DEFAULT_H,
+    SCHECHTER_KEYS,
     HaloFunction,
+    fitted_galaxies,
     galaxies_of,
     halo_function,
     stellar_function,
 )
+from mrpfit.engine.inference.estimates import ChainEstimate
 from mrpfit.engine.models.abundance import (
     Abundance,
     fitted_masses,
@@ -26,20 +31,26 @@ from mrpfit.engine.models.abundance import (
     low_mass_limit,
     match,
 )
+from mrpfit.engine.models.deconvolution import WITHIN, Deconvolution, deconvolve
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, FittedRelation, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.stored.summary_file import read_fit
 from mrpfit.units import Units
 
 _TABULATED = np.arange(80, 161) / 10
+_FAR_IN_Z, _LEAST_SCATTER, _MOST_DRAWS = 0.2, 0.01, 300
 
 
 @dataclass(frozen=True)
 class SmhmCurves:
-    """At each log halo mass: n(>M), log10 M★/M, its 68% range, and each fit with its rms."""
+    """At each log halo mass: n(>M), the stellar mass as abundant, log10 M★/M, its 68% range, and
+    each fit with its rms.
+    """
 
     log_mass: Floats
     abundance: Floats
+    matched: Floats
     log_ratio: Floats
     limits: tuple[Floats, Floats] | None
     fits: dict[str, tuple[Floats, float]]
@@ -54,13 +65,94 @@ class SmhmResult:
     curves: Callable[[], SmhmCurves]
 
 
+@dataclass(frozen=True)
+class _Matching:
+    """`fitted` is the fit that gave the galaxies, if one did."""
+
+    function: HaloFunction
+    stellar: SchechterSettings
+    fitted: FittedFunction | None
+    deconvolved: Deconvolution | None
+
+    @cached_property
+    def halos(self) -> Abundance:
+        return Abundance((self.function.mrp,))
+
+    @cached_property
+    def galaxies(self) -> Abundance:
+        return galaxies_of(self.stellar)
+
+    def stellar_mass(self, masses: Floats) -> Floats:
+        """The median at each log halo mass."""
+        return match(self.halos, self.galaxies, masses) + (
+            self.deconvolved.shift_at(masses) if self.deconvolved else 0
+        )
+
+    def halo_mass(self, stellar: Floats) -> Floats:
+        if found := self.deconvolved:
+            return np.interp(stellar, found.median, found.log_mass, np.nan, np.nan)
+        return match(self.galaxies, self.halos, stellar)
+
+    def relation(self, masses: Floats) -> dict[str, Floats]:
+        """With a 68% range from the two functions' errors, which add in quadrature."""
+
+        def by_halos(theta: Floats) -> Floats:
+            counts = [
+                MRP(*each).log_integral(10**masses, math.inf) for each in np.atleast_2d(theta)
+            ]
+            return self.galaxies.mass_at(np.concatenate(counts)).reshape(*theta.shape[:-1], -1)
+
+        def by_galaxies(theta: Floats) -> Floats:
+            # The change of units only adds a constant to each parameter.
+            assert self.fitted
+            own = [getattr(self.stellar, key) for key in SCHECHTER_KEYS[: theta.shape[-1]]]
+            found = [
+                match(
+                    self.halos,
+                    Abundance.schechter(each[0], *map(tuple, each[1:].reshape(-1, 2))),
+                    masses,
+                )
+                for each in np.atleast_2d(theta) - self.fitted.theta + own
+            ]
+            return np.reshape(found, (*theta.shape[:-1], -1))
+
+        centre, spreads = self.stellar_mass(masses), []
+        for estimate, varied in (
+            (self.function.estimate, by_halos),
+            (self.fitted and self.fitted.estimate, by_galaxies),
+        ):
+            if isinstance(estimate, ChainEstimate) and varied is by_galaxies:
+                estimate = replace(
+                    estimate, samples=estimate.samples[:: len(estimate.samples) // _MOST_DRAWS + 1]
+                )
+            if estimate:
+                _, lower, upper = estimate.band(varied)
+                spreads.append(np.array([lower, upper]) - by_halos(self.function.theta))
+        relation = {"log_halo_mass": masses, "log_stellar_mass": centre}
+        if not spreads:
+            return relation
+        down, up = np.linalg.norm(spreads, axis=0)
+        return relation | {
+            "log_stellar_mass_lower": centre - down,
+            "log_stellar_mass_upper": centre + up,
+        }
+
+
 def mass_functions_of(
     config: SmhmConfig,
 ) -> tuple[HaloFunction, SchechterSettings, float, list[str]]:
     """The haloes, the galaxies, the h at which they are matched, and warnings."""
-    function = halo_function(config.mass_function, config.working_units)
-    h = function.h or DEFAULT_H
+    given = config.mass_function
+    path = given if isinstance(given, Path) else getattr(given, "path", None)
+    h = config.h or (path and read_fit(path).units.h) or DEFAULT_H
+    function = halo_function(given, Units(config.units, h))
     stellar, doubts = stellar_function(config.stellar_mass_function, Units(config.units, h))
+    if function.z is not None and stellar.z is not None and abs(function.z - stellar.z) > _FAR_IN_Z:
+        doubts += (
+            f"the haloes are at z = {function.z:.3g} and the galaxies at z = {stellar.z:.3g}; "
+            "give a "
+            "`stellar_mass_function` of the haloes' redshift, with its `z`",
+        )
     stated = {"log_halo_masses": config.log_halo_masses or (), "fit_range": config.fit_range or ()}
     return function, stellar, h, [*function.warnings, *function.range_warnings(stated), *doubts]
 
@@ -69,18 +161,43 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
     function, stellar, h, warnings = mass_functions_of(settings)
     halos, galaxies = Abundance((function.mrp,)), galaxies_of(stellar)
     masses = np.array(settings.log_halo_masses or _TABULATED)
-    relation = _relation(function, galaxies, masses)
-    inverse = None
+    given, scatter = settings.stellar_mass_function, settings.scatter or 0
+    matching = _Matching(
+        function,
+        stellar,
+        None if isinstance(given, SchechterSettings) else fitted_galaxies(given),
+        deconvolve(halos, galaxies, scatter) if scatter > _LEAST_SCATTER else None,
+    )
+    relation, inverse = matching.relation(masses), None
     if wanted := settings.log_stellar_masses:
         inverse = {
             "log_stellar_mass": wanted,
-            "log_halo_mass": match(galaxies, halos, np.array(wanted)),
+            "log_halo_mass": matching.halo_mass(np.array(wanted)),
         }
         warnings += _unmatched(galaxies, halos, inverse["log_halo_mass"], "haloes", "stellar")
     warnings += _unmatched(halos, galaxies, relation["log_stellar_mass"], "galaxies", "halo")
 
     fitted = fitted_masses(halos, galaxies, settings.fit_range)
-    ratios, limit = match(halos, galaxies, fitted) - fitted, low_mass_limit(function.mrp, galaxies)
+    ratios, limit = matching.stellar_mass(fitted) - fitted, low_mass_limit(function.mrp, galaxies)
+    blurred: dict[str, Any] | None = None
+    if found := matching.deconvolved:
+        limit = limit and (limit[0], limit[1] + float(found.shift_at(fitted[:1])[0]))
+        last = float(np.interp(found.reproduced[1], found.median, found.log_mass, right=np.nan))
+        blurred = {
+            "sigma": scatter,
+            "reproduced_log_stellar_mass": found.reproduced,
+            "heaviest_reliable_halo": last,
+        }
+        blurred |= {"log_stellar_mass": found.stellar, "ratio_to_given": found.ratios}
+        if not masses.max() <= last and not (
+            math.isnan(last) and found.reproduced[1] == found.stellar[-1]
+        ):
+            warnings.append(
+                f"with {scatter:g} dex of scatter, no relation gives the stellar mass function to "
+                f"{WITHIN:.0%} above log M* = {found.reproduced[1]:.2f}, where it falls too "
+                "sharply; "
+                "the relation is only a guide for galaxies near or above that"
+            )
     fits = {}
     for name, family in RELATIONS.items():
         fits[name] = fit_relation(family, fitted, ratios)
@@ -96,7 +213,9 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
         "relation": relation,
         "inverse_relation": inverse,
         "lightest_matched_halo": lightest_matched(halos, galaxies),
-        "peak": _peak(halos, galaxies, fitted, ratios),
+        "peak": _peak(matching, fitted, ratios),
+        "scatter": blurred,
+        "stellar_mass_unit": settings.working_units.mass,
         "low_mass_limit": limit and {"p": limit[0], "log_k": limit[1]},
         "fit_range": fitted[[0, -1]],
         "fits": {
@@ -111,19 +230,7 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
     inside = np.where((masses >= fitted[0]) & (masses <= fitted[-1]), 0, np.nan)
     columns |= {f"log_ratio_{name}": fit.log_ratio(masses) + inside for name, fit in fits.items()}
     findings = Findings(settings.model_copy(update={"h": h}), body, warnings)
-    return SmhmResult(findings, columns, partial(_curves, function, galaxies, fitted, fits))
-
-
-def _relation(function: HaloFunction, galaxies: Abundance, masses: Floats) -> dict[str, Floats]:
-    def stellar(theta: Floats) -> Floats:
-        counts = [MRP(*each).log_integral(10**masses, math.inf) for each in np.atleast_2d(theta)]
-        return galaxies.mass_at(np.concatenate(counts)).reshape(*theta.shape[:-1], -1)
-
-    relation = {"log_halo_mass": masses, "log_stellar_mass": stellar(function.theta)}
-    if function.estimate:
-        _, lower, upper = function.estimate.band(stellar)
-        relation |= {"log_stellar_mass_lower": lower, "log_stellar_mass_upper": upper}
-    return relation
+    return SmhmResult(findings, columns, partial(_curves, matching, fitted, fits))
 
 
 def _unmatched(source: Abundance, target: Abundance, found: Any, what: str, kind: str) -> list[str]:
@@ -135,28 +242,24 @@ def _unmatched(source: Abundance, target: Abundance, found: Any, what: str, kind
     return [f"there are too few {what} to match {where}; {missing} rows are left empty"]
 
 
-def _peak(
-    halos: Abundance, galaxies: Abundance, masses: Floats, ratios: Floats
-) -> dict[str, float] | None:
+def _peak(matching: _Matching, masses: Floats, ratios: Floats) -> dict[str, float] | None:
     index = int(ratios.argmax())
     if index in (0, len(masses) - 1):
         return None
     best = optimize.minimize_scalar(
-        lambda mass: mass - match(halos, galaxies, np.array([mass]))[0],
+        lambda mass: mass - matching.stellar_mass(np.array([mass]))[0],
         bounds=masses[[index - 1, index + 1]],
     )
     return {"log_halo_mass": best.x, "log_stellar_mass": best.x - best.fun, "ratio": 10**-best.fun}
 
 
-def _curves(
-    function: HaloFunction, galaxies: Abundance, masses: Floats, fits: dict[str, FittedRelation]
-) -> SmhmCurves:
-    relation = _relation(function, galaxies, masses)
-    stellar = list(relation.values())[1:]
+def _curves(matching: _Matching, masses: Floats, fits: dict[str, FittedRelation]) -> SmhmCurves:
+    stellar = list(matching.relation(masses).values())[1:]
     return SmhmCurves(
         masses,
-        abundance=np.exp(galaxies.log_above(stellar[0])),
+        abundance=np.exp(matching.halos.log_above(masses)),
+        matched=match(matching.halos, matching.galaxies, masses),
         log_ratio=stellar[0] - masses,
-        limits=(stellar[1] - masses, stellar[2] - masses) if function.estimate else None,
+        limits=(stellar[1] - masses, stellar[2] - masses) if stellar[1:] else None,
         fits={name: (fit.log_ratio(masses), fit.rms) for name, fit in fits.items()},
     )

@@ -1,1 +1,1 @@
-"""Published and binned mass functions: their rows, errors and likelihoods."""
+"""Reading a published table: its rows, errors and covariance."""

@@ -33,6 +33,7 @@ from mrpfit.stored.summary_file import StoredFit, read_fit
 from mrpfit.units import Units, other_h_warnings
 
 DEFAULT_H = 0.7
+SCHECHTER_KEYS = ("log_mstar", "alpha_1", "log_phi_1", "alpha_2", "log_phi_2")
 _FAR_OUTSIDE = 1.0
 
 
@@ -145,28 +146,32 @@ def status_warnings(stored: StoredFit) -> tuple[str, ...]:
     return (f"{stored.path} has status {stored.status}, so nothing made from it can be trusted",)
 
 
+def fitted_galaxies(given: SummarySettings | Path) -> FittedFunction:
+    path, z = (given, None) if isinstance(given, Path) else (given.path, given.z)
+    stored = read_fit(path)
+    if "log_mstar" not in stored.values:
+        raise InputError(
+            f"{stored.path} is not a fit with `model.form` schechter or double_schechter"
+        )
+    return FittedFunction.of(stored).at(z)
+
+
 def stellar_function(
-    given: SchechterSettings | Path, units: Units
+    given: SchechterSettings | SummarySettings | Path, units: Units
 ) -> tuple[SchechterSettings, tuple[str, ...]]:
     """The parameters in the working units, whose h must be known, and any warnings."""
     assert units.h
     warnings: tuple[str, ...] = ()
     per_h, their_h = units.per_h, units.h
-    if isinstance(given, Path):
-        stored = read_fit(given)
-        if "log_mstar" not in stored.values:
-            raise InputError(
-                f"{stored.path} is not a fit with `model.form` schechter or double_schechter"
-            )
-        single = {"alpha": "alpha_1", "log_phi_star": "log_phi_1"}
-        values = {single.get(key, key): value for key, value in stored.values.items()}
-        known = {
-            key: value for key, value in values.items() if key in SchechterSettings.model_fields
-        }
-        given, warnings = (
-            parse_section(SchechterSettings, known, str(stored.path)),
-            status_warnings(stored),
+    if not isinstance(given, SchechterSettings):
+        fitted, z = fitted_galaxies(given), getattr(given, "z", None)
+        stored, known = (
+            fitted.stored,
+            dict(zip(SCHECHTER_KEYS, fitted.theta.tolist(), strict=False)),
         )
+        warnings = status_warnings(stored) + fitted.redshift_warnings(z)
+        z = next(iter(stored.redshifts), None) if z is None else z
+        given = parse_section(SchechterSettings, known | {"z": z}, str(stored.path))
         per_h, their_h = stored.units.per_h, stored.units.h or units.h
     elif given.quoted_h:
         per_h, their_h = False, given.quoted_h

@@ -17,7 +17,7 @@ Entries = list[dict[str, Any]]
 _ONE_SIGMA, _TWO_SIGMA = (0.158655, 0.841345), (0.025, 0.975)
 # A quantity is reported if it exists in at least this share of a chain.
 _MOSTLY = 0.99
-_MOST_BAND_DRAWS = 2000
+_MOST_BAND_DRAWS, _MOST_STRETCH = 2000, 1.5
 
 
 class Estimate(Protocol):
@@ -72,7 +72,14 @@ class ProfileEstimate(GaussianEstimate):
         if self.boundary is None:
             return super().band(function)
         values = function(np.vstack([self.centre, self.boundary]))
-        return values[0], np.fmin.reduce(values), np.fmax.reduce(values)
+        centre, low, high = values[0], np.fmin.reduce(values), np.fmax.reduce(values)
+        if not self.laplace.peaked:
+            return centre, low, high
+        # They may all miss one quantity's extreme, which its first-order error then shows.
+        with np.errstate(all="ignore"):
+            short = np.nan_to_num(2 * self.laplace.error_of(function) / (high - low), nan=1)
+            stretch = np.clip(short, 1, _MOST_STRETCH)
+            return centre, centre - stretch * (centre - low), centre + stretch * (high - centre)
 
 
 @dataclass(frozen=True)

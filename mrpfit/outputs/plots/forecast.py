@@ -7,14 +7,21 @@ import numpy as np
 
 from mrpfit.analysis.predictions.forecast import design_text
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.outputs.plots.figures import colour, literal, mass_label, plot_names, render
+from mrpfit.outputs.plots.figures import (
+    LINE_STYLES,
+    colour,
+    literal,
+    marker,
+    mass_label,
+    plot_names,
+    render,
+)
 from mrpfit.outputs.text.layout import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LINES = 18
-_LINE_STYLES = ("-", "--", ":")
 
 
 def forecast_plot_names(designs: list[dict[str, Any]]) -> list[str]:
@@ -43,6 +50,16 @@ def plot_forecast(summary: Summary) -> dict[str, bytes]:
         )
         lines.setdefault(", ".join(others), []).append(entry)
     named = {"mag_limit": "limiting magnitude", "log_mmin": mass_label(per_h, r"M_\mathrm{min}")}
+    length = r"h^{-1}\,\mathrm{Mpc}" if per_h else r"\mathrm{Mpc}"
+    named |= {
+        "log_mmax": mass_label(per_h, r"M_\mathrm{max}"),
+        "box_size": f"side of the box $[{length}]$",
+        "volume": f"volume $[({length})^3]$",
+        "area": "area [square degrees]",
+        "mass_error": "mass error [dex]",
+        "n_galaxies": "number of galaxies",
+        "min_members": "least number of members",
+    }
     label = named.get(along, literal(along))
     files = _plot_errors(summary, dict(list(lines.items())[:_MOST_LINES]), along, label)
     first = next(iter(lines.values()))
@@ -66,9 +83,16 @@ def _plot_errors(
                 y, shade = _fractions(summary, entries, parameter.name), colour(index)
                 flagged = np.array([bool(entry["flags"]) for entry in entries])
                 axes.plot(
-                    x, y, color=shade, ls=_LINE_STYLES[index // 6], lw=1.1, label=literal(name)
+                    x,
+                    y,
+                    color=shade,
+                    ls=LINE_STYLES[index // 6],
+                    lw=1.1,
+                    label=literal(name),
+                    marker=marker(index),
+                    ms=3,
+                    markevery=~flagged,
                 )
-                axes.plot(x[~flagged], y[~flagged], "o", ms=3, color=shade)
                 axes.plot(x[flagged], y[flagged], "x", ms=5, color=shade)
                 drawn += list(y[np.isfinite(y) & ~(flagged & bool(summary["best"]))])
             if not drawn:
@@ -129,7 +153,7 @@ def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[st
     x, symbols = [entry["design"]["log_mmin"] for entry in entries], (r"\log\mu", r"\nu", r"\delta")
     truth = list(summary["mass_function"].values())
     forms = {"MRP": [(truth, entry["covariance"]) for entry in entries]}
-    for name, form in entries[0]["reparameterisations"].items():
+    for name, form in entries[0].get("reparameterisations", {}).items():
         if form["exists"]:
             values = [each["value"] for each in form["parameters"].values()]
             forms[name] = [
@@ -142,7 +166,12 @@ def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[st
             covariances = np.array([covariance for _, covariance in pairs], dtype=float)
             errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
             errors = np.where(errors > 0, errors, np.nan)
-            style = {"color": colour(index), "lw": 3.4 - 0.8 * index, "label": name}
+            style = {
+                "color": colour(index),
+                "lw": 2.6 - 0.5 * index,
+                "ls": LINE_STYLES[index],
+                "label": name,
+            }
             for column, (i, j) in enumerate(combinations(range(3), 2)):
                 grid[0, column].plot(
                     x, np.log10(errors[:, column] / (abs(pairs[0][0][column]) or 1)), **style

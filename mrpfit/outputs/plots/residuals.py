@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrpfit.analysis.predictions.cosmology import Residual
-from mrpfit.outputs.plots.figures import colour, literal, mass_label, render
+from mrpfit.outputs.plots.figures import LINE_STYLES, colour, literal, mass_label, render
 from mrpfit.outputs.text.layout import Summary
 
 if TYPE_CHECKING:
@@ -18,7 +18,8 @@ _MOST_PANELS = 36
 
 def plot_residuals(residuals: Sequence[Residual], summary: Summary) -> dict[str, bytes]:
     model, per_h = summary.get("results", [summary])[0]["model"], summary["units"]["system"] == "h"
-    titles = list(dict.fromkeys(each.panel for each in residuals))[:_MOST_PANELS]
+    titles = list(dict.fromkeys(each.panel for each in residuals))
+    titles = titles[:: math.ceil(len(titles) / _MOST_PANELS)]
     columns = math.ceil(math.sqrt(len(titles)))
     rows = math.ceil(len(titles) / columns)
 
@@ -33,7 +34,11 @@ def plot_residuals(residuals: Sequence[Residual], summary: Summary) -> dict[str,
             for index, each in enumerate(own):
                 label = f"{each.label}: {np.sqrt(np.mean(each.fitted**2)):.1%} rms"
                 axes.plot(
-                    each.log_mass, 100 * np.expm1(each.fitted), color=colour(index), label=label
+                    each.log_mass,
+                    100 * np.expm1(each.fitted),
+                    color=colour(index),
+                    ls=LINE_STYLES[index % 4],
+                    label=label,
                 )
             formulae = 100 * np.expm1(np.minimum(own[0].table3, 5))
             if (np.abs(formulae) < 12).mean() > 0.5:

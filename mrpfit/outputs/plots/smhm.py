@@ -15,7 +15,7 @@ def plot_smhm(curves: SmhmCurves, *, per_h: bool) -> dict[str, bytes]:
     def draw(figure: "Figure") -> None:
         top, middle, bottom = figure.subplots(3, height_ratios=[2, 2, 1.3])
         top.semilogy(masses, curves.abundance, color=colour(0), label="haloes")
-        top.semilogy(masses + ratio, curves.abundance, color=colour(1), label="galaxies")
+        top.semilogy(curves.matched, curves.abundance, "--", color=colour(1), label="galaxies")
         top.set(xlabel=mass_label(per_h), ylabel=rf"$n(>M)$  {density_unit(per_h)}")
         top.legend(loc="lower left")
 

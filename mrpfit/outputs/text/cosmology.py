@@ -48,6 +48,17 @@ def smhm_table(summary: Summary) -> str:
         lines.append(f"peak: M*/M = {peak['ratio']:.4f} at log M = {peak['log_halo_mass']:.2f}")
     if limit := summary["low_mass_limit"]:
         lines.append(f"low-mass limit: p = {limit['p']:.4f}, log K = {limit['log_k']:.4f}")
+    if scatter := summary["scatter"]:
+        low, high = (decimals(end, 2) for end in scatter["reproduced_log_stellar_mass"])
+        lines.append(
+            f"medians under {scatter['sigma']:g} dex of scatter; the galaxies are reproduced to "
+            f"2% from log M* = {low} to {high}"
+        )
+    h, scaling = summary["units"]["h"], "1/h" if summary["units"]["system"] == "h" else "1/h^2"
+    lines.append(
+        f"stellar masses are in {summary['stellar_mass_unit']} at h = {h:g}; for another h these "
+        f"numbers scale as {scaling}"
+    )
     if fits := summary["fits"]:
         low, high = map(number, summary["fit_range"])
         lines += ["", f"fits from log M = {low} to {high}, with their rms in dex:"]

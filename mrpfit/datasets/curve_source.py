@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from itertools import combinations
 
 from mrpfit.config.fit import FitConfig
-from mrpfit.datasets.curves.counts import CountTable
-from mrpfit.datasets.curves.densities import DensityTable
+from mrpfit.datasets.count_curve import CountTable
+from mrpfit.datasets.curve import TableData
 from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.curves.table_data import TableData
+from mrpfit.datasets.density_curve import DensityTable
 from mrpfit.errors import InputError
 
 # With fewer points than this, two tables can agree by chance.

@@ -9,8 +9,8 @@ import numpy as np
 
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.observing import LARGEST_ERROR
+from mrpfit.datasets.curve import TableData
 from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.curves.table_data import TableData
 from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.observing.systematics import geometry_warnings, offset_parameter, variance_of
 from mrpfit.engine.inference.rough_curve import RoughCurve

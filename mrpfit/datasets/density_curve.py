@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.datasets.curve import TableData
 from mrpfit.datasets.curves.errors import covariance_of, listed_errors
 from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.curves.table_data import TableData
 from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.observing.systematics import offset_parameter
 from mrpfit.engine.inference.estimates import correlation

@@ -1,0 +1,90 @@
+"""`mrpfit evaluate`: densities and counts, with errors, from finished results."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrpfit.analysis.predictions.evaluation import Evaluation
+from mrpfit.config.advice import naming_keys
+from mrpfit.config.evaluate import EvaluateConfig
+from mrpfit.config.load import ConfigSource, Output, Overrides, is_yaml, load
+from mrpfit.config.paths import ExactPath
+from mrpfit.outputs.destination import claim_folder
+from mrpfit.outputs.folder import ResultsFolder
+from mrpfit.outputs.plots.evaluate import plot_evaluation
+from mrpfit.outputs.plots.figures import plot_names
+from mrpfit.outputs.result import Result, deliver
+from mrpfit.outputs.text.evaluate import evaluate_csv, evaluate_table
+
+
+@naming_keys()
+def evaluate(
+    config: ConfigSource | Sequence[str | os.PathLike[str]],
+    *,
+    log_mass: ArrayLike | None = None,
+    z: ArrayLike | None = None,
+    volume: float | None = None,
+    output: Output = None,
+    overrides: Overrides = None,
+    plots: bool = True,
+    overwrite: bool = False,
+) -> Result:
+    """Give dn/dlog10 M, n(>M) and Ω(>M) = ∫ M dn / ρ_crit of fitted mass functions.
+
+    Parameters
+    ----------
+    config : path, sequence of paths, or mapping
+        Summaries or their folders; or a config, whose `summaries` lists them.
+    log_mass : array_like, optional
+        log10 of masses in the first summary's units; by default, across the fitted range.
+    z : array_like, optional
+        Where to take an evolving function; by default, at the redshifts of its data.
+    volume : float, optional
+        Adds the expected counts, and the distribution of the most massive halo.
+    output : path, optional
+        The folder for the results. Nothing is written unless this or the config names one.
+    overrides : mapping, optional
+        Dotted keys and values, as ``--set`` takes them.
+    plots : bool
+        Whether to draw the plot.
+    overwrite : bool
+        Whether to replace files that mrpfit did not write. An input is never replaced.
+
+    Returns
+    -------
+    Result
+        Its `summary` holds `tables`: one for each summary and redshift.
+
+    Examples
+    --------
+    >>> _ = mrpfit.params_from_cosmo(output="planck")
+    >>> table = mrpfit.evaluate("planck", log_mass=[12, 14]).summary["tables"][0]
+    >>> round(table["omega_above"][0], 4), round(table["log_n_above"][1], 3)
+    (0.1118, -4.454)
+    """
+    if isinstance(config, str | os.PathLike) and not is_yaml(config):
+        config = [config]
+    if isinstance(config, Sequence) and not isinstance(config, str):
+        config = {"summaries": [ExactPath(os.fspath(each)) for each in config]}
+    given = {"log_mass": log_mass, "z": z, "volume": volume}
+    keys = {key: np.asarray(value).tolist() for key, value in given.items() if value is not None}
+    settings = load(EvaluateConfig, config, keys | dict(overrides or {}), output)
+    folder = check(settings, plots=plots, overwrite=overwrite)
+    found = Evaluation(settings)
+    return deliver(
+        "evaluate",
+        folder,
+        found.findings(),
+        text=evaluate_table,
+        tables=lambda summary: {"evaluate.csv": evaluate_csv(summary)},
+        plot=lambda summary: plot_evaluation(found.curves(), summary),
+    )
+
+
+def check(config: EvaluateConfig, **writing: bool) -> ResultsFolder | None:
+    Evaluation(config)
+    return claim_folder(
+        config, "evaluate", ["evaluate.csv", *plot_names("evaluate")], also_read=(), **writing
+    )
