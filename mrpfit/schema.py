@@ -7,7 +7,13 @@ from pydantic.json_schema import GenerateJsonSchema
 
 _FROM_PYTHON = ("data", "function", "error_distribution")
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+]?[\d.]+([eEdD][-+]?\d+)?$"}
-_BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
+_RENAMED = {
+    "oneOf": "anyOf",
+    "ge": "minimum",
+    "le": "maximum",
+    "gt": "exclusiveMinimum",
+    "lt": "exclusiveMaximum",
+}
 
 
 class _Generator(GenerateJsonSchema):
@@ -40,7 +46,7 @@ def _loosened(node: Any) -> Any:
         elif key == "default":
             found[key] = value
         elif key != "title":
-            found[{"oneOf": "anyOf", **_BOUNDS}.get(key, key)] = _loosened(value)
+            found[_RENAMED.get(key) or key] = _loosened(value)
     if found.get("$ref", "").endswith("/CosmicVarianceSettings"):
         return {"anyOf": [found, {"type": "number"}, {"const": "theory"}]}
     if "properties" in found:

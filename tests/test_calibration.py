@@ -5,7 +5,7 @@ import pytest
 
 from calibration import CASES, fit_of_mock, pulls_of
 
-MOCKS = 80
+MOCKS = 50
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -17,8 +17,9 @@ COMMANDS = {"accuracy": "params-from-cosmo", "cosmo": "params-from-cosmo"}
 # One spectrum from CAMB takes seconds, and Warren's test needs nine.
 EH = ["--set", "theory.transfer=EH"]
 FASTER = {
-    "accuracy_warren": EH,
-    "accuracy_dependence": [*EH, "--z", "0,1,4", "--sigma-8", 0.829],
+    "accuracy_warren": [*EH, "--omega-m", 0.2],
+    "accuracy_tinker": [*EH, "--z", "0,2"],
+    "accuracy_dependence": [*EH, "--z", "0,1,4", "--sigma-8", 0.829, "--omega-m", 0.315],
     "evaluate_box": ["--set", "summaries=fit"],
 }
 # Runs each task of an array in turn, in place of a scheduler.
@@ -49,7 +50,9 @@ def test_a_config_runs(config):
     )
     assert result.exit_code == 0, result.stderr
     summary = json.loads(result.stdout)
-    if command == "mock":
+    if config.stem == "mock_snapshot":
+        assert summary["n_halos"] == pytest.approx(summary["n_expected"], rel=0.02)
+    elif command == "mock":
         with h5py.File(ROOT / "sample_catalogs" / f"{config.stem}.h5") as file:
             shipped = len(file["mass"])
             assert json.loads(file.attrs["mock"])["true_parameters"] == summary["true_parameters"]

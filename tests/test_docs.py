@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shlex
 import shutil
 from importlib import import_module
 
@@ -10,7 +11,7 @@ import pytest
 
 import mrpfit
 from mrpfit.config.fields import Settings
-from support import ROOT, cli
+from support import ROOT, cli, write
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -69,3 +70,15 @@ def test_each_public_name_has_an_example_that_runs(name, clone):
     test = doctest.DocTestParser().get_doctest(text, {"mrpfit": mrpfit}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
     assert attempted and not failed
+
+
+@pytest.mark.parametrize("case", blocks(DOCS / "cases.md", "sh"), ids=lambda case: case.split()[2])
+@pytest.mark.usefixtures("without_intervals")
+def test_a_worked_case_runs_without_a_clone(case):
+    for line in case.replace("\\\n", " ").splitlines():
+        command, _, saved = line.partition(" > ")
+        words = shlex.split(command, comments=True)[1:]
+        result = cli(*words, *["--no-plots"] * (words[0] in ("fit", "evaluate")))
+        assert result.exit_code == 0, result.stderr
+        if saved:
+            write(saved, result.stdout)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mrpfit.analysis.parameters.epochs import check_redshifts
 from mrpfit.analysis.parameters.priors import model_of
-from mrpfit.analysis.parameters.steps import empty_bins
+from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
@@ -30,7 +30,8 @@ class Problem:
     """`config` is resolved: it holds all that was taken from files or defaults.
 
     `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
-    if one is known. `empty` names the bins of a stepwise model that are held at zero.
+    if one is known. `empty` names the bins of a stepwise model that are held at zero,
+    and `pilot` is what gives its slopes, if the data themselves do not.
     """
 
     config: FitConfig
@@ -39,6 +40,7 @@ class Problem:
     halved_bins: bool = False
     start: Floats | None = None
     empty: tuple[str, ...] = ()
+    pilot: RoughCurve | None = None
 
     @classmethod
     def of(cls, config: FitConfig, datasets: Sequence[Dataset]) -> "Problem":
@@ -54,6 +56,9 @@ class Problem:
                     )
             check_redshifts(problem.posterior.model, problem.redshifts)
         problem = _refined(problem)
+        for _ in range(2 if config.model.edges and any(each.blurred for each in datasets) else 0):
+            if len((pilot := fitted_steps(problem.posterior, problem.peak.theta)).weights) > 2:
+                problem = replace(problem, pilot=pilot)
         if config.model.edges and (empty := empty_bins(problem.posterior, problem.peak.theta)):
             return replace(problem, empty=empty, start=problem.peak.theta)
         return problem
@@ -102,7 +107,7 @@ class Problem:
         for index, shared in self.deviations.items():
             own = components[index].fluctuations
             components[index] = replace(components[index], fluctuations=(*own, *shared))
-        rough = self.rough if self.config.model.edges else None
+        rough = (self.pilot or self.rough) if self.config.model.edges else None
         posterior = Posterior.of(
             model_of(self.config.model, self.config.working_units, rough), components
         )

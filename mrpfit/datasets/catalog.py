@@ -68,6 +68,7 @@ class CatalogData(Dataset):
             self.redshift = plan.info.survey.z
         self.volume = None if plan.info.mock or plan.cone else plan.observation.volume
         self.mass_definition = plan.info.mass_definition
+        self.blurred = bool(plan.observation.scatter)
         self.n_regions = (plan.settings.jackknife or 0) ** 3
         self.histogram = Histogram.of(digest, plan.observation)
         if (selection := describe_selection(plan)) and selection["acts_on_assumed"]:

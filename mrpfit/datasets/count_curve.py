@@ -53,7 +53,7 @@ class CountTable(TableData):
                     f"`mass_error` must be from 0 to {LARGEST_ERROR:g} dex, not {sigmas[row]:g}"
                 ),
             )
-            self.sigmas = sigmas[kept]
+            self.sigmas, self.blurred = sigmas[kept], True
         self.sums = BinSums.of(self.bins, np.full(self.n_points, self.volume), breaks, self.sigmas)
         self.variance = variance_of(
             settings.cosmic_variance,

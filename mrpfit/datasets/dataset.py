@@ -100,6 +100,8 @@ class Dataset(ABC):
         That of a box which is no mock, and so may be one of a simulation's snapshots.
     n_halos, n_points, n_regions : int
         How many objects, tabulated values and jackknife sub-boxes it holds.
+    blurred : bool
+        Whether its masses have errors.
     provisional : bool
         Whether it needs a first fit, to be `refined`.
     suspects : sequence of str
@@ -122,6 +124,7 @@ class Dataset(ABC):
     n_regions: int = 0
     has_errors: bool = True
     provisional: bool = False
+    blurred: bool = False
     suspects: Sequence[str] = ()
 
     @abstractmethod

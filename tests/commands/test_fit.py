@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrpfit
+from mrpfit.stored.ownership import FIT_TABLES
 from reference import TRUTH, draw, errors, exact_log_likelihood, newton_check, values
 from support import (
     FIXTURES,
@@ -205,7 +206,13 @@ def test_the_output_folder_repeats_the_run():
     assert result.exit_code == 0 and "log_hs" in result.stdout
     folder = Path("results/fit_boxes-fit")
     files = sorted(folder.iterdir(), key=lambda path: (path.stat().st_mtime_ns, path.name))
-    assert {path.name for path in files} == {"fit.png", "fit.pdf", "config.yaml", "summary.json"}
+    assert {path.name for path in files} == {
+        "fit.png",
+        "fit.pdf",
+        "config.yaml",
+        "summary.json",
+        *FIT_TABLES,
+    }
     assert files[-1].name == "summary.json"
     first = json.loads(files[-1].read_text())
     assert np.abs((values(first) - TRUTH) / errors(first)).max() < 3

@@ -69,7 +69,7 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x, x]\n" + "".join(
         (CLEAN + "    log_mmin: 12,5\n", "line 6.*decimals with a point"),
         (CLEAN + "    log_mmin: .nan\n", "expected a number"),
         (CLEAN + "    log_mmin: nan\n", "finite"),
-        (CLEAN + "    mass_unit: kg\n", "line 6.*not a mass unit"),
+        (CLEAN + "    mass_unit: Mpc\n", "line 6.*not a mass unit"),
         (CLEAN + "units: cgs\n", "line 6: units: must be 'h' or 'physical', not cgs"),
         (CLEAN + "h: 70\n", "line 6: h: must be less than"),
         (CLEAN + "model: {priors: {beta: {normal: [1]}}}\n", "expected a pair"),

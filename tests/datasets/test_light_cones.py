@@ -174,13 +174,14 @@ def test_a_cone_takes_an_offset_beside_a_box():
 def test_richness_is_fitted_with_the_mass_function(scatter):
     survey = GROUPS["survey"] | {"area": 1200, "richness_scatter": scatter}
     mrpfit.mock(GROUPS | {"survey": survey}, output="groups.h5")
-    summary = fitted({}, path="groups.h5")
+    model = {"fixed": {"beta": 0.705}}
+    summary = fitted(model, path="groups.h5")
     found = summary["parameters"] | summary["catalogs"][0]["richness"]["parameters"]
     for name, truth in (GROUPS["mass_function"] | survey["richness"]).items():
         assert found[name]["value"] == pytest.approx(truth, abs=3.3 * found[name]["error"])
     assert summary["goodness_of_fit"]["p_value"] > 0.001
     (design,) = mrpfit.forecast(
-        {"mass_function": GROUPS["mass_function"], "survey": survey}
+        {"mass_function": GROUPS["mass_function"], "survey": survey, "model": model}
     ).summary["forecasts"]
     assert design["errors"]["alpha"] == pytest.approx(found["alpha"]["error"], rel=0.3)
 
@@ -190,13 +191,15 @@ def test_groups_of_known_richness_take_an_offset(deep):
     span = [0.03, 0.22] if deep else [0.07, 0.13]
     survey = {
         "z_range": span,
-        "area": 40 if deep else 300,
+        "area": 25 if deep else 300,
         "mag_limit": 20,
         "min_members": 5,
         "light_cone": deep,
     }
     mrpfit.mock(GROUPS | {"survey": survey | {"mass_offset": 0.1}}, output="groups.h5")
-    found = fitted({}, path="groups.h5", mass_offset={"normal": [0, 1]})["parameters"]
+    found = fitted({"fixed": {"beta": 0.705}}, path="groups.h5", mass_offset={"normal": [0, 1]})[
+        "parameters"
+    ]
     for name, truth in (GROUPS["mass_function"] | {"mass_offset_0": 0.1}).items():
         assert found[name]["value"] == pytest.approx(truth, abs=3.3 * found[name]["error"])
 

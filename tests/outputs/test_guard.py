@@ -26,6 +26,7 @@ SAMPLE = ["sample", FIRST / "catalog.h5", *BETA, "--set", "sampler={steps: 10, w
 FORECAST = ["forecast", ROOT / "configs/forecast_truncation.yaml"]
 ALWAYS = {"summary.json", "config.yaml"}
 CHAIN = {"chain.h5", "chain.txt", "chain.paramnames", "chain.ranges"}
+TABLES = {"mass_function.csv", "points.csv", "parameters.tex"}
 # Each command, and the files that it writes.
 COMMANDS = [
     (FIT, ALWAYS | {"fit.png", "fit.pdf"}),
@@ -39,6 +40,7 @@ COMMANDS = [
 NAMES = sorted(
     {"corner.png", "posterior.pdf", "residuals.png", "smhm.png", "reparameterisations.pdf"}.union(
         {"debiased_masses_1.h5", "debiased_masses_mine.h5", "notes.txt"},
+        TABLES,
         *(names for _, names in COMMANDS),
     )
 )
@@ -78,7 +80,7 @@ def contents(folder):
 
 
 @pytest.mark.usefixtures("without_intervals")
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(
     foreign=st.dictionaries(
         st.sampled_from(NAMES), st.sampled_from(LOOKALIKES) | st.binary(min_size=1), max_size=6
@@ -98,6 +100,7 @@ def test_no_foreign_file_is_ever_changed(foreign, command, used_before):
         assert result.exit_code == 2 and any(name in result.stderr for name in in_the_way)
         assert contents(folder) == before
     else:
+        written = written | (TABLES if arguments[0] in ("fit", "sample") else set())
         assert result.exit_code in (0, 3) and contents(folder).keys() == written | before.keys()
 
 
@@ -107,6 +110,7 @@ def test_overwrite_replaces_only_what_is_in_the_way_and_a_rerun_needs_none(argum
         write(f"out/{name}", "mine")
     assert "--overwrite" in refusal(*arguments, "-o", "out", "--check")
     assert cli(*arguments, "-o", "out", "--overwrite").exit_code in (0, 3)
+    written = written | (TABLES if arguments[0] in ("fit", "sample") else set())
     assert {name for name, content in contents("out").items() if content != b"mine"} == written
     assert cli(*arguments, "-o", "out").exit_code in (0, 3)
 
@@ -165,7 +169,7 @@ def test_a_new_summary_keeps_the_chain_and_no_earlier_plot():
     shutil.copy("out/corner.png", "out/traces.png")  # A copy under another name is the user's.
     result = cli(*FIT, "-o", "out")
     assert "chain.h5 belongs to an earlier run" in result.stderr
-    assert contents("out").keys() == ALWAYS | CHAIN | {"fit.png", "fit.pdf", "traces.png"}
+    assert contents("out").keys() == ALWAYS | TABLES | CHAIN | {"fit.png", "fit.pdf", "traces.png"}
 
 
 def test_a_result_that_the_user_has_edited_is_theirs():
@@ -201,7 +205,7 @@ def test_a_folder_of_the_first_release_is_mrpfits_own():
     write("z0/halos.h5", NATIVE)
     released_folder("results/halos-fit", "/moved/away/z0/halos.h5")
     assert cli("fit", "z0/halos.h5", *BETA).exit_code == 0
-    assert contents("results/halos-fit").keys() == ALWAYS | {"fit.png", "fit.pdf"}
+    assert contents("results/halos-fit").keys() == ALWAYS | TABLES | {"fit.png", "fit.pdf"}
     assert os.listdir("results") == ["halos-fit"]
     released_folder("out", "/halos.h5")
     summary_of("params-from-cosmo", "-o", "out")

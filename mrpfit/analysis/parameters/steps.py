@@ -8,10 +8,11 @@ import numpy as np
 
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.stepwise import EMPTY, stepwise
-from mrpfit.engine.numerics.arrays import Floats, weighted_gram
+from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 
 _USUAL_SLOPE, _STEEPEST = -2.0, 30.0
 # An error above this many dex is that of a density on its way to zero.
@@ -20,12 +21,21 @@ _NO_BOTTOM = 30.0
 _FALLS = (1.841, 3.689)
 
 
+def fitted_steps(posterior: Posterior, theta: Floats) -> RoughCurve:
+    """The bins' own values, which show the true slopes where errors blur the data's."""
+    model = posterior.model
+    edges, errors = np.array(model.breaks), model.own(Laplace.at(posterior, theta).errors)
+    centres, known = (edges[1:] + edges[:-1]) / 2, (errors > 0) & (errors < 1)
+    return RoughCurve(centres[known], model.at(theta)(centres)[known], (LN10 * errors[known]) ** -2)
+
+
 def stepwise_for(edges: Floats, rough: RoughCurve | None) -> Model:
     """The stepwise model whose slopes are those of a local parabola through the data."""
     if rough is None:
         return stepwise(edges, np.zeros(len(edges) + 1))
     places = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
-    reaches = np.maximum(np.pad(np.diff(edges), 1, "edge") / 2, 0.22)
+    spacing = np.ptp(rough.log_mass) / max(len(rough.log_mass) - 1, 1)
+    reaches = np.maximum(np.pad(np.diff(edges), 1, "edge") / 2, max(0.22, spacing))
     levels, slopes = np.empty((2, len(places)))
     for index, (place, reach) in enumerate(zip(places, reaches, strict=True)):
         near = float(np.clip(place, rough.log_mass.min(), rough.log_mass.max()))
@@ -36,7 +46,7 @@ def stepwise_for(edges: Floats, rough: RoughCurve | None) -> Model:
             np.minimum(rough.weights, 1e4) * nearness,
         )
         # Weak priors on the slope and the bend serve where the data are few.
-        matrix = weighted_gram(design, weights) + np.diag([0, 1 / 3**2, 1 / 2**2])
+        matrix = weighted_gram(design, weights) + np.diag([0, 1 / 8**2, 1 / 4**2])
         level, slope, _ = np.linalg.solve(
             matrix, design.T @ (weights * (rough.log_density - _USUAL_SLOPE * offsets))
         )

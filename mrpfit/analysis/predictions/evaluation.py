@@ -159,6 +159,8 @@ class Evaluation:
         }
         if volume := self.config.volume:
             bands["expected_above"] = volume * np.exp(above)
+        # A stepwise function says nothing of the tail that holds the most massive halo.
+        if volume and not subject.function.fitted.model.breaks:
             table |= {
                 "chance_of_any_above": 1 - _chance_of_none(above, volume),
                 "most_massive": _most_massive(subject, volume),
@@ -207,7 +209,13 @@ class Evaluation:
             Curve(label, grid, curve(grid)[None], is_theory=True) for label, curve in self._theories
         ]
         return [
-            Curve(each.label, grid, each.densities(grid), each.span) for each in self.subjects
+            Curve(
+                each.label,
+                grid,
+                np.nan_to_num(each.densities(grid), nan=np.nan, neginf=np.nan),
+                each.span,
+            )
+            for each in self.subjects
         ] + theories
 
 
@@ -293,8 +301,6 @@ def _most_massive(subject: _Subject, volume: float) -> dict[str, Any]:
     """P(the heaviest halo is below M) = exp(−V n(>M)), with the fit's own uncertainty."""
     low, high = subject.span or _USUAL_MASSES
     grid = np.arange(max(low - 3, 1), high + 2.5, 0.04)
-    if subject.function.fitted.model.breaks:
-        grid = np.linspace(low, high - 0.01, 200)
     below = np.maximum.accumulate(np.nan_to_num(_chance_of_none(subject.above(grid), volume)))
     # −ln(−ln P) is nearly straight in log mass.
     straight = -np.log(-np.log(np.clip(below, 1e-200, 1 - 1e-15)))

@@ -9,6 +9,7 @@ import scipy  # Loads `special` only on first use.
 from numpy.typing import ArrayLike
 
 from mrpfit.datasets.observing.fitted_function import FittedFunction
+from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.quadrature import mass_panels
 from mrpfit.errors import InputError
@@ -41,12 +42,13 @@ class MassFunction:
         return np.exp(method(own, own.fitted.theta, masses.ravel())).reshape(masses.shape)[()]
 
     def log_density(self, thetas: Floats, log_mass: Floats) -> Floats:
-        """ln dn/dlog10 M for (..., P) parameters. A stepwise one is NaN outside its edges."""
+        """ln dn/dlog10 M for (..., P) parameters. A stepwise one is NaN beyond its edges."""
         model, own = self.fitted.model, log_mass - math.log10(self.factor)
         with np.errstate(all="ignore"):
             ell = model.stated_log_density(thetas, own) - 3 * math.log(self.factor)
         if not model.breaks:
             return ell
+        ell[ell < LN10 * (EMPTY + 8)] = -np.inf
         return np.where(
             (own < model.breaks[0] - 1e-9) | (own > model.breaks[-1] + 1e-9), np.nan, ell
         )

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Piece, Table
 from mrpfit.datasets.observing.where import nothing_kept
 from mrpfit.datasets.reading.resolve import ReadingPlan
@@ -17,6 +19,7 @@ from mrpfit.errors import InputError
 
 # Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
+_ENOUGH_ROWS = 1 << 19
 _LEAST_LOG, _LOG_SPREAD = 4.0, 3.0
 
 
@@ -58,18 +61,35 @@ def filtered_blocks(
 
 def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
     tally = Tally.empty(plan.scale)
-    for kept, row_counts in filtered_blocks(plan, [(table, piece)]):
+    for kept, row_counts in _joined(plan, filtered_blocks(plan, [(table, piece)])):
         seconds = second_values(plan, kept)
         regions = {
             index: _tally_rows(plan, kept, seconds, rows) for index, rows in sub_boxes(plan, kept)
         }
+        whole = _tally_rows(plan, kept, seconds, slice(None))
         tally += replace(
-            _tally_rows(plan, kept, seconds, slice(None)),
-            row_counts=row_counts,
-            regions=regions,
-            step_counts=step_counts(plan, kept),
+            whole, row_counts=row_counts, regions=regions, step_counts=step_counts(plan, kept)
         )
     return tally
+
+
+def _joined(
+    plan: ReadingPlan, blocks: Iterator[tuple[KeptRows, RowCounts]]
+) -> Iterator[tuple[KeptRows, RowCounts]]:
+    """Short blocks of bare masses, joined because each digest has a fixed cost."""
+    if plan.columns.keys() - {"mass", "host"} or plan.settings.errors_differ:
+        yield from blocks
+        return
+    masses, counted = [], RowCounts()
+    for kept, row_counts in blocks:
+        masses.append(kept.values["mass"])
+        counted += row_counts
+        if sum(map(len, masses)) >= _ENOUGH_ROWS:
+            whole = masses[0] if len(masses) == 1 else np.concatenate(masses)
+            yield replace(kept, values={"mass": whole}), counted
+            masses, counted = [], RowCounts()
+    if masses:
+        yield replace(kept, values={"mass": np.concatenate(masses)}), counted
 
 
 def _tally_rows(

@@ -104,8 +104,13 @@ def _draw_series(top: "Axes", bottom: "Axes", series: Points, index: int) -> Flo
     """Returns how far from one each point of the residual panel reaches."""
     seen, shade = series.density > 0, colour(index)
     bars = np.array([series.density - series.limits[0], series.limits[1] - series.density])
-    expected = np.maximum(series.expected, 1e-200)
-    for axes, scale, shown in ((top, np.ones_like(expected), seen), (bottom, expected, ...)):
+    expected, limits = np.maximum(series.expected, 1e-200), seen & (series.limits[0] == 0)
+    highest = series.density[limits]
+    top.errorbar(
+        series.log_mass[limits], highest, 0.6 * highest, fmt="_", uplims=True, lw=0.8, color=shade
+    )
+    seen = seen & ~limits
+    for axes, scale, shown in ((top, np.ones_like(expected), seen), (bottom, expected, ~limits)):
         axes.errorbar(
             series.log_mass[shown],
             (series.density / scale)[shown],
@@ -125,6 +130,8 @@ def _mark_off_scale(axes: "Axes", data: Sequence[Points], reach: float) -> None:
     for index, series in enumerate(data):
         excess = series.density / np.maximum(series.expected, 1e-200) - 1
         for sign, arrow in ((1, "^"), (-1, "v")):
-            beyond = series.log_mass[sign * excess > reach]
+            beyond = series.log_mass[
+                (sign * excess > reach) & ((series.limits[0] > 0) | (series.density == 0))
+            ]
             height = np.full(len(beyond), 1 + sign * 0.93 * reach)
             axes.plot(beyond, height, arrow, ms=4, mfc="white", color=colour(index))

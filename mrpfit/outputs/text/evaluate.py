@@ -1,7 +1,5 @@
 """What `evaluate` prints, and its CSV."""
 
-from functools import partial
-
 from mrpfit.outputs.text.fit import VISIBLY
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
 from mrpfit.outputs.text.tables import stacked_csv, unit_columns
@@ -44,11 +42,12 @@ def _with_error(value: float | None, error: float | None, lower: float, upper: f
     if value is None or not error:
         return number(value)
     up, down = upper - value, value - lower
-    shown = (
-        (lambda x: f"{x:.3g}")
-        if error < 1e-6 or abs(value) > 1e7
-        else partial(number, error=3 * error)
-    )
+
+    def shown(each: float) -> str:
+        if error < 1e-6 or abs(value) > 1e7:
+            return f"{each:.4g}"
+        return f"{each:.0f}" if error > 30 else number(each, 3 * error)
+
     spread = (
         f"+{shown(up)} -{shown(down)}" if abs(up - down) > VISIBLY * error else f"+- {shown(error)}"
     )

@@ -212,7 +212,7 @@ def curve_lines(entry: Summary) -> list[str]:
     if entry["kind"] == "counts":
         held = f"{entry['n_halos']:,} haloes in {entry['n_points']:,} bins"
     elif entry["n_limits"]:
-        held += f" ({entry['n_limits']} are limits)"
+        held += f" (limits: {entry['n_limits']})"
     return [
         f"{_name(entry)}: {held}, {limits}",
         f"  residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most",
