@@ -31,7 +31,7 @@ class Problem:
 
     `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
     if one is known. `empty` names the bins of a stepwise model that are held at zero,
-    and `pilot` is what gives its slopes, if the data themselves do not.
+    and `pilot` is an earlier fit of it, which gives the slopes of its heaviest bins.
     """
 
     config: FitConfig
@@ -107,9 +107,9 @@ class Problem:
         for index, shared in self.deviations.items():
             own = components[index].fluctuations
             components[index] = replace(components[index], fluctuations=(*own, *shared))
-        rough = (self.pilot or self.rough) if self.config.model.edges else None
+        pilots = [self.rough, *filter(None, [self.pilot])] if self.config.model.edges else []
         posterior = Posterior.of(
-            model_of(self.config.model, self.config.working_units, rough), components
+            model_of(self.config.model, self.config.working_units, pilots), components
         )
         return replace(posterior, space=posterior.space.holding(dict.fromkeys(self.empty, EMPTY)))
 

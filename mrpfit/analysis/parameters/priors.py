@@ -31,11 +31,11 @@ _LEAST_POSITIVE = 0.01
 _STANDS_FOR = {"log_ht": ("log_hs", 1.0), "log_phi_star": ("ln_a", LN10)}
 
 
-def model_of(settings: ModelSettings, units: Units, rough: RoughCurve | None = None) -> Model:
-    """The form that the config names, with its priors. `rough` gives stepwise slopes."""
+def model_of(settings: ModelSettings, units: Units, pilots: Sequence[RoughCurve] = ()) -> Model:
+    """The form that the config names, with its priors. `pilots` give stepwise slopes."""
     model, density = MODELS.get(settings.form.lower()), settings.mean_density
     if settings.edges:
-        model = stepwise_for(np.array(settings.edges), rough)
+        model = stepwise_for(np.array(settings.edges), pilots)
     if model is None:
         raise InputError(
             f"model.form: must be one of {listing([*MODELS, 'stepwise'])}, not "

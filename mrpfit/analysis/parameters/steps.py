@@ -1,6 +1,7 @@
 """The bins of a stepwise fit: their slopes, and the upper limits of the empty ones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.stepwise import EMPTY, stepwise
 from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 
-_USUAL_SLOPE, _STEEPEST = -2.0, 30.0
+_USUAL_SLOPE, _STEEPEST, _LEAST_REACH = -2.0, 30.0, 0.3
 # An error above this many dex is that of a density on its way to zero.
 _NO_BOTTOM = 30.0
 # The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
@@ -29,31 +30,42 @@ def fitted_steps(posterior: Posterior, theta: Floats) -> RoughCurve:
     return RoughCurve(centres[known], model.at(theta)(centres)[known], (LN10 * errors[known]) ** -2)
 
 
-def stepwise_for(edges: Floats, rough: RoughCurve | None) -> Model:
-    """The stepwise model whose slopes are those of a local parabola through the data."""
-    if rough is None:
+def stepwise_for(edges: Floats, pilots: Sequence[RoughCurve]) -> Model:
+    """The stepwise model whose slopes are those of a local parabola through the data.
+
+    `pilots` are the data's rough curve, and then any `fitted_steps`. Those are noisier, so they
+    serve only past the bulk of the haloes, where the rough curve has no weight.
+    """
+    if not pilots:
         return stepwise(edges, np.zeros(len(edges) + 1))
     places = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
-    spacing = np.ptp(rough.log_mass) / max(len(rough.log_mass) - 1, 1)
-    reaches = np.maximum(np.pad(np.diff(edges), 1, "edge") / 2, max(0.22, spacing))
-    levels, slopes = np.empty((2, len(places)))
-    for index, (place, reach) in enumerate(zip(places, reaches, strict=True)):
-        near = float(np.clip(place, rough.log_mass.min(), rough.log_mass.max()))
-        offsets = rough.log_mass - near
-        nearness = np.exp(-((offsets / reach) ** 2) / 2) + 1e-6
-        design, weights = (
-            np.vander(offsets, 3, increasing=True),
-            np.minimum(rough.weights, 1e4) * nearness,
-        )
-        # Weak priors on the slope and the bend serve where the data are few.
-        matrix = weighted_gram(design, weights) + np.diag([0, 1 / 8**2, 1 / 4**2])
-        level, slope, _ = np.linalg.solve(
-            matrix, design.T @ (weights * (rough.log_density - _USUAL_SLOPE * offsets))
-        )
-        slopes[index] = np.clip(slope + _USUAL_SLOPE, -_STEEPEST, _STEEPEST / 10)
-        levels[index] = level + slopes[index] * (place - near)
+    bulk_ends = pilots[0].log_mass[pilots[0].weights > 0].max() - _LEAST_REACH / 2
+    levels, slopes = np.array(
+        [
+            _local_line(pilots[-1 if place > bulk_ends else 0], place, width / 2)
+            for place, width in zip(places, np.pad(np.diff(edges), 1, "edge"), strict=True)
+        ]
+    ).T
     slopes[-1] = min(slopes[-1], -1)
     return stepwise(edges, slopes.round(4), levels[1:-1])
+
+
+def _local_line(curve: RoughCurve, place: float, reach: float) -> tuple[float, float]:
+    spacing = np.ptp(curve.log_mass) / max(len(curve.log_mass) - 1, 1)
+    near = float(np.clip(place, curve.log_mass.min(), curve.log_mass.max()))
+    offsets = curve.log_mass - near
+    nearness = np.exp(-((offsets / max(reach, spacing, _LEAST_REACH)) ** 2) / 2) + 1e-6
+    design, weights = (
+        np.vander(offsets, 3, increasing=True),
+        np.minimum(curve.weights, 1e4) * nearness,
+    )
+    # Weak priors on the slope and the bend serve where the data are few.
+    matrix = weighted_gram(design, weights) + np.diag([0, 1 / 8**2, 1 / 4**2])
+    level, slope, _ = np.linalg.solve(
+        matrix, design.T @ (weights * (curve.log_density - _USUAL_SLOPE * offsets))
+    )
+    slope = float(np.clip(slope + _USUAL_SLOPE, -_STEEPEST, _STEEPEST / 10))
+    return level + slope * (place - near), slope
 
 
 def empty_bins(posterior: Posterior, theta: Floats) -> tuple[str, ...]:

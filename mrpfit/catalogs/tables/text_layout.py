@@ -44,9 +44,9 @@ class Layout:
 
     def hashed_row(self, line: str) -> tuple[list[str], bool]:
         """The cells of a full row that starts with #, if it is one, and whether it is data."""
-        if not line.startswith("#"):
+        if not (marked := re.match(r'\s*("?)#+(\s*)', line)):
             return [], False
-        cells = row_cells(line.lstrip("# \t"), self.delimiter, self.width)
+        cells = row_cells(marked[1] + line[marked.end() :], self.delimiter, self.width)
         numbers = [cells[index] for index in self.numeric] if len(cells) == self.width else []
         counting = numbers == [str(index + 1) for index in self.numeric] or numbers == list(
             map(str, self.numeric)
@@ -57,7 +57,7 @@ class Layout:
             or not all(is_number(cell) or is_missing(cell) for cell in numbers)
         ):
             return [], False
-        if 0 in self.numeric or line[1:2].isspace():
+        if 0 in self.numeric or marked[2]:
             return cells, False
         return [f"#{cells[0]}", *cells[1:]], True
 
@@ -114,7 +114,7 @@ def _with_hashed_names(lines: list[Line]) -> list[Line]:
     plain = [index for index, (_, text) in enumerate(lines) if _is_plain(text)]
     if len(plain) != 1 or any(map(is_number, re.split(r"[\s,;|]+", lines[plain[0]][1]))):
         return lines
-    rest = [(offset, re.sub(r"^#(?=\S)", "_", text)) for offset, text in lines[plain[0] :]]
+    rest = [(offset, re.sub(r'^("?)#(?=\S)', r"\1_", text)) for offset, text in lines[plain[0] :]]
     return lines[: plain[0]] + rest
 
 

@@ -36,7 +36,10 @@ class Condition:
         return np.array([self._matches(_as_text(each)) for each in texts], bool)[own]
 
     def _matches(self, text: str) -> bool:
-        return text == self.text or _SWITCHES.get(text.lower(), math.nan) == self.low
+        return (
+            text.casefold() == self.text.casefold()
+            or _SWITCHES.get(text.lower(), math.nan) == self.low
+        )
 
 
 def conditions_of(where: Where | None, table: Table) -> tuple[Condition, ...]:

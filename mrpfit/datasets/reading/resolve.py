@@ -1,7 +1,5 @@
 """What to read from a catalogue: the config's keys, completed from what the file says."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +18,12 @@ from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, v
 from mrpfit.datasets.observing.where import Condition, conditions_of
 from mrpfit.datasets.reading.column_units import with_stated_units
 from mrpfit.datasets.reading.hosts import host_mark, host_warnings
+from mrpfit.datasets.reading.limits import (
+    resolved_limit,
+    unmasked_limit,
+    volume_and_limits,
+    within_steps,
+)
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.models.model import SAME_REDSHIFT
@@ -34,7 +38,6 @@ if TYPE_CHECKING:
 
 # Finders keep groups from about 20 or 32 particles, and that cut scatters into every other mass.
 _COMPLETE_FOF, _COMPLETE_PARTICLES = 20, 50
-_SAME_LIMIT = 1e-9
 _DEFINITIONS = ("fof", "m200c", "m200m", "m500c", "vir")
 
 
@@ -116,13 +119,13 @@ def make_plan(
     found: dict[str, Any] = {"mass": mass, "mass_unit": str(unit)}
     settings = settings.model_copy(update=_observing_keys(settings, catalog, units, name, column))
     check_cone_keys(settings, name)
-    found |= _box_keys(settings, catalog, factor, name, warnings)
+    found |= volume_and_limits(settings, catalog, factor, name, warnings)
     found["particle_mass"] = (
         particle_mass if column in catalog.whole_masses else settings.particle_mass
     )
     unit_assumed, settings = not (stated or settings.mass_unit), settings.model_copy(update=found)
     if not particle_mass and column in catalog.complete_above and not settings.selection:
-        settings = _unmasked_limit(
+        settings = unmasked_limit(
             settings, float(scale.log_mass(catalog.complete_above[column])), name, warnings
         )
     if particle_mass and config.model.edges and settings.log_mmin is None:
@@ -130,7 +133,7 @@ def make_plan(
     if particle_mass and not settings.selection:
         usual = _COMPLETE_FOF if definition == "fof" else _COMPLETE_PARTICLES
         least = catalog.least_particles.get(column, usual) if catalog.from_finder else 0
-        settings = _resolved_limit(
+        settings = resolved_limit(
             settings, particle_mass, least, catalog.usual_particles, name, warnings
         )
 
@@ -194,18 +197,6 @@ def redshift_of(
     return settings.z
 
 
-def within_steps(
-    settings: CatalogSettings, edges: Sequence[float] | None, name: str
-) -> CatalogSettings:
-    """A stepwise fit takes the haloes between its first and last edge."""
-    if not edges:
-        return settings
-    low, high = max(edges[0], settings.log_mmin or 0), min(edges[-1], settings.log_mmax or 99)
-    if low >= high:
-        raise InputError(f"{name}: `model.edges` lie outside its mass limits")
-    return settings.model_copy(update={"log_mmin": low, "log_mmax": high})
-
-
 def needs_h(settings: CatalogSettings) -> bool:
     """Whether h enters even when no mass is converted."""
     variance = settings.cosmic_variance
@@ -246,47 +237,6 @@ def _mass_column(catalog: Catalog, mass: str, name: str) -> str:
                 f"{name} has no mass {mass!r}; it has {listing(catalog.masses)}, or name a column"
             ) from None
         raise
-
-
-def _resolved_limit(
-    settings: CatalogSettings,
-    particle_mass: float,
-    least: int,
-    usual: int,
-    name: str,
-    warnings: list[str],
-) -> CatalogSettings:
-    """Start where haloes are resolved, which for a halo finder is from `least` particles."""
-    low = settings.log_mmin
-    if low is None:
-        start = max(usual, least)
-        low = math.log10(start * particle_mass)
-        warnings.append(
-            f"{name}: no log_mmin was given, so the fit starts at {start} particles "
-            f"(log M = {low:.4f})"
-        )
-    elif 10**low < (least - 0.5) * particle_mass:
-        warnings.append(
-            f"{name}: log_mmin is {10**low / particle_mass:.3g} particles, and the finder is "
-            f"incomplete below about {least}; "
-            f"raise it to {math.log10(least * particle_mass):.2f} or more"
-        )
-    return settings.model_copy(update={"log_mmin": low})
-
-
-def _unmasked_limit(
-    settings: CatalogSettings, complete: float, name: str, warnings: list[str]
-) -> CatalogSettings:
-    told = (
-        f"{name}: this mass is masked for small haloes, and complete only above log M = "
-        f"{complete:.3f}"
-    )
-    if settings.log_mmin is None:
-        warnings.append(f"{told}, where the fit starts")
-        return settings.model_copy(update={"log_mmin": complete})
-    if settings.log_mmin < complete:
-        warnings.append(f"{told}; raise log_mmin")
-    return settings
 
 
 def _other_columns(settings: CatalogSettings, table: Table) -> dict[str, str]:
@@ -334,37 +284,3 @@ def _observing_keys(
         CatalogSettings, {**catalog.observing, "path": name}, f"{name}: `observing`"
     )
     return {key: getattr(recorded, key) for key in keys}
-
-
-def _box_keys(
-    settings: CatalogSettings, catalog: Catalog, factor: float, name: str, warnings: list[str]
-) -> dict[str, Any]:
-    """The volume and limits: the config's where it has them, else the file's times `factor`."""
-    keys: dict[str, Any] = {}
-    box_size = catalog.box_size and catalog.box_size * factor
-    theirs = box_size**3 if box_size else catalog.volume and catalog.volume * factor**3
-    ours = settings.stated_volume
-    if settings.area or (settings.selection and settings.selection.replaces_volume):
-        keys |= {"box_size": None, "volume": None}
-    elif not ours:
-        keys |= {"box_size": box_size} if box_size else {"volume": theirs}
-    elif theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
-        warnings.append(f"{name} states a volume of {theirs:.6g}; the config's {ours:.6g} is used")
-    limits = [each and each + math.log10(factor) for each in (catalog.log_mmin, catalog.log_mmax)]
-    return keys | limits_within(settings, *limits, name=name)
-
-
-def limits_within(
-    settings: CatalogSettings, low: float | None, high: float | None, *, name: str
-) -> dict[str, float | None]:
-    """The config's limits, which cannot be wider than those of the haloes that a file holds."""
-    keys = {}
-    for key, theirs, outward in (("log_mmin", low, -1), ("log_mmax", high, 1)):
-        ours = getattr(settings, key)
-        if ours is not None and theirs is not None and outward * (ours - theirs) > _SAME_LIMIT:
-            raise InputError(
-                f"{name} holds only haloes with {key} = {theirs:.6g}, so it cannot be "
-                f"fitted with {key} = {ours:g}"
-            )
-        keys[key] = theirs if ours is None else ours
-    return keys

@@ -19,14 +19,13 @@ from mrpfit.datasets.observing.cones import check_cone_keys
 from mrpfit.datasets.observing.info import CatalogInfo
 from mrpfit.datasets.observing.observation import catalog_observation, recorded_selection
 from mrpfit.datasets.observing.where import Condition
+from mrpfit.datasets.reading.limits import limits_within, within_steps
 from mrpfit.datasets.reading.one_pass import check_masses
 from mrpfit.datasets.reading.resolve import (
     ReadingPlan,
     catalog_variance,
-    limits_within,
     needs_h,
     redshift_of,
-    within_steps,
 )
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD

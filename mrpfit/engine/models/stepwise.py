@@ -53,7 +53,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Mod
     start = np.full(size, -3.0) if levels is None else (levels + excess) / LN10
     return Model(
         name="stepwise",
-        title="Stepwise",
+        title="stepwise",
         parameters=tuple(
             Parameter(f"log_phi_bin_{n}", rf"\log_{{10}}\phi_{{{n}}}", Prior(EMPTY, 20))
             for n in range(1, size + 1)

@@ -74,7 +74,7 @@ def parameters_tex(summary: Summary, posterior: Posterior) -> bytes:
     lines = [
         "\\begin{table}",
         "\\centering",
-        f"\\caption{{{posterior.model.title} fit to {data}. {' '.join(notes)}}}",
+        f"\\caption{{The {posterior.model.title} fit to {data}. {' '.join(notes)}}}",
         "\\renewcommand{\\arraystretch}{1.3}",
         "\\begin{tabular}{lll}",
         "\\hline",

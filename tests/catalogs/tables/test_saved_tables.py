@@ -123,11 +123,12 @@ def test_a_name_is_never_shifted(text):
         ("name,M200\n#0,2e12\n" + rows("G{n},{m}") + "#9,3e12\n", 402, "2 rows, each kept"),
         ("name,M200\n" + rows("G{n},{m}") + "# G0,3e12\n", 400, "1 row left out as commented"),
         ("ID M200\n#0 2e12\n" + rows("{n} {m}"), 400, "1 row left out as commented"),
+        ('"name","M200"\n' + rows('"G{n}","{m}"') + '"#9","3e12"\n', 401, "1 row kept"),
         ("ID,M200\n" + rows("{n},{m}") + "Total,9e15\n", 400, "total"),
         ("name,M200\n" + rows("G{n},{m}") + "Sum,9e15\n", 400, "total"),
         ("pid,M200\n" + rows("-1,{m}") + "7,2e12\n", 401, "where: {pid: -1}"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_no_row_vanishes_uncounted(text, n_halos, told):
     summary = fitted(write("table.txt", text))
