@@ -15,7 +15,7 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.stepwise import EMPTY, stepwise
 from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 
-_USUAL_SLOPE, _STEEPEST, _LEAST_REACH = -2.0, 30.0, 0.3
+_USUAL_SLOPE, _STEEPEST, _LEAST_REACH = -2.0, 30.0, 0.45
 # An error above this many dex is that of a density on its way to zero.
 _NO_BOTTOM = 30.0
 # The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
