@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,14 @@ from mrpfit.engine.likelihood.cone_terms import cone_component, redshift_nodes, 
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import chi2_tail
+from mrpfit.engine.numerics.quadrature import gauss_rule
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
 
 # A uniform fit is doubted if its shells' densities vary by more than this, beyond their noise.
 _STRONG_STRUCTURE, _UNLIKELY = 0.1, 1e-3
 _MOST_UNSEEN = 0.2
-_VOLUME_ROWS = 60
+_VOLUME_ROWS, _ERROR_NODES = 60, 3
 
 
 class ConeCatalog(CatalogData):
@@ -96,15 +97,23 @@ class ConeCatalog(CatalogData):
         return RoughCurve(masses, levels, (shares * rough.weights).ravel() + 1e-12, z.ravel())
 
     def _radial(self, model: EvolvingDensity) -> RadialDensity:
-        observation = self.plan.observation
+        observation, classes = self.plan.observation, None
         if (scatter := observation.scatter) and not scatter.stretch and self.cloud:
-            rms = math.sqrt(
-                np.average(scatter.sigma(self.cloud.second) ** 2, weights=self.cloud.weights)
+            sigmas = scatter.sigma(self.cloud.second)
+            (traits,), (shares,) = gauss_rule(
+                self.cloud.second, self.cloud.weights[None], _ERROR_NODES
             )
-            observation = replace(observation, scatter=MassErrors((rms, rms), scatter.residuals))
+            errors = MassErrors(
+                (sigmas.min(), float(scatter.sigma(traits).max())), scatter.residuals
+            )
+            observation, classes = replace(observation, scatter=errors), (traits, shares)
         return RadialDensity.of(
-            self.cone, self._joint(self.tally), expected_cloud(self.cone, observation, model)
+            self.cone, self._own_cloud, expected_cloud(self.cone, observation, model, classes)
         )
+
+    @cached_property
+    def _own_cloud(self) -> JointCloud:
+        return self._joint(self.tally)
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
         observation, ones = self.plan.observation, np.ones(len(self.cone.volumes))

@@ -20,8 +20,16 @@ _STEP = 0.02
 EvolvingDensity = Callable[[Floats, Floats], Floats]
 
 
-def expected_cloud(cone: Cone, observation: Observation, model: EvolvingDensity) -> JointCloud:
-    """Expected counts at uniform density, on a grid of observed mass, cell and trait."""
+def expected_cloud(
+    cone: Cone,
+    observation: Observation,
+    model: EvolvingDensity,
+    classes: tuple[Floats, Floats] | None = None,
+) -> JointCloud:
+    """Expected counts at uniform density, on a grid of observed mass, cell and trait.
+
+    `classes` are traits and their shares, in place of those of the observation's errors.
+    """
     scatter, z = observation.scatter, cone.redshift_at(cone.centres)
     population = Population.of(lambda m: model(m, np.full(len(m), z.mean())), observation)
     low, high = population.low, population.high + 0.5
@@ -47,7 +55,7 @@ def expected_cloud(cone: Cone, observation: Observation, model: EvolvingDensity)
         true = np.arange(population.low, population.high + 0.5, _STEP)
         before = densities_at(true) * _STEP * (seen(true, _STEP) if cone.on_true_mass else 1)
         after = 1 if cone.on_true_mass else seen(observed, width)
-        traits, shares = scatter.classes()
+        traits, shares = classes or scatter.classes()
         counts = np.array(
             [
                 share * after * (_blur(scatter, trait, observed, true, width) @ before)

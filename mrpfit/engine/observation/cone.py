@@ -58,7 +58,7 @@ def _distance_table(omega_m: float) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class MassLimit:
-    """Φ((m − limit)/width), a step at width 0. The limit is linear between rows in ln distance."""
+    """Φ((m − limit)/width), a step at width 0. Its rows are even in ln distance."""
 
     ln_distance: Floats
     log_mass: Floats
@@ -66,7 +66,15 @@ class MassLimit:
     kinks: tuple[float, ...] = ()
 
     def limit(self, distance: Floats) -> Floats:
-        return np.interp(np.log(distance), self.ln_distance, self.log_mass)
+        # The rows are evenly spaced, so none need be searched for.
+        first, steps = self.ln_distance[0], len(self.ln_distance) - 1
+        places = np.clip(
+            (np.log(distance) - first) * (steps / (self.ln_distance[-1] - first)), 0, steps
+        )
+        rows = places.astype(int)
+        return self.log_mass.take(rows) + (places - rows) * np.diff(self.log_mass, append=0).take(
+            rows
+        )
 
     def __call__(self, log_mass: Floats, distance: Floats) -> Floats:
         above = log_mass - self.limit(distance)
