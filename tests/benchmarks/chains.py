@@ -40,7 +40,7 @@ def mcmc_step(folder):
 
 
 def costly_steps(folder):
-    """Release 0.1.0 took 10 and 100 times the step of exact masses; the targets are a third."""
+    """The steps of the two slowest likelihoods, over that of exact masses."""
     errors = {"mass_error": {"uniform": [0.1, 0.5]}, "cosmic_variance": 0.05}
     sources = (
         mock_box(folder, 1e5),

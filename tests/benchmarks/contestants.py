@@ -142,13 +142,14 @@ def mrpfit_cone(data, _):
 
     keys = {"area": 2000, "distance_range": [5, 150], "selection": SMOOTH_LIMIT}
     catalog = {"data": data, "distance": "distance", "mass_error": "mass_error", **keys}
-    config = {"catalogs": catalog | {"radial_density": "free"}, "model": {"form": "schechter"}}
+    config = {"catalogs": catalog, "model": {"form": "schechter"}}
     seconds, result = timed(lambda: fit(config))
     entries = result.summary["parameters"].values()
     return seconds, [[entry[key] for entry in entries] for key in ("value", "error")]
 
 
 def pydftools_cone(data, _):
+    """Without `correct_lss_bias`, under which it meets a singular matrix."""
     from pydftools import DFFit, dffit, model, selection
     from scipy.special import ndtr
 
@@ -166,10 +167,7 @@ def pydftools_cone(data, _):
             x=masses, x_err=data["mass_error"].astype(float), r=data["distance"].astype(float)
         )
         log_phi, log_mstar, alpha = DFFit(
-            data=given,
-            selection=seen,
-            model=model.Schechter(p0=(-0.7, 10, -1.3)),
-            correct_lss_bias=True,
+            data=given, selection=seen, model=model.Schechter(p0=(-0.7, 10, -1.3))
         ).fit.p_best
         return [log_mstar, alpha, log_phi]
 
