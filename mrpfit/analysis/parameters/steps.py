@@ -15,7 +15,9 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.stepwise import EMPTY, stepwise
 from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 
-_USUAL_SLOPE, _STEEPEST, _LEAST_REACH = -2.0, 30.0, 0.45
+_USUAL_SLOPE, _STEEPEST = -2.0, 30.0
+# The dex over which a slope is measured. Errors blur the detail, and make the bins noisier.
+_EXACT_REACH, _BLURRED_REACH = 0.15, 0.45
 # An error above this many dex is that of a density on its way to zero.
 _NO_BOTTOM = 30.0
 # The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
@@ -39,10 +41,11 @@ def stepwise_for(edges: Floats, pilots: Sequence[RoughCurve]) -> Model:
     if not pilots:
         return stepwise(edges, np.zeros(len(edges) + 1))
     places = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
-    bulk_ends = pilots[0].log_mass[pilots[0].weights > 0].max() - _LEAST_REACH / 2
+    reach = _BLURRED_REACH if pilots[1:] else _EXACT_REACH
+    bulk_ends = pilots[0].log_mass[pilots[0].weights > 0].max() - reach / 2
     levels, slopes = np.array(
         [
-            _local_line(pilots[-1 if place > bulk_ends else 0], place, width / 2)
+            _local_line(pilots[-1 if place > bulk_ends else 0], place, max(width / 2, reach))
             for place, width in zip(places, np.pad(np.diff(edges), 1, "edge"), strict=True)
         ]
     ).T
@@ -54,7 +57,7 @@ def _local_line(curve: RoughCurve, place: float, reach: float) -> tuple[float, f
     spacing = np.ptp(curve.log_mass) / max(len(curve.log_mass) - 1, 1)
     near = float(np.clip(place, curve.log_mass.min(), curve.log_mass.max()))
     offsets = curve.log_mass - near
-    nearness = np.exp(-((offsets / max(reach, spacing, _LEAST_REACH)) ** 2) / 2) + 1e-6
+    nearness = np.exp(-((offsets / max(reach, spacing)) ** 2) / 2) + 1e-6
     design, weights = (
         np.vander(offsets, 3, increasing=True),
         np.minimum(curve.weights, 1e4) * nearness,
