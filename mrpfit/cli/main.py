@@ -151,7 +151,9 @@ def evaluate(summaries: tuple[str, ...], **flags: Any) -> None:
     Takes summary.json files or their folders, or one config. Writes evaluate.csv, summary.json
     and a plot.
     """
-    if len(summaries) == 1 and summaries[0].lower().endswith((".yaml", ".yml")):
+    from mrpfit.config.load import is_yaml
+
+    if len(summaries) == 1 and is_yaml(summaries[0]):
         run(summaries[0], flags)
     else:
         run(None, flags | {"summaries": [Path(each) for each in summaries]})

@@ -71,8 +71,7 @@ def evaluate(
     given = {"log_mass": log_mass, "z": z, "volume": volume}
     keys = {key: np.asarray(value).tolist() for key, value in given.items() if value is not None}
     settings = load(EvaluateConfig, config, keys | dict(overrides or {}), output)
-    folder = check(settings, plots=plots, overwrite=overwrite)
-    found = Evaluation(settings)
+    found, folder = check(settings, plots=plots, overwrite=overwrite)
     return deliver(
         "evaluate",
         folder,
@@ -83,8 +82,7 @@ def evaluate(
     )
 
 
-def check(config: EvaluateConfig, **writing: bool) -> ResultsFolder | None:
-    Evaluation(config)
-    return claim_folder(
+def check(config: EvaluateConfig, **writing: bool) -> tuple[Evaluation, ResultsFolder | None]:
+    return Evaluation(config), claim_folder(
         config, "evaluate", ["evaluate.csv", *plot_names("evaluate")], also_read=(), **writing
     )

@@ -23,12 +23,12 @@ from mrpfit.datasets.stray_rows import stray_warnings
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
-from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_log_density
 from mrpfit.engine.likelihood.catalog_terms import BinCounter, Sample, make_sample
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.models.model import LogDensity
-from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.engine.observation.error_formula import error_formula
 from mrpfit.engine.observation.error_trend import ErrorTrend, TrendFitter
@@ -40,8 +40,6 @@ from mrpfit.engine.observation.selection import Selection
 from mrpfit.engine.observation.vmax import effective_volume
 from mrpfit.errors import InputError
 
-# Any mass function's rough slope, in ln dn/dlog10 M per dex.
-_USUAL_SLOPE = -0.85 * LN10
 _FEWEST_FOR_TREND, _PLAINLY_BINS = 30, 0.04
 
 
@@ -221,11 +219,10 @@ class CatalogData(Dataset):
 
     def rough_curve(self) -> RoughCurve:
         """A power law, scaled in each bin to the counts, at the true mass that the bin shows."""
-        reference = self._count(lambda m: _USUAL_SLOPE * (m - 12))[1:-1]
-        weighted = self._count(lambda m: _USUAL_SLOPE * (m - 12) + np.log(m + 100))[1:-1]
+        reference, log_mass = usual_counts(lambda model: self._count(model)[1:-1])
         seen = (self.histogram.counts > 0) & (reference > 0)
-        counts, log_mass = self.histogram.counts[seen], weighted[seen] / reference[seen] - 100
-        levels = np.log(counts / reference[seen]) + _USUAL_SLOPE * (log_mass - 12)
+        counts, log_mass = self.histogram.counts[seen], log_mass[seen]
+        levels = np.log(counts / reference[seen]) + usual_log_density(log_mass)
         if self.mean_error():
             # The heaviest bins hold haloes scattered past the cut-off, where no model reaches.
             bulk = counts[::-1].cumsum()[::-1] > 0.03 * counts.sum()

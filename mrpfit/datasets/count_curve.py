@@ -13,14 +13,12 @@ from mrpfit.datasets.curve import TableData
 from mrpfit.datasets.curves.rows import CurveRows
 from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.observing.systematics import geometry_warnings, offset_parameter, variance_of
-from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_log_density
 from mrpfit.engine.likelihood.curve_terms import BinSums, count_term
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
-from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.errors import InputError
-
-_USUAL_SLOPE = -0.85 * LN10
 
 
 class CountTable(TableData):
@@ -88,12 +86,9 @@ class CountTable(TableData):
 
     def rough_curve(self) -> RoughCurve:
         seen, centres = self.counts > 0, self.bins.centres
-        reference = self.sums(lambda m, _: _USUAL_SLOPE * (m - 12))
-        log_mass = (
-            self.sums(lambda m, _: _USUAL_SLOPE * (m - 12) + np.log(m + 100)) / reference - 100
-        )
+        reference, log_mass = usual_counts(lambda model: self.sums(lambda m, _: model(m)))
         log_mass = np.where(np.isfinite(self.bins.upper), log_mass, centres)[seen]
-        levels = np.log(self.counts[seen] / reference[seen]) + _USUAL_SLOPE * (log_mass - 12)
+        levels = np.log(self.counts[seen] / reference[seen]) + usual_log_density(log_mass)
         return RoughCurve(log_mass, levels, self.counts[seen], self.bins.z[seen])
 
     def compare(self, model: SeenModel) -> Comparison:

@@ -14,6 +14,7 @@ from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import Survey, thick_slice_warnings
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.observation.mocks import Halos
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import PowerLawRichness
 from mrpfit.engine.observation.scatter import MassErrors
@@ -139,27 +140,17 @@ class MockCatalog:
         self, modes: Floats | None, rng: np.random.Generator
     ) -> Iterator[dict[str, np.ndarray]]:
         observation, offset = self.view.observation, self.view.offset
-        groups = self.view.groups
+        groups, scatter = self.view.groups, observation.scatter
         cone = groups.cone if groups else self.view.cone
         with progress("drawing", round(self.expected), "haloes") as advance:
             for halos in self.view.draw(modes, rng):
                 block = {"mass": _stored_masses(halos.observed, observation)}
-                if (scatter := observation.scatter) and halos.traits is not None:
+                if (scatter or groups) and halos.traits is not None:
                     true = halos.true - (offset.prior.mean if offset else 0)
                     block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
-                    sigmas = scatter.sigma(halos.traits)
-                    if isinstance(scatter, MassErrors) and scatter.stretch:
-                        at = halos.true if scatter.follows_true_mass else halos.observed
-                        sigmas = sigmas * scatter.stretch(at)
-                    block["mass_error"] = sigmas.astype(np.float32)
-                    if scatter.modelled:
+                    block["mass_error"] = self._listed_errors(halos).astype(np.float32)
+                    if groups or (scatter and scatter.modelled):
                         block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
-                if groups and halos.traits is not None:
-                    members = np.exp(halos.traits).round()
-                    true = halos.true - (offset.prior.mean if offset else 0)
-                    block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
-                    block["mass_error"] = groups.members.sigma(members).astype(np.float32)
-                    block["multiplicity"] = members.astype(np.int32)
                 if cone and halos.distance is not None:
                     block[self._observing.get("distance", "distance")] = halos.distance
                     if cone.distances:
@@ -168,6 +159,19 @@ class MockCatalog:
                         )
                 yield block
                 advance(len(halos.true))
+
+    def _listed_errors(self, halos: Halos) -> Floats:
+        groups, scatter = self.view.groups, self.view.observation.scatter
+        assert halos.traits is not None
+        if groups:
+            return groups.members.sigma(np.exp(halos.traits).round())
+        assert scatter
+        sigmas = scatter.sigma(halos.traits)
+        if isinstance(scatter, MassErrors) and scatter.stretch:
+            return sigmas * scatter.stretch(
+                halos.true if scatter.follows_true_mass else halos.observed
+            )
+        return sigmas
 
 
 def _stored_masses(log_mass: Floats, observation: Observation) -> np.ndarray:

@@ -19,14 +19,13 @@ from mrpfit.config.mass_functions import OMEGA_M, PLANCK_H
 from mrpfit.datasets.observing.fitted_function import FittedFunction
 from mrpfit.datasets.observing.mass_functions import status_warnings
 from mrpfit.engine.inference.estimates import ChainEstimate
+from mrpfit.engine.inference.uncertainty import WEAKLY_FIXED
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.stored.ownership import SUMMARY_NAME
 from mrpfit.stored.summary_file import StoredFit, read_fit
 from mrpfit.units import Units
 
 _QUANTILES = (0.025, 0.158655, 0.5, 0.841345, 0.975)
-# Beyond this error of β over β, a first-order error is a rough guide.
-_SKEWED = 0.25
 _USUAL_MASSES = 10.0, 15.0
 
 
@@ -273,7 +272,7 @@ def _error_warnings(fitted: FittedFunction) -> list[str]:
         and not stored.profiled
     ):
         index = list(stored.values).index("beta")
-        if stored.covariance[index, index] > (_SKEWED * stored.values["beta"]) ** 2:
+        if stored.covariance[index, index] > (WEAKLY_FIXED * stored.values["beta"]) ** 2:
             warnings.append(
                 f"{stored.path} has a skewed likelihood and only its covariance, so the errors "
                 "are rough; fit it again"

@@ -20,6 +20,7 @@ from mrpfit.config.fields import Settings
 from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import thick_slice_warnings
+from mrpfit.engine.inference.uncertainty import WEAKLY_FIXED
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.errors import InputError, listing
 from mrpfit.progress import progress
@@ -30,8 +31,6 @@ _FLAGS = {
     "too_few_halos": f"under {FEWEST_HALOS} haloes are too few for a Gaussian forecast",
     "unconstrained": "the data would not fix the cut-off, so a Gaussian forecast does not hold",
 }
-# Beyond this fractional error of β the real scatter is skewed, and wider than the forecast.
-_SKEWED = 0.25
 
 
 class DesignGrid:
@@ -166,7 +165,7 @@ def _warnings(
     if (
         best
         and not config.model.evolves
-        and forecasts[best["overall"]].entry["errors"]["beta"] > _SKEWED * truth["beta"]
+        and forecasts[best["overall"]].entry["errors"]["beta"] > WEAKLY_FIXED * truth["beta"]
     ):
         warnings.append(
             "beta is only weakly fixed, so real fits will scatter more widely and unevenly than "

@@ -86,7 +86,7 @@ def _read_matrix(path: Path) -> Floats:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     if path.suffix.lower() == ".npy":
-        found = [load_npy(path)]
+        found = load_npy(path)
     elif h5py.is_hdf5(path):
         with open_hdf5(path) as file:
             names: list[str] = []
@@ -98,14 +98,12 @@ def _read_matrix(path: Path) -> Floats:
                     f"{path} must hold one matrix, or one with `cov` in its name; it has "
                     f"{listing(squares) or 'none'}"
                 )
-            found = [file[squares[0]][:_MOST_ROWS, :_MOST_ROWS]]
+            found = file[squares[0]][:_MOST_ROWS, :_MOST_ROWS]
     else:
         name, catalog = open_source(path, None)
-        found = [
-            np.array(
-                SmallTable.read(name, catalog, catalog.tables[0].names(), _MOST_ROWS).columns
-            ).T
-        ]
-    if found[0].dtype.kind not in "fiu" or found[0].size > _MOST_ROWS**2:
+        found = np.array(
+            SmallTable.read(name, catalog, catalog.tables[0].names(), _MOST_ROWS).columns
+        ).T
+    if found.dtype.kind not in "fiu" or found.size > _MOST_ROWS**2:
         raise InputError(f"{path} must be a matrix of numbers, with at most {_MOST_ROWS} rows")
-    return np.array(found[0], dtype=float)
+    return np.array(found, dtype=float)

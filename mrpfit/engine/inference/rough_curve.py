@@ -5,14 +5,31 @@ the mean level and mean slope of ln dn/dlog10 M where the haloes are, so moves a
 chosen level and slope rather than at a chosen ln A and α.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.models.model import Model, Redshifts
+from mrpfit.engine.models.model import LogDensity, Model, Redshifts
 from mrpfit.engine.numerics.arrays import LN10, Floats
+
+# Any mass function's rough slope, in ln dn/dlog10 M per dex.
+_USUAL_SLOPE = -0.85 * LN10
+
+
+def usual_counts(count: Callable[[LogDensity], Floats]) -> tuple[Floats, Floats]:
+    """Each bin's count under a power law of the usual slope, and the true log mass that it shows.
+
+    `count` gives the bins' expected counts under any ln dn/dlog10 M.
+    """
+    reference = count(usual_log_density)
+    weighted = count(lambda m: usual_log_density(m) + np.log(m + 100))
+    return reference, weighted / np.where(reference > 0, reference, np.nan) - 100
+
+
+def usual_log_density(log_mass: Floats) -> Floats:
+    return _USUAL_SLOPE * (log_mass - 12)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from mrpfit.engine.numerics.arrays import Floats
 # Curvature below this share of the largest is rounding error.
 _FLAT = 1e-15
 # As a share of the error that counts as unconstrained.
-_SKEWED = 0.25
+WEAKLY_FIXED = 0.25
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def weakly_fixed(posterior: Posterior, laplace: Laplace) -> list[int]:
         index
         for index, parameter in enumerate(posterior.space.parameters)
         if parameter.name not in laplace.confined
-        and laplace.errors[index] > _SKEWED * parameter.loosest_error(laplace.theta[index])
+        and laplace.errors[index] > WEAKLY_FIXED * parameter.loosest_error(laplace.theta[index])
     ]
 
 
