@@ -17,9 +17,9 @@ from mrpfit.analysis.parameters.epochs import (
 )
 from mrpfit.analysis.parameters.measurements import describe_parameters
 from mrpfit.analysis.parameters.priors import reused_data_warnings
-from mrpfit.analysis.parameters.steps import describe_empty
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
+from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.dataset import Comparison, Points
@@ -37,7 +37,6 @@ from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
-from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice
 
 # How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
@@ -165,19 +164,9 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         if each.n_unconstrained
     ]
     measurements = describe_parameters(posterior, estimate)
-    for name in problem.empty:
-        measurements["parameters"][name] = describe_empty(
-            posterior, problem.rough, laplace.theta, name
-        )
-    if unseen := [
-        name for name in problem.empty if measurements["parameters"][name]["upper_limit"] is None
-    ]:
-        told = Notice(
-            Code.UNCONSTRAINED,
-            f"unconstrained: the data do not reach {listing(unseen)}; move `model.edges`",
-        )
-        verdict = Verdict(
-            "unconstrained", verdict.unconstrained + unseen, [*verdict.warnings, told]
+    if settings.edges:
+        measurements["parameters"], verdict = judge_bins(
+            problem, laplace, measurements["parameters"], verdict
         )
     if settings.evolves:
         measurements["at_redshift"] = describe_epochs(posterior.model, estimate, problem.redshifts)
