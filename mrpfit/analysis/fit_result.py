@@ -1,6 +1,7 @@
 """Everything that a fit or a chain finds."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,8 +23,10 @@ from mrpfit.analysis.resampling import Resampling, resampled_errors
 from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
+from mrpfit.datasets.checks.checker import Checker
 from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.kinds import mixture_warnings
+from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import (
     Estimate,
     GaussianEstimate,
@@ -122,10 +125,20 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     """Compare a best fit with the data, and make the further fits that check it."""
     posterior = problem.posterior
     shift = math.nan if verdict.unconstrained else _shift_with_halved_bins(problem, laplace)
-    comparisons, goodness = _compare(problem, laplace)
+    checkers = _checkers(problem, laplace)
+    comparisons, goodness = _compare(problem, laplace, checkers)
     for index, comparison in enumerate(comparisons):
         comparison.entry.update(_describe_own(problem, index, estimate, shift))
-    doubts = [warning for each in comparisons for warning in each.warnings]
+    doubts = [
+        warning
+        for each in comparisons
+        for warning in each.warnings
+        if warning.code != Code.RADIAL_STRUCTURE
+    ]
+    for checker, comparison in zip(checkers, comparisons, strict=True):
+        findings = checker.findings(poor_fit=goodness.is_poor(0))
+        comparison.entry["checks"] = findings.entries
+        doubts += findings.warnings
     suspects = [each for dataset in problem.datasets for each in dataset.suspects]
     settings = problem.config.model
     # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
@@ -189,9 +202,11 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     )
 
 
-def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Goodness]:
+def _compare(
+    problem: Problem, laplace: Laplace, checkers: Sequence[Checker]
+) -> tuple[list[Comparison], Goodness]:
     """χ² is of the whole model, but the points are shown against the form without its deviation."""
-    space, theta = problem.posterior.space, laplace.theta
+    theta = laplace.theta
     modes = problem.deviation_modes
     bare = theta.copy()
     bare[modes] = 0
@@ -213,13 +228,34 @@ def _compare(problem: Problem, laplace: Laplace) -> tuple[list[Comparison], Good
             if model.component.offset or _own_fluctuations(problem, index):
                 points = replace(points, distorted=True, offset=model.offset)
             comparisons.append(replace(comparison, points=points))
-    # A mode that the data leave at its prior takes no degree of freedom. A deviation's modes add
-    # their prior to χ², and so take none at all.
-    unused = np.minimum(laplace.errors**2, 1)
-    unused[modes] = 1
-    n_free = space.free[: space.n_reported].sum() + (1 - unused[space.first_mode :]).sum()
-    dof = sum(each.n_bins for each in comparisons) - round(n_free)
+    dof = sum(each.n_bins for each in comparisons) - round(
+        _degrees_taken(problem, laplace, checkers)
+    )
     return comparisons, Goodness.of(comparisons, chi2, dof)
+
+
+def _checkers(problem: Problem, laplace: Laplace) -> list[Checker]:
+    from mrpfit.datasets.temporary import checker_of
+
+    return [
+        checker_of(dataset, FittedModel.of(problem.posterior, laplace, index))
+        for index, dataset in enumerate(problem.datasets)
+    ]
+
+
+def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checker]) -> float:
+    """Return how many degrees of freedom the fit takes from χ², which need not be a whole number.
+
+    A parameter counts by the share of its information that comes from what χ² compares.
+    """
+    space = problem.posterior.space
+    # A deviation's modes add their prior to χ², and so give back what the data put into them.
+    given_back = float((1 - np.minimum(laplace.errors[problem.deviation_modes] ** 2, 1)).sum())
+    if not laplace.peaked:
+        in_modes = (1 - np.minimum(laplace.errors[space.first_mode :] ** 2, 1)).sum()
+        return space.free[: space.first_mode].sum() + in_modes - given_back
+    with np.errstate(all="ignore"):
+        return sum(checker.degrees_taken() for checker in checkers) - given_back
 
 
 def _own_fluctuations(problem: Problem, index: int) -> list[Fluctuation]:
@@ -249,7 +285,9 @@ def _tolerant_fit(problem: Problem) -> dict[str, Any]:
     tolerant = estimate_tolerance(problem)
     posterior, laplace = tolerant.posterior, _laplace_of(tolerant)
     sound = tolerant.peak.converged and not loose_parameters(posterior, laplace)
-    sound = sound and not _compare(tolerant, laplace)[1].is_poor(tolerant.tolerance)
+    sound = sound and not _compare(tolerant, laplace, _checkers(tolerant, laplace))[1].is_poor(
+        tolerant.tolerance
+    )
     stated = laplace.mapped(posterior.reported) if posterior.model.restated else laplace
     found = describe_parameters(posterior, GaussianEstimate(stated))
     return {

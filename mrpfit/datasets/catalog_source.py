@@ -10,8 +10,9 @@ from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.observing.small_tables import open_source
 from mrpfit.datasets.reading.hosts import with_central_galaxies
-from mrpfit.datasets.reading.one_pass import pieces_of, with_rounding_margin
+from mrpfit.datasets.reading.one_pass import pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan, make_plan
+from mrpfit.datasets.reading.rounded_columns import with_rounding_margins
 from mrpfit.datasets.reading.saved_digests import plan_from_digests
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
 from mrpfit.datasets.repeats import refuse_same_files
@@ -80,7 +81,7 @@ def open_catalogs(config: FitConfig) -> list[CatalogSource]:
         if catalog.format == "digest":
             plan, tally = plan_from_digests(*arguments)
         else:
-            plan, tally = with_rounding_margin(make_plan(*arguments)), None
+            plan, tally = with_rounding_margins(make_plan(*arguments)), None
             pieces_of(plan)
         if skipped and not sources:
             plan = replace(plan, warnings=(*plan.warnings, *skipped))

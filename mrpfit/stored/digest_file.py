@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointDigest
+from mrpfit.engine.digest.margins import Margins
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.digest.tally import RowCounts, Tally
@@ -93,6 +94,12 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
         parts["joint"] = tally.joint
     for name, each in (parts | {"mass": digest}).items():
         datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
+    if margins := tally.margins:
+        datasets["margins/ends"] = np.array([margins.nearest, margins.furthest])
+        datasets["margins/log_mmin"] = np.array([margins.log_mmin])
+        datasets["margins/distance_step"] = np.array([margins.distance_step])
+        if margins.heights is not None:
+            datasets["margins/heights"] = margins.heights
     for index, region in tally.regions.items():
         datasets |= _datasets(region, f"regions/{index}/")
     return datasets
@@ -114,4 +121,13 @@ def _tally(group: h5py.Group, scale: MassScale, census: RowCounts) -> Tally:
         # Version 1 counted a cone's shells from a distance of 1 in the working unit.
         shell_origin = float(group.attrs.get("shell_origin", 0.0))
         joint = JointDigest(scale, group["joint/cells"][:], group["joint/moments"][:], shell_origin)
-    return Tally(digest, census, pairs, regions, joint)
+    # Versions 1 and 2 kept no margins.
+    margins = _margins(group["margins"]) if "margins" in group else None
+    return Tally(digest, census, pairs, regions, joint, margins=margins)
+
+
+def _margins(group: h5py.Group) -> Margins:
+    nearest, furthest = group["ends"][:].tolist()
+    heights = group["heights"][:] if "heights" in group else None
+    log_mmin = float(group["log_mmin"][0])
+    return Margins(nearest, furthest, heights, log_mmin, float(group["distance_step"][0]))

@@ -16,7 +16,7 @@ class StoredFormat:
 CATALOG = StoredFormat("mrpfit-catalog", 1, "mock")
 CHAIN = StoredFormat("mrpfit-chain", 1, "chain")
 DEBIASED = StoredFormat("mrpfit-debiased-masses", 1, "table of de-biased masses")
-DIGEST = StoredFormat("mrpfit-digest", 2, "digest")
+DIGEST = StoredFormat("mrpfit-digest", 3, "digest")
 SUMMARY = StoredFormat("mrpfit-summary", 1, "summary")
 
 

@@ -5,24 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Block, Piece, Table, first_rows
+from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Piece, Table
 from mrpfit.datasets.observing.where import nothing_kept
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts, too_heavy
-from mrpfit.datasets.reading.row_values import second_values, sub_boxes, unselected
+from mrpfit.datasets.reading.row_values import cone_margins, second_values, sub_boxes, unselected
 from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.digest.tally import RowCounts, Tally
 from mrpfit.engine.numerics.arrays import Floats, Integers
-from mrpfit.engine.observation.rounding import find_rounding
 from mrpfit.errors import InputError
 
 # Below these log masses, the heaviest value is surely a logarithm, or surely in another unit.
 _SURELY_LOG, _SURELY_SCALED = 1.5, 6.0
 _ENOUGH_ROWS = 1 << 19
-# The rows, or bytes of text, that are looked at before the pass.
-_OPENING = 1 << 16
 _LEAST_LOG, _LOG_SPREAD = 4.0, 3.0
 
 
@@ -62,27 +59,6 @@ def filtered_blocks(
             yield kept, counted
 
 
-def with_rounding_margin(plan: ReadingPlan) -> ReadingPlan:
-    """Return the plan, made to keep the masses that rounding has taken below a cone's limit.
-
-    The opening rows decide. If some lie further below the limit than rounding can take them, the
-    catalogue was never cut there, and the limit applies to the masses as they are written.
-    """
-    if not (plan.cone and plan.cone.selection):
-        return plan
-    try:
-        columns = first_rows(plan.catalog.tables[0], plan.read_columns, _OPENING)
-        kept, _ = filter_rows(plan, Block(dict(zip(plan.read_columns, columns, strict=True)), str))
-        rounding = find_rounding(MassDigest.of(kept.values["mass"], plan.scale))
-        if rounding is None:
-            return plan
-        widened = replace(plan, rounding_margin=rounding.step / 2)
-        return plan if unselected(widened, kept).any() else widened
-    except InputError:
-        # The pass meets the same faulty row, and can name its line.
-        return plan
-
-
 def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
     tally = Tally.empty(plan.scale)
     for kept, row_counts in _joined(plan, filtered_blocks(plan, [(table, piece)])):
@@ -92,7 +68,11 @@ def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
         }
         whole = _tally_rows(plan, kept, seconds, slice(None))
         tally += replace(
-            whole, row_counts=row_counts, regions=regions, step_counts=step_counts(plan, kept)
+            whole,
+            row_counts=row_counts,
+            regions=regions,
+            step_counts=step_counts(plan, kept),
+            margins=cone_margins(plan, kept, seconds["distance"]) if plan.cone else None,
         )
     return tally
 

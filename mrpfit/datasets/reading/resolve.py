@@ -51,6 +51,8 @@ class ReadingPlan:
     `settings` is complete and in the working units, and `columns` maps each role to a column.
     `h` is the file's own, or the config's if that was needed. `digested_from` marks the sources
     of saved digests. A mass up to `rounding_margin` dex below a cone's limit is still fitted.
+    `distance_step` is the step to which a cone's column of distance or redshift is rounded, and
+    an object may be up to `distance_margin` nearer than that column says.
     """
 
     name: str
@@ -69,6 +71,8 @@ class ReadingPlan:
     groups: "GroupSurvey | None" = None
     where: tuple[Condition, ...] = ()
     rounding_margin: float = 0.0
+    distance_step: float = 0.0
+    distance_margin: float = 0.0
 
     @property
     def read_columns(self) -> list[str]:

@@ -6,6 +6,7 @@ from mrpfit.config.observing import LARGEST_ERROR
 from mrpfit.datasets.observing.observation import too_uncertain
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
+from mrpfit.engine.digest.margins import Margins, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 from mrpfit.engine.observation.cone import MassLimit
 from mrpfit.engine.observation.scatter import error_trait
@@ -46,10 +47,31 @@ def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:
     if cone.on_true_mass and error:
         sigmas = _errors_in_dex(plan, kept)
         masses += _FURTHEST_SCATTER * (np.asarray(error, dtype=float) if sigmas is None else sigmas)
-    distances = cone.distance_of(kept.values["distance"].astype(float))
+    coordinates = kept.values["distance"].astype(float)
+    if plan.distance_margin:
+        coordinates -= plan.distance_margin
+    distances = cone.distance_of(coordinates)
     if isinstance(limit := cone.selection, MassLimit):
         return masses < limit.limit(distances) - _FURTHEST_SCATTER * limit.width
     return cone.fraction(masses, distances) < 1e-9
+
+
+def cone_margins(plan: ReadingPlan, kept: KeptRows, ln_distances: Floats) -> Margins:
+    """Return the ends of these rows' distances, and their counts against height above the limit."""
+    assert plan.cone
+    log_mmin = plan.observation.log_mmin
+    limits = plan.cone.binding_limit(ln_distances, log_mmin)
+    heights = None
+    if limits is not None:
+        log_masses = plan.scale.log_mass(kept.values["mass"])
+        heights = count_heights(log_masses - limits, kept.values.get("counts"))
+    return Margins(
+        float(ln_distances.min(initial=np.inf)),
+        float(ln_distances.max(initial=-np.inf)),
+        heights,
+        log_mmin,
+        plan.distance_step,
+    )
 
 
 def sub_boxes(plan: ReadingPlan, kept: KeptRows) -> list[tuple[int, Integers]]:

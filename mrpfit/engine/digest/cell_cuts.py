@@ -101,7 +101,11 @@ def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper:
     with_empty_cells = Tally(digest, tally.row_counts, pairs, joint=joint)
     # Reweighting by one drops the cells that were emptied.
     result = with_empty_cells.reweighted(lambda _: 1.0)
-    return replace(result, digest=_with_ends(result.digest, limit, upper=upper), regions=regions)
+    margins = tally.margins
+    if margins and (shares < 1).any():
+        margins = replace(margins, heights=None)
+    digest = _with_ends(result.digest, limit, upper=upper)
+    return replace(result, digest=digest, regions=regions, margins=margins)
 
 
 def _shares_above(digest: MassDigest, log_mass: float, particle_mass: float | None) -> Floats:

@@ -12,7 +12,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats, Integers
 
 # A cell is 32 of the mass digest's wide, and an eighth of a unit in the other two.
-_COARSER_BITS, _CELLS_PER_UNIT, _AXIS_BITS = 5, 8, 12
+_COARSER_BITS, CELLS_PER_UNIT, _AXIS_BITS = 5, 8, 12
 _MIDDLE = 1 << (_AXIS_BITS - 1)
 _PAIRS = list(zip(*np.triu_indices(3), strict=True))
 _LEAST_VARIANCE = 1e-12
@@ -64,13 +64,13 @@ class JointDigest:
         if shell_origin:
             others = [others[0] - shell_origin, others[1]]
         places = [scale.cell(stored) >> _COARSER_BITS]
-        places += [np.floor(each * _CELLS_PER_UNIT).astype(np.int64) for each in others]
+        places += [np.floor(each * CELLS_PER_UNIT).astype(np.int64) for each in others]
         firsts = [int(each.min()) for each in places]
         shape = [int(each.max()) - first + 1 for each, first in zip(places, firsts, strict=True)]
         corners = scale.edge((firsts[0] + np.arange(shape[0])) << _COARSER_BITS)
         offsets = [scale.log_mass(stored) - corners.take(places[0] - firsts[0])]
         offsets += [
-            each - place / _CELLS_PER_UNIT for each, place in zip(others, places[1:], strict=True)
+            each - place / CELLS_PER_UNIT for each, place in zip(others, places[1:], strict=True)
         ]
         index = (
             ((places[0] - firsts[0]) * shape[1] + places[1] - firsts[1]) * shape[2]
@@ -92,6 +92,12 @@ class JointDigest:
         cells, moments = np.r_[self.cells, other.cells], np.hstack([self.moments, other.moments])
         return JointDigest(self.scale, *sum_by_cell(cells, moments), self.shell_origin)
 
+    @classmethod
+    def edges_below(cls, scale: MassScale, log_mass: Floats) -> Floats:
+        """Return the log mass at which the cell of each of these log masses starts."""
+        stored = np.array([scale.stored(mass) for mass in log_mass])
+        return scale.edge(scale.cell(stored) // cls.CELL_WIDTH * cls.CELL_WIDTH)
+
     @property
     def mass_cells(self) -> Integers:
         """The first of the mass digest's cells that each cell covers."""
@@ -108,12 +114,20 @@ class JointDigest:
             np.isin(self.cells >> 2 * _AXIS_BITS, mass_cells >> _COARSER_BITS).astype(float)
         )
 
+    def means(self) -> JointCloud:
+        """Return one point for each cell, at its objects' mean, with their number."""
+        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
+        corners = np.array([self.scale.edge(self.mass_cells), *np.divide(steps, CELLS_PER_UNIT)])
+        points = corners + self.moments[1:4] / self.moments[0]
+        points[1] += self.shell_origin
+        return JointCloud(points, self.moments[0])
+
     def cloud(self) -> JointCloud:
         """Points with each cell's moments: a pair along each axis on which it has any spread."""
         counts, scaled = self.moments[0], self.moments[1:] / self.moments[0]
         steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
         corners = self.scale.edge(self.mass_cells)
-        means = np.array([corners, *(each / _CELLS_PER_UNIT for each in steps)]) + scaled[:3]
+        means = np.array([corners, *(each / CELLS_PER_UNIT for each in steps)]) + scaled[:3]
         covariance = np.empty((len(counts), 3, 3))
         for (i, j), product in zip(_PAIRS, scaled[3:], strict=True):
             covariance[:, i, j] = covariance[:, j, i] = product - scaled[i] * scaled[j]
@@ -124,8 +138,8 @@ class JointDigest:
         moves = axes[cell, :, axis].T * np.sqrt(ranks[cell] * variances[cell, axis])
         points = np.hstack([means[:, ranks == 0], means[:, cell] + moves, means[:, cell] - moves])
         # Points stay in their cell's shell, which may have a density of its own.
-        inner = np.r_[steps[0][ranks == 0], steps[0][cell], steps[0][cell]] / _CELLS_PER_UNIT
-        points[1] = np.clip(points[1], inner, inner + 1 / _CELLS_PER_UNIT - 1e-9)
+        inner = np.r_[steps[0][ranks == 0], steps[0][cell], steps[0][cell]] / CELLS_PER_UNIT
+        points[1] = np.clip(points[1], inner, inner + 1 / CELLS_PER_UNIT - 1e-9)
         points[1] += self.shell_origin
         halves = counts[cell] / (2 * ranks[cell])
         return JointCloud(points, np.r_[counts[ranks == 0], halves, halves])

@@ -87,12 +87,18 @@ class PairDigest:
         keep = np.isin(self.cells >> _HEIGHT_BITS, mass_cells >> _COARSER_BITS)
         return PairDigest(self.scale, self.cells[keep], self.moments[:, keep])
 
+    def means(self) -> Cloud:
+        """Return one point for each cell, at its haloes' mean, with their number."""
+        counts = self.moments[0]
+        log_mass = self.scale.edge(self.mass_cells) + self.moments[1] / counts
+        floors = (self.cells % (1 << _HEIGHT_BITS) - _MIDDLE) / _CELLS_PER_UNIT
+        return Cloud(log_mass, floors + self.moments[2] / counts, counts)
+
     def cloud(self) -> Cloud:
         """Points that have each cell's six moments: four, or one if the cell has no spread."""
-        counts = self.moments[0]
+        means = self.means()
+        log_mass, second, counts = means.log_mass, means.second, means.weights
         _, d, e, dd, de, ee = self.moments / counts
-        log_mass = self.scale.edge(self.mass_cells) + d
-        second = (self.cells % (1 << _HEIGHT_BITS) - _MIDDLE) / _CELLS_PER_UNIT + e
         # The Cholesky factor [[up, 0], [along, across]] of the covariance of (e, d).
         up = _root(ee - e * e)
         along = np.divide(de - d * e, up, out=np.zeros_like(up), where=up > 0)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointDigest
+from mrpfit.engine.digest.margins import Margins
 from mrpfit.engine.digest.mass_digest import MassDigest, MassScale
 from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
@@ -49,7 +50,7 @@ class Tally:
     """The digests of a catalogue, or of a part of one. Tallies add.
 
     `pairs` digests the masses again, each with a second value such as its error. `regions` holds
-    the tally of each sub-box, for a jackknife. `joint` is that of a light cone, and
+    the tally of each sub-box, for a jackknife. `joint` and `margins` are those of a light cone, and
     `step_counts` the haloes in each bin of a stepwise model.
     """
 
@@ -59,6 +60,7 @@ class Tally:
     regions: dict[int, "Tally"] = field(default_factory=dict)
     joint: JointDigest | None = None
     step_counts: Floats | None = None
+    margins: Margins | None = None
 
     @classmethod
     def empty(cls, scale: MassScale) -> "Tally":
@@ -73,7 +75,16 @@ class Tally:
             _summed(self.regions, other.regions),
             self.joint + other.joint if self.joint and other.joint else self.joint or other.joint,
             np.sum(counted, axis=0) if counted else None,
+            self._margins_with(other),
         )
+
+    def _margins_with(self, other: "Tally") -> Margins | None:
+        """Return the margins of both; None if one holds objects and, being old, has no margins."""
+        if self.margins and other.margins:
+            return self.margins + other.margins
+        if not other.digest.n_halos:
+            return self.margins or other.margins
+        return None if self.digest.n_halos else other.margins
 
     def within(self, cells: Integers) -> "Tally":
         pairs = {name: each.within(cells) for name, each in self.pairs.items()}

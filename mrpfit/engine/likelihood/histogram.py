@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
+from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.observation.observation import Observation
 
 _FEWEST_BINS, _MOST_BINS, _USUAL_WIDTH = 10, 36, 0.15
+_FEWEST_TIED = 10
+# Wider steps than this, in dex, are fitted as bins.
+_WIDEST_STEP = 0.009
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Histogram:
         moved = observation.bin_edges(starts)
         if observation.rounding:
             cells = digest.scale.cell(np.array([digest.scale.stored(edge) for edge in moved]))
+        elif not observation.particle_mass:
+            moved = _between_steps(digest, cells, moved)
         _, distinct = np.unique(moved, return_index=True)
         distinct = distinct[
             (moved[distinct] > low + 1e-9) & (moved[distinct] < observation.log_mmax - 1e-9)
@@ -52,4 +57,14 @@ class Histogram:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
 
-# scipy has both of these, but importing it would add a third to the time of a small fit.
+def _between_steps(digest: MassDigest, cells: Integers, edges: Floats) -> Floats:
+    """Return the edges at which these cells start, moved to midway where masses come in fine steps.
+
+    Masses that are written with three decimals would otherwise put up to 0.7% too many in a bin.
+    """
+    above = np.clip(np.searchsorted(digest.cells, cells), 1, len(digest.cells) - 1)
+    tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED)
+    lower, upper = digest.means[above - 1], digest.means[above]
+    stepped = tied[above - 1] & tied[above] & (upper - lower < _WIDEST_STEP)
+    stepped &= (digest.cells[above - 1] < cells) & (cells <= digest.cells[above])
+    return np.where(stepped, (lower + upper) / 2, edges)

@@ -201,13 +201,13 @@ class Posterior:
             hessian[:own, :own] += curvature
         with np.errstate(all="ignore"):
             for index in range(len(self.components)):
-                used, slope, curvature = self._component_derivatives(theta, index)
+                used, slope, curvature = self.component_derivatives(theta, index)
                 # A mass offset can enter twice: in the model, and in the term.
                 np.add.at(gradient, used, slope)
                 np.add.at(hessian, np.ix_(used, used), curvature)
         return gradient, hessian
 
-    def _component_derivatives(self, theta: Floats, index: int) -> tuple[list[int], Floats, Floats]:
+    def component_derivatives(self, theta: Floats, index: int) -> tuple[list[int], Floats, Floats]:
         """The positions of the parameters that one component uses, and its derivatives in them."""
         component, places = self.components[index], self.places[index]
         term, inputs = component.term, self.term_inputs(theta[None], index)

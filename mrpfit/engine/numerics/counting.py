@@ -10,17 +10,17 @@ from mrpfit.engine.numerics.arrays import Floats, Integers
 _LEAST_EXPECTED = 5.0
 
 
+def pearson_groups(expected: Floats) -> Floats:
+    """Return the (groups, bins) matrix of ones that merges thin bins, from the heavy end down."""
+    labels = merged_labels(expected[::-1], _LEAST_EXPECTED)[::-1]
+    return (np.arange(labels.max() + 1)[:, None] == labels).astype(float)
+
+
 def pearson(counts: Floats, expected: Floats) -> tuple[float, int]:
-    """χ² and its number of bins, after thin bins are merged from the heavy end down."""
-    groups: list[list[float]] = [[0.0, 0.0]]
-    for seen, wanted in zip(counts[::-1], expected[::-1], strict=True):
-        if groups[-1][1] >= _LEAST_EXPECTED:
-            groups.append([0.0, 0.0])
-        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
-    if len(groups) > 1 and groups[-1][1] < _LEAST_EXPECTED:
-        seen, wanted = groups.pop()
-        groups[-1] = [groups[-1][0] + seen, groups[-1][1] + wanted]
-    return sum((seen - wanted) ** 2 / max(wanted, 1e-100) for seen, wanted in groups), len(groups)
+    """Return χ² and its number of bins, after thin bins are merged."""
+    groups = pearson_groups(expected)
+    seen, wanted = groups @ counts, groups @ expected
+    return float(((seen - wanted) ** 2 / np.maximum(wanted, 1e-100)).sum()), len(groups)
 
 
 def chi2_tail(chi2: float, dof: int) -> float:

@@ -66,11 +66,12 @@ class MassLimit:
     kinks: tuple[float, ...] = ()
 
     def limit(self, distance: Floats) -> Floats:
+        return self.limit_at_ln(np.log(distance))
+
+    def limit_at_ln(self, ln_distance: Floats) -> Floats:
         # The rows are evenly spaced, so none need be searched for.
         first, steps = self.ln_distance[0], len(self.ln_distance) - 1
-        places = np.clip(
-            (np.log(distance) - first) * (steps / (self.ln_distance[-1] - first)), 0, steps
-        )
+        places = np.clip((ln_distance - first) * (steps / (self.ln_distance[-1] - first)), 0, steps)
         rows = places.astype(int)
         return self.log_mass.take(rows) + (places - rows) * np.diff(self.log_mass, append=0).take(
             rows
@@ -163,6 +164,18 @@ class Cone:
 
     def redshift_at(self, distance: Floats) -> Floats:
         return self.distances.redshift(distance) if self.distances else np.zeros_like(distance)
+
+    def coordinate_at(self, distance: Floats) -> Floats:
+        """Return comoving distances as the catalogue's column has them: these, or redshifts."""
+        return self.redshift_at(distance) if self.by_redshift else distance
+
+    def binding_limit(self, ln_distance: Floats, log_mmin: float) -> Floats | None:
+        """Return the higher of the selection's limit and `log_mmin`; None if there is neither."""
+        if isinstance(self.selection, MassLimit):
+            return np.maximum(self.selection.limit_at_ln(ln_distance), log_mmin)
+        if math.isfinite(log_mmin):
+            return np.full(len(ln_distance), log_mmin)
+        return None
 
     def fraction(self, log_mass: Floats, distance: Floats) -> Floats:
         """The chance that an object is seen; the arguments broadcast."""

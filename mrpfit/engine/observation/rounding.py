@@ -1,4 +1,4 @@
-"""Log masses that were rounded to a step, and so stand for bins."""
+"""Log masses and distances that were rounded to a step, and so stand for bins."""
 
 import math
 from dataclasses import replace
@@ -13,6 +13,9 @@ from mrpfit.engine.observation.observation import Observation, Rounding
 _LEAST_STEP, _FEWEST_VALUES = 0.009, 4
 # As a share of the step: linear masses may have been written with few digits.
 _OFF_STEP = 0.03
+_FEWEST_DISTANCES = 20
+_FINEST_DISTANCE_STEP = 1e-4
+_SINGLE_PRECISION = 2e-7
 
 
 def find_rounding(digest: MassDigest) -> Rounding | None:
@@ -30,6 +33,27 @@ def find_rounding(digest: MassDigest) -> Rounding | None:
     if np.abs(values - origin - step * places).max() > _OFF_STEP * step:
         return None
     return Rounding(round(float(step), 4), round(float(origin), 5))
+
+
+def find_distance_step(coordinates: Floats, furthest: float) -> float:
+    """Return the round step of which all these distances or redshifts are multiples, or zero.
+
+    Steps under `_FINEST_DISTANCE_STEP` of the `furthest` change nothing, and are not looked for.
+    """
+    if len(coordinates) < _FEWEST_DISTANCES:
+        return 0.0
+    # The opening rows of a sorted file may hold one value, which shows only its number of decimals.
+    varied = len(np.unique(coordinates)) >= _FEWEST_VALUES
+    leading_digits = (5, 2, 1) if varied else (1,)
+    power = math.floor(math.log10(furthest))
+    while 10.0**power >= _FINEST_DISTANCE_STEP * furthest:
+        for digit in leading_digits:
+            step = float(f"{digit}e{power}")
+            multiples = coordinates / step
+            if np.allclose(multiples.round(), multiples, rtol=_SINGLE_PRECISION, atol=0):
+                return step
+        power -= 1
+    return 0.0
 
 
 def with_any_rounding(observation: Observation, tally: Tally) -> Observation:

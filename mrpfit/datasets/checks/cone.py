@@ -1,0 +1,155 @@
+"""The checks of a light cone: its limit, its range, and its counts and masses at each distance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
+from mrpfit.datasets.checks.cone_limit import ConeLimit
+from mrpfit.datasets.checks.cone_tables import ConeTables
+from mrpfit.datasets.checks.distances import Distances, limit_rises
+from mrpfit.datasets.checks.rounded_distances import blur_warnings, end_warnings
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.engine.checks.cone_grid import ConeGrid
+from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.digest.tally import Tally
+from mrpfit.engine.numerics.arrays import Floats, sums_by
+from mrpfit.engine.numerics.counting import merged_labels, pearson_groups
+
+_LEAST_IN_SHELL = 40
+_TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class ConeChecker(Checker):
+    """A cone's catalogue.
+
+    Attributes
+    ----------
+    objects : JointCloud
+        Points with the digest's moments.
+    errors : Cloud or None
+        The objects' errors, if those differ and follow no trend.
+    mean_error : float
+        In dex.
+    histogram_edges : ndarray
+        The bins of the masses' χ², from limit to limit.
+    """
+
+    plan: ReadingPlan
+    tally: Tally
+    objects: JointCloud
+    errors: Cloud | None
+    mean_error: float
+    histogram_edges: Floats
+
+    @property
+    def free(self) -> bool:
+        return self.plan.settings.radial_density == "free"
+
+    @cached_property
+    def distances(self) -> Distances:
+        assert self.plan.cone
+        structure_biases = limit_rises(self.plan.cone) and not self.free
+        remedy = "set `radial_density: free`" if structure_biases else ""
+        return Distances(self.plan, self.tally, remedy)
+
+    @cached_property
+    def tables(self) -> ConeTables:
+        mass_range = self.tally.digest.lightest, self.tally.digest.heaviest
+        shells = self.distances.shells
+        grid = ConeGrid.of(shells, self.plan.observation, mass_range, self.errors, self.fitted)
+        return ConeTables(grid, self.objects)
+
+    def degrees_taken(self) -> float:
+        table = self.tables.given_distances if self.free else self.tables.uniform
+        in_bins = self._shares_of_bins()
+        counts = table.expected @ in_bins
+        expected = counts.sum(axis=0)
+        freedom = table.freedom
+        if self.free:
+            # The shape acts within each distance, and the amplitude on the total.
+            freedom = freedom - _mean_by_row(table) + _mean_over_all(self.tables.uniform)
+        changes = in_bins.T @ np.einsum("kt,ktp->tp", table.expected, freedom)
+        taken = degrees_in_histogram(expected, changes / np.maximum(expected, _TINY)[:, None])
+        return taken + (_degrees_in_densities(counts) if self.free else 0)
+
+    def _shares_of_bins(self) -> Floats:
+        """Return the (T, B) share of each column that lies in each of the histogram's bins."""
+        edges = self.tables.grid.column_edges
+        below = (self.histogram_edges[1:-1] - edges[:-1, None]) / np.diff(edges)[:, None]
+        return np.diff(np.clip(below, 0, 1), prepend=0, append=1)
+
+    def findings(self, *, poor_fit: bool) -> Findings:
+        """Return the checks. Each warns only if none before it has named a likelier cause."""
+        distances, tables = self.distances, self.tables
+        blurred = blur_warnings(distances)
+        found = Findings(warnings=blurred + end_warnings(distances))
+        node_shells = distances.shells.of_nodes
+        by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
+        found += distances.range_findings(by_shell)
+
+        mass_p_value = None
+        if not blurred:
+            table = self._excusing(tables.given_distances, poor_fit)
+            mass_p_value = distances.mass_p_value(
+                table, tables.grid.columns, distances.shells.distances
+            )
+            found += ConeLimit(distances, tables, self.mean_error, poor_fit).findings(mass_p_value)
+        if not self.free:
+            table = self._excusing(tables.uniform, poor_fit)
+            found += distances.count_findings(table, node_shells, found)
+        if mass_p_value is not None:
+            entries = {"masses_by_distance": self._heavier_halves() | {"p_value": mass_p_value}}
+            found += Findings(entries, distances.mass_warnings(mass_p_value)).unless(found)
+        return found
+
+    def _excusing(self, table: CountTable, poor_fit: bool) -> CountTable:
+        return self.tables.with_flexible_form(table) if poor_fit else table
+
+    def _heavier_halves(self) -> dict[str, Floats]:
+        """Return, in each shell, the objects seen and expected above about its median mass."""
+        shells, cells, tables = self.distances.shells, self.distances.cells, self.tables
+        merged = merged_labels(sums_by(shells.of_nodes, tables.node_counts), _LEAST_IN_SHELL)
+        in_shell = (np.arange(merged[-1] + 1)[:, None] == merged[shells.of_nodes]) * 1.0
+        below = np.cumsum(in_shell * tables.node_densities @ tables.uniform.expected, axis=1)
+        column_ends = tables.grid.column_edges[1:]
+        medians = column_ends[np.argmax(below >= below[:, -1:] / 2, axis=1)]
+
+        cuts = JointDigest.edges_below(self.tally.digest.scale, medians)
+        cell_shells = merged[shells.holding(cells.points[1])]
+        heavier = cells.points[0] > cuts[cell_shells] - 1e-9
+        log_mass = self.plan.observation.bin_edges(cuts)
+        lighter = [
+            np.interp(cut, column_ends, row) for cut, row in zip(log_mass, below, strict=True)
+        ]
+        return {
+            "edges": shells.merged_edges(merged),
+            "log_mass": log_mass,
+            "counts": sums_by(cell_shells, cells.weights * heavier, len(cuts)),
+            "expected": below[:, -1] - lighter,
+        }
+
+
+def _mean_by_row(table: CountTable) -> Floats:
+    """Return the (R, 1, P) change in ln of each row's total."""
+    totals = np.maximum(table.expected.sum(axis=1), _TINY)
+    return table.expected[:, None, :] @ table.freedom / totals[:, None, None]
+
+
+def _mean_over_all(table: CountTable) -> Floats:
+    """Return the (P,) change in ln of the table's total."""
+    return np.tensordot(table.expected, table.freedom, 2) / table.expected.sum()
+
+
+def _degrees_in_densities(counts: Floats) -> float:
+    """Return what a free density takes from the masses' χ², for (distances, bins) counts.
+
+    It is Σ μₖᵦ² / (μₖ μᵦ), the share of the bins' noise that the distances explain, less the total.
+    """
+    merged = counts @ pearson_groups(counts.sum(axis=0)).T
+    products = np.outer(merged.sum(axis=1), merged.sum(axis=0))
+    return float((merged**2 / np.maximum(products, _TINY)).sum()) - 1

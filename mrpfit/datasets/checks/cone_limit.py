@@ -1,0 +1,239 @@
+"""The check of a cone's limit, along it at all distances.
+
+The counts against height resolve a gap of a few thousandths of a dex. The table of distance and
+mass is coarser, but can tell a limit that fades from evolution, or from a form that does not fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mrpfit.datasets.checks.checker import Findings, fails
+from mrpfit.datasets.checks.cone_tables import ConeTables
+from mrpfit.datasets.checks.distances import Distances, limit_rises
+from mrpfit.datasets.checks.limit import StatedLimit, is_wrong, limit_findings, step_among_lightest
+from mrpfit.engine.checks.cone_grid import MASS_STEP
+from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.checks.limit import LimitCounts, SeenHeights, near_limit_pattern
+from mrpfit.engine.digest.margins import HEIGHT_EDGES, count_heights
+from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.observation.cone import MassLimit
+
+# In dex above a sharp limit: the bins of its check.
+_SHARP_HEIGHTS = np.r_[np.arange(20) / 200, np.arange(10, 50) / 100, np.arange(10, 31) / 20]
+# A blurred limit has this many bins for each width of its blur, out to this many widths.
+_BINS_PER_BLUR = 4
+_BLUR_REACH = 5
+_LEAST_BLUR = 0.01
+# In dex: how well a digest with no counts by height places a limit.
+_PLACED_BY_CELLS = 0.005
+# The grid places a limit on true mass to this share of its step, times that step over the errors.
+_PLACED_BY_GRID = 0.03
+# In dex: the width of the pattern that the table is tested for, and of a cut that it can resolve.
+_FADING_WIDTH = 0.12
+_CUT_WIDTH = 0.025
+# A fading limit is raised in these steps. The deficit must be this plain to start, and to go on.
+_RAISES = np.arange(21) / 20
+_SIGMAS_TO_START = 2.5
+_SIGMAS_TO_GO_ON = 1.0
+_FEWEST_LEFT = 30
+
+
+@dataclass(frozen=True)
+class ConeLimit:
+    """The higher of a cone's selection limit and `log_mmin`, at each node of its tables.
+
+    `mean_error` is in dex, and `poor_fit` says whether the masses disagree with the form.
+    """
+
+    distances: Distances
+    tables: ConeTables
+    mean_error: float
+    poor_fit: bool
+
+    @property
+    def log_mmin(self) -> float:
+        """The mass limit from which heights are measured. Rounding may have moved the fit's."""
+        margins = self.distances.margins
+        if margins.heights is None:
+            return self.distances.plan.observation.log_mmin
+        return margins.log_mmin
+
+    def findings(self, rival_p_value: float | None) -> Findings:
+        """Return the check. The rival cause is a change of the masses with distance."""
+        nodes = self.distances.shells.panels.points
+        if self.distances.cone.binding_limit(nodes, self.log_mmin) is None:
+            return Findings()
+        counts = self._counts()
+        sigmas = counts.excess_sigmas()
+        if sigmas is None:
+            return Findings()
+
+        wrong_by = None
+        if is_wrong(sigmas, self._blur) and is_wrong(
+            counts.with_flexible_form().excess_sigmas(), self._blur
+        ):
+            wrong_by = sigmas
+        elif is_wrong(sigmas, self._blur) or fails(rival_p_value):
+            wrong_by = self._sigmas_beside(rival_p_value)
+        shift = self._supported_shift(counts) if wrong_by else 0.0
+        name = self.distances.plan.name
+        return limit_findings(name, self._stated(), counts, sigmas, wrong_by, shift)
+
+    def _sigmas_beside(self, rival_p_value: float | None) -> float | None:
+        """Return the table's excess at the limit in σ, if it is wrong and the likelier cause."""
+        sigmas = self._table_sigmas(self.tables.given_distances, 0.0)
+        if not is_wrong(sigmas, self._blur):
+            return None
+        likelier = math.erfc(abs(sigmas) / math.sqrt(2)) <= (
+            1 if rival_p_value is None else rival_p_value
+        )
+        return sigmas if likelier else None
+
+    def _table_sigmas(self, table: CountTable, raised_by: float) -> float:
+        """Return the excess in σ near a limit that is raised by so many dex."""
+        if self.poor_fit:
+            table = self.tables.with_flexible_form(table)
+        heights = self._cell_heights - raised_by
+        pattern = near_limit_pattern(heights, math.hypot(_FADING_WIDTH, self._blur / 2))
+        scores = table.scores(pattern[..., None])
+        if scores.p_value is None:
+            return 0.0
+        return float(scores.values[0] / math.sqrt(scores.covariance[0, 0]))
+
+    def _supported_shift(self, counts: LimitCounts) -> float | None:
+        """Return how far the limit must rise for the counts to agree, if any rise is enough."""
+        if self._blur:
+            return counts.best_shift(self._heights)
+        start = counts.complete_above() if is_wrong(counts.excess_sigmas(), 0) else 0.0
+        if start is None:
+            return None
+        for further in _RAISES:
+            table = self._table_above(start + further)
+            if table.seen.sum() < _FEWEST_LEFT:
+                break
+            allowed = _SIGMAS_TO_START if start and not further else _SIGMAS_TO_GO_ON
+            if start + further and self._table_sigmas(table, start + further) > -allowed:
+                return float(start + further)
+        return None
+
+    def _table_above(self, height: float) -> CountTable:
+        """Return the table of the objects above a height, faded in so that the digest resolves it."""
+
+        def kept(heights: Floats) -> Floats:
+            return (1 + np.tanh((heights - height) / _CUT_WIDTH - 2)) / 2
+
+        objects = self.tables.objects
+        table = self.tables.grid.table(
+            replace(objects, weights=objects.weights * kept(self._object_heights))
+        )
+        table = replace(table, expected=table.expected * kept(self._cell_heights))
+        return self.tables.at_own_densities(table)
+
+    def _limits_at(self, ln_distances: Floats) -> Floats:
+        limits = self.distances.cone.binding_limit(ln_distances, self.log_mmin)
+        assert limits is not None
+        return limits
+
+    @cached_property
+    def _limits(self) -> Floats:
+        return self._limits_at(self.distances.shells.panels.points)
+
+    @cached_property
+    def _cell_heights(self) -> Floats:
+        return self.tables.grid.columns - self._limits[:, None]
+
+    @cached_property
+    def _object_heights(self) -> Floats:
+        log_mass, ln_distances, _ = self.tables.objects.points
+        return log_mass - self._limits_at(ln_distances)
+
+    @cached_property
+    def _heights(self) -> SeenHeights:
+        counts = self.distances.margins.heights
+        if counts is None:
+            counts = count_heights(self._object_heights, self.tables.objects.weights)
+        return SeenHeights.of(HEIGHT_EDGES, counts)
+
+    @cached_property
+    def _selection_binds(self) -> bool:
+        """Whether most objects lie where the selection's limit is above `log_mmin`."""
+        counts = self.tables.node_counts
+        return bool(counts @ (self._limits > self.log_mmin) > counts.sum() / 2)
+
+    @cached_property
+    def _selection_blur(self) -> float:
+        """The width in dex over which the selection's limit is spread in observed mass."""
+        cone = self.distances.cone
+        if not isinstance(cone.selection, MassLimit):
+            return 0.0
+        blur = math.hypot(cone.selection.width, self.mean_error if cone.on_true_mass else 0)
+        return max(blur, _LEAST_BLUR) if blur else 0.0
+
+    @property
+    def _blur(self) -> float:
+        return self._selection_blur if self._selection_binds else 0.0
+
+    def _stated(self) -> StatedLimit:
+        selection = self.distances.plan.settings.selection
+        if not (self._selection_binds and selection):
+            return StatedLimit("log_mmin", self.log_mmin)
+        if selection.log_m50 is None:
+            return StatedLimit("selection.path", None)
+        return StatedLimit("selection.log_m50", selection.log_m50)
+
+    def _counts(self) -> LimitCounts:
+        """Return the counts against height, with those expected at the objects' own distances.
+
+        The first bin holds all that lies below the limit, or that rounding could move across it.
+        """
+        observation = self.distances.plan.observation
+        if observation.rounding:
+            mass_step = observation.rounding.step
+        else:
+            mass_step = step_among_lightest(self.distances.tally.digest)
+        edges = _height_edges(self._blur)
+        edges = np.r_[edges[0], edges[1:][edges[1:] >= edges[0] + mass_step]]
+
+        summed = np.union1d(edges, _height_edges(self._selection_blur))
+        if math.isfinite(self.log_mmin):
+            summed = np.union1d(summed, [observation.log_mmin - self.log_mmin])
+        summed = summed[summed <= edges[-1]]
+        counts, changes = self.tables.grid.at_heights(
+            self._limits, summed, self.tables.node_densities
+        )
+        starts = np.r_[0, np.searchsorted(summed, edges[1:-1])]
+        expected = np.maximum(np.add.reduceat(counts, starts), 0)
+        freedom = np.add.reduceat(changes, starts) / np.where(expected, expected, np.inf)[:, None]
+        seen = self._heights.between(edges)
+        return LimitCounts(edges, seen, expected, freedom, self._blur, self._resolution(mass_step))
+
+    def _resolution(self, mass_step: float) -> float:
+        """Return how far in dex rounded columns, or coarse sums, could seem to move the limit."""
+        cone, margins = self.distances.cone, self.distances.margins
+        counts = self.tables.given_distances.expected.sum(axis=1)
+        # Steps in mass average out along a limit that crosses many of them.
+        spread = math.sqrt(np.cov(self._limits, aweights=counts, ddof=0))
+        causes = [mass_step / 2 * min(1, mass_step / (spread + 1e-9))]
+        if limit_rises(cone):
+            steps = margins.distance_step / cone.coordinate_at(self.distances.shells.distances)
+            causes.append(np.average(np.minimum(steps, 1) ** 2, weights=counts) / LN10)
+        if cone.selection and cone.on_true_mass and self.mean_error:
+            causes.append(_PLACED_BY_GRID * MASS_STEP**2 / max(self.mean_error, _LEAST_BLUR))
+        if margins.heights is None:
+            causes.append(_PLACED_BY_CELLS)
+        return math.hypot(*causes)
+
+
+def _height_edges(blur: float) -> Floats:
+    """Return the bins of height for a limit of this blur. They are among `HEIGHT_EDGES`."""
+    if not blur:
+        return _SHARP_HEIGHTS
+    n_bins = _BINS_PER_BLUR * _BLUR_REACH
+    near = blur * np.arange(-n_bins, n_bins + 1) / _BINS_PER_BLUR
+    wanted = np.r_[near, _SHARP_HEIGHTS[near[-1] < _SHARP_HEIGHTS]]
+    # The outermost bins of the digest are open.
+    inner = HEIGHT_EDGES[1:-1]
+    return np.unique(inner[np.minimum(np.searchsorted(inner, wanted - 1e-9), len(inner) - 1)])

@@ -1,0 +1,111 @@
+"""The check of a catalogue's lower limit, and the limit that its counts support."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrpfit.datasets.checks.checker import Findings, fails
+from mrpfit.engine.checks.limit import LimitCounts
+from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
+from mrpfit.notices import Code, Notice
+
+_FEWEST_TIED = 3
+
+
+@dataclass(frozen=True)
+class StatedLimit:
+    """The config's `key` that sets a limit, and its value; None for a table of limits."""
+
+    key: str
+    value: float | None
+
+    def moved_by(self, shift: float) -> str:
+        """Return the words that tell a user to move it by so many dex."""
+        if self.value is None:
+            return f"add {shift:.3f} dex to the masses in `{self.key}`"
+        return f"set `{self.key}` to {self.value + shift:.3f}"
+
+
+def chance_of_fewer(sigmas: float) -> float:
+    """Return the chance of an excess as low as this many σ."""
+    return math.erfc(-sigmas / math.sqrt(2)) / 2
+
+
+def is_wrong(sigmas: float | None, blur: float) -> bool:
+    """Return whether an excess of so many σ at a limit of this blur is a mistake.
+
+    A sharp limit that is stated too high does no harm, since the rows below it are left out.
+    """
+    if sigmas is None:
+        return False
+    return fails(chance_of_fewer(-abs(sigmas) if blur else sigmas))
+
+
+def limit_findings(
+    name: str,
+    stated: StatedLimit,
+    counts: LimitCounts,
+    sigmas: float,
+    wrong_by: float | None,
+    shift: float | None,
+) -> Findings:
+    """Return the check of counts whose excess near the limit is `sigmas`.
+
+    If the limit is to blame, `wrong_by` is the excess in σ that shows so. `shift` is how far the
+    limit must rise for the counts to agree, if any rise is enough.
+    """
+    entry = {
+        "key": stated.key,
+        "edges": counts.edges,
+        "counts": counts.seen,
+        "expected": counts.expected,
+        "p_value": chance_of_fewer(sigmas),
+        "supported_shift": shift,
+        "supported_limit": None if shift is None or stated.value is None else stated.value + shift,
+    }
+    if wrong_by is None:
+        return Findings({"limit": entry})
+    if counts.blur:
+        warning = _blurred_warning(stated, wrong_by, shift)
+    else:
+        warning = _sharp_warning(stated, counts, shift)
+    return Findings({"limit": entry}, (warning.about(f"{name}:"),))
+
+
+def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None) -> Notice:
+    # Quote the strip above the limit in which the deficit is plainest.
+    seen, expected = counts.seen.cumsum(), counts.expected.cumsum()
+    last = int(np.argmax((expected - seen) / np.sqrt(expected + 1)))
+    advice = f"raise `{stated.key}`, though no value of it was found that the counts support"
+    if shift is not None:
+        advice = f"the counts support a limit {shift:.3f} dex higher, so {stated.moved_by(shift)}"
+    return Notice(
+        Code.INCOMPLETE,
+        f"too few objects lie just above the limit, which biases the fit: {seen[last]:,.0f} within "
+        f"{counts.edges[last + 1]:.3f} dex of it, where the fit expects {expected[last]:,.0f}; "
+        f"{advice}",
+    )
+
+
+def _blurred_warning(stated: StatedLimit, sigmas: float, shift: float | None) -> Notice:
+    advice = f"mend `{stated.key}`" if shift is None else stated.moved_by(shift)
+    advice += ", or check `selection.width`, `selection.acts_on` and `mass_error`"
+    if sigmas < 0:
+        return Notice(
+            Code.INCOMPLETE,
+            f"too few objects lie near the limit ({-sigmas:.1f} sigma), which biases the fit; "
+            f"{advice}",
+        )
+    return Notice(
+        Code.MISPLACED_LIMIT,
+        f"too many objects lie near the limit ({sigmas:.1f} sigma), which biases the fit; {advice}",
+    )
+
+
+def step_among_lightest(digest: MassDigest) -> float:
+    """Return the step in dex between the lightest masses, if they come in steps, and else zero."""
+    tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED)
+    if len(tied) <= _FEWEST_TIED or not tied[:_FEWEST_TIED].all():
+        return 0.0
+    return float(np.diff(digest.means[:_FEWEST_TIED]).max())

@@ -1,0 +1,1 @@
+"""Tests of a fitted model against observables that the fit hardly used."""

@@ -1,0 +1,63 @@
+"""How closely the objects of a light cone approach its stated bounds.
+
+A cell of the joint digest spans 0.1 dex of a flux limit and 12% in distance. That serves the
+likelihood, which is smooth, but it hides a gap between a stated bound and the first objects.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrpfit.engine.numerics.arrays import Floats
+
+# An object's height is its log mass less the limit at its distance, in dex.
+_BINS_PER_DEX = 400
+_GREATEST_HEIGHT = 2
+_BINS_EACH_SIDE = _GREATEST_HEIGHT * _BINS_PER_DEX
+HEIGHT_EDGES = np.arange(-_BINS_EACH_SIDE, _BINS_EACH_SIDE + 1) / _BINS_PER_DEX
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The ends of a cone's distances, and its counts against height. Margins add.
+
+    Attributes
+    ----------
+    nearest, furthest : float
+        The ln distances of those two objects.
+    heights : ndarray or None
+        The counts between `HEIGHT_EDGES`; the two outer bins hold all that lie beyond. None if
+        there is no limit, or if the objects were cut again after they were counted.
+    log_mmin : float
+        The mass limit under which the heights were measured.
+    distance_step : float
+        The step to which the catalogue's distances or redshifts are rounded, or zero.
+    """
+
+    nearest: float = math.inf
+    furthest: float = -math.inf
+    heights: Floats | None = None
+    log_mmin: float = -math.inf
+    distance_step: float = 0.0
+
+    def __add__(self, other: "Margins") -> "Margins":
+        heights = None
+        if self.heights is not None and other.heights is not None:
+            heights = self.heights + other.heights
+        return Margins(
+            min(self.nearest, other.nearest),
+            max(self.furthest, other.furthest),
+            heights,
+            self.log_mmin,
+            max(self.distance_step, other.distance_step),
+        )
+
+
+def count_heights(heights: Floats, weights: Floats | None) -> Floats:
+    """Return the number of objects in each bin between `HEIGHT_EDGES`."""
+    n_bins = len(HEIGHT_EDGES) - 1
+    places = heights * _BINS_PER_DEX
+    places += _BINS_EACH_SIDE
+    np.clip(places, 0, n_bins - 1, out=places)
+    return np.bincount(places.astype(np.intp), weights, n_bins).astype(float)
