@@ -7,7 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
-from mrpfit.datasets.checks.limit import StatedLimit, is_wrong, limit_findings, step_among_lightest
+from mrpfit.datasets.checks.limit import (
+    StatedLimit,
+    describe_limit,
+    is_wrong,
+    limit_warning,
+    step_among_lightest,
+)
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.engine.digest.tally import Tally
@@ -47,10 +53,12 @@ class BoxChecker(Checker):
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
-        wrong_by = sigmas if is_wrong(sigmas, 0) else None
-        shift = counts.complete_above() if wrong_by else 0.0
         stated = StatedLimit("log_mmin", log_mmin)
-        return limit_findings(self.plan.name, stated, counts, sigmas, wrong_by, shift)
+        if not is_wrong(sigmas, blur=0):
+            return Findings({"limit": describe_limit(stated, counts, sigmas, 0.0)})
+        shift = counts.complete_above()
+        warning = limit_warning(stated, counts, sigmas, shift).about(f"{self.plan.name}:")
+        return Findings({"limit": describe_limit(stated, counts, sigmas, shift)}, (warning,))
 
     def _near_limit(self) -> LimitCounts:
         observation, digest = self.plan.observation, self.tally.digest

@@ -98,7 +98,8 @@ class ConeChecker(Checker):
             mass_p_value = distances.mass_p_value(
                 table, tables.grid.columns, distances.shells.distances
             )
-            found += ConeLimit(distances, tables, self.mean_error, poor_fit).findings(mass_p_value)
+            limit = ConeLimit(distances, tables, self.mean_error, poor_fit)
+            found += limit.findings(1.0 if mass_p_value is None else mass_p_value)
         if not self.free:
             table = self._excusing(tables.uniform, poor_fit)
             found += distances.count_findings(table, node_shells, found)

@@ -10,10 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.datasets.checks.checker import Findings, fails
+from mrpfit.datasets.checks.checker import Findings
 from mrpfit.datasets.checks.cone_tables import ConeTables
 from mrpfit.datasets.checks.distances import Distances, limit_rises
-from mrpfit.datasets.checks.limit import StatedLimit, is_wrong, limit_findings, step_among_lightest
+from mrpfit.datasets.checks.limit import (
+    StatedLimit,
+    chance_of_fewer,
+    describe_limit,
+    is_wrong,
+    limit_warning,
+    step_among_lightest,
+)
 from mrpfit.engine.checks.cone_grid import MASS_STEP
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.limit import LimitCounts, SeenHeights, near_limit_pattern
@@ -32,7 +39,7 @@ _PLACED_BY_CELLS = 0.005
 # The grid places a limit on true mass to this share of its step, times that step over the errors.
 _PLACED_BY_GRID = 0.03
 # In dex: the width of the pattern that the table is tested for, and of a cut that it can resolve.
-_FADING_WIDTH = 0.12
+_FADING_WIDTH = 0.15
 _CUT_WIDTH = 0.025
 # A fading limit is raised in these steps. The deficit must be this plain to start, and to go on.
 _RAISES = np.arange(21) / 20
@@ -61,7 +68,7 @@ class ConeLimit:
             return self.distances.plan.observation.log_mmin
         return margins.log_mmin
 
-    def findings(self, rival_p_value: float | None) -> Findings:
+    def findings(self, rival_p_value: float) -> Findings:
         """Return the check. The rival cause is a change of the masses with distance."""
         nodes = self.distances.shells.panels.points
         if self.distances.cone.binding_limit(nodes, self.log_mmin) is None:
@@ -70,27 +77,27 @@ class ConeLimit:
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
+        fading = self._table_sigmas(self.tables.given_distances, 0.0)
 
         wrong_by = None
-        if is_wrong(sigmas, self._blur) and is_wrong(
-            counts.with_flexible_form().excess_sigmas(), self._blur
-        ):
+        if self._has_sharp_feature(counts, sigmas):
             wrong_by = sigmas
-        elif is_wrong(sigmas, self._blur) or fails(rival_p_value):
-            wrong_by = self._sigmas_beside(rival_p_value)
+        elif is_wrong(fading, self._blur) and 2 * chance_of_fewer(-abs(fading)) <= rival_p_value:
+            wrong_by = fading
         shift = self._supported_shift(counts) if wrong_by else 0.0
-        name = self.distances.plan.name
-        return limit_findings(name, self._stated(), counts, sigmas, wrong_by, shift)
+        stated = self._stated()
+        entry = describe_limit(stated, counts, sigmas, shift)
+        entry["fading_p_value"] = chance_of_fewer(fading)
+        if wrong_by is None:
+            return Findings({"limit": entry})
+        warning = limit_warning(stated, counts, wrong_by, shift)
+        return Findings({"limit": entry}, (warning.about(f"{self.distances.plan.name}:"),))
 
-    def _sigmas_beside(self, rival_p_value: float | None) -> float | None:
-        """Return the table's excess at the limit in σ, if it is wrong and the likelier cause."""
-        sigmas = self._table_sigmas(self.tables.given_distances, 0.0)
+    def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
+        """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
         if not is_wrong(sigmas, self._blur):
-            return None
-        likelier = math.erfc(abs(sigmas) / math.sqrt(2)) <= (
-            1 if rival_p_value is None else rival_p_value
-        )
-        return sigmas if likelier else None
+            return False
+        return is_wrong(counts.with_flexible_form().excess_sigmas(), self._blur)
 
     def _table_sigmas(self, table: CountTable, raised_by: float) -> float:
         """Return the excess in σ near a limit that is raised by so many dex."""
@@ -120,7 +127,7 @@ class ConeLimit:
         return None
 
     def _table_above(self, height: float) -> CountTable:
-        """Return the table of the objects above a height, faded in so that the digest resolves it."""
+        """Return the table of the objects above a height, with a cut that the digest resolves."""
 
         def kept(heights: Floats) -> Floats:
             return (1 + np.tanh((heights - height) / _CUT_WIDTH - 2)) / 2

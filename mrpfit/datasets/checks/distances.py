@@ -106,9 +106,9 @@ class Distances:
         if not gaps:
             return Findings({"range": entry})
         message = (
-            f"{self.plan.name}: no object lies {', or '.join(gaps)}, so the volume is too large "
-            f"and the fit is biased; set `{self.range_key}` to the range that was observed, about "
-            f"[{advised[0]:.4g}, {advised[1]:.4g}], or give the `selection` that ends it"
+            f"{self.plan.name}: no object lies {', or '.join(gaps)}, which biases the fit. If the "
+            f"survey ends there, set `{self.range_key}` to about [{advised[0]:.4g}, "
+            f"{advised[1]:.4g}]. {self._likely_causes()}"
         )
         return Findings({"range": entry}, (Notice(Code.DISTANCE_MISMATCH, message),))
 

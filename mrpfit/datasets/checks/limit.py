@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mrpfit.datasets.checks.checker import Findings, fails
+from mrpfit.datasets.checks.checker import fails
 from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
 from mrpfit.notices import Code, Notice
@@ -42,20 +43,14 @@ def is_wrong(sigmas: float | None, blur: float) -> bool:
     return fails(chance_of_fewer(-abs(sigmas) if blur else sigmas))
 
 
-def limit_findings(
-    name: str,
-    stated: StatedLimit,
-    counts: LimitCounts,
-    sigmas: float,
-    wrong_by: float | None,
-    shift: float | None,
-) -> Findings:
-    """Return the check of counts whose excess near the limit is `sigmas`.
+def describe_limit(
+    stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
+) -> dict[str, Any]:
+    """Return the summary's entry for counts whose excess near the limit is `sigmas`.
 
-    If the limit is to blame, `wrong_by` is the excess in σ that shows so. `shift` is how far the
-    limit must rise for the counts to agree, if any rise is enough.
+    `shift` is how far the limit must rise for the counts to agree, if any rise is enough.
     """
-    entry = {
+    return {
         "key": stated.key,
         "edges": counts.edges,
         "counts": counts.seen,
@@ -64,13 +59,15 @@ def limit_findings(
         "supported_shift": shift,
         "supported_limit": None if shift is None or stated.value is None else stated.value + shift,
     }
-    if wrong_by is None:
-        return Findings({"limit": entry})
+
+
+def limit_warning(
+    stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
+) -> Notice:
+    """Return the warning for a limit that is wrong by so many σ."""
     if counts.blur:
-        warning = _blurred_warning(stated, wrong_by, shift)
-    else:
-        warning = _sharp_warning(stated, counts, shift)
-    return Findings({"limit": entry}, (warning.about(f"{name}:"),))
+        return _blurred_warning(stated, sigmas, shift)
+    return _sharp_warning(stated, counts, shift)
 
 
 def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None) -> Notice:

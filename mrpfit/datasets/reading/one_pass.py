@@ -108,9 +108,7 @@ def _tally_rows(
     }
     joint = None
     if plan.cone:
-        others = [
-            seconds.get(name, 0 * seconds["distance"])[rows] for name in ("distance", "trait")
-        ]
+        others = [seconds[name][rows] for name in ("distance", "trait") if name in seconds]
         joint = JointDigest.of(masses, others, plan.scale, counts, plan.cone.shell_origin)
     return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs, joint=joint)
 

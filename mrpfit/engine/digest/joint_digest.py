@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from mrpfit.engine.numerics.arrays import Floats, Integers
 _COARSER_BITS, CELLS_PER_UNIT, _AXIS_BITS = 5, 8, 12
 _MIDDLE = 1 << (_AXIS_BITS - 1)
 _PAIRS = list(zip(*np.triu_indices(3), strict=True))
+_N_MOMENTS = 10
 _LEAST_VARIANCE = 1e-12
 
 
@@ -46,7 +46,7 @@ class JointDigest:
 
     scale: MassScale
     cells: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    moments: Floats = field(default_factory=lambda: np.zeros((10, 0)))
+    moments: Floats = field(default_factory=lambda: np.zeros((_N_MOMENTS, 0)))
     shell_origin: float = 0.0
 
     @classmethod
@@ -58,35 +58,38 @@ class JointDigest:
         counts: Floats | None,
         shell_origin: float = 0.0,
     ) -> "JointDigest":
-        """`others` are ln distance and the trait, each within ±256."""
+        """`others` are ln distance and, if the objects have one, the trait, each within ±256."""
         if not len(stored):
             return cls(scale, shell_origin=shell_origin)
         if shell_origin:
-            others = [others[0] - shell_origin, others[1]]
+            others = [others[0] - shell_origin, *others[1:]]
         places = [scale.cell(stored) >> _COARSER_BITS]
-        places += [np.floor(each * CELLS_PER_UNIT).astype(np.int64) for each in others]
-        firsts = [int(each.min()) for each in places]
-        shape = [int(each.max()) - first + 1 for each, first in zip(places, firsts, strict=True)]
+        places += [np.floor(values * CELLS_PER_UNIT).astype(np.int64) for values in others]
+        firsts = np.array([place.min() for place in places])
+        shape = [int(place.max() - first) + 1 for place, first in zip(places, firsts, strict=True)]
         corners = scale.edge((firsts[0] + np.arange(shape[0])) << _COARSER_BITS)
-        offsets = [scale.log_mass(stored) - corners.take(places[0] - firsts[0])]
-        offsets += [
-            each - place / CELLS_PER_UNIT for each, place in zip(others, places[1:], strict=True)
-        ]
-        index = (
-            ((places[0] - firsts[0]) * shape[1] + places[1] - firsts[1]) * shape[2]
-            + places[2]
-            - firsts[2]
-        )
-        weighted = offsets if counts is None else [counts * each for each in offsets]
+        index = places[0] - firsts[0]
+        offsets = [scale.log_mass(stored) - corners.take(index)]
+        for axis, values in enumerate(others, 1):
+            offsets.append(values - places[axis] / CELLS_PER_UNIT)
+            index = index * shape[axis] + (places[axis] - firsts[axis])
+
         total = np.bincount(index, counts)
         occupied = np.flatnonzero(total)
-        terms = chain(weighted, (weighted[i] * offsets[j] for i, j in _PAIRS))
-        sums = [total[occupied], *(np.bincount(index, each)[occupied] for each in terms)]
-        mass, distance, trait = (
-            np.array(np.unravel_index(occupied, shape)) + np.array(firsts)[:, None]
-        )
+        # With no trait, its moments and its place stay zero.
+        moments = np.zeros((_N_MOMENTS, len(occupied)))
+        moments[0] = total[occupied]
+        weighted = offsets if counts is None else [counts * offset for offset in offsets]
+        for axis, values in enumerate(weighted):
+            moments[1 + axis] = np.bincount(index, values)[occupied]
+        for row, (i, j) in enumerate(_PAIRS, _N_MOMENTS - len(_PAIRS)):
+            if j < len(offsets):
+                moments[row] = np.bincount(index, weighted[i] * offsets[j])[occupied]
+        numbers = np.zeros((3, len(occupied)), np.int64)
+        numbers[: len(shape)] = np.unravel_index(occupied, shape) + firsts[:, None]
+        mass, distance, trait = numbers
         cells = (((mass << _AXIS_BITS) + distance + _MIDDLE) << _AXIS_BITS) + trait + _MIDDLE
-        return cls(scale, cells, np.array(sums, dtype=float), shell_origin)
+        return cls(scale, cells, moments, shell_origin)
 
     def __add__(self, other: "JointDigest") -> "JointDigest":
         cells, moments = np.r_[self.cells, other.cells], np.hstack([self.moments, other.moments])
