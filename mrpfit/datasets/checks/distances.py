@@ -127,27 +127,24 @@ class Distances:
             "scatter_p_value": radial.scatter_p_value,
             "rms": radial.rms,
         }
-        warning = self._count_warning(radial, blamed_already=bool(earlier.warnings))
-        return Findings({"distance": entry}, (warning,) if warning else ())
-
-    def _count_warning(self, radial: RadialCounts, *, blamed_already: bool) -> Notice | None:
-        trend = fails(radial.trend_p_value)
-        if blamed_already and (trend or radial.rms < _STRONG_STRUCTURE):
-            return None
-        if trend:
-            return self._trend_warning(radial)
-        if (radial.scatter_p_value or 0) > _UNLIKELY_STRUCTURE or radial.rms < _NOTABLE_STRUCTURE:
-            return None
-        if self.remedy:
-            return Notice(
-                Code.RADIAL_STRUCTURE,
+        blamed_already = bool(earlier.warnings)
+        warnings = []
+        if not blamed_already and (fails(radial.trend_p_value) or self._beyond_structure(radial)):
+            warnings.append(self._trend_warning(radial))
+        if self.remedy and _has_structure(radial, beside_mistake=blamed_already or bool(warnings)):
+            message = (
                 f"{self.plan.name}: the density varies by {radial.rms:.0%} with distance, which "
-                f"biases a fit that takes it as uniform; {self.remedy}",
+                f"biases a fit that takes it as uniform; {self.remedy}"
             )
+            warnings.append(Notice(Code.RADIAL_STRUCTURE, message))
+        return Findings({"distance": entry}, tuple(warnings))
+
+    def _beyond_structure(self, radial: RadialCounts) -> bool:
+        """Return whether the shells differ by more than any structure could make them."""
+        if self.remedy or not _has_structure(radial, beside_mistake=False):
+            return False
         unit = self.cone.distances.unit if self.cone.distances else 1.0
-        if radial.power > _GREATEST_POWER * unit**3 and not blamed_already:
-            return self._trend_warning(radial)
-        return None
+        return radial.power > _GREATEST_POWER * unit**3
 
     def _trend_warning(self, radial: RadialCounts) -> Notice:
         shares = np.cumsum(radial.expected) / radial.expected.sum()
@@ -163,10 +160,12 @@ class Distances:
 
     def _likely_causes(self) -> str:
         if self.plan.settings.survey:
-            return (
-                "Check `survey.z_range`, `survey.mag_limit` and `survey.richness`. If the mass "
-                "function evolves, fit a narrower range of redshift"
+            narrow = (
+                "If the mass function or the finder changes with redshift, narrow `survey.z_range`"
             )
+            if self.plan.settings.survey.uses_relation:
+                return f"{narrow}; otherwise check `survey.mag_limit`"
+            return narrow
         causes = "If the mass function evolves, set or raise `model.evolution`; "
         if self.cone.selection is None:
             return causes + "if light objects are missed far away, give a `selection`"
@@ -200,6 +199,15 @@ class Distances:
         else:
             message += self._likely_causes()
         return (Notice(Code.DISTANCE_MISMATCH, message),)
+
+
+def _has_structure(radial: RadialCounts, *, beside_mistake: bool) -> bool:
+    """Return whether the shells' densities vary notably, or strongly if a mistake is known too."""
+    if (radial.scatter_p_value or 0) > _UNLIKELY_STRUCTURE:
+        return False
+    if beside_mistake:
+        return radial.rms_about_trend > _STRONG_STRUCTURE
+    return radial.rms > _NOTABLE_STRUCTURE
 
 
 def limit_rises(cone: Cone) -> bool:

@@ -77,6 +77,9 @@ def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None
     advice = f"raise `{stated.key}`, though no value of it was found that the counts support"
     if shift is not None:
         advice = f"the counts support a limit {shift:.3f} dex higher, so {stated.moved_by(shift)}"
+        # A selection is not meant to cut the catalogue, as `log_mmin` is.
+        if stated.key != "log_mmin" and seen[counts.edges[1:] <= shift].any():
+            advice += ", and leave out the rows below it, in the file or with `where`"
     return Notice(
         Code.INCOMPLETE,
         f"too few objects lie just above the limit, which biases the fit: {seen[last]:,.0f} within "

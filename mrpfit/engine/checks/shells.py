@@ -25,6 +25,8 @@ _TREND_DEGREE = 2
 # Scatter about the trend that is less likely than this is taken for structure.
 _SCATTER_IS_STRUCTURE = 0.01
 _FEWEST_DEGREES_OF_SCATTER = 2
+# Structure has about this much more power on the scale of a whole cone than between its shells.
+_LARGE_SCALE_FACTOR = 3.0
 _BISECTIONS = 40
 
 
@@ -102,7 +104,7 @@ class RadialCounts:
         The chance of so strong a trend, beside the structure that the shells show.
     scatter_p_value : float or None
         The chance that unclustered objects would depart from the model as far as these do.
-    rms : float
+    rms, rms_about_trend : float
         The fractional scatter of the shells' densities beyond their noise.
     power : float
         The P of the structure that would give all of that scatter, as a volume.
@@ -114,6 +116,7 @@ class RadialCounts:
     trend_p_value: float | None
     scatter_p_value: float | None
     rms: float
+    rms_about_trend: float
     power: float
 
     @classmethod
@@ -128,13 +131,19 @@ class RadialCounts:
 
         scores = table.row_scores(labels)
         if scores.p_value is None:
-            return cls(edges, seen, expected, None, None, 0.0, 0.0)
+            return cls(edges, seen, expected, None, None, 0.0, 0.0, 0.0)
         centres = (edges[:-1] + edges[1:]) / 2
         modes = _Modes.of(scores, volumes, powers_of(centres, expected, _TREND_DEGREE, 0))
-        excess = max(modes.chi2(0, with_trend=False) - len(modes.values), 0)
-        rms = math.sqrt(excess / seen.sum())
-        power = modes.power(with_trend=False)
-        return cls(edges, seen, expected, modes.trend_p_value(), scores.p_value, rms, power)
+        return cls(
+            edges,
+            seen,
+            expected,
+            modes.trend_p_value(),
+            scores.p_value,
+            rms=math.sqrt(modes.excess(with_trend=False) / seen.sum()),
+            rms_about_trend=math.sqrt(modes.excess(with_trend=True) / seen.sum()),
+            power=modes.power(with_trend=False),
+        )
 
 
 @dataclass(frozen=True)
@@ -167,11 +176,19 @@ class _Modes:
             misses = misses - design @ np.linalg.lstsq(design, misses, None)[0]
         return float(misses @ misses)
 
+    def dof(self, *, with_trend: bool) -> int:
+        return len(self.values) - (self.trends.shape[1] if with_trend else 0)
+
+    def excess(self, *, with_trend: bool) -> float:
+        """Return by how much χ² with no structure exceeds its degrees of freedom, if it does."""
+        return max(self.chi2(0, with_trend=with_trend) - self.dof(with_trend=with_trend), 0)
+
     def power(self, *, with_trend: bool) -> float:
         """Return the power at which χ² equals its degrees of freedom, or zero if it is lower."""
-        dof = len(self.values) - (self.trends.shape[1] if with_trend else 0)
-        if self.chi2(0, with_trend=with_trend) <= dof:
+        if not self.excess(with_trend=with_trend):
             return 0.0
+        dof = self.dof(with_trend=with_trend)
+        # Bisect in log10 P.
         low, high = -10.0, 20.0
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -186,13 +203,13 @@ class _Modes:
         n_trends = self.trends.shape[1]
         if not n_trends:
             return None
-        dof = len(self.values) - n_trends
+        dof = self.dof(with_trend=True)
         scatter = self.chi2(0, with_trend=True)
         if dof < _FEWEST_DEGREES_OF_SCATTER or chi2_tail(scatter, dof) > _SCATTER_IS_STRUCTURE:
             return chi2_tail(self.chi2(0, with_trend=False) - scatter, n_trends)
 
         # The power is itself estimated, so the tail is that of F(2, dof).
-        power = self.power(with_trend=True)
+        power = _LARGE_SCALE_FACTOR * self.power(with_trend=True)
         gain = self.chi2(power, with_trend=False) - self.chi2(power, with_trend=True)
         return float((1 + gain / dof) ** (-dof / 2))
 
