@@ -1,5 +1,6 @@
 """The fitted mass function and its 68% range."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ class Band:
     """The model's dn/dlog10 M, and its 68% range if it has one.
 
     An evolving model has one for each `z`. A stepwise one has a value between each pair of `edges`.
+    That is zero only in a bin that holds no objects, and what is not known is NaN.
     """
 
     label: str
@@ -29,10 +31,22 @@ class Band:
 
 
 def step_band(model: Model, parameters: Mapping[str, Mapping[str, Any]]) -> Band:
-    entries, edges = [parameters[name] for name in model.names], np.array(model.breaks)
-    rows = [[each["value"], *each.get("interval_68", [each["value"]] * 2)] for each in entries]
-    centre, low, high = np.nan_to_num(10 ** np.array(rows, dtype=float).T)
-    return Band("Stepwise fit", (edges[1:] + edges[:-1]) / 2, centre, (low, high), edges=edges)
+    entries = [parameters[name] for name in model.names]
+    edges = np.array(model.breaks)
+    centres = (edges[1:] + edges[:-1]) / 2
+    density, low, high = np.array([_step_range(entry) for entry in entries]).T
+    return Band("Stepwise fit", centres, density, (low, high), edges=edges)
+
+
+def _step_range(entry: Mapping[str, Any]) -> tuple[float, float, float]:
+    """Return one bin's dn/dlog10 M, and the ends of its 68% range."""
+    if "upper_limit" in entry:
+        if entry["upper_limit"] is None:
+            return math.nan, math.nan, math.nan
+        return (math.nan if entry["n_halos"] else 0.0), 0.0, 10 ** entry["upper_limit"]
+    value = entry["value"]
+    low, high = entry.get("interval_68", (value, value))
+    return 10**value, (0.0 if low is None else 10**low), (math.nan if high is None else 10**high)
 
 
 def model_band(

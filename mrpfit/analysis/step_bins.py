@@ -1,30 +1,106 @@
 """What a stepwise fit can and cannot say of each of its bins."""
 
+from itertools import compress
 from typing import Any
 
-from mrpfit.analysis.parameters.steps import describe_empty
+import numpy as np
+
+from mrpfit.analysis.bins.objects import objects_in_bins
+from mrpfit.analysis.bins.response import SmoothFit
+from mrpfit.analysis.bins.widths import EdgeSearch, too_narrow, too_wide
+from mrpfit.analysis.parameters.steps import describe_zero, upper_limits
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.verdict import Verdict
 from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice
+
+# A bin with fewer objects than this may owe them all to scatter from lighter bins.
+_FULL_BIN = 5
 
 
 def judge_bins(
     problem: Problem, laplace: Laplace, parameters: dict[str, Any], verdict: Verdict
 ) -> tuple[dict[str, Any], Verdict]:
-    """Return the summary's `parameters` with the empty bins described, and the verdict on them."""
-    empty = {
-        name: describe_empty(problem.posterior, problem.rough, laplace.theta, name)
-        for name in problem.empty
-    }
-    unseen = [name for name, entry in empty.items() if entry["upper_limit"] is None]
+    """Return the summary's `parameters` with all that is known of each bin, and the verdict.
+
+    Each bin gains `n_halos`. One whose best density is zero has an upper limit in place of a value,
+    unless the data do not reach it, or the bins' widths are what drove it to zero.
+    """
+    model = problem.posterior.model
+    counts = objects_in_bins(problem.datasets, np.array(model.breaks))
+    doubtful, warnings = _judge_widths(problem, counts)
+
+    undetermined = [name for name in problem.empty if name in doubtful]
+    unseen = []
+    described = dict(parameters)
+    for name in problem.empty:
+        limits: list[float | None] = [None, None]
+        if name not in undetermined:
+            limits = upper_limits(problem.posterior, problem.rough, laplace.theta, name)
+            if limits[0] is None:
+                unseen.append(name)
+        described[name] = describe_zero(limits)
+    for index, name in enumerate(model.names):
+        described[name] = described[name] | {"n_halos": counts[index] if counts else None}
+
+    if undetermined:
+        message = (
+            f"unconstrained: the fit drove {listing(undetermined)} to zero only because the bins' "
+            "widths do not suit the data, so no value or limit is given; change `model.edges`"
+        )
+        warnings.append(Notice(Code.UNCONSTRAINED, message))
     if unseen:
-        told = Notice(
-            Code.UNCONSTRAINED,
-            f"unconstrained: the data do not reach {listing(unseen)}; move `model.edges`",
+        message = f"unconstrained: the data do not reach {listing(unseen)}; move `model.edges`"
+        warnings.append(Notice(Code.UNCONSTRAINED, message))
+    status = "unconstrained" if undetermined or unseen else verdict.status
+    unconstrained = [*verdict.unconstrained, *undetermined, *unseen]
+    return described, Verdict(status, unconstrained, [*verdict.warnings, *warnings])
+
+
+def _judge_widths(problem: Problem, counts: list[int] | None) -> tuple[list[str], list[Notice]]:
+    """Return the bins in which a density of zero could not be believed, and any warning."""
+    model = problem.posterior.model
+    smooth = SmoothFit.of(problem.posterior, problem.rough)
+    response = smooth.response(model)
+    search = EdgeSearch(problem.datasets, problem.rough, smooth, response)
+    # A table of densities counts no objects, and all its bins are taken to be full.
+    full = np.array(counts) >= _FULL_BIN if counts else True
+
+    narrow = too_narrow(response)
+    if narrow.any() and any(dataset.blurred for dataset in problem.datasets):
+        message = (
+            "the bins are too narrow for the mass errors, which leave only noise in "
+            f"{_bins_named(narrow)}, with errors of up to "
+            f"{response.inflation[narrow].max():.0f} times the Poisson error; "
+            f"{_advice(search.wider())}"
         )
-        verdict = Verdict(
-            "unconstrained", verdict.unconstrained + unseen, [*verdict.warnings, told]
+        # A limit is found with the other zeroed bins held, which is too tight if they are noise.
+        doubtful = narrow | full
+        return list(compress(model.names, doubtful)), [Notice(Code.BINS_TOO_NARROW, message)]
+
+    wide = too_wide(response) & full
+    if wide.any():
+        bias = np.abs(response.bias[wide]).max()
+        message = (
+            "the bins are too wide for so precise a fit: the power laws that are assumed within "
+            f"and beyond them bias {_bins_named(wide)} by up to {bias:.1f} sigma; "
+            f"{_advice(search.narrower())}"
         )
-    return parameters | empty, verdict
+        return list(compress(model.names, wide)), [Notice(Code.BINS_TOO_WIDE, message)]
+    return [], []
+
+
+def _bins_named(chosen: np.ndarray) -> str:
+    """Return words such as "bins 2 to 9, 12", in which bins count from 1 as their names do."""
+    numbers = np.flatnonzero(chosen) + 1
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    return f"{'bins' if len(numbers) > 1 else 'bin'} {', '.join(spans)}"
+
+
+def _advice(edges: Floats | None) -> str:
+    if edges is None:
+        return "no width of bin avoids both noise and bias in these data, so fit a form instead"
+    return f"use --edges {','.join(f'{edge:.12g}' for edge in edges)}"

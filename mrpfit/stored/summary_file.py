@@ -17,6 +17,7 @@ from mrpfit.stored.formats import SUMMARY, check_version
 from mrpfit.units import Units
 
 _MOST_BYTES = 1 << 26
+_WIDTH_CODES = (Code.BINS_TOO_NARROW, Code.BINS_TOO_WIDE)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class StoredFit:
     It is `profiled` if its skew was measured, and `poor` if it was an exact fit with a bad χ².
     `fitted_masses` spans the true log masses of its data. `mass_definitions` lists those of its
     data, such as 200c, vir or fof, and holds None if any data set does not state one.
+    `undetermined` names the stepwise bins that have neither a value nor a limit, and
+    `width_codes` holds the codes of any warnings that the bins are too narrow or too wide.
     """
 
     path: Path
@@ -47,6 +50,8 @@ class StoredFit:
     mass_definitions: list[str | None]
     omega_m: float | None
     sigma_8: float | None
+    undetermined: tuple[str, ...] = ()
+    width_codes: tuple[Code, ...] = ()
 
 
 def read_fit(path: Path) -> StoredFit:
@@ -118,6 +123,14 @@ def fit_in(summary: Any, path: Path) -> StoredFit:
             mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
             omega_m=_first_stated(described, "omega_m"),
             sigma_8=_first_stated(described, "sigma_8"),
+            undetermined=tuple(
+                name
+                for name, entry in summary["parameters"].items()
+                if "upper_limit" in entry and entry["upper_limit"] is None
+            ),
+            width_codes=tuple(
+                code for code in _WIDTH_CODES if code in summary.get("warning_codes", ())
+            ),
         )
     except InputError:
         raise

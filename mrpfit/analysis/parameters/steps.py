@@ -1,4 +1,4 @@
-"""The bins of a stepwise fit: their slopes, and the upper limits of the empty ones."""
+"""The bins of a stepwise fit: their slopes, and the upper limits of those fitted as zero."""
 
 import math
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ def _local_line(curve: RoughCurve, place: float, reach: float) -> tuple[float, f
 
 
 def empty_bins(posterior: Posterior, theta: Floats) -> tuple[str, ...]:
-    """The bins whose best density is zero."""
+    """Return the bins whose best density is zero. With mass errors they may still hold objects."""
     space, hessian = posterior.space, posterior.derivatives(theta)[1]
     flat = space.free & (np.abs(np.diag(hessian)) < _NO_BOTTOM**-2)
     return tuple(name for name, each in zip(posterior.model.names, flat, strict=False) if each)
@@ -109,10 +109,9 @@ def upper_limits(
     return ends
 
 
-def describe_empty(
-    posterior: Posterior, rough: RoughCurve, theta: Floats, name: str
-) -> dict[str, Any]:
-    narrow, wide = upper_limits(posterior, rough, theta, name)
+def describe_zero(limits: Sequence[float | None]) -> dict[str, Any]:
+    """Return the summary's entry for a bin fitted as zero, from its 68% and 95% upper limits."""
+    narrow, wide = limits
     return {
         "value": math.nan,
         "error": math.nan,

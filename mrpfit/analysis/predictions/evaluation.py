@@ -315,6 +315,12 @@ def _error_warnings(fitted: FittedFunction) -> list[Notice]:
                 "`--tolerance auto`",
             )
         )
+    for code in stored.width_codes:
+        message = (
+            f"the bins of {stored.path} do not suit its data, so these values are noisy or "
+            "biased; fit it again as its own warning advises"
+        )
+        warnings.append(Notice(code, message))
     return warnings
 
 

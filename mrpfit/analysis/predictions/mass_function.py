@@ -9,7 +9,7 @@ import scipy  # Loads `special` only on first use.
 from numpy.typing import ArrayLike
 
 from mrpfit.datasets.observing.fitted_function import FittedFunction
-from mrpfit.engine.models.stepwise import EMPTY
+from mrpfit.engine.models.stepwise import EMPTY, bin_indices
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.quadrature import mass_panels
 from mrpfit.errors import InputError
@@ -42,7 +42,19 @@ class MassFunction:
         return np.exp(method(own, own.fitted.theta, masses.ravel())).reshape(masses.shape)[()]
 
     def log_density(self, thetas: Floats, log_mass: Floats) -> Floats:
-        """ln dn/dlog10 M for (..., P) parameters. A stepwise one is NaN beyond its edges."""
+        """Return ln dn/dlog10 M for (..., P) parameters.
+
+        A stepwise one is NaN beyond its edges, and in a bin that the fit left undetermined.
+        """
+        ell = self._log_density_as_fitted(thetas, log_mass)
+        if undetermined := self.fitted.stored.undetermined:
+            model = self.fitted.model
+            bins = bin_indices(np.array(model.breaks), log_mass - math.log10(self.factor))
+            ell[..., np.isin(model.names, undetermined)[bins]] = np.nan
+        return ell
+
+    def _log_density_as_fitted(self, thetas: Floats, log_mass: Floats) -> Floats:
+        """Return the same with an undetermined bin at zero, as its neighbours hold its objects."""
         model, own = self.fitted.model, log_mass - math.log10(self.factor)
         with np.errstate(all="ignore"):
             ell = model.stated_log_density(thetas, own) - 3 * math.log(self.factor)
@@ -59,7 +71,7 @@ class MassFunction:
         top = max(log_mass.max() + 1, 16)
         panels = mass_panels(log_mass.min(), top, math.inf, 0.25).split_at([*log_mass, *breaks])
         logs = (
-            self.log_density(thetas, panels.points)
+            self._log_density_as_fitted(thetas, panels.points)
             + np.log(panels.weights)
             + power * LN10 * panels.points
         )

@@ -13,6 +13,11 @@ from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 EMPTY = -40.0
 
 
+def bin_indices(edges: Floats, log_mass: Floats) -> Integers:
+    """Return the bin of each log mass. One beyond the outer edges follows the nearest bin."""
+    return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, len(edges) - 2)
+
+
 def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Model:
     """One parameter for each bin: log10 of its mean dn/dlog10 M.
 
@@ -33,11 +38,8 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Mod
     halves = np.maximum(np.abs(slopes[1:-1]) * np.diff(edges) / 2, 1e-8)
     excess = np.log(np.sinh(halves) / halves)
 
-    def bins(log_mass: Floats) -> Integers:
-        return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, size - 1)
-
     def log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-        own, within = bins(log_mass), np.clip(log_mass, edges[0], edges[-1])
+        own, within = bin_indices(edges, log_mass), np.clip(log_mass, edges[0], edges[-1])
         shape = slopes[own + 1] * (within - centres[own]) - excess[own]
         return (
             LN10 * thetas[:, own]
@@ -46,7 +48,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Mod
         )
 
     def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-        return LN10 * np.eye(size)[bins(log_mass)], np.broadcast_to(
+        return LN10 * np.eye(size)[bin_indices(edges, log_mass)], np.broadcast_to(
             0.0, (len(log_mass), size, size)
         )
 

@@ -40,7 +40,8 @@ def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
         ratios = [_draw_series(top, bottom, series, i) for i, series in enumerate(data)]
 
         seen = np.concatenate([series.density[series.density > 0] for series in data])
-        highest = max(seen.max(), min(max(band.density.max() for band in bands), 1e3 * seen.max()))
+        fitted = max(np.nanmax(band.density, initial=0) for band in bands)
+        highest = max(seen.max(), min(fitted, 1e3 * seen.max()))
         top.set(yscale="log", ylim=(seen.min() / 10, highest * 3))
         top.set_ylabel(rf"$\mathrm{{d}}n/\mathrm{{d}}\log_{{10}}M$  {density_unit(per_h)}")
         if distorted:
@@ -65,31 +66,7 @@ def plot_mass_function(stem: str, fit: FitResult) -> dict[str, bytes]:
 def _draw_band(top: "Axes", bottom: "Axes | None", band: Band, *, named: bool) -> None:
     label = band.label if named else None
     if band.edges is not None and band.limits:
-        (low, high), filled = band.limits, band.density > 0
-        bars = np.abs([band.density - low, high - band.density])[:, filled]
-        halves = np.diff(band.edges) / 2
-        top.errorbar(
-            band.log_mass[filled],
-            band.density[filled],
-            bars,
-            halves[filled],
-            "s",
-            ms=3.5,
-            lw=1,
-            color="black",
-            label=label,
-            zorder=3,
-        )
-        top.errorbar(
-            band.log_mass[~filled],
-            high[~filled],
-            0.5 * high[~filled],
-            halves[~filled],
-            "none",
-            uplims=True,
-            lw=1,
-            color="black",
-        )
+        _draw_steps(top, band.label, band.edges, band.density, band.limits)
         return
     top.plot(band.log_mass, band.density, color="black", lw=1.1, label=label)
     if band.limits:
@@ -98,6 +75,31 @@ def _draw_band(top: "Axes", bottom: "Axes | None", band: Band, *, named: bool) -
         if bottom:
             lower, upper = np.array(band.limits) / np.maximum(band.density, 1e-200)
             bottom.fill_between(band.log_mass, lower, np.minimum(upper, 10), **shade)
+
+
+def _draw_steps(
+    axes: "Axes", label: str, edges: Floats, density: Floats, limits: tuple[Floats, Floats]
+) -> None:
+    """Draw each stepwise bin as a point, as an upper limit, or as a strip if it is undetermined."""
+    centres = (edges[1:] + edges[:-1]) / 2
+    halves = np.diff(edges) / 2
+    low, high = limits
+    style: dict[str, Any] = {"lw": 1, "color": "black"}
+
+    measured = density > 0
+    bars = np.nan_to_num(np.abs([density - low, high - density]))[:, measured]
+    point = centres[measured], density[measured]
+    axes.errorbar(*point, bars, halves[measured], "s", ms=3.5, label=label, zorder=3, **style)
+
+    limited = ~measured & (high > 0)
+    arrows = 0.5 * high[limited]
+    axes.errorbar(
+        centres[limited], high[limited], arrows, halves[limited], "none", uplims=True, **style
+    )
+
+    for order, index in enumerate(np.flatnonzero(~measured & ~limited)):
+        name = "undetermined bin" if order == 0 else None
+        axes.axvspan(edges[index], edges[index + 1], color="0.9", lw=0, zorder=0, label=name)
 
 
 def _draw_series(top: "Axes", bottom: "Axes", series: Points, index: int) -> Floats:

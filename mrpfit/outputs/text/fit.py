@@ -29,7 +29,7 @@ def parameter_lines(summary: Summary) -> list[str]:
             other = (tolerant["parameters"] | tolerant["derived"])[name]
             told += [number(other[key], other["error"]) for key in ("value", "error")]
         if "upper_limit" in entry:
-            told = [f"< {number(entry['upper_limit'], 0.1)} (empty)"] + [""] * (len(told) - 1)
+            told = [_zero_bin_note(entry)] + [""] * (len(told) - 1)
         if fixed:
             told = [fixed_note(summary, name)] + [""] * (len(told) - 1)
         rows.append([name, number(entry["value"], error), *told])
@@ -37,8 +37,20 @@ def parameter_lines(summary: Summary) -> list[str]:
         spans = ["log M", *(f"{low:g} to {high:g}" for low, high in pairwise(edges))]
         # A mass offset of 0 has a row, and no bin.
         rows = [[row[0], span, *row[1:]] for row, span in zip_longest(rows, spans, fillvalue="")]
+        counts = [entry.get("n_halos") for entry in entries.values()]
+        if any(counts):
+            cells = ["haloes", *("" if count is None else f"{count:,}" for count in counts)]
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     forms = summary.get("reparameterisations", {}).values()
     return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
+
+
+def _zero_bin_note(entry: Summary) -> str:
+    """Return the words for a stepwise bin that was fitted as zero, which need not be empty."""
+    if entry["upper_limit"] is None:
+        return "undetermined"
+    limit = f"< {number(entry['upper_limit'], 0.1)}"
+    return f"{limit} (empty)" if entry["n_halos"] == 0 else limit
 
 
 def fixed_note(summary: Summary, name: str) -> str:

@@ -63,7 +63,7 @@ def parameters_tex(summary: Summary, posterior: Posterior) -> bytes:
     for index, (name, entry) in enumerate(entries.items()):
         is_bin = edges and index < len(edges) - 1
         span = f" ({edges[index]:g}--{edges[index + 1]:g})" if is_bin else ""
-        if entry["value"] is not None or entry.get("upper_limit") is not None:
+        if entry["value"] is not None or "upper_limit" in entry:
             value = _value(entry, fixed_note(summary, name) if entry.get("fixed") else "fixed")
             rows.append(f"${symbols[name]}${span} & {value} & {_unit(name, per_h)} \\\\")
     labels = [escaped(each["label"]) for each in (*summary["catalogs"], *summary["curves"])]
@@ -92,7 +92,8 @@ def parameters_tex(summary: Summary, posterior: Posterior) -> bytes:
 
 def _value(entry: Summary, fixed_words: str) -> str:
     if "upper_limit" in entry:
-        return f"$< {entry['upper_limit']:.2f}$"
+        limit = entry["upper_limit"]
+        return "undetermined" if limit is None else f"$< {limit:.2f}$"
     value, error = entry["value"], entry["error"]
     if entry.get("fixed") or error == 0:
         return f"${value:.6g}$ ({fixed_words.replace('z = 0', '$z = 0$')})"

@@ -1,0 +1,1 @@
+"""The checks on the bins of a stepwise fit."""
