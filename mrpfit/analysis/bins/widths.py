@@ -130,6 +130,7 @@ class EdgeSearch:
     def _n_unseen(self, response: BinResponse) -> int:
         """Return how many bins hold no data. Past the heaviest object, an upper limit serves."""
         unseen = response.counts < _HARDLY_SEEN
+        unseen |= response.edges[1:] < self.rough.log_mass.min()
         if any(dataset.n_halos for dataset in self.datasets):
             unseen &= response.edges[1:] < self.rough.log_mass.max()
         return int(unseen.sum())
