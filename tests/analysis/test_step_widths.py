@@ -188,6 +188,14 @@ def test_wide_bins_under_a_flux_limit_are_named_with_edges_that_work():
 
 
 def test_a_form_is_advised_where_narrower_bins_would_be_noise():
-    draw(GALAXIES | {"ln_a": -25}, box=CONE | {"mass_error": 0.25})
-    told = message(fitted(np.arange(7, 11.1, 0.5)).summary, "bins_too_wide")
+    draw(GALAXIES, box=CONE | {"mass_error": 0.25})
+    summary = fitted(np.arange(7.25, 11.3, 0.5)).summary
+    told = message(summary, "bins_too_wide")
     assert "fit a form" in told and "--edges" not in told
+    # The last bin is swamped by scatter from below, though it is twice as wide as the errors.
+    assert "bins_too_narrow" not in summary["warning_codes"]
+
+
+def test_one_sliver_among_good_bins_is_merged_away():
+    summary = fitted([12.5, 13, 13.5, 13.53, 14, 14.5], box()).summary
+    assert advised_edges(summary, "bins_too_narrow") == [12.5, 13, 13.5, 14, 14.5]

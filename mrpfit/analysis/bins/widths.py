@@ -18,9 +18,9 @@ from mrpfit.engine.numerics.arrays import Floats
 _ENOUGH_OBJECTS = 5.0
 _LARGE_ERROR = 0.35
 # ...which is this many times its Poisson error. Bins of twice the mass error give 2.1, and those
-# of 1.5 times give 4. One bin on a steep cut-off can reach 4 at any width, so alone it needs more.
+# of 1.5 times give 4.
 _INFLATED = 3.3
-_INFLATED_ALONE = 5.0
+_SLIVER = 0.45  # as a share of a neighbour's width
 # A free radial density inflates errors too, but moves neighbouring bins together.
 _TRADE_OFF = -0.3
 
@@ -45,16 +45,23 @@ _USUAL_EXCESS_VARIANCE = 4.0
 
 def too_narrow(response: BinResponse, margin: float = 1.0) -> np.ndarray:
     """Return which bins are noise. A `margin` below one adds those that nearly are."""
-    inflation = response.inflation
-    of_neighbours = np.maximum(np.r_[0, inflation[:-1]], np.r_[inflation[1:], 0])
-    inflated = np.minimum(inflation, of_neighbours) > margin * _INFLATED
-    inflated |= inflation > margin * _INFLATED_ALONE
+    inflated = response.inflation > margin * _INFLATED
+    inflated &= response.counts > margin * _ENOUGH_OBJECTS
+    widths = np.diff(response.edges)
+    is_sliver = widths < _SLIVER * _larger_neighbour(widths)
+    # The last bin on a steep cut-off is swamped by scatter from below at any width. That alone
+    # shows nothing, so a neighbour must be inflated too, or else be much wider.
     return (
         inflated
-        & (response.counts > margin * _ENOUGH_OBJECTS)
+        & ((_larger_neighbour(inflated) > 0) | is_sliver)
         & (response.errors > margin * _LARGE_ERROR)
         & (response.trade_off < margin * _TRADE_OFF)
     )
+
+
+def _larger_neighbour(values: np.ndarray) -> np.ndarray:
+    """Return the larger of the values on either side of each bin."""
+    return np.maximum(np.r_[0, values[:-1]], np.r_[values[1:], 0])
 
 
 def too_wide(response: BinResponse) -> np.ndarray:
