@@ -75,6 +75,7 @@ def galaxies(
     n_objects,
     *,
     z_range=(0.005, 0.05),
+    stated_range=None,
     log_m50=LOG_M50,
     error=0.0,
     acts_on="observed_mass",
@@ -125,7 +126,7 @@ def galaxies(
         "mass_unit": "log10 Msun/h",
         "redshift": "z",
         "area": AREA,
-        "z_range": list(z_range),
+        "z_range": list(stated_range or z_range),
         "selection": selection | ({"width": width} if width else {}),
         "mass_error": "error" if np.ndim(error) else error or None,
     }

@@ -15,10 +15,12 @@ import binned
 import calibration
 import chains
 import cones
+import fit_checks
 import law_table
 import peers
 import reading
 import real_data
+import step_widths
 import streaming
 import surveys
 
@@ -53,6 +55,10 @@ BENCHMARKS = {
         real_data.error_trends,
         real_data.tolerance,
         surveys.survey_scatter,
+        fit_checks.mistakes_named,
+        fit_checks.good_mocks,
+        fit_checks.cost_of_checks,
+        step_widths.step_widths,
         law_table.laws,
         law_table.settings_act,
     )

@@ -177,7 +177,8 @@ def test_the_configs_omega_m_wins_over_the_files():
     whole_sky = np.diff(FlatLambdaCDM(100, 0.2).comoving_volume(CONE["z_range"]).value)[0]
     assert summary["catalogs"][0]["volume"] == pytest.approx(whole_sky * 10 / 41252.96, rel=1e-5)
     assert summary["catalogs"][0]["omega_m"] == 0.2
-    assert summary["warning_codes"] == ["file_overridden"]
+    # The mock's redshifts show that it was drawn in the other cosmology.
+    assert summary["warning_codes"] == ["file_overridden", "distance_mismatch"]
 
 
 @pytest.mark.parametrize("digested_with", [None, 0.25])

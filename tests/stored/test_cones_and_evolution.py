@@ -118,9 +118,9 @@ def test_an_old_chain_of_nearly_the_same_likelihood_goes_on_with_a_warning():
     assert "earlier_likelihood" in summary["warning_codes"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_digest_without_h_gives_the_fit_of_its_haloes(version):
-    """Version 2 counts the shells from another distance."""
+    """Version 2 counts the shells from another distance, and version 3 adds the margins."""
     keys = {"units": "physical", "model.form": "schechter"}
     found = mrpfit.fit(FIXTURES / f"version_{version}/digest_physical.h5", overrides=keys).summary
     assert_same_parameters(

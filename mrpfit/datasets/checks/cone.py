@@ -1,6 +1,6 @@
 """The checks of a light cone: its limit, its range, and its counts and masses at each distance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,31 +85,21 @@ class ConeChecker(Checker):
 
     def findings(self, *, poor_fit: bool) -> Findings:
         """Return the checks. Each warns only if none before it has named a likelier cause."""
-        distances, tables = self.distances, self.tables
+        distances = self.distances
+        tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
         blurred = blur_warnings(distances)
         found = Findings(warnings=blurred + end_warnings(distances))
         node_shells = distances.shells.of_nodes
-        by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
-        found += distances.range_findings(by_shell)
-
-        mass_p_value = None
+        found += distances.range_findings(sums_by(node_shells, tables.uniform.expected.sum(axis=1)))
         if not blurred:
-            table = self._excusing(tables.given_distances, poor_fit)
-            mass_p_value = distances.mass_p_value(
-                table, tables.grid.columns, distances.shells.distances
-            )
-            limit = ConeLimit(distances, tables, self.mean_error, poor_fit)
-            found += limit.findings(1.0 if mass_p_value is None else mass_p_value)
+            found += ConeLimit(distances, tables, self.mean_error).findings()
         if not self.free:
-            table = self._excusing(tables.uniform, poor_fit)
-            found += distances.count_findings(table, node_shells, found)
-        if mass_p_value is not None:
-            entries = {"masses_by_distance": self._heavier_halves() | {"p_value": mass_p_value}}
-            found += Findings(entries, distances.mass_warnings(mass_p_value)).unless(found)
+            found += distances.count_findings(tables.excused(tables.uniform), node_shells, found)
+        if not blurred and tables.mass_p_value is not None:
+            entry = self._heavier_halves() | {"p_value": tables.mass_p_value}
+            warnings = distances.mass_warnings(tables.mass_p_value)
+            found += Findings({"masses_by_distance": entry}, warnings).unless(found)
         return found
-
-    def _excusing(self, table: CountTable, poor_fit: bool) -> CountTable:
-        return self.tables.with_flexible_form(table) if poor_fit else table
 
     def _heavier_halves(self) -> dict[str, Floats]:
         """Return, in each shell, the objects seen and expected above about its median mass."""

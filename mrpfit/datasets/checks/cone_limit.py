@@ -23,7 +23,7 @@ from mrpfit.datasets.checks.limit import (
 )
 from mrpfit.engine.checks.cone_grid import MASS_STEP
 from mrpfit.engine.checks.count_table import CountTable
-from mrpfit.engine.checks.limit import LimitCounts, SeenHeights, near_limit_pattern
+from mrpfit.engine.checks.limit import LimitCounts, SeenHeights, best_shift, near_limit_pattern
 from mrpfit.engine.digest.margins import HEIGHT_EDGES, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.cone import MassLimit
@@ -38,27 +38,30 @@ _LEAST_BLUR = 0.01
 _PLACED_BY_CELLS = 0.005
 # The grid places a limit on true mass to this share of its step, times that step over the errors.
 _PLACED_BY_GRID = 0.03
-# In dex: the width of the pattern that the table is tested for, and of a cut that it can resolve.
+# In dex: the width of the pattern of a limit that fades, and the least that the table resolves.
 _FADING_WIDTH = 0.15
+_LEAST_WIDTH = 0.08
+# In dex: the width over which the table is cut at a raised limit.
 _CUT_WIDTH = 0.025
 # A fading limit is raised in these steps. The deficit must be this plain to start, and to go on.
 _RAISES = np.arange(21) / 20
 _SIGMAS_TO_START = 2.5
 _SIGMAS_TO_GO_ON = 1.0
 _FEWEST_LEFT = 30
+# A moved limit explains a change of mass with distance if it leaves this share of ln p.
+_LEFT_UNEXPLAINED = 0.25
 
 
 @dataclass(frozen=True)
 class ConeLimit:
     """The higher of a cone's selection limit and `log_mmin`, at each node of its tables.
 
-    `mean_error` is in dex, and `poor_fit` says whether the masses disagree with the form.
+    `mean_error` is the mean mass error in dex.
     """
 
     distances: Distances
     tables: ConeTables
     mean_error: float
-    poor_fit: bool
 
     @property
     def log_mmin(self) -> float:
@@ -68,8 +71,8 @@ class ConeLimit:
             return self.distances.plan.observation.log_mmin
         return margins.log_mmin
 
-    def findings(self, rival_p_value: float) -> Findings:
-        """Return the check. The rival cause is a change of the masses with distance."""
+    def findings(self) -> Findings:
+        """Return the check, with a warning if the limit is the likeliest cause of what is seen."""
         nodes = self.distances.shells.panels.points
         if self.distances.cone.binding_limit(nodes, self.log_mmin) is None:
             return Findings()
@@ -77,21 +80,32 @@ class ConeLimit:
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
-        fading = self._table_sigmas(self.tables.given_distances, 0.0)
+        fading = self._table_sigmas(self.tables.within_distances, 0.0)
 
         wrong_by = None
         if self._has_sharp_feature(counts, sigmas):
             wrong_by = sigmas
-        elif is_wrong(fading, self._blur) and 2 * chance_of_fewer(-abs(fading)) <= rival_p_value:
+        elif is_wrong(fading, self._blur) and self._explains_the_masses(fading):
             wrong_by = fading
-        shift = self._supported_shift(counts) if wrong_by else 0.0
-        stated = self._stated()
-        entry = describe_limit(stated, counts, sigmas, shift)
+        shift: float | None = 0.0
+        if wrong_by:
+            shift = self._blurred_shift if self._blur else self._sharp_shift(counts)
+        entry = describe_limit(self._stated(), counts, sigmas, shift)
         entry["fading_p_value"] = chance_of_fewer(fading)
         if wrong_by is None:
             return Findings({"limit": entry})
-        warning = limit_warning(stated, counts, wrong_by, shift)
+        warning = limit_warning(self._stated(), counts, wrong_by, shift)
         return Findings({"limit": entry}, (warning.about(f"{self.distances.plan.name}:"),))
+
+    def _explains_the_masses(self, fading: float) -> bool:
+        """Return whether an excess of so many σ at the limit is a likelier cause than evolution."""
+        before = self.tables.mass_p_value
+        if before is None or 2 * chance_of_fewer(-abs(fading)) <= before:
+            return True
+        if not self._blur or self._blurred_shift is None:
+            return False
+        after = self.tables.with_limit_raised(self._blurred_shift).mass_p_value
+        return after is None or after > before**_LEFT_UNEXPLAINED
 
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
         """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
@@ -101,19 +115,25 @@ class ConeLimit:
 
     def _table_sigmas(self, table: CountTable, raised_by: float) -> float:
         """Return the excess in σ near a limit that is raised by so many dex."""
-        if self.poor_fit:
-            table = self.tables.with_flexible_form(table)
         heights = self._cell_heights - raised_by
-        pattern = near_limit_pattern(heights, math.hypot(_FADING_WIDTH, self._blur / 2))
+        width = max(_LEAST_WIDTH, self._blur / 2) if self._blur else _FADING_WIDTH
+        pattern = near_limit_pattern(heights, width)
         scores = table.scores(pattern[..., None])
         if scores.p_value is None:
             return 0.0
         return float(scores.values[0] / math.sqrt(scores.covariance[0, 0]))
 
-    def _supported_shift(self, counts: LimitCounts) -> float | None:
-        """Return how far the limit must rise for the counts to agree, if any rise is enough."""
-        if self._blur:
-            return counts.best_shift(self._heights)
+    @cached_property
+    def _blurred_shift(self) -> float | None:
+        """How far a blurred limit must move for the counts to agree, if any move is enough."""
+
+        def excess_after(shift: float) -> float:
+            return self._table_sigmas(self.tables.with_limit_raised(shift).within_distances, shift)
+
+        return best_shift(excess_after, max(self._blur / 2, _LEAST_WIDTH))
+
+    def _sharp_shift(self, counts: LimitCounts) -> float | None:
+        """Return how far a sharp limit must rise for the counts to agree, if any rise is enough."""
         start = counts.complete_above() if is_wrong(counts.excess_sigmas(), 0) else 0.0
         if start is None:
             return None
@@ -137,7 +157,7 @@ class ConeLimit:
             replace(objects, weights=objects.weights * kept(self._object_heights))
         )
         table = replace(table, expected=table.expected * kept(self._cell_heights))
-        return self.tables.at_own_densities(table)
+        return self.tables.excused(self.tables.at_own_densities(table))
 
     def _limits_at(self, ln_distances: Floats) -> Floats:
         limits = self.distances.cone.binding_limit(ln_distances, self.log_mmin)

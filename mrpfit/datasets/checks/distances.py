@@ -19,6 +19,8 @@ from mrpfit.notices import Code, Notice
 
 # An end of the range is empty if no object lies where this many are expected.
 _EMPTY = 15
+# Evolution moves a fit further, for the same sign in the data, than any other mistake does.
+_UNLIKELY_TREND = 4e-3
 # Structure is worth a warning if it is this unlikely as noise, and varies the density this much.
 _UNLIKELY_STRUCTURE = 1e-3
 _NOTABLE_STRUCTURE = 0.02
@@ -94,7 +96,7 @@ class Distances:
         entry = {"reached": [low, high], "counts": [0, 0], "expected": [nearer, further]}
 
         # A few missing objects matter only where they alone would have shown the lightest masses.
-        notable = max(_EMPTY, math.sqrt(self.tally.digest.n_halos))
+        notable = max(_EMPTY, math.sqrt(self.tally.digest.n_halos) / 2)
         gaps = []
         advised = self.as_stated(np.array([cone.shape.near, cone.shape.far]))
         if nearer > (_EMPTY if self.remedy else notable):
@@ -129,7 +131,7 @@ class Distances:
         }
         blamed_already = bool(earlier.warnings)
         warnings = []
-        if not blamed_already and (fails(radial.trend_p_value) or self._beyond_structure(radial)):
+        if not blamed_already and (_has_trend(radial) or self._beyond_structure(radial)):
             warnings.append(self._trend_warning(radial))
         if self.remedy and _has_structure(radial, beside_mistake=blamed_already or bool(warnings)):
             message = (
@@ -172,17 +174,6 @@ class Distances:
         causes += "otherwise check how `selection` changes with distance"
         return f"{causes}. If it is a large wall or void, {self.remedy}" if self.remedy else causes
 
-    def mass_p_value(self, table: CountTable, masses: Floats, distances: Floats) -> float | None:
-        """Return the chance that mass would change so with distance, where rows' totals are given.
-
-        `masses` are the log masses of the table's columns, and `distances` those of its rows.
-        """
-        order = np.argsort(masses)
-        by_mass = np.empty((len(masses), 2))
-        by_mass[order] = powers_of(masses[order], table.expected.sum(axis=0)[order], 2, N_OUTER)
-        by_distance = powers_of(distances, table.expected.sum(axis=1), 1, N_OUTER)
-        return table.scores(by_distance[:, None] * by_mass).p_value
-
     def mass_warnings(self, p_value: float | None) -> tuple[Notice, ...]:
         if not fails(p_value):
             return ()
@@ -199,6 +190,22 @@ class Distances:
         else:
             message += self._likely_causes()
         return (Notice(Code.DISTANCE_MISMATCH, message),)
+
+
+def mass_p_value(table: CountTable, masses: Floats, distances: Floats) -> float | None:
+    """Return the chance that mass would change so with distance, where rows' totals are given.
+
+    `masses` are the log masses of the table's columns, and `distances` those of its rows.
+    """
+    order = np.argsort(masses)
+    by_mass = np.empty((len(masses), 2))
+    by_mass[order] = powers_of(masses[order], table.expected.sum(axis=0)[order], 2, N_OUTER)
+    by_distance = powers_of(distances, table.expected.sum(axis=1), 1, N_OUTER)
+    return table.scores(by_distance[:, None] * by_mass).p_value
+
+
+def _has_trend(radial: RadialCounts) -> bool:
+    return radial.trend_p_value is not None and radial.trend_p_value < _UNLIKELY_TREND
 
 
 def _has_structure(radial: RadialCounts, *, beside_mistake: bool) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrpfit.datasets.checks.box import BoxChecker
 from mrpfit.datasets.checks.checker import FALSE_ALARM, Findings
-from mrpfit.datasets.checks.distances import N_OUTER, Distances
+from mrpfit.datasets.checks.distances import N_OUTER, Distances, mass_p_value
 from mrpfit.datasets.checks.rounded_distances import blur_warnings, end_warnings
 from mrpfit.engine.checks.count_table import CountTable, powers_of
 from mrpfit.engine.checks.group_grid import GroupGrid, LogMeanMembers
@@ -24,7 +24,7 @@ _LEAST_IN_CLASS = 20
 _LEAST_SHOWN = 10
 # Three checks share one warning.
 _FALSE_ALARM = FALSE_ALARM / 2
-_FLEXIBLE_DEGREE = 3
+_FLEXIBLE_DEGREE = 2
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class GroupChecker(BoxChecker):
 
     def _mass_findings(self, table: CountTable, distances: Distances) -> Findings:
         masses = np.tile(self._bin_masses, len(self.grid.least_members))
-        p_value = distances.mass_p_value(table, masses, self._shell_centres())
+        p_value = mass_p_value(table, masses, self._shell_centres())
         if p_value is None:
             return Findings()
         seen, expected = self._cube(table.seen).sum(axis=1), self._cube(table.expected).sum(axis=1)

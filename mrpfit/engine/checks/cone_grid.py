@@ -113,6 +113,21 @@ class ConeGrid:
         )
         return CountTable(self._spread(cloud), sums, freedom)
 
+    def as_observed(self, patterns: Floats) -> Floats:
+        """Return the (K or 1, columns, Q) changes in ln counts that changes in ln φ would make.
+
+        The (columns, Q) `patterns` are those changes, with the columns taken as true masses.
+        """
+        if self.observation.scatter is None:
+            return patterns[None]
+        true = self._selected_true(self.fitted.best)
+        density = np.add.reduceat(self._response[0], self._first_cells, axis=1)
+        changes = []
+        for pattern in patterns.T:
+            changed = true * np.interp(self._true_masses, self.columns, pattern)
+            changes.append(np.add.reduceat(changed @ self._blur, self._first_cells, axis=1))
+        return np.stack(changes, axis=-1) / np.maximum(density, 1e-200)[..., None]
+
     def at_heights(
         self, limits: Floats, heights: Floats, node_densities: Floats
     ) -> tuple[Floats, Floats]:
@@ -159,8 +174,7 @@ class ConeGrid:
         """n before f′ and the mass limits, (K or 1, T), and its freedom, (K or 1, T, P)."""
         if self.observation.scatter is None:
             return self.fitted.response(lambda model: self._mass_function(model, self.centres))
-        blur = self._blur(self.observation.scatter)
-        return self.fitted.response(lambda model: self._selected_true(model) @ blur)
+        return self.fitted.response(lambda model: self._selected_true(model) @ self._blur)
 
     def _mass_function(self, model: SeenModel, log_mass: Floats) -> Floats:
         """Return φ at each node, or as one row if it does not evolve."""
@@ -197,8 +211,11 @@ class ConeGrid:
         traits, shares = gauss_rule(self.errors.second, self.errors.weights[None], _ERROR_CLASSES)
         return traits[shares > 0], shares[shares > 0]
 
-    def _blur(self, scatter: Scatter) -> Floats:
-        """Return the chance that each true mass is seen in each cell, over all sizes of error."""
+    @cached_property
+    def _blur(self) -> Floats:
+        """The chance that each true mass is seen in each cell, over all sizes of error."""
+        scatter = self.observation.scatter
+        assert scatter
         traits, shares = self._error_classes
         blurs = [self._blur_of_class(scatter, trait) for trait in traits]
         if len(blurs) > 1:

@@ -25,9 +25,10 @@ _MOST_LEVERAGE = 3.0
 # A refit ends when its next step would gain less than this in χ².
 _SETTLED = 1.0
 _MOST_STEPS = 20
-# The largest rms change of ln μ in one step, and the largest in any one cell.
-_LONGEST_STEP = 0.5
-_LONGEST_STEP_IN_CELL = 5.0
+# The shares of Newton's step that are tried in turn.
+_STEP_SHARES = (1.0, 0.3, 0.1, 0.03)
+# A cell that expects next to nothing must not stall the refit, so its ln μ moves no more than this.
+_LARGEST_CHANGE = 10.0
 # The expected counts come from coarse sums, which follow a smooth pattern to this share.
 _ACCURACY = 5e-4
 _TINY = 1e-300
@@ -113,20 +114,32 @@ class CountTable:
     @cached_property
     def _refit(self) -> tuple[Floats, Floats]:
         """The best (R, C) counts within the freedom, and an orthonormal (R·C, P) basis of it."""
-        expected = self.expected
         freedom = self._useful_freedom()
+        expected = self.expected
+        change = np.zeros(expected.shape)
+        gain = 0.0
         for _ in range(_MOST_STEPS):
             basis = _orthonormal(self._centred(freedom, expected), expected.ravel())
             step = (self.seen - expected).ravel() @ basis
             if step @ step < _SETTLED:
                 return expected, basis
-            rms = np.sqrt(step @ step / expected.sum())
-            change = (basis @ step).reshape(expected.shape) * min(1, _LONGEST_STEP / rms)
-            change = np.clip(change, -_LONGEST_STEP_IN_CELL, _LONGEST_STEP_IN_CELL)
-            expected = expected * np.exp(change)
-            if self.given_rows:
-                expected = _scaled_to(expected, self.expected.sum(axis=1))
+            newton = (basis @ step).reshape(expected.shape)
+            trials = (change + share * newton for share in _STEP_SHARES)
+            better = next((trial for trial in trials if self._changed(trial)[1] > gain), None)
+            if better is None:
+                return expected, basis
+            change = better
+            expected, gain = self._changed(change)
         return expected, _orthonormal(self._centred(freedom, expected), expected.ravel())
+
+    def _changed(self, change: Floats) -> tuple[Floats, float]:
+        """Return the expected counts after an (R, C) change in ln μ, and the gain in ln L."""
+        ln_factors = np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        if self.given_rows:
+            shares = _scaled_to(self.expected, np.ones(len(change)))
+            ln_factors -= np.log1p((shares * np.expm1(ln_factors)).sum(axis=1, keepdims=True))
+        expected = self.expected * np.exp(ln_factors)
+        return expected, float((self.seen * ln_factors - expected + self.expected).sum())
 
     def _useful_freedom(self) -> Floats:
         """Return (R, C, P′) independent directions that matter here, the overall level included."""

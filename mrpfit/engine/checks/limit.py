@@ -9,6 +9,7 @@ which is nearly exp(−h/w) above a sharp limit, and nearly the effect of moving
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +28,8 @@ _FINEST_SHIFT = 1e-4
 _AGREEING_SIGMAS = 1.5
 # A limit is not sought among the last of the objects.
 _FEWEST_LEFT = 20
-_BISECTIONS = 12
+_MOST_SHIFT_STEPS = 10
+_BISECTIONS = 6
 _FLEXIBLE_DEGREE = 3
 
 
@@ -130,25 +132,22 @@ class LimitCounts:
             freedom=np.hstack([self.freedom[first:], slope]),
         )
 
-    def best_shift(self, heights: SeenHeights) -> float | None:
-        """Return how far a blurred limit must rise to leave no excess, if a shift can do that."""
-        slope = powers_of(self.centres, self.expected, 1, 1)
-        free = replace(self, freedom=np.hstack([self.freedom, slope]))
 
-        def excess_after(shift: float) -> float:
-            return replace(free, seen=heights.between(self.edges + shift)).excess_sigmas() or 0.0
+def best_shift(excess_after: Callable[[float], float], step: float) -> float | None:
+    """Return the rise of a blurred limit, in dex, that leaves no excess; None if none does.
 
-        # Step out until the excess changes sign, and then halve that step.
-        sign = math.copysign(1, excess_after(0))
-        steps = -sign * self.blur * np.arange(1, 11) / 2
-        beyond = next((shift for shift in steps if sign * excess_after(shift) <= 0), None)
-        if beyond is None:
-            return None
-        within = beyond - steps[0]
-        for _ in range(_BISECTIONS):
-            middle = (within + beyond) / 2
-            if sign * excess_after(middle) > 0:
-                within = middle
-            else:
-                beyond = middle
-        return float(within + beyond) / 2
+    `excess_after` gives the excess at the limit after a rise, which is tried in this `step`.
+    """
+    sign = math.copysign(1, excess_after(0))
+    trials = -sign * step * np.arange(1, _MOST_SHIFT_STEPS + 1)
+    beyond = next((shift for shift in trials if sign * excess_after(shift) <= 0), None)
+    if beyond is None:
+        return None
+    within = beyond - trials[0]
+    for _ in range(_BISECTIONS):
+        middle = (within + beyond) / 2
+        if sign * excess_after(middle) > 0:
+            within = middle
+        else:
+            beyond = middle
+    return float(within + beyond) / 2

@@ -20,7 +20,7 @@ _SINGLE_PRECISION = 2e-7
 
 def find_rounding(digest: MassDigest) -> Rounding | None:
     """The even steps on which all the masses lie, if there are any."""
-    if len(digest.cells) > 2000 or (digest.spreads > TIED_SPREAD).any():
+    if not 0 < len(digest.cells) <= 2000 or (digest.spreads > TIED_SPREAD).any():
         return None
     values, _ = _values(digest)
     if len(values) < _FEWEST_VALUES or digest.n_halos < 2 * len(values):
