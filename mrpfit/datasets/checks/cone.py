@@ -84,22 +84,25 @@ class ConeChecker(Checker):
         return np.diff(np.clip(below, 0, 1), prepend=0, append=1)
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return the checks. Each warns only if none before it has named a likelier cause."""
         distances = self.distances
         tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
         blurred = blur_warnings(distances)
-        found = Findings(warnings=blurred + end_warnings(distances))
+        rounding = Findings(warnings=blurred + end_warnings(distances))
+        limit = Findings() if blurred else ConeLimit(distances, tables, self.mean_error).findings()
+        # A limit that is the same at every distance cannot be why the counts change with it.
+        cause = limit if limit_rises(distances.cone) else Findings()
+
         node_shells = distances.shells.of_nodes
-        found += distances.range_findings(sums_by(node_shells, tables.uniform.expected.sum(axis=1)))
-        if not blurred:
-            found += ConeLimit(distances, tables, self.mean_error).findings()
+        by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
+        found = distances.range_findings(by_shell).unless(cause)
         if not self.free:
-            found += distances.count_findings(tables.excused(tables.uniform), node_shells, found)
+            table = tables.excused(tables.uniform)
+            found += distances.count_findings(table, node_shells, rounding + cause + found)
         if not blurred and tables.mass_p_value is not None:
             entry = self._heavier_halves() | {"p_value": tables.mass_p_value}
             warnings = distances.mass_warnings(tables.mass_p_value)
-            found += Findings({"masses_by_distance": entry}, warnings).unless(found)
-        return found
+            found += Findings({"masses_by_distance": entry}, warnings).unless(cause + found)
+        return rounding + limit + found
 
     def _heavier_halves(self) -> dict[str, Floats]:
         """Return, in each shell, the objects seen and expected above about its median mass."""

@@ -43,10 +43,11 @@ _FADING_WIDTH = 0.15
 _LEAST_WIDTH = 0.08
 # In dex: the width over which the table is cut at a raised limit.
 _CUT_WIDTH = 0.025
-# A fading limit is raised in these steps. The deficit must be this plain to start, and to go on.
-_RAISES = np.arange(21) / 20
-_SIGMAS_TO_START = 2.5
-_SIGMAS_TO_GO_ON = 1.0
+_CUT_REACH = 2 * _CUT_WIDTH
+# A fading limit is raised in these steps, until its deficit is less than this many σ.
+_RAISES = np.arange(1, 21) / 20
+_AGREEING_SIGMAS = 0.5
+_SIGMAS_ABOVE_GAP = 2.5
 _FEWEST_LEFT = 30
 # A moved limit explains a change of mass with distance if it leaves this share of ln p.
 _LEFT_UNEXPLAINED = 0.25
@@ -88,7 +89,7 @@ class ConeLimit:
         elif is_wrong(fading, self._blur) and self._explains_the_masses(fading):
             wrong_by = fading
         shift: float | None = 0.0
-        if wrong_by:
+        if wrong_by is not None:
             shift = self._blurred_shift if self._blur else self._sharp_shift(counts)
         entry = describe_limit(self._stated(), counts, sigmas, shift)
         entry["fading_p_value"] = chance_of_fewer(fading)
@@ -109,6 +110,8 @@ class ConeLimit:
 
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
         """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
+        if counts.gap:
+            return True
         if not is_wrong(sigmas, self._blur):
             return False
         return is_wrong(counts.with_flexible_form().excess_sigmas(), self._blur)
@@ -134,23 +137,25 @@ class ConeLimit:
 
     def _sharp_shift(self, counts: LimitCounts) -> float | None:
         """Return how far a sharp limit must rise for the counts to agree, if any rise is enough."""
-        start = counts.complete_above() if is_wrong(counts.excess_sigmas(), 0) else 0.0
-        if start is None:
-            return None
-        for further in _RAISES:
-            table = self._table_above(start + further)
-            if table.seen.sum() < _FEWEST_LEFT:
+        start = counts.gap
+        # Above a gap the counts may be complete at once, and the table can see only a little higher.
+        if start and self._excess_above(start + _CUT_REACH) > -_SIGMAS_ABOVE_GAP:
+            return start
+        for height in start + _RAISES:
+            if self._heights.above(height) < _FEWEST_LEFT:
                 break
-            allowed = _SIGMAS_TO_START if start and not further else _SIGMAS_TO_GO_ON
-            if start + further and self._table_sigmas(table, start + further) > -allowed:
-                return float(start + further)
+            if self._excess_above(height) > -_AGREEING_SIGMAS:
+                return float(height)
         return None
+
+    def _excess_above(self, height: float) -> float:
+        return self._table_sigmas(self._table_above(height), height)
 
     def _table_above(self, height: float) -> CountTable:
         """Return the table of the objects above a height, with a cut that the digest resolves."""
 
         def kept(heights: Floats) -> Floats:
-            return (1 + np.tanh((heights - height) / _CUT_WIDTH - 2)) / 2
+            return (1 + np.tanh((heights - height) / _CUT_WIDTH)) / 2
 
         objects = self.tables.objects
         table = self.tables.grid.table(

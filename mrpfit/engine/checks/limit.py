@@ -26,6 +26,8 @@ _FEWEST_NEAR_LIMIT = 10
 _FINEST_SHIFT = 1e-4
 # Counts that are within this many σ of the model support a limit.
 _AGREEING_SIGMAS = 1.5
+# By chance, no object is seen where this many are expected once in 20,000 times.
+_PLAINLY_MISSING = 10
 # A limit is not sought among the last of the objects.
 _FEWEST_LEFT = 20
 _MOST_SHIFT_STEPS = 10
@@ -48,6 +50,9 @@ class SeenHeights:
     @classmethod
     def of(cls, edges: Floats, counts: Floats) -> "SeenHeights":
         return cls(edges, np.r_[0, np.cumsum(counts)])
+
+    def above(self, height: float) -> float:
+        return float(self.below[-1] - np.interp(height, self.heights, self.below))
 
     def between(self, edges: Floats) -> Floats:
         """Return the counts between `edges`. The first bin also holds all that lie below it."""
@@ -80,6 +85,14 @@ class LimitCounts:
     @property
     def centres(self) -> Floats:
         return (self.edges[:-1] + self.edges[1:]) / 2
+
+    @property
+    def gap(self) -> float:
+        """The height of the lowest objects, if a sharp limit is plainly below them, or else zero."""
+        first = int(np.argmax(self.seen > 0))
+        if self.blur or self.expected[:first].sum() < _PLAINLY_MISSING:
+            return 0.0
+        return float(self.edges[first])
 
     def with_flexible_form(self) -> "LimitCounts":
         """Return the counts with any smooth misfit of the form excused."""
