@@ -110,7 +110,7 @@ class ConeLimit:
 
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
         """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
-        if counts.gap:
+        if counts.has_gap:
             return True
         if not is_wrong(sigmas, self._blur):
             return False
@@ -137,8 +137,8 @@ class ConeLimit:
 
     def _sharp_shift(self, counts: LimitCounts) -> float | None:
         """Return how far a sharp limit must rise for the counts to agree, if any rise is enough."""
-        start = counts.gap
-        # Above a gap the counts may be complete at once, and the table can see only a little higher.
+        start = self._heights.lowest if counts.has_gap else 0.0
+        # Above a gap the counts may be complete at once. The table sees only a little higher.
         if start and self._excess_above(start + _CUT_REACH) > -_SIGMAS_ABOVE_GAP:
             return start
         for height in start + _RAISES:

@@ -51,6 +51,11 @@ class SeenHeights:
     def of(cls, edges: Floats, counts: Floats) -> "SeenHeights":
         return cls(edges, np.r_[0, np.cumsum(counts)])
 
+    @property
+    def lowest(self) -> float:
+        """The greatest height with no object below it."""
+        return float(self.heights[np.searchsorted(self.below, 0, "right") - 1])
+
     def above(self, height: float) -> float:
         return float(self.below[-1] - np.interp(height, self.heights, self.below))
 
@@ -87,12 +92,10 @@ class LimitCounts:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     @property
-    def gap(self) -> float:
-        """The height of the lowest objects, if a sharp limit is plainly below them, or else zero."""
+    def has_gap(self) -> bool:
+        """Whether a sharp limit lies plainly below the lowest objects."""
         first = int(np.argmax(self.seen > 0))
-        if self.blur or self.expected[:first].sum() < _PLAINLY_MISSING:
-            return 0.0
-        return float(self.edges[first])
+        return not self.blur and self.expected[:first].sum() > _PLAINLY_MISSING
 
     def with_flexible_form(self) -> "LimitCounts":
         """Return the counts with any smooth misfit of the form excused."""
