@@ -34,7 +34,9 @@ class Goodness:
 
     @classmethod
     def of(cls, comparisons: Sequence[Comparison], chi2: float, dof: int) -> "Goodness":
-        found = cls(chi2, max(dof, 0), chi2_tail(chi2, dof) if dof > 0 else None)
+        # A fit of a handful of objects can be so wild that its expected counts overflow.
+        has_p_value = dof > 0 and math.isfinite(chi2)
+        found = cls(chi2, max(dof, 0), chi2_tail(chi2, dof) if has_p_value else None)
         log_mass, residuals, noise = np.hstack([each.points.residuals for each in comparisons])
         if not len(residuals):
             return found

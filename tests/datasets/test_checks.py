@@ -269,6 +269,14 @@ def test_a_cone_with_no_object_within_its_limits_is_refused():
     assert "no haloes within the limits" in refusal("fit", saved(config))
 
 
+@pytest.mark.parametrize("size", [2, 4, 12])
+@pytest.mark.parametrize("model", [None, {"form": "stepwise", "edges": [8.5, 9.4, 10, 10.8]}])
+def test_a_handful_of_objects_is_blamed_for_nothing(size, model):
+    summary = fitted(galaxies, size, z_range=(0.01, 0.15), model=model, seed=5, **FREE)
+    assert not {"incomplete", "poor_fit"} & set(summary["warning_codes"])
+    assert list(checks_of(summary)) == ["range"]
+
+
 def dof_of(survey, size, model, **keys):
     return fitted(survey, size, model=model, **keys)["goodness_of_fit"]["dof"]
 

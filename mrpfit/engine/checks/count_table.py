@@ -31,6 +31,8 @@ _STEP_SHARES = (1.0, 0.3, 0.1, 0.03)
 _LARGEST_CHANGE = 10.0
 # The expected counts come from coarse sums, which follow a smooth pattern to this share.
 _ACCURACY = 5e-4
+# The scores of fewer objects than this are far from normal.
+_FEWEST_OBJECTS = 20
 _TINY = 1e-300
 
 
@@ -41,6 +43,10 @@ class Scores:
     values: Floats
     covariance: Floats
     plain_variances: Floats
+
+    @classmethod
+    def untestable(cls, size: int) -> "Scores":
+        return cls(np.zeros(size), np.zeros((size, size)), np.ones(size))
 
     @cached_property
     def whitener(self) -> Floats:
@@ -109,6 +115,8 @@ class CountTable:
         last_step = (self.seen - expected).ravel() @ basis
         inflation = 1 + _ACCURACY**2 * self.seen.sum()
         covariance = inflation * (plain - overlap @ overlap.T)
+        if self.seen.sum() < _FEWEST_OBJECTS or not np.isfinite(covariance).all():
+            return Scores.untestable(len(values))
         return Scores(values - overlap @ last_step, covariance, inflation * np.diag(plain))
 
     @cached_property
