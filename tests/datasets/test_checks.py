@@ -131,6 +131,12 @@ def test_structure_is_not_taken_for_a_trend(seed):
     assert codes_of(fitted(galaxies, 17_000, clustered=True, seed=seed)) == ["radial_structure"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_structure_in_a_few_shells_is_not_taken_for_a_trend(seed):
+    summary = fitted(galaxies, 50_000, z_range=(0.036, 0.05), clustered=True, seed=seed)
+    assert "distance_mismatch" not in summary["warning_codes"]
+
+
 def test_a_trend_is_found_beside_structure():
     summary = fitted(galaxies, 50_000, clustered=True, density_evolution=3, **DEEP)
     assert "distance_mismatch" in summary["warning_codes"]
@@ -151,6 +157,26 @@ def test_a_flux_limit_that_is_too_low_is_named_with_the_right_one(too_low, keys,
     supported = checks_of(summary)["limit"]["supported_limit"]
     assert supported == pytest.approx(LOG_M50, abs=precision)
     assert f"set `selection.log_m50` to {supported:.3f}" in message_of(summary, "incomplete")
+
+
+def test_a_stray_object_does_not_hide_a_gap():
+    config, _ = drawn(galaxies, 17_000, limit_too_low=0.03)
+    data = config["catalogs"][0]["data"]
+    data["mass"][0] = flux_limit_at(data["z"][0]) - 0.028
+    limit = checks_of(mrpfit.fit(config).summary)["limit"]
+    assert limit["supported_limit"] == pytest.approx(LOG_M50, abs=0.003)
+
+
+def test_of_two_limits_the_wrong_one_is_named():
+    summary = fitted(galaxies, 50_000, limit_too_low=0.05, log_mmin=9.85)
+    assert checks_of(summary)["limit"]["key"] == "selection.log_m50"
+
+
+def test_rounded_redshifts_hide_no_gross_mistake():
+    rounded = {"z_range": (0.015, 0.085), "redshift_decimals": 2}
+    assert "incomplete" in fitted(galaxies, 20_000, limit_too_low=0.4, **rounded)["warning_codes"]
+    evolving = fitted(galaxies, 20_000, density_evolution=6, **rounded)
+    assert "distance_mismatch" in evolving["warning_codes"]
 
 
 def test_a_soft_limit_that_is_too_high_is_named():

@@ -10,7 +10,7 @@ from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.numerics.counting import pearson_groups
 from mrpfit.notices import Notice
 
-# The chance that good data fail any one check. A catalogue has up to six.
+# The chance that good data fail any one check. A catalogue has up to seven.
 FALSE_ALARM = 2e-3
 
 
@@ -31,7 +31,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class Checker:
-    """One data set and its best fit. This serves a table, whose χ² uses all that it holds."""
+    """One data set and its best fit. As it stands it serves binned data, which have no checks."""
 
     fitted: FittedModel
 
@@ -40,7 +40,7 @@ class Checker:
         return degrees_in(self.fitted.information)
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return the checks. If the masses are a `poor_fit`, no check may blame that on another."""
+        """Return the checks. Under a `poor_fit`, each allows for a smooth misfit of the form."""
         return Findings()
 
 

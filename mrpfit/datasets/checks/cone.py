@@ -8,8 +8,8 @@ import numpy as np
 from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
 from mrpfit.datasets.checks.cone_limit import ConeLimit
 from mrpfit.datasets.checks.cone_tables import ConeTables
-from mrpfit.datasets.checks.distances import Distances, limit_rises
-from mrpfit.datasets.checks.rounded_distances import blur_warnings, end_warnings
+from mrpfit.datasets.checks.distances import Distances, selection_varies
+from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, end_warnings
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.cone_grid import ConeGrid
 from mrpfit.engine.checks.count_table import CountTable
@@ -53,8 +53,11 @@ class ConeChecker(Checker):
     @cached_property
     def distances(self) -> Distances:
         assert self.plan.cone
-        structure_biases = limit_rises(self.plan.cone) and not self.free
-        remedy = "set `radial_density: free`" if structure_biases else ""
+        remedy = ""
+        if selection_varies(self.plan.cone) and not self.free:
+            remedy = "set `radial_density: free`"
+            if self.fitted.best.model.evolution:
+                remedy += " in place of `model.evolution`, and fit narrow ranges of redshift"
         return Distances(self.plan, self.tally, remedy)
 
     @cached_property
@@ -86,23 +89,27 @@ class ConeChecker(Checker):
     def findings(self, *, poor_fit: bool) -> Findings:
         distances = self.distances
         tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
-        blurred = blur_warnings(distances)
-        rounding = Findings(warnings=blurred + end_warnings(distances))
-        limit = Findings() if blurred else ConeLimit(distances, tables, self.mean_error).findings()
+        coarse = Findings(warnings=coarse_step_warnings(distances))
+        ends = Findings(warnings=end_warnings(distances))
+        limit = ConeLimit(distances, tables, self.mean_error, bool(coarse.warnings)).findings()
         # A limit that is the same at every distance cannot be why the counts change with it.
-        cause = limit if limit_rises(distances.cone) else Findings()
+        is_flat = (
+            not selection_varies(distances.cone)
+            or limit.entries.get("limit", {}).get("key") == "log_mmin"
+        )
+        cause = Findings() if is_flat else limit
 
         node_shells = distances.shells.of_nodes
         by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
         found = distances.range_findings(by_shell).unless(cause)
         if not self.free:
-            table = tables.excused(tables.uniform)
-            found += distances.count_findings(table, node_shells, rounding + cause + found)
-        if not blurred and tables.mass_p_value is not None:
+            table = tables.flexible_if_poor(tables.uniform)
+            found += distances.count_findings(table, node_shells, cause + found)
+        if not coarse.warnings and tables.mass_p_value is not None:
             entry = self._heavier_halves() | {"p_value": tables.mass_p_value}
             warnings = distances.mass_warnings(tables.mass_p_value)
             found += Findings({"masses_by_distance": entry}, warnings).unless(cause + found)
-        return rounding + limit + found
+        return coarse + ends + limit + found
 
     def _heavier_halves(self) -> dict[str, Floats]:
         """Return, in each shell, the objects seen and expected above about its median mass."""

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.datasets.checks.checker import Findings
+from mrpfit.datasets.checks.checker import Findings, fails
 from mrpfit.datasets.checks.cone_tables import ConeTables
-from mrpfit.datasets.checks.distances import Distances, limit_rises
+from mrpfit.datasets.checks.distances import Distances, selection_varies
 from mrpfit.datasets.checks.limit import (
     StatedLimit,
     chance_of_fewer,
@@ -34,9 +34,14 @@ _SHARP_HEIGHTS = np.r_[np.arange(20) / 200, np.arange(10, 50) / 100, np.arange(1
 _BINS_PER_BLUR = 4
 _BLUR_REACH = 5
 _LEAST_BLUR = 0.01
+# Objects are summed to this many blurs below a blurred limit, and to this many dex for each squared
+# blur more, since faint objects are so much commoner.
+_SUMMED_BLURS = 6
+_SUMMED_PER_SQUARED_BLUR = 4
+_SUMMED_STEP = 0.05
 # In dex: how well a digest with no counts by height places a limit.
 _PLACED_BY_CELLS = 0.005
-# The grid places a limit on true mass to this share of its step, times that step over the errors.
+# The grid places a limit on true mass to about this times step²/σ dex, for errors of σ.
 _PLACED_BY_GRID = 0.03
 # In dex: the width of the pattern of a limit that fades, and the least that the table resolves.
 _FADING_WIDTH = 0.15
@@ -44,25 +49,30 @@ _LEAST_WIDTH = 0.08
 # In dex: the width over which the table is cut at a raised limit.
 _CUT_WIDTH = 0.025
 _CUT_REACH = 2 * _CUT_WIDTH
-# A fading limit is raised in these steps, until its deficit is less than this many σ.
+# A fading limit is raised in these steps until its deficit is under this many σ. That is strict,
+# because each step leaves fewer objects to show it.
 _RAISES = np.arange(1, 21) / 20
 _AGREEING_SIGMAS = 0.5
+# The end of a gap is the answer, unless the counts above it fade by this many σ.
 _SIGMAS_ABOVE_GAP = 2.5
-_FEWEST_LEFT = 30
 # A moved limit explains a change of mass with distance if it leaves this share of ln p.
 _LEFT_UNEXPLAINED = 0.25
+# Of two limits, one that binds a smaller share of the objects than this is not blamed.
+_LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class ConeLimit:
     """The higher of a cone's selection limit and `log_mmin`, at each node of its tables.
 
-    `mean_error` is the mean mass error in dex.
+    `mean_error` is the mean mass error in dex. If the distances are `coarse`, rounding has moved
+    objects too far along the limit for the table to be tested.
     """
 
     distances: Distances
     tables: ConeTables
     mean_error: float
+    coarse: bool
 
     @property
     def log_mmin(self) -> float:
@@ -81,74 +91,99 @@ class ConeLimit:
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
-        fading = self._table_sigmas(self.tables.within_distances, 0.0)
+        fading = None if self.coarse else self._table_sigmas(self.tables.for_mass_tests, 0.0)
 
-        wrong_by = None
+        warning_sigmas = None
         if self._has_sharp_feature(counts, sigmas):
-            wrong_by = sigmas
-        elif is_wrong(fading, self._blur) and self._explains_the_masses(fading):
-            wrong_by = fading
-        shift: float | None = 0.0
-        if wrong_by is not None:
-            shift = self._blurred_shift if self._blur else self._sharp_shift(counts)
-        entry = describe_limit(self._stated(), counts, sigmas, shift)
-        entry["fading_p_value"] = chance_of_fewer(fading)
-        if wrong_by is None:
-            return Findings({"limit": entry})
-        warning = limit_warning(self._stated(), counts, wrong_by, shift)
+            warning_sigmas = sigmas
+        elif fading and is_wrong(fading, self._blur) and self._explains_the_masses(fading):
+            warning_sigmas = fading
+        fading_entry = {"fading_p_value": None if fading is None else chance_of_fewer(fading)}
+        if warning_sigmas is None:
+            stated = self._stated(by_selection=self._selection_binds)
+            return Findings({"limit": describe_limit(stated, counts, sigmas, 0.0) | fading_entry})
+
+        stated = self._stated(by_selection=self._selection_is_to_blame())
+        shift = self._supported_shift(counts)
+        warning = limit_warning(stated, counts, warning_sigmas, shift)
+        entry = describe_limit(stated, counts, sigmas, shift) | fading_entry
         return Findings({"limit": entry}, (warning.about(f"{self.distances.plan.name}:"),))
 
+    def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
+        """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
+        if counts.bins_in_gap:
+            return True
+        if not is_wrong(sigmas, self._blur):
+            return False
+        return is_wrong(counts.with_flexible_form().excess_sigmas(), self._blur)
+
     def _explains_the_masses(self, fading: float) -> bool:
-        """Return whether an excess of so many σ at the limit is a likelier cause than evolution."""
+        """Return whether an excess of so many σ at the limit is a likelier cause than evolution.
+
+        It is if it is the less likely by chance, or if moving the limit removes the other's sign.
+        """
         before = self.tables.mass_p_value
-        if before is None or 2 * chance_of_fewer(-abs(fading)) <= before:
+        if before is None or not fails(before) or 2 * chance_of_fewer(-abs(fading)) <= before:
             return True
         if not self._blur or self._blurred_shift is None:
             return False
         after = self.tables.with_limit_raised(self._blurred_shift).mass_p_value
         return after is None or after > before**_LEFT_UNEXPLAINED
 
-    def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
-        """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
-        if counts.has_gap:
-            return True
-        if not is_wrong(sigmas, self._blur):
-            return False
-        return is_wrong(counts.with_flexible_form().excess_sigmas(), self._blur)
+    def _selection_is_to_blame(self) -> bool:
+        """Return whether the deficit is plainer at the selection's limit than at `log_mmin`."""
+        binds = self._limits > self.log_mmin
+        share = self.tables.node_counts @ binds / self.tables.node_counts.sum()
+        if self._selection_blur or not _LEAST_SHARE < share < 1 - _LEAST_SHARE:
+            return self._selection_binds
+        at_selection, at_log_mmin = (
+            self._table_sigmas(self.tables.for_mass_tests, 0.0, rows) or 0.0
+            for rows in (binds, ~binds)
+        )
+        return at_selection < at_log_mmin
 
-    def _table_sigmas(self, table: CountTable, raised_by: float) -> float:
-        """Return the excess in σ near a limit that is raised by so many dex."""
-        heights = self._cell_heights - raised_by
+    def _table_sigmas(
+        self, table: CountTable, raised_by: float, rows: np.ndarray | bool = True
+    ) -> float | None:
+        """Return the excess in σ near a limit raised by so many dex; None if it cannot show."""
         width = max(_LEAST_WIDTH, self._blur / 2) if self._blur else _FADING_WIDTH
-        pattern = near_limit_pattern(heights, width)
+        pattern = near_limit_pattern(self._cell_heights - raised_by, width)
+        pattern = np.where(np.reshape(rows, (-1, 1)), pattern, 0)
         scores = table.scores(pattern[..., None])
         if scores.p_value is None:
-            return 0.0
+            return None
         return float(scores.values[0] / math.sqrt(scores.covariance[0, 0]))
+
+    def _supported_shift(self, counts: LimitCounts) -> float | None:
+        """Return how far the limit must rise for the counts to agree, if any rise is enough."""
+        if self._blur:
+            return self._blurred_shift
+        if self.coarse:
+            return counts.complete_above()
+        start = 0.0
+        if counts.bins_in_gap:
+            start = self._heights.start_after(counts.seen[: counts.bins_in_gap].sum())
+            # The table sees only a little above the gap.
+            if (self._excess_above(start + _CUT_REACH) or 0) > -_SIGMAS_ABOVE_GAP:
+                return start
+        for height in start + _RAISES:
+            sigmas = self._excess_above(height)
+            if sigmas is None:
+                break
+            if sigmas > -_AGREEING_SIGMAS:
+                return float(height)
+        return None
 
     @cached_property
     def _blurred_shift(self) -> float | None:
         """How far a blurred limit must move for the counts to agree, if any move is enough."""
 
-        def excess_after(shift: float) -> float:
-            return self._table_sigmas(self.tables.with_limit_raised(shift).within_distances, shift)
+        def excess_after(shift: float) -> float | None:
+            return self._table_sigmas(self.tables.with_limit_raised(shift).for_mass_tests, shift)
 
         return best_shift(excess_after, max(self._blur / 2, _LEAST_WIDTH))
 
-    def _sharp_shift(self, counts: LimitCounts) -> float | None:
-        """Return how far a sharp limit must rise for the counts to agree, if any rise is enough."""
-        start = self._heights.lowest if counts.has_gap else 0.0
-        # Above a gap the counts may be complete at once. The table sees only a little higher.
-        if start and self._excess_above(start + _CUT_REACH) > -_SIGMAS_ABOVE_GAP:
-            return start
-        for height in start + _RAISES:
-            if self._heights.above(height) < _FEWEST_LEFT:
-                break
-            if self._excess_above(height) > -_AGREEING_SIGMAS:
-                return float(height)
-        return None
-
-    def _excess_above(self, height: float) -> float:
+    def _excess_above(self, height: float) -> float | None:
         return self._table_sigmas(self._table_above(height), height)
 
     def _table_above(self, height: float) -> CountTable:
@@ -162,7 +197,7 @@ class ConeLimit:
             replace(objects, weights=objects.weights * kept(self._object_heights))
         )
         table = replace(table, expected=table.expected * kept(self._cell_heights))
-        return self.tables.excused(self.tables.at_own_densities(table))
+        return self.tables.flexible_if_poor(self.tables.at_own_densities(table))
 
     def _limits_at(self, ln_distances: Floats) -> Floats:
         limits = self.distances.cone.binding_limit(ln_distances, self.log_mmin)
@@ -208,9 +243,9 @@ class ConeLimit:
     def _blur(self) -> float:
         return self._selection_blur if self._selection_binds else 0.0
 
-    def _stated(self) -> StatedLimit:
+    def _stated(self, *, by_selection: bool) -> StatedLimit:
         selection = self.distances.plan.settings.selection
-        if not (self._selection_binds and selection):
+        if not (by_selection and selection):
             return StatedLimit("log_mmin", self.log_mmin)
         if selection.log_m50 is None:
             return StatedLimit("selection.path", None)
@@ -229,7 +264,9 @@ class ConeLimit:
         edges = _height_edges(self._blur)
         edges = np.r_[edges[0], edges[1:][edges[1:] >= edges[0] + mass_step]]
 
-        summed = np.union1d(edges, _height_edges(self._selection_blur))
+        blur = self._selection_blur
+        depth = _SUMMED_BLURS * blur + _SUMMED_PER_SQUARED_BLUR * blur**2
+        summed = np.unique(np.r_[edges, _height_edges(blur), np.arange(-depth, 0, _SUMMED_STEP)])
         if math.isfinite(self.log_mmin):
             summed = np.union1d(summed, [observation.log_mmin - self.log_mmin])
         summed = summed[summed <= edges[-1]]
@@ -249,7 +286,7 @@ class ConeLimit:
         # Steps in mass average out along a limit that crosses many of them.
         spread = math.sqrt(np.cov(self._limits, aweights=counts, ddof=0))
         causes = [mass_step / 2 * min(1, mass_step / (spread + 1e-9))]
-        if limit_rises(cone):
+        if selection_varies(cone):
             steps = margins.distance_step / cone.coordinate_at(self.distances.shells.distances)
             causes.append(np.average(np.minimum(steps, 1) ** 2, weights=counts) / LN10)
         if cone.selection and cone.on_true_mass and self.mean_error:

@@ -37,18 +37,18 @@ class ConeTables:
         return self.at_own_densities(self.uniform)
 
     @cached_property
-    def within_distances(self) -> CountTable:
+    def for_mass_tests(self) -> CountTable:
         """The table on which the masses at each distance are tested."""
-        return self.excused(self.given_distances)
+        return self.flexible_if_poor(self.given_distances)
 
     @cached_property
     def mass_p_value(self) -> float | None:
         """The chance that mass would change with distance as much as it does."""
-        return mass_p_value(self.within_distances, self.grid.columns, self.grid.shells.distances)
+        return mass_p_value(self.for_mass_tests, self.grid.columns, self.grid.shells.distances)
 
     @cached_property
     def node_counts(self) -> Floats:
-        """The number of objects that each distance stands for. A few may be negative."""
+        """The objects that each distance stands for. They are interpolated, so may be negative."""
         return self.uniform.seen.sum(axis=1)
 
     @property
@@ -72,7 +72,7 @@ class ConeTables:
         densities = seen / np.maximum(sums_by(shells, expected), _TINY)
         return table.with_row_totals(expected * densities[shells])
 
-    def excused(self, table: CountTable) -> CountTable:
+    def flexible_if_poor(self, table: CountTable) -> CountTable:
         """Return a table with any smooth misfit of the form excused, if the fit is poor."""
         if not self.poor_fit:
             return table

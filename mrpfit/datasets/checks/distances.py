@@ -19,15 +19,13 @@ from mrpfit.notices import Code, Notice
 
 # An end of the range is empty if no object lies where this many are expected.
 _EMPTY = 15
-# Evolution moves a fit further, for the same sign in the data, than any other mistake does.
+# At equal significance evolution biases a fit most, so its threshold is the loosest.
 _UNLIKELY_TREND = 4e-3
 # Structure is worth a warning if it is this unlikely as noise, and varies the density this much.
 _UNLIKELY_STRUCTURE = 1e-3
 _NOTABLE_STRUCTURE = 0.02
 # Beside another mistake, which may itself have caused some, only this much is.
 _STRONG_STRUCTURE = 0.1
-# In (Mpc/h)³: about the peak of the power spectrum of rich clusters, which no sample exceeds.
-_GREATEST_POWER = 3e5
 # The share of the objects, at each end of the range, whose counts a warning quotes.
 _QUOTED_SHARE = 0.25
 # A pattern is held constant among this many of the outermost objects.
@@ -95,7 +93,8 @@ class Distances:
         low, high = self.as_stated(np.clip(reached, cone.edges[0], cone.edges[-1]))
         entry = {"reached": [low, high], "counts": [0, 0], "expected": [nearer, further]}
 
-        # A few missing objects matter only where they alone would have shown the lightest masses.
+        # Fewer than √N/2 missing objects move the amplitude by under half of its least error. But
+        # at the near end of a uniform, flux-limited cone they are all of the lightest masses.
         notable = max(_EMPTY, math.sqrt(self.tally.digest.n_halos) / 2)
         gaps = []
         advised = self.as_stated(np.array([cone.shape.near, cone.shape.far]))
@@ -131,7 +130,11 @@ class Distances:
         }
         blamed_already = bool(earlier.warnings)
         warnings = []
-        if not blamed_already and (_has_trend(radial) or self._beyond_structure(radial)):
+        # Where structure has a warning of its own, that covers shells that follow no smooth trend.
+        unexplained = (
+            radial.beyond_structure and radial.rms > _NOTABLE_STRUCTURE and not self.remedy
+        )
+        if not blamed_already and (_has_trend(radial) or unexplained):
             warnings.append(self._trend_warning(radial))
         if self.remedy and _has_structure(radial, beside_mistake=blamed_already or bool(warnings)):
             message = (
@@ -141,17 +144,10 @@ class Distances:
             warnings.append(Notice(Code.RADIAL_STRUCTURE, message))
         return Findings({"distance": entry}, tuple(warnings))
 
-    def _beyond_structure(self, radial: RadialCounts) -> bool:
-        """Return whether the shells differ by more than any structure could make them."""
-        if self.remedy or not _has_structure(radial, beside_mistake=False):
-            return False
-        unit = self.cone.distances.unit if self.cone.distances else 1.0
-        return radial.power > _GREATEST_POWER * unit**3
-
     def _trend_warning(self, radial: RadialCounts) -> Notice:
         shares = np.cumsum(radial.expected) / radial.expected.sum()
-        thirds = np.searchsorted(shares, [_QUOTED_SHARE, 1 - _QUOTED_SHARE])
-        starts = np.unique([0, min(thirds[0] + 1, len(shares) - 1), thirds[1]])
+        quartiles = np.searchsorted(shares, [_QUOTED_SHARE, 1 - _QUOTED_SHARE])
+        starts = np.unique([0, min(quartiles[0] + 1, len(shares) - 1), quartiles[1]])
         ratios = np.add.reduceat(radial.seen, starts) / np.add.reduceat(radial.expected, starts)
         return Notice(
             Code.DISTANCE_MISMATCH,
@@ -168,6 +164,12 @@ class Distances:
             if self.plan.settings.survey.uses_relation:
                 return f"{narrow}; otherwise check `survey.mag_limit`"
             return narrow
+        if self.plan.settings.radial_density == "free":
+            return (
+                "Check how `selection` changes with distance, and `model.form`. If the mass "
+                f"function evolves, narrow `{self.range_key}`, or set `model.evolution` and "
+                "`radial_density: uniform`"
+            )
         causes = "If the mass function evolves, set or raise `model.evolution`; "
         if self.cone.selection is None:
             return causes + "if light objects are missed far away, give a `selection`"
@@ -179,16 +181,8 @@ class Distances:
             return ()
         message = (
             f"{self.plan.name}: the masses change with {self.noun} as the model does not "
-            f"(p = {p_value:.1g}), which biases the fit. "
+            f"(p = {p_value:.1g}), which biases the fit. {self._likely_causes()}"
         )
-        if self.plan.settings.radial_density == "free":
-            message += (
-                "Check how `selection` changes with distance, and `model.form`. If the mass "
-                f"function evolves, narrow `{self.range_key}`, or set `model.evolution` and "
-                "`radial_density: uniform`"
-            )
-        else:
-            message += self._likely_causes()
         return (Notice(Code.DISTANCE_MISMATCH, message),)
 
 
@@ -217,7 +211,7 @@ def _has_structure(radial: RadialCounts, *, beside_mistake: bool) -> bool:
     return radial.rms > _NOTABLE_STRUCTURE
 
 
-def limit_rises(cone: Cone) -> bool:
+def selection_varies(cone: Cone) -> bool:
     """Return whether the chance of seeing a mass depends on its distance."""
     if isinstance(cone.selection, MassLimit):
         return bool(np.ptp(cone.selection.log_mass) > 0)

@@ -9,7 +9,7 @@ import numpy as np
 from mrpfit.datasets.checks.box import BoxChecker
 from mrpfit.datasets.checks.checker import FALSE_ALARM, Findings
 from mrpfit.datasets.checks.distances import N_OUTER, Distances, mass_p_value
-from mrpfit.datasets.checks.rounded_distances import blur_warnings, end_warnings
+from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, end_warnings
 from mrpfit.engine.checks.count_table import CountTable, powers_of
 from mrpfit.engine.checks.group_grid import GroupGrid, LogMeanMembers
 from mrpfit.engine.digest.joint_digest import JointCloud
@@ -55,15 +55,16 @@ class GroupChecker(BoxChecker):
         if poor_fit:
             table = table.with_freedom(self._by_mass(table, _FLEXIBLE_DEGREE))
         given = table.with_row_totals(table.seen.sum(axis=1))
-        found = super().findings(poor_fit=poor_fit)
+        limit = super().findings(poor_fit=poor_fit)
+        found = self._member_findings(given)
         if self.distances is None:
-            return found + self._member_findings(given).unless(found)
+            return found + limit
 
-        rounding = Findings(warnings=blur_warnings(self.distances) + end_warnings(self.distances))
-        found += self._member_findings(given).unless(found) + rounding
+        rounding = coarse_step_warnings(self.distances) + end_warnings(self.distances)
         found += self.distances.range_findings(table.expected.sum(axis=1))
         found += self.distances.count_findings(table, np.arange(len(table.seen)), found)
-        return found + self._mass_findings(given, self.distances).unless(found)
+        found += self._mass_findings(given, self.distances).unless(found)
+        return Findings(warnings=rounding) + found + limit
 
     def _cube(self, counts: Floats) -> Floats:
         """Return a table's counts as (shells, classes, mass bins)."""

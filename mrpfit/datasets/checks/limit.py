@@ -11,6 +11,8 @@ from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
 from mrpfit.notices import Code, Notice
 
+# Masses come in steps if each of the lightest few cells holds several objects of one mass.
+_LIGHTEST_CELLS = 3
 _FEWEST_TIED = 3
 
 
@@ -24,7 +26,7 @@ class StatedLimit:
     def moved_by(self, shift: float) -> str:
         """Return the words that tell a user to move it by so many dex."""
         if self.value is None:
-            return f"add {shift:.3f} dex to the masses in `{self.key}`"
+            return f"change the masses in `{self.key}` by {shift:+.3f} dex"
         return f"set `{self.key}` to {self.value + shift:.3f}"
 
 
@@ -77,9 +79,9 @@ def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None
     advice = f"raise `{stated.key}`, though no value of it was found that the counts support"
     if shift is not None:
         advice = f"the counts support a limit {shift:.3f} dex higher, so {stated.moved_by(shift)}"
-        # A selection is not meant to cut the catalogue, as `log_mmin` is.
+        # `log_mmin` cuts a catalogue, but many rows below a selection are refused as a slip.
         if stated.key != "log_mmin" and seen[counts.edges[1:] <= shift].any():
-            advice += ", and leave out the rows below it, in the file or with `where`"
+            advice += ", and leave out the rows below it, in the file or by `where` on a flux"
     return Notice(
         Code.INCOMPLETE,
         f"too few objects lie just above the limit, which biases the fit: {seen[last]:,.0f} within "
@@ -106,6 +108,6 @@ def _blurred_warning(stated: StatedLimit, sigmas: float, shift: float | None) ->
 def step_among_lightest(digest: MassDigest) -> float:
     """Return the step in dex between the lightest masses, if they come in steps, and else zero."""
     tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED)
-    if len(tied) <= _FEWEST_TIED or not tied[:_FEWEST_TIED].all():
+    if len(tied) <= _LIGHTEST_CELLS or not tied[:_LIGHTEST_CELLS].all():
         return 0.0
-    return float(np.diff(digest.means[:_FEWEST_TIED]).max())
+    return float(np.diff(digest.means[:_LIGHTEST_CELLS]).max())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrpfit.datasets.checks.distances import Distances, limit_rises
+from mrpfit.datasets.checks.distances import Distances, selection_varies
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.notices import Code, Notice
 
@@ -10,25 +10,26 @@ from mrpfit.notices import Code, Notice
 _COUNTS_PER_SQUARED_STEP = 0.75
 # In σ: the least bias that is worth a warning.
 _NOTABLE = 1.0
-# The same for the change in the counts at the limit, of which a fit takes up only a little.
-_NOTABLE_BLUR = 3.0
+# In σ: the least √Σ(Δn/n)², over the objects, of that change. A fit takes up only a little of it.
+_NOTABLE_CHANGE = 3.0
 # An end of the range is compared with the objects within this factor of its distance.
 _NEIGHBOURHOOD = 2.0
 
 
-def blur_warnings(distances: Distances) -> tuple[Notice, ...]:
+def coarse_step_warnings(distances: Distances) -> tuple[Notice, ...]:
     """Return a warning if rounding moves objects so far along the limit as to matter."""
     step, cone, cells = distances.margins.distance_step, distances.cone, distances.cells
-    if not (step and (limit_rises(cone) or distances.plan.settings.survey)):
+    if not (step and (selection_varies(cone) or distances.plan.settings.survey)):
         return ()
     listed = cone.coordinate_at(np.exp(cells.points[1]))
     changes = _COUNTS_PER_SQUARED_STEP * (step / listed) ** 2
-    if cells.weights @ changes**2 < _NOTABLE_BLUR**2:
+    if cells.weights @ changes**2 < _NOTABLE_CHANGE**2:
         return ()
     message = (
-        f"{distances.plan.name}: its {distances.noun}s are rounded to {step:g}, which moves "
-        "objects along the limit. That can bias a free density, and any masses that were computed "
-        f"from them, and the limit cannot be checked; give `{distances.noun}` with more decimals"
+        f"{distances.plan.name}: its {distances.noun}s are rounded to {step:g}, which moves the "
+        "nearest objects far. That weakens the checks of the fit, and can bias a free density or "
+        f"any masses that were computed from them; give `{distances.noun}` with more decimals, or "
+        f"start `{distances.range_key}` further away"
     )
     return (Notice(Code.ROUNDED_DISTANCES, message),)
 

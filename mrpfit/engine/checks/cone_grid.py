@@ -125,7 +125,7 @@ class ConeGrid:
         changes = []
         for pattern in patterns.T:
             changed = true * np.interp(self._true_masses, self.columns, pattern)
-            changes.append(np.add.reduceat(changed @ self._blur, self._first_cells, axis=1))
+            changes.append(np.add.reduceat(changed @ self._error_matrix, self._first_cells, axis=1))
         return np.stack(changes, axis=-1) / np.maximum(density, 1e-200)[..., None]
 
     def at_heights(
@@ -174,7 +174,7 @@ class ConeGrid:
         """n before f′ and the mass limits, (K or 1, T), and its freedom, (K or 1, T, P)."""
         if self.observation.scatter is None:
             return self.fitted.response(lambda model: self._mass_function(model, self.centres))
-        return self.fitted.response(lambda model: self._selected_true(model) @ self._blur)
+        return self.fitted.response(lambda model: self._selected_true(model) @ self._error_matrix)
 
     def _mass_function(self, model: SeenModel, log_mass: Floats) -> Floats:
         """Return φ at each node, or as one row if it does not evolve."""
@@ -204,7 +204,7 @@ class ConeGrid:
 
     @cached_property
     def _error_classes(self) -> tuple[Floats, Floats]:
-        """A few errors, as traits, and the share of the catalogue that each stands for."""
+        """A few errors, on the digest's scale, and the share of the objects that has each."""
         assert self.observation.scatter
         if self.errors is None:
             return self.observation.scatter.classes()
@@ -212,21 +212,21 @@ class ConeGrid:
         return traits[shares > 0], shares[shares > 0]
 
     @cached_property
-    def _blur(self) -> Floats:
+    def _error_matrix(self) -> Floats:
         """The chance that each true mass is seen in each cell, over all sizes of error."""
         scatter = self.observation.scatter
         assert scatter
         traits, shares = self._error_classes
-        blurs = [self._blur_of_class(scatter, trait) for trait in traits]
-        if len(blurs) > 1:
+        matrices = [self._matrix_of_class(scatter, trait) for trait in traits]
+        if len(matrices) > 1:
             # Objects with large errors pass the limits more often, so are rarer than they seem.
             true = self._selected_true(self.fitted.best)
             accepted = self._accepted(self.edges[:-1], self.edges[1:])
             accepted = accepted * self.shells.volumes[:, None]
-            shares = shares / [((true @ blur) * accepted).sum() for blur in blurs]
-        return np.tensordot(shares / shares.sum(), blurs, 1)
+            shares = shares / [((true @ matrix) * accepted).sum() for matrix in matrices]
+        return np.tensordot(shares / shares.sum(), matrices, 1)
 
-    def _blur_of_class(self, scatter: Scatter, trait: float) -> Floats:
+    def _matrix_of_class(self, scatter: Scatter, trait: float) -> Floats:
         true = self._true_masses
         factors, chances = np.ones((2, 1, 1))
         if scatter.stretch:

@@ -20,7 +20,7 @@ from mrpfit.engine.numerics.counting import chi2_tail
 _LEAST_INFORMATION = 1e-3
 # A pattern of which the refit leaves less than this share cannot be tested.
 _LEAST_VARIANCE_LEFT = 1e-4
-# However improbable an object is, it moves the refit by no more than this many σ.
+# The refit's orthonormal patterns are clipped at this, so that no one object can drag it far.
 _MOST_LEVERAGE = 3.0
 # A refit ends when its next step would gain less than this in χ².
 _SETTLED = 1.0
@@ -83,6 +83,11 @@ class CountTable:
     freedom: Floats
     given_rows: bool = False
 
+    @property
+    def inflation(self) -> float:
+        """The factor on every variance for the sums' own errors: 2 at four million objects."""
+        return float(1 + _ACCURACY**2 * self.seen.sum())
+
     def with_row_totals(self, totals: Floats) -> "CountTable":
         """Return the table that takes these (R,) totals as given, and tests only within rows."""
         return replace(self, expected=_scaled_to(self.expected, totals), given_rows=True)
@@ -113,7 +118,7 @@ class CountTable:
         """Return the scores less what the refit's last, small step would take from them."""
         expected, basis = self._refit
         last_step = (self.seen - expected).ravel() @ basis
-        inflation = 1 + _ACCURACY**2 * self.seen.sum()
+        inflation = self.inflation
         covariance = inflation * (plain - overlap @ overlap.T)
         if self.seen.sum() < _FEWEST_OBJECTS or not np.isfinite(covariance).all():
             return Scores.untestable(len(values))
@@ -186,6 +191,8 @@ def powers_of(values: Floats, counts: Floats, degree: int, n_outer: float) -> Fl
     score from resting on a few objects, so that it is nearly normal.
     """
     cumulative = np.cumsum(counts)
+    if not cumulative[-1] > 0:
+        return np.zeros((len(values), degree))
     n_outer = min(n_outer, cumulative[-1] / 4)
     low, high = values[np.searchsorted(cumulative, [n_outer, cumulative[-1] - n_outer])]
     centred = np.clip(values, low, high)

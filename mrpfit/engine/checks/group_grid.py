@@ -33,7 +33,7 @@ _MASS_BINS = 8
 _PANEL_WIDTH = 0.6
 _PANEL_ORDER = 5
 
-# The richness's own parameters, (K,) true log masses and (Z, 1) redshifts, to ln n̄.
+# The richness's parameters, (K,) true log masses and (Z, 1) redshifts, to ln n̄.
 LogMeanMembers = Callable[[Floats, Floats, Floats], Floats]
 
 
@@ -86,7 +86,7 @@ class GroupGrid:
 
     def table(self, fitted: FittedModel) -> CountTable:
         """Return the table with a row for each shell, and the bins of each class in turn."""
-        chances_of = cache(lambda own: self._class_chances(np.array(own)))
+        chances_of = cache(lambda richness: self._class_chances(np.array(richness)))
 
         def counts_of(model: SeenModel) -> Floats:
             true = chances_of(tuple(model.nuisance)) * densities(model(_TRUE_MASSES)) * _TRUE_STEP
@@ -118,10 +118,12 @@ class GroupGrid:
         np.add.at(volumes, (shells.of_nodes[:, None], columns), basis * shells.volumes[:, None])
         return shells.cone.redshift_at(np.exp(panels.points)), volumes
 
-    def _class_chances(self, own: Floats) -> Floats:
+    def _class_chances(self, richness: Floats) -> Floats:
         """Return the (C, Z, K) chance of each class, at each redshift and true mass."""
         z = self._depth_rule[0][:, None]
-        log_mean = np.broadcast_to(self.log_mean(own, _TRUE_MASSES, z), (len(z), len(_TRUE_MASSES)))
+        log_mean = np.broadcast_to(
+            self.log_mean(richness, _TRUE_MASSES, z), (len(z), len(_TRUE_MASSES))
+        )
         at_least = self.members.at_least(self.least_members[:, None, None], log_mean)
         return -np.diff(at_least, axis=0, append=0)
 

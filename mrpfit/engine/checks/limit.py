@@ -28,10 +28,12 @@ _FINEST_SHIFT = 1e-4
 _AGREEING_SIGMAS = 1.5
 # By chance, no object is seen where this many are expected once in 20,000 times.
 _PLAINLY_MISSING = 10
+# A bin with less than this share of its expected count holds only strays.
+_STRAY_SHARE = 0.03
 # A limit is not sought among the last of the objects.
 _FEWEST_LEFT = 20
-_MOST_SHIFT_STEPS = 10
-_BISECTIONS = 6
+_MOST_SHIFT_STEPS = 17
+_HALVINGS = 7
 _FLEXIBLE_DEGREE = 3
 
 
@@ -51,13 +53,9 @@ class SeenHeights:
     def of(cls, edges: Floats, counts: Floats) -> "SeenHeights":
         return cls(edges, np.r_[0, np.cumsum(counts)])
 
-    @property
-    def lowest(self) -> float:
-        """The greatest height with no object below it."""
-        return float(self.heights[np.searchsorted(self.below, 0, "right") - 1])
-
-    def above(self, height: float) -> float:
-        return float(self.below[-1] - np.interp(height, self.heights, self.below))
+    def start_after(self, n_strays: float) -> float:
+        """Return the greatest height with no more than so many objects below it."""
+        return float(self.heights[np.searchsorted(self.below, n_strays + 1e-6, "right") - 1])
 
     def between(self, edges: Floats) -> Floats:
         """Return the counts between `edges`. The first bin also holds all that lie below it."""
@@ -92,10 +90,13 @@ class LimitCounts:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     @property
-    def has_gap(self) -> bool:
-        """Whether a sharp limit lies plainly below the lowest objects."""
-        first = int(np.argmax(self.seen > 0))
-        return not self.blur and self.expected[:first].sum() > _PLAINLY_MISSING
+    def bins_in_gap(self) -> int:
+        """How many bins above a sharp limit hold next to nothing, where many are expected."""
+        filled = self.seen > _STRAY_SHARE * self.expected
+        first = int(np.argmax(filled))
+        if self.blur or self.expected[:first].sum() < _PLAINLY_MISSING:
+            return 0
+        return first if self.edges[first] > self.resolution else 0
 
     def with_flexible_form(self) -> "LimitCounts":
         """Return the counts with any smooth misfit of the form excused."""
@@ -118,7 +119,8 @@ class LimitCounts:
         if scores.p_value is None:
             return None
 
-        # Moving the limit by one dex changes the score by about this much.
+        # Moving the limit by one dex changes the score by Σ μ |dg/dh| = Σ μ (1 − e^−g)/w.
+        # The refit takes up about as much of that as it does of the score's noise.
         share_left = scores.covariance[0, 0] / scores.plain_variances[0]
         per_dex = math.sqrt(share_left) * (self.expected @ -np.expm1(-pattern)) / width
         unresolved = per_dex * math.hypot(_FINEST_SHIFT, self.resolution)
@@ -149,21 +151,26 @@ class LimitCounts:
         )
 
 
-def best_shift(excess_after: Callable[[float], float], step: float) -> float | None:
+def best_shift(excess_after: Callable[[float], float | None], step: float) -> float | None:
     """Return the rise of a blurred limit, in dex, that leaves no excess; None if none does.
 
-    `excess_after` gives the excess at the limit after a rise, which is tried in this `step`.
+    `excess_after` gives the excess at the limit after a rise, if it can be measured.
     """
-    sign = math.copysign(1, excess_after(0))
-    trials = -sign * step * np.arange(1, _MOST_SHIFT_STEPS + 1)
-    beyond = next((shift for shift in trials if sign * excess_after(shift) <= 0), None)
-    if beyond is None:
+    at_first = excess_after(0)
+    if at_first is None:
         return None
-    within = beyond - trials[0]
-    for _ in range(_BISECTIONS):
-        middle = (within + beyond) / 2
-        if sign * excess_after(middle) > 0:
-            within = middle
-        else:
-            beyond = middle
-    return float(within + beyond) / 2
+    # Step until the excess changes sign, and from then on halve the step each time.
+    shift, stride, halvings = 0.0, -math.copysign(step, at_first), 0
+    for _ in range(_MOST_SHIFT_STEPS):
+        excess = excess_after(shift + stride)
+        if excess is None:
+            return None
+        overshot = excess * at_first <= 0
+        if not overshot:
+            shift += stride
+        if overshot or halvings:
+            stride /= 2
+            halvings += 1
+        if halvings == _HALVINGS:
+            return shift + stride
+    return None

@@ -25,8 +25,14 @@ _TREND_DEGREE = 2
 # Scatter about the trend that is less likely than this is taken for structure.
 _SCATTER_IS_STRUCTURE = 0.01
 _FEWEST_DEGREES_OF_SCATTER = 2
-# Structure has about this much more power on the scale of a whole cone than between its shells.
+# Neighbouring shells share their structure, so their scatter understates its power on the scale
+# of a whole cone by up to about this factor.
 _LARGE_SCALE_FACTOR = 3.0
+# In (Mpc/h)³: about the peak of the power spectrum of rich clusters, which no sample exceeds.
+_GREATEST_POWER = 3e5
+_BEYOND_STRUCTURE = 1e-3
+# A trend of which an evolving fit leaves less than this share is not tested.
+_LEAST_TREND_LEFT = 1e-4
 _BISECTIONS = 40
 
 
@@ -106,8 +112,8 @@ class RadialCounts:
         The chance that unclustered objects would depart from the model as far as these do.
     rms, rms_about_trend : float
         The fractional scatter of the shells' densities beyond their noise.
-    power : float
-        The P of the structure that would give all of that scatter, as a volume.
+    beyond_structure : bool
+        Whether the shells differ by more than any structure could make them.
     """
 
     edges: Floats
@@ -117,7 +123,7 @@ class RadialCounts:
     scatter_p_value: float | None
     rms: float
     rms_about_trend: float
-    power: float
+    beyond_structure: bool
 
     @classmethod
     def of(cls, shells: Shells, table: CountTable, row_shells: Integers) -> "RadialCounts":
@@ -131,18 +137,21 @@ class RadialCounts:
 
         scores = table.row_scores(labels)
         if scores.p_value is None:
-            return cls(edges, seen, expected, None, None, 0.0, 0.0, 0.0)
+            return cls(edges, seen, expected, None, None, 0.0, 0.0, False)
         centres = (edges[:-1] + edges[1:]) / 2
         modes = _Modes.of(scores, volumes, powers_of(centres, expected, _TREND_DEGREE, 0))
+        unit = shells.cone.distances.unit if shells.cone.distances else 1.0
+        greatest_power = _GREATEST_POWER * unit**3
+        to_variance = table.inflation / seen.sum()
         return cls(
             edges,
             seen,
             expected,
-            modes.trend_p_value(),
+            modes.trend_p_value(greatest_power),
             scores.p_value,
-            rms=math.sqrt(modes.excess(with_trend=False) / seen.sum()),
-            rms_about_trend=math.sqrt(modes.excess(with_trend=True) / seen.sum()),
-            power=modes.power(with_trend=False),
+            rms=math.sqrt(modes.excess(with_trend=False) * to_variance),
+            rms_about_trend=math.sqrt(modes.excess(with_trend=True) * to_variance),
+            beyond_structure=modes.chance_under(greatest_power) < _BEYOND_STRUCTURE,
         )
 
 
@@ -164,7 +173,7 @@ class _Modes:
         sensitivities, axes = np.linalg.eigh((response / volumes) @ response.T)
         shapes, sizes, _ = np.linalg.svd(axes.T @ response @ trends, full_matrices=False)
         # An evolving fit has already taken up some of the trends.
-        untaken = sizes**2 > 1e-4 * scores.plain_variances.sum()
+        untaken = sizes**2 > _LEAST_TREND_LEFT * scores.plain_variances.sum()
         return cls(axes.T @ scores.whitener @ scores.values, sensitivities, shapes[:, untaken])
 
     def chi2(self, power: float, *, with_trend: bool) -> float:
@@ -198,19 +207,32 @@ class _Modes:
                 high = middle
         return 10**high
 
-    def trend_p_value(self) -> float | None:
-        """Return the chance of so strong a trend; None if the fit has left none to test."""
+    def chance_under(self, power: float) -> float:
+        """Return the chance of such scatter, or of such a trend, from structure of this power."""
+        of_scatter = chi2_tail(self.chi2(power, with_trend=False), len(self.values))
+        n_trends = self.trends.shape[1]
+        return min(of_scatter, chi2_tail(self._gain(power), n_trends)) if n_trends else of_scatter
+
+    def _gain(self, power: float) -> float:
+        """Return the fall in χ² that the best trend gives, under structure of this power."""
+        return self.chi2(power, with_trend=False) - self.chi2(power, with_trend=True)
+
+    def trend_p_value(self, greatest_power: float) -> float | None:
+        """Return the chance of so strong a trend; None if the fit has left none to test.
+
+        If the shells are too few to show their scatter, it is taken to have `greatest_power`.
+        """
         n_trends = self.trends.shape[1]
         if not n_trends:
             return None
         dof = self.dof(with_trend=True)
-        scatter = self.chi2(0, with_trend=True)
-        if dof < _FEWEST_DEGREES_OF_SCATTER or chi2_tail(scatter, dof) > _SCATTER_IS_STRUCTURE:
-            return chi2_tail(self.chi2(0, with_trend=False) - scatter, n_trends)
+        if dof < _FEWEST_DEGREES_OF_SCATTER:
+            return chi2_tail(self._gain(greatest_power), n_trends)
+        if chi2_tail(self.chi2(0, with_trend=True), dof) > _SCATTER_IS_STRUCTURE:
+            return chi2_tail(self._gain(0), n_trends)
 
-        # The power is itself estimated, so the tail is that of F(2, dof).
-        power = _LARGE_SCALE_FACTOR * self.power(with_trend=True)
-        gain = self.chi2(power, with_trend=False) - self.chi2(power, with_trend=True)
+        # The power is itself estimated, so the tail is that of F(2, dof), or less for one trend.
+        gain = self._gain(_LARGE_SCALE_FACTOR * self.power(with_trend=True))
         return float((1 + gain / dof) ** (-dof / 2))
 
 
