@@ -34,6 +34,7 @@ from mrpfit.engine.observation.error_formula import error_formula
 from mrpfit.engine.observation.error_trend import ErrorTrend, TrendFitter
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.rounding import with_any_rounding
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.engine.observation.selection import Selection
@@ -54,7 +55,7 @@ class CatalogData(Dataset):
     ) -> None:
         """Unless `corrected`, rounding, a trend in the errors and a cone's shape are ignored."""
         check_masses(plan, tally)
-        self._inputs = plan, tally, config
+        self.inputs = plan, tally, config
         self.trend: ErrorTrend | None = None
         self._fitter: TrendFitter | None = None
         self.tally, digest = tally, tally.digest
@@ -120,18 +121,29 @@ class CatalogData(Dataset):
                         "`bin_width`, which also says where the empty bins end",
                     )
                 )
-        errors = observation.scatter
         may_trend = corrected and settings.mass_error_trend is not False
-        if may_trend and cloud and isinstance(errors, MassErrors):
-            if formula := error_formula(cloud, errors):
-                cloud, observation = None, replace(observation, scatter=formula)
-            elif digest.n_halos >= _FEWEST_FOR_TREND:
-                self._fitter, self.provisional = TrendFitter(cloud, observation), True
+        if may_trend and cloud and isinstance(observation.scatter, MassErrors):
+            cloud, observation = self._with_error_model(cloud, observation)
         if plan.variance and not corrected:
             plan = replace(plan, variance=plan.variance.in_sphere or plan.variance)
         self.plan: ReadingPlan = replace(plan, observation=observation, settings=settings)
         self.cloud: Cloud | None = cloud
         return warnings
+
+    def _with_error_model(
+        self, cloud: Cloud, observation: Observation
+    ) -> tuple[Cloud | None, Observation]:
+        """Return both with a formula of mass in place of the listed errors, if they follow one.
+
+        Otherwise a trend is looked for after the first fit.
+        """
+        assert isinstance(observation.scatter, MassErrors)
+        if formula := error_formula(cloud, observation.scatter):
+            return None, replace(observation, scatter=formula)
+        if self.tally.digest.n_halos >= _FEWEST_FOR_TREND:
+            self._fitter = TrendFitter(cloud, observation)
+            self.provisional = True
+        return cloud, observation
 
     @cached_property
     def sample(self) -> Sample:
@@ -182,7 +194,7 @@ class CatalogData(Dataset):
         changed, observation = copy.copy(self), replace(self.plan.observation, scatter=trend.errors)
         changed.trend, changed.cloud = trend, None
         changed.plan = replace(self.plan, observation=observation)
-        for cached in ("sample", "_likelihood", "_count"):
+        for cached in ("sample", "_likelihood", "_count", "density_within_shells"):
             vars(changed).pop(cached, None)
         return changed
 
@@ -193,7 +205,7 @@ class CatalogData(Dataset):
             or self.plan.observation.rounding
             or (variance and variance.in_sphere)
         ):
-            return type(self)(*self._inputs, corrected=False)
+            return type(self)(*self.inputs, corrected=False)
         return self
 
     def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[Notice]:

@@ -1,6 +1,7 @@
 """Warn when the masses contradict the catalogue's settings."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -155,6 +156,19 @@ def _errors_track_mass(cloud: Cloud) -> list[Notice]:
             "the trend",
         )
     ]
+
+
+def with_distance_warning(name: str, warnings: Sequence[Notice]) -> list[Notice]:
+    """Return the warnings, with one that the errors follow flux or distance.
+
+    Such errors track mass too, so it takes the place of any that says so.
+    """
+    message = (
+        f"{name}: the errors follow flux or distance, and the likelihood assumes that they do "
+        "not, so the fit may be biased; remove `mass_error_trend: false` to fit the dependence"
+    )
+    others = [warning for warning in warnings if warning.code is not Code.ERRORS_TRACK_MASS]
+    return [*others, Notice(Code.ERRORS_TRACK_MASS, message)]
 
 
 def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> None:

@@ -45,9 +45,9 @@ class CatalogSource:
 
             return GroupCatalog(self.plan, tally, self.config)
         if self.plan.cone:
-            from mrpfit.datasets.cone_catalog import ConeCatalog
+            from mrpfit.datasets.cone_errors import open_cone
 
-            return ConeCatalog(self.plan, tally, self.config)
+            return open_cone(self.plan, tally, self.config)
         return CatalogData(self.plan, tally, self.config)
 
 

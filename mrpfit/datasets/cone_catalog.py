@@ -10,6 +10,7 @@ import numpy as np
 
 from mrpfit.config.fit import FitConfig, ModelSettings
 from mrpfit.datasets.catalog import CatalogData
+from mrpfit.datasets.catalog_checks import with_distance_warning
 from mrpfit.datasets.dataset import Comparison
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
@@ -27,6 +28,7 @@ from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.engine.numerics.quadrature import gauss_rule
+from mrpfit.engine.observation.distance_dependence import errors_follow_distance
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
@@ -49,6 +51,8 @@ class ConeCatalog(CatalogData):
         unseen = _unseen_warnings(plan, tally)
         super().__init__(plan, tally, config, corrected=corrected)
         self.warnings = [*self.warnings, *unseen]
+        if plan.settings.mass_error_trend is False and self.errors_follow_distance:
+            self.warnings = with_distance_warning(self.name, self.warnings)
         if config.model.evolves and self.free:
             raise InputError(
                 f"{self.name}: `radial_density: free` absorbs any change of density with distance, "
@@ -59,13 +63,33 @@ class ConeCatalog(CatalogData):
                 f"{self.name}: `model.evolution` needs `h`, to turn distances into redshifts"
             )
         if self.cone.distances and (config.model.evolves or self.cone.by_redshift):
-            cloud = self._joint(tally)
+            cloud = self.listed_cloud
             z = self.cone.redshift_at(np.exp(cloud.points[1]))
             self.redshift = float(np.average(z, weights=cloud.weights))
             self.redshifts = np.linspace(z.min(), z.max(), 5).round(4).tolist()
 
     def uncorrected(self) -> "ConeCatalog":
         return self
+
+    @cached_property
+    def listed_cloud(self) -> JointCloud:
+        """The objects' log masses and ln distances, with the errors that the catalogue lists."""
+        assert self.tally.joint
+        return self.tally.joint.cloud()
+
+    @property
+    def errors_follow_distance(self) -> bool:
+        """Whether the listed errors change with distance at fixed mass, as those of flux do."""
+        errors = self.inputs[0].observation.scatter
+        if not (isinstance(errors, MassErrors) and "trait" in self.tally.pairs):
+            return False
+        return errors_follow_distance(self.cone, self.listed_cloud, errors)
+
+    @cached_property
+    def density_within_shells(self) -> Floats:
+        """Each cell's density relative to its shell's, as the objects' distances show it."""
+        rough = self.rough_curve()
+        return self._radial(lambda m, _: rough.extended(m)).within_shells
 
     def _joint(self, tally: Tally) -> JointCloud:
         assert tally.joint
@@ -77,10 +101,10 @@ class ConeCatalog(CatalogData):
     def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
         if not (self.free or self.evolving):
             return super().likelihood(tally, volume_share)
-        cloud, rough = self._joint(tally or self.tally), self.rough_curve()
+        cloud = self._joint(tally or self.tally)
         density = None
         if self.free and self.plan.observation.scatter:
-            density = self._radial(lambda m, _: rough.extended(m)).within_shells
+            density = self.density_within_shells
         return cone_component(
             self.cone,
             cloud,
@@ -126,12 +150,8 @@ class ConeCatalog(CatalogData):
             )
             observation, classes = replace(observation, scatter=errors), (traits, shares)
         return RadialDensity.of(
-            self.cone, self._own_cloud, expected_cloud(self.cone, observation, model, classes)
+            self.cone, self.listed_cloud, expected_cloud(self.cone, observation, model, classes)
         )
-
-    @cached_property
-    def _own_cloud(self) -> JointCloud:
-        return self._joint(self.tally)
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
         observation, ones = self.plan.observation, np.ones(len(self.cone.volumes))

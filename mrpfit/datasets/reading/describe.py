@@ -46,6 +46,7 @@ def describe_trend(
     low, middle, high = stretch.log_moments(pivot + np.array([-0.2, 0, 0.2]))[0]
     return {
         "kind": "fitted" if trend else "formula",
+        "follows": "mass",
         "log_pivot": pivot,
         "sigma": math.exp(middle),
         "slope": (high - low) / 0.4,

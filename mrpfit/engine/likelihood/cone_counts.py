@@ -10,11 +10,21 @@ from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_slices import cone_slices
+from mrpfit.engine.observation.kernel import scatter_reach
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
-from mrpfit.engine.observation.scatter import Scatter, Stretch, stretch_range
+from mrpfit.engine.observation.scatter import (
+    Scatter,
+    cone_stretch_of,
+    errors_at,
+    observed_density,
+    stretch_range,
+)
 
 _STEP = 0.02
+# The grid cannot resolve a smaller error.
+_LEAST_ERROR = 0.7 * _STEP
 
 # Log masses and redshifts, which broadcast, to ln dn/dlog10 M.
 EvolvingDensity = Callable[[Floats, Floats], Floats]
@@ -58,7 +68,7 @@ def expected_cloud(
         traits, shares = classes or scatter.classes()
         counts = np.array(
             [
-                share * after * (_blur(scatter, trait, observed, true, width) @ before)
+                share * after * width * _blurred(cone, scatter, trait, observed, true, before)
                 for trait, share in zip(traits, shares, strict=True)
             ]
         )
@@ -67,19 +77,25 @@ def expected_cloud(
     return JointCloud(np.array([grid[1][held], grid[2][held], grid[0][held]]), counts[held])
 
 
-def _blur(scatter: Scatter, trait: float, observed: Floats, true: Floats, width: float) -> Floats:
-    """The chance that each true mass is observed in each bin."""
-    stretch = scatter.stretch or Stretch(np.zeros(1), np.ones(1))
-    total = np.zeros((len(observed), len(true)))
-    for factors, chances in zip(*stretch.mixture(true), strict=True):
-        sigmas = np.maximum(scatter.sigma(np.array(trait)) * factors, 0.7 * _STEP)
-        total += (
-            chances
-            * width
-            / sigmas
-            * densities(scatter.residuals.log_pdf((observed[:, None] - true) / sigmas))
-        )
-    return total
+def _blurred(
+    cone: Cone, scatter: Scatter, trait: float, observed: Floats, true: Floats, counts: Floats
+) -> Floats:
+    """Return (observed, cells) counts per dex, from (true, cells) counts before the errors."""
+    sigma = float(scatter.sigma(np.array(trait)))
+    if not cone_stretch_of(scatter):
+        return observed_density(scatter, sigma, observed, true, _LEAST_ERROR) @ counts
+
+    seen = counts if cone.on_true_mass else counts * cone.cell_fractions(true)
+    blurred = np.zeros((len(observed), len(cone.volumes)))
+    for part in cone_slices(cone, np.bincount(cone.shells, seen.sum(axis=0)).astype(float)):
+        errors = errors_at(scatter, part.distance)
+        reach = scatter_reach(errors, sigma * stretch_range(errors)[1])
+        lightest = cone.selection_of(part.weights).lightest
+        rows = observed > lightest - (reach if cone.on_true_mass else _STEP)
+        columns = true > lightest - (_STEP if cone.on_true_mass else reach)
+        density = observed_density(errors, sigma, observed[rows], true[columns], _LEAST_ERROR)
+        blurred[np.ix_(rows, part.cells)] = density @ counts[np.ix_(columns, part.cells)]
+    return blurred
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, legendre_rule
 
 # Integrals over the errors reach this many standard deviations, or the same quantile.
@@ -100,6 +100,40 @@ class Stretch:
         return mean, (chances * (np.log(factors) - mean) ** 2).sum(axis=0)
 
 
+@dataclass(frozen=True)
+class ConeStretch:
+    """A factor on the errors against true log mass m and distance r, in a light cone.
+
+    It is `by_height`(m − baseline(r)) × `by_distance`(r). If the baseline is a flux limit, the
+    *height* m − baseline(r) is the log of the flux over that limit. `baseline` and `by_distance`
+    are linear between the rows of `ln_distance`, and constant beyond.
+    """
+
+    by_height: Stretch
+    ln_distance: Floats
+    baseline: Floats
+    by_distance: Floats
+
+    def __call__(self, log_mass: Floats, distance: Floats) -> Floats:
+        """Return the factor before any of `by_height.scales`. The arguments broadcast."""
+        heights = log_mass - self.baseline_at(distance)
+        return self.by_height(heights) * self.distance_factor(distance)
+
+    def baseline_at(self, distance: Floats | float) -> Floats:
+        return np.interp(np.log(distance), self.ln_distance, self.baseline)
+
+    def distance_factor(self, distance: Floats | float) -> Floats:
+        return np.interp(np.log(distance), self.ln_distance, self.by_distance)
+
+    def at(self, distance: float) -> Stretch:
+        """Return the factor against true log mass at one distance."""
+        return replace(
+            self.by_height,
+            log_mass=self.by_height.log_mass + self.baseline_at(distance),
+            factor=self.by_height.factor * self.distance_factor(distance),
+        )
+
+
 class Scatter(Protocol):
     """Each halo has a *trait*, an observable that sets its error: the error itself, or richness."""
 
@@ -139,9 +173,43 @@ class Scatter(Protocol):
 
 def stretch_range(scatter: Scatter) -> Floats:
     """The least and greatest factor on the errors."""
+    if in_cone := cone_stretch_of(scatter):
+        tables = in_cone.by_height.factor, in_cone.by_height.scales, in_cone.by_distance
+        return np.prod([[table.min(), table.max()] for table in tables], axis=0)
     if not (stretch := scatter.stretch):
         return np.ones(2)
     return np.array([end(stretch.factor) * end(stretch.scales) for end in (np.min, np.max)])
+
+
+def cone_stretch_of(scatter: Scatter | None) -> ConeStretch | None:
+    """Return how the errors follow flux or distance, or None if they do not."""
+    return scatter.cone_stretch if isinstance(scatter, MassErrors) else None
+
+
+def errors_at(scatter: Scatter, distance: float) -> Scatter:
+    """Return the errors of the objects at one distance, with a `stretch` against true log mass.
+
+    Errors that follow neither flux nor distance are returned as they are.
+    """
+    if isinstance(scatter, MassErrors) and scatter.cone_stretch:
+        return replace(scatter, stretch=scatter.cone_stretch.at(distance), cone_stretch=None)
+    return scatter
+
+
+def observed_density(
+    scatter: Scatter, sigma: float, observed: Floats, true: Floats, least_error: float
+) -> Floats:
+    """Return the (J, K) density per dex of each observed log mass, given each true one.
+
+    `sigma` is the error before any stretch. No error is taken as less than `least_error`.
+    """
+    stretch = scatter.stretch or Stretch(np.zeros(1), np.ones(1))
+    offsets = observed[:, None] - true
+    total = np.zeros(offsets.shape)
+    for factors, chances in zip(*stretch.mixture(true), strict=True):
+        sigmas = np.maximum(sigma * factors, least_error)
+        total += chances / sigmas * densities(scatter.residuals.log_pdf(offsets / sigmas))
+    return total
 
 
 def error_trait(sigma: Floats) -> Floats:
@@ -155,6 +223,9 @@ class MassErrors:
 
     A catalogue that lists each halo's error needs no range. Under a stretch it lists the true error
     if that `follows_true_mass`, and otherwise the formula taken at the observed mass.
+
+    Errors that follow flux or distance have a `cone_stretch`. Their `stretch` is then only its
+    average over the cone, and `errors_at` gives the exact one at each distance.
     """
 
     sigma_range: tuple[float, float] = (0.0, 0.0)
@@ -163,6 +234,7 @@ class MassErrors:
     lightest: float = -math.inf
     stretch: Stretch | None = None
     follows_true_mass: bool = False
+    cone_stretch: ConeStretch | None = None
 
     def sigma(self, traits: Floats) -> Floats:
         return np.abs(np.exp(traits) - _SOFTENING)

@@ -1,0 +1,267 @@
+"""A catalogue in a light cone whose mass errors follow flux or distance."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.cone_catalog import ConeCatalog
+from mrpfit.datasets.dataset import Dataset
+from mrpfit.datasets.describe_flux_trend import describe_flux_trend
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.row_filter import KeptRows
+from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.digest.tally import Tally
+from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
+from mrpfit.engine.inference.estimates import Estimate
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.catalog_terms import BinCounter
+from mrpfit.engine.likelihood.interpolated_term import position_in_range
+from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.likelihood.sliced_cone import SlicedCone
+from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.observation.cone_slices import ConeSlice, errors_in_cone
+from mrpfit.engine.observation.flux_formula import FluxFormula, flux_formula
+from mrpfit.engine.observation.flux_trend import FluxTrend, FluxTrendFitter
+from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.listed_errors import listed_errors
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.scatter import ConeStretch, MassErrors, error_trait, errors_at
+
+# The prior of the nuisance parameter that says how far a formula grows below the limit. At one
+# sigma it allows a factor of 1.15 to 2.
+_GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
+# How many growths the likelihood is worked out for.
+_N_VARIANTS = 4
+_SAME_POSITION = 0.01
+# Within a shell, the errors differ from those at its middle by less than this factor.
+_ACROSS_SHELL = 1.3
+
+
+def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog:
+    """Return a light cone's data set, which allows for errors that follow flux or distance."""
+    plain = ConeCatalog(plan, tally, config)
+    if plan.settings.mass_error_trend is False or not plain.errors_follow_distance:
+        return plain
+    errors = plan.observation.scatter
+    assert errors
+    listed = listed_errors(plain.cone, plain.listed_cloud, errors)
+    position = float(position_in_range(np.array(_GROWTH_PRIOR.mean)))
+    if formula := flux_formula(listed, plain.plan.observation.rounding, position):
+        return VaryingErrorCone(plain, formula)
+    rough = plain.rough_curve()
+    trend = FluxTrendFitter(listed, errors.residuals).fit(lambda m, _: rough.extended(m))
+    return VaryingErrorCone(plain, trend)
+
+
+def ignoring_flux_and_distance(datasets: Sequence[Dataset]) -> tuple[Dataset, ...]:
+    """Return the data sets as release 0.2.0 opened them."""
+    return tuple(data.plain if isinstance(data, VaryingErrorCone) else data for data in datasets)
+
+
+class VaryingErrorCone(ConeCatalog):
+    """Its likelihood is of the observed masses and their shells, given the errors' `dependence`.
+
+    Parameters
+    ----------
+    plain : ConeCatalog
+        The same objects, with errors that depend at most on mass.
+    dependence : FluxFormula or FluxTrend
+    likelihood : Component, optional
+        If it has been worked out already.
+    """
+
+    def __init__(
+        self,
+        plain: ConeCatalog,
+        dependence: FluxFormula | FluxTrend,
+        likelihood: Component | None = None,
+    ) -> None:
+        self.plain = plain
+        self.dependence = dependence
+        self._known_likelihood = likelihood
+        super().__init__(*plain.inputs)
+        self.provisional = self._fits_growth or isinstance(dependence, FluxTrend)
+
+    def _with_error_model(
+        self, cloud: Cloud, observation: Observation
+    ) -> tuple[Cloud | None, Observation]:
+        return None, replace(observation, scatter=self._errors(self.dependence.stretch))
+
+    def _errors(self, stretch: ConeStretch) -> MassErrors:
+        return errors_in_cone(self.cone, stretch, self._listed_errors.residuals)
+
+    @property
+    def _listed_errors(self) -> MassErrors:
+        """The errors as each object's own, with no model of them."""
+        errors = self.inputs[0].observation.scatter
+        assert isinstance(errors, MassErrors)
+        return errors
+
+    @property
+    def _fits_growth(self) -> bool:
+        """Whether a formula's growth below the limit is a nuisance parameter."""
+        # Under a selection on true mass, no object comes from below the faintest that are seen.
+        if self.cone.selection and self.cone.on_true_mass:
+            return False
+        return isinstance(self.dependence, FluxFormula) and self.dependence.rises_below_data
+
+    @cached_property
+    def _variants(self) -> list[MassErrors]:
+        """The errors for which the likelihood is worked out, from the least to the greatest."""
+        if isinstance(formula := self.dependence, FluxFormula) and self._fits_growth:
+            positions = np.linspace(0, 1, _N_VARIANTS).tolist()
+            return [self._errors(replace(formula, position=at).stretch) for at in positions]
+        return [self._errors(self.dependence.stretch)]
+
+    @cached_property
+    def _sliced(self) -> SlicedCone:
+        return SlicedCone.of(
+            self.cone,
+            replace(self.plan.observation, scatter=self._variants[-1]),
+            self.plain.listed_cloud,
+            evolving=self.evolving,
+            density=self.plain.density_within_shells if self.free else 1.0,
+        )
+
+    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
+        if tally is None and self._known_likelihood:
+            return self._known_likelihood
+        cloud = self.plain.listed_cloud if tally is None else self._joint(tally)
+        term = self._sliced.term(cloud, self._variants, free=self.free)
+        return Component(term, self._sliced.redshifts if self.evolving else self.redshift or 0)
+
+    def component(self, index: int, *, halved_bins: bool) -> Component:
+        component = super().component(index, halved_bins=halved_bins)
+        if not self._fits_growth:
+            return component
+        growth = Parameter(f"error_growth_{index}", rf"u_{{{index}}}", _GROWTH_PRIOR)
+        return replace(component, nuisance=(growth,))
+
+    def ln_l_constant(self, model: SeenModel) -> float:
+        return 0.0
+
+    def refined(self, model: SeenModel, n_free: int) -> "VaryingErrorCone":
+        """Return it with the errors that this model implies, or itself if they have settled."""
+        dependence = self.dependence
+        if isinstance(dependence, FluxTrend):
+            trend = dependence.fitter.fit(partial(self._as_fitted, model), dependence)
+            return self if trend.is_same_as(dependence) else VaryingErrorCone(self.plain, trend)
+        if not self._fits_growth:
+            return self
+        position = position_in_range(model.nuisance).item()
+        if abs(position - dependence.position) < _SAME_POSITION:
+            return self
+        return VaryingErrorCone(
+            self.plain, replace(dependence, position=position), self._likelihood
+        )
+
+    def _as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
+        """Return ln dn/dlog10 M, at these redshifts only if the likelihood takes it so."""
+        return model(log_mass, z if self.evolving else None)
+
+    def rough_curve(self) -> RoughCurve:
+        return self.plain.rough_curve()
+
+    def counter(self, edges: Floats) -> BinCounter:
+        errors, sliced = self.plan.observation.scatter, self._sliced
+        assert errors
+        rows = sliced.binned(errors, edges)
+        cloud = self.plain.listed_cloud
+        members = self.cone.shell_of(cloud.points[1])
+        shell_counts = np.bincount(members, cloud.weights, max(rows) + 1)
+
+        def count(model: Callable[..., Floats]) -> Floats:
+            at_redshifts = self.evolving and isinstance(model, SeenModel)
+            ell = model(sliced.points, sliced.redshifts) if at_redshifts else model(sliced.points)
+            by_shell = np.array([of_shell.times(densities(ell)) for of_shell in rows.values()])
+            # The last column is each shell's whole count, which a free density makes its own.
+            if self.free:
+                by_shell *= shell_counts[list(rows), None] / (by_shell[:, -1:] + 1e-300)
+            return by_shell[:, :-1].sum(axis=0)
+
+        return count
+
+    def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
+        return (self._count if edges is None else self.counter(edges))(model)
+
+    def mean_error(self) -> float | None:
+        cloud = self.plain.listed_cloud
+        return float(np.average(self._listed_errors.sigma(cloud.points[2]), weights=cloud.weights))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"mass_error_trend": describe_flux_trend(self.dependence)}
+
+    def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
+        formula = self.dependence
+        if not (isinstance(formula, FluxFormula) and self._fits_growth):
+            return {}
+        (entry,), _ = estimate.describe(
+            lambda theta: formula.faint_sigma(position_in_range(theta[..., positions]))
+        )
+        fitted = {"faint_sigma": entry["value"], "faint_sigma_error": entry["error"]}
+        return {"mass_error_trend": describe_flux_trend(formula) | fitted}
+
+    def fingerprint(self) -> dict[str, Any]:
+        kind = describe_flux_trend(self.dependence)["kind"]
+        return super().fingerprint() | {"mass_error_trend": f"{kind}, in flux and distance"}
+
+    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]]:
+        """Each object is moved to the middle of its shell at the same flux, and then moved back."""
+        plan, cone, stretch = self.plan, self.cone, self.dependence.stretch
+        of_shell = cache(partial(self._shell_debiaser, model))
+
+        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed = plan.scale.log_mass(kept.values["mass"])
+            seconds = second_values(plan, kept)
+            members = cone.shell_of(seconds["distance"])
+            true, spread = np.empty((2, len(observed)))
+            for shell in np.unique(members).tolist():
+                chosen = members == shell
+                distances = np.exp(seconds["distance"][chosen])
+                middle, function = of_shell(shell)
+                moves = stretch.baseline_at(middle) - stretch.baseline_at(distances)
+                traits = seconds["trait"][chosen]
+                if isinstance(self.dependence, FluxFormula):
+                    factors = stretch.distance_factor(distances) / stretch.distance_factor(middle)
+                    traits = error_trait(factors)
+                moved, spread[chosen] = function(observed[chosen] + moves, traits)
+                true[chosen] = moved - moves
+            return true, spread
+
+        return debias
+
+    def _shell_debiaser(self, model: SeenModel, shell: int) -> tuple[float, Debiaser]:
+        """Return the middle of a shell, and what de-biases the masses of objects there."""
+        cone, cloud = self.cone, self.plain.listed_cloud
+        middle = ConeSlice.of(cone, np.flatnonzero(cone.shells == shell)).distance
+        assert self.plan.observation.scatter
+        here = errors_at(self.plan.observation.scatter, middle)
+        members = cloud[cone.shell_of(cloud.points[1]) == shell]
+        if isinstance(self.dependence, FluxFormula):
+            errors, trend = here, None
+            traits = error_trait(np.array([1 / _ACROSS_SHELL, _ACROSS_SHELL]))
+        else:
+            errors, trend = self._listed_errors, here.stretch
+            traits = members.points[2]
+
+        margin = math.log10(_ACROSS_SHELL)
+        ends = np.array([members.points[0].min() - margin, members.points[0].max() + margin])
+        # The limits on observed mass do not bear on one object's true mass, and it may be moved
+        # past them.
+        observation = Observation(
+            1.0, ends[0] - 1, scatter=errors, model_breaks=self.plan.observation.model_breaks
+        )
+        if cone.selection and cone.on_true_mass:
+            selection = replace(cone.selection_at(middle), lightest=-math.inf)
+            observation = replace(observation, selection=selection)
+        kernel = Kernel.covering(observation, errors, ends, traits)
+        z = cone.redshift_at(np.array([middle]))
+        log_density = partial(model, z=z.item() if self.evolving else None)
+        return middle, mass_debiaser(kernel, log_density, ends, traits, trend)
