@@ -50,8 +50,8 @@ def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog
     if plan.settings.mass_error_trend is False or not plain.errors_follow_distance:
         return plain
     errors = plan.observation.scatter
-    assert errors
-    listed = listed_errors(plain.cone, plain.listed_cloud, errors)
+    assert errors and tally.joint
+    listed = listed_errors(plain.cone, tally.joint, errors)
     position = float(position_in_range(np.array(_GROWTH_PRIOR.mean)))
     if formula := flux_formula(listed, plain.plan.observation.rounding, position):
         return VaryingErrorCone(plain, formula)

@@ -24,7 +24,7 @@ def describe_flux_trend(dependence: FluxFormula | FluxTrend) -> dict[str, Any]:
     """
     stretch = dependence.stretch
     fitted = dependence if isinstance(dependence, FluxTrend) else None
-    sample = (dependence.fitter if isinstance(dependence, FluxTrend) else dependence).listed.sample
+    sample = dependence.listed.sample
     height = sample.mean(sample.heights)
     distance = math.exp(sample.mean(sample.ln_distances))
     steps = np.array([-_HALF_SPAN, 0, _HALF_SPAN])
@@ -33,8 +33,7 @@ def describe_flux_trend(dependence: FluxFormula | FluxTrend) -> dict[str, Any]:
 
     slope_error = None
     if fitted:
-        rows = fitted.fitter.knots.design(height + steps, np.zeros(len(steps)))
-        slope_error = fitted.error_of((rows[-1] - rows[0]) / (2 * _HALF_SPAN))
+        slope_error = fitted.error_of_change(height + steps[[0, -1]]) / (2 * _HALF_SPAN)
     return {
         "kind": "fitted" if fitted else "formula",
         "follows": _what_errors_follow(stretch, sample),

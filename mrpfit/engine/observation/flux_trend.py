@@ -2,12 +2,15 @@
 
 An object at true height h and distance r has the error
 
-    ln σ = A(h) + B(ln r) + s ε,
+    ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)],
 
-where A and B are broken lines (see `listed_errors`), and ε is a quadrature of the catalogue's own
-residuals. They are fitted to two moments in bins of observed height and distance, as a mass
-function predicts them: ⟨σ²⟩, which is what blurs the counts, and the variance of ln σ, which fixes
-s. Both are plain sums over objects, so a bin needs no least number of them.
+where A and B are broken lines (see `listed_errors`), ε is a unit normal, and γ skews it. They are
+fitted to three moments in bins of observed height and distance, as a mass function predicts them:
+⟨σ²⟩, which is what blurs the counts, and the mean and variance of ln σ. All are plain sums over
+objects, so a bin needs no least number of them.
+
+The catalogue's own residuals cannot stand in for ε. At one observed flux they mix objects from many
+true ones, which skews them.
 """
 
 import math
@@ -17,7 +20,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
-from mrpfit.engine.numerics.quadrature import gauss_rule
 from mrpfit.engine.observation.listed_errors import (
     FINE_KNOT_STEP,
     Knots,
@@ -28,58 +30,81 @@ from mrpfit.engine.observation.listed_errors import (
 from mrpfit.engine.observation.scatter import ConeStretch, Residuals
 
 _BIN_WIDTH = 0.06
-_N_NODES = 5
-# An object's true height is summed over these residuals, (observed − true) / σ.
-_RESIDUAL_STEP = 0.4
-_RESIDUALS = np.arange(-5.6, 7.7, _RESIDUAL_STEP)
+# The Gauss–Hermite nodes of ε.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_SHARES = _WEIGHTS / _WEIGHTS.sum()
+# True heights are summed from this many of a bin's own error above it, to this many of the largest
+# error below it. The steps are even within about `_EVEN_SIGMAS` of the bin, and then grow.
+_SIGMAS_ABOVE = 5.0
+_SIGMAS_BELOW = 7.0
+_EVEN_SIGMAS = 2.5
+_N_TRUE_HEIGHTS = 36
 # A sharp selection is averaged over these parts of a step.
 _WITHIN_STEP = np.array([-0.375, -0.125, 0.125, 0.375])
 # A goes on for this many of the error below the faintest objects, with slopes of about this size.
 _REACH_IN_SIGMAS = 3.0
 _UNSEEN_SLOPE = 1.0
-# No broken line is exact, so one object's σ², as a fraction, and the variance of its ln σ are
-# given at least this much noise.
-_LEAST_NOISE_OF_SQUARE = 0.1
-_LEAST_NOISE_OF_VARIANCE = 0.01
-# A smaller s is dropped, and its prior is this wide in ln s.
+# No broken line is exact, so each object's ln σ is given at least this much noise.
+_LEAST_NOISE = 0.06
+# The two moments of ln σ repeat much of what ⟨σ²⟩ says, and matter less. Their noise is raised so.
+_NOISE_OF_LOGS = 2.0
+# No typical error is taken as more than this times the largest that is listed.
+_MOST_EXCESS = 1.5
+# A smaller s is dropped.
 _LEAST_SPREAD = 0.04
-_SPREAD_PRIOR = 2.0
+# The widths of the priors on ln s and on γ.
+_SHAPE_PRIORS = np.array([2.0, 0.2])
 _MOST_STEPS = 40
 _LONGEST_STEP = 0.5
 # Two fits are the same if they differ by this χ², and a search ends at a tenth of it.
-_SAME_FIT = 0.1
+_SAME_FIT = 0.3
+_LEAST_LOG = -1e4
 
 
 @dataclass(frozen=True)
 class FluxTrend:
-    """A fitted trend. `parameters` are the coefficients of the knots and then ln s."""
+    """A fitted trend. `parameters` are the coefficients of the knots, and then ln s and γ."""
 
     fitter: "FluxTrendFitter"
     parameters: Floats
     precision: Floats
     stretch: ConeStretch
 
+    @property
+    def listed(self) -> ListedErrors:
+        return self.fitter.listed
+
     def is_same_as(self, other: "FluxTrend") -> bool:
         """Return whether two fits differ by a small part of their errors."""
         change = self.parameters - other.parameters
         return bool(change @ self.precision @ change < _SAME_FIT)
 
-    def error_of(self, combination: Floats) -> float:
-        """Return the error of this linear combination of the knots' coefficients."""
-        weights = np.r_[combination, 0]
-        return math.sqrt(weights @ np.linalg.solve(self.precision, weights))
+    def error_of_change(self, heights: Floats) -> float:
+        """Return the error of the change in A between two heights."""
+        first, second = self.fitter.knots.design(heights, np.zeros(2))
+        combination = np.r_[second - first, np.zeros(len(_SHAPE_PRIORS))]
+        return math.sqrt(combination @ np.linalg.solve(self.precision, combination))
+
+
+@dataclass(frozen=True)
+class _Origins:
+    """Where each bin's objects may come from, as arrays of shape (bins, nodes of ε, true heights).
+
+    `offsets` are observed less true height, and `log_counts` is ln of the number of objects there
+    before their errors, up to a constant in each bin.
+    """
+
+    heights: Floats
+    offsets: Floats
+    log_counts: Floats
 
 
 class FluxTrendFitter:
-    """Holds a catalogue's moments, to fit them under one mass function after another.
-
-    Arrays of shape (bins, nodes, residuals) span the true heights from which each bin is reached.
-    """
+    """Holds a catalogue's moments, to fit them under one mass function after another."""
 
     def __init__(self, listed: ListedErrors, residuals: Residuals) -> None:
         sample = listed.sample
         self.listed = listed
-        self.sample = sample
         self.residuals = residuals
 
         bins = sample.bins(_BIN_WIDTH)
@@ -92,37 +117,29 @@ class FluxTrendFitter:
         about_mean = listed.residuals - sample.means(bins, listed.residuals)[bins]
         self.log_variance = sample.means(bins, about_mean**2)
 
-        spread = max(listed.scatter, _LEAST_SPREAD)
-        centred = listed.residuals - sample.mean(listed.residuals)
-        (nodes,), (shares,) = gauss_rule(centred / spread, sample.weights[None], _N_NODES)
-        self.nodes, self.shares = nodes[shares > 0], shares[shares > 0]
-
         self.knots = _extended_knots(listed)
-        start = np.r_[
+        self.design = self.knots.design(self.heights, self.ln_distances)
+        shape = np.array([math.log(max(listed.scatter, _LEAST_SPREAD)), 0])
+        self.start = np.r_[
             listed.knots.of_height(listed.coefficients, self.knots.heights),
             listed.coefficients[len(listed.knots.heights) :],
+            shape,
         ]
-        self.start = np.r_[start, math.log(spread)]
+        self.prior_mean = np.r_[np.zeros(len(self.knots)), shape]
         self.prior_precision = _prior_precision(self.knots, sample.faint_end)
-
-        typical = self.knots.ln_sigma(start, self.heights, self.ln_distances)
-        self.scales = np.exp(typical[:, None] + spread * self.nodes)[..., None]
-        self.offsets = self.scales * _RESIDUALS
-        self.true_heights = self.heights[:, None, None] - self.offsets
 
     def fit(
         self, model: Callable[[Floats, Floats], Floats], earlier: FluxTrend | None = None
     ) -> FluxTrend:
         """Return the trend under a model, which gives ln dn/dlog10 M at masses and redshifts."""
-        log_weights = self._log_weights(model)
         parameters = self.start if earlier is None else earlier.parameters
-        prior_mean = np.r_[np.zeros(len(self.knots)), self.start[-1]]
+        origins = self._origins(model, parameters)
         damping = 1.0
         previous = math.inf
         for _ in range(_MOST_STEPS):
-            misses, jacobian = self._misses(log_weights, parameters)
+            misses, jacobian = self._misses(origins, parameters)
             precision = jacobian.T @ jacobian + self.prior_precision
-            gradient = misses @ jacobian + self.prior_precision @ (prior_mean - parameters)
+            gradient = misses @ jacobian + self.prior_precision @ (self.prior_mean - parameters)
             step = np.linalg.solve(precision, gradient)
             # This is the fall in χ² that a whole step promises. It grows if the last overshot.
             promised = step @ gradient
@@ -133,64 +150,80 @@ class FluxTrendFitter:
             parameters = parameters + step * min(damping, _LONGEST_STEP / np.abs(step).max())
         return FluxTrend(self, parameters, precision, self._stretch(parameters))
 
-    def _log_weights(self, model: Callable[[Floats, Floats], Floats]) -> Floats:
-        """Return ln of the number of objects at each true height and node, before their errors."""
-        cone = self.sample.cone
+    def _origins(self, model: Callable[[Floats, Floats], Floats], parameters: Floats) -> _Origins:
+        """Return a quadrature over true height that suits errors near those of `parameters`."""
+        sample = self.listed.sample
+        coefficients = parameters[: len(self.knots)]
+        scales = np.exp(_ln_scales(parameters))
+        typical = np.exp(self.design @ coefficients)
+        at_knots = self.knots.ln_sigma(coefficients, self.knots.heights[:, None], self.ln_distances)
+        largest = np.exp(at_knots.max(axis=0))
+        offsets, widths = _offset_rule(np.outer(typical, scales), np.outer(largest, scales))
+        heights = self.heights[:, None, None] - offsets
+
+        cone = sample.cone
         distances = np.exp(self.ln_distances)[:, None, None]
-        baseline = np.interp(np.log(distances), np.log(cone.edges), self.sample.baseline)
-        masses = self.true_heights + baseline
+        masses = heights + np.interp(np.log(distances), np.log(cone.edges), sample.baseline)
         redshifts = np.broadcast_to(cone.redshift_at(distances), masses.shape)
         logs = model(masses.ravel(), redshifts.ravel()).reshape(masses.shape)
         if cone.on_true_mass:
-            moves = np.multiply.outer(_WITHIN_STEP * _RESIDUAL_STEP, self.scales)
+            moves = np.multiply.outer(_WITHIN_STEP, widths)
             logs = logs + np.log(cone.fraction(masses + moves, distances).mean(axis=0) + 1e-100)
-        return np.maximum(logs, -1e4) + np.log(self.shares[:, None] * self.scales)
+        log_counts = np.maximum(logs, _LEAST_LOG) + np.log(_SHARES[:, None] * widths)
+        return _Origins(heights, offsets, log_counts)
 
-    def _misses(self, log_weights: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    def _misses(self, origins: _Origins, parameters: Floats) -> tuple[Floats, Floats]:
         """Return data less model for each moment and bin, and the model's derivatives in each.
 
         Both are divided by the noise.
         """
-        coefficients, spread = parameters[:-1], math.exp(parameters[-1])
         ln_sigmas = self.knots.ln_sigma(
-            coefficients, self.true_heights, self.ln_distances[:, None, None]
+            parameters[: len(self.knots)], origins.heights, self.ln_distances[:, None, None]
         )
-        ln_sigmas += spread * self.nodes[:, None]
+        ln_sigmas += _ln_scales(parameters)[:, None]
         sigmas = np.exp(ln_sigmas)
-        log_pdf = np.maximum(self.residuals.log_pdf(self.offsets / sigmas), -1e4)
-        logs = log_weights + log_pdf - ln_sigmas
+        log_pdf = np.maximum(self.residuals.log_pdf(origins.offsets / sigmas), _LEAST_LOG)
+        logs = origins.log_counts + log_pdf - ln_sigmas
         chances = np.exp(np.maximum(logs - logs.max(axis=(1, 2), keepdims=True), -100))
         chances /= chances.sum(axis=(1, 2), keepdims=True)
 
         def mean(values: Floats) -> Floats:
             return (chances * values).sum(axis=(1, 2), keepdims=True)
 
+        mean_square = mean(sigmas**2)
+        mean_log = mean(ln_sigmas)
+        squares = sigmas**2 / mean_square
+        deviations = ln_sigmas - mean_log
+        variance = mean(deviations**2)
+        log_misses = self.mean_log - mean_log.ravel()
+        misses = np.r_[
+            self.mean_square / mean_square.ravel() - 1,
+            log_misses,
+            self.log_variance + log_misses**2 - variance.ravel(),
+        ]
+        variances = [
+            mean((squares - 1) ** 2) + (2 * _LEAST_NOISE) ** 2,
+            _NOISE_OF_LOGS**2 * (variance + _LEAST_NOISE**2),
+            _NOISE_OF_LOGS**2 * (mean((deviations**2 - variance) ** 2) + 2 * _LEAST_NOISE**4),
+        ]
+        noise = np.sqrt(np.ravel(variances) / np.tile(self.counts, len(variances)))
+
         # A larger error changes a moment directly, and through the chance of reaching the bin.
         nudge = 1e-4
-        wider = np.maximum(self.residuals.log_pdf(self.offsets / sigmas / (1 + nudge)), -1e4)
-        scores = np.clip((wider - log_pdf) / nudge - 1, -1e3, 1e3)
-        squares = sigmas**2 / mean(sigmas**2)
-        square_slopes = self._jacobian(chances * (2 * squares + (squares - 1) * scores), spread)
-        deviations = ln_sigmas - mean(ln_sigmas)
-        variance = mean(deviations**2)
-        variance_slopes = self._jacobian(
-            chances * (2 * deviations + (deviations**2 - variance) * scores), spread
-        )
+        wider = self.residuals.log_pdf(origins.offsets / sigmas / (1 + nudge))
+        scores = np.clip((np.maximum(wider, _LEAST_LOG) - log_pdf) / nudge - 1, -1e3, 1e3)
+        by_ln_sigma = [
+            2 * squares + (squares - 1) * scores,
+            1 + deviations * scores,
+            2 * deviations + (deviations**2 - variance) * scores,
+        ]
+        parts = [self._jacobian(chances * moment, origins, parameters) for moment in by_ln_sigma]
+        return misses / noise, np.vstack(parts) / noise[:, None]
 
-        square_misses = self.mean_square / mean(sigmas**2).ravel() - 1
-        about_model = self.log_variance + (self.mean_log - mean(ln_sigmas).ravel()) ** 2
-        variance_misses = about_model - variance.ravel()
-        square_noise = np.hypot(np.sqrt(mean((squares - 1) ** 2)), _LEAST_NOISE_OF_SQUARE)
-        variance_noise = 2 * variance + _LEAST_NOISE_OF_VARIANCE
-        noise = np.r_[square_noise.ravel(), variance_noise.ravel()]
-        noise /= np.sqrt(np.tile(self.counts, 2))
-        jacobian = np.vstack([square_slopes, variance_slopes])
-        return np.r_[square_misses, variance_misses] / noise, jacobian / noise[:, None]
-
-    def _jacobian(self, by_ln_sigma: Floats, spread: float) -> Floats:
-        """Return (bins, parameters) derivatives, from those in ln σ at each height and node."""
+    def _jacobian(self, by_ln_sigma: Floats, origins: _Origins, parameters: Floats) -> Floats:
+        """Return (bins, parameters) derivatives, from those in ln σ at each origin."""
         n_bins, n_heights = len(self.counts), len(self.knots.heights)
-        places = np.interp(self.true_heights, self.knots.heights, np.arange(n_heights))
+        places = np.interp(origins.heights, self.knots.heights, np.arange(n_heights))
         below = np.minimum(places.astype(int), n_heights - 2)
         upper_parts = (by_ln_sigma * (places - below)).ravel()
         cells = (below + n_heights * np.arange(n_bins)[:, None, None]).ravel()
@@ -198,20 +231,43 @@ class FluxTrendFitter:
         by_height += np.bincount(cells + 1, upper_parts, n_bins * n_heights)
 
         by_node = by_ln_sigma.sum(axis=2)
-        of_distance = self.knots.design(self.heights, self.ln_distances)[:, n_heights:]
-        by_distance = by_node.sum(axis=1, keepdims=True) * of_distance
-        return np.c_[by_height.reshape(n_bins, -1), by_distance, spread * by_node @ self.nodes]
+        by_distance = by_node.sum(axis=1, keepdims=True) * self.design[:, n_heights:]
+        by_spread = by_node @ _ln_scales(parameters)
+        by_skew = by_node @ (_NODES**2 - 1) * math.exp(parameters[-2])
+        return np.c_[by_height.reshape(n_bins, -1), by_distance, by_spread, by_skew]
 
     def _stretch(self, parameters: Floats) -> ConeStretch:
-        coefficients, spread = parameters[:-1], math.exp(parameters[-1])
-        by_height = tabulated(self.knots.heights, coefficients[: len(self.knots.heights)])
-        scales = np.exp(spread * self.nodes)
-        if spread < _LEAST_SPREAD:
-            by_height = replace(by_height, scales=np.sqrt([self.shares @ scales**2]))
+        sample = self.listed.sample
+        coefficients = parameters[: len(self.knots)]
+        of_height, of_distance = np.split(coefficients, [len(self.knots.heights)])
+        greatest = math.log(_MOST_EXCESS) + sample.ln_sigmas.max() - of_distance.min()
+        by_height = tabulated(self.knots.heights, np.minimum(of_height, greatest))
+        scales = np.exp(_ln_scales(parameters))
+        if _SHARES @ np.log(scales) ** 2 < _LEAST_SPREAD**2:
+            by_height = replace(by_height, scales=np.sqrt([_SHARES @ scales**2]))
         else:
-            chances = np.outer(self.shares, np.ones(len(by_height.factor)))
+            chances = np.outer(_SHARES, np.ones(len(by_height.factor)))
             by_height = replace(by_height, scales=scales, chances=chances)
-        return self.sample.stretch(by_height, self.knots, coefficients)
+        return sample.stretch(by_height, self.knots, coefficients)
+
+
+def _ln_scales(parameters: Floats) -> Floats:
+    """Return s [ε + γ (ε² − 1)] at the nodes of ε."""
+    ln_spread, skew = parameters[-2:]
+    return math.exp(ln_spread) * (_NODES + skew * (_NODES**2 - 1))
+
+
+def _offset_rule(typical: Floats, largest: Floats) -> tuple[Floats, Floats]:
+    """Return values of observed less true height, and their widths, on a new last axis.
+
+    They resolve errors of the `typical` size, and reach as far as the `largest` can scatter.
+    """
+    first = -math.asinh(_SIGMAS_ABOVE / _EVEN_SIGMAS)
+    last = np.arcsinh(_SIGMAS_BELOW / _EVEN_SIGMAS * largest / typical)
+    steps = ((last - first) / _N_TRUE_HEIGHTS)[..., None]
+    places = first + steps * (np.arange(_N_TRUE_HEIGHTS) + 0.5)
+    scales = _EVEN_SIGMAS * typical[..., None]
+    return scales * np.sinh(places), scales * np.cosh(places) * steps
 
 
 def _extended_knots(listed: ListedErrors) -> Knots:
@@ -220,19 +276,17 @@ def _extended_knots(listed: ListedErrors) -> Knots:
     faintest = knots.ln_sigma(listed.coefficients, knots.heights[:1], sample.ln_distances)
     reach = _REACH_IN_SIGMAS * math.exp(sample.mean(faintest))
     steps = np.arange(math.ceil(reach / FINE_KNOT_STEP), 0, -1)
-    return Knots(
-        np.r_[knots.heights[0] - FINE_KNOT_STEP * steps, knots.heights], knots.ln_distances
-    )
+    below = knots.heights[0] - FINE_KNOT_STEP * steps
+    return Knots(np.r_[below, knots.heights], knots.ln_distances)
 
 
 def _prior_precision(knots: Knots, faint_end: float) -> Floats:
-    """Return the knots' own prior, with one on the slopes below the data and one on ln s."""
+    """Return the knots' own prior, with one on the slopes below the data, and on ln s and γ."""
     n_heights = len(knots.heights)
     unseen = knots.heights[1:] < faint_end - FINE_KNOT_STEP / 2
-    precision = np.zeros((len(knots) + 1, len(knots) + 1))
-    precision[:-1, :-1] = knots.prior_precision
+    precision = np.diag(np.r_[np.zeros(len(knots)), _SHAPE_PRIORS**-2])
+    precision[: len(knots), : len(knots)] = knots.prior_precision
     precision[:n_heights, :n_heights] += weighted_gram(
         slope_matrix(knots.heights), unseen / _UNSEEN_SLOPE**2
     )
-    precision[-1, -1] = _SPREAD_PRIOR**-2
     return precision

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.digest.joint_digest import JointCloud
+from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import SHELLS_PER_EFOLD, Cone, MassLimit
@@ -85,7 +85,9 @@ def _bending(knots: Floats) -> Floats:
 class ErrorSample:
     """The objects' observed heights, ln distances and ln σ, with their weights.
 
-    `baseline` is the log mass of zero height at each edge of the cone's cells.
+    `baseline` is the log mass of zero height at each edge of the cone's cells. The objects are a
+    digest's points, which have the right moments only when a whole cell's are taken together. So
+    `groups` numbers the cell of mass and distance that each belongs to.
     """
 
     cone: Cone
@@ -94,13 +96,16 @@ class ErrorSample:
     ln_distances: Floats
     ln_sigmas: Floats
     weights: Floats
+    groups: Integers
 
     @classmethod
-    def of(cls, cone: Cone, baseline: Floats, cloud: JointCloud, errors: Scatter) -> "ErrorSample":
+    def of(
+        cls, cone: Cone, baseline: Floats, cloud: JointCloud, groups: Integers, errors: Scatter
+    ) -> "ErrorSample":
         masses, ln_distances, traits = cloud.points
         heights = masses - np.interp(ln_distances, np.log(cone.edges), baseline)
         ln_sigmas = np.log(np.maximum(errors.sigma(traits), LEAST_ERROR))
-        return cls(cone, baseline, heights, ln_distances, ln_sigmas, cloud.weights)
+        return cls(cone, baseline, heights, ln_distances, ln_sigmas, cloud.weights, groups)
 
     @cached_property
     def faint_end(self) -> float:
@@ -110,9 +115,10 @@ class ErrorSample:
         return float(np.interp(_FAINTEST_SHARE, below, self.heights[order]))
 
     def bins(self, width: float) -> Integers:
-        """Return each object's bin, of this width in height and one shell deep."""
-        rows = np.floor((self.heights - self.faint_end) / width).astype(int)
-        shells = self.cone.shell_of(self.ln_distances)
+        """Return each object's bin, of whole groups, about this wide and one shell deep."""
+        heights = self.means(self.groups, self.heights)[self.groups]
+        rows = np.floor((heights - self.faint_end) / width).astype(int)
+        shells = self.cone.shell_of(self.means(self.groups, self.ln_distances))[self.groups]
         return np.unique(rows * (shells.max() + 1) + shells, return_inverse=True)[1]
 
     def means(self, bins: Integers, values: Floats) -> Floats:
@@ -167,7 +173,7 @@ class ListedErrors:
         return math.sqrt(self.sample.mean(self.residuals**2))
 
 
-def listed_errors(cone: Cone, cloud: JointCloud, errors: Scatter) -> ListedErrors:
+def listed_errors(cone: Cone, digest: JointDigest, errors: Scatter) -> ListedErrors:
     """Return the fit of the listed errors, against the height above the cone's flux limit.
 
     With no such limit, the height is the log of the mass, or of the mass over the square of the
@@ -180,8 +186,24 @@ def listed_errors(cone: Cone, cloud: JointCloud, errors: Scatter) -> ListedError
         dimming = 1 + cone.redshift_at(cone.edges) if cone.by_redshift else 1
         inverse_square = 2 * np.log10(cone.edges * dimming)
         baselines = [np.zeros(len(cone.edges)), inverse_square - inverse_square[-1]]
-    fits = [ListedErrors.of(ErrorSample.of(cone, line, cloud, errors)) for line in baselines]
-    return min(fits, key=lambda fit: fit.scatter)
+    cloud, groups = _grouped_cloud(cone, digest)
+    samples = [ErrorSample.of(cone, baseline, cloud, groups, errors) for baseline in baselines]
+    return min(map(ListedErrors.of, samples), key=lambda fit: fit.scatter)
+
+
+def _grouped_cloud(cone: Cone, digest: JointDigest) -> tuple[JointCloud, Integers]:
+    """Return a digest's points, and for each the number of its cell of mass and distance."""
+    mass_cells = digest.mass_cells
+    clouds = [
+        digest.reweighted(1.0 * (mass_cells == cell)).cloud() for cell in np.unique(mass_cells)
+    ]
+    points = np.hstack([cloud.points for cloud in clouds])
+    weights = np.concatenate([cloud.weights for cloud in clouds])
+    rows = np.arange(len(clouds)).repeat([len(cloud.weights) for cloud in clouds])
+    # A point may lie on the very edge of its shell.
+    shells = cone.shell_of(points[1] + 1e-10)
+    groups = np.unique(rows * (shells.max() + 1) + shells, return_inverse=True)[1]
+    return JointCloud(points, weights), groups
 
 
 def tabulated(heights: Floats, ln_sigmas: Floats) -> Stretch:
