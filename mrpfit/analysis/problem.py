@@ -11,6 +11,7 @@ from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_ord
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
+from mrpfit.datasets.catalog import ignoring_flux_and_distance
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.datasets.unused_keys import unused_fit_keys
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
@@ -34,7 +35,8 @@ class Problem:
     `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
     if one is known. `empty` names the bins of a stepwise model that are held at zero,
     and `pilot` is an earlier fit of it, which gives the slopes of its heaviest bins.
-    `unused` warns of the keys of the user's config that cannot act.
+    `unused` warns of the keys of the user's config that cannot act. `opened` holds the data sets
+    as they were before any fit refined them.
     """
 
     config: FitConfig
@@ -45,6 +47,7 @@ class Problem:
     empty: tuple[str, ...] = ()
     pilot: RoughCurve | None = None
     unused: tuple[Notice, ...] = ()
+    opened: tuple[Dataset, ...] = ()
 
     @classmethod
     def of(cls, config: FitConfig, datasets: Sequence[Dataset]) -> "Problem":
@@ -53,7 +56,7 @@ class Problem:
         tolerance = config.model.tolerance if isinstance(config.model.tolerance, float) else 0.0
         unused = tuple(unused_fit_keys(config, datasets))
         config = config.model_copy(update=resolved | {"h": h})
-        problem = cls(config, tuple(datasets), tolerance, unused=unused)
+        problem = cls(config, tuple(datasets), tolerance, unused=unused, opened=tuple(datasets))
         if config.model.evolves:
             for each in datasets:
                 if not each.known_redshifts:
@@ -72,6 +75,13 @@ class Problem:
     @cached_property
     def redshifts(self) -> list[float]:
         return distinct_redshifts(z for each in self.datasets for z in each.known_redshifts)
+
+    def ignoring_flux_and_distance(self) -> "Problem | None":
+        """Return it as release 0.2.0 posed it, if that differs, so that its chains can go on."""
+        datasets = tuple(map(ignoring_flux_and_distance, self.opened))
+        if datasets == self.opened:
+            return None
+        return replace(Problem.of(self.config, datasets), unused=self.unused)
 
     def uncorrected(self) -> "Problem | None":
         """As release 0.1.0 posed it, if that differs, so that its chains can go on."""

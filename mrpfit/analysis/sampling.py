@@ -63,18 +63,9 @@ class SampleResult:
 
 def sample_posterior(problem: Problem, store: ChainStore | None) -> SampleResult:
     note_library("emcee")
-    notes = []
-    earlier = problem.uncorrected()
-    if earlier and store and store.holds(_identity(earlier)):
-        problem = earlier
-        notes.append(
-            Notice(
-                Code.EARLIER_LIKELIHOOD,
-                "the stored chain was begun without allowing for a trend in the errors, rounded "
-                "masses or the survey's shape, and goes on as it was; use a new folder to allow "
-                "for them",
-            )
-        )
+    notes: list[Notice] = []
+    if store:
+        problem, notes = _as_begun(problem, store)
     posterior, chain, resumed_notes = _finished_chain(problem, store)
     notes += resumed_notes
     sampler = problem.config.sampler
@@ -120,6 +111,22 @@ def count_walkers(config: FitConfig, dimensions: int | None = None) -> int:
             "for a chain; lower `steps`, `max_steps` or `walkers`"
         )
     return walkers
+
+
+def _as_begun(problem: Problem, store: ChainStore) -> tuple[Problem, list[Notice]]:
+    """Return the problem as an earlier release posed it, if that began the stored chain."""
+    earlier_problems = {
+        "a trend in the errors, rounded masses or the survey's shape": problem.uncorrected,
+        "errors that follow flux or distance": problem.ignoring_flux_and_distance,
+    }
+    for ignored, posed in earlier_problems.items():
+        if (earlier := posed()) and store.holds(_identity(earlier)):
+            message = (
+                f"the stored chain was begun without allowing for {ignored}, and goes on as it "
+                "was; use a new folder to allow for them"
+            )
+            return earlier, [Notice(Code.EARLIER_LIKELIHOOD, message)]
+    return problem, []
 
 
 def _finished_chain(

@@ -30,6 +30,8 @@ from mrpfit.config.fields import (
 from mrpfit.config.systematics import CosmicVariance, MassOffset
 
 LARGEST_ERROR = 3.0
+# A fit takes no error that varies as less than this, in dex.
+_LEAST_FLOOR = 0.01
 _SELECTION_KEYS = {
     "erf": (("log_m50", "width"), ()),
     "power_law": (("kappa",), ("log_pivot",)),
@@ -112,6 +114,9 @@ class ErrorRange(Settings):
 
     They are `uniform` or `sigma`, times exp(`trend` (m − `log_pivot`)) at the true mass. Or they
     are the formula `sigma` + `slope` (m − `log_pivot`), which is listed at the observed mass.
+
+    In a light cone they may instead be `sigma` × 10^(`flux_slope` (m − limit)) at the true mass, or
+    `sigma` + `distance_slope` r/r_max. Either is kept between `floor` and `cap`.
     """
 
     uniform: Annotated[Range, AfterValidator(lambda pair: tuple(map(_in_dex, pair)))] | None = None
@@ -119,11 +124,39 @@ class ErrorRange(Settings):
     trend: Number | None = Field(default=None, ge=-0.5, le=0.5)
     slope: Number | None = Field(default=None, ge=-0.3, le=0.3)
     log_pivot: LogMass | None = None
+    flux_slope: Number | None = Field(default=None, ge=-2, lt=0)
+    distance_slope: Number | None = Field(default=None, ge=-1, le=1)
+    floor: Number | None = Field(default=None, ge=_LEAST_FLOOR, le=LARGEST_ERROR)
+    cap: Number | None = Field(default=None, gt=_LEAST_FLOOR, le=LARGEST_ERROR)
+
+    @property
+    def follows_flux_or_distance(self) -> bool:
+        return self.flux_slope is not None or self.distance_slope is not None
+
+    @property
+    def floor_and_cap(self) -> tuple[float, float]:
+        return self.floor or _LEAST_FLOOR, self.cap or LARGEST_ERROR
+
+    @model_validator(mode="after")
+    def _flux_or_distance(self) -> Self:
+        if not self.follows_flux_or_distance:
+            for key in ("floor", "cap"):
+                if getattr(self, key) is not None:
+                    raise key_error(key, "bounds only a `flux_slope` or a `distance_slope`")
+            return self
+        if self.sigma is None:
+            raise key_error("sigma", "a `flux_slope` or a `distance_slope` needs it")
+        if self.flux_slope is not None and self.cap is None:
+            raise key_error("cap", "a `flux_slope` needs it, or ever fainter objects scatter in")
+        floor, cap = self.floor_and_cap
+        if floor >= cap:
+            raise key_error("floor", "must be below `cap`")
+        return self
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         self.at_most_one("uniform", "sigma")
-        self.at_most_one("trend", "slope")
+        self.at_most_one("trend", "slope", "flux_slope", "distance_slope")
         self.at_most_one("uniform", "slope")
         if not (self.uniform or self.sigma):
             raise key_error("uniform", "give `uniform: [low, high]`, or `sigma`")

@@ -208,6 +208,10 @@ class CatalogData(Dataset):
             return type(self)(*self.inputs, corrected=False)
         return self
 
+    def ignoring_flux_and_distance(self) -> "CatalogData":
+        """Return it with errors that depend at most on mass."""
+        return self
+
     def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[Notice]:
         return stray_warnings(
             self.plan,
@@ -361,3 +365,8 @@ class CatalogData(Dataset):
             "richness": None,
             "radial_density": None,
         }
+
+
+def ignoring_flux_and_distance(dataset: Dataset) -> Dataset:
+    """Return any data set as release 0.2.0 opened it."""
+    return dataset.ignoring_flux_and_distance() if isinstance(dataset, CatalogData) else dataset

@@ -1,7 +1,7 @@
 """A catalogue in a light cone whose mass errors follow flux or distance."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.cone_catalog import ConeCatalog
-from mrpfit.datasets.dataset import Dataset
 from mrpfit.datasets.describe_flux_trend import describe_flux_trend
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
@@ -58,11 +57,6 @@ def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog
     rough = plain.rough_curve()
     trend = FluxTrendFitter(listed, errors.residuals).fit(lambda m, _: rough.extended(m))
     return VaryingErrorCone(plain, trend)
-
-
-def ignoring_flux_and_distance(datasets: Sequence[Dataset]) -> tuple[Dataset, ...]:
-    """Return the data sets as release 0.2.0 opened them."""
-    return tuple(data.plain if isinstance(data, VaryingErrorCone) else data for data in datasets)
 
 
 class VaryingErrorCone(ConeCatalog):
@@ -165,6 +159,9 @@ class VaryingErrorCone(ConeCatalog):
     def _as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
         """Return ln dn/dlog10 M, at these redshifts only if the likelihood takes it so."""
         return model(log_mass, z if self.evolving else None)
+
+    def ignoring_flux_and_distance(self) -> ConeCatalog:
+        return self.plain
 
     def rough_curve(self) -> RoughCurve:
         return self.plain.rough_curve()

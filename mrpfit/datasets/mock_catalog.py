@@ -19,7 +19,7 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.mocks import Halos
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import PowerLawRichness
-from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.engine.observation.scatter import MassErrors, cone_stretch_of
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
@@ -180,6 +180,9 @@ class MockCatalog:
         if groups:
             return groups.members.sigma(np.exp(halos.traits).round())
         assert scatter
+        if in_cone := cone_stretch_of(scatter):
+            assert halos.distance is not None
+            return in_cone(halos.true, halos.distance)
         sigmas = scatter.sigma(halos.traits)
         if isinstance(scatter, MassErrors) and scatter.stretch:
             return sigmas * scatter.stretch(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from scipy import stats
 
-from laws.table import EDGES, TRUTH
+from laws.table import EDGES, OF_FLUX, TRUTH
 from mrpfit.config import (
     common,
     cosmo,
@@ -109,6 +109,10 @@ PROBES = {
         "trend": Probe(-0.1, section=TRENDING),
         "slope": Probe(0.05, section={"sigma": 0.2, "slope": 0.02, "log_pivot": 13}),
         "log_pivot": Probe(14, section=TRENDING),
+        "flux_slope": Probe(-0.3, section=OF_FLUX),
+        "distance_slope": Probe(0.1, section={"sigma": 0.04, "distance_slope": 0.18}),
+        "floor": Probe(0.1, section=OF_FLUX),
+        "cap": Probe(0.12, section=OF_FLUX),
     },
     observing.ObservedSettings: {
         "box_size": 250,

@@ -77,6 +77,8 @@ DEEP_SURVEY = {"z_range": [0.05, 0.2], "area": 500, "min_members": 5}
 RICHNESS = {"ln_n": 2.6, "gamma": 0.9, "z_slope": -1.2}
 BY_REDSHIFT = {"redshift": "redshift"}
 OWN_ERRORS = {"uniform": [0.05, 0.25]}
+OF_FLUX = {"sigma": 0.14, "flux_slope": -0.6, "floor": 0.03, "cap": 0.18}
+OF_DISTANCE = {"sigma": 0.04, "distance_slope": 0.18}
 
 
 def in_cone(box, prepare=unchanged, **keys):
@@ -89,6 +91,19 @@ def flux_limited(acts_on=None, **keys):
     if acts_on:
         box |= {"mass_error": 0.12, "selection": FLUX_LIMIT | {"acts_on": acts_on}}
     return in_cone(box, **keys)
+
+
+def with_errors_following(errors, acts_on, prepare=unchanged, **keys):
+    """Return a flux-limited cone whose errors follow flux or distance."""
+    box = FLUX_CONE | {"mass_error": errors, "selection": FLUX_LIMIT | {"acts_on": acts_on}}
+    return in_cone(box, prepare, mass_error="mass_error", **keys)
+
+
+def listed_at_observed_flux(columns):
+    luminosity_distance = columns["distance"] * (1 + columns["redshift"])
+    flux = columns["mass"] / (10 ** FLUX_LIMIT["log_m50"] * luminosity_distance**2)
+    sigmas = OF_FLUX["sigma"] * flux ** OF_FLUX["flux_slope"]
+    return columns | {"mass_error": np.clip(sigmas, OF_FLUX["floor"], OF_FLUX["cap"])}
 
 
 KINDS = {
@@ -113,6 +128,13 @@ KINDS = {
     "free density above a mass": flux_limited(radial_density="free", log_mmin=12.5),
     "free density on observed mass": flux_limited("observed_mass", radial_density="free"),
     "free density on true mass": flux_limited("true_mass", radial_density="free"),
+    "errors of flux": with_errors_following(OF_FLUX, "observed_mass"),
+    "errors of observed flux": with_errors_following(
+        OF_FLUX, "observed_mass", listed_at_observed_flux
+    ),
+    "rounded, with errors of distance": with_errors_following(
+        OF_DISTANCE, "true_mass", rounded, radial_density="free"
+    ),
     "groups": Kind({"survey": SLICE}, {"multiplicity": "multiplicity", "survey": SLICE}),
     "deep groups": Kind(
         {"survey": DEEP_SURVEY | {"light_cone": True, "richness": RICHNESS}},
@@ -154,6 +176,7 @@ REFUSED = {
     ("free density on true mass", "evolving"): "radial_density",
     ("free density above a mass", "evolving"): "radial_density",
     ("rounded free density", "evolving"): "radial_density",
+    ("rounded, with errors of distance", "evolving"): "radial_density",
     ("deep groups", "evolving"): "model.evolution",
     ("deep groups", "stepwise"): "form: stepwise",
 }

@@ -13,7 +13,13 @@ from laws import settings, variations
 from laws.agreement import agreement_of, is_refused_by_name
 from laws.table import KINDS, MODELS, REFUSED, config_of
 
-SLOW_KINDS = ("groups", "deep groups")
+SLOW_KINDS = (
+    "groups",
+    "deep groups",
+    "errors of flux",
+    "errors of observed flux",
+    "rounded, with errors of distance",
+)
 # Each of these once broke a law.
 MENDED = [
     ("box", "stepwise", variations.digest),

@@ -16,12 +16,14 @@ from mrpfit.config.observing import (
 )
 from mrpfit.datasets.observing import table_units
 from mrpfit.datasets.observing.cones import cone_of, radial_table
+from mrpfit.datasets.observing.drawn_errors import drawn_cone_stretch
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.small_tables import read_against_mass
 from mrpfit.datasets.observing.systematics import offset_parameter
 from mrpfit.engine.cosmology.cone_variance import ConeShape
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_slices import errors_in_cone
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
 from mrpfit.engine.observation.scatter import MassErrors, Residuals, Scatter, Stretch
 from mrpfit.engine.observation.selection import (
@@ -148,6 +150,10 @@ def box_observation(box: BoxSettings, name: str, cone: Cone | None, units: Units
             box, name, _mass_errors(box, name, (given, given) if given else None), cone, units
         )
     errors = _mass_errors(box, name, given.uniform or (given.sigma or 0, given.sigma or 0))
+    if errors and given.follows_flux_or_distance:
+        in_cone = drawn_cone_stretch(given, box.selection, cone, name)
+        assert cone
+        errors = errors_in_cone(cone, in_cone, errors.residuals)
     if errors and given.log_pivot and (given.trend or given.slope):
         offsets = np.linspace(-_TREND_REACH, _TREND_REACH, 301)
         factor = np.exp((given.trend or 0) * offsets)

@@ -26,18 +26,20 @@ from mrpfit.engine.likelihood.cone_terms import cone_component
 from mrpfit.engine.likelihood.expected import expect
 from mrpfit.engine.likelihood.group_terms import GroupTerm, expected_groups, group_counter
 from mrpfit.engine.likelihood.posterior import Component
+from mrpfit.engine.likelihood.sliced_cone import SlicedCone
 from mrpfit.engine.models.model import SAME_REDSHIFT, Redshifts
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_error_mocks import draw_with_cone_errors
 from mrpfit.engine.observation.cone_mocks import draw_cone, draw_groups
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.engine.observation.mocks import Halos, draw_halos
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
 from mrpfit.engine.observation.richness import GroupSurvey
-from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.engine.observation.scatter import MassErrors, cone_stretch_of
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
@@ -209,6 +211,12 @@ class MockSurvey:
             )
         if self.cone and free and evolving:
             raise InputError("`radial_density: free` cannot be fitted with `model.evolution`")
+        if self.cone and (errors := self.observation.scatter) and cone_stretch_of(errors):
+            cloud = expected_cloud(self.cone, self.observation, model)
+            sliced = SlicedCone.of(self.cone, self.observation, cloud, evolving=evolving)
+            sliced_term = sliced.term(cloud, [errors], free=free)
+            redshifts = sliced.redshifts if evolving else self.z
+            return cloud.weights.sum(), Component(sliced_term, redshifts)
         if not (self.cone and (free or evolving)):
             found = expect(model, self.observation)
             return found.n_halos, Component(found.term, self.z)
@@ -222,7 +230,7 @@ class MockSurvey:
         if self.groups:
             limits = np.array([self.groups.log_mmin, self.groups.log_mmax])
             return float(group_counter(self.groups, limits)(self.model(), self.groups.start)[0])
-        if self.cone and self.evolving:
+        if self.cone and (self.evolving or cone_stretch_of(self.observation.scatter)):
             return float(expected_cloud(self.cone, self.observation, self.model()).weights.sum())
         return expect(self.model(), self.observation).n_halos
 
@@ -242,6 +250,8 @@ class MockSurvey:
             density /= np.average(
                 np.interp(cloud.points[1], np.log(cone.centres), density), weights=cloud.weights
             )
+        if cone_stretch_of(self.observation.scatter):
+            return draw_with_cone_errors(model, cone, self.observation, density, rng)
         return draw_cone(model, cone, self.observation, density, rng, evolving=self.evolving)
 
 
