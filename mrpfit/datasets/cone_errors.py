@@ -139,7 +139,8 @@ class VaryingErrorCone(ConeCatalog):
         return replace(component, nuisance=(growth,))
 
     def ln_l_constant(self, model: SeenModel) -> float:
-        return 0.0
+        digest = self.tally.digest
+        return float(digest.counts @ self.plan.observation.on_observed.log_fraction(digest.means))
 
     def refined(self, model: SeenModel, n_free: int) -> "VaryingErrorCone":
         """Return it with the errors that this model implies, or itself if they have settled."""

@@ -95,7 +95,8 @@ def flux_limited(acts_on=None, **keys):
 
 def with_errors_following(errors, acts_on, prepare=unchanged, **keys):
     """Return a flux-limited cone whose errors follow flux or distance."""
-    box = FLUX_CONE | {"mass_error": errors, "selection": FLUX_LIMIT | {"acts_on": acts_on}}
+    selection = FLUX_LIMIT | {"acts_on": acts_on}
+    box = FLUX_CONE | {"area": 600, "mass_error": errors, "selection": selection}
     return in_cone(box, prepare, mass_error="mass_error", **keys)
 
 

@@ -49,6 +49,8 @@ _BLURRED_MARGIN = 0.5
 _NOTABLE_ROUNDING = 0.025
 # An object on or below a limit, as a digest can place it, is taken as this far above it, in dex.
 _JUST_ABOVE = 0.008
+# A flux limit rises by about this much across a slice, in dex.
+_ACROSS_SLICE = 0.03
 _NEVER_SEEN = 1e-200
 
 
@@ -128,11 +130,13 @@ class SlicedCone:
     def term(self, cloud: JointCloud, variants: Sequence[Scatter], *, free: bool) -> Term:
         """Return the likelihood of these objects.
 
-        With several `variants` of the errors, it is an `InterpolatedTerm` between them.
+        With several `variants` of the errors, it is an `InterpolatedTerm` between them. It leaves
+        out Σ ln V(m′ᵢ)/V under a selection on observed mass, which no parameter changes.
         """
         members = self.cone.shell_of(cloud.points[1])
         nodes = {
-            shell: self._nodes(cloud[members == shell]) for shell in np.unique(members).tolist()
+            shell: self._nodes(cloud[members == shell], shell)
+            for shell in np.unique(members).tolist()
         }
         weights = np.concatenate([each_shell.weights for each_shell in nodes.values()])
         total = cloud.weights.sum(keepdims=True)
@@ -143,7 +147,7 @@ class SlicedCone:
         found = [self._rows(errors, nodes, free=free) for errors in variants]
         # Rows are scaled to a sum of about one, and the constant restores that.
         scales = [rows.sum(axis=1, keepdims=True) for _, rows in found[0][0]]
-        constant = float(weights @ np.log(np.vstack(scales)).ravel()) + self._ln_selected(cloud)
+        constant = float(weights @ np.log(np.vstack(scales)).ravel())
         terms = []
         for blocks, exposure in found:
             scaled = [(at, rows / scale) for (at, rows), scale in zip(blocks, scales, strict=True)]
@@ -197,7 +201,7 @@ class SlicedCone:
         width = _OBSERVED_PANEL_IN_SIGMAS * stretch_range(observation.scatter)[0]
         return float(np.clip(width, _NARROWEST_OBSERVED_PANEL, PANEL_WIDTH))
 
-    def _nodes(self, cloud: JointCloud) -> Cloud:
+    def _nodes(self, cloud: JointCloud, shell: int) -> Cloud:
         """Return the few observed log masses, and their weights, that stand for one shell's."""
         masses, weights = cloud.points[0], cloud.weights
         if self._bin_width:
@@ -205,7 +209,12 @@ class SlicedCone:
             masses, bins = np.unique(self.observation.rounding.nearest(masses), return_inverse=True)
             return Cloud(masses, 0 * masses, np.bincount(bins, weights).astype(float))
         tiles = (self._observed_panel, _OBSERVED_ORDER), (1.0, 1)
-        return condense(Cloud(masses, 0 * masses, weights), tiles)
+        objects = Cloud(masses, 0 * masses, weights)
+        # Below this mass, a sharp limit hides some of the shell.
+        seen_throughout = self.shells[shell][-1].observation.on_observed.lightest
+        partly_seen = masses < seen_throughout + _ACROSS_SLICE
+        sides = [objects[side] for side in (partly_seen, ~partly_seen) if side.any()]
+        return Cloud.joined([condense(side, tiles) for side in sides])
 
     def _object_rows(self, errors: Scatter, slices: list[_Slice], observed: Floats) -> Floats:
         """Return n(m′, shell), over the share of the cone's volume in which the shell shows m′.
@@ -278,12 +287,6 @@ class SlicedCone:
 
     def _joined(self, rows_of_slices: list[Floats]) -> Floats:
         return np.hstack(rows_of_slices) if self.evolving else np.sum(rows_of_slices, axis=0)
-
-    def _ln_selected(self, cloud: JointCloud) -> float:
-        """Return Σ ln of the share of the cone's volume in which each observed mass is seen."""
-        selection = self.observation.on_observed
-        visible = np.maximum(cloud.points[0], selection.lightest + _JUST_ABOVE)
-        return float(cloud.weights @ selection.log_fraction(visible))
 
 
 def _reach(errors: Scatter, part: _Slice) -> float:
