@@ -1,9 +1,8 @@
 """A catalogue in a light cone whose mass errors follow flux or distance."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
+from mrpfit.engine.inference.cone_debias import debiased_in_cone
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.catalog_terms import BinCounter
@@ -25,13 +24,12 @@ from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.sliced_cone import SlicedCone
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats, densities
-from mrpfit.engine.observation.cone_slices import ConeSlice, errors_in_cone
+from mrpfit.engine.observation.cone_slices import errors_in_cone
 from mrpfit.engine.observation.flux_formula import FluxFormula, flux_formula
 from mrpfit.engine.observation.flux_trend import FluxTrend, FluxTrendFitter
-from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.listed_errors import listed_errors
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import ConeStretch, MassErrors, error_trait, errors_at
+from mrpfit.engine.observation.scatter import ConeStretch, MassErrors
 
 # The prior of the nuisance parameter that says how far a formula grows below the limit. At one
 # sigma it allows a factor of 1.15 to 2.
@@ -39,8 +37,6 @@ _GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
 # How many growths the likelihood is worked out for.
 _N_VARIANTS = 4
 _SAME_POSITION = 0.01
-# Within a shell, the errors differ from those at its middle by less than this factor.
-_ACROSS_SHELL = 1.3
 
 
 def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog:
@@ -211,55 +207,20 @@ class VaryingErrorCone(ConeCatalog):
         return super().fingerprint() | {"mass_error_trend": f"{kind}, in flux and distance"}
 
     def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]]:
-        """Each object is moved to the middle of its shell at the same flux, and then moved back."""
-        plan, cone, stretch = self.plan, self.cone, self.dependence.stretch
-        of_shell = cache(partial(self._shell_debiaser, model))
+        plan = self.plan
 
         def debias(kept: KeptRows) -> tuple[Floats, Floats]:
-            observed = plan.scale.log_mass(kept.values["mass"])
             seconds = second_values(plan, kept)
-            members = cone.shell_of(seconds["distance"])
-            true, spread = np.empty((2, len(observed)))
-            for shell in np.unique(members).tolist():
-                chosen = members == shell
-                distances = np.exp(seconds["distance"][chosen])
-                middle, function = of_shell(shell)
-                moves = stretch.baseline_at(middle) - stretch.baseline_at(distances)
-                traits = seconds["trait"][chosen]
-                if isinstance(self.dependence, FluxFormula):
-                    factors = stretch.distance_factor(distances) / stretch.distance_factor(middle)
-                    traits = error_trait(factors)
-                moved, spread[chosen] = function(observed[chosen] + moves, traits)
-                true[chosen] = moved - moves
-            return true, spread
+            listed = None
+            if isinstance(self.dependence, FluxTrend):
+                listed = self._listed_errors.sigma(seconds["trait"])
+            return debiased_in_cone(
+                self.cone,
+                plan.observation,
+                partial(self._as_fitted, model),
+                plan.scale.log_mass(kept.values["mass"]),
+                np.exp(seconds["distance"]),
+                listed,
+            )
 
         return debias
-
-    def _shell_debiaser(self, model: SeenModel, shell: int) -> tuple[float, Debiaser]:
-        """Return the middle of a shell, and what de-biases the masses of objects there."""
-        cone, cloud = self.cone, self.plain.listed_cloud
-        middle = ConeSlice.of(cone, np.flatnonzero(cone.shells == shell)).distance
-        assert self.plan.observation.scatter
-        here = errors_at(self.plan.observation.scatter, middle)
-        members = cloud[cone.shell_of(cloud.points[1]) == shell]
-        if isinstance(self.dependence, FluxFormula):
-            errors, trend = here, None
-            traits = error_trait(np.array([1 / _ACROSS_SHELL, _ACROSS_SHELL]))
-        else:
-            errors, trend = self._listed_errors, here.stretch
-            traits = members.points[2]
-
-        margin = math.log10(_ACROSS_SHELL)
-        ends = np.array([members.points[0].min() - margin, members.points[0].max() + margin])
-        # The limits on observed mass do not bear on one object's true mass, and it may be moved
-        # past them.
-        observation = Observation(
-            1.0, ends[0] - 1, scatter=errors, model_breaks=self.plan.observation.model_breaks
-        )
-        if cone.selection and cone.on_true_mass:
-            selection = replace(cone.selection_at(middle), lightest=-math.inf)
-            observation = replace(observation, selection=selection)
-        kernel = Kernel.covering(observation, errors, ends, traits)
-        z = cone.redshift_at(np.array([middle]))
-        log_density = partial(model, z=z.item() if self.evolving else None)
-        return middle, mass_debiaser(kernel, log_density, ends, traits, trend)

@@ -28,9 +28,10 @@ _LEAST_SCATTER = 0.02
 # A smaller rms change of ln σ with distance moves under 0.1% of the counts. Evolution can cause it.
 _LEAST_CHANGE = 0.005
 # The selection may vary by this over √N across an object's likely true masses.
-_MOST_VARIATION = 1.5
+_MOST_VARIATION = 1.0
 # A steep −d ln φ / d log10 M, which favours true masses below the observed one.
 _STEEP_SLOPE = 3.0
+_ERROR_NODES = 4
 _REACH_IN_SIGMAS = 4
 _STEPS_IN_REACH = 16
 
@@ -73,8 +74,9 @@ def _selection_variation(cone: Cone, cloud: JointCloud, errors: Scatter) -> Floa
     f is the selection at the far side of its shell.
     """
     masses, ln_distances, traits = cloud.points
-    (levels,), (shares,) = gauss_rule(traits, cloud.weights[None], 2)
-    sigmas = np.maximum(errors.sigma(levels), 1e-3)
+    (levels,), (shares,) = gauss_rule(traits, cloud.weights[None], _ERROR_NODES)
+    sigmas = np.maximum(errors.sigma(levels[shares > 0]), 1e-3)
+    shares = shares[shares > 0]
     step = _REACH_IN_SIGMAS * sigmas.max() / _STEPS_IN_REACH
     step = max(step, _BIN_WIDTH / 4)
     offsets = step * np.arange(-_STEPS_IN_REACH, _STEPS_IN_REACH + 1)

@@ -27,20 +27,13 @@ from mrpfit.engine.observation.listed_errors import (
     slope_matrix,
     tabulated,
 )
+from mrpfit.engine.observation.origins import greatest_offsets, offset_rule
 from mrpfit.engine.observation.scatter import ConeStretch, Residuals
 
 _BIN_WIDTH = 0.06
 # The Gauss–Hermite nodes of ε.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _SHARES = _WEIGHTS / _WEIGHTS.sum()
-# True heights are summed from this many of a bin's own error above it, to this many of the largest
-# error below it. The steps are even within about `_EVEN_SIGMAS` of the bin, and then grow.
-_SIGMAS_ABOVE = 5.0
-_SIGMAS_BELOW = 7.0
-_EVEN_SIGMAS = 2.5
-_N_TRUE_HEIGHTS = 36
-# A sharp selection is averaged over these parts of a step.
-_WITHIN_STEP = np.array([-0.375, -0.125, 0.125, 0.375])
 # A goes on for this many of the error below the faintest objects, with slopes of about this size.
 _REACH_IN_SIGMAS = 3.0
 _UNSEEN_SLOPE = 1.0
@@ -158,19 +151,22 @@ class FluxTrendFitter:
         typical = np.exp(self.design @ coefficients)
         at_knots = self.knots.ln_sigma(coefficients, self.knots.heights[:, None], self.ln_distances)
         largest = np.exp(at_knots.max(axis=0))
-        offsets, widths = _offset_rule(np.outer(typical, scales), np.outer(largest, scales))
-        heights = self.heights[:, None, None] - offsets
 
         cone = sample.cone
-        distances = np.exp(self.ln_distances)[:, None, None]
-        masses = heights + np.interp(np.log(distances), np.log(cone.edges), sample.baseline)
-        redshifts = np.broadcast_to(cone.redshift_at(distances), masses.shape)
-        logs = model(masses.ravel(), redshifts.ravel()).reshape(masses.shape)
+        distances = np.exp(self.ln_distances)[:, None]
+        observed = self.heights[:, None] + sample.baseline_at(self.ln_distances)[:, None]
+        offsets, widths = offset_rule(
+            np.outer(typical, scales),
+            np.outer(largest, scales),
+            greatest_offsets(cone, observed, distances),
+        )
+        masses = observed[..., None] - offsets
+        redshifts = cone.redshift_at(distances).repeat(masses[0].size)
+        logs = model(masses.ravel(), redshifts).reshape(masses.shape)
         if cone.on_true_mass:
-            moves = np.multiply.outer(_WITHIN_STEP, widths)
-            logs = logs + np.log(cone.fraction(masses + moves, distances).mean(axis=0) + 1e-100)
+            logs = logs + np.log(cone.fraction(masses, distances[..., None]) + 1e-100)
         log_counts = np.maximum(logs, _LEAST_LOG) + np.log(_SHARES[:, None] * widths)
-        return _Origins(heights, offsets, log_counts)
+        return _Origins(self.heights[:, None, None] - offsets, offsets, log_counts)
 
     def _misses(self, origins: _Origins, parameters: Floats) -> tuple[Floats, Floats]:
         """Return data less model for each moment and bin, and the model's derivatives in each.
@@ -255,19 +251,6 @@ def _ln_scales(parameters: Floats) -> Floats:
     """Return s [ε + γ (ε² − 1)] at the nodes of ε."""
     ln_spread, skew = parameters[-2:]
     return math.exp(ln_spread) * (_NODES + skew * (_NODES**2 - 1))
-
-
-def _offset_rule(typical: Floats, largest: Floats) -> tuple[Floats, Floats]:
-    """Return values of observed less true height, and their widths, on a new last axis.
-
-    They resolve errors of the `typical` size, and reach as far as the `largest` can scatter.
-    """
-    first = -math.asinh(_SIGMAS_ABOVE / _EVEN_SIGMAS)
-    last = np.arcsinh(_SIGMAS_BELOW / _EVEN_SIGMAS * largest / typical)
-    steps = ((last - first) / _N_TRUE_HEIGHTS)[..., None]
-    places = first + steps * (np.arange(_N_TRUE_HEIGHTS) + 0.5)
-    scales = _EVEN_SIGMAS * typical[..., None]
-    return scales * np.sinh(places), scales * np.cosh(places) * steps
 
 
 def _extended_knots(listed: ListedErrors) -> Knots:

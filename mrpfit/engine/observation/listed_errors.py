@@ -114,6 +114,9 @@ class ErrorSample:
         below = self.weights[order].cumsum() / self.weights.sum()
         return float(np.interp(_FAINTEST_SHARE, below, self.heights[order]))
 
+    def baseline_at(self, ln_distances: Floats) -> Floats:
+        return np.interp(ln_distances, np.log(self.cone.edges), self.baseline)
+
     def bins(self, width: float) -> Integers:
         """Return each object's bin, of whole groups, about this wide and one shell deep."""
         heights = self.means(self.groups, self.heights)[self.groups]
