@@ -16,6 +16,7 @@ LOG_M50 = 5.7
 WHOLE_SKY = 4 * np.pi * (180 / np.pi) ** 2
 # No galaxy is seen from further below the limit than this, in dex.
 DEPTH = 1.6
+CONSTANT_ERROR = 0.12
 
 
 def limit(distance):
@@ -35,7 +36,7 @@ def of_mass(log_mass, distance):
 
 
 def constant(log_mass, distance):
-    return np.full(len(log_mass), 0.12)
+    return np.full(len(log_mass), CONSTANT_ERROR)
 
 
 def wall_and_void(distance):
@@ -50,7 +51,8 @@ class Survey:
 
     Each galaxy's is that times a log-normal of width `scatter`. The catalogue lists it, unless it
     lists the formula `at_observed` mass. `distance_error` is the width of a log-normal error in
-    distance, from which the mass is then worked out. 4,000 square degrees hold about 11,000.
+    distance, from which the mass is then worked out. 5,500 square degrees hold about 12,000,
+    and `denser` multiplies the mass function.
     """
 
     sigma: Callable
@@ -61,6 +63,11 @@ class Survey:
     width: float = 0.0
     density: Callable | None = None
     distance_error: float = 0.0
+    denser: float = 1.0
+
+    @property
+    def truth(self):
+        return TRUTH | {"log_phi_star": TRUTH["log_phi_star"] + np.log10(self.denser)}
 
     def draw(self, seed):
         """Return the columns of one catalogue."""
@@ -79,10 +86,11 @@ class Survey:
         columns = {"mass": 10**observed, "error": listed, "distance": distance, "true": true}
         return {name: values[seen] for name, values in columns.items()}
 
-    def keys(self):
-        """Return the keys that describe such a catalogue to a fit."""
+    def catalog(self, seed):
+        """Return one catalogue with its keys, as an entry of a fit's `catalogs`."""
         selection = {"type": "flux_limit", "log_m50": LOG_M50, "acts_on": self.acts_on}
         return {
+            "data": self.draw(seed),
             "mass": "mass",
             "mass_error": "error",
             "distance": "distance",
@@ -99,7 +107,7 @@ class Survey:
         step = 0.005
         masses = np.arange(3 + step / 2, 12, step)
         ratios = 10 ** (masses - TRUTH["log_mstar"])
-        phi = np.log(10) * 10 ** TRUTH["log_phi_star"] * ratios ** (TRUTH["alpha"] + 1)
+        phi = np.log(10) * 10 ** self.truth["log_phi_star"] * ratios ** (TRUTH["alpha"] + 1)
         volumes = 4 * np.pi / 3 * self.area / WHOLE_SKY * np.diff(radii**3)
         means = np.outer(volumes, phi * np.exp(-ratios) * step)
         heights = masses - limit(radii[:-1, None])

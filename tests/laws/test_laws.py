@@ -20,7 +20,7 @@ SLOW_KINDS = (
     "errors of observed flux",
     "rounded, with errors of distance",
 )
-# Each of these once broke a law.
+# Each of these once broke a law, or stands for one of the slow kinds.
 MENDED = [
     ("box", "stepwise", variations.digest),
     ("box", "stepwise", variations.offset_of_zero),
@@ -45,6 +45,8 @@ MENDED = [
     ("groups", "mrp", variations.offset_all_but_zero),
     ("groups", "mrp", variations.working_units_without_h),
     ("deep groups", "schechter", variations.digest),
+    ("errors of flux", "evolving", variations.working_units_without_h),
+    ("rounded, with errors of distance", "stepwise", variations.digest),
 ]
 
 
