@@ -50,7 +50,7 @@ class Survey:
     """`sigma` gives the error in dex from true log mass and distance.
 
     Each galaxy's is that times a log-normal of width `scatter`. The catalogue lists it, unless it
-    lists the formula `at_observed` mass. `distance_error` is the width of a log-normal error in
+    takes the formula `at_observed` mass. `distance_error` is the width of a log-normal error in
     distance, from which the mass is then worked out. 5,500 square degrees hold about 12,000,
     and `denser` multiplies the mass function.
     """
@@ -73,11 +73,12 @@ class Survey:
         """Return the columns of one catalogue."""
         rng = np.random.default_rng(seed)
         true, distance = self._population(rng)
-        sigma = self.sigma(true, distance) * np.exp(self.scatter * rng.standard_normal(len(true)))
+        factor = np.exp(self.scatter * rng.standard_normal(len(true)))
+        sigma = factor * self.sigma(true, distance)
         observed = true + sigma * rng.standard_normal(len(true))
         selected = observed if self.acts_on == "observed_mass" else true
         seen = selected > limit(distance) + self.width * rng.standard_normal(len(true))
-        listed = self.sigma(observed, distance) if self.at_observed else sigma
+        listed = factor * self.sigma(observed, distance) if self.at_observed else sigma
 
         wrong_by = np.exp(self.distance_error * rng.standard_normal(len(true)))
         distance = distance * wrong_by

@@ -15,7 +15,7 @@ from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.inference.cone_debias import debiased_in_cone
+from mrpfit.engine.inference.cone_debias import ConeDebiaser
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.catalog_terms import BinCounter
@@ -143,7 +143,7 @@ class VaryingErrorCone(ConeCatalog):
         dependence = self.dependence
         if isinstance(dependence, FluxTrend):
             trend = dependence.fitter.fit(partial(self._as_fitted, model), dependence)
-            return self if trend.is_same_as(dependence) else VaryingErrorCone(self.plain, trend)
+            return self if trend.has_settled(dependence) else VaryingErrorCone(self.plain, trend)
         if not self._fits_growth:
             return self
         position = position_in_range(model.nuisance).item()
@@ -208,19 +208,17 @@ class VaryingErrorCone(ConeCatalog):
 
     def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]]:
         plan = self.plan
+        function = ConeDebiaser(
+            self.cone,
+            plan.observation,
+            partial(self._as_fitted, model),
+            lists_formula=isinstance(self.dependence, FluxFormula),
+        )
 
         def debias(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed = plan.scale.log_mass(kept.values["mass"])
             seconds = second_values(plan, kept)
-            listed = None
-            if isinstance(self.dependence, FluxTrend):
-                listed = self._listed_errors.sigma(seconds["trait"])
-            return debiased_in_cone(
-                self.cone,
-                plan.observation,
-                partial(self._as_fitted, model),
-                plan.scale.log_mass(kept.values["mass"]),
-                np.exp(seconds["distance"]),
-                listed,
-            )
+            listed = self._listed_errors.sigma(seconds["trait"])
+            return function(observed, np.exp(seconds["distance"]), listed)
 
         return debias

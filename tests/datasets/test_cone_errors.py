@@ -54,8 +54,9 @@ def test_errors_that_scatter_about_a_trend_with_flux_are_fitted_and_debiased():
     assert worst_pull(ignored) > 3.5 and ignored["warning_codes"].count("errors_track_mass") == 1
 
 
-def test_the_counts_show_how_far_a_formula_of_observed_flux_grows_below_the_limit():
-    survey = Survey(lambda m, r: of_flux(m, r, cap=0.28), 20_000, at_observed=True)
+@pytest.mark.parametrize("scatter", [0, 0.15])
+def test_the_counts_show_how_far_a_formula_of_observed_flux_grows_below_the_limit(scatter):
+    survey = Survey(lambda m, r: of_flux(m, r, cap=0.28), 20_000, scatter, at_observed=True)
     summary = fit(survey.catalog(2))
     trend = trend_of(summary)
     assert trend["kind"] == "formula" and worst_pull(summary) < 2.5

@@ -1,6 +1,8 @@
 """Each object's de-biased mass, in a light cone whose errors follow flux or distance."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,77 +18,71 @@ _LEAST_SPREAD = 0.06
 # An error over ten such spreads from the trend says nothing more of the true mass.
 _MOST_CHI2 = 100.0
 _LEAST_ERROR = 1e-9
+_LEAST_LOG = -1e4
 
 
-def debiased_in_cone(
-    cone: Cone,
-    observation: Observation,
-    model: Callable[[Floats, Floats], Floats],
-    observed: Floats,
-    distance: Floats,
-    listed: Floats | None,
-) -> tuple[Floats, Floats]:
-    """Return the mean and spread of each object's true log mass m, whose chance is
+@dataclass(frozen=True)
+class ConeDebiaser:
+    """Gives the mean and spread of each object's true log mass m, whose chance is
 
-        p(m) ∝ φ(m, z) f(m, r) p(σ | m, r) p(m′ | m, σ).
+        p(m) ∝ φ(m, z) f(m, r) p(σ | m, r) p(m′ | m, σ),
 
-    f is any selection on true mass. p(σ | m, r) is taken as log-normal.
+    where f is any selection on true mass.
 
-    Parameters
+    Attributes
     ----------
     model : callable
         Log masses and redshifts to ln dn/dlog10 M.
-    observed, distance : (n,) arrays
-    listed : (n,) array or None
-        Each object's true error in dex, or None if that is a formula of the true mass.
+    lists_formula : bool
+        If so, the listed error is a formula of the observed flux, which is taken at the true one.
+        Otherwise it is the true error, and p(σ | m, r) is taken as log-normal.
     """
-    found = np.empty((2, len(observed)))
-    for start in range(0, len(observed), _OBJECTS_AT_ONCE):
-        part = slice(start, start + _OBJECTS_AT_ONCE)
-        sigmas = None if listed is None else listed[part]
-        offsets, logs = _log_chances(
-            cone, observation, model, observed[part], distance[part], sigmas
-        )
-        chances = densities(logs - logs.max(axis=1, keepdims=True))
-        mean = np.average(offsets, axis=1, weights=chances)
-        variance = np.average((offsets - mean[:, None]) ** 2, axis=1, weights=chances)
-        found[:, part] = observed[part] - mean, np.sqrt(variance)
-    return found[0], found[1]
 
+    cone: Cone
+    observation: Observation
+    model: Callable[[Floats, Floats], Floats]
+    lists_formula: bool
 
-def _log_chances(
-    cone: Cone,
-    observation: Observation,
-    model: Callable[[Floats, Floats], Floats],
-    observed: Floats,
-    distance: Floats,
-    listed: Floats | None,
-) -> tuple[Floats, Floats]:
-    """Return for each object values of observed less true log mass, and ln of their chances."""
-    stretch = cone_stretch_of(observation.scatter)
-    assert stretch and observation.scatter
-    rounding = observation.rounding.step / np.sqrt(12) if observation.rounding else _LEAST_ERROR
-    if listed is None:
-        typical = np.hypot(stretch(observed, distance), rounding)
-        largest = np.hypot(
-            stretch.by_height.factor.max() * stretch.distance_factor(distance), rounding
-        )
-    else:
-        typical = largest = np.hypot(listed, rounding)
-    offsets, widths = offset_rule(typical, largest, greatest_offsets(cone, observed, distance))
+    def __call__(self, observed: Floats, distance: Floats, listed: Floats) -> tuple[Floats, Floats]:
+        """Return both, from (n,) observed log masses, distances and listed errors in dex."""
+        found = np.empty((2, len(observed)))
+        for start in range(0, len(observed), _OBJECTS_AT_ONCE):
+            part = slice(start, start + _OBJECTS_AT_ONCE)
+            offsets, logs = self._log_chances(observed[part], distance[part], listed[part])
+            chances = densities(logs - logs.max(axis=1, keepdims=True))
+            mean = np.average(offsets, axis=1, weights=chances)
+            variance = np.average((offsets - mean[:, None]) ** 2, axis=1, weights=chances)
+            found[:, part] = observed[part] - mean, np.sqrt(variance)
+        return found[0], found[1]
 
-    true, distances = observed[:, None] - offsets, distance[:, None]
-    redshifts = cone.redshift_at(distance).repeat(true.shape[1])
-    logs = np.log(widths) + model(true.ravel(), redshifts).reshape(true.shape)
-    if cone.on_true_mass:
-        logs += np.log(cone.fraction(true, distances) + 1e-100)
-    if listed is None:
-        sigmas = np.hypot(stretch(true, distances), rounding)
-    else:
-        sigmas = typical[:, None]
-        lightest = stretch.by_height.log_mass[:1]
-        variance = stretch.by_height.log_moments(lightest)[1] + _LEAST_SPREAD**2
-        misses = np.log((listed[:, None] + _LEAST_ERROR) / stretch(true, distances))
-        logs -= np.minimum(misses**2 / variance, _MOST_CHI2) / 2
-    log_pdf = observation.scatter.residuals.log_pdf(offsets / sigmas)
-    return offsets, logs + np.maximum(log_pdf, -1e4) - np.log(sigmas)
+    def _log_chances(
+        self, observed: Floats, distance: Floats, listed: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return for each object values of observed less true log mass, and ln of their chances."""
+        cone, errors, rounding = self.cone, self.observation.scatter, self.observation.rounding
+        stretch = cone_stretch_of(errors)
+        assert stretch and errors
+        from_rounding = rounding.step / math.sqrt(12) if rounding else _LEAST_ERROR
+        typical = np.hypot(listed, from_rounding)
+        factors = listed / stretch(observed, distance)
+        largest = typical
+        if self.lists_formula:
+            at_faint_end = stretch.by_height.factor.max() * stretch.distance_factor(distance)
+            largest = np.hypot(factors * at_faint_end, from_rounding)
+        offsets, widths = offset_rule(typical, largest, greatest_offsets(cone, observed, distance))
+
+        true = observed[:, None] - offsets
+        redshifts = cone.redshift_at(distance).repeat(true.shape[1])
+        logs = np.log(widths) + self.model(true.ravel(), redshifts).reshape(true.shape)
+        if cone.on_true_mass:
+            logs += np.log(cone.fraction(true, distance[:, None]) + 1e-100)
+        at_true_mass = stretch(true, distance[:, None])
+        if self.lists_formula:
+            sigmas = np.hypot(factors[:, None] * at_true_mass, from_rounding)
+        else:
+            sigmas = typical[:, None]
+            variance = stretch.by_height.log_moments(np.zeros(1))[1] + _LEAST_SPREAD**2
+            misses = np.log((listed[:, None] + _LEAST_ERROR) / at_true_mass)
+            logs -= np.minimum(misses**2 / variance, _MOST_CHI2) / 2
+        log_pdf = np.maximum(errors.residuals.log_pdf(offsets / sigmas), _LEAST_LOG)
+        return offsets, logs + log_pdf - np.log(sigmas)

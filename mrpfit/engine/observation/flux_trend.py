@@ -51,26 +51,32 @@ _MOST_STEPS = 40
 _LONGEST_STEP = 0.5
 # Two fits are the same if they differ by this χ², and a search ends at a tenth of it.
 _SAME_FIT = 0.3
+# A trend settles in two or three rounds. One that cannot match the errors wanders instead.
+_MOST_ROUNDS = 5
 _LEAST_LOG = -1e4
 
 
 @dataclass(frozen=True)
 class FluxTrend:
-    """A fitted trend. `parameters` are the coefficients of the knots, and then ln s and γ."""
+    """A fitted trend. `parameters` are the coefficients of the knots, and then ln s and γ.
+
+    `n_rounds` counts the mass functions under which it has been fitted.
+    """
 
     fitter: "FluxTrendFitter"
     parameters: Floats
     precision: Floats
     stretch: ConeStretch
+    n_rounds: int
 
     @property
     def listed(self) -> ListedErrors:
         return self.fitter.listed
 
-    def is_same_as(self, other: "FluxTrend") -> bool:
-        """Return whether two fits differ by a small part of their errors."""
-        change = self.parameters - other.parameters
-        return bool(change @ self.precision @ change < _SAME_FIT)
+    def has_settled(self, earlier: "FluxTrend") -> bool:
+        """Return whether two fits differ by a small part of their errors, or are not converging."""
+        change = self.parameters - earlier.parameters
+        return bool(change @ self.precision @ change < _SAME_FIT) or self.n_rounds > _MOST_ROUNDS
 
     def error_of_change(self, heights: Floats) -> float:
         """Return the error of the change in A between two heights."""
@@ -141,7 +147,8 @@ class FluxTrendFitter:
             damping = damping / 2 if promised > previous else min(1.2 * damping, 1)
             previous = promised
             parameters = parameters + step * min(damping, _LONGEST_STEP / np.abs(step).max())
-        return FluxTrend(self, parameters, precision, self._stretch(parameters))
+        n_rounds = earlier.n_rounds + 1 if earlier else 1
+        return FluxTrend(self, parameters, precision, self._stretch(parameters), n_rounds)
 
     def _origins(self, model: Callable[[Floats, Floats], Floats], parameters: Floats) -> _Origins:
         """Return a quadrature over true height that suits errors near those of `parameters`."""
