@@ -13,8 +13,14 @@ from laws import settings, variations
 from laws.agreement import agreement_of, is_refused_by_name
 from laws.table import KINDS, MODELS, REFUSED, config_of
 
-SLOW_KINDS = ("groups", "deep groups")
-# Each of these once broke a law.
+SLOW_KINDS = (
+    "groups",
+    "deep groups",
+    "errors of flux",
+    "errors of observed flux",
+    "rounded, with errors of distance",
+)
+# Each of these once broke a law, or stands for one of the slow kinds.
 MENDED = [
     ("box", "stepwise", variations.digest),
     ("box", "stepwise", variations.offset_of_zero),
@@ -39,6 +45,8 @@ MENDED = [
     ("groups", "mrp", variations.offset_all_but_zero),
     ("groups", "mrp", variations.working_units_without_h),
     ("deep groups", "schechter", variations.digest),
+    ("errors of flux", "evolving", variations.working_units_without_h),
+    ("rounded, with errors of distance", "stepwise", variations.digest),
 ]
 
 
