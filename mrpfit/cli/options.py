@@ -23,7 +23,10 @@ CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
     "cosmic_variance": ("X|theory", "The spread of ln counts from cosmic variance."),
     "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
     "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
-    "mass_error_trend": ("auto|true|false", "Whether to fit how the errors depend on mass."),
+    "mass_error_trend": (
+        "auto|true|false",
+        "Whether to fit how the errors depend on mass, flux or distance.",
+    ),
     "z": ("Z", "The catalogue's one redshift."),
     "label": ("TEXT", "The catalogue's name in plots and tables."),
     "distance": ("NAME", "The column of comoving distances, for a light cone."),

@@ -22,6 +22,8 @@ TRUTH = {"log_hs": 14.3, "alpha": -1.7, "beta": 1.0, "ln_a": -41.5}
 # This is added for the double Schechter function.
 SECOND_PART = {"log_hs": 14.3, "alpha": -0.2, "beta": 1.0, "ln_a": -41.0}
 EDGES = [12.7, 13.05, 13.3, 13.6, 13.9, 14.2, 14.55]
+# The groups' mass errors would leave those bins undetermined.
+GROUP_EDGES = [12.7, 13.3, 13.9, 14.55]
 SNAPSHOT_REDSHIFTS = (0.0, 1.0)
 
 
@@ -219,7 +221,10 @@ def config_of(kind_name, model_name):
         if not kind.has_depth and "survey" not in dataset:
             dataset["z"] = SNAPSHOT_REDSHIFTS[snapshot]
         datasets.append(dataset)
-    return {kind.section: datasets, "model": copy.deepcopy(MODELS[model_name])}
+    model = copy.deepcopy(MODELS[model_name])
+    if (kind_name, model_name) == ("groups", "stepwise"):
+        model["edges"] = list(GROUP_EDGES)
+    return {kind.section: datasets, "model": model}
 
 
 def datasets_of(config):

@@ -181,11 +181,7 @@ def catalog_lines(entry: Summary) -> list[str]:
         [f"mean mass error {error:.3g} dex"] if (error := entry.get("mean_mass_error")) else []
     )
     if trend := entry.get("mass_error_trend"):
-        change = f"{trend['slope']:+.1%}"
-        if trend["slope_error"]:
-            change += f" +- {trend['slope_error']:.1%}"
-        kind = "a formula of mass" if trend["kind"] == "formula" else "a fitted trend"
-        observed.append(f"{kind} of {change} a dex")
+        observed.append(_error_trend(trend))
     if step := entry.get("mass_step"):
         observed.append(f"masses rounded to {step:g} dex, and fitted as bins")
     if selection := entry.get("selection"):
@@ -257,3 +253,25 @@ def fit_table(summary: Summary) -> str:
         f"ln evidence {decimals(figures['log_evidence'], 1)}"
     )
     return "\n".join([*lines, closing_line(summary)])
+
+
+def _error_trend(trend: Summary) -> str:
+    """Return how the errors depend on mass, flux or distance."""
+    follows = trend.get("follows", "mass")
+    per_dex = f"{trend['slope']:+.1%}"
+    if trend["slope_error"]:
+        per_dex += f" +- {trend['slope_error']:.1%}"
+    if follows == "mass":
+        kind = "a formula of mass" if trend["kind"] == "formula" else "a fitted trend"
+        return f"{kind} of {per_dex} a dex"
+
+    slopes = []
+    if follows != "distance":
+        slopes.append(f"{per_dex} a dex")
+    if follows != "flux":
+        slopes.append(f"{trend['distance_slope']:+.1%} an e-fold of distance")
+    kind = "a formula of" if trend["kind"] == "formula" else "a fitted trend with"
+    told = f"{kind} {follows} ({' and '.join(slopes)})"
+    if "faint_sigma" in trend:
+        told += f", reaching {trend['faint_sigma']:.2g} dex below the limit"
+    return told
