@@ -134,6 +134,13 @@ def galaxies(
     return {"catalogs": [catalog | stated], "model": {"form": "schechter"} | (model or {})}, truth
 
 
+def with_varying_errors(rng, survey, limit_too_low=0.0):
+    """A `flux_mocks.Survey`, whose errors follow flux or distance."""
+    catalog = survey.catalog(rng)
+    catalog["selection"]["log_m50"] -= limit_too_low
+    return {"catalogs": [catalog], "model": {"form": "schechter"}}, survey.truth
+
+
 def clusters(
     rng, n_objects, *, true_range=(0.05, 0.5), mass_evolution=0.0, error=0.0, model=None, **stated
 ):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.analysis.band import Band, model_band, step_band
+from mrpfit.analysis.bins.verdict import judge_bins
 from mrpfit.analysis.goodness import Goodness
 from mrpfit.analysis.intervals import profile_estimate
 from mrpfit.analysis.parameters.epochs import (
@@ -20,7 +21,6 @@ from mrpfit.analysis.parameters.measurements import describe_parameters
 from mrpfit.analysis.parameters.priors import reused_data_warnings
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
-from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker, Findings
@@ -129,12 +129,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     comparisons, goodness = _compare(problem, laplace, checkers)
     for index, comparison in enumerate(comparisons):
         comparison.entry.update(_describe_own(problem, index, estimate, shift))
-    doubts = [
-        warning
-        for each in comparisons
-        for warning in each.warnings
-        if warning.code != Code.RADIAL_STRUCTURE
-    ]
+    doubts = [warning for each in comparisons for warning in each.warnings]
     for dataset, checker, comparison in zip(problem.datasets, checkers, comparisons, strict=True):
         findings = _findings(dataset, checker, goodness)
         comparison.entry["checks"] = findings.entries
@@ -235,10 +230,9 @@ def _compare(
 
 
 def _checkers(problem: Problem, laplace: Laplace) -> list[Checker]:
-    from mrpfit.datasets.temporary import checker_of
 
     return [
-        checker_of(dataset, FittedModel.of(problem.posterior, laplace, index))
+        dataset.checker(FittedModel.of(problem.posterior, laplace, index))
         for index, dataset in enumerate(problem.datasets)
     ]
 

@@ -11,7 +11,6 @@ from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_ord
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
-from mrpfit.datasets.catalog import ignoring_flux_and_distance
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.datasets.unused_keys import unused_fit_keys
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
@@ -78,7 +77,7 @@ class Problem:
 
     def ignoring_flux_and_distance(self) -> "Problem | None":
         """Return it as release 0.2.0 posed it, if that differs, so that its chains can go on."""
-        datasets = tuple(map(ignoring_flux_and_distance, self.opened))
+        datasets = tuple(dataset.ignoring_flux_and_distance() for dataset in self.opened)
         if datasets == self.opened:
             return None
         return replace(Problem.of(self.config, datasets), unused=self.unused)

@@ -11,6 +11,8 @@ import numpy as np
 
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalog_checks import catalog_warnings, refuse_unselected, vmax_warnings
+from mrpfit.datasets.checks.box import BoxChecker
+from mrpfit.datasets.checks.checker import Checker
 from mrpfit.datasets.dataset import BLURRING_ERROR, Comparison, Dataset, Points
 from mrpfit.datasets.mass_budget import mass_budget_warnings
 from mrpfit.datasets.observing.systematics import offset_parameter
@@ -20,6 +22,7 @@ from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
 from mrpfit.datasets.stray_rows import stray_warnings
+from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
@@ -208,9 +211,17 @@ class CatalogData(Dataset):
             return type(self)(*self.inputs, corrected=False)
         return self
 
-    def ignoring_flux_and_distance(self) -> "CatalogData":
-        """Return it with errors that depend at most on mass."""
-        return self
+    def checker(self, fitted: FittedModel) -> Checker:
+        box = BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+        if not self.plan.settings.survey:
+            return box
+        # Imported here because a box needs none of the groups' machinery.
+        from mrpfit.datasets.checks.groups import GroupChecker
+
+        return GroupChecker.of_thin_slice(box)
+
+    def objects_in_bins(self, edges: Floats) -> Floats | None:
+        return self.tally.step_counts
 
     def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[Notice]:
         return stray_warnings(
@@ -365,8 +376,3 @@ class CatalogData(Dataset):
             "richness": None,
             "radial_density": None,
         }
-
-
-def ignoring_flux_and_distance(dataset: Dataset) -> Dataset:
-    """Return any data set as release 0.2.0 opened it."""
-    return dataset.ignoring_flux_and_distance() if isinstance(dataset, CatalogData) else dataset

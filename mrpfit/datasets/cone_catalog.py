@@ -11,10 +11,12 @@ import numpy as np
 from mrpfit.config.fit import FitConfig, ModelSettings
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.catalog_checks import with_distance_warning
+from mrpfit.datasets.checks.cone import ConeChecker
 from mrpfit.datasets.dataset import Comparison
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.debias import Debiaser
@@ -26,15 +28,12 @@ from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.models.evolution import coefficient_name
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.engine.numerics.quadrature import gauss_rule
 from mrpfit.engine.observation.distance_dependence import errors_follow_distance
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
-# A uniform fit is doubted if its shells' densities vary by more than this, beyond their noise.
-_STRONG_STRUCTURE, _UNLIKELY = 0.1, 1e-3
 _MOST_UNSEEN = 0.2
 _VOLUME_ROWS, _ERROR_NODES = 60, 3
 
@@ -138,7 +137,7 @@ class ConeCatalog(CatalogData):
         masses, levels = (np.tile(each, len(z)) for each in (rough.log_mass, rough.log_density))
         return RoughCurve(masses, levels, (shares * rough.weights).ravel() + 1e-12, z.ravel())
 
-    def _radial(self, model: EvolvingDensity) -> RadialDensity:
+    def _radial(self, model: EvolvingDensity, distance_step: float = 0.0) -> RadialDensity:
         observation, classes = self.plan.observation, None
         if (scatter := observation.scatter) and not scatter.stretch and self.cloud:
             sigmas = scatter.sigma(self.cloud.second)
@@ -150,14 +149,23 @@ class ConeCatalog(CatalogData):
             )
             observation, classes = replace(observation, scatter=errors), (traits, shares)
         return RadialDensity.of(
-            self.cone, self.listed_cloud, expected_cloud(self.cone, observation, model, classes)
+            self.cone,
+            self.listed_cloud,
+            expected_cloud(self.cone, observation, model, classes),
+            distance_step,
         )
+
+    @property
+    def _distance_step(self) -> float:
+        return self.tally.margins.distance_step if self.tally.margins else 0.0
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
         observation, ones = self.plan.observation, np.ones(len(self.cone.volumes))
         edges = self.bin_edges if edges is None else edges
         if self.free:
-            selection = self.cone.selection_of(self._radial(model).weights + 1e-12)
+            selection = self.cone.selection_of(
+                self._radial(model, self._distance_step).weights + 1e-12
+            )
             sample = make_sample(
                 self.tally.digest, self.cloud, replace(observation, selection=selection)
             )
@@ -183,7 +191,7 @@ class ConeCatalog(CatalogData):
 
     def compare(self, model: SeenModel) -> Comparison:
         comparison, cone = super().compare(model), self.cone
-        edges, counts, expected = self._radial(model).merged()
+        edges, counts, expected = self._radial(model, self._distance_step).merged()
         chi2 = float(((counts - expected) ** 2 / expected).sum())
         excess = math.sqrt(max(chi2 - len(counts) + 1, 0) / counts.sum())
         masses = np.linspace(self.tally.digest.lightest, self.tally.digest.heaviest, _VOLUME_ROWS)
@@ -205,15 +213,13 @@ class ConeCatalog(CatalogData):
                 "rms": excess,
             },
         )
-        structured = excess > _STRONG_STRUCTURE and chi2_tail(chi2, len(counts) - 1) < _UNLIKELY
-        if self.free or not structured or cone.selection is None:
-            return comparison
-        warning = Notice(
-            Code.RADIAL_STRUCTURE,
-            f"{self.name}: the density varies by {excess:.0%} with distance, which biases a fit "
-            "that takes it as uniform; set `radial_density: free`",
+        return comparison
+
+    def checker(self, fitted: FittedModel) -> ConeChecker:
+        mean_error = self.mean_error() or 0.0
+        return ConeChecker(
+            fitted, self.plan, self.tally, self.listed_cloud, self.cloud, mean_error, self.bin_edges
         )
-        return replace(comparison, warnings=(warning,))
 
     def fingerprint(self) -> dict[str, Any]:
         keys = self.plan.settings.model_dump(include={"area", "distance_range", "z_range"})
@@ -272,7 +278,6 @@ def _unseen_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
     distance = "the luminosity distance" if cone.by_redshift else "`distance`"
     raise InputError(
         f"{told}. The likely slip is in the units: the limit's masses and {distance} must be in "
-        "the "
-        "working units, with or without h, and `log_m50` of a flux limit is the limit at a "
-        "distance of 1"
+        "the working units, with or without h, and `log_m50` of a flux limit is the limit at a "
+        "distance of 1. If the limit was raised on purpose, leave out the rows below it"
     )

@@ -21,6 +21,9 @@ from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
+# A smaller share of a row than this comes from the rounding of an edge.
+_LEAST_SHARE = 0.01
+
 
 class CountTable(TableData):
     """From a column of counts, or from the differences of n(>M)."""
@@ -92,6 +95,12 @@ class CountTable(TableData):
         log_mass = np.where(np.isfinite(self.bins.upper), log_mass, centres)[seen]
         levels = np.log(self.counts[seen] / reference[seen]) + usual_log_density(log_mass)
         return RoughCurve(log_mass, levels, self.counts[seen], self.bins.z[seen])
+
+    def objects_in_bins(self, edges: Floats) -> Floats:
+        # A row that an edge passes through is shared out evenly in log mass.
+        rows = self.bins
+        shares = np.diff(np.clip((edges[:, None] - rows.lower) / rows.widths, 0, 1), axis=0)
+        return np.where(shares > _LEAST_SHARE, shares, 0) @ self.counts
 
     def compare(self, model: SeenModel) -> Comparison:
         bins, counts, expected = self.bins, self.counts, np.maximum(self.sums(model), 1e-300)

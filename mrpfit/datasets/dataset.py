@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from mrpfit.config.fields import Settings
+from mrpfit.datasets.checks.checker import Checker
 from mrpfit.datasets.reading.workers import Readers
+from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
@@ -163,6 +165,18 @@ class Dataset(ABC):
     def uncorrected(self) -> "Dataset":
         """With the likelihood that release 0.1.0 gave it."""
         return self
+
+    def ignoring_flux_and_distance(self) -> "Dataset":
+        """Return it with errors that depend at most on mass, as release 0.2.0 took them."""
+        return self
+
+    def checker(self, fitted: FittedModel) -> Checker:
+        """Return what compares its other observables with this best fit."""
+        return Checker(fitted)
+
+    def objects_in_bins(self, edges: Floats) -> Floats | None:
+        """Return the objects observed in each bin of the stepwise model; None if it counts none."""
+        return None
 
     def ln_l_constant(self, model: SeenModel) -> float:
         """Return what its term's ln L needs added, to be comparable under every model.

@@ -9,10 +9,13 @@ import numpy as np
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.survey import SurveySettings
 from mrpfit.datasets.catalog import CatalogData
+from mrpfit.datasets.checks.box import BoxChecker
+from mrpfit.datasets.checks.groups import GroupChecker
 from mrpfit.datasets.observing.group_surveys import named_for
 from mrpfit.datasets.reading.one_pass import check_masses
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
+from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.estimates import Estimate
@@ -99,6 +102,12 @@ class GroupCatalog(CatalogData):
         count = group_counter(self.survey, edges)
         return lambda model: count(
             model, model.nuisance if isinstance(model, SeenModel) else self.survey.start
+        )
+
+    def checker(self, fitted: FittedModel) -> GroupChecker:
+        box = BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+        return GroupChecker(
+            fitted, box, self.survey.members, self.survey.law.log_mean, self.survey.z
         )
 
     def mean_error(self) -> float:

@@ -10,8 +10,9 @@ from scipy import stats
 
 import mrpfit
 from cones import mock_cone
+from flux_mocks import Survey, of_distance, of_flux, wall_and_void
 from harness import ROOT, Figure, race
-from mistakes import clusters, galaxies, groups, haloes
+from mistakes import clusters, galaxies, groups, haloes, with_varying_errors
 from mrpfit.analysis import fit_result
 from mrpfit.engine.inference.estimates import ProfileEstimate
 
@@ -55,6 +56,10 @@ GOOD = {
     "clustered, free, 1,000": partial(galaxies, n_objects=1000, **CLUSTERED),
     "clustered, free, 100,000": partial(galaxies, n_objects=1e5, **CLUSTERED),
     "clustered, free, errors": partial(galaxies, n_objects=5000, error=(0.05, 0.2), **CLUSTERED),
+    "errors follow flux": partial(with_varying_errors, survey=Survey(of_flux, scatter=0.25)),
+    "errors follow distance, free": partial(
+        with_varying_errors, survey=Survey(of_distance, density=wall_and_void)
+    ),
     "thin groups": partial(groups, area=300, deep=False),
     "deep groups": partial(groups, area=180),
 }

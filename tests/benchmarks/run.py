@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 import binned
 import calibration
 import chains
+import cone_errors
 import cones
 import fit_checks
 import law_table
@@ -48,6 +49,8 @@ BENCHMARKS = {
         cones.cone_fit,
         cones.clustered_cones,
         cones.fitted_richness,
+        cone_errors.errors_of_flux_or_distance,
+        cone_errors.errors_in_distance,
         surveys.forecast_grid,
         calibration.calibration,
         calibration.cosmic_variance,

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from mrpfit.datasets.checks.box import BoxChecker
-from mrpfit.datasets.checks.checker import FALSE_ALARM, Findings
+from mrpfit.datasets.checks.checker import FALSE_ALARM, Checker, Findings
 from mrpfit.datasets.checks.distances import N_OUTER, Distances, mass_p_value
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, end_warnings
+from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.count_table import CountTable, powers_of
 from mrpfit.engine.checks.group_grid import GroupGrid, LogMeanMembers
 from mrpfit.engine.digest.joint_digest import JointCloud
+from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats, sums_by
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.observation.richness import Members
+from mrpfit.engine.observation.survey import Richness
 from mrpfit.notices import Code, Notice
 
 # The poorest classes are each tested alone, if they expect enough groups.
@@ -28,12 +31,42 @@ _FLEXIBLE_DEGREE = 2
 
 
 @dataclass(frozen=True)
-class GroupChecker(BoxChecker):
-    """A catalogue of groups, with the law of their members, and a thin slice's redshift `z`."""
+class GroupChecker(Checker):
+    """A catalogue of groups.
 
+    Attributes
+    ----------
+    box : BoxChecker
+        What checks their masses alone.
+    members, log_mean
+        The distribution of a group's number of members, and ln of its mean.
+    z : float
+        The redshift of a thin slice.
+    """
+
+    box: BoxChecker
     members: Members
     log_mean: LogMeanMembers
     z: float
+
+    @classmethod
+    def of_thin_slice(cls, box: BoxChecker) -> "GroupChecker":
+        """Return the checker of a slice of known richness, whose errors hold the law of members."""
+        law = box.plan.observation.scatter
+        assert isinstance(law, Richness)
+        members = Members(law.min_members, law.intercept, law.slope, law.floor)
+        return cls(box.fitted, box, members, lambda _, log_mass, z: law.log_mean(log_mass), 0.0)
+
+    @property
+    def plan(self) -> ReadingPlan:
+        return self.box.plan
+
+    @property
+    def tally(self) -> Tally:
+        return self.box.tally
+
+    def degrees_taken(self) -> float:
+        return self.box.degrees_taken()
 
     @cached_property
     def distances(self) -> Distances | None:
@@ -55,7 +88,7 @@ class GroupChecker(BoxChecker):
         if poor_fit:
             table = table.with_freedom(self._by_mass(table, _FLEXIBLE_DEGREE))
         given = table.with_row_totals(table.seen.sum(axis=1))
-        limit = super().findings(poor_fit=poor_fit)
+        limit = self.box.findings(poor_fit=poor_fit)
         found = self._member_findings(given)
         if self.distances is None:
             return found + limit

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.checks.error_blur import ErrorBlur
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.joint_digest import JointCloud
@@ -24,16 +25,10 @@ from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
 from mrpfit.engine.numerics.quadrature import Panels, gauss_rule
 from mrpfit.engine.observation.cone import MassLimit
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import Scatter, stretch_range
 
 MASS_STEP = 0.02
 # The grid reaches this many dex beyond the lightest and the heaviest object.
 _MARGIN = 1.0
-# Errors are followed to this many σ, and no further than this many dex.
-_ERROR_REACH = 6
-_FURTHEST_SCATTER = 5.0
-# A narrower bell curve than this share of a step is not summed accurately.
-_LEAST_ERROR = 0.6
 _ERROR_CLASSES = 5
 
 
@@ -125,7 +120,7 @@ class ConeGrid:
         changes = []
         for pattern in patterns.T:
             changed = true * np.interp(self._true_masses, self.columns, pattern)
-            changes.append(np.add.reduceat(changed @ self._error_matrix, self._first_cells, axis=1))
+            changes.append(np.add.reduceat(self._observed(changed), self._first_cells, axis=1))
         return np.stack(changes, axis=-1) / np.maximum(density, 1e-200)[..., None]
 
     def at_heights(
@@ -174,7 +169,7 @@ class ConeGrid:
         """n before f′ and the mass limits, (K or 1, T), and its freedom, (K or 1, T, P)."""
         if self.observation.scatter is None:
             return self.fitted.response(lambda model: self._mass_function(model, self.centres))
-        return self.fitted.response(lambda model: self._selected_true(model) @ self._error_matrix)
+        return self.fitted.response(lambda model: self._observed(self._selected_true(model)))
 
     def _mass_function(self, model: SeenModel, log_mass: Floats) -> Floats:
         """Return φ at each node, or as one row if it does not evolve."""
@@ -184,14 +179,9 @@ class ConeGrid:
         logs = model(np.tile(log_mass, len(z)), z.repeat(len(log_mass)))
         return densities(logs).reshape(len(z), -1)
 
-    @cached_property
+    @property
     def _true_masses(self) -> Floats:
-        scatter = self.observation.scatter
-        assert scatter
-        sigma = scatter.sigma(self._error_classes[0]).max() * stretch_range(scatter)[1]
-        reach = sigma * scatter.residuals.matching(np.array([-_ERROR_REACH, _ERROR_REACH]))
-        n_further = math.ceil(min(np.abs(reach).max(), _FURTHEST_SCATTER) / self.step) + 3
-        return self.centres[0] + self.step * np.arange(-n_further, len(self.centres) + n_further)
+        return self._blurs[0].true_masses
 
     @cached_property
     def _true_selection(self) -> Floats | float:
@@ -212,36 +202,29 @@ class ConeGrid:
         return traits[shares > 0], shares[shares > 0]
 
     @cached_property
-    def _error_matrix(self) -> Floats:
-        """The chance that each true mass is seen in each cell, over all sizes of error."""
+    def _blurs(self) -> list[ErrorBlur]:
         scatter = self.observation.scatter
         assert scatter
-        traits, shares = self._error_classes
-        matrices = [self._matrix_of_class(scatter, trait) for trait in traits]
-        if len(matrices) > 1:
+        sigmas = scatter.sigma(self._error_classes[0])
+        n_further = ErrorBlur.cells_reached(scatter, sigmas.max(), self.step)
+        distances = self.shells.distances
+        return [ErrorBlur(scatter, sigma, self.centres, n_further, distances) for sigma in sigmas]
+
+    @cached_property
+    def _class_shares(self) -> Floats:
+        """The share of each class of error among all objects, seen or not."""
+        shares = self._error_classes[1]
+        if len(shares) > 1:
             # Objects with large errors pass the limits more often, so are rarer than they seem.
             true = self._selected_true(self.fitted.best)
             accepted = self._accepted(self.edges[:-1], self.edges[1:])
             accepted = accepted * self.shells.volumes[:, None]
-            shares = shares / [((true @ matrix) * accepted).sum() for matrix in matrices]
-        return np.tensordot(shares / shares.sum(), matrices, 1)
+            shares = shares / [(blur(true) * accepted).sum() for blur in self._blurs]
+        return shares / shares.sum()
 
-    def _matrix_of_class(self, scatter: Scatter, trait: float) -> Floats:
-        true = self._true_masses
-        factors, chances = np.ones((2, 1, 1))
-        if scatter.stretch:
-            factors, chances = scatter.stretch.mixture(true)
-        n_further = (len(true) - len(self.centres)) // 2
-        offsets = np.arange(-n_further, n_further + 1)
-        sigmas = np.maximum(scatter.sigma(np.array(trait)) * factors / self.step, _LEAST_ERROR)
-        bells = densities(scatter.residuals.log_pdf(offsets / sigmas[..., None]))
-        band = (chances[..., None] * bells / bells.sum(axis=-1, keepdims=True)).sum(axis=0)
-
-        # Row i of the band holds the chances of the cells around true mass i.
-        columns = np.arange(len(true))[:, None] + offsets + n_further
-        padded = np.zeros((len(true), len(true) + 2 * n_further))
-        np.put_along_axis(padded, columns, band, axis=1)
-        return padded[:, 2 * n_further : 2 * n_further + len(self.centres)]
+    def _observed(self, true: Floats) -> Floats:
+        """Return counts against true mass, as the errors of all classes spread them."""
+        return np.tensordot(self._class_shares, [blur(true) for blur in self._blurs], 1)
 
     def _accepted(self, lower: Floats, upper: Floats) -> Floats:
         """Return the (K, n) share of these cells of observed mass that passes f′ and the limits."""

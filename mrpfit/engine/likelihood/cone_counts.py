@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, densities, sums_by
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone
@@ -109,37 +109,45 @@ class RadialDensity:
     weights: Floats
 
     @classmethod
-    def of(cls, cone: Cone, found: JointCloud, expected: JointCloud) -> "RadialDensity":
-        """Within a shell the density is a power of distance, which gives its objects' mean one."""
+    def of(
+        cls, cone: Cone, found: JointCloud, expected: JointCloud, distance_step: float = 0.0
+    ) -> "RadialDensity":
+        """Return the density that is a power of distance in each shell, with its objects' mean.
+
+        If the catalogue's coordinate is rounded to a `distance_step`, each cell is taken to lie
+        where its objects would be listed.
+        """
         size, logs = cone.shells[-1] + 1, np.log(cone.centres)
-        cells = (
-            np.bincount(
-                np.searchsorted(logs, expected.points[1] - 1e-9), expected.weights, len(logs)
-            )
-            + 1e-200
+        cells = sums_by(
+            np.searchsorted(logs, expected.points[1] - 1e-9), expected.weights, len(logs)
         )
+        cells += 1e-200
+        if distance_step:
+            steps = np.maximum(np.round(cone.coordinate_at(cone.centres) / distance_step), 0.5)
+            logs = np.log(cone.distance_of(steps * distance_step))
+        shells = cone.shell_of(logs)
+
+        def shell_means(values: Floats, weights: Floats) -> Floats:
+            # Rounding can leave a shell with no cell.
+            totals = sums_by(shells, weights, size)
+            return sums_by(shells, weights * values, size) / np.where(totals, totals, 1)
+
         member = cone.shell_of(found.points[1])
-        counts = np.bincount(member, found.weights, size).astype(float)
-        totals = np.bincount(cone.shells, cells).astype(float)
-        offsets = logs - (np.bincount(cone.shells, cells * logs) / totals)[cone.shells]
-        means = np.bincount(cone.shells, cells * logs) / totals
-        shifts = np.bincount(member, found.weights * (found.points[1] - means[member]), size)
+        counts = sums_by(member, found.weights, size)
+        means = shell_means(logs, cells)
+        offsets = logs - means[shells]
+        shifts = sums_by(member, found.weights * (found.points[1] - means[member]), size)
         # A few objects say little of the tilt, so it is drawn towards none.
         wanted, tilts = shifts / (counts + 10), np.zeros(size)
         for _ in range(4):
-            shares = cells * np.exp(tilts[cone.shells] * offsets)
-            mean, square = (
-                np.bincount(cone.shells, shares * offsets**n) / np.bincount(cone.shells, shares)
-                for n in (1, 2)
-            )
+            shares = cells * np.exp(tilts[shells] * offsets)
+            mean, square = shell_means(offsets, shares), shell_means(offsets**2, shares)
             tilts = np.clip(tilts + (wanted - mean) / (square - mean**2 + 1e-6), -60, 60)
-        within = np.exp(tilts[cone.shells] * offsets)
-        scales = counts / np.bincount(cone.shells, cells * within)
-        starts = np.searchsorted(cone.shells, np.arange(size))
-        edges = np.r_[cone.edges[starts], cone.edges[-1]]
-        return cls(
-            edges, counts, totals, within, scales[cone.shells] * within * cells.sum() / counts.sum()
-        )
+        within = np.exp(tilts[shells] * offsets)
+        scales = counts[shells] / sums_by(shells, cells * within)[shells]
+        edges = cone.edges[np.searchsorted(shells, np.arange(size + 1))]
+        totals = sums_by(shells, cells, size)
+        return cls(edges, counts, totals, within, scales * within * cells.sum() / counts.sum())
 
     def merged(self, least: float = 10) -> tuple[Floats, Floats, Floats]:
         """Edges, counts and expected counts, with shells joined until each expects `least`."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.bins.objects import objects_in_bins
 from mrpfit.analysis.bins.response import SmoothFit
 from mrpfit.analysis.bins.widths import EdgeSearch, too_narrow, too_wide
 from mrpfit.analysis.parameters.steps import describe_zero, upper_limits
@@ -18,6 +17,8 @@ from mrpfit.notices import Code, Notice
 
 # A bin with fewer objects than this may owe them all to scatter from lighter bins.
 _FULL_BIN = 5
+# A smaller share of an object than this comes from the rounding of an edge.
+_LEAST_SHARE = 0.01
 
 
 def judge_bins(
@@ -29,7 +30,7 @@ def judge_bins(
     unless the data do not reach it, or the bins' widths are what drove it to zero.
     """
     model = problem.posterior.model
-    counts = objects_in_bins(problem.datasets, np.array(model.breaks))
+    counts = _objects_in_bins(problem, np.array(model.breaks))
     doubtful, warnings = _judge_widths(problem, counts)
 
     undetermined = [name for name in problem.empty if name in doubtful]
@@ -57,6 +58,19 @@ def judge_bins(
     status = "unconstrained" if undetermined or unseen else verdict.status
     unconstrained = [*verdict.unconstrained, *undetermined, *unseen]
     return described, Verdict(status, unconstrained, [*verdict.warnings, *warnings])
+
+
+def _objects_in_bins(problem: Problem, edges: Floats) -> list[int] | None:
+    """Return the number of observed masses in each bin, or None if there are only densities.
+
+    A bin that has a share of an object, from a table's row or a digest's cell, counts at least one.
+    """
+    by_dataset = [dataset.objects_in_bins(edges) for dataset in problem.datasets]
+    counted = [counts for counts in by_dataset if counts is not None]
+    if not counted:
+        return None
+    totals = np.sum(counted, axis=0)
+    return [max(round(total), 1) if total > _LEAST_SHARE else 0 for total in totals.tolist()]
 
 
 def _judge_widths(problem: Problem, counts: list[int] | None) -> tuple[list[str], list[Notice]]:
