@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mrpfit.analysis.band import Band, model_band, step_band
-from mrpfit.analysis.bins.verdict import judge_bins
 from mrpfit.analysis.goodness import Goodness
 from mrpfit.analysis.intervals import profile_estimate
 from mrpfit.analysis.parameters.epochs import (
@@ -21,6 +20,7 @@ from mrpfit.analysis.parameters.measurements import describe_parameters
 from mrpfit.analysis.parameters.priors import reused_data_warnings
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
+from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker, Findings

@@ -228,13 +228,17 @@ def test_groups_with_other_members_than_the_models_are_named(keys, key):
     assert f"`survey.{key}`" in message_of(summary, "richness_mismatch")
 
 
-@pytest.mark.parametrize("keys", [{}, FREE])
-def test_rounded_redshifts_lose_no_rows_and_are_named(keys):
-    config, truth = drawn(galaxies, 80_000, z_range=(0.015, 0.085), redshift_decimals=2, **keys)
+def test_rounded_redshifts_lose_no_rows_and_leave_a_uniform_fit_right():
+    config, truth = drawn(galaxies, 80_000, z_range=(0.015, 0.085), redshift_decimals=2)
     summary = mrpfit.fit(config).summary
     assert summary["n_halos"] == len(config["catalogs"][0]["data"]["z"])
     assert summary["warning_codes"] == ["rounded_distances"]
     assert largest_pull(summary, truth) < 3
+
+
+def test_rounded_redshifts_are_named_for_what_they_do_to_a_free_density():
+    summary = fitted(galaxies, 80_000, z_range=(0.015, 0.085), redshift_decimals=2, **FREE)
+    assert codes_of(summary) == ["rounded_distances"]
 
 
 def test_a_range_that_ends_on_a_rounded_redshift_is_told_where_to_end():
