@@ -187,6 +187,22 @@ def haloes(rng, n_objects, *, limit_too_low=0.0, fading=0.0, error=0.0, model=No
     return {"catalogs": [catalog | stated], "model": model}, dict(zip(NAMES, TRUTH, strict=True))
 
 
+def with_cosmic_variance(rng):
+    """The package's own mock of a box whose density varies with mass."""
+    truth = dict(zip(NAMES, TRUTH.tolist(), strict=True))
+    box = {"box_size": 250, "log_mmin": 12, "cosmic_variance": 0.05}
+    data = _columns_of({"mass_function": truth, "box": box}, ["mass"], rng)
+    return {"catalogs": [box | {"data": data, "mass": "mass"}]}, truth
+
+
+def _columns_of(mock, names, rng):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mock.h5")
+        mrpfit.mock(mock | {"seed": int(rng.integers(2**31))}, output=path)
+        with h5py.File(path) as file:
+            return {name: file[name][:] for name in names}
+
+
 def groups(rng, area, *, deep=True, drawn=None, poorest_lost=0.0, **stated):
     """The package's own mock groups: a deep survey of fitted richness, or the paper's thin slice.
 
@@ -199,11 +215,7 @@ def groups(rng, area, *, deep=True, drawn=None, poorest_lost=0.0, **stated):
         survey = fitted | {"light_cone": True, "richness": RICHNESS}
     mock = {"mass_function": GROUP_TRUTH, "h": 0.7, "survey": survey | (drawn or {})}
     names = ["mass", "multiplicity", "redshift"] if deep else ["mass", "multiplicity"]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "groups.h5")
-        mrpfit.mock(mock | {"seed": int(rng.integers(2**31))}, output=path)
-        with h5py.File(path) as file:
-            data = {name: file[name][:] for name in names}
+    data = _columns_of(mock, names, rng)
     lost = (data["multiplicity"] == 5) & (rng.random(len(data["mass"])) < poorest_lost)
     catalog = {name: name for name in names} | {
         "data": {name: column[~lost] for name, column in data.items()},

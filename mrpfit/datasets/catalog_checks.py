@@ -88,7 +88,7 @@ def _misplaced_limit(plan: ReadingPlan, tally: Tally, histogram: Histogram) -> l
             Notice(
                 Code.INCOMPLETE,
                 f"the lightest halo (log M = {digest.lightest:.4f}) is well above log_mmin "
-                f"({low:.4f}), so the fit is biased; raise log_mmin",
+                f"({low:.4f}), so the fit is biased; raise log_mmin to it",
             )
         ]
     if stepped and abs(misplaced) > 0.5 * math.sqrt(digest.n_halos):

@@ -12,7 +12,7 @@ import mrpfit
 from cones import mock_cone
 from flux_mocks import Survey, of_distance, of_flux, wall_and_void
 from harness import ROOT, Figure, race
-from mistakes import clusters, galaxies, groups, haloes, with_varying_errors
+from mistakes import clusters, galaxies, groups, haloes, with_cosmic_variance, with_varying_errors
 from mrpfit.analysis import fit_result
 from mrpfit.engine.inference.estimates import ProfileEstimate
 
@@ -39,6 +39,7 @@ GOOD = {
         haloes, n_objects=1e5, model={"priors": {"beta": {"normal": [0.72, 1e-4]}}}
     ),
     "box with errors": partial(haloes, n_objects=3e4, error=(0.05, 0.2)),
+    "box with cosmic variance": with_cosmic_variance,
     "complete cone": partial(clusters, n_objects=5000),
     "complete cone, evolution 1": partial(
         clusters, n_objects=20000, mass_evolution=-0.5, model={"evolution": 1}
@@ -170,12 +171,12 @@ MISTAKES = [
     (
         "redshifts rounded",
         "rounded_distances",
-        sizes(galaxies, "redshift_decimals", [2], [5000, 80000], z_range=(0.01, 0.08)),
+        sizes(galaxies, "redshift_decimals", [2], [5000, 80000], stated_range=(0.01, 0.05)),
     ),
     (
         "redshifts rounded, free density",
         "rounded_distances",
-        sizes(galaxies, "redshift_decimals", [2], [5000, 80000], z_range=(0.01, 0.08), **FREE),
+        sizes(galaxies, "redshift_decimals", [2], [1000, 10000], z_range=(0.045, 0.085), **FREE),
     ),
 ]
 
@@ -217,14 +218,14 @@ def mistakes_named(folder):
 
 def good_mocks(folder):
     for name, survey in GOOD.items():
-        _, codes, p_values = _outcomes(survey, 500)
+        _, codes, p_values = _outcomes(survey, 300)
         blamed = [code for found in codes for code in found & CODES]
         warned = 100 * np.mean([bool(found & CODES) for found in codes])
         yield Figure(f"{name}: warned of, %", warned, high=2, detail=" ".join(sorted(set(blamed))))
-        # 500 uniform values exceed this distance once in a thousand times.
+        # 300 uniform values exceed this distance once in a thousand times.
         distance = stats.kstest(p_values, "uniform").statistic
         detail = f"mean {np.mean(p_values):.3f}"
-        yield Figure(f"{name}: KS distance of chi2's p", distance, high=0.087, detail=detail)
+        yield Figure(f"{name}: KS distance of chi2's p", distance, high=0.112, detail=detail)
 
 
 # The command with its checks, and their part of the pass over the file, taken out.

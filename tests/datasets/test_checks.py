@@ -71,6 +71,8 @@ def saved(config):
         (galaxies, 100_000, {"log_mmin": 9.3}),
         (galaxies, 50_000, {"z_range": (0.0205, 0.0805), "redshift_decimals": 3}),
         (clusters, 20_000, {"mass_evolution": -1, "model": {"evolution": {"log_hs": 1}}}),
+        (galaxies, 10_000, {"z_range": (0.045, 0.085), "redshift_decimals": 2}),
+        (clusters, 100_000, {"cosmic_variance": 0.1}),
         (haloes, 200_000, {"error": 0.1}),
     ],
 )
@@ -179,6 +181,21 @@ def test_rounded_redshifts_hide_no_gross_mistake():
     assert "distance_mismatch" in evolving["warning_codes"]
 
 
+def test_a_cut_on_observed_mass_that_is_taken_for_one_on_true_mass_is_named():
+    config, _ = drawn(galaxies, 10_000, error=0.1)
+    del config["catalogs"][0]["selection"]["acts_on"]
+    summary = mrpfit.fit(config).summary
+    assert "`selection.acts_on: observed_mass`" in message_of(summary, "incomplete")
+    assert checks_of(summary)["limit"]["supported_limit"] is None
+
+
+def test_a_range_that_cuts_through_rounded_redshifts_is_the_only_cause_named():
+    keys = {"z_range": (0.005, 0.085), "redshift_decimals": 2}
+    summary = fitted(galaxies, 50_000, stated_range=(0.02, 0.085), **keys)
+    assert set(codes_of(summary)) <= {"rounded_distances", "outside_selection"}
+    assert "That biases the fit; use [0.015, 0.085]" in message_of(summary, "rounded_distances")
+
+
 def test_a_soft_limit_that_is_too_high_is_named():
     summary = fitted(galaxies, 17_000, width=0.1, limit_too_low=-0.05, **FREE)
     assert codes_of(summary) == ["misplaced_limit"]
@@ -237,8 +254,13 @@ def test_rounded_redshifts_lose_no_rows_and_leave_a_uniform_fit_right():
 
 
 def test_rounded_redshifts_are_named_for_what_they_do_to_a_free_density():
-    summary = fitted(galaxies, 80_000, z_range=(0.015, 0.085), redshift_decimals=2, **FREE)
+    keys = {"z_range": (0.045, 0.085)} | FREE
+    exact = fitted(galaxies, 10_000, **keys)
+    summary = fitted(galaxies, 10_000, redshift_decimals=2, **keys)
     assert codes_of(summary) == ["rounded_distances"]
+    told = re.search(r"up to (\d+) sigma", message_of(summary, "rounded_distances")).group(1)
+    moved = largest_pull(summary, {name: e["value"] for name, e in exact["parameters"].items()})
+    assert moved < int(told) < 2 * moved
 
 
 def test_a_range_that_ends_on_a_rounded_redshift_is_told_where_to_end():

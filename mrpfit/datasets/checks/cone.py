@@ -65,7 +65,7 @@ class ConeChecker(Checker):
         mass_range = self.tally.digest.lightest, self.tally.digest.heaviest
         shells = self.distances.shells
         grid = ConeGrid.of(shells, self.plan.observation, mass_range, self.errors, self.fitted)
-        return ConeTables(grid, self.objects)
+        return ConeTables(replace(grid, distance_step=self.distances.blurring_step), self.objects)
 
     def degrees_taken(self) -> float:
         table = self.tables.given_distances if self.free else self.tables.uniform
@@ -89,15 +89,13 @@ class ConeChecker(Checker):
     def findings(self, *, poor_fit: bool) -> Findings:
         distances = self.distances
         tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
-        coarse = Findings(warnings=coarse_step_warnings(distances))
+        coarse = Findings(warnings=coarse_step_warnings(distances, self._bias_from_rounding()))
         ends = Findings(warnings=end_warnings(distances))
-        limit = ConeLimit(distances, tables, self.mean_error, bool(coarse.warnings)).findings()
+        cone_limit = ConeLimit(distances, tables, self.mean_error, bool(coarse.warnings))
+        limit = cone_limit.findings()
         # A limit that is the same at every distance cannot be why the counts change with it.
-        is_flat = (
-            not selection_varies(distances.cone)
-            or limit.entries.get("limit", {}).get("key") == "log_mmin"
-        )
-        cause = Findings() if is_flat else limit
+        blames_log_mmin = limit.entries.get("limit", {}).get("key") == "log_mmin"
+        cause = limit if selection_varies(distances.cone) and not blames_log_mmin else Findings()
 
         node_shells = distances.shells.of_nodes
         by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
@@ -109,14 +107,27 @@ class ConeChecker(Checker):
             entry = self._heavier_halves() | {"p_value": tables.mass_p_value}
             warnings = distances.mass_warnings(tables.mass_p_value)
             found += Findings({"masses_by_distance": entry}, warnings).unless(cause + found)
-        return coarse + ends + limit + found
+        found += limit
+        # A range that is known to part a rounded value upsets every other check.
+        return ends + coarse + (found.unless(ends) if distances.range_cuts_rows else found)
+
+    def _bias_from_rounding(self) -> float:
+        """Return how far in σ a free density's fit moves by taking rounded distances as exact.
+
+        That changes the count that is expected at each distance, and so the slope of ln L.
+        """
+        tables = self.tables
+        if not (self.free and tables.grid.distance_step):
+            return 0.0
+        changes = _mean_by_row(tables.as_listed) - _mean_by_row(tables.uniform)
+        return float(np.linalg.norm(tables.node_counts @ changes[:, 0]))
 
     def _heavier_halves(self) -> dict[str, Floats]:
         """Return, in each shell, the objects seen and expected above about its median mass."""
         shells, cells, tables = self.distances.shells, self.distances.cells, self.tables
         merged = merged_labels(sums_by(shells.of_nodes, tables.node_counts), _LEAST_IN_SHELL)
         in_shell = (np.arange(merged[-1] + 1)[:, None] == merged[shells.of_nodes]) * 1.0
-        below = np.cumsum(in_shell * tables.node_densities @ tables.uniform.expected, axis=1)
+        below = np.cumsum(in_shell * tables.node_densities @ tables.as_listed.expected, axis=1)
         column_ends = tables.grid.column_edges[1:]
         medians = column_ends[np.argmax(below >= below[:, -1:] / 2, axis=1)]
 

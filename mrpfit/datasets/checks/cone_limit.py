@@ -52,13 +52,14 @@ _CUT_REACH = 2 * _CUT_WIDTH
 # A fading limit is raised in these steps until its deficit is under this many σ. That is strict,
 # because each step leaves fewer objects to show it.
 _RAISES = np.arange(1, 21) / 20
-_AGREEING_SIGMAS = 0.5
+_AGREEING_SIGMAS = 1.0
 # The end of a gap is the answer, unless the counts above it fade by this many σ.
 _SIGMAS_ABOVE_GAP = 2.5
 # A moved limit explains a change of mass with distance if it leaves this share of ln p.
 _LEFT_UNEXPLAINED = 0.25
 # Of two limits, one that binds a smaller share of the objects than this is not blamed.
 _LEAST_SHARE = 0.05
+_LEAST_SHIFT = 0.002
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class ConeLimit:
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
-        fading = None if self.coarse else self._table_sigmas(self.tables.for_mass_tests, 0.0)
+        fading = self._table_sigmas(self.tables.for_mass_tests, 0.0) if self._uses_table else None
 
         warning_sigmas = None
         if self._has_sharp_feature(counts, sigmas):
@@ -105,9 +106,19 @@ class ConeLimit:
 
         stated = self._stated(by_selection=self._selection_is_to_blame())
         shift = self._supported_shift(counts)
+        # A move that goes the wrong way, or hardly at all, shows that something else is wrong.
+        if self._blur and shift and (shift * warning_sigmas > 0 or abs(shift) < _LEAST_SHIFT):
+            shift = None
+        if counts.is_cut_sharply:
+            shift = None
         warning = limit_warning(stated, counts, warning_sigmas, shift)
         entry = describe_limit(stated, counts, sigmas, shift) | fading_entry
         return Findings({"limit": entry}, (warning.about(f"{self.distances.plan.name}:"),))
+
+    @property
+    def _uses_table(self) -> bool:
+        """Whether the table can show more of the limit than the counts against height do."""
+        return not self.coarse and bool(np.ptp(self._limits) or self._blur)
 
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
         """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
@@ -115,6 +126,8 @@ class ConeLimit:
             return True
         if not is_wrong(sigmas, self._blur):
             return False
+        if not (self._uses_table or self.coarse or self.tables.poor_fit):
+            return True
         return is_wrong(counts.with_flexible_form().excess_sigmas(), self._blur)
 
     def _explains_the_masses(self, fading: float) -> bool:
@@ -158,7 +171,7 @@ class ConeLimit:
         """Return how far the limit must rise for the counts to agree, if any rise is enough."""
         if self._blur:
             return self._blurred_shift
-        if self.coarse:
+        if not self._uses_table:
             return counts.complete_above()
         start = 0.0
         if counts.bins_in_gap:
@@ -267,6 +280,8 @@ class ConeLimit:
         blur = self._selection_blur
         depth = _SUMMED_BLURS * blur + _SUMMED_PER_SQUARED_BLUR * blur**2
         summed = np.unique(np.r_[edges, _height_edges(blur), np.arange(-depth, 0, _SUMMED_STEP)])
+        if self.tables.grid.distance_step:
+            summed = np.union1d(summed, -_SHARP_HEIGHTS)
         if math.isfinite(self.log_mmin):
             summed = np.union1d(summed, [observation.log_mmin - self.log_mmin])
         summed = summed[summed <= edges[-1]]

@@ -30,11 +30,19 @@ class ConeTables:
 
     @cached_property
     def uniform(self) -> CountTable:
+        """The table for counts in shells, which end between rounded values."""
+        if self.grid.distance_step:
+            return replace(self.grid, distance_step=0.0).table(self.objects)
+        return self.as_listed
+
+    @cached_property
+    def as_listed(self) -> CountTable:
+        """The table of the masses at each distance that the catalogue could list."""
         return self.grid.table(self.objects)
 
     @cached_property
     def given_distances(self) -> CountTable:
-        return self.at_own_densities(self.uniform)
+        return self.at_own_densities(self.as_listed)
 
     @cached_property
     def for_mass_tests(self) -> CountTable:
@@ -49,12 +57,12 @@ class ConeTables:
     @cached_property
     def node_counts(self) -> Floats:
         """The objects that each distance stands for. They are interpolated, so may be negative."""
-        return self.uniform.seen.sum(axis=1)
+        return self.as_listed.seen.sum(axis=1)
 
     @property
     def node_densities(self) -> Floats:
         """The same over the number at uniform density."""
-        return self.node_counts / np.maximum(self.uniform.expected.sum(axis=1), _TINY)
+        return self.node_counts / np.maximum(self.as_listed.expected.sum(axis=1), _TINY)
 
     def with_limit_raised(self, shift: float) -> "ConeTables":
         """Return the tables of the same fit, under a selection that is so many dex higher."""

@@ -11,7 +11,7 @@ from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.count_table import CountTable, powers_of
 from mrpfit.engine.checks.shells import RadialCounts, Shells, expected_beyond
 from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud
-from mrpfit.engine.digest.margins import Margins
+from mrpfit.engine.digest.margins import HEIGHT_EDGES, Margins
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.observation.cone import Cone, MassLimit
@@ -69,6 +69,22 @@ class Distances:
     @cached_property
     def shells(self) -> Shells:
         return Shells.of(self.cone, self.margins.nearest, self.margins.distance_step)
+
+    @property
+    def range_cuts_rows(self) -> bool:
+        """Whether the file has rows beyond the stated range."""
+        return self.tally.row_counts.rows["outside_range"] > 0
+
+    @property
+    def blurring_step(self) -> float:
+        """The step of the distances, if rounding to it has moved objects below the limit; or zero.
+
+        Otherwise the catalogue was cut at the listed distances, and its limit is sharp at those.
+        """
+        heights = self.margins.heights
+        if heights is None or not heights[HEIGHT_EDGES[1:] < 0].any():
+            return 0.0
+        return self.margins.distance_step
 
     @property
     def noun(self) -> str:

@@ -14,6 +14,8 @@ from mrpfit.notices import Code, Notice
 # Masses come in steps if each of the lightest few cells holds several objects of one mass.
 _LIGHTEST_CELLS = 3
 _FEWEST_TIED = 3
+# In σ.
+_PLAIN_DEFICIT = 3.0
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,31 @@ def limit_warning(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> Notice:
     """Return the warning for a limit that is wrong by so many σ."""
+    if counts.is_cut_sharply:
+        return Notice(
+            Code.INCOMPLETE,
+            "the objects end sharply at the limit, where the fit expects errors or "
+            "`selection.width` to spread them below it, so it is biased; set `selection.acts_on: "
+            "observed_mass`, with no `width`",
+        )
     if counts.blur:
         return _blurred_warning(stated, sigmas, shift)
-    return _sharp_warning(stated, counts, shift)
+    return _sharp_warning(stated, counts, sigmas, shift)
 
 
-def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None) -> Notice:
-    # Quote the strip above the limit in which the deficit is plainest.
+def _sharp_warning(
+    stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
+) -> Notice:
+    # Quote the strip above the limit in which the deficit is plainest, if the fit leaves one.
     seen, expected = counts.seen.cumsum(), counts.expected.cumsum()
-    last = int(np.argmax((expected - seen) / np.sqrt(expected + 1)))
+    deficits = (expected - seen) / np.sqrt(expected + 1)
+    last = int(np.argmax(deficits))
+    evidence = f"the counts fade towards it, at {-sigmas:.1f} sigma"
+    if deficits[last] > _PLAIN_DEFICIT or counts.bins_in_gap:
+        evidence = (
+            f"{seen[last]:,.0f} within {counts.edges[last + 1]:.3f} dex of it, where the fit "
+            f"expects {expected[last]:,.0f}"
+        )
     advice = f"raise `{stated.key}`, though no value of it was found that the counts support"
     if shift is not None:
         advice = f"the counts support a limit {shift:.3f} dex higher, so {stated.moved_by(shift)}"
@@ -84,15 +102,14 @@ def _sharp_warning(stated: StatedLimit, counts: LimitCounts, shift: float | None
             advice += ", and leave out the rows below it, in the file or by `where` on a flux"
     return Notice(
         Code.INCOMPLETE,
-        f"too few objects lie just above the limit, which biases the fit: {seen[last]:,.0f} within "
-        f"{counts.edges[last + 1]:.3f} dex of it, where the fit expects {expected[last]:,.0f}; "
-        f"{advice}",
+        f"too few objects lie just above the limit, which biases the fit: {evidence}; {advice}",
     )
 
 
 def _blurred_warning(stated: StatedLimit, sigmas: float, shift: float | None) -> Notice:
-    advice = f"mend `{stated.key}`" if shift is None else stated.moved_by(shift)
-    advice += ", or check `selection.width`, `selection.acts_on` and `mass_error`"
+    advice = "check `selection.width`, `selection.acts_on` and `mass_error`"
+    if shift is not None:
+        advice += f". If those are right, {stated.moved_by(shift)}"
     if sigmas < 0:
         return Notice(
             Code.INCOMPLETE,

@@ -16,20 +16,30 @@ _NOTABLE_CHANGE = 3.0
 _NEIGHBOURHOOD = 2.0
 
 
-def coarse_step_warnings(distances: Distances) -> tuple[Notice, ...]:
-    """Return a warning if rounding moves objects so far along the limit as to matter."""
+def coarse_step_warnings(distances: Distances, bias: float = 0.0) -> tuple[Notice, ...]:
+    """Return a warning if rounding moves objects so far along the limit as to matter.
+
+    `bias` is the most, in σ, that it can move a fit at free density.
+    """
     step, cone, cells = distances.margins.distance_step, distances.cone, distances.cells
     if not (step and (selection_varies(cone) or distances.plan.settings.survey)):
         return ()
     listed = cone.coordinate_at(np.exp(cells.points[1]))
     changes = _COUNTS_PER_SQUARED_STEP * (step / listed) ** 2
+    if bias > _NOTABLE:
+        message = (
+            f"{distances.plan.name}: its {distances.noun}s are rounded to {step:g}, which can "
+            f"bias a fit at free density by up to {bias:.0f} sigma; give `{distances.noun}` with "
+            "more decimals, or set `radial_density: uniform`"
+        )
+        return (Notice(Code.ROUNDED_DISTANCES, message),)
     if cells.weights @ changes**2 < _NOTABLE_CHANGE**2:
         return ()
     message = (
         f"{distances.plan.name}: its {distances.noun}s are rounded to {step:g}, which moves the "
         "nearest objects far. That weakens the checks of the fit, and can bias a free density or "
         f"any masses that were computed from them; give `{distances.noun}` with more decimals, or "
-        f"start `{distances.range_key}` further away"
+        f"start `{distances.range_key}` further away, midway between two values"
     )
     return (Notice(Code.ROUNDED_DISTANCES, message),)
 
@@ -37,7 +47,7 @@ def coarse_step_warnings(distances: Distances) -> tuple[Notice, ...]:
 def end_warnings(distances: Distances) -> tuple[Notice, ...]:
     """Return a warning if an end of the range parts a rounded value that holds many objects.
 
-    The catalogue does not show whether it was cut before it was rounded, or after.
+    A catalogue with no rows beyond does not show whether it was cut before it was rounded.
     """
     step, cone, cells = distances.margins.distance_step, distances.cone, distances.cells
     if not step:
@@ -55,10 +65,15 @@ def end_warnings(distances: Distances) -> tuple[Notice, ...]:
     low, high = distances.as_stated(cone.distance_of(midway))
     message = (
         f"{distances.plan.name}: its {distances.noun}s are rounded to {step:g}, and "
-        f"`{distances.range_key}` does not end midway between two values, so the volume is in "
-        f"doubt; give more decimals or, if the rows were chosen by these values, use [{low:.6g}, "
-        f"{high:.6g}]"
+        f"`{distances.range_key}` does not end midway between two values. "
     )
+    if distances.range_cuts_rows:
+        message += f"That biases the fit; use [{low:.6g}, {high:.6g}]"
+    else:
+        message += (
+            f"If the rows were chosen by those values, that biases the fit; use [{low:.6g}, "
+            f"{high:.6g}] then, or give more decimals"
+        )
     return (Notice(Code.ROUNDED_DISTANCES, message),)
 
 

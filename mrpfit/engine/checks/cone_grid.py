@@ -30,6 +30,7 @@ MASS_STEP = 0.02
 # The grid reaches this many dex beyond the lightest and the heaviest object.
 _MARGIN = 1.0
 _ERROR_CLASSES = 5
+_ROUNDING_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class ConeGrid:
     """K distances, which are the nodes of `shells`, by T even cells of observed log mass.
 
     `edges` bound those cells. `errors` lists the objects' errors, if those differ and follow no
-    trend. `fitted` is the best fit.
+    trend. `fitted` is the best fit. With a `distance_step`, each row is of the objects whose
+    distance or redshift would be rounded to that of its node.
     """
 
     shells: Shells
@@ -45,6 +47,7 @@ class ConeGrid:
     edges: Floats
     errors: Cloud | None
     fitted: FittedModel
+    distance_step: float = 0.0
 
     @classmethod
     def of(
@@ -238,7 +241,29 @@ class ConeGrid:
         return within * self._selection(lower, upper)
 
     def _selection(self, lower: Floats, upper: Floats) -> Floats:
-        """Return the (K, n) mean selection over cells of log mass."""
+        """Return the (K, n) mean selection over cells of log mass, and over any rounding."""
+        cone = self.shells.cone
+        if not (self.distance_step and isinstance(cone.selection, MassLimit)):
+            return self._selection_at_nodes(lower, upper)
+
+        # An object that is listed at a node lies anywhere in the volume that rounds to it.
+        ln_distances = self.shells.panels.points
+        listed = cone.coordinate_at(self.shells.distances)[:, None]
+        offsets = self.distance_step * (
+            (np.arange(_ROUNDING_POINTS) + 0.5) / _ROUNDING_POINTS - 0.5
+        )
+        ratios = np.maximum(1 + offsets / listed, 1e-3)
+        shares = ratios**2 / (ratios**2).sum(axis=1, keepdims=True)
+        # The limit is tabulated only within the cone, so it goes on at each node's own slope.
+        nearer, further = (cone.selection.limit_at_ln(ln_distances + x) for x in (-1e-4, 1e-4))
+        rises = (further - nearer)[:, None] / 2e-4 * np.log(ratios)
+        parts = [
+            share[:, None] * self._selection_at_nodes(lower - rise[:, None], upper - rise[:, None])
+            for share, rise in zip(shares.T, rises.T, strict=True)
+        ]
+        return np.sum(parts, axis=0)
+
+    def _selection_at_nodes(self, lower: Floats, upper: Floats) -> Floats:
         cone, distances = self.shells.cone, self.shells.distances[:, None]
         limit = cone.selection
         if isinstance(limit, MassLimit) and limit.width < np.max(upper - lower) / 2:

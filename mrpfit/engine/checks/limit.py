@@ -98,6 +98,16 @@ class LimitCounts:
             return 0
         return first if self.edges[first] > self.resolution else 0
 
+    @property
+    def is_cut_sharply(self) -> bool:
+        """Whether the objects end at a limit that is stated to be blurred."""
+        below = self.edges[1:] <= 0
+        above = ~below & (self.edges[:-1] < self.blur)
+        missing = self.expected[below].sum()
+        if missing < _PLAINLY_MISSING or self.seen[below].sum() > _STRAY_SHARE * missing:
+            return False
+        return bool(self.seen[above].sum() > self.expected[above].sum() / 2)
+
     def with_flexible_form(self) -> "LimitCounts":
         """Return the counts with any smooth misfit of the form excused."""
         powers = powers_of(self.centres, self.expected, _FLEXIBLE_DEGREE, 1)

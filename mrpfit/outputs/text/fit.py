@@ -267,11 +267,11 @@ def _error_trend(trend: Summary) -> str:
 
     slopes = []
     if follows != "distance":
-        slopes.append(f"{per_dex} a dex")
+        slopes.append(f"{trend['slope']:+.2f} a dex")
     if follows != "flux":
-        slopes.append(f"{trend['distance_slope']:+.1%} an e-fold of distance")
+        slopes.append(f"{trend['distance_slope']:+.2f} an e-fold of distance")
     kind = "a formula of" if trend["kind"] == "formula" else "a fitted trend with"
-    told = f"{kind} {follows} ({' and '.join(slopes)})"
+    told = f"{kind} {follows} (ln sigma changes by {' and '.join(slopes)})"
     if "faint_sigma" in trend:
         told += f", reaching {trend['faint_sigma']:.2g} dex below the limit"
     return told
