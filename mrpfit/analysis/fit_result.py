@@ -18,6 +18,7 @@ from mrpfit.analysis.parameters.epochs import (
 )
 from mrpfit.analysis.parameters.measurements import describe_parameters
 from mrpfit.analysis.parameters.priors import reused_data_warnings
+from mrpfit.analysis.parameters.steps import degrees_in_slopes
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
 from mrpfit.analysis.step_bins import judge_bins
@@ -257,7 +258,12 @@ def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checke
         in_modes = (1 - np.minimum(laplace.errors[space.first_mode :] ** 2, 1)).sum()
         return space.free[: space.first_mode].sum() + in_modes - given_back
     with np.errstate(all="ignore"):
-        return sum(checker.degrees_taken() for checker in checkers) - given_back
+        taken = sum(checker.degrees_taken() for checker in checkers) - given_back
+    # Mass errors hide the slope within a stepwise bin from χ².
+    edges = problem.config.model.edges
+    if edges and not any(dataset.blurred for dataset in problem.datasets):
+        taken += degrees_in_slopes(np.array(edges), problem.rough)
+    return taken
 
 
 def _own_fluctuations(problem: Problem, index: int) -> list[Fluctuation]:

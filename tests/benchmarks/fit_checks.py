@@ -31,6 +31,7 @@ CLUSTERED = FREE | {"clustered": True}
 DEEP = {"z_range": (0.01, 0.2), "log_m50": 4.7}
 ON_TRUE = {"error": 0.15, "acts_on": "true_mass"}
 STEPS = {"form": "stepwise", "edges": [7.8, 8.2, 8.6, 8.9, 9.2, 9.5, 9.75, 10, 10.25, 10.5, 10.9]}
+BOX_STEPS = {"form": "stepwise", "edges": [12, 12.5, 13, 13.5, 14, 14.5]}
 
 GOOD = {
     "box of 1,000, beta fixed": partial(haloes, n_objects=1000, model={"fixed": {"beta": 0.72}}),
@@ -53,7 +54,9 @@ GOOD = {
     "soft flux limit": partial(galaxies, n_objects=17000, width=0.1),
     "limit on true mass": partial(galaxies, n_objects=17000, **ON_TRUE),
     "masses to 0.1 dex": partial(galaxies, n_objects=17000, mass_decimals=1),
-    "stepwise": partial(galaxies, n_objects=5000, model=STEPS),
+    "stepwise box": partial(haloes, n_objects=5000, model=BOX_STEPS),
+    "stepwise box with errors": partial(haloes, n_objects=5000, error=0.15, model=BOX_STEPS),
+    "stepwise, flux limit": partial(galaxies, n_objects=5000, model=STEPS),
     "clustered, free, 1,000": partial(galaxies, n_objects=1000, **CLUSTERED),
     "clustered, free, 100,000": partial(galaxies, n_objects=1e5, **CLUSTERED),
     "clustered, free, errors": partial(galaxies, n_objects=5000, error=(0.05, 0.2), **CLUSTERED),

@@ -343,6 +343,13 @@ def test_evolution_takes_no_degree_of_freedom_from_a_complete_cones_masses():
     assert dof_of(clusters, 20_000, {"evolution": 1}) == dof_of(clusters, 20_000, None)
 
 
+def test_a_stepwise_fits_chi2_has_the_mean_of_its_degrees_of_freedom():
+    """Its slopes are measured from the data, which takes about three more than its bins do."""
+    model = {"form": "stepwise", "edges": np.linspace(12, 14.4, 9).tolist()}
+    fits = [fitted(haloes, 5000, model=model, seed=seed)["goodness_of_fit"] for seed in range(25)]
+    assert np.mean([fit["chi2"] - fit["dof"] for fit in fits]) == pytest.approx(0, abs=1.5)
+
+
 def test_masses_with_three_decimals_are_no_poor_fit():
     config, _ = drawn(haloes, 3_000_000)
     catalog = config["catalogs"][0]

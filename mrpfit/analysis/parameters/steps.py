@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 _USUAL_SLOPE, _STEEPEST = -2.0, 30.0
 # The dex over which a slope is measured. Errors blur the detail, and make the bins noisier.
 _EXACT_REACH, _BLURRED_REACH = 0.15, 0.45
+# A bin of the histogram with fewer objects is merged with others in χ².
+_FEWEST_IN_CHI2 = 5
 # An error above this many dex is that of a density on its way to zero.
 _NO_BOTTOM = 30.0
 # The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
@@ -54,21 +57,49 @@ def stepwise_for(edges: Floats, pilots: Sequence[RoughCurve]) -> Model:
 
 
 def _local_line(curve: RoughCurve, place: float, reach: float) -> tuple[float, float]:
-    spacing = np.ptp(curve.log_mass) / max(len(curve.log_mass) - 1, 1)
+    """Return ln φ and its slope at a log mass, from a parabola through the curve near it."""
     near = float(np.clip(place, curve.log_mass.min(), curve.log_mass.max()))
-    offsets = curve.log_mass - near
-    nearness = np.exp(-((offsets / max(reach, spacing)) ** 2) / 2) + 1e-6
-    design, weights = (
-        np.vander(offsets, 3, increasing=True),
-        np.minimum(curve.weights, 1e4) * nearness,
-    )
-    # Weak priors on the slope and the bend serve where the data are few.
-    matrix = weighted_gram(design, weights) + np.diag([0, 1 / 8**2, 1 / 4**2])
-    level, slope, _ = np.linalg.solve(
-        matrix, design.T @ (weights * (curve.log_density - _USUAL_SLOPE * offsets))
-    )
+    matrix, design, weights = _local_parabola(curve, near, reach)
+    departures = curve.log_density - _USUAL_SLOPE * (curve.log_mass - near)
+    level, slope, _ = np.linalg.solve(matrix, design.T @ (weights * departures))
     slope = float(np.clip(slope + _USUAL_SLOPE, -_STEEPEST, _STEEPEST / 10))
     return level + slope * (place - near), slope
+
+
+def _local_parabola(curve: RoughCurve, near: float, reach: float) -> tuple[Floats, Floats, Floats]:
+    """Return the normal matrix, design and weights of the parabola about a log mass."""
+    spacing = np.ptp(curve.log_mass) / max(len(curve.log_mass) - 1, 1)
+    offsets = curve.log_mass - near
+    nearness = np.exp(-((offsets / max(reach, spacing)) ** 2) / 2) + 1e-6
+    design = np.vander(offsets, 3, increasing=True)
+    weights = np.minimum(curve.weights, 1e4) * nearness
+    # Weak priors on the slope and the bend serve where the data are few.
+    matrix = weighted_gram(design, weights) + np.diag([0, 1 / 8**2, 1 / 4**2])
+    return matrix, design, weights
+
+
+def degrees_in_slopes(edges: Floats, rough: RoughCurve) -> float:
+    """Return the degrees of freedom that the bins' slopes take, by being measured from the data.
+
+    A bin's slope is Σ L ln n over the curve's points. With t each point's log mass from the mean of
+    those in the bin, using that slope lowers the mean χ² by 2 Σ L t − (Σ n t²)(Σ L²/n).
+    """
+    counted = rough.weights >= _FEWEST_IN_CHI2
+    taken = 0.0
+    for low, high in pairwise(edges):
+        inside = counted & (rough.log_mass > low) & (rough.log_mass < high)
+        if inside.sum() < 2:
+            continue
+        matrix, design, weights = _local_parabola(
+            rough, (low + high) / 2, max((high - low) / 2, _EXACT_REACH)
+        )
+        slope_weights = np.linalg.solve(matrix, design.T * weights)[1]
+        offsets = rough.log_mass[inside] - np.average(
+            rough.log_mass[inside], weights=rough.weights[inside]
+        )
+        variance = (slope_weights[counted] ** 2 / rough.weights[counted]).sum()
+        taken += 2 * slope_weights[inside] @ offsets - variance * rough.weights[inside] @ offsets**2
+    return float(max(taken, 0))
 
 
 def empty_bins(posterior: Posterior, theta: Floats) -> tuple[str, ...]:

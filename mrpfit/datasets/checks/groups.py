@@ -27,7 +27,6 @@ _LEAST_IN_CLASS = 20
 _LEAST_SHOWN = 10
 # Three checks share one warning.
 _FALSE_ALARM = FALSE_ALARM / 2
-_FLEXIBLE_DEGREE = 2
 
 
 @dataclass(frozen=True)
@@ -84,9 +83,7 @@ class GroupChecker(Checker):
         return GroupGrid(groups, scale, observation, self.members, self.log_mean, shells, self.z)
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        table = self.grid.table(self.fitted)
-        if poor_fit:
-            table = table.with_freedom(self._by_mass(table, _FLEXIBLE_DEGREE))
+        table = self.grid.table(self.fitted, flexible=poor_fit)
         given = table.with_row_totals(table.seen.sum(axis=1))
         limit = self.box.findings(poor_fit=poor_fit)
         found = self._member_findings(given)

@@ -13,7 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.checks.count_table import CountTable, powers_of
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud, JointDigest
@@ -29,6 +29,7 @@ _TRUE_STEP = float(_TRUE_MASSES[1] - _TRUE_MASSES[0])
 # An edge cannot be sharper than the grid that it is summed on.
 _LEAST_ERROR = 0.6 * _TRUE_STEP
 _MASS_BINS = 8
+_FLEXIBLE_DEGREE = 3
 # The counts are smooth in distance, so are summed on these panels in ln r and interpolated.
 _PANEL_WIDTH = 0.6
 _PANEL_ORDER = 5
@@ -84,18 +85,32 @@ class GroupGrid:
         edges = np.unique(JointDigest.edges_below(self.scale, self.groups.points[0, order[ranks]]))
         return edges[edges > self.groups.points[0].min()]
 
-    def table(self, fitted: FittedModel) -> CountTable:
-        """Return the table with a row for each shell, and the bins of each class in turn."""
+    def table(self, fitted: FittedModel, *, flexible: bool) -> CountTable:
+        """Return the table with a row for each shell, and the bins of each class in turn.
+
+        If it is `flexible`, a refit may also change the mass function by any smooth factor.
+        """
         chances_of = cache(lambda richness: self._class_chances(np.array(richness)))
 
-        def counts_of(model: SeenModel) -> Floats:
-            true = chances_of(tuple(model.nuisance)) * densities(model(_TRUE_MASSES)) * _TRUE_STEP
-            per_volume = (true @ self._bin_chances).swapaxes(0, 1)
-            counts = self._depth_rule[1] @ per_volume.reshape(len(per_volume), -1)
-            return np.maximum(counts, 0)
+        def true_counts(model: SeenModel) -> Floats:
+            return chances_of(tuple(model.nuisance)) * densities(model(_TRUE_MASSES)) * _TRUE_STEP
 
-        expected, freedom = fitted.response(counts_of)
-        return CountTable(self._seen(expected.shape), expected, freedom)
+        expected, freedom = fitted.response(
+            lambda model: np.maximum(self._observed(true_counts(model)), 0)
+        )
+        table = CountTable(self._seen(expected.shape), expected, freedom)
+        if not flexible:
+            return table
+        true = true_counts(fitted.best)
+        by_mass = np.maximum(self._depth_rule[1].sum(axis=0) @ true.sum(axis=0), 0)
+        powers = powers_of(_TRUE_MASSES, by_mass, _FLEXIBLE_DEGREE, 1)
+        changes = np.stack([self._observed(true * power) for power in powers.T], axis=-1)
+        return table.with_freedom(changes / np.where(expected, expected, np.inf)[..., None])
+
+    def _observed(self, true: Floats) -> Floats:
+        """Return the table's counts, from the (C, Z, K) counts per volume against true mass."""
+        per_volume = (true @ self._bin_chances).swapaxes(0, 1)
+        return self._depth_rule[1] @ per_volume.reshape(len(per_volume), -1)
 
     def _seen(self, shape: tuple[int, ...]) -> Floats:
         _, ln_distances, ln_members = self.groups.points
