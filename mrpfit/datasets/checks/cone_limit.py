@@ -27,6 +27,7 @@ from mrpfit.engine.checks.limit import LimitCounts, SeenHeights, best_shift, nea
 from mrpfit.engine.digest.margins import HEIGHT_EDGES, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.cone import MassLimit
+from mrpfit.engine.observation.scatter import cone_stretch_of
 
 # In dex above a sharp limit: the bins of its check.
 _SHARP_HEIGHTS = np.r_[np.arange(20) / 200, np.arange(10, 50) / 100, np.arange(10, 31) / 20]
@@ -59,7 +60,11 @@ _SIGMAS_ABOVE_GAP = 2.5
 _LEFT_UNEXPLAINED = 0.25
 # Of two limits, one that binds a smaller share of the objects than this is not blamed.
 _LEAST_SHARE = 0.05
+# In dex: a smaller move of a blurred limit mends nothing.
 _LEAST_SHIFT = 0.002
+# Errors that follow flux are fitted to these objects, and decide how many scatter over the limit.
+# Their uncertainty makes the excess there about this much noisier, in mocks.
+_NOISE_UNDER_FITTED_ERRORS = 1.2
 
 
 @dataclass(frozen=True)
@@ -165,7 +170,7 @@ class ConeLimit:
         scores = table.scores(pattern[..., None])
         if scores.p_value is None:
             return None
-        return float(scores.values[0] / math.sqrt(scores.covariance[0, 0]))
+        return float(scores.values[0] / (self._noise_factor * math.sqrt(scores.covariance[0, 0])))
 
     def _supported_shift(self, counts: LimitCounts) -> float | None:
         """Return how far the limit must rise for the counts to agree, if any rise is enough."""
@@ -253,6 +258,11 @@ class ConeLimit:
         return max(blur, _LEAST_BLUR) if blur else 0.0
 
     @property
+    def _noise_factor(self) -> float:
+        scatter = self.distances.plan.observation.scatter
+        return _NOISE_UNDER_FITTED_ERRORS if cone_stretch_of(scatter) else 1.0
+
+    @property
     def _blur(self) -> float:
         return self._selection_blur if self._selection_binds else 0.0
 
@@ -292,7 +302,15 @@ class ConeLimit:
         expected = np.maximum(np.add.reduceat(counts, starts), 0)
         freedom = np.add.reduceat(changes, starts) / np.where(expected, expected, np.inf)[:, None]
         seen = self._heights.between(edges)
-        return LimitCounts(edges, seen, expected, freedom, self._blur, self._resolution(mass_step))
+        return LimitCounts(
+            edges,
+            seen,
+            expected,
+            freedom,
+            self._blur,
+            self._resolution(mass_step),
+            self._noise_factor,
+        )
 
     def _resolution(self, mass_step: float) -> float:
         """Return how far in dex rounded columns, or coarse sums, could seem to move the limit."""

@@ -76,6 +76,8 @@ class LimitCounts:
         The width in dex over which errors or a soft selection spread the limit; zero if sharp.
     resolution : float
         How far in dex rounded columns or coarse sums could seem to move the limit.
+    noise_factor : float
+        How much more than by Poisson noise the excess scatters on good data.
     """
 
     edges: Floats
@@ -84,6 +86,7 @@ class LimitCounts:
     freedom: Floats
     blur: float = 0.0
     resolution: float = 0.0
+    noise_factor: float = 1.0
 
     @property
     def centres(self) -> Floats:
@@ -134,7 +137,8 @@ class LimitCounts:
         share_left = scores.covariance[0, 0] / scores.plain_variances[0]
         per_dex = math.sqrt(share_left) * (self.expected @ -np.expm1(-pattern)) / width
         unresolved = per_dex * math.hypot(_FINEST_SHIFT, self.resolution)
-        return float(scores.values[0] / math.sqrt(scores.covariance[0, 0] + unresolved**2))
+        noise = self.noise_factor * math.sqrt(scores.covariance[0, 0] + unresolved**2)
+        return float(scores.values[0] / noise)
 
     def complete_above(self) -> float | None:
         """Return the least height above which the counts show no deficit, if there is one."""
