@@ -24,6 +24,11 @@ from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
 
 CoordinatesAt = Callable[[Laplace], Coordinates]
 
+# Sums depend, in their last digits, on how the pass was shared out.
+_SUMMED_PRECISION = 1e-11
+# The mean error can come from a fitted trend, which magnifies those digits.
+_FITTED_PRECISION = 1e-6
+
 
 def differences(stored: Any, current: Any, key: str = "") -> list[str]:
     """Describe how two identities differ. A null key equals an absent one."""
@@ -43,8 +48,8 @@ def differences(stored: Any, current: Any, key: str = "") -> list[str]:
         if all(isinstance(item, dict) for item in stored) or not any(parts):
             return [found for part in parts for found in part]
     elif isinstance(stored, float) and isinstance(current, float):
-        # Sums depend, in their last digits, on how the pass was shared out.
-        if math.isclose(stored, current, rel_tol=1e-11):
+        precision = _FITTED_PRECISION if key.endswith("mean_mass_error") else _SUMMED_PRECISION
+        if math.isclose(stored, current, rel_tol=precision):
             return []
     elif stored == current:
         return []

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mrpfit
+from mrpfit.outputs.checkpoints import differences
 from support import FIXTURES, key_paths, refusal, summary_of
 
 FIRST = FIXTURES / "version_1"
@@ -139,3 +140,10 @@ def test_old_warnings_which_have_only_text_get_codes():
     summary = mrpfit.fit(FIRST / "digest_warned.h5", overrides={"model.fixed.beta": 0.72}).summary
     assert summary["warning_codes"][0] == "uncoded"
     assert "states a volume of 3.375e+06" in summary["warnings"][0]
+
+
+def test_a_chain_is_not_disowned_for_the_last_digits_of_a_fitted_mean_error():
+    stored = {"mean_mass_error": 0.08078704792, "volume": 1.0}
+    assert differences(stored, stored | {"mean_mass_error": 0.08078704783}) == []
+    assert differences(stored, stored | {"mean_mass_error": 0.0808})
+    assert differences(stored, stored | {"volume": 1 + 1e-9})
