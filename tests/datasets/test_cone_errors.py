@@ -169,3 +169,11 @@ def test_an_interpolated_term_has_the_derivatives_of_its_value():
     np.testing.assert_allclose(hessian, bends @ jacobian, rtol=1e-6)
     at_first = term.value(np.r_[ell[:-1], -40][None])
     assert at_first == pytest.approx(term.variants[0].value(ell[None, :-1]))
+
+
+def test_stepwise_bins_are_judged_beside_a_fitted_growth_of_the_errors():
+    catalog = Survey(of_flux, 2000, at_observed=True).catalog(1)
+    model = {"form": "stepwise", "edges": [8, 8.6, 9.1, 9.5, 9.9, 10.3, 10.8]}
+    summary = mrpfit.fit({"catalogs": [catalog], "model": model}).summary
+    assert "faint_sigma" in summary["catalogs"][0]["mass_error_trend"]
+    assert (summary["status"], summary["warning_codes"]) == ("ok", [])

@@ -128,6 +128,10 @@ class SmoothFit:
             if modes := posterior.places[index].modes:
                 jacobian[:, n_bins + np.array(modes) - posterior.space.first_mode] = component.basis
                 ell_steps += log_factor(self.theta[modes], component.basis)
+            # A term takes its nuisance parameters after ℓ. They are held at the smooth curve's.
+            nuisance = ell_smooth[len(term.points) :]
+            ell_steps = np.r_[ell_steps, nuisance]
+            jacobian = np.vstack([jacobian, np.zeros((len(nuisance), size))])
 
             with np.errstate(all="ignore"):
                 gradient, hessian = term.derivatives(ell_smooth, jacobian)
