@@ -24,8 +24,8 @@ from mrpfit.analysis.resampling import Resampling, resampled_errors
 from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
-from mrpfit.datasets.checks.checker import Checker, Findings
-from mrpfit.datasets.dataset import Comparison, Dataset, Points
+from mrpfit.datasets.checks.checker import Checker
+from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.kinds import mixture_warnings
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import (
@@ -131,8 +131,9 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     for index, comparison in enumerate(comparisons):
         comparison.entry.update(_describe_own(problem, index, estimate, shift))
     doubts = [warning for each in comparisons for warning in each.warnings]
-    for dataset, checker, comparison in zip(problem.datasets, checkers, comparisons, strict=True):
-        findings = _findings(dataset, checker, goodness)
+    for checker, comparison in zip(checkers, comparisons, strict=True):
+        with np.errstate(all="ignore"):
+            findings = checker.findings(poor_fit=goodness.is_poor(0))
         comparison.entry["checks"] = findings.entries
         doubts += findings.warnings
     suspects = [each for dataset in problem.datasets for each in dataset.suspects]
@@ -231,19 +232,11 @@ def _compare(
 
 
 def _checkers(problem: Problem, laplace: Laplace) -> list[Checker]:
-
+    """Return, for each data set, what compares its observables with the best fit."""
     return [
         dataset.checker(FittedModel.of(problem.posterior, laplace, index))
         for index, dataset in enumerate(problem.datasets)
     ]
-
-
-def _findings(dataset: Dataset, checker: Checker, goodness: Goodness) -> Findings:
-    """Return a data set's checks, without a warning that its rows had given before the fit."""
-    with np.errstate(all="ignore"):
-        findings = checker.findings(poor_fit=goodness.is_poor(0))
-    given = {warning.code for warning in dataset.warnings}
-    return replace(findings, warnings=tuple(w for w in findings.warnings if w.code not in given))
 
 
 def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checker]) -> float:

@@ -83,7 +83,7 @@ class CatalogData(Dataset):
             *plan.warnings,
             *tally.row_counts.warnings,
             *warnings,
-            *catalog_warnings(plan, tally, self.histogram, self.cloud),
+            *catalog_warnings(plan, tally, self.cloud),
             *mass_budget_warnings(plan, digest, config.working_units, self.mean_error()),
         ]
 
@@ -211,8 +211,12 @@ class CatalogData(Dataset):
             return type(self)(*self.inputs, corrected=False)
         return self
 
+    def mass_checker(self, fitted: FittedModel) -> BoxChecker:
+        """Return what checks its masses alone."""
+        return BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+
     def checker(self, fitted: FittedModel) -> Checker:
-        box = BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+        box = self.mass_checker(fitted)
         if not self.plan.settings.survey:
             return box
         # Imported here because a box needs none of the groups' machinery.

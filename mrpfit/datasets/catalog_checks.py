@@ -10,11 +10,9 @@ from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import INVALID
 from mrpfit.datasets.reading.row_values import second_values
-from mrpfit.engine.digest.mass_digest import TIED_SPREAD
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.likelihood.histogram import Histogram
-from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.selection import HARDLY_EVER
 from mrpfit.errors import InputError
@@ -25,9 +23,7 @@ _NOTABLE_SIGMAS = 1.0
 _NOTABLE_INFLATION, _HEAVIEST_HALO = 1.1, 16.7
 
 
-def catalog_warnings(
-    plan: ReadingPlan, tally: Tally, histogram: Histogram, cloud: Cloud | None
-) -> list[Notice]:
+def catalog_warnings(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> list[Notice]:
     rows = tally.row_counts.rows
     faults = [*INVALID, "bad_distance"]
     if plan.catalog.keeps_merged_rows:
@@ -52,8 +48,6 @@ def catalog_warnings(
                 f"rows left out: {', '.join(invalid).replace('nan', 'NaN or infinite')}",
             )
         )
-    if plan.settings.selection is None and not plan.settings.survey:
-        doubts += _misplaced_limit(plan, tally, histogram) or _turnover(plan, histogram)
     doubts += _edges_among_particles(plan, tally)
     if cloud and plan.settings.mass_error_trend is False:
         doubts += _errors_track_mass(cloud)
@@ -71,37 +65,6 @@ def vmax_warnings(name: str, inflation: float) -> list[Notice]:
             "that",
         )
     ]
-
-
-def _misplaced_limit(plan: ReadingPlan, tally: Tally, histogram: Histogram) -> list[Notice]:
-    digest, low = tally.digest, plan.observation.log_mmin
-    means, tied = digest.means, (digest.spreads < TIED_SPREAD) & (digest.counts >= 3)
-    stepped = len(means) > 3 and tied[:3].all()
-    step = float(means[1] - means[0]) if stepped else 0.0
-    if rounding := plan.observation.rounding:
-        stepped, step = False, rounding.step
-    per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()
-    # Haloes gained or lost because the limit is not where the catalogue really starts.
-    misplaced = (digest.lightest - step / 2 - low) * per_dex
-    if digest.lightest - low > step and misplaced > max(15, math.sqrt(digest.n_halos)):
-        return [
-            Notice(
-                Code.INCOMPLETE,
-                f"the lightest halo (log M = {digest.lightest:.4f}) is well above log_mmin "
-                f"({low:.4f}), so the fit is biased; raise log_mmin to it",
-            )
-        ]
-    if stepped and abs(misplaced) > 0.5 * math.sqrt(digest.n_halos):
-        particle = 10 ** means[0] * math.expm1(LN10 * (means[2] - means[0])) / 2
-        return [
-            Notice(
-                Code.MISPLACED_LIMIT,
-                f"the lightest masses come in steps of {particle:.3g} ({step:.2g} dex), and "
-                "the lower limit is not midway between two, which biases the fit; set "
-                "`particle_mass`, or put log_mmin midway",
-            )
-        ]
-    return []
 
 
 def _edges_among_particles(plan: ReadingPlan, tally: Tally) -> list[Notice]:
@@ -123,22 +86,6 @@ def _edges_among_particles(plan: ReadingPlan, tally: Tally) -> list[Notice]:
         f"{','.join(f'{edge:.6f}' for edge in midway)}"
     )
     return [Notice(Code.MISPLACED_LIMIT, message)]
-
-
-def _turnover(plan: ReadingPlan, histogram: Histogram) -> list[Notice]:
-    """Warn if a finder's counts fall towards the lower limit, which shows it to be incomplete."""
-    counts, widths = histogram.counts, np.diff(histogram.edges)
-    density, variance = counts / widths, np.maximum(counts, 1) / widths**2
-    excess = (density - density[0]) / np.sqrt(variance + variance[0])
-    if not plan.catalog.from_finder or excess.max() < 3:
-        return []
-    return [
-        Notice(
-            Code.INCOMPLETE,
-            "the counts fall towards log_mmin, where the finder is incomplete; raise it to above "
-            f"{histogram.edges[density.argmax() + 1]:.2f}",
-        )
-    ]
 
 
 def _errors_track_mass(cloud: Cloud) -> list[Notice]:

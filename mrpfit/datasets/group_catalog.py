@@ -9,7 +9,6 @@ import numpy as np
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.survey import SurveySettings
 from mrpfit.datasets.catalog import CatalogData
-from mrpfit.datasets.checks.box import BoxChecker
 from mrpfit.datasets.checks.groups import GroupChecker
 from mrpfit.datasets.observing.group_surveys import named_for
 from mrpfit.datasets.reading.one_pass import check_masses
@@ -105,7 +104,7 @@ class GroupCatalog(CatalogData):
         )
 
     def checker(self, fitted: FittedModel) -> GroupChecker:
-        box = BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+        box = self.mass_checker(fitted)
         return GroupChecker(
             fitted, box, self.survey.members, self.survey.law.log_mean, self.survey.z
         )

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
+from mrpfit.datasets.checks.lightest import lightest_findings, step_among_lightest
 from mrpfit.datasets.checks.limit import (
     StatedLimit,
     describe_limit,
     is_wrong,
     limit_warning,
-    step_among_lightest,
 )
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.limit import LimitCounts
@@ -43,6 +43,12 @@ class BoxChecker(Checker):
         return degrees_in_histogram(*self.fitted.response(self.count_histogram))
 
     def findings(self, *, poor_fit: bool) -> Findings:
+        """Return the check of `log_mmin`, with at most one warning."""
+        lightest = lightest_findings(self.plan, self.tally.digest)
+        return lightest + self._limit_findings(poor_fit=poor_fit).unless(lightest)
+
+    def _limit_findings(self, *, poor_fit: bool) -> Findings:
+        """Return how the counts just above `log_mmin` compare with the fit."""
         log_mmin = self.plan.observation.log_mmin
         # A volume from Vmax is itself measured from these objects.
         if not math.isfinite(log_mmin) or "vmax" in self.tally.pairs:

@@ -9,6 +9,7 @@ from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogr
 from mrpfit.datasets.checks.cone_limit import ConeLimit
 from mrpfit.datasets.checks.cone_tables import ConeTables
 from mrpfit.datasets.checks.distances import Distances, selection_varies
+from mrpfit.datasets.checks.lightest import lightest_findings
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, end_warnings
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.cone_grid import ConeGrid
@@ -68,6 +69,7 @@ class ConeChecker(Checker):
         return ConeTables(replace(grid, distance_step=self.distances.blurring_step), self.objects)
 
     def degrees_taken(self) -> float:
+        """Return what the fit, and any free density, take from the χ² of the masses."""
         table = self.tables.given_distances if self.free else self.tables.uniform
         in_bins = self._shares_of_bins()
         counts = table.expected @ in_bins
@@ -87,15 +89,18 @@ class ConeChecker(Checker):
         return np.diff(np.clip(below, 0, 1), prepend=0, append=1)
 
     def findings(self, *, poor_fit: bool) -> Findings:
+        """Return every check. A warning is left out if an earlier one names its likely cause."""
         distances = self.distances
         tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
+        lightest = lightest_findings(self.plan, self.tally.digest)
         coarse = Findings(warnings=coarse_step_warnings(distances, self._bias_from_rounding()))
         ends = Findings(warnings=end_warnings(distances))
         cone_limit = ConeLimit(distances, tables, self.mean_error, bool(coarse.warnings))
         limit = cone_limit.findings()
         # A limit that is the same at every distance cannot be why the counts change with it.
-        blames_log_mmin = limit.entries.get("limit", {}).get("key") == "log_mmin"
-        cause = limit if selection_varies(distances.cone) and not blames_log_mmin else Findings()
+        cause = Findings()
+        if limit.warnings and selection_varies(distances.cone) and cone_limit.blames_selection:
+            cause = limit
 
         node_shells = distances.shells.of_nodes
         by_shell = sums_by(node_shells, tables.uniform.expected.sum(axis=1))
@@ -107,9 +112,11 @@ class ConeChecker(Checker):
             entry = self._heavier_halves() | {"p_value": tables.mass_p_value}
             warnings = distances.mass_warnings(tables.mass_p_value)
             found += Findings({"masses_by_distance": entry}, warnings).unless(cause + found)
-        found += limit
+        found += limit.unless(lightest)
         # A range that is known to part a rounded value upsets every other check.
-        return ends + coarse + (found.unless(ends) if distances.range_cuts_rows else found)
+        if distances.range_cuts_rows:
+            found = found.unless(ends)
+        return lightest + ends + coarse + found
 
     def _bias_from_rounding(self) -> float:
         """Return how far in σ a free density's fit moves by taking rounded distances as exact.

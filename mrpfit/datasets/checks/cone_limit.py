@@ -13,13 +13,13 @@ import numpy as np
 from mrpfit.datasets.checks.checker import Findings, fails
 from mrpfit.datasets.checks.cone_tables import ConeTables
 from mrpfit.datasets.checks.distances import Distances, selection_varies
+from mrpfit.datasets.checks.lightest import step_among_lightest
 from mrpfit.datasets.checks.limit import (
     StatedLimit,
     chance_of_fewer,
     describe_limit,
     is_wrong,
     limit_warning,
-    step_among_lightest,
 )
 from mrpfit.engine.checks.cone_grid import MASS_STEP
 from mrpfit.engine.checks.count_table import CountTable
@@ -109,7 +109,7 @@ class ConeLimit:
             stated = self._stated(by_selection=self._selection_binds)
             return Findings({"limit": describe_limit(stated, counts, sigmas, 0.0) | fading_entry})
 
-        stated = self._stated(by_selection=self._selection_is_to_blame())
+        stated = self._stated(by_selection=self.blames_selection)
         shift = self._supported_shift(counts)
         # A move that goes the wrong way, or hardly at all, shows that something else is wrong.
         if self._blur and shift and (shift * warning_sigmas > 0 or abs(shift) < _LEAST_SHIFT):
@@ -148,8 +148,9 @@ class ConeLimit:
         after = self.tables.with_limit_raised(self._blurred_shift).mass_p_value
         return after is None or after > before**_LEFT_UNEXPLAINED
 
-    def _selection_is_to_blame(self) -> bool:
-        """Return whether the deficit is plainer at the selection's limit than at `log_mmin`."""
+    @cached_property
+    def blames_selection(self) -> bool:
+        """Whether a deficit is plainer at the selection's limit than at `log_mmin`."""
         binds = self._limits > self.log_mmin
         share = self.tables.node_counts @ binds / self.tables.node_counts.sum()
         if self._selection_blur or not _LEAST_SHARE < share < 1 - _LEAST_SHARE:

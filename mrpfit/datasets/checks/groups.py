@@ -83,6 +83,7 @@ class GroupChecker(Checker):
         return GroupGrid(groups, scale, observation, self.members, self.log_mean, shells, self.z)
 
     def findings(self, *, poor_fit: bool) -> Findings:
+        """Return the checks of the members, of any redshifts, and of `log_mmin`."""
         table = self.grid.table(self.fitted, flexible=poor_fit)
         given = table.with_row_totals(table.seen.sum(axis=1))
         limit = self.box.findings(poor_fit=poor_fit)
@@ -120,6 +121,7 @@ class GroupChecker(Checker):
         return (edges[:-1] + edges[1:]) / 2
 
     def _member_findings(self, table: CountTable) -> Findings:
+        """Return the checks of the numbers of members: in all, by mass, and by distance."""
         least = self.grid.least_members
         seen, expected = self._cube(table.seen), self._cube(table.expected)
         by_class = expected.sum(axis=(0, 2))
@@ -167,6 +169,7 @@ class GroupChecker(Checker):
         )
 
     def _member_warning(self, entries: dict[str, dict[str, Any]]) -> Notice | None:
+        """Return a warning for the check of members that fails most plainly, if any fails."""
         failed = {name: entry for name, entry in entries.items() if entry["p_value"] < _FALSE_ALARM}
         if not failed:
             return None
@@ -198,6 +201,7 @@ class GroupChecker(Checker):
         return Notice(Code.RICHNESS_MISMATCH, message)
 
     def _mass_findings(self, table: CountTable, distances: Distances) -> Findings:
+        """Return the check of the groups' masses at each distance."""
         masses = np.tile(self._bin_masses, len(self.grid.least_members))
         p_value = mass_p_value(table, masses, self._shell_centres())
         if p_value is None:

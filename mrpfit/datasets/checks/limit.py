@@ -8,12 +8,8 @@ import numpy as np
 
 from mrpfit.datasets.checks.checker import fails
 from mrpfit.engine.checks.limit import LimitCounts
-from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
 from mrpfit.notices import Code, Notice
 
-# Masses come in steps if each of the lightest few cells holds several objects of one mass.
-_LIGHTEST_CELLS = 3
-_FEWEST_TIED = 3
 # In σ.
 _PLAIN_DEFICIT = 3.0
 
@@ -120,11 +116,3 @@ def _blurred_warning(stated: StatedLimit, sigmas: float, shift: float | None) ->
         Code.MISPLACED_LIMIT,
         f"too many objects lie near the limit ({sigmas:.1f} sigma), which biases the fit; {advice}",
     )
-
-
-def step_among_lightest(digest: MassDigest) -> float:
-    """Return the step in dex between the lightest masses, if they come in steps, and else zero."""
-    tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED)
-    if len(tied) <= _LIGHTEST_CELLS or not tied[:_LIGHTEST_CELLS].all():
-        return 0.0
-    return float(np.diff(digest.means[:_LIGHTEST_CELLS]).max())

@@ -36,7 +36,7 @@ def particle_mass_shown(digest: MassDigest) -> float | None:
 
     Only cells that hold a single mass can show it, and those end at about 700 particles.
     """
-    is_tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED_HALOS)
+    is_tied = digest.holds_one_mass(_FEWEST_TIED_HALOS)
     masses = 10 ** digest.means[:_CELLS_SEARCHED][is_tied[:_CELLS_SEARCHED]]
     if len(masses) < _FEWEST_DISTINCT_MASSES:
         return None

@@ -119,18 +119,20 @@ class JointDigest:
 
     def means(self) -> JointCloud:
         """Return one point for each cell, at its objects' mean, with their number."""
-        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
-        corners = np.array([self.scale.edge(self.mass_cells), *np.divide(steps, CELLS_PER_UNIT)])
-        points = corners + self.moments[1:4] / self.moments[0]
+        points = self._corners() + self.moments[1:4] / self.moments[0]
         points[1] += self.shell_origin
         return JointCloud(points, self.moments[0])
+
+    def _corners(self) -> Floats:
+        """Return the (3, n) lowest corners of the cells, with ln distance from `shell_origin`."""
+        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
+        return np.array([self.scale.edge(self.mass_cells), *np.divide(steps, CELLS_PER_UNIT)])
 
     def cloud(self) -> JointCloud:
         """Points with each cell's moments: a pair along each axis on which it has any spread."""
         counts, scaled = self.moments[0], self.moments[1:] / self.moments[0]
-        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
-        corners = self.scale.edge(self.mass_cells)
-        means = np.array([corners, *(each / CELLS_PER_UNIT for each in steps)]) + scaled[:3]
+        corners = self._corners()
+        means = corners + scaled[:3]
         covariance = np.empty((len(counts), 3, 3))
         for (i, j), product in zip(_PAIRS, scaled[3:], strict=True):
             covariance[:, i, j] = covariance[:, j, i] = product - scaled[i] * scaled[j]
@@ -141,7 +143,7 @@ class JointDigest:
         moves = axes[cell, :, axis].T * np.sqrt(ranks[cell] * variances[cell, axis])
         points = np.hstack([means[:, ranks == 0], means[:, cell] + moves, means[:, cell] - moves])
         # Points stay in their cell's shell, which may have a density of its own.
-        inner = np.r_[steps[0][ranks == 0], steps[0][cell], steps[0][cell]] / CELLS_PER_UNIT
+        inner = np.r_[corners[1, ranks == 0], corners[1, cell], corners[1, cell]]
         points[1] = np.clip(points[1], inner, inner + 1 / CELLS_PER_UNIT - 1e-9)
         points[1] += self.shell_origin
         halves = counts[cell] / (2 * ranks[cell])

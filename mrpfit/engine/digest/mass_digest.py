@@ -157,6 +157,10 @@ class MassDigest:
         _, first, second = self.moments / self.counts
         return np.sqrt(np.maximum(second - first**2, 0))
 
+    def holds_one_mass(self, fewest: int) -> np.ndarray:
+        """Return which cells hold at least so many haloes, and all of the same mass."""
+        return (self.spreads < TIED_SPREAD) & (self.counts >= fewest)
+
     def points(self) -> tuple[Floats, Floats]:
         """Log masses and weights, two to a cell, that have the cell's three moments."""
         means, spreads = self.means, self.spreads

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
+from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.observation.observation import Observation
 
@@ -63,7 +63,7 @@ def _between_steps(digest: MassDigest, cells: Integers, edges: Floats) -> Floats
     Masses that are written with three decimals would otherwise put up to 0.7% too many in a bin.
     """
     above = np.clip(np.searchsorted(digest.cells, cells), 1, len(digest.cells) - 1)
-    tied = (digest.spreads < TIED_SPREAD) & (digest.counts >= _FEWEST_TIED)
+    tied = digest.holds_one_mass(_FEWEST_TIED)
     lower, upper = digest.means[above - 1], digest.means[above]
     stepped = tied[above - 1] & tied[above] & (upper - lower < _WIDEST_STEP)
     stepped &= (digest.cells[above - 1] < cells) & (cells <= digest.cells[above])
