@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +62,10 @@ def model_band(
     margin = 0.04 * max(np.ptp(masses), 0.1)
     log_mass = np.linspace(masses.min() - margin, masses.max() + margin, 300)
 
-    log_density = partial(model.stated_log_density, log_mass=log_mass, z=z or 0.0)
+    def log_density(thetas: Floats) -> Floats:
+        ell = model.as_stated.log_density(model.own(np.atleast_2d(thetas)), log_mass, z or 0.0)
+        return ell.reshape(*thetas.shape[:-1], -1)
+
     # The line is the best fit, which the residuals are taken against.
     curves = [log_density(estimate.centre), *widened(estimate.band(log_density), tolerance)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))

@@ -40,7 +40,7 @@ def profile_estimate(problem: Problem, laplace: Laplace) -> ProfileEstimate:
     masses = np.linspace(problem.rough.log_mass.min(), problem.rough.log_mass.max(), _BAND_MASSES)
     densities = [partial(_log_density_at, model, mass) for mass in masses[:, None]]
 
-    cut_off = model.cut_off if model.one_curve and not laplace.confined else None
+    cut_off = model.hints.cut_off if model.one_curve and not laplace.confined else None
     weak = weakly_fixed(posterior, laplace) or loose_parameters(posterior, laplace)
     if cut_off and weak and space.free[space.positions(cut_off)].all():
         intervals, boundary = _across_ridge(profiler, cut_off[1], quantities, densities)
@@ -50,13 +50,21 @@ def profile_estimate(problem: Problem, laplace: Laplace) -> ProfileEstimate:
             boundary += [end for each in densities for end in _band_ends(profiler, each)]
         else:
             boundary = []
-    for turn, slope in zip(intervals.get("log_ht", ()), intervals.get("alpha", ()), strict=False):
-        # H_T falls without limit as alpha nears -2.
-        if slope[0] is None or slope[0] <= -2:
-            turn[0] = None
+    _open_turnover(intervals, model)
     return ProfileEstimate(
         stated, intervals, posterior.reported(np.array(boundary)) if boundary else None
     )
+
+
+def _open_turnover(intervals: Mapping[str, Intervals], model: Model) -> None:
+    """Remove the lower ends of H_T where a slope may reach −2, at which H_T ceases to exist."""
+    form = model.evolution.form if model.evolution else model
+    for name in form.hints.slopes:
+        for turnover, slope in zip(
+            intervals.get("log_ht", ()), intervals.get(name, ()), strict=False
+        ):
+            if slope[0] is None or slope[0] <= -2:
+                turnover[0] = None
 
 
 def _quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Quantity]:
@@ -69,7 +77,7 @@ def _quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Quantity]:
     found: dict[str, Quantity] = {}
     for index, name in enumerate(space.names[: space.n_reported]):
         if posterior.varying[index]:
-            follows = model.restated and name in model.amplitudes
+            follows = model.restated and name in model.hints.amplitudes
             found[name] = partial(_column, restated, index) if follows else name
     for index, (name, error) in enumerate(
         zip(model.derived, laplace.error_of(derived), strict=True)

@@ -148,7 +148,7 @@ def _getdist_files(result: SampleResult) -> dict[str, Content]:
     for name, values in zip(model.derived, model.derive(model.own(samples)).T, strict=True):
         if np.isfinite(values).all():
             columns[name] = values
-            names.append(f"{name}*\t{model.derived[name]}\n")
+            names.append(f"{name}*\t{model.derived[name].label}\n")
     table, log_prob = io.BytesIO(), result.chain.log_prob[result.burn :].ravel()
     rows = np.column_stack([np.ones(len(log_prob)), -log_prob, *columns.values()])
     header = " ".join(["weight", "minuslogpost", *columns])

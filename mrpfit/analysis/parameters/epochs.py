@@ -105,7 +105,7 @@ def with_parts_in_order(posterior: Posterior, peak: Peak, redshifts: Sequence[fl
     if set(partners) != set(model.names):
         return peak
     order = [model.names.index(name) for name in partners]
-    swapping = replace(model, relabel=lambda theta: theta[order])
+    swapping = replace(model, hints=replace(model.hints, relabel=lambda theta: theta[order]))
     return relabelled(replace(posterior, model=swapping), peak)
 
 

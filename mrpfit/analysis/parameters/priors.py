@@ -21,6 +21,7 @@ from mrpfit.engine.models.mean_density import STEEPEST_ALPHA, normalised_model
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.stepwise import StepwiseModel
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.notices import Code, Notice
@@ -28,8 +29,6 @@ from mrpfit.stored.summary_file import StoredFit, read_fit
 from mrpfit.units import Units
 
 _LEAST_POSITIVE = 0.01
-# The parameter that each derived quantity can stand for, and its change for each unit of that.
-_STANDS_FOR = {"log_ht": ("log_hs", 1.0), "log_phi_star": ("ln_a", LN10)}
 
 
 def model_of(settings: ModelSettings, units: Units, pilots: Sequence[RoughCurve] = ()) -> Model:
@@ -106,17 +105,17 @@ def _left_at_default(model: Model, names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
-    index, (parameter, per_unit) = list(model.derived).index(name), _STANDS_FOR[name]
+    quantity = model.derived[name]
     mean, sigma = given.normal or (0.0, math.inf)
     log_norm = Prior(*(given.uniform or (-1e3, 1e3)), mean, sigma).log_norm
-    replaces = _left_at_default(model, [parameter])
+    replaces = _left_at_default(model, [quantity.stands_for])
     return JointPrior(
-        lambda thetas: model.derive(_stated(model)(thetas))[:, index, None],
+        lambda thetas: quantity.function(_stated(model)(thetas))[:, None],
         np.array([mean]),
         np.array([[sigma**-2]]),
         given.uniform,
         replaces,
-        log_norm + (math.log(per_unit) if replaces else 0),
+        log_norm + (math.log(quantity.per_unit) if replaces else 0),
     )
 
 
@@ -213,7 +212,7 @@ def _prior(model: ModelSettings, parameter: Parameter) -> Prior:
 def describe_model(
     settings: ModelSettings, posterior: Posterior, tolerance: float
 ) -> dict[str, Any]:
-    space, density = posterior.space, settings.mean_density
+    model, space, density = posterior.model, posterior.space, settings.mean_density
     priors = {each.name: _describe(each.prior) for each in space.parameters[: space.n_reported]}
     if density:
         del priors["ln_a"]
@@ -232,7 +231,7 @@ def describe_model(
         "tolerance": None if settings.tolerance is None else tolerance,
         "evolution": posterior.model.evolution and posterior.model.evolution.orders,
         "edges": settings.edges,
-        "slopes": np.array(posterior.model.step_slopes) / LN10 if settings.edges else None,
+        "slopes": np.array(model.slopes) / LN10 if isinstance(model, StepwiseModel) else None,
     }
 
 

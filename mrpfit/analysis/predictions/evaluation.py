@@ -294,7 +294,7 @@ def _error_warnings(fitted: FittedFunction) -> list[Notice]:
         )
     elif (
         source == "covariance"
-        and fitted.model.cut_off
+        and fitted.model.hints.cut_off
         and stored.covariance is not None
         and not stored.profiled
     ):

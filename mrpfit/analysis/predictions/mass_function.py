@@ -57,7 +57,9 @@ class MassFunction:
         """Return the same with an undetermined bin at zero, as its neighbours hold its objects."""
         model, own = self.fitted.model, log_mass - math.log10(self.factor)
         with np.errstate(all="ignore"):
-            ell = model.stated_log_density(thetas, own) - 3 * math.log(self.factor)
+            ell = model.log_density(np.atleast_2d(thetas), own, 0.0).reshape(
+                *thetas.shape[:-1], -1
+            ) - 3 * math.log(self.factor)
         if not model.breaks:
             return ell
         ell[ell < LN10 * (EMPTY + 8)] = -np.inf

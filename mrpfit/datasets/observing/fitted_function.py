@@ -37,6 +37,7 @@ class FittedFunction:
 
     @classmethod
     def of(cls, stored: StoredFit) -> "FittedFunction":
+        model: Model
         if stored.steps:
             model = stepwise(*stored.steps)
         elif stored.form in MODELS:

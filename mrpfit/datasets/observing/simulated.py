@@ -169,7 +169,7 @@ class MockSurvey:
 
     @property
     def evolving(self) -> bool:
-        return bool(self.cone and not self.function.model.one_curve)
+        return bool(self.cone and self.function.model.evolution)
 
     def model(self, modes: Floats | None = None) -> Callable[..., Floats]:
         """ln dn/dlog10 M on its own mass scale: the mean, or with these modes added."""

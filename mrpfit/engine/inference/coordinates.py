@@ -33,7 +33,7 @@ class Coordinates:
         theta, free = laplace.theta, posterior.space.free
         covariance = _within_priors(posterior, laplace)
         pivot = float(rough.log_mass.max())
-        cut_off = posterior.space.positions(posterior.model.cut_off or ())
+        cut_off = posterior.space.positions(posterior.model.hints.cut_off or ())
         if cut_off and free[cut_off].all():
             # Where the depth of the cut-off is uncorrelated with its sharpness.
             mass, beta = cut_off
@@ -93,7 +93,7 @@ class Coordinates:
         ]
 
     def _cut_off(self) -> list[int] | None:
-        cut_off = self.posterior.space.positions(self.posterior.model.cut_off or ())
+        cut_off = self.posterior.space.positions(self.posterior.model.hints.cut_off or ())
         return cut_off if cut_off and self.posterior.space.free[cut_off[0]] else None
 
     @cached_property

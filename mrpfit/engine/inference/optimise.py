@@ -90,9 +90,9 @@ def climb(
 def relabelled(posterior: Posterior, peak: Peak) -> Peak:
     """Put interchangeable components in their usual order, unless the priors tell them apart."""
     model, theta = posterior.model, peak.theta.copy()
-    if model.relabel is None:
+    if model.hints.relabel is None:
         return peak
-    model.own(theta)[:] = model.relabel(model.own(theta))
+    model.own(theta)[:] = model.hints.relabel(model.own(theta))
     same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
     return replace(peak, theta=theta) if same else peak
 
@@ -116,7 +116,7 @@ def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
     model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
     target = rough.log_density @ rough.functionals
     best = []
-    for shapes in model.starts(rough.log_mass.min(), rough.log_mass.max()):
+    for shapes in model.hints.starts(rough.log_mass.min(), rough.log_mass.max()):
         trials = np.tile(posterior.space.prior_mean, (len(shapes), 1))
         trials[:, : shapes.shape[1]] = shapes
         trials = rough.align(model, np.clip(trials, *bounds), target, posterior.space.free, bounds)
@@ -179,10 +179,12 @@ def advance(
     change = model.derivatives(model.own(theta), *at)[0] @ model.own(step)
     trial = np.clip(theta + step, space.low, space.high)
     inside = moving & (trial > space.low) & (trial < space.high)
-    if not model.ridge or (model.one_curve and all(inside[g].all() for _, g, _ in model.levers)):
+    if not model.hints.ridge or (
+        model.one_curve and all(inside[g].all() for _, g, _ in model.levers)
+    ):
         target = rough.measure(model, theta[None]) + change @ rough.functionals
         return rough.align(model, trial[None], target, inside, (space.low, space.high))[0]
-    groups = [space.positions(group) for group in model.ridge]
+    groups = [space.positions(group) for group in model.hints.ridge]
     # A group whose first member is held cannot stand for a level or a slope alone.
     enough = np.cumsum([inside[group[0]] for group in groups])
     used = [

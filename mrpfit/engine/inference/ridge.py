@@ -133,12 +133,12 @@ class Ridge:
 def _opened(posterior: Posterior) -> Posterior:
     """Without the default bounds that the ridge runs into, since they would put a kink in it."""
     model, opened = posterior.model, []
-    assert model.cut_off
+    assert model.hints.cut_off
     for each in posterior.space.parameters:
         low, high = each.prior.low, each.prior.high
         if each.prior.default_bounds and not each.prior.fixed:
-            low = -1e4 if each.name in (model.cut_off[0], *model.amplitudes) else low
-            high = 1e4 if each.name in (*model.slopes, *model.amplitudes) else high
+            low = -1e4 if each.name in (model.hints.cut_off[0], *model.hints.amplitudes) else low
+            high = 1e4 if each.name in (*model.hints.slopes, *model.hints.amplitudes) else high
         opened.append(replace(each, prior=replace(each.prior, low=low, high=high)))
     return replace(posterior, space=replace(posterior.space, parameters=tuple(opened)))
 

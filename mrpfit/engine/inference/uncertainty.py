@@ -151,7 +151,7 @@ def _profile_points(posterior: Posterior, rough: RoughCurve, laplace: Laplace) -
 
     Noise can mimic a sharp cut-off, whose small error hides a long ridge of gentler ones.
     """
-    space, cut_off = posterior.space, posterior.model.cut_off
+    space, cut_off = posterior.space, posterior.model.hints.cut_off
     if not cut_off or space[cut_off[0]].prior.fixed or not weakly_fixed(posterior, laplace):
         return
     (index,) = space.positions(cut_off[:1])

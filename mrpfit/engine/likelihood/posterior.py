@@ -132,7 +132,7 @@ class Posterior:
         """The reported parameters that are free, or that follow free ones."""
         varying = self.space.free.copy()
         if self.model.restated:
-            varying[self.space.positions(self.model.amplitudes)] = varying.any()
+            varying[self.space.positions(self.model.hints.amplitudes)] = varying.any()
         return varying
 
     def term_inputs(self, thetas: Floats, index: int) -> Floats:
@@ -156,9 +156,7 @@ class Posterior:
     def _shifted(self, thetas: Floats, places: Places) -> Floats:
         """The model's parameters on a data set's own mass scale. The map is linear."""
         own = self.model.own(thetas)
-        return (
-            own + thetas[..., places.offset] * np.array(self.model.shift) if places.offset else own
-        )
+        return own + thetas[..., places.offset] * self.model.shift if places.offset else own
 
     def log_likelihood(self, thetas: Floats) -> Floats:
         """ln L for each row of (B, P) parameters."""

@@ -3,13 +3,25 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrpfit.engine.models.model import Evolution, Model, Redshifts
+from mrpfit.engine.models.model import Derived, Evolution, Model, Redshifts
 from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EvolvingModel(Model):
+    """A form whose parameters follow a `law` of redshift."""
+
+    law: Evolution
+
+    @property
+    def evolution(self) -> Evolution:
+        return self.law
 
 
 def coefficient_name(name: str, power: int) -> str:
@@ -64,7 +76,7 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
         ]
 
     def starts(low: float, high: float) -> Floats:
-        return np.pad(form.starts(low, high), [(0, 0), (0, 0), (0, len(terms) - size)])
+        return np.pad(form.hints.starts(low, high), [(0, 0), (0, 0), (0, len(terms) - size)])
 
     def group(*names: str) -> tuple[str, ...]:
         return tuple(
@@ -73,23 +85,22 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
             if form.names[owner] in names
         )
 
-    return Model(
+    def at_z0(quantity: Derived) -> Derived:
+        return replace(quantity, function=lambda thetas: quantity.function(thetas[..., :size]))
+
+    amplitudes = form.hints.amplitudes
+    masses = [parameter.name for parameter in form.parameters if parameter.is_log_mass]
+    ridge = group(*amplitudes), group(*form.hints.slopes), group(*masses)
+    return EvolvingModel(
         name=form.name,
         title=form.title,
         parameters=parameters,
         log_density=log_density,
         derivatives=derivatives,
-        starts=starts,
-        amplitudes=form.amplitudes,
         # Where the cut-off moves with redshift, no one parameter sets the mean slope.
-        slopes=(),
-        shift=form.shift + (0,) * (len(terms) - size),
-        derived=form.derived,
-        derive=lambda thetas: form.derive(thetas[..., :size]),
-        per_amplitude=form.per_amplitude,
-        ridge=(group(*form.amplitudes), group(*form.slopes), group(form.names[0])),
-        one_curve=False,
-        evolution=Evolution(form, {name: orders.get(name, 0) for name in form.names}, at_redshift),
+        hints=SearchHints(starts, amplitudes, ridge=tuple(filter(None, ridge))),
+        derived={name: at_z0(quantity) for name, quantity in form.derived.items()},
+        law=Evolution(form, {name: orders.get(name, 0) for name in form.names}, at_redshift),
     )
 
 
@@ -109,6 +120,9 @@ def _coefficient(parameter: Parameter, power: int) -> Parameter:
         loose=math.inf,
         positive=False,
         evidence_width=parameter.evidence_width or high - low,
+        # A change of units moves the function alike at every redshift.
+        per_dex_of_mass=0 if power else parameter.per_dex_of_mass,
+        per_dex_of_density=0 if power else parameter.per_dex_of_density,
     )
 
 

@@ -1,4 +1,4 @@
-"""The forms that can be fitted. One that is listed here works with every kind of data."""
+"""The smooth forms. One that is listed here works in every command, with every kind of data."""
 
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.schechter import DOUBLE_SCHECHTER, SCHECHTER

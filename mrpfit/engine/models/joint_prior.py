@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.differences import derivatives_from, trial_moves
 
-_DIFFERENCE = 1e-4
 # The search meets a bound as a steep wall, which gives way by this share of the range for each σ.
 _WALL = 1e-3
 
@@ -67,13 +67,6 @@ class JointPrior:
 
 def expansion(function: Callable[[Floats], Floats], theta: Floats) -> tuple[Floats, Floats, Floats]:
     """A function's values (Q,), and their first (P, Q) and second (P, P, Q) derivatives."""
-    size = len(theta)
-    steps = _DIFFERENCE * np.eye(size)
-    pairs = (steps[:, None] + steps).reshape(-1, size)
-    moves = np.vstack([0 * theta, steps, -steps, pairs, -pairs])
     with np.errstate(all="ignore"):
-        values = function(theta + moves)
-    changes = np.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)
-    up, down, both = changes[:size], changes[size : 2 * size], changes[2 * size :]
-    bends = both.reshape(2, size, size, -1).sum(axis=0) - (up + down) - (up + down)[:, None]
-    return values[0], (up - down) / (2 * _DIFFERENCE), bends / (2 * _DIFFERENCE**2)
+        values = function(theta + trial_moves(len(theta)))
+        return values[0], *derivatives_from(values, len(theta))

@@ -5,7 +5,8 @@ prior on it, or a fixed value of zero.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
@@ -19,7 +20,24 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 STEEPEST_ALPHA = -1.9999
 
 
-def normalised_model(mean_density: float) -> Model:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NormalisedModel(Model):
+    """`to_mrp` turns (..., 4) parameters that end in Δ into the MRP's own, which end in ln A."""
+
+    to_mrp: Callable[[Floats], Floats]
+
+    @property
+    def restated(self) -> Callable[[Floats], Floats]:
+        return self.to_mrp
+
+    @property
+    def as_stated(self) -> Model:
+        return MRP_MODEL
+
+
+def normalised_model(mean_density: float) -> NormalisedModel:
+    """Return the model for a mean density ρ₀, in the working units."""
+
     def reported(thetas: Floats) -> Floats:
         log_hs, alpha, beta, delta = np.moveaxis(thetas, -1, 0)
         ln_k = 2 * LN10 * log_hs + scipy.special.gammaln((alpha + 2) / beta)
@@ -36,16 +54,19 @@ def normalised_model(mean_density: float) -> Model:
         return gradient, hessian
 
     log_hs, alpha, beta, ln_a = MRP_MODEL.parameters
-    return replace(
-        MRP_MODEL,
+    return NormalisedModel(
+        name=MRP_MODEL.name,
+        title=MRP_MODEL.title,
         parameters=(
             log_hs,
             replace(alpha, prior=Prior(STEEPEST_ALPHA, alpha.prior.high)),
             beta,
-            ln_a,
+            # Heavier haloes hold more of the mass.
+            replace(ln_a, per_dex_of_mass=LN10),
         ),
         log_density=lambda thetas, *at: MRP_MODEL.log_density(reported(thetas), *at),
         derivatives=derivatives,
-        shift=(1, 0, 0, LN10),
-        restated=reported,
+        hints=MRP_MODEL.hints,
+        derived=MRP_MODEL.derived,
+        to_mrp=reported,
     )

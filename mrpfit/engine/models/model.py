@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.models.joint_prior import JointPrior
+from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.parameters import Parameter
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.models.search_hints import SearchHints
+from mrpfit.engine.numerics.arrays import LN10, Floats
 
 # One redshift, or one for each mass.
 Redshifts = Floats | float
@@ -28,9 +30,26 @@ def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
     return found
 
 
-def parameter_rows(thetas: Floats) -> Floats:
-    """(P, B, 1) for (B, P) parameters, or (P, B, K) for those that differ from mass to mass."""
-    return thetas.T[:, :, None] if thetas.ndim == 2 else thetas.swapaxes(0, 1)
+@dataclass(frozen=True)
+class Derived:
+    """A quantity that results report beside the parameters.
+
+    Attributes
+    ----------
+    label : str
+        In TeX.
+    function : callable
+        (..., P) parameters to (...) values, which are NaN where it does not exist.
+    stands_for : str
+        The parameter whose default prior gives way to a prior on this quantity, in the evidence.
+    per_unit : float
+        The change of that parameter for each unit of this quantity.
+    """
+
+    label: str
+    function: Callable[[Floats], Floats]
+    stands_for: str
+    per_unit: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,12 +61,17 @@ class Evolution:
     at: Callable[..., Floats]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """A family of mass functions, as ℓ = ln dn/dlog10 M at each log mass and redshift.
 
+    `formula.smooth_form` makes one from a formula. Its subclasses are the stepwise function, and
+    the wrappers that make a form evolve or tie it to the mean density.
+
     Attributes
     ----------
+    name, title : str
+        For configs, and for plots.
     parameters : tuple of Parameter
         With their priors. They lead every parameter vector, in this order.
     log_density : callable
@@ -55,35 +79,12 @@ class Model:
         evolve also takes (B, P, K) parameters here, and (P, K) in `derivatives`.
     derivatives : callable
         (P,) parameters, log masses and redshifts to the gradient (K, P) and Hessian (K, P, P).
-    starts : callable
-        The data's least and greatest log mass to (G, B, P) trial shapes. The best of each group
-        of B starts one search.
-    amplitudes, slopes : tuple of str
-        The parameters that, raised together by one, multiply the function by
-        exp(`per_amplitude`), or by M/M★.
-    shift : tuple of float
-        The change of parameters that moves the function up by one dex in mass.
-    derived, derive
-        The names and labels of further quantities, and (..., P) parameters to their values.
-    breaks : tuple of float
-        The log masses at which ℓ is not smooth.
-    cut_off : (str, str) or None
-        The log mass and the sharpness of a cut-off whose sharpness can vary.
-    relabel : callable or None
-        Parameters to the conventional ones of the same function, if there are others.
-    restated : callable or None
-        (..., P) parameters to those that results report, if the amplitudes differ.
+    hints : SearchHints
+    derived : mapping of Derived
+    as_mrps : callable or None
+        (P,) parameters to the MRPs whose sum it is, which gives its integrals in closed form.
     joint_priors : tuple of JointPrior
         Priors on derived quantities, or on several parameters together.
-    ridge : tuple of tuples of str
-        Groups of parameters that keep a step of the search on the data, if `amplitudes` and
-        `slopes` cannot. The first two groups that are free do so.
-    one_curve : bool
-        Whether it is one smooth function of mass, the same at every redshift.
-    evolution : Evolution or None
-        How its parameters change with redshift.
-    step_slopes : tuple of float
-        For a stepwise model, dℓ/dlog10 M on either side of each of its `breaks`.
     """
 
     name: str
@@ -91,43 +92,69 @@ class Model:
     parameters: tuple[Parameter, ...]
     log_density: Callable[[Floats, Floats, Redshifts], Floats]
     derivatives: Callable[[Floats, Floats, Redshifts], tuple[Floats, Floats]]
-    starts: Callable[[float, float], Floats]
-    amplitudes: tuple[str, ...]
-    slopes: tuple[str, ...]
-    shift: tuple[float, ...]
-    derived: Mapping[str, str] = field(default_factory=dict)
-    derive: Callable[[Floats], Floats] = lambda theta: theta[..., :0]
-    per_amplitude: float = 1.0
-    breaks: tuple[float, ...] = ()
-    cut_off: tuple[str, str] | None = None
-    relabel: Callable[[Floats], Floats] | None = None
-    restated: Callable[[Floats], Floats] | None = None
+    hints: SearchHints
+    derived: Mapping[str, Derived] = field(default_factory=dict)
+    as_mrps: Callable[[Floats], tuple[MRP, ...]] | None = None
     joint_priors: tuple[JointPrior, ...] = ()
-    ridge: tuple[tuple[str, ...], ...] = ()
-    one_curve: bool = True
-    evolution: Evolution | None = None
-    step_slopes: tuple[float, ...] = ()
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The log masses at which ℓ is not smooth."""
+        return ()
+
+    @property
+    def evolution(self) -> Evolution | None:
+        """How its parameters change with redshift, if they do."""
+        return None
+
+    @property
+    def restated(self) -> Callable[[Floats], Floats] | None:
+        """What turns (..., P) parameters into those that results report, if they differ."""
+        return None
+
+    @property
+    def as_stated(self) -> "Model":
+        """The model that takes the parameters which results report."""
+        return self
+
+    @property
+    def one_curve(self) -> bool:
+        """Whether it is one smooth function of mass, the same at every redshift."""
+        return not (self.breaks or self.evolution)
 
     @cached_property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
-    def own(self, thetas: Floats) -> Floats:
-        """This model's part of (..., P) parameter vectors."""
-        return thetas[..., : len(self.parameters)]
+    @cached_property
+    def shift(self) -> Floats:
+        """The (P,) change of parameters that moves the function up by one dex in mass."""
+        return np.array([parameter.per_dex_of_mass for parameter in self.parameters])
 
     @cached_property
     def levers(self) -> list[tuple[int, list[int], float]]:
         """For the slope (1), then the level (0): the positions that move it, and by how much."""
-        slopes, levels = ([*map(self.names.index, each)] for each in (self.slopes, self.amplitudes))
-        return [each for each in ((1, slopes, 1.0), (0, levels, self.per_amplitude)) if each[1]]
+        levers = []
+        if slopes := [self.names.index(name) for name in self.hints.slopes]:
+            levers.append((1, slopes, 1.0))
+        if levels := [self.names.index(name) for name in self.hints.amplitudes]:
+            levers.append((0, levels, LN10 / self.parameters[levels[0]].per_dex_of_density))
+        return levers
 
-    def stated_log_density(self, thetas: Floats, log_mass: Floats, z: Redshifts = 0.0) -> Floats:
-        """(..., K) values of ℓ, for (..., P) parameters as results state them."""
-        own = self.own(np.atleast_2d(thetas))
-        own = 2 * own - self.restated(own) if self.restated else own
-        return self.log_density(own, log_mass, z).reshape(*thetas.shape[:-1], -1)
+    def own(self, thetas: Floats) -> Floats:
+        """Return this model's part of (..., P) parameter vectors."""
+        return thetas[..., : len(self.parameters)]
 
     def at(self, theta: Floats, z: Redshifts = 0.0) -> LogDensity:
-        """ℓ against log mass, for one set of parameters."""
+        """Return ℓ against log mass, for one set of parameters."""
         return lambda log_mass: self.log_density(self.own(theta)[None], log_mass, z)[0]
+
+    def derive(self, thetas: Floats) -> Floats:
+        """Return the (..., Q) derived quantities of (..., P) parameters."""
+        values = [quantity.function(thetas) for quantity in self.derived.values()]
+        return np.stack(values, axis=-1) if values else thetas[..., :0]
+
+    def moved(self, mass_dex: float, density_dex: float) -> tuple["Model", Floats]:
+        """Return the model and the change of parameters that move the function by so many dex."""
+        rise = np.array([parameter.per_dex_of_density for parameter in self.parameters])
+        return self, mass_dex * self.shift + density_dex * rise

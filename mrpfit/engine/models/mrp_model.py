@@ -1,15 +1,28 @@
-"""The MRP as a model to fit: ln dn/dlog10 M and its analytic derivatives."""
+"""The MRP as a form: ln dn/dlog10 M and its analytic derivatives."""
 
 import numpy as np
 
-from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts, parameter_rows
-from mrpfit.engine.models.parameters import LOG_PHI_WIDTH, Parameter, Prior
+from mrpfit.engine.models.formula import smooth_form
+from mrpfit.engine.models.model import LN_X_CAP, Derived
+from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.parameters import (
+    LOG_PHI_WIDTH,
+    Parameter,
+    Prior,
+    log_mass_parameter,
+    slope_parameter,
+)
 from mrpfit.engine.models.reparameterise import to_ht
+from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
+TURNOVER_LABEL = r"\log_{10}\mathcal{H}_T"
 
-def _mrp_log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-    log_hs, alpha, beta, ln_a = parameter_rows(thetas)
+
+def _log_density(
+    log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
+) -> Floats:
+    """Return ℓ = ln(A β H★ ln 10) + (α + 1) ln(M/H★) − (M/H★)^β."""
     # In place, since this is most of the cost of an MCMC step.
     ell = log_mass - log_hs
     x = LN10 * beta * ell
@@ -20,8 +33,9 @@ def _mrp_log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
     return ell
 
 
-def _mrp_derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-    log_hs, alpha, beta, _ = theta
+def _derivatives(
+    log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
+) -> tuple[Floats, Floats]:
     ln_y = LN10 * (log_mass - log_hs)
     x = np.exp(np.minimum(beta * ln_y, LN_X_CAP))
     gradient = np.array([LN10 * (beta * x - alpha), ln_y, 1 / beta - x * ln_y, np.ones_like(x)]).T
@@ -33,7 +47,7 @@ def _mrp_derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Flo
     return gradient, hessian
 
 
-def _mrp_starts(low: float, high: float) -> Floats:
+def _starts(low: float, high: float) -> Floats:
     # Each β gets cut-offs that range from barely felt to deep at the heaviest halo.
     log_x = np.linspace(-2, 2, 13)
     return np.array(
@@ -41,27 +55,40 @@ def _mrp_starts(low: float, high: float) -> Floats:
     )
 
 
-def _mrp_derive(theta: Floats) -> Floats:
-    return np.array([to_ht(theta)[..., 0], theta[..., 3] / LN10 + theta[..., 0]]).T
+def _log_phi_star(theta: Floats) -> Floats:
+    return theta[..., 3] / LN10 + theta[..., 0]
 
 
-MRP_MODEL = Model(
-    name="mrp",
-    title="MRP",
-    parameters=(
-        Parameter("log_hs", r"\log_{10}\mathcal{H}_\star", Prior(2, 20), loose=1),
-        Parameter("alpha", r"\alpha", Prior(-6, 4)),
+MRP_MODEL = smooth_form(
+    "mrp",
+    "MRP",
+    (
+        log_mass_parameter("log_hs", r"\log_{10}\mathcal{H}_\star"),
+        slope_parameter("alpha", r"\alpha"),
         Parameter("beta", r"\beta", Prior(0.05, 10), step=0.5, loose=1, positive=True),
-        Parameter("ln_a", r"\ln A", Prior(-500, 500), step=20, evidence_width=LOG_PHI_WIDTH * LN10),
+        # A is per unit mass, as well as per unit volume.
+        Parameter(
+            "ln_a",
+            r"\ln A",
+            Prior(-500, 500),
+            step=20,
+            evidence_width=LOG_PHI_WIDTH * LN10,
+            per_dex_of_mass=-LN10,
+            per_dex_of_density=LN10,
+        ),
     ),
-    log_density=_mrp_log_density,
-    derivatives=_mrp_derivatives,
-    starts=_mrp_starts,
-    amplitudes=("ln_a",),
-    slopes=("alpha",),
-    derived={"log_ht": r"\log_{10}\mathcal{H}_T", "log_phi_star": r"\log_{10}\phi_\star"},
-    derive=_mrp_derive,
-    shift=(1, 0, 0, -LN10),
-    ridge=(("ln_a",), ("alpha",), ("log_hs",)),
-    cut_off=("log_hs", "beta"),
+    _log_density,
+    derivatives=_derivatives,
+    hints=SearchHints(
+        _starts,
+        amplitudes=("ln_a",),
+        slopes=("alpha",),
+        cut_off=("log_hs", "beta"),
+        ridge=(("ln_a",), ("alpha",), ("log_hs",)),
+    ),
+    derived={
+        "log_ht": Derived(TURNOVER_LABEL, lambda theta: to_ht(theta)[..., 0], "log_hs"),
+        "log_phi_star": Derived(r"\log_{10}\phi_\star", _log_phi_star, "ln_a", LN10),
+    },
+    as_mrps=lambda theta: (MRP(*theta.tolist()),),
 )

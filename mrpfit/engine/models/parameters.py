@@ -53,6 +53,9 @@ class Parameter:
         If so, `step` and `loose` are fractions of the value.
     evidence_width : float or None
         The width that the evidence takes for the default prior, if not that of its bounds.
+    per_dex_of_mass, per_dex_of_density : float
+        Its change when the mass function is moved up by one dex in mass, or in density. Changes
+        of units and mass offsets rest on these.
     """
 
     name: str
@@ -62,6 +65,12 @@ class Parameter:
     loose: float = math.inf
     positive: bool = False
     evidence_width: float | None = None
+    per_dex_of_mass: float = 0.0
+    per_dex_of_density: float = 0.0
+
+    @property
+    def is_log_mass(self) -> bool:
+        return self.per_dex_of_mass == 1 and not self.per_dex_of_density
 
     def loosest_error(self, value: float) -> float:
         return self.loose * (value if self.positive else 1)
@@ -76,6 +85,21 @@ class Parameter:
 
     def held_at(self, value: float) -> "Parameter":
         return replace(self, prior=replace(self.prior, low=value, high=value))
+
+
+def log_mass_parameter(name: str, label: str) -> Parameter:
+    """Return a parameter that is log10 of a mass."""
+    return Parameter(name, label, Prior(2, 20), loose=1, per_dex_of_mass=1)
+
+
+def log_density_parameter(name: str, label: str) -> Parameter:
+    """Return a parameter that is log10 of a number density."""
+    return Parameter(name, label, Prior(-40, 20), step=3, per_dex_of_density=1)
+
+
+def slope_parameter(name: str, label: str) -> Parameter:
+    """Return a parameter that is a slope of ln dn/dM against ln M."""
+    return Parameter(name, label, Prior(-6, 4))
 
 
 @dataclass(frozen=True)

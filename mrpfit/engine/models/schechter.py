@@ -1,29 +1,45 @@
-"""Schechter functions of one or two components, as models to fit."""
+"""Schechter functions of one or two parts, with the parameters (log M★, α₁, log φ₁, α₂, ...).
+
+dn/dlog10 M = ln 10 · exp(−y) Σᵢ φᵢ y^(αᵢ + 1),   y = M/M★
+"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from mrpfit.engine.models.model import LN_X_CAP, Model, Redshifts, parameter_rows
-from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.formula import smooth_form
+from mrpfit.engine.models.model import LN_X_CAP, Derived, Model
+from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.mrp_model import TURNOVER_LABEL
+from mrpfit.engine.models.parameters import (
+    log_density_parameter,
+    log_mass_parameter,
+    slope_parameter,
+)
+from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
-
-def _schechter_parts(thetas: Floats, log_mass: Floats) -> tuple[Floats, Floats]:
-    """For (log M★, α₁, log φ₁, α₂, ...): ln M/M★, and each component's ln of φ (M/M★)^(α+1)."""
-    rows = parameter_rows(thetas)
-    ln_y = LN10 * (log_mass - rows[0])
-    return ln_y, LN10 * rows[2::2] + (rows[1::2] + 1) * ln_y
+_TURNOVER_TRIALS = 12
+_NEWTON_STEPS = 5
 
 
-def _schechter_log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-    ln_y, parts = _schechter_parts(thetas, log_mass)
-    return math.log(LN10) + np.logaddexp.reduce(parts) - np.exp(np.minimum(ln_y, LN_X_CAP))
+def _ln_parts(ln_y: Floats, slopes_and_amplitudes: tuple[Floats, ...]) -> Floats:
+    """Return ln[φᵢ y^(αᵢ + 1)], with the parts along a new first axis."""
+    pairs = zip(slopes_and_amplitudes[::2], slopes_and_amplitudes[1::2], strict=True)
+    return np.array([LN10 * log_phi + (alpha + 1) * ln_y for alpha, log_phi in pairs])
 
 
-def _schechter_derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-    ln_y, parts = (each[..., 0, :] for each in _schechter_parts(theta[None], log_mass))
-    shares = np.exp(parts - np.logaddexp.reduce(parts))
+def _log_density(log_mass: Floats, log_mstar: Floats, *parts: Floats) -> Floats:
+    ln_y = LN10 * (log_mass - log_mstar)
+    ln_sum = np.logaddexp.reduce(_ln_parts(ln_y, parts))
+    return math.log(LN10) + ln_sum - np.exp(np.minimum(ln_y, LN_X_CAP))
+
+
+def _derivatives(log_mass: Floats, *theta: Floats) -> tuple[Floats, Floats]:
+    ln_y = LN10 * (log_mass - theta[0])
+    ln_parts = _ln_parts(ln_y, theta[1:])
+    shares = np.exp(ln_parts - np.logaddexp.reduce(ln_parts))
     gradient = np.zeros((len(ln_y), len(theta)))
     hessian = np.zeros((len(ln_y), len(theta), len(theta)))
     for slope, share in zip(range(1, len(theta), 2), shares, strict=True):
@@ -39,50 +55,86 @@ def _schechter_derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tup
     return gradient, hessian
 
 
-def _schechter_model(
-    name: str, suffixes: tuple[str, ...], shapes: list[tuple[float, ...]]
+def _log_turnover(thetas: Floats) -> Floats:
+    """Return log10 of the mass whose logarithmic bin holds the most matter; NaN if any α ≤ −2.
+
+    It maximises exp(−y) Σᵢ φᵢ y^pᵢ, with pᵢ = αᵢ + 2. There y is a weighted mean of the pᵢ, so with
+    one part y = α + 2.
+    """
+    powers = np.where(thetas[..., 1::2] > -2, thetas[..., 1::2] + 2, np.nan)
+    if powers.shape[-1] == 1:
+        return thetas[..., 0] + np.log10(powers[..., 0])
+    ln_amplitudes = LN10 * thetas[..., 2::2]
+    least, greatest = np.log(powers.min(axis=-1)), np.log(powers.max(axis=-1))
+
+    with np.errstate(invalid="ignore"):
+        # Two parts can make two peaks, so Newton's method starts from the best of a few trials.
+        trials = np.linspace(least, greatest, _TURNOVER_TRIALS)
+        heights = np.logaddexp.reduce(ln_amplitudes + powers * trials[..., None], axis=-1)
+        best = (heights - np.exp(trials)).argmax(axis=0)
+        ln_y = np.take_along_axis(trials, best[None], axis=0)[0]
+        spacing = trials[1] - trials[0]
+        for _ in range(_NEWTON_STEPS):
+            ln_terms = ln_amplitudes + powers * ln_y[..., None]
+            shares = np.exp(ln_terms - np.logaddexp.reduce(ln_terms, axis=-1, keepdims=True))
+            mean = (shares * powers).sum(axis=-1)
+            variance = (shares * powers**2).sum(axis=-1) - mean**2
+            y = np.exp(ln_y)
+            ln_y = ln_y + np.clip((mean - y) / np.abs(y - variance), -spacing, spacing)
+    return thetas[..., 0] + ln_y / LN10
+
+
+def _as_mrps(theta: Floats) -> tuple[MRP, ...]:
+    """Return each part as an MRP with β = 1."""
+    log_mstar = float(theta[0])
+    parts = theta[1:].reshape(-1, 2).tolist()
+    return tuple(MRP.from_phi_star(log_mstar, alpha, 1, log_phi) for alpha, log_phi in parts)
+
+
+def _steepest_last(theta: Floats) -> Floats:
+    pairs = theta[1:].reshape(-1, 2)
+    return np.r_[theta[0], pairs[np.argsort(-pairs[:, 0])].ravel()]
+
+
+def _schechter_form(
+    name: str, title: str, suffixes: tuple[str, ...], shapes: list[tuple[float, ...]]
 ) -> Model:
-    """`shapes` are the slopes and amplitudes from which searches start."""
-    parameters = [Parameter("log_mstar", r"\log_{10}M_\star", Prior(2, 20), loose=1)]
+    """Return the form of these parts. `shapes` are the slopes and amplitudes of its starts."""
+    parameters = [log_mass_parameter("log_mstar", r"\log_{10}M_\star")]
     for suffix in suffixes:
-        # A second component that the data do not need shows as large errors on these.
-        loose = 1 if suffix else math.inf
-        parameters += [
-            Parameter(f"alpha{suffix}", rf"\alpha{suffix}", Prior(-6, 4), loose=loose),
-            Parameter(
-                f"log_phi{suffix or '_star'}",
-                rf"\log_{{10}}\phi{suffix or '_*'}",
-                Prior(-40, 20),
-                step=3,
-                loose=loose,
+        part = (
+            slope_parameter(f"alpha{suffix}", rf"\alpha{suffix}"),
+            log_density_parameter(
+                f"log_phi{suffix or '_star'}", rf"\log_{{10}}\phi{suffix or '_*'}"
             ),
-        ]
+        )
+        # A second part that the data do not need shows as large errors on these.
+        parameters += [replace(parameter, loose=1) for parameter in part] if suffix else part
 
     def starts(low: float, high: float) -> Floats:
         return np.array([[(high - x, *shape) for x in np.linspace(-2, 2, 21)] for shape in shapes])
 
-    def steepest_last(theta: Floats) -> Floats:
-        pairs = theta[1:].reshape(-1, 2)
-        return np.r_[theta[0], pairs[np.argsort(-pairs[:, 0])].ravel()]
-
-    return Model(
-        name=name,
-        title=name.replace("_", " ").replace("sch", "Sch"),
-        parameters=tuple(parameters),
-        log_density=_schechter_log_density,
-        derivatives=_schechter_derivatives,
-        starts=starts,
-        amplitudes=tuple(each.name for each in parameters[2::2]),
-        slopes=tuple(each.name for each in parameters[1::2]),
-        shift=(1,) + (0,) * (len(parameters) - 1),
-        per_amplitude=LN10,
-        relabel=steepest_last,
+    return smooth_form(
+        name,
+        title,
+        parameters,
+        _log_density,
+        derivatives=_derivatives,
+        hints=SearchHints(
+            starts,
+            amplitudes=tuple(parameter.name for parameter in parameters[2::2]),
+            slopes=tuple(parameter.name for parameter in parameters[1::2]),
+            relabel=_steepest_last,
+        ),
+        derived={"log_ht": Derived(TURNOVER_LABEL, _log_turnover, "log_mstar")},
+        as_mrps=_as_mrps,
     )
 
 
-SCHECHTER = _schechter_model("schechter", ("",), [(-1.5, -3)])
-DOUBLE_SCHECHTER = _schechter_model(
+SCHECHTER = _schechter_form("schechter", "Schechter", ("",), [(-1.5, -3)])
+DOUBLE_SCHECHTER = _schechter_form(
     "double_schechter",
+    "double Schechter",
     ("_1", "_2"),
     [(-1.5 + gap, -3 + rise, -1.5, -3) for gap in (0.5, 1.2) for rise in (-0.5, 0.7, 2)],
 )

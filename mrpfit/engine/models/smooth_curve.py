@@ -12,6 +12,7 @@ import numpy as np
 
 from mrpfit.engine.models.model import Model, Redshifts
 from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.numerics.quadrature import even_edges
 
@@ -65,9 +66,5 @@ def smooth_curve(log_mass: Floats, log_density: Floats, weights: Floats) -> Mode
         ),
         log_density=lambda thetas, masses, z: thetas @ basis(masses).T,
         derivatives=derivatives,
-        starts=lambda *_: start[None, None],
-        amplitudes=(),
-        slopes=(),
-        shift=(0,) * size,
-        one_curve=False,
+        hints=SearchHints(lambda *_: start[None, None]),
     )

@@ -4,13 +4,32 @@ Within a bin it is a power law, and so it is beyond the ends, from where haloes 
 slopes are taken from the data beforehand and held, so that ℓ is linear in the parameters.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mrpfit.engine.models.model import Model, Redshifts
 from mrpfit.engine.models.parameters import Parameter, Prior
+from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 
 EMPTY = -40.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepwiseModel(Model):
+    """`slopes` are dℓ/dlog10 M below the first of the `edges`, in each bin, and above the last."""
+
+    edges: tuple[float, ...]
+    slopes: tuple[float, ...]
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.edges
+
+    def moved(self, mass_dex: float, density_dex: float) -> tuple[Model, Floats]:
+        _, change = super().moved(mass_dex, density_dex)
+        return stepwise(np.array(self.edges) + mass_dex, np.array(self.slopes)), change
 
 
 def bin_indices(edges: Floats, log_mass: Floats) -> Integers:
@@ -18,7 +37,7 @@ def bin_indices(edges: Floats, log_mass: Floats) -> Integers:
     return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, len(edges) - 2)
 
 
-def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Model:
+def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> StepwiseModel:
     """One parameter for each bin: log10 of its mean dn/dlog10 M.
 
     Parameters
@@ -32,7 +51,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Mod
 
     Returns
     -------
-    Model
+    StepwiseModel
     """
     size, centres = len(edges) - 1, (edges[1:] + edges[:-1]) / 2
     halves = np.maximum(np.abs(slopes[1:-1]) * np.diff(edges) / 2, 1e-8)
@@ -53,20 +72,21 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Mod
         )
 
     start = np.full(size, -3.0) if levels is None else (levels + excess) / LN10
-    return Model(
+    return StepwiseModel(
         name="stepwise",
         title="stepwise",
         parameters=tuple(
-            Parameter(f"log_phi_bin_{n}", rf"\log_{{10}}\phi_{{{n}}}", Prior(EMPTY, 20))
+            Parameter(
+                f"log_phi_bin_{n}",
+                rf"\log_{{10}}\phi_{{{n}}}",
+                Prior(EMPTY, 20),
+                per_dex_of_density=1,
+            )
             for n in range(1, size + 1)
         ),
         log_density=log_density,
         derivatives=derivatives,
-        starts=lambda *_: start[None, None],
-        amplitudes=(),
-        slopes=(),
-        shift=(0,) * size,
-        breaks=tuple(edges.tolist()),
-        step_slopes=tuple(slopes.tolist()),
-        one_curve=False,
+        hints=SearchHints(lambda *_: start[None, None]),
+        edges=tuple(edges.tolist()),
+        slopes=tuple(slopes.tolist()),
     )

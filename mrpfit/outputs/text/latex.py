@@ -55,9 +55,8 @@ def escaped(text: str) -> str:
 
 
 def parameters_tex(summary: Summary, posterior: Posterior) -> bytes:
-    symbols = {each.name: each.label for each in posterior.space.parameters} | dict(
-        posterior.model.derived
-    )
+    symbols = {parameter.name: parameter.label for parameter in posterior.space.parameters}
+    symbols |= {name: quantity.label for name, quantity in posterior.model.derived.items()}
     entries, per_h = summary["parameters"] | summary["derived"], summary["units"]["system"] == "h"
     edges, rows = summary["model"]["edges"], []
     for index, (name, entry) in enumerate(entries.items()):

@@ -34,7 +34,7 @@ def fit(galaxies, form):
 @given(name=st.sampled_from(list(MODELS)), seed=st.integers(0, 1000))
 def test_derivatives_and_shifts_of_every_form(name, seed):
     form, rng, masses = MODELS[name], np.random.default_rng(seed), np.linspace(9, 12, 7)
-    theta = form.starts(9, 12)[-1][3] + 0.05 * rng.standard_normal(len(form.names))
+    theta = form.hints.starts(9, 12)[-1][3] + 0.05 * rng.standard_normal(len(form.names))
     gradient, hessian = form.derivatives(theta, masses, 0)
     for index, step in enumerate(1e-6 * np.eye(len(theta))):
         slope = (form.at(theta + step)(masses) - form.at(theta - step)(masses)) / 2e-6
