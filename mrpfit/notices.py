@@ -4,6 +4,8 @@ The codes are released names, and docs/warnings.md says what each means. The wor
 may change, so nothing may depend on it.
 """
 
+import inspect
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
@@ -18,6 +20,7 @@ class Code(StrEnum):
     ASSUMED_UNITS = auto()
     ASSUMED_LIMIT = auto()
     ASSUMED_MASS_DEFINITION = auto()
+    ASSUMED_REDSHIFT = auto()
     FIXED_AT_Z0 = auto()
     MISSING_H = auto()
 
@@ -82,6 +85,7 @@ class Code(StrEnum):
     EARLIER_LIKELIHOOD = auto()
 
     # Predictions
+    LOOKS_LOGARITHMIC = auto()
     EXTRAPOLATED = auto()
     UNTRUSTED_INPUT = auto()
     ROUGH_ERRORS = auto()
@@ -113,6 +117,16 @@ class Notice:
     def about(self, subject: str) -> "Notice":
         """Return this warning with its subject, such as a file's name, put before the message."""
         return Notice(self.code, f"{subject} {self.message}")
+
+
+def warn_caller(notice: Notice) -> None:
+    """Give a Python warning that points at the caller's own line, where no command is running."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("mrpfit."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(f"{notice.message} [{notice.code.value}]", stacklevel=level)
 
 
 def warning_entries(warnings: Sequence[Notice]) -> dict[str, list[str]]:

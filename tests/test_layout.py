@@ -3,21 +3,24 @@ import subprocess
 import sys
 from collections import defaultdict
 from graphlib import TopologicalSorter
+from importlib import import_module
 from importlib.util import resolve_name
 
 import pytest
 
 import mrpfit
 from mrpfit.cli.main import main
+from mrpfit.datasets.dataset import Dataset
 from support import LARGE_BOX, ROOT
 
 PACKAGE = ROOT / "mrpfit"
 MAY_IMPORT = {
     "cli": {"commands", "outputs", "datasets", "config"},
-    "commands": {"outputs", "analysis", "datasets", "stored", "config", "engine"},
-    "outputs": {"analysis", "datasets", "stored", "config", "engine"},
-    "analysis": {"datasets", "stored", "config", "engine"},
-    "datasets": {"catalogs", "stored", "config", "engine"},
+    "commands": {"outputs", "analysis", "datasets", "functions", "stored", "config", "engine"},
+    "outputs": {"analysis", "datasets", "functions", "stored", "config", "engine"},
+    "analysis": {"datasets", "functions", "stored", "config", "engine"},
+    "datasets": {"catalogs", "functions", "stored", "config", "engine"},
+    "functions": {"stored", "config", "engine"},
     "stored": {"engine"},
     "catalogs": {"stored"},
     "config": {"engine"},
@@ -66,6 +69,27 @@ def test_no_import_circle_joins_modules_or_folders(graph):
             folders[own] |= {each.rpartition(".")[0] for each in imported} - {own}
     for edges in (graph, folders):
         assert len(list(TopologicalSorter(edges).static_order())) >= len(edges)
+
+
+def test_nothing_above_the_data_sets_knows_their_kinds(graph):
+    kinds = {name for name in graph if name.startswith("mrpfit.datasets") and _defines_a_kind(name)}
+    assert {"mrpfit.datasets.cone_errors", "mrpfit.datasets.count_curve"} <= kinds
+    for package in ("analysis", "outputs", "commands", "cli"):
+        for path in (PACKAGE / package).rglob("*.py"):
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            assert not graph[name] & kinds, name
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+            # `digest` reads catalogues alone, and fits nothing.
+            if name != "mrpfit.commands.digest":
+                assert not attributes & {"catalogs", "plan", "tally", "cone"}, name
+
+
+def _defines_a_kind(name):
+    return any(
+        isinstance(value, type) and Dataset in value.__mro__[1:] and value.__module__ == name
+        for value in vars(import_module(name)).values()
+    )
 
 
 def test_each_subcommand_has_one_module():

@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.band import Band, model_band, step_band
+from mrpfit.analysis.band import Picture, fitted_band, step_band
 from mrpfit.analysis.goodness import Goodness
 from mrpfit.analysis.intervals import profile_estimate
 from mrpfit.analysis.parameters.epochs import (
     crossing_warnings,
-    describe_epochs,
     fixed_at_z0_warnings,
 )
-from mrpfit.analysis.parameters.measurements import describe_parameters
-from mrpfit.analysis.parameters.priors import reused_data_warnings
+from mrpfit.analysis.parameters.measurements import Measurements, measure
 from mrpfit.analysis.parameters.steps import degrees_in_slopes
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors
@@ -25,15 +23,16 @@ from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker
-from mrpfit.datasets.dataset import Comparison, Points
+from mrpfit.datasets.dataset import Comparison
 from mrpfit.datasets.kinds import mixture_warnings
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import (
     Estimate,
     GaussianEstimate,
     ProfileEstimate,
+    mapped_estimate,
 )
-from mrpfit.engine.inference.evidence import best_log_likelihood, criteria
+from mrpfit.engine.inference.evidence import Criteria, best_log_likelihood, criteria
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
@@ -41,12 +40,23 @@ from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
+from mrpfit.stored.summary_file import Origin
 
 # How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
 _STABLE = 0.1
 # Real mass functions follow the forms more closely than this.
 _USUAL_TOLERANCE, _STEP_SHAPE = 0.15, 0.1
+
+
+@dataclass(frozen=True)
+class TolerantFit:
+    """The fit under `tolerance: auto`, which is `recommended` if it is sound and that is small."""
+
+    tolerance: float
+    recommended: bool
+    measurements: Measurements
 
 
 @dataclass(frozen=True)
@@ -59,44 +69,49 @@ class FitResult:
         The best fit, and the curvature there.
     estimate : Estimate
         The uncertainty, from that curvature or from a chain.
-    measurements : dict
-        `parameters`, `covariance` and `derived`, by name.
     comparisons : list of Comparison
         Each data set's points and residuals.
+    tolerant_fit : TolerantFit or None
+        Made if the exact fit is poor.
     """
 
     problem: Problem
     laplace: Laplace
     estimate: Estimate
     verdict: Verdict
-    measurements: dict[str, Any]
+    measurements: Measurements
     comparisons: list[Comparison]
     goodness: Goodness
-    tolerant_fit: dict[str, Any] | None
+    tolerant_fit: TolerantFit | None
     log_likelihood: float
-    criteria: dict[str, float]
+    criteria: Criteria
     resampling: dict[str, Resampling]
     warnings: list[Notice]
 
     @cached_property
-    def series(self) -> list[Points]:
-        """The data's points, with each redshift of a table apart."""
-        return [each for comparison in self.comparisons for each in comparison.points.by_redshift()]
+    def function(self) -> MassFunction:
+        """The best fit, with its uncertainty."""
+        model, units = self.problem.posterior.model, self.problem.config.working_units
+        origin = Origin("the fit", units, tolerance=self.problem.tolerance)
+        estimate = mapped_estimate(self.estimate, model.own)
+        return MassFunction(
+            model.as_stated, model.own(self.estimate.centre), units, origin, estimate
+        )
 
     @cached_property
-    def bands(self) -> list[Band]:
-        """The fitted function; if it evolves, at each redshift."""
-        problem, estimate = self.problem, self.estimate
-        model = problem.posterior.model
-        if model.breaks:
-            return [step_band(model, self.measurements["parameters"])]
-        # A first-order band means nothing where the data do not fix the model.
-        first_order = isinstance(estimate, ProfileEstimate) and estimate.boundary is None
-        shaded = not first_order or self.verdict.status == "ok"
-        return [
-            model_band(model, estimate, self.series, problem.tolerance, z, shaded=shaded)
-            for z in (problem.redshifts if model.evolution else [None])
-        ]
+    def picture(self) -> Picture:
+        """The data's points and the fitted function, with each redshift apart."""
+        function, estimate = self.function, self.estimate
+        series = [points for found in self.comparisons for points in found.points.by_redshift()]
+        if function.model.breaks:
+            bands = [step_band(function, self.measurements.reported.parameters)]
+        else:
+            # A first-order band means nothing where the data do not fix the model.
+            first_order = isinstance(estimate, ProfileEstimate) and estimate.boundary is None
+            shaded = not first_order or self.verdict.status == "ok"
+            redshifts = self.problem.redshifts if function.model.evolution else [None]
+            bands = [fitted_band(function, series, z, shaded=shaded) for z in redshifts]
+        return Picture(series, bands, function.units.per_h, self.verdict.note)
 
     @property
     def tracks(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -136,7 +151,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
             findings = checker.findings(poor_fit=goodness.is_poor(0))
         comparison.entry["checks"] = findings.entries
         doubts += findings.warnings
-    suspects = [each for dataset in problem.datasets for each in dataset.suspects]
+    suspects = [suspect for comparison in comparisons for suspect in comparison.suspects]
     settings = problem.config.model
     # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
     excused = settings.edges and goodness.is_poor(0) and goodness.excess < _STEP_SHAPE
@@ -147,16 +162,19 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     if goodness.is_poor(0) and settings.tolerance is None and not settings.edges:
         tolerant = _tolerant_fit(problem)
     resampling = resampled_errors(problem, laplace.theta)
-    n_data = sum(dataset.n_halos + dataset.n_points for dataset in problem.datasets)
+    n_data = sum(dataset.n_data for dataset in problem.datasets)
     constant = sum(dataset.ln_l_constant(model) for dataset, model in problem.views(laplace.theta))
     figures = criteria(posterior, laplace, n_data, constant)
     if verdict.unconstrained:
-        figures["log_evidence"] = math.nan
+        figures = replace(figures, log_evidence=math.nan)
 
     warnings = list(problem.unused)
     warnings += [warning for dataset in problem.datasets for warning in dataset.warnings]
     warnings += [*mixture_warnings(problem.datasets, evolving=settings.evolves), *misfit]
-    warnings += reused_data_warnings(problem.config.model, [each.entry for each in comparisons])
+    if earlier := problem.earlier:
+        warnings += earlier.warnings
+        warnings += earlier.reused_data_warnings([comparison.entry for comparison in comparisons])
+        warnings += earlier.conflict_warnings(posterior.model, laplace.theta)
     if shift > _STABLE:
         warnings.append(
             Notice(
@@ -173,13 +191,12 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         for name, each in resampling.items()
         if each.n_unconstrained
     ]
-    measurements = describe_parameters(posterior, estimate)
+    measurements = measure(posterior, estimate, problem.redshifts)
     if settings.edges:
-        measurements["parameters"], verdict = judge_bins(
-            problem, laplace, measurements["parameters"], verdict
-        )
+        reported = measurements.reported
+        bins, verdict = judge_bins(problem, laplace, reported.parameters, verdict)
+        measurements = replace(measurements, reported=replace(reported, parameters=bins))
     if settings.evolves:
-        measurements["at_redshift"] = describe_epochs(posterior.model, estimate, problem.redshifts)
         verdict = judge_epochs(problem, estimate, verdict)
         warnings += fixed_at_z0_warnings(posterior.model)
         warnings += crossing_warnings(posterior.model, estimate.centre, problem.redshifts)
@@ -281,7 +298,7 @@ def _drag(problem: Problem, theta: Floats, index: int, others: Component) -> flo
     return climb(posterior, problem.rough, theta).value - float(posterior.value(theta[None])[0])
 
 
-def _tolerant_fit(problem: Problem) -> dict[str, Any]:
+def _tolerant_fit(problem: Problem) -> TolerantFit:
     """The fit under `tolerance: auto`, for when the exact one is poor."""
     tolerant = estimate_tolerance(problem)
     posterior, laplace = tolerant.posterior, _laplace_of(tolerant)
@@ -290,12 +307,9 @@ def _tolerant_fit(problem: Problem) -> dict[str, Any]:
         tolerant.tolerance
     )
     stated = laplace.mapped(posterior.reported) if posterior.model.restated else laplace
-    found = describe_parameters(posterior, GaussianEstimate(stated))
-    return {
-        "tolerance": tolerant.tolerance,
-        "recommended": sound and tolerant.tolerance <= _USUAL_TOLERANCE,
-        **{key: found[key] for key in ("parameters", "covariance", "derived")},
-    }
+    measurements = measure(posterior, GaussianEstimate(stated), tolerant.redshifts)
+    recommended = sound and tolerant.tolerance <= _USUAL_TOLERANCE
+    return TolerantFit(tolerant.tolerance, recommended, measurements)
 
 
 def _shift_with_halved_bins(problem: Problem, laplace: Laplace) -> float:
@@ -312,11 +326,11 @@ def _describe_fluctuation(
     fluctuation: Fluctuation, space: ParameterSpace, estimate: Estimate
 ) -> dict[str, Any]:
     centres, modes = fluctuation.centres, space.positions(each.name for each in fluctuation.modes)
-    entries, _ = estimate.describe(lambda theta: fluctuation.log_factor(theta[..., modes], centres))
+    factors, _ = estimate.describe(lambda theta: fluctuation.log_factor(theta[..., modes], centres))
     return {
         "log_mass": centres,
         "sigma": fluctuation.size(centres),
         "correlation_length": fluctuation.length,
-        "ln_factor": [entry["value"] for entry in entries],
-        "ln_factor_error": [entry["error"] for entry in entries],
+        "ln_factor": [factor.value for factor in factors],
+        "ln_factor_error": [factor.error for factor in factors],
     }

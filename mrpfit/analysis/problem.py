@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.parameters.earlier_fit import EarlierFit, earlier_fit
 from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_order
-from mrpfit.analysis.parameters.priors import model_of
+from mrpfit.analysis.parameters.priors import describe_model, model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
+from mrpfit.datasets.kinds import refuse_too_few_points
 from mrpfit.datasets.unused_keys import unused_fit_keys
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
 from mrpfit.engine.inference.optimise import Peak, climb, maximise
@@ -35,7 +37,7 @@ class Problem:
     if one is known. `empty` names the bins of a stepwise model that are held at zero,
     and `pilot` is an earlier fit of it, which gives the slopes of its heaviest bins.
     `unused` warns of the keys of the user's config that cannot act. `opened` holds the data sets
-    as they were before any fit refined them.
+    as they were before any fit refined them. `earlier` is the fit that `model.prior_from` names.
     """
 
     config: FitConfig
@@ -47,18 +49,24 @@ class Problem:
     pilot: RoughCurve | None = None
     unused: tuple[Notice, ...] = ()
     opened: tuple[Dataset, ...] = ()
+    earlier: EarlierFit | None = None
 
     @classmethod
-    def of(cls, config: FitConfig, datasets: Sequence[Dataset]) -> "Problem":
+    def of(
+        cls, config: FitConfig, datasets: Sequence[Dataset], earlier: EarlierFit | None = None
+    ) -> "Problem":
+        """Return it with its data sets refined. `earlier` stands in for `model.prior_from`."""
         resolved = by_section(datasets, [each.settings for each in datasets])
         h = _h_in_use(config, {each.h for each in datasets})
         tolerance = config.model.tolerance if isinstance(config.model.tolerance, float) else 0.0
         unused = tuple(unused_fit_keys(config, datasets))
         config = config.model_copy(update=resolved | {"h": h})
-        problem = cls(config, tuple(datasets), tolerance, unused=unused, opened=tuple(datasets))
+        earlier = earlier or _earlier_fit(config, datasets)
+        opened = tuple(datasets)
+        problem = cls(config, opened, tolerance, unused=unused, opened=opened, earlier=earlier)
         if config.model.evolves:
             for each in datasets:
-                if not each.known_redshifts:
+                if not each.redshifts.span:
                     raise InputError(
                         f"{each.name} has no redshift, which `model.evolution` needs; give `z`"
                     )
@@ -73,14 +81,27 @@ class Problem:
 
     @cached_property
     def redshifts(self) -> list[float]:
-        return distinct_redshifts(z for each in self.datasets for z in each.known_redshifts)
+        return distinct_redshifts(z for each in self.datasets for z in each.redshifts.span)
+
+    def describe_model(self) -> dict[str, Any]:
+        """Return the summary's `model`."""
+        described = describe_model(self.config.model, self.posterior, self.tolerance)
+        return described | {"prior_from": self.earlier and self.earlier.describe()}
+
+    def with_normal_prior(self) -> "Problem | None":
+        """Return it as release 0.3.0 posed it, if that differs, so that its chains can go on."""
+        earlier = self.earlier and self.earlier.as_first_released(self.posterior.model)
+        return None if earlier is None else self._posed_again(self.opened, earlier)
+
+    def _posed_again(self, datasets: Sequence[Dataset], earlier: EarlierFit | None) -> "Problem":
+        return replace(Problem.of(self.config, datasets, earlier), unused=self.unused)
 
     def ignoring_flux_and_distance(self) -> "Problem | None":
         """Return it as release 0.2.0 posed it, if that differs, so that its chains can go on."""
         datasets = tuple(dataset.ignoring_flux_and_distance() for dataset in self.opened)
         if datasets == self.opened:
             return None
-        return replace(Problem.of(self.config, datasets), unused=self.unused)
+        return self._posed_again(datasets, self.earlier)
 
     def uncorrected(self) -> "Problem | None":
         """As release 0.1.0 posed it, if that differs, so that its chains can go on."""
@@ -91,9 +112,10 @@ class Problem:
     def deviations(self) -> dict[int, tuple[Fluctuation, ...]]:
         """By each data set's position, the deviation from the form at each of its redshifts."""
         epochs: dict[float, list[int]] = {}
-        known = [each.redshift for each in self.datasets if each.redshift is not None] or [0.0]
+        means = [dataset.redshifts.mean for dataset in self.datasets]
+        first_known = next((z for z in means if z is not None), 0.0)
         for index, each in enumerate(self.datasets if self.tolerance else ()):
-            for z in each.epochs or [known[0] if each.redshift is None else each.redshift]:
+            for z in each.redshifts.typical or [first_known]:
                 same = next((other for other in epochs if abs(other - z) <= SAME_REDSHIFT), z)
                 epochs.setdefault(same, []).append(index)
         found: dict[int, tuple[Fluctuation, ...]] = {}
@@ -101,7 +123,11 @@ class Problem:
             ranges = [self.datasets[index].mass_range for index in members]
             shared = deviation_of(f"form{number}", self.tolerance, ranges)
             for index in members:
-                own = replace(shared, epoch=z) if len(self.datasets[index].epochs) > 1 else shared
+                own = (
+                    replace(shared, epoch=z)
+                    if len(self.datasets[index].redshifts.typical) > 1
+                    else shared
+                )
                 found[index] = (*found.get(index, ()), own)
         return found
 
@@ -123,14 +149,16 @@ class Problem:
             own = components[index].fluctuations
             components[index] = replace(components[index], fluctuations=(*own, *shared))
         pilots = [self.rough, *filter(None, [self.pilot])] if self.config.model.edges else []
+        model = model_of(self.config.model, self.config.working_units, pilots)
         posterior = Posterior.of(
-            model_of(self.config.model, self.config.working_units, pilots), components
+            self.earlier.added_to(model) if self.earlier else model, components
         )
         return replace(posterior, space=posterior.space.holding(dict.fromkeys(self.empty, EMPTY)))
 
     @cached_property
     def rough(self) -> RoughCurve:
-        return RoughCurve.joined([dataset.rough_curve() for dataset in self.datasets])
+        curves = [dataset.rough_curve() for dataset in self.datasets]
+        return RoughCurve.joined(curves + (self.earlier.rough_curves if self.earlier else []))
 
     @cached_property
     def peak(self) -> Peak:
@@ -165,6 +193,15 @@ def by_section(datasets: Sequence[Dataset], items: Sequence[Any]) -> dict[str, A
     return lists
 
 
+def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit | None:
+    if config.model.prior_from is None:
+        return None
+    units = config.working_units
+    redshifts = [z for dataset in datasets for z in dataset.redshifts.typical]
+    definitions = [dataset.mass_definition for dataset in datasets if dataset.mass_definition]
+    return earlier_fit(config.model, model_of(config.model, units), units, redshifts, definitions)
+
+
 def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:
     """The h to record: the one that the data were converted with, which a file's own overrides."""
     used = of_data - {None}
@@ -177,13 +214,9 @@ def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:
 
 def _refined(problem: Problem) -> Problem:
     """Let the data sets learn from a first fit: a curve its scatter, a catalogue its trend."""
-    bare = [each for each in problem.datasets if not each.has_errors]
     space = problem.posterior.space
     n_free = int(space.free[: space.first_mode].sum())
-    if len(bare) == len(problem.datasets) and sum(each.n_points for each in bare) <= n_free:
-        raise InputError(
-            f"with no `error`, {n_free} free parameters need at least {n_free + 1} points"
-        )
+    refuse_too_few_points(problem.datasets, n_free)
     for _ in range(_MOST_RESCALINGS if any(each.provisional for each in problem.datasets) else 0):
         views = problem.views(problem.peak.theta)
         datasets = tuple(dataset.refined(model, n_free) for dataset, model in views)

@@ -53,11 +53,12 @@ def resampled_errors(problem: Problem, theta: Floats) -> dict[str, Resampling]:
         )
         results["bootstrap"] = finish(covariance("bootstrap", samples, config.bootstrap))
     # One sub-box of one data set is left out at a time, and the data sets' covariances add.
-    parts = [
-        covariance("jackknife", ({index: term} for term in each.jackknifed()), n) * (n - 1) ** 2 / n
-        for index, each in enumerate(problem.datasets)
-        if (n := each.n_regions)
-    ]
+    parts = []
+    for index, dataset in enumerate(problem.datasets):
+        if regions := dataset.jackknifed():
+            n = len(regions)
+            terms = ({index: without_region()} for without_region in regions)
+            parts.append(covariance("jackknife", terms, n) * (n - 1) ** 2 / n)
     if parts:
         results["jackknife"] = finish(np.sum(parts, axis=0))
     return results

@@ -1,7 +1,7 @@
 """The posterior by MCMC: starting or resuming a chain, and what it then shows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Protocol
@@ -9,10 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from mrpfit.analysis.fit_result import FitResult, assess
-from mrpfit.analysis.parameters.priors import describe_model, model_of
+from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem, by_section
 from mrpfit.analysis.run_walkers import burn_in, run_chain
 from mrpfit.analysis.stored_chains import on_present_likelihood
+from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.analysis.verdict import differing_verdicts, judge_chain
 from mrpfit.config.fit import FitConfig, SamplerSettings
 from mrpfit.config.unused import no_effect
@@ -43,6 +44,8 @@ class ChainStore(Protocol):
         self, identity: dict[str, Any], coordinates_at: Callable[[Laplace], Coordinates]
     ) -> Chain | None: ...
 
+    def has_chain(self) -> bool: ...
+
     def holds(self, identity: dict[str, Any]) -> bool: ...
 
     def save(self, chain: Chain) -> None: ...
@@ -59,6 +62,14 @@ class SampleResult:
     burn: int
     diagnostics: Diagnostics
     more_steps: int
+
+    def by_name(self) -> dict[str, Floats]:
+        """Return the samples of each parameter and derived quantity, without the fluctuations."""
+        model, space = self.explored.model, self.explored.space
+        columns = dict(zip(space.names[: space.first_mode], self.samples.T, strict=False))
+        return columns | dict(
+            zip(model.derived, model.derive(model.own(self.samples)).T, strict=True)
+        )
 
 
 def sample_posterior(problem: Problem, store: ChainStore | None) -> SampleResult:
@@ -115,18 +126,25 @@ def count_walkers(config: FitConfig, dimensions: int | None = None) -> int:
 
 def _as_begun(problem: Problem, store: ChainStore) -> tuple[Problem, list[Notice]]:
     """Return the problem as an earlier release posed it, if that began the stored chain."""
-    earlier_problems = {
-        "a trend in the errors, rounded masses or the survey's shape": problem.uncorrected,
-        "errors that follow flux or distance": problem.ignoring_flux_and_distance,
-    }
-    for ignored, posed in earlier_problems.items():
-        if (earlier := posed()) and store.holds(_identity(earlier)):
+    if not store.has_chain() or store.holds(_identity(problem)):
+        return problem, []
+    for ignored, earlier in _earlier_problems(problem):
+        if earlier and store.holds(_identity(earlier)):
             message = (
                 f"the stored chain was begun without allowing for {ignored}, and goes on as it "
-                "was; use a new folder to allow for them"
+                "was; use a new folder to allow for that"
             )
             return earlier, [Notice(Code.EARLIER_LIKELIHOOD, message)]
     return problem, []
+
+
+def _earlier_problems(problem: Problem) -> Iterator[tuple[str, Problem | None]]:
+    """Yield what each earlier release ignored and its problem, which is None if it is the same."""
+    if with_normal_prior := problem.with_normal_prior():
+        problem = with_config_tolerance(with_normal_prior)
+        yield "the curved ridge or the redshift of `model.prior_from`", problem
+    yield "errors that follow flux or distance", problem.ignoring_flux_and_distance()
+    yield "a trend in the errors, rounded masses or the survey's shape", problem.uncorrected()
 
 
 def _finished_chain(
@@ -171,7 +189,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
     return plain(
         {
             "units": config.units,
-            "model": describe_model(config.model, problem.posterior, problem.tolerance),
+            "model": problem.describe_model(),
         }
         | by_section(datasets, [each.fingerprint() for each in datasets])
         | {"sampler": {"walkers": walkers} | sampler}

@@ -1,15 +1,15 @@
 """What a stepwise fit can and cannot say of each of its bins."""
 
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from mrpfit.analysis.bins.response import SmoothFit
 from mrpfit.analysis.bins.widths import EdgeSearch, too_narrow, too_wide
-from mrpfit.analysis.parameters.steps import describe_zero, upper_limits
+from mrpfit.analysis.parameters.steps import BinMeasurement, upper_limits
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.verdict import Verdict
+from mrpfit.engine.inference.estimates import Measurement
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import listing
@@ -22,9 +22,9 @@ _LEAST_SHARE = 0.01
 
 
 def judge_bins(
-    problem: Problem, laplace: Laplace, parameters: dict[str, Any], verdict: Verdict
-) -> tuple[dict[str, Any], Verdict]:
-    """Return the summary's `parameters` with all that is known of each bin, and the verdict.
+    problem: Problem, laplace: Laplace, parameters: dict[str, Measurement], verdict: Verdict
+) -> tuple[dict[str, Measurement], Verdict]:
+    """Return the `parameters` with all that is known of each bin, and the verdict.
 
     Each bin gains `n_halos`. One whose best density is zero has an upper limit in place of a value,
     unless the data do not reach it, or the bins' widths are what drove it to zero.
@@ -36,15 +36,17 @@ def judge_bins(
     undetermined = [name for name in problem.empty if name in doubtful]
     unseen = []
     described = dict(parameters)
-    for name in problem.empty:
+    for index, name in enumerate(model.names):
+        n_halos = counts[index] if counts else None
+        if name not in problem.empty:
+            described[name] = BinMeasurement(**vars(parameters[name]), n_halos=n_halos)
+            continue
         limits: list[float | None] = [None, None]
         if name not in undetermined:
             limits = upper_limits(problem.posterior, problem.rough, laplace.theta, name)
             if limits[0] is None:
                 unseen.append(name)
-        described[name] = describe_zero(limits)
-    for index, name in enumerate(model.names):
-        described[name] = described[name] | {"n_halos": counts[index] if counts else None}
+        described[name] = BinMeasurement.zero(limits, n_halos)
 
     if undetermined:
         message = (

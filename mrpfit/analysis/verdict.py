@@ -22,6 +22,7 @@ from mrpfit.engine.inference.uncertainty import (
     weakly_fixed,
 )
 from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import MAX_RESOLVED_BETA
 from mrpfit.notices import Code, Notice
@@ -159,15 +160,13 @@ def differing_verdicts(posterior: Posterior, laplace: Laplace, verdict: Verdict)
 
 
 def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[Notice]:
-    if (
-        posterior.model.evolution
-        or posterior.space.named(theta).get("beta", 0) <= MAX_RESOLVED_BETA
-    ):
+    cut_off = posterior.model.hints.cut_off
+    if cut_off is None or posterior.space.named(theta)[cut_off[1]] <= MAX_RESOLVED_BETA:
         return []
     return [
         Notice(
             Code.SHARP_CUT_OFF,
-            f"beta is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy",
+            f"{cut_off[1]} is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy",
         )
     ]
 
@@ -184,7 +183,7 @@ def remedy(posterior: Posterior, names: list[str]) -> str:
         return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
     if any(name.startswith("mass_offset") for name in names):
         return "One data set alone cannot fix its `mass_offset`: give that a normal prior"
-    if "beta" not in posterior.space.names:
+    if posterior.model.name != MRP_MODEL.name:
         return "Use a form with fewer parameters, fix one, or add data over a wider range of mass"
     example = "beta=0.75" if "beta" in free else f"{cut_off[0]}=VALUE"
     return (

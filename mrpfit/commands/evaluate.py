@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from mrpfit.analysis.predictions.evaluation import Evaluation
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.evaluate import EvaluateConfig
+from mrpfit.config.in_memory import InMemory
 from mrpfit.config.load import ConfigSource, Output, Overrides, is_yaml, load
 from mrpfit.config.paths import ExactPath
+from mrpfit.engine.models.mrp import MRP
 from mrpfit.outputs.destination import claim_folder
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.evaluate import plot_evaluation
@@ -19,11 +21,13 @@ from mrpfit.outputs.result import Result, deliver
 from mrpfit.outputs.text.evaluate import evaluate_csv, evaluate_table
 from mrpfit.run_record import recording
 
+Evaluated = str | os.PathLike[str] | InMemory | MRP
+
 
 @recording()
 @naming_keys()
 def evaluate(
-    config: ConfigSource | Sequence[str | os.PathLike[str]],
+    config: ConfigSource | Evaluated | Sequence[Evaluated],
     *,
     log_mass: ArrayLike | None = None,
     z: ArrayLike | None = None,
@@ -37,8 +41,8 @@ def evaluate(
 
     Parameters
     ----------
-    config : path, sequence of paths, or mapping
-        Summaries or their folders; or a config, whose `summaries` lists them.
+    config : path, result, MRP, a sequence of those, or mapping
+        Summaries, their folders, or functions in memory; or a config, whose `summaries` lists them.
     log_mass : array_like, optional
         log10 of masses in the first summary's units; by default, across the fitted range.
     z : array_like, optional
@@ -66,13 +70,9 @@ def evaluate(
     >>> round(table["omega_above"][0], 4), round(table["log_n_above"][1], 3)
     (0.1118, -4.454)
     """
-    if isinstance(config, str | os.PathLike) and not is_yaml(config):
-        config = [config]
-    if isinstance(config, Sequence) and not isinstance(config, str):
-        config = {"summaries": [ExactPath(os.fspath(each)) for each in config]}
     given = {"log_mass": log_mass, "z": z, "volume": volume}
     keys = {key: np.asarray(value).tolist() for key, value in given.items() if value is not None}
-    settings = load(EvaluateConfig, config, keys | dict(overrides or {}), output)
+    settings = load(EvaluateConfig, _as_config(config), keys | dict(overrides or {}), output)
     found, folder = check(settings, plots=plots, overwrite=overwrite)
     return deliver(
         "evaluate",
@@ -82,6 +82,21 @@ def evaluate(
         tables=lambda summary: {"evaluate.csv": evaluate_csv(summary)},
         plot=lambda summary: plot_evaluation(found.curves(), summary),
     )
+
+
+def _as_config(given: ConfigSource | Evaluated | Sequence[Evaluated]) -> ConfigSource:
+    """Return a config as it is, and anything else as the `summaries` of one."""
+    if isinstance(given, str | os.PathLike):
+        return given if is_yaml(given) else _as_config([given])
+    if isinstance(given, InMemory | MRP):
+        return {"summaries": [given]}
+    if not isinstance(given, Sequence):
+        return given
+    summaries = [
+        ExactPath(os.fspath(item)) if isinstance(item, str | os.PathLike) else item
+        for item in given
+    ]
+    return {"summaries": summaries}
 
 
 def check(config: EvaluateConfig, **writing: bool) -> tuple[Evaluation, ResultsFolder | None]:

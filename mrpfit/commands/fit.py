@@ -1,6 +1,7 @@
 """`mrpfit fit`: the best fit and its errors."""
 
 from mrpfit.analysis.fit_result import find_best_fit
+from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.tolerance import with_config_tolerance
@@ -34,8 +35,8 @@ def fit(
 
     Parameters
     ----------
-    config : path or mapping
-        A config, or the path of one catalogue.
+    config : path, mapping or table
+        A config, or one catalogue: its path, a pandas DataFrame or an astropy Table.
     output : path, optional
         The folder for the results. Nothing is written unless this or the config names one.
     overrides : mapping, optional
@@ -73,7 +74,9 @@ def fit(
 
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
-    model_of(config.model, config.working_units)
+    read_earlier_function(
+        config.model, model_of(config.model, config.working_units), config.working_units
+    )
     sources = open_sources(config)
     names = fit_outputs(config, sources, sampled=False)
     inputs = [file for source in sources for file in source.files]

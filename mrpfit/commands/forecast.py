@@ -23,7 +23,7 @@ def forecast(
     plots: bool = True,
     overwrite: bool = False,
 ) -> Result:
-    """Forecast the errors of the MRP's parameters from a box or a galaxy survey.
+    """Forecast the errors of a mass function's parameters from a box or a galaxy survey.
 
     The covariance is the inverse of the Fisher matrix, ∫ n ∂ln n ∂ln n over the observables.
 
@@ -66,5 +66,5 @@ def forecast(
 
 def check(config: ForecastConfig, **writing: bool) -> tuple[DesignGrid, ResultsFolder | None]:
     grid = DesignGrid(config)
-    names = ["forecast.csv", *forecast_plot_names(grid.designs)]
+    names = ["forecast.csv", *forecast_plot_names(grid.designs, grid.config.model.form)]
     return grid, claim_folder(config, "forecast", names, also_read=(), **writing)

@@ -1,5 +1,7 @@
 """`mrpfit sample`: the posterior, by MCMC."""
 
+from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
+from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.sampling import count_walkers, sample_posterior
 from mrpfit.analysis.tolerance import with_config_tolerance
@@ -35,8 +37,8 @@ def sample(
 
     Parameters
     ----------
-    config : path or mapping
-        A config, or the path of one catalogue.
+    config : path, mapping or table
+        A config, or one catalogue: its path, a pandas DataFrame or an astropy Table.
     output : path, optional
         The folder for the results. Nothing is written unless this or the config names one.
     overrides : mapping, optional
@@ -76,6 +78,9 @@ def sample(
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
     count_walkers(config)
+    read_earlier_function(
+        config.model, model_of(config.model, config.working_units), config.working_units
+    )
     sources = open_sources(config)
     names = fit_outputs(config, sources, sampled=True)
     inputs = [file for source in sources for file in source.files]

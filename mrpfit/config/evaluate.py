@@ -8,7 +8,6 @@ from mrpfit.config.common import CommandConfig
 from mrpfit.config.cosmo import Overdensity, SpectrumSettings
 from mrpfit.config.fields import (
     Column,
-    FilePath,
     LogMass,
     OmegaM,
     Positive,
@@ -19,6 +18,7 @@ from mrpfit.config.fields import (
     key_error,
     kind_of_value,
 )
+from mrpfit.config.in_memory import SummarySource
 from mrpfit.config.mass_functions import SIGMA_8
 
 
@@ -30,7 +30,7 @@ class ComparedTheory(SpectrumSettings):
 
 
 class EvaluateConfig(CommandConfig):
-    summaries: Annotated[list[FilePath], BeforeValidator(as_list)] = Field(
+    summaries: Annotated[list[SummarySource], BeforeValidator(as_list)] = Field(
         min_length=1, max_length=100
     )
     labels: Annotated[list[Column], BeforeValidator(as_list)] | None = None

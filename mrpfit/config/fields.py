@@ -46,14 +46,19 @@ class Settings(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        for key in data:
-            if key not in cls.model_fields:
-                raise key_error(str(key), cls.unknown_key(str(key)))
+        cls.refuse_unknown_keys(data)
+        fields = cls.model_fields
         return {
-            key: _as_spelt(value, cls.model_fields[key].annotation)
+            key: _as_spelt(value, fields[key].annotation) if key in fields else value
             for key, value in data.items()
             if value is not None
         }
+
+    @classmethod
+    def refuse_unknown_keys(cls, data: Mapping[str, Any]) -> None:
+        for key in data:
+            if key not in cls.model_fields:
+                raise key_error(str(key), cls.unknown_key(str(key)))
 
     @classmethod
     def unknown_key(cls, key: str) -> str:

@@ -34,9 +34,12 @@ from mrpfit.config.fields import (
     kind_of_value,
     to_number,
 )
+from mrpfit.config.in_memory import SummarySource
 from mrpfit.config.observing import ErrorColumns, ListedError, ObservedSettings
 from mrpfit.config.survey import SurveySettings
 from mrpfit.config.systematics import CosmicVariance, MassOffset, PriorSettings
+from mrpfit.config.tables import columns_of
+from mrpfit.engine.models.evolution import HIGHEST_POWER
 from mrpfit.units import DensityUnit
 
 DENSITY_KINDS = [
@@ -44,7 +47,7 @@ DENSITY_KINDS = [
     for log in ("", "log10 ", "ln ")
     for kind in ("dn/dM", "dn/dlnM", "dn/dlog10M", "n(>M)")
 ]
-HIGHEST_POWER, MOST_STEPS = 3, 100
+MOST_STEPS = 100
 
 
 def _wanted(value: Any) -> str | tuple[float | None, float | None]:
@@ -70,10 +73,10 @@ Where = dict[
 
 
 class TableSource(Settings):
-    """A file, or from Python a mapping of column names to arrays."""
+    """A file, or from Python a table or a mapping of column names to arrays."""
 
     path: FilePath | None = None
-    data: Annotated[dict[str, Any] | None, Field(exclude=True)] = None
+    data: Annotated[dict[str, Any] | None, BeforeValidator(columns_of), Field(exclude=True)] = None
     label: Column | None = None
     where: Where | None = None
     mass_unit: MassUnitText | None = None
@@ -250,7 +253,7 @@ class ModelSettings(Settings):
         ]
         | None
     ) = None
-    prior_from: FilePath | None = None
+    prior_from: SummarySource | None = None
     mean_density: MeanDensitySettings | None = None
     tolerance: (
         Annotated[
@@ -315,6 +318,11 @@ class FitConfig(CommandConfig):
     omega_m: OmegaM | None = None
     model: ModelSettings = Field(default_factory=ModelSettings)
     sampler: SamplerSettings = Field(default_factory=SamplerSettings)
+
+    @property
+    def datasets(self) -> list[CatalogSettings | CurveSettings]:
+        """The settings of every data set, in the order in which they are numbered."""
+        return [*self.catalogs, *self.curves]
 
     @model_validator(mode="after")
     def _some_data(self) -> Self:

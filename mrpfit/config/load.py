@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from mrpfit.config.common import CommandConfig
 from mrpfit.config.fields import Settings
 from mrpfit.config.paths import ExactPath, FromFlag, input_paths
+from mrpfit.config.tables import is_table
 from mrpfit.config.yaml_reader import Document, Key, parse_yaml, read_yaml
 from mrpfit.encoding import decode_text
 from mrpfit.errors import InputError
@@ -120,8 +121,10 @@ def _looks_like_yaml(text: str) -> bool:
 
 def _document(kind: type[CommandConfig], source: ConfigSource) -> tuple[Document, Path | None]:
     """The config's content, and its file if it has one."""
+    if "catalogs" in kind.model_fields and is_table(source):
+        return Document("", {"catalogs": [{"data": source}]}), None
     if not isinstance(source, str | os.PathLike):
-        return Document("", _copy(source or {})), None
+        return Document("", _copy({} if source is None else source)), None
     path = file_or_pipe(source)
     if "catalogs" in kind.model_fields and not is_config(path):
         return Document("", {"catalogs": [{"path": path}]}), None

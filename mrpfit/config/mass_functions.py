@@ -2,55 +2,34 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from mrpfit.config.fields import (
-    FilePath,
     Hubble,
     LogMass,
     Number,
     OmegaM,
-    Positive,
     Redshift,
     Settings,
     Sigma8,
     key_error,
 )
+from mrpfit.config.forms import HaloFormSettings, StellarFormSettings, keys_of_any_form
+from mrpfit.config.in_memory import InMemory, SummarySource
+from mrpfit.engine.models.mrp import MRP
 
 # Planck 2013, the paper's cosmology.
 OMEGA_M, SIGMA_8, PLANCK_H = 0.315, 0.829, 0.673
 
 
-class MrpSettings(Settings):
-    log_hs: LogMass
-    alpha: Number = Field(ge=-10, le=10)
-    beta: Positive = Field(ge=0.01, le=15)
-    ln_a: Number = Field(ge=-600, le=600)
-
-
-class EvolvingSettings(MrpSettings):
-    """With the coefficients of ln(1+z), of its square and of its cube."""
-
-    log_hs_z1: Number | None = None
-    alpha_z1: Number | None = None
-    beta_z1: Number | None = None
-    ln_a_z1: Number | None = None
-    log_hs_z2: Number | None = None
-    alpha_z2: Number | None = None
-    beta_z2: Number | None = None
-    ln_a_z2: Number | None = None
-    log_hs_z3: Number | None = None
-    alpha_z3: Number | None = None
-    beta_z3: Number | None = None
-    ln_a_z3: Number | None = None
-
-
 class SummarySettings(Settings):
     """An evolving fit, taken at one redshift."""
 
-    path: FilePath
+    path: SummarySource
     z: Redshift | None = None
 
 
@@ -83,33 +62,54 @@ class SchechterSettings(Settings):
         return self
 
 
+GivenHalos = HaloFormSettings | SummarySettings | CosmologySettings | Path | InMemory | MRP
+GivenGalaxies = SchechterSettings | StellarFormSettings | SummarySettings | Path | InMemory | MRP
+
+
+def _keys_of(value: Any) -> set[str] | None:
+    """Return a section's keys, or None for a path or a function from Python."""
+    if isinstance(value, Settings):
+        return set(type(value).model_fields)
+    return set(map(str, value)) if isinstance(value, Mapping) else None
+
+
 def _halo_kind(value: Any) -> str:
-    keys = set(type(value).model_fields if isinstance(value, Settings) else ())
-    if not isinstance(value, Mapping | Settings):
+    keys = _keys_of(value)
+    if keys is None:
         return "<path>"
-    keys = keys or set(dict(value))
     if "path" in keys:
         return "<summary>"
-    if any(str(key)[-3:-1] == "_z" for key in keys):
-        return "<evolving>"
-    return "<mrp>" if keys & set(MrpSettings.model_fields) else "<cosmology>"
+    return "<form>" if keys & {"form", *keys_of_any_form()} else "<cosmology>"
+
+
+def _stellar_kind(value: Any) -> str:
+    keys = _keys_of(value)
+    if keys is None:
+        return "<path>"
+    if "path" in keys:
+        return "<summary>"
+    return "<form>" if "form" in keys else "<schechter>"
+
+
+def _as_keys(value: Any) -> Any:
+    """Return an MRP as its parameters, which `config.yaml` can hold."""
+    return asdict(value) if isinstance(value, MRP) else value
 
 
 HaloFunctionSettings = Annotated[
-    Annotated[MrpSettings, Tag("<mrp>")]
-    | Annotated[EvolvingSettings, Tag("<evolving>")]
+    Annotated[HaloFormSettings, Tag("<form>")]
     | Annotated[SummarySettings, Tag("<summary>")]
     | Annotated[CosmologySettings, Tag("<cosmology>")]
-    | Annotated[FilePath, Tag("<path>")],
+    | Annotated[SummarySource, Tag("<path>")],
     Discriminator(_halo_kind),
+    BeforeValidator(_as_keys),
 ]
 StellarFunction = Annotated[
-    Annotated[SchechterSettings, Tag("<keys>")]
+    Annotated[SchechterSettings, Tag("<schechter>")]
+    | Annotated[StellarFormSettings, Tag("<form>")]
     | Annotated[SummarySettings, Tag("<summary>")]
-    | Annotated[FilePath, Tag("<path>")],
-    Discriminator(
-        lambda value: kind if (kind := _halo_kind(value)) in ("<path>", "<summary>") else "<keys>"
-    ),
+    | Annotated[SummarySource, Tag("<path>")],
+    Discriminator(_stellar_kind),
 ]
 
 

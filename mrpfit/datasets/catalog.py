@@ -13,7 +13,7 @@ from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalog_checks import catalog_warnings, refuse_unselected, vmax_warnings
 from mrpfit.datasets.checks.box import BoxChecker
 from mrpfit.datasets.checks.checker import Checker
-from mrpfit.datasets.dataset import BLURRING_ERROR, Comparison, Dataset, Points
+from mrpfit.datasets.dataset import BLURRING_ERROR, Comparison, DataRedshifts, Dataset, Points
 from mrpfit.datasets.mass_budget import mass_budget_warnings
 from mrpfit.datasets.observing.systematics import offset_parameter
 from mrpfit.datasets.reading.describe import describe_catalog, describe_selection, describe_trend
@@ -64,21 +64,15 @@ class CatalogData(Dataset):
         self.tally, digest = tally, tally.digest
         warnings = self.observe(plan, tally, corrected=corrected)
         plan = self.plan
-        self.name, self.settings, self.n_halos = plan.name, plan.settings, digest.n_halos
-        self.label = describe_catalog(plan, tally)["label"]
-        self.redshift, self.h = plan.info.redshift, plan.h
-        if config.model.evolves and plan.info.survey:
-            self.redshift = plan.info.survey.z
-        self.volume = None if plan.info.mock or plan.cone else plan.observation.volume
+        self.name = plan.name
+        self.settings = plan.settings
+        self.n_data = digest.n_halos
+        self.h = plan.h
         self.mass_definition = plan.info.mass_definition
+        survey = plan.info.survey if config.model.evolves else None
+        self.redshifts = DataRedshifts.at(survey.z if survey else plan.info.redshift)
         self.blurred = bool(plan.observation.scatter) and (self.mean_error() or 0) > BLURRING_ERROR
-        self.n_regions = (plan.settings.jackknife or 0) ** 3
         self.histogram = Histogram.of(digest, plan.observation)
-        if (selection := describe_selection(plan)) and selection["acts_on_assumed"]:
-            self.suspects = [
-                f"the selection of {self.name} was assumed to act on {selection['acts_on']}, "
-                "so try the other `acts_on`"
-            ]
         self.warnings = [
             *plan.warnings,
             *tally.row_counts.warnings,
@@ -86,6 +80,19 @@ class CatalogData(Dataset):
             *catalog_warnings(plan, tally, self.cloud),
             *mass_budget_warnings(plan, digest, config.working_units, self.mean_error()),
         ]
+
+    @property
+    def n_halos(self) -> int:
+        return self.n_data
+
+    @property
+    def box_volume(self) -> float | None:
+        plan = self.plan
+        return None if plan.info.mock or plan.cone else plan.observation.volume
+
+    @property
+    def redshift(self) -> float | None:
+        return self.redshifts.mean
 
     def observe(self, plan: ReadingPlan, tally: Tally, *, corrected: bool) -> list[Notice]:
         """Complete `plan` and `cloud` from what the haloes themselves show. Returns warnings."""
@@ -272,8 +279,9 @@ class CatalogData(Dataset):
         fullest = np.exp(observation.selection.log_fraction(histogram.centres).max())
         per_dex = 1 / (observation.volume * fullest * np.diff(histogram.edges))
         lower, upper = poisson_range(counts)
+        described = self.describe()
         series = Points(
-            self.label,
+            described["label"],
             histogram.centres,
             counts * per_dex,
             (lower * per_dex, upper * per_dex),
@@ -282,8 +290,14 @@ class CatalogData(Dataset):
             z=self.redshift or 0.0,
         )
         bins = {"edges": histogram.edges, "counts": counts, "expected": expected[1:-1]}
-        entry = self.describe() | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins}
-        return Comparison(chi2, n_bins, series, entry)
+        entry = described | {"n_expected": expected.sum(), "chi2": chi2, "bins": bins}
+        suspects: tuple[str, ...] = ()
+        if (selection := described["selection"]) and selection["acts_on_assumed"]:
+            suspects = (
+                f"the selection of {self.name} was assumed to act on {selection['acts_on']}, "
+                "so try the other `acts_on`",
+            )
+        return Comparison(chi2, n_bins, series, entry, suspects=suspects)
 
     def fingerprint(self) -> dict[str, Any]:
         digest, described = self.tally.digest, self.describe()
@@ -317,11 +331,14 @@ class CatalogData(Dataset):
             self.tally.reweighted(lambda counts: rng.poisson(counts) / counts), 1
         )
 
-    def jackknifed(self) -> Iterator[Component]:
-        total, whole = self.n_regions, self.tally.reweighted(lambda _: 1)
-        for region in range(total):
-            left_out = self.tally.regions.get(region, Tally.empty(self.plan.scale))
-            yield self.likelihood(whole + left_out.reweighted(lambda _: -1), 1 - 1 / total)
+    def jackknifed(self) -> list[Callable[[], Component]]:
+        n_regions = (self.plan.settings.jackknife or 0) ** 3
+        return [partial(self._without_region, region, n_regions) for region in range(n_regions)]
+
+    def _without_region(self, region: int, n_regions: int) -> Component:
+        whole = self.tally.reweighted(lambda _: 1)
+        left_out = self.tally.regions.get(region, Tally.empty(self.plan.scale))
+        return self.likelihood(whole + left_out.reweighted(lambda _: -1), 1 - 1 / n_regions)
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
         plan, debias = self.plan, self.debiaser(model)

@@ -38,6 +38,10 @@ class CatalogSource:
     def has_radial_density(self) -> bool:
         return bool(self.plan.cone and not self.plan.groups)
 
+    @property
+    def has_objects(self) -> bool:
+        return True
+
     def read(self, readers: int | Readers | None) -> CatalogData:
         tally = self.tally or tally_catalog(self.plan, readers)
         # Imported here because a box needs none of their machinery.

@@ -12,7 +12,7 @@ from mrpfit.config.fit import FitConfig, ModelSettings
 from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.catalog_checks import with_distance_warning
 from mrpfit.datasets.checks.cone import ConeChecker
-from mrpfit.datasets.dataset import Comparison
+from mrpfit.datasets.dataset import Comparison, DataRedshifts
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import second_values
@@ -64,8 +64,10 @@ class ConeCatalog(CatalogData):
         if self.cone.distances and (config.model.evolves or self.cone.by_redshift):
             cloud = self.listed_cloud
             z = self.cone.redshift_at(np.exp(cloud.points[1]))
-            self.redshift = float(np.average(z, weights=cloud.weights))
-            self.redshifts = np.linspace(z.min(), z.max(), 5).round(4).tolist()
+            mean = float(np.average(z, weights=cloud.weights))
+            self.redshifts = DataRedshifts(
+                [mean], np.linspace(z.min(), z.max(), 5).round(4).tolist()
+            )
 
     def uncorrected(self) -> "ConeCatalog":
         return self

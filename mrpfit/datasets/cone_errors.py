@@ -196,10 +196,10 @@ class VaryingErrorCone(ConeCatalog):
         formula = self.dependence
         if not (isinstance(formula, FluxFormula) and self._fits_growth):
             return {}
-        (entry,), _ = estimate.describe(
+        (found,), _ = estimate.describe(
             lambda theta: formula.faint_sigma(position_in_range(theta[..., positions]))
         )
-        fitted = {"faint_sigma": entry["value"], "faint_sigma_error": entry["error"]}
+        fitted = {"faint_sigma": found.value, "faint_sigma_error": found.error}
         return {"mass_error_trend": describe_flux_trend(formula) | fitted}
 
     def fingerprint(self) -> dict[str, Any]:

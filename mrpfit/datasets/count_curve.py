@@ -57,16 +57,16 @@ class CountTable(TableData):
             )
             self.sigmas = sigmas[kept]
             self.blurred = bool(self.sigmas.mean() > BLURRING_ERROR)
-        self.sums = BinSums.of(self.bins, np.full(self.n_points, self.volume), breaks, self.sigmas)
+        self.sums = BinSums.of(self.bins, np.full(self.n_data, self.volume), breaks, self.sigmas)
         self.variance = variance_of(
             settings.cosmic_variance,
             self.volume,
             config.working_units,
-            self.redshift,
+            self.redshifts.mean,
             config.omega_m,
         )
         self.warnings += geometry_warnings(self.name, self.variance, settings)
-        if self.variance and len(self.epochs) > 1:
+        if self.variance and len(self.redshifts.typical) > 1:
             raise InputError(
                 f"{self.name}: `cosmic_variance` is for one redshift; list each with `where`"
             )
@@ -74,6 +74,10 @@ class CountTable(TableData):
     @property
     def values(self) -> Floats:
         return self.counts
+
+    @property
+    def box_volume(self) -> float:
+        return self.volume
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
         variance = self.variance.halved() if self.variance and halved_bins else self.variance

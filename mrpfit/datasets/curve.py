@@ -8,7 +8,7 @@ import numpy as np
 
 from mrpfit.config.fit import CurveSettings
 from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.dataset import Dataset
+from mrpfit.datasets.dataset import DataRedshifts, Dataset
 from mrpfit.engine.models.model import distinct_redshifts
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import residual_sizes
@@ -21,13 +21,14 @@ class TableData(Dataset):
     section = "curves"
     settings: CurveSettings
     has_radial_density = False
+    has_objects = False
 
     def __init__(self, rows: CurveRows, kept: np.ndarray) -> None:
         self.name, self.files, self.settings = rows.name, rows.files, rows.settings
         self.label = rows.settings.label or Path(rows.name).name
         self.left_out = rows.left_out(kept)
         self.h = rows.h
-        self.bins, self.n_points = rows.bins[kept], int(kept.sum())
+        self.bins, self.n_data = rows.bins[kept], int(kept.sum())
         self.warnings = [*rows.table.warnings, *rows.layout_warnings(kept)]
         if self.left_out["empty"]:
             self.warnings.append(
@@ -37,8 +38,7 @@ class TableData(Dataset):
                 )
             )
         if rows.settings.redshift or rows.settings.z is not None:
-            self.epochs = self.redshifts = distinct_redshifts(self.bins.z.tolist())
-            self.redshift = self.epochs[0] if len(self.epochs) == 1 else None
+            self.redshifts = DataRedshifts.at(*distinct_redshifts(self.bins.z.tolist()))
 
     def read(self, readers: object) -> "TableData":
         return self
@@ -53,11 +53,11 @@ class TableData(Dataset):
         return {
             "path": self.name,
             "label": self.label,
-            "n_points": self.n_points,
+            "n_points": self.n_data,
             "rows_left_out": self.left_out,
             "log_mmin": self.bins.centres.min(),
             "log_mmax": self.bins.centres.max(),
-            "redshift": self.redshift,
+            "redshift": self.redshifts.mean,
             "chi2": chi2,
             **residual_sizes(residuals),
         }
@@ -67,6 +67,6 @@ class TableData(Dataset):
         data = {"mass": centres.sum(), "density": self.values @ centres}
         later = {"widths": widths @ centres, "redshifts": self.bins.z @ centres}
         return {
-            "n_points": self.n_points,
+            "n_points": self.n_data,
             "data": data | {key: value for key, value in later.items() if value},
         }

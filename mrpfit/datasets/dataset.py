@@ -75,13 +75,44 @@ class Points:
 
 @dataclass(frozen=True)
 class Comparison:
-    """One data set beside a model. `entry` is its place in the summary."""
+    """One data set beside a model.
+
+    `entry` is its place in the summary, and `suspects` are settings that were assumed and that
+    could explain a poor fit.
+    """
 
     chi2: float
     n_bins: int
     points: Points
     entry: dict[str, Any]
     warnings: tuple[Notice, ...] = ()
+    suspects: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class DataRedshifts:
+    """The redshifts of one data set.
+
+    `typical` holds its one redshift, the mean of a light cone, or each that a table lists. `span`
+    also covers the depth of a cone. Both are empty if it states none.
+    """
+
+    typical: Sequence[float] = ()
+    span: Sequence[float] = ()
+
+    @classmethod
+    def at(cls, *redshifts: float | None) -> "DataRedshifts":
+        known = [z for z in redshifts if z is not None]
+        return cls(known, known)
+
+    @property
+    def mean(self) -> float | None:
+        """Its one redshift, or a cone's mean; None if it has none, or lists several."""
+        return self.typical[0] if len(self.typical) == 1 else None
+
+    @property
+    def has_depth(self) -> bool:
+        return len(self.span) > len(self.typical)
 
 
 class Dataset(ABC):
@@ -91,46 +122,31 @@ class Dataset(ABC):
     ----------
     section : str
         The list that holds it, in the config and in the summary.
-    name, label : str
-        For messages, and for plots and tables.
+    name : str
+        For messages.
     settings : Settings
         Its part of the config, completed from its files.
-    redshift, h : float or None
-        Its one redshift, and the h that converted it, if there are any.
-    redshifts : sequence of float
-        Redshifts that span its data, if they have more than one.
-    epochs : sequence of float
-        Its redshifts, if it is a table that lists them.
-    volume : float or None
-        That of a box which is no mock, and so may be one of a simulation's snapshots.
-    n_halos, n_points, n_regions : int
-        How many objects, tabulated values and jackknife sub-boxes it holds.
+    redshifts : DataRedshifts
+    h, mass_definition : or None
+        The h that converted it and how its masses are defined, if it has them.
+    n_data : int
+        How many objects or tabulated values its likelihood is of.
     blurred : bool
         Whether its masses have errors that are large enough to blur its slopes.
     provisional : bool
         Whether it needs a first fit, to be `refined`.
-    suspects : sequence of str
-        Settings that were assumed, and that could explain a poor fit.
     """
 
     section: ClassVar[str]
     name: str
-    label: str
     settings: Settings
     warnings: Sequence[Notice]
-    redshift: float | None = None
-    redshifts: Sequence[float] = ()
-    epochs: Sequence[float] = ()
-    volume: float | None = None
+    redshifts: DataRedshifts = DataRedshifts()
     h: float | None = None
     mass_definition: str | None = None
-    n_halos: int = 0
-    n_points: int = 0
-    n_regions: int = 0
-    has_errors: bool = True
-    provisional: bool = False
+    n_data: int
     blurred: bool = False
-    suspects: Sequence[str] = ()
+    provisional: bool = False
 
     @abstractmethod
     def component(self, index: int, *, halved_bins: bool) -> Component:
@@ -149,8 +165,14 @@ class Dataset(ABC):
         """What decides its likelihood, for telling whether a stored chain is of these data."""
 
     @property
-    def known_redshifts(self) -> list[float]:
-        return list(self.redshifts) or ([] if self.redshift is None else [self.redshift])
+    def n_halos(self) -> int:
+        """How many objects it lists one by one."""
+        return 0
+
+    @property
+    def box_volume(self) -> float | None:
+        """Its volume, if it may be one of a simulation's snapshots."""
+        return None
 
     @property
     def mass_range(self) -> tuple[float, float]:
@@ -197,9 +219,9 @@ class Dataset(ABC):
         """The term of one resampling of its objects."""
         raise InputError(f"{self.name} holds no haloes to resample")
 
-    def jackknifed(self) -> Iterator[Component]:
-        """The term without each of its sub-boxes in turn."""
-        return iter(())
+    def jackknifed(self) -> list[Callable[[], Component]]:
+        """Return, for each of its sub-boxes, what makes the term without that one."""
+        return []
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
         """Blocks of each object's likely true log mass and its error, in input order."""
@@ -213,6 +235,11 @@ class Source(Protocol):
     def files(self) -> Sequence[Path]: ...
 
     @property
-    def has_radial_density(self) -> bool: ...
+    def has_radial_density(self) -> bool:
+        """Whether its fit draws the density against distance."""
+
+    @property
+    def has_objects(self) -> bool:
+        """Whether it lists objects, whose de-biased masses can be written."""
 
     def read(self, readers: int | Readers | None) -> Dataset: ...

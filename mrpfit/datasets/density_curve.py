@@ -34,7 +34,7 @@ class DensityTable(TableData):
         kept = rows.within & np.isfinite(written + rows.bins.centres)
         super().__init__(rows, kept)
         self.observed = (written + _ln_conversion(rows))[kept]
-        self.errors, sides = np.full(self.n_points, _FIRST_SCATTER), np.zeros(self.n_points)
+        self.errors, sides = np.full(self.n_data, _FIRST_SCATTER), np.zeros(self.n_data)
         self.has_errors = settings.error is not None or bool(settings.covariance)
         self.provisional, doubts = not self.has_errors, list(self.warnings)
         if settings.error is not None:
@@ -42,9 +42,9 @@ class DensityTable(TableData):
             doubts += found
         scales = 1 / np.where(self.bins.widths, self.bins.widths, 1)
         if settings.cumulative:
-            if self.n_points > _MOST_CUMULATIVE:
+            if self.n_data > _MOST_CUMULATIVE:
                 raise InputError(f"{self.name}: n(>M) may have at most {_MOST_CUMULATIVE} rows")
-            self.bins = replace(self.bins, upper=np.full(self.n_points, np.inf))
+            self.bins = replace(self.bins, upper=np.full(self.n_data, np.inf))
             if not settings.covariance:
                 doubts.append(
                     Notice(
@@ -59,9 +59,7 @@ class DensityTable(TableData):
         )
         if settings.covariance:
             covariance = covariance_of(rows, kept)
-            to_ln = (
-                np.full(self.n_points, rows.log_base) if rows.log_base else np.exp(-written[kept])
-            )
+            to_ln = np.full(self.n_data, rows.log_base) if rows.log_base else np.exp(-written[kept])
             self.errors = np.sqrt(np.diag(covariance)) * to_ln
             # The χ² is in the column as it is written: in its logarithm only if it holds one.
             observed = self.observed if rows.log_base else np.exp(self.observed)
@@ -153,7 +151,7 @@ class DensityTable(TableData):
         if np.mean(np.abs(steps / step - 1) < 0.15) < 0.7 or step < 0.05:
             return ()
         wide = Bins(bins.lower - step / 2, bins.upper + step / 2, bins.z)
-        means = BinSums.of(wide, np.full(self.n_points, 1 / step))(model)
+        means = BinSums.of(wide, np.full(self.n_data, 1 / step))(model)
         gaps = (np.log(means + 1e-300) - model(bins.centres, bins.z))[self.term.sides == 0]
         sigmas = math.hypot(*(gaps / self.errors[self.term.sides == 0]))
         if sigmas < 1:

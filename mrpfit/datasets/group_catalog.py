@@ -118,10 +118,10 @@ class GroupCatalog(CatalogData):
         law, members = self.survey.law, self.survey.members
         if not isinstance(law, PowerLawRichness):
             return {}
-        entries, covariance = estimate.describe(lambda theta: theta[..., positions])
+        measurements, covariance = estimate.describe(lambda theta: theta[..., positions])
         parameters = {
-            each.name: entry | {"fixed": each.prior.fixed}
-            for each, entry in zip(law.parameters, entries, strict=True)
+            parameter.name: replace(found, fixed=parameter.prior.fixed).entry()
+            for parameter, found in zip(law.parameters, measurements, strict=True)
         }
         pivots = {"log_mass_pivot": LOG_MASS_PIVOT, "z_pivot": Z_PIVOT, "scatter": members.scatter}
         return {"richness": {"parameters": parameters, "covariance": covariance, **pivots}}

@@ -8,6 +8,7 @@ from mrpfit.datasets.catalog import CatalogData
 from mrpfit.datasets.catalog_source import CatalogSource, open_catalogs
 from mrpfit.datasets.curve_source import open_curves
 from mrpfit.datasets.dataset import Dataset, Source
+from mrpfit.datasets.density_curve import DensityTable
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.datasets.repeats import refuse_same_masses
 from mrpfit.engine.models.model import distinct_redshifts
@@ -51,9 +52,7 @@ def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> Non
         raise InputError("give `jackknife` for every catalogue, or its errors would be too small")
     fluctuating = config.model.tolerance or any(source.plan.variance for source in catalogs)
     fluctuating = fluctuating or any(each.cosmic_variance for each in config.curves)
-    offsets = [each.mass_offset for each in config.catalogs] + [
-        each.mass_offset for each in config.curves
-    ]
+    offsets = [dataset.mass_offset for dataset in config.datasets]
     if config.model.edges and any(offsets):
         raise InputError(
             "`mass_offset` would move the edges of `form: stepwise`; correct the masses with "
@@ -65,8 +64,15 @@ def _check_requests(config: FitConfig, catalogs: Sequence[CatalogSource]) -> Non
         )
 
 
-def _epochs(dataset: Dataset) -> Sequence[float]:
-    return dataset.epochs or ([] if dataset.redshift is None else [dataset.redshift])
+def refuse_too_few_points(datasets: Sequence[Dataset], n_free: int) -> None:
+    """Refuse tables with no errors, if their scatter about the fit could not give any."""
+    have_no_errors = all(
+        isinstance(dataset, DensityTable) and not dataset.has_errors for dataset in datasets
+    )
+    if have_no_errors and sum(dataset.n_data for dataset in datasets) <= n_free:
+        raise InputError(
+            f"with no `error`, {n_free} free parameters need at least {n_free + 1} points"
+        )
 
 
 def mixture_warnings(datasets: Sequence[Dataset], *, evolving: bool) -> list[Notice]:
@@ -81,10 +87,10 @@ def mixture_warnings(datasets: Sequence[Dataset], *, evolving: bool) -> list[Not
                 "mass function describes",
             )
         )
-    epochs = [(z, each.volume) for each in datasets for z in _epochs(each)]
+    epochs = [(z, dataset.box_volume) for dataset in datasets for z in dataset.redshifts.typical]
     redshifts = distinct_redshifts(z for z, _ in epochs)
     # A light cone's mean redshift is only roughly its own.
-    least = _CLEARLY_APART if any(each.redshifts and not each.epochs for each in datasets) else 0
+    least = _CLEARLY_APART if any(dataset.redshifts.has_depth for dataset in datasets) else 0
     if not evolving and len(redshifts) > 1 and redshifts[-1] - redshifts[0] > least:
         warnings.append(
             Notice(

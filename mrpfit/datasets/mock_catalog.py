@@ -21,6 +21,7 @@ from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import PowerLawRichness
 from mrpfit.engine.observation.scatter import MassErrors, cone_stretch_of
 from mrpfit.errors import InputError
+from mrpfit.functions.validity import describe_function, range_warnings
 from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
 from mrpfit.stored.columns import write_columns
@@ -52,10 +53,10 @@ class MockCatalog:
         self.warnings = [
             *unused_mock_keys(config, settings),
             *universe.function.warnings,
-            *universe.function.range_warnings(stated_masses(settings)),
+            *range_warnings(universe.function, stated_masses(settings)),
             *view.warnings,
         ]
-        self._attributes = settings.model_dump(include=_ATTRIBUTES) | {
+        self._attributes = view.settings.model_dump(include=_ATTRIBUTES) | {
             "redshift": universe.z if getattr(settings, "z", None) is None else view.z
         }
         self._observing, self._tables = view.variance.recorded() if view.variance else ({}, {})
@@ -107,6 +108,7 @@ class MockCatalog:
         """Draw it into an HDF5 file. Returns the summary's entries."""
         view, units, rng = self.view, self.universe.units, np.random.default_rng(seed)
         label: dict[str, Any] = {"true_parameters": self.universe.function.parameters, "seed": seed}
+        label["form"] = self.universe.function.model.name
         modes = None
         if view.groups and isinstance(law := view.groups.law, PowerLawRichness):
             label["richness"] = {each.name: each.prior.mean for each in law.parameters}
@@ -147,7 +149,7 @@ class MockCatalog:
             "n_halos": n_halos,
             "n_expected": self.expected,
             **label,
-            **self.universe.function.validity,
+            **describe_function(self.universe.function),
         }
 
     def _blocks(

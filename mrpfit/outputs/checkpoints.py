@@ -131,6 +131,9 @@ class Checkpoints:
         self.replacing = True
         return None
 
+    def has_chain(self) -> bool:
+        return os.path.lexists(self.path)
+
     def holds(self, identity: dict[str, Any]) -> bool:
         with suppress(UnreadableChainError):
             stored = read_chain(self.path)

@@ -1,19 +1,17 @@
-"""The summary, tables and plots of `fit` and `sample`: views of a `FitResult`."""
+"""The files of `fit` and `sample`: views of a `FitResult`."""
 
 import io
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from mrpfit.analysis.fit_result import FitResult
-from mrpfit.analysis.parameters.priors import describe_model
-from mrpfit.analysis.problem import by_section
 from mrpfit.analysis.sampling import SampleResult
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Source
 from mrpfit.outputs.atomic import Content
+from mrpfit.outputs.fit_summary import fit_entries
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.chain import plot_chain
 from mrpfit.outputs.plots.evolution import plot_evolution
@@ -33,7 +31,7 @@ _GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
 
 def fit_outputs(config: FitConfig, sources: Sequence[Source], *, sampled: bool) -> list[str]:
     """The names of the files that a run writes, besides its config and summary."""
-    names = _debiased_names(config, len(sources) - len(config.curves))
+    names = _debiased_names(config, sum(source.has_objects for source in sources))
     if config.model.evolves:
         names += plot_names("evolution")
     if any(each.has_radial_density for each in sources):
@@ -49,13 +47,14 @@ def deliver_fit(
     config = fit.problem.config
     summary = make_summary(
         "sample" if chain else "fit",
-        _entries(fit, chain),
+        fit_entries(fit, chain),
         config.working_units,
         fit.warnings,
         fit.verdict.status,
     )
+    samples = chain.by_name() if chain else None
     if folder is None:
-        return Result(summary, fit_table(summary))
+        return Result(summary, fit_table(summary), _picture=fit.picture, _samples=samples)
     files = _debiased_files(fit) | (_getdist_files(chain) if chain else {})
     tables = (
         mass_function_csv(fit, summary["units"]),
@@ -64,51 +63,11 @@ def deliver_fit(
     )
     files |= dict(zip(FIT_TABLES, tables, strict=True))
     if folder.draws_plots:
-        files |= plot_mass_function("posterior" if chain else "fit", fit)
+        files |= plot_mass_function("posterior" if chain else "fit", fit.picture)
         files |= plot_radial_density(summary) | plot_evolution(fit)
         files |= plot_chain(chain) if chain else {}
     summary = folder.write(summary, config, files)
-    return Result(summary, fit_table(summary), folder.path)
-
-
-def _entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
-    problem = fit.problem
-    return {
-        "n_halos": sum(each.n_halos for each in problem.datasets),
-        **fit.measurements,
-        "unconstrained": fit.verdict.unconstrained,
-        **(_chain_entries(chain) if chain else {}),
-        "resampling": {name: vars(each) for name, each in fit.resampling.items()},
-        "log_likelihood": fit.log_likelihood,
-        "model_comparison": fit.criteria,
-        "goodness_of_fit": {
-            key: value for key, value in vars(fit.goodness).items() if key != "excess"
-        },
-        "tolerant_fit": fit.tolerant_fit,
-        "method": problem.config.method,
-        "model": describe_model(problem.config.model, problem.posterior, problem.tolerance),
-        **by_section(problem.datasets, [each.entry for each in fit.comparisons]),
-    }
-
-
-def _chain_entries(result: SampleResult) -> dict[str, Any]:
-    chain, diagnostics = result.chain, result.diagnostics
-    return {
-        "best_fit": result.explored.space.named(result.fit.estimate.centre),
-        "diagnostics": {
-            "converged": diagnostics.converged,
-            "walkers": len(chain.accepted),
-            "steps": chain.steps,
-            "burn": result.burn,
-            "seed": result.fit.problem.config.sampler.seed,
-            "more_steps_needed": result.more_steps,
-            "acceptance": chain.accepted.mean() / chain.steps,
-            **{
-                key: dict(zip(chain.names, getattr(diagnostics, key), strict=True))
-                for key in ("r_hat", "autocorrelation_time", "effective_samples")
-            },
-        },
-    }
+    return Result(summary, fit_table(summary), folder.path, fit.picture, samples)
 
 
 def _debiased_names(config: FitConfig, n_catalogs: int) -> list[str]:
@@ -120,7 +79,12 @@ def _debiased_names(config: FitConfig, n_catalogs: int) -> list[str]:
 
 
 def _debiased_files(fit: FitResult) -> dict[str, Content]:
-    config, views = fit.problem.config, fit.problem.views(fit.laplace.theta)
+    config = fit.problem.config
+    views = [
+        (dataset, model)
+        for dataset, model in fit.problem.views(fit.laplace.theta)
+        if dataset.n_halos
+    ]
     return {
         name: partial(
             write_columns,
@@ -129,9 +93,7 @@ def _debiased_files(fit: FitResult) -> dict[str, Content]:
             attributes={"catalog": dataset.name},
             units={"log_mass": f"log10 {config.working_units.mass}", "log_mass_error": "dex"},
         )
-        for name, (dataset, model) in zip(
-            _debiased_names(config, len(config.catalogs)), views, strict=False
-        )
+        for name, (dataset, model) in zip(_debiased_names(config, len(views)), views, strict=False)
     }
 
 

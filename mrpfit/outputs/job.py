@@ -104,7 +104,7 @@ def _pipe_stamp(config: CommandConfig) -> str | None:
 
 def _chosen_rows(config: CommandConfig) -> list[str]:
     """Return each data set's `where` as text, since other rows of one file are other data."""
-    datasets = [*getattr(config, "catalogs", ()), *getattr(config, "curves", ())]
+    datasets = getattr(config, "datasets", ())
     return [repr(sorted(dataset.where.items())) for dataset in datasets if dataset.where]
 
 

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -11,9 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.config.in_memory import InMemory
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError
 from mrpfit.notices import Notice, warning_entries
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.text.layout import Summary
+from mrpfit.outputs.text.notebook import result_html, short_repr
 from mrpfit.run_record import recording, warn
 from mrpfit.stored.formats import SUMMARY
 from mrpfit.stored.serialise import plain, to_json
@@ -22,15 +26,23 @@ from mrpfit.units import Units
 from mrpfit.version import __version__
 
 if TYPE_CHECKING:
-    from mrpfit.analysis.predictions.mass_function import MassFunction
+    from matplotlib.axes import Axes
+
+    from mrpfit.analysis.band import Picture
+    from mrpfit.functions.mass_function import MassFunction
 
 # Special functions, units and distances come from these in runs of every kind.
 _USUAL_LIBRARIES = ("scipy", "astropy")
+# Where a cosmology's function states no range of its own.
+_USUAL_MASSES = 10.0, 15.0
 
 
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, repr=False)
+class Result(InMemory):
     """What every command returns. `str(result)` is the table that the command prints.
+
+    It holds only numbers and text, so it can be pickled. One with a mass function can be given
+    wherever a config names a summary.
 
     Attributes
     ----------
@@ -43,6 +55,8 @@ class Result:
     summary: dict[str, Any]
     table: str
     output: Path | None = None
+    _picture: "Picture | None" = field(default=None, compare=False)
+    _samples: dict[str, Floats] | None = field(default=None, compare=False)
 
     @property
     def status(self) -> str:
@@ -52,18 +66,61 @@ class Result:
     @property
     def function(self) -> "MassFunction":
         """The fitted dn/dlog10 M, to be called with log10 of masses, and `z` if it evolves."""
-        from mrpfit.analysis.predictions.mass_function import MassFunction
-        from mrpfit.datasets.observing.fitted_function import FittedFunction
+        from mrpfit.functions.from_summary import function_of_summary
 
-        # Without its chain, since only the central values are used.
-        stored = replace(fit_in(self.summary, Path("this result")), command="")
-        return MassFunction(FittedFunction.of(stored))
+        if "parameters" not in self.summary and "results" not in self.summary:
+            raise InputError(
+                f"a result of `{self.summary['command']}` holds no mass function; those of `fit`, "
+                "`sample` and `params_from_cosmo` do"
+            )
+        return function_of_summary(fit_in(self.summary, None), self._samples)
+
+    @property
+    def samples(self) -> dict[str, Floats]:
+        """By name, each parameter and derived quantity: all walkers' values after the burn-in."""
+        if self._samples is None:
+            raise InputError(
+                f"a result of `{self.summary['command']}` has no samples; use `mrpfit.sample`"
+            )
+        return dict(self._samples)
+
+    def plot(self, ax: "Axes | None" = None, *, color: Any = None) -> "Axes":
+        """Draw the mass function, with its 68% band and its data, and return the axes.
+
+        The axes are log10 M and dn/dlog10 M, in the result's units, and the second is logarithmic.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+        color : optional
+            One matplotlib colour for all of it, to tell it from another result.
+        """
+        from mrpfit.analysis.band import picture_without_data
+        from mrpfit.outputs.plots.mass_function import draw_on_axes
+
+        picture = self._picture
+        if picture is None:
+            function = self.function
+            picture = picture_without_data(function, function.valid_masses or _USUAL_MASSES)
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots()
+        draw_on_axes(ax, picture, color)
+        return ax
 
     def to_json(self) -> str:
         return to_json(self.summary)
 
     def __str__(self) -> str:
         return self.table
+
+    def __repr__(self) -> str:
+        return short_repr(self.summary)
+
+    def _repr_html_(self) -> str:
+        return result_html(self.summary, self.table)
 
 
 def make_summary(

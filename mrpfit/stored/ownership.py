@@ -24,20 +24,18 @@ DEBIASED_NAME = re.compile(r"debiased_masses(_\d+)?\.h5")
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _MOST_BYTES = 1 << 28
-_PARAMETER = (
-    rb"(log_(hs|mstar|phi)\w*|alpha\w*|beta\w*|ln_a\w*|mass_offset_\d+|(mode|richness)_\w+)"
-)
+# Each is completed with the pattern of a parameter's name.
 _GETDIST = {
-    "chain.txt": rb"# weight minuslogpost %b( \w+)*\n1 .*" % _PARAMETER,
-    "chain.paramnames": rb"%b\*?\t\S+\n(\w+\*?\t[^\t\n]+\n)*|mass_offset_\d+\t.*" % _PARAMETER,
-    "chain.ranges": rb"%b( [-+.e\d]+){2}\n(\w+( [-+.e\d]+){2}\n)*" % _PARAMETER,
+    "chain.txt": rb"# weight minuslogpost %b( \w+)*\n1 .*",
+    "chain.paramnames": rb"%b\*?\t\S+\n(\w+\*?\t[^\t\n]+\n)*|mass_offset_\d+\t.*",
+    "chain.ranges": rb"%b( [-+.e\d]+){2}\n(\w+( [-+.e\d]+){2}\n)*",
 }
 _TABLE_HEADERS = {
     "smhm.csv": r"log_halo_mass,log_stellar_mass,(\w+,)*log_ratio,log_ratio_M13(,log_ratio_\w+)+",
     "mass_function.csv": r"log_mass,(\w+,)*dn_dlog10m_upper,z,mass_unit,density_unit",
     "points.csv": r"label,z,log_mass,observed,(\w+,){8}corrected_upper,mass_unit,density_unit",
     "evaluate.csv": r"label,z,log_mass,log_phi,(\w+,)+extrapolated,mass_unit,density_unit",
-    "forecast.csv": r".*error_ln_a,(error_\w+,)+flags,best_for",
+    "forecast.csv": r"(.*,)?n_halos,(error_\w+,)+flags,best_for",
 }
 
 
@@ -157,8 +155,18 @@ def _is_summary(path: Path) -> bool:
 
 
 def _is_getdist(path: Path) -> bool:
-    pattern = re.compile(_GETDIST[path.name], re.DOTALL)
+    pattern = re.compile(_GETDIST[path.name] % _any_parameter(), re.DOTALL)
     return _beside_results(path) and bool(pattern.fullmatch(_head(path, 1 << 20)))
+
+
+def _any_parameter() -> bytes:
+    """Return the pattern of the name of a parameter of any form, or of any data set."""
+    # Imported here because the command starts without numpy.
+    from mrpfit.engine.models.forms import MODELS
+
+    of_forms = "|".join(name for form in MODELS.values() for name in form.names)
+    others = r"(log_phi_bin|mass_offset|error_growth)_\d+|(mode|richness)_\w+"
+    return rf"(({of_forms})(_z\d)?|{others})".encode()
 
 
 def _is_table(path: Path) -> bool:

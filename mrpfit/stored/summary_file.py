@@ -3,12 +3,14 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mrpfit.engine.models.evolution import orders_of
 from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
@@ -16,42 +18,83 @@ from mrpfit.notices import Code
 from mrpfit.stored.formats import SUMMARY, check_version
 from mrpfit.units import Units
 
+COSMOLOGY_COMMAND = "params-from-cosmo"
 _MOST_BYTES = 1 << 26
 _WIDTH_CODES = (Code.BINS_TOO_NARROW, Code.BINS_TOO_WIDE)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a summary says of a mass function, besides its values.
+
+    Attributes
+    ----------
+    name : str
+        For messages.
+    units : Units
+        Those in which it was stated.
+    path, command : or None
+        Of the summary, if there is a file, and of what made it.
+    datasets : sequence of dict
+        The summary's entry for each.
+    mass_offsets : sequence of float
+        How far in dex the masses of each lie above the true ones.
+    redshifts : sequence of float
+        Those of its data or cosmology.
+    mass_definitions : sequence of str or None
+        Those of its data, such as 200c, vir or fof, with None if any data set does not state one.
+    tolerance : float
+        The fraction to which its form was trusted.
+    profiled, poor : bool
+        Whether its skew was measured, and whether it was an exact fit with a bad χ².
+    undetermined : tuple of str
+        The stepwise bins that have neither a value nor a limit.
+    width_codes : tuple of Code
+        Those of any warnings that the bins are too narrow or too wide.
+    """
+
+    name: str
+    units: Units
+    path: Path | None = None
+    command: str | None = None
+    status: str = "ok"
+    datasets: Sequence[dict[str, Any]] = ()
+    mass_offsets: Sequence[float] = ()
+    redshifts: Sequence[float] = ()
+    evolves: bool = False
+    mass_definitions: Sequence[str | None] = (None,)
+    omega_m: float | None = None
+    sigma_8: float | None = None
+    tolerance: float = 0.0
+    profiled: bool = False
+    poor: bool = False
+    undetermined: tuple[str, ...] = ()
+    width_codes: tuple[Code, ...] = ()
+
+    @property
+    def is_cosmology(self) -> bool:
+        return self.command == COSMOLOGY_COMMAND
 
 
 @dataclass(frozen=True)
 class StoredFit:
     """The parameters in a summary. `covariance` is None where it is not known.
 
-    It is `profiled` if its skew was measured, and `poor` if it was an exact fit with a bad χ².
-    `fitted_masses` spans the true log masses of its data. `mass_definitions` lists those of its
-    data, such as 200c, vir or fof, and holds None if any data set does not state one.
-    `undetermined` names the stepwise bins that have neither a value nor a limit, and
-    `width_codes` holds the codes of any warnings that the bins are too narrow or too wide.
+    `fitted_masses` spans the true log masses of its data, and `steps` holds the edges and slopes of
+    a stepwise fit. A summary of `sample` has its `best_fit` apart from its `values`, which are
+    medians.
     """
 
-    path: Path
-    command: str
-    status: str
+    origin: Origin
     form: str
     values: dict[str, float]
     covariance: Floats | None
-    units: Units
-    diagnostics: dict[str, Any]
     boundary: Floats | None
     fitted_masses: tuple[float, float] | None
-    datasets: list[dict[str, Any]]
-    redshifts: list[float]
     steps: tuple[Floats, Floats] | None
-    tolerance: float
-    profiled: bool
-    poor: bool
-    mass_definitions: list[str | None]
-    omega_m: float | None
-    sigma_8: float | None
-    undetermined: tuple[str, ...] = ()
-    width_codes: tuple[Code, ...] = ()
+    diagnostics: dict[str, Any]
+    best_fit: dict[str, float] | None
+    best_fit_covariance: Floats | None
 
 
 def read_fit(path: Path) -> StoredFit:
@@ -68,74 +111,104 @@ def read_fit(path: Path) -> StoredFit:
         raise _not_a_fit(path) from None
 
 
-def _not_a_fit(path: Path) -> InputError:
+def _not_a_fit(name: Path | str) -> InputError:
     return InputError(
-        f"{path} is not a summary.json with parameters, as `fit`, `sample` and "
+        f"{name} is not a summary.json with parameters, as `fit`, `sample` and "
         "`params-from-cosmo` write"
     )
 
 
-def fit_in(summary: Any, path: Path) -> StoredFit:
+def fit_in(summary: Any, path: Path | None) -> StoredFit:
+    """Return the fit in a summary that was read from `path`, or else is in memory."""
+    name = str(path) if path else "the result"
     try:
-        check_version(SUMMARY, summary.get("format_version"), path)
+        check_version(SUMMARY, summary.get("format_version"), path or Path(name))
         if "results" in summary:
             raise InputError(
-                f"{path} holds {len(summary['results'])} mass functions; make it with one "
+                f"{name} holds {len(summary['results'])} mass functions; make it with one "
                 "redshift and cosmology"
             )
-        values = {
-            name: EMPTY if "upper_limit" in entry else float(entry["value"])
-            for name, entry in summary["parameters"].items()
-        }
-        if not all(map(math.isfinite, values.values())):
-            raise ValueError
-        covariance = np.array(summary.get("covariance") or np.nan, dtype=float)
-        known = covariance.shape == (len(values),) * 2 and np.isfinite(covariance).all()
-        boundary = summary.get("likelihood_boundary")
-        datasets = [*summary.get("catalogs", ()), *summary.get("curves", ())]
-        # A summary of `params-from-cosmo` has no data sets, and describes itself with their keys.
-        described = datasets or [summary]
-        units = summary.get("units") or {}
-        model = summary.get("model", {}) if "covariance" in summary else {}
-        redshifts = [epoch["z"] for epoch in summary.get("at_redshift", ())]
-        if not redshifts:
-            redshifts = [entry.get("redshift") for entry in datasets]
-        redshifts.append(summary.get("z"))
-        return StoredFit(
-            path,
-            command=str(summary.get("command")),
-            status=str(summary.get("status", "ok")),
-            form=str(model.get("form", "mrp")),
-            values=values,
-            covariance=covariance if known else None,
-            units=Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
-            diagnostics=summary.get("diagnostics", {}),
-            boundary=np.array(boundary, dtype=float) if boundary else None,
-            fitted_masses=_true_mass_span(described, values),
-            datasets=datasets,
-            profiled=any("interval_68" in entry for entry in summary["parameters"].values()),
-            poor=_is_poor_fit(summary),
-            redshifts=[float(z) for z in redshifts if z is not None],
-            steps=(np.array(model["edges"]), LN10 * np.array(model["slopes"]))
-            if model.get("edges")
-            else None,
-            tolerance=float(model.get("tolerance") or 0),
-            mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
-            omega_m=_first_stated(described, "omega_m"),
-            sigma_8=_first_stated(described, "sigma_8"),
-            undetermined=tuple(
-                name
-                for name, entry in summary["parameters"].items()
-                if "upper_limit" in entry and entry["upper_limit"] is None
-            ),
-            width_codes=tuple(
-                code for code in _WIDTH_CODES if code in summary.get("warning_codes", ())
-            ),
-        )
+        return _stored_fit(summary, _origin(summary, name, path))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise _not_a_fit(path) from None
+        raise _not_a_fit(name) from None
+
+
+def _stored_fit(summary: dict[str, Any], origin: Origin) -> StoredFit:
+    values = {
+        name: EMPTY if "upper_limit" in entry else float(entry["value"])
+        for name, entry in summary["parameters"].items()
+    }
+    if not all(map(math.isfinite, values.values())):
+        raise ValueError
+    model = _model_entry(summary)
+    boundary = summary.get("likelihood_boundary")
+    steps = None
+    if model.get("edges"):
+        steps = np.array(model["edges"]), LN10 * np.array(model["slopes"])
+    return StoredFit(
+        origin,
+        form=str(model.get("form", "mrp")),
+        values=values,
+        covariance=_matrix(summary.get("covariance"), len(values)),
+        boundary=np.array(boundary, dtype=float) if boundary else None,
+        fitted_masses=_true_mass_span(origin.datasets or [summary], origin.mass_offsets or [0]),
+        steps=steps,
+        diagnostics=summary.get("diagnostics", {}),
+        best_fit=summary.get("best_fit"),
+        best_fit_covariance=_matrix(summary.get("best_fit_covariance"), len(values)),
+    )
+
+
+def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
+    parameters = summary["parameters"]
+    datasets = [*summary.get("catalogs", ()), *summary.get("curves", ())]
+    # A summary of `params-from-cosmo` has no data sets, and describes itself with their keys.
+    described = datasets or [summary]
+    units = summary.get("units") or {}
+    redshifts = [epoch["z"] for epoch in summary.get("at_redshift", ())]
+    if not redshifts:
+        redshifts = [entry.get("redshift") for entry in datasets]
+    redshifts.append(summary.get("z"))
+    return Origin(
+        name,
+        Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
+        path,
+        command=str(summary.get("command")),
+        status=str(summary.get("status", "ok")),
+        datasets=datasets,
+        # These are numbered through the catalogues and then the curves, with an offset or without.
+        mass_offsets=[
+            float(parameters.get(f"mass_offset_{index}", {"value": 0})["value"])
+            for index in range(len(datasets))
+        ],
+        redshifts=[float(z) for z in redshifts if z is not None],
+        evolves=bool(orders_of(parameters)),
+        mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
+        omega_m=_first_stated(described, "omega_m"),
+        sigma_8=_first_stated(described, "sigma_8"),
+        tolerance=float(_model_entry(summary).get("tolerance") or 0),
+        profiled=any("interval_68" in entry for entry in parameters.values()),
+        poor=_is_poor_fit(summary),
+        undetermined=tuple(
+            name for name, entry in parameters.items() if entry.get("upper_limit", 0) is None
+        ),
+        width_codes=tuple(
+            code for code in _WIDTH_CODES if code in summary.get("warning_codes", ())
+        ),
+    )
+
+
+def _model_entry(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the `model` of a fit. In a summary of theory, that key names the theory."""
+    return summary.get("model", {}) if "covariance" in summary else {}
+
+
+def _matrix(rows: Any, size: int) -> Floats | None:
+    """Return a covariance, or None if any of it is not known."""
+    matrix = np.array(rows or np.nan, dtype=float)
+    return matrix if matrix.shape == (size, size) and np.isfinite(matrix).all() else None
 
 
 def _is_poor_fit(summary: dict[str, Any]) -> bool:
@@ -148,27 +221,26 @@ def _is_poor_fit(summary: dict[str, Any]) -> bool:
     return any("is a poor fit (chi2" in message for message in summary.get("warnings", ()))
 
 
-def _first_stated(entries: list[dict[str, Any]], key: str) -> float | None:
+def _first_stated(entries: Sequence[dict[str, Any]], key: str) -> float | None:
     return next((float(entry[key]) for entry in entries if entry.get(key)), None)
 
 
 def _mass_definition(entry: dict[str, Any]) -> str | None:
-    """Return a data set's mass definition as theory spells it: a finder's m200c is 200c."""
     name = entry.get("mass_definition")
-    return re.sub(r"^m(?=\d)", "", name) if name else None
+    return as_theory_spells(name) if name else None
+
+
+def as_theory_spells(mass_definition: str) -> str:
+    """Return a mass definition without a finder's prefix: m200c is 200c."""
+    return re.sub(r"^m(?=\d)", "", mass_definition)
 
 
 def _true_mass_span(
-    entries: list[dict[str, Any]], values: dict[str, float]
+    entries: Sequence[dict[str, Any]], offsets: Sequence[float]
 ) -> tuple[float, float] | None:
-    """Return the range of true log mass that the data sets cover together.
-
-    Their limits are observed masses, which lie `mass_offset_N` above the true ones. N counts all
-    the catalogues and then all the curves, whether or not they have an offset.
-    """
+    """Return the range of true log mass that the data sets cover together."""
     ends = []
-    for index, entry in enumerate(entries):
-        offset = values.get(f"mass_offset_{index}", 0.0)
+    for entry, offset in zip(entries, offsets, strict=True):
         ends += [float(end) - offset for end in _mass_ends(entry)]
     return (min(ends), max(ends)) if ends else None
 

@@ -18,6 +18,7 @@ import cone_errors
 import cones
 import fit_checks
 import law_table
+import passing_on
 import peers
 import reading
 import real_data
@@ -62,6 +63,8 @@ BENCHMARKS = {
         fit_checks.good_mocks,
         fit_checks.cost_of_checks,
         step_widths.step_widths,
+        passing_on.prior_from,
+        passing_on.schechter_forecast,
         law_table.laws,
         law_table.settings_act,
     )

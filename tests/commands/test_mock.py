@@ -27,7 +27,11 @@ def test_a_box_of_several_blocks_follows_the_mass_function():
     assert stats.ks_2samp(masses[:20_000], masses[-20_000:]).pvalue > 1e-3
     summary = summary_of("fit", "m.h5")
     assert np.abs((values(summary) - TRUTH) / errors(summary)).max() < 3.5
-    assert summary["catalogs"][0]["mock"] == {"true_parameters": TRUE_PARAMETERS, "seed": 1}
+    assert summary["catalogs"][0]["mock"] == {
+        "true_parameters": TRUE_PARAMETERS,
+        "seed": 1,
+        "form": "mrp",
+    }
     assert summary["warnings"] == []
 
 

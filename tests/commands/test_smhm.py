@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrpfit
-from mrpfit.engine.models.abundance import Abundance, match
+from mrpfit.engine.models.abundance import MrpSum, match
 from reference import table3
 from support import LARGE_BOX, cli, refusal, summary_of, write
 
-BALDRY = Abundance.schechter(10.5, (-0.35, -1.94), (-1.47, -2.64))
+BALDRY = MrpSum.schechter(10.5, (-0.35, -1.94), (-1.47, -2.64))
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def test_the_default_relation(default):
 @given(z=st.floats(0, 8), log_mass=st.floats(8, 16))
 def test_matched_masses_are_equally_abundant_in_both_directions(z, log_mass):
     log_hs, alpha, beta, ln_a = table3(z)
-    halos = Abundance((mrpfit.MRP(log_hs, alpha, beta, ln_a),))
+    halos = MrpSum((mrpfit.MRP(log_hs, alpha, beta, ln_a),))
     (stellar,) = match(halos, BALDRY, np.array([log_mass]))
     above = mpmath.gammainc((alpha + 1) / beta, 10 ** (beta * (log_mass - log_hs)))
     x = 10 ** (stellar - 10.5)

@@ -15,6 +15,7 @@ from mrpfit.config import (
     evaluate,
     fit,
     forecast,
+    forms,
     mass_functions,
     mock,
     observing,
@@ -52,6 +53,7 @@ VARIANCE_TABLE = {"path": AGAINST_MASS, "column": 4}
 FROM_THEORY = {"sigma": "theory", "theory": {"z": 0.2, "transfer": "EH"}}
 SCHECHTER = {"log_mstar": 10.5, "alpha_1": -0.4, "log_phi_1": -2.0}
 DOUBLE_SCHECHTER = SCHECHTER | {"alpha_2": -1.45, "log_phi_2": -2.7}
+SCHECHTER_FORM = {"form": "schechter", "log_mstar": 10.5, "alpha": -1.3, "log_phi_star": -2.2}
 TRENDING = {"sigma": 0.2, "trend": 0.1, "log_pivot": 13}
 
 # What a section holds, if the run has none and one of its keys is to be probed.
@@ -66,8 +68,8 @@ STARTS = {
     survey.RichnessErrorSettings: {},
     survey.RichnessSettings: {"ln_n": 2.6, "gamma": 0.9, "z_slope": -1.2},
     survey.TplSettings: TPL,
-    mass_functions.MrpSettings: TRUTH,
-    mass_functions.EvolvingSettings: TRUTH | {"ln_a_z1": 0.1},
+    forms.HaloFormSettings: TRUTH,
+    forms.StellarFormSettings: SCHECHTER_FORM,
     mass_functions.CosmologySettings: {"z": 0.1},
     mass_functions.SummarySettings: {"path": EARLIER_FIT},
     mass_functions.SchechterSettings: DOUBLE_SCHECHTER,
@@ -169,10 +171,12 @@ PROBES = {
         "mass_offset": 0.2,
         "light_cone": Probe(True, {"light_cone": False}),
     },
-    mass_functions.MrpSettings: {"log_hs": 14.4, "alpha": -1.75, "beta": 0.9, "ln_a": -41.7},
-    mass_functions.EvolvingSettings: {
-        f"{name}_z{power}": 0.05 for name in TRUTH for power in (1, 2, 3)
+    # The parameters are no fields. `test_any_form.py` changes each of them.
+    forms.HaloFormSettings: {
+        "form": Probe("schechter", section=TRUTH),
+        "z": Probe(0.7, section=TRUTH | {"ln_a_z1": 0.1, "z": 0.2}),
     },
+    forms.StellarFormSettings: {"form": "double_schechter", "quoted_h": 0.65, "z": 0.15},
     mass_functions.CosmologySettings: {"z": 0.3, "omega_m": 0.3, "sigma_8": 0.8},
     mass_functions.SummarySettings: {"path": OTHER_FIT, "z": 0.7},
     mass_functions.SchechterSettings: {

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.parameters.measurements import measure_epochs
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.inference.optimise import Peak, relabelled
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.evolution import coefficient_name
 from mrpfit.engine.models.model import Model, distinct_redshifts
+from mrpfit.engine.models.schechter import DOUBLE_SCHECHTER
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
@@ -21,9 +21,8 @@ from mrpfit.notices import Code, Notice
 def check_redshifts(model: Model, redshifts: Sequence[float]) -> None:
     """Refuse more coefficients of one parameter than the distinct redshifts can fix."""
     assert model.evolution
-    priors = {each.name: each.prior for each in model.parameters}
     for name, order in model.evolution.orders.items():
-        own = [priors[coefficient_name(name, power)] for power in range(order + 1)]
+        own = [model.priors[coefficient_name(name, power)] for power in range(order + 1)]
         free = sum(not each.fixed and math.isinf(each.sigma) for each in own)
         if free > len(redshifts) and not model.joint_priors:
             raise InputError(
@@ -33,41 +32,25 @@ def check_redshifts(model: Model, redshifts: Sequence[float]) -> None:
             )
 
 
-def describe_epochs(
-    model: Model, estimate: Estimate, redshifts: Sequence[float]
-) -> list[dict[str, Any]]:
-    """The form's own parameters at each redshift, with their errors and covariance."""
-    assert model.evolution
-    described = []
-    for z in redshifts:
-        entries, covariance = estimate.describe(partial(model.evolution.at, z=z))
-        described.append(
-            {
-                "z": z,
-                "parameters": dict(zip(model.evolution.form.names, entries, strict=True)),
-                "covariance": covariance,
-            }
-        )
-    return described
-
-
 def loose_at_every_epoch(
     model: Model, estimate: Estimate, redshifts: Sequence[float]
 ) -> dict[str, str]:
     """The evolving parameters that no redshift fixes, or that leave the form's bounds; and how."""
     assert model.evolution
-    epochs, causes = describe_epochs(model, estimate, redshifts), {}
-    for each in model.evolution.form.parameters:
-        found = [(epoch["z"], epoch["parameters"][each.name]) for epoch in epochs]
-        if not model.evolution.orders[each.name]:
+    epochs = measure_epochs(model, estimate, redshifts)
+    causes = {}
+    for parameter in model.evolution.form.parameters:
+        name = parameter.name
+        if not model.evolution.orders[name]:
             continue
-        if not any(entry["error"] <= each.loosest_error(entry["value"]) for _, entry in found):
-            causes[each.name] = f"the data fix {each.name} at none of their redshifts"
-        for z, entry in found:
-            if not each.prior.low <= entry["value"] <= each.prior.high:
-                causes[each.name] = (
-                    f"{each.name} = {entry['value']:.4g} at z = {z:g} is outside its range"
-                )
+        by_redshift = {z: epoch.parameters[name] for z, epoch in epochs.items()}
+        if not any(
+            found.error <= parameter.loosest_error(found.value) for found in by_redshift.values()
+        ):
+            causes[name] = f"the data fix {name} at none of their redshifts"
+        for z, found in by_redshift.items():
+            if not parameter.prior.low <= found.value <= parameter.prior.high:
+                causes[name] = f"{name} = {found.value:.4g} at z = {z:g} is outside its range"
     return causes
 
 
@@ -128,7 +111,7 @@ def crossing_warnings(model: Model, theta: Floats, redshifts: Sequence[float]) -
 
 
 def _has_two_parts(model: Model) -> bool:
-    return "alpha_2" in model.names
+    return model.name == DOUBLE_SCHECHTER.name
 
 
 def _partner(name: str) -> str:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from mrpfit.engine.inference.estimates import Measurement
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
@@ -25,6 +26,28 @@ _FEWEST_IN_CHI2 = 5
 _NO_BOTTOM = 30.0
 # The falls in ln L at which an empty bin's Poisson intervals end: 1.84 and 3.69 haloes.
 _FALLS = (1.841, 3.689)
+
+
+@dataclass(frozen=True)
+class BinMeasurement(Measurement):
+    """One bin, with the objects observed in it if the data count any.
+
+    One that `is_zero` has no value. Its intervals end at its upper limits, if it has any.
+    """
+
+    n_halos: int | None = None
+    is_zero: bool = False
+
+    @classmethod
+    def zero(cls, limits: Sequence[float | None], n_halos: int | None) -> "BinMeasurement":
+        intervals = [[None, limit] for limit in limits]
+        return cls(math.nan, math.nan, intervals, fixed=False, n_halos=n_halos, is_zero=True)
+
+    def entry(self) -> dict[str, Any]:
+        entry = super().entry()
+        if self.is_zero:
+            entry["upper_limit"] = entry["interval_68"][1]
+        return entry | {"n_halos": self.n_halos}
 
 
 def fitted_steps(posterior: Posterior, theta: Floats) -> RoughCurve:
@@ -138,16 +161,3 @@ def upper_limits(
                 break
         ends.append(level)
     return ends
-
-
-def describe_zero(limits: Sequence[float | None]) -> dict[str, Any]:
-    """Return the summary's entry for a bin fitted as zero, from its 68% and 95% upper limits."""
-    narrow, wide = limits
-    return {
-        "value": math.nan,
-        "error": math.nan,
-        "fixed": False,
-        "upper_limit": narrow,
-        "interval_68": [None, narrow],
-        "interval_95": [None, wide],
-    }

@@ -1,5 +1,6 @@
 """The MRP of a cosmology, from the paper's Table 3."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import CosmoConfig
 from mrpfit.config.unused import unused_h
-from mrpfit.datasets.observing.mass_functions import from_table3, rescaled, table3_masses
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.functions.from_cosmology import table3_function, table3_masses
 from mrpfit.units import Units
 
 
@@ -30,12 +31,12 @@ def table3_findings(config: CosmoConfig) -> Findings:
     results = []
     warnings = unused_h(config.h, config.units, ())
     for omega_m, sigma_8, z in product(config.omega_m, config.sigma_8, config.z):
-        theta, doubts = from_table3(z, omega_m, sigma_8)
+        function = table3_function(z, omega_m, sigma_8)
         place = {"z": z, "omega_m": omega_m, "sigma_8": sigma_8, "mass_definition": "200m"}
-        described = describe_mrp(theta, config.working_units)
+        described = describe_mrp(function.theta, config.working_units)
         stated = np.array([entry["value"] for entry in described["parameters"].values()])
         results.append(place | described | {"valid_log_mass": table3_masses(stated)})
-        warnings += doubts
+        warnings += function.warnings
     return Findings(config, cosmology_entries(config, results), warnings)
 
 
@@ -45,7 +46,8 @@ def cosmology_entries(config: CosmoConfig, results: list[dict[str, Any]]) -> dic
 
 def describe_mrp(theta: Floats, units: Units) -> dict[str, Any]:
     """The summary's entries for parameters in h units. They carry no statistical error."""
-    theta = rescaled(theta, units.factor_from(per_h=True, what="a cosmology's mass function"))
+    dex = math.log10(units.factor_from(per_h=True, what="a cosmology's mass function"))
+    theta = theta + MRP_MODEL.moved(dex, -3 * dex)[1]
     groups = {
         "parameters": (MRP_MODEL.names, theta),
         "derived": (MRP_MODEL.derived, MRP_MODEL.derive(theta)),

@@ -2,28 +2,25 @@
 
 import math
 import os
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mrpfit.analysis.band import widened
 from mrpfit.analysis.predictions.findings import Findings
-from mrpfit.analysis.predictions.mass_function import MassFunction
+from mrpfit.analysis.predictions.labels import labels_of
 from mrpfit.config.evaluate import ComparedTheory, EvaluateConfig
 from mrpfit.config.unused import unused_h
-from mrpfit.datasets.observing.fitted_function import FittedFunction
-from mrpfit.datasets.observing.mass_functions import status_warnings
-from mrpfit.engine.inference.estimates import ChainEstimate
+from mrpfit.engine.inference.estimates import ProfileEstimate
 from mrpfit.engine.inference.uncertainty import WEAKLY_FIXED
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
+from mrpfit.functions.doubts import poor_fit_warnings
+from mrpfit.functions.from_config import named_function
+from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.ownership import SUMMARY_NAME
-from mrpfit.stored.summary_file import StoredFit, read_fit
+from mrpfit.stored.summary_file import Origin
 from mrpfit.units import Units, other_h_warnings
 
 if TYPE_CHECKING:
@@ -47,45 +44,38 @@ class Curve:
 
 @dataclass(frozen=True)
 class _Subject:
-    """One summary, at one redshift."""
+    """One function, at one redshift."""
 
     label: str
     function: MassFunction
-    z: float | None
-    span: tuple[float, float] | None
-    h: float | None
 
-    def band(self, quantity: Callable[[Floats], Floats]) -> Floats:
-        """Rows of a logarithm's value and 68% range, which is NaN if it is not known."""
-        fitted = self.function.fitted
-        if fitted.estimate is None:
-            return quantity(fitted.theta) + np.array([[0], [np.nan], [np.nan]])
-        with np.errstate(all="ignore"):
-            return np.array(widened(fitted.estimate.band(quantity), fitted.stored.tolerance))
+    @property
+    def span(self) -> tuple[float, float] | None:
+        return self.function.valid_masses
 
     def densities(self, log_mass: Floats) -> Floats:
-        return self.band(partial(self.function.log_density, log_mass=log_mass))
+        return self.function.band(partial(self.function.log_density, log_mass))
 
     def above(self, log_mass: Floats, power: int = 0) -> Floats:
-        return self.band(partial(self.function.log_above, log_mass=log_mass, power=power))
+        return self.function.band(partial(self.function.log_above, log_mass, power=power))
 
 
 class Evaluation:
-    """A checked config, with its summaries read and brought into one system of units."""
+    """A checked config, with its functions read and brought into one system of units."""
 
     def __init__(self, config: EvaluateConfig) -> None:
-        summaries = [read_fit(path) for path in config.summaries]
-        system = config.units if "units" in config.model_fields_set else summaries[0].units.system
-        h, self.warnings = _working_h(config, summaries)
+        functions, system = _read_functions(config)
+        origins = [function.origin for function in functions]
+        h, self.warnings = _working_h(config, origins)
         self._h_is_borrowed = h is not None and config.h is None
         self.config = config.model_copy(update={"units": system, "h": h})
-        self.units = Units(system, h)
+        self.units = self.config.working_units
         self.subjects: list[_Subject] = []
-        for label, stored in zip(config.labels or _labels(summaries), summaries, strict=True):
-            self._add(label, stored)
-        self.status = next((stored.status for stored in summaries if stored.status != "ok"), "ok")
+        for label, function in zip(config.labels or labels_of(functions), functions, strict=True):
+            self._add(label, function)
+        self.status = next((origin.status for origin in origins if origin.status != "ok"), "ok")
         if not config.theory and not any(
-            stored.units.h or not stored.units.per_h for stored in summaries
+            origin.units.h or not origin.units.per_h for origin in origins
         ):
             self.warnings += unused_h(config.h, system, ())
         self.theory: ComparedTheory | None = None
@@ -94,42 +84,30 @@ class Evaluation:
             from mrpfit.analysis.predictions.theory_comparison import resolved_theory
 
             given = config.theory if isinstance(config.theory, ComparedTheory) else ComparedTheory()
-            self.theory = resolved_theory(given, summaries)
+            self.theory = resolved_theory(given, origins)
             if isinstance(config.theory, ComparedTheory):
                 self.config = self.config.model_copy(update={"theory": self.theory})
 
-    def _add(self, label: str, stored: StoredFit) -> None:
-        whole, own = (
-            FittedFunction.of(stored),
-            replace(self.units, h=stored.units.h or self.units.h),
-        )
-        factor = own.factor_from(per_h=stored.units.per_h, what=str(stored.path))
-        if self._h_is_borrowed and not stored.units.h and not (stored.units.per_h and own.per_h):
-            self.warnings.append(
-                Notice(
-                    Code.ASSUMED_UNITS,
-                    f"{stored.path} states no h, so it takes h = {own.h:g} from another summary; "
-                    "set `h`",
-                )
+    def _add(self, label: str, stated: MassFunction) -> None:
+        """Add a subject for each redshift at which this function is wanted."""
+        function = stated.in_units(replace(self.units, h=stated.units.h or self.units.h))
+        needs_h = not (stated.units.per_h and self.units.per_h)
+        if self._h_is_borrowed and needs_h and not stated.units.h:
+            message = (
+                f"{stated.origin.name} states no h, so it takes h = {self.units.h:g} from another "
+                "summary; set `h`"
             )
-        ends = whole.model.breaks or stored.fitted_masses
-        span = (ends[0] + math.log10(factor), ends[-1] + math.log10(factor)) if ends else None
-        redshifts: Sequence[float | None] = self.config.z or [None]
-        if whole.model.evolution and not self.config.z:
-            redshifts = stored.redshifts
+            self.warnings.append(Notice(Code.ASSUMED_UNITS, message))
+
+        evolves = bool(function.model.evolution)
+        redshifts: Sequence[float | None] = [None]
+        if self.config.z or evolves:
+            redshifts = self.config.z or function.origin.redshifts
         for z in redshifts:
-            named = (
-                f"{label}, z = {z:.3g}" if whole.model.evolution or len(redshifts) > 1 else label
-            )
-            known = z if z is not None else next(iter(stored.redshifts), None)
-            self.subjects.append(
-                _Subject(named, MassFunction(whole.at(z), factor), known, span, own.h)
-            )
-        self.warnings += [
-            *status_warnings(stored),
-            *whole.redshift_warnings(*redshifts),
-            *_error_warnings(whole),
-        ]
+            named = f"{label}, z = {z:.3g}" if evolves or len(redshifts) > 1 else label
+            self.subjects.append(_Subject(named, function.at(z)))
+            self.warnings += self.subjects[-1].function.warnings
+        self.warnings += _rough_error_warnings(function) + poor_fit_warnings(function.origin)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -153,7 +131,7 @@ class Evaluation:
                         "errors leave that out",
                     )
                 )
-            if not (self.units.per_h or each.h):
+            if not (self.units.per_h or each.function.units.h):
                 warnings.append(
                     Notice(Code.MISSING_H, "`omega_above` needs the critical density; set `h`")
                 )
@@ -163,7 +141,7 @@ class Evaluation:
             warnings += self._comparison.warnings
             entries["theory"] = [
                 {
-                    "label": theory.label,
+                    "label": theory.origin.name,
                     "log_mass": masses,
                     "log_phi": theory.log_density(masses) / LN10,
                 }
@@ -173,7 +151,10 @@ class Evaluation:
 
     def _table(self, subject: _Subject, masses: Floats) -> dict[str, Any]:
         low, high = subject.span or (-math.inf, math.inf)
-        critical = CRITICAL_DENSITY * (1 if self.units.per_h else (subject.h or math.nan) ** 2)
+        function, path = subject.function, subject.function.origin.path
+        critical = CRITICAL_DENSITY * (
+            1 if self.units.per_h else (function.units.h or math.nan) ** 2
+        )
         above = subject.above(masses)
         bands = {
             "log_phi": subject.densities(masses) / LN10,
@@ -182,17 +163,17 @@ class Evaluation:
         }
         table: dict[str, Any] = {
             "label": subject.label,
-            "path": os.path.normpath(subject.function.fitted.stored.path),
-            "z": subject.z,
+            "path": path and os.path.normpath(path),
+            "z": function.z,
             "fitted_log_mass": subject.span,
-            "errors_from": _source_of_errors(subject.function.fitted),
+            "errors_from": _source_of_errors(function),
             "log_mass": masses,
             "extrapolated": (masses < low - 0.01) | (masses > high + 0.01),
         }
         if volume := self.config.volume:
             bands["expected_above"] = volume * np.exp(above)
         # A stepwise function says nothing of the tail that holds the most massive halo.
-        if volume and not subject.function.fitted.model.breaks:
+        if volume and not function.model.breaks:
             table |= {
                 "chance_of_any_above": 1 - _chance_of_none(above, volume),
                 "most_massive": _most_massive(subject, volume),
@@ -211,13 +192,9 @@ class Evaluation:
     def _comparison(self) -> "TheoryComparison | None":
         if self.theory is None:
             return None
-        from mrpfit.analysis.predictions.theory_comparison import Target, compare_with_theory
+        from mrpfit.analysis.predictions.theory_comparison import compare_with_theory
 
-        targets = [
-            Target(subject.function.fitted.stored, subject.z, replace(self.units, h=subject.h))
-            for subject in self.subjects
-        ]
-        return compare_with_theory(self.theory, targets)
+        return compare_with_theory(self.theory, [subject.function for subject in self.subjects])
 
     def curves(self) -> list[Curve]:
         """Return the summaries' curves and then theory's, over all the fitted and asked masses."""
@@ -230,98 +207,66 @@ class Evaluation:
         if self._comparison:
             for theory in self._comparison.functions:
                 values = theory.log_density(grid)[None]
-                curves.append(Curve(theory.label, grid, values, is_theory=True))
+                curves.append(Curve(theory.origin.name, grid, values, is_theory=True))
         return curves
 
 
+def _read_functions(config: EvaluateConfig) -> tuple[list[MassFunction], Literal["h", "physical"]]:
+    """Return the functions in their own units, and the system to work in.
+
+    That is the config's, or else the first summary's. An MRP has no units, and is taken in these.
+    """
+    functions = [named_function(given, config.working_units) for given in config.summaries]
+    stated = [function.units.system for function in functions if function.origin.command]
+    if "units" in config.model_fields_set or not stated:
+        return functions, config.units
+    return [
+        function if function.origin.command else replace(function, units=Units(stated[0]))
+        for function in functions
+    ], stated[0]
+
+
 def _working_h(
-    config: EvaluateConfig, summaries: Sequence[StoredFit]
+    config: EvaluateConfig, origins: Sequence[Origin]
 ) -> tuple[float | None, list[Notice]]:
     """Return the h for summaries that state none, and warnings if the config's cannot act."""
-    stated = [stored.units.h for stored in summaries if stored.units.h]
+    stated = [origin.units.h for origin in origins if origin.units.h]
     if config.h is None:
         return next(iter(stated), None), []
     overruled = [
         warning
-        for stored in summaries
-        for warning in other_h_warnings(str(stored.path), stored.units.h, config.working_units)
+        for origin in origins
+        for warning in other_h_warnings(origin.name, origin.units.h, config.working_units)
     ]
-    if len(overruled) == len(summaries):
+    if len(overruled) == len(origins):
         return stated[0], overruled
     return config.h, []
 
 
-def _labels(stored: Sequence[StoredFit]) -> list[str]:
-    """The data's own label if the user gave them one, or else the folder's name."""
-    labels = []
-    for each in stored:
-        own = [
-            entry["label"]
-            for entry in each.datasets
-            if not entry.get("label", "").startswith(Path(entry["path"]).name) and "label" in entry
-        ]
-        folder = (
-            each.path.absolute().parent.name if each.path.name == SUMMARY_NAME else each.path.stem
-        )
-        labels.append((own[0] if len(own) == len(each.datasets) == 1 else folder, folder))
-    counts = Counter(label for label, _ in labels)
-    return [
-        label
-        if counts[label] == 1
-        else f"{label} ({folder})"
-        if label != folder
-        else str(each.path)
-        for (label, folder), each in zip(labels, stored, strict=True)
-    ]
+def _source_of_errors(function: MassFunction) -> str | None:
+    estimate = function.estimate
+    if isinstance(estimate, ProfileEstimate):
+        return "covariance" if estimate.boundary is None else "likelihood"
+    return None if estimate is None else "chain"
 
 
-def _source_of_errors(fitted: FittedFunction) -> str | None:
-    if isinstance(fitted.estimate, ChainEstimate):
-        return "chain"
-    if fitted.estimate is None:
-        return None
-    return "covariance" if fitted.stored.boundary is None else "likelihood"
-
-
-def _error_warnings(fitted: FittedFunction) -> list[Notice]:
-    stored, source, warnings = fitted.stored, _source_of_errors(fitted), []
-    if stored.command == "sample" and source != "chain":
-        warnings.append(
-            Notice(
-                Code.ROUGH_ERRORS,
-                f"the chain of {stored.path} is not beside it, so its covariance gives the errors",
-            )
-        )
-    elif (
-        source == "covariance"
-        and fitted.model.hints.cut_off
-        and stored.covariance is not None
-        and not stored.profiled
-    ):
-        index = list(stored.values).index("beta")
-        if stored.covariance[index, index] > (WEAKLY_FIXED * stored.values["beta"]) ** 2:
-            warnings.append(
-                Notice(
-                    Code.ROUGH_ERRORS,
-                    f"{stored.path} has a skewed likelihood and only its covariance, so the errors "
-                    "are rough; fit it again",
-                )
-            )
-    if stored.poor:
-        warnings.append(
-            Notice(
-                Code.POOR_FIT,
-                f"{stored.path} is a poor fit, so these errors are too small; fit it with "
-                "`--tolerance auto`",
-            )
-        )
-    for code in stored.width_codes:
-        message = (
-            f"the bins of {stored.path} do not suit its data, so these values are noisy or "
-            "biased; fit it again as its own warning advises"
-        )
-        warnings.append(Notice(code, message))
-    return warnings
+def _rough_error_warnings(function: MassFunction) -> list[Notice]:
+    """Return a warning if a covariance must stand in for a chain, or for a skewed likelihood."""
+    origin, source = function.origin, _source_of_errors(function)
+    if origin.command == "sample" and source != "chain":
+        message = f"the chain of {origin.name} is not beside it, so its covariance gives the errors"
+        return [Notice(Code.ROUGH_ERRORS, message)]
+    cut_off, best_fit = function.model.hints.cut_off, function.best_fit
+    if source != "covariance" or origin.profiled or cut_off is None or best_fit is None:
+        return []
+    sharpness = function.model.names.index(cut_off[1])
+    if best_fit.errors[sharpness] <= WEAKLY_FIXED * best_fit.theta[sharpness]:
+        return []
+    message = (
+        f"{origin.name} has a skewed likelihood and only its covariance, so the errors are rough; "
+        "fit it again"
+    )
+    return [Notice(Code.ROUGH_ERRORS, message)]
 
 
 def _chance_of_none(above: Floats, volume: float) -> Floats:

@@ -6,33 +6,36 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
-import numpy as np
-
+from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.forecast_design import (
     FEWEST_HALOS,
     Forecast,
+    fits_own_form,
     forecast_boxes,
     forecast_survey,
 )
 from mrpfit.config.fields import Settings
+from mrpfit.config.fit import ModelSettings
 from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import thick_slice_warnings
 from mrpfit.datasets.observing.unused_keys import unused_forecast_keys
-from mrpfit.engine.inference.uncertainty import WEAKLY_FIXED
-from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.errors import InputError, listing
+from mrpfit.functions.mass_function import MassFunction
+from mrpfit.functions.validity import describe_function, range_warnings
 from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
 from mrpfit.stored.serialise import plain
 
+# A rise in χ² that a histogram of some twenty bins shows more often than not.
+_PLAIN_MISFIT = 25.0
 # A design's flags are named as the warnings that count them.
 _FLAGS = {
     Code.EXCEEDS_SKY: "more than the whole sky is needed",
     Code.TOO_FEW_HALOS: f"under {FEWEST_HALOS} haloes are too few for a Gaussian forecast",
-    Code.UNCONSTRAINED: "the data would not fix the cut-off, so a Gaussian forecast does not hold",
+    Code.UNCONSTRAINED: "a parameter would not be fixed, so a Gaussian forecast does not hold",
 }
 
 
@@ -43,26 +46,11 @@ class DesignGrid:
         self.universe = universe = MockUniverse.of(
             config, config.survey[0] if config.survey else None
         )
-        if own := universe.function.model.evolution:
-            if config.model.evolution is None:
-                config = config.model_copy(
-                    update={
-                        "model": config.model.model_copy(update={"evolution": dict(own.orders)})
-                    }
-                )
-            if lacking := set(universe.function.model.names) - set(
-                model_of(config.model, universe.units).names
-            ):
-                raise InputError(
-                    f"model.evolution lacks {listing(sorted(lacking))}, which `mass_function` has"
-                )
-        self.config = config
-        if all(each.prior.fixed for each in model_of(config.model, universe.units).parameters):
-            raise InputError("model.fixed leaves no parameter to forecast")
+        model = _model_to_forecast(config.model, universe.function)
+        self.config = config = config.model_copy(update={"model": model})
+        _check_model(config, universe)
         if config.model.tolerance == "auto":
             raise InputError("model.tolerance: `auto` needs data; give a forecast a number")
-        if config.model.form.lower() != "mrp":
-            raise InputError("model.form: a forecast is for the MRP")
         if config.model.evolves and any(each.light_cone for each in config.survey or ()):
             raise InputError("model.evolution is not fitted to groups in a light cone")
         if config.mass_function is None and len({each.z_range for each in config.survey or ()}) > 1:
@@ -72,7 +60,7 @@ class DesignGrid:
             raise InputError(f"box: a grid must have from 1 to {MOST_DESIGNS} designs")
         self._grid = list(product(*variants))
         for settings in self._grid[0]:
-            universe.view(settings)
+            universe.view(settings, 0, model.edges or ())
         self.designs = _differences(self._grid)
 
     def forecast(self) -> Findings:
@@ -87,7 +75,8 @@ class DesignGrid:
         pairs, best = list(zip(self.designs, forecasts, strict=True)), _best(forecasts)
         entries = {
             "mass_function": universe.function.parameters,
-            **universe.function.validity,
+            **describe_function(universe.function),
+            "fitted_form": config.model.form.lower(),
             "forecasts": [{"design": design} | each.entry for design, each in pairs],
             "best": best,
         }
@@ -99,10 +88,50 @@ class DesignGrid:
         )
         stated = [stated_masses(section) for section in sections]
         masses = {key: [mass for each in stated for mass in each[key]] for key in stated[0]}
-        warnings += universe.function.range_warnings(masses)
+        warnings += range_warnings(universe.function, masses)
         gaussian = any(set(each.entry["flags"]) <= {"exceeds_sky"} for each in forecasts)
         resolved = config.model_copy(update={"h": universe.units.h})
         return Findings(resolved, entries, warnings, "ok" if gaussian else "unconstrained")
+
+
+def _model_to_forecast(given: ModelSettings, truth: MassFunction) -> ModelSettings:
+    """Return the config's model, with the truth's form and evolution unless it states others."""
+    changes: dict[str, Any] = {}
+    if "form" not in given.model_fields_set:
+        changes = {"form": truth.model.name, "edges": list(truth.model.breaks) or None}
+    if (evolution := truth.model.evolution) and given.evolution is None:
+        if given.edges:
+            raise InputError(
+                "`form: stepwise` cannot evolve as `mass_function` does; give that a `z`"
+            )
+        same_form = changes or given.form.lower() == truth.model.name
+        changes["evolution"] = (
+            dict(evolution.orders) if same_form else max(evolution.orders.values())
+        )
+    if changes.get("edges") and (given.evolves or given.tolerance):
+        raise InputError(
+            "`model.evolution` and `model.tolerance` are not for the stepwise form that "
+            "`mass_function` has; set `model.form`"
+        )
+    return given.model_copy(update=changes)
+
+
+def _check_model(config: ForecastConfig, universe: MockUniverse) -> None:
+    """Refuse a model that could not be fitted to what the mass function gives."""
+    truth = universe.function
+    model = model_of(config.model, universe.units)
+    read_earlier_function(config.model, model, universe.units)
+    if all(prior.fixed for prior in model.priors.values()):
+        raise InputError("model.fixed leaves no parameter to forecast")
+    if fits_own_form(config, truth):
+        if lacking := set(truth.model.names) - set(model.names):
+            raise InputError(
+                f"model.evolution lacks {listing(sorted(lacking))}, which `mass_function` has"
+            )
+    elif truth.model.evolution and not model.evolution:
+        raise InputError("model.evolution: `mass_function` evolves, so the model must too")
+    elif config.smhm_follows:
+        raise InputError("`smhm_follows` needs a model of the smooth form that `mass_function` has")
 
 
 def design_text(value: Any) -> Any:
@@ -144,11 +173,9 @@ def _best(forecasts: Sequence[Forecast]) -> dict[str, int] | None:
     sound = [index for index, each in enumerate(forecasts) if not each.entry["flags"]]
     if not sound:
         return None
-    errors = np.array([MRP_MODEL.own(forecasts[index].laplace.errors) for index in sound])
     best = {
-        name: sound[errors[:, column].argmin()]
-        for column, name in enumerate(MRP_MODEL.names)
-        if errors[0, column]
+        name: min(sound, key=lambda index: forecasts[index].errors.get(name, math.inf))
+        for name in forecasts[sound[0]].errors
     }
     return best | {"overall": min(sound, key=lambda index: forecasts[index].log_volume)}
 
@@ -160,31 +187,45 @@ def _warnings(
     best: dict[str, int] | None,
 ) -> list[Notice]:
     warnings = [warning for each in forecasts for warning in each.warnings]
-    truth = defaultdict(float, universe.function.parameters)
-    for name, value in config.model.fixed.items():
-        if value is not None and not math.isclose(value, truth[name], rel_tol=1e-3):
-            warnings.append(
-                Notice(
-                    Code.NO_EFFECT,
-                    f"a forecast holds {name} at the mass function's {truth[name]:g}, not at "
-                    f"{value:g}",
-                )
-            )
+    if fits_own_form(config, universe.function):
+        warnings += _held_value_warnings(config.model, universe.function)
+    elif not config.model.edges:
+        warnings += _misfit_warnings(forecasts, config.model.form, universe.function)
     for flag, meaning in _FLAGS.items():
         if count := sum(flag in each.entry["flags"] for each in forecasts):
             warnings.append(
                 Notice(flag, f"{flag} ({count} of {len(forecasts)} designs): {meaning}")
             )
-    if (
-        best
-        and not config.model.evolves
-        and forecasts[best["overall"]].entry["errors"]["beta"] > WEAKLY_FIXED * truth["beta"]
-    ):
-        warnings.append(
-            Notice(
-                Code.SKEWED_LIKELIHOOD,
-                "beta is only weakly fixed, so real fits will scatter more widely and unevenly "
-                "than this Gaussian forecast says",
-            )
+    if best and (weak := forecasts[best["overall"]].weak):
+        message = (
+            f"{' and '.join(weak)} {'is' if len(weak) == 1 else 'are'} only weakly fixed, so real "
+            "fits will scatter more widely and unevenly than this Gaussian forecast says"
         )
+        warnings.append(Notice(Code.SKEWED_LIKELIHOOD, message))
     return warnings
+
+
+def _held_value_warnings(model: ModelSettings, truth: MassFunction) -> list[Notice]:
+    """Return a warning for each parameter that the config fixes away from its true value."""
+    values = defaultdict(float, truth.parameters)
+    return [
+        Notice(
+            Code.NO_EFFECT,
+            f"a forecast holds {name} at the mass function's {values[name]:g}, not at {value:g}",
+        )
+        for name, value in model.fixed.items()
+        if value is not None and not math.isclose(value, values[name], rel_tol=1e-3)
+    ]
+
+
+def _misfit_warnings(forecasts: Sequence[Forecast], form: str, truth: MassFunction) -> list[Notice]:
+    """Return a warning if any design's data could tell the fitted form from the true one."""
+    misfits = [forecast.misfit for forecast in forecasts if forecast.misfit > _PLAIN_MISFIT]
+    if not misfits:
+        return []
+    message = (
+        f"the {form} form cannot follow this {truth.model.title} function ({len(misfits)} of "
+        f"{len(forecasts)} designs; chi2 rises by up to {max(misfits):.0f}), so real fits would be "
+        "poor and these errors too small; change `model.form`, or set `model.tolerance`"
+    )
+    return [Notice(Code.POOR_FIT, message)]

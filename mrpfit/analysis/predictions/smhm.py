@@ -3,41 +3,34 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from mrpfit.analysis.predictions.findings import Findings
-from mrpfit.config.mass_functions import SchechterSettings
+from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
+from mrpfit.config.mass_functions import CosmologySettings
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
-from mrpfit.datasets.observing.fitted_function import FittedFunction
-from mrpfit.datasets.observing.mass_functions import (
-    DEFAULT_H,
-    SCHECHTER_KEYS,
-    HaloFunction,
-    fitted_galaxies,
-    galaxies_of,
-    halo_function,
-    stellar_function,
-)
-from mrpfit.engine.inference.estimates import ChainEstimate
+from mrpfit.engine.inference.estimates import ChainEstimate, Estimate
 from mrpfit.engine.models.abundance import (
     Abundance,
+    abundance_of,
     fitted_masses,
     lightest_matched,
     low_mass_limit,
     match,
 )
 from mrpfit.engine.models.deconvolution import WITHIN, Deconvolution, deconvolve
-from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, FittedRelation, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.functions.from_config import DEFAULT_H, as_given, halo_function
+from mrpfit.functions.mass_function import MassFunction
+from mrpfit.functions.stellar import stellar_function, stellar_keys
+from mrpfit.functions.validity import describe_function, range_warnings
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import read_fit
 from mrpfit.units import Units
 
 _TABULATED = np.arange(80, 161) / 10
@@ -69,20 +62,19 @@ class SmhmResult:
 
 @dataclass(frozen=True)
 class _Matching:
-    """`fitted` is the fit that gave the galaxies, if one did."""
+    """The two functions, and the change of the median relation under any scatter."""
 
-    function: HaloFunction
-    stellar: SchechterSettings
-    fitted: FittedFunction | None
+    function: MassFunction
+    stellar: MassFunction
     deconvolved: Deconvolution | None
 
-    @cached_property
+    @property
     def halos(self) -> Abundance:
-        return Abundance((self.function.mrp,))
+        return self.function.abundance
 
-    @cached_property
+    @property
     def galaxies(self) -> Abundance:
-        return galaxies_of(self.stellar)
+        return self.stellar.abundance
 
     def stellar_mass(self, masses: Floats) -> Floats:
         """The median at each log halo mass."""
@@ -97,39 +89,25 @@ class _Matching:
 
     def relation(self, masses: Floats) -> dict[str, Floats]:
         """With a 68% range from the two functions' errors, which add in quadrature."""
+        halo_form, stellar_form = self.function.model, self.stellar.model
 
-        def by_halos(theta: Floats) -> Floats:
-            counts = [
-                MRP(*each).log_integral(10**masses, math.inf) for each in np.atleast_2d(theta)
-            ]
-            return self.galaxies.mass_at(np.concatenate(counts)).reshape(*theta.shape[:-1], -1)
+        def by_halos(thetas: Floats) -> Floats:
+            trials = [abundance_of(halo_form, theta) for theta in np.atleast_2d(thetas)]
+            counts = np.concatenate([halos.log_above(masses) for halos in trials])
+            return self.galaxies.mass_at(counts).reshape(*thetas.shape[:-1], -1)
 
-        def by_galaxies(theta: Floats) -> Floats:
-            # The change of units only adds a constant to each parameter.
-            assert self.fitted
-            own = [getattr(self.stellar, key) for key in SCHECHTER_KEYS[: theta.shape[-1]]]
-            found = [
-                match(
-                    self.halos,
-                    Abundance.schechter(each[0], *map(tuple, each[1:].reshape(-1, 2))),
-                    masses,
-                )
-                for each in np.atleast_2d(theta) - self.fitted.theta + own
-            ]
-            return np.reshape(found, (*theta.shape[:-1], -1))
+        def by_galaxies(thetas: Floats) -> Floats:
+            trials = [abundance_of(stellar_form, theta) for theta in np.atleast_2d(thetas)]
+            found = [match(self.halos, galaxies, masses) for galaxies in trials]
+            return np.reshape(found, (*thetas.shape[:-1], -1))
 
-        centre, spreads = self.stellar_mass(masses), []
-        for estimate, varied in (
-            (self.function.estimate, by_halos),
-            (self.fitted and self.fitted.estimate, by_galaxies),
-        ):
-            if isinstance(estimate, ChainEstimate) and varied is by_galaxies:
-                estimate = replace(
-                    estimate, samples=estimate.samples[:: len(estimate.samples) // _MOST_DRAWS + 1]
-                )
-            if estimate:
-                _, lower, upper = estimate.band(varied)
-                spreads.append(np.array([lower, upper]) - by_halos(self.function.theta))
+        centre = self.stellar_mass(masses)
+        unscattered = match(self.halos, self.galaxies, masses)
+        spreads = []
+        if estimate := self.function.estimate:
+            spreads.append(np.array(estimate.band(by_halos)[1:]) - unscattered)
+        if estimate := self.stellar.estimate:
+            spreads.append(np.array(_thinned(estimate).band(by_galaxies)[1:]) - unscattered)
         relation = {"log_halo_mass": masses, "log_stellar_mass": centre}
         if not spreads:
             return relation
@@ -140,40 +118,45 @@ class _Matching:
         }
 
 
-def mass_functions_of(
-    config: SmhmConfig,
-) -> tuple[HaloFunction, SchechterSettings, float, list[Notice]]:
-    """The haloes, the galaxies, the h at which they are matched, and warnings."""
-    given = config.mass_function
-    path = given if isinstance(given, Path) else getattr(given, "path", None)
-    h = config.h or (path and read_fit(path).units.h) or DEFAULT_H
-    function = halo_function(given, Units(config.units, h))
-    stellar, doubts = stellar_function(config.stellar_mass_function, Units(config.units, h))
-    if function.z is not None and stellar.z is not None and abs(function.z - stellar.z) > _FAR_IN_Z:
-        doubts += (
-            Notice(
-                Code.MIXED_REDSHIFTS,
-                f"the haloes are at z = {function.z:.3g} and the galaxies at z = {stellar.z:.3g}; "
-                "give a "
-                "`stellar_mass_function` of the haloes' redshift, with its `z`",
-            ),
-        )
+def _thinned(estimate: Estimate) -> Estimate:
+    """Return a chain with fewer samples, since each needs a matching of its own."""
+    if not isinstance(estimate, ChainEstimate):
+        return estimate
+    return replace(estimate, samples=estimate.samples[:: len(estimate.samples) // _MOST_DRAWS + 1])
+
+
+def mass_functions_of(config: SmhmConfig) -> tuple[MassFunction, MassFunction, list[Notice]]:
+    """Return the haloes and the galaxies, in units with one h, and any warnings."""
+    given, h = config.mass_function, config.h
+    if h is None and not isinstance(given, CosmologySettings):
+        h = as_given(given, config.working_units, "`mass_function`")[0].units.h
+    units = Units(config.units, h or DEFAULT_H)
+    function = halo_function(given, units)
+    stellar = stellar_function(config.stellar_mass_function, units)
+
     stated = {"log_halo_masses": config.log_halo_masses or (), "fit_range": config.fit_range or ()}
-    return function, stellar, h, [*function.warnings, *function.range_warnings(stated), *doubts]
+    warnings = [*function.warnings, *range_warnings(function, stated), *stellar.warnings]
+    if function.z is not None and stellar.z is not None and abs(function.z - stellar.z) > _FAR_IN_Z:
+        message = (
+            f"the haloes are at z = {function.z:.3g} and the galaxies at z = {stellar.z:.3g}; give "
+            "a `stellar_mass_function` of the haloes' redshift, with its `z`"
+        )
+        warnings.append(Notice(Code.MIXED_REDSHIFTS, message))
+    return function, stellar, warnings
 
 
 def match_abundances(settings: SmhmConfig) -> SmhmResult:
-    function, stellar, h, warnings = mass_functions_of(settings)
-    halos, galaxies = Abundance((function.mrp,)), galaxies_of(stellar)
-    masses = np.array(settings.log_halo_masses or _TABULATED)
-    given, scatter = settings.stellar_mass_function, settings.scatter or 0
+    function, stellar, warnings = mass_functions_of(settings)
+    halos, galaxies = function.abundance, stellar.abundance
+    span = matched_span(function, stellar)
+    masses = np.array(settings.log_halo_masses or _tabulated_masses(span))
+    scatter = settings.scatter or 0
     if 0 < scatter <= _LEAST_SCATTER:
         why = f"{_LEAST_SCATTER:g} dex or less is taken as none; raise it, or remove it"
         warnings.append(no_effect("scatter", why))
     matching = _Matching(
         function,
         stellar,
-        None if isinstance(given, SchechterSettings) else fitted_galaxies(given),
         deconvolve(halos, galaxies, scatter) if scatter > _LEAST_SCATTER else None,
     )
     relation, inverse = matching.relation(masses), None
@@ -185,8 +168,10 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
         warnings += _unmatched(galaxies, halos, inverse["log_halo_mass"], "haloes", "stellar")
     warnings += _unmatched(halos, galaxies, relation["log_stellar_mass"], "galaxies", "halo")
 
-    fitted = fitted_masses(halos, galaxies, settings.fit_range)
-    ratios, limit = matching.stellar_mass(fitted) - fitted, low_mass_limit(function.mrp, galaxies)
+    fitted = fitted_masses(halos, galaxies, settings.fit_range or span)
+    asked = np.r_[masses, fitted, inverse["log_halo_mass"] if inverse else []]
+    warnings += beyond_steps_warnings(span, asked)
+    ratios, limit = matching.stellar_mass(fitted) - fitted, low_mass_limit(halos, galaxies)
     blurred: dict[str, Any] | None = None
     if found := matching.deconvolved:
         limit = limit and (limit[0], limit[1] + float(found.shift_at(fitted[:1])[0]))
@@ -237,14 +222,21 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
             for name, fit in fits.items()
         },
         "mass_function": function.parameters,
-        **function.validity,
-        "stellar_mass_function": stellar.model_dump(exclude_none=True),
+        **describe_function(function),
+        "stellar_mass_function": stellar_keys(stellar),
     }
     columns = relation | {"log_ratio": relation["log_stellar_mass"] - masses}
     inside = np.where((masses >= fitted[0]) & (masses <= fitted[-1]), 0, np.nan)
     columns |= {f"log_ratio_{name}": fit.log_ratio(masses) + inside for name, fit in fits.items()}
-    findings = Findings(settings.model_copy(update={"h": h}), body, warnings)
+    findings = Findings(settings.model_copy(update={"h": stellar.units.h}), body, warnings)
     return SmhmResult(findings, columns, partial(_curves, matching, fitted, fits))
+
+
+def _tabulated_masses(span: tuple[float, float] | None) -> list[float]:
+    """Return the usual log halo masses, or those within the span of a stepwise function."""
+    if span is None:
+        return _TABULATED.tolist()
+    return (np.arange(math.ceil(10 * span[0]), math.floor(10 * span[1]) + 1) / 10).tolist()
 
 
 def _unmatched(

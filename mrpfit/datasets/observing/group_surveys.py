@@ -5,14 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrpfit.config.mass_functions import OMEGA_M, SchechterSettings
+from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.config.survey import RichnessSettings, SurveySettings, TplSettings
 from mrpfit.datasets.observing.info import SurveyInfo
-from mrpfit.datasets.observing.mass_functions import DEFAULT_H, galaxies_of
 from mrpfit.datasets.observing.surveys import Survey, stellar_mass_of, survey_of
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
-from mrpfit.engine.models.abundance import Abundance
-from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.abundance import Abundance, MrpSum
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import LN10
 from mrpfit.engine.observation.cone import Cone, Distances
@@ -25,6 +23,9 @@ from mrpfit.engine.observation.richness import (
     PowerLawRichness,
     RichnessLaw,
 )
+from mrpfit.functions.from_config import DEFAULT_H, halo_function
+from mrpfit.functions.mass_function import MassFunction
+from mrpfit.functions.stellar import stellar_function
 from mrpfit.units import Units
 
 # ln n̄ at the pivots, and its slopes, in a survey like GAMA.
@@ -42,7 +43,7 @@ def group_survey_of(
     units: Units,
     omega_m: float | None,
     offset: Parameter | None,
-    halos: MRP | None = None,
+    halos: MassFunction | None = None,
     *,
     thin: bool,
 ) -> tuple[Survey, GroupSurvey]:
@@ -111,19 +112,16 @@ def _matched(
     offset: Parameter | None,
 ) -> MatchedRichness:
     """From resolved settings, whose relation is fixed."""
-    assert (
-        isinstance(settings.stellar_mass_function, SchechterSettings)
-        and settings.mag_limit
-        and cone.distances
-    )
-    galaxies = galaxies_of(settings.stellar_mass_function)
-    relation = (
-        settings.smhm
-        if isinstance(settings.smhm, TplSettings)
-        else MRP(**vars(settings.matched_to))
-    )
+    assert settings.mag_limit and cone.distances
+    galaxies = stellar_function(settings.stellar_mass_function, units).abundance
+    relation: TplSettings | Abundance
+    if isinstance(settings.smhm, TplSettings):
+        relation = settings.smhm
+    else:
+        assert settings.matched_to
+        relation = halo_function(settings.matched_to, units).abundance
     stellar = np.nan_to_num(stellar_mass_of(relation, galaxies, GROUP_MASSES), nan=-5)
-    per_density = LN10 * stellar - galaxies.log_integral(-math.inf, stellar, power=1)
+    per_density = LN10 * stellar - galaxies.log_mass_below(stellar)
     z = (
         np.array([only_z])
         if only_z
@@ -132,7 +130,7 @@ def _matched(
     modulus = 25 + 5 * np.log10((1 + z) * cone.distances.comoving(z) / cone.distances.unit)
     luminosity = settings.luminosity_function
     magnitudes = settings.mag_limit - modulus - settings.k_correction
-    seen = Abundance.schechter(0, (luminosity.alpha, math.log10(luminosity.phi_star))).log_above(
+    seen = MrpSum.schechter(0, (luminosity.alpha, math.log10(luminosity.phi_star))).log_above(
         0.4 * (luminosity.m_star - magnitudes)
     )
     seen -= 3 * math.log(cone.distances.unit)

@@ -9,18 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings, MrpSettings
+from mrpfit.config.forms import HaloFormSettings
+from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings
 from mrpfit.config.survey import SurveySettings, TplSettings
 from mrpfit.datasets.observing.info import SurveyInfo
-from mrpfit.datasets.observing.mass_functions import (
-    DEFAULT_H,
-    galaxies_of,
-    halo_function,
-    stellar_function,
-)
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.abundance import Abundance, fitted_masses, low_mass_limit, match
-from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import Panels
@@ -33,6 +27,9 @@ from mrpfit.engine.observation.survey import (
     slice_of,
 )
 from mrpfit.errors import InputError, listing
+from mrpfit.functions.from_config import DEFAULT_H, halo_function, parameter_keys
+from mrpfit.functions.mass_function import MassFunction
+from mrpfit.functions.stellar import stellar_function, stellar_settings
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
@@ -65,27 +62,20 @@ def survey_of(
     limits: tuple[float | None, float | None],
     units: Units,
     omega_m: float | None,
-    halos: MRP | None = None,
+    halos: MassFunction | None = None,
 ) -> Survey:
     """Unless the settings say otherwise, the relation is matched to `halos`, or to Table 3."""
     units = replace(units, h=units.h or DEFAULT_H)
-    stellar, warnings = stellar_function(settings.stellar_mass_function, units)
-    galaxies, resolved = galaxies_of(stellar), {"stellar_mass_function": stellar}
+    stellar = stellar_function(settings.stellar_mass_function, units)
+    warnings = stellar.warnings
     if settings.matched_to or halos is None:
-        function = halo_function(
+        halos = halo_function(
             settings.matched_to or default_mass_function(settings, omega_m), units
         )
-        halos, warnings = function.mrp, (*warnings, *function.warnings)
-    relation: TplSettings | MRP = halos
-    if settings.smhm == "abundance_matching":
-        settings = settings.model_copy(update=resolved | {"matched_to": MrpSettings(**vars(halos))})
-    else:
-        relation = (
-            settings.smhm
-            if isinstance(settings.smhm, TplSettings)
-            else _tpl(halos, galaxies, units)
-        )
-        settings = settings.model_copy(update=resolved | {"smhm": relation, "matched_to": None})
+        warnings = (*warnings, *halos.warnings)
+    settings = _with_fixed_relation(settings, halos, stellar, units)
+    galaxies, matched = stellar.abundance, halos.abundance
+    relation = settings.smhm if isinstance(settings.smhm, TplSettings) else matched
 
     space = slice_of(settings.z_range, omega_m or OMEGA_M)
     per_volume = units.factor_from(per_h=True, what="the survey") ** -3
@@ -112,8 +102,8 @@ def survey_of(
             with suppress(InputError):  # So far away that no group is seen.
                 seen = _seen_in(thin, settings, relation, galaxies, per_volume)[2]
                 volume = weight * thin.sky_volume / (z * _THIN)
-                total += volume * seen.group_density(halos, low, high)
-        whole = space.sky_volume * richness.group_density(halos, low, high)
+                total += volume * seen.group_density(matched, low, high)
+        whole = space.sky_volume * richness.group_density(matched, low, high)
         return total / whole if whole and total else 1.0
 
     observation = Observation(volume, low, high, scatter=richness)
@@ -127,10 +117,37 @@ def survey_of(
     )
 
 
+def _with_fixed_relation(
+    settings: SurveySettings, halos: MassFunction, stellar: MassFunction, units: Units
+) -> SurveySettings:
+    """Return the settings with an SMHM relation, and galaxies, that refer to no file."""
+    if stellar.model.breaks:
+        raise InputError(
+            "survey.stellar_mass_function: a survey needs galaxies of every mass, and a stepwise "
+            "function ends at its edges; fit a form"
+        )
+    if halos.model.breaks and not isinstance(settings.smhm, TplSettings):
+        raise InputError(
+            "a survey's SMHM relation needs haloes of every mass, and a stepwise function ends at "
+            "its edges; give a form as `survey.matched_to`"
+        )
+    resolved: dict[str, Any] = {
+        "stellar_mass_function": stellar_settings(stellar),
+        "matched_to": None,
+    }
+    if settings.smhm == "abundance_matching":
+        # No range is checked, since a forecast tries parameters on either side of the given ones.
+        keys: dict[str, Any] = parameter_keys(halos)
+        resolved["matched_to"] = HaloFormSettings.model_construct(**keys)
+    elif settings.smhm == "tpl":
+        resolved["smhm"] = _tpl(halos.abundance, stellar.abundance, units)
+    return settings.model_copy(update=resolved)
+
+
 def _seen_in(
     space: Slice,
     settings: SurveySettings,
-    relation: TplSettings | MRP,
+    relation: TplSettings | Abundance,
     galaxies: Abundance,
     per_volume: float,
 ) -> tuple[float, float, Richness]:
@@ -179,29 +196,27 @@ def _stellar_limit(galaxies: Abundance, log_density: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def _tpl(mrp: MRP, galaxies: Abundance, units: Units) -> TplSettings:
+def _tpl(halos: Abundance, galaxies: Abundance, units: Units) -> TplSettings:
     """Return the TPL, tied to the low-mass limit as in the paper.
 
     It is fitted over the same haloes with h and without.
     """
-    halos = Abundance((mrp,))
     masses = fitted_masses(halos, galaxies, None, units.factor_from(per_h=True, what="the survey"))
-    ratios, limit = match(halos, galaxies, masses) - masses, low_mass_limit(mrp, galaxies)
+    ratios, limit = match(halos, galaxies, masses) - masses, low_mass_limit(halos, galaxies)
     return TplSettings(**fit_relation(RELATIONS["TPL"], masses, ratios, limit).parameters)
 
 
 @lru_cache(maxsize=256)
-def _occupation(relation: TplSettings | MRP, galaxies: Abundance, stellar_limit: float) -> Any:
+def _occupation(
+    relation: TplSettings | Abundance, galaxies: Abundance, stellar_limit: float
+) -> Any:
     return occupation(partial(stellar_mass_of, relation, galaxies), galaxies, stellar_limit)
 
 
-def stellar_mass_of(relation: TplSettings | MRP, galaxies: Abundance, log_mass: Floats) -> Floats:
+def stellar_mass_of(
+    relation: TplSettings | Abundance, galaxies: Abundance, log_mass: Floats
+) -> Floats:
     """By the TPL, or by matching to these haloes."""
-    if isinstance(relation, MRP):
-        return match(Abundance((relation,)), galaxies, np.minimum(log_mass, _last(relation)))
+    if isinstance(relation, Abundance):
+        return match(relation, galaxies, np.minimum(log_mass, relation.far_past_cut_off))
     return log_mass + RELATIONS["TPL"].log_ratio(relation.model_dump(), log_mass)
-
-
-def _last(halos: MRP) -> float:
-    """A mass far past the cut-off, beyond which abundances are too small to match."""
-    return halos.log_hs + 4 / halos.beta

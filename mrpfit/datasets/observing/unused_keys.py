@@ -18,7 +18,8 @@ from mrpfit.config.unused import (
     unused_survey_keys,
     variance_needs_omega_m,
 )
-from mrpfit.datasets.observing.mass_functions import DEFAULT_H, HaloFunction
+from mrpfit.functions.from_config import DEFAULT_H
+from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Notice
 
 Sections = Sequence[BoxSettings | DrawnSurveySettings]
@@ -37,17 +38,17 @@ def unused_mock_keys(
 
 
 def unused_forecast_keys(
-    config: PopulationConfig, sections: Sections, function: HaloFunction, *, evolving: bool
+    config: PopulationConfig, sections: Sections, function: MassFunction, *, evolving: bool
 ) -> list[Notice]:
     """Return a warning for each key that changes no design's forecast."""
     warnings = []
     if not (evolving and any(section.area for section in sections)):
         warnings += _unused_omega_m(config, sections)
     if not any(map(_needs_h, sections)):
-        stored = function.source.stored.units if function.source else None
-        if stored is None or stored.per_h:
+        origin = function.origin
+        if origin.command is None or origin.units.per_h:
             surveyed = any(isinstance(section, DrawnSurveySettings) for section in sections)
-            stated = [stored.h if stored else None, DEFAULT_H if surveyed else None]
+            stated = [origin.units.h, DEFAULT_H if surveyed else None]
             warnings += unused_h(config.h, config.units, stated)
     for section in sections:
         if isinstance(section, BoxSettings):
@@ -58,7 +59,7 @@ def unused_forecast_keys(
 
 
 def _unused_in_forecast_box(
-    box: BoxSettings, function: HaloFunction, *, evolving: bool
+    box: BoxSettings, function: MassFunction, *, evolving: bool
 ) -> list[Notice]:
     warnings = unused_particle_mass(box) + _unused_redshift_column(box)
     if box.radial_density not in (None, "uniform"):

@@ -12,12 +12,32 @@ from mrpfit.engine.numerics.arrays import Floats
 
 # Parameters on the last axis, to quantities on the last axis.
 Quantities = Callable[[Floats], Floats]
-Entries = list[dict[str, Any]]
+# The 68% and then the 95% interval. An end is None if the data do not limit it.
+Intervals = Sequence[Sequence[float | None]]
 
 _ONE_SIGMA, _TWO_SIGMA = (0.158655, 0.841345), (0.025, 0.975)
 # A quantity is reported if it exists in at least this share of a chain.
 _MOSTLY = 0.99
 _MOST_BAND_DRAWS, _MOST_STRETCH = 2000, 1.5
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One quantity, which is NaN if it does not exist. Only a parameter can be `fixed`."""
+
+    value: float
+    error: float
+    intervals: Intervals | None = None
+    fixed: bool | None = None
+
+    def entry(self) -> dict[str, Any]:
+        """Return it as the summary holds it."""
+        entry: dict[str, Any] = {"value": self.value, "error": self.error}
+        if self.fixed is not None:
+            entry["fixed"] = self.fixed
+        if self.intervals is not None:
+            entry["interval_68"], entry["interval_95"] = self.intervals
+        return entry
 
 
 class Estimate(Protocol):
@@ -26,8 +46,8 @@ class Estimate(Protocol):
     @property
     def centre(self) -> Floats: ...
 
-    def describe(self, function: Quantities) -> tuple[Entries, Floats]:
-        """A summary entry for each quantity, and their covariance."""
+    def describe(self, function: Quantities) -> tuple[list[Measurement], Floats]:
+        """Return what is known of each quantity, and their covariance."""
 
     def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
         """The centre and the 68% range of each quantity."""
@@ -43,14 +63,14 @@ class GaussianEstimate:
     def centre(self) -> Floats:
         return self.laplace.theta
 
-    def describe(self, function: Quantities) -> tuple[Entries, Floats]:
+    def describe(self, function: Quantities) -> tuple[list[Measurement], Floats]:
         jacobian = self.laplace.jacobian(function)
         covariance = jacobian @ self.laplace.covariance @ jacobian.T
         if not self.laplace.peaked:
             covariance[covariance != 0] = math.nan
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
         pairs = zip(function(self.centre), errors, strict=True)
-        return [{"value": value, "error": error} for value, error in pairs], covariance
+        return [Measurement(value, error) for value, error in pairs], covariance
 
     def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
         centre, spread = function(self.centre), self.laplace.error_of(function)
@@ -65,7 +85,7 @@ class ProfileEstimate(GaussianEstimate):
     They were chosen to be extreme, so their envelope is the 68% range of any smooth quantity.
     """
 
-    intervals: Mapping[str, Sequence[Sequence[float | None]]] = field(default_factory=dict)
+    intervals: Mapping[str, Intervals] = field(default_factory=dict)
     boundary: Floats | None = None
 
     def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
@@ -89,7 +109,7 @@ class ChainEstimate:
     samples: Floats
     centre: Floats
 
-    def describe(self, function: Quantities) -> tuple[Entries, Floats]:
+    def describe(self, function: Quantities) -> tuple[list[Measurement], Floats]:
         values = function(self.samples).copy()
         if not values.size:
             return [], np.zeros((0, 0))
@@ -99,11 +119,11 @@ class ChainEstimate:
         # About the first sample, a fixed parameter's variance is exactly zero.
         covariance = np.atleast_2d(np.cov((values - values[0]).T))
         quantiles = np.quantile(values, [0.5, *_ONE_SIGMA, *_TWO_SIGMA], axis=0).T
-        entries = [
-            {"value": each[0], "error": error, "interval_68": each[1:3], "interval_95": each[3:]}
-            for each, error in zip(quantiles, np.sqrt(np.diag(covariance)), strict=True)
+        measurements = [
+            Measurement(median, error, (ends[:2], ends[2:]))
+            for (median, *ends), error in zip(quantiles, np.sqrt(np.diag(covariance)), strict=True)
         ]
-        return entries, covariance
+        return measurements, covariance
 
     def band(self, function: Quantities) -> tuple[Floats, Floats, Floats]:
         chosen = np.linspace(0, len(self.samples) - 1, min(len(self.samples), _MOST_BAND_DRAWS))

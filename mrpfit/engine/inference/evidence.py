@@ -1,12 +1,23 @@
 """Figures for comparing models of the same data."""
 
 import math
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The number of free parameters, AIC, BIC, and ln of the evidence by Laplace's method."""
+
+    n_parameters: int
+    aic: float
+    bic: float
+    log_evidence: float
 
 
 def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
@@ -19,10 +30,8 @@ def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
     return value - float(theta[named:] @ theta[named:] + np.linalg.slogdet(curvature)[1]) / 2
 
 
-def criteria(
-    posterior: Posterior, laplace: Laplace, n_data: int, ln_l_constant: float
-) -> dict[str, float]:
-    """Return AIC, BIC, and Laplace's approximation to the ln of the evidence.
+def criteria(posterior: Posterior, laplace: Laplace, n_data: int, ln_l_constant: float) -> Criteria:
+    """Return the figures at a best fit to so many data.
 
     `ln_l_constant` is added to the posterior's own ln L.
     """
@@ -38,9 +47,9 @@ def criteria(
         p.log_norm for p in compress(posterior.space.parameters, free) if p.name not in replaced
     )
     evidence = float(posterior.value(laplace.theta[None])[0] + ln_l_constant + volume - norms)
-    return {
-        "n_parameters": count,
-        "aic": 2 * count - 2 * log_likelihood,
-        "bic": count * math.log(n_data) - 2 * log_likelihood,
-        "log_evidence": evidence if laplace.peaked else math.nan,
-    }
+    return Criteria(
+        n_parameters=count,
+        aic=2 * count - 2 * log_likelihood,
+        bic=count * math.log(n_data) - 2 * log_likelihood,
+        log_evidence=evidence if laplace.peaked else math.nan,
+    )

@@ -68,7 +68,7 @@ def expect(log_density: LogDensity, observation: Observation) -> Expectation:
     if observation.scatter:
         return _expect_scattered(log_density, observation, observation.scatter, population)
     panels = mass_panels(population.low, population.high, observation.log_mmax)
-    points, exposure = exact_exposure(observation, panels)
+    points, exposure = exact_exposure(observation, panels.split_at(observation.model_breaks))
     counts = exposure * np.exp(log_density(points))
     return Expectation(counts.sum(), ExactTerm(points, counts, exposure))
 
@@ -120,6 +120,6 @@ def _observed_nodes(
     if low >= high:
         return Cloud(*np.zeros((3, 0)))
     panels = Panels(even_edges(low, high, max(0.5, 2 * least)), order=10)
-    observed, weights = panels.rule(observation.selection.breaks)
+    observed, weights = panels.rule([*observation.selection.breaks, *observation.model_breaks])
     weights = share * weights * np.exp(observation.log_accepted(observed))
     return Cloud(observed, np.full(len(observed), trait), weights)

@@ -1,68 +1,222 @@
 """Abundance matching (§6): masses at which two cumulative mass functions are equal."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.integrals import log_integral_above, log_integral_below
+from mrpfit.engine.models.model import Model
+from mrpfit.engine.models.mrp import MRP, log_mrp_integral
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 
 _NEWTON_STEPS = 4
+_TABLE_STEP = 0.05
 _FIT_RANGE, _FIT_POINTS = (9.0, 15.5), 131
 # No survey holds a halo that is rarer than this, per unit volume.
 _RAREST = 1e-10
+# Log masses between which any knee or cut-off lies.
+_LIGHTEST, _HEAVIEST = 0.0, 25.0
+# In ln: a function has ended where it has fallen this far below its value at the knee.
+_ENDED = 300.0
+# Log masses so low that a function which tends to a power law has become one.
+_FAR_BELOW = np.array([-40.0, -30.0, -20.0])
 
 
-@dataclass(frozen=True)
-class Abundance:
-    """A sum of MRPs. A Schechter function is an MRP with β = 1."""
+class Abundance(ABC):
+    """A mass function at one redshift, with its integrals. Masses are log10, and results ln."""
 
-    parts: tuple[MRP, ...]
-
-    @classmethod
-    def schechter(cls, log_knee: float, *slopes_and_log_phis: tuple[float, float]) -> "Abundance":
-        return cls(
-            tuple(MRP.from_phi_star(log_knee, a, 1, log_phi) for a, log_phi in slopes_and_log_phis)
-        )
-
+    @abstractmethod
     def log_density(self, log_mass: Floats) -> Floats:
-        """ln dn/dlog10 M."""
-        thetas = np.array([astuple(part) for part in self.parts])
-        return np.logaddexp.reduce(MRP_MODEL.log_density(thetas, log_mass, 0))
+        """Return ln dn/dlog10 M."""
 
-    def log_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
-        """ln ∫ M^power dn between log masses."""
-        limits = 10.0 ** np.asarray(low), 10.0 ** np.asarray(high)
-        return np.logaddexp.reduce([part.log_integral(*limits, power=power) for part in self.parts])
-
+    @abstractmethod
     def log_above(self, log_mass: Floats | float) -> Floats:
-        """ln n(>M)."""
-        return self.log_integral(log_mass, math.inf)
+        """Return ln n(>M). At a log mass of −∞ it is the total, which may be infinite."""
+
+    @abstractmethod
+    def log_between(self, low: float, high: Floats) -> Floats:
+        """Return ln of the number between two log masses."""
+
+    @abstractmethod
+    def log_mass_below(self, log_mass: Floats) -> Floats:
+        """Return ln ρ(<M), the mass in all lighter objects."""
+
+    @property
+    @abstractmethod
+    def power_law(self) -> tuple[float, float] | None:
+        """s and log10 c, if dn/dlog10 M tends to c M^s at low mass."""
+
+    @property
+    @abstractmethod
+    def far_past_cut_off(self) -> float:
+        """A log mass beyond which abundances are too small to match."""
+
+    @property
+    @abstractmethod
+    def _tabulated_masses(self) -> Floats:
+        """Log masses that span every count which may be asked for."""
+
+    @property
+    def knee(self) -> float:
+        """The log mass above which each logarithmic bin holds less matter than the last."""
+        masses = np.arange(_LIGHTEST, _HEAVIEST, _TABLE_STEP)
+        rises = np.flatnonzero(np.diff(self.log_density(masses) + LN10 * masses) > 0)
+        return float(masses[rises[-1] + 1] if len(rises) else masses[0])
 
     def mass_at(self, log_above: Floats) -> Floats:
-        """The log mass above which there are this many; NaN if there are not so many in all."""
+        """Return the log mass above which there are this many; NaN if there are not so many."""
         masses, counts = self._table
         result = np.interp(-log_above, -counts, masses, left=np.nan, right=np.nan)
         found = np.isfinite(result)
+        if not found.any():
+            return result
         at = result[found]
-        for _ in range(_NEWTON_STEPS if len(at) else 0):
+        for _ in range(_NEWTON_STEPS):
             here = self.log_above(at)
-            at = at + (here - log_above[found]) * np.exp(here - self.log_density(at))
+            step = (here - log_above[found]) * np.exp(here - self.log_density(at))
+            # An empty stepwise bin has no slope to follow.
+            at = at + np.clip(step, -_TABLE_STEP, _TABLE_STEP)
         result[found] = at
         return result
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats]:
-        heaviest = min(max(part.log_hs + 6 / part.beta for part in self.parts), 60)
-        masses = np.arange(-40, heaviest, 0.05)
+        masses = self._tabulated_masses
         counts = self.log_above(masses)
+        if np.isposinf(counts).any():
+            raise EngineError("the number of objects diverges at high mass", Fault.DIVERGES_ABOVE)
         # Where a finite total has all but been reached, a count no longer fixes a mass.
         telling = np.r_[-np.diff(counts) > 1e-9, True]
         return masses[telling], counts[telling]
+
+
+def abundance_of(model: Model, theta: Floats) -> Abundance:
+    """Return a form with these (P,) parameters, in closed form if it has one."""
+    if model.as_mrps:
+        return MrpSum(model.as_mrps(theta))
+    return IntegratedAbundance(model, tuple(theta.tolist()))
+
+
+@dataclass(frozen=True)
+class MrpSum(Abundance):
+    """A sum of MRPs, whose integrals are incomplete gamma functions."""
+
+    parts: tuple[MRP, ...]
+
+    @classmethod
+    def schechter(cls, log_knee: float, *slopes_and_log_phis: tuple[float, float]) -> "MrpSum":
+        """Return a Schechter function, each of whose parts is an MRP with β = 1."""
+        return cls(
+            tuple(MRP.from_phi_star(log_knee, a, 1, log_phi) for a, log_phi in slopes_and_log_phis)
+        )
+
+    def log_density(self, log_mass: Floats) -> Floats:
+        thetas = np.array([astuple(part) for part in self.parts])
+        return np.logaddexp.reduce(MRP_MODEL.log_density(thetas, log_mass, 0))
+
+    def log_above(self, log_mass: Floats | float) -> Floats:
+        return self._log_integral(log_mass, math.inf)
+
+    def log_between(self, low: float, high: Floats) -> Floats:
+        return self._log_integral(low, high)
+
+    def log_mass_below(self, log_mass: Floats) -> Floats:
+        return self._log_integral(-math.inf, log_mass, power=1)
+
+    def _log_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
+        limits = 10.0 ** np.asarray(low), 10.0 ** np.asarray(high)
+        return np.logaddexp.reduce([log_mrp_integral(part, *limits, power) for part in self.parts])
+
+    @property
+    def power_law(self) -> tuple[float, float]:
+        alpha = min(part.alpha for part in self.parts)
+        slope = alpha + 1
+        ln_levels = [
+            math.log(LN10 * part.beta) + LN10 * (part.log_phi_star - slope * part.log_hs)
+            for part in self.parts
+            if part.alpha == alpha
+        ]
+        return slope, float(np.logaddexp.reduce(ln_levels)) / LN10
+
+    @property
+    def far_past_cut_off(self) -> float:
+        return max(part.log_hs + 4 / part.beta for part in self.parts)
+
+    @property
+    def _tabulated_masses(self) -> Floats:
+        heaviest = min(max(part.log_hs + 6 / part.beta for part in self.parts), 60)
+        return np.arange(-40, heaviest, _TABLE_STEP)
+
+    @property
+    def knee(self) -> float:
+        if all(part.beta == 1 for part in self.parts):
+            return max(part.log_hs for part in self.parts)
+        return super().knee
+
+
+@dataclass(frozen=True)
+class IntegratedAbundance(Abundance):
+    """Any form, integrated numerically. A stepwise one goes on as a power law past its edges."""
+
+    model: Model
+    theta: tuple[float, ...]
+
+    def log_density(self, log_mass: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.model.at(np.array(self.theta))(log_mass)
+
+    def log_above(self, log_mass: Floats | float) -> Floats:
+        counts = self._integral(log_integral_above, log_mass, power=0)
+        if np.isneginf(log_mass).any():
+            below, above = (
+                self._integral(integral, _LIGHTEST, power=0)
+                for integral in (log_integral_below, log_integral_above)
+            )
+            return np.where(np.isneginf(log_mass), np.logaddexp(below, above), counts)
+        return counts
+
+    def log_between(self, low: float, high: Floats) -> Floats:
+        above_low = self.log_above(low)
+        return above_low + np.log(-np.expm1(self.log_above(high) - above_low))
+
+    def log_mass_below(self, log_mass: Floats) -> Floats:
+        return self._integral(log_integral_below, log_mass, power=1)
+
+    def _integral(
+        self, integral: Callable[..., Floats], log_mass: Floats | float, *, power: int
+    ) -> Floats:
+        """Return the integral at log masses of any shape, and NaN at any that is not finite."""
+        masses = np.asarray(log_mass, dtype=float)
+        finite = np.isfinite(masses)
+        result = np.full(masses.shape, np.nan)
+        if finite.any():
+            breaks = self.model.breaks
+            result[finite] = integral(self.log_density, masses[finite], power=power, breaks=breaks)
+        return result
+
+    @property
+    def power_law(self) -> tuple[float, float] | None:
+        log_densities = self.log_density(_FAR_BELOW) / LN10
+        slope, next_slope = np.diff(log_densities) / np.diff(_FAR_BELOW)
+        if self.model.breaks or not math.isclose(slope, next_slope, abs_tol=1e-6):
+            return None
+        return float(slope), float(log_densities[0] - slope * _FAR_BELOW[0])
+
+    @cached_property
+    def far_past_cut_off(self) -> float:
+        masses = np.arange(self.knee, _HEAVIEST, _TABLE_STEP)
+        ell = self.log_density(masses)
+        return float(masses[ell > ell[0] - _ENDED][-1])
+
+    @property
+    def _tabulated_masses(self) -> Floats:
+        return np.arange(-40, self.far_past_cut_off + 2 * _TABLE_STEP, _TABLE_STEP)
 
 
 def match(source: Abundance, target: Abundance, log_mass: Floats) -> Floats:
@@ -70,17 +224,18 @@ def match(source: Abundance, target: Abundance, log_mass: Floats) -> Floats:
     return target.mass_at(source.log_above(log_mass))
 
 
-def low_mass_limit(halos: MRP, galaxies: Abundance) -> tuple[float, float] | None:
-    """p and log10 K of M★/M → K M^p, which holds if both counts diverge at low mass."""
-    steepest = min(galaxies.parts, key=lambda part: part.alpha)
-    halo_slope, slope = halos.alpha + 1, steepest.alpha + 1
+def low_mass_limit(halos: Abundance, galaxies: Abundance) -> tuple[float, float] | None:
+    """Return p and log10 K of M★/M → K M^p, which holds if both counts diverge at low mass.
+
+    Where dn/dlog10 M = c M^s, n(>M) = c M^s / (−s ln 10). The relation makes the two equal.
+    """
+    if halos.power_law is None or galaxies.power_law is None:
+        return None
+    halo_slope, halo_level = halos.power_law
+    slope, level = galaxies.power_law
     if halo_slope >= 0 or slope >= 0:
         return None
-    phi = sum(10**part.log_phi_star for part in galaxies.parts if part.alpha == steepest.alpha)
-    amplitude = (
-        halos.ln_a / LN10 + halos.log_hs + math.log10(halos.beta * slope / (phi * halo_slope))
-    )
-    return halo_slope / slope - 1, steepest.log_hs + (amplitude - halo_slope * halos.log_hs) / slope
+    return halo_slope / slope - 1, (halo_level - level + math.log10(slope / halo_slope)) / slope
 
 
 def fitted_masses(

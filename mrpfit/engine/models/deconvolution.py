@@ -50,7 +50,7 @@ def deconvolve(halos: Abundance, galaxies: Abundance, scatter: float) -> Deconvo
         raise EngineError(
             "too few masses can be matched to allow for a scatter", Fault.MATCHING_RANGE
         )
-    knee = max(part.log_hs for part in galaxies.parts)
+    knee = galaxies.knee
     stellar = np.arange(
         min(matched[0] + 5 * scatter + 0.3, knee - 1), min(knee + 1.2, matched[-1]), 0.04
     )

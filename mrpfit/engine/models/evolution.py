@@ -12,6 +12,8 @@ from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import Floats
 
+HIGHEST_POWER = 3
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolvingModel(Model):
@@ -124,6 +126,12 @@ def _coefficient(parameter: Parameter, power: int) -> Parameter:
         per_dex_of_mass=0 if power else parameter.per_dex_of_mass,
         per_dex_of_density=0 if power else parameter.per_dex_of_density,
     )
+
+
+def with_evolution_of(form: Model, names: Iterable[str]) -> Model:
+    """Return the form, evolving as far as there are coefficients among these names."""
+    orders = orders_of(names)
+    return evolving(form, orders) if orders else form
 
 
 def orders_of(names: Iterable[str]) -> dict[str, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.models.mrp import MRP
-from mrpfit.engine.models.parameters import Parameter
+from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
@@ -125,6 +125,10 @@ class Model:
     @cached_property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        return {parameter.name: parameter.prior for parameter in self.parameters}
 
     @cached_property
     def shift(self) -> Floats:

@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 from mrpfit.engine.models.reparameterise import to_ht
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.errors import InputError
+from mrpfit.notices import Code, Notice, warn_caller
 
 if TYPE_CHECKING:
     from mrpfit.engine.models.truncated import TruncatedMRP
+
+# A cut-off above this log mass shows that masses are in solar units, and not in 1e10 of them.
+_PLAINLY_IN_MSUN = 7.0
+_USUAL_LOG_MASSES = 4.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class MRP:
         ndarray
             dn/dM is per unit mass and volume.
         """
+        self._warn_of_logarithms(mass)
         ln_y = np.log(mass) - LN10 * self.log_hs
         with np.errstate(over="ignore"):
             return self.ln_a + math.log(self.beta) + self.alpha * ln_y - np.exp(self.beta * ln_y)
@@ -188,19 +194,9 @@ class MRP:
         -------
         ndarray
         """
-        # Imported here because scipy doubles the start-up of commands that need no integral.
-        from mrpfit.engine.numerics.gamma import log_gamma_between
-
-        low, high = np.broadcast_arrays(np.asarray(mmin, float), np.asarray(mmax, float))
-        if np.any(low < 0) or np.any(high < low):
-            raise InputError("mass limits must satisfy 0 <= mmin <= mmax")
-        ln_hs = LN10 * self.log_hs
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ln_x = self.beta * (np.log(low) - ln_hs)
-            ln_ratio = self.beta * np.where(high == low, 0.0, np.log1p((high - low) / low))
-            ln_x_high = self.beta * (np.log(high) - ln_hs)
-        z = (self.alpha + 1 + power) / self.beta
-        return self.ln_a + (1 + power) * ln_hs + log_gamma_between(z, ln_x, ln_x_high, ln_ratio)
+        self._warn_of_logarithms(mmin)
+        self._warn_of_logarithms(mmax)
+        return log_mrp_integral(self, mmin, mmax, power)
 
     def normalised_to_pdf(self, mmin: float, mmax: float = math.inf) -> "MRP":
         """The same shape, with unit integral between two masses.
@@ -248,6 +244,19 @@ class MRP:
         total = self.log_integral(0, math.inf, power=1)
         return self._rescaled(math.log(omega_m * CRITICAL_DENSITY), total, "mass")
 
+    def _warn_of_logarithms(self, mass: ArrayLike) -> None:
+        """Warn if these linear masses can only have been meant as their logarithms."""
+        masses = np.asarray(mass, dtype=float)
+        if self.log_hs < _PLAINLY_IN_MSUN or not masses.size:
+            return
+        if _USUAL_LOG_MASSES[0] <= masses.min() and masses.max() <= _USUAL_LOG_MASSES[1]:
+            first = masses.flat[0]
+            message = (
+                f"the methods of MRP take linear masses, and {first:g} looks like a logarithm "
+                f"beside a cut-off at {10**self.log_hs:.3g}; write 10**{first:g}"
+            )
+            warn_caller(Notice(Code.LOOKS_LOGARITHMIC, message))
+
     def _rescaled(self, wanted: float, present: Floats, what: str) -> "MRP":
         if not np.isfinite(present):
             raise InputError(f"the total {what} of haloes is zero or diverges for {self}")
@@ -269,3 +278,20 @@ class MRP:
         from mrpfit.engine.models.truncated import TruncatedMRP
 
         return TruncatedMRP(self.normalised_to_pdf(mmin, mmax), mmin, mmax)
+
+
+def log_mrp_integral(mrp: MRP, mmin: ArrayLike, mmax: ArrayLike, power: float) -> Floats:
+    """Return ln ∫ M^power dn/dM dM between linear masses, from the incomplete gamma function."""
+    # Imported here because scipy doubles the start-up of commands that need no integral.
+    from mrpfit.engine.numerics.gamma import log_gamma_between
+
+    low, high = np.broadcast_arrays(np.asarray(mmin, float), np.asarray(mmax, float))
+    if np.any(low < 0) or np.any(high < low):
+        raise InputError("mass limits must satisfy 0 <= mmin <= mmax")
+    ln_hs = LN10 * mrp.log_hs
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ln_x = mrp.beta * (np.log(low) - ln_hs)
+        ln_ratio = mrp.beta * np.where(high == low, 0.0, np.log1p((high - low) / low))
+        ln_x_high = mrp.beta * (np.log(high) - ln_hs)
+    z = (mrp.alpha + 1 + power) / mrp.beta
+    return mrp.ln_a + (1 + power) * ln_hs + log_gamma_between(z, ln_x, ln_x_high, ln_ratio)

@@ -11,6 +11,8 @@ from mrpfit.engine.numerics.arrays import Floats
 
 # Every form's amplitude spans this many dex in the evidence, as log φ★ does by default.
 LOG_PHI_WIDTH = 60.0
+# The least value of a parameter that must be positive.
+LEAST_POSITIVE = 0.01
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.models.abundance import Abundance
-from mrpfit.engine.models.mrp import MRP
+from mrpfit.engine.models.abundance import Abundance, MrpSum
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
@@ -48,7 +47,7 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
 @lru_cache(maxsize=256)
 def log_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """ln of the number density brighter than an absolute magnitude, for a Schechter function."""
-    luminosities = Abundance.schechter(0, (alpha, math.log10(phi_star)))
+    luminosities = MrpSum.schechter(0, (alpha, math.log10(phi_star)))
     return float(luminosities.log_above(0.4 * (m_star - magnitude)))
 
 
@@ -78,8 +77,8 @@ def occupation(
     # n̄ rises linearly from zero, so it is tabulated over the distance from there.
     above = even_edges(0.002, _HEAVIEST_TABULATED - lightest, 0.02)
     totals = stellar_mass(lightest + above)
-    counted = galaxies.log_integral(stellar_limit, totals)
-    logs = LN10 * totals + counted - galaxies.log_integral(-math.inf, totals, power=1)
+    counted = galaxies.log_between(stellar_limit, totals)
+    logs = LN10 * totals + counted - galaxies.log_mass_below(totals)
     if not np.isfinite(logs).all():
         raise InputError("the stellar mass function must have slopes above -2 for a survey")
     spline = CubicSpline(above, logs - np.log(above))
@@ -123,7 +122,7 @@ class Richness:
         chance = special.gammainc(self.min_members, np.exp(self.log_mean(log_mass)))
         return np.log(np.maximum(chance, math.exp(3 * NEVER)))
 
-    def group_density(self, halos: MRP, log_mmin: float, log_mmax: float) -> float:
+    def group_density(self, halos: Abundance, log_mmin: float, log_mmax: float) -> float:
         """Groups per unit volume. At the limits, each has the error of its typical richness."""
         panels = Panels(even_edges(self.lightest, _HEAVIEST_COUNTED, 0.25), order=5)
         log_mass = panels.points
@@ -132,7 +131,7 @@ class Richness:
             (log_mmin - log_mass) / sigma
         )
         detected = np.exp(self.log_detected(log_mass))
-        return float(panels.weights @ (halos.dndlog10m(10**log_mass) * detected * within))
+        return float(panels.weights @ (np.exp(halos.log_density(log_mass)) * detected * within))
 
     def classes(self) -> tuple[Floats, Floats]:
         """Each of the poorest groups' N, and then an integral over ln N."""

@@ -14,7 +14,7 @@ def plot_evolution(fit: FitResult) -> dict[str, bytes]:
     evolution = fit.problem.posterior.model.evolution
     if evolution is None:
         return {}
-    parameters, epochs = evolution.form.parameters, fit.measurements["at_redshift"]
+    parameters, epochs = evolution.form.parameters, fit.measurements.at_redshift
     z, centres, lows, highs = fit.tracks
     rows = math.ceil(len(parameters) / 2)
 
@@ -25,9 +25,9 @@ def plot_evolution(fit: FitResult) -> dict[str, bytes]:
                 z, lows[:, index], highs[:, index], color="0.5", alpha=0.3, lw=0, label="68% band"
             )
             axes.plot(z, centres[:, index], color="black", lw=1.1)
-            values = [epoch["parameters"][each.name]["value"] for epoch in epochs]
+            values = [epoch.parameters[each.name].value for epoch in epochs.values()]
             axes.plot(
-                [epoch["z"] for epoch in epochs],
+                list(epochs),
                 values,
                 "o",
                 ms=3.5,

@@ -1,12 +1,15 @@
 """A forecast's fractional errors across its designs, and App. B's comparison of the forms."""
 
+import math
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mrpfit.analysis.predictions.forecast import design_text
+from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.numerics.arrays import LN10
 from mrpfit.outputs.plots.figures import (
     LINE_STYLES,
     colour,
@@ -22,10 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LINES = 18
+_MOST_PANELS = 6
 
 
-def forecast_plot_names(designs: list[dict[str, Any]]) -> list[str]:
-    if _axis(designs) == "log_mmin":
+def forecast_plot_names(designs: list[dict[str, Any]], form: str) -> list[str]:
+    if _axis(designs) == "log_mmin" and form.lower() == MRP_MODEL.name:
         return plot_names("forecast", "reparameterisations")
     return plot_names("forecast")
 
@@ -63,24 +67,46 @@ def plot_forecast(summary: Summary) -> dict[str, bytes]:
     label = named.get(along, literal(along))
     files = _plot_errors(summary, dict(list(lines.items())[:_MOST_LINES]), along, label)
     first = next(iter(lines.values()))
-    return files | (_plot_forms(summary, first, label) if along == "log_mmin" else {})
+    if along == "log_mmin" and summary["fitted_form"] == MRP_MODEL.name:
+        files |= _plot_forms(summary, first, label)
+    return files
+
+
+def _labels(summary: Summary) -> dict[str, str]:
+    """Return the TeX of the fitted form's parameters, by name; of a few, if they are many bins."""
+    if summary["fitted_form"] in MODELS:
+        return {each.name: each.label for each in MODELS[summary["fitted_form"]].parameters}
+    names = [name for name in summary["forecasts"][0]["errors"] if name.startswith("log_phi_bin")]
+    shown = np.unique(np.linspace(0, len(names) - 1, _MOST_PANELS).round().astype(int))
+    return {names[index]: rf"\phi_{{{index + 1}}}" for index in shown.tolist()}
 
 
 def _fractions(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
     errors = np.array([entry["errors"][name] for entry in entries], dtype=float)
-    return np.where(errors > 0, errors, np.nan) / (abs(summary["mass_function"][name]) or np.nan)
+    errors = np.where(errors > 0, errors, np.nan)
+    if summary["fitted_form"] not in MODELS:
+        return LN10 * errors
+    sizes = np.abs([entry["values"][name] for entry in entries])
+    return errors / np.where(sizes > 0, sizes, np.nan)
 
 
 def _plot_errors(
     summary: Summary, lines: dict[str, list[Summary]], along: str, label: str
 ) -> dict[str, bytes]:
+    labels = _labels(summary)
+    n_columns = 2 if len(labels) in (2, 4) else min(len(labels), 3)
+    n_rows = math.ceil(len(labels) / n_columns)
+
     def draw(figure: "Figure") -> None:
-        grid: Any = figure.subplots(2, 2, sharex=True)
-        for axes, parameter in zip(grid.flat, MRP_MODEL.parameters, strict=True):
+        grid: Any = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False)
+        for place in range(len(labels), grid.size):
+            grid.flat[place].remove()
+            grid.flat[place - n_columns].tick_params(labelbottom=True)
+        for axes, (parameter, symbol) in zip(grid.flat, labels.items(), strict=False):
             drawn = []
             for index, (name, entries) in enumerate(lines.items()):
                 x = np.array([entry["design"][along] for entry in entries])
-                y, shade = _fractions(summary, entries, parameter.name), colour(index)
+                y, shade = _fractions(summary, entries, parameter), colour(index)
                 flagged = np.array([bool(entry["flags"]) for entry in entries])
                 axes.plot(
                     x,
@@ -103,7 +129,7 @@ def _plot_errors(
                 )
             if x.min() > 0 and x.max() > 20 * x.min():
                 axes.set_xscale("log")
-            axes.set_ylabel(rf"fractional error of ${parameter.label}$")
+            axes.set_ylabel(rf"fractional error of ${symbol}$")
         if len(lines) > 1:
             figure.legend(
                 *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3
@@ -113,22 +139,23 @@ def _plot_errors(
             label + ("  (crosses: flagged designs)" if any_flagged else ""), fontsize=11
         )
 
-    return render("forecast", (7.6, 6), draw)
+    return render("forecast", (2 + 2.8 * n_columns, 0.8 + 2.6 * n_rows), draw)
 
 
 def _plot_bars(summary: Summary) -> dict[str, bytes]:
     entries = summary["forecasts"][:_MOST_LINES]
+    labels = _labels(summary)
 
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
         for index, entry in enumerate(entries):
-            fractions = [_fractions(summary, [entry], name)[0] for name in MRP_MODEL.names]
+            fractions = [_fractions(summary, [entry], name)[0] for name in labels]
             words = [
                 *(str(design_text(value)) for value in entry["design"].values()),
                 *entry["flags"],
             ]
             label = literal(", ".join([f"{entry['n_halos']:,.0f} haloes", *words]))
-            places = np.arange(4) + 0.8 * (index + 0.5) / len(entries) - 0.4
+            places = np.arange(len(labels)) + 0.8 * (index + 0.5) / len(entries) - 0.4
             bars = axes.bar(
                 places,
                 np.nan_to_num(fractions),
@@ -141,7 +168,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
                 [f"{each:.2g}" if each > 0 else "" for each in map(float, fractions)],
                 fontsize=8,
             )
-        axes.set_xticks(range(4), [f"${parameter.label}$" for parameter in MRP_MODEL.parameters])
+        axes.set_xticks(range(len(labels)), [f"${symbol}$" for symbol in labels.values()])
         axes.tick_params(axis="x", which="both", length=0)
         axes.set_ylabel("fractional error")
         axes.legend()
@@ -151,7 +178,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
 
 def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[str, bytes]:
     x, symbols = [entry["design"]["log_mmin"] for entry in entries], (r"\log\mu", r"\nu", r"\delta")
-    truth = list(summary["mass_function"].values())
+    truth = list(entries[0]["values"].values())
     forms = {"MRP": [(truth, entry["covariance"]) for entry in entries]}
     for name, form in entries[0].get("reparameterisations", {}).items():
         if form["exists"]:

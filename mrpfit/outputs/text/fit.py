@@ -10,7 +10,8 @@ from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals,
 VISIBLY = 0.15
 
 
-def parameter_lines(summary: Summary) -> list[str]:
+def parameter_rows(summary: Summary) -> list[list[str]]:
+    """Return the cells of the table of parameters, after a row of headings."""
     entries = summary["parameters"] | summary.get("derived", {})
     intervals = ["interval_68", "interval_95"] if summary["command"] == "sample" else []
     resampled, tolerant = summary["resampling"], summary["tolerant_fit"]
@@ -41,8 +42,14 @@ def parameter_lines(summary: Summary) -> list[str]:
         if any(counts):
             cells = ["haloes", *("" if count is None else f"{count:,}" for count in counts)]
             rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+    return rows
+
+
+def parameter_lines(summary: Summary) -> list[str]:
     forms = summary.get("reparameterisations", {}).values()
-    return aligned(rows) + [form["message"] for form in forms if not form["exists"]]
+    return aligned(parameter_rows(summary)) + [
+        form["message"] for form in forms if not form["exists"]
+    ]
 
 
 def _zero_bin_note(entry: Summary) -> str:

@@ -23,14 +23,13 @@ def forecast_columns(summary: Summary) -> dict[str, list[Any]]:
 
 def forecast_table(summary: Summary) -> str:
     entries, columns = summary["forecasts"], forecast_columns(summary)
-    shown = [*_design_columns(entries), *(f"error_{name}" for name in summary["mass_function"])]
+    shown = [*_design_columns(entries), *(f"error_{name}" for name in entries[0]["errors"])]
     shown += [key for key in ("flags", "best_for") if any(columns[key]) and len(entries) > 1]
     rows = [[key.removeprefix("error_") for key in shown]]
     rows += [[_cell(columns[key][index]) for key in shown] for index in range(len(entries))]
-    truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
     return "\n".join(
         [
-            f"Expected errors for {truth}",
+            _heading(summary),
             "",
             *aligned(rows),
             "",
@@ -38,6 +37,16 @@ def forecast_table(summary: Summary) -> str:
             closing_line(summary),
         ]
     )
+
+
+def _heading(summary: Summary) -> str:
+    """Return a line that names the true function, and the fitted form if that is another."""
+    truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
+    if edges := summary.get("edges"):
+        truth = f"{len(edges) - 1} stepwise bins from log M = {edges[0]:g} to {edges[-1]:g}"
+    if summary["fitted_form"] == summary["form"]:
+        return f"Expected errors for {truth}"
+    return f"Expected errors of the {summary['fitted_form']} form, fitted to {truth}"
 
 
 def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:

@@ -4,6 +4,8 @@ import math
 import unicodedata
 
 from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.evolution import orders_of
+from mrpfit.engine.models.model import Model
 from mrpfit.outputs.text.fit import VISIBLY, fixed_note
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.stored.ownership import sealed_tex
@@ -64,7 +66,9 @@ def parameters_tex(summary: Summary, posterior: Posterior) -> bytes:
         span = f" ({edges[index]:g}--{edges[index + 1]:g})" if is_bin else ""
         if entry["value"] is not None or "upper_limit" in entry:
             value = _value(entry, fixed_note(summary, name) if entry.get("fixed") else "fixed")
-            rows.append(f"${symbols[name]}${span} & {value} & {_unit(name, per_h)} \\\\")
+            rows.append(
+                f"${symbols[name]}${span} & {value} & {_unit(name, posterior.model, per_h)} \\\\"
+            )
     labels = [escaped(each["label"]) for each in (*summary["catalogs"], *summary["curves"])]
     data = "; ".join(labels) if len(labels) <= _MOST_LABELS else f"{len(labels)} data sets"
     notes = ["Errors are 68\\% intervals."]
@@ -122,11 +126,18 @@ def _rounded(value: float, error: float) -> str:
     return f"{round(value, digits) + 0.0:.{min(max(digits, 0), 12)}f}"
 
 
-def _unit(name: str, per_h: bool) -> str:
-    if name.startswith("log_phi"):
-        return rf"${'h^3' * per_h}\,\mathrm{{Mpc}}^{{-3}}$"
-    if name.startswith("log_"):
-        return rf"${'h^{-1}' * per_h}\,\mathrm{{M}}_\odot$"
-    if name.startswith("ln_a"):
+def _unit(name: str, model: Model, per_h: bool) -> str:
+    """Return the unit of the quantity whose logarithm this is, if it has one."""
+    mass = rf"${'h^{-1}' * per_h}\,\mathrm{{M}}_\odot$"
+    density = rf"${'h^3' * per_h}\,\mathrm{{Mpc}}^{{-3}}$"
+    if name in model.derived:
+        return {"log_ht": mass, "log_phi_star": density}.get(name, "")
+    if name not in model.names:
+        return "dex"
+    # A coefficient of evolution is shown with the unit of its parameter.
+    parameter = model.parameters[model.names.index(next(iter(orders_of([name])), name))]
+    if parameter.per_dex_of_mass and parameter.per_dex_of_density:
         return rf"${'h^4' * per_h}\,\mathrm{{M}}_\odot^{{-1}}\,\mathrm{{Mpc}}^{{-3}}$"
-    return "dex" if name.startswith("mass_offset") else ""
+    if parameter.per_dex_of_density:
+        return density
+    return mass if parameter.is_log_mass else ""

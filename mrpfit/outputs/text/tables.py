@@ -31,7 +31,7 @@ def stacked_csv(parts: Iterable[Mapping[str, Any]]) -> bytes:
 
 def mass_function_csv(fit: FitResult, units: Summary) -> bytes:
     parts = []
-    for band in fit.bands:
+    for band in fit.picture.bands:
         lower, upper = band.limits or (None, None)
         bins = (
             {}
@@ -59,7 +59,7 @@ def points_csv(fit: FitResult, units: Summary) -> bytes:
         parts.append(
             {
                 "label": each.label,
-                "z": each.z if dataset.known_redshifts else None,
+                "z": each.z if dataset.redshifts.span else None,
                 "log_mass": each.log_mass,
                 **dict(
                     zip(("observed", "observed_lower", "observed_upper"), measured, strict=True)

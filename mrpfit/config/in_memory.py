@@ -1,0 +1,42 @@
+"""Results and mass functions that a Python caller gives where a config names a summary."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator, ValidationInfo
+
+from mrpfit.config.paths import to_path
+from mrpfit.engine.models.mrp import MRP
+
+# What `config.yaml` holds in place of the path.
+_MARK = "<in memory: "
+
+
+class InMemory(ABC):
+    """A result, or its mass function."""
+
+    @property
+    @abstractmethod
+    def function(self) -> Any:
+        """Its `MassFunction`."""
+
+
+def _to_summary(value: Any, info: ValidationInfo) -> Path | InMemory | MRP:
+    if isinstance(value, InMemory):
+        return value.function
+    if isinstance(value, MRP):
+        return value
+    if isinstance(value, str) and value.startswith(_MARK):
+        raise ValueError("this was given from Python, and was not saved; name its summary.json")
+    return to_path(value, info)
+
+
+def _as_saved(value: Path | InMemory | MRP) -> Path | str:
+    """Return a path as it is, and otherwise text that differs from one function to another."""
+    return value if isinstance(value, Path) else f"{_MARK}{value!r}>"
+
+
+SummarySource = Annotated[
+    Path | InMemory | MRP, PlainValidator(_to_summary), PlainSerializer(_as_saved)
+]

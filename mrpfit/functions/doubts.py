@@ -1,0 +1,68 @@
+"""What those who use a mass function must be told of where it came from."""
+
+from collections.abc import Sequence
+
+from mrpfit.engine.models.model import SAME_REDSHIFT, distinct_redshifts
+from mrpfit.errors import listing
+from mrpfit.notices import Code, Notice
+from mrpfit.stored.summary_file import Origin
+
+
+def origin_warnings(origin: Origin) -> list[Notice]:
+    """Return warnings if the fit could not be trusted, or its bins did not suit its data."""
+    warnings = []
+    if origin.status != "ok":
+        message = (
+            f"{origin.name} has status {origin.status}, so nothing made from it can be trusted"
+        )
+        warnings.append(Notice(Code.UNTRUSTED_INPUT, message))
+    for code in origin.width_codes:
+        message = (
+            f"the bins of {origin.name} do not suit its data, so these values are noisy or "
+            "biased; fit it again as its own warning advises"
+        )
+        warnings.append(Notice(code, message))
+    return warnings
+
+
+def poor_fit_warnings(origin: Origin) -> list[Notice]:
+    """Return a warning, for those who use its errors, if the fit was poor."""
+    if not origin.poor:
+        return []
+    message = (
+        f"{origin.name} is a poor fit, so these errors are too small; fit it with "
+        "`--tolerance auto`"
+    )
+    return [Notice(Code.POOR_FIT, message)]
+
+
+def redshift_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
+    """Return warnings for asked redshifts that lie outside the data, or that cannot act."""
+    if not origin.evolves:
+        return _no_effect_warnings(origin, asked)
+    if not origin.redshifts:
+        return []
+    low, high = min(origin.redshifts), max(origin.redshifts)
+    return [
+        Notice(
+            Code.EXTRAPOLATED,
+            f"{origin.name} was fitted from z = {low:.3g} to {high:.3g}, so z = {z:.3g} is an "
+            "extrapolation",
+        )
+        for z in asked
+        if not low - SAME_REDSHIFT <= z <= high + SAME_REDSHIFT
+    ]
+
+
+def _no_effect_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
+    """Return a warning if a function that does not evolve has no one redshift to check."""
+    n_epochs = len(distinct_redshifts(origin.redshifts))
+    if not asked or n_epochs == 1:
+        return []
+    cause = "mixes redshifts" if n_epochs else "states no redshift"
+    message = (
+        f"`z` has no effect: {origin.name} {cause} and does not evolve, so z = "
+        f"{listing(f'{z:g}' for z in asked)} leaves its mass function unchanged; fit it again "
+        "with the data's `z`, and with `model.evolution` if they have several"
+    )
+    return [Notice(Code.NO_EFFECT, message)]

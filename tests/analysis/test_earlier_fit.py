@@ -1,0 +1,145 @@
+"""`model.prior_from` gives the joint fit."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mrpfit
+from pairs import PAIRS, box, distances_from_joint_fit
+from reference import errors, values
+from support import FIXTURES, TRUE_PARAMETERS, write
+
+pytestmark = pytest.mark.usefixtures("without_intervals")
+
+EVOLVING = TRUE_PARAMETERS | {"log_hs_z1": -1.2, "ln_a_z1": 4.5}
+EVOLUTION = {"evolution": {"log_hs": 1, "ln_a": 1}}
+
+
+def two_boxes(seed):
+    rng = np.random.default_rng(seed)
+    return box(1e7, 12, rng), box(1e8, 13, rng)
+
+
+def fit(catalogs, **model):
+    return mrpfit.fit({"catalogs": catalogs, "model": model})
+
+
+def distance(found, joint):
+    return np.abs((values(found.summary) - values(joint.summary)) / errors(joint.summary)).max()
+
+
+def snapshot(z):
+    drawn = {"box_size": 300, "log_mmin": 12.3, "z": z}
+    mrpfit.mock({"mass_function": EVOLVING, "box": drawn, "seed": round(10 * z)}, output=f"{z}.h5")
+    return {"path": f"{z}.h5"}
+
+
+@pytest.mark.parametrize("label", PAIRS)
+def test_it_ends_at_the_joint_fit(label):
+    found = [distances_from_joint_fit(label, seed) for seed in range(3)]
+    shifts, misfits = np.array([pair for pair in found if pair]).T
+    assert shifts.max() < 0.3 and misfits.max() < 0.2
+
+
+def test_a_chain_serves_as_its_fit_does_and_an_old_summary_needs_its_chain():
+    first, second = two_boxes(1)
+    sampled = {"catalogs": first, "sampler": {"walkers": 24}}
+    chain = mrpfit.sample(sampled, output="chain", plots=False)
+    joint = fit([first, second])
+    assert distance(fit(second, prior_from=chain), joint) < 0.15
+
+    old = json.loads(Path("chain/summary.json").read_text())
+    del old["best_fit_covariance"]
+    write("chain/old.json", json.dumps(old))
+    beside_its_chain = fit(second, prior_from="chain/old.json")
+    assert distance(beside_its_chain, joint) < 0.15 and not beside_its_chain.summary["warnings"]
+    alone = fit(second, prior_from=write("old.json", json.dumps(old)))
+    assert alone.summary["warning_codes"] == ["rough_errors"]
+
+
+def test_an_evolving_result_is_taken_at_the_redshift_of_the_data():
+    snapshots = [snapshot(z) for z in (0, 2, 1)]
+    earlier, joint = fit(snapshots[:2], **EVOLUTION), fit(snapshots, **EVOLUTION)
+    found = fit(snapshots[2], prior_from=earlier).summary
+    wanted = joint.summary["at_redshift"][1]
+    assert (wanted["z"], found["model"]["prior_from"]["z"], found["warnings"]) == (1, 1, [])
+    assert np.abs((values(found) - values(wanted)) / errors(wanted)).max() < 0.15
+    np.testing.assert_allclose(errors(found), errors(wanted), rtol=0.1)
+    assert distance(fit(snapshots[2], prior_from=earlier, **EVOLUTION), joint) < 0.15
+
+    unplaced = fit(two_boxes(1)[0], prior_from=earlier).summary
+    assert "assumed_redshift" in unplaced["warning_codes"]
+
+
+def test_a_result_of_one_redshift_holds_an_evolving_model_there():
+    snapshots = [snapshot(z) for z in (2, 0)]
+    earlier = fit(snapshots[0])
+    assert (
+        distance(fit(snapshots[1], prior_from=earlier, **EVOLUTION), fit(snapshots, **EVOLUTION))
+        < 0.15
+    )
+    codes = fit(snapshots[1], prior_from=earlier).summary["warning_codes"]
+    assert {"mixed_redshifts", "poor_fit"} <= set(codes)
+
+
+@pytest.mark.parametrize("kind", ["counts", "densities"])
+def test_a_table_serves_as_a_catalogue_does(kind):
+    first, second = two_boxes(2)
+    edges = np.arange(12, 14.81, 0.2)
+    counts = np.histogram(np.log10(first["data"]["mass"]), edges)[0]
+    data = {"mass": edges[1:] - 0.1, "n": counts, "phi": counts / 2e6, "error": counts**-0.5}
+    curve = {"data": data, "mass": "mass", "mass_unit": "log10 Msun/h", "bin_width": 0.2}
+    if kind == "counts":
+        curve |= {"counts": "n", "volume": 1e7}
+    else:
+        curve |= {
+            "density": "phi",
+            "density_kind": "dn/dlog10M",
+            "error": "error",
+            "error_kind": "fractional",
+        }
+    joint = mrpfit.fit({"catalogs": second, "curves": curve})
+    assert distance(fit(second, prior_from=mrpfit.fit({"curves": curve})), joint) < 0.15
+
+
+def test_a_result_in_other_units_is_converted():
+    first, second = two_boxes(3)
+    in_msun = first | {
+        "mass_unit": "Msun/h",
+        "volume": 1e7 / 0.7**3,
+        "log_mmin": 12 - np.log10(0.7),
+    }
+    physical = mrpfit.fit({"catalogs": in_msun, "units": "physical", "h": 0.7})
+    assert distance(fit(second, prior_from=physical), fit(second, prior_from=fit(first))) < 0.01
+
+
+def test_a_forecast_adds_the_precision_of_the_earlier_fit():
+    earlier = fit(two_boxes(4)[0])
+    same_again = {"mass_function": earlier, "box": {"volume": 1e7, "log_mmin": 12}}
+    (found,) = mrpfit.forecast(same_again | {"model": {"prior_from": earlier}}).summary["forecasts"]
+    np.testing.assert_allclose(
+        list(found["errors"].values()), errors(earlier.summary) / 2**0.5, rtol=0.1
+    )
+
+
+def test_an_mrp_has_no_uncertainty_to_give():
+    with pytest.raises(mrpfit.InputError, match=r"no covariance.*model\.fixed"):
+        fit(two_boxes(1)[0], prior_from=mrpfit.MRP(**TRUE_PARAMETERS))
+
+
+def test_a_chain_of_release_0_3_goes_on_under_the_prior_that_it_had():
+    fixtures = FIXTURES / "version_1"
+    Path("out").mkdir()
+    shutil.copy(fixtures / "chain_with_prior.h5", "out/chain.h5")
+    config = {
+        "catalogs": {"path": fixtures / "catalog.h5"},
+        "model": {"prior_from": fixtures / "summary_fit.json"},
+        "sampler": {"walkers": 8, "steps": 30},
+    }
+    summary = mrpfit.sample(config, output="out", plots=False).summary
+    assert "earlier_likelihood" in summary["warning_codes"]
+    assert summary["diagnostics"]["steps"] == 30
+    assert summary["model"]["prior_from"].keys() == {"mean", "covariance"}
