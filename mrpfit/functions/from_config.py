@@ -14,7 +14,7 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.functions.from_cosmology import table3_function
+from mrpfit.functions.from_cosmology import table3_function, table3_masses
 from mrpfit.functions.from_summary import read_function
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.stored.summary_file import Origin
@@ -33,6 +33,9 @@ def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) 
     if function.model.one_curve:
         # A summary may have been edited, or an evolving function taken far from its data.
         parse_section(HaloFormSettings, parameter_keys(function), function.origin.name)
+    if function.origin.is_cosmology and function.valid_masses is None:
+        # Release 0.1.0 stored no range with Table 3.
+        function = replace(function, valid_masses=table3_masses(function.theta))
     return function.in_units(units)
 
 

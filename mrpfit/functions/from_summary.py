@@ -17,7 +17,6 @@ from mrpfit.engine.models.stepwise import stepwise
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.functions.doubts import origin_warnings
-from mrpfit.functions.from_cosmology import table3_masses
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.stored.chain_file import read_chain
 from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
@@ -43,8 +42,6 @@ def function_of_summary(stored: StoredFit, samples: Mapping[str, Floats] | None)
     theta = np.array([stored.values[name] for name in model.names])
 
     valid_masses = (model.breaks[0], model.breaks[-1]) if model.breaks else stored.fitted_masses
-    if valid_masses is None and origin.is_cosmology:
-        valid_masses = table3_masses(theta)
     return MassFunction(
         model,
         theta,
