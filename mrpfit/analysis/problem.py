@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.parameters.earlier_fit import EarlierFit, earlier_fit
+from mrpfit.analysis.parameters.earlier_fit import EarlierFit, earlier_fit, read_earlier_function
 from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_order
 from mrpfit.analysis.parameters.priors import describe_model, model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
@@ -194,12 +194,14 @@ def by_section(datasets: Sequence[Dataset], items: Sequence[Any]) -> dict[str, A
 
 
 def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit | None:
-    if config.model.prior_from is None:
-        return None
     units = config.working_units
+    model = model_of(config.model, units)
+    function = read_earlier_function(config.model, model, units)
+    if function is None:
+        return None
     redshifts = [z for dataset in datasets for z in dataset.redshifts.typical]
     definitions = [dataset.mass_definition for dataset in datasets if dataset.mass_definition]
-    return earlier_fit(config.model, model_of(config.model, units), units, redshifts, definitions)
+    return earlier_fit(function, model, units, redshifts, definitions)
 
 
 def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:

@@ -174,6 +174,16 @@ def test_stepwise_bins_are_forecast_to_their_poisson_errors():
         assert 10 ** found["values"][name] == pytest.approx(count / 400**3 / (high - low))
 
 
+def test_stepwise_bins_keep_their_objects_in_a_cone_of_free_density():
+    selection = {"type": "flux_limit", "log_m50": 8.5}
+    cone = {"area": 3000, "distance_range": [10, 1000], "selection": selection}
+    model = {"form": "stepwise", "edges": [13, 13.33, 13.71, 14.07, 14.5]}
+    uniform = design(function("schechter"), cone, model=model)
+    free = design(function("schechter"), cone | {"radial_density": "free"}, model=model)
+    for name, value in uniform["values"].items():
+        assert abs(free["values"][name] - value) < 0.5 * free["errors"][name]
+
+
 def test_a_stepwise_fit_is_drawn_from_and_forecast_within_its_edges(steps):
     volume = steps.summary["catalogs"][0]["volume"]
     found = design(steps, {"volume": volume})

@@ -188,16 +188,13 @@ def read_earlier_function(
 
 
 def earlier_fit(
-    settings: ModelSettings,
+    stated: MassFunction,
     model: Model,
     units: Units,
     redshifts: Sequence[float],
     mass_definitions: Sequence[str] = (),
-) -> EarlierFit | None:
-    """Return the prior that `prior_from` names, if any, for new data at these redshifts."""
-    stated = read_earlier_function(settings, model, units)
-    if stated is None:
-        return None
+) -> EarlierFit:
+    """Return the prior that a function, in its own units, puts on new data at these redshifts."""
     function = stated.in_units(units)
     pivots = None
     if not function.model.breaks:

@@ -22,6 +22,7 @@ from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
 from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
 from mrpfit.datasets.observing.surveys import thick_slice_warnings
 from mrpfit.datasets.observing.unused_keys import unused_forecast_keys
+from mrpfit.engine.models.model import Model
 from mrpfit.errors import InputError, listing
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.validity import describe_function, range_warnings
@@ -48,7 +49,9 @@ class DesignGrid:
         )
         model = _model_to_forecast(config.model, universe.function)
         self.config = config = config.model_copy(update={"model": model})
-        _check_model(config, universe)
+        fitted = model_of(model, universe.units)
+        _check_model(config, fitted, universe.function)
+        self._earlier = read_earlier_function(model, fitted, universe.units)
         if config.model.tolerance == "auto":
             raise InputError("model.tolerance: `auto` needs data; give a forecast a number")
         if config.model.evolves and any(each.light_cone for each in config.survey or ()):
@@ -68,15 +71,16 @@ class DesignGrid:
         with progress("forecasting", len(self._grid), "designs") as advance:
             for parts in self._grid:
                 if config.survey:
-                    forecasts.append(forecast_survey(config, universe, *parts))
+                    forecasts.append(forecast_survey(config, universe, self._earlier, *parts))
                 else:
-                    forecasts.append(forecast_boxes(config, universe, parts))
+                    forecasts.append(forecast_boxes(config, universe, self._earlier, parts))
                 advance(1)
         pairs, best = list(zip(self.designs, forecasts, strict=True)), _best(forecasts)
         entries = {
             "mass_function": universe.function.parameters,
             **describe_function(universe.function),
             "fitted_form": config.model.form.lower(),
+            "fitted_edges": config.model.edges,
             "forecasts": [{"design": design} | each.entry for design, each in pairs],
             "best": best,
         }
@@ -116,11 +120,8 @@ def _model_to_forecast(given: ModelSettings, truth: MassFunction) -> ModelSettin
     return given.model_copy(update=changes)
 
 
-def _check_model(config: ForecastConfig, universe: MockUniverse) -> None:
+def _check_model(config: ForecastConfig, model: Model, truth: MassFunction) -> None:
     """Refuse a model that could not be fitted to what the mass function gives."""
-    truth = universe.function
-    model = model_of(config.model, universe.units)
-    read_earlier_function(config.model, model, universe.units)
     if all(prior.fixed for prior in model.priors.values()):
         raise InputError("model.fixed leaves no parameter to forecast")
     if fits_own_form(config, truth):

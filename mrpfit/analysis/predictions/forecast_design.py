@@ -36,7 +36,7 @@ from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Notice
-from mrpfit.run_record import note_library, warn
+from mrpfit.run_record import note_library
 
 FEWEST_HALOS = 100
 # In dex: the error of a stepwise bin that holds one object.
@@ -68,7 +68,8 @@ class _Expected:
     posterior: Posterior
     theta: Floats
     counts: list[float]
-    misfit: float = 0.0
+    misfit: float
+    warnings: Sequence[Notice]
 
 
 def fits_own_form(config: ForecastConfig, truth: MassFunction) -> bool:
@@ -77,11 +78,15 @@ def fits_own_form(config: ForecastConfig, truth: MassFunction) -> bool:
 
 
 def forecast_boxes(
-    config: ForecastConfig, universe: MockUniverse, boxes: Sequence[BoxSettings]
+    config: ForecastConfig,
+    universe: MockUniverse,
+    earlier: MassFunction | None,
+    boxes: Sequence[BoxSettings],
 ) -> Forecast:
+    """Return the forecast of boxes that are fitted jointly. `earlier` is that of `prior_from`."""
     edges = config.model.edges or ()
     views = [universe.view(box, index, edges) for index, box in enumerate(boxes)]
-    expected = _expected(config, universe, views)
+    expected = _expected(config, universe, earlier, views)
     truth = universe.function
     is_plain_mrp = expected.posterior.model.names == truth.model.names == MRP_MODEL.names
     described: list[dict[str, Any]] = []
@@ -100,10 +105,14 @@ def forecast_boxes(
 
 
 def forecast_survey(
-    config: ForecastConfig, universe: MockUniverse, settings: DrawnSurveySettings
+    config: ForecastConfig,
+    universe: MockUniverse,
+    earlier: MassFunction | None,
+    settings: DrawnSurveySettings,
 ) -> Forecast:
+    """Return the forecast of a survey of groups."""
     view = universe.view(settings, 0, config.model.edges or ())
-    expected = _expected(config, universe, [view])
+    expected = _expected(config, universe, earlier, [view])
     assert view.survey
     hessian = None
     if config.smhm_follows:
@@ -132,8 +141,12 @@ def _hessian_with_relation(
 
 
 def _expected(
-    config: ForecastConfig, universe: MockUniverse, views: Sequence[MockSurvey]
+    config: ForecastConfig,
+    universe: MockUniverse,
+    earlier: MassFunction | None,
+    views: Sequence[MockSurvey],
 ) -> _Expected:
+    """Return the posterior of the data that these views expect, at the truth or its best fit."""
     truth, settings = universe.function, config.model
     components, counts = _components(config, views)
     rough = None
@@ -150,18 +163,19 @@ def _expected(
         best = true.log_likelihood(_at_truth(true, truth)[None])
         misfit = 2 * float((best - posterior.log_likelihood(theta[None]))[0])
 
-    redshifts = [z for view in views for z in view.typical_redshifts]
-    if earlier := earlier_fit(settings, model, universe.units, redshifts):
+    warnings: Sequence[Notice] = ()
+    if earlier:
+        redshifts = [z for view in views for z in view.typical_redshifts]
+        fit = earlier_fit(earlier, model, universe.units, redshifts)
+        warnings = fit.warnings
         # Only the earlier fit's precision counts, as if it too had found the truth.
-        prior = earlier.prior_on(model)
+        prior = fit.prior_on(model)
         prior = replace(prior, mean=prior.function(model.own(theta)[None])[0])
         posterior = replace(posterior, model=with_joint_prior(model, prior))
-        for warning in earlier.warnings:
-            warn(warning)
     if settings.evolves:
         spans = distinct_redshifts(z for view in views for z in view.redshifts)
         check_redshifts(posterior.model, spans)
-    return _Expected(posterior, theta, counts, misfit)
+    return _Expected(posterior, theta, counts, misfit, warnings)
 
 
 def _components(
@@ -199,6 +213,7 @@ def _forecast(
     posterior = expected.posterior
     model, space = posterior.model, posterior.space
     laplace = within_chosen_ranges(posterior, Laplace.at(posterior, expected.theta, hessian))
+    warnings = [*warnings, *expected.warnings]
     if model.evolution:
         warnings = [*warnings, *fixed_at_z0_warnings(model)]
     has_empty_bin = model.breaks and model.own(laplace.errors).max() > _ONE_OBJECT

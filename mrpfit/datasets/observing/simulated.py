@@ -275,7 +275,7 @@ class MockSurvey:
         observation = self.observation
         if isinstance(errors := observation.scatter, MassErrors) and errors.follows_true_mass:
             observation = replace(observation, scatter=errors.as_mixture())
-        cloud = expected_cloud(self.cone, observation, model)
+        cloud = expected_cloud(self.cone, observation, model, breaks=observation.model_breaks)
         return cloud.weights.sum(), cone_component(self.cone, cloud, observation, None, free=free)
 
     def mean_count(self) -> float:

@@ -1,6 +1,6 @@
 """What a model expects of a light cone, against observed mass and distance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +35,13 @@ def expected_cloud(
     observation: Observation,
     model: EvolvingDensity,
     classes: tuple[Floats, Floats] | None = None,
+    *,
+    breaks: Sequence[float] = (),
 ) -> JointCloud:
     """Expected counts at uniform density, on a grid of observed mass, cell and trait.
 
-    `classes` are traits and their shares, in place of those of the observation's errors.
+    `classes` are traits and their shares, in place of those of the observation's errors. No step
+    of the grid straddles one of the log masses in `breaks`.
     """
     scatter, z = observation.scatter, cone.redshift_at(cone.centres)
     population = Population.of(lambda m: model(m, np.full(len(m), z.mean())), observation)
@@ -49,26 +52,31 @@ def expected_cloud(
     edges = even_edges(
         max(low, observation.lightest_observed), min(high, observation.log_mmax), _STEP
     )
+    edges = np.union1d(edges, [mass for mass in breaks if edges[0] < mass < edges[-1]])
     observed = (edges[:-1] + edges[1:]) / 2
+    widths = np.diff(edges)
 
     def densities_at(log_mass: Floats) -> Floats:
         logs = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
         return densities(logs).reshape(len(log_mass), -1) * cone.volumes
 
-    def seen(log_mass: Floats, step: float) -> Floats:
+    def seen(log_mass: Floats, step: Floats | float) -> Floats:
         return np.mean([cone.cell_fractions(log_mass + x * step) for x in (-0.3, 0, 0.3)], axis=0)
 
-    width, traits = edges[1] - edges[0], np.zeros(1)
+    traits = np.zeros(1)
     if scatter is None:
-        counts = (densities_at(observed) * seen(observed, width) * width)[None]
+        counts = (densities_at(observed) * seen(observed, widths) * widths[:, None])[None]
     else:
         true = np.arange(population.low, population.high + 0.5, _STEP)
         before = densities_at(true) * _STEP * (seen(true, _STEP) if cone.on_true_mass else 1)
-        after = 1 if cone.on_true_mass else seen(observed, width)
+        after = 1 if cone.on_true_mass else seen(observed, widths)
         traits, shares = classes or scatter.classes()
         counts = np.array(
             [
-                share * after * width * _blurred(cone, scatter, trait, observed, true, before)
+                share
+                * after
+                * widths[:, None]
+                * _blurred(cone, scatter, trait, observed, true, before)
                 for trait, share in zip(traits, shares, strict=True)
             ]
         )

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 18
 _MOST_PANELS = 6
+_MOST_BARS = 20
 
 
 def forecast_plot_names(designs: list[dict[str, Any]], form: str) -> list[str]:
@@ -72,13 +73,13 @@ def plot_forecast(summary: Summary) -> dict[str, bytes]:
     return files
 
 
-def _labels(summary: Summary) -> dict[str, str]:
+def _labels(summary: Summary, most_bins: int) -> dict[str, str]:
     """Return the TeX of the fitted form's parameters, by name; of a few, if they are many bins."""
     if summary["fitted_form"] in MODELS:
         return {each.name: each.label for each in MODELS[summary["fitted_form"]].parameters}
-    names = [name for name in summary["forecasts"][0]["errors"] if name.startswith("log_phi_bin")]
-    shown = np.unique(np.linspace(0, len(names) - 1, _MOST_PANELS).round().astype(int))
-    return {names[index]: rf"\phi_{{{index + 1}}}" for index in shown.tolist()}
+    n_bins = len(summary["fitted_edges"]) - 1
+    shown = np.unique(np.linspace(1, n_bins, most_bins).round().astype(int)).tolist()
+    return {f"log_phi_bin_{number}": rf"\phi_{{{number}}}" for number in shown}
 
 
 def _fractions(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
@@ -93,7 +94,7 @@ def _fractions(summary: Summary, entries: list[Summary], name: str) -> np.ndarra
 def _plot_errors(
     summary: Summary, lines: dict[str, list[Summary]], along: str, label: str
 ) -> dict[str, bytes]:
-    labels = _labels(summary)
+    labels = _labels(summary, _MOST_PANELS)
     n_columns = 2 if len(labels) in (2, 4) else min(len(labels), 3)
     n_rows = math.ceil(len(labels) / n_columns)
 
@@ -144,7 +145,7 @@ def _plot_errors(
 
 def _plot_bars(summary: Summary) -> dict[str, bytes]:
     entries = summary["forecasts"][:_MOST_LINES]
-    labels = _labels(summary)
+    labels = _labels(summary, _MOST_BARS)
 
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
@@ -173,7 +174,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
         axes.set_ylabel("fractional error")
         axes.legend()
 
-    return render("forecast", (5.4, 4), draw)
+    return render("forecast", (max(5.4, 0.5 * len(labels)), 4), draw)
 
 
 def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[str, bytes]:

@@ -1,5 +1,6 @@
 """A forecast as columns, for its printed table and its CSV file."""
 
+from itertools import pairwise
 from typing import Any
 
 from mrpfit.analysis.predictions.forecast import design_text
@@ -27,6 +28,8 @@ def forecast_table(summary: Summary) -> str:
     shown += [key for key in ("flags", "best_for") if any(columns[key]) and len(entries) > 1]
     rows = [[key.removeprefix("error_") for key in shown]]
     rows += [[_cell(columns[key][index]) for key in shown] for index in range(len(entries))]
+    if (edges := summary["fitted_edges"]) and len(entries) < len(edges):
+        rows = _with_bins_as_rows(rows, edges)
     return "\n".join(
         [
             _heading(summary),
@@ -37,6 +40,15 @@ def forecast_table(summary: Summary) -> str:
             closing_line(summary),
         ]
     )
+
+
+def _with_bins_as_rows(rows: list[list[str]], edges: list[float]) -> list[list[str]]:
+    """Return the table with a column for each design, as the bins would not fit on a line."""
+    spans = {
+        f"log_phi_bin_{number}": f" ({low:g} to {high:g})"
+        for number, (low, high) in enumerate(pairwise(edges), 1)
+    }
+    return [[name + spans.get(name, ""), *cells] for name, *cells in zip(*rows, strict=True)]
 
 
 def _heading(summary: Summary) -> str:
