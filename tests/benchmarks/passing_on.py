@@ -15,7 +15,7 @@ from pairs import PAIRS, distances_from_joint_fit
 N_PAIRS = 100
 N_MOCKS = 500
 SCHECHTER = {"form": "schechter", "log_mstar": 9.9, "alpha": -1.3, "log_phi_star": -2.3}
-# About 5,000 galaxies.
+# About 8,500 galaxies.
 SURVEY = {
     "area": 3000,
     "distance_range": [1, 200],
