@@ -46,6 +46,7 @@ class Code(StrEnum):
     STRAY_MASS = auto()
     LOOKS_BINNED = auto()
     ERRORS_TRACK_MASS = auto()
+    UNSETTLED_ERRORS = auto()
     NOISY_VMAX = auto()
     OUTSIDE_SELECTION = auto()
     RADIAL_STRUCTURE = auto()

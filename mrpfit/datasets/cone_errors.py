@@ -30,6 +30,7 @@ from mrpfit.engine.observation.flux_trend import FluxTrend, FluxTrendFitter
 from mrpfit.engine.observation.listed_errors import listed_errors
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import ConeStretch, MassErrors
+from mrpfit.notices import Code, Notice
 
 # The prior of the nuisance parameter that says how far a formula grows below the limit. At one
 # sigma it allows a factor of 1.15 to 2.
@@ -37,6 +38,8 @@ _GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
 # How many growths the likelihood is worked out for.
 _N_VARIANTS = 4
 _SAME_POSITION = 0.01
+# The χ² between the last two rounds of a trend above which it is named as unsettled.
+_NOTABLE_WANDERING = 4.0
 
 
 def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog:
@@ -142,8 +145,7 @@ class VaryingErrorCone(ConeCatalog):
         """Return it with the errors that this model implies, or itself if they have settled."""
         dependence = self.dependence
         if isinstance(dependence, FluxTrend):
-            trend = dependence.fitter.fit(partial(self._as_fitted, model), dependence)
-            return self if trend.has_settled(dependence) else VaryingErrorCone(self.plain, trend)
+            return self._with_refitted_trend(dependence, model)
         if not self._fits_growth:
             return self
         position = position_in_range(model.nuisance).item()
@@ -152,6 +154,26 @@ class VaryingErrorCone(ConeCatalog):
         return VaryingErrorCone(
             self.plain, replace(dependence, position=position), self._likelihood
         )
+
+    def _with_refitted_trend(self, earlier: FluxTrend, model: SeenModel) -> "VaryingErrorCone":
+        if not self.provisional:
+            return self
+        trend = earlier.fitter.fit(partial(self._as_fitted, model), earlier)
+        if trend.has_settled(earlier):
+            return self
+        if not trend.is_last:
+            return VaryingErrorCone(self.plain, trend)
+        if trend.chi2_from(earlier) < _NOTABLE_WANDERING:
+            return self
+        message = (
+            f"{self.name}: its errors follow flux or distance, but no smooth trend matches them, "
+            "so the fit may be biased; compare it with fits under a higher limit, and with "
+            "`mass_error_trend: false`"
+        )
+        unsettled = VaryingErrorCone(self.plain, earlier, self._likelihood)
+        unsettled.provisional = False
+        unsettled.warnings = [*unsettled.warnings, Notice(Code.UNSETTLED_ERRORS, message)]
+        return unsettled
 
     def _as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
         """Return ln dn/dlog10 M, at these redshifts only if the likelihood takes it so."""

@@ -54,6 +54,12 @@ def test_errors_that_scatter_about_a_trend_with_flux_are_fitted_and_debiased():
     assert worst_pull(ignored) > 3.5 and ignored["warning_codes"].count("errors_track_mass") == 1
 
 
+def test_a_trend_that_has_not_settled_in_its_last_round_is_named(monkeypatch):
+    monkeypatch.setattr("mrpfit.engine.observation.flux_trend._MOST_ROUNDS", 2)
+    wide = Survey(lambda m, r: 2.5 * of_flux(m, r))
+    assert "unsettled_errors" in fit(wide.catalog(0))["warning_codes"]
+
+
 @pytest.mark.parametrize("scatter", [0, 0.15])
 def test_the_counts_show_how_far_a_formula_of_observed_flux_grows_below_the_limit(scatter):
     survey = Survey(lambda m, r: of_flux(m, r, cap=0.28), 20_000, scatter, at_observed=True)

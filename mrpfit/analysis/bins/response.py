@@ -34,7 +34,8 @@ class BinResponse:
     ----------
     edges : ndarray, (n + 1,)
     counts : ndarray, (n,)
-        How many of the observed objects have their true mass in the bin.
+        How many of the observed objects have their true mass in the bin. Under a free density,
+        how many would at uniform density.
     errors : ndarray, (n,)
         Without cosmic variance.
     trade_off : ndarray, (n,)
@@ -160,7 +161,10 @@ def _prior_precision(steps: Model, log_means: Floats) -> Floats:
 
 
 def _inverse(precision: Floats) -> Floats:
-    """Return the covariance. A direction that noise leaves with no curvature gets a huge one."""
+    """Return the covariance.
+
+    Noise can take a small curvature below zero, so each is taken by its size.
+    """
     scales = np.sqrt(np.abs(np.diag(precision)))
     curvatures, axes = np.linalg.eigh(precision / np.outer(scales, scales))
     axes = axes / scales[:, None]

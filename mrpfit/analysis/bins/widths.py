@@ -17,8 +17,8 @@ from mrpfit.engine.numerics.arrays import Floats
 # A bin is too narrow if it has this many objects, and yet this fractional error (0.15 dex)...
 _ENOUGH_OBJECTS = 5.0
 _LARGE_ERROR = 0.35
-# ...which is this many times its Poisson error. Bins of twice the mass error give 2.1, and those
-# of 1.5 times give 4.
+# ...which is this many times its Poisson error. Bins 2σ wide have 2.1 times, for mass errors of σ,
+# and bins 1.5σ wide have 4 times.
 _INFLATED = 3.3
 _SLIVER = 0.45  # as a share of a neighbour's width
 # A free radial density inflates errors too, but moves neighbouring bins together.
@@ -29,7 +29,7 @@ _MOST_BIAS = 1.8
 
 # Advised edges stay this far within the limits on narrowness, since a refit differs a little.
 _MARGIN = 0.85
-# In σ. The search for edges ends at the first bias, and advises none with more than the second.
+# In σ. A search for less bias ends at the first, and fails if it cannot get under the second.
 _SMALL_BIAS = 1.0
 _MOST_ADVISED_BIAS = 1.3
 _WIDENING = 1.1
@@ -86,7 +86,7 @@ class EdgeSearch:
                 continue
             if (unbiased := self._least_biased(merged)) is not None:
                 return unbiased
-            if not too_wide(merged).any():
+            if merged.largest_bias <= _MOST_BIAS:
                 return edges
         return None
 
@@ -150,7 +150,7 @@ class EdgeSearch:
         return self.smooth.response(stepwise_for(edges, pilots))
 
     def _pilot(self, edges: Floats) -> RoughCurve:
-        """Return a stand-in for the first fit of these bins, which gives the heaviest slopes."""
+        """Return a stand-in for a first fit of these bins, from which the top bins take slopes."""
         centres = (edges[1:] + edges[:-1]) / 2
         above = np.r_[self.fitted.counts[::-1].cumsum()[::-1], 0]
         counts = -np.diff(np.expm1(np.interp(edges, self.fitted.edges, np.log1p(above))))
@@ -161,7 +161,7 @@ class EdgeSearch:
 def _merged_edges(edges: Floats) -> Iterator[Floats]:
     """Yield ever fewer of the edges, down to two bins.
 
-    Edges that suit a table's rows, rounded masses or whole particles then still do.
+    No new edge is made, so they still suit any table's rows, rounded masses or whole particles.
     """
     previous = edges
     least_width = np.diff(edges).min()

@@ -25,7 +25,7 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.cone_slices import errors_in_cone
 from mrpfit.engine.observation.observation import Observation, half_particle_limits
-from mrpfit.engine.observation.scatter import MassErrors, Residuals, Scatter, Stretch
+from mrpfit.engine.observation.scatter import LEAST_ERROR, MassErrors, Residuals, Scatter, Stretch
 from mrpfit.engine.observation.selection import (
     EVERYTHING,
     Selection,
@@ -38,8 +38,8 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
-# A drawn error follows its trend this many dex from the pivot, and a formula has this floor.
-_TREND_REACH, _LEAST_ERROR = 3.0, 0.01
+# A drawn error follows its trend this many dex from the pivot.
+_TREND_REACH = 3.0
 
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ def box_observation(box: BoxSettings, name: str, cone: Cone | None, units: Units
         offsets = np.linspace(-_TREND_REACH, _TREND_REACH, 301)
         factor = np.exp((given.trend or 0) * offsets)
         if given.slope and given.sigma:
-            factor = np.maximum(given.sigma + given.slope * offsets, _LEAST_ERROR) / given.sigma
+            factor = np.maximum(given.sigma + given.slope * offsets, LEAST_ERROR) / given.sigma
         stretch = Stretch(given.log_pivot + offsets, factor)
         errors = replace(errors, stretch=stretch, follows_true_mass=bool(given.trend))
     return _observation_of(box, name, errors, cone, units)

@@ -17,7 +17,7 @@ _OBJECTS_AT_ONCE = 4096
 _LEAST_SPREAD = 0.06
 # An error over ten such spreads from the trend says nothing more of the true mass.
 _MOST_CHI2 = 100.0
-_LEAST_ERROR = 1e-9
+_TINY = 1e-9
 _LEAST_LOG = -1e4
 
 
@@ -34,7 +34,7 @@ class ConeDebiaser:
     model : callable
         Log masses and redshifts to ln dn/dlog10 M.
     lists_formula : bool
-        If so, the listed error is a formula of the observed flux, which is taken at the true one.
+        If so, the catalogue lists σ(observed flux), and that formula is taken at each true flux.
         Otherwise it is the true error, and p(σ | m, r) is taken as log-normal.
     """
 
@@ -44,7 +44,7 @@ class ConeDebiaser:
     lists_formula: bool
 
     def __call__(self, observed: Floats, distance: Floats, listed: Floats) -> tuple[Floats, Floats]:
-        """Return both, from (n,) observed log masses, distances and listed errors in dex."""
+        """Return the mean and spread of m, from (n,) observed log masses, distances and errors."""
         found = np.empty((2, len(observed)))
         for start in range(0, len(observed), _OBJECTS_AT_ONCE):
             part = slice(start, start + _OBJECTS_AT_ONCE)
@@ -62,7 +62,7 @@ class ConeDebiaser:
         cone, errors, rounding = self.cone, self.observation.scatter, self.observation.rounding
         stretch = cone_stretch_of(errors)
         assert stretch and errors
-        from_rounding = rounding.step / math.sqrt(12) if rounding else _LEAST_ERROR
+        from_rounding = rounding.step / math.sqrt(12) if rounding else _TINY
         typical = np.hypot(listed, from_rounding)
         factors = listed / stretch(observed, distance)
         largest = typical
@@ -82,7 +82,7 @@ class ConeDebiaser:
         else:
             sigmas = typical[:, None]
             variance = stretch.by_height.log_moments(np.zeros(1))[1] + _LEAST_SPREAD**2
-            misses = np.log((listed[:, None] + _LEAST_ERROR) / at_true_mass)
+            misses = np.log((listed[:, None] + _TINY) / at_true_mass)
             logs -= np.minimum(misses**2 / variance, _MOST_CHI2) / 2
         log_pdf = np.maximum(errors.residuals.log_pdf(offsets / sigmas), _LEAST_LOG)
         return offsets, logs + log_pdf - np.log(sigmas)

@@ -10,7 +10,7 @@ distance. With Λ the count of the whole cone and E that of one shell,
     uniform density:  ln L = Σ ln n(m′ᵢ, shellᵢ) − Λ
     free density:     ln L = Σ ln[n(m′ᵢ, shellᵢ) / E(shellᵢ)] + N ln Λ − Λ
 
-Every n, E and Λ is a row that multiplies dn/dlog10 M at shared true masses.
+Each n, E and Λ is a *row*: weights that are summed against dn/dlog10 M on one grid of true masses.
 """
 
 from collections.abc import Sequence
@@ -32,16 +32,20 @@ from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.cone_slices import cone_slices
 from mrpfit.engine.observation.kernel import scatter_reach
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import Scatter, errors_at, observed_density, stretch_range
+from mrpfit.engine.observation.scatter import (
+    LEAST_ERROR,
+    Scatter,
+    errors_at,
+    observed_density,
+    stretch_range,
+)
 
-# Errors in dex count as at least this, as they do under a trend with mass.
-_LEAST_ERROR = 0.01
 # Panels of true mass span this many of the least error, and panels of observed mass likewise.
 _TRUE_PANEL_IN_SIGMAS = 10
 _OBSERVED_PANEL_IN_SIGMAS = 8
 _OBSERVED_ORDER = 7
 _NARROWEST_OBSERVED_PANEL = 0.08
-# Errors are followed for this share of their full reach, which is 7σ if they are normal.
+# Errors are cut off at this share of their range: at 7σ of 10σ, if they are normal.
 _SHARE_OF_REACH = 0.7
 # This far above the heaviest object, in dex, hardly any is expected, so errors are ignored.
 _BLURRED_MARGIN = 0.5
@@ -51,7 +55,8 @@ _NOTABLE_ROUNDING = 0.025
 _JUST_ABOVE = 0.008
 # A flux limit rises by about this much across a slice, in dex.
 _ACROSS_SLICE = 0.03
-_NEVER_SEEN = 1e-200
+# This keeps the logarithm of a density finite.
+_DENSITY_FLOOR = 1e-200
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,10 @@ class SlicedCone:
         evolving: bool,
         density: Floats | float = 1.0,
     ) -> "SlicedCone":
-        """Lay them out for these objects. `density` is each cell's, relative to its shell's."""
+        """Return the slices and the grid of true mass for these objects.
+
+        `density` is each cell's, relative to its shell's.
+        """
         members = cone.shell_of(cloud.points[1])
         shell_counts = np.bincount(members, cloud.weights, cone.shells[-1] + 1).astype(float)
         parts = cone_slices(cone, shell_counts)
@@ -179,8 +187,8 @@ class SlicedCone:
             exposure[offset : offset + count.size] += count[0]
             if shell in nodes:
                 rows = self._object_rows(errors, slices, nodes[shell].log_mass)
-                objects.append((offset, rows + _NEVER_SEEN))
-                shell_exposures.append((offset, count + _NEVER_SEEN))
+                objects.append((offset, rows + _DENSITY_FLOOR))
+                shell_exposures.append((offset, count + _DENSITY_FLOOR))
         if free:
             return [*objects, *shell_exposures, (0, exposure[None])], exposure
         return objects, exposure
@@ -208,6 +216,7 @@ class SlicedCone:
             assert self.observation.rounding
             masses, bins = np.unique(self.observation.rounding.nearest(masses), return_inverse=True)
             return Cloud(masses, 0 * masses, np.bincount(bins, weights).astype(float))
+        # Each is a width and a number of nodes. The second axis, of errors, is not used here.
         tiles = (self._observed_panel, _OBSERVED_ORDER), (1.0, 1)
         objects = Cloud(masses, 0 * masses, weights)
         # Below this mass, a sharp limit hides some of the shell.
@@ -217,7 +226,7 @@ class SlicedCone:
         return Cloud.joined([condense(side, tiles) for side in sides])
 
     def _object_rows(self, errors: Scatter, slices: list[_Slice], observed: Floats) -> Floats:
-        """Return n(m′, shell), over the share of the cone's volume in which the shell shows m′.
+        """Return n(m′, shell), divided by the share of the cone's volume that detects m′ there.
 
         That share leaves out a selection on true mass. It is not smooth, and no parameter changes
         it. For rounded masses both are integrals over the bin.
@@ -277,7 +286,7 @@ class SlicedCone:
         near &= self.masses > part.observation.on_true.lightest
         here = errors_at(errors, part.distance)
         rows = np.zeros((len(observed), len(self.masses)))
-        rows[:, near] = observed_density(here, 1.0, observed, self.masses[near], _LEAST_ERROR)
+        rows[:, near] = observed_density(here, 1.0, observed, self.masses[near], LEAST_ERROR)
         return rows * self._volumes(part)
 
     def _volumes(self, part: _Slice) -> Floats:
@@ -292,14 +301,14 @@ class SlicedCone:
 def _reach(errors: Scatter, part: _Slice) -> float:
     """Return how far in dex an object in this slice can scatter."""
     here = errors_at(errors, part.distance)
-    return _SHARE_OF_REACH * scatter_reach(here, max(stretch_range(here)[1], _LEAST_ERROR))
+    return _SHARE_OF_REACH * scatter_reach(here, max(stretch_range(here)[1], LEAST_ERROR))
 
 
 def _true_mass_rule(surveys: list[Observation], top: float) -> tuple[Floats, Floats]:
     """Return points and weights in true log mass that resolve the errors and each slice's limit."""
     errors, log_mmax = surveys[0].scatter, surveys[0].log_mmax
     assert errors
-    least, greatest = np.maximum(stretch_range(errors), _LEAST_ERROR)
+    least, greatest = np.maximum(stretch_range(errors), LEAST_ERROR)
     reach = _SHARE_OF_REACH * scatter_reach(errors, greatest)
     low = min(max(survey.on_true.lightest, survey.lightest_observed - reach) for survey in surveys)
     width = min(_TRUE_PANEL_IN_SIGMAS * least, PANEL_WIDTH)

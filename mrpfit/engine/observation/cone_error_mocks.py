@@ -57,6 +57,7 @@ def draw_with_cone_errors(
     for _ in range(n_blocks):
         columns = np.hstack([grid.draw(stratum, 1 / n_blocks, rng) for stratum in strata])
         true, observed, distance = columns[:, rng.permutation(columns.shape[1])]
+        # The error is `cone_stretch` times a size of one, which is the trait.
         yield Halos(true, observed, error_trait(np.ones(len(true))), distance)
 
 
@@ -101,6 +102,7 @@ class _Grid:
     ) -> "_Grid":
         errors = observation.scatter
         assert isinstance(errors, MassErrors) and errors.cone_stretch
+        assert np.array_equal(errors.cone_stretch.by_height.scales, [1]), "no mixture is drawn"
         z = cone.redshift_at(cone.edges)
 
         def densest(log_mass: Floats) -> Floats:

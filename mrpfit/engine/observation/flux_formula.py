@@ -74,9 +74,7 @@ class FluxFormula:
         faintest = coefficients[0] - self._faint_slope * reach
         by_height = tabulated(heights, np.r_[faintest, coefficients[: len(knots.heights)]])
         if listed.scatter > _LEAST_SPREAD:
-            (logs,), (shares,) = gauss_rule(
-                listed.residuals, listed.sample.weights[None], _N_FACTORS
-            )
+            (logs,), (shares,) = gauss_rule(listed.misfits, listed.sample.weights[None], _N_FACTORS)
             chances = np.outer(shares, np.ones(len(by_height.factor)))
             by_height = replace(by_height, scales=np.exp(logs), chances=chances)
         return listed.sample.stretch(by_height, knots, coefficients)
@@ -109,9 +107,9 @@ def flux_formula(
     here = knots.of_height(listed.coefficients, sample.heights)
     brighter = knots.of_height(listed.coefficients, sample.heights + FINE_KNOT_STEP)
     slopes = (brighter - here) / FINE_KNOT_STEP
-    from_true_flux = (slopes * np.exp(sample.ln_sigmas - listed.residuals)) ** 2
+    from_true_flux = (slopes * np.exp(sample.ln_sigmas - listed.misfits)) ** 2
     from_rounding = slopes**2 * (rounding.step**2 / 12 if rounding else 0.0)
-    squares = listed.residuals**2 - from_rounding
+    squares = listed.misfits**2 - from_rounding
     if sample.mean(squares) < _MOST_SHARE * sample.mean(from_true_flux) + _EXACT**2:
         return FluxFormula(listed, position)
 

@@ -34,16 +34,16 @@ _BIN_WIDTH = 0.06
 # The Gauss–Hermite nodes of ε.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _SHARES = _WEIGHTS / _WEIGHTS.sum()
-# A goes on for this many of the error below the faintest objects, with slopes of about this size.
+# A is extended this many σ below the faintest objects. The prior on its slope there has this rms.
 _REACH_IN_SIGMAS = 3.0
 _UNSEEN_SLOPE = 1.0
 # No broken line is exact, so each object's ln σ is given at least this much noise.
 _LEAST_NOISE = 0.06
-# The two moments of ln σ repeat much of what ⟨σ²⟩ says, and matter less. Their noise is raised so.
+# The two moments of ln σ repeat much of what ⟨σ²⟩ says, so their noise is multiplied by this.
 _NOISE_OF_LOGS = 2.0
-# No typical error is taken as more than this times the largest that is listed.
+# At the distance where errors are least, none is taken as over this times the largest listed.
 _MOST_EXCESS = 1.5
-# A smaller s is dropped.
+# Below this s, one rms error stands for the mixture.
 _LEAST_SPREAD = 0.04
 # The widths of the priors on ln s and on γ.
 _SHAPE_PRIORS = np.array([2.0, 0.2])
@@ -52,7 +52,7 @@ _LONGEST_STEP = 0.5
 # Two fits are the same if they differ by this χ², and a search ends at a tenth of it.
 _SAME_FIT = 0.3
 # A trend settles in two or three rounds. One that cannot match the errors wanders instead.
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 6
 _LEAST_LOG = -1e4
 
 
@@ -73,10 +73,19 @@ class FluxTrend:
     def listed(self) -> ListedErrors:
         return self.fitter.listed
 
-    def has_settled(self, earlier: "FluxTrend") -> bool:
-        """Return whether two fits differ by a small part of their errors, or are not converging."""
+    @property
+    def is_last(self) -> bool:
+        """Whether it has had all its rounds."""
+        return self.n_rounds >= _MOST_ROUNDS
+
+    def chi2_from(self, earlier: "FluxTrend") -> float:
+        """Return the square of the distance between two fits, in units of this one's errors."""
         change = self.parameters - earlier.parameters
-        return bool(change @ self.precision @ change < _SAME_FIT) or self.n_rounds > _MOST_ROUNDS
+        return float(change @ self.precision @ change)
+
+    def has_settled(self, earlier: "FluxTrend") -> bool:
+        """Return whether two fits differ by a small part of their errors."""
+        return self.chi2_from(earlier) < _SAME_FIT
 
     def error_of_change(self, heights: Floats) -> float:
         """Return the error of the change in A between two heights."""
@@ -113,7 +122,7 @@ class FluxTrendFitter:
         self.mean_square = sample.means(bins, np.exp(2 * sample.ln_sigmas))
         self.mean_log = sample.means(bins, sample.ln_sigmas)
         # Only the scatter at one place counts, and not the change across a bin.
-        about_mean = listed.residuals - sample.means(bins, listed.residuals)[bins]
+        about_mean = listed.misfits - sample.means(bins, listed.misfits)[bins]
         self.log_variance = sample.means(bins, about_mean**2)
 
         self.knots = _extended_knots(listed)
@@ -136,7 +145,7 @@ class FluxTrendFitter:
         damping = 1.0
         previous = math.inf
         for _ in range(_MOST_STEPS):
-            misses, jacobian = self._misses(origins, parameters)
+            misses, jacobian = self._pulls_and_jacobian(origins, parameters)
             precision = jacobian.T @ jacobian + self.prior_precision
             gradient = misses @ jacobian + self.prior_precision @ (self.prior_mean - parameters)
             step = np.linalg.solve(precision, gradient)
@@ -175,7 +184,7 @@ class FluxTrendFitter:
         log_counts = np.maximum(logs, _LEAST_LOG) + np.log(_SHARES[:, None] * widths)
         return _Origins(self.heights[:, None, None] - offsets, offsets, log_counts)
 
-    def _misses(self, origins: _Origins, parameters: Floats) -> tuple[Floats, Floats]:
+    def _pulls_and_jacobian(self, origins: _Origins, parameters: Floats) -> tuple[Floats, Floats]:
         """Return data less model for each moment and bin, and the model's derivatives in each.
 
         Both are divided by the noise.

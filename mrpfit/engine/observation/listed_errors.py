@@ -16,9 +16,8 @@ from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import SHELLS_PER_EFOLD, Cone, MassLimit
-from mrpfit.engine.observation.scatter import ConeStretch, Scatter, Stretch
+from mrpfit.engine.observation.scatter import LEAST_ERROR, ConeStretch, Scatter, Stretch
 
-LEAST_ERROR = 0.01
 # Knots in height, in dex, lie close together for this far above the faintest objects.
 _FINE_SPAN = 1.3
 FINE_KNOT_STEP = 0.1
@@ -62,7 +61,7 @@ class Knots:
 
     @cached_property
     def prior_precision(self) -> Floats:
-        """It makes each slope a random walk. B is 0 at its last knot, as A holds the level."""
+        """The prior's precision matrix: each slope is a random walk, and B's last knot is zero."""
         n_heights = len(self.heights)
         precision = np.zeros((len(self), len(self)))
         precision[:n_heights, :n_heights] = _bending(self.heights) / _HEIGHT_BEND**2
@@ -139,12 +138,15 @@ class ErrorSample:
 
 @dataclass(frozen=True)
 class ListedErrors:
-    """A and B against observed height. `residuals` are the objects' ln σ less A + B."""
+    """A and B against observed height.
+
+    `misfits` are the objects' ln σ less A + B, and zero for the few below `faint_end`.
+    """
 
     sample: ErrorSample
     knots: Knots
     coefficients: Floats
-    residuals: Floats
+    misfits: Floats
 
     @classmethod
     def of(cls, sample: ErrorSample) -> "ListedErrors":
@@ -161,26 +163,26 @@ class ListedErrors:
         design = knots.design(heights, sample.means(bins, sample.ln_distances))
         counts = np.bincount(bins, sample.weights) * (heights >= low)
         # The first pass shows the scatter, which sets the weight of the prior in the second.
-        residuals = sample.ln_sigmas - sample.mean(sample.ln_sigmas)
+        misfits = sample.ln_sigmas - sample.mean(sample.ln_sigmas)
         for _ in range(2):
-            precisions = counts / (sample.mean(residuals**2) + 1e-4)
+            precisions = counts / (sample.mean(misfits**2) + 1e-4)
             matrix = weighted_gram(design, precisions) + knots.prior_precision
             coefficients = np.linalg.solve(matrix, (precisions * ln_sigmas) @ design).astype(float)
             fitted = knots.ln_sigma(coefficients, sample.heights, sample.ln_distances)
-            residuals = (sample.ln_sigmas - fitted) * (sample.heights >= low)
-        return cls(sample, knots, coefficients, residuals)
+            misfits = (sample.ln_sigmas - fitted) * (sample.heights >= low)
+        return cls(sample, knots, coefficients, misfits)
 
     @cached_property
     def scatter(self) -> float:
-        """The rms of the residuals."""
-        return math.sqrt(self.sample.mean(self.residuals**2))
+        """The rms of the misfits."""
+        return math.sqrt(self.sample.mean(self.misfits**2))
 
 
 def listed_errors(cone: Cone, digest: JointDigest, errors: Scatter) -> ListedErrors:
     """Return the fit of the listed errors, against the height above the cone's flux limit.
 
     With no such limit, the height is the log of the mass, or of the mass over the square of the
-    luminosity distance, whichever fits better.
+    distance, whichever fits better. In a cone of redshifts that is the luminosity distance.
     """
     limit = cone.selection
     if isinstance(limit, MassLimit) and np.ptp(limit.log_mass) > _LEAST_RISE:

@@ -13,6 +13,8 @@ from mrpfit.engine.numerics.quadrature import Panels, even_edges, legendre_rule
 
 # Integrals over the errors reach this many standard deviations, or the same quantile.
 REACH = 10
+# An error that varies with mass, flux or distance counts as at least this, in dex.
+LEAST_ERROR = 0.01
 _LOCAL_ORDER = 6
 _SOFTENING = 0.01
 _TINY = 1e-9
