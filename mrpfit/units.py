@@ -1,4 +1,4 @@
-"""Units of mass, length and density, and the one place where h is put in or taken out."""
+"""Units of mass, length and density, and the powers of h that convert them."""
 
 import math
 import re

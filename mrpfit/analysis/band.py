@@ -76,7 +76,7 @@ def fitted_band(
     margin = _MARGIN * max(np.ptp(masses), 0.1)
     log_mass = np.linspace(masses.min() - margin, masses.max() + margin, _PLOTTED_MASSES)
 
-    log_density = partial(function.log_density, log_mass, z=z or 0.0)
+    log_density = partial(function.log_density, log_mass, z=z)
     # The line is the best fit, which the residuals are taken against.
     curves = [log_density(), *function.band(log_density)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))

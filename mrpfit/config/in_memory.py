@@ -33,7 +33,7 @@ def _to_summary(value: Any, info: ValidationInfo) -> Path | InMemory | MRP:
 
 
 def _as_saved(value: Path | InMemory | MRP) -> Path | str:
-    """Return a path as it is, and otherwise text that differs from one function to another."""
+    """Return a path as it is, and otherwise text that gives the form and its values."""
     return value if isinstance(value, Path) else f"{_MARK}{value!r}>"
 
 

@@ -18,10 +18,11 @@ from mrpfit.engine.models.stepwise import EMPTY, bin_indices
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.doubts import redshift_warnings
-from mrpfit.notices import Notice
+from mrpfit.notices import Notice, warn_caller
 from mrpfit.stored.summary_file import Origin
 from mrpfit.units import Units, other_h_warnings
 
+# A greater log mass must be a linear one.
 _HEAVIEST = 25.0
 # A stepwise bin below this ln density was fitted as zero, whatever the units have since become.
 _ZERO_BIN = LN10 * (EMPTY + 8)
@@ -65,16 +66,24 @@ class MassFunction(InMemory):
     def __call__(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
         """Return dn/dlog10 M at log10 of masses. An evolving function needs `z`."""
         masses = _log_masses(log_mass)
-        return np.exp(self.at(z).log_density(masses.ravel())).reshape(masses.shape)[()]
+        return np.exp(self._for_caller(z).log_density(masses.ravel())).reshape(masses.shape)[()]
 
     def number_density(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
-        """Return n(>M) at log10 of masses."""
+        """Return n(>M) at log10 of masses. A stepwise function counts only up to its last edge."""
         masses = _log_masses(log_mass)
-        return np.exp(self.at(z).log_above(masses.ravel())).reshape(masses.shape)[()]
+        return np.exp(self._for_caller(z).log_above(masses.ravel())).reshape(masses.shape)[()]
+
+    def _for_caller(self, z: float | None) -> "MassFunction":
+        """Return it at a redshift, and tell the caller of any doubt that this raises."""
+        function = self.at(z)
+        for warning in function.warnings[len(self.warnings) :]:
+            warn_caller(warning)
+        return function
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.8g}" for name, value in self.parameters.items())
-        return f"MassFunction({self.model.name}: {values}; {self.units.mass})"
+        where = "" if self.z is None else f"; z = {self.z:.3g}"
+        return f"MassFunction({self.model.name}: {values}; {self.units.mass}{where})"
 
     @property
     def function(self) -> "MassFunction":
@@ -121,7 +130,7 @@ class MassFunction(InMemory):
         own = [self.z] if self.origin.evolves and self.z is not None else self.origin.redshifts
         if own and not min(own) - SAME_REDSHIFT <= z <= max(own) + SAME_REDSHIFT:
             raise InputError(
-                f"{self.origin.name} was fitted at z = {own[0]:g} with no `model.evolution`, so it "
+                f"{self.origin.name} is at z = {own[0]:g} and has no `model.evolution`, so it "
                 f"says nothing of z = {z:g}"
             )
         return replace(self, z=z, warnings=(*self.warnings, *redshift_warnings(self.origin, [z])))
@@ -138,7 +147,7 @@ class MassFunction(InMemory):
     def dex_to(self, units: Units) -> float:
         """Return log10 of what turns its masses and lengths into other units.
 
-        The h that made its numbers is the one that undoes them.
+        Its own h is used if it states one, and otherwise that of the other units.
         """
         converter = replace(units, h=self.units.h or units.h)
         return math.log10(converter.factor_from(per_h=self.units.per_h, what=self.origin.name))
@@ -162,12 +171,15 @@ class MassFunction(InMemory):
             best_fit=self.best_fit and self.best_fit.mapped(linear),
         )
 
-    def log_density(self, log_mass: Floats, thetas: Floats | None = None, z: float = 0.0) -> Floats:
+    def log_density(
+        self, log_mass: Floats, thetas: Floats | None = None, z: float | None = None
+    ) -> Floats:
         """Return (..., K) values of ln dn/dlog10 M, at its own or at other (..., P) parameters.
 
         A stepwise one is NaN beyond its edges, and in a bin that the fit left undetermined.
         """
-        ell = self._log_density_as_fitted(log_mass, thetas, z)
+        assert z is not None or not self.model.evolution
+        ell = self._log_density_as_fitted(log_mass, thetas, z or 0.0)
         if undetermined := self.origin.undetermined:
             bins = bin_indices(np.array(self.model.breaks), log_mass)
             ell[..., np.isin(self.model.names, undetermined)[bins]] = np.nan

@@ -1,4 +1,4 @@
-"""The masses and redshifts at which a fitted function had its data, from its summary."""
+"""The *pivots* of a fit, at which a later one is compared with it: where it had its data."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A config's `stellar_mass_function`, whose masses hold h twice."""
+"""A config's `stellar_mass_function`, whose masses scale as 1/h²."""
 
 import math
 from dataclasses import replace
@@ -42,7 +42,7 @@ def _as_stated(given: GivenGalaxies, units: Units) -> MassFunction:
         return replace(function, z=z)
     function = function.at(z)
     if function.model.one_curve:
-        # Refuse the values that a config could not have given.
+        # Making its settings refuses the values that a config could not have given.
         stellar_settings(function)
     return function
 

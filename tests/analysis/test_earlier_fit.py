@@ -70,6 +70,8 @@ def test_an_evolving_result_is_taken_at_the_redshift_of_the_data():
     np.testing.assert_allclose(errors(found), errors(wanted), rtol=0.1)
     assert distance(fit(snapshots[2], prior_from=earlier, **EVOLUTION), joint) < 0.15
 
+    with pytest.warns(UserWarning, match="z = 6 is an extrapolation"):
+        earlier.function(13, z=6)
     unplaced = fit(two_boxes(1)[0], prior_from=earlier).summary
     assert "assumed_redshift" in unplaced["warning_codes"]
 
@@ -123,6 +125,14 @@ def test_a_forecast_adds_the_precision_of_the_earlier_fit():
     np.testing.assert_allclose(
         list(found["errors"].values()), errors(earlier.summary) / 2**0.5, rtol=0.1
     )
+
+
+def test_two_tables_in_memory_of_one_size_are_not_taken_for_the_same():
+    first, second = (two_boxes(seed)[0] for seed in (1, 2))
+    for catalog in (first, second):
+        catalog["data"]["mass"] = catalog["data"]["mass"][:50_000]
+    assert "repeated_data" not in fit(second, prior_from=fit(first)).summary["warning_codes"]
+    assert "repeated_data" in fit(first, prior_from=fit(first)).summary["warning_codes"]
 
 
 def test_an_mrp_has_no_uncertainty_to_give():

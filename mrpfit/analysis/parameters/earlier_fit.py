@@ -11,15 +11,16 @@ import numpy as np
 
 from mrpfit.analysis.parameters.priors import with_joint_prior
 from mrpfit.config.fit import ModelSettings
+from mrpfit.datasets.observing.small_tables import NAME_IN_MEMORY
 from mrpfit.engine.inference.estimates import ProfileEstimate, correlation
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.models.joint_prior import JointPrior
-from mrpfit.engine.models.model import SAME_REDSHIFT, Model
+from mrpfit.engine.models.model import SAME_REDSHIFT, Model, distinct_redshifts
 from mrpfit.engine.models.shape_prior import Pivots, ShapePrior
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import chi2_tail
-from mrpfit.errors import InputError
+from mrpfit.errors import InputError, listing
 from mrpfit.functions.doubts import poor_fit_warnings
 from mrpfit.functions.from_config import named_function
 from mrpfit.functions.from_summary import normal_of
@@ -37,6 +38,8 @@ _CONFLICT = 1e-3
 # A light cone's mean redshift is only roughly its own.
 _CLEARLY_APART = 0.1
 _SAME_EDGE = 1e-9
+# In ln of a count.
+_MOST_CHANGE = 20.0
 
 
 @dataclass(frozen=True)
@@ -159,7 +162,7 @@ class EarlierFit:
                 "twice and the errors are too small; remove one",
             )
             for entry in entries
-            if _mark(entry) in earlier
+            if _mark(entry) in earlier - {None}
         ]
 
 
@@ -223,8 +226,9 @@ def earlier_fit(
 
 def _carried_to(z: float, pivots: Pivots, function: MassFunction) -> Pivots:
     """Return the pivots of an evolving function, with the counts that they would have at `z`."""
-    there, here = (function.model.at(function.theta, at)(pivots.log_mass) for at in (pivots.z, z))
-    counts = pivots.counts * np.exp(np.clip(here - there, -20, 20))
+    at_own_z = function.model.at(function.theta, pivots.z)(pivots.log_mass)
+    at_new_z = function.model.at(function.theta, z)(pivots.log_mass)
+    counts = pivots.counts * np.exp(np.clip(at_new_z - at_own_z, -_MOST_CHANGE, _MOST_CHANGE))
     return Pivots(pivots.log_mass, np.full(len(counts), z), counts)
 
 
@@ -266,10 +270,12 @@ def _redshift_warnings(
         return []
     has_depth = any("light_cone" in entry for entry in function.origin.datasets)
     allowed = _CLEARLY_APART if has_depth else SAME_REDSHIFT
-    if min(redshifts) - allowed <= function.z <= max(redshifts) + allowed:
+    theirs = [function.z] if function.origin.evolves else function.origin.redshifts
+    if all(min(redshifts) - allowed <= z <= max(redshifts) + allowed for z in theirs):
         return []
+    listed = listing(f"{z:.3g}" for z in distinct_redshifts(theirs))
     message = (
-        f"{name}, which `{_KEY}` names, is at z = {function.z:.3g} and the data at z = "
+        f"{name}, which `{_KEY}` names, is at z = {listed} and the data at z = "
         f"{np.mean(redshifts):.3g}, which no one mass function describes; set `model.evolution`"
     )
     return [Notice(Code.MIXED_REDSHIFTS, message)]
@@ -287,7 +293,12 @@ def _definition_warnings(function: MassFunction, definitions: Sequence[str]) -> 
     return [Notice(Code.MIXED_MASS_DEFINITIONS, message)]
 
 
-def _mark(entry: Mapping[str, Any]) -> tuple[object, ...]:
-    """Return what two summaries' entries have in common if they are of the same data."""
+def _mark(entry: Mapping[str, Any]) -> tuple[object, ...] | None:
+    """Return what two summaries' entries share if they are of the same data, if anything."""
     sizes = [entry.get(key) for key in ("n_halos", "n_points", "volume")]
-    return Path(entry["path"]).name, *sizes
+    if entry["path"] != NAME_IN_MEMORY:
+        return Path(entry["path"]).name, *sizes
+    # Tables in memory all have one name, so only their counts tell them apart.
+    if entry.get("n_halos") is None:
+        return None
+    return *sizes, *entry.get("bins", {}).get("counts", ())

@@ -49,7 +49,8 @@ class Forecast:
 
     `errors` are those of the form's own parameters that are free, and `log_volume` is ln of the
     volume of their error ellipsoid. `weak` names those that are fixed too weakly for a Gaussian.
-    `misfit` is the χ² that the model's form would add by not being the truth's.
+    `misfit` is the χ² that the model's form would add by not being the truth's. `thickness` is
+    a survey's true count of groups over that of the one thin slice which is assumed.
     """
 
     entry: dict[str, Any]
@@ -188,7 +189,7 @@ def _components(
         shared = (deviation_of("form", tolerance, [view.mass_range for view in views]),)
     for index, view in enumerate(views):
         own = (view.fluctuation,) if view.fluctuation else ()
-        # With the modes at zero the counts are the median ones, a little below the mean.
+        # With no fluctuation drawn, the counts are the median ones, a little below the mean.
         count, component = view.expected(
             np.zeros(len(own[0].modes)) if own else None, evolving=config.model.evolves
         )
@@ -225,7 +226,7 @@ def _forecast(
     weak = _weakly_fixed_names(posterior, laplace)
     if model.restated:
         laplace = laplace.mapped(posterior.reported)
-    # Dropping the modes' rows integrates over them.
+    # Dropping the rows of the fluctuations and other nuisance parameters integrates over them.
     named = space.n_reported
     laplace = Laplace(laplace.theta[:named], laplace.covariance[:named, :named], laplace.peaked)
     covariance = laplace.covariance if laplace.peaked else laplace.covariance * np.nan

@@ -29,6 +29,7 @@ def matched_span(halos: MassFunction, galaxies: MassFunction) -> tuple[float, fl
         spans.append(match(galaxies.abundance, halos.abundance, _counted_span(galaxies)))
     if not spans:
         return None
+    # A lower end with no match is NaN and sets no limit. An upper one leaves nothing to match.
     low, high = np.fmax.reduce(spans)[0], np.min(spans, axis=0)[1]
     if not high - low > _NARROWEST_SPAN:
         raise InputError(

@@ -24,6 +24,9 @@ from mrpfit.errors import InputError, listing
 from mrpfit.notices import Notice
 from mrpfit.units import MassUnit, Units
 
+# What messages and summaries call a table that has no path.
+NAME_IN_MEMORY = "data"
+
 _MOST_ROWS, _HEAVIEST_LOG = 20_000, 17.5
 # In solar masses. Anything lighter is a logarithm.
 LIGHTEST_HALO = 1e4
@@ -41,7 +44,7 @@ def open_source(
         if not catalog.tables:
             raise InputError(f"{name} holds no haloes: its finder found none")
         return name, catalog
-    return "data", catalog_of_columns(data or {})
+    return NAME_IN_MEMORY, catalog_of_columns(data or {})
 
 
 def only_mass(catalog: Catalog, name: str) -> str:

@@ -16,6 +16,7 @@ import numpy as np
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
+from mrpfit.engine.models.model import LEVEL, Lever
 from mrpfit.engine.numerics.arrays import Floats
 
 
@@ -97,12 +98,12 @@ class Coordinates:
         return cut_off if cut_off and self.posterior.space.free[cut_off[0]] else None
 
     @cached_property
-    def _sheared(self) -> list[tuple[int, list[int], float]]:
+    def _sheared(self) -> list[Lever]:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
         levers = self.posterior.model.levers
         if np.ptp(self.rough.log_mass) < 1e-3:  # One mass shows no slope.
-            levers = [each for each in levers if not each[0]]
-        return [lever for lever in levers if self.posterior.space.free[lever[1]].all()]
+            levers = [lever for lever in levers if lever.quantity == LEVEL]
+        return [lever for lever in levers if self.posterior.space.free[lever.positions].all()]
 
 
 def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:

@@ -1,4 +1,4 @@
-"""Abundance matching (§6): masses at which two cumulative mass functions are equal."""
+"""Abundance matching (Murray et al. 2018, §6): masses at which two functions have equal n(>M)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,6 +22,8 @@ _FIT_RANGE, _FIT_POINTS = (9.0, 15.5), 131
 _RAREST = 1e-10
 # Log masses between which any knee or cut-off lies.
 _LIGHTEST, _HEAVIEST = 0.0, 25.0
+# d ln(dn/dlog10 M) / d ln M, which is α at the M★ of a Schechter function.
+_SLOPE_AT_KNEE = -1.4
 # In ln: a function has ended where it has fallen this far below its value at the knee.
 _ENDED = 300.0
 # Log masses so low that a function which tends to a power law has become one.
@@ -64,10 +66,11 @@ class Abundance(ABC):
 
     @property
     def knee(self) -> float:
-        """The log mass above which each logarithmic bin holds less matter than the last."""
+        """The log mass at which it steepens, as a Schechter function does at M★."""
         masses = np.arange(_LIGHTEST, _HEAVIEST, _TABLE_STEP)
-        rises = np.flatnonzero(np.diff(self.log_density(masses) + LN10 * masses) > 0)
-        return float(masses[rises[-1] + 1] if len(rises) else masses[0])
+        slopes = np.diff(self.log_density(masses)) / (LN10 * _TABLE_STEP)
+        shallow = np.flatnonzero(slopes > _SLOPE_AT_KNEE)
+        return float(masses[shallow[-1] + 1] if len(shallow) else masses[0])
 
     def mass_at(self, log_above: Floats) -> Floats:
         """Return the log mass above which there are this many; NaN if there are not so many."""

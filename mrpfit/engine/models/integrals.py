@@ -39,7 +39,7 @@ def log_integral_above(
         sums = scipy.special.logsumexp(by_panel, axis=-1)
         totals = np.logaddexp.accumulate(sums[..., ::-1], axis=-1)[..., ::-1]
         totals = totals[..., np.searchsorted(panels.edges, log_mass)]
-        return np.where(sums[..., -1:] > totals[..., :1] + _CONVERGED, np.inf, totals)
+        return np.where(sums[..., -1:] > totals + _CONVERGED, np.inf, totals)
 
 
 def log_integral_below(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ LogDensity = Callable[[Floats], Floats]
 # Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
 LN_X_CAP = 200.0
 SAME_REDSHIFT = 0.01
+LEVEL, SLOPE = 0, 1
 
 
 def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
@@ -28,6 +30,17 @@ def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
         if not found or z - found[-1] > SAME_REDSHIFT:
             found.append(z)
     return found
+
+
+class Lever(NamedTuple):
+    """Parameters that together change ℓ's mean `LEVEL`, or its mean `SLOPE` against ln M.
+
+    Raising those at all the `positions` by one changes that `quantity` by `per_unit`.
+    """
+
+    quantity: int
+    positions: list[int]
+    per_unit: float
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,7 @@ class Model:
 
     @property
     def breaks(self) -> tuple[float, ...]:
-        """The log masses at which ℓ is not smooth."""
+        """The log masses at which ℓ is not smooth: the edges of a stepwise model, and else none."""
         return ()
 
     @property
@@ -136,13 +149,15 @@ class Model:
         return np.array([parameter.per_dex_of_mass for parameter in self.parameters])
 
     @cached_property
-    def levers(self) -> list[tuple[int, list[int], float]]:
-        """For the slope (1), then the level (0): the positions that move it, and by how much."""
+    def levers(self) -> list[Lever]:
+        """What moves the function's mean slope, and then what moves its mean level."""
         levers = []
         if slopes := [self.names.index(name) for name in self.hints.slopes]:
-            levers.append((1, slopes, 1.0))
+            levers.append(Lever(SLOPE, slopes, 1.0))
         if levels := [self.names.index(name) for name in self.hints.amplitudes]:
-            levers.append((0, levels, LN10 / self.parameters[levels[0]].per_dex_of_density))
+            levers.append(
+                Lever(LEVEL, levels, LN10 / self.parameters[levels[0]].per_dex_of_density)
+            )
         return levers
 
     def own(self, thetas: Floats) -> Floats:

@@ -108,7 +108,7 @@ def _schechter_form(
                 f"log_phi{suffix or '_star'}", rf"\log_{{10}}\phi{suffix or '_*'}"
             ),
         )
-        # A second part that the data do not need shows as large errors on these.
+        # A second part that the data do not need shows as errors above 1 on these.
         parameters += [replace(parameter, loose=1) for parameter in part] if suffix else part
 
     def starts(low: float, high: float) -> Floats:

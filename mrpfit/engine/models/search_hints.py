@@ -29,8 +29,9 @@ class SearchHints:
     cut_off : (str, str) or None
         The log mass and the sharpness of a cut-off whose sharpness can vary.
     ridge : tuple of tuples of str
-        Groups of parameters that keep a step of the search on the data, if `amplitudes` and
-        `slopes` cannot. The first two groups that are free do so.
+        After each step, the search adjusts `amplitudes` and `slopes` so that the function still
+        passes through the data. If those are fixed or evolve, it adjusts the first two of these
+        groups that are free.
     relabel : callable or None
         Parameters to the conventional ones of the same function, if there are others.
     """
