@@ -272,7 +272,7 @@ def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checke
     # Mass errors hide the slope within a stepwise bin from χ².
     edges = problem.config.model.edges
     if edges and not any(dataset.blurred for dataset in problem.datasets):
-        taken += degrees_in_slopes(np.array(edges), problem.rough)
+        taken += degrees_in_slopes(np.array(edges), problem.rough_of_data)
     return taken
 
 

@@ -156,9 +156,14 @@ class Problem:
         return replace(posterior, space=posterior.space.holding(dict.fromkeys(self.empty, EMPTY)))
 
     @cached_property
+    def rough_of_data(self) -> RoughCurve:
+        return RoughCurve.joined([dataset.rough_curve() for dataset in self.datasets])
+
+    @cached_property
     def rough(self) -> RoughCurve:
-        curves = [dataset.rough_curve() for dataset in self.datasets]
-        return RoughCurve.joined(curves + (self.earlier.rough_curves if self.earlier else []))
+        """Roughly where the data lie, with any that `prior_from` stands for."""
+        earlier = self.earlier.rough_curves if self.earlier else []
+        return RoughCurve.joined([self.rough_of_data, *earlier])
 
     @cached_property
     def peak(self) -> Peak:

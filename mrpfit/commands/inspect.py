@@ -3,6 +3,7 @@
 import os
 
 from mrpfit.datasets.inspection import inspect_catalog
+from mrpfit.errors import InputError
 from mrpfit.outputs.result import Result, make_summary
 from mrpfit.outputs.text.inspect import inspect_table
 from mrpfit.pipes import file_or_pipe
@@ -26,5 +27,7 @@ def inspect(catalog: str | os.PathLike[str]) -> Result:
     >>> mrpfit.inspect("sample_catalogs/mock_large_box.h5").summary["box_size"]
     400.0
     """
+    if not isinstance(catalog, str | os.PathLike):
+        raise InputError(f"`inspect` takes the path of a catalogue, not a {type(catalog).__name__}")
     summary = make_summary("inspect", *inspect_catalog(file_or_pipe(catalog)))
     return Result(summary, inspect_table(summary))

@@ -18,8 +18,7 @@ from mrpfit.config.fields import (
     key_error,
     kind_of_value,
 )
-from mrpfit.config.in_memory import SummarySource
-from mrpfit.config.mass_functions import SIGMA_8
+from mrpfit.config.mass_functions import SIGMA_8, HaloFunctionSettings
 
 
 class ComparedTheory(SpectrumSettings):
@@ -30,7 +29,7 @@ class ComparedTheory(SpectrumSettings):
 
 
 class EvaluateConfig(CommandConfig):
-    summaries: Annotated[list[SummarySource], BeforeValidator(as_list)] = Field(
+    summaries: Annotated[list[HaloFunctionSettings], BeforeValidator(as_list)] = Field(
         min_length=1, max_length=100
     )
     labels: Annotated[list[Column], BeforeValidator(as_list)] | None = None

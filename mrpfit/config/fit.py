@@ -277,7 +277,7 @@ class ModelSettings(Settings):
         stepwise = self.form.lower() == "stepwise"
         if stepwise != bool(self.edges):
             raise key_error(
-                "edges", "`form: stepwise` needs the bins' `edges`, and no other form takes them"
+                "edges", "`form: stepwise` and the bins' `edges` go together; give both, or neither"
             )
         if any(high - low < 0.01 for low, high in pairwise(self.edges or ())):
             raise key_error("edges", "must rise, by 0.01 dex or more each")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
-from mrpfit.config.paths import to_path
+from mrpfit.config.paths import to_path, values_in
 from mrpfit.engine.models.mrp import MRP
 
 # What `config.yaml` holds in place of the path.
@@ -20,6 +20,17 @@ class InMemory(ABC):
     @abstractmethod
     def function(self) -> Any:
         """Its `MassFunction`."""
+
+    @property
+    @abstractmethod
+    def saved_as(self) -> Path | None:
+        """Its summary, if it was also written."""
+
+
+def saved_summaries(settings: Any) -> list[Path]:
+    """Return the summaries on disk of the results that the settings take from memory."""
+    held = [value for value in values_in(settings) if isinstance(value, InMemory)]
+    return [result.saved_as for result in held if result.saved_as]
 
 
 def _to_summary(value: Any, info: ValidationInfo) -> Path | InMemory | MRP:

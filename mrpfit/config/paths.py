@@ -57,10 +57,15 @@ def _expand_variables(text: str, base: Path) -> str:
 
 def input_paths(settings: Any) -> Iterator[Path]:
     """Every path in the settings, at any depth, but the output."""
-    if isinstance(settings, Path):
-        yield settings
-    elif isinstance(settings, BaseModel):
-        yield from input_paths([value for key, value in settings if key != "output"])
+    return (value for value in values_in(settings) if isinstance(value, Path))
+
+
+def values_in(settings: Any) -> Iterator[Any]:
+    """Yield every value in the settings, at any depth, but the output."""
+    if isinstance(settings, BaseModel):
+        yield from values_in([value for key, value in settings if key != "output"])
     elif isinstance(settings, list):
         for item in settings:
-            yield from input_paths(item)
+            yield from values_in(item)
+    else:
+        yield settings

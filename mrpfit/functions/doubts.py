@@ -40,9 +40,10 @@ def redshift_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
     """Return warnings for asked redshifts that lie outside the data, or that cannot act."""
     if not origin.evolves:
         return _no_effect_warnings(origin, asked)
-    if not origin.redshifts:
+    fitted = origin.redshifts_with_prior
+    if not fitted:
         return []
-    low, high = min(origin.redshifts), max(origin.redshifts)
+    low, high = min(fitted), max(fitted)
     return [
         Notice(
             Code.EXTRAPOLATED,

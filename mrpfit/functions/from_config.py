@@ -25,12 +25,10 @@ DEFAULT_H = 0.7
 
 def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) -> MassFunction:
     """Return the function in these units. Unless it `may_evolve`, it is at one redshift."""
-    if isinstance(given, CosmologySettings):
-        return table3_function(given.z, given.omega_m, given.sigma_8).in_units(units)
     function, z = as_given(given, units, "`mass_function`")
     if z is not None or not may_evolve:
         function = function.at(z)
-    if function.model.one_curve:
+    if function.model.one_curve and not isinstance(given, CosmologySettings):
         # A summary may have been edited, or an evolving function taken far from its data.
         parse_section(HaloFormSettings, parameter_keys(function), function.origin.name)
     if function.origin.is_cosmology and function.valid_masses is None:
@@ -40,12 +38,14 @@ def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) 
 
 
 def as_given(
-    given: FormSettings | SummarySettings | Path | InMemory | MRP, units: Units, key: str
+    given: GivenHalos | FormSettings, units: Units, key: str
 ) -> tuple[MassFunction, float | None]:
     """Return the function in its own units, and any redshift at which it is to be taken.
 
     Parameters alone are in the working `units`, and messages name them by their `key`.
     """
+    if isinstance(given, CosmologySettings):
+        return table3_function(given.z, given.omega_m, given.sigma_8), None
     if isinstance(given, FormSettings):
         model = with_evolution_of(given.model, given.values)
         theta = np.array([given.values.get(name, 0.0) for name in model.names])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from mrpfit.engine.models.stepwise import EMPTY, bin_indices
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.doubts import redshift_warnings
-from mrpfit.notices import Notice, warn_caller
+from mrpfit.notices import Code, Notice, warn_caller
 from mrpfit.stored.summary_file import Origin
 from mrpfit.units import Units, other_h_warnings
 
@@ -75,6 +76,8 @@ class MassFunction(InMemory):
 
     def _for_caller(self, z: float | None) -> "MassFunction":
         """Return it at a redshift, and tell the caller of any doubt that this raises."""
+        if z is not None and not (np.ndim(z) == 0 and z >= 0):
+            raise InputError(f"`z` must be one redshift, of 0 or more, not {z!s:.60}")
         function = self.at(z)
         for warning in function.warnings[len(self.warnings) :]:
             warn_caller(warning)
@@ -88,6 +91,10 @@ class MassFunction(InMemory):
     @property
     def function(self) -> "MassFunction":
         return self
+
+    @property
+    def saved_as(self) -> Path | None:
+        return self.origin.saved_as
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -140,9 +147,20 @@ class MassFunction(InMemory):
         dex = self.dex_to(units)
         working = replace(units, h=units.h or self.units.h)
         if not dex:
-            return replace(self, units=working)
+            return replace(self, units=working, warnings=(*self.warnings, *self._h_warnings(units)))
         warnings = (*self.warnings, *other_h_warnings(self.origin.name, self.units.h, units))
         return replace(self.moved(dex, -3 * dex), units=working, warnings=warnings)
+
+    def _h_warnings(self, units: Units) -> list[Notice]:
+        """Return a warning if its masses are in Msun for one h, and are to be used with another."""
+        own_h = self.units.h
+        if units.per_h or not (own_h and units.h) or math.isclose(own_h, units.h, rel_tol=1e-4):
+            return []
+        message = (
+            f"{self.origin.name} is in Msun and Mpc for h = {own_h:g}, and is taken unchanged "
+            f"although h is {units.h:g} here; use one h, or work in `units: h`"
+        )
+        return [Notice(Code.ASSUMED_UNITS, message)]
 
     def dex_to(self, units: Units) -> float:
         """Return log10 of what turns its masses and lengths into other units.
@@ -227,6 +245,8 @@ class MassFunction(InMemory):
 
 def _log_masses(given: ArrayLike) -> Floats:
     masses = np.asarray(given, dtype=float)
+    if np.isnan(masses).any():
+        raise InputError("a log mass is NaN; leave it out")
     if not ((masses > 0) & (masses < _HEAVIEST)).all():
         raise InputError("a mass function takes log10 of masses; write 12 for 1e12")
     return masses

@@ -17,7 +17,7 @@ _FEWEST_OBJECTS = 1e-3
 
 
 def pivots_of(function: MassFunction) -> Pivots:
-    """Return them in the function's own units, which must still be those of its summary."""
+    """Return those of its own data and of its prior's. It must still be in its summary's units."""
     origin = function.origin
     assert function.units.system == origin.units.system
     masses, redshifts, counts = [], [], []
@@ -28,6 +28,14 @@ def pivots_of(function: MassFunction) -> Pivots:
             masses.append(observed - offset)
             redshifts.append(np.full(len(observed), z))
             counts.append(np.maximum(numbers / len(own_redshifts), _FEWEST_OBJECTS))
+    if origin.earlier_data:
+        earlier = origin.earlier_data.pivots
+        masses.append(earlier.log_mass)
+        # A function that does not evolve has put all its data at its own redshift.
+        redshifts.append(
+            earlier.z if origin.evolves else np.full(len(earlier.z), function.z or 0.0)
+        )
+        counts.append(earlier.counts)
     return Pivots(np.concatenate(masses), np.concatenate(redshifts), np.concatenate(counts))
 
 

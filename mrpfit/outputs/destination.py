@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from mrpfit.config.common import CommandConfig
+from mrpfit.config.in_memory import saved_summaries
 from mrpfit.config.paths import input_paths
 from mrpfit.notices import Code, Notice
 from mrpfit.outputs.atomic import check_writable
@@ -82,7 +83,7 @@ def _warn_of_misleading_name(path: Path, stored: StoredFormat) -> None:
 
 
 def _guard(config: CommandConfig, files: Sequence[Path], overwrite: bool) -> Guard:
-    return Guard((*files, *filter(None, [config.origin])), overwrite)
+    return Guard((*files, *saved_summaries(config), *filter(None, [config.origin])), overwrite)
 
 
 def _files_read(config: CommandConfig, also_read: Iterable[Path]) -> list[Path]:

@@ -16,6 +16,7 @@ from mrpfit.analysis.sampling import SampleResult
 def fit_entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
     """Return the summary's own entries."""
     problem = fit.problem
+    earlier_data = problem.earlier.data if problem.earlier else None
     goodness = asdict(fit.goodness)
     del goodness["excess"]
     return {
@@ -32,6 +33,7 @@ def fit_entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
         "tolerant_fit": _tolerant_entry(fit.tolerant_fit) if fit.tolerant_fit else None,
         "method": problem.config.method,
         "model": problem.describe_model(),
+        "earlier_data": earlier_data.entry() if earlier_data else None,
         **by_section(problem.datasets, [comparison.entry for comparison in fit.comparisons]),
     }
 

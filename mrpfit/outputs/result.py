@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +20,7 @@ from mrpfit.outputs.text.layout import Summary
 from mrpfit.outputs.text.notebook import result_html, short_repr
 from mrpfit.run_record import recording, warn
 from mrpfit.stored.formats import SUMMARY
+from mrpfit.stored.ownership import SUMMARY_NAME
 from mrpfit.stored.serialise import plain, to_json
 from mrpfit.stored.summary_file import fit_in
 from mrpfit.units import Units
@@ -73,7 +74,13 @@ class Result(InMemory):
                 f"a result of `{self.summary['command']}` holds no mass function; those of `fit`, "
                 "`sample` and `params_from_cosmo` do"
             )
-        return function_of_summary(fit_in(self.summary, None), self._samples)
+        stored = fit_in(self.summary, None)
+        origin = replace(stored.origin, saved_as=self.saved_as)
+        return function_of_summary(replace(stored, origin=origin), self._samples)
+
+    @property
+    def saved_as(self) -> Path | None:
+        return self.output / SUMMARY_NAME if self.output and self.output.is_dir() else None
 
     @property
     def samples(self) -> dict[str, Floats]:

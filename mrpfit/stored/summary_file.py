@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.engine.models.evolution import orders_of
+from mrpfit.engine.models.shape_prior import Pivots
 from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
@@ -24,6 +25,26 @@ _WIDTH_CODES = (Code.BINS_TOO_NARROW, Code.BINS_TOO_WIDE)
 
 
 @dataclass(frozen=True)
+class EarlierData:
+    """The data of all the fits before this one, in a sequence that `prior_from` links.
+
+    `marks` holds, for each data set, some values by which it is known again.
+    """
+
+    pivots: Pivots
+    marks: list[list[Any]]
+
+    @classmethod
+    def of(cls, entry: dict[str, Any]) -> "EarlierData":
+        log_mass, z, counts = (np.array(entry[key], float) for key in ("log_mass", "z", "counts"))
+        # JSON holds the infinite count of a table of densities as null.
+        return cls(Pivots(log_mass, z, np.where(np.isnan(counts), np.inf, counts)), entry["marks"])
+
+    def entry(self) -> dict[str, Any]:
+        return vars(self.pivots) | {"marks": self.marks}
+
+
+@dataclass(frozen=True)
 class Origin:
     """What a summary says of a mass function, besides its values.
 
@@ -34,7 +55,9 @@ class Origin:
     units : Units
         Those in which it was stated.
     path, command : or None
-        Of the summary, if there is a file, and of what made it.
+        Of the summary, if it was read from a file, and of what made it.
+    saved_as : Path or None
+        The summary of a result in memory, if that was also written.
     datasets : sequence of dict
         The summary's entry for each.
     mass_offsets : sequence of float
@@ -43,6 +66,10 @@ class Origin:
         Those of its data or cosmology.
     mass_definitions : sequence of str or None
         Those of its data, such as 200c, vir or fof, with None if any data set does not state one.
+    had_prior : bool
+        Whether it was fitted with `prior_from`.
+    earlier_data : EarlierData or None
+        The data that its `prior_from` stood for. Releases before 0.4.0 did not record them.
     tolerance : float
         The fraction to which its form was trusted.
     profiled, poor : bool
@@ -57,6 +84,7 @@ class Origin:
     units: Units
     path: Path | None = None
     command: str | None = None
+    saved_as: Path | None = None
     status: str = "ok"
     datasets: Sequence[dict[str, Any]] = ()
     mass_offsets: Sequence[float] = ()
@@ -65,6 +93,8 @@ class Origin:
     mass_definitions: Sequence[str | None] = (None,)
     omega_m: float | None = None
     sigma_8: float | None = None
+    had_prior: bool = False
+    earlier_data: EarlierData | None = None
     tolerance: float = 0.0
     profiled: bool = False
     poor: bool = False
@@ -74,6 +104,12 @@ class Origin:
     @property
     def is_cosmology(self) -> bool:
         return self.command == COSMOLOGY_COMMAND
+
+    @property
+    def redshifts_with_prior(self) -> list[float]:
+        """Those of its data, and of any that its prior stood for."""
+        earlier = self.earlier_data.pivots.z.tolist() if self.earlier_data else []
+        return [*self.redshifts, *earlier]
 
 
 @dataclass(frozen=True)
@@ -188,6 +224,8 @@ def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
         mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
         omega_m=_first_stated(described, "omega_m"),
         sigma_8=_first_stated(described, "sigma_8"),
+        had_prior=bool(_model_entry(summary).get("prior_from")),
+        earlier_data=EarlierData.of(earlier) if (earlier := summary.get("earlier_data")) else None,
         tolerance=float(_model_entry(summary).get("tolerance") or 0),
         profiled=any("interval_68" in entry for entry in parameters.values()),
         poor=_is_poor_fit(summary),

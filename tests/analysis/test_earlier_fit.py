@@ -76,6 +76,41 @@ def test_an_evolving_result_is_taken_at_the_redshift_of_the_data():
     assert "assumed_redshift" in unplaced["warning_codes"]
 
 
+def test_snapshots_can_be_added_one_at_a_time():
+    snapshots = [snapshot(z) for z in (0, 2, 0.5, 0.2)]
+    found = fit(snapshots[:2], **EVOLUTION)
+    for added in snapshots[2:]:
+        found = fit(added, prior_from=found, **EVOLUTION)
+    joint = fit(snapshots, **EVOLUTION)
+    assert distance(found, joint) < 0.15
+    np.testing.assert_allclose(errors(found.summary), errors(joint.summary), rtol=0.05)
+    assert not mrpfit.evaluate(found, z=1.5).summary["warnings"]
+
+
+def test_a_narrow_data_set_hands_on_the_prior_that_it_had():
+    rng = np.random.default_rng(5)
+    first, last = box(1e8, 12.5, rng), box(1e9, 14, rng)
+    narrow = box(1e4, 10, rng) | {"log_mmax": 11}
+    middle = fit(narrow, prior_from=fit(first))
+    found, joint = fit(last, prior_from=middle), fit([first, narrow, last])
+    assert distance(found, joint) < 0.15
+    np.testing.assert_allclose(errors(found.summary), errors(joint.summary), rtol=0.05)
+    assert "repeated_data" in fit(first, prior_from=middle).summary["warning_codes"]
+
+    old = {key: value for key, value in middle.summary.items() if key != "earlier_data"}
+    rough = fit(last, prior_from=write("old.json", json.dumps(old)))
+    assert "rough_errors" in rough.summary["warning_codes"] and distance(rough, joint) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_stepwise_bins_take_their_slopes_from_both_sets_of_data(seed):
+    rng = np.random.default_rng(seed)
+    boxes = [box(1e7, 12, rng), box(1e9, 14.3, rng)]
+    steps = {"form": "stepwise", "edges": np.arange(12, 15.6, 0.5)}
+    found = fit(boxes[1], prior_from=fit(boxes[0], **steps), **steps)
+    assert distance(found, fit(boxes, **steps)) < 0.7
+
+
 def test_a_result_of_one_redshift_holds_an_evolving_model_there():
     snapshots = [snapshot(z) for z in (2, 0)]
     earlier = fit(snapshots[0])
@@ -116,6 +151,21 @@ def test_a_result_in_other_units_is_converted():
     }
     physical = mrpfit.fit({"catalogs": in_msun, "units": "physical", "h": 0.7})
     assert distance(fit(second, prior_from=physical), fit(second, prior_from=fit(first))) < 0.01
+
+
+def test_a_result_in_msun_for_another_h_is_named():
+    first, second = (catalog | {"mass_unit": "Msun"} for catalog in two_boxes(3))
+    earlier = mrpfit.fit({"catalogs": first, "units": "physical", "h": 0.6})
+    for h, codes in ((0.6, []), (0.7, ["assumed_units"])):
+        config = {"catalogs": second, "units": "physical", "h": h, "model": {"prior_from": earlier}}
+        assert mrpfit.fit(config).summary["warning_codes"] == codes
+
+
+def test_the_folder_of_a_result_in_memory_is_an_input():
+    first, second = two_boxes(3)
+    earlier = mrpfit.fit({"catalogs": first}, output="kept", plots=False)
+    with pytest.raises(mrpfit.InputError, match="an input"):
+        mrpfit.fit({"catalogs": second, "model": {"prior_from": earlier}}, output="kept")
 
 
 def test_a_forecast_adds_the_precision_of_the_earlier_fit():

@@ -144,6 +144,22 @@ def test_a_plot_keeps_to_the_callers_axes(fit):
     assert axes.get_ylim() == (1e-5, 1e-4) and axes.lines[-1].get_color() == "red"
 
 
+def test_slips_in_a_cell_are_named(fit):
+    of_logarithms, of_linear_masses = Figure().subplots(2)
+    of_logarithms.plot([13, 14], [-3, -4])
+    of_linear_masses.loglog([1e13, 1e14], [1e-3, 1e-4])
+    for slip, words in (
+        (lambda: fit.plot(of_logarithms), "seem to hold"),
+        (lambda: fit.plot(of_linear_masses), "seem to hold"),
+        (lambda: fit.plot(Figure().subplots(2)), "one matplotlib Axes"),
+        (lambda: fit.function(13, z=[0, 1]), "one redshift"),
+        (lambda: fit.function([13, np.nan]), "NaN"),
+        (lambda: mrpfit.inspect(pd.DataFrame({"m": MASSES})), "takes the path"),
+    ):
+        with pytest.raises(mrpfit.InputError, match=words):
+            slip()
+
+
 @pytest.mark.parametrize(
     "method", ["number_density", "mass_density", "dndm", "dndlog10m", "truncated"]
 )

@@ -199,6 +199,24 @@ def test_a_stepwise_fit_is_drawn_from_and_forecast_within_its_edges(steps):
     assert np.abs((again.function.theta - steps.function.theta) / errors(again.summary)).max() < 3
 
 
+def test_bins_below_the_limit_are_named_and_the_others_are_forecast(steps):
+    box = {"volume": steps.summary["catalogs"][0]["volume"], "log_mmin": 13.6}
+    summary = mrpfit.forecast({"mass_function": steps, "box": box}).summary
+    found = list(summary["forecasts"][0]["errors"].values())
+    assert found[:2] == [None, None] and "log_phi_bin_2" in summary["warnings"][0]
+    np.testing.assert_allclose(found[2:], errors(steps.summary)[2:], rtol=1e-6)
+
+
+def test_parameters_alone_are_evaluated():
+    evolving = function("schechter", log_mstar_z1=-0.5)
+    given = [function("double_schechter"), evolving | {"z": math.e - 1}]
+    tables = mrpfit.evaluate(given, log_mass=13).summary["tables"]
+    wanted = [schechter(13, *DOUBLE.values()), schechter(13, 13.5, -1.8, -3.8)]
+    np.testing.assert_allclose([10 ** table["log_phi"][0] for table in tables], wanted)
+    with pytest.raises(mrpfit.InputError, match="give the `z`"):
+        mrpfit.evaluate([evolving])
+
+
 def test_a_stepwise_fit_is_matched_where_its_bins_give_the_count(steps):
     summary = mrpfit.smhm({"mass_function": steps}).summary
     masses = summary["relation"]["log_halo_mass"]

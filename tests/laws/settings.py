@@ -255,7 +255,10 @@ def _section_at(config, key):
     section = config
     for (_, name), (inner, _) in pairwise(key):
         held = section.get(name)
-        if isinstance(held, list):
+        if name == "summaries":
+            held = copy.deepcopy(STARTS[inner])
+            section[name] = [held]
+        elif isinstance(held, list):
             held = held[0]
         elif name in ("priors", "catalogs", "curves", "box", "survey") and not held:
             return None

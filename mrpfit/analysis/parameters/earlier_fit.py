@@ -1,9 +1,9 @@
 """`model.prior_from`: an earlier result as a prior that stands in for its data."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from mrpfit.functions.from_summary import normal_of
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.pivots import pivots_of
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import as_theory_spells, read_fit
+from mrpfit.stored.summary_file import EarlierData, as_theory_spells, read_fit
 from mrpfit.units import Units
 
 _KEY = "model.prior_from"
@@ -38,6 +38,8 @@ _CONFLICT = 1e-3
 # A light cone's mean redshift is only roughly its own.
 _CLEARLY_APART = 0.1
 _SAME_EDGE = 1e-9
+# That of an error of 10%.
+_WEIGHT_OF_A_DENSITY = 100.0
 # In ln of a count.
 _MOST_CHANGE = 20.0
 
@@ -46,8 +48,8 @@ _MOST_CHANGE = 20.0
 class EarlierFit:
     """The earlier function, in the working units, with its best fit as the prior's centre.
 
-    With no `pivots`, the prior is a normal in the parameters. That suits stepwise bins, whose
-    parameters are ℓ itself, and releases before 0.4.0 took every form so.
+    The prior of stepwise bins is a normal in their parameters, which are ℓ itself. So is that of
+    any form whose `pivots` are not known.
     """
 
     function: MassFunction
@@ -74,7 +76,7 @@ class EarlierFit:
 
     @cached_property
     def _shape(self) -> ShapePrior | None:
-        if self.pivots is None:
+        if self.pivots is None or self.function.model.breaks:
             return None
         errors = np.sqrt(np.diag(self.covariance))
         axes = np.zeros((len(self.centre.theta), len(errors)))
@@ -83,10 +85,27 @@ class EarlierFit:
 
     @property
     def rough_curves(self) -> list[RoughCurve]:
-        """What stands for its data in the search, which then moves as in a joint fit."""
-        if (shape := self._shape) is None:
+        """What stands for its data in the search and in stepwise slopes, as in a joint fit."""
+        pivots = self.pivots
+        if pivots is None:
             return []
-        return [RoughCurve(shape.pivots.log_mass, shape.log_density, shape.weights, shape.pivots.z)]
+        if shape := self._shape:
+            return [RoughCurve(pivots.log_mass, shape.log_density, shape.weights, pivots.z)]
+        log_density = self.function.log_density(pivots.log_mass)
+        filled = np.isfinite(log_density)
+        weights = np.where(np.isfinite(pivots.counts), pivots.counts, _WEIGHT_OF_A_DENSITY)
+        return [RoughCurve(pivots.log_mass[filled], log_density[filled], weights[filled])]
+
+    @property
+    def data(self) -> EarlierData | None:
+        """What the new summary keeps of it, so that the new result can be a prior in its turn."""
+        return EarlierData(self.pivots, self._marks) if self.pivots else None
+
+    @property
+    def _marks(self) -> list[list[Any]]:
+        origin = self.function.origin
+        inherited = origin.earlier_data.marks if origin.earlier_data else []
+        return [*filter(None, map(_mark, origin.datasets)), *inherited]
 
     def added_to(self, model: Model) -> Model:
         """Return the model with this prior."""
@@ -94,16 +113,22 @@ class EarlierFit:
 
     def prior_on(self, model: Model) -> JointPrior:
         """Return the prior on the model's own parameters."""
-        stated = model.restated or (lambda thetas: thetas)
         if self._shape:
             sigmas = self._shape.sigmas_of(model)
             size = len(self.measured)
             prior = JointPrior(sigmas, np.zeros(size), np.eye(size))
         else:
-            positions = [model.names.index(name) for name in self.names]
             precision = np.linalg.inv(self.covariance).astype(float)
-            prior = JointPrior(lambda thetas: stated(thetas)[:, positions], self.mean, precision)
+            prior = JointPrior(partial(self._own_parameters, model), self.mean, precision)
         return replace(prior, replaces=tuple(self.names), log_norm=self._log_norm(model))
+
+    def _own_parameters(self, model: Model, thetas: Floats) -> Floats:
+        """Return, from a model's (B, P) parameters, those that the earlier fit measured."""
+        if model.restated:
+            thetas = model.restated(thetas)
+        if model.evolution and self.function.z:
+            thetas = model.evolution.at(thetas, self.function.z)
+        return thetas[:, [model.names.index(name) for name in self.names]]
 
     def _log_norm(self, model: Model) -> float:
         """Return ln of the prior's integral over the parameters that are free, given the others."""
@@ -133,12 +158,11 @@ class EarlierFit:
         if path is None:
             return None
         stored = read_fit(path)
-        shared = [parameter for parameter in model.parameters if parameter.name in stored.values]
-        form = replace(model, parameters=tuple(shared))
+        form = _with_only(model, stored.values)
         centre = normal_of(form, stored.values, stored.covariance)
         if centre is None:
             return None
-        return EarlierFit(replace(self.function, model=form), centre, None, self.warnings)
+        return EarlierFit(replace(self.function, model=form, z=None), centre, None, self.warnings)
 
     def conflict_warnings(self, model: Model, theta: Floats) -> list[Notice]:
         """Return a warning if a best fit lies further from the earlier one than chance allows."""
@@ -154,7 +178,6 @@ class EarlierFit:
 
     def reused_data_warnings(self, entries: Sequence[Mapping[str, Any]]) -> list[Notice]:
         """Return a warning for each data set, by its summary's entry, that is counted twice."""
-        earlier = {_mark(entry) for entry in self.function.origin.datasets}
         return [
             Notice(
                 Code.REPEATED_DATA,
@@ -162,7 +185,7 @@ class EarlierFit:
                 "twice and the errors are too small; remove one",
             )
             for entry in entries
-            if _mark(entry) in earlier - {None}
+            if _mark(entry) in self._marks
         ]
 
 
@@ -199,20 +222,24 @@ def earlier_fit(
 ) -> EarlierFit:
     """Return the prior that a function, in its own units, puts on new data at these redshifts."""
     function = stated.in_units(units)
+    warnings = _redshift_warnings(function, model, redshifts)
     pivots = None
-    if not function.model.breaks:
+    if stated.origin.had_prior and not stated.origin.earlier_data:
+        warnings.append(_unknown_data_warning(function))
+    else:
         pivots = pivots_of(stated)
         pivots = replace(pivots, log_mass=pivots.log_mass + stated.dex_to(units))
-    warnings = _redshift_warnings(function, model, redshifts)
-    if pivots and function.model.evolution and not model.evolution:
+    if function.model.evolution and not model.evolution:
         z = float(np.mean(redshifts)) if redshifts else 0.0
-        pivots = _carried_to(z, pivots, function)
+        pivots = pivots and _carried_to(z, pivots, function)
         function = function.at(z)
 
     centre = function.best_fit
     if centre is None:
         centre = _normal_of_chain(function)
         warnings.append(_rough_centre_warning(function))
+    if pivots is None:
+        function, centre = _shared_with(model, function, centre)
     warnings += [*function.warnings, *poor_fit_warnings(function.origin)]
     warnings += _definition_warnings(function, mass_definitions)
     earlier = EarlierFit(function, centre, pivots, tuple(warnings))
@@ -222,6 +249,30 @@ def earlier_fit(
             "be a prior"
         )
     return earlier
+
+
+def _with_only(model: Model, names: Collection[str]) -> Model:
+    """Return a model that serves only to name those of its parameters that are among these."""
+    shared = [parameter for parameter in model.parameters if parameter.name in names]
+    return replace(model, parameters=tuple(shared))
+
+
+def _shared_with(
+    model: Model, function: MassFunction, centre: Laplace
+) -> tuple[MassFunction, Laplace]:
+    """Return the function and its centre without the coefficients that the model lacks."""
+    form = _with_only(function.model, model.names)
+    kept = [function.model.names.index(name) for name in form.names]
+    marginal = Laplace(centre.theta[kept], centre.covariance[np.ix_(kept, kept)], peaked=True)
+    return replace(function, model=form), marginal
+
+
+def _unknown_data_warning(function: MassFunction) -> Notice:
+    message = (
+        f"{function.origin.name} was itself fitted with `{_KEY}`, by a release that did not record "
+        "those data, so it is only a rough prior; fit it again"
+    )
+    return Notice(Code.ROUGH_ERRORS, message)
 
 
 def _carried_to(z: float, pivots: Pivots, function: MassFunction) -> Pivots:
@@ -293,12 +344,12 @@ def _definition_warnings(function: MassFunction, definitions: Sequence[str]) -> 
     return [Notice(Code.MIXED_MASS_DEFINITIONS, message)]
 
 
-def _mark(entry: Mapping[str, Any]) -> tuple[object, ...] | None:
+def _mark(entry: Mapping[str, Any]) -> list[Any] | None:
     """Return what two summaries' entries share if they are of the same data, if anything."""
     sizes = [entry.get(key) for key in ("n_halos", "n_points", "volume")]
     if entry["path"] != NAME_IN_MEMORY:
-        return Path(entry["path"]).name, *sizes
+        return [Path(entry["path"]).name, *sizes]
     # Tables in memory all have one name, so only their counts tell them apart.
     if entry.get("n_halos") is None:
         return None
-    return *sizes, *entry.get("bins", {}).get("counts", ())
+    return [*sizes, *map(float, entry.get("bins", {}).get("counts", ()))]

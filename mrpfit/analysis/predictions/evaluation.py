@@ -17,7 +17,7 @@ from mrpfit.engine.inference.estimates import ProfileEstimate
 from mrpfit.engine.inference.uncertainty import WEAKLY_FIXED
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.functions.doubts import poor_fit_warnings
-from mrpfit.functions.from_config import named_function
+from mrpfit.functions.from_config import as_given
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
 from mrpfit.stored.summary_file import Origin
@@ -102,11 +102,12 @@ class Evaluation:
         evolves = bool(function.model.evolution)
         redshifts: Sequence[float | None] = [None]
         if self.config.z or evolves:
-            redshifts = self.config.z or function.origin.redshifts
+            redshifts = self.config.z or function.origin.redshifts or redshifts
         for z in redshifts:
+            taken = function.at(z)
             named = f"{label}, z = {z:.3g}" if evolves or len(redshifts) > 1 else label
-            self.subjects.append(_Subject(named, function.at(z)))
-            self.warnings += self.subjects[-1].function.warnings
+            self.subjects.append(_Subject(named, taken))
+            self.warnings += taken.warnings
         self.warnings += _rough_error_warnings(function) + poor_fit_warnings(function.origin)
 
     @cached_property
@@ -214,9 +215,12 @@ class Evaluation:
 def _read_functions(config: EvaluateConfig) -> tuple[list[MassFunction], Literal["h", "physical"]]:
     """Return the functions in their own units, and the system to work in.
 
-    That is the config's, or else the first summary's. An MRP has no units, and is taken in these.
+    That is the config's, or else the first summary's. Parameters alone are taken in these.
     """
-    functions = [named_function(given, config.working_units) for given in config.summaries]
+    functions = []
+    for index, given in enumerate(config.summaries):
+        function, z = as_given(given, config.working_units, f"`summaries.{index}`")
+        functions.append(function if z is None else function.at(z))
     stated = [function.units.system for function in functions if function.origin.command]
     if "units" in config.model_fields_set or not stated:
         return functions, config.units

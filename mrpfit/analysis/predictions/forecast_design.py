@@ -14,6 +14,7 @@ from mrpfit.analysis.parameters.measurements import (
     measure_derived,
 )
 from mrpfit.analysis.parameters.priors import model_of, with_joint_prior
+from mrpfit.analysis.parameters.steps import empty_bins
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
@@ -31,11 +32,13 @@ from mrpfit.engine.likelihood.posterior import Component, Posterior
 from mrpfit.engine.models.model import LogDensity, distinct_redshifts
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.engine.observation.observation import Observation
+from mrpfit.errors import listing
 from mrpfit.functions.mass_function import MassFunction
-from mrpfit.notices import Notice
+from mrpfit.notices import Code, Notice
 from mrpfit.run_record import note_library
 
 FEWEST_HALOS = 100
@@ -64,13 +67,17 @@ class Forecast:
 
 @dataclass(frozen=True)
 class _Expected:
-    """The posterior of typical data, its peak, and each part's mean count."""
+    """The posterior of typical data, its peak, and each part's mean count.
+
+    `empty` names the stepwise bins that expect no objects, and are held at zero.
+    """
 
     posterior: Posterior
     theta: Floats
     counts: list[float]
     misfit: float
     warnings: Sequence[Notice]
+    empty: tuple[str, ...]
 
 
 def fits_own_form(config: ForecastConfig, truth: MassFunction) -> bool:
@@ -164,19 +171,24 @@ def _expected(
         best = true.log_likelihood(_at_truth(true, truth)[None])
         misfit = 2 * float((best - posterior.log_likelihood(theta[None]))[0])
 
-    warnings: Sequence[Notice] = ()
+    warnings: list[Notice] = []
     if earlier:
         redshifts = [z for view in views for z in view.typical_redshifts]
         fit = earlier_fit(earlier, model, universe.units, redshifts)
-        warnings = fit.warnings
+        warnings += fit.warnings
         # Only the earlier fit's precision counts, as if it too had found the truth.
         prior = fit.prior_on(model)
         prior = replace(prior, mean=prior.function(model.own(theta)[None])[0])
         posterior = replace(posterior, model=with_joint_prior(model, prior))
+    empty = empty_bins(posterior, theta) if settings.edges else ()
+    if empty:
+        posterior = replace(posterior, space=posterior.space.holding(dict.fromkeys(empty, EMPTY)))
+        message = f"no objects are expected in {listing(empty)}; move `model.edges`, or the limits"
+        warnings.append(Notice(Code.UNCONSTRAINED, message))
     if settings.evolves:
         spans = distinct_redshifts(z for view in views for z in view.redshifts)
         check_redshifts(posterior.model, spans)
-    return _Expected(posterior, theta, counts, misfit, warnings)
+    return _Expected(posterior, theta, counts, misfit, warnings, empty)
 
 
 def _components(
@@ -217,7 +229,9 @@ def _forecast(
     warnings = [*warnings, *expected.warnings]
     if model.evolution:
         warnings = [*warnings, *fixed_at_z0_warnings(model)]
-    has_empty_bin = model.breaks and model.own(laplace.errors).max() > _ONE_OBJECT
+    has_empty_bin = expected.empty or (
+        model.breaks and model.own(laplace.errors).max() > _ONE_OBJECT
+    )
     flags = {
         "exceeds_sky": design.get("area", 0) > WHOLE_SKY,
         "too_few_halos": design["n_halos"] < FEWEST_HALOS,
@@ -232,9 +246,10 @@ def _forecast(
     covariance = laplace.covariance if laplace.peaked else laplace.covariance * np.nan
     form = model.evolution.form if model.evolution else model
     estimate = GaussianEstimate(laplace)
+    unknown = dict.fromkeys(expected.empty, np.nan)
     entry = design | {
-        "values": space.named(laplace.theta),
-        "errors": space.named(np.sqrt(np.diag(covariance))),
+        "values": space.named(laplace.theta) | unknown,
+        "errors": space.named(np.sqrt(np.diag(covariance))) | unknown,
         "flags": [flag for flag, raised in flags.items() if raised],
         "covariance": covariance,
         "correlation": correlation(covariance),

@@ -11,7 +11,6 @@ from scipy import optimize
 
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
-from mrpfit.config.mass_functions import CosmologySettings
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate
@@ -127,9 +126,8 @@ def _thinned(estimate: Estimate) -> Estimate:
 
 def mass_functions_of(config: SmhmConfig) -> tuple[MassFunction, MassFunction, list[Notice]]:
     """Return the haloes and the galaxies, in units with one h, and any warnings."""
-    given, h = config.mass_function, config.h
-    if h is None and not isinstance(given, CosmologySettings):
-        h = as_given(given, config.working_units, "`mass_function`")[0].units.h
+    given = config.mass_function
+    h = config.h or as_given(given, config.working_units, "`mass_function`")[0].units.h
     units = Units(config.units, h or DEFAULT_H)
     function = halo_function(given, units)
     stellar = stellar_function(config.stellar_mass_function, units)

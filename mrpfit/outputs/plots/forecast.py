@@ -82,11 +82,22 @@ def _labels(summary: Summary, most_bins: int) -> dict[str, str]:
     return {f"log_phi_bin_{number}": rf"\phi_{{{number}}}" for number in shown}
 
 
-def _fractions(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
+def _shows_fractions(summary: Summary) -> bool:
+    """Return whether errors are drawn as fractions: of the MRP, as in the paper, or of a bin."""
+    return summary["fitted_form"] == MRP_MODEL.name or summary["fitted_form"] not in MODELS
+
+
+def _error_label(summary: Summary) -> str:
+    return "fractional error" if _shows_fractions(summary) else "error"
+
+
+def _plotted_errors(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
     errors = np.array([entry["errors"][name] for entry in entries], dtype=float)
     errors = np.where(errors > 0, errors, np.nan)
     if summary["fitted_form"] not in MODELS:
         return LN10 * errors
+    if not _shows_fractions(summary):
+        return errors
     sizes = np.abs([entry["values"][name] for entry in entries])
     return errors / np.where(sizes > 0, sizes, np.nan)
 
@@ -107,7 +118,7 @@ def _plot_errors(
             drawn = []
             for index, (name, entries) in enumerate(lines.items()):
                 x = np.array([entry["design"][along] for entry in entries])
-                y, shade = _fractions(summary, entries, parameter), colour(index)
+                y, shade = _plotted_errors(summary, entries, parameter), colour(index)
                 flagged = np.array([bool(entry["flags"]) for entry in entries])
                 axes.plot(
                     x,
@@ -130,7 +141,7 @@ def _plot_errors(
                 )
             if x.min() > 0 and x.max() > 20 * x.min():
                 axes.set_xscale("log")
-            axes.set_ylabel(rf"fractional error of ${symbol}$")
+            axes.set_ylabel(f"{_error_label(summary)} of ${symbol}$")
         if len(lines) > 1:
             figure.legend(
                 *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3
@@ -150,7 +161,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
         for index, entry in enumerate(entries):
-            fractions = [_fractions(summary, [entry], name)[0] for name in labels]
+            fractions = [_plotted_errors(summary, [entry], name)[0] for name in labels]
             words = [
                 *(str(design_text(value)) for value in entry["design"].values()),
                 *entry["flags"],
@@ -171,7 +182,7 @@ def _plot_bars(summary: Summary) -> dict[str, bytes]:
             )
         axes.set_xticks(range(len(labels)), [f"${symbol}$" for symbol in labels.values()])
         axes.tick_params(axis="x", which="both", length=0)
-        axes.set_ylabel("fractional error")
+        axes.set_ylabel(_error_label(summary))
         axes.legend()
 
     return render("forecast", (max(5.4, 0.5 * len(labels)), 4), draw)

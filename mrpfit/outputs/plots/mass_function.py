@@ -9,6 +9,7 @@ import numpy as np
 from mrpfit.analysis.band import Band, Picture
 from mrpfit.datasets.dataset import Points
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.errors import InputError
 from mrpfit.outputs.plots.figures import colour, density_unit, literal, marker, mass_label, render
 
 if TYPE_CHECKING:
@@ -50,9 +51,11 @@ def plot_mass_function(stem: str, picture: Picture) -> dict[str, bytes]:
 
 def draw_on_axes(axes: "Axes", picture: Picture, color: Any) -> None:
     """Draw the mass function on a caller's axes, which keep their own labels and limits."""
+    _refuse_other_coordinates(axes)
     earlier_limits = axes.dataLim.frozen()
     axes.set_yscale("log")
     _draw_densities(axes, picture, color)
+    _name_redshifts(axes, picture)
     # The model falls by hundreds of decades past its cut-off, so it must not set the limits.
     axes.dataLim.set(earlier_limits)
     axes.update_datalim(np.array([_mass_range(picture), _density_range(picture)]).T)
@@ -65,6 +68,28 @@ def draw_on_axes(axes: "Axes", picture: Picture, color: Any) -> None:
     for text in axes.legend().get_texts():
         if text.get_text() in own_labels:
             text.set_usetex(False)
+
+
+def _refuse_other_coordinates(axes: "Axes") -> None:
+    """Refuse anything but one Axes, and one that plainly holds linear masses or log densities."""
+    if not hasattr(axes, "dataLim"):
+        raise InputError(f"`ax` must be one matplotlib Axes, not {type(axes).__name__}")
+    if axes.get_xscale() == "log" or -np.inf < axes.dataLim.y1 < 0:
+        raise InputError(
+            "`plot` draws dn/dlog10 M against log10 M, and these axes seem to hold linear masses "
+            "or logarithms of densities; for other axes, plot `result.function(log_mass)` "
+            "yourself"
+        )
+
+
+def _name_redshifts(axes: "Axes", picture: Picture) -> None:
+    """Write its redshift beside each curve of an evolving fit, at heights that differ."""
+    low, high = _density_range(picture)
+    heights = np.geomspace(3 * low, math.sqrt(low * high), len(picture.bands))
+    for band, height in zip(picture.bands, heights, strict=True):
+        if band.z is not None and (above := np.flatnonzero(band.density > height)).size:
+            place = band.log_mass[above[-1]], band.density[above[-1]]
+            axes.annotate(f" z = {band.z:.3g}", place, fontsize="x-small")
 
 
 def _density_label(picture: Picture) -> str:
