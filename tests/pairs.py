@@ -13,12 +13,16 @@ from reference import TRUTH, draw, errors, values
 
 @dataclass(frozen=True)
 class Pair:
-    """The volume and `log_mmin` of the earlier box and of the later one."""
+    """The volume and `log_mmin` of the earlier box and of the later one.
+
+    `priors` are those of the earlier fit and of the joint one.
+    """
 
     earlier: tuple[float, float]
     later: tuple[float, float]
     mass_error: float = 0.0
     model: dict = field(default_factory=dict)
+    priors: dict = field(default_factory=dict)
 
 
 PAIRS = {
@@ -28,6 +32,7 @@ PAIRS = {
     "1e8 then 1e7": Pair((1e8, 13), (1e7, 12)),
     "0.2 dex errors": Pair((1e7, 12.5), (1e8, 13.5), mass_error=0.2),
     "beta fixed": Pair((1e6, 12), (1e8, 13), model={"fixed": {"beta": float(TRUTH[2])}}),
+    "a prior on beta": Pair((2e5, 12), (1e7, 12.5), priors={"beta": {"normal": [0.75, 0.1]}}),
 }
 
 
@@ -45,11 +50,12 @@ def distances_from_joint_fit(label, seed):
     """
     pair, rng = PAIRS[label], np.random.default_rng(seed)
     boxes = [box(*size, rng, pair.mass_error) for size in (pair.earlier, pair.later)]
-    first = mrpfit.fit({"catalogs": boxes[0], "model": pair.model})
+    with_priors = pair.model | {"priors": pair.priors}
+    first = mrpfit.fit({"catalogs": boxes[0], "model": with_priors})
     if first.status != "ok":
         return None
     second = mrpfit.fit({"catalogs": boxes[1], "model": pair.model | {"prior_from": first}}).summary
-    joint = mrpfit.fit({"catalogs": boxes, "model": pair.model}).summary
+    joint = mrpfit.fit({"catalogs": boxes, "model": with_priors}).summary
     free = errors(joint) > 0
     shifts = (values(second) - values(joint))[free] / errors(joint)[free]
     return np.abs(shifts).max(), np.abs(errors(second)[free] / errors(joint)[free] - 1).max()

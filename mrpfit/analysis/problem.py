@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.parameters.earlier_fit import EarlierFit, earlier_fit, read_earlier_function
+from mrpfit.analysis.parameters.earlier_fit import EarlierFit
 from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_order
+from mrpfit.analysis.parameters.prior_from import earlier_fit, read_earlier_function
 from mrpfit.analysis.parameters.priors import describe_model, model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
@@ -162,7 +163,9 @@ class Problem:
     @cached_property
     def rough(self) -> RoughCurve:
         """Roughly where the data lie, with any that `prior_from` stands for."""
-        earlier = self.earlier.rough_curves if self.earlier else []
+        if self.earlier is None:
+            return self.rough_of_data
+        earlier = self.earlier.rough_curves([dataset.mass_range for dataset in self.datasets])
         return RoughCurve.joined([self.rough_of_data, *earlier])
 
     @cached_property

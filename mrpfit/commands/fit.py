@@ -1,7 +1,7 @@
 """`mrpfit fit`: the best fit and its errors."""
 
 from mrpfit.analysis.fit_result import find_best_fit
-from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
+from mrpfit.analysis.parameters.prior_from import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.tolerance import with_config_tolerance

@@ -1,6 +1,6 @@
 """`mrpfit sample`: the posterior, by MCMC."""
 
-from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
+from mrpfit.analysis.parameters.prior_from import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.sampling import count_walkers, sample_posterior

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,24 +24,35 @@ _MOST_BYTES = 1 << 26
 _WIDTH_CODES = (Code.BINS_TOO_NARROW, Code.BINS_TOO_WIDE)
 
 
+class NormalPrior(NamedTuple):
+    name: str
+    mean: float
+    sigma: float
+
+
 @dataclass(frozen=True)
 class EarlierData:
     """The data of all the fits before this one, in a sequence that `prior_from` links.
 
-    `marks` holds, for each data set, some values by which it is known again.
+    `marks` holds, for each data set, some values by which it is known again, and
+    `normal_priors` the name, mean and σ of each such prior that those fits had.
     """
 
     pivots: Pivots
     marks: list[list[Any]]
+    normal_priors: list[NormalPrior]
 
     @classmethod
     def of(cls, entry: dict[str, Any]) -> "EarlierData":
         log_mass, z, counts = (np.array(entry[key], float) for key in ("log_mass", "z", "counts"))
         # JSON holds the infinite count of a table of densities as null.
-        return cls(Pivots(log_mass, z, np.where(np.isnan(counts), np.inf, counts)), entry["marks"])
+        pivots = Pivots(log_mass, z, np.where(np.isnan(counts), np.inf, counts))
+        return cls(
+            pivots, entry["marks"], [NormalPrior(*prior) for prior in entry["normal_priors"]]
+        )
 
     def entry(self) -> dict[str, Any]:
-        return vars(self.pivots) | {"marks": self.marks}
+        return vars(self.pivots) | {"marks": self.marks, "normal_priors": self.normal_priors}
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,8 @@ class Origin:
         Those of its data or cosmology.
     mass_definitions : sequence of str or None
         Those of its data, such as 200c, vir or fof, with None if any data set does not state one.
+    normal_priors : sequence of NormalPrior
+        Those on its own parameters.
     had_prior : bool
         Whether it was fitted with `prior_from`.
     earlier_data : EarlierData or None
@@ -93,6 +106,7 @@ class Origin:
     mass_definitions: Sequence[str | None] = (None,)
     omega_m: float | None = None
     sigma_8: float | None = None
+    normal_priors: Sequence[NormalPrior] = ()
     had_prior: bool = False
     earlier_data: EarlierData | None = None
     tolerance: float = 0.0
@@ -224,6 +238,11 @@ def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
         mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
         omega_m=_first_stated(described, "omega_m"),
         sigma_8=_first_stated(described, "sigma_8"),
+        normal_priors=[
+            NormalPrior(name, *map(float, prior["normal"]))
+            for name, prior in _model_entry(summary).get("priors", {}).items()
+            if "normal" in prior
+        ],
         had_prior=bool(_model_entry(summary).get("prior_from")),
         earlier_data=EarlierData.of(earlier) if (earlier := summary.get("earlier_data")) else None,
         tolerance=float(_model_entry(summary).get("tolerance") or 0),

@@ -102,6 +102,26 @@ def test_a_narrow_data_set_hands_on_the_prior_that_it_had():
     assert "rough_errors" in rough.summary["warning_codes"] and distance(rough, joint) < 2
 
 
+def test_priors_that_fixed_the_earlier_fit_are_handed_on_as_they_were():
+    rng = np.random.default_rng(1)
+    boxes = [box(1e4, 10, rng) | {"log_mmax": 11}, box(1e3, 10, rng), box(1e8, 13.5, rng)]
+    priors = {"beta": {"normal": [0.75, 0.1]}, "log_hs": {"normal": [14.4, 0.3]}}
+    found = fit(boxes[0], priors=priors)
+    for added in boxes[1:]:
+        found = fit(added, prior_from=found)
+    joint = fit(boxes, priors=priors)
+    assert distance(found, joint) < 0.15 and not found.summary["warnings"]
+    np.testing.assert_allclose(errors(found.summary), errors(joint.summary), rtol=0.05)
+
+
+def test_the_evidences_of_two_fits_in_turn_add_up_to_that_of_the_joint_fit():
+    boxes, priors = two_boxes(1), {"beta": {"normal": [0.5, 0.1]}}
+    first = fit(boxes[0], priors=priors)
+    results = first, fit(boxes[1], prior_from=first), fit(list(boxes), priors=priors)
+    one, two, joint = (result.summary["model_comparison"]["log_evidence"] for result in results)
+    assert one + two == pytest.approx(joint, abs=0.1)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_stepwise_bins_take_their_slopes_from_both_sets_of_data(seed):
     rng = np.random.default_rng(seed)

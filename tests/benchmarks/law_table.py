@@ -9,6 +9,7 @@ from pathlib import Path
 
 from harness import Figure
 from laws import agreement, settings, variations
+from laws.passed_on import breaches_of_passing_on
 from laws.table import KINDS, MODELS, REFUSED
 
 # The laws provoke many warnings on purpose.
@@ -34,6 +35,17 @@ def laws(folder):
     for (name, allowed), sigmas in sorted(largest.items()):
         yield Figure(f"{name}: the largest move, in sigma", sigmas, high=allowed)
     yield from _breach_figures(breaches, f"{n_checked} restated fits")
+
+
+def passed_on(folder):
+    """Every pair's result as its own prior, and as the truth of a forecast."""
+    pairs = [pair for pair in product(KINDS, MODELS) if pair not in REFUSED]
+    breaches = [
+        f"{kind}, {model}: {told}"
+        for kind, model in pairs
+        for told in breaches_of_passing_on(kind, model)
+    ]
+    yield from _breach_figures(breaches, f"{len(pairs)} results")
 
 
 def settings_act(folder):

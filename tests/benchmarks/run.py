@@ -66,6 +66,7 @@ BENCHMARKS = {
         passing_on.prior_from,
         passing_on.schechter_forecast,
         law_table.laws,
+        law_table.passed_on,
         law_table.settings_act,
     )
 }

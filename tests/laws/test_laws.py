@@ -11,6 +11,7 @@ import pytest
 import mrpfit
 from laws import settings, variations
 from laws.agreement import agreement_of, is_refused_by_name
+from laws.passed_on import breaches_of_passing_on
 from laws.table import KINDS, MODELS, REFUSED, config_of
 
 SLOW_KINDS = (
@@ -65,6 +66,18 @@ def test_a_restated_fit_gives_the_same_answer(kind, model, variation, tmp_path):
     # Where that variation does not apply, one that always does takes its place.
     found = found or agreement_of(kind, model, variations.working_units_without_h, tmp_path)
     assert found.breaches == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "model"),
+    [
+        pair
+        for pair in zip(KINDS, cycle(MODELS))
+        if pair not in REFUSED and pair[0] not in SLOW_KINDS
+    ],
+)
+def test_a_result_can_be_passed_on(kind, model):
+    assert breaches_of_passing_on(kind, model) == []
 
 
 @pytest.mark.parametrize(("kind", "model"), REFUSED)

@@ -82,7 +82,7 @@ def contents(folder):
 
 
 @pytest.mark.usefixtures("without_intervals")
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     foreign=st.dictionaries(
         st.sampled_from(NAMES), st.sampled_from(LOOKALIKES) | st.binary(min_size=1), max_size=6

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
-from mrpfit.analysis.parameters.earlier_fit import read_earlier_function
+from mrpfit.analysis.parameters.prior_from import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.forecast_design import (

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.parameters.earlier_fit import earlier_fit
 from mrpfit.analysis.parameters.epochs import check_redshifts, fixed_at_z0_warnings
 from mrpfit.analysis.parameters.measurements import (
     describe_reparameterisations,
     entries_of,
     measure_derived,
 )
+from mrpfit.analysis.parameters.prior_from import earlier_fit
 from mrpfit.analysis.parameters.priors import model_of, with_joint_prior
 from mrpfit.analysis.parameters.steps import empty_bins
 from mrpfit.config.forecast import ForecastConfig

@@ -23,6 +23,9 @@ _POISSON_POWER = 1 / 3
 _LEAST_POWER = 1e-6
 # A model this far from the earlier one, in ln, is ruled out either way.
 _FAR_OFF = 100.0
+# The most by which χ² of the data alone may fall along one axis, from the fit with its priors.
+_MOST_GAIN = 9.0
+_LEAST_CURVATURE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -67,3 +70,17 @@ class ShapePrior:
             return np.expm1(self.powers * departures) / self.powers @ self.reduction
 
         return sigmas
+
+
+def without_priors(slopes: Floats, misses: Floats) -> tuple[Floats, Floats]:
+    """Return the (F, F) matrix W and (F,) centre c for which the data alone give −|u W − c|²/2.
+
+    A fit's −|u|²/2 includes N normal priors on its parameters, each taken as linear in u. They are
+    not, so they are removed here, to be applied as they were. Each lies (N,) `misses` σ from the
+    best fit, and that changes by the (N, F) `slopes` with u.
+    """
+    curvatures, axes = np.linalg.eigh(np.eye(slopes.shape[1]) - slopes.T @ slopes)
+    gradient = misses @ slopes @ axes
+    # Along an axis that only a prior fixed, the data's curvature is noise, and may be negative.
+    curvatures = np.maximum(curvatures, gradient**2 / _MOST_GAIN + _LEAST_CURVATURE)
+    return axes * np.sqrt(curvatures), gradient / np.sqrt(curvatures)
