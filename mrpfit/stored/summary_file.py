@@ -120,6 +120,11 @@ class Origin:
         return self.command == COSMOLOGY_COMMAND
 
     @property
+    def has_depth(self) -> bool:
+        """Whether any of its redshifts is only the mean of a light cone."""
+        return any("light_cone" in entry for entry in self.datasets)
+
+    @property
     def redshifts_with_prior(self) -> list[float]:
         """Those of its data, and of any that its prior stood for."""
         earlier = self.earlier_data.pivots.z.tolist() if self.earlier_data else []

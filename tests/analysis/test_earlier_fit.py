@@ -205,6 +205,21 @@ def test_two_tables_in_memory_of_one_size_are_not_taken_for_the_same():
     assert "repeated_data" in fit(first, prior_from=fit(first)).summary["warning_codes"]
 
 
+def test_a_published_covariance_with_no_data_is_a_normal_in_the_parameters():
+    first, second = two_boxes(1)
+    summary = fit(first).summary
+    bare = {key: summary[key] for key in ("format_version", "parameters", "covariance")}
+    found = fit(second, prior_from=write("published.json", json.dumps(bare))).summary
+    assert found["model"]["prior_from"].keys() == {"mean", "covariance"} and not found["warnings"]
+    assert (errors(found) < errors(summary)).all()
+
+
+def test_a_stored_summary_hands_on_the_data_of_its_own_prior():
+    fixtures = FIXTURES / "version_1"
+    found = fit({"path": fixtures / "catalog.h5"}, prior_from=fixtures / "summary_with_prior.json")
+    assert found.summary["warning_codes"] == ["repeated_data"]
+
+
 def test_an_mrp_has_no_uncertainty_to_give():
     with pytest.raises(mrpfit.InputError, match=r"no covariance.*model\.fixed"):
         fit(two_boxes(1)[0], prior_from=mrpfit.MRP(**TRUE_PARAMETERS))

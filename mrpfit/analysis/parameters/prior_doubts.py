@@ -25,7 +25,7 @@ def unknown_data_warning(function: MassFunction) -> Notice:
 def rough_centre_warning(function: MassFunction) -> Notice:
     message = (
         f"{function.origin.name} gives the spread of a chain, and not the curvature at its best "
-        f"fit, so it is only a rough prior; give `model.prior_from` a summary of `fit`"
+        "fit, so it is only a rough prior; give `model.prior_from` a summary of `fit`"
     )
     return Notice(Code.ROUGH_ERRORS, message)
 
@@ -49,8 +49,7 @@ def prior_redshift_warnings(
         return [Notice(Code.ASSUMED_REDSHIFT, message)]
     if model.evolution or not redshifts:
         return []
-    has_depth = any("light_cone" in entry for entry in function.origin.datasets)
-    allowed = _CLEARLY_APART if has_depth else SAME_REDSHIFT
+    allowed = _CLEARLY_APART if function.origin.has_depth else SAME_REDSHIFT
     theirs = [function.z] if function.origin.evolves else function.origin.redshifts
     if all(min(redshifts) - allowed <= z <= max(redshifts) + allowed for z in theirs):
         return []

@@ -69,12 +69,13 @@ def earlier_fit(
     pivots = None
     if stated.origin.had_prior and not stated.origin.earlier_data:
         warnings.append(unknown_data_warning(function))
-    else:
+    elif stated.origin.datasets:
         pivots = pivots_of(stated)
         pivots = replace(pivots, log_mass=pivots.log_mass + stated.dex_to(units))
     priors = _normal_priors(stated, function, model)
     if function.model.evolution and not model.evolution:
-        z = float(np.mean(redshifts)) if redshifts else 0.0
+        # A cone's mean differs in its last digits between passes, and a chain must still resume.
+        z = round(float(np.mean(redshifts)), 6) if redshifts else 0.0
         pivots = pivots and _carried_to(z, pivots, function)
         function = function.at(z)
 

@@ -100,24 +100,23 @@ class DesignGrid:
 
 def _model_to_forecast(given: ModelSettings, truth: MassFunction) -> ModelSettings:
     """Return the config's model, with the truth's form and evolution unless it states others."""
-    changes: dict[str, Any] = {}
+    model = given
     if "form" not in given.model_fields_set:
-        changes = {"form": truth.model.name, "edges": list(truth.model.breaks) or None}
-    if (evolution := truth.model.evolution) and given.evolution is None:
-        if given.edges:
-            raise InputError(
-                "`form: stepwise` cannot evolve as `mass_function` does; give that a `z`"
-            )
-        same_form = changes or given.form.lower() == truth.model.name
-        changes["evolution"] = (
-            dict(evolution.orders) if same_form else max(evolution.orders.values())
-        )
-    if changes.get("edges") and (given.evolves or given.tolerance):
+        edges = list(truth.model.breaks) or None
+        model = given.model_copy(update={"form": truth.model.name, "edges": edges})
+    if model.edges and (model.evolves or model.tolerance):
         raise InputError(
             "`model.evolution` and `model.tolerance` are not for the stepwise form that "
             "`mass_function` has; set `model.form`"
         )
-    return given.model_copy(update=changes)
+    evolution = truth.model.evolution
+    if evolution is None or model.evolution is not None:
+        return model
+    if model.edges:
+        raise InputError("`form: stepwise` cannot evolve as `mass_function` does; give that a `z`")
+    if model.form.lower() == truth.model.name:
+        return model.model_copy(update={"evolution": dict(evolution.orders)})
+    return model.model_copy(update={"evolution": max(evolution.orders.values())})
 
 
 def _check_model(config: ForecastConfig, model: Model, truth: MassFunction) -> None:
