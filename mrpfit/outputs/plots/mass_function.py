@@ -83,13 +83,17 @@ def _refuse_other_coordinates(axes: "Axes") -> None:
 
 
 def _name_redshifts(axes: "Axes", picture: Picture) -> None:
-    """Write its redshift beside each curve of an evolving fit, at heights that differ."""
-    low, high = _density_range(picture)
-    heights = np.geomspace(3 * low, math.sqrt(low * high), len(picture.bands))
-    for band, height in zip(picture.bands, heights, strict=True):
-        if band.z is not None and (above := np.flatnonzero(band.density > height)).size:
-            place = band.log_mass[above[-1]], band.density[above[-1]]
-            axes.annotate(f" z = {band.z:.3g}", place, fontsize="x-small")
+    """Write its redshift on each curve of an evolving fit, halfway along what is shown of it."""
+    lowest = _density_range(picture)[0]
+    blank = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+    for band in picture.bands:
+        shown = np.flatnonzero(band.density > lowest)
+        if band.z is not None and shown.size:
+            middle = shown[shown.size // 2]
+            place = band.log_mass[middle], band.density[middle]
+            axes.annotate(
+                f"z = {band.z:.2g}", place, ha="center", va="center", fontsize="x-small", bbox=blank
+            )
 
 
 def _density_label(picture: Picture) -> str:
