@@ -171,12 +171,12 @@ PROBES = {
         "mass_offset": 0.2,
         "light_cone": Probe(True, {"light_cone": False}),
     },
-    # The parameters are no fields. `test_any_form.py` changes each of them.
+    # The parameters are no fields, and a form changes only with them. See `test_any_form.py`.
     forms.HaloFormSettings: {
-        "form": Probe("schechter", section=TRUTH),
+        "form": Probe("MRP", section=TRUTH),
         "z": Probe(0.7, section=TRUTH | {"ln_a_z1": 0.1, "z": 0.2}),
     },
-    forms.StellarFormSettings: {"form": "double_schechter", "quoted_h": 0.65, "z": 0.15},
+    forms.StellarFormSettings: {"form": "Schechter", "quoted_h": 0.65, "z": 0.15},
     mass_functions.CosmologySettings: {"z": 0.3, "omega_m": 0.3, "sigma_8": 0.8},
     mass_functions.SummarySettings: {"path": OTHER_FIT, "z": 0.7},
     mass_functions.SchechterSettings: {

@@ -61,6 +61,10 @@ HARMLESS = {
     "forecast/*: box.redshift": "it names the column of a mock",
     "forecast/*: model.mean_density.omega_m": "it is required, and moves values but no error",
     **{f"{run}: *.acts_on": "the masses are exact" for run in _WITH_EXACT_MASSES},
+    **{
+        f"*: *{key}.form": "it names the form whose parameters are given beside it"
+        for key in ("mass_function", "matched_to", "summaries")
+    },
     "*: *stellar_mass_function.z": "`smhm` checks it against the redshift of the haloes",
 }
 
