@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
+# The modules that lie between a caller's line and a warning.
+_NOT_THE_CALLER = ("mrpfit.", "pydantic.", "contextlib")
+
 
 class Code(StrEnum):
     """What a warning is about. Each value is the member's name in lower case."""
@@ -22,6 +25,7 @@ class Code(StrEnum):
     ASSUMED_MASS_DEFINITION = auto()
     ASSUMED_REDSHIFT = auto()
     FIXED_AT_Z0 = auto()
+    EXACT_PRIOR = auto()
     MISSING_H = auto()
 
     # Reading the files
@@ -121,10 +125,10 @@ class Notice:
 
 
 def warn_caller(notice: Notice) -> None:
-    """Give a Python warning that points at the caller's own line, where no command is running."""
+    """Give a Python warning that points at the caller's own line, for a slip made in Python."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mrpfit."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame = frame.f_back
         level += 1
     warnings.warn(f"{notice.message} [{notice.code.value}]", stacklevel=level)

@@ -1,6 +1,7 @@
 """The config that `fit` and `sample` share."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -40,6 +41,9 @@ from mrpfit.config.survey import SurveySettings
 from mrpfit.config.systematics import CosmicVariance, MassOffset, PriorSettings
 from mrpfit.config.tables import columns_of
 from mrpfit.engine.models.evolution import HIGHEST_POWER
+from mrpfit.engine.models.mrp import MRP
+from mrpfit.errors import listing
+from mrpfit.notices import Code, Notice, warn_caller
 from mrpfit.units import DensityUnit
 
 DENSITY_KINDS = [
@@ -288,6 +292,31 @@ class ModelSettings(Settings):
         if self.evolves and self.mean_density:
             raise key_error("mean_density", "is not fitted with `evolution`")
         return self
+
+    @model_validator(mode="after")
+    def _exact_prior_as_fixed_values(self) -> Self:
+        """Return the settings with an MRP in `prior_from` written as the values that it holds.
+
+        An MRP has no uncertainty, so as a prior it fixes each parameter that no other key sets.
+        """
+        if not isinstance(self.prior_from, MRP):
+            return self
+        if self.form.lower() != "mrp":
+            raise key_error("prior_from", f"is an MRP, and `form` is {self.form[:40]!r}")
+
+        set_elsewhere = {*self.fixed, *self.priors}
+        if self.mean_density:
+            set_elsewhere.add("ln_a")
+        values = asdict(self.prior_from)
+        held = {name: float(values[name]) for name in values if name not in set_elsewhere}
+        if held:
+            message = (
+                f"the MRP in `model.prior_from` has no uncertainty, so it fixes {listing(held)}; "
+                "give a result to use its errors, or name in `model.priors` what is to be fitted"
+            )
+            warn_caller(Notice(Code.EXACT_PRIOR, message))
+        changes = {"form": self.form, "fixed": {**held, **self.fixed}, "prior_from": None}
+        return self.model_copy(update=changes)
 
 
 class SamplerSettings(Settings):

@@ -14,6 +14,7 @@ from support import FIXTURES, TRUE_PARAMETERS, write
 
 pytestmark = pytest.mark.usefixtures("without_intervals")
 
+HALOS = mrpfit.MRP(**TRUE_PARAMETERS)
 EVOLVING = TRUE_PARAMETERS | {"log_hs_z1": -1.2, "ln_a_z1": 4.5}
 EVOLUTION = {"evolution": {"log_hs": 1, "ln_a": 1}}
 
@@ -220,9 +221,30 @@ def test_a_stored_summary_hands_on_the_data_of_its_own_prior():
     assert found.summary["warning_codes"] == ["repeated_data"]
 
 
-def test_an_mrp_has_no_uncertainty_to_give():
-    with pytest.raises(mrpfit.InputError, match=r"no covariance.*model\.fixed"):
-        fit(two_boxes(1)[0], prior_from=mrpfit.MRP(**TRUE_PARAMETERS))
+def test_an_mrp_fixes_the_parameters_that_no_other_key_sets():
+    catalog = two_boxes(1)[0]
+    priors = {"ln_a": {"uniform": [-60, -30]}}
+    model = {"prior_from": HALOS, "priors": priors, "fixed": {"beta": 0.7}}
+    with pytest.warns(UserWarning, match=r"fixes log_hs.* alpha;.*exact_prior") as caught:
+        found = fit(catalog, **model)
+    assert {warning.filename for warning in caught} == {__file__}
+
+    fixed = {"log_hs": HALOS.log_hs, "alpha": HALOS.alpha, "beta": 0.7}
+    by_hand = fit(catalog, fixed=fixed, priors=priors)
+    assert found.summary["parameters"] == by_hand.summary["parameters"]
+
+
+@pytest.mark.filterwarnings("ignore:.*exact_prior")
+def test_an_mrp_as_a_prior_is_saved_in_a_config_that_repeats():
+    config = {"catalogs": snapshot(0), "model": {"prior_from": HALOS}}
+    first = mrpfit.fit(config, output="out", plots=False)
+    assert list(values(first.summary)) == list(TRUE_PARAMETERS.values())
+    assert mrpfit.fit("out/config.yaml", plots=False).summary == first.summary
+
+
+def test_an_mrp_is_no_prior_for_another_form():
+    with pytest.raises(mrpfit.InputError, match=r"prior_from.*is an MRP.*schechter"):
+        fit(two_boxes(1)[0], prior_from=HALOS, form="schechter")
 
 
 def test_a_chain_of_release_0_3_goes_on_under_the_prior_that_it_had():
