@@ -169,6 +169,12 @@ def test_a_logarithm_for_a_linear_mass_is_warned_of(method):
     assert {warning.filename for warning in caught} == {__file__}
 
 
+@pytest.mark.parametrize("method", ["pdf", "cdf", "sf"])
+def test_a_logarithm_is_warned_of_in_the_distribution_of_one_mass(method):
+    with pytest.warns(UserWarning, match="looks_logarithmic"):
+        getattr(HALOS.truncated(1e13), method)(14)
+
+
 @pytest.mark.filterwarnings("error")
 def test_small_linear_masses_are_not():
     assert HALOS.number_density(np.logspace(0, 15, 16))[14] == HALOS.number_density(1e14)

@@ -7,17 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mrpfit.engine.models.linear_masses import warn_of_logarithms
 from mrpfit.engine.models.reparameterise import to_ht
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.errors import InputError
-from mrpfit.notices import Code, Notice, warn_caller
 
 if TYPE_CHECKING:
     from mrpfit.engine.models.truncated import TruncatedMRP
-
-# A cut-off above this log mass shows that masses are in solar units, and not in 1e10 of them.
-_PLAINLY_IN_MSUN = 7.0
-_USUAL_LOG_MASSES = 4.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -116,7 +112,7 @@ class MRP:
         ndarray
             dn/dM is per unit mass and volume.
         """
-        self._warn_of_logarithms(mass)
+        warn_of_logarithms(mass, self.log_hs)
         ln_y = np.log(mass) - LN10 * self.log_hs
         with np.errstate(over="ignore"):
             return self.ln_a + math.log(self.beta) + self.alpha * ln_y - np.exp(self.beta * ln_y)
@@ -194,8 +190,8 @@ class MRP:
         -------
         ndarray
         """
-        self._warn_of_logarithms(mmin)
-        self._warn_of_logarithms(mmax)
+        warn_of_logarithms(mmin, self.log_hs)
+        warn_of_logarithms(mmax, self.log_hs)
         return log_mrp_integral(self, mmin, mmax, power)
 
     def normalised_to_pdf(self, mmin: float, mmax: float = math.inf) -> "MRP":
@@ -243,19 +239,6 @@ class MRP:
         """
         total = self.log_integral(0, math.inf, power=1)
         return self._rescaled(math.log(omega_m * CRITICAL_DENSITY), total, "mass")
-
-    def _warn_of_logarithms(self, mass: ArrayLike) -> None:
-        """Warn if these linear masses can only have been meant as their logarithms."""
-        masses = np.asarray(mass, dtype=float)
-        if self.log_hs < _PLAINLY_IN_MSUN or not masses.size:
-            return
-        if _USUAL_LOG_MASSES[0] <= masses.min() and masses.max() <= _USUAL_LOG_MASSES[1]:
-            first = masses.flat[0]
-            message = (
-                f"the methods of MRP take linear masses, and {first:g} looks like a logarithm "
-                f"beside a cut-off at {10**self.log_hs:.3g}; write 10**{first:g}"
-            )
-            warn_caller(Notice(Code.LOOKS_LOGARITHMIC, message))
 
     def _rescaled(self, wanted: float, present: Floats, what: str) -> "MRP":
         if not np.isfinite(present):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mrpfit.engine.models.linear_masses import warn_of_logarithms
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels
@@ -44,6 +45,7 @@ class TruncatedMRP:
     mmax: float
 
     def logpdf(self, mass: ArrayLike) -> Floats:
+        warn_of_logarithms(mass, self.mrp.log_hs)
         mass = np.asarray(mass, dtype=float)
         outside = (mass < self.mmin) | (mass > self.mmax) | (mass <= 0) | (mass == np.inf)
         return np.where(outside, -np.inf, self.mrp.log_dndm(np.where(outside, 1.0, mass)))[()]
@@ -52,12 +54,14 @@ class TruncatedMRP:
         return np.exp(self.logpdf(mass))
 
     def logcdf(self, mass: ArrayLike) -> Floats:
+        warn_of_logarithms(mass, self.mrp.log_hs)
         return np.minimum(self.mrp.log_integral(self.mmin, np.clip(mass, self.mmin, self.mmax)), 0)
 
     def cdf(self, mass: ArrayLike) -> Floats:
         return np.exp(self.logcdf(mass))
 
     def logsf(self, mass: ArrayLike) -> Floats:
+        warn_of_logarithms(mass, self.mrp.log_hs)
         return np.minimum(self.mrp.log_integral(np.clip(mass, self.mmin, self.mmax), self.mmax), 0)
 
     def sf(self, mass: ArrayLike) -> Floats:
