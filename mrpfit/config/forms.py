@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, model_validator
 
 from mrpfit.config.fields import Hubble, Number, Redshift, Settings, key_error
 from mrpfit.engine.models.evolution import HIGHEST_POWER, coefficient_name, orders_of
@@ -36,7 +36,7 @@ class FormSettings(Settings):
     """`form` is by default the MRP. Every other key is a parameter, or a coefficient of one."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_add_parameters)
-    __pydantic_extra__: dict[str, Number] = Field(init=False)
+    __pydantic_extra__: dict[str, Number]
 
     form: str | None = None
     z: Redshift | None = None
