@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from astropy.cosmology import FlatLambdaCDM
-from scipy import interpolate, optimize, special
+from scipy import integrate, interpolate, optimize, special
 
 import mrpfit
 from mrpfit.engine.observation.cone import Distances
@@ -60,7 +60,7 @@ def test_a_fit_is_that_of_a_direct_sum(density):
 
         above = np.r_[(phi(grid[1:] - 0.00025) * 0.0005)[::-1].cumsum()[::-1], 0]
         seen = np.interp(5.7 + 2 * np.log10(shells), grid, above)
-        total = np.trapezoid(seen * shells**2, shells) * 2000 * (np.pi / 180) ** 2
+        total = integrate.trapezoid(seen * shells**2, shells) * 2000 * (np.pi / 180) ** 2
         logs = np.log(phi(masses) + 1e-300).sum() - total
         if density == "free":
             logs += np.log(total / np.interp(limits, grid, above)).sum()
