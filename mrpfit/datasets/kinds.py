@@ -11,12 +11,11 @@ from mrpfit.datasets.dataset import Dataset, Source
 from mrpfit.datasets.density_curve import DensityTable
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.datasets.repeats import refuse_same_masses
-from mrpfit.engine.models.model import distinct_redshifts
+from mrpfit.engine.models.model import SAME_CONE_REDSHIFT, distinct_redshifts
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
 
 _KINDS: tuple[Callable[[FitConfig], Sequence[Source]], ...] = (open_catalogs, open_curves)
-_CLEARLY_APART = 0.1
 
 
 def open_sources(config: FitConfig) -> list[Source]:
@@ -89,8 +88,7 @@ def mixture_warnings(datasets: Sequence[Dataset], *, evolving: bool) -> list[Not
         )
     epochs = [(z, dataset.box_volume) for dataset in datasets for z in dataset.redshifts.typical]
     redshifts = distinct_redshifts(z for z, _ in epochs)
-    # A light cone's mean redshift is only roughly its own.
-    least = _CLEARLY_APART if any(dataset.redshifts.has_depth for dataset in datasets) else 0
+    least = SAME_CONE_REDSHIFT if any(dataset.redshifts.has_depth for dataset in datasets) else 0
     if not evolving and len(redshifts) > 1 and redshifts[-1] - redshifts[0] > least:
         warnings.append(
             Notice(

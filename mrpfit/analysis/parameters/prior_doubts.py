@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mrpfit.engine.models.model import SAME_REDSHIFT, Model, distinct_redshifts
+from mrpfit.engine.models.model import SAME_CONE_REDSHIFT, SAME_REDSHIFT, Model, distinct_redshifts
 from mrpfit.errors import listing
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
 from mrpfit.stored.summary_file import as_theory_spells
-
-# A light cone's mean redshift is only roughly its own.
-_CLEARLY_APART = 0.1
 
 
 def unknown_data_warning(function: MassFunction) -> Notice:
@@ -49,7 +46,7 @@ def prior_redshift_warnings(
         return [Notice(Code.ASSUMED_REDSHIFT, message)]
     if model.evolution or not redshifts:
         return []
-    allowed = _CLEARLY_APART if function.origin.has_depth else SAME_REDSHIFT
+    allowed = SAME_CONE_REDSHIFT if function.origin.has_depth else SAME_REDSHIFT
     theirs = [function.z] if function.origin.evolves else function.origin.redshifts
     if all(min(redshifts) - allowed <= z <= max(redshifts) + allowed for z in theirs):
         return []

@@ -20,6 +20,8 @@ LogDensity = Callable[[Floats], Floats]
 # Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
 LN_X_CAP = 200.0
 SAME_REDSHIFT = 0.01
+# A light cone's mean redshift is only roughly its own.
+SAME_CONE_REDSHIFT = 0.1
 LEVEL, SLOPE = 0, 1
 
 
