@@ -201,6 +201,12 @@ def by_section(datasets: Sequence[Dataset], items: Sequence[Any]) -> dict[str, A
     return lists
 
 
+def check_model(config: FitConfig) -> None:
+    """Refuse a bad `model` section, or a bad `prior_from`, before any catalogue is read."""
+    units = config.working_units
+    read_earlier_function(config.model, model_of(config.model, units), units)
+
+
 def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit | None:
     units = config.working_units
     model = model_of(config.model, units)

@@ -1,9 +1,7 @@
 """`mrpfit fit`: the best fit and its errors."""
 
 from mrpfit.analysis.fit_result import find_best_fit
-from mrpfit.analysis.parameters.prior_from import read_earlier_function
-from mrpfit.analysis.parameters.priors import model_of
-from mrpfit.analysis.problem import Problem
+from mrpfit.analysis.problem import Problem, check_model
 from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
@@ -74,9 +72,7 @@ def fit(
 
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
-    read_earlier_function(
-        config.model, model_of(config.model, config.working_units), config.working_units
-    )
+    check_model(config)
     sources = open_sources(config)
     names = fit_outputs(config, sources, sampled=False)
     inputs = [file for source in sources for file in source.files]

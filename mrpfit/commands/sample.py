@@ -1,8 +1,6 @@
 """`mrpfit sample`: the posterior, by MCMC."""
 
-from mrpfit.analysis.parameters.prior_from import read_earlier_function
-from mrpfit.analysis.parameters.priors import model_of
-from mrpfit.analysis.problem import Problem
+from mrpfit.analysis.problem import Problem, check_model
 from mrpfit.analysis.sampling import count_walkers, sample_posterior
 from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.config.advice import naming_keys
@@ -78,9 +76,7 @@ def sample(
 
 def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
     count_walkers(config)
-    read_earlier_function(
-        config.model, model_of(config.model, config.working_units), config.working_units
-    )
+    check_model(config)
     sources = open_sources(config)
     names = fit_outputs(config, sources, sampled=True)
     inputs = [file for source in sources for file in source.files]
