@@ -26,8 +26,13 @@ def stellar_function(given: GivenGalaxies, units: Units) -> MassFunction:
         stated = Units("physical", given.quoted_h)
     # Stellar masses go as 1/h², and volumes as 1/h³.
     theirs, ours = math.log10(stated.h or units.h), math.log10(units.h)
-    mass_dex = theirs * (2 - stated.per_h) - ours * (2 - units.per_h)
-    density_dex = 3 * (ours * (not units.per_h) - theirs * (not stated.per_h))
+    # Masses in Msun/h carry one of their two powers of h in the unit, and volumes all three.
+    their_mass_dex = theirs if stated.per_h else 2 * theirs
+    our_mass_dex = ours if units.per_h else 2 * ours
+    their_length_dex = 0.0 if stated.per_h else theirs
+    our_length_dex = 0.0 if units.per_h else ours
+    mass_dex = their_mass_dex - our_mass_dex
+    density_dex = 3 * (our_length_dex - their_length_dex)
     return replace(function.moved(mass_dex, density_dex), units=units)
 
 

@@ -26,7 +26,9 @@ def forecast_table(summary: Summary) -> str:
     entries, columns = summary["forecasts"], forecast_columns(summary)
     if summary["fitted_edges"]:
         # Every bin's name would make the line too long.
-        columns["best_for"] = ["overall" * ("overall" in names) for names in columns["best_for"]]
+        columns["best_for"] = [
+            "overall" if "overall" in names else "" for names in columns["best_for"]
+        ]
     shown = [*_design_columns(entries), *(f"error_{name}" for name in entries[0]["errors"])]
     shown += [key for key in ("flags", "best_for") if any(columns[key]) and len(entries) > 1]
     rows = [[key.removeprefix("error_") for key in shown]]
