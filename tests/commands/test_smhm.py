@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrpfit
-from mrpfit.engine.models.abundance import MrpSum, match
+from mrpfit.engine.models.abundance import MrpSum, abundance_of, match
+from mrpfit.engine.models.schechter import DOUBLE_SCHECHTER
 from reference import table3
 from support import LARGE_BOX, cli, refusal, summary_of, write
 
-BALDRY = MrpSum.schechter(10.5, (-0.35, -1.94), (-1.47, -2.64))
+BALDRY = abundance_of(DOUBLE_SCHECHTER, np.array([10.5, -0.35, -1.94, -1.47, -2.64]))
 
 
 @pytest.fixture(scope="module")

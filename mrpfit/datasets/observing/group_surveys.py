@@ -10,7 +10,7 @@ from mrpfit.config.survey import RichnessSettings, SurveySettings, TplSettings
 from mrpfit.datasets.observing.info import SurveyInfo
 from mrpfit.datasets.observing.surveys import Survey, stellar_mass_of, survey_of
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
-from mrpfit.engine.models.abundance import Abundance, MrpSum
+from mrpfit.engine.models.abundance import Abundance
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import LN10
 from mrpfit.engine.observation.cone import Cone, Distances
@@ -23,6 +23,7 @@ from mrpfit.engine.observation.richness import (
     PowerLawRichness,
     RichnessLaw,
 )
+from mrpfit.engine.observation.survey import luminosity_function
 from mrpfit.functions.from_config import DEFAULT_H, halo_function
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.stellar import stellar_function
@@ -130,9 +131,8 @@ def _matched(
     modulus = 25 + 5 * np.log10((1 + z) * cone.distances.comoving(z) / cone.distances.unit)
     luminosity = settings.luminosity_function
     magnitudes = settings.mag_limit - modulus - settings.k_correction
-    seen = MrpSum.schechter(0, (luminosity.alpha, math.log10(luminosity.phi_star))).log_above(
-        0.4 * (luminosity.m_star - magnitudes)
-    )
+    luminosities = luminosity_function(luminosity.alpha, luminosity.phi_star)
+    seen = luminosities.log_above(0.4 * (luminosity.m_star - magnitudes))
     seen -= 3 * math.log(cone.distances.unit)
     heavier = np.maximum(galaxies.log_above(stellar), -300)
     return MatchedRichness(per_density, heavier, z, seen, (offset,) if offset else ())

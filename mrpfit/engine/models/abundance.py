@@ -112,13 +112,6 @@ class MrpSum(Abundance):
 
     parts: tuple[MRP, ...]
 
-    @classmethod
-    def schechter(cls, log_knee: float, *slopes_and_log_phis: tuple[float, float]) -> "MrpSum":
-        """Return a Schechter function, each of whose parts is an MRP with β = 1."""
-        return cls(
-            tuple(MRP.from_phi_star(log_knee, a, 1, log_phi) for a, log_phi in slopes_and_log_phis)
-        )
-
     def log_density(self, log_mass: Floats) -> Floats:
         thetas = np.array([astuple(part) for part in self.parts])
         return np.logaddexp.reduce(MRP_MODEL.log_density(thetas, log_mass, 0))

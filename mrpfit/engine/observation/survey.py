@@ -8,7 +8,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.models.abundance import Abundance, MrpSum
+from mrpfit.engine.models.abundance import Abundance, abundance_of
+from mrpfit.engine.models.schechter import SCHECHTER
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
@@ -47,8 +48,13 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
 @lru_cache(maxsize=256)
 def log_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """ln of the number density brighter than an absolute magnitude, for a Schechter function."""
-    luminosities = MrpSum.schechter(0, (alpha, math.log10(phi_star)))
+    luminosities = luminosity_function(alpha, phi_star)
     return float(luminosities.log_above(0.4 * (m_star - magnitude)))
+
+
+def luminosity_function(alpha: float, phi_star: float) -> Abundance:
+    """Return a Schechter function of log10 L/L★."""
+    return abundance_of(SCHECHTER, np.array([0, alpha, math.log10(phi_star)]))
 
 
 def occupation(
