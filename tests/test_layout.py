@@ -73,7 +73,7 @@ def test_no_import_circle_joins_modules_or_folders(graph):
 
 def test_nothing_above_the_data_sets_knows_their_kinds(graph):
     kinds = {name for name in graph if name.startswith("mrpfit.datasets") and _defines_a_kind(name)}
-    assert {"mrpfit.datasets.cone_errors", "mrpfit.datasets.count_curve"} <= kinds
+    assert {"mrpfit.datasets.catalogs.cone_errors", "mrpfit.datasets.curves.count_curve"} <= kinds
     for package in ("analysis", "outputs", "commands", "cli"):
         for path in (PACKAGE / package).rglob("*.py"):
             name = ".".join(path.relative_to(ROOT).with_suffix("").parts)

@@ -24,7 +24,7 @@ from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker
 from mrpfit.datasets.dataset import Comparison
-from mrpfit.datasets.kinds import mixture_warnings
+from mrpfit.datasets.from_config.kinds import mixture_warnings
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import (
     Estimate,

@@ -14,8 +14,8 @@ from mrpfit.analysis.parameters.priors import describe_model, model_of
 from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
-from mrpfit.datasets.kinds import refuse_too_few_points
-from mrpfit.datasets.unused_keys import unused_fit_keys
+from mrpfit.datasets.from_config.kinds import refuse_too_few_points
+from mrpfit.datasets.from_config.unused_keys import unused_fit_keys
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
 from mrpfit.engine.inference.optimise import Peak, climb, maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve

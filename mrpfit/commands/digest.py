@@ -6,7 +6,7 @@ from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig, ModelSettings
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.config.unused import no_effect
-from mrpfit.datasets.catalog_source import open_catalogs
+from mrpfit.datasets.catalogs.catalog_source import open_catalogs
 from mrpfit.datasets.reading.describe import describe_catalog
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.saved_digests import make_digest

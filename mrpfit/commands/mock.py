@@ -5,7 +5,7 @@ import secrets
 from mrpfit.config.advice import naming_keys
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.config.mock import MockConfig
-from mrpfit.datasets.mock_catalog import MockCatalog
+from mrpfit.datasets.simulated.mock_catalog import MockCatalog
 from mrpfit.errors import InputError
 from mrpfit.outputs.destination import claim_file
 from mrpfit.outputs.guard import Guard

@@ -7,7 +7,7 @@ from mrpfit.config.advice import naming_keys
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.datasets.dataset import Source
-from mrpfit.datasets.kinds import open_sources, read_datasets
+from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.outputs.checkpoints import Checkpoints
 from mrpfit.outputs.destination import claim_folder

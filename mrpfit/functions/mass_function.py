@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrpfit.config.in_memory import InMemory
+from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of
 from mrpfit.engine.inference.estimates import Estimate, mapped_estimate
 from mrpfit.engine.inference.uncertainty import Laplace
-from mrpfit.engine.models.abundance import Abundance, abundance_of
 from mrpfit.engine.models.integrals import log_integral_above
 from mrpfit.engine.models.model import SAME_REDSHIFT, Model
 from mrpfit.engine.models.stepwise import EMPTY, bin_indices

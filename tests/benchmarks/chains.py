@@ -6,7 +6,7 @@ from harness import ROOT, Figure, best_time, mock_box
 from mrpfit.analysis.problem import Problem
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
-from mrpfit.datasets.kinds import open_sources, read_datasets
+from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble, walk

@@ -57,7 +57,7 @@ def mrpfit_step(data, volume):
     from mrpfit.analysis.problem import Problem
     from mrpfit.config.fit import FitConfig
     from mrpfit.config.load import load
-    from mrpfit.datasets.kinds import open_sources, read_datasets
+    from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 
     config = _config(data, volume)
     short, long = (

@@ -10,7 +10,7 @@ from astropy.utils.masked import Masked
 import mrpfit
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
-from mrpfit.datasets.kinds import open_sources, read_datasets
+from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from reference import TRUTH, draw, log_phi, values
 
 pytestmark = pytest.mark.usefixtures("without_intervals")

@@ -55,7 +55,7 @@ def test_errors_that_scatter_about_a_trend_with_flux_are_fitted_and_debiased():
 
 
 def test_a_trend_that_has_not_settled_in_its_last_round_is_named(monkeypatch):
-    monkeypatch.setattr("mrpfit.engine.observation.flux_trend._MOST_ROUNDS", 2)
+    monkeypatch.setattr("mrpfit.engine.error_trends.flux_trend._MOST_ROUNDS", 2)
     wide = Survey(lambda m, r: 2.5 * of_flux(m, r))
     assert "unsettled_errors" in fit(wide.catalog(0))["warning_codes"]
 
@@ -148,7 +148,9 @@ def test_a_chain_that_ignored_them_goes_on():
 
     with pytest.MonkeyPatch.context() as patch:
         # This is how release 0.2.0 saw every cone.
-        patch.setattr("mrpfit.datasets.cone_catalog.errors_follow_distance", lambda *_: False)
+        patch.setattr(
+            "mrpfit.datasets.catalogs.cone_catalog.errors_follow_distance", lambda *_: False
+        )
         begun = sample(4)
     resumed = sample(8)
     assert resumed["diagnostics"]["steps"] == 8 and trend_of(resumed) == trend_of(begun)

@@ -13,7 +13,7 @@ import finder_files as files
 import mrpfit
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
-from mrpfit.datasets.kinds import open_sources, read_datasets
+from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from reference import TRUTH, draw, values
 from support import DATA, LARGE_BOX, fit_arrays, needs_data, refusal, summary_of, write
 

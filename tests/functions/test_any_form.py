@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import mrpfit
-from mrpfit.engine.models.abundance import IntegratedAbundance, abundance_of
+from mrpfit.engine.abundance_matching.abundance import IntegratedAbundance, abundance_of
 from mrpfit.engine.models.forms import MODELS
 from reference import errors
 from support import LARGE_BOX, TRUE_PARAMETERS, refusal, write

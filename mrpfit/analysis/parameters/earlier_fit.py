@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.analysis.parameters.priors import with_joint_prior
-from mrpfit.datasets.observing.small_tables import NAME_IN_MEMORY
+from mrpfit.datasets.tables.small_tables import NAME_IN_MEMORY
 from mrpfit.engine.inference.estimates import Quantities, correlation
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace

@@ -19,9 +19,9 @@ from mrpfit.analysis.predictions.forecast_design import (
 from mrpfit.config.fields import Settings
 from mrpfit.config.fit import ModelSettings
 from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
-from mrpfit.datasets.observing.simulated import MockUniverse, stated_masses
-from mrpfit.datasets.observing.surveys import thick_slice_warnings
-from mrpfit.datasets.observing.unused_keys import unused_forecast_keys
+from mrpfit.datasets.observation.surveys import thick_slice_warnings
+from mrpfit.datasets.simulated.universe import MockUniverse, stated_masses
+from mrpfit.datasets.simulated.unused_keys import unused_forecast_keys
 from mrpfit.engine.models.model import Model
 from mrpfit.errors import InputError, listing
 from mrpfit.functions.mass_function import MassFunction

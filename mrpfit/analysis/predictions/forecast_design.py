@@ -18,9 +18,9 @@ from mrpfit.analysis.parameters.steps import empty_bins
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
-from mrpfit.datasets.observing.group_surveys import named_for
-from mrpfit.datasets.observing.observation import unused_volume
-from mrpfit.datasets.observing.simulated import MockSurvey, MockUniverse
+from mrpfit.datasets.observation.group_surveys import named_for
+from mrpfit.datasets.observation.observation import unused_volume
+from mrpfit.datasets.simulated.universe import MockSurvey, MockUniverse
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
 from mrpfit.engine.inference.optimise import maximise

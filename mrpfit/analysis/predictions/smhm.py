@@ -13,8 +13,7 @@ from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
-from mrpfit.engine.inference.estimates import ChainEstimate, Estimate
-from mrpfit.engine.models.abundance import (
+from mrpfit.engine.abundance_matching.abundance import (
     Abundance,
     abundance_of,
     fitted_masses,
@@ -22,8 +21,9 @@ from mrpfit.engine.models.abundance import (
     low_mass_limit,
     match,
 )
-from mrpfit.engine.models.deconvolution import WITHIN, Deconvolution, deconvolve
-from mrpfit.engine.models.smhm_forms import RELATIONS, FittedRelation, fit_relation
+from mrpfit.engine.abundance_matching.deconvolution import WITHIN, Deconvolution, deconvolve
+from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, FittedRelation, fit_relation
+from mrpfit.engine.inference.estimates import ChainEstimate, Estimate
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.from_config import DEFAULT_H, as_given, halo_function
 from mrpfit.functions.mass_function import MassFunction

@@ -1,1 +1,1 @@
-"""Reading a published table: its rows, errors and covariance."""
+"""Published tables of densities or of counts, from their rows to a `Dataset`."""

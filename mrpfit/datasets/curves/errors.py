@@ -7,7 +7,7 @@ import numpy as np
 
 from mrpfit.catalogs.tables.numpy_files import load_npy
 from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.observing.small_tables import SmallTable, open_source
+from mrpfit.datasets.tables.small_tables import SmallTable, open_source
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice

@@ -12,7 +12,7 @@ from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.config.fit import CurveSettings
 from mrpfit.config.observing import ErrorColumns
 from mrpfit.datasets.curves.density_units import DensityScale, density_scale
-from mrpfit.datasets.observing.small_tables import SmallTable, only_mass, open_source, stated_unit
+from mrpfit.datasets.tables.small_tables import SmallTable, only_mass, open_source, stated_unit
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.likelihood.curve_terms import Bins
 from mrpfit.engine.numerics.arrays import LN10, Floats

@@ -10,8 +10,8 @@ from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.fit import CatalogSettings
-from mrpfit.datasets.observing.small_tables import LIGHTEST_HALO, stated_unit
-from mrpfit.datasets.observing.table_units import (
+from mrpfit.datasets.tables.small_tables import LIGHTEST_HALO, stated_unit
+from mrpfit.datasets.tables.table_units import (
     LIGHT_SPEED,
     is_speed,
     length_factor,

@@ -11,7 +11,7 @@ from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import CAUSES
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.observation.error_trend import ErrorTrend
+from mrpfit.engine.error_trends.error_trend import ErrorTrend
 from mrpfit.engine.observation.observation import Observation
 
 

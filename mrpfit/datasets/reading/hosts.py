@@ -11,7 +11,7 @@ from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.catalogs.tables.text_stream import WHOLE_FILE
 from mrpfit.config.fit import CatalogSettings
-from mrpfit.datasets.observing.where import conditions_of
+from mrpfit.datasets.tables.where import conditions_of
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 

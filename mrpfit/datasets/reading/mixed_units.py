@@ -6,8 +6,8 @@ from dataclasses import replace
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.config.fit import CatalogSettings
-from mrpfit.datasets.observing.small_tables import stated_unit
 from mrpfit.datasets.reading.column_units import own_name
+from mrpfit.datasets.tables.small_tables import stated_unit
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
 from mrpfit.units import MassUnit, Units

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Piece, Table
-from mrpfit.datasets.observing.where import nothing_kept
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts, too_heavy
 from mrpfit.datasets.reading.row_values import cone_margins, second_values, sub_boxes, unselected
+from mrpfit.datasets.tables.where import nothing_kept
 from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.pair_digest import PairDigest

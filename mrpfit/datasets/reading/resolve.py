@@ -11,12 +11,10 @@ from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.config.observing import ErrorColumns
 from mrpfit.config.unused import is_from_theory, restates
-from mrpfit.datasets.observing.cones import check_cone_keys
-from mrpfit.datasets.observing.info import CatalogInfo
-from mrpfit.datasets.observing.observation import Observed, catalog_observation, unused_volume
-from mrpfit.datasets.observing.small_tables import only_mass, stated_unit
-from mrpfit.datasets.observing.systematics import Variance, geometry_warnings, variance_of
-from mrpfit.datasets.observing.where import Condition, conditions_of
+from mrpfit.datasets.observation.cones import check_cone_keys
+from mrpfit.datasets.observation.info import CatalogInfo
+from mrpfit.datasets.observation.observation import Observed, catalog_observation, unused_volume
+from mrpfit.datasets.observation.systematics import Variance, geometry_warnings, variance_of
 from mrpfit.datasets.reading.column_units import with_stated_units
 from mrpfit.datasets.reading.hosts import host_mark, host_warnings
 from mrpfit.datasets.reading.limits import (
@@ -27,6 +25,8 @@ from mrpfit.datasets.reading.limits import (
 )
 from mrpfit.datasets.reading.mixed_units import in_one_unit
 from mrpfit.datasets.reading.unused_keys import unused_catalog_keys
+from mrpfit.datasets.tables.small_tables import only_mass, stated_unit
+from mrpfit.datasets.tables.where import Condition, conditions_of
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.models.model import SAME_REDSHIFT
 from mrpfit.engine.observation.cone import Cone

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Block
-from mrpfit.datasets.observing.where import passing, values_present
 from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.tables.where import passing, values_present
 from mrpfit.engine.digest.tally import RowCounts
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import NEAREST

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrpfit.config.observing import LARGEST_ERROR
-from mrpfit.datasets.observing.observation import too_uncertain
+from mrpfit.datasets.observation.observation import too_uncertain
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.digest.margins import Margins, count_heights

@@ -14,10 +14,9 @@ from mrpfit.config.fit import CatalogSettings, FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.config.unused import restates
-from mrpfit.datasets.observing.cones import check_cone_keys
-from mrpfit.datasets.observing.info import CatalogInfo
-from mrpfit.datasets.observing.observation import catalog_observation, recorded_selection
-from mrpfit.datasets.observing.where import Condition
+from mrpfit.datasets.observation.cones import check_cone_keys
+from mrpfit.datasets.observation.info import CatalogInfo
+from mrpfit.datasets.observation.observation import catalog_observation, recorded_selection
 from mrpfit.datasets.reading.digest_limits import within_limits
 from mrpfit.datasets.reading.limits import limits_within, within_steps
 from mrpfit.datasets.reading.one_pass import check_masses
@@ -30,6 +29,7 @@ from mrpfit.datasets.reading.resolve import (
 )
 from mrpfit.datasets.reading.unused_keys import unused_catalog_keys
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
+from mrpfit.datasets.tables.where import Condition
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice

@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.models.abundance import Abundance, abundance_of
+from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of
 from mrpfit.engine.models.schechter import SCHECHTER
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault

@@ -9,7 +9,7 @@ import yaml
 import mrpfit
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
-from mrpfit.datasets.curve_source import open_curves
+from mrpfit.datasets.curves.curve_source import open_curves
 from mrpfit.units import DensityUnit
 from reference import LN10, TRUTH, log_phi, values
 from support import DATA, needs_data

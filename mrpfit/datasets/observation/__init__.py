@@ -1,0 +1,1 @@
+"""From a config's settings to the engine's description of how objects are observed."""

@@ -1,0 +1,1 @@
+"""The boxes and surveys that `mock` draws and that `forecast` judges."""

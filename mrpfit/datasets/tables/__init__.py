@@ -1,0 +1,1 @@
+"""Opening a table that a config names: its rows, its units and a `where`."""
