@@ -76,9 +76,9 @@ def fitted_band(
     margin = _MARGIN * max(np.ptp(masses), 0.1)
     log_mass = np.linspace(masses.min() - margin, masses.max() + margin, _PLOTTED_MASSES)
 
-    log_density = partial(function.log_density, log_mass, z=z)
+    ln_density = partial(function.ln_density, log_mass, z=z)
     # The line is the best fit, which the residuals are taken against.
-    curves = [log_density(), *function.band(log_density)[1:]]
+    curves = [ln_density(), *function.band(ln_density)[1:]]
     centre, low, high = np.exp(np.minimum(curves, 100))
     # Past the cut-off a first-order band would turn upward, as no model does.
     falling = slice(int(centre.argmax()), None)
@@ -91,5 +91,5 @@ def fitted_band(
 def picture_without_data(function: MassFunction, span: tuple[float, float]) -> Picture:
     """Return the picture of a cosmology's function between two log masses."""
     log_mass = np.linspace(*span, _PLOTTED_MASSES)
-    band = Band(function.model.title, log_mass, np.exp(function.log_density(log_mass)), None)
+    band = Band(function.model.title, log_mass, np.exp(function.ln_density(log_mass)), None)
     return Picture((), [band], function.units.per_h)

@@ -93,9 +93,9 @@ class FitResult:
         """The best fit, with its uncertainty."""
         model, units = self.problem.posterior.model, self.problem.config.working_units
         origin = Origin("the fit", units, tolerance=self.problem.tolerance)
-        estimate = mapped_estimate(self.estimate, model.own)
+        estimate = mapped_estimate(self.estimate, model.parameters_in)
         return MassFunction(
-            model.as_stated, model.own(self.estimate.centre), units, origin, estimate
+            model.as_stated, model.parameters_in(self.estimate.centre), units, origin, estimate
         )
 
     @cached_property

@@ -72,7 +72,7 @@ def _quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Quantity]:
     restated = model.restated or (lambda thetas: thetas)
 
     def derived(thetas: Floats) -> Floats:
-        return model.derive(restated(model.own(thetas)))
+        return model.derive(restated(model.parameters_in(thetas)))
 
     found: dict[str, Quantity] = {}
     for index, name in enumerate(space.names[: space.n_reported]):
@@ -204,4 +204,4 @@ def _column(function: Quantities, index: int, thetas: Floats) -> Floats:
 
 
 def _log_density_at(model: Model, log_mass: Floats, thetas: Floats) -> Floats:
-    return model.log_density(thetas, log_mass, 0.0)
+    return model.ln_density(thetas, log_mass, 0.0)

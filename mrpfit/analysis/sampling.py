@@ -68,7 +68,7 @@ class SampleResult:
         model, space = self.explored.model, self.explored.space
         columns = dict(zip(space.names[: space.first_mode], self.samples.T, strict=False))
         return columns | dict(
-            zip(model.derived, model.derive(model.own(self.samples)).T, strict=True)
+            zip(model.derived, model.derive(model.parameters_in(self.samples)).T, strict=True)
         )
 
 

@@ -67,7 +67,9 @@ class ForecastConfig(PopulationConfig):
     def _something_to_follow(self) -> Self:
         surveys = self.survey or ()
         free = all(
-            isinstance(each.smhm, str) and not each.matched_to and each.is_the_papers
+            isinstance(each.smhm, str)
+            and not each.matched_to
+            and each.is_thin_slice_of_known_richness
             for each in surveys
         )
         if self.smhm_follows and not (surveys and free):

@@ -118,5 +118,5 @@ class DrawnSurveySettings(SurveySettings, MassLimits):
     light_cone: bool | None = None
 
     @property
-    def is_the_papers(self) -> bool:
+    def is_thin_slice_of_known_richness(self) -> bool:
         return self.has_known_richness and not (self.light_cone or self.mass_offset is not None)

@@ -67,7 +67,7 @@ class MassFunction(InMemory):
     def __call__(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
         """Return dn/dlog10 M at log10 of masses. An evolving function needs `z`."""
         masses = _log_masses(log_mass)
-        return np.exp(self._for_caller(z).log_density(masses.ravel())).reshape(masses.shape)[()]
+        return np.exp(self._for_caller(z).ln_density(masses.ravel())).reshape(masses.shape)[()]
 
     def number_density(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
         """Return n(>M) at log10 of masses. A stepwise function counts only up to its last edge."""
@@ -189,7 +189,7 @@ class MassFunction(InMemory):
             best_fit=self.best_fit and self.best_fit.mapped(linear),
         )
 
-    def log_density(
+    def ln_density(
         self, log_mass: Floats, thetas: Floats | None = None, z: float | None = None
     ) -> Floats:
         """Return (..., K) values of ln dn/dlog10 M, at its own or at other (..., P) parameters.
@@ -197,19 +197,19 @@ class MassFunction(InMemory):
         A stepwise one is NaN beyond its edges, and in a bin that the fit left undetermined.
         """
         assert z is not None or not self.model.evolution
-        ell = self._log_density_as_fitted(log_mass, thetas, z or 0.0)
+        ell = self._ln_density_as_fitted(log_mass, thetas, z or 0.0)
         if undetermined := self.origin.undetermined:
             bins = bin_indices(np.array(self.model.breaks), log_mass)
             ell[..., np.isin(self.model.names, undetermined)[bins]] = np.nan
         return ell
 
-    def _log_density_as_fitted(
+    def _ln_density_as_fitted(
         self, log_mass: Floats, thetas: Floats | None, z: float = 0.0
     ) -> Floats:
         """Return the same with an undetermined bin at zero, as its neighbours hold its objects."""
         thetas = self.theta if thetas is None else thetas
         with np.errstate(all="ignore"):
-            ell = self.model.log_density(np.atleast_2d(thetas), log_mass, z)
+            ell = self.model.ln_density(np.atleast_2d(thetas), log_mass, z)
         ell = ell.reshape(*thetas.shape[:-1], -1)
         if edges := self.model.breaks:
             ell[ell < _ZERO_BIN] = -np.inf
@@ -222,7 +222,7 @@ class MassFunction(InMemory):
         assert not self.model.evolution
         edges = self.model.breaks
         return log_integral_above(
-            partial(self._log_density_as_fitted, thetas=thetas),
+            partial(self._ln_density_as_fitted, thetas=thetas),
             log_mass,
             power=power,
             breaks=edges,

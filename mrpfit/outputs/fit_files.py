@@ -107,7 +107,9 @@ def _getdist_files(result: SampleResult) -> dict[str, Content]:
         names.append(f"{each.name}{'*' if each.prior.fixed else ''}\t{each.label}\n")
         if not each.prior.fixed:
             ranges.append(f"{each.name} {float(each.prior.low)!r} {float(each.prior.high)!r}\n")
-    for name, values in zip(model.derived, model.derive(model.own(samples)).T, strict=True):
+    for name, values in zip(
+        model.derived, model.derive(model.parameters_in(samples)).T, strict=True
+    ):
         if np.isfinite(values).all():
             columns[name] = values
             names.append(f"{name}*\t{model.derived[name].label}\n")

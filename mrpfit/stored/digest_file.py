@@ -22,6 +22,10 @@ from mrpfit.stored.formats import DIGEST, check_version
 from mrpfit.stored.hdf5 import attribute, open_hdf5
 from mrpfit.stored.serialise import plain
 
+# The file format has its own name for the digest of masses with their errors or richness.
+_NAME_IN_FILE = {"error_proxy": "trait"}
+_NAME_IN_TALLY = {"trait": "error_proxy"}
+
 
 @dataclass(frozen=True)
 class SavedDigest:
@@ -88,7 +92,7 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
         f"{prefix}mass/ends": np.array([digest.lightest, digest.heaviest])
     }
     parts: dict[str, MassDigest | PairDigest | JointDigest] = {
-        f"pairs/{key}": each for key, each in tally.pairs.items()
+        f"pairs/{_NAME_IN_FILE.get(key, key)}": pairs for key, pairs in tally.pairs.items()
     }
     if tally.joint:
         parts["joint"] = tally.joint
@@ -108,7 +112,7 @@ def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
 def _tally(group: h5py.Group, scale: MassScale, census: RowCounts) -> Tally:
     mass = group["mass"]
     pairs = {
-        name: PairDigest(scale, each["cells"][:], each["moments"][:])
+        _NAME_IN_TALLY.get(name, name): PairDigest(scale, each["cells"][:], each["moments"][:])
         for name, each in group.get("pairs", {}).items()
     }
     digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())

@@ -15,8 +15,8 @@ def truth(m):
     return log_phi(TRUTH, m) + wavy(m)
 
 
-def box(seed, log_density=truth, low=10, step=0.002):
-    masses, counts = binned_draw(log_density, 1e9, low, np.random.default_rng(seed), step)
+def box(seed, ln_density=truth, low=10, step=0.002):
+    masses, counts = binned_draw(ln_density, 1e9, low, np.random.default_rng(seed), step)
     return {
         "data": {"mass": 10**masses, "n": counts},
         "counts": "n",

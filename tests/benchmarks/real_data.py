@@ -75,7 +75,7 @@ def tinker():
     return theory_curve(Cosmology(0.315, 0.829, 0.673, 0.0487, 0.9603, "EH"), 0, "Tinker08", None)
 
 
-def band_holds(summary, log_density, log_mass):
+def band_holds(summary, ln_density, log_mass):
     """Whether the 95% band, with the tolerance, holds the truth at each mass."""
     theta = reference.values(summary)
     slopes = [
@@ -85,7 +85,7 @@ def band_holds(summary, log_density, log_mass):
     ]
     variance = np.einsum("ik,ij,jk->k", slopes, summary["covariance"], slopes)
     width = 1.96 * np.sqrt(variance + summary["model"]["tolerance"] ** 2)
-    return np.abs(reference.log_phi(theta, log_mass) - log_density(log_mass)) < width
+    return np.abs(reference.log_phi(theta, log_mass) - ln_density(log_mass)) < width
 
 
 def tinker_fit(seed):

@@ -303,16 +303,16 @@ def test_a_cut_digest_holds_the_haloes_within_the_limit(limit, upper, log, parti
     log_mass, scale = np.log10(masses), MassScale(log=log)
     second = 5 * log_mass + 0.01 * rng.standard_normal(len(masses)) - 60
     stored = log_mass if log else masses
-    pairs = {"trait": PairDigest.of(stored, second, scale)}
+    pairs = {"error_proxy": PairDigest.of(stored, second, scale)}
     tally = Tally(MassDigest.of(stored, scale), RowCounts(), pairs)
     within = log_mass <= limit + 1e-6 if upper else log_mass >= limit - 1e-6
 
     cut = cut_tally(tally, limit, particle_mass, upper=upper)
     # A cell holds up to 140 haloes, whose binomial noise is then 6.
     assert cut.digest.n_halos == pytest.approx(within.sum(), abs=20)
-    cloud = cut.pairs["trait"].cloud()
+    cloud = cut.pairs["error_proxy"].cloud()
     assert cloud.weights.sum() == pytest.approx(cut.digest.n_halos)
-    for found, exact in ((cloud.log_mass, log_mass), (cloud.second / 5, second / 5)):
+    for found, exact in ((cloud.log_mass, log_mass), (cloud.covariate / 5, second / 5)):
         assert np.average(found, weights=cloud.weights) == pytest.approx(
             exact[within].mean(), abs=4e-4
         )

@@ -70,7 +70,7 @@ class SmoothFit:
 
     @classmethod
     def of(cls, stepwise: Posterior, rough: RoughCurve) -> "SmoothFit":
-        model = smooth_curve(rough.log_mass, rough.log_density, rough.weights)
+        model = smooth_curve(rough.log_mass, rough.ln_density, rough.weights)
         posterior = Posterior.of(model, stepwise.components)
         start = best_start(posterior, rough)
         peak = climb(posterior, rough, start, close_enough=_CLOSE_ENOUGH, most_steps=_MOST_STEPS)
@@ -103,7 +103,7 @@ class SmoothFit:
         trade_off = np.minimum(np.r_[0, with_next], np.r_[with_next, 0])
         return BinResponse(edges, counts, errors, trade_off, bias)
 
-    def log_density(self, log_mass: Floats) -> Floats:
+    def ln_density(self, log_mass: Floats) -> Floats:
         """Return the curve's ln dn/dlog10 M."""
         return self.posterior.model.at(self.theta)(log_mass)
 
@@ -111,7 +111,7 @@ class SmoothFit:
         """Return log10 of the curve's mean dn/dlog10 M between each pair of edges."""
         nodes, weights = legendre_rule(_MEAN_NODES)
         masses = edges[:-1, None] + np.diff(edges)[:, None] * nodes
-        ell = self.log_density(masses.ravel()).reshape(masses.shape)
+        ell = self.ln_density(masses.ravel()).reshape(masses.shape)
         return np.logaddexp.reduce(ell + np.log(weights), axis=1) / LN10
 
     def _derivatives(self, steps: Model, log_means: Floats) -> tuple[Floats, Floats]:

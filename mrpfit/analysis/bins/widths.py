@@ -155,7 +155,7 @@ class EdgeSearch:
         above = np.r_[self.fitted.counts[::-1].cumsum()[::-1], 0]
         counts = -np.diff(np.expm1(np.interp(edges, self.fitted.edges, np.log1p(above))))
         weights = np.maximum(counts, 0) / _USUAL_EXCESS_VARIANCE
-        return RoughCurve(centres, self.smooth.log_density(centres), weights)
+        return RoughCurve(centres, self.smooth.ln_density(centres), weights)
 
 
 def _merged_edges(edges: Floats) -> Iterator[Floats]:

@@ -85,13 +85,13 @@ class EarlierFit:
         if pivots is None:
             return []
         if shape := self._shape:
-            return [RoughCurve(pivots.log_mass, shape.log_density, shape.weights, pivots.z)]
-        log_density = self.function.log_density(pivots.log_mass)
-        used = np.isfinite(log_density)
+            return [RoughCurve(pivots.log_mass, shape.ln_density, shape.weights, pivots.z)]
+        ln_density = self.function.ln_density(pivots.log_mass)
+        used = np.isfinite(ln_density)
         for low, high in new_ranges:
             used &= (pivots.log_mass < low) | (pivots.log_mass > high)
         weights = np.where(np.isfinite(pivots.counts), pivots.counts, _WEIGHT_OF_A_DENSITY)
-        return [RoughCurve(pivots.log_mass[used], log_density[used], weights[used])]
+        return [RoughCurve(pivots.log_mass[used], ln_density[used], weights[used])]
 
     @property
     def data(self) -> EarlierData | None:
@@ -196,7 +196,7 @@ class EarlierFit:
 
     def conflict_warnings(self, model: Model, theta: Floats) -> list[Notice]:
         """Return a warning if a best fit lies further from the earlier one than chance allows."""
-        value = float(self.prior_on(model).value(model.own(theta)[None])[0])
+        value = float(self.prior_on(model).value(model.parameters_in(theta)[None])[0])
         chi2 = max(-2 * value - self._least_chi2, 0)
         if chi2_tail(chi2, len(self.measured)) > _CONFLICT:
             return []

@@ -80,7 +80,7 @@ def measure(posterior: Posterior, estimate: Estimate, redshifts: Sequence[float]
         }
         derived = {name: _profiled(name, found, estimate) for name, found in derived.items()}
         if estimate.boundary is not None:
-            boundary = model.own(estimate.boundary)
+            boundary = model.parameters_in(estimate.boundary)
     at_redshift = measure_epochs(model, estimate, redshifts) if model.evolution else {}
     return Measurements(replace(reported, parameters=parameters), derived, at_redshift, boundary)
 
@@ -94,7 +94,9 @@ def _profiled(name: str, derived: Measurement, estimate: ProfileEstimate) -> Mea
 
 def measure_derived(model: Model, estimate: Estimate) -> dict[str, Measurement]:
     names = list(model.derived)
-    return ParameterSet.of(names, estimate, lambda theta: model.derive(model.own(theta))).parameters
+    return ParameterSet.of(
+        names, estimate, lambda theta: model.derive(model.parameters_in(theta))
+    ).parameters
 
 
 def measure_epochs(
@@ -121,7 +123,7 @@ def describe_reparameterisations(model: Model, estimate: Estimate) -> dict[str, 
 
 def _transformed(estimate: Estimate, transform: Quantities) -> dict[str, Any]:
     found = ParameterSet.of(
-        reparameterise.NAMES, estimate, lambda theta: transform(MRP_MODEL.own(theta))
+        reparameterise.NAMES, estimate, lambda theta: transform(MRP_MODEL.parameters_in(theta))
     )
     if not np.isfinite(found.parameters["log_mu"].value):
         whose = "part of the posterior" if isinstance(estimate, ChainEstimate) else "this model"

@@ -53,7 +53,7 @@ class BinMeasurement(Measurement):
 def fitted_steps(posterior: Posterior, theta: Floats) -> RoughCurve:
     """The bins' own values, which show the true slopes where errors blur the data's."""
     model = posterior.model
-    edges, errors = np.array(model.breaks), model.own(Laplace.at(posterior, theta).errors)
+    edges, errors = np.array(model.breaks), model.parameters_in(Laplace.at(posterior, theta).errors)
     centres, known = (edges[1:] + edges[:-1]) / 2, (errors > 0) & (errors < 1)
     return RoughCurve(centres[known], model.at(theta)(centres)[known], (LN10 * errors[known]) ** -2)
 
@@ -83,7 +83,7 @@ def _local_line(curve: RoughCurve, place: float, reach: float) -> tuple[float, f
     """Return ln φ and its slope at a log mass, from a parabola through the curve near it."""
     near = float(np.clip(place, curve.log_mass.min(), curve.log_mass.max()))
     matrix, design, weights = _local_parabola(curve, near, reach)
-    departures = curve.log_density - _USUAL_SLOPE * (curve.log_mass - near)
+    departures = curve.ln_density - _USUAL_SLOPE * (curve.log_mass - near)
     level, slope, _ = np.linalg.solve(matrix, design.T @ (weights * departures))
     slope = float(np.clip(slope + _USUAL_SLOPE, -_STEEPEST, _STEEPEST / 10))
     return level + slope * (place - near), slope

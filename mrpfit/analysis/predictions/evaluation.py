@@ -54,7 +54,7 @@ class _Subject:
         return self.function.valid_masses
 
     def densities(self, log_mass: Floats) -> Floats:
-        return self.function.band(partial(self.function.log_density, log_mass))
+        return self.function.band(partial(self.function.ln_density, log_mass))
 
     def above(self, log_mass: Floats, power: int = 0) -> Floats:
         return self.function.band(partial(self.function.log_above, log_mass, power=power))
@@ -144,7 +144,7 @@ class Evaluation:
                 {
                     "label": theory.origin.name,
                     "log_mass": masses,
-                    "log_phi": theory.log_density(masses) / LN10,
+                    "log_phi": theory.ln_density(masses) / LN10,
                 }
                 for theory in self._comparison.functions
             ]
@@ -207,7 +207,7 @@ class Evaluation:
             curves.append(Curve(subject.label, grid, values, subject.span))
         if self._comparison:
             for theory in self._comparison.functions:
-                values = theory.log_density(grid)[None]
+                values = theory.ln_density(grid)[None]
                 curves.append(Curve(theory.origin.name, grid, values, is_theory=True))
         return curves
 

@@ -29,7 +29,7 @@ from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters, weakly_fixed
 from mrpfit.engine.likelihood.expected import expect, fisher_matrix
 from mrpfit.engine.likelihood.posterior import Component, Posterior
-from mrpfit.engine.models.model import LogDensity, distinct_redshifts
+from mrpfit.engine.models.model import LnDensity, distinct_redshifts
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.stepwise import EMPTY
@@ -138,9 +138,9 @@ def _hessian_with_relation(
     nodes = expect(view.model(), view.observation).nodes
     assert nodes
 
-    def model(at: Floats) -> tuple[LogDensity, Observation]:
+    def model(at: Floats) -> tuple[LnDensity, Observation]:
         halos = replace(
-            universe.function, theta=universe.function.model.own(posterior.reported(at))
+            universe.function, theta=universe.function.model.parameters_in(posterior.reported(at))
         )
         return posterior.seen_by(0, at), universe.survey(settings, halos).observation
 
@@ -178,7 +178,7 @@ def _expected(
         warnings += fit.warnings
         # Only the earlier fit's precision counts, as if it too had found the truth.
         prior = fit.prior_on(model)
-        prior = replace(prior, mean=prior.function(model.own(theta)[None])[0])
+        prior = replace(prior, mean=prior.function(model.parameters_in(theta)[None])[0])
         posterior = replace(posterior, model=with_joint_prior(model, prior))
     empty = empty_bins(posterior, theta) if settings.edges else ()
     if empty:
@@ -230,7 +230,7 @@ def _forecast(
     if model.evolution:
         warnings = [*warnings, *fixed_at_z0_warnings(model)]
     has_empty_bin = expected.empty or (
-        model.breaks and model.own(laplace.errors).max() > _ONE_OBJECT
+        model.breaks and model.parameters_in(laplace.errors).max() > _ONE_OBJECT
     )
     flags = {
         "exceeds_sky": design.get("area", 0) > WHOLE_SKY,
@@ -257,7 +257,7 @@ def _forecast(
         **describe_reparameterisations(form, estimate),
     }
     errors = {name: error for name, error in zip(form.names, laplace.errors, strict=False) if error}
-    free = np.flatnonzero(form.own(space.free))
+    free = np.flatnonzero(form.parameters_in(space.free))
     log_volume = np.linalg.slogdet(laplace.covariance[np.ix_(free, free)])[1] / 2
     return Forecast(entry, errors, log_volume, weak, expected.misfit, warnings)
 

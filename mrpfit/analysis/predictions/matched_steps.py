@@ -47,7 +47,7 @@ def _counted_span(function: MassFunction) -> Floats:
     tail = abundance.log_above(edges[-1:])
     mostly_in_bins = abundance.mass_at(tail - math.log(_MOST_EXTRAPOLATED))[0]
     # Past the last bin that holds anything, the count falls to nothing.
-    last_filled = centres[np.isfinite(function.log_density(centres))].max(initial=edges[0])
+    last_filled = centres[np.isfinite(function.ln_density(centres))].max(initial=edges[0])
     return np.array([edges[0], np.minimum(mostly_in_bins, last_filled)])
 
 

@@ -36,12 +36,12 @@ class _Theory:
         curve = self.curve
         factor = self.units.factor_from(per_h=True, what="theory")
 
-        def log_density(log_mass: Floats) -> Floats:
+        def ln_density(log_mass: Floats) -> Floats:
             own_mass = log_mass - math.log10(factor)
             computed = (own_mass >= curve.log_mass[0]) & (own_mass <= curve.log_mass[-1])
             return np.where(computed, curve.at(own_mass) - 3 * math.log(factor), np.nan)
 
-        model = smooth_form("theory", self.label, (), log_density)
+        model = smooth_form("theory", self.label, (), ln_density)
         origin = Origin(self.label, self.units, mass_definitions=(curve.mass_definition,))
         return MassFunction(model, np.zeros(0), self.units, origin)
 

@@ -25,18 +25,18 @@ from mrpfit.datasets.reading.describe import describe_catalog, describe_selectio
 from mrpfit.datasets.reading.one_pass import check_masses, filtered_blocks, pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
-from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.error_formula import error_formula
 from mrpfit.engine.error_trends.error_trend import ErrorTrend, TrendFitter
 from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
-from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_log_density
+from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_ln_density
 from mrpfit.engine.likelihood.catalog_terms import BinCounter, Sample, make_sample
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.engine.observation.fluctuation import Fluctuation
@@ -102,9 +102,14 @@ class CatalogData(Dataset):
         """Complete `plan` and `cloud` from what the haloes themselves show. Returns warnings."""
         digest, observation, settings = tally.digest, plan.observation, plan.settings
         warnings = []
-        cloud = tally.pairs["trait"].cloud() if "trait" in tally.pairs else None
+        cloud = tally.pairs["error_proxy"].cloud() if "error_proxy" in tally.pairs else None
         scatter = observation.scatter
-        if cloud and scatter and not scatter.modelled and scatter.sigma(cloud.second).max() < 1e-8:
+        if (
+            cloud
+            and scatter
+            and not scatter.modelled
+            and scatter.sigma(cloud.covariate).max() < 1e-8
+        ):
             cloud, observation = None, replace(observation, scatter=None)
         if settings.selection and "vmax" in tally.pairs:
             on_true = settings.selection.on_true_mass
@@ -173,7 +178,7 @@ class CatalogData(Dataset):
             raise InputError(f"{self.name} has too few haloes to resample, or all in one sub-box")
         observation = self.plan.observation
         observation = replace(observation, volume=volume_share * observation.volume)
-        cloud = tally.pairs["trait"].cloud() if self.cloud else None
+        cloud = tally.pairs["error_proxy"].cloud() if self.cloud else None
         return Component(make_sample(tally.digest, cloud, observation).term, self.redshift or 0)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
@@ -267,7 +272,7 @@ class CatalogData(Dataset):
         reference, log_mass = usual_counts(lambda model: self._count(model)[1:-1])
         seen = (self.histogram.counts > 0) & (reference > 0)
         counts, log_mass = self.histogram.counts[seen], log_mass[seen]
-        levels = np.log(counts / reference[seen]) + usual_log_density(log_mass)
+        levels = np.log(counts / reference[seen]) + usual_ln_density(log_mass)
         # Stepwise bins take their slopes from this curve, so there only errors that blur count.
         has_errors = self.blurred if self.plan.observation.model_breaks else self.mean_error()
         if has_errors:
@@ -362,24 +367,34 @@ class CatalogData(Dataset):
 
         def debias(kept: KeptRows) -> tuple[Floats, Floats]:
             observed = plan.scale.log_mass(kept.values["mass"])
-            return function(observed, second_values(plan, kept).get("trait", observed))
+            return function(observed, covariates_of(plan, kept).get("error_proxy", observed))
 
         return debias
 
-    def mass_debiaser(self, model: LogDensity, selection: Selection) -> Debiaser | None:
+    def mass_debiaser(self, model: LnDensity, selection: Selection) -> Debiaser | None:
         listed = self._fitter.observation if self._fitter else self.plan.observation
         if listed.scatter is None:
             return None
         own = self.cloud or self._fitter
-        traits = self.tally.pairs["trait"].cloud().second if own else listed.scatter.classes()[0]
+        error_proxies = (
+            self.tally.pairs["error_proxy"].cloud().covariate
+            if own
+            else listed.scatter.classes()[0]
+        )
         ends = np.array([self.tally.digest.lightest, self.tally.digest.heaviest])
         # Its quadrature must reach every observed mass, wherever this selection starts.
         selection = replace(selection, lightest=listed.selection.lightest)
-        kernel = Kernel.covering(replace(listed, selection=selection), listed.scatter, ends, traits)
-        found = mass_debiaser(
-            kernel, model, ends, traits, self.trend.errors.stretch if self.trend else None
+        kernel = Kernel.covering(
+            replace(listed, selection=selection), listed.scatter, ends, error_proxies
         )
-        return found if own else lambda masses, _: found(masses, np.full(len(masses), traits[0]))
+        found = mass_debiaser(
+            kernel, model, ends, error_proxies, self.trend.errors.stretch if self.trend else None
+        )
+        return (
+            found
+            if own
+            else lambda masses, _: found(masses, np.full(len(masses), error_proxies[0]))
+        )
 
     def mean_error(self) -> float | None:
         scatter, cloud = self.plan.observation.scatter, self.cloud
@@ -387,7 +402,7 @@ class CatalogData(Dataset):
             digest = self.tally.digest
             return float(np.average(scatter.stretch.rms(digest.means), weights=digest.counts))
         if scatter and cloud:
-            return np.average(scatter.sigma(cloud.second), weights=cloud.weights)
+            return np.average(scatter.sigma(cloud.covariate), weights=cloud.weights)
         return scatter.sigma_range[0] if scatter else None
 
     def describe(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from mrpfit.catalogs.tables.table import unread_warnings
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import INVALID
-from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats
@@ -89,7 +89,7 @@ def _edges_among_particles(plan: ReadingPlan, tally: Tally) -> list[Notice]:
 
 
 def _errors_track_mass(cloud: Cloud) -> list[Notice]:
-    covariance = np.cov(cloud.log_mass, cloud.second, aweights=cloud.weights, ddof=0)
+    covariance = np.cov(cloud.log_mass, cloud.covariate, aweights=cloud.weights, ddof=0)
     if covariance[0, 0] < 1e-6 or covariance[1, 1] < 1e-3:
         return []
     correlation = covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1])
@@ -126,8 +126,10 @@ def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> N
     masses = np.r_[digest.lightest, digest.means, digest.heaviest]
     if cloud:
         # A cell's least error may be just below its points'.
-        suspect = _unseeable(observation, cloud.log_mass, cloud.second - 0.05).any()
-        suspect |= _unseeable(observation, masses, np.full(len(masses), cloud.second.max())).any()
+        suspect = _unseeable(observation, cloud.log_mass, cloud.covariate - 0.05).any()
+        suspect |= _unseeable(
+            observation, masses, np.full(len(masses), cloud.covariate.max())
+        ).any()
     else:
         suspect = _unseeable(observation, masses, None).any()
     if not suspect:
@@ -137,7 +139,7 @@ def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> N
     pieces = [] if plan.piped else pieces_of(plan)
     for kept, _ in filtered_blocks(plan, pieces):
         seen = plan.scale.log_mass(kept.values["mass"])
-        faulty = _unseeable(observation, seen, second_values(plan, kept).get("trait"))
+        faulty = _unseeable(observation, seen, covariates_of(plan, kept).get("error_proxy"))
         if faulty.any():
             told = f"a halo was seen at log M = {seen[faulty.argmax()]:.4f}, {mend}"
             kept.refuse(faulty, lambda _, told=told: told)  # type: ignore[misc]
@@ -145,11 +147,13 @@ def refuse_unselected(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> N
         raise InputError(f"{plan.name}: haloes were seen at masses {mend}")
 
 
-def _unseeable(observation: Observation, observed: Floats, traits: Floats | None) -> np.ndarray:
+def _unseeable(
+    observation: Observation, observed: Floats, error_proxies: Floats | None
+) -> np.ndarray:
     scatter, selection = observation.scatter, observation.selection
     if scatter is None or not selection.on_true_mass:
         return selection.log_fraction(observed) < HARDLY_EVER
-    sigmas = scatter.sigma(scatter.classes()[0] if traits is None else traits)
+    sigmas = scatter.sigma(scatter.classes()[0] if error_proxies is None else error_proxies)
     best = np.full(len(observed), -np.inf)
     for residual in scatter.residuals.matching(np.linspace(-7, 7, 15)):
         best = np.maximum(best, selection.log_fraction(observed - residual * sigmas))

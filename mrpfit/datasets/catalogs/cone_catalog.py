@@ -15,7 +15,7 @@ from mrpfit.datasets.checks.cone import ConeChecker
 from mrpfit.datasets.dataset import Comparison, DataRedshifts
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
-from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
@@ -82,7 +82,7 @@ class ConeCatalog(CatalogData):
     def errors_follow_distance(self) -> bool:
         """Whether the listed errors change with distance at fixed mass, as those of flux do."""
         errors = self.inputs[0].observation.scatter
-        if not (isinstance(errors, MassErrors) and "trait" in self.tally.pairs):
+        if not (isinstance(errors, MassErrors) and "error_proxy" in self.tally.pairs):
             return False
         return errors_follow_distance(self.cone, self.listed_cloud, errors)
 
@@ -136,20 +136,20 @@ class ConeCatalog(CatalogData):
             return rough
         # At the redshifts where each mass is seen, so that the search keeps to the data there too.
         z, shares = redshift_nodes(self.cone, rough.log_mass, np.ones(len(self.cone.volumes)), 3)
-        masses, levels = (np.tile(each, len(z)) for each in (rough.log_mass, rough.log_density))
+        masses, levels = (np.tile(each, len(z)) for each in (rough.log_mass, rough.ln_density))
         return RoughCurve(masses, levels, (shares * rough.weights).ravel() + 1e-12, z.ravel())
 
     def _radial(self, model: EvolvingDensity, distance_step: float = 0.0) -> RadialDensity:
         observation, classes = self.plan.observation, None
         if (scatter := observation.scatter) and not scatter.stretch and self.cloud:
-            sigmas = scatter.sigma(self.cloud.second)
-            (traits,), (shares,) = gauss_rule(
-                self.cloud.second, self.cloud.weights[None], _ERROR_NODES
+            sigmas = scatter.sigma(self.cloud.covariate)
+            (error_proxies,), (shares,) = gauss_rule(
+                self.cloud.covariate, self.cloud.weights[None], _ERROR_NODES
             )
             errors = MassErrors(
-                (sigmas.min(), float(scatter.sigma(traits).max())), scatter.residuals
+                (sigmas.min(), float(scatter.sigma(error_proxies).max())), scatter.residuals
             )
-            observation, classes = replace(observation, scatter=errors), (traits, shares)
+            observation, classes = replace(observation, scatter=errors), (error_proxies, shares)
         return RadialDensity.of(
             self.cone,
             self.listed_cloud,
@@ -242,12 +242,17 @@ class ConeCatalog(CatalogData):
             return self.mass_debiaser(partial(model, z=z), shells[shell].selection)
 
         def debias(kept: KeptRows) -> tuple[Floats, Floats]:
-            observed, seconds = plan.scale.log_mass(kept.values["mass"]), second_values(plan, kept)
-            member, found = cone.shell_of(seconds["distance"]), np.empty((2, len(observed)))
+            observed, covariates = (
+                plan.scale.log_mass(kept.values["mass"]),
+                covariates_of(plan, kept),
+            )
+            member, found = cone.shell_of(covariates["distance"]), np.empty((2, len(observed)))
             for shell in np.unique(member).tolist():
                 own, function = member == shell, of_shell(shell)
                 assert function
-                found[:, own] = function(observed[own], seconds.get("trait", observed)[own])
+                found[:, own] = function(
+                    observed[own], covariates.get("error_proxy", observed)[own]
+                )
             return found[0], found[1]
 
         return debias

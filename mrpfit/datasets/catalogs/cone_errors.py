@@ -12,7 +12,7 @@ from mrpfit.datasets.catalogs.cone_catalog import ConeCatalog
 from mrpfit.datasets.catalogs.describe_flux_trend import describe_flux_trend
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
-from mrpfit.datasets.reading.row_values import second_values
+from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.flux_formula import FluxFormula, flux_formula
@@ -239,8 +239,8 @@ class VaryingErrorCone(ConeCatalog):
 
         def debias(kept: KeptRows) -> tuple[Floats, Floats]:
             observed = plan.scale.log_mass(kept.values["mass"])
-            seconds = second_values(plan, kept)
-            listed = self._listed_errors.sigma(seconds["trait"])
-            return function(observed, np.exp(seconds["distance"]), listed)
+            covariates = covariates_of(plan, kept)
+            listed = self._listed_errors.sigma(covariates["error_proxy"])
+            return function(observed, np.exp(covariates["distance"]), listed)
 
         return debias

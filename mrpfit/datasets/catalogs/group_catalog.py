@@ -62,14 +62,16 @@ class GroupCatalog(CatalogData):
                 mass_step=observation.rounding.step,
             )
         self.plan = replace(plan, observation=observation)
-        self.cloud = tally.pairs["trait"].cloud()
+        self.cloud = tally.pairs["error_proxy"].cloud()
         return []
 
     def _groups(self, tally: Tally) -> JointCloud:
         if tally.joint:
             return tally.joint.cloud()
-        pairs = tally.pairs["trait"].cloud()
-        return JointCloud(np.array([pairs.log_mass, 0 * pairs.second, pairs.second]), pairs.weights)
+        pairs = tally.pairs["error_proxy"].cloud()
+        return JointCloud(
+            np.array([pairs.log_mass, 0 * pairs.covariate, pairs.covariate]), pairs.weights
+        )
 
     def _started(
         self, law: PowerLawRichness, cloud: JointCloud, settings: SurveySettings
@@ -111,7 +113,7 @@ class GroupCatalog(CatalogData):
 
     def mean_error(self) -> float:
         assert self.cloud
-        sigmas = self.survey.members.sigma(np.exp(self.cloud.second))
+        sigmas = self.survey.members.sigma(np.exp(self.cloud.covariate))
         return float(np.average(sigmas, weights=self.cloud.weights))
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:

@@ -76,8 +76,8 @@ class GroupChecker(Checker):
         if self.distances:
             groups, shells = self.distances.cells, self.distances.shells
         else:
-            pairs = self.tally.pairs["trait"].means()
-            points = np.array([pairs.log_mass, np.zeros_like(pairs.second), pairs.second])
+            pairs = self.tally.pairs["error_proxy"].means()
+            points = np.array([pairs.log_mass, np.zeros_like(pairs.covariate), pairs.covariate])
             groups, shells = JointCloud(points, pairs.weights), None
         scale, observation = self.tally.digest.scale, self.plan.observation
         return GroupGrid(groups, scale, observation, self.members, self.log_mean, shells, self.z)

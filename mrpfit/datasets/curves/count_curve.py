@@ -13,7 +13,7 @@ from mrpfit.datasets.curves.curve import TableData
 from mrpfit.datasets.curves.rows import CurveRows
 from mrpfit.datasets.dataset import BLURRING_ERROR, Comparison, Points
 from mrpfit.datasets.observation.systematics import geometry_warnings, offset_parameter, variance_of
-from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_log_density
+from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_ln_density
 from mrpfit.engine.likelihood.curve_terms import BinSums, count_term
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.numerics.arrays import Floats
@@ -97,7 +97,7 @@ class CountTable(TableData):
         seen, centres = self.counts > 0, self.bins.centres
         reference, log_mass = usual_counts(lambda model: self.sums(lambda m, _: model(m)))
         log_mass = np.where(np.isfinite(self.bins.upper), log_mass, centres)[seen]
-        levels = np.log(self.counts[seen] / reference[seen]) + usual_log_density(log_mass)
+        levels = np.log(self.counts[seen] / reference[seen]) + usual_ln_density(log_mass)
         return RoughCurve(log_mass, levels, self.counts[seen], self.bins.z[seen])
 
     def objects_in_bins(self, edges: Floats) -> Floats:

@@ -160,9 +160,9 @@ def _seen_in(
     assert settings.mag_limit
     magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
     luminosities = settings.luminosity_function.model_dump()
-    log_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
-    stellar_limit = _stellar_limit(galaxies, log_density)
-    if log_density < -40 or math.isnan(stellar_limit):
+    ln_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
+    stellar_limit = _stellar_limit(galaxies, ln_density)
+    if ln_density < -40 or math.isnan(stellar_limit):
         raise InputError(
             f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
             f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
@@ -170,7 +170,7 @@ def _seen_in(
     lightest, log_mean = _occupation(relation, galaxies, stellar_limit)
     errors = settings.mass_error.model_dump()
     return (
-        math.exp(log_density),
+        math.exp(ln_density),
         stellar_limit,
         Richness(lightest, log_mean, settings.min_members, **errors),
     )
@@ -196,8 +196,8 @@ def thick_slice_warnings(factors: Mapping[str, float]) -> list[Notice]:
 
 
 @lru_cache(maxsize=256)
-def _stellar_limit(galaxies: Abundance, log_density: float) -> float:
-    return float(galaxies.mass_at(np.array([log_density]))[0])
+def _stellar_limit(galaxies: Abundance, ln_density: float) -> float:
+    return float(galaxies.mass_at(np.array([ln_density]))[0])
 
 
 @lru_cache(maxsize=16)

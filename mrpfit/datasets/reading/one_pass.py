@@ -8,7 +8,7 @@ import numpy as np
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Piece, Table
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts, too_heavy
-from mrpfit.datasets.reading.row_values import cone_margins, second_values, sub_boxes, unselected
+from mrpfit.datasets.reading.row_values import cone_margins, covariates_of, sub_boxes, unselected
 from mrpfit.datasets.tables.where import nothing_kept
 from mrpfit.engine.digest.joint_digest import JointDigest
 from mrpfit.engine.digest.mass_digest import MassDigest
@@ -62,17 +62,18 @@ def filtered_blocks(
 def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
     tally = Tally.empty(plan.scale)
     for kept, row_counts in _joined(plan, filtered_blocks(plan, [(table, piece)])):
-        seconds = second_values(plan, kept)
+        covariates = covariates_of(plan, kept)
         regions = {
-            index: _tally_rows(plan, kept, seconds, rows) for index, rows in sub_boxes(plan, kept)
+            index: _tally_rows(plan, kept, covariates, rows)
+            for index, rows in sub_boxes(plan, kept)
         }
-        whole = _tally_rows(plan, kept, seconds, slice(None))
+        whole = _tally_rows(plan, kept, covariates, slice(None))
         tally += replace(
             whole,
             row_counts=row_counts,
             regions=regions,
             step_counts=step_counts(plan, kept),
-            margins=cone_margins(plan, kept, seconds["distance"]) if plan.cone else None,
+            margins=cone_margins(plan, kept, covariates["distance"]) if plan.cone else None,
         )
     return tally
 
@@ -97,18 +98,20 @@ def _joined(
 
 
 def _tally_rows(
-    plan: ReadingPlan, kept: KeptRows, seconds: dict[str, Floats], rows: slice | Integers
+    plan: ReadingPlan, kept: KeptRows, covariates: dict[str, Floats], rows: slice | Integers
 ) -> Tally:
     masses = kept.values["mass"][rows]
     counts = kept.values["counts"][rows] if "counts" in kept.values else None
     pairs = {
         name: PairDigest.of(masses, each[rows], plan.scale, counts)
-        for name, each in seconds.items()
+        for name, each in covariates.items()
         if name != "distance"
     }
     joint = None
     if plan.cone:
-        others = [seconds[name][rows] for name in ("distance", "trait") if name in seconds]
+        others = [
+            covariates[name][rows] for name in ("distance", "error_proxy") if name in covariates
+        ]
         joint = JointDigest.of(masses, others, plan.scale, counts, plan.cone.shell_origin)
     return Tally(MassDigest.of(masses, plan.scale, counts), RowCounts(), pairs, joint=joint)
 

@@ -9,33 +9,35 @@ from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.digest.margins import Margins, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 from mrpfit.engine.observation.cone import MassLimit
-from mrpfit.engine.observation.scatter import error_trait
+from mrpfit.engine.observation.scatter import error_proxy_of
 
 _WRITTEN_PRECISION, _FURTHEST_SCATTER = 1e-3, 6
 
 
-def second_values(plan: ReadingPlan, kept: KeptRows) -> dict[str, Floats]:
-    """`trait`, `vmax` and ln `distance` for each kept row, where the catalogue has them."""
-    seconds = {}
+def covariates_of(plan: ReadingPlan, kept: KeptRows) -> dict[str, Floats]:
+    """`error_proxy`, `vmax` and ln `distance` for each kept row, where the catalogue has them."""
+    covariates = {}
     if (sigmas := _errors_in_dex(plan, kept)) is not None:
-        seconds["trait"] = error_trait(sigmas)
+        covariates["error_proxy"] = error_proxy_of(sigmas)
     if "multiplicity" in kept.values:
         members = kept.values["multiplicity"].astype(float)
         kept.refuse(
             ~((members < 1e7) & (members == np.floor(members))),
             lambda row: f"`multiplicity` must be a whole number of galaxies, not {members[row]:g}",
         )
-        seconds["trait"] = np.log(members)
+        covariates["error_proxy"] = np.log(members)
     if "vmax" in kept.values:
         vmax = kept.values["vmax"].astype(float)
         kept.refuse(
             ~((vmax > 1e-20) & (vmax < 1e20)),
             lambda row: f"Vmax is {vmax[row]:g}, but a halo that was seen needs a positive volume",
         )
-        seconds["vmax"] = np.log(vmax)
+        covariates["vmax"] = np.log(vmax)
     if plan.cone:
-        seconds["distance"] = np.log(plan.cone.distance_of(kept.values["distance"].astype(float)))
-    return seconds
+        covariates["distance"] = np.log(
+            plan.cone.distance_of(kept.values["distance"].astype(float))
+        )
+    return covariates
 
 
 def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:

@@ -161,12 +161,12 @@ class MockCatalog:
         with progress("drawing", round(self.expected), "haloes") as advance:
             for halos in self.view.draw(modes, rng):
                 block = {"mass": _stored_masses(halos.observed, observation)}
-                if (scatter or groups) and halos.traits is not None:
+                if (scatter or groups) and halos.error_proxies is not None:
                     true = halos.true - (offset.prior.mean if offset else 0)
                     block["true_mass"] = np.exp(LN10 * true).astype(np.float32)
                     block["mass_error"] = self._listed_errors(halos).astype(np.float32)
                     if groups or (scatter and scatter.modelled):
-                        block["multiplicity"] = np.exp(halos.traits).round().astype(np.int32)
+                        block["multiplicity"] = np.exp(halos.error_proxies).round().astype(np.int32)
                 if cone and halos.distance is not None:
                     block[self._observing.get("distance", "distance")] = halos.distance
                     if cone.distances:
@@ -178,14 +178,14 @@ class MockCatalog:
 
     def _listed_errors(self, halos: Halos) -> Floats:
         groups, scatter = self.view.groups, self.view.observation.scatter
-        assert halos.traits is not None
+        assert halos.error_proxies is not None
         if groups:
-            return groups.members.sigma(np.exp(halos.traits).round())
+            return groups.members.sigma(np.exp(halos.error_proxies).round())
         assert scatter
         if in_cone := cone_stretch_of(scatter):
             assert halos.distance is not None
             return in_cone(halos.true, halos.distance)
-        sigmas = scatter.sigma(halos.traits)
+        sigmas = scatter.sigma(halos.error_proxies)
         if isinstance(scatter, MassErrors) and scatter.stretch:
             return sigmas * scatter.stretch(
                 halos.true if scatter.follows_true_mass else halos.observed

@@ -116,7 +116,7 @@ class MockUniverse:
                 self._redshift(settings, cone),
             )
         else:
-            if settings.is_the_papers:
+            if settings.is_thin_slice_of_known_richness:
                 survey = self.survey(settings)
             else:
                 limits, thin = (settings.log_mmin, settings.log_mmax), not settings.light_cone
@@ -208,7 +208,7 @@ class MockSurvey:
         model, fluctuation = self.function.model, self.fluctuation
         theta = self.function.theta + (self.offset.prior.mean if self.offset else 0) * model.shift
 
-        def log_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
+        def ln_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
             mean = model.at(theta, z)(log_mass)
             return (
                 mean + fluctuation.log_factor(modes, log_mass)
@@ -216,7 +216,7 @@ class MockSurvey:
                 else mean
             )
 
-        return log_density
+        return ln_density
 
     @property
     def mass_range(self) -> tuple[float, float]:

@@ -34,7 +34,7 @@ class Abundance(ABC):
     """A mass function at one redshift, with its integrals. Masses are log10, and results ln."""
 
     @abstractmethod
-    def log_density(self, log_mass: Floats) -> Floats:
+    def ln_density(self, log_mass: Floats) -> Floats:
         """Return ln dn/dlog10 M."""
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Abundance(ABC):
     def knee(self) -> float:
         """The log mass at which it steepens, as a Schechter function does at M★."""
         masses = np.arange(_LIGHTEST, _HEAVIEST, _TABLE_STEP)
-        slopes = np.diff(self.log_density(masses)) / (LN10 * _TABLE_STEP)
+        slopes = np.diff(self.ln_density(masses)) / (LN10 * _TABLE_STEP)
         shallow = np.flatnonzero(slopes > _SLOPE_AT_KNEE)
         return float(masses[shallow[-1] + 1] if len(shallow) else masses[0])
 
@@ -82,7 +82,7 @@ class Abundance(ABC):
         at = result[found]
         for _ in range(_NEWTON_STEPS):
             here = self.log_above(at)
-            step = (here - log_above[found]) * np.exp(here - self.log_density(at))
+            step = (here - log_above[found]) * np.exp(here - self.ln_density(at))
             # An empty stepwise bin has no slope to follow.
             at = at + np.clip(step, -_TABLE_STEP, _TABLE_STEP)
         result[found] = at
@@ -112,9 +112,9 @@ class MrpSum(Abundance):
 
     parts: tuple[MRP, ...]
 
-    def log_density(self, log_mass: Floats) -> Floats:
+    def ln_density(self, log_mass: Floats) -> Floats:
         thetas = np.array([astuple(part) for part in self.parts])
-        return np.logaddexp.reduce(MRP_MODEL.log_density(thetas, log_mass, 0))
+        return np.logaddexp.reduce(MRP_MODEL.ln_density(thetas, log_mass, 0))
 
     def log_above(self, log_mass: Floats | float) -> Floats:
         return self._log_integral(log_mass, math.inf)
@@ -163,7 +163,7 @@ class IntegratedAbundance(Abundance):
     model: Model
     theta: tuple[float, ...]
 
-    def log_density(self, log_mass: Floats) -> Floats:
+    def ln_density(self, log_mass: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return self.model.at(np.array(self.theta))(log_mass)
 
@@ -193,12 +193,12 @@ class IntegratedAbundance(Abundance):
         result = np.full(masses.shape, np.nan)
         if finite.any():
             breaks = self.model.breaks
-            result[finite] = integral(self.log_density, masses[finite], power=power, breaks=breaks)
+            result[finite] = integral(self.ln_density, masses[finite], power=power, breaks=breaks)
         return result
 
     @property
     def power_law(self) -> tuple[float, float] | None:
-        log_densities = self.log_density(_FAR_BELOW) / LN10
+        log_densities = self.ln_density(_FAR_BELOW) / LN10
         slope, next_slope = np.diff(log_densities) / np.diff(_FAR_BELOW)
         if self.model.breaks or not math.isclose(slope, next_slope, abs_tol=1e-6):
             return None
@@ -207,7 +207,7 @@ class IntegratedAbundance(Abundance):
     @cached_property
     def far_past_cut_off(self) -> float:
         masses = np.arange(self.knee, _HEAVIEST, _TABLE_STEP)
-        ell = self.log_density(masses)
+        ell = self.ln_density(masses)
         return float(masses[ell > ell[0] - _ENDED][-1])
 
     @property

@@ -54,12 +54,12 @@ def deconvolve(halos: Abundance, galaxies: Abundance, scatter: float) -> Deconvo
     stellar = np.arange(
         min(matched[0] + 5 * scatter + 0.3, knee - 1), min(knee + 1.2, matched[-1]), 0.04
     )
-    wanted = galaxies.log_density(stellar)
+    wanted = galaxies.ln_density(stellar)
     bend = -np.gradient(np.gradient(wanted, stellar), stellar) * scatter**2
     weights = np.where(np.maximum.accumulate(bend) < 0.85, 1 / 0.003, 0.3)
     knots = even_edges(masses[0], masses[-1], _KNOT_SPACING)
     basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(masses[1:])
-    counts = halos.log_density(masses) + math.log(
+    counts = halos.ln_density(masses) + math.log(
         (masses[1] - masses[0]) / (scatter * math.sqrt(2 * math.pi))
     )
 

@@ -201,8 +201,10 @@ class ConeGrid:
         assert self.observation.scatter
         if self.errors is None:
             return self.observation.scatter.classes()
-        traits, shares = gauss_rule(self.errors.second, self.errors.weights[None], _ERROR_CLASSES)
-        return traits[shares > 0], shares[shares > 0]
+        error_proxies, shares = gauss_rule(
+            self.errors.covariate, self.errors.weights[None], _ERROR_CLASSES
+        )
+        return error_proxies[shares > 0], shares[shares > 0]
 
     @cached_property
     def _blurs(self) -> list[ErrorBlur]:

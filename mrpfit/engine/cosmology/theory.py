@@ -46,13 +46,13 @@ class TheoryCurve:
     """ln dn/dlog10 M and σ(M) on a fine grid of log mass."""
 
     log_mass: Floats
-    log_density: Floats
+    ln_density: Floats
     sigma: Floats
     mass_definition: str
     warnings: tuple[Notice, ...] = ()
 
     def at(self, log_mass: Floats) -> Floats:
-        return CubicSpline(self.log_mass, self.log_density)(log_mass)
+        return CubicSpline(self.log_mass, self.ln_density)(log_mass)
 
     def mass_at(self, sigma: float) -> float:
         """Infinite beyond the grid."""
@@ -61,7 +61,7 @@ class TheoryCurve:
     @property
     def log_ht(self) -> float:
         """Where a logarithmic bin holds the most matter; NaN if that is off the grid."""
-        held = CubicSpline(self.log_mass, self.log_density + LN10 * self.log_mass)
+        held = CubicSpline(self.log_mass, self.ln_density + LN10 * self.log_mass)
         turns = held.derivative().roots(extrapolate=False)
         return float(turns[held(turns).argmax()]) if len(turns) else math.nan
 

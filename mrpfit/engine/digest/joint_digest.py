@@ -31,7 +31,7 @@ class JointCloud:
     def without_distance(self) -> Cloud:
         return Cloud(self.points[0], self.points[2], self.weights)
 
-    def without_trait(self) -> Cloud:
+    def without_error_proxy(self) -> Cloud:
         return Cloud(self.points[0], self.points[1], self.weights)
 
 
@@ -87,8 +87,8 @@ class JointDigest:
                 moments[row] = np.bincount(index, weighted[i] * offsets[j])[occupied]
         numbers = np.zeros((3, len(occupied)), np.int64)
         numbers[: len(shape)] = np.unravel_index(occupied, shape) + firsts[:, None]
-        mass, distance, trait = numbers
-        cells = (((mass << _AXIS_BITS) + distance + _MIDDLE) << _AXIS_BITS) + trait + _MIDDLE
+        mass, distance, error_proxy = numbers
+        cells = (((mass << _AXIS_BITS) + distance + _MIDDLE) << _AXIS_BITS) + error_proxy + _MIDDLE
         return cls(scale, cells, moments, shell_origin)
 
     def __add__(self, other: "JointDigest") -> "JointDigest":

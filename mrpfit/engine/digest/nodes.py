@@ -19,10 +19,10 @@ USUAL_TILES = (0.4, 9), (_BAND_HEIGHT, 6)
 
 def condense(cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
     """Nodes over which a smooth function has the same weighted sum. Weights may be negative."""
-    (second, log_mass), weights = _condense(
-        np.array([cloud.second, cloud.log_mass]), cloud.weights, tiles[::-1]
+    (covariate, log_mass), weights = _condense(
+        np.array([cloud.covariate, cloud.log_mass]), cloud.weights, tiles[::-1]
     )
-    return Cloud(log_mass, second, weights)
+    return Cloud(log_mass, covariate, weights)
 
 
 def condense_joint(cloud: JointCloud, tiles: Tiles) -> JointCloud:
@@ -52,14 +52,16 @@ def _condense(
     ).ravel()
 
 
-def condense_traits(cloud: Cloud) -> tuple[Floats, Floats]:
+def condense_error_proxies(cloud: Cloud) -> tuple[Floats, Floats]:
     """Nodes and weights over which a smooth function of the trait alone has the same sum."""
     parts = []
-    for chosen in _parts(cloud.second, _BAND_HEIGHT):
-        nodes = _nodes(cloud.second[chosen], _CLASS_ORDER)
-        parts.append((nodes, cloud.weights[chosen] @ lagrange_basis(nodes, cloud.second[chosen])))
-    traits, weights = np.hstack(parts)
-    return traits, weights
+    for chosen in _parts(cloud.covariate, _BAND_HEIGHT):
+        nodes = _nodes(cloud.covariate[chosen], _CLASS_ORDER)
+        parts.append(
+            (nodes, cloud.weights[chosen] @ lagrange_basis(nodes, cloud.covariate[chosen]))
+        )
+    error_proxies, weights = np.hstack(parts)
+    return error_proxies, weights
 
 
 def _parts(values: Floats, width: float) -> Iterator[np.ndarray]:

@@ -21,15 +21,15 @@ class Cloud:
     """Weighted points in log mass and a second value."""
 
     log_mass: Floats
-    second: Floats
+    covariate: Floats
     weights: Floats
 
     def __getitem__(self, chosen: np.ndarray) -> "Cloud":
-        return Cloud(self.log_mass[chosen], self.second[chosen], self.weights[chosen])
+        return Cloud(self.log_mass[chosen], self.covariate[chosen], self.weights[chosen])
 
     @classmethod
     def joined(cls, clouds: list["Cloud"]) -> "Cloud":
-        return cls(*np.hstack([(each.log_mass, each.second, each.weights) for each in clouds]))
+        return cls(*np.hstack([(each.log_mass, each.covariate, each.weights) for each in clouds]))
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,17 @@ class PairDigest:
 
     @classmethod
     def of(
-        cls, stored: np.ndarray, second: Floats, scale: MassScale, counts: Floats | None = None
+        cls, stored: np.ndarray, covariate: Floats, scale: MassScale, counts: Floats | None = None
     ) -> "PairDigest":
         if not len(stored):
             return cls(scale)
         column = scale.cell(stored) >> _COARSER_BITS
-        floor = np.floor(second * _CELLS_PER_UNIT)
+        floor = np.floor(covariate * _CELLS_PER_UNIT)
         row = floor.astype(np.int64)
         columns, rows = (np.arange(each.min(), each.max() + 1) for each in (column, row))
         column -= columns[0]
         d = scale.log_mass(stored) - scale.edge(columns << _COARSER_BITS).take(column)
-        e = second - floor / _CELLS_PER_UNIT
+        e = covariate - floor / _CELLS_PER_UNIT
         index = column * len(rows) + (row - rows[0])
         wd, we = (d, e) if counts is None else (counts * d, counts * e)
         sums = np.array(
@@ -97,7 +97,7 @@ class PairDigest:
     def cloud(self) -> Cloud:
         """Points that have each cell's six moments: four, or one if the cell has no spread."""
         means = self.means()
-        log_mass, second, counts = means.log_mass, means.second, means.weights
+        log_mass, covariate, counts = means.log_mass, means.covariate, means.weights
         _, d, e, dd, de, ee = self.moments / counts
         # The Cholesky factor [[up, 0], [along, across]] of the covariance of (e, d).
         up = _root(ee - e * e)
@@ -106,9 +106,9 @@ class PairDigest:
         spread = (up > 0) | (across > 0)
         moves = [(along, up), (-along, -up), (across, 0 * up), (-across, 0 * up)]
         return Cloud.joined(
-            [Cloud(log_mass, second, counts)[~spread]]
+            [Cloud(log_mass, covariate, counts)[~spread]]
             + [
-                Cloud(log_mass + 2**0.5 * right, second + 2**0.5 * rise, counts / 4)[spread]
+                Cloud(log_mass + 2**0.5 * right, covariate + 2**0.5 * rise, counts / 4)[spread]
                 for right, rise in moves
             ]
         )

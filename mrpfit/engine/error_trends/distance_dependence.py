@@ -47,18 +47,20 @@ def errors_follow_distance(cone: Cone, cloud: JointCloud, errors: Scatter) -> bo
 
     cells = ((cloud.points[0] - cloud.points[0].min()) / _BIN_WIDTH).astype(int)
     bins = merged_labels(np.bincount(cells, weights).astype(float), _FEWEST_IN_BIN)[cells]
-    masses, distances, traits = (_less_bin_means(row, bins, weights) for row in cloud.points)
+    masses, distances, error_proxies = (_less_bin_means(row, bins, weights) for row in cloud.points)
     # What is left of a trend with mass within the bins is taken out too.
     mass_squares = weights @ masses**2 + 1e-12
     distances -= masses * (weights @ (masses * distances)) / mass_squares
-    traits -= masses * (weights @ (masses * traits)) / mass_squares
+    error_proxies -= masses * (weights @ (masses * error_proxies)) / mass_squares
 
     # This is the sum's variance if the errors were shuffled within each bin.
-    product = weights @ (distances * traits)
+    product = weights @ (distances * error_proxies)
     freedom = np.maximum(np.bincount(bins, weights) - 1, 1)
-    trait_variances = np.bincount(bins, weights * traits**2) / freedom + _LEAST_SCATTER**2
+    error_proxy_variances = (
+        np.bincount(bins, weights * error_proxies**2) / freedom + _LEAST_SCATTER**2
+    )
     distance_squares = np.bincount(bins, weights * distances**2) + 1e-12
-    chi2 = product**2 / (trait_variances @ distance_squares)
+    chi2 = product**2 / (error_proxy_variances @ distance_squares)
     change = abs(product) / math.sqrt(distance_squares.sum() * weights.sum())
     return bool(change > _LEAST_CHANGE and chi2_tail(float(chi2), 1) < _FALSE_ALARM)
 
@@ -73,8 +75,8 @@ def _selection_variation(cone: Cone, cloud: JointCloud, errors: Scatter) -> Floa
     Those follow from its observed mass and all the catalogue's errors, and not from its own error.
     f is the selection at the far side of its shell.
     """
-    masses, ln_distances, traits = cloud.points
-    (levels,), (shares,) = gauss_rule(traits, cloud.weights[None], _ERROR_NODES)
+    masses, ln_distances, error_proxies = cloud.points
+    (levels,), (shares,) = gauss_rule(error_proxies, cloud.weights[None], _ERROR_NODES)
     sigmas = np.maximum(errors.sigma(levels[shares > 0]), 1e-3)
     shares = shares[shares > 0]
     step = _REACH_IN_SIGMAS * sigmas.max() / _STEPS_IN_REACH

@@ -28,7 +28,7 @@ def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
     errors : MassErrors
         Gives the errors' shape.
     """
-    masses, sigmas, weights = cloud.log_mass, errors.sigma(cloud.second), cloud.weights
+    masses, sigmas, weights = cloud.log_mass, errors.sigma(cloud.covariate), cloud.weights
     low, high = masses.min(), masses.max()
     if weights.sum() < _FEWEST_HALOS or high - low < 2 * _EDGE_WIDTH or np.ptp(sigmas) < 1e-3:
         return None
@@ -46,7 +46,7 @@ def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
 
     candidates = [
         fitted(lambda m: np.vander(m - low, 2), sigmas),
-        errors.sigma(fitted(lambda m: np.vander(m - low, 4), cloud.second)),
+        errors.sigma(fitted(lambda m: np.vander(m - low, 4), cloud.covariate)),
         fitted(lambda m: np.array([np.interp(m, knots, e) for e in np.eye(len(knots))]).T, sigmas),
     ]
     misses = [rms(sigmas - np.interp(masses, grid, each)) for each in candidates]

@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.counting import chi2_tail, merged_labels
 from mrpfit.engine.numerics.quadrature import even_edges, gauss_rule
@@ -62,7 +62,7 @@ class TrendFitter:
         assert observation.scatter
         self.observation, self.residuals = observation, observation.scatter.residuals
         masses, weights = cloud.log_mass, cloud.weights
-        sigmas = np.maximum(observation.scatter.sigma(cloud.second), 1e-3)
+        sigmas = np.maximum(observation.scatter.sigma(cloud.covariate), 1e-3)
         self.pivot = float(np.average(masses, weights=weights))
         reach = _REACH * np.average(sigmas, weights=weights)
         self.ends = masses.min(), masses.max()
@@ -84,10 +84,10 @@ class TrendFitter:
         self.nodes, self.shares = nodes[shares > 0], shares[shares > 0]
         self.slope_error = self.spread / math.sqrt((design[:, 0] ** 2).sum() + 1e-12)
 
-    def fit(self, log_density: LogDensity, earlier: ErrorTrend | None = None) -> ErrorTrend:
+    def fit(self, ln_density: LnDensity, earlier: ErrorTrend | None = None) -> ErrorTrend:
         """The trend under this mass function. Once one has been found, it is taken as real."""
         fine = even_edges(self.grid[0] - 3, self.grid[-1] + 3, 0.01)
-        logs = log_density(fine) + self.observation.on_true.log_fraction(fine)
+        logs = ln_density(fine) + self.observation.on_true.log_fraction(fine)
         misses = partial(self._misses, lambda log_mass: np.interp(log_mass, fine, logs))
         significant = earlier is not None
         if earlier is None:
@@ -127,7 +127,7 @@ class TrendFitter:
         chances = np.exp(logits - logits.max(axis=0)) * self.shares.reshape(-1, *[1] * u.ndim)
         return factors, chances / chances.sum(axis=0)
 
-    def _misses(self, log_intensity: LogDensity, parameters: Floats) -> Floats:
+    def _misses(self, log_intensity: LnDensity, parameters: Floats) -> Floats:
         """Model less data in each moment and bin, over its noise; then the priors' terms."""
         scales = np.exp(parameters[1] * self.spread * self.nodes)[:, None, None]
         observed = self.centres[:, None]

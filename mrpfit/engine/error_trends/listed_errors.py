@@ -101,9 +101,9 @@ class ErrorSample:
     def of(
         cls, cone: Cone, baseline: Floats, cloud: JointCloud, groups: Integers, errors: Scatter
     ) -> "ErrorSample":
-        masses, ln_distances, traits = cloud.points
+        masses, ln_distances, error_proxies = cloud.points
         heights = masses - np.interp(ln_distances, np.log(cone.edges), baseline)
-        ln_sigmas = np.log(np.maximum(errors.sigma(traits), LEAST_ERROR))
+        ln_sigmas = np.log(np.maximum(errors.sigma(error_proxies), LEAST_ERROR))
         return cls(cone, baseline, heights, ln_distances, ln_sigmas, cloud.weights, groups)
 
     @cached_property

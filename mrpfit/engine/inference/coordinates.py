@@ -16,7 +16,7 @@ import numpy as np
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models.model import LEVEL, Lever
+from mrpfit.engine.models.model import LEVEL, ParameterGroup
 from mrpfit.engine.numerics.arrays import Floats
 
 
@@ -63,11 +63,11 @@ class Coordinates:
             mass, beta = cut_off
             thetas[:, mass] = self.pivot - thetas[:, mass] / thetas[:, beta]
             log_jacobian -= np.log(thetas[:, beta])
-        levers = self._sheared
-        leading = [group[0] for _, group, _ in levers]
+        parameter_groups = self._sheared
+        leading = [group[0] for _, group, _ in parameter_groups]
         targets = thetas[:, leading].T
         thetas[:, leading] = 0
-        for wanted, (column, group, per_unit) in zip(targets, levers, strict=True):
+        for wanted, (column, group, per_unit) in zip(targets, parameter_groups, strict=True):
             miss = wanted - self.rough.measure(posterior.model, thetas)[:, column]
             for index in group:
                 thetas[:, index] += miss / per_unit
@@ -98,12 +98,14 @@ class Coordinates:
         return cut_off if cut_off and self.posterior.space.free[cut_off[0]] else None
 
     @cached_property
-    def _sheared(self) -> list[Lever]:
+    def _sheared(self) -> list[ParameterGroup]:
         """Slopes first: the level depends on them, and the slope not on the amplitudes."""
-        levers = self.posterior.model.levers
+        parameter_groups = self.posterior.model.parameter_groups
         if np.ptp(self.rough.log_mass) < 1e-3:  # One mass shows no slope.
-            levers = [lever for lever in levers if lever.quantity == LEVEL]
-        return [lever for lever in levers if self.posterior.space.free[lever.positions].all()]
+            parameter_groups = [lever for lever in parameter_groups if lever.quantity == LEVEL]
+        return [
+            lever for lever in parameter_groups if self.posterior.space.free[lever.positions].all()
+        ]
 
 
 def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:

@@ -9,7 +9,7 @@ from mrpfit.engine.inference.optimise import Peak, best_start, climb, distance_t
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.scatter import Stretch
@@ -19,7 +19,7 @@ Debiaser = Callable[[Floats, Floats], tuple[Floats, Floats]]
 _MOST_ROUNDS = 3000
 # The squared distance from the full likelihood's maximum, in σ², that ends the iteration.
 _CLOSE_ENOUGH = 1e-7
-_MASS_STEP, _TRAIT_STEP = 0.02, 0.06
+_MASS_STEP, _ERROR_PROXY_STEP = 0.02, 0.06
 
 
 def fit_and_debias(posterior: Posterior, rough: RoughCurve) -> Peak:
@@ -62,21 +62,25 @@ def _debiased(posterior: Posterior, theta: Floats) -> Posterior:
 
 
 def mass_debiaser(
-    kernel: Kernel, log_density: LogDensity, observed: Floats, traits: Floats, trend: Stretch | None
+    kernel: Kernel,
+    ln_density: LnDensity,
+    observed: Floats,
+    error_proxies: Floats,
+    trend: Stretch | None,
 ) -> Debiaser:
     """What takes observed log masses and traits to the mean and spread of true log mass.
 
-    It interpolates a table that spans `observed` and `traits`. Under a `trend` an error
+    It interpolates a table that spans `observed` and `error_proxies`. Under a `trend` an error
     tells of the true mass too, which is allowed for as if the errors were log-normal.
     """
     from scipy.interpolate import RectBivariateSpline
 
-    masses, levels = _grid(observed, _MASS_STEP), _grid(traits, _TRAIT_STEP)
+    masses, levels = _grid(observed, _MASS_STEP), _grid(error_proxies, _ERROR_PROXY_STEP)
     offsets = kernel.points - masses.mean()
-    ell = np.tile(log_density(kernel.points), (len(levels), 1))
+    ell = np.tile(ln_density(kernel.points), (len(levels), 1))
     if trend:
         centre, variance = trend.log_moments(kernel.points)
-        variance += _TRAIT_STEP**2
+        variance += _ERROR_PROXY_STEP**2
         misses = (np.log(kernel.scatter.sigma(levels) + 1e-9)[:, None] - centre) ** 2 / variance
         ell -= (np.minimum(misses, 100) + np.log(variance)) / 2
     powers = densities(ell)[..., None] * offsets[:, None] ** np.arange(3)
@@ -92,10 +96,10 @@ def mass_debiaser(
         for table in (mean - (masses - masses.mean())[:, None], sums[2] / sums[0] - mean**2)
     )
 
-    def debias(log_mass: Floats, trait: Floats) -> tuple[Floats, Floats]:
-        spread = np.sqrt(np.maximum(spreads.ev(log_mass, trait), 0))
-        uncertain = kernel.scatter.sigma(trait) > 1e-9
-        return log_mass + uncertain * shift.ev(log_mass, trait), uncertain * spread
+    def debias(log_mass: Floats, error_proxy: Floats) -> tuple[Floats, Floats]:
+        spread = np.sqrt(np.maximum(spreads.ev(log_mass, error_proxy), 0))
+        uncertain = kernel.scatter.sigma(error_proxy) > 1e-9
+        return log_mass + uncertain * shift.ev(log_mass, error_proxy), uncertain * spread
 
     return debias
 

@@ -92,7 +92,7 @@ def relabelled(posterior: Posterior, peak: Peak) -> Peak:
     model, theta = posterior.model, peak.theta.copy()
     if model.hints.relabel is None:
         return peak
-    model.own(theta)[:] = model.hints.relabel(model.own(theta))
+    model.parameters_in(theta)[:] = model.hints.relabel(model.parameters_in(theta))
     same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
     return replace(peak, theta=theta) if same else peak
 
@@ -114,7 +114,7 @@ def best_start(posterior: Posterior, rough: RoughCurve) -> Floats:
 
 def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
     model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
-    target = rough.log_density @ rough.functionals
+    target = rough.ln_density @ rough.functionals
     best = []
     for shapes in model.hints.starts(rough.log_mass.min(), rough.log_mass.max()):
         trials = np.tile(posterior.space.prior_mean, (len(shapes), 1))
@@ -123,7 +123,7 @@ def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
         best.append(trials[posterior.value(trials).argmax()])
     if model.evolution:
         # The starts do not evolve, so they are first fitted to the rough curve, which is cheap.
-        term = CurveTerm(rough.log_mass, rough.log_density, np.minimum(rough.weights, 1e3))
+        term = CurveTerm(rough.log_mass, rough.ln_density, np.minimum(rough.weights, 1e3))
         sketch = replace(posterior, components=(Component(term, rough.redshift),))
         fitted = [
             climb(sketch, rough, each, close_enough=1e-3, most_steps=60).theta for each in best
@@ -176,11 +176,11 @@ def advance(
     """Take the step, bent so that the function changes over the data as its linear part says."""
     model, space = posterior.model, posterior.space
     at = rough.log_mass, rough.redshift
-    change = model.derivatives(model.own(theta), *at)[0] @ model.own(step)
+    change = model.derivatives(model.parameters_in(theta), *at)[0] @ model.parameters_in(step)
     trial = np.clip(theta + step, space.low, space.high)
     inside = moving & (trial > space.low) & (trial < space.high)
     if not model.hints.ridge or (
-        model.one_curve and all(inside[g].all() for _, g, _ in model.levers)
+        model.one_curve and all(inside[g].all() for _, g, _ in model.parameter_groups)
     ):
         target = rough.measure(model, theta[None]) + change @ rough.functionals
         return rough.align(model, trial[None], target, inside, (space.low, space.high))[0]
@@ -198,7 +198,7 @@ def advance(
     with np.errstate(all="ignore"):
         for _ in range(2 if used else 0):
             miss = root * (wanted - model.at(trial, rough.redshift)(rough.log_mass))
-            slopes = root[:, None] * model.derivatives(model.own(trial), *at)[0][:, used]
+            slopes = root[:, None] * model.derivatives(model.parameters_in(trial), *at)[0][:, used]
             if not np.isfinite(miss).all() or not np.abs(slopes).max() < 1e30:
                 break
             trial[used] += np.linalg.lstsq(slopes, miss, rcond=1e-9)[0]

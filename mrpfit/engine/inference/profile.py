@@ -68,7 +68,7 @@ class Profiler:
         if isinstance(quantity, str):
             return thetas[:, self.posterior.space.names.index(quantity)]
         with np.errstate(all="ignore"):
-            return quantity(self.posterior.model.own(thetas))[:, 0]
+            return quantity(self.posterior.model.parameters_in(thetas))[:, 0]
 
     def ends(
         self,

@@ -11,24 +11,24 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.models.model import LogDensity, Model, Redshifts
+from mrpfit.engine.models.model import LnDensity, Model, Redshifts
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 # Any mass function's rough slope, in ln dn/dlog10 M per dex.
 _USUAL_SLOPE = -0.85 * LN10
 
 
-def usual_counts(count: Callable[[LogDensity], Floats]) -> tuple[Floats, Floats]:
+def usual_counts(count: Callable[[LnDensity], Floats]) -> tuple[Floats, Floats]:
     """Each bin's count under a power law of the usual slope, and the true log mass that it shows.
 
     `count` gives the bins' expected counts under any ln dn/dlog10 M.
     """
-    reference = count(usual_log_density)
-    weighted = count(lambda m: usual_log_density(m) + np.log(m + 100))
+    reference = count(usual_ln_density)
+    weighted = count(lambda m: usual_ln_density(m) + np.log(m + 100))
     return reference, weighted / np.where(reference > 0, reference, np.nan) - 100
 
 
-def usual_log_density(log_mass: Floats) -> Floats:
+def usual_ln_density(log_mass: Floats) -> Floats:
     return _USUAL_SLOPE * (log_mass - 12)
 
 
@@ -37,7 +37,7 @@ class RoughCurve:
     """Estimates of ln dn/dlog10 M at some log masses, with inverse variances."""
 
     log_mass: Floats
-    log_density: Floats
+    ln_density: Floats
     weights: Floats
     redshift: Redshifts = 0.0
 
@@ -45,7 +45,7 @@ class RoughCurve:
     def joined(cls, curves: Sequence["RoughCurve"]) -> "RoughCurve":
         return cls(
             np.concatenate([rough.log_mass for rough in curves]),
-            np.concatenate([rough.log_density for rough in curves]),
+            np.concatenate([rough.ln_density for rough in curves]),
             np.concatenate([rough.weights for rough in curves]),
             np.concatenate([np.broadcast_to(each.redshift, len(each.weights)) for each in curves]),
         )
@@ -60,12 +60,15 @@ class RoughCurve:
     def extended(self, log_mass: Floats) -> Floats:
         """ln dn/dlog10 M at any mass: level below the data, and cut off above them."""
         order = np.argsort(self.log_mass)
-        within = np.interp(log_mass, self.log_mass[order], self.log_density[order])
+        within = np.interp(log_mass, self.log_mass[order], self.ln_density[order])
         return within - 15 * np.maximum(log_mass - self.log_mass.max(), 0)
 
     def measure(self, model: Model, thetas: Floats) -> Floats:
         """The level and slope of each of (B, P) models, (B, 2)."""
-        return model.log_density(model.own(thetas), self.log_mass, self.redshift) @ self.functionals
+        return (
+            model.ln_density(model.parameters_in(thetas), self.log_mass, self.redshift)
+            @ self.functionals
+        )
 
     def align(
         self,
@@ -77,7 +80,7 @@ class RoughCurve:
     ) -> Floats:
         """The same shapes, tilted and raised to the target level and slope as far as allowed."""
         thetas = thetas.copy()
-        for column, group, per_unit in model.levers:
+        for column, group, per_unit in model.parameter_groups:
             if movable[group].all():
                 miss = target[..., column] - self.measure(model, thetas)[:, column]
                 thetas[:, group] += miss[:, None] / per_unit

@@ -93,9 +93,9 @@ def _chosen_ranges(posterior: Posterior, theta: Floats) -> list[tuple[Floats, Fl
             ranges.append((np.eye(len(theta))[index], ends, each.name))
     for prior in model.joint_priors:
         if prior.bounds:
-            values, slopes, _ = expansion(prior.function, model.own(theta))
+            values, slopes, _ = expansion(prior.function, model.parameters_in(theta))
             row = np.zeros_like(theta)
-            model.own(row)[:] = slopes[:, 0]
+            model.parameters_in(row)[:] = slopes[:, 0]
             ranges.append((row, prior.bounds - values, ""))
     return ranges
 

@@ -31,7 +31,7 @@ def log_prob_at(coordinates: Coordinates, positions: Floats) -> Floats:
         values = coordinates.posterior.value(thetas) + log_jacobian
         model = coordinates.posterior.model
         for prior in model.joint_priors:
-            values[~prior.allows(model.own(thetas))] = -np.inf
+            values[~prior.allows(model.parameters_in(thetas))] = -np.inf
     return np.where(np.isnan(values), -np.inf, values)
 
 

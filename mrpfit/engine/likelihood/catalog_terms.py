@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.digest.nodes import condense_traits
+from mrpfit.engine.digest.nodes import condense_error_proxies
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
@@ -19,7 +19,7 @@ from mrpfit.engine.observation.kernel import MARGIN, Kernel
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import Scatter
 
-BinCounter = Callable[[LogDensity], Floats]
+BinCounter = Callable[[LnDensity], Floats]
 
 # A distance in dex that puts a mass on one side of an edge, and changes nothing else.
 _BESIDE = 1e-11
@@ -127,9 +127,7 @@ class ExactSample:
 
     def counter(self, edges: Floats) -> BinCounter:
         points, exposure = exact_exposure(self.observation, self.panels.split_at(edges))
-        return lambda log_density: sum_in_bins(
-            points, exposure * np.exp(log_density(points)), edges
-        )
+        return lambda ln_density: sum_in_bins(points, exposure * np.exp(ln_density(points)), edges)
 
 
 def _binned_term(digest: MassDigest, observation: Observation, panels: Panels) -> ScatteredTerm:
@@ -151,12 +149,12 @@ def _binned_term(digest: MassDigest, observation: Observation, panels: Panels) -
 class ScatteredSample:
     """Haloes with mass errors. `ends` spans their observed log masses.
 
-    `traits` are the classes of error. `shares` is the quadrature over them if they are modelled.
+    `error_proxies` are the classes of error. `shares` is their quadrature, if they are modelled.
     """
 
     kernel: Kernel
     ends: tuple[float, float]
-    traits: Floats
+    error_proxies: Floats
     shares: Floats
     term: ScatteredTerm
 
@@ -164,11 +162,18 @@ class ScatteredSample:
     def of(
         cls, cloud: Cloud, observation: Observation, scatter: Scatter, selected: float
     ) -> "ScatteredSample":
-        traits, shares = scatter.classes() if scatter.modelled else condense_traits(cloud)
-        kernel = Kernel.covering(observation, scatter, cloud.log_mass, np.r_[cloud.second, traits])
+        error_proxies, shares = (
+            scatter.classes() if scatter.modelled else condense_error_proxies(cloud)
+        )
+        kernel = Kernel.covering(
+            observation, scatter, cloud.log_mass, np.r_[cloud.covariate, error_proxies]
+        )
         nodes = kernel.condensed(cloud)
-        rows, scales = kernel.rows(nodes.log_mass, nodes.second)
-        exposures, counts = np.array([kernel.exposure(trait) for trait in traits]), shares
+        rows, scales = kernel.rows(nodes.log_mass, nodes.covariate)
+        exposures, counts = (
+            np.array([kernel.exposure(error_proxy) for error_proxy in error_proxies]),
+            shares,
+        )
         if scatter.modelled:
             exposures, counts = shares[None] @ exposures, cloud.weights.sum(keepdims=True)
         constant, blocks = (
@@ -176,7 +181,9 @@ class ScatteredSample:
             BlockRows.of([(0, rows)], rows.shape[1]),
         )
         term = ScatteredTerm(kernel.points, blocks, nodes.weights, exposures, counts, constant)
-        return cls(kernel, (cloud.log_mass.min(), cloud.log_mass.max()), traits, shares, term)
+        return cls(
+            kernel, (cloud.log_mass.min(), cloud.log_mass.max()), error_proxies, shares, term
+        )
 
     def counter(self, edges: Floats) -> BinCounter:
         kernel, observation = self.kernel, self.kernel.observation
@@ -186,14 +193,14 @@ class ScatteredSample:
         observed, weights = panels.rule(observation.selection.breaks)
         weights = weights * np.exp(observation.log_accepted(observed))
 
-        def binned(trait: float) -> Floats:
-            rows, scales = kernel.point_rows(observed, np.full(len(observed), trait))
+        def binned(error_proxy: float) -> Floats:
+            rows, scales = kernel.point_rows(observed, np.full(len(observed), error_proxy))
             return sum_in_bins(observed, rows * (weights * np.exp(scales))[:, None], edges)
 
-        by_class = np.array([binned(trait) for trait in self.traits])
+        by_class = np.array([binned(error_proxy) for error_proxy in self.error_proxies])
 
-        def count(log_density: LogDensity) -> Floats:
-            density, shares = densities(log_density(kernel.points)), self.shares
+        def count(ln_density: LnDensity) -> Floats:
+            density, shares = densities(ln_density(kernel.points)), self.shares
             if not kernel.scatter.modelled:
                 # Each class's share of all haloes, before the limits favour large errors.
                 shares = shares / (self.term.exposures @ density)

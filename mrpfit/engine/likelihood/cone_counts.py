@@ -63,33 +63,33 @@ def expected_cloud(
     def seen(log_mass: Floats, step: Floats | float) -> Floats:
         return np.mean([cone.cell_fractions(log_mass + x * step) for x in (-0.3, 0, 0.3)], axis=0)
 
-    traits = np.zeros(1)
+    error_proxies = np.zeros(1)
     if scatter is None:
         counts = (densities_at(observed) * seen(observed, widths) * widths[:, None])[None]
     else:
         true = np.arange(population.low, population.high + 0.5, _STEP)
         before = densities_at(true) * _STEP * (seen(true, _STEP) if cone.on_true_mass else 1)
         after = 1 if cone.on_true_mass else seen(observed, widths)
-        traits, shares = classes or scatter.classes()
+        error_proxies, shares = classes or scatter.classes()
         counts = np.array(
             [
                 share
                 * after
                 * widths[:, None]
-                * _blurred(cone, scatter, trait, observed, true, before)
-                for trait, share in zip(traits, shares, strict=True)
+                * _blurred(cone, scatter, error_proxy, observed, true, before)
+                for error_proxy, share in zip(error_proxies, shares, strict=True)
             ]
         )
-    grid = np.meshgrid(traits, observed, np.log(cone.centres), indexing="ij")
+    grid = np.meshgrid(error_proxies, observed, np.log(cone.centres), indexing="ij")
     held = counts > 1e-12 * counts.max()
     return JointCloud(np.array([grid[1][held], grid[2][held], grid[0][held]]), counts[held])
 
 
 def _blurred(
-    cone: Cone, scatter: Scatter, trait: float, observed: Floats, true: Floats, counts: Floats
+    cone: Cone, scatter: Scatter, error_proxy: float, observed: Floats, true: Floats, counts: Floats
 ) -> Floats:
     """Return (observed, cells) counts per dex, from (true, cells) counts before the errors."""
-    sigma = float(scatter.sigma(np.array(trait)))
+    sigma = float(scatter.sigma(np.array(error_proxy)))
     if not cone_stretch_of(scatter):
         return observed_density(scatter, sigma, observed, true, _LEAST_ERROR) @ counts
 

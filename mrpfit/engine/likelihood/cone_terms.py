@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.digest.nodes import condense, condense_traits
+from mrpfit.engine.digest.nodes import condense, condense_error_proxies
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.catalog_terms import exact_exposure, in_steps
 from mrpfit.engine.likelihood.posterior import Component
@@ -89,7 +89,9 @@ def _distance_nodes(
         if len(kinks):
             return _nodes_between_kinks(cone, limit, cloud, observation.log_mmax, kinks)
     # Doubling ln distance halves the width of the bands in which it is interpolated.
-    doubled, weights = condense_traits(Cloud(cloud.points[0], 2 * cloud.points[1], cloud.weights))
+    doubled, weights = condense_error_proxies(
+        Cloud(cloud.points[0], 2 * cloud.points[1], cloud.weights)
+    )
     return doubled / 2, weights
 
 
@@ -140,13 +142,13 @@ def evolving_exact(cone: Cone, cloud: JointCloud, observation: Observation) -> C
         return Component(
             SumTerm((expected, objects.term)), np.r_[redshifts.ravel(), objects.redshift]
         )
-    nodes = condense(cloud.without_trait())
+    nodes = condense(cloud.without_error_proxy())
     term = ExactTerm(
         np.r_[np.tile(points, len(shares)), nodes.log_mass],
         np.r_[np.zeros(shares.size), nodes.weights],
         np.r_[(exposure * shares).ravel(), 0 * nodes.weights],
     )
-    return Component(term, np.r_[redshifts.ravel(), cone.redshift_at(np.exp(nodes.second))])
+    return Component(term, np.r_[redshifts.ravel(), cone.redshift_at(np.exp(nodes.covariate))])
 
 
 def redshift_nodes(
@@ -188,8 +190,8 @@ def shelled(
     members = cone.shell_of(cloud.points[1])
     breaks = np.unique(np.concatenate([each.selection.breaks for each in shells]))
     whole = replace(observation, selection=replace(observation.selection, breaks=breaks))
-    traits, class_counts = condense_traits(pairs)
-    kernel = Kernel.covering(whole, scatter, pairs.log_mass, np.r_[pairs.second, traits])
+    error_proxies, class_counts = condense_error_proxies(pairs)
+    kernel = Kernel.covering(whole, scatter, pairs.log_mass, np.r_[pairs.covariate, error_proxies])
     kernels, size = [replace(kernel, observation=each) for each in shells], len(kernel.points)
 
     blocks, weights = [], []
@@ -202,10 +204,12 @@ def shelled(
                 for x in redshift_nodes(cone, at, cone.shells == shell, _SHELL_NODES)
             )
             redshifts.append(z.ravel())
-            columns.append([(own.exposure(trait) * shares).ravel() for trait in traits])
+            columns.append(
+                [(own.exposure(error_proxy) * shares).ravel() for error_proxy in error_proxies]
+            )
             if (members == shell).any():
                 nodes = kernel.condensed(pairs[members == shell], _SHELL_TILES)
-                rows = own.rows(nodes.log_mass, nodes.second)[0][:, None] * shares
+                rows = own.rows(nodes.log_mass, nodes.covariate)[0][:, None] * shares
                 blocks.append((shell * shares.size, rows.reshape(len(rows), -1)))
                 weights.append(nodes.weights)
         exposures, points = np.hstack(columns), np.tile(kernel.points, _SHELL_NODES * len(shells))
@@ -223,7 +227,7 @@ def shelled(
     if not cone.on_true_mass:
         # A selection on observed mass is a factor that no parameter changes.
         nodes = kernel.condensed(pairs)
-        rows, scales = kernel.rows(nodes.log_mass, nodes.second)
+        rows, scales = kernel.rows(nodes.log_mass, nodes.covariate)
         blocks, weights = [(0, rows)], [nodes.weights]
         omitted += float(nodes.weights @ scales) + _ln_selected(cone, cloud)
         # Those rows are of the whole cone, and each object is in its own shell, at its own density.
@@ -234,16 +238,16 @@ def shelled(
         own, held = kernels[shell], pairs[members == shell]
         if cone.on_true_mass:
             nodes = kernel.condensed(held, _SHELL_TILES)
-            rows, scales = own.rows(nodes.log_mass, nodes.second)
+            rows, scales = own.rows(nodes.log_mass, nodes.covariate)
             blocks.append((0, rows))
             weights.append(nodes.weights)
             omitted += float(nodes.weights @ scales)
-        (levels,), (shares,) = gauss_rule(held.second, held.weights[None], _ERROR_NODES)
+        (levels,), (shares,) = gauss_rule(held.covariate, held.weights[None], _ERROR_NODES)
         rows = np.array([own.exposure(level) for level in levels[shares > 0]])
         blocks.append((0, rows / rows.sum(axis=1, keepdims=True)))
         weights.append(-held.weights.sum() * shares[shares > 0])
         omitted += float(weights[-1] @ np.log(rows.sum(axis=1)))
-    exposures = np.array([kernel.exposure(trait) for trait in traits])
+    exposures = np.array([kernel.exposure(error_proxy) for error_proxy in error_proxies])
     # The term divides by each class's count in the whole cone, which these rows undo.
     rows_in_all = BlockRows.of([*blocks, (0, exposures)], size)
     weighted = np.concatenate([*weights, class_counts])

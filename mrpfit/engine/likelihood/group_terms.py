@@ -14,7 +14,7 @@ from scipy import special
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.nodes import condense_joint
 from mrpfit.engine.likelihood.terms import ScatteredTerm, Term
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, Integers, densities, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
@@ -234,18 +234,18 @@ def _acceptance_steps(members: Members, edges: Floats) -> tuple[Floats, Floats]:
     return least[used], steps[used]
 
 
-def group_counter(survey: GroupSurvey, edges: Floats) -> Callable[[LogDensity, Floats], Floats]:
+def group_counter(survey: GroupSurvey, edges: Floats) -> Callable[[LnDensity, Floats], Floats]:
     """What gives the expected counts between `edges`, for a model and a richness."""
     least, steps = _acceptance_steps(survey.members, edges)
 
-    def count(model: LogDensity, own: Floats) -> Floats:
+    def count(model: LnDensity, own: Floats) -> Floats:
         seen = _volumes(survey, own, least) * densities(model(GROUP_MASSES[_COARSE]))
         return np.einsum("cbk,ck->b", steps, seen)
 
     return count
 
 
-def expected_groups(survey: GroupSurvey, model: LogDensity) -> JointCloud:
+def expected_groups(survey: GroupSurvey, model: LnDensity) -> JointCloud:
     """Expected counts on a grid of observed mass, distance and richness."""
     members, (z, volumes), masses = survey.members, survey.depth_rule, GROUP_MASSES
     exact = members.min_members + np.arange(24.0)
@@ -285,7 +285,7 @@ def expected_groups(survey: GroupSurvey, model: LogDensity) -> JointCloud:
 
 
 def debiased_groups(
-    survey: GroupSurvey, model: LogDensity, own: Floats, points: Floats
+    survey: GroupSurvey, model: LnDensity, own: Floats, points: Floats
 ) -> tuple[Floats, Floats]:
     """The mean and spread of true log mass, for (3, n) observed log mass, redshift and N."""
     found = np.empty((2, points.shape[1]))

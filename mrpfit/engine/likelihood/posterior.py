@@ -121,7 +121,7 @@ class Posterior:
         if self.model.restated is None:
             return thetas
         rest = thetas[..., len(self.model.parameters) :]
-        return np.concatenate([self.model.restated(self.model.own(thetas)), rest], -1)
+        return np.concatenate([self.model.restated(self.model.parameters_in(thetas)), rest], -1)
 
     def from_reported(self, reported: Floats) -> Floats:
         """The inverse of `reported`, which only adds a function of the shape to the amplitude."""
@@ -139,7 +139,7 @@ class Posterior:
         """What a component's term takes: ℓ as it sees it, and then its nuisance parameters."""
         component, places = self.components[index], self.places[index]
         shifted = self._shifted(thetas, places)
-        ell = self.model.log_density(shifted, component.term.points, component.redshift)
+        ell = self.model.ln_density(shifted, component.term.points, component.redshift)
         if places.modes:
             ell = ell + log_factor(thetas[:, places.modes], component.basis)
         return np.hstack([ell, thetas[:, places.nuisance]]) if places.nuisance else ell
@@ -155,7 +155,7 @@ class Posterior:
 
     def _shifted(self, thetas: Floats, places: Places) -> Floats:
         """The model's parameters on a data set's own mass scale. The map is linear."""
-        own = self.model.own(thetas)
+        own = self.model.parameters_in(thetas)
         return own + thetas[..., places.offset] * self.model.shift if places.offset else own
 
     def log_likelihood(self, thetas: Floats) -> Floats:
@@ -184,7 +184,7 @@ class Posterior:
         allowed = thetas[inside]
         penalty = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
         for prior in self.model.joint_priors:
-            penalty -= prior.value(self.model.own(allowed))
+            penalty -= prior.value(self.model.parameters_in(allowed))
         result[inside] = self.log_likelihood(allowed) - penalty
         return result
 

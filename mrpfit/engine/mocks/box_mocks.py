@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
@@ -27,18 +27,18 @@ class Halos:
 
     true: Floats
     observed: Floats
-    traits: Floats | None = None
+    error_proxies: Floats | None = None
     distance: Floats | None = None
 
 
 def draw_halos(
-    log_density: LogDensity, observation: Observation, rng: np.random.Generator
+    ln_density: LnDensity, observation: Observation, rng: np.random.Generator
 ) -> Iterator[Halos]:
     """Draw one Poisson realisation, in random order.
 
     Parameters
     ----------
-    log_density : callable
+    ln_density : callable
         log10 masses to ln dn/dlog10 M, per unit of the observation's volume.
     observation : Observation
     rng : numpy.random.Generator
@@ -48,7 +48,7 @@ def draw_halos(
     Halos
         Independent blocks that each fit in memory.
     """
-    pieces, scatter = _tabulate(Population.of(log_density, observation)), observation.scatter
+    pieces, scatter = _tabulate(Population.of(ln_density, observation)), observation.scatter
     if scatter is None:
         for _ in range(parts := _parts(pieces.weights.sum())):
             masses = pieces.draw(rng.poisson(pieces.weights.sum() / parts), rng)[0]
@@ -130,11 +130,11 @@ class _Stratum:
         rarest, commonest = sorted(special.ndtr(-np.abs(self.ends)))
         tails = rng.uniform(rarest, commonest, count)
         residuals = self.scatter.residuals.matching(-np.sign(sum(self.ends)) * special.ndtri(tails))
-        traits = self.scatter.draw(true, rng)
+        error_proxies = self.scatter.draw(true, rng)
         if self.scatter.stretch:
             residuals = residuals * self.scatter.stretch(true)
-        observed = true + self.scatter.sigma(traits) * residuals
+        observed = true + self.scatter.sigma(error_proxies) * residuals
         accepted = np.exp(self.observation.log_accepted(observed))
-        return np.array([true, observed, traits])[
+        return np.array([true, observed, error_proxies])[
             :, rng.random(count) * self.bounds[piece] < accepted
         ]

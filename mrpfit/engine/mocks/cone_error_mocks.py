@@ -21,7 +21,7 @@ from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone, MassLimit
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
-from mrpfit.engine.observation.scatter import REACH, MassErrors, error_trait
+from mrpfit.engine.observation.scatter import REACH, MassErrors, error_proxy_of
 
 _MASS_STEP = 0.02
 _BLOCK_HALOS = 1 << 20
@@ -58,7 +58,7 @@ def draw_with_cone_errors(
         columns = np.hstack([grid.draw(stratum, 1 / n_blocks, rng) for stratum in strata])
         true, observed, distance = columns[:, rng.permutation(columns.shape[1])]
         # The error is `cone_stretch` times a size of one, which is the trait.
-        yield Halos(true, observed, error_trait(np.ones(len(true))), distance)
+        yield Halos(true, observed, error_proxy_of(np.ones(len(true))), distance)
 
 
 @dataclass(frozen=True)

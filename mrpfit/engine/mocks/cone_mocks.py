@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.engine.mocks.box_mocks import Halos, draw_halos
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, Integers, densities
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.observation.cone import Cone
@@ -67,8 +67,8 @@ def draw_cone(
             if evolving:
                 here = model(halos.true, cone.redshift_at(np.where(kept, distance, cone.shape.far)))
                 kept &= np.log(rng.random(len(kept))) < here - densest(halos.true)
-            traits = None if halos.traits is None else halos.traits[kept]
-            yield Halos(halos.true[kept], halos.observed[kept], traits, distance[kept])
+            error_proxies = None if halos.error_proxies is None else halos.error_proxies[kept]
+            yield Halos(halos.true[kept], halos.observed[kept], error_proxies, distance[kept])
 
 
 def _placer(cone: Cone, weights: Floats) -> Callable[[Floats, np.random.Generator], Floats]:
@@ -105,9 +105,7 @@ def _within_cells(cone: Cone, cells: Integers, rng: np.random.Generator) -> Floa
     return np.cbrt(rng.uniform(cone.edges[cells] ** 3, cone.edges[cells + 1] ** 3))
 
 
-def draw_groups(
-    model: LogDensity, survey: GroupSurvey, rng: np.random.Generator
-) -> Iterator[Halos]:
+def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator) -> Iterator[Halos]:
     """Groups from a fine grid of true mass and distance. Their trait is ln N."""
     cone, members, step = survey.cone, survey.members, GROUP_STEP / 4
     masses = np.arange(GROUP_MASSES[0], GROUP_MASSES[-1], step)

@@ -65,10 +65,10 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
     def at_redshift(thetas: Floats, z: float) -> Floats:
         return thetas[..., : len(terms)] * factors(z) @ spread
 
-    def log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
+    def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
         if np.ndim(z) == 0:
-            return form.log_density(at_redshift(thetas, float(z)), log_mass, z)
-        return form.log_density((thetas[:, None] * spread.T) @ factors(z).T, log_mass, z)
+            return form.ln_density(at_redshift(thetas, float(z)), log_mass, z)
+        return form.ln_density((thetas[:, None] * spread.T) @ factors(z).T, log_mass, z)
 
     def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
         scales = factors(np.broadcast_to(z, log_mass.shape))
@@ -97,7 +97,7 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
         name=form.name,
         title=form.title,
         parameters=parameters,
-        log_density=log_density,
+        ln_density=ln_density,
         derivatives=derivatives,
         # Where the cut-off moves with redshift, no one parameter sets the mean slope.
         hints=SearchHints(starts, amplitudes, ridge=tuple(filter(None, ridge))),

@@ -44,7 +44,7 @@ def smooth_form(
         As in `Model`.
     """
 
-    def log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
+    def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
         rows = thetas.T[:, :, None] if thetas.ndim == 2 else thetas.swapaxes(0, 1)
         return formula(log_mass, *rows)
 
@@ -56,14 +56,14 @@ def smooth_form(
         moves = trial_moves(len(theta))
         # Under evolution, the parameters differ from mass to mass.
         trials = theta + (moves if theta.ndim == 1 else moves[..., None])
-        first, second = derivatives_from(log_density(trials, log_mass, z), len(theta))
+        first, second = derivatives_from(ln_density(trials, log_mass, z), len(theta))
         return first.T, np.moveaxis(second, -1, 0)
 
     return Model(
         name=name,
         title=title,
         parameters=tuple(parameters),
-        log_density=log_density,
+        ln_density=ln_density,
         derivatives=gradient_and_hessian,
         hints=hints or SearchHints.guessed(parameters),
         derived=derived or {},

@@ -17,7 +17,7 @@ _CONVERGED = -12.0
 
 
 def log_integral_above(
-    log_density: Callable[[Floats], Floats],
+    ln_density: Callable[[Floats], Floats],
     log_mass: Floats,
     *,
     power: int = 0,
@@ -26,14 +26,14 @@ def log_integral_above(
 ) -> Floats:
     """Return ln ∫ M^power dn from each of (K,) log masses up to `last`; infinite if it diverges.
 
-    `log_density` takes (n,) log masses to (..., n) values of ln dn/dlog10 M, which is smooth
+    `ln_density` takes (n,) log masses to (..., n) values of ln dn/dlog10 M, which is smooth
     between `breaks`. The result has the shape (..., K).
     """
     top = max(log_mass.max() + 1, _EVEN_UP_TO)
     panels = mass_panels(log_mass.min(), top, math.inf, _PANEL_WIDTH)
     panels = panels.split_at([*log_mass, *breaks])
     with np.errstate(all="ignore"):
-        terms = log_density(panels.points) + np.log(panels.weights) + power * LN10 * panels.points
+        terms = ln_density(panels.points) + np.log(panels.weights) + power * LN10 * panels.points
         terms[..., panels.points > last] = -np.inf
         by_panel = terms.reshape(*terms.shape[:-1], -1, panels.order)
         sums = scipy.special.logsumexp(by_panel, axis=-1)
@@ -43,7 +43,7 @@ def log_integral_above(
 
 
 def log_integral_below(
-    log_density: Callable[[Floats], Floats],
+    ln_density: Callable[[Floats], Floats],
     log_mass: Floats,
     *,
     power: int = 0,
@@ -51,4 +51,4 @@ def log_integral_below(
 ) -> Floats:
     """Return the same from zero mass up to each log mass, by reflecting the axis of log mass."""
     reflected = [-edge for edge in breaks]
-    return log_integral_above(lambda m: log_density(-m), -log_mass, power=-power, breaks=reflected)
+    return log_integral_above(lambda m: ln_density(-m), -log_mass, power=-power, breaks=reflected)

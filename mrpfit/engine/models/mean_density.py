@@ -64,7 +64,7 @@ def normalised_model(mean_density: float) -> NormalisedModel:
             # Heavier haloes hold more of the mass.
             replace(ln_a, per_dex_of_mass=LN10),
         ),
-        log_density=lambda thetas, *at: MRP_MODEL.log_density(reported(thetas), *at),
+        ln_density=lambda thetas, *at: MRP_MODEL.ln_density(reported(thetas), *at),
         derivatives=derivatives,
         hints=MRP_MODEL.hints,
         derived=MRP_MODEL.derived,

@@ -16,7 +16,7 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 # One redshift, or one for each mass.
 Redshifts = Floats | float
 # Log masses to ln dn/dlog10 M, for one set of parameters.
-LogDensity = Callable[[Floats], Floats]
+LnDensity = Callable[[Floats], Floats]
 # Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
 LN_X_CAP = 200.0
 SAME_REDSHIFT = 0.01
@@ -34,7 +34,7 @@ def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
     return found
 
 
-class Lever(NamedTuple):
+class ParameterGroup(NamedTuple):
     """Parameters that together change ℓ's mean `LEVEL`, or its mean `SLOPE` against ln M.
 
     Raising those at all the `positions` by one changes that `quantity` by `per_unit`.
@@ -89,7 +89,7 @@ class Model:
         For configs, and for plots.
     parameters : tuple of Parameter
         With their priors. They lead every parameter vector, in this order.
-    log_density : callable
+    ln_density : callable
         (B, P) parameters, (K,) log masses and redshifts to (B, K) values of ℓ. A form that can
         evolve also takes (B, P, K) parameters here, and (P, K) in `derivatives`.
     derivatives : callable
@@ -105,7 +105,7 @@ class Model:
     name: str
     title: str
     parameters: tuple[Parameter, ...]
-    log_density: Callable[[Floats, Floats, Redshifts], Floats]
+    ln_density: Callable[[Floats, Floats, Redshifts], Floats]
     derivatives: Callable[[Floats, Floats, Redshifts], tuple[Floats, Floats]]
     hints: SearchHints
     derived: Mapping[str, Derived] = field(default_factory=dict)
@@ -151,24 +151,24 @@ class Model:
         return np.array([parameter.per_dex_of_mass for parameter in self.parameters])
 
     @cached_property
-    def levers(self) -> list[Lever]:
+    def parameter_groups(self) -> list[ParameterGroup]:
         """What moves the function's mean slope, and then what moves its mean level."""
-        levers = []
+        parameter_groups = []
         if slopes := [self.names.index(name) for name in self.hints.slopes]:
-            levers.append(Lever(SLOPE, slopes, 1.0))
+            parameter_groups.append(ParameterGroup(SLOPE, slopes, 1.0))
         if levels := [self.names.index(name) for name in self.hints.amplitudes]:
-            levers.append(
-                Lever(LEVEL, levels, LN10 / self.parameters[levels[0]].per_dex_of_density)
+            parameter_groups.append(
+                ParameterGroup(LEVEL, levels, LN10 / self.parameters[levels[0]].per_dex_of_density)
             )
-        return levers
+        return parameter_groups
 
-    def own(self, thetas: Floats) -> Floats:
+    def parameters_in(self, thetas: Floats) -> Floats:
         """Return this model's part of (..., P) parameter vectors."""
         return thetas[..., : len(self.parameters)]
 
-    def at(self, theta: Floats, z: Redshifts = 0.0) -> LogDensity:
+    def at(self, theta: Floats, z: Redshifts = 0.0) -> LnDensity:
         """Return ℓ against log mass, for one set of parameters."""
-        return lambda log_mass: self.log_density(self.own(theta)[None], log_mass, z)[0]
+        return lambda log_mass: self.ln_density(self.parameters_in(theta)[None], log_mass, z)[0]
 
     def derive(self, thetas: Floats) -> Floats:
         """Return the (..., Q) derived quantities of (..., P) parameters."""

@@ -19,7 +19,7 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 TURNOVER_LABEL = r"\log_{10}\mathcal{H}_T"
 
 
-def _log_density(
+def _ln_density(
     log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
 ) -> Floats:
     """Return ℓ = ln(A β H★ ln 10) + (α + 1) ln(M/H★) − (M/H★)^β."""
@@ -77,7 +77,7 @@ MRP_MODEL = smooth_form(
             per_dex_of_density=LN10,
         ),
     ),
-    _log_density,
+    _ln_density,
     derivatives=_derivatives,
     hints=SearchHints(
         _starts,

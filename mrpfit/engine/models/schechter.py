@@ -30,7 +30,7 @@ def _ln_parts(ln_y: Floats, slopes_and_amplitudes: tuple[Floats, ...]) -> Floats
     return np.array([LN10 * log_phi + (alpha + 1) * ln_y for alpha, log_phi in pairs])
 
 
-def _log_density(log_mass: Floats, log_mstar: Floats, *parts: Floats) -> Floats:
+def _ln_density(log_mass: Floats, log_mstar: Floats, *parts: Floats) -> Floats:
     ln_y = LN10 * (log_mass - log_mstar)
     ln_sum = np.logaddexp.reduce(_ln_parts(ln_y, parts))
     return math.log(LN10) + ln_sum - np.exp(np.minimum(ln_y, LN_X_CAP))
@@ -118,7 +118,7 @@ def _schechter_form(
         name,
         title,
         parameters,
-        _log_density,
+        _ln_density,
         derivatives=_derivatives,
         hints=SearchHints(
             starts,

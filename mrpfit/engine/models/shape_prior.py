@@ -45,7 +45,7 @@ class ShapePrior:
     """The (K,) values of ℓ̂, w and λ at the `pivots`, and the (K, F) matrix that takes g to u."""
 
     pivots: Pivots
-    log_density: Floats
+    ln_density: Floats
     weights: Floats
     powers: Floats
     reduction: Floats
@@ -65,8 +65,8 @@ class ShapePrior:
         """Return what takes a model's (B, P) parameters to their (B, F) values of u."""
 
         def sigmas(thetas: Floats) -> Floats:
-            ell = model.log_density(thetas, self.pivots.log_mass, self.pivots.z)
-            departures = np.minimum(ell - self.log_density, _FAR_OFF)
+            ell = model.ln_density(thetas, self.pivots.log_mass, self.pivots.z)
+            departures = np.minimum(ell - self.ln_density, _FAR_OFF)
             return np.expm1(self.powers * departures) / self.powers @ self.reduction
 
         return sigmas

@@ -29,12 +29,12 @@ _FAR_PAST_THE_TOP = 3.0  # dex; the density is zero here, and the cut-off need g
 _MOST_WEIGHT = 1e4
 
 
-def smooth_curve(log_mass: Floats, log_density: Floats, weights: Floats) -> Model:
+def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model:
     """Return the smooth curve over the range of some rough points, from which its search starts.
 
     Parameters
     ----------
-    log_mass, log_density, weights : ndarray, (K,)
+    log_mass, ln_density, weights : ndarray, (K,)
         Estimates of ℓ, with their inverse variances.
     """
     pivot = log_mass.mean()
@@ -56,7 +56,7 @@ def smooth_curve(log_mass: Floats, log_density: Floats, weights: Floats) -> Mode
     design = basis(log_mass)
     weights = np.minimum(weights, _MOST_WEIGHT)
     precision = weighted_gram(design, weights) + np.diag(sigmas**-2)
-    start = np.maximum(np.linalg.solve(precision, design.T @ (weights * log_density)), lows)
+    start = np.maximum(np.linalg.solve(precision, design.T @ (weights * ln_density)), lows)
     return Model(
         name="smooth_curve",
         title="smooth curve",
@@ -64,7 +64,7 @@ def smooth_curve(log_mass: Floats, log_density: Floats, weights: Floats) -> Mode
             Parameter(f"smooth_{n}", f"s_{{{n}}}", Prior(low, _FAR_BOUND, sigma=sigma), step=3)
             for n, (low, sigma) in enumerate(zip(lows, sigmas, strict=True))
         ),
-        log_density=lambda thetas, masses, z: thetas @ basis(masses).T,
+        ln_density=lambda thetas, masses, z: thetas @ basis(masses).T,
         derivatives=derivatives,
         hints=SearchHints(lambda *_: start[None, None]),
     )

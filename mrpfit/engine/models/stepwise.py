@@ -57,7 +57,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Ste
     halves = np.maximum(np.abs(slopes[1:-1]) * np.diff(edges) / 2, 1e-8)
     excess = np.log(np.sinh(halves) / halves)
 
-    def log_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
+    def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
         own, within = bin_indices(edges, log_mass), np.clip(log_mass, edges[0], edges[-1])
         shape = slopes[own + 1] * (within - centres[own]) - excess[own]
         return (
@@ -84,7 +84,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Ste
             )
             for n in range(1, size + 1)
         ),
-        log_density=log_density,
+        ln_density=ln_density,
         derivatives=derivatives,
         hints=SearchHints(lambda *_: start[None, None]),
         edges=tuple(edges.tolist()),

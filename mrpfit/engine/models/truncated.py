@@ -94,7 +94,7 @@ class TruncatedMRP:
             chance = rng.random(len(piece))
             doubtful = np.flatnonzero(chance > always_kept.take(piece))
             at, of = ln_mass[doubtful], piece[doubtful]
-            gap = self._log_density(at) - intercepts[of] - pieces.slopes[of] * at
+            gap = self._ln_density(at) - intercepts[of] - pieces.slopes[of] * at
             kept = np.delete(ln_mass, doubtful[chance[doubtful] > np.exp(gap)])
             np.exp(kept, out=flat[filled : filled + len(kept)])
             filled += len(kept)
@@ -115,7 +115,7 @@ class TruncatedMRP:
         # The raw moments of a narrow distribution cancel, so integrate instead.
         ends = np.log([self.ppf(1e-30), self.isf(1e-30)])
         panels = Panels(np.linspace(ends[0], ends[1], 200))
-        weights = panels.weights * np.exp(self._log_density(panels.points))
+        weights = panels.weights * np.exp(self._ln_density(panels.points))
         return float(weights @ (np.exp(panels.points) - mean) ** order)
 
     def mean(self) -> float:
@@ -136,7 +136,7 @@ class TruncatedMRP:
         peak = 10**self.mrp.log_hs * (max(alpha, 0) / beta) ** (1 / beta)
         return min(max(peak, self.mmin), self.mmax)
 
-    def _log_density(self, ln_mass: Floats) -> Floats:
+    def _ln_density(self, ln_mass: Floats) -> Floats:
         """ln dP/dln M, which is concave."""
         return self.mrp.log_dndm(np.exp(ln_mass)) + ln_mass
 
@@ -167,7 +167,7 @@ class TruncatedMRP:
             low[active] = np.where(excess < 0, now, low[active])
             high[active] = np.where(excess > 0, now, high[active])
             with np.errstate(all="ignore"):
-                trial = now - excess * np.exp(value - self._log_density(now))
+                trial = now - excess * np.exp(value - self._ln_density(now))
             inside = (trial >= low[active]) & (trial <= high[active]) & np.isfinite(value)
             ln_mass[active] = np.where(inside, trial, (low[active] + high[active]) / 2)
             active = active[np.abs(ln_mass[active] - now) > 2e-15 * np.maximum(np.abs(now), 10)]
@@ -184,7 +184,7 @@ class TruncatedMRP:
         touch = (edges[:-1] + edges[1:]) / 2
         touch[0], touch[-1] = edges[1], edges[-2]
         slopes = mrp.alpha + 1 - mrp.beta * np.exp(mrp.beta * (touch - LN10 * mrp.log_hs))
-        intercepts = self._log_density(touch) - slopes * touch
+        intercepts = self._ln_density(touch) - slopes * touch
         with np.errstate(all="ignore"):
             widths = np.diff(edges)
             peak = intercepts + slopes * np.where(slopes > 0, edges[1:], edges[:-1])
@@ -192,7 +192,7 @@ class TruncatedMRP:
                 np.isfinite(widths), widths * special.exprel(-np.abs(slopes) * widths), -1 / slopes
             )
             gaps = [
-                self._log_density(side) - intercepts - slopes * side
+                self._ln_density(side) - intercepts - slopes * side
                 for side in (edges[:-1], edges[1:])
             ]
             always_kept = np.nan_to_num(np.exp(np.minimum(*gaps)))

@@ -51,10 +51,10 @@ class Kernel:
 
     @classmethod
     def covering(
-        cls, observation: Observation, scatter: Scatter, observed: Floats, traits: Floats
+        cls, observation: Observation, scatter: Scatter, observed: Floats, error_proxies: Floats
     ) -> "Kernel":
         """For haloes within the ranges of these observed log masses and traits."""
-        sigmas, residuals = scatter.sigma(traits), scatter.residuals
+        sigmas, residuals = scatter.sigma(error_proxies), scatter.residuals
         least, most = stretch_range(scatter) * [sigmas.min(), sigmas.max()]
         reach = scatter_reach(scatter, most)
         floor = max(observation.on_true.lightest, scatter.lightest)
@@ -87,7 +87,7 @@ class Kernel:
         """The nodes for these haloes. Where the model has steps, they must resolve the errors."""
         (width, order), *others = tiles
         if self.observation.model_breaks:
-            least = self.scatter.sigma(cloud.second).min() * stretch_range(self.scatter)[0]
+            least = self.scatter.sigma(cloud.covariate).min() * stretch_range(self.scatter)[0]
             width = min(width, max(order * least / 3, 0.04))
         if rounding := self.observation.rounding:
             # A digest blurs each value slightly, which would cut into the bins at the limits.
@@ -103,7 +103,7 @@ class Kernel:
         selected = self.observation.on_true.log_fraction(self.masses)
         return np.log(self.weights * self.observation.volume) + selected
 
-    def rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+    def rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
         """(J, K) rows and (J,) log scales: n(m′, trait) = e^scale · row · dn/dlog10 M.
 
         n leaves out the limits and any selection on observed mass. For rounded masses it is the
@@ -111,7 +111,7 @@ class Kernel:
         """
         observation = self.observation
         if observation.rounding is None:
-            return self.point_rows(observed, traits)
+            return self.point_rows(observed, error_proxies)
         half = observation.rounding.step / 2
         low = np.maximum(observed - half, np.minimum(observation.log_mmin, observed))
         high = np.minimum(observed + half, np.maximum(observation.log_mmax, observed))
@@ -119,13 +119,13 @@ class Kernel:
         places = low + np.outer(nodes, high - low)
         selection = observation.on_observed.log_fraction
         logs = np.log(np.outer(weights, (high - low) / (2 * half))) + selection(places)
-        parts = [self.point_rows(each, traits) for each in places]
+        parts = [self.point_rows(each, error_proxies) for each in places]
         return mixed_rows(parts, logs - selection(observed))
 
-    def point_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+    def point_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
         """As `rows`, for masses that are not rounded."""
         rows, scales = np.zeros((len(observed), len(self.points))), np.zeros(len(observed))
-        local = _is_local(self.scatter, self.scatter.sigma(traits)) & (self.fine is not None)
+        local = _is_local(self.scatter, self.scatter.sigma(error_proxies)) & (self.fine is not None)
         for wanted, method, columns in (
             (~local, self._shared_rows, slice(len(self.masses))),
             (local, self._local_rows, slice(len(self.masses), None)),
@@ -133,17 +133,19 @@ class Kernel:
             chosen = np.flatnonzero(wanted)
             for start in range(0, len(chosen), _ROWS_AT_ONCE):
                 part = chosen[start : start + _ROWS_AT_ONCE]
-                rows[part, columns], scales[part] = method(observed[part], traits[part, None])
+                rows[part, columns], scales[part] = method(
+                    observed[part], error_proxies[part, None]
+                )
         return rows, scales
 
-    def exposure(self, trait: float) -> Floats:
+    def exposure(self, error_proxy: float) -> Floats:
         """The (K,) row that gives the expected count if every halo had this trait."""
-        observation, traits = self.observation, np.array([trait])
-        row = np.exp(self._log_weights + self.scatter.log_chance(traits, self.masses))
+        observation, error_proxies = self.observation, np.array([error_proxy])
+        row = np.exp(self._log_weights + self.scatter.log_chance(error_proxies, self.masses))
         limits = [observation.log_mmin, observation.log_mmax]
         if np.isfinite(limits).any() or observation.on_observed is observation.selection:
             breaks, accepted = np.sort(np.r_[limits, observation.on_observed.breaks]), 0.0 * row
-            for errors, share in self._mixture(traits):
+            for errors, share in self._mixture(error_proxies):
                 sigmas = np.broadcast_to(errors, len(row))
                 observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, +1)
                 accepted += share * (chances * np.exp(observation.log_accepted(observed))).sum(
@@ -152,22 +154,22 @@ class Kernel:
             row *= accepted
         return np.r_[row, np.zeros(len(self.points) - len(row))]
 
-    def _shared_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+    def _shared_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
         offsets, log_pdf = observed[:, None] - self.masses, self.scatter.residuals.log_pdf
         parts = [
             log_pdf(offsets / sigmas) + np.log(share / sigmas)
-            for sigmas, share in self._mixture(traits)
+            for sigmas, share in self._mixture(error_proxies)
         ]
         logs = parts[0]
         if len(parts) > 1:
             peaks = np.maximum(np.max(parts, axis=0), -1e300)
             logs = peaks + np.log(densities(np.array(parts) - peaks).sum(axis=0) + 1e-300)
-        logs += self._log_weights + self.scatter.log_chance(traits, self.masses)
+        logs += self._log_weights + self.scatter.log_chance(error_proxies, self.masses)
         return _normalised(logs)
 
-    def _mixture(self, traits: Floats) -> list[tuple[Floats, Floats]]:
+    def _mixture(self, error_proxies: Floats) -> list[tuple[Floats, Floats]]:
         """The errors of these traits and their chances, against the shared quadrature's masses."""
-        sigmas, stretch = self.scatter.sigma(traits), self.scatter.stretch
+        sigmas, stretch = self.scatter.sigma(error_proxies), self.scatter.stretch
         if stretch is None:
             return [(sigmas, np.ones(1))]
         return [
@@ -175,15 +177,15 @@ class Kernel:
             for factors, chances in zip(*stretch.mixture(self.masses), strict=True)
         ]
 
-    def _local_rows(self, observed: Floats, traits: Floats) -> tuple[Floats, Floats]:
+    def _local_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
         assert self.fine is not None
         scatter, selection = self.scatter, self.observation.on_true
-        sigmas = scatter.sigma(traits[:, 0])
+        sigmas = scatter.sigma(error_proxies[:, 0])
         breaks = np.union1d(selection.breaks, self.observation.model_breaks)
         masses, chances = scatter.residuals.rule(observed, sigmas, breaks, -1)
         with np.errstate(divide="ignore"):
             logs = np.log(chances) + selection.log_fraction(masses)
-        weights, scales = _normalised(logs + scatter.log_chance(traits, masses))
+        weights, scales = _normalised(logs + scatter.log_chance(error_proxies, masses))
         indices, basis = self.fine.basis(np.clip(masses.ravel(), *self.fine.edges[[0, -1]]))
         size = len(self.fine.points)
         indices += (size * np.arange(len(observed))).repeat(masses.shape[1])[:, None]

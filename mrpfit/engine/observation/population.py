@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.engine.models.model import LogDensity
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import even_edges
@@ -17,7 +17,7 @@ _LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
 NEGLIGIBLE, _CONVERGED = 45.0, 16.0
 
 
-def occupied_range(log_intensity: LogDensity, low: float, high: float) -> tuple[float, float]:
+def occupied_range(log_intensity: LnDensity, low: float, high: float) -> tuple[float, float]:
     """The part of [low, high] outside which an intensity is negligible."""
     start = max(low, _LIGHTEST_SCANNED)
     grid = even_edges(start, max(min(high, _HEAVIEST_SCANNED), start + 1e-9), 0.01)
@@ -42,18 +42,18 @@ def occupied_range(log_intensity: LogDensity, low: float, high: float) -> tuple[
 class Population:
     """The haloes that an observation may see, before errors: ln(number per dex of true mass)."""
 
-    log_intensity: LogDensity
+    log_intensity: LnDensity
     low: float
     high: float
 
     @classmethod
-    def of(cls, log_density: LogDensity, observation: Observation) -> "Population":
+    def of(cls, ln_density: LnDensity, observation: Observation) -> "Population":
         scatter, selection = observation.scatter, observation.on_true
 
         def log_intensity(log_mass: Floats) -> Floats:
             detected = scatter.log_detected(log_mass) if scatter else 0
             selected = selection.log_fraction(log_mass) + np.log(observation.volume)
-            return log_density(log_mass) + selected + detected
+            return ln_density(log_mass) + selected + detected
 
         low, high = observation.lightest_observed, observation.log_mmax
         if scatter:

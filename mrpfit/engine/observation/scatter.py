@@ -158,9 +158,9 @@ class Scatter(Protocol):
     def sigma_range(self) -> tuple[float, float]:
         """The least and greatest error among all haloes."""
 
-    def sigma(self, traits: Floats) -> Floats: ...
+    def sigma(self, error_proxies: Floats) -> Floats: ...
 
-    def log_chance(self, traits: Floats, log_mass: Floats) -> Floats:
+    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
         """ln of how the chance of each trait depends on true mass; the arguments broadcast."""
 
     def log_detected(self, log_mass: Floats) -> Floats:
@@ -214,7 +214,7 @@ def observed_density(
     return total
 
 
-def error_trait(sigma: Floats) -> Floats:
+def error_proxy_of(sigma: Floats) -> Floats:
     """A scale on which the likelihood is smooth from no error to several dex."""
     return np.log(sigma + _SOFTENING)
 
@@ -238,10 +238,10 @@ class MassErrors:
     follows_true_mass: bool = False
     cone_stretch: ConeStretch | None = None
 
-    def sigma(self, traits: Floats) -> Floats:
-        return np.abs(np.exp(traits) - _SOFTENING)
+    def sigma(self, error_proxies: Floats) -> Floats:
+        return np.abs(np.exp(error_proxies) - _SOFTENING)
 
-    def log_chance(self, traits: Floats, log_mass: Floats) -> Floats:
+    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
         return np.zeros(1)
 
     def log_detected(self, log_mass: Floats) -> Floats:
@@ -250,17 +250,17 @@ class MassErrors:
     def classes(self) -> tuple[Floats, Floats]:
         low, high = self.sigma_range
         if low == high:
-            return error_trait(np.array([low])), np.ones(1)
+            return error_proxy_of(np.array([low])), np.ones(1)
         panels = Panels(even_edges(low, high, 0.4), order=8)
-        return error_trait(panels.points), panels.weights / (high - low)
+        return error_proxy_of(panels.points), panels.weights / (high - low)
 
     def as_mixture(self) -> "MassErrors":
         """As a fit sees errors that follow the true mass: by their distribution alone."""
         assert self.stretch
-        traits, shares = self.classes()
+        error_proxies, shares = self.classes()
         chances = np.outer(shares, np.ones_like(self.stretch.factor))
-        stretch = replace(self.stretch, scales=self.sigma(traits), chances=chances)
+        stretch = replace(self.stretch, scales=self.sigma(error_proxies), chances=chances)
         return MassErrors((1.0, 1.0), self.residuals, stretch=stretch)
 
     def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
-        return error_trait(rng.uniform(*self.sigma_range, len(log_mass)))
+        return error_proxy_of(rng.uniform(*self.sigma_range, len(log_mass)))

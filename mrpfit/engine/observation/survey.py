@@ -117,11 +117,11 @@ class Richness:
     def sigma_range(self) -> tuple[float, float]:
         return self.floor, float(self.sigma(np.log(self.min_members)))
 
-    def sigma(self, traits: Floats) -> Floats:
-        return np.maximum(self.floor, self.intercept - self.slope * traits / LN10)
+    def sigma(self, error_proxies: Floats) -> Floats:
+        return np.maximum(self.floor, self.intercept - self.slope * error_proxies / LN10)
 
-    def log_chance(self, traits: Floats, log_mass: Floats) -> Floats:
-        members, log_mean = np.exp(traits), self.log_mean(log_mass)
+    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
+        members, log_mean = np.exp(error_proxies), self.log_mean(log_mass)
         return members * log_mean - np.exp(log_mean) - special.gammaln(members + 1)
 
     def log_detected(self, log_mass: Floats) -> Floats:
@@ -137,7 +137,7 @@ class Richness:
             (log_mmin - log_mass) / sigma
         )
         detected = np.exp(self.log_detected(log_mass))
-        return float(panels.weights @ (np.exp(halos.log_density(log_mass)) * detected * within))
+        return float(panels.weights @ (np.exp(halos.ln_density(log_mass)) * detected * within))
 
     def classes(self) -> tuple[Floats, Floats]:
         """Each of the poorest groups' N, and then an integral over ln N."""

@@ -23,9 +23,9 @@ class EffectiveVolume:
 
 def effective_volume(cloud: Cloud, *, on_true_mass: bool) -> EffectiveVolume:
     """From points of (log mass, ln Vmax). ln V is fitted as a broken line, so that Σ V/Vmax = N."""
-    knots, largest = _knots(cloud), cloud.second.max()
+    knots, largest = _knots(cloud), cloud.covariate.max()
     hats = np.array([np.interp(cloud.log_mass, knots, row) for row in np.eye(len(knots))]).T
-    below = cloud.second - largest
+    below = cloud.covariate - largest
 
     def solve(curvature: Floats, pull: Floats) -> Floats:
         return np.linalg.lstsq(weighted_gram(hats, curvature), pull @ hats, rcond=None)[0]
