@@ -7,7 +7,9 @@ import numpy as np
 
 from reference import TRUTH, draw
 
-BOX, H, PARTICLE = 100.0, 0.7, 2e10
+BOX = 100.0
+H = 0.7
+PARTICLE = 2e10
 _rng = np.random.default_rng(7)
 SIZES = np.sort(np.round(10 ** draw(TRUTH, BOX**3, np.log10(31.5 * PARTICLE), _rng) / PARTICLE))[
     ::-1

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 TRUTH = {"log_mstar": 10.0, "alpha": -1.3, "log_phi_star": -2.0}
-NEAR, FAR = 5.0, 150.0
+NEAR = 5.0
+FAR = 150.0
 # The limit is log M = LOG_M50 + 2 log10 r.
 LOG_M50 = 5.7
 WHOLE_SKY = 4 * np.pi * (180 / np.pi) ** 2

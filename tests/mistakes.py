@@ -53,7 +53,8 @@ def _draw_cone(rng, n_objects, z_range, ln_phi, lowest, reach, density=None):
     `ln_phi`(m, z) that puts `n_objects` above `lowest`(z)."""
     edges = np.geomspace(*distance_at(z_range), 801)
     r = np.sqrt(edges[1:] * edges[:-1])[:, None]
-    z, step = redshift_at(r), 0.005
+    z = redshift_at(r)
+    step = 0.005
     heights = np.arange(-reach - 0.02, 4.5, step) + step / 2
     volumes = 4 * np.pi / 3 * SKY_SHARE * np.diff(edges**3)[:, None]
     means = np.exp(ln_phi(lowest(z) + heights, z)) * volumes * step

@@ -48,7 +48,8 @@ def distances_from_joint_fit(label, seed):
 
     It is None if the earlier fit cannot serve as a prior.
     """
-    pair, rng = PAIRS[label], np.random.default_rng(seed)
+    pair = PAIRS[label]
+    rng = np.random.default_rng(seed)
     boxes = [box(*size, rng, pair.mass_error) for size in (pair.earlier, pair.later)]
     with_priors = pair.model | {"priors": pair.priors}
     first = mrpfit.fit({"catalogs": boxes[0], "model": with_priors})

@@ -46,7 +46,8 @@ def errors(summary):
 
 def newton_check(log_likelihood, summary, step=0.003):
     """How far, in σ, a direct likelihood's maximum is from the summary's; and its own errors."""
-    theta, covariance = values(summary), np.array(summary["covariance"])
+    theta = values(summary)
+    covariance = np.array(summary["covariance"])
     free = np.diag(covariance) > 0
     axes = np.zeros((len(theta), free.sum()))
     axes[free] = np.linalg.cholesky(covariance[np.ix_(free, free)])
@@ -141,12 +142,14 @@ def scattered_log_likelihood(
     ) * (volume * on_true(grid) * (grid[1] - grid[0]) / np.sqrt(2 * np.pi))
 
     def log_likelihood(theta):
-        each = volume * on_observed(observed) * (kernels * np.exp(log_phi(theta, true))).sum(axis=1)
+        densities = (
+            volume * on_observed(observed) * (kernels * np.exp(log_phi(theta, true))).sum(axis=1)
+        )
         counts = accepted @ np.exp(log_phi(theta, grid))
         if levels is not distinct:
             counts = np.exp(interpolate.CubicSpline(levels, np.log(counts))(distinct))
         mean = 1 / np.mean(1 / counts[index])
-        return np.log(each / counts[index]).sum() + len(each) * np.log(mean) - mean
+        return np.log(densities / counts[index]).sum() + len(densities) * np.log(mean) - mean
 
     return log_likelihood
 

@@ -16,11 +16,12 @@ CONFIGS = ROOT / "configs"
 COMMANDS = {"accuracy": "params-from-cosmo", "cosmo": "params-from-cosmo"}
 # One spectrum from CAMB takes seconds, and Warren's test needs nine.
 EH = ["--set", "theory.transfer=EH"]
-FASTER = {
+EXTRA_FLAGS = {
     "accuracy_warren": [*EH, "--omega-m", 0.2],
     "accuracy_tinker": [*EH, "--z", "0,2"],
     "accuracy_dependence": [*EH, "--z", "0,1,4", "--sigma-8", 0.829, "--omega-m", 0.315],
     "evaluate_box": ["--set", "summaries=fit"],
+    "mock_snapshot": ["--set", "seed=1"],
 }
 # Runs each task of an array in turn, in place of a scheduler.
 SBATCH = """#!/bin/bash
@@ -46,7 +47,12 @@ def test_a_config_runs(config):
     if command == "evaluate":
         cli("fit", CONFIGS / "fit_box.yaml", "-o", "fit", "--no-plots")
     result = cli(
-        COMMANDS.get(command, command), config, "--json", "-o", "out", *FASTER.get(config.stem, ())
+        COMMANDS.get(command, command),
+        config,
+        "--json",
+        "-o",
+        "out",
+        *EXTRA_FLAGS.get(config.stem, ()),
     )
     assert result.exit_code == 0, result.stderr
     summary = json.loads(result.stdout)

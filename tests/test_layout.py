@@ -55,7 +55,7 @@ def test_relative_and_nested_imports_are_seen():
 def test_imports_run_one_way(graph):
     for name, imported in graph.items():
         package = name.split(".")[1]
-        used = {each.split(".")[1] for each in imported} & MAY_IMPORT.keys()
+        used = {module.split(".")[1] for module in imported} & MAY_IMPORT.keys()
         if package not in ("__init__", "__main__"):
             assert used <= MAY_IMPORT.get(package, set()) | {package}, name
 
@@ -66,7 +66,7 @@ def test_no_import_circle_joins_modules_or_folders(graph):
         # The top folder holds both the entry points and the modules that all may import.
         if name.count(".") > 1:
             own = name.rpartition(".")[0]
-            folders[own] |= {each.rpartition(".")[0] for each in imported} - {own}
+            folders[own] |= {module.rpartition(".")[0] for module in imported} - {own}
     for edges in (graph, folders):
         assert len(list(TopologicalSorter(edges).static_order())) >= len(edges)
 

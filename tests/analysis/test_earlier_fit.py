@@ -63,7 +63,8 @@ def test_a_chain_serves_as_its_fit_does_and_an_old_summary_needs_its_chain():
 
 def test_an_evolving_result_is_taken_at_the_redshift_of_the_data():
     snapshots = [snapshot(z) for z in (0, 2, 1)]
-    earlier, joint = fit(snapshots[:2], **EVOLUTION), fit(snapshots, **EVOLUTION)
+    earlier = fit(snapshots[:2], **EVOLUTION)
+    joint = fit(snapshots, **EVOLUTION)
     found = fit(snapshots[2], prior_from=earlier).summary
     wanted = joint.summary["at_redshift"][1]
     assert (wanted["z"], found["model"]["prior_from"]["z"], found["warnings"]) == (1, 1, [])
@@ -90,10 +91,12 @@ def test_snapshots_can_be_added_one_at_a_time():
 
 def test_a_narrow_data_set_hands_on_the_prior_that_it_had():
     rng = np.random.default_rng(5)
-    first, last = box(1e8, 12.5, rng), box(1e9, 14, rng)
+    first = box(1e8, 12.5, rng)
+    last = box(1e9, 14, rng)
     narrow = box(1e4, 10, rng) | {"log_mmax": 11}
     middle = fit(narrow, prior_from=fit(first))
-    found, joint = fit(last, prior_from=middle), fit([first, narrow, last])
+    found = fit(last, prior_from=middle)
+    joint = fit([first, narrow, last])
     assert distance(found, joint) < 0.15
     np.testing.assert_allclose(errors(found.summary), errors(joint.summary), rtol=0.05)
     assert "repeated_data" in fit(first, prior_from=middle).summary["warning_codes"]
@@ -116,7 +119,8 @@ def test_priors_that_fixed_the_earlier_fit_are_handed_on_as_they_were():
 
 
 def test_the_evidences_of_two_fits_in_turn_add_up_to_that_of_the_joint_fit():
-    boxes, priors = two_boxes(1), {"beta": {"normal": [0.5, 0.1]}}
+    boxes = two_boxes(1)
+    priors = {"beta": {"normal": [0.5, 0.1]}}
     first = fit(boxes[0], priors=priors)
     results = first, fit(boxes[1], prior_from=first), fit(list(boxes), priors=priors)
     one, two, joint = (result.summary["model_comparison"]["log_evidence"] for result in results)

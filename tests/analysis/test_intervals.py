@@ -49,7 +49,8 @@ def skewed():
 @pytest.mark.parametrize("name", [*NAMES, "log_phi_star", "log_ht"])
 def test_each_end_is_where_the_direct_profile_has_fallen(skewed, name):
     masses, summary = skewed
-    entry, theta = (summary["parameters"] | summary["derived"])[name], values(summary)
+    entry = (summary["parameters"] | summary["derived"])[name]
+    theta = values(summary)
     index = {"log_phi_star": 3, "log_ht": 0}.get(name) if name not in NAMES else NAMES.index(name)
     ends = [
         (end, fall)

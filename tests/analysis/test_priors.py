@@ -21,11 +21,14 @@ def evidence(summary):
 
 @pytest.mark.parametrize("ends", [(0.70, 0.74), (0.76, 0.9)])
 def test_a_narrow_uniform_prior_sets_the_errors_and_the_evidence(ends):
-    summary, betas = fit(priors={"beta": {"uniform": ends}}), np.linspace(*ends, 21)
+    summary = fit(priors={"beta": {"uniform": ends}})
+    betas = np.linspace(*ends, 21)
     slices = [fit(fixed={"beta": beta}) for beta in betas]
-    logs = np.array([evidence(each) for each in slices]) - evidence(summary)
+    logs = np.array([evidence(thin_slice) for thin_slice in slices]) - evidence(summary)
     assert integrate.simpson(np.exp(logs), x=betas) / np.ptp(ends) == pytest.approx(1, abs=0.08)
-    means, spreads = (np.array([get(each) for each in slices]) for get in (values, errors))
+    means, spreads = (
+        np.array([get(thin_slice) for thin_slice in slices]) for get in (values, errors)
+    )
     weights = np.exp(logs) / integrate.simpson(np.exp(logs), x=betas)
     mean = integrate.simpson(means.T * weights, x=betas)
     variance = integrate.simpson(((means - mean) ** 2 + spreads**2).T * weights, x=betas)
@@ -49,7 +52,8 @@ def test_a_forecast_takes_a_narrow_prior():
 )
 def test_a_schechter_fit_is_an_mrp_with_beta_1(prior):
     priors = {"log_phi_star": prior}
-    ours, theirs = fit(fixed={"beta": 1}, priors=priors), fit(form="schechter", priors=priors)
+    ours = fit(fixed={"beta": 1}, priors=priors)
+    theirs = fit(form="schechter", priors=priors)
     assert evidence(ours) == pytest.approx(evidence(theirs), abs=0.01)
     for key in ("value", "error"):
         wanted = theirs["parameters"]["log_phi_star"][key]

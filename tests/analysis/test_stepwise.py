@@ -21,14 +21,17 @@ def fitted(command=mrpfit.fit, keys=None, top=None, **box):
 
 
 def column(result, key):
-    return np.array([each[key] for each in result.summary["parameters"].values()], dtype=float)
+    return np.array(
+        [parameter[key] for parameter in result.summary["parameters"].values()], dtype=float
+    )
 
 
 def test_exact_masses_give_counts_over_volume():
     result = fitted(box_size=150, log_mmin=12, top={"output": "out"})
     with h5py.File("box.h5") as file:
         counts = np.histogram(np.log10(file["mass"][:].astype(float)), EDGES)[0]
-    filled, exposure = counts > 0, 0.4 * 150**3
+    filled = counts > 0
+    exposure = 0.4 * 150**3
     assert (result.status, result.summary["warnings"], filled[-1]) == ("ok", [], False)
     assert 10 ** column(result, "value")[filled] * exposure == pytest.approx(
         counts[filled], rel=1e-6
@@ -67,10 +70,8 @@ def test_the_bins_are_corrected_for_errors_and_selection(box):
 @pytest.mark.usefixtures("without_intervals")
 def test_a_chain_agrees():
     box = {"box_size": 200, "log_mmin": 12.2, "mass_error": 0.1}
-    best, chain = (
-        fitted(**box),
-        fitted(mrpfit.sample, top={"sampler": {"steps": 400, "burn": 100}}, **box),
-    )
+    best = fitted(**box)
+    chain = fitted(mrpfit.sample, top={"sampler": {"steps": 400, "burn": 100}}, **box)
     assert column(chain, "error")[:5] == pytest.approx(column(best, "error")[:5], rel=0.25)
 
 

@@ -20,11 +20,13 @@ def mock(name="m.h5", seed=1, **box):
 
 
 def test_the_marginal_likelihood_is_the_integral_over_the_fluctuation():
-    halos, volume = draw(TRUTH, 1e7, 12.5, np.random.default_rng(2)), 1e7
+    halos = draw(TRUTH, 1e7, 12.5, np.random.default_rng(2))
+    volume = 1e7
     np.savetxt("s.txt", [[12.5, 0.05], [17, 0.5]])
     variance = {"path": "s.txt", "correlation_length": 1000}
     summary = fit_arrays(halos, volume=volume, log_mmin=12.5, cosmic_variance=variance)
-    grid, modes = np.linspace(12.5, 17, 4501), np.linspace(-6, 6, 3001)[:, None]
+    grid = np.linspace(12.5, 17, 4501)
+    modes = np.linspace(-6, 6, 3001)[:, None]
     weights = np.r_[1, np.tile([4, 2], 2250)[:-1], 1] * 0.001 / 3
     sizes = [0.05 + 0.1 * (m - 12.5) for m in (halos, grid)]
     factors = np.exp(modes * sizes[1] - sizes[1] ** 2 / 2)
@@ -43,7 +45,8 @@ def test_the_marginal_likelihood_is_the_integral_over_the_fluctuation():
 
 def test_a_mocks_fluctuations_are_inferred_and_the_forecast_holds():
     box = {"cosmic_variance": {"sigma": 0.1, "correlation_length": 0.5}}
-    drawn, summary = mock(**box)["fluctuation"], summary_of("fit", "m.h5")
+    drawn = mock(**box)["fluctuation"]
+    summary = summary_of("fit", "m.h5")
     assert np.abs((values(summary) - TRUTH) / errors(summary)).max() < 3
     assert summary["catalogs"][0]["cosmic_variance"]["shift_with_halved_bins"] < 0.02
     assert (errors(summary_of("fit", "m.h5", "--cosmic-variance", 0)) < errors(summary) / 2).all()
@@ -65,13 +68,15 @@ def test_a_mocks_fluctuations_are_inferred_and_the_forecast_holds():
 def test_marginal_and_hierarchical_chains_agree(box):
     mock(cosmic_variance={"sigma": 0.15, "correlation_length": 3}, **box)
     marginal, hierarchical = (
-        mrpfit.sample("m.h5", overrides={"sampler.hierarchical": each}).summary
-        for each in (False, True)
+        mrpfit.sample("m.h5", overrides={"sampler.hierarchical": hierarchical}).summary
+        for hierarchical in (False, True)
     )
     assert marginal["status"] == hierarchical["status"] == "ok"
     assert np.abs((values(marginal) - values(hierarchical)) / errors(marginal)).max() < 0.1
     np.testing.assert_allclose(errors(marginal), errors(hierarchical), rtol=0.08)
-    first, second = (each["catalogs"][0]["cosmic_variance"] for each in (marginal, hierarchical))
+    first, second = (
+        summary["catalogs"][0]["cosmic_variance"] for summary in (marginal, hierarchical)
+    )
     np.testing.assert_allclose(first["ln_factor"], second["ln_factor"], atol=0.02)
     np.testing.assert_allclose(first["ln_factor_error"], second["ln_factor_error"], rtol=0.1)
 
@@ -147,10 +152,12 @@ def test_the_jackknife_is_that_of_separate_fits_also_from_a_digest():
     fits = [
         values(
             fit_arrays(
-                np.log10(files.MASSES[region != each]), volume=875_000, particle_mass=files.PARTICLE
+                np.log10(files.MASSES[region != index]),
+                volume=875_000,
+                particle_mass=files.PARTICLE,
             )
         )
-        for each in range(8)
+        for index in range(8)
     ]
     np.testing.assert_allclose(
         found["covariance"], 7 * np.cov(np.transpose(fits), ddof=0), rtol=1e-4

@@ -34,8 +34,10 @@ def poor(summary):
 
 
 def test_a_poor_exact_fit_has_the_tolerant_one_beside_it():
-    exact, tolerant = fit(box(1, step=0.02)), fit(box(1, step=0.02), tolerance="auto").summary
-    beside, quality = exact.summary["tolerant_fit"], exact.summary["goodness_of_fit"]
+    exact = fit(box(1, step=0.02))
+    tolerant = fit(box(1, step=0.02), tolerance="auto").summary
+    beside = exact.summary["tolerant_fit"]
+    quality = exact.summary["goodness_of_fit"]
     assert poor(exact.summary) and "quote it" in exact.table and not tolerant["warnings"]
     assert 0.005 < beside["tolerance"] == tolerant["model"]["tolerance"] < 0.04
     np.testing.assert_allclose(values(beside), values(tolerant))
@@ -71,7 +73,8 @@ def test_data_sets_share_the_deviation_and_not_their_cosmic_variance():
 
 def test_a_chain_and_a_forecast_take_the_tolerance():
     config = {"catalogs": [box(1, low=12), box(2, low=13)], "model": {"tolerance": 0.01}}
-    fitted, sampled = mrpfit.fit(config).summary, mrpfit.sample(config).summary
+    fitted = mrpfit.fit(config).summary
+    sampled = mrpfit.sample(config).summary
     np.testing.assert_allclose(errors(sampled), errors(fitted), rtol=0.06)
     boxes = [{"volume": 1e9, "log_mmin": low} for low in (12, 13)]
     forecast = mrpfit.forecast(

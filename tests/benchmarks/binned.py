@@ -16,7 +16,9 @@ def _between(edges):
 
 def binned_counts(folder):
     logging.getLogger("mrpfit").setLevel(logging.ERROR)
-    edges, rng, held = np.arange(12, 16.1, 0.5), np.random.default_rng(1), []
+    edges = np.arange(12, 16.1, 0.5)
+    rng = np.random.default_rng(1)
+    held = []
     keys = {
         "mass": "m",
         "mass_unit": "log10 Msun/h",
@@ -34,13 +36,16 @@ def binned_counts(folder):
 
 
 def stepwise_bins(folder):
-    edges, box = np.arange(125, 156, 3) / 10, {"box_size": 300, "log_mmin": 12.5, "mass_error": 0.2}
+    edges = np.arange(125, 156, 3) / 10
+    box = {"box_size": 300, "log_mmin": 12.5, "mass_error": 0.2}
     summaries = fits_of_mocks(
         {"box": box}, 500, {"model": {"form": "stepwise", "edges": edges.tolist()}}
     )
-    full, truth = 300**3 * _between(edges) >= 20, np.log10(_between(edges) / 0.3)
+    full = 300**3 * _between(edges) >= 20
+    truth = np.log10(_between(edges) / 0.3)
     values, errors = (
-        np.array([parameters(each, key) for each in summaries], float) for key in ("value", "error")
+        np.array([parameters(summary, key) for summary in summaries], float)
+        for key in ("value", "error")
     )
     pulls = ((values - truth) / errors)[:, full]
     yield Figure(
@@ -58,7 +63,7 @@ def five_redshifts(folder):
     )
     configs = folder / "mdpl2.yaml", ROOT / "configs/fit_boxes.yaml"
     five, boxes = race(
-        *([*MRPFIT, "fit", each, "--no-plots", "-o", folder / each.stem] for each in configs)
+        *([*MRPFIT, "fit", config, "--no-plots", "-o", folder / config.stem] for config in configs)
     )
     yield Figure(
         "MDPL2 at five redshifts, over the sample boxes", five.seconds / boxes.seconds, high=5

@@ -19,7 +19,8 @@ def stepper(path):
     """A function that takes STEPS steps with 50 walkers, and records them as `sample` does."""
     config = load(FitConfig, path)
     problem = Problem.of(config, read_datasets(open_sources(config), 1))
-    posterior, theta = problem.posterior, problem.peak.theta
+    posterior = problem.posterior
+    theta = problem.peak.theta
     laplace = Laplace.at(posterior, theta)
     if posterior.space.n_modes:
         posterior = MarginalPosterior.around(posterior, theta)
@@ -33,7 +34,7 @@ def stepper(path):
 
 def mcmc_step(folder):
     steppers = [stepper(mock_box(folder, n_halos)) for n_halos in (1e4, 1e8)]
-    rounds = [[best_time(each, 1) / STEPS for each in steppers] for _ in range(5)]
+    rounds = [[best_time(stepper, 1) / STEPS for stepper in steppers] for _ in range(5)]
     small, large = map(min, zip(*rounds, strict=True))
     detail = f"{1e3 * large:.2f} ms against {1e3 * small:.2f} ms"
     yield Figure("MCMC step: time at 1e8 haloes over that at 1e4", large / small, 0.8, 1.2, detail)
@@ -47,8 +48,8 @@ def costly_steps(folder):
         ROOT / "configs/fit_groups.yaml",
         mock_box(folder, 1e5, **errors),
     )
-    steppers = [stepper(each) for each in sources]
-    rounds = [[best_time(each, 1) / STEPS for each in steppers] for _ in range(2)]
+    steppers = [stepper(source) for source in sources]
+    rounds = [[best_time(stepper, 1) / STEPS for stepper in steppers] for _ in range(2)]
     exact, *others = map(min, zip(*rounds, strict=True))
     for name, cost, target in zip(
         ("groups", "errors and cosmic variance"), others, (3.3, 33), strict=True

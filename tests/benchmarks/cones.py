@@ -22,7 +22,8 @@ def mock_cone(folder, n_objects, **keys):
 
 
 def cone_fit(folder):
-    cone, fit = mock_cone(folder, 1e7, mass_error={"uniform": [0.05, 0.3]}), [*MRPFIT, "fit"]
+    cone = mock_cone(folder, 1e7, mass_error={"uniform": [0.05, 0.3]})
+    fit = [*MRPFIT, "fit"]
     common = ["--no-plots", "-o", folder / "out"]
     box, *cones = race(
         [*fit, mock_box(folder, 1e7), *common],
@@ -40,8 +41,8 @@ def cone_fit(folder):
 def _coverage(label, summaries, truth):
     for name, value in truth.items():
         entries = [summary["parameters"][name] for summary in summaries]
-        pulls = [(each["value"] - value) / each["error"] for each in entries]
-        ends = np.array([each["interval_68"] for each in entries], dtype=float)
+        pulls = [(entry["value"] - value) / entry["error"] for entry in entries]
+        ends = np.array([entry["interval_68"] for entry in entries], dtype=float)
         held = ~(ends[:, 0] > value) & ~(ends[:, 1] < value)
         yield Figure(f"{label}: mean pull of {name}", np.mean(pulls), -0.3, 0.3)
         yield Figure(f"{label}: {name} in its 68% interval, %", 100 * held.mean(), 61, 76)

@@ -14,7 +14,9 @@ import numpy as np
 TRUTH = (14.5, -1.85, 0.72, -43.0)
 # pydftools selects on true mass alone.
 SMOOTH_LIMIT = {"type": "flux_limit", "log_m50": 5.7, "width": 0.15, "acts_on": "true_mass"}
-WALKERS, DRAWS, REPEATS = 50, 10_000_000, 2
+WALKERS = 50
+DRAWS = 10_000_000
+REPEATS = 2
 # Both codes must find the same difference of ln L between these.
 _TWO_POINTS = np.array([TRUTH, np.add(TRUTH, [0.01, 0.002, 0.01, -0.05])])
 

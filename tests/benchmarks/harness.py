@@ -45,7 +45,7 @@ def run(command):
 def race(*commands, repeats=3):
     """The fastest run of each command, taking turns so that drift affects all alike."""
     rounds = [[run(command) for command in commands] for _ in range(repeats)]
-    return [min(runs, key=lambda each: each.seconds) for runs in zip(*rounds, strict=True)]
+    return [min(runs, key=lambda timed: timed.seconds) for runs in zip(*rounds, strict=True)]
 
 
 def best_time(function, repeats=3):

@@ -18,7 +18,9 @@ logging.getLogger("mrpfit").addHandler(logging.NullHandler())
 
 def laws(folder):
     """Every pair of a kind of data and a model, by every route, unit and neutral setting."""
-    largest, breaches, n_checked = Counter(), [], 0
+    largest = Counter()
+    breaches = []
+    n_checked = 0
     for kind, model in product(KINDS, MODELS):
         if (kind, model) in REFUSED:
             if not agreement.is_refused_by_name(kind, model):
@@ -50,7 +52,10 @@ def passed_on(folder):
 
 def settings_act(folder):
     """Every key of every command, changed in each kind of run."""
-    outcomes, breaches, seen_to_act, probed = Counter(), [], set(), set()
+    outcomes = Counter()
+    breaches = []
+    seen_to_act = set()
+    probed = set()
     with tempfile.TemporaryDirectory(dir=folder) as scratch, chdir(scratch):
         settings.write_inputs()
         for run in settings.RUNS:

@@ -114,7 +114,8 @@ def draws(folder):
 
 def gamma(folder):
     rng = np.random.default_rng(1)
-    z, x = rng.uniform(-3, 0, 100_000), 10 ** rng.uniform(-4, 1.5, 100_000)
+    z = rng.uniform(-3, 0, 100_000)
+    x = 10 ** rng.uniform(-4, 1.5, 100_000)
     exact = []
     theirs = best_time(lambda: exact.extend(map(mpmath.gammainc, z[:1000], x[:1000])))
     ours = best_time(lambda: mrpfit.upper_gamma(z, x))

@@ -32,7 +32,7 @@ def holds(summary, truth, level):
 def coverage(label, summaries, truth, narrow=(63, 76), wide=92):
     """Every mock counts, whatever its status."""
     for level, (low, high) in {68: narrow, 95: (wide, 100)}.items():
-        shares = 100 * np.mean([holds(each, truth, level) for each in summaries], axis=0)
+        shares = 100 * np.mean([holds(summary, truth, level) for summary in summaries], axis=0)
         for name, share in zip(truth, shares, strict=True):
             yield Figure(f"{label}: {name} in its {level}% interval, %", share, low, high)
 
@@ -56,7 +56,8 @@ def small_samples(folder):
 
 def trend_fit(seed, volume=6e6):
     """The kinds of trend take turns, and one in six is a formula of the observed mass."""
-    rng, kinds = np.random.default_rng(seed), [*reference.TRENDS.values(), None]
+    rng = np.random.default_rng(seed)
+    kinds = [*reference.TRENDS.values(), None]
     sigma_at = kinds[seed % len(kinds)]
     formula = np.poly1d([-0.06, 0.25 + 0.06 * 13])
     masses, sigmas = reference.with_errors(sigma_at or (lambda m, _: formula(m)), volume, 12.5, rng)

@@ -103,7 +103,8 @@ def _advised_edges(summary):
 
 def _fits_and_refits(case, folder):
     """Return the summaries of the case's mocks, and those of the refits with any advised edges."""
-    fits, refits = [], []
+    fits = []
+    refits = []
     # The profile intervals are most of a fit's time, and are not read here.
     with mock.patch(
         "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
@@ -155,7 +156,10 @@ def _narrow_figures(folder):
 
 
 def _wide_figures(folder):
-    refitted, everything, biased, unbiased = [], [], [], []
+    refitted = []
+    everything = []
+    biased = []
+    unbiased = []
     for case in NOT_TOO_NARROW:
         fits, refits = _fits_and_refits(case, folder)
         refitted += [(summary, case.truth) for summary in refits]

@@ -65,7 +65,8 @@ def billion(folder):
 
 
 def rockstar(folder):
-    path, rows = folder / "out_0.list", 1_000_000
+    path = folder / "out_0.list"
+    rows = 1_000_000
     if not path.exists():
         _write_rockstar(path, rows)
     found = {}

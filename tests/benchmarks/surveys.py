@@ -11,7 +11,7 @@ SURVEY = {"z_range": [0.07, 0.13], "area": 20_000, "mag_limit": 21, "min_members
 
 def survey_scatter(folder):
     (design,) = mrpfit.forecast({"mass_function": TRUTH, "survey": SURVEY}).summary["forecasts"]
-    fitted = np.array([parameters(each) for each in fits_of_mocks({"survey": SURVEY}, 200)])
+    fitted = np.array([parameters(summary) for summary in fits_of_mocks({"survey": SURVEY}, 200)])
     for values, (name, error) in zip(fitted.T, design["errors"].items(), strict=True):
         yield Figure(
             f"survey: scatter of {name} over its forecast", values.std(ddof=1) / error, 0.85, 1.15

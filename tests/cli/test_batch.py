@@ -67,7 +67,8 @@ def test_a_finders_table_on_standard_input_keeps_its_header():
 
 
 def test_a_long_pipe_is_streamed_and_names_its_bad_line():
-    rows, repeats = TABLE.partition("\n")[2], 200
+    rows = TABLE.partition("\n")[2]
+    repeats = 200
     assert len(rows) * repeats > 12 << 20
     found = piped(TABLE + rows * repeats, "digest", "-", *FLAGS, "-o", "d.h5")
     assert found["n_halos"] == len(HALOS) * (repeats + 1)
@@ -151,7 +152,9 @@ def test_a_closed_log_loses_no_result():
     ],
 )
 def test_the_environment_gives_the_tasks_and_cores(variables, tasks, cores, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(each.split("=") for each in variables.split()))
+    monkeypatch.setattr(
+        os, "environ", dict(assignment.split("=") for assignment in variables.split())
+    )
     assert (scheduler.launched_tasks(), scheduler.allotted_cores()) == (tasks, cores)
 
 

@@ -84,7 +84,8 @@ def test_released_summaries_and_theory():
 
 def test_a_fit_writes_its_curve_and_corrected_points():
     mrpfit.fit(ROOT / "configs/fit_observed.yaml", output="out", plots=False)
-    curve, points = rows_of("out/mass_function.csv"), rows_of("out/points.csv")
+    curve = rows_of("out/mass_function.csv")
+    points = rows_of("out/points.csv")
     truth = np.exp(log_phi(TRUTH, numbers(curve, "log_mass")))
     assert (
         np.mean(
@@ -153,10 +154,8 @@ def test_an_example_fits_its_schema(config):
 def test_smhm_scatter_reproduces_the_galaxies():
     masses = np.arange(8, 16.5, 0.02)
     result = mrpfit.smhm({"scatter": 0.2, "log_halo_masses": masses})
-    median, given = (
-        np.array(result.summary["relation"]["log_stellar_mass"]),
-        result.summary["stellar_mass_function"],
-    )
+    median = np.array(result.summary["relation"]["log_stellar_mass"])
+    given = result.summary["stellar_mass_function"]
     stellar = np.arange(7.5, 11.06, 0.05)
     halos = np.exp(log_phi(list(result.summary["mass_function"].values()), masses)) * 0.02
     made = (

@@ -51,7 +51,8 @@ def test_the_fit_is_that_of_the_direct_sum(halos, high):
 
 
 def test_five_million_tied_float32_masses_match_the_direct_sum():
-    volume, low = 1000.0**3, np.log10(99.5e10)
+    volume = 1000.0**3
+    low = np.log10(99.5e10)
     masses = np.round(10 ** draw(TRUTH, volume, low, np.random.default_rng(2)) / 1e10).astype("f4")
     hdf5("a.h5", **{"Group/M": masses})
     summary = summary_of(
@@ -126,7 +127,8 @@ def test_a_pure_power_law_is_unconstrained_and_exits_3():
 @pytest.mark.usefixtures("without_intervals")
 def test_noise_that_mimics_a_sharp_cut_off_is_called_out():
     # The true cut-off lies 1.6 dex above the heaviest halo.
-    truth, volume = np.array([11.66, -1.586, 1.007, -29.921]), 4e4
+    truth = np.array([11.66, -1.586, 1.007, -29.921])
+    volume = 4e4
     misled = 0
     for seed in range(40):
         masses = draw(truth, volume, 9.3, np.random.default_rng(seed), 10)

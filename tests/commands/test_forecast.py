@@ -55,7 +55,8 @@ def test_a_forecast_is_what_the_fit_of_a_large_mock_finds():
         "selection": selection,
     }
     mrpfit.mock({"mass_function": TRUE_PARAMETERS, "box": box, "seed": 1}, output="m.h5")
-    (expected,), found = forecasts(box), mrpfit.fit("m.h5").summary
+    (expected,) = forecasts(box)
+    found = mrpfit.fit("m.h5").summary
     np.testing.assert_allclose(errors(found), errors_of(expected), rtol=0.15)
     assert found["n_halos"] == pytest.approx(expected["n_halos"], rel=0.004)
 
@@ -112,7 +113,10 @@ def test_ht_is_the_most_precise_scale_at_high_truncation():
 
 def test_the_surveys_reference_values():
     summary = summary_of("forecast", write("s.yaml", SURVEY), "-o", "out")
-    found = {(each["mag_limit"], each["min_members"]): each for each in summary["forecasts"]}
+    found = {
+        (forecast["mag_limit"], forecast["min_members"]): forecast
+        for forecast in summary["forecasts"]
+    }
     for design, wanted in {
         (19, 2): [654.9, 15732, 0.2219, 0.04566, 0.3102, 1.621],
         (21, 2): [221.4, 23463, 0.1463, 0.01968, 0.2340, 0.947],

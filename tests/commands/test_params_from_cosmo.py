@@ -77,7 +77,8 @@ def test_the_curve_is_hmfs_own():
 
 
 def test_behroozi_raises_the_cumulative_function_as_published():
-    masses, a = np.linspace(10, 13.5, 2001), 1 / 7
+    masses = np.linspace(10, 13.5, 2001)
+    a = 1 / 7
     corrected, plain = (
         integrate.simpson(np.exp(theory_curve(FAST, 6, model, None).at(masses)), x=masses)
         for model in ("Behroozi13", "Tinker08")
@@ -113,7 +114,8 @@ def test_without_hmf_it_says_how_to_install_it(monkeypatch):
 def test_its_summary_feeds_mock_and_smhm():
     assert cli(COMMAND, "--z", 1, "-o", "cosmo").exit_code == 0
     source = ["--set", "mass_function=cosmo/summary.json"]
-    drawn = summary_of("mock", *source, "--set", "box={box_size: 50, log_mmin: 12}", "-o", "m.h5")
+    box = ["--set", "box={box_size: 50, log_mmin: 12}"]
+    drawn = summary_of("mock", *source, *box, "--seed", 1, "-o", "m.h5")
     for parameters in (drawn["true_parameters"], summary_of("smhm", *source)["mass_function"]):
         np.testing.assert_allclose(list(parameters.values()), table3(1))
     cli(COMMAND, "--z", "0,1", "-o", "cosmo")

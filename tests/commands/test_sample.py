@@ -61,7 +61,8 @@ def assert_matches(summary, means, deviations):
 
 
 def test_a_small_skewed_sample_matches_quadrature():
-    volume, box = 1e6, [(13, 15.5), (-2.6, -0.8), (0.3, 2.5)]
+    volume = 1e6
+    box = [(13, 15.5), (-2.6, -0.8), (0.3, 2.5)]
     m = draw(TRUTH, volume, 13.5, np.random.default_rng(1))
     assert len(m) < 300
     config = {
@@ -73,7 +74,8 @@ def test_a_small_skewed_sample_matches_quadrature():
     }
     summary = mrpfit.sample(config, output="out", plots=False).summary
     assert_matches(summary, *posterior_by_quadrature(m, np.ones(len(m)), volume, 13.5, box))
-    theta, log_prob = stored().get_chain()[-1, 0], stored().get_log_prob()[-1, 0]
+    theta = stored().get_chain()[-1, 0]
+    log_prob = stored().get_log_prob()[-1, 0]
     assert log_prob == pytest.approx(exact_log_likelihood(theta, m, volume, 13.5), abs=1e-5)
 
 
@@ -82,7 +84,8 @@ def test_the_papers_haloes_match_quadrature_with_the_default_run():
     summary = summary_of("sample", *N2GC, "--log-mmin", 10, "-o", "out")
     assert min(summary["diagnostics"]["effective_samples"].values()) >= 2000
     mass, counts = np.loadtxt(N2GC[0], unpack=True)
-    kept, box = mass >= 1e10, [(14.2, 14.8), (-1.898, -1.886), (0.6, 2.8)]
+    kept = mass >= 1e10
+    box = [(14.2, 14.8), (-1.898, -1.886), (0.6, 2.8)]
     assert_matches(
         summary, *posterior_by_quadrature(np.log10(mass[kept]), counts[kept], 140**3, 10, box)
     )
@@ -225,14 +228,16 @@ def test_no_room_to_save_leaves_the_last_checkpoint():
 
 def test_reparameterisations_map_back_and_agree_between_fit_and_sample():
     config = ROOT / "configs/fit_boxes.yaml"
-    fitted, sampled = summary_of("fit", config), summary_of("sample", config)
+    fitted = summary_of("fit", config)
+    sampled = summary_of("sample", config)
     back = {
         "HT": lambda mu, nu, delta: [mu + np.log10(delta / (nu + 2)) / delta, nu, delta],
         "GG2": lambda mu, nu, delta: [-mu / delta, nu - 1, delta],
         "GG3": lambda mu, nu, delta: [mu, delta * nu - 1, delta],
     }
     for name, inverse in back.items():
-        ours, theirs = fitted["reparameterisations"][name], sampled["reparameterisations"][name]
+        ours = fitted["reparameterisations"][name]
+        theirs = sampled["reparameterisations"][name]
         np.testing.assert_allclose(inverse(*values(ours)[:3]), values(fitted)[:3])
         np.testing.assert_allclose(errors(ours), errors(theirs), rtol=0.06)
         np.testing.assert_allclose(ours["correlation"], theirs["correlation"], atol=0.05)

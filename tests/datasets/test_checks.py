@@ -83,13 +83,15 @@ def test_a_right_description_passes_every_check(survey, size, keys):
     )
     assert "rounded_distances" not in summary["warning_codes"]
     for check in checks_of(summary).values():
-        seen, expected = np.array(check["counts"]), np.array(check["expected"])
+        seen = np.array(check["counts"])
+        expected = np.array(check["expected"])
         assert (np.abs(seen - expected) < 4.5 * np.sqrt(expected + 1) + 0.01 * expected).all()
 
 
 def test_the_stored_counts_are_those_of_the_rows():
     config, _ = drawn(galaxies, 5000)
-    checks, data = checks_of(mrpfit.fit(config).summary), config["catalogs"][0]["data"]
+    checks = checks_of(mrpfit.fit(config).summary)
+    data = config["catalogs"][0]["data"]
     heights = data["mass"] - flux_limit_at(data["z"])
     wanted = np.histogram(heights, checks["limit"]["edges"])[0]
     assert checks["limit"]["counts"] == pytest.approx(wanted, abs=1)

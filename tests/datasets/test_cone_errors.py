@@ -159,7 +159,8 @@ def test_a_chain_that_ignored_them_goes_on():
 
 def test_an_interpolated_term_has_the_derivatives_of_its_value():
     rng = np.random.default_rng(7)
-    points, weights = np.arange(5.0), rng.uniform(1, 9, 4)
+    points = np.arange(5.0)
+    weights = rng.uniform(1, 9, 4)
 
     def variant():
         rows = BlockRows.of([(0, rng.uniform(1, 2, (4, 5)))], 5)
@@ -167,7 +168,8 @@ def test_an_interpolated_term_has_the_derivatives_of_its_value():
         return ScatteredTerm(points, rows, weights, exposure, weights.sum(keepdims=True))
 
     term = InterpolatedTerm((variant(), variant(), variant(), variant()))
-    ell, jacobian = rng.normal(size=6), rng.normal(size=(6, 3))
+    ell = rng.normal(size=6)
+    jacobian = rng.normal(size=(6, 3))
     gradient, hessian = term.derivatives(ell, jacobian)
     step = 1e-5
     moves = step * jacobian.T

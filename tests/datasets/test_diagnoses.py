@@ -52,10 +52,8 @@ def test_rounded_masses_with_their_own_errors():
         lambda m, rng: rng.uniform(0.1, 0.2, len(m)), 6e7, 12.45, rng, depth=1
     )
     keys = {"columns": {"s": sigmas}, "mass_error": "s", "volume": 6e7}
-    found, wanted = (
-        fit_arrays(masses.round(1), log_mmin=12.5, **keys),
-        fit_arrays(masses, log_mmin=12.45, **keys),
-    )
+    found = fit_arrays(masses.round(1), log_mmin=12.5, **keys)
+    wanted = fit_arrays(masses, log_mmin=12.45, **keys)
     assert np.abs((values(found) - values(wanted)) / errors(wanted)).max() < 0.3
     assert not found["warnings"]
 
@@ -71,31 +69,21 @@ def test_table_3_states_its_masses_and_warns_far_outside_them():
     box = ["--set", "box={box_size: 300, log_mmin: 12}"]
     for source in ("{z: 8}", "z8"):
         for command in (
-            ["mock", "-o", "a.h5", *box],
+            ["mock", "-o", "a.h5", "--seed", 1, *box],
             ["forecast", *box, "--no-plots"],
             ["smhm", "--set", "log_halo_masses=12", "--no-plots"],
         ):
             result = cli(*command, "--set", f"mass_function={source}")
             assert "log_mass_range" in result.stderr and "valid from log M = 2." in result.stdout
-    assert not summary_of("mock", "-o", "a.h5", *box, "--set", "mass_function={z: 0}")["warnings"]
-    theory = [
-        "--method",
-        "theory",
-        "--z",
-        10,
-        "--set",
-        "theory={transfer: EH, log_mass_range: [9, 12]}",
-    ]
-    assert summary_of("params-from-cosmo", *theory, "-o", "z10")["rms"] < 0.005
-    assert not summary_of(
-        "mock",
-        "-o",
-        "a.h5",
-        "--set",
-        "box={box_size: 50, log_mmin: 10}",
-        "--set",
-        "mass_function=z10",
-    )["warnings"]
+    today = summary_of("mock", "-o", "a.h5", "--seed", 1, *box, "--set", "mass_function={z: 0}")
+    assert not today["warnings"]
+
+
+def test_a_fit_to_theory_serves_a_mock_at_the_masses_that_it_covers():
+    theory = ["--method", "theory", "--set", "theory={transfer: EH, log_mass_range: [9, 12]}"]
+    assert summary_of("params-from-cosmo", *theory, "--z", 10, "-o", "z10")["rms"] < 0.005
+    box = ["--set", "box={box_size: 50, log_mmin: 10}", "--seed", 1]
+    assert not summary_of("mock", "-o", "a.h5", *box, "--set", "mass_function=z10")["warnings"]
 
 
 def test_an_assumed_selection_is_marked_and_blamed():
@@ -109,7 +97,9 @@ def test_an_assumed_selection_is_marked_and_blamed():
     assert "assumed" not in mrpfit.fit("a.h5").table
     result = mrpfit.fit({"catalogs": {"path": "a.h5", "selection": selection}})
     assert "true mass (assumed)" in result.table
-    assert any("poor fit" in each and "`acts_on`" in each for each in result.summary["warnings"])
+    assert any(
+        "poor fit" in warning and "`acts_on`" in warning for warning in result.summary["warnings"]
+    )
 
 
 K = np.geomspace(1e-5, 100, 4000)
@@ -130,9 +120,12 @@ def test_the_variance_of_a_whole_sky_is_that_of_a_shell(near):
 
 @pytest.mark.parametrize("sky_fraction", [1e-4, 0.05, 0.7])
 def test_the_variance_of_a_cone_is_the_mean_correlation_of_its_pairs(sky_fraction):
-    rng, size, length = np.random.default_rng(1), (2, 400_000), 40
+    rng = np.random.default_rng(1)
+    size = (2, 400_000)
+    length = 40
     radii = rng.uniform(100**3, 300**3, size) ** (1 / 3)
-    cosines, turns = rng.uniform(1 - 2 * sky_fraction, 1, size), rng.uniform(0, 2 * np.pi, size)
+    cosines = rng.uniform(1 - 2 * sky_fraction, 1, size)
+    turns = rng.uniform(0, 2 * np.pi, size)
     across = radii * np.sqrt(1 - cosines**2) * np.exp(1j * turns)
     squares = np.abs(np.diff(across, axis=0)) ** 2 + np.diff(radii * cosines, axis=0) ** 2
     power = (2 * np.pi * length**2) ** 1.5 * np.exp(-((K * length) ** 2) / 2) + 1e-30

@@ -45,7 +45,7 @@ def test_a_formula_of_the_catalogues_mass_is_taken_at_the_true_mass(digits):
 def test_with_no_trend_nothing_changes():
     rng = np.random.default_rng(3)
     masses, sigmas = with_errors(lambda m, rng: rng.uniform(0.1, 0.3, len(m)), VOLUME, 12.5, rng)
-    auto, off, on = (fit(masses, sigmas, mass_error_trend=each) for each in ("auto", False, True))
+    auto, off, on = (fit(masses, sigmas, mass_error_trend=trend) for trend in ("auto", False, True))
     assert auto == off and auto["catalogs"][0]["mass_error_trend"] is None
     trend = on["catalogs"][0]["mass_error_trend"]
     assert abs(trend["slope"]) < 3 * trend["slope_error"]

@@ -29,7 +29,7 @@ def test_a_glob_of_snapshots_gives_the_evolution():
     config = snapshots()
     result = mrpfit.fit(config, output="out")
     summary = result.summary
-    assert [each["redshift"] for each in summary["catalogs"]] == [0, 1, 3]
+    assert [catalog["redshift"] for catalog in summary["catalogs"]] == [0, 1, 3]
     assert summary["status"] == "ok" and worst_pull(summary["parameters"], TRUTH) < 3
     at_three = {
         name: value + TRUTH[f"{name}_z1"] * np.log(4) for name, value in TRUE_PARAMETERS.items()
@@ -38,11 +38,13 @@ def test_a_glob_of_snapshots_gives_the_evolution():
     assert "independent" in result.table and (result.output / "evolution.png").exists()
     assert summary_of("fit", "out/config.yaml")["parameters"] == summary["parameters"]
 
-    box = {"box_size": 50, "log_mmin": 12}
-    inside, outside = (
-        mrpfit.mock({"mass_function": {"path": "out", "z": z}, "box": box}, output="m.h5").summary
-        for z in (3, 4)
-    )
+    def mock_at(z):
+        box = {"box_size": 50, "log_mmin": 12}
+        config = {"mass_function": {"path": "out", "z": z}, "box": box, "seed": 1}
+        return mrpfit.mock(config, output="m.h5").summary
+
+    inside = mock_at(3)
+    outside = mock_at(4)
     assert inside["true_parameters"]["log_hs"] == pytest.approx(
         summary["at_redshift"][2]["parameters"]["log_hs"]["value"]
     )
@@ -60,7 +62,9 @@ def test_a_glob_of_snapshots_gives_the_evolution():
 def test_too_few_or_mixed_redshifts():
     snapshots((0, 1), 150)
     assert "2 redshifts" in refusal("fit", "snap_*.h5", "--set", "model.evolution=2")
-    assert any("model.evolution" in each for each in mrpfit.fit("snap_*.h5").summary["warnings"])
+    assert any(
+        "model.evolution" in warning for warning in mrpfit.fit("snap_*.h5").summary["warnings"]
+    )
     write("plain.txt", "\n".join(f"{m:.4e}" for m in np.geomspace(1e12, 1e14)) + "\n")
     assert "give `z`" in refusal("fit", "plain.txt", "--box-size", 9, "--set", "model.evolution=1")
 
@@ -90,7 +94,8 @@ def test_a_cone_takes_the_model_at_each_redshift(error):
 def test_where_picks_a_catalogues_rows(suffix):
     snapshots((0, 1), 100)
     masses = [h5py.File(f"snap_{n}.h5")["mass"][:] for n in (0, 1)]
-    mass, z = np.concatenate(masses), np.repeat(np.float32([0.1, 1]), list(map(len, masses)))
+    mass = np.concatenate(masses)
+    z = np.repeat(np.float32([0.1, 1]), list(map(len, masses)))
     names = np.where(z < 1, b"near by", b"far")
     write(
         "all.csv",
@@ -98,13 +103,15 @@ def test_where_picks_a_catalogues_rows(suffix):
         + "".join(f"{m:.9e},{r:g},{n.decode()}\n" for m, r, n in zip(mass, z, names, strict=True)),
     )
     with h5py.File("all.h5", "w") as file:
-        file["mass"], file["z"], file["name"] = mass, z, names
+        file["mass"] = mass
+        file["z"] = z
+        file["name"] = names
     keys = {"path": f"all.{suffix}", "box_size": 100, "log_mmin": 12}
     catalogs = [keys | {"where": {"z": 0.1}, "z": 0}, keys | {"where": {"name": "far"}, "z": 1}]
     summary = mrpfit.fit(
         {"catalogs": catalogs, "model": {"evolution": {"log_hs": 1, "ln_a": 1}}}, workers=2
     ).summary
-    assert [each["n_halos"] for each in summary["catalogs"]] == list(map(len, masses))
+    assert [catalog["n_halos"] for catalog in summary["catalogs"]] == list(map(len, masses))
     assert summary["catalogs"][0]["rows_left_out"]["where"] == len(masses[1])
     with pytest.raises(mrpfit.InputError, match=r"keeps no row; z holds 0.1, 1"):
         mrpfit.fit({"catalogs": keys | {"where": {"z": [2, None]}}})

@@ -223,7 +223,8 @@ def fit_double_schechter(curves):
 
 @pytest.mark.parametrize(("rate", "codes"), [(0.3, []), (2.0, ["parts_cross"])])
 def test_an_evolving_double_schechter_is_ordered_where_its_data_are(rate, codes):
-    log_mass, curves = np.linspace(8.5, 11.7, 17), []
+    log_mass = np.linspace(8.5, 11.7, 17)
+    curves = []
     ratio = 10 ** (log_mass - 10.8)
     for seed, z in enumerate((1, 1.5, 2)):
         alpha_1 = -0.4 + rate * math.log((1 + z) / 2.5)
@@ -277,7 +278,8 @@ def test_stepwise_edges_among_whole_particles_are_warned_of():
     advised = summary["warnings"][0].rpartition(" ")[2]
     mended = summary_of("fit", "box.h5", "--form", "stepwise", "--edges", advised)
     assert mended["warning_codes"] == []
-    edges, truth = 10 ** np.array(mended["model"]["edges"]), mrpfit.MRP(**table.TRUTH)
+    edges = 10 ** np.array(mended["model"]["edges"])
+    truth = mrpfit.MRP(**table.TRUTH)
     expected = np.log10(truth.number_density(edges[:-1], edges[1:]) / np.diff(np.log10(edges)))
     for entry, value in zip(mended["parameters"].values(), expected, strict=True):
         assert entry["value"] == pytest.approx(value, abs=3 * entry["error"])
@@ -300,7 +302,8 @@ def test_a_cut_digest_holds_the_haloes_within_the_limit(limit, upper, log, parti
     masses = 10 ** rng.uniform(12, 12.5, 40_000)
     if particle_mass:
         masses = np.round(masses / particle_mass) * particle_mass
-    log_mass, scale = np.log10(masses), MassScale(log=log)
+    log_mass = np.log10(masses)
+    scale = MassScale(log=log)
     second = 5 * log_mass + 0.01 * rng.standard_normal(len(masses)) - 60
     stored = log_mass if log else masses
     pairs = {"error_proxy": PairDigest.of(stored, second, scale)}

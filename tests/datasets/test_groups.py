@@ -26,12 +26,13 @@ def mean_members(stellar_limit):
     ratio = (w * y ** TPL["delta"] + 2 * 10 ** TPL["log_f0"]) / (
         y ** -TPL["beta"] + w * y ** TPL["gamma"] + TPL["k"]
     )
-    totals, stars = GRID + np.log10(ratio), np.linspace(-8, 13.5, 200_001)
+    totals = GRID + np.log10(ratio)
+    stars = np.linspace(-8, 13.5, 200_001)
     x = 10 ** (stars - 10.66) / 0.7
     phi = LN10 * np.exp(-x) * (3.96e-3 * x**0.65 + 0.79e-3 * x**-0.47)
     number, mass = (
-        np.interp(totals, stars, integrate.cumulative_trapezoid(each, stars, initial=0))
-        for each in (
+        np.interp(totals, stars, integrate.cumulative_trapezoid(integrand, stars, initial=0))
+        for integrand in (
             phi * np.clip((stars - stellar_limit) / (stars[1] - stars[0]) + 0.5, 0, 1),
             phi * 10**stars,
         )

@@ -50,8 +50,10 @@ def test_distances_are_astropys():
 @pytest.mark.parametrize("density", ["uniform", "free"])
 def test_a_fit_is_that_of_a_direct_sum(density):
     data = drawn(**CLUSTERED)
-    masses, limits = np.log10(data["mass"]), 5.7 + 2 * np.log10(data["distance"])
-    grid, shells = np.linspace(7, 12.5, 11001), np.geomspace(5, 150, 4001)
+    masses = np.log10(data["mass"])
+    limits = 5.7 + 2 * np.log10(data["distance"])
+    grid = np.linspace(7, 12.5, 11001)
+    shells = np.geomspace(5, 150, 4001)
 
     def minus_log_likelihood(theta):
         def phi(m):
@@ -69,7 +71,7 @@ def test_a_fit_is_that_of_a_direct_sum(density):
     summary = fitted(path="cone.h5", radial_density=density)
     best = optimize.minimize(minus_log_likelihood, values(summary) + 0.01, method="Nelder-Mead").x
     assert (values(summary) - best) / values(summary, "error") == pytest.approx(0, abs=0.03)
-    warned = any("radial_density: free" in each for each in summary["warnings"])
+    warned = any("radial_density: free" in warning for warning in summary["warnings"])
     assert warned == (density == "uniform") == (abs(pulls(summary)[1]) > 4)
 
 
@@ -104,12 +106,12 @@ def test_the_kinds_of_selection_agree(density):
 
     r = np.geomspace(5, 150, 80)
     np.savetxt("limit.txt", np.c_[r, 5.7 + 2 * np.log10(r)])
-    m, d = (each.ravel() for each in np.meshgrid(np.arange(5.5, 12, 0.025), r))
+    m, d = (axis.ravel() for axis in np.meshgrid(np.arange(5.5, 12, 0.025), r))
     np.savetxt("grid.txt", np.c_[m, d, seen(m, d)])
     keys = CONE | {"data": data, "mass": "mass", "distance": "distance", "radial_density": density}
     first, *others = (
-        fitted(**keys | {"selection": each | {"acts_on": "observed_mass"}})
-        for each in (
+        fitted(**keys | {"selection": selection | {"acts_on": "observed_mass"}})
+        for selection in (
             LIMIT | {"width": 0.2},
             {"type": "limit_table", "path": "limit.txt", "width": 0.2},
             {"type": "grid", "path": "grid.txt"},
@@ -123,7 +125,7 @@ def test_the_kinds_of_selection_agree(density):
 def test_objects_that_cannot_be_seen_are_counted_or_refused():
     drawn()
     summary = fitted(path="cone.h5", selection=LIMIT | {"log_m50": 5.72})
-    assert any("where the selection is zero" in each for each in summary["warnings"])
+    assert any("where the selection is zero" in warning for warning in summary["warnings"])
     assert "units" in refusal(
         "fit", "cone.h5", "--set", f"catalogs.0.selection={LIMIT | {'log_m50': 6.2}}"
     )
@@ -163,7 +165,7 @@ def test_a_forecast_gives_a_mocks_errors(keys):
 def test_a_cone_takes_an_offset_beside_a_box():
     drawn(mass_offset=0.15, mass_error=0.1)
     box = {"box_size": 100, "log_mmin": 9}
-    mrpfit.mock({"mass_function": GALAXIES, "box": box}, output="box.h5")
+    mrpfit.mock({"mass_function": GALAXIES, "box": box, "seed": 1}, output="box.h5")
     cone = {"path": "cone.h5", "radial_density": "free", "mass_offset": {"normal": [0, 1]}}
     summary = mrpfit.fit({"catalogs": [cone, {"path": "box.h5"}], "model": SCHECHTER}).summary
     offset = summary["parameters"]["mass_offset_0"]

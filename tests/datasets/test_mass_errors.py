@@ -119,7 +119,8 @@ def test_vanishing_errors_give_the_exact_likelihood(survey, sigma):
 
 def test_linear_and_two_sided_errors_match_those_in_dex(survey):
     observed, sigmas, _ = survey
-    mass, two = 10**observed, {"lower": "down", "upper": "up"}
+    mass = 10**observed
+    two = {"lower": "down", "upper": "up"}
     wanted = values(fit_survey(survey))
     for columns, error, kind in (
         ({"error": mass * sigmas * LN10}, "error", "linear"),
@@ -159,7 +160,9 @@ def test_a_python_error_distribution(survey):
     assert np.abs((values(same) - values(normal)) / errors(normal)).max() < 1e-3
     skewed = stats.skewnorm(4)
     sample = observe((0.2, 0.3), 13, residuals=skewed)
-    right, wrong = (fit_survey(sample, error_distribution=each) for each in (skewed, None))
+    right, wrong = (
+        fit_survey(sample, error_distribution=residuals) for residuals in (skewed, None)
+    )
     assert np.abs((values(right) - TRUTH) / errors(right)).max() < 3
     assert right["derived"]["log_ht"]["value"] < wrong["derived"]["log_ht"]["value"] - 0.1
     with pytest.raises(mrpfit.InputError, match=r"diverges.*error_distribution"):
@@ -187,7 +190,8 @@ def test_debiased_masses_are_posterior_means_in_input_order(survey):
     flags = ["a.txt", "--mass", 1, "--mass-error", 2, "--volume", VOLUME, "--log-mmin", 13.1]
     theta = values(summary_of("fit", *flags, "--debiased-masses", "-o", "out"))
     with h5py.File("out/debiased_masses.h5") as file:
-        mean, spread = file["log_mass"][:], file["log_mass_error"][:]
+        mean = file["log_mass"][:]
+        spread = file["log_mass_error"][:]
     kept = observed >= 13.1
     assert (np.isfinite(mean) == kept).all()
     grid = np.linspace(9, 17, 4001)
@@ -250,7 +254,7 @@ def test_a_mock_needs_no_limit_if_its_selection_ends_the_haloes():
     config = {"mass_function": TRUE_PARAMETERS, "box": {"volume": 1e6, "mass_error": 0.2}}
     with pytest.raises(mrpfit.InputError, match="diverges at low mass; set `log_mmin`"):
         mrpfit.mock(config, output="m.h5")
-    made = mrpfit.mock(config, output="m.h5", overrides={"box.selection": ERF})
+    made = mrpfit.mock(config, output="m.h5", overrides={"box.selection": ERF, "seed": 1})
     wanted = integrate.quad(lambda m: 1e6 * erf(m) * np.exp(log_phi(TRUTH, m)), 10, 17)[0]
     assert made.summary["n_expected"] == pytest.approx(wanted, rel=1e-7)
 

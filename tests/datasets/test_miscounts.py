@@ -72,7 +72,8 @@ def test_a_copy_within_a_glob_is_refused_though_its_first_rows_are_tied():
 
 
 def test_tables_of_counts_that_share_their_masses_are_no_copies():
-    edges, total = np.arange(12, 15.5, 0.01), 0
+    edges = np.arange(12, 15.5, 0.01)
+    total = 0
     for seed in range(2):
         counts = np.histogram(draw(TRUTH, 1e6, 12, np.random.default_rng(seed)), edges)[0]
         hdf5(f"{seed}.h5", 10 ** (edges[:-1] + 0.005), n=counts)
@@ -134,7 +135,7 @@ def test_a_real_file_records_its_own_h():
 
 def test_the_last_assignment_wins():
     assignments = ["model.fixed.beta=0.7", "model.fixed={beta: 0.8}", "model.fixed.beta=0.9"]
-    flags = [word for each in assignments for word in ("--set", each)]
+    flags = [word for assignment in assignments for word in ("--set", assignment)]
     assert summary_of("fit", LARGE_BOX, *flags)["parameters"]["beta"]["value"] == 0.9
     flags = ["--set", "model.form=mrp", "--set", "model={}", "--form", "schechter"]
     assert summary_of("fit", LARGE_BOX, *flags)["model"]["form"] == "schechter"
@@ -188,7 +189,7 @@ def test_an_absurd_mass_in_haloes_names_the_slip(size, slip):
 )
 def test_real_densities_are_not_absurd(z, box):
     mrpfit.mock({"mass_function": {"z": z}, "box": box, "seed": 1}, output="a.h5")
-    assert not any("mean density" in each for each in mrpfit.fit("a.h5").summary["warnings"])
+    assert not any("mean density" in warning for warning in mrpfit.fit("a.h5").summary["warnings"])
 
 
 def thick(summary):
@@ -200,8 +201,12 @@ def test_a_thick_slice_is_measured_against_its_thin_slices():
         return mrpfit.forecast({"mass_function": {"z": 0.1}, "survey": SURVEY | changes}).summary
 
     edges = np.linspace(0.03, 0.22, 21)
-    thin, whole = forecast(z_range=np.array([edges[:-1], edges[1:]]).T.tolist()), forecast()
-    factor = sum(each["n_halos"] for each in thin["forecasts"]) / whole["forecasts"][0]["n_halos"]
+    thin = forecast(z_range=np.array([edges[:-1], edges[1:]]).T.tolist())
+    whole = forecast()
+    factor = (
+        sum(forecast["n_halos"] for forecast in thin["forecasts"])
+        / whole["forecasts"][0]["n_halos"]
+    )
     (warning,) = thick(whole)
     assert float(warning.split("(")[1].split()[0]) == pytest.approx(factor, rel=0.02)
     assert "too few" in warning and not thick(thin)

@@ -46,7 +46,8 @@ def test_vmax_is_read_in_its_own_unit(unit, volume):
 
 
 def test_so_is_a_table_of_volumes_and_its_digest():
-    log_mass, volume = np.array([12.5, 13.5, 15]), np.array([3e7, 5e7, 6.4e7])
+    log_mass = np.array([12.5, 13.5, 15])
+    volume = np.array([3e7, 5e7, 6.4e7])
     np.savetxt("plain.txt", np.c_[log_mass, volume])
     Table([log_mass - LOG_H, volume / H**3], units=["dex(Msun)", "Mpc3"]).write("stated.ecsv")
     plain = fit_box(selection={"type": "table", "path": "plain.txt"})
@@ -59,7 +60,8 @@ def test_so_is_a_table_of_volumes_and_its_digest():
 
 
 def test_so_is_a_cones_limit():
-    distance, limit = np.array([50.0, 800.0]), np.array([12.5, 13.8])
+    distance = np.array([50.0, 800.0])
+    limit = np.array([12.5, 13.8])
     np.savetxt("plain.txt", np.c_[distance, limit])
     Table([distance / H / 1000, limit - LOG_H], units=["Gpc", "dex(Msun)"]).write("stated.ecsv")
     cone = {"area": 1000, "distance_range": [50, 800]}

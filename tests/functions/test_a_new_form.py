@@ -56,7 +56,8 @@ def test_it_is_drawn_fitted_sampled_forecast_and_evaluated():
 
     config = {"catalogs": {"path": "mock.h5"}, "model": MODEL}
     fit = mrpfit.fit(config, output="fit")
-    found, sigmas = values(fit.summary), errors(fit.summary)
+    found = values(fit.summary)
+    sigmas = errors(fit.summary)
     assert (fit.status, fit.summary["warnings"]) == ("ok", [])
     assert np.abs((found - list(TRUTH.values())) / sigmas).max() < 3
 

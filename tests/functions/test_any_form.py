@@ -80,7 +80,8 @@ def test_every_parameter_and_coefficient_acts(form):
 
 @given(form=st.sampled_from(list(FORMS)), mass=st.floats(-1, 1), density=st.floats(-2, 2))
 def test_the_parameters_follow_a_change_of_units(form, mass, density):
-    model, theta = MODELS[form], np.array(list(FORMS[form].values()))
+    model = MODELS[form]
+    theta = np.array(list(FORMS[form].values()))
     masses = np.linspace(11, 15, 5)
     moved = model.at(theta + model.moved(mass, density)[1])(masses + mass)
     np.testing.assert_allclose(moved, model.at(theta)(masses) + density * math.log(10), atol=1e-10)
@@ -89,10 +90,8 @@ def test_the_parameters_follow_a_change_of_units(form, mass, density):
 @pytest.mark.parametrize("form", FORMS)
 def test_numerical_integrals_are_the_closed_forms(form):
     theta = np.array(list(FORMS[form].values()))
-    closed, summed = (
-        abundance_of(MODELS[form], theta),
-        IntegratedAbundance(MODELS[form], tuple(theta)),
-    )
+    closed = abundance_of(MODELS[form], theta)
+    summed = IntegratedAbundance(MODELS[form], tuple(theta))
     masses = np.linspace(8, 15.3, 9)
     np.testing.assert_allclose(summed.log_above(masses), closed.log_above(masses), atol=1e-7)
     np.testing.assert_allclose(
@@ -139,7 +138,7 @@ def test_a_schechter_function_is_the_mrp_with_beta_one_everywhere():
     ours = mrpfit.smhm({"mass_function": function("schechter"), "stellar_mass_function": galaxies})
     theirs = mrpfit.smhm({"mass_function": mrp, "stellar_mass_function": as_mrp})
     for key in ("relation", "low_mass_limit"):
-        np.testing.assert_allclose(*([*each.summary[key].values()] for each in (ours, theirs)))
+        np.testing.assert_allclose(*([*result.summary[key].values()] for result in (ours, theirs)))
 
 
 def test_a_mock_of_groups_records_the_form_that_they_were_matched_to():
@@ -222,7 +221,7 @@ def test_a_stepwise_fit_is_matched_where_its_bins_give_the_count(steps):
     masses = summary["relation"]["log_halo_mass"]
     assert masses[0] == 13 and 14 < masses[-1] < 15 and not summary["warnings"]
     smooth = mrpfit.smhm({"mass_function": TRUE_PARAMETERS, "log_halo_masses": masses}).summary
-    stellar = [each["relation"]["log_stellar_mass"] for each in (summary, smooth)]
+    stellar = [fitted["relation"]["log_stellar_mass"] for fitted in (summary, smooth)]
     np.testing.assert_allclose(*stellar, atol=0.02)
     beyond = mrpfit.smhm({"mass_function": steps, "log_halo_masses": [12]}).summary
     assert beyond["warning_codes"] == ["extrapolated"]

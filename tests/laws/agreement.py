@@ -62,7 +62,8 @@ def agreement_of(kind, model, variation, folder):
         return None
     plain = plain_fit(kind, model)
     free = {name: entry for name, entry in plain["parameters"].items() if not entry["fixed"]}
-    moves, error_changes = [], []
+    moves = []
+    error_changes = []
     for name, entry in free.items():
         if "upper_limit" in entry:
             # The bin is empty, so its upper limit stands for both its value and its error.

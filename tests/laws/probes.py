@@ -39,9 +39,14 @@ class Probe:
 
 
 # These files are written by `settings.write_inputs`.
-AGAINST_MASS, OTHER_AGAINST_MASS = "against_mass.txt", "other_against_mass.txt"
-GRID, RADIAL_DENSITY, COVARIANCE = "grid.txt", "radial_density.txt", "covariance.txt"
-EARLIER_FIT, OTHER_FIT, GALAXY_FIT = "earlier.json", "other.json", "galaxies.json"
+AGAINST_MASS = "against_mass.txt"
+OTHER_AGAINST_MASS = "other_against_mass.txt"
+GRID = "grid.txt"
+RADIAL_DENSITY = "radial_density.txt"
+COVARIANCE = "covariance.txt"
+EARLIER_FIT = "earlier.json"
+OTHER_FIT = "other.json"
+GALAXY_FIT = "galaxies.json"
 EVOLVING_FIT = "evolving.json"
 
 ERF = {"type": "erf", "log_m50": 12.4, "width": 0.3}

@@ -283,7 +283,9 @@ def _section_at(config, key):
 
 def configs_of(run, key):
     """Return a run's config before and after one key is changed, or None if it has no such key."""
-    probe, name, configs = probe_of(*key[-1]), key[-1][1], []
+    probe = probe_of(*key[-1])
+    name = key[-1][1]
+    configs = []
     for changed in (False, True):
         config = run.config()
         section = _section_at(config, key)

@@ -53,7 +53,8 @@ MENDED = [
 
 def one_variation_of_each_pair():
     """Return a case for each quick pair, dealt out so that every variation has several."""
-    dealt, cases = cycle(variations.VARIATIONS), []
+    dealt = cycle(variations.VARIATIONS)
+    cases = []
     for kind, model in product(KINDS, MODELS):
         if (kind, model) not in REFUSED and kind not in SLOW_KINDS:
             cases.append((kind, model, next(dealt)))

@@ -134,7 +134,8 @@ def _with_keys(config, **keys):
 
 
 def evolution_fixed_at_zero(config, folder, value=0):
-    model, first = config["model"], datasets_of(config)[0]
+    model = config["model"]
+    first = datasets_of(config)[0]
     # These refuse `model.evolution` by name, whatever its values.
     deep_groups = "survey" in first and "redshift" in first
     if "edges" in model or deep_groups or first.get("radial_density") == "free":

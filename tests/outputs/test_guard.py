@@ -21,7 +21,8 @@ from support import FIXTURES, LARGE_BOX, ROOT, cli, refusal, summary_of, write
 
 FIRST = FIXTURES / "version_1"
 BETA = ["--set", "model.fixed.beta=0.72"]
-MOCK = ["mock", "--set", "mass_function={z: 0}", "--set", "box={box_size: 50, log_mmin: 13}"]
+BOX = "box={box_size: 50, log_mmin: 13}"
+MOCK = ["mock", "--seed", "1", "--set", "mass_function={z: 0}", "--set", BOX]
 FIT = ["fit", FIRST / "catalog_observed.h5", *BETA]
 SAMPLE = ["sample", FIRST / "catalog.h5", *BETA, "--set", "sampler={steps: 10, walkers: 8}"]
 FORECAST = ["forecast", ROOT / "configs/forecast_truncation.yaml"]
@@ -48,7 +49,8 @@ NAMES = sorted(
 
 
 def users_plot(kind):
-    figure, buffer = Figure(figsize=(5.4, 5.4)), io.BytesIO()
+    figure = Figure(figsize=(5.4, 5.4))
+    buffer = io.BytesIO()
     figure.savefig(buffer, format=kind)
     return buffer.getvalue()
 
@@ -91,12 +93,14 @@ def contents(folder):
     used_before=st.booleans(),
 )
 def test_no_foreign_file_is_ever_changed(foreign, command, used_before):
-    folder, (arguments, written) = Path(tempfile.mkdtemp(dir=".")), command
+    folder = Path(tempfile.mkdtemp(dir="."))
+    (arguments, written) = command
     if used_before:
         summary_of("params-from-cosmo", "--z", 1, "-o", folder)
     for name, content in foreign.items():
         write(folder / name, content)
-    before, result = contents(folder), cli(*arguments, "-o", folder)
+    before = contents(folder)
+    result = cli(*arguments, "-o", folder)
     assert contents(folder).items() >= foreign.items()
     if in_the_way := written & foreign.keys():
         assert result.exit_code == 2 and any(name in result.stderr for name in in_the_way)
@@ -223,7 +227,8 @@ def test_a_folder_of_the_first_release_is_mrpfits_own():
 
 @pytest.mark.parametrize("command", [["fit"], ["sample", *SAMPLE[-2:]]], ids=["fit", "sample"])
 def test_a_loop_over_snapshots_keeps_every_result(command):
-    folder, counts = Path(f"results/halos-{command[0]}"), {}
+    folder = Path(f"results/halos-{command[0]}")
+    counts = {}
     write(folder / "notes.txt", "mine")
     for index, place in enumerate(["z0", "z1", "z1", "z0", "z2"]):
         masses = 10 ** draw(TRUTH, 1e6, 13, np.random.default_rng(int(place[1])))

@@ -38,7 +38,7 @@ def test_the_mean_density_that_haloes_may_not_exceed_holds_h_squared():
 
     summary = mrpfit.fit(config | {"model": AMPLITUDE_ONLY}).summary
 
-    assert any("hold 1.6 times the mean density" in each for each in summary["warnings"])
+    assert any("hold 1.6 times the mean density" in warning for warning in summary["warnings"])
 
 
 def fit_with_offset(**keys):

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.usefixtures("without_intervals")
 H = 0.7
 # In Msun/h, and h³ Mpc⁻³.
 LOG_MASS = np.linspace(11, 15, 9)
-N_ABOVE = np.array([number_density(TRUTH, each) for each in LOG_MASS])
+N_ABOVE = np.array([number_density(TRUTH, log_mass) for log_mass in LOG_MASS])
 N_ABOVE_WITHOUT_H = {
     "data": {"mass": 10**LOG_MASS / H, "n": N_ABOVE * H**3},
     "mass_unit": "Msun",

@@ -30,8 +30,12 @@ def test_every_version_of_every_format_has_a_fixture():
     for path in FIXTURES.rglob("*.h5"):
         with h5py.File(path, locking=False) as file:
             found.add((file.attrs["format"], file.attrs["format_version"]))
-    formats = [each for each in vars(stored).values() if isinstance(each, stored.StoredFormat)]
-    assert found == {(each.name, n + 1) for each in formats for n in range(each.version)}
+    formats = [value for value in vars(stored).values() if isinstance(value, stored.StoredFormat)]
+    assert found == {
+        (stored_format.name, n + 1)
+        for stored_format in formats
+        for n in range(stored_format.version)
+    }
 
 
 @pytest.mark.parametrize(
@@ -76,7 +80,7 @@ def test_summaries_keep_every_key(name, command):
 @pytest.mark.parametrize("name", ["summary_fit.json", "summary_sample.json", "summary_cosmo.json"])
 def test_summaries_serve_as_mass_functions(name):
     flags = ["--set", f"mass_function={FIRST / name}", "--set", "box={box_size: 50, log_mmin: 13}"]
-    summary = summary_of("mock", "-o", "box.h5", *flags)
+    summary = summary_of("mock", "-o", "box.h5", "--seed", 1, *flags)
     assert list(summary["true_parameters"].values()) == values(saved(name)).tolist()
 
 

@@ -17,7 +17,9 @@ RNG = np.random.default_rng(1)
 SIZES = np.repeat(np.sort(2 * (500 * (1 + RNG.pareto(1, 60))).astype(int))[::-1], 2) // np.tile(
     [1, 2], 60
 )
-MASSES, HOST, PARTS = SIZES * 0.1, np.arange(120) % 2 == 0, (slice(51), slice(51, None))
+MASSES = SIZES * 0.1
+HOST = np.arange(120) % 2 == 0
+PARTS = (slice(51), slice(51, None))
 
 
 def hdf5(path, datasets, attributes=None):

@@ -22,7 +22,8 @@ def test_every_shape_of_column():
         file["tall"] = np.arange(3.0)[:, None]
         file["wide"] = np.c_[np.ones(3), np.arange(3)]
         file["table"] = np.array([(b"x", k) for k in range(3)], dtype=[("id", "S1"), ("m", "f2")])
-        file["scalar"], file["words"] = 1.0, [b"a"]
+        file["scalar"] = 1.0
+        file["words"] = [b"a"]
         six_bytes = h5py.h5t.STD_U64LE.copy()
         six_bytes.set_size(6)
         h5py.h5d.create(file.id, b"ids", six_bytes, h5py.h5s.create_simple((3,)))

@@ -130,7 +130,7 @@ def test_a_name_is_never_shifted(text):
 )
 def test_no_row_vanishes_uncounted(text, n_halos, told):
     summary = fitted(write("table.txt", text))
-    assert summary["n_halos"] == n_halos and any(told in each for each in summary["warnings"])
+    assert summary["n_halos"] == n_halos and any(told in warning for warning in summary["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -202,7 +202,9 @@ def test_the_units_of_errors_and_distances_are_used():
     summary = fitted("t.fits", mass_error="e", **cone)
     assert summary["n_halos"] == 400
     assert summary["catalogs"][0]["mean_mass_error"] == pytest.approx(0.1 / np.log(10), rel=1e-3)
-    assert any("overrides" in each for each in fitted("t.fits", mass_unit="2 Msun")["warnings"])
+    assert any(
+        "overrides" in warning for warning in fitted("t.fits", mass_unit="2 Msun")["warnings"]
+    )
 
 
 def test_the_advice_about_units_fits_the_values():
@@ -222,7 +224,8 @@ def test_inspect_offers_no_ids_and_owns_up():
 def test_scaled_nulls_and_virtual_gaps():
     stored = fits.Column("M200", "J", null=99, array=np.array([1, 99, 3]))
     hdu = fits.BinTableHDU.from_columns([stored])
-    hdu.header["TSCAL1"], hdu.header["TZERO1"] = 1e10, 5e10
+    hdu.header["TSCAL1"] = 1e10
+    hdu.header["TZERO1"] = 5e10
     hdu.writeto("t.fits")
     np.testing.assert_array_equal(column("t.fits", "M200")[0], [6e10, np.nan, 8e10])
     layout = h5py.VirtualLayout((4,), float)

@@ -11,7 +11,8 @@ from reference import NAMES, TRUTH, log_phi
 from support import DATA, needs_data, refusal, write
 
 pytestmark = pytest.mark.usefixtures("without_intervals")
-EDGES, VOLUME = np.arange(12, 16.1, 0.5), 1e8
+EDGES = np.arange(12, 16.1, 0.5)
+VOLUME = 1e8
 SCHECHTER = ("log_mstar", "alpha", "log_phi_star")
 
 
@@ -48,8 +49,8 @@ def test_the_model_is_averaged_over_each_bin(bins):
         | {"error": 0.01, "error_kind": "fractional"}
     )
     assert found(fit(**keys | bins)) == pytest.approx(TRUTH, abs=1e-3)
-    assert any("bin_width" in each for each in fit(**keys)["warnings"])
-    assert not any("bin_width" in each for each in fit(**keys, bin_width=0)["warnings"])
+    assert any("bin_width" in warning for warning in fit(**keys)["warnings"])
+    assert not any("bin_width" in warning for warning in fit(**keys, bin_width=0)["warnings"])
 
 
 @pytest.mark.parametrize("sigma", [0, 0.02, 0.3])
@@ -63,7 +64,8 @@ def test_counts_are_poisson_and_empty_bins_count(sigma):
         means = 3e6 * bin_integrals(theta, sigma) + 1e-300
         return means.sum() - counts @ np.log(means)
 
-    best, axes = found(summary), np.linalg.cholesky(summary["covariance"])
+    best = found(summary)
+    axes = np.linalg.cholesky(summary["covariance"])
     moves = optimize.minimize(lambda x: cost(best + axes @ x), np.zeros(4)).x
     assert counts[-1] == 0 and summary["curves"][0]["n_points"] == 8
     assert moves == pytest.approx(0, abs=0.01)
@@ -91,7 +93,9 @@ def test_a_cumulative_table_is_differenced_or_doubted():
     binned = fit(**keys, counts="n", bin_width=0.5, volume=VOLUME)
     keys |= {"mass": "lo", "density": "above", "density_kind": "n(>M)"}
     assert found(fit(**keys, volume=VOLUME)) == pytest.approx(found(binned), abs=1e-3)
-    assert any("check the volume" in each for each in fit(**keys, volume=VOLUME / 77)["warnings"])
+    assert any(
+        "check the volume" in warning for warning in fit(**keys, volume=VOLUME / 77)["warnings"]
+    )
     keys["data"]["above"] = np.array(
         [
             integrate.quad(lambda m: np.exp(log_phi(TRUTH, m)), low, 18, epsabs=0)[0]
@@ -100,7 +104,7 @@ def test_a_cumulative_table_is_differenced_or_doubted():
     )
     bare = fit(**keys, error=0.01, error_kind="dex")
     assert found(bare) == pytest.approx(TRUTH, abs=1e-4)
-    assert any("not independent" in each for each in bare["warnings"])
+    assert any("not independent" in warning for warning in bare["warnings"])
 
 
 @pytest.mark.parametrize("name", ["cov.txt", "cov.npy", "cov.h5"])
@@ -127,7 +131,8 @@ def test_a_bad_covariance_is_refused(matrix, told):
 
 
 def test_errors_as_papers_print_them():
-    logs, e = np.log10(MEANS) + 0.03 * np.sin(np.arange(8) * 2), np.full(8, 0.05)
+    logs = np.log10(MEANS) + 0.03 * np.sin(np.arange(8) * 2)
+    e = np.full(8, 0.05)
     keys = table(phi=logs, e=e, minus=-e, low=logs - e, high=logs + e, inf=np.r_[e[:-1], np.inf])
     keys |= {
         "density": "phi",
@@ -153,12 +158,14 @@ def test_errors_as_papers_print_them():
 
     ends = table(phi=MEANS, low=0.9 * MEANS, high=1.1 * MEANS) | DENSITIES
     summary = fit(**ends, error={"lower": "low", "upper": "high"}, error_kind="linear")
-    assert any("error_kind: bounds" in each for each in summary["warnings"])
+    assert any("error_kind: bounds" in warning for warning in summary["warnings"])
 
 
 def test_a_catalogue_of_bin_centres_is_pointed_to_curves():
     keys = table(n=(VOLUME * MEANS / 2).round()) | {"counts": "n", "volume": VOLUME, "log_mmin": 12}
-    assert any("`curves`" in each for each in mrpfit.fit({"catalogs": keys}).summary["warnings"])
+    assert any(
+        "`curves`" in warning for warning in mrpfit.fit({"catalogs": keys}).summary["warnings"]
+    )
 
 
 def test_where_picks_rows_of_a_stacked_table():
@@ -173,7 +180,7 @@ def test_where_picks_rows_of_a_stacked_table():
         "mass_unit": "log10 Msun/h",
         "bin_width": 0.5,
     } | DENSITIES
-    assert any("masses repeat" in each for each in fit(**keys)["warnings"])
+    assert any("masses repeat" in warning for warning in fit(**keys)["warnings"])
     for where in ({"run": "A"}, {"z": 0}, {"z": [None, 0.5]}):
         summary = fit(**keys, where=where)
         assert found(summary) == pytest.approx(TRUTH, abs=1e-3)

@@ -42,7 +42,8 @@ def test_every_kind_of_table_gives_the_least_chi2(form):
     offsets, direct_errors = newton_check(lambda theta: -chi2(theta) / 2, summary)
     assert np.abs(offsets).max() < 1e-5
     np.testing.assert_allclose(errors(summary), direct_errors, rtol=1e-3)
-    (curve,), residuals = summary["curves"], log_phi(values(summary), MASSES) - LN_PHI
+    (curve,) = summary["curves"]
+    residuals = log_phi(values(summary), MASSES) - LN_PHI
     assert curve["chi2"] == pytest.approx(chi2(values(summary)))
     assert curve["rms"] == pytest.approx(np.sqrt(np.mean(residuals**2)))
     assert curve["max_residual"] == pytest.approx(np.abs(residuals).max())
@@ -116,7 +117,7 @@ def test_the_mean_density_is_the_same_in_physical_units():
 
 def test_curves_and_catalogues_fit_jointly():
     joint = mrpfit.fit(config() | {"catalogs": [{"path": LARGE_BOX}]}).summary
-    apart = [mrpfit.fit(each).summary for each in (config(), LARGE_BOX)]
+    apart = [mrpfit.fit(source).summary for source in (config(), LARGE_BOX)]
     assert (errors(joint) < np.minimum(*map(errors, apart))).all()
     assert np.abs((values(joint) - TRUTH) / errors(joint)).max() < 3
 

@@ -112,7 +112,7 @@ def test_a_digest_honours_only_limits_between_its_cells(source):
     assert "cannot be fitted with log_mmin = 12" in refusal("fit", "d.h5", "--log-mmin", 12)
     assert "digest the catalogue again" in refusal("fit", "d.h5", "--mass", "other")
     edge = re.search(r"use ([\d.]+)", refusal("fit", "d.h5", "--log-mmin", 13.2))[1]
-    cut, direct = (summary_of("fit", each, "--log-mmin", edge) for each in ("d.h5", source))
+    cut, direct = (summary_of("fit", path, "--log-mmin", edge) for path in ("d.h5", source))
     assert_same_fit(cut, direct)
 
 

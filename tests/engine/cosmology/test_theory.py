@@ -123,7 +123,7 @@ def test_every_model_is_checked_here_or_warned_of():
         model_name(name) for name in import_hmf().fitting_functions.FittingFunction.get_models()
     }
     assert offered > checked
-    for model in offered:
+    for model in sorted(offered):
         assert (Code.THEORY_DIFFERS in codes(model)) == (model not in checked), model
     assert theory_curve(PLANCK, 0, "AnguloBound", None).mass_definition == "bound"
 

@@ -38,7 +38,8 @@ def test_weighted_nodes_stand_for_the_haloes(seed, dtype, log, ties, beta):
 
 @given(st.integers(0, 99), st.integers(0, 20_000))
 def test_digests_add(seed, cut):
-    masses, scale = power_law(seed).astype("f4"), MassScale()
+    masses = power_law(seed).astype("f4")
+    scale = MassScale()
     whole = MassDigest.of(masses, scale)
     parts = MassDigest.of(masses[cut:], scale) + MassDigest.of(masses[:cut], scale)
     np.testing.assert_array_equal(parts.cells, whole.cells)

@@ -12,7 +12,8 @@ from reference import LN10, errors, newton_check, values
 from support import DATA, LARGE_BOX, fit_arrays, needs_data, refusal, summary_of, write
 
 BALDRY = np.array([10.66, -0.35, np.log10(3.96e-3), -1.47, np.log10(0.79e-3)])
-GRID, VOLUME = np.linspace(8, 13, 50_001), 2e5
+GRID = np.linspace(8, 13, 50_001)
+VOLUME = 2e5
 
 
 def phi(theta, m):
@@ -33,7 +34,9 @@ def fit(galaxies, form):
 
 @given(name=st.sampled_from(list(MODELS)), seed=st.integers(0, 1000))
 def test_derivatives_and_shifts_of_every_form(name, seed):
-    form, rng, masses = MODELS[name], np.random.default_rng(seed), np.linspace(9, 12, 7)
+    form = MODELS[name]
+    rng = np.random.default_rng(seed)
+    masses = np.linspace(9, 12, 7)
     theta = form.hints.starts(9, 12)[-1][3] + 0.05 * rng.standard_normal(len(form.names))
     gradient, hessian = form.derivatives(theta, masses, 0)
     for index, step in enumerate(1e-6 * np.eye(len(theta))):

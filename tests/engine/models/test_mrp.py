@@ -129,7 +129,9 @@ def test_normalisations():
 
 
 def test_press_schechter_equivalent():
-    mass, m1, gamma = np.geomspace(1e10, 1e15, 6), 3e13, 0.2
+    mass = np.geomspace(1e10, 1e15, 6)
+    m1 = 3e13
+    gamma = 0.2
     nu = 1.686 * (mass / m1) ** gamma
     expected = (
         0.3 * 2.77536627e11 / mass**2 * gamma * np.sqrt(2 / np.pi) * nu * np.exp(-(nu**2) / 2)
@@ -152,6 +154,7 @@ def test_bad_parameters_are_refused():
 
 @pytest.mark.parametrize("alpha", [-3, -1.85, -1, -0.999, 0.5])
 def test_counts_where_a_sharp_cut_off_takes_x_below_any_float(alpha):
-    z, x = mpmath.mpf(alpha + 1) / 10, mpmath.mpf(10) ** -400
+    z = mpmath.mpf(alpha + 1) / 10
+    x = mpmath.mpf(10) ** -400
     exact = float(mpmath.log(mpmath.gammainc(z, x)))
     assert MRP(0, alpha, 10).log_integral(1e-40, np.inf) == pytest.approx(exact, rel=1e-11)

@@ -47,5 +47,7 @@ def test_limits_and_shapes():
 
 @given(st.floats(-14, 14), st.floats(1e-6, 300))
 def test_recurrence(z, x):
-    up, down, step = upper_gamma(z + 1, x), z * upper_gamma(z, x), x**z * np.exp(-x)
+    up = upper_gamma(z + 1, x)
+    down = z * upper_gamma(z, x)
+    step = x**z * np.exp(-x)
     assert up == pytest.approx(down + step, abs=1e-11 * max(up, abs(down), step))
