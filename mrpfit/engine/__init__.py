@@ -1,1 +1,4 @@
-"""The shared numerics. Arrays in, arrays out: no files, printing or config objects."""
+"""The numerics that all commands share.
+
+The engine takes arrays and returns arrays. It reads no files, prints nothing, and knows no config.
+"""

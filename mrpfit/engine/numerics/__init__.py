@@ -1,1 +1,1 @@
-"""Special functions, quadrature and random draws."""
+"""General tools: arrays, quadrature, special functions, statistics of counts and random draws."""

@@ -1,20 +1,24 @@
-"""Array types and constants that the whole engine uses."""
+"""Array types, constants and small array operations that the whole engine uses."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+_Widths = TypeVar("_Widths", float, Floats)
 
 LN10 = math.log(10)
-# Critical density in (Msun/h) / (Mpc/h)^3.
+# The critical density today, in (Msun/h) / (Mpc/h)^3.
 CRITICAL_DENSITY = 2.77536627e11
+# `densities` takes e^ℓ as zero for any ℓ that is not above this.
+_LEAST_EXPONENT = -300
 
 
 def weighted_gram(rows: Floats, weights: Floats) -> Floats:
-    """Σᵢ weightᵢ rowᵢ rowᵢᵀ."""
+    """Return the (P, P) matrix Σᵢ wᵢ rᵢ rᵢᵀ, for (n, P) rows r and (n,) weights w."""
     return (rows.T * weights) @ rows
 
 
@@ -24,5 +28,13 @@ def sums_by(labels: np.ndarray, values: Floats, n_labels: int = 0) -> Floats:
 
 
 def densities(ell: Floats) -> Floats:
-    """e^ℓ without underflow, which is slow, and whose subnormal numbers slow every product."""
-    return np.exp(ell, out=np.zeros_like(ell), where=ell > -300)
+    """Return e^ℓ for any natural logarithms ℓ, with zero where ℓ is −300 or less, or is NaN.
+
+    This avoids underflow, which is slow, and whose subnormal numbers slow every later product.
+    """
+    return np.exp(ell, out=np.zeros_like(ell), where=ell > _LEAST_EXPONENT)
+
+
+def uniform_variance(width: _Widths) -> _Widths:
+    """Return the variance of values that are spread evenly over a range of this width."""
+    return width**2 / 12
