@@ -1,1 +1,10 @@
-"""Any number of haloes, reduced to a few sums that add."""
+"""Digests: any number of haloes, reduced to moments in fine cells.
+
+The moments are plain sums, so the digests of separate blocks and files add. See "The digest" in
+docs/methods.md. A catalogue passes through these stages:
+
+    rows ─► digest ─► cloud ─► nodes
+
+A *cloud* is a set of weighted points that has the digest's moments. The *nodes* are a few hundred
+weighted points over which a smooth function has the same sum as over the cloud.
+"""

@@ -1,26 +1,41 @@
-"""The digest of objects in a light cone: log mass, ln distance and a trait together."""
+"""The digest of objects in a light cone, and the cloud that stands for it.
+
+It has three axes: log10 mass, ln comoving distance (both in the working units), and the *error
+proxy*, which sets an object's mass error: ln σ (softened), or ln of its number of members. A
+*cloud* is a set of weighted points with the digest's moments, so that a smooth function has nearly
+the same sum over the cloud as over the objects. See "The digest" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from mrpfit.engine.digest.mass_digest import MassScale, sum_by_cell
+from mrpfit.engine.digest.covariate_digest import CovariateDigest, axis_pairs
+from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.numerics.arrays import Floats, Integers
+from mrpfit.engine.numerics.arrays import Floats
 
-# A cell is 32 of the mass digest's wide, and an eighth of a unit in the other two.
-_COARSER_BITS, CELLS_PER_UNIT, _AXIS_BITS = 5, 8, 12
-_MIDDLE = 1 << (_AXIS_BITS - 1)
-_PAIRS = list(zip(*np.triu_indices(3), strict=True))
-_N_MOMENTS = 10
+# The cells in one unit of ln distance or of the error proxy. In distance they are a cone's shells.
+CELLS_PER_UNIT = 8
+# A cell has no spread along an axis on which its variance is less than this.
 _LEAST_VARIANCE = 1e-12
+# A point stays this far, in ln distance, inside the far edge of its shell.
+_INSIDE_SHELL = 1e-9
 
 
 @dataclass(frozen=True)
 class JointCloud:
-    """Weighted points, (3, n): log mass, ln distance and trait."""
+    """Weighted points in a light cone.
+
+    Attributes
+    ----------
+    points : (3, n) array
+        The log mass, the ln distance and the error proxy of each point.
+    weights : (n,) array
+        The number of objects that each stands for.
+    """
 
     points: Floats
     weights: Floats
@@ -28,123 +43,128 @@ class JointCloud:
     def __getitem__(self, chosen: np.ndarray) -> "JointCloud":
         return JointCloud(self.points[:, chosen], self.weights[chosen])
 
+    @classmethod
+    def joined(cls, clouds: list["JointCloud"]) -> "JointCloud":
+        """Return the points of all these clouds, in order."""
+        points = np.hstack([cloud.points for cloud in clouds])
+        return cls(points, np.concatenate([cloud.weights for cloud in clouds]))
+
+    @property
+    def log_mass(self) -> Floats:
+        return self.points[0]
+
+    @property
+    def ln_distance(self) -> Floats:
+        return self.points[1]
+
+    @property
+    def error_proxy(self) -> Floats:
+        return self.points[2]
+
     def without_distance(self) -> Cloud:
-        return Cloud(self.points[0], self.points[2], self.weights)
+        """Return the cloud whose covariate is the error proxy."""
+        return Cloud(self.log_mass, self.error_proxy, self.weights)
 
     def without_error_proxy(self) -> Cloud:
-        return Cloud(self.points[0], self.points[1], self.weights)
+        """Return the cloud whose covariate is ln distance."""
+        return Cloud(self.log_mass, self.ln_distance, self.weights)
 
 
 @dataclass(frozen=True)
-class JointDigest:
-    """For each occupied cell the count, and the first and second moments about its corner.
+class JointDigest(CovariateDigest):
+    """Each occupied cell's count, and its first and second moments about its lowest corner.
 
-    The cells are counted from the ln distance `shell_origin`, as a cone's shells are.
+    A cell is about 0.04 dex wide, and an eighth of a unit along the other two axes.
+
+    `PairDigest` cannot serve for it, because that has one axis fewer and finer cells, and stored
+    digests fix the cells of both.
+
+    Attributes
+    ----------
+    shell_origin : float
+        The ln distance from which the cells are counted. They then coincide with the cone's
+        *shells*, which are its slices in ln distance.
     """
 
-    CELL_WIDTH: ClassVar[int] = 1 << _COARSER_BITS
+    N_COVARIATES: ClassVar[int] = 2
+    COARSER_BITS: ClassVar[int] = 5
+    CELL_WIDTH: ClassVar[int] = 1 << COARSER_BITS
+    CELLS_PER_UNIT: ClassVar[int] = CELLS_PER_UNIT
 
-    scale: MassScale
-    cells: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    moments: Floats = field(default_factory=lambda: np.zeros((_N_MOMENTS, 0)))
     shell_origin: float = 0.0
 
     @classmethod
     def of(
         cls,
         stored: np.ndarray,
-        others: Sequence[Floats],
+        covariates: Sequence[Floats],
         scale: MassScale,
         counts: Floats | None,
         shell_origin: float = 0.0,
     ) -> "JointDigest":
-        """`others` are ln distance and, if the objects have one, the trait, each within ±256."""
-        if not len(stored):
-            return cls(scale, shell_origin=shell_origin)
+        """Return the digest of one block of rows.
+
+        Parameters
+        ----------
+        stored : (n,) array
+            The masses as the file holds them.
+        covariates : one or two (n,) arrays
+            The ln distances, and then the error proxies if the objects have any. If they have
+            none, the proxy is zero. Both must lie within ±256.
+        scale : MassScale
+            The map from the stored masses to log mass.
+        counts : (n,) array or None
+            How many objects each row stands for. None means one.
+        """
         if shell_origin:
-            others = [others[0] - shell_origin, *others[1:]]
-        places = [scale.cell(stored) >> _COARSER_BITS]
-        places += [np.floor(values * CELLS_PER_UNIT).astype(np.int64) for values in others]
-        firsts = np.array([place.min() for place in places])
-        shape = [int(place.max() - first) + 1 for place, first in zip(places, firsts, strict=True)]
-        corners = scale.edge((firsts[0] + np.arange(shape[0])) << _COARSER_BITS)
-        index = places[0] - firsts[0]
-        offsets = [scale.log_mass(stored) - corners.take(index)]
-        for axis, values in enumerate(others, 1):
-            offsets.append(values - places[axis] / CELLS_PER_UNIT)
-            index = index * shape[axis] + (places[axis] - firsts[axis])
-
-        total = np.bincount(index, counts)
-        occupied = np.flatnonzero(total)
-        # With no trait, its moments and its place stay zero.
-        moments = np.zeros((_N_MOMENTS, len(occupied)))
-        moments[0] = total[occupied]
-        weighted = offsets if counts is None else [counts * offset for offset in offsets]
-        for axis, values in enumerate(weighted):
-            moments[1 + axis] = np.bincount(index, values)[occupied]
-        for row, (i, j) in enumerate(_PAIRS, _N_MOMENTS - len(_PAIRS)):
-            if j < len(offsets):
-                moments[row] = np.bincount(index, weighted[i] * offsets[j])[occupied]
-        numbers = np.zeros((3, len(occupied)), np.int64)
-        numbers[: len(shape)] = np.unravel_index(occupied, shape) + firsts[:, None]
-        mass, distance, error_proxy = numbers
-        cells = (((mass << _AXIS_BITS) + distance + _MIDDLE) << _AXIS_BITS) + error_proxy + _MIDDLE
+            covariates = [covariates[0] - shell_origin, *covariates[1:]]
+        cells, moments = cls._digest_block(stored, covariates, scale, counts)
         return cls(scale, cells, moments, shell_origin)
-
-    def __add__(self, other: "JointDigest") -> "JointDigest":
-        cells, moments = np.r_[self.cells, other.cells], np.hstack([self.moments, other.moments])
-        return JointDigest(self.scale, *sum_by_cell(cells, moments), self.shell_origin)
 
     @classmethod
     def edges_below(cls, scale: MassScale, log_mass: Floats) -> Floats:
         """Return the log mass at which the cell of each of these log masses starts."""
-        stored = np.array([scale.stored(mass) for mass in log_mass])
-        return scale.edge(scale.cell(stored) // cls.CELL_WIDTH * cls.CELL_WIDTH)
-
-    @property
-    def mass_cells(self) -> Integers:
-        """The first of the mass digest's cells that each cell covers."""
-        return self.cells >> 2 * _AXIS_BITS << _COARSER_BITS
-
-    def reweighted(self, factors: Floats | float) -> "JointDigest":
-        """With each cell's objects counted this many times."""
-        moments = self.moments * factors
-        return replace(self, cells=self.cells[moments[0] != 0], moments=moments[:, moments[0] != 0])
-
-    def within(self, mass_cells: Integers) -> "JointDigest":
-        """Only the cells that cover these of the mass digest."""
-        return self.reweighted(
-            np.isin(self.cells >> 2 * _AXIS_BITS, mass_cells >> _COARSER_BITS).astype(float)
-        )
+        mass_cells = scale.cell_of_log_mass(log_mass)
+        return scale.edge(mass_cells // cls.CELL_WIDTH * cls.CELL_WIDTH)
 
     def means(self) -> JointCloud:
         """Return one point for each cell, at its objects' mean, with their number."""
-        points = self._corners() + self.moments[1:4] / self.moments[0]
+        points = self._mean_points()
         points[1] += self.shell_origin
-        return JointCloud(points, self.moments[0])
-
-    def _corners(self) -> Floats:
-        """Return the (3, n) lowest corners of the cells, with ln distance from `shell_origin`."""
-        steps = [(self.cells >> shift) % (1 << _AXIS_BITS) - _MIDDLE for shift in (_AXIS_BITS, 0)]
-        return np.array([self.scale.edge(self.mass_cells), *np.divide(steps, CELLS_PER_UNIT)])
+        return JointCloud(points, self.counts)
 
     def cloud(self) -> JointCloud:
-        """Points with each cell's moments: a pair along each axis on which it has any spread."""
-        counts, scaled = self.moments[0], self.moments[1:] / self.moments[0]
-        corners = self._corners()
-        means = corners + scaled[:3]
-        covariance = np.empty((len(counts), 3, 3))
-        for (i, j), product in zip(_PAIRS, scaled[3:], strict=True):
-            covariance[:, i, j] = covariance[:, j, i] = product - scaled[i] * scaled[j]
-        variances, axes = np.linalg.eigh(covariance)
-        spread = variances > _LEAST_VARIANCE
-        ranks = np.count_nonzero(spread, axis=1)
-        cell, axis = np.nonzero(spread)
-        moves = axes[cell, :, axis].T * np.sqrt(ranks[cell] * variances[cell, axis])
-        points = np.hstack([means[:, ranks == 0], means[:, cell] + moves, means[:, cell] - moves])
+        """Return points that have each cell's count, mean and covariance.
+
+        Let a cell's covariance have r eigenvalues λ above zero, with the unit eigenvectors v. Then
+        it gives 2r points of equal weight, at the mean ± √(rλ) v. If r is 0, it gives its mean.
+        """
+        means = self._mean_points()
+        variances, eigenvectors = np.linalg.eigh(self._covariances())
+        has_spread = variances > _LEAST_VARIANCE
+        ranks = np.count_nonzero(has_spread, axis=1)
+        is_single = ranks == 0
+
+        # There is one pair of points for each of these cells and eigenvectors.
+        cell, axis = np.nonzero(has_spread)
+        steps = eigenvectors[cell, :, axis].T * np.sqrt(ranks[cell] * variances[cell, axis])
+        pair_weights = self.counts[cell] / (2 * ranks[cell])
+        points = np.hstack([means[:, is_single], means[:, cell] + steps, means[:, cell] - steps])
+        weights = np.concatenate([self.counts[is_single], pair_weights, pair_weights])
+
         # Points stay in their cell's shell, which may have a density of its own.
-        inner = np.r_[corners[1, ranks == 0], corners[1, cell], corners[1, cell]]
-        points[1] = np.clip(points[1], inner, inner + 1 / CELLS_PER_UNIT - 1e-9)
+        _, near_edges, _ = self._corners()
+        near = np.concatenate([near_edges[is_single], near_edges[cell], near_edges[cell]])
+        points[1] = np.clip(points[1], near, near + 1 / CELLS_PER_UNIT - _INSIDE_SHELL)
         points[1] += self.shell_origin
-        halves = counts[cell] / (2 * ranks[cell])
-        return JointCloud(points, np.r_[counts[ranks == 0], halves, halves])
+        return JointCloud(points, weights)
+
+    def _covariances(self) -> Floats:
+        """Return the (n_cells, 3, 3) covariances of the objects within each cell."""
+        mean_offsets = self.moments[1:4] / self.counts
+        mean_products = self.moments[4:] / self.counts
+        covariances = np.empty((len(self.cells), 3, 3))
+        for (i, j), mean_product in zip(axis_pairs(3), mean_products, strict=True):
+            covariances[:, i, j] = mean_product - mean_offsets[i] * mean_offsets[j]
+            covariances[:, j, i] = covariances[:, i, j]
+        return covariances

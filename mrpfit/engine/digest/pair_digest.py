@@ -1,24 +1,30 @@
-"""The digest of masses that each come with a second value, such as an error."""
+"""The digest of masses that each come with one covariate, and the cloud that stands for it.
 
-from dataclasses import dataclass, field, replace
+The covariate is ln Vmax or an *error proxy*, which sets an object's mass error: ln σ (softened), or
+ln of its number of members. Log masses are log10, in the working units. A *cloud* is a set of
+weighted points with the digest's moments, so that a smooth function has nearly the same sum over
+the cloud as over the haloes. See "The digest" in docs/methods.md.
+"""
+
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from mrpfit.engine.digest.mass_digest import MassScale, sum_by_cell
-from mrpfit.engine.numerics.arrays import Floats, Integers
+from mrpfit.engine.digest.covariate_digest import CovariateDigest
+from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.numerics.arrays import Floats
 
-# A cell is eight of the mass digest's wide, and 1/32 of the second value high.
-_COARSER_BITS = 3
-_CELLS_PER_UNIT = 32
-_HEIGHT_BITS = 12
-_MIDDLE = 1 << (_HEIGHT_BITS - 1)
-_ROUNDING = 1e-6
+# A standard deviation below this is only the rounding of the sums, and counts as zero.
+_LEAST_SPREAD = 1e-6
 
 
 @dataclass(frozen=True)
 class Cloud:
-    """Weighted points in log mass and a second value."""
+    """Points in log mass and a covariate, each of which stands for `weights` haloes.
+
+    All three arrays are (n,).
+    """
 
     log_mass: Floats
     covariate: Floats
@@ -29,90 +35,90 @@ class Cloud:
 
     @classmethod
     def joined(cls, clouds: list["Cloud"]) -> "Cloud":
-        return cls(*np.hstack([(each.log_mass, each.covariate, each.weights) for each in clouds]))
+        """Return the points of all these clouds, in order."""
+        return cls(
+            np.concatenate([cloud.log_mass for cloud in clouds]),
+            np.concatenate([cloud.covariate for cloud in clouds]),
+            np.concatenate([cloud.weights for cloud in clouds]),
+        )
 
 
 @dataclass(frozen=True)
-class PairDigest:
-    """For each occupied cell the sums of 1, d, e, d², de and e².
+class PairDigest(CovariateDigest):
+    """The sums of 1, x, y, x², xy and y² over the haloes of each occupied cell.
 
-    d and e are the log mass and the second value above the cell's corner. The second value must
-    lie within ±64, as any logarithm does.
+    x and y are the log mass and the covariate above the cell's lowest corner. A cell is about 0.01
+    dex wide, and 1/32 of a unit of the covariate high. The covariate must lie within ±64, as any
+    logarithm here does.
+
+    `JointDigest` cannot serve for it, because stored digests fix the cells of both, and these are
+    four times finer along each axis.
     """
 
-    CELL_WIDTH: ClassVar[int] = 1 << _COARSER_BITS
-
-    scale: MassScale
-    cells: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    moments: Floats = field(default_factory=lambda: np.zeros((6, 0)))
+    N_COVARIATES: ClassVar[int] = 1
+    COARSER_BITS: ClassVar[int] = 3
+    CELL_WIDTH: ClassVar[int] = 1 << COARSER_BITS
+    CELLS_PER_UNIT: ClassVar[int] = 32
 
     @classmethod
     def of(
         cls, stored: np.ndarray, covariate: Floats, scale: MassScale, counts: Floats | None = None
     ) -> "PairDigest":
-        if not len(stored):
-            return cls(scale)
-        column = scale.cell(stored) >> _COARSER_BITS
-        floor = np.floor(covariate * _CELLS_PER_UNIT)
-        row = floor.astype(np.int64)
-        columns, rows = (np.arange(each.min(), each.max() + 1) for each in (column, row))
-        column -= columns[0]
-        d = scale.log_mass(stored) - scale.edge(columns << _COARSER_BITS).take(column)
-        e = covariate - floor / _CELLS_PER_UNIT
-        index = column * len(rows) + (row - rows[0])
-        wd, we = (d, e) if counts is None else (counts * d, counts * e)
-        sums = np.array(
-            [np.bincount(index, each) for each in (counts, wd, we, wd * d, wd * e, we * e)]
-        )
-        occupied = np.flatnonzero(sums[0])
-        cells = (columns[occupied // len(rows)] << _HEIGHT_BITS) + rows[occupied % len(rows)]
-        return cls(scale, cells + _MIDDLE, sums[:, occupied])
+        """Return the digest of one block of rows.
 
-    def __add__(self, other: "PairDigest") -> "PairDigest":
-        cells, moments = np.r_[self.cells, other.cells], np.hstack([self.moments, other.moments])
-        return PairDigest(self.scale, *sum_by_cell(cells, moments))
-
-    @property
-    def mass_cells(self) -> Integers:
-        """The first of the mass digest's cells that each cell covers."""
-        return self.cells >> _HEIGHT_BITS << _COARSER_BITS
-
-    def reweighted(self, factors: Floats | float) -> "PairDigest":
-        """With each cell's haloes counted this many times."""
-        moments = self.moments * factors
-        return replace(self, cells=self.cells[moments[0] != 0], moments=moments[:, moments[0] != 0])
-
-    def within(self, mass_cells: Integers) -> "PairDigest":
-        """Only the cells that cover these of the mass digest."""
-        keep = np.isin(self.cells >> _HEIGHT_BITS, mass_cells >> _COARSER_BITS)
-        return PairDigest(self.scale, self.cells[keep], self.moments[:, keep])
+        Parameters
+        ----------
+        stored, covariate : (n,) arrays
+            The masses as the file holds them, and the covariate of each.
+        scale : MassScale
+            The map from those masses to log mass.
+        counts : (n,) array, optional
+            How many haloes each row stands for. The default is one.
+        """
+        cells, moments = cls._digest_block(stored, [covariate], scale, counts)
+        return cls(scale, cells, moments)
 
     def means(self) -> Cloud:
         """Return one point for each cell, at its haloes' mean, with their number."""
-        counts = self.moments[0]
-        log_mass = self.scale.edge(self.mass_cells) + self.moments[1] / counts
-        floors = (self.cells % (1 << _HEIGHT_BITS) - _MIDDLE) / _CELLS_PER_UNIT
-        return Cloud(log_mass, floors + self.moments[2] / counts, counts)
+        log_mass, covariate = self._mean_points()
+        return Cloud(log_mass, covariate, self.counts)
 
     def cloud(self) -> Cloud:
-        """Points that have each cell's six moments: four, or one if the cell has no spread."""
+        """Return points that have each cell's six moments: four, or one if it has no spread.
+
+        The four have equal weights, and lie at the mean ± √2 times each column of the Cholesky
+        factor of the cell's covariance.
+        """
         means = self.means()
-        log_mass, covariate, counts = means.log_mass, means.covariate, means.weights
-        _, d, e, dd, de, ee = self.moments / counts
-        # The Cholesky factor [[up, 0], [along, across]] of the covariance of (e, d).
-        up = _root(ee - e * e)
-        along = np.divide(de - d * e, up, out=np.zeros_like(up), where=up > 0)
-        across = _root(dd - d * d - along**2)
-        spread = (up > 0) | (across > 0)
-        moves = [(along, up), (-along, -up), (across, 0 * up), (-across, 0 * up)]
-        return Cloud.joined(
-            [Cloud(log_mass, covariate, counts)[~spread]]
-            + [
-                Cloud(log_mass + 2**0.5 * right, covariate + 2**0.5 * rise, counts / 4)[spread]
-                for right, rise in moves
-            ]
-        )
+        sigma_y, x_with_y, x_alone = self._cholesky_factor()
+        has_spread = (sigma_y > 0) | (x_alone > 0)
+
+        no_step = np.zeros_like(sigma_y)
+        steps = [
+            (x_with_y, sigma_y),
+            (-x_with_y, -sigma_y),
+            (x_alone, no_step),
+            (-x_alone, no_step),
+        ]
+        parts = [means[~has_spread]]
+        for x_step, y_step in steps:
+            log_mass = means.log_mass + 2**0.5 * x_step
+            covariate = means.covariate + 2**0.5 * y_step
+            parts.append(Cloud(log_mass, covariate, means.weights / 4)[has_spread])
+        return Cloud.joined(parts)
+
+    def _cholesky_factor(self) -> tuple[Floats, Floats, Floats]:
+        """Return for each cell the a, b and c for which [[a, 0], [b, c]] factors cov(y, x).
+
+        So a is the spread of y, b is the part of the spread of x that goes with y, and c is the
+        rest of it.
+        """
+        _, x, y, xx, xy, yy = self.moments / self.counts
+        sigma_y = _spread(yy - y * y)
+        x_with_y = np.divide(xy - x * y, sigma_y, out=np.zeros_like(sigma_y), where=sigma_y > 0)
+        x_alone = _spread(xx - x * x - x_with_y**2)
+        return sigma_y, x_with_y, x_alone
 
 
-def _root(variance: Floats) -> Floats:
-    return np.sqrt(np.where(variance > _ROUNDING**2, variance, 0))
+def _spread(variance: Floats) -> Floats:
+    return np.sqrt(np.where(variance > _LEAST_SPREAD**2, variance, 0))
