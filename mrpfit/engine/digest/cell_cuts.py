@@ -7,28 +7,39 @@ each side is then wrong only by the binomial noise of one cell, 0.001 to 0.002 d
 
 Masses that are whole numbers of particles are not spread evenly. There each is taken to fill the
 half particle on either side, and the cut is moved to lie between two of them.
+
+Log masses are log10. They and the particle mass are in the working units. See "The digest" in
+docs/methods.md.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
+from mrpfit.engine.digest.covariate_digest import CovariateDigest
 from mrpfit.engine.digest.mass_digest import TIED_SPREAD, MassDigest
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
+from mrpfit.engine.numerics.arrays import LN10, Floats, Integers, uniform_variance
 
 # A mass this close to a cut, in dex, is on it: float32 holds a log mass no better.
 _ON_THE_CUT = 1e-6
-# A cut this close to the edge of a cell leaves the cell whole.
+# A cut this close to the edge of a cell, in dex, leaves the cell whole.
 _ON_THE_EDGE = 2e-6
 # The particle mass is looked for among this many of the lightest cells.
 _CELLS_SEARCHED = 60
+# To show it, this many of those cells must each hold one mass, shared by this many haloes.
 _FEWEST_DISTINCT_MASSES = 4
 _FEWEST_TIED_HALOS = 3
-# How far from a whole number of particles a written mass may be.
+# A written mass may be this far from a whole number of particles, in particles.
 _OFF_WHOLE = 0.05
+# The variance of log mass in a cell is taken as at least this, in dex², since it is divided by.
 _LEAST_VARIANCE = 1e-14
+# The number of quantities in a digest, by its number of moments.
+_N_AXES = {3: 1, 6: 2, 10: 3}
+
+_Coarse = TypeVar("_Coarse", bound=CovariateDigest)
 
 
 def particle_mass_shown(digest: MassDigest) -> float | None:
@@ -41,20 +52,22 @@ def particle_mass_shown(digest: MassDigest) -> float | None:
     if len(masses) < _FEWEST_DISTINCT_MASSES:
         return None
     # Counting the steps across the whole range averages over the masses' rounding.
-    steps = np.round(np.diff(masses) / np.diff(masses).min())
-    particles = np.round(masses * steps.sum() / np.ptp(masses))
-    if particles[0] < 1:
+    gaps = np.diff(masses)
+    n_steps = np.round(gaps / gaps.min()).sum()
+    n_particles = np.round(masses * n_steps / np.ptp(masses))
+    if n_particles[0] < 1:
         return None
-    particle_mass = float(masses.sum() / particles.sum())
-    if np.abs(masses / particle_mass - particles).max() > _OFF_WHOLE:
+    particle_mass = float(masses.sum() / n_particles.sum())
+    if np.abs(masses / particle_mass - n_particles).max() > _OFF_WHOLE:
         return None
     return particle_mass
 
 
 def counts_between(digest: MassDigest, edges: Floats, particle_mass: float | None) -> Floats:
-    """Return the number of haloes between each pair of log masses.
+    """Return the number of haloes in each bin between these `edges` of log mass.
 
     The digest must hold none beyond the outer edges. A halo on an edge belongs above it.
+    `particle_mass` is None unless the masses are whole numbers of particles.
     """
     above = [digest.counts @ _shares_above(digest, edge, particle_mass) for edge in edges[1:-1]]
     return -np.diff([digest.counts.sum(), *above, 0.0])
@@ -64,125 +77,178 @@ def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper:
     """Return the tally of the haloes within a lower or an `upper` limit on log mass.
 
     The limit is inclusive. The tally's coarser digests, of mass with an error or a distance, and
-    those of its jackknife regions are cut too. The counts of rows are left as they were.
+    those of its jackknife regions are cut too. The counts of rows are left as they were, and any
+    counts in a stepwise model's bins are left out.
     """
-    digest = tally.digest
     if upper:
-        shares = 1 - _shares_above(digest, limit + 2 * _ON_THE_CUT, particle_mass)
+        shares = 1 - _shares_above(tally.digest, limit + 2 * _ON_THE_CUT, particle_mass)
     else:
-        shares = _shares_above(digest, limit, particle_mass)
-    kept = digest.counts * shares
+        shares = _shares_above(tally.digest, limit, particle_mass)
+    cut = _Cut(tally.digest, limit, upper, kept_counts=tally.digest.counts * shares)
+
     regions = {
-        index: cut_tally(region, limit, particle_mass, upper=upper)
-        for index, region in tally.regions.items()
+        number: cut_tally(region, limit, particle_mass, upper=upper)
+        for number, region in tally.regions.items()
     }
-
-    def cut(mass_cells: Integers, moments: Floats, width: int) -> Floats:
-        """Return one digest's moments, for cells that are `width` of the mass digest's wide."""
-        # A column is the run of fine cells that one coarse cell covers in mass.
-        columns = digest.cells // width
-        cut_moments = moments * np.isin(mass_cells // width, columns[kept > 0])
-        for column in np.intersect1d(columns[kept > 0], columns[kept < digest.counts]):
-            chosen = mass_cells // width == column
-            corner = float(digest.scale.edge(np.array([column * width]))[0])
-            total = kept[columns == column].sum()
-            cut_moments[:, chosen] = _part_of_cells(
-                moments[:, chosen], limit - corner, total, upper=upper
-            )
-        return cut_moments
-
-    pairs = {
-        name: replace(pair, moments=cut(pair.mass_cells, pair.moments, pair.CELL_WIDTH))
-        for name, pair in tally.pairs.items()
-    }
-    if joint := tally.joint:
-        joint = replace(joint, moments=cut(joint.mass_cells, joint.moments, joint.CELL_WIDTH))
-    digest = replace(digest, moments=cut(digest.cells, digest.moments, 1))
-    with_empty_cells = Tally(digest, tally.row_counts, pairs, joint=joint)
-    # Reweighting by one drops the cells that were emptied.
-    result = with_empty_cells.reweighted(lambda _: 1.0)
     margins = tally.margins
     if margins and (shares < 1).any():
+        # Its histogram still counts the objects that were cut off.
         margins = replace(margins, heights=None)
-    digest = _with_ends(result.digest, limit, upper=upper)
-    return replace(result, digest=digest, regions=regions, margins=margins)
+    return Tally(
+        digest=cut.of_masses(),
+        row_counts=tally.row_counts,
+        pairs={name: cut.of_coarse(pair) for name, pair in tally.pairs.items()},
+        regions=regions,
+        joint=cut.of_coarse(tally.joint) if tally.joint else None,
+        margins=margins,
+    )
 
 
 def _shares_above(digest: MassDigest, log_mass: float, particle_mass: float | None) -> Floats:
-    """Return the share of each cell's haloes that lie at or above a log mass."""
-    cut, step = log_mass - _ON_THE_CUT, 0.0
+    """Return the share of each cell's haloes that lie at or above a log mass.
+
+    In the cell that holds the cut, the share is rounded to a whole number of haloes.
+    """
+    cut = log_mass - _ON_THE_CUT
+    dex_per_particle = 0.0
     if particle_mass:
         first_above = max(math.ceil(10**cut / particle_mass), 1)
         cut = math.log10((first_above - 0.5) * particle_mass)
-        step = 1 / (LN10 * first_above)
+        dex_per_particle = 1 / (LN10 * first_above)
 
     shares = (digest.means >= cut).astype(float)
     starts_below = digest.scale.edge(digest.cells) < cut - _ON_THE_EDGE
     ends_above = digest.scale.edge(digest.cells + 1) > cut + _ON_THE_EDGE
-    holds_cut = starts_below & ends_above
-    for index in np.flatnonzero(holds_cut & (digest.spreads > TIED_SPREAD)):
-        half_width = math.sqrt(3 * (digest.spreads[index] ** 2 + step**2 / 12))
+    is_divided = starts_below & ends_above & (digest.spreads > TIED_SPREAD)
+    for index in np.flatnonzero(is_divided):
+        variance = digest.spreads[index] ** 2 + uniform_variance(dex_per_particle)
+        half_width = math.sqrt(3 * variance)
         share = np.clip(0.5 + (digest.means[index] - cut) / (2 * half_width), 0, 1)
         shares[index] = round(share * digest.counts[index]) / digest.counts[index]
     return shares
 
 
-def _part_of_cells(moments: Floats, cut: float, total: float, *, upper: bool) -> Floats:
+@dataclass(frozen=True)
+class _Cut:
+    """A limit on log mass, to be applied to each of the digests of one tally.
+
+    The mass digest has the finest cells, so it decides how many haloes the others keep.
+
+    Attributes
+    ----------
+    digest : MassDigest
+        The tally's mass digest, before the cut.
+    upper : bool
+        Whether the haloes below the `limit` are kept, and not those above.
+    kept_counts : (n_cells,) array
+        The number of haloes within the limit, in each cell of `digest`.
+    """
+
+    digest: MassDigest
+    limit: float
+    upper: bool
+    kept_counts: Floats
+
+    def of_masses(self) -> MassDigest:
+        """Return the mass digest within the limit. An end that was cut off is estimated anew."""
+        whole = self.digest
+        moments = self._kept_moments(whole.cells, whole.moments, cell_width=1)
+        occupied = moments[0] != 0
+        if not occupied.any():
+            return MassDigest(whole.scale)
+        kept = MassDigest(whole.scale, whole.cells[occupied], moments[:, occupied])
+
+        log_masses, _ = kept.points()
+        lightest = whole.lightest
+        heaviest = whole.heaviest
+        if self.upper and heaviest > self.limit + _ON_THE_CUT:
+            heaviest = float(log_masses.max())
+        if not self.upper and lightest < self.limit - _ON_THE_CUT:
+            lightest = float(log_masses.min())
+        return MassDigest(whole.scale, kept.cells, kept.moments, lightest, heaviest)
+
+    def of_coarse(self, coarse: _Coarse) -> _Coarse:
+        """Return the part within the limit of a digest of masses with covariates."""
+        moments = self._kept_moments(coarse.mass_cells, coarse.moments, coarse.CELL_WIDTH)
+        occupied = moments[0] != 0
+        return replace(coarse, cells=coarse.cells[occupied], moments=moments[:, occupied])
+
+    def _kept_moments(self, mass_cells: Integers, moments: Floats, cell_width: int) -> Floats:
+        """Return the (n_moments, n_cells) moments of one digest's haloes within the limit.
+
+        Each of its cells covers `cell_width` cells of the mass digest, from `mass_cells` on. Such a
+        run of fine cells is a *band*. Cells that differ only in their covariates share a band.
+        """
+        fine_bands = self.digest.cells // cell_width
+        bands_keeping = fine_bands[self.kept_counts > 0]
+        bands_losing = fine_bands[self.kept_counts < self.digest.counts]
+
+        bands = mass_cells // cell_width
+        kept = np.where(np.isin(bands, bands_keeping), moments, 0.0)
+        for band in np.intersect1d(bands_keeping, bands_losing):
+            in_band = bands == band
+            corner = float(self.digest.scale.edge(np.array([band * cell_width]))[0])
+            n_kept = self.kept_counts[fine_bands == band].sum()
+            kept[:, in_band] = _part_of_cells(
+                moments[:, in_band], self.limit - corner, n_kept, upper=self.upper
+            )
+        return kept
+
+
+def _part_of_cells(moments: Floats, cut: float, n_kept: float, *, upper: bool) -> Floats:
     """Return the moments of the parts of some cells that lie within a limit.
 
-    The cells' other quantities follow log mass along their lines of regression.
+    Log mass x is uniform in each cell, and the cut narrows its range. That changes its mean by Δμ
+    and its variance by Δv. Each quantity yᵢ follows x along its line of regression, whose slope is
+    bᵢ = cov(x, yᵢ) / var(x). So the mean of yᵢ gains bᵢ Δμ, and cov(yᵢ, yⱼ) gains bᵢ bⱼ Δv.
 
     Parameters
     ----------
-    moments : (rows, n_cells) array
+    moments : (n_moments, n_cells) array
         The count, the sum of each quantity, and then the sums of their products, as the upper
         triangle of a matrix. The first quantity is log mass above the cells' common corner.
     cut : float
         The limit, in dex above that corner.
-    total : float
+    n_kept : float
         How many haloes are within it, in all the cells together.
     """
-    n_axes = {3: 1, 6: 2, 10: 3}[len(moments)]
-    first, second = np.triu_indices(n_axes)
+    n_axes = _N_AXES[len(moments)]
+    i, j = np.triu_indices(n_axes)
     counts = moments[0]
     means = moments[1 : 1 + n_axes] / counts
-    covariances = moments[1 + n_axes :] / counts - means[first] * means[second]
+    covariances = moments[1 + n_axes :] / counts - means[i] * means[j]
 
     variance = np.maximum(covariances[0], _LEAST_VARIANCE)
     low = means[0] - np.sqrt(3 * variance)
     high = means[0] + np.sqrt(3 * variance)
-    inside = np.clip(cut + _ON_THE_CUT if upper else cut - _ON_THE_CUT, low, high)
-    kept_low, kept_high = (low, inside) if upper else (inside, high)
-    shares = _with_total((kept_high - kept_low) / (high - low), counts, total)
+    if upper:
+        kept_low = low
+        kept_high = np.clip(cut + _ON_THE_CUT, low, high)
+    else:
+        kept_low = np.clip(cut - _ON_THE_CUT, low, high)
+        kept_high = high
+    shares = _with_total((kept_high - kept_low) / (high - low), counts, n_kept)
 
     slopes = covariances[:n_axes] / variance
-    means = means + slopes * ((kept_low + kept_high) / 2 - means[0])
-    narrowing = (kept_high - kept_low) ** 2 / 12 - variance
-    covariances = covariances + slopes[first] * slopes[second] * narrowing
-    products = covariances + means[first] * means[second]
-    return shares * counts * np.vstack([np.ones(len(counts)), means, products])
+    mean_change = (kept_low + kept_high) / 2 - means[0]
+    variance_change = uniform_variance(kept_high - kept_low) - variance
+    kept_means = means + slopes * mean_change
+    kept_covariances = covariances + slopes[i] * slopes[j] * variance_change
+    kept_products = kept_covariances + kept_means[i] * kept_means[j]
+    return shares * counts * np.vstack([np.ones(len(counts)), kept_means, kept_products])
 
 
 def _with_total(shares: Floats, counts: Floats, total: float) -> Floats:
-    """Return the shares of some cells' counts, adjusted so that they come to `total` haloes."""
+    """Return the shares of some cells' counts, adjusted so that they come to `total` haloes.
+
+    Each share moves in proportion to its room: the distance to 0 if it must fall, or else to 1.
+    """
     excess = float(shares @ counts) - total
     room = shares if excess > 0 else 1 - shares
     # The cells that the limit passes through are the uncertain ones, so they give way first.
-    uncertain = room * ((shares > 0) & (shares < 1))
-    if uncertain @ counts >= abs(excess):
-        room = uncertain
+    room_in_divided = np.where((shares > 0) & (shares < 1), room, 0.0)
+    if room_in_divided @ counts >= abs(excess):
+        room = room_in_divided
     if not room.any():
         return shares
     return shares - room * excess / (room @ counts)
-
-
-def _with_ends(digest: MassDigest, limit: float, *, upper: bool) -> MassDigest:
-    """Return the digest with an estimate of its lightest or heaviest halo, if that was cut off."""
-    if not len(digest.cells):
-        return MassDigest(digest.scale)
-    log_masses, _ = digest.points()
-    if upper and digest.heaviest > limit + _ON_THE_CUT:
-        return replace(digest, heaviest=float(log_masses.max()))
-    if not upper and digest.lightest < limit - _ON_THE_CUT:
-        return replace(digest, lightest=float(log_masses.min()))
-    return digest

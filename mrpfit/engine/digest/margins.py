@@ -1,7 +1,9 @@
 """How closely the objects of a light cone approach its stated bounds.
 
 A cell of the joint digest spans 0.1 dex of a flux limit and 12% in distance. That serves the
-likelihood, which is smooth, but it hides a gap between a stated bound and the first objects.
+likelihood, which is smooth, but it hides a gap between a stated bound and the first objects. So the
+pass over a catalogue also keeps the ends of the distances, and a fine histogram of *height*: an
+object's log10 mass less the limit at its distance, in dex.
 """
 
 import math
@@ -11,11 +13,11 @@ import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
 
-# An object's height is its log mass less the limit at its distance, in dex.
 _BINS_PER_DEX = 400
+# The histogram reaches this many dex above the limit, and as far below it.
 _GREATEST_HEIGHT = 2
-_BINS_EACH_SIDE = _GREATEST_HEIGHT * _BINS_PER_DEX
-HEIGHT_EDGES = np.arange(-_BINS_EACH_SIDE, _BINS_EACH_SIDE + 1) / _BINS_PER_DEX
+_BINS_PER_SIDE = _GREATEST_HEIGHT * _BINS_PER_DEX
+HEIGHT_EDGES = np.arange(-_BINS_PER_SIDE, _BINS_PER_SIDE + 1) / _BINS_PER_DEX
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,12 @@ class Margins:
     Attributes
     ----------
     nearest, furthest : float
-        The ln distances of those two objects.
-    heights : ndarray or None
+        The ln comoving distances of those two objects, in the working units.
+    heights : (len(HEIGHT_EDGES) − 1,) array or None
         The counts between `HEIGHT_EDGES`; the two outer bins hold all that lie beyond. None if
         there is no limit, or if the objects were cut again after they were counted.
     log_mmin : float
-        The mass limit under which the heights were measured.
+        The lower limit on log mass under which the heights were measured.
     distance_step : float
         The step to which the catalogue's distances or redshifts are rounded, or zero.
     """
@@ -46,18 +48,22 @@ class Margins:
         if self.heights is not None and other.heights is not None:
             heights = self.heights + other.heights
         return Margins(
-            min(self.nearest, other.nearest),
-            max(self.furthest, other.furthest),
-            heights,
-            self.log_mmin,
-            max(self.distance_step, other.distance_step),
+            nearest=min(self.nearest, other.nearest),
+            furthest=max(self.furthest, other.furthest),
+            heights=heights,
+            log_mmin=self.log_mmin,
+            distance_step=max(self.distance_step, other.distance_step),
         )
 
 
 def count_heights(heights: Floats, weights: Floats | None) -> Floats:
-    """Return the number of objects in each bin between `HEIGHT_EDGES`."""
+    """Return the number of objects in each bin between `HEIGHT_EDGES`.
+
+    `weights` says how many objects have each of the `heights`, and None means one. The two outer
+    bins take all that lie beyond them.
+    """
     n_bins = len(HEIGHT_EDGES) - 1
     places = heights * _BINS_PER_DEX
-    places += _BINS_EACH_SIDE
+    places += _BINS_PER_SIDE
     np.clip(places, 0, n_bins - 1, out=places)
     return np.bincount(places.astype(np.intp), weights, n_bins).astype(float)

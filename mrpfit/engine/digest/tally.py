@@ -1,10 +1,14 @@
-"""All that the pass over a catalogue leaves: its digests, and a count of its rows."""
+"""The tally: all that one pass over a catalogue leaves.
+
+That is its digests, which hold the haloes as moments in fine cells, and a count of its rows. The
+tallies of separate blocks and files add.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,13 +19,31 @@ from mrpfit.engine.digest.pair_digest import PairDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.notices import Notice
 
+# Once `RowCounts.present` holds more values than this, no more are gathered.
+_ENOUGH_VALUES = 500
+
+_Key = TypeVar("_Key")
+_Addable = TypeVar("_Addable", PairDigest, "Tally")
+
 
 @dataclass
 class RowCounts:
-    """The rows read and left out.
+    """The rows that were read, and those that were left out. Row counts add.
 
-    Of blocks that kept none, `ends` spans the stored masses, and `present` holds some values of the
-    columns that `where` tests.
+    A stored digest holds these fields under their names.
+
+    Attributes
+    ----------
+    n_rows : int
+        The number of rows read, whether kept or not.
+    rows, halos : Counter
+        The number of rows left out for each cause, and of the haloes that they stand for.
+    ends : (float, float)
+        The least and the greatest mass, as the file holds them, in the blocks that kept no row.
+    warnings : tuple of Notice
+        Those that arose in reading, each once.
+    present : frozenset of (column, value)
+        Some values of the columns that `where` tests, from the blocks in which no row passed it.
     """
 
     n_rows: int = 0
@@ -32,26 +54,38 @@ class RowCounts:
     present: frozenset[tuple[str, float | str]] = frozenset()
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
+        present = self.present
+        if len(present) <= _ENOUGH_VALUES:
+            present = present | other.present
         return RowCounts(
-            self.n_rows + other.n_rows,
-            self.rows + other.rows,
-            self.halos + other.halos,
-            (min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])),
-            tuple(dict.fromkeys(self.warnings + other.warnings)),
-            self.present if len(self.present) > 500 else self.present | other.present,
+            n_rows=self.n_rows + other.n_rows,
+            rows=self.rows + other.rows,
+            halos=self.halos + other.halos,
+            ends=(min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])),
+            warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+            present=present,
         )
-
-
-_Summed = TypeVar("_Summed", PairDigest, "Tally")
 
 
 @dataclass(frozen=True)
 class Tally:
     """The digests of a catalogue, or of a part of one. Tallies add.
 
-    `pairs` digests the masses again, each with a second value such as its error. `regions` holds
-    the tally of each sub-box, for a jackknife. `joint` and `margins` are those of a light cone, and
-    `step_counts` the haloes in each bin of a stepwise model.
+    Attributes
+    ----------
+    digest : MassDigest
+        The masses alone.
+    row_counts : RowCounts
+    pairs : dict of PairDigest
+        The masses again, with one covariate each: "error_proxy", or "vmax" for ln Vmax.
+    regions : dict of Tally
+        For a jackknife, the tally of each occupied sub-box, by its number.
+    joint : JointDigest or None
+        In a light cone, the masses with their distances and any error proxies.
+    step_counts : (n_bins,) array or None
+        For a stepwise model, the number of haloes in each bin.
+    margins : Margins or None
+        In a light cone, how closely the objects approach its bounds.
     """
 
     digest: MassDigest
@@ -67,46 +101,69 @@ class Tally:
         return cls(MassDigest(scale), RowCounts())
 
     def __add__(self, other: "Tally") -> "Tally":
-        counted = [each.step_counts for each in (self, other) if each.step_counts is not None]
         return Tally(
-            self.digest + other.digest,
-            self.row_counts + other.row_counts,
-            _summed(self.pairs, other.pairs),
-            _summed(self.regions, other.regions),
-            self.joint + other.joint if self.joint and other.joint else self.joint or other.joint,
-            np.sum(counted, axis=0) if counted else None,
-            self._margins_with(other),
+            digest=self.digest + other.digest,
+            row_counts=self.row_counts + other.row_counts,
+            pairs=_added_by_key(self.pairs, other.pairs),
+            regions=_added_by_key(self.regions, other.regions),
+            joint=self._joint_with(other),
+            step_counts=self._step_counts_with(other),
+            margins=self._margins_with(other),
         )
 
+    def within(self, cells: Integers) -> "Tally":
+        """Return the tally of these cells of the mass digest, and of the coarser ones over them.
+
+        The row counts stay as they are. The step counts and the margins are left out.
+        """
+        return Tally(
+            digest=self.digest.within(cells),
+            row_counts=self.row_counts,
+            pairs={name: pair.within(cells) for name, pair in self.pairs.items()},
+            regions={number: region.within(cells) for number, region in self.regions.items()},
+            joint=self.joint.within(cells) if self.joint else None,
+        )
+
+    def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
+        """Return the tally with the haloes of each cell counted some number of times.
+
+        `factors` takes the (n_cells,) counts of one digest, and returns those numbers. It may be
+        random, so the order of the calls matters: the pairs, the joint digest, and then the masses.
+        The regions, the step counts and the margins are left out.
+        """
+        pairs = {name: pair.reweighted(factors(pair.counts)) for name, pair in self.pairs.items()}
+        joint = self.joint.reweighted(factors(self.joint.counts)) if self.joint else None
+        digest = self.digest.reweighted(factors(self.digest.counts))
+        return Tally(digest, self.row_counts, pairs, joint=joint)
+
+    def _joint_with(self, other: "Tally") -> JointDigest | None:
+        """Return the sum of the joint digests, of which either or both may be missing."""
+        if self.joint and other.joint:
+            return self.joint + other.joint
+        return self.joint or other.joint
+
+    def _step_counts_with(self, other: "Tally") -> Floats | None:
+        """Return the sum of the step counts, of which either or both may be missing."""
+        known = [counts for counts in (self.step_counts, other.step_counts) if counts is not None]
+        return np.sum(known, axis=0) if known else None
+
     def _margins_with(self, other: "Tally") -> Margins | None:
-        """Return the margins of both; None if one holds objects and, being old, has no margins."""
+        """Return the margins of both, or None if one holds objects and has no margins.
+
+        A digest that was stored in an early version of the format has none.
+        """
         if self.margins and other.margins:
             return self.margins + other.margins
         if not other.digest.n_halos:
             return self.margins or other.margins
-        return None if self.digest.n_halos else other.margins
-
-    def within(self, cells: Integers) -> "Tally":
-        pairs = {name: each.within(cells) for name, each in self.pairs.items()}
-        regions = {index: each.within(cells) for index, each in self.regions.items()}
-        return Tally(
-            self.digest.within(cells),
-            self.row_counts,
-            pairs,
-            regions,
-            self.joint.within(cells) if self.joint else None,
-        )
-
-    def reweighted(self, factors: Callable[[Floats], Floats | float]) -> "Tally":
-        """`factors` takes the cells' counts. The regions are left behind."""
-        pairs = {
-            name: each.reweighted(factors(each.moments[0])) for name, each in self.pairs.items()
-        }
-        joint = self.joint.reweighted(factors(self.joint.moments[0])) if self.joint else None
-        return Tally(
-            self.digest.reweighted(factors(self.digest.counts)), self.row_counts, pairs, joint=joint
-        )
+        if not self.digest.n_halos:
+            return other.margins
+        return None
 
 
-def _summed(first: dict[Any, _Summed], second: dict[Any, _Summed]) -> dict[Any, _Summed]:
-    return first | second | {key: first[key] + second[key] for key in first.keys() & second.keys()}
+def _added_by_key(
+    first: dict[_Key, _Addable], second: dict[_Key, _Addable]
+) -> dict[_Key, _Addable]:
+    """Return the entries of both, with the sum under each key that they share."""
+    sums = {key: first[key] + second[key] for key in first.keys() & second.keys()}
+    return first | second | sums
