@@ -1,7 +1,18 @@
-"""A cloud of (observed mass, trait), condensed to the few nodes at which integrals are done."""
+"""Condensing a cloud of weighted points to the few nodes at which a likelihood is worked out.
+
+A likelihood needs Σᵢ wᵢ f(xᵢ) over the points of a cloud, where f is smooth and costly. The cloud
+is cut into *tiles*, and a small grid of nodes Xⱼ is put in each. Within a tile, f is replaced by
+the polynomial through those nodes, f(x) ≈ Σⱼ f(Xⱼ) Lⱼ(x). So
+
+    Σᵢ wᵢ f(xᵢ) ≈ Σⱼ Wⱼ f(Xⱼ),   Wⱼ = Σᵢ wᵢ Lⱼ(xᵢ).
+
+The weights Wⱼ have the same total as the wᵢ, but some may be negative. See "The digest" in
+docs/methods.md.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,68 +21,104 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges, lagrange_basis, legendre_rule
 
-# For each axis, the width of a tile and its number of nodes.
+
+class Tile(NamedTuple):
+    """The greatest width of a tile along one axis, and its number of nodes along that axis."""
+
+    width: float
+    order: int
+
+
+# One `Tile`, or a pair like it, for each axis of a cloud.
 Tiles = Sequence[tuple[float, int]]
 
-_BAND_HEIGHT, _CLASS_ORDER = math.log(2), 8
-USUAL_TILES = (0.4, 9), (_BAND_HEIGHT, 6)
+# For log mass in dex, and then for a covariate, which is the natural logarithm of a quantity.
+USUAL_TILES = (Tile(width=0.4, order=9), Tile(width=math.log(2), order=6))
+_COVARIATE_ALONE = Tile(width=math.log(2), order=8)
+# Values that agree to this many decimals are the same.
+_DECIMALS = 9
+# Values are well parted if their range is less than this many times their least gap.
+_MOST_GAPS_IN_RANGE = 20
 
 
 def condense(cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
-    """Nodes over which a smooth function has the same weighted sum. Weights may be negative."""
-    (covariate, log_mass), weights = _condense(
-        np.array([cloud.covariate, cloud.log_mass]), cloud.weights, tiles[::-1]
-    )
+    """Return nodes over which a smooth function has the same weighted sum as over the cloud.
+
+    The `tiles` are for log mass and then for the covariate.
+    """
+    # The cloud is cut along its last axis first.
+    points = np.array([cloud.covariate, cloud.log_mass])
+    (covariate, log_mass), weights = _condense(points, cloud.weights, tiles[::-1])
     return Cloud(log_mass, covariate, weights)
 
 
 def condense_joint(cloud: JointCloud, tiles: Tiles) -> JointCloud:
+    """Return the like nodes for a cone, with `tiles` for log mass, ln distance and error proxy."""
     points, weights = _condense(cloud.points[::-1], cloud.weights, tiles[::-1])
     return JointCloud(points[::-1], weights)
+
+
+def condense_covariate(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return nodes and their weights, for a smooth function of one covariate alone."""
+    nodes = []
+    node_weights = []
+    for in_tile in _indices_by_tile(values, _COVARIATE_ALONE.width):
+        tile_nodes = _nodes_across(values[in_tile], _COVARIATE_ALONE.order)
+        nodes.append(tile_nodes)
+        node_weights.append(weights[in_tile] @ lagrange_basis(tile_nodes, values[in_tile]))
+    return np.concatenate(nodes), np.concatenate(node_weights)
 
 
 def _condense(
     points: Floats, weights: Floats, tiles: Tiles, axis: int = 0
 ) -> tuple[Floats, Floats]:
-    """Cut into tiles along each axis in turn, and put a grid of nodes in each tile."""
-    if axis < len(tiles):
-        parts = [
-            _condense(points[:, own], weights[own], tiles, axis + 1)
-            for own in _parts(points[axis], tiles[axis][0])
-        ]
-        return np.hstack([each for each, _ in parts]), np.concatenate([each for _, each in parts])
-    nodes = [_nodes(values, order) for values, (_, order) in zip(points, tiles, strict=True)]
-    if len(weights) <= math.prod(map(len, nodes)):
+    """Return (n_axes, n_nodes) nodes and their weights, for (n_axes, n) points.
+
+    The points are cut into tiles along `axis`, and then each part is cut along the later axes.
+    """
+    if axis == len(tiles):
+        return _condense_tile(points, weights, [order for _, order in tiles])
+
+    width, _ = tiles[axis]
+    nodes = []
+    node_weights = []
+    for in_part in _indices_by_tile(points[axis], width):
+        part_nodes, part_weights = _condense(points[:, in_part], weights[in_part], tiles, axis + 1)
+        nodes.append(part_nodes)
+        node_weights.append(part_weights)
+    return np.hstack(nodes), np.concatenate(node_weights)
+
+
+def _condense_tile(points: Floats, weights: Floats, orders: list[int]) -> tuple[Floats, Floats]:
+    """Return one tile's grid of nodes and their weights, or its points if they are no more."""
+    axes = [_nodes_across(values, order) for values, order in zip(points, orders, strict=True)]
+    if len(weights) <= math.prod(len(nodes) for nodes in axes):
         return points, weights
-    *bases, last = map(lagrange_basis, nodes, points)
+
+    # A node's polynomial is a product with one factor for each axis.
+    bases = [lagrange_basis(nodes, values) for nodes, values in zip(axes, points, strict=True)]
     products = weights[:, None]
-    for basis in bases:
+    for basis in bases[:-1]:
         products = (products[:, :, None] * basis[:, None]).reshape(len(weights), -1)
-    return np.array(np.meshgrid(*nodes, indexing="ij")).reshape(len(nodes), -1), (
-        products.T @ last
-    ).ravel()
+    grid_weights = (products.T @ bases[-1]).ravel()
+    grid = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    return grid, grid_weights
 
 
-def condense_error_proxies(cloud: Cloud) -> tuple[Floats, Floats]:
-    """Nodes and weights over which a smooth function of the trait alone has the same sum."""
-    parts = []
-    for chosen in _parts(cloud.covariate, _BAND_HEIGHT):
-        nodes = _nodes(cloud.covariate[chosen], _CLASS_ORDER)
-        parts.append(
-            (nodes, cloud.weights[chosen] @ lagrange_basis(nodes, cloud.covariate[chosen]))
-        )
-    error_proxies, weights = np.hstack(parts)
-    return error_proxies, weights
+def _indices_by_tile(values: Floats, width: float) -> Iterator[np.ndarray]:
+    """Yield the indices of the values in each occupied tile, for equal tiles up to `width` wide."""
+    inner_edges = even_edges(values.min(), values.max(), width)[1:-1]
+    tile_of_value = np.searchsorted(inner_edges, values)
+    for tile in np.unique(tile_of_value):
+        yield np.flatnonzero(tile_of_value == tile)
 
 
-def _parts(values: Floats, width: float) -> Iterator[np.ndarray]:
-    part = np.searchsorted(even_edges(values.min(), values.max(), width)[1:-1], values)
-    return (np.flatnonzero(part == index) for index in np.unique(part))
-
-
-def _nodes(values: Floats, order: int) -> Floats:
-    distinct = np.unique(values.round(9))
+def _nodes_across(values: Floats, order: int) -> Floats:
+    """Return at most `order` nodes at which to interpolate over the range of these values."""
+    distinct = np.unique(values.round(_DECIMALS))
+    span = np.ptp(distinct)
     # A few well-parted values, as of a rounded column, are their own best nodes.
-    if len(distinct) <= order and np.diff(distinct).min(initial=1) > np.ptp(distinct) / 20:
+    if len(distinct) <= order and np.diff(distinct).min(initial=1) > span / _MOST_GAPS_IN_RANGE:
         return distinct
-    return distinct[0] + np.ptp(distinct) * legendre_rule(order)[0]
+    unit_nodes, _ = legendre_rule(order)
+    return distinct[0] + span * unit_nodes

@@ -1,4 +1,26 @@
-"""A digest and its observation, made into a likelihood term and expected counts."""
+"""The likelihood and the expected counts of a catalogue with a known volume at each mass.
+
+That is a box, a survey with a selection function, or a uniform light cone. Its haloes are a Poisson
+process (Murray et al. 2018, §3, and "Likelihoods" in docs/methods.md):
+
+    ln L = Σᵢ ln n(m′ᵢ) − Λ
+
+Here m is true and m′ observed log10 mass, φ = dn/dlog10 M, and V(m) is the volume times the
+selection, all in the working units (Msun/h and Mpc/h, or Msun and Mpc). Λ is the expected count
+within the limits. The density n of observed haloes is
+
+    exact masses:    V(m′) φ(m′)
+    rounded masses:  the mean of V φ over the bin
+    mass errors:     ∫ V φ(m) p(m′ | m) dm, with V taken at m or at m′
+
+The haloes arrive as a *digest*, which holds their moments in fine cells. An *exposure* is a set of
+weights whose sum with φ, at the points of a quadrature, is an expected count. An *error proxy* is
+what sets a halo's error: ln σ (softened), or ln of its number of members.
+
+Groups in a thin slice of known richness (§7) are fitted here too, with `Richness` as their errors.
+`group_terms.py` cannot serve for them, because its even grid of masses does not follow the edges of
+stepwise bins or of rounded masses, as the quadrature here does.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,29 +30,35 @@ from typing import Protocol
 import numpy as np
 
 from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.digest.nodes import condense_error_proxies
+from mrpfit.engine.digest.nodes import condense_covariate
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.block_rows import BlockRows
-from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
+from mrpfit.engine.numerics.quadrature import EDGE_DECIMALS, Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import MARGIN, Kernel
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import Scatter
 
+# It takes ln φ as a function of log mass, and returns the expected count in each of some bins.
 BinCounter = Callable[[LnDensity], Floats]
 
 # A distance in dex that puts a mass on one side of an edge, and changes nothing else.
 _BESIDE = 1e-11
+# The number of points in a panel of observed mass, for the expected counts in bins.
+_COUNTING_ORDER = 5
 
 
 class Sample(Protocol):
+    """A catalogue's haloes together with the way in which they were observed."""
+
     @property
-    def term(self) -> Term: ...
+    def term(self) -> Term:
+        """Their ln L, as a function of ln φ at fixed log masses."""
 
     def counter(self, edges: Floats) -> BinCounter:
-        """What gives the expected counts between `edges` of catalogue log mass."""
+        """Return a function that gives the expected counts between `edges` of observed log mass."""
 
 
 def make_sample(
@@ -39,66 +67,83 @@ def make_sample(
     observation: Observation,
     step_counts: Floats | None = None,
 ) -> Sample:
-    """Turn a catalogue's digest into its likelihood term.
+    """Return a catalogue as a `Sample`, whose `term` is its likelihood.
 
     Parameters
     ----------
     digest : MassDigest
-        Of log10 masses in the working units.
+        The haloes' observed masses.
     cloud : Cloud or None
-        The masses with each halo's trait; None if all have the same.
+        Weighted points that stand for the masses with their error proxies. None means that all
+        haloes have the same error, or none.
     observation : Observation
         The volume, limits, selection and errors.
-    step_counts : ndarray, optional
-        The exact counts between the model's breaks, which the digest's cells straddle.
-
-    Returns
-    -------
-    Sample
-        Its `term` gives ln L = Σ ln n(m′ᵢ) − Λ, where Λ is the expected count.
+    step_counts : (n_bins,) array, optional
+        The exact counts in the bins of a stepwise model, whose edges the digest's cells straddle.
+        They are used only for exact masses.
     """
     scatter = observation.scatter
     if scatter is None:
         return ExactSample.of(digest, observation, step_counts)
-    log_mass, counts = digest.points()
     if cloud is None:
-        cloud = Cloud(log_mass, scatter.classes()[0].repeat(len(counts)), counts)
-    selected = digest.counts @ observation.on_observed.log_fraction(digest.means)
-    return ScatteredSample.of(cloud, observation, scatter, float(selected))
+        log_mass, weights = digest.points()
+        shared_proxy, _ = scatter.classes()
+        cloud = Cloud(log_mass, shared_proxy.repeat(len(weights)), weights)
+    ln_selected = float(digest.counts @ observation.on_observed.log_fraction(digest.means))
+    return ScatteredSample.of(cloud, observation, scatter, ln_selected)
 
 
 def sum_in_bins(points: Floats, values: Floats, edges: Floats) -> Floats:
-    """Sums over the first axis of `values`."""
-    bins = np.searchsorted(edges, points) - 1
-    return (np.arange(len(edges) - 1)[:, None] == bins) @ values
+    """Return the (n_bins, ...) sums of (n, ...) values, by the bin of each of the (n,) points.
 
-
-def in_steps(
-    panels: Panels, weights: Floats, observation: Observation, counts: Floats | None
-) -> Floats:
-    """Return the haloes' weights on the panels' points, made to add up to each step's count.
-
-    A digest's points may put some haloes on the wrong side of an edge, so those are moved across.
+    Points beyond the outer `edges` are left out.
     """
-    if counts is None:
-        return weights
-    edges = np.array(observation.model_breaks)
-    steps = np.clip(np.searchsorted(edges, panels.points) - 1, 0, len(counts) - 1)
-    missing_below = np.cumsum(counts - np.bincount(steps, weights, len(counts)))[:-1]
-    inner = (edges[1:-1] > panels.edges[0]) & (edges[1:-1] < panels.edges[-1])
-    edges, moved = edges[1:-1][inner], missing_below[inner]
-    return weights + panels.project(np.r_[edges - _BESIDE, edges + _BESIDE], np.r_[moved, -moved])
+    bin_of_point = np.searchsorted(edges, points) - 1
+    is_in_bin = np.arange(len(edges) - 1)[:, None] == bin_of_point
+    return is_in_bin @ values
 
 
 def exact_exposure(observation: Observation, panels: Panels) -> tuple[Floats, Floats]:
-    """Points, and the weights that turn dn/dlog10 M at them into an expected count."""
-    points, weights = panels.rule(observation.selection.breaks)
-    return points, observation.volume * weights * np.exp(observation.selection.log_fraction(points))
+    """Return (K,) log masses across the panels, and their exposure if masses have no errors."""
+    points, widths = panels.rule(observation.selection.breaks)
+    return points, exposure_at(observation, points, widths)
+
+
+def exposure_at(observation: Observation, points: Floats, widths: Floats) -> Floats:
+    """Return V(m) Δm, for a quadrature with these points m and weights Δm."""
+    return observation.volume * widths * np.exp(observation.selection.log_fraction(points))
+
+
+def with_step_counts(
+    panels: Panels, weights: Floats, observation: Observation, step_counts: Floats | None
+) -> Floats:
+    """Return the haloes' weights on the panels' points, made to add up to each step's count.
+
+    The *steps* are the bins of a stepwise model. A digest may put some haloes on the wrong side of
+    a step's edge, so those are moved across. With no `step_counts`, nothing is changed.
+    """
+    if step_counts is None:
+        return weights
+    n_steps = len(step_counts)
+    edges = np.array(observation.model_breaks)
+    step_of_point = np.clip(np.searchsorted(edges, panels.points) - 1, 0, n_steps - 1)
+    missing = step_counts - np.bincount(step_of_point, weights, n_steps)
+
+    inner_edges = edges[1:-1]
+    missing_below = np.cumsum(missing)[:-1]
+    is_covered = (inner_edges > panels.edges[0]) & (inner_edges < panels.edges[-1])
+    crossed = inner_edges[is_covered]
+    n_moved = missing_below[is_covered]
+    places = np.concatenate([crossed - _BESIDE, crossed + _BESIDE])
+    return weights + panels.project(places, np.concatenate([n_moved, -n_moved]))
 
 
 @dataclass(frozen=True)
 class ExactSample:
-    """Haloes whose masses have no errors."""
+    """Haloes whose masses have no errors, though they may be rounded.
+
+    The `panels` run over log mass from the lower limit to the upper one, or far past the haloes.
+    """
 
     observation: Observation
     panels: Panels
@@ -108,48 +153,88 @@ class ExactSample:
     def of(
         cls, digest: MassDigest, observation: Observation, step_counts: Floats | None = None
     ) -> "ExactSample":
+        """Return the sample, for arguments as in `make_sample`."""
         panels = mass_panels(observation.lightest_observed, digest.heaviest, observation.log_mmax)
         panels = panels.split_at(observation.model_breaks)
         if observation.rounding:
-            return cls(observation, panels, _binned_term(digest, observation, panels))
-        points, exposure = exact_exposure(observation, panels)
-        counts = in_steps(panels, panels.project(*digest.points()), observation, step_counts)
-        if not np.array_equal(points, panels.points):
-            held = counts != 0
-            counts = np.r_[np.zeros(len(points)), counts[held]]
-            points, exposure = (
-                np.r_[points, panels.points[held]],
-                np.r_[exposure, np.zeros(held.sum())],
-            )
-        selected = digest.counts @ observation.selection.log_fraction(digest.means)
-        constant = digest.n_halos * math.log(observation.volume) + float(selected)
-        return cls(observation, panels, ExactTerm(points, counts, exposure, constant))
+            return cls(observation, panels, _rounded_term(digest, observation, panels))
+        return cls(observation, panels, _exact_term(digest, observation, panels, step_counts))
 
     def counter(self, edges: Floats) -> BinCounter:
+        """Return a function that gives ∫ V φ dm over each bin between the `edges`."""
         points, exposure = exact_exposure(self.observation, self.panels.split_at(edges))
-        return lambda ln_density: sum_in_bins(points, exposure * np.exp(ln_density(points)), edges)
+
+        def count(ln_density: LnDensity) -> Floats:
+            return sum_in_bins(points, exposure * np.exp(ln_density(points)), edges)
+
+        return count
 
 
-def _binned_term(digest: MassDigest, observation: Observation, panels: Panels) -> ScatteredTerm:
-    """Each rounded mass is somewhere in its bin."""
+def _exact_term(
+    digest: MassDigest, observation: Observation, panels: Panels, step_counts: Floats | None
+) -> ExactTerm:
+    """Return ln L = Σ ln φ(mᵢ) − Λ + Σ ln V(mᵢ), whose last sum is the term's constant."""
+    ln_selected = float(digest.counts @ observation.selection.log_fraction(digest.means))
+    constant = digest.n_halos * math.log(observation.volume) + ln_selected
+    counts = with_step_counts(panels, panels.project(*digest.points()), observation, step_counts)
+    points, exposure = exact_exposure(observation, panels)
+    if np.array_equal(points, panels.points):
+        return ExactTerm(points, counts, exposure, constant)
+
+    # The selection's kinks have given Λ points of its own, so those of the haloes follow them.
+    has_halos = counts != 0
+    return ExactTerm(
+        points=np.concatenate([points, panels.points[has_halos]]),
+        counts=np.concatenate([np.zeros(len(points)), counts[has_halos]]),
+        exposure=np.concatenate([exposure, np.zeros(has_halos.sum())]),
+        constant=constant,
+    )
+
+
+def _rounded_term(digest: MassDigest, observation: Observation, panels: Panels) -> ScatteredTerm:
+    """Return ln L = Σ ln n − Λ, where n is the mean of V φ over the bin of each rounded mass.
+
+    Each cell of the digest holds one rounded mass, and gives one row of the term.
+    """
     assert observation.rounding
     step = observation.rounding.step
     lower = observation.bin_edges(digest.means - step / 2)
-    points, exposure = exact_exposure(
-        observation, panels.split_at(np.r_[lower, lower + step].round(9))
+    bin_edges = np.concatenate([lower, lower + step]).round(EDGE_DECIMALS)
+    points, exposure = exact_exposure(observation, panels.split_at(bin_edges))
+
+    in_bin = np.abs(points - lower[:, None] - step / 2) < step / 2
+    rows = np.where(in_bin, exposure, 0.0) / step
+    # Rows are scaled to a sum of one, and the constant restores that.
+    scales = rows.sum(axis=1)
+    return ScatteredTerm.of_one_class(
+        points,
+        BlockRows.of_dense(rows / scales[:, None]),
+        digest.counts,
+        exposure=exposure,
+        n_halos=digest.counts.sum(),
+        constant=float(digest.counts @ np.log(scales)),
     )
-    rows = (np.abs(points - lower[:, None] - step / 2) < step / 2) * exposure / step
-    scales, total = rows.sum(axis=1), digest.counts.sum(keepdims=True)
-    blocks = BlockRows.of([(0, rows / scales[:, None])], len(points))
-    constant = float(digest.counts @ np.log(scales))
-    return ScatteredTerm(points, blocks, digest.counts, exposure[None], total, constant)
 
 
 @dataclass(frozen=True)
 class ScatteredSample:
-    """Haloes with mass errors. `ends` spans their observed log masses.
+    """Haloes with mass errors.
 
-    `error_proxies` are the classes of error. `shares` is their quadrature, if they are modelled.
+    Their error proxies are either taken as given, as listed errors are, or *modelled*, as the
+    numbers of members of groups are. Given errors weight Λ as `ScatteredTerm` describes.
+
+    Attributes
+    ----------
+    kernel : Kernel
+        It does the integrals over true mass.
+    ends : (float, float)
+        The least and the greatest observed log mass.
+    error_proxies : (S,) array
+        The proxy of each class of error.
+    shares : (S,) array
+        For given errors, the number of haloes in each class. For modelled ones, the weights of a
+        quadrature over all proxies.
+    term : ScatteredTerm
     """
 
     kernel: Kernel
@@ -160,51 +245,74 @@ class ScatteredSample:
 
     @classmethod
     def of(
-        cls, cloud: Cloud, observation: Observation, scatter: Scatter, selected: float
+        cls, cloud: Cloud, observation: Observation, scatter: Scatter, ln_selected: float
     ) -> "ScatteredSample":
-        error_proxies, shares = (
-            scatter.classes() if scatter.modelled else condense_error_proxies(cloud)
-        )
-        kernel = Kernel.covering(
-            observation, scatter, cloud.log_mass, np.r_[cloud.covariate, error_proxies]
-        )
-        nodes = kernel.condensed(cloud)
-        rows, scales = kernel.rows(nodes.log_mass, nodes.covariate)
-        exposures, counts = (
-            np.array([kernel.exposure(error_proxy) for error_proxy in error_proxies]),
-            shares,
-        )
+        """Return the sample of a weighted cloud of observed log masses and error proxies.
+
+        `ln_selected` is the sum over the haloes of ln of any selection on observed mass.
+        """
         if scatter.modelled:
-            exposures, counts = shares[None] @ exposures, cloud.weights.sum(keepdims=True)
-        constant, blocks = (
-            selected + float(nodes.weights @ scales),
-            BlockRows.of([(0, rows)], rows.shape[1]),
+            error_proxies, shares = scatter.classes()
+        else:
+            error_proxies, shares = condense_covariate(cloud.covariate, cloud.weights)
+        all_proxies = np.concatenate([cloud.covariate, error_proxies])
+        kernel = Kernel.covering(observation, scatter, cloud.log_mass, all_proxies)
+        nodes = kernel.condensed(cloud)
+        rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
+
+        exposures = class_exposures(kernel, error_proxies)
+        class_counts = shares
+        if scatter.modelled:
+            # Λ is then the plain sum over all proxies, so the term has one class.
+            exposures = shares[None] @ exposures
+            class_counts = cloud.weights.sum(keepdims=True)
+        term = ScatteredTerm(
+            points=kernel.points,
+            rows=BlockRows.of_dense(rows),
+            weights=nodes.weights,
+            exposures=exposures,
+            class_counts=class_counts,
+            constant=ln_selected + float(nodes.weights @ ln_scales),
         )
-        term = ScatteredTerm(kernel.points, blocks, nodes.weights, exposures, counts, constant)
-        return cls(
-            kernel, (cloud.log_mass.min(), cloud.log_mass.max()), error_proxies, shares, term
-        )
+        ends = (cloud.log_mass.min(), cloud.log_mass.max())
+        return cls(kernel, ends, error_proxies, shares, term)
 
     def counter(self, edges: Floats) -> BinCounter:
-        kernel, observation = self.kernel, self.kernel.observation
-        low = max(observation.lightest_observed, self.ends[0] - MARGIN)
-        high = min(observation.log_mmax, self.ends[1] + MARGIN)
-        panels = Panels(even_edges(low, high), order=5).split_at(edges)
-        observed, weights = panels.rule(observation.selection.breaks)
-        weights = weights * np.exp(observation.log_accepted(observed))
-
-        def binned(error_proxy: float) -> Floats:
-            rows, scales = kernel.point_rows(observed, np.full(len(observed), error_proxy))
-            return sum_in_bins(observed, rows * (weights * np.exp(scales))[:, None], edges)
-
-        by_class = np.array([binned(error_proxy) for error_proxy in self.error_proxies])
+        """Return a function that gives ∫ n dm′ over each bin, summed over the classes of error."""
+        rows_by_class = self._bin_rows(edges)
 
         def count(ln_density: LnDensity) -> Floats:
-            density, shares = densities(ln_density(kernel.points)), self.shares
-            if not kernel.scatter.modelled:
-                # Each class's share of all haloes, before the limits favour large errors.
-                shares = shares / (self.term.exposures @ density)
-                shares = shares / shares.sum()
-            return shares @ (by_class @ density)
+            density = densities(ln_density(self.kernel.points))
+            return self._class_weights(density) @ (rows_by_class @ density)
 
         return count
+
+    def _bin_rows(self, edges: Floats) -> Floats:
+        """Return the (S, n_bins, K) exposures of the bins between `edges`, for each class."""
+        observation = self.kernel.observation
+        lightest, heaviest = self.ends
+        low = max(observation.lightest_observed, lightest - MARGIN)
+        high = min(observation.log_mmax, heaviest + MARGIN)
+        panels = Panels(even_edges(low, high), _COUNTING_ORDER).split_at(edges)
+        observed, widths = panels.rule(observation.selection.breaks)
+        accepted_widths = widths * np.exp(observation.log_accepted(observed))
+
+        def of_class(error_proxy: float) -> Floats:
+            rows, ln_scales = self.kernel.point_rows(observed, np.full(len(observed), error_proxy))
+            factors = accepted_widths * np.exp(ln_scales)
+            return sum_in_bins(observed, rows * factors[:, None], edges)
+
+        return np.array([of_class(error_proxy) for error_proxy in self.error_proxies])
+
+    def _class_weights(self, density: Floats) -> Floats:
+        """Return the (S,) weights with which the classes' counts add, for (K,) values of φ."""
+        if self.kernel.scatter.modelled:
+            return self.shares
+        # These are the classes' shares of all haloes, before the limits favour large errors.
+        before_limits = self.shares / (self.term.exposures @ density)
+        return before_limits / before_limits.sum()
+
+
+def class_exposures(kernel: Kernel, error_proxies: Floats) -> Floats:
+    """Return the (S, K) exposures, each of which holds if every halo has one of these proxies."""
+    return np.array([kernel.exposure(error_proxy) for error_proxy in error_proxies])
