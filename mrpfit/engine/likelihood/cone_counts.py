@@ -1,4 +1,15 @@
-"""What a model expects of a light cone, against observed mass and distance."""
+"""What a model expects of a light cone, and the radial density that its objects show.
+
+A cone is cut into fine *cells* of distance, which are grouped into *shells* an eighth of an e-fold
+thick. At uniform density, a cell of volume V at the distance r and the redshift z expects
+
+    dN/dm′ = V ∫ f φ(m, z) p(m′ | m) dm.
+
+Here m is true and m′ observed log10 mass, and φ = dn/dlog10 M. The selection f(·, r) is taken at m
+or at m′, and p is the distribution of the mass errors. Masses and distances are in the working
+units. A *cloud* is a set of weighted points in m′, ln r and the *error proxy*, which is ln σ,
+softened. See "Light cones" in docs/methods.md.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.numerics.arrays import Floats, densities, sums_by
+from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone
@@ -22,12 +33,33 @@ from mrpfit.engine.observation.scatter import (
     stretch_range,
 )
 
-_STEP = 0.02
-# The grid cannot resolve a smaller error.
-_LEAST_ERROR = 0.7 * _STEP
-
-# Log masses and redshifts, which broadcast, to ln dn/dlog10 M.
+# It takes log masses and redshifts, which broadcast, and returns ln φ.
 EvolvingDensity = Callable[[Floats, Floats], Floats]
+
+# The step in dex of the grids of true and observed mass.
+_STEP = 0.02
+# The grid cannot resolve a smaller error than this, in dex.
+_LEAST_ERROR = 0.7 * _STEP
+# True masses run this many dex past the heaviest that matter at the cone's mean redshift.
+_HEAVY_MARGIN = 0.5
+# Observed masses run this many times the greatest error beyond the true ones.
+_REACH_IN_SIGMAS = 4
+# The selection is averaged over these places about the centre of a step, in units of its width.
+_PLACES_IN_STEP = (-0.3, 0, 0.3)
+# A point is left out if it has less than this share of the greatest count.
+_LEAST_RELATIVE_COUNT = 1e-12
+
+# Taking this from ln distance keeps a point that is at a cell's centre in that cell.
+_BELOW_CENTRE = 1e-9
+# This is added to each cell's expected count, since those are divided by.
+_LEAST_EXPECTED = 1e-200
+# A few objects say little of a shell's tilt, so this many are added that have no tilt.
+_UNTILTED_OBJECTS = 10
+# The tilts take this many Newton steps. The variance in a step's divisor has this added to it.
+_NEWTON_STEPS = 4
+_LEAST_VARIANCE = 1e-6
+# The density within a shell goes as no steeper a power of distance than this.
+_STEEPEST_TILT = 60
 
 
 def expected_cloud(
@@ -38,77 +70,160 @@ def expected_cloud(
     *,
     breaks: Sequence[float] = (),
 ) -> JointCloud:
-    """Expected counts at uniform density, on a grid of observed mass, cell and trait.
+    """Return the expected counts at uniform density, on a grid of mass, cell and error proxy.
 
-    `classes` are traits and their shares, in place of those of the observation's errors. No step
-    of the grid straddles one of the log masses in `breaks`.
+    The points lie at the centres of the cells, and of steps in observed log mass. If the masses
+    have no errors, the error proxy is zero.
+
+    Parameters
+    ----------
+    classes : pair of (S,) arrays, optional
+        Error proxies and their shares of the objects, in place of those of the observation.
+    breaks : sequence of float
+        Log masses that no step of the grid may straddle.
     """
-    scatter, z = observation.scatter, cone.redshift_at(cone.centres)
-    population = Population.of(lambda m: model(m, np.full(len(m), z.mean())), observation)
-    low, high = population.low, population.high + 0.5
-    if scatter:
-        reach = 4 * scatter.sigma_range[1] * stretch_range(scatter)[1]
-        low, high = low - reach, high + reach
-    edges = even_edges(
+    mean_redshift = cone.redshift_at(cone.centres).mean()
+
+    def at_mean_redshift(log_mass: Floats) -> Floats:
+        return model(log_mass, np.full(len(log_mass), mean_redshift))
+
+    population = Population.of(at_mean_redshift, observation)
+    observed = _observed_steps(observation, population, breaks)
+    scatter = observation.scatter
+    if scatter is None:
+        error_proxies = np.zeros(1)
+        seen_per_dex = _halos_per_dex(cone, model, observed.centres) * observed.seen_in(cone)
+        counts = (seen_per_dex * observed.widths[:, None])[None]
+    else:
+        error_proxies, shares = classes or scatter.classes()
+        true = _true_steps(population)
+        counts = _counts_with_errors(cone, model, scatter, (error_proxies, shares), true, observed)
+
+    proxy_grid, mass_grid, distance_grid = np.meshgrid(
+        error_proxies, observed.centres, np.log(cone.centres), indexing="ij"
+    )
+    matters = counts > _LEAST_RELATIVE_COUNT * counts.max()
+    points = np.array([mass_grid[matters], distance_grid[matters], proxy_grid[matters]])
+    return JointCloud(points, counts[matters])
+
+
+@dataclass(frozen=True)
+class _MassSteps:
+    """A grid in log mass: the (n_steps,) centres of its steps, and their widths in dex."""
+
+    centres: Floats
+    widths: Floats
+
+    def seen_in(self, cone: Cone) -> Floats:
+        """Return the (n_steps, n_cells) chances of being seen, averaged across each step."""
+        places = [self.centres + place * self.widths for place in _PLACES_IN_STEP]
+        return np.mean([cone.cell_fractions(log_mass) for log_mass in places], axis=0)
+
+
+def _true_steps(population: Population) -> _MassSteps:
+    centres = np.arange(population.low, population.high + _HEAVY_MARGIN, _STEP)
+    return _MassSteps(centres, np.full(len(centres), _STEP))
+
+
+def _observed_steps(
+    observation: Observation, population: Population, breaks: Sequence[float]
+) -> _MassSteps:
+    """Return steps over the observed masses that are within the limits and can be reached."""
+    low = population.low
+    high = population.high + _HEAVY_MARGIN
+    if scatter := observation.scatter:
+        _, greatest_sigma = scatter.sigma_range
+        _, greatest_stretch = stretch_range(scatter)
+        reach = _REACH_IN_SIGMAS * greatest_sigma * greatest_stretch
+        low -= reach
+        high += reach
+    even = even_edges(
         max(low, observation.lightest_observed), min(high, observation.log_mmax), _STEP
     )
-    edges = np.union1d(edges, [mass for mass in breaks if edges[0] < mass < edges[-1]])
-    observed = (edges[:-1] + edges[1:]) / 2
-    widths = np.diff(edges)
+    edges = np.union1d(even, [mass for mass in breaks if even[0] < mass < even[-1]])
+    return _MassSteps((edges[:-1] + edges[1:]) / 2, np.diff(edges))
 
-    def densities_at(log_mass: Floats) -> Floats:
-        logs = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
-        return densities(logs).reshape(len(log_mass), -1) * cone.volumes
 
-    def seen(log_mass: Floats, step: Floats | float) -> Floats:
-        return np.mean([cone.cell_fractions(log_mass + x * step) for x in (-0.3, 0, 0.3)], axis=0)
+def _halos_per_dex(cone: Cone, model: EvolvingDensity, log_mass: Floats) -> Floats:
+    """Return the (n_masses, n_cells) values of V φ(m, z), before any selection."""
+    z = cone.redshift_at(cone.centres)
+    ell = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
+    return densities(ell).reshape(len(log_mass), -1) * cone.volumes
 
-    error_proxies = np.zeros(1)
-    if scatter is None:
-        counts = (densities_at(observed) * seen(observed, widths) * widths[:, None])[None]
+
+def _counts_with_errors(
+    cone: Cone,
+    model: EvolvingDensity,
+    scatter: Scatter,
+    classes: tuple[Floats, Floats],
+    true: _MassSteps,
+    observed: _MassSteps,
+) -> Floats:
+    """Return the (S, n_observed, n_cells) expected counts, for S error proxies and their shares."""
+    true_counts = _halos_per_dex(cone, model, true.centres) * _STEP
+    seen_as_observed: Floats | float = 1.0
+    if cone.on_true_mass:
+        true_counts = true_counts * true.seen_in(cone)
     else:
-        true = np.arange(population.low, population.high + 0.5, _STEP)
-        before = densities_at(true) * _STEP * (seen(true, _STEP) if cone.on_true_mass else 1)
-        after = 1 if cone.on_true_mass else seen(observed, widths)
-        error_proxies, shares = classes or scatter.classes()
-        counts = np.array(
-            [
-                share
-                * after
-                * widths[:, None]
-                * _blurred(cone, scatter, error_proxy, observed, true, before)
-                for error_proxy, share in zip(error_proxies, shares, strict=True)
-            ]
-        )
-    grid = np.meshgrid(error_proxies, observed, np.log(cone.centres), indexing="ij")
-    held = counts > 1e-12 * counts.max()
-    return JointCloud(np.array([grid[1][held], grid[2][held], grid[0][held]]), counts[held])
+        seen_as_observed = observed.seen_in(cone)
+
+    counts = []
+    for error_proxy, share in zip(*classes, strict=True):
+        per_dex = _blurred(cone, scatter, error_proxy, observed.centres, true.centres, true_counts)
+        counts.append(share * seen_as_observed * observed.widths[:, None] * per_dex)
+    return np.array(counts)
 
 
 def _blurred(
-    cone: Cone, scatter: Scatter, error_proxy: float, observed: Floats, true: Floats, counts: Floats
+    cone: Cone,
+    scatter: Scatter,
+    error_proxy: float,
+    observed: Floats,
+    true: Floats,
+    true_counts: Floats,
 ) -> Floats:
-    """Return (observed, cells) counts per dex, from (true, cells) counts before the errors."""
+    """Return the (n_observed, n_cells) counts per dex at the `observed` log masses.
+
+    `true_counts` are the (n_true, n_cells) counts at the `true` ones, before the errors. Errors
+    that follow flux or distance are applied in thin slices of the cone, one at a time.
+    """
     sigma = float(scatter.sigma(np.array(error_proxy)))
     if not cone_stretch_of(scatter):
-        return observed_density(scatter, sigma, observed, true, _LEAST_ERROR) @ counts
+        return observed_density(scatter, sigma, observed, true, _LEAST_ERROR) @ true_counts
 
-    seen = counts if cone.on_true_mass else counts * cone.cell_fractions(true)
+    seen = true_counts if cone.on_true_mass else true_counts * cone.cell_fractions(true)
+    shell_counts = sums_by(cone.shells, seen.sum(axis=0))
     blurred = np.zeros((len(observed), len(cone.volumes)))
-    for part in cone_slices(cone, np.bincount(cone.shells, seen.sum(axis=0)).astype(float)):
+    for part in cone_slices(cone, shell_counts):
         errors = errors_at(scatter, part.distance)
-        reach = scatter_reach(errors, sigma * stretch_range(errors)[1])
+        _, greatest_stretch = stretch_range(errors)
+        reach = scatter_reach(errors, sigma * greatest_stretch)
+        # The mass that is selected ends at the limit. The other runs on as far as errors reach.
         lightest = cone.selection_of(part.weights).lightest
         rows = observed > lightest - (reach if cone.on_true_mass else _STEP)
         columns = true > lightest - (_STEP if cone.on_true_mass else reach)
         density = observed_density(errors, sigma, observed[rows], true[columns], _LEAST_ERROR)
-        blurred[np.ix_(rows, part.cells)] = density @ counts[np.ix_(columns, part.cells)]
+        blurred[np.ix_(rows, part.cells)] = density @ true_counts[np.ix_(columns, part.cells)]
     return blurred
 
 
 @dataclass(frozen=True)
 class RadialDensity:
-    """Each shell's count, and what a uniform density expects of it. `weights` are by cell."""
+    """The density of a cone's objects against distance, relative to a uniform one.
+
+    In each shell it is a power of distance, whose exponent is the shell's *tilt*.
+
+    Attributes
+    ----------
+    edges : (n_shells + 1,) array
+        The comoving distances between the shells.
+    counts, expected : (n_shells,) arrays
+        The number of objects in each shell, and the number that a uniform density expects.
+    within_shells : (n_cells,) array
+        Each cell's density, relative to that at its shell's mean ln distance.
+    weights : (n_cells,) array
+        Each cell's density, scaled to a mean of 1 over the objects that are expected.
+    """
 
     edges: Floats
     counts: Floats
@@ -118,51 +233,101 @@ class RadialDensity:
 
     @classmethod
     def of(
-        cls, cone: Cone, found: JointCloud, expected: JointCloud, distance_step: float = 0.0
+        cls, cone: Cone, objects: JointCloud, expected: JointCloud, distance_step: float = 0.0
     ) -> "RadialDensity":
-        """Return the density that is a power of distance in each shell, with its objects' mean.
+        """Return the density that gives each shell its objects' number and mean ln distance.
 
-        If the catalogue's coordinate is rounded to a `distance_step`, each cell is taken to lie
-        where its objects would be listed.
+        Parameters
+        ----------
+        objects, expected : JointCloud
+            The catalogue, and the result of `expected_cloud`.
+        distance_step : float
+            The step to which the catalogue's distances or redshifts are rounded, or zero. Each cell
+            is taken to lie where its objects would be listed.
         """
-        size, logs = cone.shells[-1] + 1, np.log(cone.centres)
-        cells = sums_by(
-            np.searchsorted(logs, expected.points[1] - 1e-9), expected.weights, len(logs)
+        ln_distances = _listed_ln_distances(cone, distance_step)
+        shells = _CellsInShells(cone.shell_of(ln_distances), cone.shells[-1] + 1)
+        cell_counts = _counts_by_cell(cone, expected)
+        shell_centres = shells.means(ln_distances, cell_counts)
+        cell_offsets = ln_distances - shell_centres[shells.of_cell]
+
+        object_shells = cone.shell_of(objects.ln_distance)
+        counts = sums_by(object_shells, objects.weights, shells.n_shells)
+        object_offsets = objects.ln_distance - shell_centres[object_shells]
+        offset_sums = sums_by(object_shells, objects.weights * object_offsets, shells.n_shells)
+        mean_offsets = offset_sums / (counts + _UNTILTED_OBJECTS)
+
+        tilts = _tilts_with_means(shells, cell_counts, cell_offsets, mean_offsets)
+        within_shells = np.exp(tilts[shells.of_cell] * cell_offsets)
+        tilted_counts = shells.sums(cell_counts * within_shells)
+        levels = counts[shells.of_cell] / tilted_counts[shells.of_cell]
+        first_cells = np.searchsorted(shells.of_cell, np.arange(shells.n_shells + 1))
+        return cls(
+            edges=cone.edges[first_cells],
+            counts=counts,
+            expected=shells.sums(cell_counts),
+            within_shells=within_shells,
+            weights=levels * within_shells * cell_counts.sum() / counts.sum(),
         )
-        cells += 1e-200
-        if distance_step:
-            steps = np.maximum(np.round(cone.coordinate_at(cone.centres) / distance_step), 0.5)
-            logs = np.log(cone.distance_of(steps * distance_step))
-        shells = cone.shell_of(logs)
-
-        def shell_means(values: Floats, weights: Floats) -> Floats:
-            # Rounding can leave a shell with no cell.
-            totals = sums_by(shells, weights, size)
-            return sums_by(shells, weights * values, size) / np.where(totals, totals, 1)
-
-        member = cone.shell_of(found.points[1])
-        counts = sums_by(member, found.weights, size)
-        means = shell_means(logs, cells)
-        offsets = logs - means[shells]
-        shifts = sums_by(member, found.weights * (found.points[1] - means[member]), size)
-        # A few objects say little of the tilt, so it is drawn towards none.
-        wanted, tilts = shifts / (counts + 10), np.zeros(size)
-        for _ in range(4):
-            shares = cells * np.exp(tilts[shells] * offsets)
-            mean, square = shell_means(offsets, shares), shell_means(offsets**2, shares)
-            tilts = np.clip(tilts + (wanted - mean) / (square - mean**2 + 1e-6), -60, 60)
-        within = np.exp(tilts[shells] * offsets)
-        scales = counts[shells] / sums_by(shells, cells * within)[shells]
-        edges = cone.edges[np.searchsorted(shells, np.arange(size + 1))]
-        totals = sums_by(shells, cells, size)
-        return cls(edges, counts, totals, within, scales * within * cells.sum() / counts.sum())
 
     def merged(self, least: float = 10) -> tuple[Floats, Floats, Floats]:
-        """Edges, counts and expected counts, with shells joined until each expects `least`."""
+        """Return the edges, counts and expected counts of shells joined until each expects `least`.
+
+        The expected counts are first scaled to the number of objects.
+        """
         expected = self.expected * self.counts.sum() / self.expected.sum()
-        starts = np.flatnonzero(np.diff(np.r_[-1, merged_labels(expected, least)]))
-        return (
-            np.r_[self.edges[starts], self.edges[-1]],
-            np.add.reduceat(self.counts, starts),
-            np.add.reduceat(expected, starts),
-        )
+        labels = merged_labels(expected, least)
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        edges = np.append(self.edges[starts], self.edges[-1])
+        return edges, np.add.reduceat(self.counts, starts), np.add.reduceat(expected, starts)
+
+
+@dataclass(frozen=True)
+class _CellsInShells:
+    """The shell in which each cell's objects are listed. Rounding can leave a shell with none."""
+
+    of_cell: Integers
+    n_shells: int
+
+    def sums(self, values: Floats) -> Floats:
+        """Return each shell's sum of (n_cells,) values."""
+        return sums_by(self.of_cell, values, self.n_shells)
+
+    def means(self, values: Floats, weights: Floats) -> Floats:
+        """Return each shell's weighted mean of (n_cells,) values, or zero if it has no cell."""
+        totals = self.sums(weights)
+        return self.sums(weights * values) / np.where(totals == 0, 1, totals)
+
+
+def _counts_by_cell(cone: Cone, expected: JointCloud) -> Floats:
+    """Return the (n_cells,) counts of a cloud whose points lie at the centres of the cells."""
+    cells = np.searchsorted(np.log(cone.centres), expected.ln_distance - _BELOW_CENTRE)
+    return sums_by(cells, expected.weights, len(cone.centres)) + _LEAST_EXPECTED
+
+
+def _listed_ln_distances(cone: Cone, distance_step: float) -> Floats:
+    """Return the ln distance at which the catalogue would list the objects of each cell."""
+    if not distance_step:
+        return np.log(cone.centres)
+    # A cell that rounds to zero is put at half a step, so that it has a logarithm.
+    n_steps = np.maximum(np.round(cone.coordinate_at(cone.centres) / distance_step), 0.5)
+    return np.log(cone.distance_of(n_steps * distance_step))
+
+
+def _tilts_with_means(
+    shells: _CellsInShells, cell_counts: Floats, cell_offsets: Floats, mean_offsets: Floats
+) -> Floats:
+    """Return the tilt t of each shell that gives its objects the wanted mean offset.
+
+    An offset x is ln distance less the shell's mean at uniform density. The cells' counts are
+    multiplied by e^(t x). The derivative of the mean of x in t is then its variance, which gives
+    the step of Newton's method.
+    """
+    tilts = np.zeros(shells.n_shells)
+    for _ in range(_NEWTON_STEPS):
+        tilted_counts = cell_counts * np.exp(tilts[shells.of_cell] * cell_offsets)
+        mean = shells.means(cell_offsets, tilted_counts)
+        variance = shells.means(cell_offsets**2, tilted_counts) - mean**2
+        step = (mean_offsets - mean) / (variance + _LEAST_VARIANCE)
+        tilts = np.clip(tilts + step, -_STEEPEST_TILT, _STEEPEST_TILT)
+    return tilts

@@ -1,8 +1,25 @@
-"""A model, its priors and any number of data sets, as one function of the parameters."""
+"""A model, its priors and any number of data sets, as one function of the parameters.
+
+    ln posterior(θ) = Σ ln L + ln prior,
+
+summed over independent data sets. Each has a *term*, which gives its ln L from ℓ = ln dn/dlog10 M
+at K fixed log10 masses. This module works out ℓ as each data set sees it,
+
+    ℓ = ℓ_model(m, z; θ_model + δ s) + G u − Σ G²/2,
+
+and applies the chain rule. The *mass offset* δ is how far, in dex, the data set's log masses exceed
+the true ones, and s is the change of the model's parameters that moves it up by one dex. The
+*modes* u are the unit normal variables of any fluctuations, such as cosmic variance. G is their
+(K, n_modes) *basis*. The last sum, over the modes, gives the factor on the counts a mean of one.
+
+`theta` is one vector of all P parameters, fixed ones included, and `thetas` is a (B, P) batch. See
+"Likelihoods" and "Systematics" in docs/methods.md.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +32,20 @@ from mrpfit.engine.observation.fluctuation import Fluctuation, log_factor
 
 @dataclass(frozen=True)
 class Component:
-    """One data set's part in the likelihood.
+    """One data set's part in the likelihood: its term, with its redshifts and its own parameters.
 
     Attributes
     ----------
     term : Term
-        Its ln L, as a function of ℓ at its points and then of `nuisance`.
-    redshift : float or ndarray
+        Its ln L, as a function of ℓ at its K points and then of `nuisance`.
+    redshift : float or (K,) array
         Where the model is taken: one value, or one for each of the term's points.
     offset : Parameter or None
         How far, in dex, its log masses exceed the true ones.
     fluctuations : tuple of Fluctuation
         Random factors on its expected counts. Data sets may share one.
     nuisance : tuple of Parameter
-        Further parameters that only its term uses.
+        Further parameters that its term takes.
     omitted : float
         The part of ln L that the term leaves out, since no parameter changes it.
     """
@@ -42,31 +59,53 @@ class Component:
 
     @property
     def modes(self) -> list[Parameter]:
-        return [mode for each in self.fluctuations for mode in each.modes]
-
-    def basis_at(self, log_mass: Floats, z: Redshifts) -> Floats:
-        """(K, modes) values of the fluctuations' modes."""
-        at = np.reshape(z, (-1, 1))
-        return np.hstack(
-            [
-                each.basis(log_mass)
-                * (each.epoch is None or np.abs(at - each.epoch) <= SAME_REDSHIFT)
-                for each in self.fluctuations
-            ]
-        )
+        """The modes of all its fluctuations, in the order of the columns of the basis."""
+        return [mode for fluctuation in self.fluctuations for mode in fluctuation.modes]
 
     @cached_property
     def basis(self) -> Floats:
+        """The (K, n_modes) basis at the term's points. No parameter changes it."""
         return self.basis_at(self.term.points, self.redshift)
+
+    def basis_at(self, log_mass: Floats, z: Redshifts) -> Floats:
+        """Return the (n_masses, n_modes) change of ℓ with each mode, at these masses and redshifts.
+
+        A fluctuation that has an epoch acts only at that redshift.
+        """
+        columns = []
+        for fluctuation in self.fluctuations:
+            basis = fluctuation.basis(log_mass)
+            if fluctuation.epoch is not None:
+                at_epoch = np.abs(np.reshape(z, (-1, 1)) - fluctuation.epoch) <= SAME_REDSHIFT
+                basis = np.where(at_epoch, basis, 0.0)
+            columns.append(basis)
+        return np.hstack(columns)
 
 
 @dataclass(frozen=True)
 class Places:
-    """Where a component's own parameters stand in a parameter vector."""
+    """The positions of a component's parameters in a parameter vector. `offset` has one or none."""
 
     offset: list[int]
     nuisance: list[int]
     modes: list[int]
+
+
+class ComponentDerivatives(NamedTuple):
+    """The derivatives of one component's ln L, in the n parameters that it uses.
+
+    Attributes
+    ----------
+    positions : list of n ints
+        Where those stand in a parameter vector: the model's, the offset, the modes, and then the
+        nuisance parameters. An offset that the term takes too is listed twice, and its entries add.
+    gradient : (n,) array
+    hessian : (n, n) array
+    """
+
+    positions: list[int]
+    gradient: Floats
+    hessian: Floats
 
 
 @dataclass(frozen=True)
@@ -79,87 +118,101 @@ class Posterior:
 
     @classmethod
     def of(cls, model: Model, components: Sequence[Component]) -> "Posterior":
-        """Join data sets under one model, with the parameters that each brings.
+        """Return the posterior of independent data sets under one model, with the model's priors.
 
-        Parameters
-        ----------
-        model : Model
-            With the priors to use.
-        components : sequence of Component
-            Independent data sets. Fluctuations of one name are shared.
-
-        Returns
-        -------
-        Posterior
+        Its parameters are the model's, the mass offsets, the other nuisance parameters, and then
+        the modes. Fluctuations of one name are shared.
         """
-        reported = (*model.parameters, *(each.offset for each in components if each.offset))
-        names = {each.name for each in reported}
-        nuisance = [p for each in components for p in each.nuisance if p.name not in names]
-        modes = dict.fromkeys(mode for each in components for mode in each.modes)
-        space = ParameterSpace((*reported, *nuisance, *modes), len(reported), len(modes))
+        offsets = [component.offset for component in components if component.offset]
+        reported = [*model.parameters, *offsets]
+        reported_names = {parameter.name for parameter in reported}
+        nuisance: list[Parameter] = []
+        modes: list[Parameter] = []
+        for component in components:
+            # A term may take its data set's mass offset, which already has a place.
+            nuisance += [p for p in component.nuisance if p.name not in reported_names]
+            modes += component.modes
+        distinct_modes = list(dict.fromkeys(modes))
+
+        parameters = (*reported, *nuisance, *distinct_modes)
+        space = ParameterSpace(parameters, len(reported), len(distinct_modes))
         return cls(model, space, tuple(components))
+
+    def with_data(self, others: Mapping[int, Component]) -> "Posterior":
+        """Return the posterior with other data, and the same parameters.
+
+        The component at each index in `others` takes its term and redshifts from the one there.
+        """
+        components = list(self.components)
+        for index, other in others.items():
+            components[index] = replace(components[index], term=other.term, redshift=other.redshift)
+        return replace(self, components=tuple(components))
 
     @cached_property
     def places(self) -> list[Places]:
-        def find(parameters: Iterable[Parameter | None]) -> list[int]:
-            return self.space.positions(each.name for each in parameters if each)
-
-        return [Places(find([c.offset]), find(c.nuisance), find(c.modes)) for c in self.components]
-
-    def with_data(self, others: Mapping[int, Component]) -> "Posterior":
-        """With the terms and redshifts of other components, and the same parameters."""
-        changed = (
-            replace(each, term=others[index].term, redshift=others[index].redshift)
-            if index in others
-            else each
-            for index, each in enumerate(self.components)
-        )
-        return replace(self, components=tuple(changed))
+        """For each component, where its parameters stand in a parameter vector."""
+        return [
+            Places(
+                offset=self._positions([component.offset] if component.offset else []),
+                nuisance=self._positions(component.nuisance),
+                modes=self._positions(component.modes),
+            )
+            for component in self.components
+        ]
 
     def reported(self, thetas: Floats) -> Floats:
-        """(..., P) parameters as results state them."""
+        """Return (..., P) parameters as results state them.
+
+        They differ only for a model that is tied to the mean density, and then in its amplitude.
+        """
         if self.model.restated is None:
             return thetas
-        rest = thetas[..., len(self.model.parameters) :]
-        return np.concatenate([self.model.restated(self.model.parameters_in(thetas)), rest], -1)
+        of_model = self.model.restated(self.model.parameters_in(thetas))
+        of_data_sets = thetas[..., len(self.model.parameters) :]
+        return np.concatenate([of_model, of_data_sets], axis=-1)
 
     def from_reported(self, reported: Floats) -> Floats:
-        """The inverse of `reported`, which only adds a function of the shape to the amplitude."""
+        """Return the (..., P) parameters that results would state as these.
+
+        `reported` only adds to the amplitude a function c of the other parameters, which it leaves
+        alone. So for stated values y, c is reported(y) − y, and y − c is 2y − reported(y).
+        """
         return 2 * reported - self.reported(reported)
 
     @cached_property
     def varying(self) -> np.ndarray:
-        """The reported parameters that are free, or that follow free ones."""
+        """A (P,) mask of the reported parameters that are free, or that follow free ones."""
         varying = self.space.free.copy()
         if self.model.restated:
             varying[self.space.positions(self.model.hints.amplitudes)] = varying.any()
         return varying
 
     def term_inputs(self, thetas: Floats, index: int) -> Floats:
-        """What a component's term takes: ℓ as it sees it, and then its nuisance parameters."""
-        component, places = self.components[index], self.places[index]
-        shifted = self._shifted(thetas, places)
-        ell = self.model.ln_density(shifted, component.term.points, component.redshift)
+        """Return the (B, K + Q) inputs of a component's term: ℓ, and its Q nuisance parameters."""
+        component = self.components[index]
+        places = self.places[index]
+        model_thetas = self._offset_model_parameters(thetas, places)
+        ell = self.model.ln_density(model_thetas, component.term.points, component.redshift)
         if places.modes:
             ell = ell + log_factor(thetas[:, places.modes], component.basis)
-        return np.hstack([ell, thetas[:, places.nuisance]]) if places.nuisance else ell
+        if places.nuisance:
+            return np.hstack([ell, thetas[:, places.nuisance]])
+        return ell
 
     def seen_by(self, index: int, theta: Floats) -> "SeenModel":
-        """The model on a component's own mass scale, with its fluctuations."""
-        component, places = self.components[index], self.places[index]
-        offset = float(theta[places.offset].sum())
-        shifted = self._shifted(theta, places)
+        """Return the model on one component's mass scale, with its fluctuations."""
+        places = self.places[index]
         return SeenModel(
-            self.model, shifted, component, offset, theta[places.nuisance], theta[places.modes]
+            model=self.model,
+            theta=self._offset_model_parameters(theta, places),
+            component=self.components[index],
+            offset=float(theta[places.offset].sum()),
+            nuisance=theta[places.nuisance],
+            modes=theta[places.modes],
         )
 
-    def _shifted(self, thetas: Floats, places: Places) -> Floats:
-        """The model's parameters on a data set's own mass scale. The map is linear."""
-        own = self.model.parameters_in(thetas)
-        return own + thetas[..., places.offset] * self.model.shift if places.offset else own
-
     def log_likelihood(self, thetas: Floats) -> Floats:
-        """ln L for each row of (B, P) parameters."""
+        """Return the (B,) values of ln L, without any `omitted` parts. It is −inf if not finite."""
         total = np.zeros(len(thetas))
         with np.errstate(all="ignore"):
             for index, component in enumerate(self.components):
@@ -167,68 +220,122 @@ class Posterior:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def value(self, thetas: Floats) -> Floats:
-        """ln L + ln prior, up to the priors' normalisation.
+        """Return the (B,) values of ln L + ln prior, up to the priors' normalisation.
 
-        Parameters
-        ----------
-        thetas : ndarray, (B, P)
-
-        Returns
-        -------
-        ndarray, (B,)
-            −inf outside the bounds.
+        A value is −inf outside the bounds.
         """
         space = self.space
-        inside = ((thetas >= space.low) & (thetas <= space.high)).all(axis=1)
-        result = np.full(len(thetas), -np.inf)
-        allowed = thetas[inside]
-        penalty = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
+        is_inside = ((thetas >= space.low) & (thetas <= space.high)).all(axis=1)
+        allowed = thetas[is_inside]
+        minus_ln_prior = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
         for prior in self.model.joint_priors:
-            penalty -= prior.value(self.model.parameters_in(allowed))
-        result[inside] = self.log_likelihood(allowed) - penalty
-        return result
+            minus_ln_prior -= prior.value(self.model.parameters_in(allowed))
+
+        values = np.full(len(thetas), -np.inf)
+        values[is_inside] = self.log_likelihood(allowed) - minus_ln_prior
+        return values
 
     def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The analytic gradient (P,) and Hessian (P, P) of `value`."""
-        gradient = (self.space.prior_mean - theta) * self.space.prior_precision
-        hessian = -np.diag(self.space.prior_precision)
-        own = len(self.model.parameters)
-        for prior in self.model.joint_priors:
-            slope, curvature = prior.derivatives(theta[:own])
-            gradient[:own] += slope
-            hessian[:own, :own] += curvature
+        """Return the (P,) gradient and the (P, P) Hessian of `value`."""
+        gradient, hessian = self._prior_derivatives(theta)
         with np.errstate(all="ignore"):
             for index in range(len(self.components)):
-                used, slope, curvature = self.component_derivatives(theta, index)
+                part = self.component_derivatives(theta, index)
                 # A mass offset can enter twice: in the model, and in the term.
-                np.add.at(gradient, used, slope)
-                np.add.at(hessian, np.ix_(used, used), curvature)
+                np.add.at(gradient, part.positions, part.gradient)
+                np.add.at(hessian, np.ix_(part.positions, part.positions), part.hessian)
         return gradient, hessian
 
-    def component_derivatives(self, theta: Floats, index: int) -> tuple[list[int], Floats, Floats]:
-        """The positions of the parameters that one component uses, and its derivatives in them."""
-        component, places = self.components[index], self.places[index]
-        term, inputs = component.term, self.term_inputs(theta[None], index)
-        first, second = self.model.derivatives(
-            self._shifted(theta, places), term.points, component.redshift
+    def component_derivatives(self, theta: Floats, index: int) -> ComponentDerivatives:
+        """Return the derivatives of one component's ln L, by the chain rule.
+
+        Let J be the Jacobian of the term's inputs, and g and H the gradient and the Hessian of ln L
+        in those inputs. Then
+
+            gradient = Jᵀ g,   Hessian = Jᵀ H J + Σₖ gₖ ∂²ℓₖ/∂θ².
+
+        The inputs are linear in the modes and the nuisance parameters, so the last sum involves
+        only the model's parameters and the offset.
+        """
+        component = self.components[index]
+        places = self.places[index]
+        (inputs,) = self.term_inputs(theta[None], index)
+        ell_gradient, ell_hessian = self.model.derivatives(
+            self._offset_model_parameters(theta, places), component.term.points, component.redshift
         )
-        size, own = first.shape
-        chain = np.vstack([np.eye(own), *(self.model.shift for _ in places.offset)])
-        used = [*range(own), *places.offset, *places.modes, *places.nuisance]
-        jacobian = np.zeros((inputs.size, len(used)))
-        jacobian[:size, : len(chain)] = first @ chain.T
-        if places.modes:
-            jacobian[:size, len(chain) : len(chain) + len(places.modes)] = component.basis
-        jacobian[size:, len(used) - len(places.nuisance) :] = np.eye(len(places.nuisance))
-        pull, curvature = term.derivatives(inputs[0], jacobian)
-        bend = (pull[:size] @ second.reshape(size, -1)).reshape(own, own)
-        curvature[: len(chain), : len(chain)] += chain @ bend @ chain.T
-        return used, pull @ jacobian, curvature
+        n_points, n_model = ell_gradient.shape
+
+        # Its rows are the changes of θ_model + δ s with each of θ_model, and then with any δ.
+        chain = np.eye(n_model)
+        if places.offset:
+            chain = np.vstack([chain, self.model.shift])
+        jacobian = _input_jacobian(component, ell_gradient @ chain.T)
+        input_gradient, hessian = component.term.derivatives(inputs, jacobian)
+
+        from_model = input_gradient[:n_points] @ ell_hessian.reshape(n_points, -1)
+        hessian[: len(chain), : len(chain)] += (
+            chain @ from_model.reshape(n_model, n_model) @ chain.T
+        )
+        positions = [*range(n_model), *places.offset, *places.modes, *places.nuisance]
+        return ComponentDerivatives(positions, input_gradient @ jacobian, hessian)
+
+    def _prior_derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the (P,) gradient and the (P, P) Hessian of ln prior."""
+        gradient = (self.space.prior_mean - theta) * self.space.prior_precision
+        hessian = -np.diag(self.space.prior_precision)
+        n_model = len(self.model.parameters)
+        for prior in self.model.joint_priors:
+            joint_gradient, joint_hessian = prior.derivatives(theta[:n_model])
+            gradient[:n_model] += joint_gradient
+            hessian[:n_model, :n_model] += joint_hessian
+        return gradient, hessian
+
+    def _offset_model_parameters(self, thetas: Floats, places: Places) -> Floats:
+        """Return θ_model + δ s, the model's parameters on a data set's mass scale."""
+        of_model = self.model.parameters_in(thetas)
+        if not places.offset:
+            return of_model
+        return of_model + thetas[..., places.offset] * self.model.shift
+
+    def _positions(self, parameters: Iterable[Parameter]) -> list[int]:
+        return self.space.positions(parameter.name for parameter in parameters)
+
+
+def _input_jacobian(component: Component, model_jacobian: Floats) -> Floats:
+    """Return the Jacobian of a term's inputs, given that of ℓ in the model's parameters and offset.
+
+    Its rows are ℓ at the K points, and then the Q nuisance parameters. Its columns are in the order
+    of `ComponentDerivatives.positions`:
+
+        [ model_jacobian   basis   0 ]
+        [       0            0     I ]
+    """
+    n_points, first_mode = model_jacobian.shape
+    first_nuisance = first_mode + len(component.modes)
+    n_nuisance = len(component.nuisance)
+    jacobian = np.zeros((n_points + n_nuisance, first_nuisance + n_nuisance))
+    jacobian[:n_points, :first_mode] = model_jacobian
+    if component.modes:
+        jacobian[:n_points, first_mode:first_nuisance] = component.basis
+    jacobian[n_points:, first_nuisance:] = np.eye(n_nuisance)
+    return jacobian
 
 
 @dataclass(frozen=True)
 class SeenModel:
-    """The model as one data set sees it, at one point of the parameter space."""
+    """The model as one data set sees it, at one point of the parameter space.
+
+    Attributes
+    ----------
+    model : Model
+    theta : array
+        The model's parameters alone, moved by the data set's mass offset.
+    component : Component
+    offset : float
+        That offset in dex, or zero if it has none.
+    nuisance, modes : arrays
+        The values of the component's nuisance parameters, and of its modes.
+    """
 
     model: Model
     theta: Floats
@@ -238,8 +345,9 @@ class SeenModel:
     modes: Floats
 
     def __call__(self, log_mass: Floats, z: Redshifts | None = None) -> Floats:
-        """ln dn/dlog10 M, by default at the data set's mean redshift."""
-        z = float(np.mean(self.component.redshift)) if z is None else z
+        """Return ℓ with its fluctuations. By default z is the mean of the component's redshifts."""
+        if z is None:
+            z = float(np.mean(self.component.redshift))
         ell = self.model.at(self.theta, z)(log_mass)
         if not len(self.modes):
             return ell
