@@ -1,4 +1,14 @@
-"""Likelihoods of published tables: densities averaged over bins, and counts in bins."""
+"""The likelihoods of published tables: densities averaged over bins, and counts in bins.
+
+Each row of a table is compared with a sum over the model,
+
+    μ = scale · ∫ φ(m, z) P(bin | m) dm,
+
+where m is log10 mass and φ = e^ℓ = dn/dlog10 M, in the working units. P is 1 inside the bin and 0
+outside, or with mass errors it is the chance of being observed in the bin. The scale is a volume
+for a count, and one over the bin's width for a mean density. Counts are Poisson, and densities are
+compared by χ². See Murray et al. 2018, App. D.1, and "Curves" and "Counts" in docs/methods.md.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,27 +19,43 @@ import scipy  # Loads `special` only on first use.
 
 from mrpfit.engine.likelihood.terms import ScatteredTerm
 from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
-from mrpfit.engine.numerics.block_rows import BlockRows
-from mrpfit.engine.numerics.quadrature import Panels, mass_panels
+from mrpfit.engine.numerics.block_rows import BlockRows, PlacedRows
+from mrpfit.engine.numerics.quadrature import EDGE_DECIMALS, Panels, mass_panels
 
-_ORDER, _PIECE, _ROWS_AT_ONCE = 5, 0.1, 64
-# Errors below this, in dex, blur an edge too sharply for even panels.
-_NARROW = 0.05
+# The number of points in a panel of the quadrature, and the greatest width of an even one, in dex.
+_ORDER = 5
+_PANEL_WIDTH = 0.1
+# The rows of this many bins are worked out at a time, which bounds the memory that is needed.
+_ROWS_AT_ONCE = 64
+# The even panels reach this many times the greatest error below the bins, and this many above.
+_SIGMAS_BELOW = 8
+_SIGMAS_ABOVE = 6
+# Errors below this, in dex, blur an edge too sharply for even panels. So further edges are put at
+# these multiples of each such error, which is first rounded to this many decimals.
+_NARROW_ERROR = 0.05
+_SIGMAS_FROM_EDGE = (-6, -3, -1.5, 0, 1.5, 3, 6)
+_ERROR_DECIMALS = 3
+# An error is taken as at least this, in dex, since it is divided by.
+_LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Ranges of log mass, each at its own redshift. One of no width is a point."""
+    """Ranges of log mass from `lower` to `upper`, each at its own redshift `z`.
+
+    All three arrays are (n_bins,). A bin of no width is a point, and `upper` may be infinite.
+    """
 
     lower: Floats
     upper: Floats
     z: Floats
 
-    def __getitem__(self, chosen: np.ndarray) -> "Bins":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Bins":
         return Bins(self.lower[chosen], self.upper[chosen], self.z[chosen])
 
     @property
     def centres(self) -> Floats:
+        """The middle of each bin, or its lower edge if it has no upper one."""
         return np.where(np.isfinite(self.upper), (self.lower + self.upper) / 2, self.lower)
 
     @property
@@ -39,7 +65,15 @@ class Bins:
 
 @dataclass(frozen=True)
 class BinSums:
-    """`rows` turns dn/dlog10 M at `points` and `z` into one number for each bin."""
+    """The matrix that turns the model into μ for each bin.
+
+    Attributes
+    ----------
+    points, z : (K,) arrays
+        The log masses and redshifts at which φ is needed.
+    rows : BlockRows, (n_bins, K)
+        μ = rows · φ.
+    """
 
     points: Floats
     z: Floats
@@ -49,76 +83,133 @@ class BinSums:
     def of(
         cls, bins: Bins, scales: Floats, breaks: Sequence[float] = (), sigmas: Floats | None = None
     ) -> "BinSums":
-        """Each bin's integral times its scale, after any normal errors in dex."""
-        points: list[Floats] = []
-        redshifts, parts, size = [], [], 0
-        for run in np.split(np.arange(len(scales)), np.flatnonzero(np.diff(bins.z)) + 1):
-            own, errors = bins[run], None if sigmas is None else sigmas[run]
-            at, weights = _quadrature(own, breaks, errors)
+        """Return the sums for these bins. Without errors, a bin of no width gives scale · φ.
+
+        Parameters
+        ----------
+        scales : (n_bins,) array
+            The factor on each bin's integral.
+        breaks : sequence of float
+            The log masses at which the model is not smooth.
+        sigmas : (n_bins,) array, optional
+            The normal mass error of each bin's objects, in dex.
+        """
+        points = []
+        redshifts = []
+        parts = []
+        n_columns = 0
+        # Each run of bins at one redshift has a quadrature of its own.
+        run_starts = np.flatnonzero(np.diff(bins.z)) + 1
+        for run in np.split(np.arange(len(scales)), run_starts):
+            run_sigmas = None if sigmas is None else sigmas[run]
+            masses, weights = _quadrature(bins[run], breaks, run_sigmas)
             for start in range(0, len(run), _ROWS_AT_ONCE):
-                part = slice(start, start + _ROWS_AT_ONCE)
-                low, high = own.lower[part, None], own.upper[part, None]
-                if errors is None:
-                    shares = np.where(low == high, at == low, ((at > low) & (at < high)) * weights)
+                chosen = run[start : start + _ROWS_AT_ONCE]
+                if sigmas is None:
+                    rows = _sharp_rows(bins[chosen], masses, weights)
                 else:
-                    widths = np.maximum(errors[part, None], 1e-9)
-                    # The upper tail keeps its digits for the many light haloes far below a bin.
-                    shares = weights * (
-                        scipy.special.ndtr((at - low) / widths)
-                        - scipy.special.ndtr((at - high) / widths)
-                    )
-                parts += BlockRows.of([(size, shares * scales[run[part], None])], 0).parts
-            points.append(at)
-            redshifts.append(np.full(len(at), own.z[0]))
-            size += len(at)
-        return cls(np.concatenate(points), np.concatenate(redshifts), BlockRows.of(parts, size))
+                    rows = _blurred_rows(bins[chosen], masses, weights, sigmas[chosen])
+                # Only the trimmed blocks are kept, so the whole matrix is never held.
+                placed = PlacedRows(n_columns, rows * scales[chosen, None])
+                parts += BlockRows.of([placed], n_columns + len(masses)).parts
+            points.append(masses)
+            redshifts.append(np.full(len(masses), bins.z[run[0]]))
+            n_columns += len(masses)
+        matrix = BlockRows.of(parts, n_columns)
+        return cls(np.concatenate(points), np.concatenate(redshifts), matrix)
 
     def __call__(self, model: Callable[[Floats, Floats], Floats]) -> Floats:
+        """Return μ for each bin, for a model that takes log masses and redshifts to ℓ."""
         return self.rows.times(densities(model(self.points, self.z)))
 
 
 def _quadrature(
     bins: Bins, breaks: Sequence[float], sigmas: Floats | None
 ) -> tuple[Floats, Floats]:
-    edges = np.unique(np.r_[bins.lower, bins.upper].round(9))
-    edges = edges[np.isfinite(edges)]
-    at_points = np.unique(bins.lower[bins.widths == 0])
+    """Return the true log masses that some bins at one redshift need, and their weights in dex.
+
+    The masses of any bins of no width come last, with weights of zero.
+    """
+    lone_points = np.unique(bins.lower[bins.widths == 0])
+    no_weights = np.zeros(len(lone_points))
     if not bins.widths.any():
-        return at_points, 0 * at_points
-    reach = 0.0 if sigmas is None else float(sigmas.max())
-    width = _PIECE if sigmas is None else float(np.clip(2 * sigmas.min(), 2 * _NARROW, _PIECE))
-    low, top = edges[0] - 8 * reach, edges[-1] + 6 * reach
-    panels = mass_panels(low, top, max(top, bins.upper.max()), width)
-    if sigmas is not None:
-        near = np.outer(np.unique(sigmas[sigmas < _NARROW].round(3)), [-6, -3, -1.5, 0, 1.5, 3, 6])
-        edges = np.add.outer(edges, near.ravel()).ravel()
-    panels = Panels(panels.edges, _ORDER).split_at([*edges, *breaks])
-    return np.r_[panels.points, at_points], np.r_[panels.weights, 0 * at_points]
+        return lone_points, no_weights
+
+    all_edges = np.unique(np.concatenate([bins.lower, bins.upper]).round(EDGE_DECIMALS))
+    edges = all_edges[np.isfinite(all_edges)]
+    if sigmas is None:
+        greatest_error = 0.0
+        kinks = edges
+    else:
+        greatest_error = float(sigmas.max())
+        narrow_errors = np.unique(sigmas[sigmas < _NARROW_ERROR].round(_ERROR_DECIMALS))
+        offsets = np.outer(narrow_errors, _SIGMAS_FROM_EDGE).ravel()
+        kinks = np.add.outer(edges, offsets).ravel()
+
+    low = edges[0] - _SIGMAS_BELOW * greatest_error
+    top = edges[-1] + _SIGMAS_ABOVE * greatest_error
+    panel_edges = mass_panels(low, top, max(top, bins.upper.max()), _PANEL_WIDTH).edges
+    panels = Panels(panel_edges, _ORDER).split_at([*kinks, *breaks])
+    masses = np.concatenate([panels.points, lone_points])
+    return masses, np.concatenate([panels.weights, no_weights])
+
+
+def _sharp_rows(bins: Bins, masses: Floats, weights: Floats) -> Floats:
+    """Return the (n_bins, n_masses) rows that integrate φ over each bin, or pick it at a point."""
+    lower = bins.lower[:, None]
+    upper = bins.upper[:, None]
+    integrating = np.where((masses > lower) & (masses < upper), weights, 0.0)
+    picking = np.where(masses == lower, 1.0, 0.0)
+    return np.where(lower == upper, picking, integrating)
+
+
+def _blurred_rows(bins: Bins, masses: Floats, weights: Floats, sigmas: Floats) -> Floats:
+    """Return the (n_bins, n_masses) rows that integrate φ P(bin | m), under normal errors."""
+    errors = np.maximum(sigmas[:, None], _LEAST_ERROR)
+    # The chance of lying above an edge keeps its digits for the many light haloes far below it.
+    above_lower = scipy.special.ndtr((masses - bins.lower[:, None]) / errors)
+    above_upper = scipy.special.ndtr((masses - bins.upper[:, None]) / errors)
+    return weights * (above_lower - above_upper)
 
 
 def count_term(sums: BinSums, counts: Floats) -> ScatteredTerm:
-    """ln L = Σ [n ln μ − μ − ln n!], in which empty bins count."""
-    filled, start = [], 0
-    for first, rows in sums.rows.parts:
-        filled.append((first, rows[counts[start : start + len(rows)] > 0]))
-        start += len(rows)
-    exposure = sums.rows.transposed_times(np.ones((1, len(counts))))
-    constant = -sum(math.lgamma(each + 1) for each in counts)
-    rows_filled = BlockRows.of(filled, len(sums.points))
-    return ScatteredTerm(
-        sums.points, rows_filled, counts[counts > 0], exposure, counts.sum(keepdims=True), constant
+    """Return the Poisson likelihood of the (n_bins,) counts n: ln L = Σ [n ln μ − μ − ln n!].
+
+    An empty bin has no logarithm to add, but its μ counts.
+    """
+    occupied_rows = []
+    for block in sums.rows.blocks:
+        is_occupied = counts[block.rows] > 0
+        occupied_rows.append(PlacedRows(block.columns.start, block.values[is_occupied]))
+    (exposure,) = sums.rows.transposed_times(np.ones((1, len(counts))))
+    return ScatteredTerm.of_one_class(
+        sums.points,
+        BlockRows.of(occupied_rows, len(sums.points)),
+        counts[counts > 0],
+        exposure=exposure,
+        n_halos=counts.sum(),
+        constant=-sum(math.lgamma(count + 1) for count in counts),
     )
 
 
 @dataclass(frozen=True)
 class TableTerm:
-    """ln L = −χ²/2, for sums over bins or their logarithms.
+    """The `Term` of a table of densities: ln L = constant − rᵀ W r / 2.
+
+    The residuals are r = observed − y, where y is ln μ, or μ itself if the table is `linear`.
+
+    `CurveTerm` cannot serve for it, because that takes ℓ at single masses, and so has no bins,
+    limits or covariance.
 
     Attributes
     ----------
-    precision : ndarray
-        The inverse of each variance, or of the covariance matrix.
-    sides : ndarray
+    sums : BinSums
+        They give μ = R φ, where R is their matrix.
+    observed : (n_bins,) array
+        The measured y.
+    precision : (n_bins,) or (n_bins, n_bins) array
+        W: the inverse of each variance of y, or of their covariance matrix.
+    sides : (n_bins,) array
         1 for an upper limit, which only a higher model contradicts; −1 for a lower one; else 0.
     """
 
@@ -134,35 +225,56 @@ class TableTerm:
         return self.sums.points
 
     def misses(self, totals: Floats) -> tuple[Floats, Floats]:
-        """Data less model, and that times the precision."""
-        misses = self.observed - (totals if self.linear else np.log(totals))
-        misses = np.where(misses * self.sides > 0, 0, misses)
-        return (
-            misses,
-            misses @ self.precision if self.precision.ndim == 2 else misses * self.precision,
-        )
+        """Return the residuals r and the products W r, for (..., n_bins) values of μ.
+
+        The residual of a limit is zero where the model respects it.
+        """
+        modelled = totals if self.linear else np.log(totals)
+        differences = self.observed - modelled
+        residuals = np.where(differences * self.sides > 0, 0, differences)
+        if self._has_covariance:
+            return residuals, residuals @ self.precision
+        return residuals, residuals * self.precision
 
     def value(self, ell: Floats) -> Floats:
-        misses, pulls = self.misses(self.sums.rows.times(densities(ell)))
-        return self.constant - (misses * pulls).sum(axis=-1) / 2
+        residuals, weighted_residuals = self.misses(self.sums.rows.times(densities(ell)))
+        return self.constant - (residuals * weighted_residuals).sum(axis=-1) / 2
 
     def gradient(self, ell: Floats) -> Floats:
+        """Return ∂ln L/∂ℓ = φ Rᵀ (W r · dy/dμ)."""
         density = densities(ell)
         totals = self.sums.rows.times(density)
-        return density * self.sums.rows.transposed_times(
-            self.misses(totals)[1] / (1 if self.linear else totals)
-        )
+        _, weighted_residuals = self.misses(totals)
+        gradient_in_totals = weighted_residuals if self.linear else weighted_residuals / totals
+        return density * self.sums.rows.transposed_times(gradient_in_totals)
 
     def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        density, pull = densities(ell), self.gradient(ell)
+        """Return the gradient g in ℓ, and the Hessian in the parameters θ.
+
+        With J = ∂ℓ/∂θ and D = ∂y/∂θ, the Hessian is
+
+            Jᵀ diag(g) J − Dᵀ diag(W r) D − Dᵀ W D.
+
+        The middle term is absent if the table is `linear`. If W is diagonal, the limits that the
+        model respects are left out of the last.
+        """
+        gradient = self.gradient(ell)
+        density = densities(ell)
         totals = self.sums.rows.times(density)
-        moves, (misses, pulls) = self.sums.rows.times(jacobian.T * density).T, self.misses(totals)
-        curvature = weighted_gram(jacobian, pull)
+        residuals, weighted_residuals = self.misses(totals)
+        totals_jacobian = self.sums.rows.times(jacobian.T * density).T
+        y_jacobian = totals_jacobian if self.linear else totals_jacobian / totals[:, None]
+
+        hessian = weighted_gram(jacobian, gradient)
         if not self.linear:
-            moves = moves / totals[:, None]
-            curvature -= weighted_gram(moves, pulls)
-        if self.precision.ndim == 2:
-            return pull, curvature - moves.T @ self.precision @ moves
-        return pull, curvature - weighted_gram(
-            moves, self.precision * ((misses != 0) | (self.sides == 0))
-        )
+            hessian -= weighted_gram(y_jacobian, weighted_residuals)
+        if self._has_covariance:
+            hessian -= y_jacobian.T @ self.precision @ y_jacobian
+        else:
+            is_active = (residuals != 0) | (self.sides == 0)
+            hessian -= weighted_gram(y_jacobian, np.where(is_active, self.precision, 0.0))
+        return gradient, hessian
+
+    @property
+    def _has_covariance(self) -> bool:
+        return self.precision.ndim == 2
