@@ -1,4 +1,14 @@
-"""The likelihood of the data that a model expects (§3.2): its curvature is a forecast."""
+"""The likelihood of the data that a model expects. Its curvature is a forecast.
+
+Let n(x) be the density of haloes that the true model expects in the observables x. The sum over
+haloes in ln L is replaced by an integral over n (Murray et al. 2018, §3.2; "Forecasts" in
+docs/methods.md). At the truth, minus the Hessian of that ln L is the Fisher matrix,
+
+    F = ∫ n (∂ln n/∂θ) (∂ln n/∂θ)ᵀ dx.
+
+The observables are log10 mass and, if there are errors, an *error proxy*, which sets a halo's
+error: ln σ (softened), or ln of its number of members. Masses and volumes are in the working units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.likelihood.catalog_terms import exact_exposure
+from mrpfit.engine.likelihood.catalog_terms import class_exposures, exact_exposure
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
@@ -18,55 +28,89 @@ from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import NEGLIGIBLE, Population
 from mrpfit.engine.observation.scatter import MassErrors, Scatter, stretch_range
 
+# A node is left out if it expects less than this share of the haloes.
 _LEAST_SHARE = 1e-15
-_DIFFERENCE = 1e-3
+# The step in every parameter, for the central differences of the Fisher matrix.
+_DIFFERENCE_STEP = 1e-3
+# A density is taken as at least this, so that its logarithm is finite.
+_LEAST_DENSITY = 1e-300
+# The step in dex of the grid on which the true masses of each class of error are looked for.
+_SCAN_STEP = 0.02
+# Observed masses are followed over this share of the errors' range: to 8σ, if they are normal.
+_SHARE_OF_REACH = 0.8
+# A panel of observed mass spans this many dex, or twice the least error if that is more. It has
+# this many points.
+_OBSERVED_PANEL = 0.5
+_OBSERVED_ORDER = 10
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """With errors, `nodes` are the expected counts on a quadrature over the observables."""
+    """The data that a model expects.
+
+    Attributes
+    ----------
+    n_halos : float
+        The expected number of haloes.
+    term : Term
+        The likelihood of those data, up to a constant.
+    nodes : Cloud or None
+        The expected counts on a quadrature over observed log mass and error proxy. It is None if
+        the masses have no errors.
+    """
 
     n_halos: float
     term: Term
     nodes: Cloud | None = None
 
 
+def expect(ln_density: LnDensity, observation: Observation) -> Expectation:
+    """Return the data that an observation expects, given ln dn/dlog10 M against true log mass."""
+    population = Population.of(ln_density, observation)
+    errors = observation.scatter
+    if errors is None:
+        return _expect_exact(ln_density, observation, population)
+    if isinstance(errors, MassErrors) and errors.follows_true_mass:
+        # A fit sees such errors only by their distribution at each true mass.
+        errors = errors.as_mixture()
+        observation = replace(observation, scatter=errors)
+    return _expect_scattered(ln_density, observation, errors, population)
+
+
 def fisher_matrix(
     nodes: Cloud, theta: Floats, model: Callable[[Floats], tuple[LnDensity, Observation]]
 ) -> Floats:
-    """Σ n ∂ln n ∂ln n by central differences, for an observation that itself depends on θ."""
-
-    def log_counts(at: Floats) -> Floats:
-        ln_density, observation = model(at)
-        assert observation.scatter
-        kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.covariate)
-        rows, scales = kernel.rows(nodes.log_mass, nodes.covariate)
-        return scales + np.log(np.maximum(rows @ densities(ln_density(kernel.points)), 1e-300))
-
-    steps = _DIFFERENCE * np.eye(len(theta))
-    scores = np.array([log_counts(theta + step) - log_counts(theta - step) for step in steps]).T
-    return weighted_gram(scores / (2 * _DIFFERENCE), nodes.weights)
-
-
-def expect(ln_density: LnDensity, observation: Observation) -> Expectation:
-    """The data that an observation expects, for a forecast.
+    """Return the (P, P) Fisher matrix by central differences, if the observation depends on θ.
 
     Parameters
     ----------
-    ln_density : callable
-        log10 masses to ln dn/dlog10 M, per unit of the observation's volume.
-    observation : Observation
-
-    Returns
-    -------
-    Expectation
-        The mean count, and a term whose curvature is minus the Fisher matrix.
+    nodes : Cloud
+        The `Expectation.nodes` at `theta`.
+    theta : (P,) array
+    model : callable
+        It takes (P,) parameters. It returns ln dn/dlog10 M as a function of log mass, and the
+        observation, which must have errors.
     """
-    population = Population.of(ln_density, observation)
-    if isinstance(errors := observation.scatter, MassErrors) and errors.follows_true_mass:
-        observation = replace(observation, scatter=errors.as_mixture())
-    if observation.scatter:
-        return _expect_scattered(ln_density, observation, observation.scatter, population)
+
+    def ln_node_densities(trial: Floats) -> Floats:
+        """Return ln n at each node, up to a constant."""
+        ln_density, observation = model(trial)
+        assert observation.scatter
+        kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.covariate)
+        rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
+        scaled = rows @ densities(ln_density(kernel.points))
+        return ln_scales + np.log(np.maximum(scaled, _LEAST_DENSITY))
+
+    steps = _DIFFERENCE_STEP * np.eye(len(theta))
+    changes = [ln_node_densities(theta + step) - ln_node_densities(theta - step) for step in steps]
+    scores = np.array(changes).T / (2 * _DIFFERENCE_STEP)
+    return weighted_gram(scores, nodes.weights)
+
+
+def _expect_exact(
+    ln_density: LnDensity, observation: Observation, population: Population
+) -> Expectation:
+    """Return the expected data if the masses have no errors."""
     panels = mass_panels(population.low, population.high, observation.log_mmax)
     points, exposure = exact_exposure(observation, panels.split_at(observation.model_breaks))
     counts = exposure * np.exp(ln_density(points))
@@ -76,58 +120,80 @@ def expect(ln_density: LnDensity, observation: Observation) -> Expectation:
 def _expect_scattered(
     ln_density: LnDensity, observation: Observation, scatter: Scatter, population: Population
 ) -> Expectation:
-    error_proxies, shares = scatter.classes()
-    grid = even_edges(population.low, population.high, 0.02)
-    chances = scatter.log_chance(error_proxies[:, None], grid) - scatter.log_detected(grid)
-    logs = np.broadcast_to(
-        population.log_intensity(grid) + chances, (len(error_proxies), len(grid))
-    )
-    parts = [
-        _observed_nodes(observation, scatter, error_proxy, share, grid[held])
-        for error_proxy, share, held in zip(
-            error_proxies, shares, logs > logs.max() - NEGLIGIBLE, strict=True
-        )
-        if held.any()
-    ]
-    nodes = Cloud.joined(parts)
-    if not len(nodes.weights):
+    """Return the expected data if the masses have errors. A node's count is its weight times n."""
+    rule = _rule_over_observables(observation, scatter, population)
+    if not len(rule.weights):
         raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
+    error_proxies, shares = scatter.classes()
     # Far above the heaviest true mass there is nothing to resolve.
-    observed = np.minimum(nodes.log_mass, population.high)
-    kernel = Kernel.covering(observation, scatter, observed, error_proxies)
-    rows, scales = kernel.rows(nodes.log_mass, nodes.covariate)
+    resolved = np.minimum(rule.log_mass, population.high)
+    kernel = Kernel.covering(observation, scatter, resolved, error_proxies)
     density = densities(ln_density(kernel.points))
-    counts = nodes.weights * np.exp(scales) * (rows @ density)
-    exposures = np.array([kernel.exposure(error_proxy) for error_proxy in error_proxies])
+    rows, ln_scales = kernel.rows(rule.log_mass, rule.covariate)
+    counts = rule.weights * np.exp(ln_scales) * (rows @ density)
+
+    exposures = class_exposures(kernel, error_proxies)
     class_counts = shares * (exposures @ density)
     if scatter.modelled:
-        exposures, class_counts = shares[None] @ exposures, class_counts.sum(keepdims=True)
-    held = counts > _LEAST_SHARE * counts.sum()
+        # The model predicts the proxies, so the expected count is their plain sum, as one class.
+        exposures = shares[None] @ exposures
+        class_counts = class_counts.sum(keepdims=True)
+
+    matters = counts > _LEAST_SHARE * counts.sum()
+    nodes = Cloud(rule.log_mass, rule.covariate, counts)[matters]
     term = ScatteredTerm(
-        kernel.points,
-        BlockRows.of([(0, rows[held])], len(density)),
-        counts[held],
-        exposures,
-        class_counts,
+        points=kernel.points,
+        rows=BlockRows.of_dense(rows[matters]),
+        weights=nodes.weights,
+        exposures=exposures,
+        class_counts=class_counts,
     )
-    return Expectation(class_counts.sum(), term, replace(nodes, weights=counts)[held])
+    return Expectation(class_counts.sum(), term, nodes)
 
 
-def _observed_nodes(
+def _rule_over_observables(
+    observation: Observation, scatter: Scatter, population: Population
+) -> Cloud:
+    """Return a quadrature over the observed log masses and error proxies that haloes may have."""
+    error_proxies, shares = scatter.classes()
+    true_masses = even_edges(population.low, population.high, _SCAN_STEP)
+    ln_chances = scatter.log_chance(error_proxies[:, None], true_masses)
+    ln_chances_if_detected = ln_chances - scatter.log_detected(true_masses)
+    ln_numbers = population.log_intensity(true_masses) + ln_chances_if_detected
+    is_occupied = np.broadcast_to(
+        ln_numbers > ln_numbers.max() - NEGLIGIBLE, (len(error_proxies), len(true_masses))
+    )
+
+    rules = []
+    for error_proxy, share, occupied in zip(error_proxies, shares, is_occupied, strict=True):
+        if occupied.any():
+            origins = true_masses[occupied]
+            rules.append(_rule_of_class(observation, scatter, error_proxy, share, origins))
+    return Cloud.joined(rules)
+
+
+def _rule_of_class(
     observation: Observation,
     scatter: Scatter,
     error_proxy: float,
     share: float,
     true_masses: Floats,
 ) -> Cloud:
+    """Return a quadrature over the observed log masses to which these rising true ones can scatter.
+
+    Its weights are the class's `share`, times widths in dex, times the chance that the observed
+    mass is accepted. It is empty if the limits accept none.
+    """
     sigma = float(scatter.sigma(np.array(error_proxy)))
-    least, most = sigma * stretch_range(scatter)
-    reach = 0.8 * scatter_reach(scatter, most)
-    low = max(observation.lightest_observed, true_masses[0] - 0.02 - reach)
+    least_error, greatest_error = sigma * stretch_range(scatter)
+    reach = _SHARE_OF_REACH * scatter_reach(scatter, greatest_error)
+    low = max(observation.lightest_observed, true_masses[0] - _SCAN_STEP - reach)
     high = min(observation.log_mmax, true_masses[-1] + reach)
     if low >= high:
-        return Cloud(*np.zeros((3, 0)))
-    panels = Panels(even_edges(low, high, max(0.5, 2 * least)), order=10)
-    observed, weights = panels.rule([*observation.selection.breaks, *observation.model_breaks])
-    weights = share * weights * np.exp(observation.log_accepted(observed))
+        return Cloud(np.zeros(0), np.zeros(0), np.zeros(0))
+
+    panel_width = max(_OBSERVED_PANEL, 2 * least_error)
+    panels = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
+    observed, widths = panels.rule([*observation.selection.breaks, *observation.model_breaks])
+    weights = share * widths * np.exp(observation.log_accepted(observed))
     return Cloud(observed, np.full(len(observed), error_proxy), weights)

@@ -1,301 +1,253 @@
-"""Galaxy groups in a deep survey, or of a richness that is fitted with the mass function.
+"""The likelihood of galaxy groups in a deep survey, or of a richness that is fitted with the model.
 
-n(m′, N, z) = dV/dz ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,   ln L = Σ ln n − Λ
+A group has an observed log10 mass m′, N members and a redshift z. Their density (Murray et al.
+2018, §7.2, and "Galaxy groups" in docs/methods.md) and the likelihood are
+
+    n(m′, N, z) = dV/dz ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm
+    ln L = Σᵢ ln n(m′ᵢ, Nᵢ, zᵢ) − Λ,   up to a constant.
+
+Here m is true log mass and φ = e^ℓ = dn/dlog10 M, in the working units (Msun/h and Mpc/h, or Msun
+and Mpc). P is Poisson or negative binomial. Its mean n̄ comes from the survey's *richness law*,
+which has Q parameters ψ. Λ is the expected number of groups that have enough members and lie within
+the limits on m′. `group_nodes.py` works out the sum over groups, and `group_counts.py` works out Λ.
+
+A thin slice of known richness is fitted by `catalog_terms.py` instead: its quadrature is fixed, so
+it can follow the edges of stepwise bins and of rounded masses, whereas the even grid here lets n̄
+change with redshift and with ψ.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.digest.nodes import condense_joint
+from mrpfit.engine.likelihood.group_counts import COARSE, GroupCounts
+from mrpfit.engine.likelihood.group_nodes import GroupNodes
 from mrpfit.engine.likelihood.terms import ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
-from mrpfit.engine.observation.richness import (
-    GROUP_MASSES,
-    GROUP_STEP,
-    GroupSurvey,
-    MatchedRichness,
-    Members,
-    PowerLawRichness,
-)
+from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
 from mrpfit.engine.observation.scatter import NORMAL
 
-_REACH, _OFFSET_ROOM = 7, 0.6
-# Smooth sums use every fourth mass of the grid.
-_COARSE = slice(None, None, 4)
-# The widths and nodes of the tiles in observed mass, ln distance and ln N.
-_TILES = (0.6, 6), (0.8, 4), (0.7, 4)
-# A thin slice has no depth to span, so it can afford to agree with the plain fit of the slice.
-_THIN_TILES = (0.6, 6), (0.8, 4), (0.7, 6)
+_N_MASSES = len(GROUP_MASSES)
+
+# Expected groups are summed over this many whole values of N. Beyond those they are integrated
+# over ln N, up to the most members, in panels of this width and order.
+_N_WHOLE_RICHNESSES = 24
+_MOST_MEMBERS = 2e4
+_RICHNESS_PANEL = 0.5
+_RICHNESS_ORDER = 4
+# Their observed masses reach this many σ beyond the true ones.
+_REACH_IN_SIGMAS = 6
+# A panel of observed mass spans this many σ and this many dex more, and has this order.
+_PANEL_IN_SIGMAS = 4
+_LEAST_PANEL = 0.1
+_OBSERVED_ORDER = 8
+# A true mass is left out if it has less than this share of the groups of one N.
+_LEAST_SHARE_OF_RICHNESS = 1e-10
+# A point is left out if it has less than this share of the greatest weight.
+_LEAST_RELATIVE_WEIGHT = 1e-9
+
+# Groups are de-biased this many at a time, which bounds the memory that is needed.
+_GROUPS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """Its inputs are ℓ at GROUP_MASSES, and then the parameters of the richness.
+    """The likelihood of a catalogue of groups, as a `Term`.
 
-    Each node j sums over its own few `columns` of that grid, with the weights e^`log_kernel`.
+    Its K + Q inputs are ℓ at the K `GROUP_MASSES`, and then ψ.
     """
 
-    survey: GroupSurvey
-    weights: Floats
-    members: Floats
-    redshifts: Floats
-    columns: Integers
-    log_kernel: Floats
-    points: Floats = field(default_factory=lambda: GROUP_MASSES)
+    nodes: GroupNodes
 
     @classmethod
     def of(cls, survey: GroupSurvey, cloud: JointCloud) -> "GroupTerm":
-        """`cloud` holds observed log mass, ln distance and ln N."""
-        nodes = condense_joint(cloud, _THIN_TILES if survey.thin else _TILES)
-        observed, members = nodes.points[0, :, None], np.exp(nodes.points[2, :, None])
-        z = (
-            np.full_like(members, survey.z)
-            if survey.thin
-            else survey.cone.redshift_at(np.exp(nodes.points[1, :, None]))
-        )
-        # Rounding to a step s adds s²/12 to the variance of a mass.
-        sigmas = np.hypot(survey.members.sigma(members), survey.mass_step / math.sqrt(12))
-        sigmas = np.maximum(sigmas, GROUP_STEP)
-        # Equal steps sum a bell curve exactly if they are no wider than it.
-        widths = np.minimum(sigmas, 0.3 * np.sqrt(1 / members + survey.members.scatter**2))
-        if isinstance(survey.law, MatchedRichness):
-            widths = np.minimum(widths, 0.03)
-        strides = np.maximum(widths / GROUP_STEP, 1).astype(int)
-        first, last = (
-            np.searchsorted(GROUP_MASSES, observed + sign * _REACH * sigmas) for sign in (-1, 1)
-        )
-        if isinstance(survey.law, MatchedRichness):
-            least, most = _likely_columns(survey, members, z)
-            first, last = np.clip(first, least, most), np.clip(last, least, most)
-        last = np.minimum(last, len(GROUP_MASSES) - 1)
-        first = np.minimum(first, last)
-        wanted = first + strides * np.arange(((last - first) // strides).max() + 1)
-        columns = np.minimum(wanted, last)
-        logs = NORMAL.log_pdf((observed - GROUP_MASSES[columns]) / sigmas)
-        logs += np.log(strides * GROUP_STEP / sigmas * survey.cone.volumes.sum())
-        return cls(
-            survey, nodes.weights, members, z, columns, np.where(wanted > last, -np.inf, logs)
-        )
+        """Return the term of a weighted cloud of observed log mass, ln distance and ln N."""
+        return cls(GroupNodes.of(survey, cloud))
 
-    def fixed(self) -> Term:
-        """The same with a richness that has no parameters, as a plain matrix."""
-        own, size = self.survey.start, len(self.points)
-        logs, order = self._log_terms(np.r_[np.zeros(size), own]), np.argsort(self.members[:, 0])
-        peaks, rows = logs.max(axis=1, keepdims=True), np.zeros((len(logs), size))
-        np.add.at(rows, (np.arange(len(logs))[:, None], self.columns), densities(logs - peaks))
-        exposure = np.zeros(size)
-        exposure[_COARSE] = self._selected(own)
-        return ScatteredTerm(
-            self.points,
-            BlockRows.of([(0, rows[order])], size),
-            self.weights[order],
-            exposure[None],
-            self.weights.sum(keepdims=True),
-            float(self.weights @ peaks[:, 0]),
-        )
+    @property
+    def points(self) -> Floats:
+        return GROUP_MASSES
 
     def value(self, inputs: Floats) -> Floats:
+        """Return the (B,) values of ln L, for (B, K + Q) inputs."""
         values = np.empty(len(inputs))
         for index, row in enumerate(inputs):
-            logs = self._log_terms(row)
-            peaks = logs.max(axis=1)
-            found = peaks + np.log(densities(logs - peaks[:, None]).sum(axis=1))
-            ell, own = np.split(row, [len(self.points)])
-            values[index] = self.weights @ found - self._selected(own) @ np.exp(ell[_COARSE])
+            ell, psi = np.split(row, [_N_MASSES])
+            expected = self._counts.exposure(psi) @ np.exp(ell[COARSE])
+            values[index] = self.nodes.value(row) - expected
         return values
 
     def gradient(self, inputs: Floats) -> Floats:
-        """In ℓ alone."""
-        size, pulls = len(self.points), []
+        """Return the (B, K) gradient in ℓ alone, for (B, K + Q) inputs."""
+        gradients = []
         for row in inputs:
-            pull = np.bincount(self.columns.ravel(), self._shares(row).ravel(), size).astype(float)
-            pull[_COARSE] -= self._selected(row[size:]) * np.exp(row[:size][_COARSE])
-            pulls.append(pull)
-        return np.array(pulls)
+            ell, psi = np.split(row, [_N_MASSES])
+            gradient = self.nodes.ell_gradient(row)
+            gradient[COARSE] -= self._counts.exposure(psi) * np.exp(ell[COARSE])
+            gradients.append(gradient)
+        return np.array(gradients)
 
     def derivatives(self, inputs: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        size, law, members = len(self.points), self.survey.law, self.survey.members
-        own, shares, masses = inputs[size:], self._shares(inputs), self.points[self.columns]
-        slopes, bends = law.slopes(own, masses, self.redshifts)
-        first, second = members.scores(self.members, law.log_mean(own, masses, self.redshifts))
-        # Far from a group's mass the scores are huge, and its share is zero.
-        first, second = first * (shares != 0), second * (shares != 0)
-        moved = jacobian[self.columns] + (first[..., None] * slopes) @ jacobian[size:]
-        means = (
-            np.einsum("jw,jwp->jp", shares, moved)
-            / np.where(self.weights, self.weights, 1)[:, None]
-        )
-        curvature = weighted_gram(moved.reshape(shares.size, -1), shares.ravel())
-        curvature -= weighted_gram(means, self.weights)
-        own_pull = np.einsum("jw,jwq->q", shares * first, slopes)
-        own_bend = weighted_gram(slopes.reshape(shares.size, -1), (shares * second).ravel())
-        if bends is not None:
-            own_bend += (shares * first * bends).sum()
+        """Return the (K + Q,) gradient in the inputs, and the (P, P) Hessian in the parameters θ.
 
-        # P(N ≥ n) has the slope n P(n) in ln n̄.
-        (z, volumes), (least, accepted) = self.survey.depth_rule, self._acceptance
-        coarse, density = self.points[_COARSE], np.exp(inputs[:size][_COARSE])
-        log_mean = law.log_mean(own, coarse, z[:, None])
-        rises = (
-            least
-            * densities(members.log_chance(least, log_mean))
-            * accepted
-            * volumes[:, None]
-            * density
-        )
-        slopes, bends = law.slopes(own, coarse, z[:, None])
-        rise, bend = rises.sum(axis=0), (rises * members.scores(least, log_mean)[0]).sum(axis=0)
-        expected, mixed = self._selected(own) * density, np.einsum("zk,zkq->kq", rise, slopes)
-        own_bend -= weighted_gram(slopes.reshape(bend.size, -1), bend.ravel())
-        if bends is not None:
-            own_bend -= (rise * bends).sum()
-        across = jacobian[:size][_COARSE].T @ mixed @ jacobian[size:]
-        curvature -= weighted_gram(jacobian[:size][_COARSE], expected) + across + across.T
-        pull = np.bincount(self.columns.ravel(), shares.ravel(), size).astype(float)
-        pull[_COARSE] -= expected
-        curvature += jacobian[size:].T @ own_bend @ jacobian[size:]
-        return np.r_[pull, own_pull - mixed.sum(axis=0)], curvature
+        Each is that of Σ ln n less that of Λ. The (K + Q, P) `jacobian` holds J = ∂ℓ/∂θ above
+        D = ∂ψ/∂θ. Through them, the Hessian of Λ is
 
-    def _log_terms(self, inputs: Floats) -> Floats:
-        survey, own = self.survey, inputs[len(self.points) :]
-        if isinstance(survey.law, PowerLawRichness):
-            log_mean = self._design @ own
-        else:
-            log_mean = survey.law.log_mean(own, self.points[self.columns], self.redshifts)
-        return (
-            inputs[self.columns]
-            + self.log_kernel
-            + survey.members.log_chance(self.members, log_mean)
+            Jᵀ diag(∂Λ/∂ℓ) J + Jᵀ (∂²Λ/∂ℓ∂ψ) D + Dᵀ (∂²Λ/∂ψ∂ℓ) J + Dᵀ (∂²Λ/∂ψ²) D.
+        """
+        ell, psi = np.split(inputs, [_N_MASSES])
+        of_nodes = self.nodes.derivatives(inputs, jacobian)
+        of_count = self._counts.derivatives(ell[COARSE], psi)
+
+        ell_gradient = of_nodes.ell_gradient
+        ell_gradient[COARSE] -= of_count.ell_gradient
+        psi_gradient = of_nodes.richness_gradient - of_count.mixed.sum(axis=0)
+
+        coarse_jacobian = jacobian[:_N_MASSES][COARSE]
+        psi_jacobian = jacobian[_N_MASSES:]
+        count_in_ell = weighted_gram(coarse_jacobian, of_count.ell_gradient)
+        count_mixed = coarse_jacobian.T @ of_count.mixed @ psi_jacobian
+        psi_hessian = of_nodes.richness_hessian - of_count.from_law_gradient
+        psi_hessian -= of_count.from_law_curvature
+
+        hessian = of_nodes.covariance - (count_in_ell + count_mixed + count_mixed.T)
+        hessian += psi_jacobian.T @ psi_hessian @ psi_jacobian
+        return np.concatenate([ell_gradient, psi_gradient]), hessian
+
+    def fixed(self) -> Term:
+        """Return the same likelihood as a fixed matrix, if the richness law has no parameters."""
+        nodes = self.nodes
+        psi = nodes.survey.start
+        rows, ln_scales = nodes.density_rows(psi)
+        exposure = np.zeros(_N_MASSES)
+        exposure[COARSE] = self._counts.exposure(psi)
+        # Nodes of like richness use like true masses, so this keeps the matrix's blocks narrow.
+        by_richness = np.argsort(nodes.n_members[:, 0])
+        return ScatteredTerm.of_one_class(
+            GROUP_MASSES,
+            BlockRows.of_dense(rows[by_richness]),
+            nodes.weights[by_richness],
+            exposure=exposure,
+            n_halos=nodes.weights.sum(),
+            constant=float(nodes.weights @ ln_scales),
         )
 
     @cached_property
-    def _design(self) -> Floats:
-        return self.survey.law.slopes(self.survey.start, self.points[self.columns], self.redshifts)[
-            0
-        ]
-
-    def _shares(self, inputs: Floats) -> Floats:
-        """Each node's weight, spread over its likely true masses."""
-        logs = self._log_terms(inputs)
-        shares = densities(logs - logs.max(axis=1, keepdims=True))
-        return shares * (self.weights / shares.sum(axis=1))[:, None]
-
-    @cached_property
-    def _acceptance(self) -> tuple[Floats, Floats]:
-        limits = np.array([self.survey.log_mmin, self.survey.log_mmax])
-        least, steps = _acceptance_steps(self.survey.members, limits)
-        return least[:, None, None], steps
-
-    def _selected(self, own: Floats) -> Floats:
-        """What turns φ on the coarse grid into the expected count."""
-        least, steps = self._acceptance
-        return (_volumes(self.survey, own, least[:, 0, 0]) * steps[:, 0]).sum(axis=0)
-
-
-def _likely_columns(survey: GroupSurvey, members: Floats, z: Floats) -> tuple[Integers, Integers]:
-    """The range of true mass that a known richness allows each group, with room for an offset."""
-    logs = survey.members.log_chance(members, survey.law.log_mean(survey.start, GROUP_MASSES, z))
-    logs = logs - 2 * GROUP_MASSES
-    likely = logs > logs.max(axis=1, keepdims=True) - 25
-    room = round(_OFFSET_ROOM / GROUP_STEP) if survey.law.parameters else 0
-    first, last = likely.argmax(axis=1), len(GROUP_MASSES) - likely[:, ::-1].argmax(axis=1)
-    return np.maximum(first - room, 0)[:, None], last[:, None] + room
-
-
-def _volumes(survey: GroupSurvey, own: Floats, least: Floats) -> Floats:
-    """(classes, K) volumes in which a group has at least so many members."""
-    z, volumes = survey.depth_rule
-    log_mean = survey.law.log_mean(own, GROUP_MASSES[_COARSE], z[:, None])
-    return volumes @ survey.members.at_least(least[:, None, None], log_mean)
-
-
-def _acceptance_steps(members: Members, edges: Floats) -> tuple[Floats, Floats]:
-    """The classes' least N, and (classes, bins, K) changes of the chance of each bin of m′.
-
-    Summed by parts, the chance of a class is the chance of at least its N, times this change.
-    """
-    least, sigmas = members.classes
-    step = _COARSE.step * GROUP_STEP
-    # An edge cannot be sharper than the grid that it is summed on.
-    widths = np.maximum(sigmas, 0.6 * step)[:, None, None]
-    chances = np.diff(special.ndtr((edges[:, None] - GROUP_MASSES[_COARSE]) / widths), axis=1)
-    steps = np.diff(chances, axis=0, prepend=0) * step
-    used = np.abs(steps).max(axis=(1, 2)) > 1e-12
-    return least[used], steps[used]
+    def _counts(self) -> GroupCounts:
+        """What gives Λ, as one bin between the limits. No input changes it, so it is made once."""
+        survey = self.nodes.survey
+        return GroupCounts.between(survey, np.array([survey.log_mmin, survey.log_mmax]))
 
 
 def group_counter(survey: GroupSurvey, edges: Floats) -> Callable[[LnDensity, Floats], Floats]:
-    """What gives the expected counts between `edges`, for a model and a richness."""
-    least, steps = _acceptance_steps(survey.members, edges)
+    """Return a function that gives the expected counts between `edges` of observed log mass.
 
-    def count(model: LnDensity, own: Floats) -> Floats:
-        seen = _volumes(survey, own, least) * densities(model(GROUP_MASSES[_COARSE]))
-        return np.einsum("cbk,ck->b", steps, seen)
-
-    return count
+    That function takes ℓ as a function of log mass, and the (Q,) parameters ψ.
+    """
+    return GroupCounts.between(survey, edges).in_bins
 
 
 def expected_groups(survey: GroupSurvey, model: LnDensity) -> JointCloud:
-    """Expected counts on a grid of observed mass, distance and richness."""
-    members, (z, volumes), masses = survey.members, survey.depth_rule, GROUP_MASSES
-    exact = members.min_members + np.arange(24.0)
-    panels = Panels(even_edges(math.log(exact[-1] + 0.5), math.log(2e4), 0.5), order=4)
-    counts, spans = (
-        np.r_[exact, np.exp(panels.points)],
-        np.r_[np.ones(24), panels.weights * np.exp(panels.points)],
-    )
-    log_mean = survey.law.log_mean(survey.start, masses, z[:, None])
-    before = densities(model(masses)) * volumes[:, None] * GROUP_STEP
-    distances = np.log(survey.cone.distance_of(z))
-    parts = []
-    for count, span in zip(counts, spans, strict=True):
-        sigma = max(float(members.sigma(count)), GROUP_STEP)
-        true = before * span * densities(members.log_chance(count, log_mean))
-        held = masses[true.sum(axis=0) > 1e-10 * true.sum()]
-        if not len(held):
-            continue
-        low, high = (
-            max(held[0] - 6 * sigma, survey.log_mmin),
-            min(held[-1] + 6 * sigma, survey.log_mmax),
-        )
-        if low < high:
-            seen = Panels(even_edges(low, high, 4 * sigma + 0.1), order=8)
-            blur = densities(NORMAL.log_pdf((seen.points[:, None] - masses) / sigma)) / sigma
-            grid = np.meshgrid(seen.points, distances, math.log(count), indexing="ij")
-            parts.append(
-                [
-                    *(each.ravel() for each in grid),
-                    (seen.weights[:, None] * (blur @ true.T)).ravel(),
-                ]
-            )
-    if not parts:
+    """Return the expected counts on a quadrature over observed log mass, ln distance and ln N.
+
+    `model` gives ℓ at any log masses. The richness law is taken at `survey.start`.
+    """
+    z, volumes = survey.depth_rule
+    ln_distances = np.log(survey.cone.distance_of(z))
+    # These two have an axis for redshift, and one for the true masses of the grid.
+    ln_mean = survey.law.log_mean(survey.start, GROUP_MASSES, z[:, None])
+    halos = densities(model(GROUP_MASSES)) * volumes[:, None] * GROUP_STEP
+
+    clouds = []
+    for n_members, weight in zip(*_richness_rule(survey.members.min_members), strict=True):
+        groups = halos * weight * densities(survey.members.log_chance(n_members, ln_mean))
+        cloud = _as_observed(survey, groups, n_members, ln_distances)
+        if cloud is not None:
+            clouds.append(cloud)
+    if not clouds:
         raise EngineError("the model expects no groups within the limits", Fault.NO_HALOS)
-    *points, weights = np.hstack(parts)
-    return JointCloud(np.array(points), weights)[weights > 1e-9 * weights.max()]
+    expected = JointCloud.joined(clouds)
+    return expected[expected.weights > _LEAST_RELATIVE_WEIGHT * expected.weights.max()]
+
+
+def _richness_rule(min_members: int) -> tuple[Floats, Floats]:
+    """Return values of N and their weights, which stand for the sum over all N ≥ `min_members`."""
+    whole = min_members + np.arange(_N_WHOLE_RICHNESSES, dtype=float)
+    ln_edges = even_edges(math.log(whole[-1] + 0.5), math.log(_MOST_MEMBERS), _RICHNESS_PANEL)
+    panels = Panels(ln_edges, _RICHNESS_ORDER)
+    richer = np.exp(panels.points)
+    weights = np.concatenate([np.ones(len(whole)), panels.weights * richer])
+    return np.concatenate([whole, richer]), weights
+
+
+def _as_observed(
+    survey: GroupSurvey, groups: Floats, n_members: float, ln_distances: Floats
+) -> JointCloud | None:
+    """Return the groups of one N after their mass errors, or None if none is within the limits.
+
+    `groups` holds their (n_distances, K) expected counts at each of the true `GROUP_MASSES`.
+    """
+    sigma = max(float(survey.members.sigma(np.asarray(n_members))), GROUP_STEP)
+    occupied = GROUP_MASSES[groups.sum(axis=0) > _LEAST_SHARE_OF_RICHNESS * groups.sum()]
+    if not len(occupied):
+        return None
+    low = max(occupied[0] - _REACH_IN_SIGMAS * sigma, survey.log_mmin)
+    high = min(occupied[-1] + _REACH_IN_SIGMAS * sigma, survey.log_mmax)
+    if low >= high:
+        return None
+
+    panel_width = _PANEL_IN_SIGMAS * sigma + _LEAST_PANEL
+    observed = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
+    residuals = (observed.points[:, None] - GROUP_MASSES) / sigma
+    error_density = densities(NORMAL.log_pdf(residuals)) / sigma
+    counts = observed.weights[:, None] * (error_density @ groups.T)
+    grid = np.meshgrid(observed.points, ln_distances, math.log(n_members), indexing="ij")
+    return JointCloud(np.array(grid).reshape(3, -1), counts.ravel())
 
 
 def debiased_groups(
-    survey: GroupSurvey, model: LnDensity, own: Floats, points: Floats
+    survey: GroupSurvey, model: LnDensity, psi: Floats, points: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean and spread of true log mass, for (3, n) observed log mass, redshift and N."""
-    found = np.empty((2, points.shape[1]))
+    """Return the mean and the standard deviation of each group's true log mass (§3.1).
+
+    They are those of its posterior, p(m) ∝ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)).
+
+    Parameters
+    ----------
+    model : callable
+        It gives ℓ at any log masses.
+    psi : (Q,) array
+        The parameters of the richness law.
+    points : (3, n_groups) array
+        Each group's observed log mass, redshift and number of members.
+    """
+    n_groups = points.shape[1]
     ell = model(GROUP_MASSES)
-    for start in range(0, points.shape[1], 2000):
-        observed, z, members = points[:, start : start + 2000, None]
-        sigmas = np.maximum(survey.members.sigma(members), GROUP_STEP)
-        logs = ell + NORMAL.log_pdf((observed - GROUP_MASSES) / sigmas)
-        logs += survey.members.log_chance(members, survey.law.log_mean(own, GROUP_MASSES, z))
-        shares = densities(logs - logs.max(axis=1, keepdims=True))
-        mean, square = (shares @ GROUP_MASSES**n / shares.sum(axis=1) for n in (1, 2))
-        found[:, start : start + 2000] = mean, np.sqrt(np.maximum(square - mean**2, 0))
-    return found[0], found[1]
+    means = np.empty(n_groups)
+    spreads = np.empty(n_groups)
+    for start in range(0, n_groups, _GROUPS_AT_ONCE):
+        part = slice(start, start + _GROUPS_AT_ONCE)
+        posterior = _true_mass_posterior(survey, ell, psi, points[:, part])
+        totals = posterior.sum(axis=1)
+        mean = posterior @ GROUP_MASSES / totals
+        mean_square = posterior @ GROUP_MASSES**2 / totals
+        means[part] = mean
+        spreads[part] = np.sqrt(np.maximum(mean_square - mean**2, 0))
+    return means, spreads
+
+
+def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: Floats) -> Floats:
+    """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
+    observed, z, n_members = points[:, :, None]
+    sigmas = np.maximum(survey.members.sigma(n_members), GROUP_STEP)
+    ln_posterior = ell + NORMAL.log_pdf((observed - GROUP_MASSES) / sigmas)
+    ln_posterior += survey.members.log_chance(n_members, survey.law.log_mean(psi, GROUP_MASSES, z))
+    return densities(ln_posterior - ln_posterior.max(axis=1, keepdims=True))

@@ -1,0 +1,269 @@
+"""The sum over observed galaxy groups of ln n, which is the first part of their likelihood.
+
+A group has an observed log10 mass m′, N members and a redshift z. The groups are condensed to J
+*nodes*, of which node j stands for wⱼ groups. Its density (Murray et al. 2018, §7.2) is
+
+    nⱼ = V ∫ φ(m) P(Nⱼ | n̄(m, zⱼ)) Normal(m′ⱼ; m, σ(Nⱼ)) dm = Σᵢ exp(tⱼᵢ),
+    tⱼᵢ = ℓ(mⱼᵢ) + ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)] + ln P(Nⱼ | n̄(mⱼᵢ, zⱼ)).
+
+Here m is true log mass, ℓ = ln φ = ln dn/dlog10 M, and n̄ is the mean number of members, which the
+survey's richness law gives from its Q parameters ψ. Each node sums over at most W masses mⱼᵢ, which
+it takes from the grid `GROUP_MASSES` in steps of Δmⱼ. V is the whole volume of the survey. It
+stands in for dV/dz, since no parameter changes their ratio.
+
+The *inputs* of these sums are ℓ at the K masses of the grid, and then ψ.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mrpfit.engine.digest.joint_digest import JointCloud
+from mrpfit.engine.digest.nodes import Tile, condense_joint
+from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by, weighted_gram
+from mrpfit.engine.observation.richness import (
+    GROUP_MASSES,
+    GROUP_STEP,
+    GroupSurvey,
+    MatchedRichness,
+    PowerLawRichness,
+)
+from mrpfit.engine.observation.scatter import NORMAL
+
+_N_MASSES = len(GROUP_MASSES)
+# The tiles in which groups are condensed, along observed log mass, ln distance and ln N.
+_TILES = (Tile(width=0.6, order=6), Tile(width=0.8, order=4), Tile(width=0.7, order=4))
+# A thin slice has no depth to span, so it can afford to agree with the plain fit of the slice.
+_THIN_TILES = (Tile(width=0.6, order=6), Tile(width=0.8, order=4), Tile(width=0.7, order=6))
+# A node's true masses reach this many σ on either side of its observed mass.
+_REACH_IN_SIGMAS = 7
+# The width of P(N | n̄(m)) against m is taken as this many dex times the spread of ln N.
+_DEX_PER_LN_MEMBERS = 0.3
+# The widest step in dex, under a richness law from abundance matching.
+_WIDEST_MATCHED_STEP = 0.03
+# The slope of ℓ against log mass that is assumed in choosing the masses to sum over.
+_TYPICAL_SLOPE = -2.0
+# A term this far below the largest, in ln, adds nothing to the sum.
+_NEGLIGIBLE = 25
+# The room that is left, in dex, for a fitted mass offset to move the richness law.
+_OFFSET_ROOM = 0.6
+
+
+class NodeDerivatives(NamedTuple):
+    """The derivatives of Σ wⱼ ln nⱼ. `GroupNodes.derivatives` gives their equations.
+
+    Attributes
+    ----------
+    ell_gradient : (K,) array
+    richness_gradient : (Q,) array
+    covariance : (P, P) array
+        The part of the Hessian in θ that comes from the first derivatives of the tⱼᵢ.
+    richness_hessian : (Q, Q) array
+        The part that comes from their second derivatives, which are in ψ alone.
+    """
+
+    ell_gradient: Floats
+    richness_gradient: Floats
+    covariance: Floats
+    richness_hessian: Floats
+
+
+@dataclass(frozen=True)
+class GroupNodes:
+    """The nodes of a catalogue of groups, each with its quadrature over true mass.
+
+    Attributes
+    ----------
+    survey : GroupSurvey
+    weights : (J,) array
+        wⱼ. Some may be negative.
+    n_members, redshifts : (J, 1) arrays
+        Nⱼ, which need not be whole, and zⱼ.
+    columns : (J, W) array
+        The index of each mⱼᵢ in `GROUP_MASSES`. A node that needs fewer than W repeats its last.
+    ln_kernel : (J, W) array
+        ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)], with V in the working units. It is −inf for the repeats.
+    """
+
+    survey: GroupSurvey
+    weights: Floats
+    n_members: Floats
+    redshifts: Floats
+    columns: Integers
+    ln_kernel: Floats
+
+    @classmethod
+    def of(cls, survey: GroupSurvey, cloud: JointCloud) -> "GroupNodes":
+        """Return the nodes for a cloud of groups, whose error proxy is ln N."""
+        nodes = condense_joint(cloud, _THIN_TILES if survey.thin else _TILES)
+        observed = nodes.log_mass[:, None]
+        n_members = np.exp(nodes.error_proxy[:, None])
+        if survey.thin:
+            z = np.full_like(n_members, survey.z)
+        else:
+            z = survey.cone.redshift_at(np.exp(nodes.ln_distance[:, None]))
+
+        sigmas = _mass_errors(survey, n_members)
+        strides = _strides(survey, n_members, sigmas)
+        first, last = _true_mass_window(survey, observed, sigmas, n_members, z)
+        most_columns = ((last - first) // strides).max() + 1
+        unclipped = first + strides * np.arange(most_columns)
+        columns = np.minimum(unclipped, last)
+
+        ln_kernel = NORMAL.log_pdf((observed - GROUP_MASSES[columns]) / sigmas)
+        ln_kernel += np.log(strides * GROUP_STEP / sigmas * survey.cone.volumes.sum())
+        ln_kernel[unclipped > last] = -np.inf
+        return cls(survey, nodes.weights, n_members, z, columns, ln_kernel)
+
+    def value(self, inputs: Floats) -> float:
+        """Return Σ wⱼ ln nⱼ, for (K + Q,) inputs."""
+        ln_terms = self._ln_terms(inputs)
+        peaks = ln_terms.max(axis=1)
+        ln_densities = peaks + np.log(densities(ln_terms - peaks[:, None]).sum(axis=1))
+        return self.weights @ ln_densities
+
+    def ell_gradient(self, inputs: Floats) -> Floats:
+        """Return the (K,) gradient of Σ wⱼ ln nⱼ in ℓ: the number of groups at each true mass."""
+        return self._summed_on_grid(self._shares(inputs))
+
+    def derivatives(self, inputs: Floats, jacobian: Floats) -> NodeDerivatives:
+        """Return the derivatives of Σ wⱼ ln nⱼ, for (K + Q,) inputs with a (K + Q, P) Jacobian.
+
+        Let sⱼᵢ = wⱼ exp(tⱼᵢ)/nⱼ be the share of node j at each true mass. Let a and b be the first
+        and second derivatives of ln P(N | n̄) in ln n̄, and g and h be those of ln n̄ in ψ. Then the
+        gradient of t in θ is u = ∂ℓ/∂θ + a g ∂ψ/∂θ, its mean over a node is ūⱼ = Σᵢ s u / wⱼ, and
+
+            ell_gradient      = Σ s, over the terms at each mass of the grid
+            richness_gradient = Σ s a g
+            covariance        = Σ s u uᵀ − Σⱼ wⱼ ūⱼ ūⱼᵀ
+            richness_hessian  = Σ s (b g gᵀ + a h).
+        """
+        law = self.survey.law
+        psi = inputs[_N_MASSES:]
+        shares = self._shares(inputs)
+        masses = GROUP_MASSES[self.columns]
+        # The law gives no second derivative where it is zero.
+        law_gradient, law_curvature = law.slopes(psi, masses, self.redshifts)
+        ln_mean = law.log_mean(psi, masses, self.redshifts)
+        chance_slope, chance_curvature = self.survey.members.scores(self.n_members, ln_mean)
+        # Far from a group's mass these two are huge, and its share is zero.
+        chance_slope = np.where(shares == 0, 0.0, chance_slope)
+        chance_curvature = np.where(shares == 0, 0.0, chance_curvature)
+
+        through_richness = (chance_slope[..., None] * law_gradient) @ jacobian[_N_MASSES:]
+        covariance = self._covariance(jacobian[self.columns] + through_richness, shares)
+
+        richness_gradient = np.einsum("jw,jwq->q", shares * chance_slope, law_gradient)
+        richness_hessian = weighted_gram(
+            law_gradient.reshape(shares.size, -1), (shares * chance_curvature).ravel()
+        )
+        if law_curvature is not None:
+            richness_hessian += (shares * chance_slope * law_curvature).sum()
+        return NodeDerivatives(
+            self._summed_on_grid(shares), richness_gradient, covariance, richness_hessian
+        )
+
+    def density_rows(self, psi: Floats) -> tuple[Floats, Floats]:
+        """Return (J, K) rows and (J,) ln scales, for which nⱼ = scaleⱼ · rowⱼ · φ at this ψ."""
+        ln_terms = self._ln_terms(np.concatenate([np.zeros(_N_MASSES), psi]))
+        peaks = ln_terms.max(axis=1, keepdims=True)
+        rows = np.zeros((len(ln_terms), _N_MASSES))
+        node_numbers = np.arange(len(rows))[:, None]
+        np.add.at(rows, (node_numbers, self.columns), densities(ln_terms - peaks))
+        return rows, peaks[:, 0]
+
+    def _ln_terms(self, inputs: Floats) -> Floats:
+        """Return the (J, W) values of tⱼᵢ."""
+        law = self.survey.law
+        psi = inputs[_N_MASSES:]
+        if isinstance(law, PowerLawRichness):
+            ln_mean = self._power_law_gradient @ psi
+        else:
+            ln_mean = law.log_mean(psi, GROUP_MASSES[self.columns], self.redshifts)
+        ln_chance = self.survey.members.log_chance(self.n_members, ln_mean)
+        return inputs[self.columns] + self.ln_kernel + ln_chance
+
+    @cached_property
+    def _power_law_gradient(self) -> Floats:
+        """The (J, W, Q) values of ∂ln n̄/∂ψ. A power law is linear in ψ, so they are found once."""
+        masses = GROUP_MASSES[self.columns]
+        gradient, _ = self.survey.law.slopes(self.survey.start, masses, self.redshifts)
+        return gradient
+
+    def _shares(self, inputs: Floats) -> Floats:
+        """Return the (J, W) values of sⱼᵢ: each node's weight, spread over its true masses."""
+        ln_terms = self._ln_terms(inputs)
+        terms = densities(ln_terms - ln_terms.max(axis=1, keepdims=True))
+        return terms * (self.weights / terms.sum(axis=1))[:, None]
+
+    def _summed_on_grid(self, shares: Floats) -> Floats:
+        """Return the (K,) sums of (J, W) shares at each mass of the grid."""
+        return sums_by(self.columns.ravel(), shares.ravel(), _N_MASSES)
+
+    def _covariance(self, term_gradients: Floats, shares: Floats) -> Floats:
+        """Return Σ s u uᵀ − Σⱼ wⱼ ūⱼ ūⱼᵀ, for the (J, W, P) gradients u and the shares s."""
+        divisors = np.where(self.weights == 0, 1, self.weights)
+        node_means = np.einsum("jw,jwp->jp", shares, term_gradients) / divisors[:, None]
+        mean_squares = weighted_gram(term_gradients.reshape(shares.size, -1), shares.ravel())
+        return mean_squares - weighted_gram(node_means, self.weights)
+
+
+def _mass_errors(survey: GroupSurvey, n_members: Floats) -> Floats:
+    """Return each node's σ in dex, which is no less than the step of the grid."""
+    # Rounding to a step s adds s²/12 to the variance of a mass.
+    sigmas = np.hypot(survey.members.sigma(n_members), survey.mass_step / math.sqrt(12))
+    return np.maximum(sigmas, GROUP_STEP)
+
+
+def _strides(survey: GroupSurvey, n_members: Floats, sigmas: Floats) -> Integers:
+    """Return each node's step Δm, as a number of steps of the grid.
+
+    Equal steps sum a bell curve exactly if they are no wider than it. The integrand has two bell
+    curves: that of the mass error, and that of P(N | n̄(m)).
+    """
+    ln_members_spread = np.sqrt(1 / n_members + survey.members.scatter**2)
+    widths = np.minimum(sigmas, _DEX_PER_LN_MEMBERS * ln_members_spread)
+    if isinstance(survey.law, MatchedRichness):
+        widths = np.minimum(widths, _WIDEST_MATCHED_STEP)
+    return np.maximum(widths / GROUP_STEP, 1).astype(int)
+
+
+class _Window(NamedTuple):
+    """For each node, the first and the last index into `GROUP_MASSES`, as (J, 1) arrays."""
+
+    first: Integers
+    last: Integers
+
+
+def _true_mass_window(
+    survey: GroupSurvey, observed: Floats, sigmas: Floats, n_members: Floats, z: Floats
+) -> _Window:
+    """Return the part of the grid over which each node is summed. The arrays are all (J, 1)."""
+    first = np.searchsorted(GROUP_MASSES, observed - _REACH_IN_SIGMAS * sigmas)
+    last = np.searchsorted(GROUP_MASSES, observed + _REACH_IN_SIGMAS * sigmas)
+    if isinstance(survey.law, MatchedRichness):
+        allowed = _window_of_richness(survey, n_members, z)
+        first = np.clip(first, allowed.first, allowed.last)
+        last = np.clip(last, allowed.first, allowed.last)
+    last = np.minimum(last, _N_MASSES - 1)
+    return _Window(np.minimum(first, last), last)
+
+
+def _window_of_richness(survey: GroupSurvey, n_members: Floats, z: Floats) -> _Window:
+    """Return the true masses that a known richness law allows. It may end beyond the grid.
+
+    A group of N members has a true mass whose mean richness is near N, so the rest of the grid can
+    be skipped.
+    """
+    ln_mean = survey.law.log_mean(survey.start, GROUP_MASSES, z)
+    ln_weights = survey.members.log_chance(n_members, ln_mean) + _TYPICAL_SLOPE * GROUP_MASSES
+    matters = ln_weights > ln_weights.max(axis=1, keepdims=True) - _NEGLIGIBLE
+    first = matters.argmax(axis=1)
+    past_last = _N_MASSES - matters[:, ::-1].argmax(axis=1)
+
+    # A fitted mass offset moves the richness law along the grid.
+    room = round(_OFFSET_ROOM / GROUP_STEP) if survey.law.parameters else 0
+    return _Window(np.maximum(first - room, 0)[:, None], past_last[:, None] + room)
