@@ -1,14 +1,28 @@
-"""Binned counts, for starting the search, judging the fit and plotting. The fit uses none."""
+"""A catalogue's counts in bins of log mass, for starting the search, judging the fit and plotting.
+
+The fit itself uses no bins. The counts come from the *digest*, which holds the haloes in cells
+about 0.001 dex wide. A cell's haloes cannot be shared out, so each bin must hold whole cells. Log
+masses are log10 of the observed mass, in the working units.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.digest.mass_digest import MassDigest
-from mrpfit.engine.numerics.arrays import Floats, Integers
+from mrpfit.engine.numerics.arrays import Floats, Integers, sums_by
 from mrpfit.engine.observation.observation import Observation
 
-_FEWEST_BINS, _MOST_BINS, _USUAL_WIDTH = 10, 36, 0.15
+# Bins are about this wide in dex, as long as their number stays within these bounds.
+_USUAL_WIDTH = 0.15
+_FEWEST_BINS = 10
+_MOST_BINS = 36
+# The bins span at least this many dex.
+_LEAST_SPAN = 0.01
+# An edge this close to a limit, in dex, is on it.
+_ON_THE_LIMIT = 1e-9
+# A cell shows that masses come in steps if it holds this many haloes, all of one mass.
 _FEWEST_TIED = 10
 # Wider steps than this, in dex, are fitted as bins.
 _WIDEST_STEP = 0.009
@@ -16,45 +30,69 @@ _WIDEST_STEP = 0.009
 
 @dataclass(frozen=True)
 class Histogram:
+    """The (n_bins,) `counts` of haloes between (n_bins + 1,) `edges` of log mass."""
+
     edges: Floats
     counts: Floats
 
     @classmethod
     def of(cls, digest: MassDigest, observation: Observation) -> "Histogram":
-        """Nearly even bins from the lower limit to just past the heaviest halo."""
-        low = digest.lightest - _USUAL_WIDTH
-        if observation.rounding:
-            low = digest.lightest - observation.rounding.step / 2
-        low = max(observation.log_mmin, low)
-        span = max(digest.heaviest - low, 0.01)
+        """Return nearly even bins from the lower limit to just past the heaviest halo."""
+        low = _lowest_edge(digest, observation)
+        span = max(digest.heaviest - low, _LEAST_SPAN)
         n_bins = int(np.clip(round(span / _USUAL_WIDTH), _FEWEST_BINS, _MOST_BINS))
-        wanted = low + span / (n_bins - 0.5) * np.arange(1, n_bins + 1)
-        # An edge must be one of the digest's, or its cell's haloes could not be shared out.
-        cells = digest.scale.cell(np.array([digest.scale.stored(edge) for edge in wanted]))
-        starts = digest.scale.edge(cells)
-        moved = observation.bin_edges(starts)
-        if observation.rounding:
-            cells = digest.scale.cell(np.array([digest.scale.stored(edge) for edge in moved]))
-        elif not observation.particle_mass:
-            moved = _between_steps(digest, cells, moved)
-        _, distinct = np.unique(moved, return_index=True)
-        distinct = distinct[
-            (moved[distinct] > low + 1e-9) & (moved[distinct] < observation.log_mmax - 1e-9)
-        ]
-        edges, cells = np.r_[low, moved[distinct]], cells[distinct]
-        counts = np.bincount(
-            np.searchsorted(cells, digest.cells, side="right"), digest.counts, len(edges)
-        ).astype(float)
+        # The heaviest halo is in the middle of the last of these bins.
+        wanted: Floats = low + span / (n_bins - 0.5) * np.arange(1, n_bins + 1, dtype=np.float64)
+        inner = _usable_edges(digest, observation, wanted, low)
+
+        edges = np.concatenate([[low], inner.log_masses])
+        bin_of_cell = np.searchsorted(inner.first_cells, digest.cells, side="right")
+        counts = sums_by(bin_of_cell, digest.counts, len(edges))
         if counts[-1] == 0:
             return cls(edges, counts[:-1])
+
+        # Some haloes lie above the last usable edge, so their bin needs an upper edge too.
         last = wanted[-1] + span / n_bins
         if observation.rounding:
             last = observation.bin_edges(np.array([last + observation.rounding.step / 2]))[0]
-        return cls(np.r_[edges, min(observation.log_mmax, last)], counts)
+        return cls(np.append(edges, min(observation.log_mmax, last)), counts)
 
     @property
     def centres(self) -> Floats:
         return (self.edges[:-1] + self.edges[1:]) / 2
+
+
+class _Edges(NamedTuple):
+    """Some edges of bins, and the number of the digest's first cell above each."""
+
+    log_masses: Floats
+    first_cells: Integers
+
+
+def _lowest_edge(digest: MassDigest, observation: Observation) -> float:
+    """Return the lower limit, or a log mass a little below the lightest halo if that is higher."""
+    margin = observation.rounding.step / 2 if observation.rounding else _USUAL_WIDTH
+    return max(observation.log_mmin, digest.lightest - margin)
+
+
+def _usable_edges(
+    digest: MassDigest, observation: Observation, wanted: Floats, low: float
+) -> _Edges:
+    """Return distinct edges near the `wanted` ones, above `low` and below the upper limit.
+
+    Each parts the haloes as an edge of a cell does. Where masses are rounded, or are whole numbers
+    of particles, it lies midway between two of their values.
+    """
+    cells = digest.scale.cell_of_log_mass(wanted)
+    edges = observation.bin_edges(digest.scale.edge(cells))
+    if observation.rounding:
+        cells = digest.scale.cell_of_log_mass(edges)
+    elif not observation.particle_mass:
+        edges = _between_steps(digest, cells, edges)
+
+    distinct, first_indices = np.unique(edges, return_index=True)
+    is_inside = (distinct > low + _ON_THE_LIMIT) & (distinct < observation.log_mmax - _ON_THE_LIMIT)
+    return _Edges(distinct[is_inside], cells[first_indices[is_inside]])
 
 
 def _between_steps(digest: MassDigest, cells: Integers, edges: Floats) -> Floats:
@@ -62,9 +100,13 @@ def _between_steps(digest: MassDigest, cells: Integers, edges: Floats) -> Floats
 
     Masses that are written with three decimals would otherwise put up to 0.7% too many in a bin.
     """
+    # These index the occupied cells on either side of each edge.
     above = np.clip(np.searchsorted(digest.cells, cells), 1, len(digest.cells) - 1)
-    tied = digest.holds_one_mass(_FEWEST_TIED)
-    lower, upper = digest.means[above - 1], digest.means[above]
-    stepped = tied[above - 1] & tied[above] & (upper - lower < _WIDEST_STEP)
-    stepped &= (digest.cells[above - 1] < cells) & (cells <= digest.cells[above])
-    return np.where(stepped, (lower + upper) / 2, edges)
+    below = above - 1
+    is_between = (digest.cells[below] < cells) & (cells <= digest.cells[above])
+
+    is_tied = digest.holds_one_mass(_FEWEST_TIED)
+    mass_below = digest.means[below]
+    mass_above = digest.means[above]
+    is_step = is_tied[below] & is_tied[above] & (mass_above - mass_below < _WIDEST_STEP)
+    return np.where(is_between & is_step, (mass_below + mass_above) / 2, edges)

@@ -1,12 +1,24 @@
 """A likelihood in which one property of the mass errors is fitted with the model.
 
-The likelihood is worked out for a few variants of the errors, evenly spaced along a range. Every
-expected density is a polynomial through those variants, in the position x = 1/(1 + e^−u) along the
-range. The nuisance parameter is u, which therefore needs no bounds.
+The likelihood is worked out for a few *variants* v of the errors, evenly spaced along a range. Each
+has the form
+
+    ln L = Σⱼ wⱼ ln nⱼ − Λ + constant,
+
+where nⱼ is the density of observed objects at a node that stands for wⱼ of them, and Λ is their
+expected count. Write y = (n₁, …, n_J, Λ). It is linear in φ = e^ℓ = dn/dlog10 M at K fixed masses,
+so each variant is a matrix M_v. Between the variants,
+
+    y = Σ_v s_v(x) M_v φ,   x = 1 / (1 + e^−u),
+
+where the *share* s_v is the polynomial in the position x that is 1 at variant v, and 0 at the
+others. The nuisance parameter is u, which therefore needs no bounds. See "Errors that follow flux
+or distance" in docs/methods.md.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +27,24 @@ from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
 
 
 def position_in_range(nuisance: Floats) -> Floats:
-    """Return x, from 0 at the first variant to 1 at the last."""
+    """Return x for each u. It runs from 0 at the first variant to 1 at the last."""
     return 1 / (1 + np.exp(-nuisance))
+
+
+class _Shares(NamedTuple):
+    """The (n_variants, B) shares s_v, and their first and second derivatives in u."""
+
+    values: Floats
+    slopes: Floats
+    curvatures: Floats
 
 
 @dataclass(frozen=True)
 class InterpolatedTerm:
-    """ln L = Σ wⱼ ln nⱼ − Λ + constant, where nⱼ and Λ are interpolated between the `variants`.
+    """The `Term` that is interpolated between its `variants`.
 
-    The variants have one class of error, and share their points, weights and constant. The term
-    takes ℓ at the points, and then u.
+    The variants have one class of error, and share their points, weights and constant. The term's
+    K + 1 inputs are ℓ at the points, and then u. B counts the sets of inputs in a batch.
     """
 
     variants: tuple[ScatteredTerm, ...]
@@ -33,70 +53,103 @@ class InterpolatedTerm:
     def points(self) -> Floats:
         return self.variants[0].points
 
-    def value(self, ell: Floats) -> Floats:
-        first = self.variants[0]
-        expected = self._expected(self._shares(ell[:, -1])[0], densities(ell[:, :-1]))
-        return np.log(expected[:, :-1]) @ first.weights - expected[:, -1] + first.constant
+    def value(self, inputs: Floats) -> Floats:
+        """Return the (B,) values of ln L, for (B, K + 1) inputs."""
+        shares = self._shares(inputs[:, -1])
+        expected = self._times(shares.values, densities(inputs[:, :-1]))
+        of_nodes = np.log(expected[:, :-1]) @ self._weights
+        return of_nodes - expected[:, -1] + self.variants[0].constant
 
-    def gradient(self, ell: Floats) -> Floats:
-        density = densities(ell[:, :-1])
-        shares, slopes, _ = self._shares(ell[:, -1])
-        by_expected = self._by_expected(self._expected(shares, density))
-        by_nuisance = (by_expected * self._expected(slopes, density)).sum(axis=1)
-        return np.c_[density * self._transposed(shares, by_expected), by_nuisance]
+    def gradient(self, inputs: Floats) -> Floats:
+        """Return the (B, K + 1) gradient in ℓ and u.
 
-    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        density = densities(ell[None, :-1])
-        of_ell, of_nuisance = jacobian[:-1], jacobian[-1]
-        shares, slopes, curvatures = self._shares(ell[-1:])
-        expected = self._expected(shares, density)
-        by_expected = self._by_expected(expected)
-        gradient = self.gradient(ell[None])[0]
+        With g = ∂ln L/∂y, and a prime for a derivative in u,
 
-        # The Hessian has a part from the first derivatives of each nⱼ, and three from the second.
-        changes = self._expected(shares, density * of_ell.T).T
-        changes += np.outer(self._expected(slopes, density), of_nuisance)
-        scores = (changes / expected.T)[:-1]
-        mixed = np.outer((density * self._transposed(slopes, by_expected)) @ of_ell, of_nuisance)
-        in_nuisance = (by_expected * self._expected(curvatures, density)).sum()
-        hessian = weighted_gram(of_ell, gradient[:-1]) + mixed + mixed.T
-        hessian += in_nuisance * np.outer(of_nuisance, of_nuisance)
-        return gradient, hessian - weighted_gram(scores, self.variants[0].weights)
+            ∂ln L/∂ℓ = φ Σ_v s_v M_vᵀ g,   ∂ln L/∂u = g · Σ_v s_v′ M_v φ.
+        """
+        density = densities(inputs[:, :-1])
+        shares = self._shares(inputs[:, -1])
+        y_gradient = self._y_gradient(self._times(shares.values, density))
+        ell_gradient = density * self._transposed_times(shares.values, y_gradient)
+        u_gradient = (y_gradient * self._times(shares.slopes, density)).sum(axis=1)
+        return np.column_stack([ell_gradient, u_gradient])
+
+    def derivatives(self, inputs: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """Return the (K + 1,) gradient in the inputs, and the (P, P) Hessian in the parameters θ.
+
+        The (K + 1, P) `jacobian` holds J = ∂ℓ/∂θ above the row d = ∂u/∂θ. With g as in `gradient`,
+        the Hessian is
+
+            Jᵀ diag(∂ln L/∂ℓ) J + c dᵀ + d cᵀ + (g · Σ_v s_v″ M_v φ) d dᵀ − Σⱼ wⱼ aⱼ aⱼᵀ,
+
+        where c = Jᵀ (φ Σ_v s_v′ M_vᵀ g), and aⱼ = ∂ln nⱼ/∂θ.
+        """
+        gradient = self.gradient(inputs[None])[0]
+        density = densities(inputs[None, :-1])
+        shares = self._shares(inputs[-1:])
+        expected = self._times(shares.values, density)
+        y_gradient = self._y_gradient(expected)
+        ell_jacobian = jacobian[:-1]
+        u_jacobian = jacobian[-1]
+
+        y_jacobian = self._times(shares.values, density * ell_jacobian.T).T
+        y_jacobian += np.outer(self._times(shares.slopes, density), u_jacobian)
+        node_scores = (y_jacobian / expected.T)[:-1]
+
+        in_ell_and_u = density * self._transposed_times(shares.slopes, y_gradient)
+        mixed = np.outer(in_ell_and_u @ ell_jacobian, u_jacobian)
+        twice_in_u = (y_gradient * self._times(shares.curvatures, density)).sum()
+
+        hessian = weighted_gram(ell_jacobian, gradient[:-1]) + mixed + mixed.T
+        hessian += twice_in_u * np.outer(u_jacobian, u_jacobian)
+        hessian -= weighted_gram(node_scores, self._weights)
+        return gradient, hessian
+
+    @property
+    def _weights(self) -> Floats:
+        return self.variants[0].weights
 
     @cached_property
-    def _polynomials(self) -> Floats:
-        """Columns of the coefficients in x of each variant's share, from the constant up."""
-        powers = np.vander(np.linspace(0, 1, len(self.variants)), increasing=True)
-        return np.linalg.inv(powers).astype(float)
+    def _share_coefficients(self) -> Floats:
+        """A column for each share, with its coefficients in x from the constant up."""
+        positions = np.linspace(0, 1, len(self.variants))
+        return np.linalg.inv(np.vander(positions, increasing=True)).astype(float)
 
-    def _shares(self, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the (variants, B) shares, and their first and second derivatives in u."""
-        polynomial = np.polynomial.polynomial
+    def _shares(self, nuisance: Floats) -> _Shares:
+        """Return the shares and their derivatives, at (B,) values of u."""
         x = position_in_range(nuisance)
-        shares, first, second = (
-            polynomial.polyval(x, polynomial.polyder(self._polynomials, order)).astype(float)
-            for order in range(3)
+        slopes_in_x = self._share_derivative(x, order=1)
+        curvatures_in_x = self._share_derivative(x, order=2)
+        dx_du = x * (1 - x)
+        return _Shares(
+            values=self._share_derivative(x, order=0),
+            slopes=slopes_in_x * dx_du,
+            curvatures=curvatures_in_x * dx_du**2 + slopes_in_x * dx_du * (1 - 2 * x),
         )
-        rate = x * (1 - x)
-        return shares, first * rate, second * rate**2 + first * rate * (1 - 2 * x)
 
-    def _expected(self, shares: Floats, density: Floats) -> Floats:
-        """Return (B, J + 1) values of each nⱼ and then Λ, from (B, K) densities."""
-        parts = [
-            share[:, None] * np.c_[variant.rows.times(density), density @ variant.exposures[0]]
-            for share, variant in zip(shares, self.variants, strict=True)
-        ]
+    def _share_derivative(self, x: Floats, order: int) -> Floats:
+        """Return the (n_variants, B) derivatives of this order of the shares, in x."""
+        coefficients = np.polynomial.polynomial.polyder(self._share_coefficients, order)
+        return np.polynomial.polynomial.polyval(x, coefficients).astype(float)
+
+    def _times(self, factors: Floats, density: Floats) -> Floats:
+        """Return the (B, J + 1) sums Σ_v factor_v M_v φ, for (B, K) values of φ."""
+        parts = []
+        for factor, variant in zip(factors, self.variants, strict=True):
+            at_nodes = variant.rows.times(density)
+            count = density @ variant.exposures[0]
+            parts.append(factor[:, None] * np.column_stack([at_nodes, count]))
         return np.sum(parts, axis=0)
 
-    def _transposed(self, shares: Floats, values: Floats) -> Floats:
-        """Return the transpose of `_expected`, applied to (B, J + 1) values."""
-        parts = [
-            share[:, None]
-            * (variant.rows.transposed_times(values[:, :-1]) + values[:, -1:] * variant.exposures)
-            for share, variant in zip(shares, self.variants, strict=True)
-        ]
+    def _transposed_times(self, factors: Floats, vectors: Floats) -> Floats:
+        """Return the (B, K) sums Σ_v factor_v M_vᵀ g, for (B, J + 1) vectors g."""
+        parts = []
+        for factor, variant in zip(factors, self.variants, strict=True):
+            from_nodes = variant.rows.transposed_times(vectors[:, :-1])
+            from_count = vectors[:, -1:] * variant.exposures
+            parts.append(factor[:, None] * (from_nodes + from_count))
         return np.sum(parts, axis=0)
 
-    def _by_expected(self, expected: Floats) -> Floats:
-        """Return the derivatives of ln L in each nⱼ and in Λ."""
-        return np.c_[self.variants[0].weights / expected[:, :-1], -np.ones(len(expected))]
+    def _y_gradient(self, expected: Floats) -> Floats:
+        """Return g = ∂ln L/∂y = (w₁/n₁, …, w_J/n_J, −1), for (B, J + 1) values of y."""
+        return np.column_stack([self._weights / expected[:, :-1], -np.ones(len(expected))])
