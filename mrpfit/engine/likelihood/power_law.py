@@ -1,10 +1,17 @@
-"""The closed forms for exact masses in a volume V₀ (M/pivot)^κ (App. D.3.3).
+"""Closed forms for exact masses in a volume V₀ (M/pivot)^κ (Murray et al. 2018, App. D.3.3).
 
-Such a sample follows an MRP of slope α + κ, so each integral is Γ(z, x) or a derivative in z.
+The haloes of such a sample follow an MRP of slope α + κ, which is called the *seen* MRP. In its
+parameters, with x = (M/H★)^β and z = (α + 1)/β, the expected number is
+
+    dN = A H★ x^(z−1) e^−x dx.
+
+So the expected sum of x^p (ln x)^n over the sample is A H★ times the nth derivative in z of
+Γ(z + p, x), taken between the limits. The count, the mean ln L and its Hessian are all made of such
+sums. Masses and volumes are in the working units, and log masses are log10.
 """
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import mpmath
 import numpy as np
@@ -12,9 +19,17 @@ import numpy as np
 from mrpfit.engine.models.mrp import MRP
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
+# Beyond this x, Γ(z, x) and its derivatives are taken as zero.
+_GREATEST_X = 200
+
 
 @dataclass(frozen=True)
 class PowerLawSample:
+    """The haloes between two limits on log mass, in the volume V₀ (M/pivot)^κ.
+
+    `volume` is V₀, `kappa` is κ, and `log_pivot` is log10 of the pivot.
+    """
+
     volume: float
     kappa: float
     log_pivot: float
@@ -22,34 +37,50 @@ class PowerLawSample:
     log_mmax: float = math.inf
 
     def seen(self, model: MRP) -> MRP:
-        """The MRP that gives the sample's counts."""
-        tilt = self.kappa * LN10 * (model.log_hs - self.log_pivot)
-        return replace(
-            model, alpha=model.alpha + self.kappa, ln_a=model.ln_a + math.log(self.volume) + tilt
-        )
+        """Return the MRP that is the model times the volume, and so gives the sample's counts."""
+        ln_volume_factor_at_hs = self.kappa * LN10 * (model.log_hs - self.log_pivot)
+        ln_a = model.ln_a + math.log(self.volume) + ln_volume_factor_at_hs
+        return replace(model, alpha=model.alpha + self.kappa, ln_a=ln_a)
 
     def count(self, model: MRP) -> float:
-        return self._moment(self.seen(model), 0, 0)
+        """Return the expected number of haloes, Λ."""
+        return self._expected_sum(self.seen(model), power=0, ln_power=0)
 
     def log_likelihood(self, model: MRP, truth: MRP) -> float:
-        """The mean ln L of `model`, over samples drawn from `truth`."""
-        log_hs, alpha, beta, ln_a = astuple(self.seen(model))
-        drawn, ln_ratio = self.seen(truth), LN10 * (truth.log_hs - model.log_hs)
-        level = ln_a + LN10 * log_hs + math.log(LN10 * beta) + (alpha + 1) * ln_ratio
+        """Return the mean of ln L = Σ ln(dN/dlog10 M) − Λ for `model`, over samples from `truth`.
+
+        Let x and β₀ be those of the truth, and ρ be its H★ over the model's. In the parameters of
+        the seen model, each halo adds
+
+            ln(A H★ β ln 10) + (α + 1) ln ρ + (α + 1) ln x / β₀ − ρ^β x^(β/β₀).
+        """
+        fitted = self.seen(model)
+        drawn = self.seen(truth)
+        ln_rho = LN10 * (truth.log_hs - model.log_hs)
+        ln_amplitude = fitted.ln_a + LN10 * fitted.log_hs + math.log(LN10 * fitted.beta)
+        per_halo = ln_amplitude + (fitted.alpha + 1) * ln_rho
+
+        n_halos = self._expected_sum(drawn, power=0, ln_power=0)
+        sum_of_ln_x = self._expected_sum(drawn, power=0, ln_power=1)
+        sum_of_powers = self._expected_sum(drawn, power=fitted.beta / truth.beta, ln_power=0)
         return (
-            level * self._moment(drawn, 0, 0)
-            + (alpha + 1) / truth.beta * self._moment(drawn, 0, 1)
-            - math.exp(beta * ln_ratio) * self._moment(drawn, beta / truth.beta, 0)
+            per_halo * n_halos
+            + (fitted.alpha + 1) / truth.beta * sum_of_ln_x
+            - math.exp(fitted.beta * ln_rho) * sum_of_powers
             - self.count(model)
         )
 
     def hessian(self, truth: MRP) -> Floats:
-        """Its Hessian at the truth: minus the summed outer product of the scores."""
-        seen, beta = self.seen(truth), truth.beta
-        moments = np.array([[self._moment(seen, a, b) for b in range(3)] for a in range(3)])
-        # Each score is a sum over the terms 1, x, ln x and x ln x.
-        powers, logs = np.array([0, 1, 0, 1]), np.array([0, 0, 1, 1])
-        scores = np.array(
+        """Return the (4, 4) Hessian of the mean ln L at the truth, in log_hs, alpha, beta and ln_a.
+
+        It is minus the expected sum of s sᵀ over the haloes. A halo's *score* s is the gradient of
+        its ln(dN/dlog10 M):
+
+            s = (ln 10 · (β x − α),   ln x / β,   (1 − x ln x) / β,   1).
+        """
+        beta = truth.beta
+        # Each score is a sum of the terms 1, x, ln x and x ln x, with these coefficients.
+        coefficients = np.array(
             [
                 [-LN10 * truth.alpha, LN10 * beta, 0, 0],
                 [0, 0, 1 / beta, 0],
@@ -57,28 +88,42 @@ class PowerLawSample:
                 [1, 0, 0, 0],
             ]
         )
-        products = moments[np.add.outer(powers, powers), np.add.outer(logs, logs)]
-        return -scores @ products @ scores.T
+        powers = np.array([0, 1, 0, 1])
+        ln_powers = np.array([0, 0, 1, 1])
 
-    def _moment(self, seen: MRP, power: float, logs: int) -> float:
-        """The sum of x^power · ln^logs x over the sample."""
+        seen = self.seen(truth)
+        sums = np.empty((3, 3))
+        for power, ln_power in np.ndindex(sums.shape):
+            sums[power, ln_power] = self._expected_sum(seen, power, ln_power)
+        sums_of_products = sums[np.add.outer(powers, powers), np.add.outer(ln_powers, ln_powers)]
+        return -coefficients @ sums_of_products @ coefficients.T
+
+    def _expected_sum(self, seen: MRP, power: float, ln_power: int) -> float:
+        """Return the expected sum of x^power (ln x)^ln_power over the sample of a seen MRP."""
         z = (seen.alpha + 1) / seen.beta + power
-        low, high = (
-            _gamma_derivative(z, LN10 * seen.beta * (limit - seen.log_hs), logs)
-            for limit in (self.log_mmin, self.log_mmax)
-        )
-        return float(mpmath.exp(seen.ln_a + LN10 * seen.log_hs) * (low - high))
+        ln_x_min = LN10 * seen.beta * (self.log_mmin - seen.log_hs)
+        ln_x_max = LN10 * seen.beta * (self.log_mmax - seen.log_hs)
+        above_min = _gamma_derivative(z, ln_x_min, ln_power)
+        above_max = _gamma_derivative(z, ln_x_max, ln_power)
+        return float(mpmath.exp(seen.ln_a + LN10 * seen.log_hs) * (above_min - above_max))
 
 
 def _gamma_derivative(z: float, ln_x: float, order: int) -> mpmath.mpf:
-    """∂ⁿΓ(z, x)/∂zⁿ for n ≤ 2, through Meijer's G."""
-    if ln_x > math.log(200):
+    """Return ∂ⁿΓ(z, x)/∂zⁿ, where n is the `order`, up to 2.
+
+    It is (ln x)ⁿ Γ(z, x) + x Σₖ n!/(n − k)! (ln x)ⁿ⁻ᵏ Tₖ, for k from 1 to n. Tₖ is Meijer's G
+    function of x, with k + 1 zeros as its upper parameters, and z − 1 and k + 1 times −1 as its
+    lower ones.
+    """
+    if ln_x > math.log(_GREATEST_X):
         return mpmath.mpf(0)
     if ln_x == -math.inf:
         return mpmath.diff(mpmath.gamma, z, order)
     x = mpmath.exp(ln_x)
     total = ln_x**order * mpmath.gammainc(z, x)
-    for n in range(1, order + 1):
-        meijer = mpmath.meijerg([[], [0] * (n + 1)], [[z - 1] + [-1] * (n + 1), []], x)
-        total += math.perm(order, n) * ln_x ** (order - n) * x * meijer
+    for k in range(1, order + 1):
+        upper_parameters = [0] * (k + 1)
+        lower_parameters = [z - 1] + [-1] * (k + 1)
+        meijer_g = mpmath.meijerg([[], upper_parameters], [lower_parameters, []], x)
+        total += math.perm(order, k) * ln_x ** (order - k) * x * meijer_g
     return total
