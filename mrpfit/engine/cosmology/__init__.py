@@ -1,1 +1,1 @@
-"""What follows from a cosmology: the paper's Table 3, theory's mass function, cosmic variance."""
+"""What follows from a cosmology: distances, mass functions and cosmic variance."""

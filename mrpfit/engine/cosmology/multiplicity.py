@@ -1,39 +1,56 @@
 """Multiplicity functions f(σ) that some releases of hmf get wrong, written out in full.
 
-The multiplicity is defined by dn/d ln M = f(σ) (ρ_m/M) |d ln σ/d ln M|. Nothing here comes from
-hmf, so the results are the same whether or not it has been mended. docs/theory.md has the sources.
+The multiplicity is defined by dn/d ln M = f(σ) (ρ_m/M) |d ln σ/d ln M|, where σ is the rms linear
+density on the scale of the mass M, and ρ_m is today's mean matter density. Each model takes
+`HaloProperties`, and returns the (n_masses,) values of f, which has no unit.
+
+Nothing here comes from hmf, so the results are the same whether or not it has been mended.
+docs/theory.md has the sources.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.cosmology.tinker10 import DELTA_C, Multiplicity
 from mrpfit.engine.numerics.arrays import Floats
 
-# Bocquet et al. (2016): (A, a, b, c) at z = 0, and then the power of 1 + z that multiplies each.
+
+class _BocquetFit(NamedTuple):
+    """The (A, a, b, c) of `_tinker_form` at z = 0, and the power of 1 + z that multiplies each."""
+
+    today: tuple[float, float, float, float]
+    powers: tuple[float, float, float, float]
+
+
+# The fits of Bocquet et al. (2016), by mass definition and by the simulation's physics.
 _BOCQUET = {
-    ("200m", "DMOnly"): ((0.175, 1.53, 2.55, 1.19), (-0.012, -0.040, -0.194, -0.021)),
-    ("200m", "Hydro"): ((0.228, 2.15, 1.69, 1.30), (0.285, -0.058, -0.366, -0.045)),
-    ("200c", "DMOnly"): ((0.222, 1.71, 2.24, 1.46), (0.269, 0.321, -0.621, -0.153)),
-    ("200c", "Hydro"): ((0.202, 2.21, 2.00, 1.57), (1.147, 0.375, -1.074, -0.196)),
-    ("500c", "DMOnly"): ((0.241, 2.18, 2.35, 2.02), (0.370, 0.251, -0.698, -0.310)),
-    ("500c", "Hydro"): ((0.180, 2.29, 2.44, 1.97), (1.088, 0.150, -1.008, -0.322)),
+    ("200m", "DMOnly"): _BocquetFit((0.175, 1.53, 2.55, 1.19), (-0.012, -0.040, -0.194, -0.021)),
+    ("200m", "Hydro"): _BocquetFit((0.228, 2.15, 1.69, 1.30), (0.285, -0.058, -0.366, -0.045)),
+    ("200c", "DMOnly"): _BocquetFit((0.222, 1.71, 2.24, 1.46), (0.269, 0.321, -0.621, -0.153)),
+    ("200c", "Hydro"): _BocquetFit((0.202, 2.21, 2.00, 1.57), (1.147, 0.375, -1.074, -0.196)),
+    ("500c", "DMOnly"): _BocquetFit((0.241, 2.18, 2.35, 2.02), (0.370, 0.251, -0.698, -0.310)),
+    ("500c", "Hydro"): _BocquetFit((0.180, 2.29, 2.44, 1.97), (1.088, 0.150, -1.008, -0.322)),
 }
 
-# Watson et al. (2013) give three fits, which do not join. A simulation's last snapshot often
-# states a redshift such as 2e-16, and must get the one for z = 0.
+# Watson et al. (2013) give three fits, which do not join, and these redshifts part them. A
+# simulation's last snapshot often states one such as 2e-16, and must get the fit for z = 0.
 _WATSON_TODAY = 1e-3
 _WATSON_EARLY = 6.0
+# The fits are for haloes at this many times the mean density.
 WATSON_OVERDENSITY = 178.0
+
+# Courtin et al. (2011) fitted with this δ_c, and not the usual 1.686.
+_COURTIN_DELTA_C = 1.673
 
 
 @dataclass(frozen=True)
-class Halos:
-    """What a multiplicity function may depend on.
+class HaloProperties:
+    """The quantities on which a multiplicity function may depend.
 
     Attributes
     ----------
@@ -42,9 +59,11 @@ class Halos:
     sigma : (n_masses,) array
         The rms linear density on each mass's scale, at redshift `z`.
     omega_m : float
-        Today's.
+        Today's matter density, over the critical density.
+    h : float
+        H₀ over 100 km/s/Mpc.
     overdensity : float
-        The haloes' density over the mean matter density at `z`; NaN unless they are spherical.
+        Δ, the haloes' density over the mean matter density at `z`; NaN unless they are spherical.
     """
 
     mass: Floats
@@ -66,27 +85,32 @@ def _sheth_tormen_form(nu: Floats, amplitude: float, a: float, p: float) -> Floa
     return amplitude * np.sqrt(2 * x / math.pi) * (1 + x**-p) * np.exp(-x / 2)
 
 
-def courtin(halos: Halos) -> Floats:
-    """Return f of Courtin et al. (2011), who fitted it with δ_c = 1.673, not the usual 1.686."""
-    return _sheth_tormen_form(1.673 / halos.sigma, amplitude=0.348, a=0.695, p=0.1)
+def courtin(halos: HaloProperties) -> Floats:
+    """Return f of Courtin et al. (2011)."""
+    return _sheth_tormen_form(_COURTIN_DELTA_C / halos.sigma, amplitude=0.348, a=0.695, p=0.1)
 
 
-def manera(halos: Halos) -> Floats:
-    """Return f of Manera et al. (2010), for a linking length of 0.2. All mass is in haloes."""
+def manera(halos: HaloProperties) -> Floats:
+    """Return f of Manera et al. (2010), for a linking length of 0.2."""
     p = 0.248
+    # This amplitude puts all mass in haloes.
     amplitude = 1 / (1 + 2**-p * math.gamma(0.5 - p) / math.sqrt(math.pi))
     return _sheth_tormen_form(DELTA_C / halos.sigma, amplitude, a=0.709, p=p)
 
 
-def tinker10(halos: Halos) -> Floats:
+def tinker10(halos: HaloProperties) -> Floats:
     """Return f of Tinker et al. (2010)."""
-    return Multiplicity.at(halos.z, halos.overdensity)(np.log(DELTA_C / halos.sigma))
+    multiplicity = Multiplicity.at(halos.z, halos.overdensity)
+    return multiplicity(ln_nu=np.log(DELTA_C / halos.sigma))
 
 
-def bocquet(halos: Halos, *, definition: str, physics: str) -> Floats:
-    """Return f of Bocquet et al. (2016), which includes the factor M/M_200m."""
-    today, powers = _BOCQUET[definition, physics]
-    coefficients = np.array(today) * (1 + halos.z) ** np.array(powers)
+def bocquet(halos: HaloProperties, *, definition: str, physics: str) -> Floats:
+    """Return f of Bocquet et al. (2016), which includes the factor M/M_200m.
+
+    `definition` is 200m, 200c or 500c, and `physics` is DMOnly or Hydro.
+    """
+    fit = _BOCQUET[definition, physics]
+    coefficients = np.array(fit.today) * (1 + halos.z) ** np.array(fit.powers)
     multiplicity = _tinker_form(halos.sigma, *coefficients)
     if definition == "200c":
         return multiplicity * _m200c_over_m200m(halos)
@@ -95,8 +119,8 @@ def bocquet(halos: Halos, *, definition: str, physics: str) -> Floats:
     return multiplicity
 
 
-def _m200c_over_m200m(halos: Halos) -> Floats:
-    """Return Bocquet's γ + δ ln M, where M is in Msun, with no h."""
+def _m200c_over_m200m(halos: HaloProperties) -> Floats:
+    """Return Bocquet's M_200c/M_200m = γ + δ ln M, where M is in Msun, with no h."""
     omega_m = halos.omega_m
     centre = 0.721 + 0.0350 / omega_m
     width = 0.628 + 0.164 / omega_m
@@ -106,42 +130,47 @@ def _m200c_over_m200m(halos: Halos) -> Floats:
     return gamma + delta * np.log(halos.mass / halos.h)
 
 
-def _m500c_over_m200m(halos: Halos) -> Floats:
-    """Return Bocquet's α + β ln M, where M is in Msun, with no h."""
+def _m500c_over_m200m(halos: HaloProperties) -> Floats:
+    """Return Bocquet's M_500c/M_200m = α + β ln M, where M is in Msun, with no h."""
     omega_m = halos.omega_m
-    early_rise = 0.0431 / omega_m
-    half_way = -0.365 + 0.254 / omega_m
-    alpha = (0.880 + 0.329 * omega_m) * (1 + early_rise * halos.z / (halos.z + half_way))
+    # α grows by this fraction from today to high redshift, and by half of it at `z_half`.
+    growth = 0.0431 / omega_m
+    z_half = -0.365 + 0.254 / omega_m
+    alpha = (0.880 + 0.329 * omega_m) * (1 + growth * halos.z / (halos.z + z_half))
     beta = -0.017 + 0.00374 * omega_m
     return alpha + beta * np.log(halos.mass / halos.h)
 
 
-def watson(halos: Halos) -> Floats:
+def watson(halos: HaloProperties) -> Floats:
     """Return f of Watson et al. (2013) for spherical haloes: their fit at Δ = 178, times Γ.
 
     With x = Δ/178, Γ = x^(−0.456 Ωm(z) − 0.139) exp[(x − 1)(0.023 − 0.072/σ^2.13)].
     """
     matter = halos.omega_m * (1 + halos.z) ** 3
-    omega_m_then = matter / (matter + 1 - halos.omega_m)
-    at_178 = _tinker_form(halos.sigma, *_watson_coefficients(halos.z, omega_m_then))
+    omega_m_at_z = matter / (matter + 1 - halos.omega_m)
+    at_178 = _tinker_form(halos.sigma, *_watson_coefficients(halos.z, omega_m_at_z))
     x = halos.overdensity / WATSON_OVERDENSITY
     tilt = np.exp((x - 1) * (0.023 - 0.072 / halos.sigma**2.130))
-    return at_178 * x ** (-0.456 * omega_m_then - 0.139) * tilt
+    return at_178 * x ** (-0.456 * omega_m_at_z - 0.139) * tilt
 
 
-def _watson_coefficients(z: float, omega_m_then: float) -> tuple[float, float, float, float]:
-    """Return (A, α, β, γ) of the fit that covers this redshift."""
+def _watson_coefficients(z: float, omega_m_at_z: float) -> tuple[float, float, float, float]:
+    """Return the (A, a, b, c) of `_tinker_form` for this redshift, given Ωm(z).
+
+    Watson et al. call them A, α, β and γ.
+    """
     if z < _WATSON_TODAY:
         return 0.194, 1.805, 2.267, 1.287
     if z > _WATSON_EARLY:
         return 0.563, 3.810, 0.874, 1.453
-    amplitude = omega_m_then * (1.097 * (1 + z) ** -3.216 + 0.074)
-    alpha = omega_m_then * (5.907 * (1 + z) ** -3.058 + 2.349)
-    beta = omega_m_then * (3.136 * (1 + z) ** -3.599 + 2.344)
+    amplitude = omega_m_at_z * (1.097 * (1 + z) ** -3.216 + 0.074)
+    alpha = omega_m_at_z * (5.907 * (1 + z) ** -3.058 + 2.349)
+    beta = omega_m_at_z * (3.136 * (1 + z) ** -3.599 + 2.344)
     return amplitude, alpha, beta, 1.318
 
 
-CORRECTED: dict[str, Callable[[Halos], Floats]] = {
+# The models that mrpfit computes itself, by name.
+CORRECTED_MODELS: dict[str, Callable[[HaloProperties], Floats]] = {
     "Courtin": courtin,
     "Manera": manera,
     "Tinker10": tinker10,

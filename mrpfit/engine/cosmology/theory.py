@@ -1,20 +1,36 @@
-"""Press–Schechter-type mass functions from hmf (Murray, Power & Robotham 2013), in h units."""
+"""Mass functions of the Press–Schechter type, and the cosmic variance of their counts.
+
+    dn/dlog10 M = ln 10 · f(σ) · (ρ_m/M) · |d ln σ/d ln M|
+
+σ(M) is the rms linear density on the scale of the mass M, and ρ_m is today's mean matter density.
+Both come from hmf. A *model* is a multiplicity function f(σ). Masses are in Msun/h, and volumes in
+(Mpc/h)³. See Murray et al. (2018, §2.1 and §4.1), and docs/theory.md.
+"""
 
 import math
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import string
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from mrpfit.engine.cosmology.cone_variance import ConeShape, cone_density_rms
+from mrpfit.engine.cosmology.hmf_interface import Cosmology as Cosmology
+from mrpfit.engine.cosmology.hmf_interface import (
+    default_definition,
+    definition_200m,
+    definition_label,
+    hmf_models,
+    hmf_multiplicity,
+    linear_theory,
+    mean_overdensity,
+    requested_definition,
+    silenced,
+)
+from mrpfit.engine.cosmology.hmf_interface import import_hmf as import_hmf
 from mrpfit.engine.cosmology.model_checks import model_warnings
-from mrpfit.engine.cosmology.multiplicity import CORRECTED, Halos
+from mrpfit.engine.cosmology.multiplicity import CORRECTED_MODELS, HaloProperties
 from mrpfit.engine.cosmology.tinker10 import bias
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
@@ -25,25 +41,33 @@ from mrpfit.run_record import note_library
 # hmf's own Behroozi class has changed its base model between versions and converts h the wrong
 # way, so the correction is applied here, to Tinker08.
 _BEHROOZI = "Behroozi13"
-_ALIASES = {"Warren06": "Warren", "Ishiyama15": "Ishiyama", _BEHROOZI: "Tinker08"}
-_LIGHTEST, _HEAVIEST, _STEP = 2.0, 17.5, 0.02
+# For each name that is mrpfit's own, the class in hmf that serves it.
+_HMF_NAMES = {"Warren06": "Warren", "Ishiyama15": "Ishiyama", _BEHROOZI: "Tinker08"}
+# Those names replace these of hmf's.
+_REPLACED_NAMES = {"Behroozi", "Warren", "Ishiyama"}
+# A message quotes at most this many characters of an unknown name.
+_LONGEST_QUOTE = 40
 
-
-@dataclass(frozen=True)
-class Cosmology:
-    """Flat ΛCDM."""
-
-    omega_m: float
-    sigma_8: float
-    h: float
-    omega_b: float
-    n_s: float
-    transfer: str
+# A curve ends where dn/dlog10 M first falls to this, and must by then have this many points.
+_LEAST_DENSITY = 1e-250
+_FEWEST_POINTS = 10
+# The bias is that of haloes at this many times the mean density.
+_BIAS_OVERDENSITY = 200
 
 
 @dataclass(frozen=True)
 class TheoryCurve:
-    """ln dn/dlog10 M and σ(M) on a fine grid of log mass."""
+    """A model's mass function at one redshift, on a fine grid.
+
+    Attributes
+    ----------
+    log_mass, ln_density, sigma : (n_masses,) arrays
+        The rising log10 M, and ln dn/dlog10 M and σ(M) at each.
+    mass_definition : str
+        The name of its masses, such as 200m, vir or fof.
+    warnings : tuple of Notice
+        The reasons to doubt the model here.
+    """
 
     log_mass: Floats
     ln_density: Floats
@@ -52,188 +76,140 @@ class TheoryCurve:
     warnings: tuple[Notice, ...] = ()
 
     def at(self, log_mass: Floats) -> Floats:
+        """Return ln dn/dlog10 M at these log masses, from a cubic spline."""
         return CubicSpline(self.log_mass, self.ln_density)(log_mass)
 
     def mass_at(self, sigma: float) -> float:
-        """Infinite beyond the grid."""
+        """Return the log mass at which σ(M) has this value: −∞ below the grid, and +∞ above it."""
+        # σ falls with mass, and interpolation needs a rising table.
         return float(np.interp(-sigma, -self.sigma, self.log_mass, left=-np.inf, right=np.inf))
 
     @property
     def log_ht(self) -> float:
-        """Where a logarithmic bin holds the most matter; NaN if that is off the grid."""
-        held = CubicSpline(self.log_mass, self.ln_density + LN10 * self.log_mass)
-        turns = held.derivative().roots(extrapolate=False)
-        return float(turns[held(turns).argmax()]) if len(turns) else math.nan
-
-
-def import_hmf() -> Any:
-    try:
-        with _quiet():
-            import hmf
-    except ImportError as error:
-        raise InputError(
-            f"this needs hmf ({error}); install mrpfit with its `theory` extra: "
-            "pip install 'mrpfit[theory]', or pip install '.[theory]' in a clone"
-        ) from None
-    return hmf
+        """The log mass whose logarithmic bin holds the most matter; NaN if it is off the grid."""
+        ln_mass_density = CubicSpline(self.log_mass, self.ln_density + LN10 * self.log_mass)
+        turning_points = ln_mass_density.derivative().roots(extrapolate=False)
+        if not len(turning_points):
+            return math.nan
+        return float(turning_points[ln_mass_density(turning_points).argmax()])
 
 
 def model_name(name: str) -> str:
-    """The name as mrpfit spells it."""
-    known = [*import_hmf().fitting_functions.FittingFunction.get_models()]
-    known = sorted({*_ALIASES, *known} - {"Behroozi", "Warren", "Ishiyama"})
+    """Return a model's name as mrpfit spells it, or refuse an unknown one.
+
+    Case does not matter, and the year may be left off Warren06, Ishiyama15 and Behroozi13.
+    """
+    known = sorted({*_HMF_NAMES, *hmf_models()} - _REPLACED_NAMES)
     spellings = {model.casefold(): model for model in known}
-    spellings |= {alias.rstrip("0123456789").casefold(): alias for alias in _ALIASES}
-    if name.casefold() not in spellings:
-        close = nearest(name, known)
-        hint = f"did you mean {close}?" if close else f"use one of: {listing(known)}"
-        raise EngineError(f"no mass function is named {name[:40]!r}; {hint}", Fault.THEORY_MODEL)
-    return spellings[name.casefold()]
+    spellings |= {model.rstrip(string.digits).casefold(): model for model in _HMF_NAMES}
+    if name.casefold() in spellings:
+        return spellings[name.casefold()]
+
+    quoted = name[:_LONGEST_QUOTE]
+    if closest := nearest(name, known):
+        message = f"no mass function is named {quoted!r}; did you mean {closest}?"
+    else:
+        message = f"no mass function is named {quoted!r}; use one of: {listing(known)}"
+    raise EngineError(message, Fault.THEORY_MODEL)
 
 
 def theory_curve(
     cosmology: Cosmology, z: float, model: str, overdensity: str | None
 ) -> TheoryCurve:
-    """Return a model's dn/dlog10 M = ln 10 f(σ) (ρ_m/M) |d ln σ/d ln M|, in h units.
+    """Return a model's mass function at one redshift.
 
-    `overdensity` is such as 200m, 500c or vir; without it, the model's own definition is used.
+    Parameters
+    ----------
+    model : str
+        As `model_name` spells it.
+    overdensity : str or None
+        The mass definition, such as 200m, 500c or vir. None stands for the model's own.
     """
-    hmf = import_hmf()
+    # A library is recorded only once it is known to be installed.
+    import_hmf()
     note_library("hmf")
     if cosmology.transfer == "CAMB":
         note_library("camb")
-    fitting = hmf.fitting_functions.FittingFunction.get_models()[_ALIASES.get(model, model)]
-    definition = _definition(hmf, fitting, model, overdensity)
-    label = _label(model, definition)
-    with _quiet():
-        source = _source(cosmology, z)
-        delta = math.nan
-        if isinstance(definition, hmf.halos.mass_definitions.SphericalOverdensity):
-            delta = float(definition.halo_overdensity_mean(z, source.cosmo))
-        halos = Halos(source.m, source.sigma, z, cosmology.omega_m, cosmology.h, delta)
-        doubts = model_warnings(model, label, halos)
-        if model in CORRECTED:
-            multiplicity = CORRECTED[model](halos)
+    model_class = hmf_models()[_HMF_NAMES.get(model, model)]
+    definition = _mass_definition(model_class, model, overdensity)
+    label = definition_label(model, definition)
+
+    with silenced():
+        theory = linear_theory(cosmology, z)
+        delta = mean_overdensity(definition, theory, z)
+        halos = HaloProperties(theory.m, theory.sigma, z, cosmology.omega_m, cosmology.h, delta)
+        warnings = model_warnings(model, label, halos)
+        if model in CORRECTED_MODELS:
+            multiplicity = CORRECTED_MODELS[model](halos)
         else:
-            multiplicity = _hmf_multiplicity(fitting, source, definition)
+            multiplicity = hmf_multiplicity(model_class, theory, definition)
         log_mass = np.log10(halos.mass)
-        slope = CubicSpline(log_mass, np.log10(halos.sigma))(log_mass, 1)
-        density = LN10 * multiplicity * source.mean_density0 * np.abs(slope) / halos.mass
-    usable = np.logical_and.accumulate(density > 1e-250)
-    if usable.sum() < 10:
+        sigma_slope = CubicSpline(log_mass, np.log10(halos.sigma))(log_mass, nu=1)
+        density = LN10 * multiplicity * theory.mean_density0 * np.abs(sigma_slope) / halos.mass
+
+    usable = np.logical_and.accumulate(density > _LEAST_DENSITY)
+    if usable.sum() < _FEWEST_POINTS:
         raise InputError(f"{model} gives no haloes at z = {z:g} for this mass definition")
     log_mass = log_mass[usable]
     density = density[usable]
     if model == _BEHROOZI:
-        density = _behroozi(log_mass, density, z, cosmology.h)
-    return TheoryCurve(log_mass, np.log(density), halos.sigma[usable], label, tuple(doubts))
+        density = _with_behroozi_correction(log_mass, density, z, cosmology.h)
+    return TheoryCurve(log_mass, np.log(density), halos.sigma[usable], label, tuple(warnings))
 
 
-def _hmf_multiplicity(fitting: Any, source: Any, definition: Any) -> Floats:
-    """Return f(σ) from one of hmf's classes, at the masses and redshift of `source`."""
-    function = fitting(
-        m=source.m,
-        # hmf's own `nu` is this square, but its name does not promise that.
-        nu2=(source.delta_c / source.sigma) ** 2,
-        z=source.z,
-        mass_definition=definition,
-        cosmo=source.cosmo,
-        delta_c=source.delta_c,
-        n_eff=source.n_eff,
-    )
-    return function.fsigma
+def _mass_definition(model_class: Any, model: str, overdensity: str | None) -> Any:
+    """Return hmf's object for the mass definition that was asked for, or for the model's own."""
+    if overdensity is not None:
+        return requested_definition(model_class, model, overdensity)
+    if model == _BEHROOZI:
+        return definition_200m()
+    return default_definition(model_class)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        yield
+def _with_behroozi_correction(log_mass: Floats, density: Floats, z: float, h: float) -> Floats:
+    """Return φ = dn/dlog10 M with the correction of Behroozi, Wechsler & Conroy (2013, App. G).
+
+    That multiplies n(>M) by 10^θ, where θ = θ₀(z) (M / 10^11.5 Msun)^p(z). So φ becomes
+
+        10^θ [φ − (ln 10)² p θ n(>M)].
+
+    The arguments are φ on a rising grid of log10 M in Msun/h, above which there are no haloes.
+    """
+    scale_factor = 1 / (1 + z)
+    power = 0.5 / (1 + math.exp(6.5 * scale_factor))
+    amplitude = 0.144 / (1 + math.exp(14.79 * (scale_factor - 0.213)))
+    theta = amplitude * (10 ** (log_mass - 11.5) / h) ** power
+
+    # This is exact for a density that is exponential within each step.
+    number_in_steps = np.diff(log_mass) * np.diff(density) / np.diff(np.log(density))
+    number_above = np.append(number_in_steps[::-1].cumsum()[::-1], 0)
+    return 10**theta * (density - number_above * LN10**2 * power * theta)
 
 
-@lru_cache(maxsize=1)
-def _spectrum(cosmology: Cosmology) -> Any:
-    from astropy.cosmology import FlatLambdaCDM
+class CountFluctuation(NamedTuple):
+    """The rms fractional fluctuation of the number of haloes, at each log10 mass in Msun/h."""
 
-    if cosmology.omega_b >= cosmology.omega_m:
-        raise InputError("omega_b must be below omega_m")
-    return import_hmf().MassFunction(
-        Mmin=_LIGHTEST,
-        Mmax=_HEAVIEST,
-        dlog10m=_STEP,
-        dlnk=0.01,
-        lnk_max=math.log(1e5),
-        sigma_8=cosmology.sigma_8,
-        n=cosmology.n_s,
-        transfer_model=cosmology.transfer,
-        transfer_params={"extrapolate_with_eh": True} if cosmology.transfer == "CAMB" else {},
-        cosmo_model=FlatLambdaCDM(
-            100 * cosmology.h, cosmology.omega_m, Tcmb0=2.7255, Neff=3.046, Ob0=cosmology.omega_b
-        ),
-    )
+    log_mass: Floats
+    rms: Floats
 
 
-def _source(cosmology: Cosmology, z: float) -> Any:
-    source = _spectrum(cosmology)
-    source.update(z=z)
-    return source
-
-
-def _definition(hmf: Any, fitting: Any, model: str, overdensity: str | None) -> Any:
-    kinds, measured = hmf.halos.mass_definitions, fitting.get_measured_mdef()
-    generic = isinstance(measured, kinds.SOGeneric)
-    if overdensity is None:
-        own = measured.preferred if generic and model != _BEHROOZI else measured
-        return kinds.SOMean() if own is None or model == _BEHROOZI else own
-    number, kind = re.findall(r"([\d.]*)(\w+)", overdensity)[0]
-    wanted = kinds.SOVirial()
-    if number:
-        wanted = (kinds.SOMean if kind == "m" else kinds.SOCritical)(overdensity=float(number))
-    if not generic and (measured is None or measured != wanted):
-        own = "no particular mass" if measured is None else f"{_label(model, measured)} masses"
-        raise EngineError(
-            f"{model} is for {own}; Tinker08 takes any overdensity", Fault.OVERDENSITY
-        )
-    return wanted
-
-
-def _label(model: str, definition: Any) -> str:
-    """Return the name of the masses that a model describes, given hmf's definition of them."""
-    # hmf calls these FoF masses, but they are SUBFIND's self-bound ones.
-    if model == "AnguloBound":
-        return "bound"
-    kind = type(definition).__name__
-    if kind == "FOF":
-        return "fof"
-    if kind == "SOVirial":
-        return "vir"
-    return f"{definition.params['overdensity']:g}{'m' if kind == 'SOMean' else 'c'}"
-
-
-def _behroozi(log_mass: Floats, density: Floats, z: float, h: float) -> Floats:
-    """Behroozi, Wechsler & Conroy (2013), App. G: n(>M) is raised by 10^θ, with M in Msun."""
-    a = 1 / (1 + z)
-    power = 0.5 / (1 + math.exp(6.5 * a))
-    theta = 0.144 / (1 + math.exp(14.79 * (a - 0.213))) * (10 ** (log_mass - 11.5) / h) ** power
-    # Exact for a density that is exponential within each step.
-    steps = np.diff(log_mass) * np.diff(density) / np.diff(np.log(density))
-    above = np.r_[steps[::-1].cumsum()[::-1], 0]
-    return 10**theta * (density - above * LN10**2 * power * theta)
-
-
-def count_fluctuation(
-    cosmology: Cosmology, z: float, shape: float | ConeShape
-) -> tuple[Floats, Floats]:
-    """Log masses, and halo bias times the rms density in a cone, or in a sphere of some volume.
+def count_fluctuation(cosmology: Cosmology, z: float, shape: float | ConeShape) -> CountFluctuation:
+    """Return the cosmic variance of the counts: the halo bias times the rms density in a volume.
 
     The bias is that of Tinker et al. (2010), at 200 times the mean density.
+
+    Parameters
+    ----------
+    shape : float or ConeShape
+        The volume of a sphere in (Mpc/h)³, or a cone in Mpc/h.
     """
-    with _quiet():
-        source = _source(cosmology, z)
+    with silenced():
+        theory = linear_theory(cosmology, z)
         if isinstance(shape, ConeShape):
-            density_rms = cone_density_rms(shape, source.k, source.power)
+            density_rms = cone_density_rms(shape, theory.k, theory.power)
         else:
             radius = (3 * shape / (4 * math.pi)) ** (1 / 3)
-            density_rms = float(source.normalised_filter.sigma(np.array([radius]))[0])
-        nu = source.delta_c / source.sigma
-    return np.log10(source.m), bias(nu, overdensity=200) * density_rms
+            density_rms = float(theory.normalised_filter.sigma(np.array([radius]))[0])
+        peak_heights = theory.delta_c / theory.sigma
+    halo_bias = bias(peak_heights, overdensity=_BIAS_OVERDENSITY)
+    return CountFluctuation(np.log10(theory.m), halo_bias * density_rms)

@@ -1,6 +1,8 @@
 """The halo bias and the multiplicity function of Tinker et al. (2010).
 
-Both take the peak height ν = δ_c/σ, and the haloes' overdensity Δ in units of the mean density.
+Both take the peak height ν = δ_c/σ, where σ is the rms linear density on the scale of a halo's
+mass, and the haloes' overdensity Δ in units of the mean density. The multiplicity f is the share of
+all matter that lies in haloes, for each unit of ln ν. docs/theory.md says how it was checked.
 """
 
 import math
@@ -12,8 +14,9 @@ from scipy.interpolate import make_interp_spline
 
 from mrpfit.engine.numerics.arrays import Floats
 
+# The linear density δ_c at which a sphere collapses.
 DELTA_C = 1.686
-# Δ, and then α, β, γ, φ and η at z = 0.
+# Each row holds Δ, and then α, β, γ, φ and η at z = 0. They are interpolated linearly in ln Δ.
 _COEFFICIENTS = np.array(
     [
         [200, 0.368, 0.589, 0.864, -0.729, -0.243],
@@ -30,21 +33,29 @@ _COEFFICIENTS = np.array(
 # The powers of 1 + z that multiply β, γ, φ and η, up to the redshift at which they stop changing.
 _EVOLUTION = np.array([0.20, -0.01, -0.08, 0.27])
 _LAST_REDSHIFT = 3.0
+# The integral over all haloes ends at this ln ν.
 _LN_HIGHEST_PEAK = 4.0
 
 
 def bias(nu: Floats, overdensity: float) -> Floats:
-    """Return b = 1 − A ν^a/(ν^a + δ_c^a) + 0.183 ν^1.5 + C ν^2.4, in the shape of `nu`."""
+    """Return the bias b = 1 − A ν^a/(ν^a + δ_c^a) + 0.183 ν^1.5 + C ν^2.4, in the shape of `nu`.
+
+    A, a and C depend on y = log10 Δ.
+    """
     y = math.log10(overdensity)
     damping = math.exp(-((4 / y) ** 4))
     a = 0.44 * y - 0.88
-    fall = (1 + 0.24 * y * damping) * nu**a / (nu**a + DELTA_C**a)
-    return 1 - fall + 0.183 * nu**1.5 + (0.019 + 0.107 * y + 0.19 * damping) * nu**2.4
+    big_a = 1 + 0.24 * y * damping
+    big_c = 0.019 + 0.107 * y + 0.19 * damping
+    return 1 - big_a * nu**a / (nu**a + DELTA_C**a) + 0.183 * nu**1.5 + big_c * nu**2.4
 
 
 @dataclass(frozen=True)
 class Multiplicity:
-    """f(σ) = α [1 + (βν)^(−2φ)] ν^(2η + 1) exp(−γν²/2)."""
+    """The function f = α [1 + (βν)^(−2φ)] ν^(2η + 1) exp(−γν²/2), at one redshift and Δ.
+
+    The symbols are those of Tinker et al., and have nothing to do with the MRP's α and β.
+    """
 
     alpha: float
     beta: float
@@ -56,14 +67,15 @@ class Multiplicity:
     def at(cls, z: float, overdensity: float) -> "Multiplicity":
         """Return the function at a redshift, with the α that keeps matter unbiased.
 
-        That is the paper's eq. 7, which holds ∫ b f d ln ν fixed. hmf 3.5 holds ∫ f d ln ν fixed.
+        That is their eq. 7, which holds ∫ b f d ln ν at its value for z = 0. hmf 3.5 holds
+        ∫ f d ln ν fixed instead.
         """
         table = make_interp_spline(np.log(_COEFFICIENTS[:, 0]), _COEFFICIENTS[:, 1:], k=1)
         alpha, *shape_today = table(math.log(overdensity))
-        shape = np.array(shape_today) * (1 + min(z, _LAST_REDSHIFT)) ** _EVOLUTION
+        shape_at_z = np.array(shape_today) * (1 + min(z, _LAST_REDSHIFT)) ** _EVOLUTION
         bias_today = cls(alpha, *shape_today)._total_bias(overdensity)
-        bias_then = cls(alpha, *shape)._total_bias(overdensity)
-        return cls(alpha * bias_today / bias_then, *shape)
+        bias_at_z = cls(alpha, *shape_at_z)._total_bias(overdensity)
+        return cls(alpha * bias_today / bias_at_z, *shape_at_z)
 
     def __call__(self, ln_nu: Floats) -> Floats:
         """Return f. It takes ln ν because f still matters where ν itself underflows."""
@@ -77,4 +89,6 @@ class Multiplicity:
         def integrand(ln_nu: Floats) -> Floats:
             return bias(np.exp(ln_nu), overdensity) * self(ln_nu)
 
-        return quad(integrand, -math.inf, 0)[0] + quad(integrand, 0, _LN_HIGHEST_PEAK)[0]
+        of_low_peaks, _ = quad(integrand, -math.inf, 0)
+        of_high_peaks, _ = quad(integrand, 0, _LN_HIGHEST_PEAK)
+        return of_low_peaks + of_high_peaks
