@@ -1,17 +1,29 @@
-"""A light cone: its distances, and a selection that depends on mass and distance."""
+"""A light cone: part of the sky between two distances, and the objects that are seen in it.
+
+An object of log10 mass m at comoving distance r is seen with the chance f(m, r). With a uniform
+density, the cone is then the volume in which each mass is seen,
+
+    V(m) = ∫ f(m, r) dV.
+
+Such integrals are sums over thin *cells*, which are even in ln r. Sixteen cells make a *shell*,
+which is the unit in which distance enters a likelihood with mass errors. Distances, volumes and
+masses are in the working units. See "Light cones" in docs/methods.md.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
-import scipy  # Loads `special` only on first use.
-from numpy.typing import ArrayLike
 
 from mrpfit.engine.cosmology.cone_variance import ConeShape
+from mrpfit.engine.cosmology.distances import Distances as Distances
 from mrpfit.engine.numerics.arrays import Floats, Integers
-from mrpfit.engine.numerics.quadrature import Panels, even_edges
+from mrpfit.engine.numerics.quadrature import even_edges
+from mrpfit.engine.observation.cone_selection import WIDTH_REACH
+from mrpfit.engine.observation.cone_selection import FractionGrid as FractionGrid
+from mrpfit.engine.observation.cone_selection import MassLimit as MassLimit
 from mrpfit.engine.observation.selection import (
     NEVER,
     Selection,
@@ -20,113 +32,41 @@ from mrpfit.engine.observation.selection import (
     table_selection,
 )
 
-# Distances are cut into cells even in ln r, and the cells are grouped into shells.
-CELLS_PER_EFOLD, SHELLS_PER_EFOLD = 128, 8
+# A function from log masses and redshifts, both (K,), to ln dn/dlog10 M.
+ConeLnDensity = Callable[[Floats, Floats], Floats]
+
+_CELLS_PER_EFOLD = 128
+SHELLS_PER_EFOLD = 8
 # A cone that starts at the observer is taken to start at this share of its depth.
 NEAREST = 1e-4
-_HUBBLE_DISTANCE = 2997.92458
-_MASS_STEP, _WIDTH_REACH = 0.005, 8
+# No cell at an end of the cone is thinner than this fraction of its distance.
+_THINNEST_CELL = 1e-9
 
+# A `MassLimit` is tabulated in steps of this many dex, or in this many steps to its width if those
+# are longer. The table goes this many dex past the limit, even if that is sharp.
+_LIMIT_MASS_STEP = 0.005
+_STEPS_PER_WIDTH = 40
+_LIMIT_MARGIN = 1e-9
+# A `FractionGrid` is tabulated in steps of this many dex.
+_GRID_MASS_STEP = 0.02
+# The log masses at which a user's function is tabulated, and at which it is taken to have kinks.
+_FUNCTION_MASSES = np.arange(400, 1801) / 100
+_FUNCTION_KINKS = np.arange(50, 180) / 10
+# With no selection, any two log masses will do.
+_UNSELECTED_MASSES = (0.0, 20.0)
 
-@dataclass(frozen=True)
-class Distances:
-    """Comoving distance against redshift in flat ΛCDM. `unit` is Mpc/h in the working unit."""
+# Each kink adds a panel to the integrals over mass, so a table gives no more than these.
+_MOST_GRID_KINKS = 100
+_MOST_LIMIT_KINKS = 30
+# A limit that is wider than this many dex is smooth enough to need none.
+_SMOOTH_WIDTH = 0.08
+# A narrower one has kinks at these numbers of widths from it.
+_KINKS_IN_WIDTHS = np.array([-4, 0, 4])
 
-    omega_m: float
-    unit: float = 1.0
-
-    def comoving(self, z: ArrayLike) -> Floats:
-        logs, distances = _distance_table(self.omega_m)
-        at = np.log1p(z)
-        return self.unit * at * np.interp(at, logs, distances)
-
-    def redshift(self, distance: ArrayLike) -> Floats:
-        logs, ratios = _distance_table(self.omega_m)
-        scaled = np.asarray(distance) / self.unit
-        return np.expm1(scaled / np.interp(scaled, logs * ratios, ratios))
-
-
-@cache
-def _distance_table(omega_m: float) -> tuple[Floats, Floats]:
-    """ln(1+z), and the distance over it. astropy would add a second to every fit of a cone."""
-    panels = Panels(np.linspace(0, math.log(101), 8001), order=3)
-    growth = np.exp(panels.points)
-    steps = panels.weights * growth / np.sqrt(omega_m * growth**3 + 1 - omega_m)
-    ratios = steps.reshape(-1, 3).sum(axis=1).cumsum() / panels.edges[1:]
-    return panels.edges, _HUBBLE_DISTANCE * np.r_[1, ratios]
-
-
-@dataclass(frozen=True)
-class MassLimit:
-    """Φ((m − limit)/width), a step at width 0. Its rows are even in ln distance."""
-
-    ln_distance: Floats
-    log_mass: Floats
-    width: float
-    kinks: tuple[float, ...] = ()
-
-    def limit(self, distance: Floats) -> Floats:
-        return self.limit_at_ln(np.log(distance))
-
-    def limit_at_ln(self, ln_distance: Floats) -> Floats:
-        # The rows are evenly spaced, so none need be searched for.
-        first, steps = self.ln_distance[0], len(self.ln_distance) - 1
-        places = np.clip((ln_distance - first) * (steps / (self.ln_distance[-1] - first)), 0, steps)
-        rows = places.astype(int)
-        return self.log_mass.take(rows) + (places - rows) * np.diff(self.log_mass, append=0).take(
-            rows
-        )
-
-    def crossings(self, log_mass: float) -> Floats:
-        """Return the ln distances at which the limit passes a log mass."""
-        gaps = self.log_mass - log_mass
-        rows = np.flatnonzero((gaps[:-1] < 0) != (gaps[1:] < 0))
-        fractions = gaps[rows] / (gaps[rows] - gaps[rows + 1])
-        return self.ln_distance[rows] + fractions * np.diff(self.ln_distance)[rows]
-
-    def __call__(self, log_mass: Floats, distance: Floats) -> Floats:
-        above = log_mass - self.limit(distance)
-        return scipy.special.ndtr(above / self.width) if self.width else (above >= 0).astype(float)
-
-    def cell_means(self, log_mass: Floats, edges: Floats) -> Floats:
-        """(K, cells) exact means, for a limit that is linear across each cell."""
-        limits = self.limit(edges)
-        above = log_mass[:, None] - limits
-        integral = np.maximum(above, 0)
-        if self.width:
-            near = np.abs(above) < _WIDTH_REACH * self.width
-            x = above[near] / self.width
-            integral[near] = self.width * (
-                x * scipy.special.ndtr(x) + np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
-            )
-        rises = np.diff(limits)
-        flat = np.abs(rises) < 1e-7
-        means = np.clip(-np.diff(integral) / np.where(flat, 1, rises), 0, 1)
-        means[:, flat] = self(log_mass[:, None], edges[1:][flat])
-        return means
-
-
-@dataclass(frozen=True)
-class FractionGrid:
-    """Bilinear in log mass and `coordinate`; zero below the lightest row, else flat beyond."""
-
-    log_mass: Floats
-    coordinate: Floats
-    fraction: Floats
-
-    def __call__(self, log_mass: Floats, coordinate: Floats) -> Floats:
-        places = [
-            np.interp(values, axis, np.arange(len(axis)))
-            for values, axis in ((log_mass, self.log_mass), (coordinate, self.coordinate))
-        ]
-        row, column = (
-            np.minimum(p.astype(int), n - 2)
-            for p, n in zip(places, self.fraction.shape, strict=True)
-        )
-        up, out, grid = places[0] - row, places[1] - column, self.fraction
-        inner = grid[row, column] * (1 - up) + grid[row + 1, column] * up
-        outer = grid[row, column + 1] * (1 - up) + grid[row + 1, column + 1] * up
-        return (inner * (1 - out) + outer * out) * (log_mass >= self.log_mass[0])
+# This is added to a tabulated chance, so that no mass of the table is ruled out.
+_LEAST_FRACTION = 1e-80
+# This stands for a divisor of zero.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -138,11 +78,14 @@ class Cone:
     shape : ConeShape
         In the working unit.
     selection : MassLimit, callable or None
-        The fraction that is seen. A callable takes log mass and the catalogue's coordinate.
+        The chance f that an object is seen; None if all are. A callable, such as a `FractionGrid`,
+        takes log mass and the catalogue's coordinate.
+    on_true_mass : bool
+        Whether the selection acts on the true mass, and not on the observed one.
     distances : Distances or None
-        What ties distance to redshift, if that is known.
+        The relation of distance to redshift, if that is known.
     by_redshift : bool
-        Whether the catalogue's coordinate is redshift, and not distance.
+        Whether the catalogue's *coordinate* is redshift, and not distance.
     shell_origin : float
         The ln distance from which cells and shells are counted. With that of 1 Mpc/h, they are
         the same with h and without.
@@ -156,21 +99,60 @@ class Cone:
     shell_origin: float = 0.0
 
     def distance_of(self, coordinate: Floats) -> Floats:
-        return (
-            self.distances.comoving(coordinate)
-            if self.distances and self.by_redshift
-            else coordinate
-        )
+        """Return the comoving distance of each value of the catalogue's coordinate."""
+        if self.distances and self.by_redshift:
+            return self.distances.comoving(coordinate)
+        return coordinate
 
     def redshift_at(self, distance: Floats) -> Floats:
+        """Return the redshift at each comoving distance, or zeros if the relation is not known."""
         return self.distances.redshift(distance) if self.distances else np.zeros_like(distance)
 
     def coordinate_at(self, distance: Floats) -> Floats:
         """Return comoving distances as the catalogue's column has them: these, or redshifts."""
         return self.redshift_at(distance) if self.by_redshift else distance
 
+    @cached_property
+    def edges(self) -> Floats:
+        """The (n_cells + 1,) distances that bound the cells, from near to far."""
+        far = self.shape.far
+        near = max(self.shape.near, NEAREST * far)
+        first = math.floor(_CELLS_PER_EFOLD * (math.log(near) - self.shell_origin)) + 1
+        end = math.ceil(_CELLS_PER_EFOLD * (math.log(far) - self.shell_origin))
+        inner = np.exp(self.shell_origin + np.arange(first, end) / _CELLS_PER_EFOLD)
+        is_inside = (inner > near * (1 + _THINNEST_CELL)) & (inner < far * (1 - _THINNEST_CELL))
+        return np.concatenate([[near], inner[is_inside], [far]])
+
+    @cached_property
+    def centres(self) -> Floats:
+        """The (n_cells,) mean distance in each cell, weighted by volume: ¾ Δ(r⁴)/Δ(r³)."""
+        return 0.75 * np.diff(self.edges**4) / np.diff(self.edges**3)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The (n_cells,) comoving volume of each cell."""
+        return 4 * math.pi / 3 * self.shape.sky_fraction * np.diff(self.edges**3)
+
+    @cached_property
+    def shells(self) -> Integers:
+        """The (n_cells,) number of each cell's shell."""
+        return self.shell_of(np.log(self.centres))
+
+    def shell_of(self, ln_distance: Floats) -> Integers:
+        """Return the number of each ln distance's shell, counting from 0 at the near end.
+
+        A distance just outside the cone is in the shell at that end.
+        """
+        ln_ends = np.log(self.centres[[0, -1]])
+        first, last = np.floor(SHELLS_PER_EFOLD * (ln_ends - self.shell_origin))
+        numbers = np.floor(SHELLS_PER_EFOLD * (ln_distance - self.shell_origin))
+        return (np.clip(numbers, first, last) - first).astype(int)
+
     def binding_limit(self, ln_distance: Floats, log_mmin: float) -> Floats | None:
-        """Return the higher of the selection's limit and `log_mmin`; None if there is neither."""
+        """Return at each ln distance the higher of the `MassLimit` and `log_mmin`, as log mass.
+
+        It is None if there is neither.
+        """
         if isinstance(self.selection, MassLimit):
             return np.maximum(self.selection.limit_at_ln(ln_distance), log_mmin)
         if math.isfinite(log_mmin):
@@ -178,115 +160,112 @@ class Cone:
         return None
 
     def fraction(self, log_mass: Floats, distance: Floats) -> Floats:
-        """The chance that an object is seen; the arguments broadcast."""
+        """Return f(m, r), the chance that an object is seen. The arguments broadcast."""
         if isinstance(self.selection, MassLimit):
             return self.selection(log_mass, distance)
-        masses, places = np.broadcast_arrays(
-            log_mass, self.redshift_at(distance) if self.by_redshift else distance
-        )
+        masses, coordinates = np.broadcast_arrays(log_mass, self.coordinate_at(distance))
         if self.selection is None:
             return np.ones(masses.shape)
         with np.errstate(over="ignore"):
-            found = np.asarray(self.selection(masses.ravel(), places.ravel()), dtype=float)
-        found = np.broadcast_to(found, masses.size)
-        refuse_impossible(found, masses.ravel())
-        return found.reshape(masses.shape)
-
-    @cached_property
-    def edges(self) -> Floats:
-        """Of the cells."""
-        near, far = max(self.shape.near, NEAREST * self.shape.far), self.shape.far
-        first, last = (CELLS_PER_EFOLD * (math.log(end) - self.shell_origin) for end in (near, far))
-        numbers = np.arange(math.floor(first) + 1, math.ceil(last))
-        inner = np.exp(self.shell_origin + numbers / CELLS_PER_EFOLD)
-        return np.r_[near, inner[(inner > near * (1 + 1e-9)) & (inner < far * (1 - 1e-9))], far]
-
-    @cached_property
-    def centres(self) -> Floats:
-        return 0.75 * np.diff(self.edges**4) / np.diff(self.edges**3)
-
-    @cached_property
-    def volumes(self) -> Floats:
-        return 4 * math.pi / 3 * self.shape.sky_fraction * np.diff(self.edges**3)
-
-    @cached_property
-    def shells(self) -> Integers:
-        """Each cell's shell."""
-        return self.shell_of(np.log(self.centres))
-
-    def shell_of(self, ln_distance: Floats) -> Integers:
-        """From 0. A distance just outside the cone is in its outermost shell."""
-        ends = np.log(self.centres[[0, -1]])
-        first, last = np.floor(SHELLS_PER_EFOLD * (ends - self.shell_origin))
-        numbers = np.floor(SHELLS_PER_EFOLD * (ln_distance - self.shell_origin))
-        return (np.clip(numbers, first, last) - first).astype(int)
-
-    @cached_property
-    def log_masses(self) -> Floats:
-        """Where the selection is tabulated. It is constant past the last."""
-        selection = self.selection
-        if isinstance(selection, MassLimit):
-            limits, reach = selection.limit(self.edges), _WIDTH_REACH * selection.width + 1e-9
-            grid = even_edges(
-                limits.min() - reach, limits.max() + reach, max(_MASS_STEP, selection.width / 40)
-            )
-            return np.union1d(grid, self._kinks(np.ones(len(self.volumes))))
-        if isinstance(selection, FractionGrid):
-            return np.union1d(
-                even_edges(selection.log_mass[0], selection.log_mass[-1], 0.02), selection.log_mass
-            )
-        return np.arange(400, 1801) / 100 if selection else np.array([0.0, 20.0])
-
-    @cached_property
-    def fractions(self) -> Floats:
-        """(log masses, cells) mean chances of being seen."""
-        return self.cell_fractions(self.log_masses)
+            fractions = np.asarray(self.selection(masses.ravel(), coordinates.ravel()), dtype=float)
+        # A user's function may return one number for all.
+        fractions = np.broadcast_to(fractions, masses.size)
+        refuse_impossible(fractions, masses.ravel())
+        return fractions.reshape(masses.shape)
 
     def cell_fractions(self, log_mass: Floats) -> Floats:
+        """Return the (K, n_cells) mean of f in each cell, at (K,) log masses.
+
+        Unless the selection is a `MassLimit`, that is taken as f at the cell's centre.
+        """
         if isinstance(self.selection, MassLimit):
             return self.selection.cell_means(log_mass, self.edges)
         return self.fraction(log_mass[:, None], self.centres)
 
-    def selection_of(self, weights: Floats) -> Selection:
-        """The share of the whole volume in which each mass is seen, with the cells so weighted."""
-        used = np.flatnonzero(weights)
-        seen = self.fractions[:, used] @ (weights * self.volumes)[used] / self.volumes.sum()
-        if self.selection is None:
-            return Selection(partial(np.full_like, fill_value=math.log(seen[0])), self.on_true_mass)
-        if not seen.any():
-            seen = np.full_like(seen, math.exp(NEVER))
-        table = table_selection(self.log_masses, seen, on_true_mass=self.on_true_mass)
-        return replace(table, breaks=np.union1d([table.lightest], self._kinks(weights)))
-
-    def selection_at(self, distance: float) -> Selection:
-        """The chance of being seen at one distance."""
-        at, selection = np.array([distance]), self.selection
-        if not isinstance(selection, MassLimit):
-            breaks = self._kinks(np.ones(1))
-            seen = self.fraction(self.log_masses, at) + 1e-80
-            return replace(table_selection(self.log_masses, seen, on_true_mass=True), breaks=breaks)
-        limit = float(selection.limit(at)[0])
-        if selection.width:
-            return erf_selection(limit, selection.width, on_true_mass=True)
-        return table_selection(np.array([limit]), np.ones(1), on_true_mass=True)
-
-    def _kinks(self, weights: Floats) -> Floats:
-        """The log masses at which the volume seen in these cells is not smooth."""
+    @cached_property
+    def log_masses(self) -> Floats:
+        """The (n_masses,) rising log masses at which f is tabulated. Past them, f is constant."""
         selection = self.selection
+        if isinstance(selection, MassLimit):
+            limits = selection.limit(self.edges)
+            reach = WIDTH_REACH * selection.width + _LIMIT_MARGIN
+            step = max(_LIMIT_MASS_STEP, selection.width / _STEPS_PER_WIDTH)
+            grid = even_edges(limits.min() - reach, limits.max() + reach, step)
+            return np.union1d(grid, _limit_kinks(selection, self.edges[0], self.edges[-1]))
         if isinstance(selection, FractionGrid):
-            return selection.log_mass[:: 1 + len(selection.log_mass) // 100]
-        if not isinstance(selection, MassLimit):
-            return np.arange(50, 180) / 10 if selection else np.zeros(0)
-        used = np.flatnonzero(weights)
-        near, far = self.edges[used[0]], self.edges[used[-1] + 1]
-        inner = [each for each in selection.kinks if near < each < far]
-        limits = selection.limit(np.array([near, *inner[:: 1 + len(inner) // 30], far]))
-        if selection.width > 0.08:
-            return np.zeros(0)
-        return np.unique(np.add.outer(limits, selection.width * np.array([-4, 0, 4])))
+            grid = even_edges(selection.log_mass[0], selection.log_mass[-1], _GRID_MASS_STEP)
+            return np.union1d(grid, selection.log_mass)
+        return _FUNCTION_MASSES.copy() if selection else np.array(_UNSELECTED_MASSES)
+
+    @cached_property
+    def fractions(self) -> Floats:
+        """The (n_masses, n_cells) mean of f in each cell, at each of `log_masses`."""
+        return self.cell_fractions(self.log_masses)
 
     @cached_property
     def depths(self) -> Floats:
-        """For each tabulated mass, the distance within which it is seen."""
-        seen = self.fractions @ self.volumes / np.maximum(self.fractions.max(axis=1), 1e-300)
-        return np.interp(seen, np.r_[0, self.volumes.cumsum()], self.edges)
+        """The (n_masses,) distance within which each of `log_masses` is seen.
+
+        It is the distance that encloses the volume V(m)/max f, with the maximum over the cells.
+        """
+        volumes_seen = self.fractions @ self.volumes / np.maximum(self.fractions.max(axis=1), _TINY)
+        enclosed = np.concatenate([[0], self.volumes.cumsum()])
+        return np.interp(volumes_seen, enclosed, self.edges)
+
+    def selection_of(self, weights: Floats) -> Selection:
+        """Return the share of the whole cone's volume in which each mass is seen.
+
+        The share is Σ w f V / Σ V over the cells. The (n_cells,) weights w are relative densities,
+        and a weight of zero leaves a cell out.
+        """
+        cells = np.flatnonzero(weights)
+        shares = self.fractions[:, cells] @ (weights * self.volumes)[cells] / self.volumes.sum()
+        if self.selection is None:
+            ln_constant_share = partial(np.full_like, fill_value=math.log(shares[0]))
+            return Selection(ln_constant_share, self.on_true_mass)
+        if not shares.any():
+            shares = np.full_like(shares, math.exp(NEVER))
+        table = table_selection(self.log_masses, shares, on_true_mass=self.on_true_mass)
+        # A break at every row of so fine a table would add as many panels to each integral.
+        return replace(table, breaks=np.union1d([table.lightest], self._kinks(cells)))
+
+    def selection_at(self, distance: float) -> Selection:
+        """Return f(m, r) at one distance, as a selection on true mass."""
+        distances = np.array([distance])
+        selection = self.selection
+        if not isinstance(selection, MassLimit):
+            fractions = self.fraction(self.log_masses, distances) + _LEAST_FRACTION
+            table = table_selection(self.log_masses, fractions, on_true_mass=True)
+            return replace(table, breaks=self._kinks_at_every_distance())
+        limit = float(selection.limit(distances)[0])
+        if selection.width:
+            return erf_selection(limit, selection.width, on_true_mass=True)
+        # A table of one row is a step.
+        return table_selection(np.array([limit]), np.ones(1), on_true_mass=True)
+
+    def _kinks(self, cells: Integers) -> Floats:
+        """Return the log masses at which the volume seen in these rising cells is not smooth."""
+        if isinstance(self.selection, MassLimit):
+            return _limit_kinks(self.selection, self.edges[cells[0]], self.edges[cells[-1] + 1])
+        return self._kinks_at_every_distance()
+
+    def _kinks_at_every_distance(self) -> Floats:
+        """Return the log masses at which a selection other than a `MassLimit` may not be smooth."""
+        if isinstance(self.selection, FractionGrid):
+            rows = self.selection.log_mass
+            stride = 1 + len(rows) // _MOST_GRID_KINKS
+            return rows[::stride]
+        return _FUNCTION_KINKS if self.selection else np.zeros(0)
+
+
+def _limit_kinks(limit: MassLimit, near: float, far: float) -> Floats:
+    """Return the log masses at which the volume seen between two distances is not smooth.
+
+    They lie around the limit at each end, and at each of the limit's own kinks between them.
+    """
+    if limit.width > _SMOOTH_WIDTH:
+        return np.zeros(0)
+    between = [distance for distance in limit.kinks if near < distance < far]
+    stride = 1 + len(between) // _MOST_LIMIT_KINKS
+    log_masses = limit.limit(np.array([near, *between[::stride], far]))
+    return np.unique(np.add.outer(log_masses, limit.width * _KINKS_IN_WIDTHS))

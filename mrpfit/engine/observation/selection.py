@@ -1,4 +1,8 @@
-"""Selection functions: the fraction of the volume in which a halo of some mass is seen."""
+"""Selection functions: the fraction f(m) of the volume in which a halo of log10 mass m is seen.
+
+The effective volume of Murray et al. (2018, §3) is V(m) = V f(m). Each function here builds a
+`Selection` from one kind of description. Masses are in the working units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,12 +17,34 @@ from mrpfit.engine.numerics.failures import EngineError, Fault
 NEVER = -200.0
 # ln of a fraction so small that seeing a halo there disproves the selection.
 HARDLY_EVER = -35.0
-_ERF_REACH = 10
+# A power law's ln f is capped at this. That acts only far past any halo, where the quadrature's
+# tail would overflow.
+_GREATEST_LN_FRACTION = -2 * NEVER
+# The breaks of an error function, in widths from its middle. No halo is seen below the first.
+_ERF_BREAKS = np.arange(-10, 8, 2, dtype=np.float64)
+# The features of a user's function are unknown, so it has breaks every 0.05 dex from log M = 5.
+_FUNCTION_BREAKS = np.arange(100, 360) / 20
+# Such a function ends where ln f is this far under its peak, if ln f changes there by more than
+# this between two breaks.
+_LN_FALL_AT_END = 1.5 * HARDLY_EVER
+_LN_STEP_AT_END = 1
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`breaks` are log masses at which quadrature must pause; none is seen below `lightest`."""
+    """A selection function, with what a quadrature needs to know of it.
+
+    Attributes
+    ----------
+    log_fraction : callable
+        It takes log masses of any shape, and returns ln f in that shape.
+    on_true_mass : bool
+        Whether it acts on the true mass, and not on the observed one.
+    breaks : array
+        Rising log masses at which f may not be smooth, so that a panel of a quadrature must end.
+    lightest : float
+        The log mass below which no halo is seen, which may be −∞.
+    """
 
     log_fraction: Callable[[Floats], Floats]
     on_true_mass: bool = True
@@ -26,59 +52,77 @@ class Selection:
     lightest: float = -np.inf
 
 
+# f = 1 at every mass.
 EVERYTHING = Selection(np.zeros_like)
 
 
 def erf_selection(log_m50: float, width: float, *, on_true_mass: bool) -> Selection:
-    def log_fraction(log_mass: Floats) -> Floats:
+    """Return f = Φ((m − log_m50)/width), where Φ is a unit normal's integral. `width` is in dex."""
+
+    def ln_fraction_at(log_mass: Floats) -> Floats:
         return np.maximum(scipy.special.log_ndtr((log_mass - log_m50) / width), NEVER)
 
-    breaks = log_m50 + width * np.arange(-_ERF_REACH, 8, 2, dtype=np.float64)
-    return Selection(log_fraction, on_true_mass, breaks, breaks[0])
+    breaks = log_m50 + width * _ERF_BREAKS
+    return Selection(ln_fraction_at, on_true_mass, breaks, lightest=breaks[0])
 
 
 def power_law_selection(kappa: float, log_pivot: float, *, on_true_mass: bool) -> Selection:
-    """(M / pivot)^κ (App. D.2.1)."""
+    """Return f = (M / pivot)^κ, which may exceed 1 (Murray et al. 2018, App. D.2.1)."""
 
-    def log_fraction(log_mass: Floats) -> Floats:
-        # The cap acts only far past any halo, where the quadrature's tail would overflow.
-        return np.minimum(LN10 * kappa * (log_mass - log_pivot), -2 * NEVER)
+    def ln_fraction_at(log_mass: Floats) -> Floats:
+        return np.minimum(LN10 * kappa * (log_mass - log_pivot), _GREATEST_LN_FRACTION)
 
-    return Selection(log_fraction, on_true_mass)
+    return Selection(ln_fraction_at, on_true_mass)
 
 
 def table_selection(log_mass: Floats, fraction: Floats, *, on_true_mass: bool) -> Selection:
-    """Linear between rows, zero below the first and constant past the last."""
-    lightest = log_mass[max(int((fraction > 0).argmax()) - 1, 0)]
+    """Return the f of a table whose log masses rise.
 
-    def log_fraction(at: Floats) -> Floats:
-        return _floored_log(np.interp(at, log_mass, fraction, left=0))
+    It is linear between the rows, zero below the first, and constant past the last.
+    """
 
-    return Selection(log_fraction, on_true_mass, log_mass, lightest)
+    def ln_fraction_at(masses: Floats) -> Floats:
+        return _floored_ln(np.interp(masses, log_mass, fraction, left=0))
+
+    first_seen = int((fraction > 0).argmax())
+    lightest = log_mass[max(first_seen - 1, 0)]
+    return Selection(ln_fraction_at, on_true_mass, breaks=log_mass, lightest=lightest)
 
 
 def function_selection(function: Callable[[Floats], Floats], *, on_true_mass: bool) -> Selection:
-    def log_fraction(log_mass: Floats) -> Floats:
-        flat = log_mass.ravel()
+    """Return the f of a user's function, which takes (n,) log masses."""
+
+    def ln_fraction_at(log_mass: Floats) -> Floats:
+        """Return ln f. The user's function may give one number for all the masses."""
+        masses = log_mass.ravel()
         with np.errstate(over="ignore"):
-            fraction = np.broadcast_to(np.asarray(function(flat), dtype=float), flat.shape)
-        refuse_impossible(fraction, flat)
-        return _floored_log(fraction).reshape(log_mass.shape)
+            fraction = np.broadcast_to(np.asarray(function(masses), dtype=float), masses.shape)
+        refuse_impossible(fraction, masses)
+        return _floored_ln(fraction).reshape(log_mass.shape)
 
-    # Its features are unknown, so they are looked for everywhere.
-    breaks = np.arange(100, 360) / 20
-    logs = log_fraction(breaks)
-    first = int((logs > logs.max() + 1.5 * HARDLY_EVER).argmax())
+    breaks = _FUNCTION_BREAKS.copy()
+    lightest = _lightest_seen(breaks, ln_fraction_at(breaks))
+    return Selection(ln_fraction_at, on_true_mass, breaks, lightest)
+
+
+def _lightest_seen(log_mass: Floats, ln_fractions: Floats) -> float:
+    """Return the log mass below which a tabulated ln f has ended, or −∞ if it never does."""
+    first = int((ln_fractions > ln_fractions.max() + _LN_FALL_AT_END).argmax())
     # A power law too is tiny at the lightest masses, but does not end the haloes there.
-    ends = first > 0 and logs[first] - logs[first - 1] > 1
-    return Selection(log_fraction, on_true_mass, breaks, breaks[first - 1] if ends else -np.inf)
+    if first > 0 and ln_fractions[first] - ln_fractions[first - 1] > _LN_STEP_AT_END:
+        return log_mass[first - 1]
+    return -np.inf
 
 
-def _floored_log(fraction: Floats) -> Floats:
+def _floored_ln(fraction: Floats) -> Floats:
     return np.log(np.maximum(fraction, np.exp(NEVER)))
 
 
 def refuse_impossible(fraction: Floats, log_mass: Floats) -> None:
+    """Raise an error if a user's function gave a negative or non-finite f at (n,) log masses.
+
+    `config/advice.py` puts the name of the function's key before the message.
+    """
     faulty = ~(np.isfinite(fraction) & (fraction >= 0))
     if faulty.any():
         raise EngineError(
