@@ -1,45 +1,123 @@
-"""The distribution of errors at given true mass, from the errors at given observed mass.
+"""Fit the distribution of errors at given true mass, from the errors at given observed mass.
 
-With u the true log mass about its mean, a halo has the error
+Let m be the true log10 mass, m′ the observed one, and u = m − pivot, where the pivot is the mean of
+m′. A halo has the error, in dex,
 
-    ln σ = a + b u + c u² + s ε,   with the chance of ε ∝ w(ε) exp((λ + μ u) ε).
+    ln σ = ln σ₀ + a + b u + c u² + s s₀ ε,   with the chance of ε ∝ w(ε) exp((λ + μ u) ε).
 
-ε and w are a quadrature of the catalogue's own residuals, so no shape is assumed: b and c scale all
-errors with mass, and μ shifts haloes between small and large ones. The six numbers are fitted to
-the first three moments of σ² in bins of observed mass, as a mass function predicts them. Those
-moments are what blurs a mass function, and they vary smoothly whatever the errors' shape.
+σ₀ and s₀ come from a straight line through the catalogue's ln σ against m′: they are its σ at the
+pivot, and the rms scatter about it. ε and w are the nodes and weights of a quadrature of that
+scatter, in units of s₀, so no shape is assumed. b and c scale all errors with mass, and μ shifts
+haloes between small and large errors.
+
+The six numbers are fitted to the first three moments of σ² in bins of m′. Those moments are what
+blurs a mass function, and they vary smoothly whatever the errors' shape. A mass function
+φ = dn/dlog10 M, with any selection f on true mass, predicts them as
+
+    ⟨σ²ⁿ⟩ ∝ Σ_ε ∫ f(m) φ(m) P(ε | m) p(m′ | m, σ) σ²ⁿ dm.
+
+See "Errors that depend on mass" in docs/methods.md.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
+from mrpfit.engine.error_trends.binning import bin_means, mass_bins
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, Integers
-from mrpfit.engine.numerics.counting import chi2_tail, merged_labels
+from mrpfit.engine.numerics.arrays import Floats, sums_by
+from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.engine.numerics.quadrature import even_edges, gauss_rule
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import REACH, MassErrors, Stretch
+from mrpfit.engine.observation.residuals import REACH
+from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.engine.observation.stretch import Stretch
 
-_NODES, _BIN_WIDTH, _LEAST_IN_BIN = 6, 0.12, 10
-# How many of the mean error the trend goes on below the lightest halo, and by what factor at most.
-_REACH, _MOST_CHANGE = 5.0, 8.0
-# For a, s, λ, b, c and μ: the values with no trend, and the widths of weak priors about them.
-_FLAT, _WIDTHS = np.array([0, 1, 0, 0, 0, 0.0]), np.array([3, 1, 0.5, 1, 0.1, 0.5])
-# The weights of ln⟨σ²⟩ and of the two shape moments, which matter less.
-_EMPHASIS = np.array([1, 0.7, 0.25])[:, None]
+
+class _Parameters(NamedTuple):
+    """The six fitted numbers, in the order of a parameter vector."""
+
+    offset: float  # a
+    width: float  # s
+    tilt: float  # λ
+    slope: float  # b, per dex
+    curvature: float  # c, per dex²
+    tilt_slope: float  # μ, per dex
+
+
+# The values with no trend, and the widths of weak normal priors about them.
+_NO_TREND = np.array(_Parameters(offset=0.0, width=1, tilt=0, slope=0, curvature=0, tilt_slope=0))
+_PRIOR_WIDTHS = np.array(
+    _Parameters(offset=3, width=1, tilt=0.5, slope=1, curvature=0.1, tilt_slope=0.5)
+)
+# The first three parameters do not depend on mass.
+_N_CONSTANT_PARAMETERS = 3
+
+# A listed error counts as at least this many dex, so that it has a logarithm.
+_LEAST_SIGMA = 1e-3
+# The number of nodes of ε.
+_N_NODES = 6
+# The bins of observed mass are this many dex wide, and hold at least this many haloes.
+_BIN_WIDTH = 0.12
+_FEWEST_IN_BIN = 10
+# The weights of ln⟨σ²⟩ and of the two moments of shape, which matter less.
+_MOMENT_WEIGHTS = np.array([1, 0.7, 0.25])[:, None]
+# These keep three divisors above zero. They are added to the variance of σ²/⟨σ²⟩, to that of ln σ
+# about the line, and to Σ (m′ − pivot)².
+_LEAST_RELATIVE_VARIANCE = 1e-4
+_LEAST_LN_VARIANCE = 1e-8
+_LEAST_MASS_SQUARES = 1e-12
+
+# The trend goes on for this many of the mean error below the lightest halo, and for this many dex
+# above the heaviest. It is constant beyond, and is tabulated in steps of this many dex.
+_SIGMAS_BELOW = 5.0
+_DEX_ABOVE = 0.01
+_TABLE_STEP = 0.05
+# b and c change σ by at most this factor.
+_MOST_CHANGE = 8.0
+
+# ln(f φ) is tabulated to this many dex beyond the trend, in steps of this many dex.
+_DENSITY_MARGIN = 3
+_DENSITY_STEP = 0.01
+# The integral over true mass is a sum at these values of (m′ − m)/σ, for normal errors.
+_NORMAL_RESIDUALS = np.linspace(-7, 7, 43)
+
 # The chance that data with no trend pass for data with one, in each of two tests.
 _FALSE_ALARM = 1e-3
-_RESIDUALS = np.linspace(-7, 7, 43)
+# Two trends are the same if their ln⟨σ²⟩ differ by less than this χ².
+_SETTLED_CHI2 = 0.05
+
+# The search takes at most this many steps, and moves no parameter by more than this in one.
+_MOST_STEPS = 30
+_LONGEST_STEP = 0.5
+# The step of the forward differences.
+_DIFFERENCE = 1e-5
+# These shares of a step are tried in turn, until one lowers χ².
+_STEP_SHARES = (1, 0.3, 0.1, 0.02)
+# The search ends when a step lowers χ² by no more than this.
+_LEAST_GAIN = 0.01
 
 
 @dataclass(frozen=True)
 class ErrorTrend:
-    """A fitted trend. `slope_error` is that of the change in mean ln σ for each dex."""
+    """A fitted trend.
+
+    Attributes
+    ----------
+    parameters : (6,) array
+        a, s, λ, b, c and μ.
+    errors : MassErrors
+        The distribution of σ at each true mass, as a likelihood takes it.
+    significant : bool
+        Whether the data show a trend that scatter alone would not give.
+    slope_error : float
+        The error of the change in mean ln σ for each dex, from the straight line.
+    """
 
     parameters: Floats
     errors: MassErrors
@@ -47,128 +125,265 @@ class ErrorTrend:
     slope_error: float
 
 
+@dataclass(frozen=True)
+class _BinnedMoments:
+    """The moments of the listed σ², in bins of observed mass.
+
+    Attributes
+    ----------
+    counts, centres : (n_bins,) arrays
+        The number of haloes in each bin, and their mean observed log mass.
+    values : (3, n_bins) array
+        The moments, as `_moment_differences` gives them.
+    noise : float
+        The rms of σ²/⟨σ²⟩ − 1 within the bins. The error of a bin's ln⟨σ²⟩ is this over √count.
+    """
+
+    counts: Floats
+    centres: Floats
+    values: Floats
+    noise: float
+
+    @classmethod
+    def of(cls, log_mass: Floats, sigmas: Floats, weights: Floats) -> "_BinnedMoments":
+        """Return the moments of weighted points with these observed log masses and errors."""
+        bins = mass_bins(log_mass, weights, _BIN_WIDTH, _FEWEST_IN_BIN)
+        moments = np.array([bin_means(bins, sigmas ** (2 * n), weights) for n in (1, 2, 3)])
+        values = _moment_differences(moments)
+        relative_squares = sigmas**2 / np.exp(values[0])[bins]
+        variance = np.average((relative_squares - 1) ** 2, weights=weights)
+        return cls(
+            counts=sums_by(bins, weights),
+            centres=bin_means(bins, log_mass, weights),
+            values=values,
+            noise=math.sqrt(variance + _LEAST_RELATIVE_VARIANCE),
+        )
+
+
+@dataclass(frozen=True)
+class _TrendModel:
+    """The parts of the trend's equation that the catalogue fixes.
+
+    Attributes
+    ----------
+    pivot, lightest : float
+        The mean and the least observed log mass.
+    grid : array
+        The true log masses at which the trend is tabulated. It is constant beyond them.
+    ln_pivot_sigma, spread : float
+        ln σ₀ and s₀.
+    nodes, shares : (Q,) arrays
+        ε and w.
+    slope_error : float
+        The error of the straight line's slope, in ln σ for each dex.
+    """
+
+    pivot: float
+    lightest: float
+    grid: Floats
+    ln_pivot_sigma: float
+    spread: float
+    nodes: Floats
+    shares: Floats
+    slope_error: float
+
+    @classmethod
+    def of(cls, log_mass: Floats, sigmas: Floats, weights: Floats) -> "_TrendModel":
+        """Return the model for weighted points with these observed log masses and errors."""
+        pivot = float(np.average(log_mass, weights=weights))
+        reach = _SIGMAS_BELOW * np.average(sigmas, weights=weights)
+        grid = even_edges(log_mass.min() - reach, log_mass.max() + _DEX_ABOVE, _TABLE_STEP)
+
+        design = np.vander(log_mass - pivot, 2) * np.sqrt(weights)[:, None]
+        slope, intercept = np.linalg.lstsq(design, np.log(sigmas) * np.sqrt(weights), rcond=None)[0]
+        about_line = np.log(sigmas) - np.polyval([slope, intercept], log_mass - pivot)
+        spread = math.sqrt(np.average(about_line**2, weights=weights) + _LEAST_LN_VARIANCE)
+        mass_squares = (design[:, 0] ** 2).sum() + _LEAST_MASS_SQUARES
+
+        nodes, shares = gauss_rule(about_line / spread, weights[None], _N_NODES)
+        return cls(
+            pivot=pivot,
+            lightest=log_mass.min(),
+            grid=grid,
+            ln_pivot_sigma=intercept,
+            spread=spread,
+            nodes=nodes[shares > 0],
+            shares=shares[shares > 0],
+            slope_error=spread / math.sqrt(mass_squares),
+        )
+
+    def scales(self, parameters: _Parameters) -> Floats:
+        """Return the (Q,) factors exp(s s₀ ε) on the error."""
+        return np.exp(parameters.width * self.spread * self.nodes)
+
+    def central_sigma(self, parameters: _Parameters, log_mass: Floats) -> Floats:
+        """Return σ at ε = 0 in dex, in the shape of the true log masses."""
+        u = self._from_pivot(log_mass)
+        # Below the data the curvature is not known, so u² goes on along its tangent.
+        u_in_data = np.maximum(u, self.lightest - self.pivot)
+        change = parameters.slope * u + parameters.curvature * u_in_data * (2 * u - u_in_data)
+        most = math.log(_MOST_CHANGE)
+        return np.exp(self.ln_pivot_sigma + parameters.offset + np.clip(change, -most, most))
+
+    def chances(self, parameters: _Parameters, log_mass: Floats) -> Floats:
+        """Return P(ε | m), with the Q nodes on a new first axis before those of `log_mass`."""
+        u = self._from_pivot(log_mass)
+        exponents = np.multiply.outer(self.nodes, parameters.tilt + parameters.tilt_slope * u)
+        shares = self.shares.reshape(-1, *[1] * u.ndim)
+        chances = np.exp(exponents - exponents.max(axis=0)) * shares
+        return chances / chances.sum(axis=0)
+
+    def stretch(self, parameters: _Parameters) -> Stretch:
+        """Return the table of the errors in dex, and of their chances, against true log mass."""
+        return Stretch(
+            log_mass=self.grid,
+            factor=self.central_sigma(parameters, self.grid),
+            scales=self.scales(parameters),
+            chances=self.chances(parameters, self.grid),
+        )
+
+    def _from_pivot(self, log_mass: Floats) -> Floats:
+        """Return u, which stops changing at the ends of the grid."""
+        return np.clip(log_mass, self.grid[0], self.grid[-1]) - self.pivot
+
+
 class TrendFitter:
-    """Holds a catalogue's moments, to fit them under one mass function after another.
+    """The moments of a catalogue's errors, to be fitted under one mass function after another.
 
     Parameters
     ----------
     cloud : Cloud
-        The haloes' observed log masses, and the traits of their errors.
+        The haloes' observed log masses, with their error proxies as the covariate.
     observation : Observation
-        With the errors as the catalogue lists them.
+        It has the errors as the catalogue lists them.
     """
 
     def __init__(self, cloud: Cloud, observation: Observation) -> None:
         assert observation.scatter
-        self.observation, self.residuals = observation, observation.scatter.residuals
-        masses, weights = cloud.log_mass, cloud.weights
-        sigmas = np.maximum(observation.scatter.sigma(cloud.covariate), 1e-3)
-        self.pivot = float(np.average(masses, weights=weights))
-        reach = _REACH * np.average(sigmas, weights=weights)
-        self.ends = masses.min(), masses.max()
-        self.grid = even_edges(self.ends[0] - reach, self.ends[1] + 0.01, 0.05)
-
-        member = _bins(masses, weights)
-        self.counts = np.bincount(member, weights)
-        self.centres = np.bincount(member, weights * masses) / self.counts
-        powers = np.array([np.bincount(member, weights * sigmas ** (2 * n)) for n in (1, 2, 3)])
-        self.moments = _shape(powers / self.counts)
-        relative = sigmas**2 / np.exp(self.moments[0])[member]
-        self.noise = math.sqrt(np.average((relative - 1) ** 2, weights=weights) + 1e-4)
-
-        design = np.vander(masses - self.pivot, 2) * np.sqrt(weights)[:, None]
-        line = np.linalg.lstsq(design, np.log(sigmas) * np.sqrt(weights), None)[0]
-        scatter = np.log(sigmas) - np.polyval(line, masses - self.pivot)
-        self.level, self.spread = line[1], math.sqrt(np.average(scatter**2, weights=weights) + 1e-8)
-        nodes, shares = gauss_rule(scatter / self.spread, weights[None], _NODES)
-        self.nodes, self.shares = nodes[shares > 0], shares[shares > 0]
-        self.slope_error = self.spread / math.sqrt((design[:, 0] ** 2).sum() + 1e-12)
+        self.observation = observation
+        self._residuals = observation.scatter.residuals
+        sigmas = np.maximum(observation.scatter.sigma(cloud.covariate), _LEAST_SIGMA)
+        self._moments = _BinnedMoments.of(cloud.log_mass, sigmas, cloud.weights)
+        self._model = _TrendModel.of(cloud.log_mass, sigmas, cloud.weights)
 
     def fit(self, ln_density: LnDensity, earlier: ErrorTrend | None = None) -> ErrorTrend:
-        """The trend under this mass function. Once one has been found, it is taken as real."""
-        fine = even_edges(self.grid[0] - 3, self.grid[-1] + 3, 0.01)
-        logs = ln_density(fine) + self.observation.on_true.log_fraction(fine)
-        misses = partial(self._misses, lambda log_mass: np.interp(log_mass, fine, logs))
-        significant = earlier is not None
+        """Return the trend under the mass function whose ln φ is `ln_density`.
+
+        An `earlier` trend is the start of the search, and is taken as real with no further test.
+        """
+        misfits_of = partial(self._misfits, self._tabulated(ln_density))
         if earlier is None:
-            flat = _least_squares(misses, _FLAT, 3)
-            # The scores of a slope and a bend in ln⟨σ²⟩.
-            pulls = misses(flat)[: len(self.counts)]
-            shapes = np.vander(self.centres - self.pivot, 3, True) * np.sqrt(self.counts)[:, None]
-            scores = (pulls @ np.linalg.qr(shapes)[0])[1:] ** 2
-            significant = any(chi2_tail(float(scores[:n].sum()), n) < _FALSE_ALARM for n in (1, 2))
-        best = _least_squares(misses, flat if earlier is None else earlier.parameters, len(_FLAT))
-        factors, chances = self._distribution(best, self.grid)
-        scales = np.exp(best[1] * self.spread * self.nodes)
-        stretch = Stretch(self.grid, factors, scales, chances)
-        errors = MassErrors((1.0, 1.0), self.residuals, stretch=stretch)
-        return ErrorTrend(best, errors, significant, self.slope_error)
+            start = _least_squares(misfits_of, _NO_TREND, n_free=_N_CONSTANT_PARAMETERS)
+            significant = self._shows_trend(misfits_of(start))
+        else:
+            start = earlier.parameters
+            significant = True
+        best = _least_squares(misfits_of, start, n_free=len(start))
+        errors = MassErrors.from_stretch(self._model.stretch(_Parameters(*best)), self._residuals)
+        return ErrorTrend(best, errors, significant, self._model.slope_error)
 
     def has_settled(self, earlier: ErrorTrend, later: ErrorTrend) -> bool:
-        """Whether ⟨σ²⟩ has changed by a small part of its error."""
-        sizes = [
-            each.errors.stretch.rms(self.centres)
-            for each in (earlier, later)
-            if each.errors.stretch
-        ]
-        return bool(self.counts @ (2 * np.log(sizes[1] / sizes[0]) / self.noise) ** 2 < 0.05)
+        """Return whether ⟨σ²⟩ differs between two trends by only a small part of its error."""
+        assert earlier.errors.stretch and later.errors.stretch
+        moments = self._moments
+        rms_before = earlier.errors.stretch.rms(moments.centres)
+        rms_after = later.errors.stretch.rms(moments.centres)
+        chi2 = moments.counts @ (2 * np.log(rms_after / rms_before) / moments.noise) ** 2
+        return bool(chi2 < _SETTLED_CHI2)
 
-    def _distribution(self, parameters: Floats, log_mass: Floats) -> tuple[Floats, Floats]:
-        """The errors' scale at each true mass, and each node's chance on a new first axis."""
-        a, _, tilt, b, c, shift = parameters
-        u = np.clip(log_mass, self.grid[0], self.grid[-1]) - self.pivot
-        # Below the data the bend is not known, so the trend goes on straight.
-        within = np.maximum(u, self.ends[0] - self.pivot)
-        limit = math.log(_MOST_CHANGE)
-        factors = np.exp(
-            self.level + a + np.clip(b * u + c * within * (2 * u - within), -limit, limit)
+    def _tabulated(self, ln_density: LnDensity) -> LnDensity:
+        """Return ln(f φ) against true log mass, as the interpolation of a table."""
+        grid = self._model.grid
+        masses = even_edges(grid[0] - _DENSITY_MARGIN, grid[-1] + _DENSITY_MARGIN, _DENSITY_STEP)
+        table = ln_density(masses) + self.observation.on_true.log_fraction(masses)
+        return lambda log_mass: np.interp(log_mass, masses, table)
+
+    def _shows_trend(self, misfits: Floats) -> bool:
+        """Return whether the `_misfits` of a fit with no trend have a pattern in ln⟨σ²⟩.
+
+        They are projected on orthonormal polynomials in mass. One test is of the slope, and the
+        other of the slope and the curvature together.
+        """
+        moments = self._moments
+        of_mean_square = misfits[: len(moments.counts)]
+        powers = np.vander(moments.centres - self._model.pivot, 3, increasing=True)
+        polynomials, _ = np.linalg.qr(powers * np.sqrt(moments.counts)[:, None])
+        _, slope_chi2, curvature_chi2 = (of_mean_square @ polynomials) ** 2
+        return (
+            chi2_tail(float(slope_chi2), 1) < _FALSE_ALARM
+            or chi2_tail(float(slope_chi2 + curvature_chi2), 2) < _FALSE_ALARM
         )
-        logits = np.multiply.outer(self.nodes, tilt + shift * u)
-        chances = np.exp(logits - logits.max(axis=0)) * self.shares.reshape(-1, *[1] * u.ndim)
-        return factors, chances / chances.sum(axis=0)
 
-    def _misses(self, log_intensity: LnDensity, parameters: Floats) -> Floats:
-        """Model less data in each moment and bin, over its noise; then the priors' terms."""
-        scales = np.exp(parameters[1] * self.spread * self.nodes)[:, None, None]
-        observed = self.centres[:, None]
-        typical = scales * self._distribution(parameters, observed)[0]
-        true = observed - typical * _RESIDUALS * self.residuals.reach / REACH
-        factors, chances = self._distribution(parameters, true)
-        sigmas, own = scales * factors, np.einsum("qq...->q...", chances)
-        logs = log_intensity(true) + self.residuals.log_pdf((observed - true) / sigmas)
-        weights = np.exp(logs - logs.max(axis=(0, 2), keepdims=True)) * own * typical / sigmas
+    def _misfits(self, ln_selected_density: LnDensity, vector: Floats) -> Floats:
+        """Return the (3 n_bins + 6,) terms whose squares sum to χ², for a parameter vector.
+
+        They are model less data over the noise, for each moment in every bin, and then the priors'.
+        """
+        moments = self._moments
+        predicted = self._predicted_moments(ln_selected_density, _Parameters(*vector))
+        of_data = (predicted - moments.values) * np.sqrt(moments.counts) / moments.noise
+        of_priors = (vector - _NO_TREND) / _PRIOR_WIDTHS
+        return np.concatenate([(_MOMENT_WEIGHTS * of_data).ravel(), of_priors])
+
+    def _predicted_moments(self, ln_selected_density: LnDensity, parameters: _Parameters) -> Floats:
+        """Return the (3, n_bins) `_moment_differences` that ln(f φ) and a trend predict.
+
+        The arrays within are (Q, n_bins, n_true): each node of ε has its own true masses in each
+        bin, in even steps that are proportional to its error there.
+        """
+        model = self._model
+        observed = self._moments.centres[:, None]
+        scales = model.scales(parameters)[:, None, None]
+        typical_sigmas = scales * model.central_sigma(parameters, observed)
+        # Residuals with longer tails than the normal's are followed further in proportion.
+        true = observed - typical_sigmas * _NORMAL_RESIDUALS * self._residuals.reach / REACH
+
+        sigmas = scales * model.central_sigma(parameters, true)
+        # Only each node's chance at its own true masses is needed.
+        chances = np.einsum("qq...->q...", model.chances(parameters, true))
+        ln_terms = ln_selected_density(true) + self._residuals.log_pdf((observed - true) / sigmas)
+        terms = np.exp(ln_terms - ln_terms.max(axis=(0, 2), keepdims=True))
+        # dm is proportional to the typical error, and p(m′ | m, σ) has a factor of 1/σ.
+        weights = terms * chances * typical_sigmas / sigmas
+
         sums = np.array([(weights * sigmas ** (2 * n)).sum(axis=(0, 2)) for n in range(4)])
-        misses = (_shape(sums[1:] / sums[0]) - self.moments) * np.sqrt(self.counts) / self.noise
-        return np.r_[(_EMPHASIS * misses).ravel(), (parameters - _FLAT) / _WIDTHS]
+        return _moment_differences(sums[1:] / sums[0])
 
 
-def _shape(moments: Floats) -> Floats:
-    """ln⟨σ²⟩, and the second and third differences of the moments' logarithms."""
+def _moment_differences(moments: Floats) -> Floats:
+    """Return the first three differences in n of ln⟨σ²ⁿ⟩, from rows of ⟨σ²⟩, ⟨σ⁴⟩ and ⟨σ⁶⟩.
+
+    The first is ln⟨σ²⟩. The other two depend only on the shape of the errors' distribution: for a
+    log-normal, they are four times the variance of ln σ, and zero.
+    """
     first, second, third = np.log(moments)
     return np.array([first, second - 2 * first, third - 3 * second + 3 * first])
 
 
-def _bins(log_mass: Floats, weights: Floats) -> Integers:
-    """Each point's bin of observed mass. Thin bins are merged upward."""
-    cells = ((log_mass - log_mass.min()) / _BIN_WIDTH).astype(int)
-    return merged_labels(np.bincount(cells, weights).astype(float), _LEAST_IN_BIN)[cells]
+def _least_squares(misfits_of: Callable[[Floats], Floats], start: Floats, n_free: int) -> Floats:
+    """Return the vector that minimises χ² = Σ misfits², with only its first `n_free` varied.
 
-
-def _least_squares(misses: Callable[[Floats], Floats], start: Floats, n_free: int) -> Floats:
-    """Gauss–Newton in the first `n_free` parameters; scipy's would double a small fit's time."""
-    best, current = start, misses(start)
-    units = np.eye(len(start))[:n_free]
-    for _ in range(30):
-        slopes = np.array([(misses(best + 1e-5 * unit) - current) / 1e-5 for unit in units]).T
-        if not np.isfinite(slopes).all():
+    This is a Gauss–Newton search. scipy's would double the time of a small fit.
+    """
+    best = start
+    misfits = misfits_of(start)
+    directions = np.eye(len(start))[:n_free]
+    for _ in range(_MOST_STEPS):
+        nudged = np.array([misfits_of(best + _DIFFERENCE * direction) for direction in directions])
+        jacobian = ((nudged - misfits) / _DIFFERENCE).T
+        if not np.isfinite(jacobian).all():
             break
-        step = -np.linalg.lstsq(slopes, current, None)[0] @ units
-        step /= max(np.abs(step).max() / 0.5, 1)
-        for share in (1, 0.3, 0.1, 0.02):
-            trial = misses(best + share * step)
-            if (gain := current @ current - trial @ trial) > 0:
-                best, current = best + share * step, trial
+        step = -np.linalg.lstsq(jacobian, misfits, rcond=None)[0] @ directions
+        step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
+        for share in _STEP_SHARES:
+            trial = best + share * step
+            trial_misfits = misfits_of(trial)
+            gain = misfits @ misfits - trial_misfits @ trial_misfits
+            if gain > 0:
+                best = trial
+                misfits = trial_misfits
                 break
-        if not gain > 0.01:
+        # A gain of NaN ends the search too.
+        if not gain > _LEAST_GAIN:
             break
     return best
