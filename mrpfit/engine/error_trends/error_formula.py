@@ -1,65 +1,149 @@
-"""Recognise errors that are a formula of the catalogue's own mass, and carry it to true mass."""
+"""Recognise errors that are a formula of the catalogue's own mass, and carry it to true mass.
+
+Three curves σ(m′) are fitted to the listed errors against observed log10 mass m′, and the simplest
+good one is taken. Errors that follow the true mass would scatter about any such curve by about
+σ dσ/dm′, since m′ misses the true mass by σ. Errors that scatter much less are a formula. The
+likelihood then takes the same formula at the true mass.
+
+Masses and errors are in dex. See "Errors that depend on mass" in docs/methods.md.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.scatter import MassErrors, Stretch
+from mrpfit.engine.observation.broken_line import line_basis
+from mrpfit.engine.observation.scatter import MassErrors
+from mrpfit.engine.observation.stretch import Stretch
 
+# No formula is looked for among fewer haloes, or in errors that span fewer dex.
 _FEWEST_HALOS = 20
-# Errors that follow the true mass scatter about any formula of the observed one by slope × σ.
+_LEAST_ERROR_SPAN = 1e-3
+# In dex: the step at which the curves are tabulated, and that between the broken line's knots.
+_TABLE_STEP = 0.02
+_KNOT_STEP = 0.2
+# A curve is good if its rms misfit is under this many times the best one's, plus this many dex.
+_GOOD_MISFIT_RATIO = 1.3
+_GOOD_MISFIT_MARGIN = 1e-4
+# A formula's rms misfit is at most this share of σ dσ/dm′, and of the errors' whole spread.
 _MOST_SCATTER = 0.4
-_KNOT_STEP, _EDGE_WIDTH = 0.2, 0.3
-# The formula goes on for this many of the error beyond the data, and within this factor.
-_REACH, _MOST_GROWTH = 5.0, 2.0
+
+# The formula's slope at the light end is measured over this many dex.
+_EDGE_WIDTH = 0.3
+# It goes on below the data for this many of the error there, plus this many dex, or until it has
+# grown or shrunk by this factor.
+_SIGMAS_BELOW = 5.0
+_DEX_BELOW = 0.01
+_MOST_GROWTH = 2.0
+# In dex. This keeps the row that is added below the data apart from the next.
+_LEAST_ROW_STEP = 1e-6
+
+
+class _Curves(NamedTuple):
+    """Least-squares fits of σ on a grid of observed log mass, from the simplest to the freest.
+
+    The cubic is fitted to the error proxy, which is nearly ln σ, and the others to σ itself.
+    """
+
+    straight: Floats
+    cubic: Floats
+    broken: Floats
 
 
 def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
-    """Errors of this size at the true mass; None if the haloes' errors follow no formula.
+    """Return the errors that the formula gives at each true mass, or None if there is no formula.
 
     Parameters
     ----------
     cloud : Cloud
-        The haloes' observed log masses, and the traits of their errors.
+        The haloes' observed log masses, with their error proxies as the covariate.
     errors : MassErrors
-        Gives the errors' shape.
+        It turns the proxies into σ, and gives the shape of the residuals.
     """
-    masses, sigmas, weights = cloud.log_mass, errors.sigma(cloud.covariate), cloud.weights
-    low, high = masses.min(), masses.max()
-    if weights.sum() < _FEWEST_HALOS or high - low < 2 * _EDGE_WIDTH or np.ptp(sigmas) < 1e-3:
+    masses = cloud.log_mass
+    weights = cloud.weights
+    sigmas = errors.sigma(cloud.covariate)
+    if (
+        weights.sum() < _FEWEST_HALOS
+        or np.ptp(masses) < 2 * _EDGE_WIDTH
+        or np.ptp(sigmas) < _LEAST_ERROR_SPAN
+    ):
         return None
-    grid, root = even_edges(low, high, 0.02), np.sqrt(weights)
-    order = np.argsort(masses)
-    # Knots need haloes on both sides, so they thin out among the heaviest.
-    enough = np.interp(weights.sum() - _FEWEST_HALOS / 2, weights[order].cumsum(), masses[order])
-    knots = np.unique(np.r_[even_edges(low, enough, _KNOT_STEP), high])
-
-    def fitted(basis: Callable[[Floats], Floats], values: Floats) -> Floats:
-        return basis(grid) @ np.linalg.lstsq(basis(masses) * root[:, None], values * root, None)[0]
 
     def rms(values: Floats) -> float:
         return math.sqrt(np.average(values**2, weights=weights))
 
-    candidates = [
-        fitted(lambda m: np.vander(m - low, 2), sigmas),
-        errors.sigma(fitted(lambda m: np.vander(m - low, 4), cloud.covariate)),
-        fitted(lambda m: np.array([np.interp(m, knots, e) for e in np.eye(len(knots))]).T, sigmas),
-    ]
-    misses = [rms(sigmas - np.interp(masses, grid, each)) for each in candidates]
-    chosen = next(index for index, miss in enumerate(misses) if miss < 1.3 * min(misses) + 1e-4)
-    curve = np.maximum(candidates[chosen], 0)
-    slopes = np.interp(masses, grid, np.gradient(candidates[1], grid))
-    spread = rms(sigmas - np.average(sigmas, weights=weights))
-    if misses[chosen] > _MOST_SCATTER * min(rms(slopes * sigmas), spread):
-        return None
+    grid = even_edges(masses.min(), masses.max(), _TABLE_STEP)
+    curves = _fit_curves(cloud, errors, grid)
+    misfits = [rms(sigmas - np.interp(masses, grid, curve)) for curve in curves]
+    good_misfit = _GOOD_MISFIT_RATIO * min(misfits) + _GOOD_MISFIT_MARGIN
+    simplest_good = next(index for index, misfit in enumerate(misfits) if misfit < good_misfit)
 
-    reach = _REACH * curve[0] + 0.01
-    rise = (curve[0] - np.interp(low + _EDGE_WIDTH, grid, curve)) / _EDGE_WIDTH * reach
-    limited = np.clip(rise, (1 / _MOST_GROWTH - 1) * curve[0], (_MOST_GROWTH - 1) * curve[0])
-    start = low - (reach * limited / rise if rise else reach) - 1e-6
-    table = np.r_[start, grid], np.r_[curve[0] + limited, curve]
-    return MassErrors((1.0, 1.0), errors.residuals, stretch=Stretch(*table))
+    slopes = np.interp(masses, grid, np.gradient(curves.cubic, grid))
+    scatter_from_true_mass = rms(slopes * sigmas)
+    whole_spread = rms(sigmas - np.average(sigmas, weights=weights))
+    if misfits[simplest_good] > _MOST_SCATTER * min(scatter_from_true_mass, whole_spread):
+        return None
+    formula = _extended_below(grid, np.maximum(curves[simplest_good], 0))
+    return MassErrors.from_stretch(formula, errors.residuals)
+
+
+def _fit_curves(cloud: Cloud, errors: MassErrors, grid: Floats) -> _Curves:
+    """Return the three curves at the log masses `grid`."""
+    lightest = cloud.log_mass.min()
+    sigmas = errors.sigma(cloud.covariate)
+    root_weights = np.sqrt(cloud.weights)
+
+    def polynomial_basis(degree: int, log_mass: Floats) -> Floats:
+        return np.vander(log_mass - lightest, degree + 1)
+
+    def fit_on_grid(basis: Callable[[Floats], Floats], values: Floats) -> Floats:
+        design = basis(cloud.log_mass) * root_weights[:, None]
+        coefficients = np.linalg.lstsq(design, values * root_weights, rcond=None)[0]
+        return basis(grid) @ coefficients
+
+    return _Curves(
+        straight=fit_on_grid(partial(polynomial_basis, 1), sigmas),
+        cubic=errors.sigma(fit_on_grid(partial(polynomial_basis, 3), cloud.covariate)),
+        broken=fit_on_grid(partial(line_basis, _knots(cloud)), sigmas),
+    )
+
+
+def _knots(cloud: Cloud) -> Floats:
+    """Return the log masses of the broken line's knots.
+
+    A knot needs haloes on both sides, so the heaviest few haloes share one segment.
+    """
+    masses = cloud.log_mass
+    order = np.argsort(masses)
+    n_below_last_segment = cloud.weights.sum() - _FEWEST_HALOS / 2
+    last_even_knot = np.interp(n_below_last_segment, cloud.weights[order].cumsum(), masses[order])
+    even_knots = even_edges(masses.min(), last_even_knot, _KNOT_STEP)
+    return np.unique(np.append(even_knots, masses.max()))
+
+
+def _extended_below(grid: Floats, sigmas: Floats) -> Stretch:
+    """Return a table of σ against log mass, continued in a straight line below its first row.
+
+    Haloes scatter in from there, where the catalogue cannot show the formula.
+    """
+    lightest = grid[0]
+    edge_sigma = sigmas[0]
+    reach = _SIGMAS_BELOW * edge_sigma + _DEX_BELOW
+    growth_per_dex = (edge_sigma - np.interp(lightest + _EDGE_WIDTH, grid, sigmas)) / _EDGE_WIDTH
+    full_growth = growth_per_dex * reach
+
+    least_growth = (1 / _MOST_GROWTH - 1) * edge_sigma
+    most_growth = (_MOST_GROWTH - 1) * edge_sigma
+    growth = np.clip(full_growth, least_growth, most_growth)
+    if full_growth:
+        # The line keeps its slope, and ends sooner if its growth was limited.
+        reach = reach * growth / full_growth
+    start = lightest - reach - _LEAST_ROW_STEP
+    return Stretch(np.concatenate([[start], grid]), np.concatenate([[edge_sigma + growth], sigmas]))
