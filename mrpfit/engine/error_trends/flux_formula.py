@@ -1,57 +1,81 @@
 """Recognise errors that are a formula of observed flux and distance, and carry it to true flux.
 
-The formula may be multiplied by a factor that differs from object to object, such as the local
-noise or a line's width.
+`listed_errors` has fitted ln σ = A(h) + B(ln r), where σ is in dex, r is the distance, and the
+*height* h is log10 of the observed flux over its limit. Errors that follow the true flux scatter
+about that fit with a variance of about (σ dA/dh)², since h misses the true height by σ. Errors that
+scatter much less are a formula. So are ones that scatter alike at every flux: the formula is then
+multiplied by a factor that differs from object to object, such as the local noise or a line's
+width.
 
 Under a cut on observed mass, objects scatter in from below the limit, where the catalogue cannot
 show the formula. It is taken to go on as a power of flux, until it has grown by some factor. The
 counts just above the limit show that factor, so it is fitted with the mass function.
+
+See "Errors that follow flux or distance" in docs/methods.md.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mrpfit.engine.error_trends.binning import weighted_quantiles
 from mrpfit.engine.error_trends.listed_errors import (
     FINE_KNOT_STEP,
     ErrorSample,
     ListedErrors,
     tabulated,
 )
-from mrpfit.engine.numerics.arrays import Floats, Integers
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import gauss_rule
 from mrpfit.engine.observation.observation import Rounding
-from mrpfit.engine.observation.scatter import ConeStretch
+from mrpfit.engine.observation.stretch import ConeStretch
 
 # Below the faintest objects the formula grows by at most this factor, over at most this many dex.
 _MOST_GROWTH = 2.7
 _MOST_REACH = 2.0
+# In dex. This keeps the row that is added below the data apart from the next.
+_LEAST_REACH = 1e-6
 # Its slope there is that which its curvature gives this many knots below the first two, and within
 # this fraction of the slope between them.
 _KNOTS_BELOW = 1.5
 _MOST_STEEPENING = 0.3
+# This stands for a slope of zero, by which nothing can be divided.
+_LEAST_SLOPE = 1e-9
 # The growth is worth fitting if ln σ changes by this across one σ.
-_NOTABLE_RISE = 0.02
-# Errors that follow the true flux scatter about any formula of the observed one, with a variance of
-# about (slope × σ)². A formula is allowed this share of that.
+_NOTABLE_GROWTH = 0.02
+
+# The variance about a formula is at most this share of what errors of the true flux would give.
 _MOST_SHARE = 0.16
-# With factors, that variance may differ by this share of it between so many bands of flux.
+# With factors, the variance may differ by this share of that, in rms, between so many bands of
+# flux.
 _MOST_UNEVENNESS = 0.35
 _N_BANDS = 8
+# This stands for the count of an empty band, by which nothing can be divided.
+_LEAST_COUNT = 1e-30
 # A broken line follows a formula of distance to this fraction.
-_EXACT = 0.01
-# A smaller rms of the factors' logarithms is dropped.
+_LINE_ACCURACY = 0.01
+# The variance of a value that is spread evenly over one step is the step's square over this.
+_UNIFORM_VARIANCE_DIVISOR = 12
+
+# If the rms of the factors' logarithms is no more than this, the factors are dropped.
 _LEAST_SPREAD = 0.05
+# Otherwise this many stand for them all.
 _N_FACTORS = 4
 
 
 @dataclass(frozen=True)
 class FluxFormula:
-    """The formula that the `listed` errors follow.
+    """The formula that a cone's listed errors follow.
 
-    Below the faintest objects it changes by `_MOST_GROWTH` to the power of `position`.
+    Attributes
+    ----------
+    listed : ListedErrors
+        The fit of A and B, which is the formula wherever there are objects.
+    position : float
+        How far the formula goes on below the faintest objects: 0 for not at all, and 1 for as far
+        as it may. Within `_MOST_REACH`, it changes there by `_MOST_GROWTH` to this power.
     """
 
     listed: ListedErrors
@@ -61,73 +85,92 @@ class FluxFormula:
     def rises_below_data(self) -> bool:
         """Whether the errors are still growing at the faint end, enough to matter."""
         sample = self.listed.sample
-        typical = math.exp(sample.mean(sample.ln_sigmas))
-        return -self._faint_slope * typical > _NOTABLE_RISE
+        typical_sigma = math.exp(sample.mean(sample.ln_sigmas))
+        return -self._faint_slope * typical_sigma > _NOTABLE_GROWTH
 
     @cached_property
     def stretch(self) -> ConeStretch:
-        """The errors in dex, against true mass and distance."""
+        """The errors in dex against true mass and distance, with any factors as a mixture."""
         listed = self.listed
-        knots, coefficients = listed.knots, listed.coefficients
+        knots = listed.knots
+        at_knots = knots.height_part(listed.coefficients)
         reach = float(self._reach(np.array(self.position)))
-        heights = np.r_[knots.heights[0] - reach, knots.heights]
-        faintest = coefficients[0] - self._faint_slope * reach
-        by_height = tabulated(heights, np.r_[faintest, coefficients[: len(knots.heights)]])
+        heights = np.concatenate([[knots.heights[0] - reach], knots.heights])
+        ln_sigmas = np.concatenate([[at_knots[0] - self._faint_slope * reach], at_knots])
+        by_height = tabulated(heights, ln_sigmas)
         if listed.scatter > _LEAST_SPREAD:
-            (logs,), (shares,) = gauss_rule(listed.misfits, listed.sample.weights[None], _N_FACTORS)
-            chances = np.outer(shares, np.ones(len(by_height.factor)))
-            by_height = replace(by_height, scales=np.exp(logs), chances=chances)
-        return listed.sample.stretch(by_height, knots, coefficients)
+            weights = listed.sample.weights
+            (ln_factors,), (shares,) = gauss_rule(listed.misfits, weights[None], _N_FACTORS)
+            by_height = by_height.with_mixture(np.exp(ln_factors), shares)
+        return listed.sample.stretch(by_height, knots, listed.coefficients)
 
     def faint_sigma(self, positions: Floats) -> Floats:
-        """Return the error far below the limit, at the objects' mean distance, for any position."""
+        """Return the error in dex far below the limit, for each of these values of `position`.
+
+        It is taken at the objects' mean ln distance.
+        """
         listed = self.listed
         ln_distance = np.array(listed.sample.mean(listed.sample.ln_distances))
+        # A is constant below its first knot.
         at_faint_end = listed.knots.ln_sigma(listed.coefficients, np.array(-np.inf), ln_distance)
         return np.exp(at_faint_end - self._faint_slope * self._reach(positions))
 
     @cached_property
     def _faint_slope(self) -> float:
-        """d ln σ / dh just below the faintest objects."""
-        first, second = np.diff(self.listed.coefficients[:3]) / FINE_KNOT_STEP
-        most = _MOST_STEEPENING * abs(first)
-        return float(first + np.clip(_KNOTS_BELOW * (first - second), -most, most))
+        """The slope d ln σ / dh just below the faintest objects."""
+        first_slope, second_slope = np.diff(self.listed.coefficients[:3]) / FINE_KNOT_STEP
+        change = _KNOTS_BELOW * (first_slope - second_slope)
+        most_change = _MOST_STEEPENING * abs(first_slope)
+        return float(first_slope + np.clip(change, -most_change, most_change))
 
     def _reach(self, positions: Floats) -> Floats:
         """Return how far below the faintest objects the formula goes on, in dex."""
-        whole = math.log(_MOST_GROWTH) / max(abs(self._faint_slope), 1e-9)
-        return positions * min(whole, _MOST_REACH) + 1e-6
+        to_most_growth = math.log(_MOST_GROWTH) / max(abs(self._faint_slope), _LEAST_SLOPE)
+        return positions * min(to_most_growth, _MOST_REACH) + _LEAST_REACH
 
 
 def flux_formula(
     listed: ListedErrors, rounding: Rounding | None, position: float
 ) -> FluxFormula | None:
-    """Return the formula, or None if the errors scatter about it as those of true flux would."""
-    sample, knots = listed.sample, listed.knots
-    here = knots.of_height(listed.coefficients, sample.heights)
-    brighter = knots.of_height(listed.coefficients, sample.heights + FINE_KNOT_STEP)
-    slopes = (brighter - here) / FINE_KNOT_STEP
-    from_true_flux = (slopes * np.exp(sample.ln_sigmas - listed.misfits)) ** 2
-    from_rounding = slopes**2 * (rounding.step**2 / 12 if rounding else 0.0)
-    squares = listed.misfits**2 - from_rounding
-    if sample.mean(squares) < _MOST_SHARE * sample.mean(from_true_flux) + _EXACT**2:
+    """Return the formula, or None if the errors scatter about it as those of true flux would.
+
+    `rounding` is that of the observed log masses, and `position` is as in `FluxFormula`.
+    """
+    sample = listed.sample
+    slopes = _slopes_in_height(listed)
+    fitted_sigmas = np.exp(sample.ln_sigmas - listed.misfits)
+    variance_from_true_flux = sample.mean((slopes * fitted_sigmas) ** 2)
+
+    # Rounding the masses scatters even an exact formula about the fit, so that part is taken out.
+    height_variance = rounding.step**2 / _UNIFORM_VARIANCE_DIVISOR if rounding else 0.0
+    squares = listed.misfits**2 - slopes**2 * height_variance
+    if sample.mean(squares) < _MOST_SHARE * variance_from_true_flux + _LINE_ACCURACY**2:
         return FluxFormula(listed, position)
 
     # Factors scatter the errors alike at every flux, and errors that follow the true flux do not.
-    shown = sample.weights * (sample.heights >= sample.faint_end)
-    bands = _bands_of_height(sample)
-    counts = np.bincount(bands, shown)
-    variances = np.bincount(bands, shown * squares) / np.maximum(counts, 1e-30)
-    unevenness = math.sqrt(np.cov(variances, aweights=counts, ddof=0))
-    if unevenness < _MOST_UNEVENNESS * sample.mean(from_true_flux):
+    if _unevenness(sample, squares) < _MOST_UNEVENNESS * variance_from_true_flux:
         return FluxFormula(listed, position)
     return None
 
 
-def _bands_of_height(sample: ErrorSample) -> Integers:
-    """Return each object's band of height. The bands hold about equal numbers, of whole groups."""
-    heights = sample.means(sample.groups, sample.heights)[sample.groups]
-    order = np.argsort(heights)
-    below = sample.weights[order].cumsum() / sample.weights.sum()
-    edges = np.interp(np.arange(1, _N_BANDS) / _N_BANDS, below, heights[order])
-    return np.searchsorted(edges, heights)
+def _slopes_in_height(listed: ListedErrors) -> Floats:
+    """Return dA/dh at each of the sample's points, over one fine step towards brighter objects."""
+    heights = listed.sample.heights
+    here = listed.knots.of_height(listed.coefficients, heights)
+    brighter = listed.knots.of_height(listed.coefficients, heights + FINE_KNOT_STEP)
+    return (brighter - here) / FINE_KNOT_STEP
+
+
+def _unevenness(sample: ErrorSample, squares: Floats) -> float:
+    """Return the standard deviation, between bands of height, of the mean of (n_points,) squares.
+
+    The bands hold about equal numbers of objects, in whole groups of the sample's points.
+    """
+    heights = sample.group_means(sample.heights)
+    edges = weighted_quantiles(heights, sample.weights, np.arange(1, _N_BANDS) / _N_BANDS)
+    bands = np.searchsorted(edges, heights)
+
+    weights = np.where(sample.heights >= sample.faint_end, sample.weights, 0.0)
+    counts = np.bincount(bands, weights)
+    means = np.bincount(bands, weights * squares) / np.maximum(counts, _LEAST_COUNT)
+    return math.sqrt(np.cov(means, aweights=counts, ddof=0))

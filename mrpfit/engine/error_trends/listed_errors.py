@@ -1,9 +1,15 @@
-"""The errors that a light cone lists, as a smooth function of observed flux and of distance.
+"""Fit the errors that a light cone lists, as a smooth function of observed flux and of distance.
 
-    ln σ = A(h) + B(ln r),   h = log mass − baseline(r)
+An object of observed log10 mass m′ at comoving distance r has the error, in dex,
 
-The *height* h is the log of the flux over its limit, if the baseline is that limit. A and B are
-broken lines, with a prior that keeps them straight where there are few objects.
+    ln σ = A(h) + B(ln r) + misfit,   h = m′ − baseline(r).
+
+The *height* h is log10 of the flux over its limit, if the baseline is that limit. A and B are
+broken lines, fitted by least squares with a prior that keeps them straight where there are few
+objects. `flux_formula` and `flux_trend` both start from this fit.
+
+Masses and distances are in the working units. See "Errors that follow flux or distance" in
+docs/methods.md.
 """
 
 import math
@@ -13,30 +19,53 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
+from mrpfit.engine.error_trends.binning import bin_means, weighted_quantiles
 from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.cone import SHELLS_PER_EFOLD, Cone, MassLimit
-from mrpfit.engine.observation.scatter import LEAST_ERROR, ConeStretch, Scatter, Stretch
+from mrpfit.engine.observation.broken_line import curvature_penalty
+from mrpfit.engine.observation.cone import SHELLS_PER_EFOLD, Cone
+from mrpfit.engine.observation.cone_selection import MassLimit
+from mrpfit.engine.observation.scatter import LEAST_ERROR, Scatter
+from mrpfit.engine.observation.stretch import ConeStretch, Stretch
 
-# Knots in height, in dex, lie close together for this far above the faintest objects.
+# The knots of A lie close together for this many dex above the faintest objects.
 _FINE_SPAN = 1.3
+# In dex: the step between the knots there, and above.
 FINE_KNOT_STEP = 0.1
 _COARSE_KNOT_STEP = 0.3
+# In ln r: the greatest step between the knots of B.
 _DISTANCE_KNOT_STEP = 0.25
+
 # The prior's rms change of slope over one dex of height, and over one e-fold of distance.
-_HEIGHT_BEND = 1.5
-_DISTANCE_BEND = 0.5
+_HEIGHT_SLOPE_CHANGE = 1.5
+_DISTANCE_SLOPE_CHANGE = 0.5
+# A constant could move between A and B, so this precision holds B's last knot at zero.
+_ANCHOR_PRECISION = 1e4
+# Every knot has at least this precision, so that the matrix can be inverted.
+_LEAST_PRECISION = 1e-6
+# This is added to the variance of the misfits, which is zero for an exact formula.
+_LEAST_VARIANCE = 1e-4
+# The first pass of the fit shows the scatter, which sets the weight of the prior in the second.
+_N_PASSES = 2
+
 # The faintest objects, up to this share, are too few or too blurred by the digest to show a slope.
 _FAINTEST_SHARE = 0.01
+# In dex of height: the width of the bins that are fitted, and the step of a table of σ.
 _BIN_WIDTH = 0.025
 _TABLE_STEP = 0.01
 # A baseline that rises by less than this across the cone, in dex, is no flux limit.
 _LEAST_RISE = 0.01
+# In ln r. A point may lie on the very edge of its shell, and this moves it inside.
+_INTO_SHELL = 1e-10
 
 
 @dataclass(frozen=True)
 class Knots:
-    """The corners of A and B. A vector of coefficients holds A at its knots, and then B."""
+    """The heights at which A has its corners, and the ln distances at which B has.
+
+    A vector of *coefficients* holds A at its knots, and then B at its knots. `len` is their number.
+    Both lines are constant beyond their outer knots.
+    """
 
     heights: Floats
     ln_distances: Floats
@@ -44,49 +73,62 @@ class Knots:
     def __len__(self) -> int:
         return len(self.heights) + len(self.ln_distances)
 
+    def height_part(self, coefficients: Floats) -> Floats:
+        """Return A at its knots."""
+        return coefficients[: len(self.heights)]
+
+    def distance_part(self, coefficients: Floats) -> Floats:
+        """Return B at its knots."""
+        return coefficients[len(self.heights) :]
+
     def of_height(self, coefficients: Floats, heights: Floats) -> Floats:
-        return np.interp(heights, self.heights, coefficients[: len(self.heights)])
+        """Return A at these heights."""
+        return np.interp(heights, self.heights, self.height_part(coefficients))
 
     def of_distance(self, coefficients: Floats, ln_distances: Floats) -> Floats:
-        return np.interp(ln_distances, self.ln_distances, coefficients[len(self.heights) :])
+        """Return B at these ln distances."""
+        return np.interp(ln_distances, self.ln_distances, self.distance_part(coefficients))
 
     def ln_sigma(self, coefficients: Floats, heights: Floats, ln_distances: Floats) -> Floats:
+        """Return A + B. The heights and ln distances broadcast."""
         return self.of_height(coefficients, heights) + self.of_distance(coefficients, ln_distances)
 
     def design(self, heights: Floats, ln_distances: Floats) -> Floats:
-        """Return the (n, knots) matrix that turns coefficients into ln σ at these places."""
-        return np.array(
-            [self.ln_sigma(unit, heights, ln_distances) for unit in np.eye(len(self))]
-        ).T
+        """Return the (n, n_knots) matrix that turns coefficients into A + B at n places."""
+        columns = [self.ln_sigma(unit, heights, ln_distances) for unit in np.eye(len(self))]
+        return np.array(columns).T
 
     @cached_property
     def prior_precision(self) -> Floats:
-        """The prior's precision matrix: each slope is a random walk, and B's last knot is zero."""
+        """The (n_knots, n_knots) precision of a normal prior on the coefficients, about zero.
+
+        Each line's slope is a random walk, and B's last knot is zero.
+        """
         n_heights = len(self.heights)
+        of_height = curvature_penalty(self.heights) / _HEIGHT_SLOPE_CHANGE**2
+        of_distance = curvature_penalty(self.ln_distances) / _DISTANCE_SLOPE_CHANGE**2
         precision = np.zeros((len(self), len(self)))
-        precision[:n_heights, :n_heights] = _bending(self.heights) / _HEIGHT_BEND**2
-        precision[n_heights:, n_heights:] = _bending(self.ln_distances) / _DISTANCE_BEND**2
-        precision[-1, -1] += 1e4
-        return precision + 1e-6 * np.eye(len(self))
-
-
-def slope_matrix(knots: Floats) -> Floats:
-    """Return what turns a broken line's values at its knots into its slopes between them."""
-    return np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
-
-
-def _bending(knots: Floats) -> Floats:
-    """Return the quadratic form of Σ (change of slope)² / (distance between the slopes)."""
-    return weighted_gram(np.diff(slope_matrix(knots), axis=0), 2 / (knots[2:] - knots[:-2]))
+        precision[:n_heights, :n_heights] = of_height
+        precision[n_heights:, n_heights:] = of_distance
+        precision[-1, -1] += _ANCHOR_PRECISION
+        return precision + _LEAST_PRECISION * np.eye(len(self))
 
 
 @dataclass(frozen=True)
 class ErrorSample:
-    """The objects' observed heights, ln distances and ln σ, with their weights.
+    """A light cone's objects, as the weighted points of its digest.
 
-    `baseline` is the log mass of zero height at each edge of the cone's cells. The objects are a
-    digest's points, which have the right moments only when a whole cell's are taken together. So
-    `groups` numbers the cell of mass and distance that each belongs to.
+    The points have the objects' moments only when all those of one of the digest's cells are taken
+    together. So the points of one cell of mass and one shell form a *group*, which no bin splits.
+
+    Attributes
+    ----------
+    baseline : (n_cells + 1,) array
+        The log mass of zero height, at each of `cone.edges`.
+    heights, ln_distances, ln_sigmas, weights : (n_points,) arrays
+        Each point's observed height, ln r and listed ln σ, and the objects that it stands for.
+    groups : (n_points,) integer array
+        The number of each point's group.
     """
 
     cone: Cone
@@ -101,36 +143,41 @@ class ErrorSample:
     def of(
         cls, cone: Cone, baseline: Floats, cloud: JointCloud, groups: Integers, errors: Scatter
     ) -> "ErrorSample":
-        masses, ln_distances, error_proxies = cloud.points
-        heights = masses - np.interp(ln_distances, np.log(cone.edges), baseline)
+        """Return the sample of a cloud of observed log mass, ln distance and error proxy."""
+        log_mass, ln_distances, error_proxies = cloud.points
+        heights = log_mass - np.interp(ln_distances, np.log(cone.edges), baseline)
         ln_sigmas = np.log(np.maximum(errors.sigma(error_proxies), LEAST_ERROR))
         return cls(cone, baseline, heights, ln_distances, ln_sigmas, cloud.weights, groups)
 
     @cached_property
     def faint_end(self) -> float:
         """The height below which there are too few objects to show the errors."""
-        order = np.argsort(self.heights)
-        below = self.weights[order].cumsum() / self.weights.sum()
-        return float(np.interp(_FAINTEST_SHARE, below, self.heights[order]))
+        return float(weighted_quantiles(self.heights, self.weights, _FAINTEST_SHARE))
 
     def baseline_at(self, ln_distances: Floats) -> Floats:
+        """Return the log mass of zero height at each ln distance."""
         return np.interp(ln_distances, np.log(self.cone.edges), self.baseline)
 
-    def bins(self, width: float) -> Integers:
-        """Return each object's bin, of whole groups, about this wide and one shell deep."""
-        heights = self.means(self.groups, self.heights)[self.groups]
-        rows = np.floor((heights - self.faint_end) / width).astype(int)
-        shells = self.cone.shell_of(self.means(self.groups, self.ln_distances))[self.groups]
-        return np.unique(rows * (shells.max() + 1) + shells, return_inverse=True)[1]
-
-    def means(self, bins: Integers, values: Floats) -> Floats:
-        return np.bincount(bins, self.weights * values) / np.bincount(bins, self.weights)
-
     def mean(self, values: Floats) -> float:
+        """Return the mean over all the objects of (n_points,) values."""
         return float(np.average(values, weights=self.weights))
 
+    def means(self, bins: Integers, values: Floats) -> Floats:
+        """Return the (n_bins,) means of (n_points,) values, given the number of each one's bin."""
+        return bin_means(bins, values, self.weights)
+
+    def group_means(self, values: Floats) -> Floats:
+        """Return for each point the mean of (n_points,) values over its group."""
+        return self.means(self.groups, values)[self.groups]
+
+    def bins(self, width: float) -> Integers:
+        """Return the number of each point's bin, one shell deep and about `width` dex high."""
+        rows = np.floor((self.group_means(self.heights) - self.faint_end) / width).astype(int)
+        shells = self.cone.shell_of(self.group_means(self.ln_distances))
+        return _number_pairs(rows, shells)
+
     def stretch(self, by_height: Stretch, knots: Knots, coefficients: Floats) -> ConeStretch:
-        """Return the errors in dex, from e^A as a table and the coefficients of B."""
+        """Return the errors in dex, from e^A as a table and from the coefficients' B."""
         ln_edges = np.log(self.cone.edges)
         by_distance = np.exp(knots.of_distance(coefficients, ln_edges))
         return ConeStretch(by_height, ln_edges, self.baseline, by_distance)
@@ -138,9 +185,13 @@ class ErrorSample:
 
 @dataclass(frozen=True)
 class ListedErrors:
-    """A and B against observed height.
+    """The fit of A and B against observed height.
 
-    `misfits` are the objects' ln σ less A + B, and zero for the few below `faint_end`.
+    Attributes
+    ----------
+    coefficients : (n_knots,) array
+    misfits : (n_points,) array
+        Each point's ln σ less A + B, or zero for the few that lie below the sample's `faint_end`.
     """
 
     sample: ErrorSample
@@ -150,68 +201,92 @@ class ListedErrors:
 
     @classmethod
     def of(cls, sample: ErrorSample) -> "ListedErrors":
-        low = sample.faint_end
-        fine = low + FINE_KNOT_STEP * np.arange(round(_FINE_SPAN / FINE_KNOT_STEP))
-        coarse = np.arange(low + _FINE_SPAN, sample.heights.max(), _COARSE_KNOT_STEP)
-        near = sample.ln_distances.min()
-        far = max(sample.ln_distances.max(), near + 1 / SHELLS_PER_EFOLD)
-        knots = Knots(np.r_[fine, coarse], even_edges(near, far, _DISTANCE_KNOT_STEP))
-
+        """Return the fit to the mean ln σ in small bins of height and distance."""
+        knots = _knots_for(sample)
         bins = sample.bins(_BIN_WIDTH)
         heights = sample.means(bins, sample.heights)
         ln_sigmas = sample.means(bins, sample.ln_sigmas)
         design = knots.design(heights, sample.means(bins, sample.ln_distances))
-        counts = np.bincount(bins, sample.weights) * (heights >= low)
-        # The first pass shows the scatter, which sets the weight of the prior in the second.
+        counts = np.where(heights >= sample.faint_end, np.bincount(bins, sample.weights), 0.0)
+
         misfits = sample.ln_sigmas - sample.mean(sample.ln_sigmas)
-        for _ in range(2):
-            precisions = counts / (sample.mean(misfits**2) + 1e-4)
-            matrix = weighted_gram(design, precisions) + knots.prior_precision
-            coefficients = np.linalg.solve(matrix, (precisions * ln_sigmas) @ design).astype(float)
+        for _ in range(_N_PASSES):
+            bin_precisions = counts / (sample.mean(misfits**2) + _LEAST_VARIANCE)
+            precision = weighted_gram(design, bin_precisions) + knots.prior_precision
+            weighted_sums = (bin_precisions * ln_sigmas) @ design
+            coefficients = np.linalg.solve(precision, weighted_sums).astype(float)
             fitted = knots.ln_sigma(coefficients, sample.heights, sample.ln_distances)
-            misfits = (sample.ln_sigmas - fitted) * (sample.heights >= low)
+            misfits = np.where(sample.heights >= sample.faint_end, sample.ln_sigmas - fitted, 0.0)
         return cls(sample, knots, coefficients, misfits)
 
     @cached_property
     def scatter(self) -> float:
-        """The rms of the misfits."""
+        """The rms of the misfits, in ln σ."""
         return math.sqrt(self.sample.mean(self.misfits**2))
 
 
 def listed_errors(cone: Cone, digest: JointDigest, errors: Scatter) -> ListedErrors:
-    """Return the fit of the listed errors, against the height above the cone's flux limit.
+    """Return the fit of a digest's errors, above whichever baseline leaves the least scatter.
 
-    With no such limit, the height is the log of the mass, or of the mass over the square of the
-    distance, whichever fits better. In a cone of redshifts that is the luminosity distance.
+    `errors` turns the digest's error proxies into σ.
     """
-    limit = cone.selection
-    if isinstance(limit, MassLimit) and np.ptp(limit.log_mass) > _LEAST_RISE:
-        baselines = [limit.limit(cone.edges)]
-    else:
-        dimming = 1 + cone.redshift_at(cone.edges) if cone.by_redshift else 1
-        inverse_square = 2 * np.log10(cone.edges * dimming)
-        baselines = [np.zeros(len(cone.edges)), inverse_square - inverse_square[-1]]
+    baselines = _possible_baselines(cone)
     cloud, groups = _grouped_cloud(cone, digest)
     samples = [ErrorSample.of(cone, baseline, cloud, groups, errors) for baseline in baselines]
-    return min(map(ListedErrors.of, samples), key=lambda fit: fit.scatter)
-
-
-def _grouped_cloud(cone: Cone, digest: JointDigest) -> tuple[JointCloud, Integers]:
-    """Return a digest's points, and for each the number of its cell of mass and distance."""
-    mass_cells = digest.mass_cells
-    clouds = [
-        digest.reweighted(1.0 * (mass_cells == cell)).cloud() for cell in np.unique(mass_cells)
-    ]
-    points = np.hstack([cloud.points for cloud in clouds])
-    weights = np.concatenate([cloud.weights for cloud in clouds])
-    rows = np.arange(len(clouds)).repeat([len(cloud.weights) for cloud in clouds])
-    # A point may lie on the very edge of its shell.
-    shells = cone.shell_of(points[1] + 1e-10)
-    groups = np.unique(rows * (shells.max() + 1) + shells, return_inverse=True)[1]
-    return JointCloud(points, weights), groups
+    fits = [ListedErrors.of(sample) for sample in samples]
+    return min(fits, key=lambda fit: fit.scatter)
 
 
 def tabulated(heights: Floats, ln_sigmas: Floats) -> Stretch:
     """Return a broken line in ln σ as a table of σ, fine enough to be interpolated linearly."""
     grid = np.union1d(even_edges(heights[0], heights[-1], _TABLE_STEP), heights)
     return Stretch(grid, np.exp(np.interp(grid, heights, ln_sigmas)))
+
+
+def _possible_baselines(cone: Cone) -> list[Floats]:
+    """Return the baselines to try, each as log masses at `cone.edges`.
+
+    If the cone has a flux limit, that is the only one. Otherwise the height is the log of the mass,
+    or of the mass over the square of the distance. In a cone of redshifts, that is the luminosity
+    distance.
+    """
+    selection = cone.selection
+    if isinstance(selection, MassLimit) and np.ptp(selection.log_mass) > _LEAST_RISE:
+        return [selection.limit(cone.edges)]
+    distances = cone.edges
+    if cone.by_redshift:
+        distances = cone.edges * (1 + cone.redshift_at(cone.edges))
+    log_squares = 2 * np.log10(distances)
+    return [np.zeros(len(cone.edges)), log_squares - log_squares[-1]]
+
+
+def _knots_for(sample: ErrorSample) -> Knots:
+    """Return knots from the faint end to the brightest object, and across at least one shell."""
+    faint_end = sample.faint_end
+    fine = faint_end + FINE_KNOT_STEP * np.arange(round(_FINE_SPAN / FINE_KNOT_STEP))
+    coarse = np.arange(faint_end + _FINE_SPAN, sample.heights.max(), _COARSE_KNOT_STEP)
+    ln_near = sample.ln_distances.min()
+    ln_far = max(sample.ln_distances.max(), ln_near + 1 / SHELLS_PER_EFOLD)
+    return Knots(np.concatenate([fine, coarse]), even_edges(ln_near, ln_far, _DISTANCE_KNOT_STEP))
+
+
+def _grouped_cloud(cone: Cone, digest: JointDigest) -> tuple[JointCloud, Integers]:
+    """Return a digest's points, and the number of each one's group (see `ErrorSample`)."""
+    mass_cells = digest.mass_cells
+    clouds = []
+    for cell in np.unique(mass_cells):
+        is_in_cell = mass_cells == cell
+        clouds.append(digest.reweighted(is_in_cell.astype(float)).cloud())
+    points = np.hstack([cloud.points for cloud in clouds])
+    weights = np.concatenate([cloud.weights for cloud in clouds])
+
+    rows = np.arange(len(clouds)).repeat([len(cloud.weights) for cloud in clouds])
+    _, ln_distances, _ = points
+    shells = cone.shell_of(ln_distances + _INTO_SHELL)
+    return JointCloud(points, weights), _number_pairs(rows, shells)
+
+
+def _number_pairs(rows: Integers, shells: Integers) -> Integers:
+    """Return a number for each point, from 0 with no gaps, that its row and its shell determine."""
+    _, numbers = np.unique(rows * (shells.max() + 1) + shells, return_inverse=True)
+    return numbers
