@@ -1,1 +1,1 @@
-"""Poisson realisations of a mass function, as a box or a light cone would see it."""
+"""Poisson realisations of a mass function, as a box, a light cone or a group survey sees it."""

@@ -1,13 +1,29 @@
-"""The integrals over true mass (§3), as matrices that act on dn/dlog10 M at shared points.
+"""The integrals over true mass, as matrices that act on φ = dn/dlog10 M at K fixed points.
 
-Wide normal errors are summed on one quadrature. Errors too narrow for it, and other shapes, get
-a quadrature of their own, to which dn/dlog10 M is interpolated.
+Haloes of observed log10 mass m′ and error proxy t (which sets the error σ; see `scatter`) have the
+density (Murray et al. 2018, §3)
+
+    n(m′, t) = V ∫ f(m) φ(m) P(t | m) p(m′ | m, σ) dm,
+
+where m is the true log10 mass, V the volume, and f any selection on true mass. That is linear in φ.
+So each (m′, t) becomes a *row* of K weights, which is worked out once and serves every model.
+
+There are two ways to do the integral.
+
+- Wide normal errors, and all errors with a stretch (a factor that depends on m), are summed on one
+  *shared* quadrature.
+- Errors too narrow for it, and shapes other than the normal, get a *local* quadrature around each
+  m′. φ is interpolated to that from a second set of fixed points.
+
+The K points are those of the shared quadrature, and then those of the interpolation. Masses and
+errors are in dex, and volumes in the working units.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,203 +39,341 @@ from mrpfit.engine.numerics.quadrature import (
     mass_panels,
 )
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import Scatter, stretch_range
+from mrpfit.engine.observation.scatter import LEAST_ERROR, Scatter, stretch_range
 
-_NARROW = 0.05
-# Errors that vary with true mass are always summed on the shared quadrature, so have a floor.
-_LEAST_STRETCHED = 0.01
-_PANEL_IN_SIGMAS = 4
-_FINE_WIDTH = 0.15
-# The kernel serves observed masses this far beyond the lightest and heaviest halo.
+# The kernel serves observed masses this many dex beyond the lightest and the heaviest halo.
 MARGIN = 1.0
-_FURTHEST_SCATTER = 30.0
-_NEGLIGIBLE = -300.0
-_ROWS_AT_ONCE = 512
-# Narrow errors blur a limit over these distances, which the quadrature must then resolve.
+# An error below this many dex is too narrow for the shared quadrature.
+_NARROW_ERROR = 0.05
+
+# A panel of the shared quadrature is at most this many of the least error wide.
+_PANEL_IN_SIGMAS = 4
+# The panels are even as far as this many dex beyond the observed masses.
+_EVEN_MARGIN = 0.3
+# Below that, a panel's width is this share of its distance from there, up to this many dex.
+_PANEL_GROWTH = 0.4
+_WIDEST_PANEL = 1
+# Narrow errors blur a limit over these distances in dex, which the quadrature must then resolve.
 _NEAR_LIMIT = np.outer([-1, 1], 0.3 / 3.0 ** np.arange(6)).ravel()
+
+# In dex: the greatest width of a panel of the interpolation, and the least span of them all.
+_INTERPOLATION_WIDTH = 0.15
+_LEAST_INTERPOLATED_SPAN = 0.01
+
+# For a stepwise model, the nodes are this many to each σ, in tiles at least this many dex wide.
+_NODES_PER_SIGMA = 3
+_NARROWEST_TILE = 0.04
+# The mean over a rounded mass's bin takes two nodes, and this many more for each dex of half-width.
+_BIN_NODES_PER_DEX = 12
+
+# In dex: bounds on how far a halo is taken to scatter. Tails that reach further are refused.
+_LEAST_SCATTER = 1e-6
+_FURTHEST_SCATTER = 30.0
+# These keep logarithms, and their differences, finite.
+_TINY = 1e-300
+_LEAST_LN = -1e300
+# This bounds the size of the temporary arrays.
+_ROWS_AT_ONCE = 512
+
+
+class ScaledRows(NamedTuple):
+    """J integrals over φ, of which number j is exp(ln_scales[j]) · (rows[j] @ φ).
+
+    Attributes
+    ----------
+    rows : (J, n_points) array
+        Each sums to 1. The scale is kept apart so that neither underflows.
+    ln_scales : (J,) array
+    """
+
+    rows: Floats
+    ln_scales: Floats
+
+
+class _ErrorComponent(NamedTuple):
+    """One part of a mixture of errors: σ in dex, and its chance, at each shared true mass."""
+
+    sigmas: Floats
+    chances: Floats
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """`masses` and `weights` are the shared quadrature; `fine` holds the interpolation's nodes."""
+    """The quadratures over true mass for one observation.
+
+    Attributes
+    ----------
+    masses, weights : (n_shared,) arrays
+        The shared quadrature's true log masses, and the width in dex that each stands for.
+    interpolation : Panels or None
+        φ is interpolated from their points to the local quadratures. None if no error needs one.
+    """
 
     observation: Observation
     scatter: Scatter
     masses: Floats
     weights: Floats
-    fine: Panels | None
+    interpolation: Panels | None
 
     @classmethod
     def covering(
         cls, observation: Observation, scatter: Scatter, observed: Floats, error_proxies: Floats
     ) -> "Kernel":
-        """For haloes within the ranges of these observed log masses and traits."""
-        sigmas, residuals = scatter.sigma(error_proxies), scatter.residuals
-        least, most = stretch_range(scatter) * [sigmas.min(), sigmas.max()]
-        reach = scatter_reach(scatter, most)
-        floor = max(observation.on_true.lightest, scatter.lightest)
+        """Return a kernel for haloes within the ranges of these log masses and error proxies."""
+        sigmas = scatter.sigma(error_proxies)
+        least_error, greatest_error = stretch_range(scatter) * [sigmas.min(), sigmas.max()]
+        reach = scatter_reach(scatter, greatest_error)
+
+        # These are the true masses from which a halo can scatter to within the limits.
         limits = np.array([observation.lightest_observed, observation.log_mmax])
-        low = max(floor, limits[0] - reach)
-        start = max(low, observed.min() - 0.3)
+        lightest = max(observation.on_true.lightest, scatter.lightest, limits[0] - reach)
+        heaviest = limits[1] + reach
+        panels = _shared_panels(observed, lightest, heaviest, _panel_width(scatter, least_error))
 
-        local = _is_local(scatter, sigmas)
-        finest = _LEAST_STRETCHED if scatter.stretch else _NARROW
-        width = min(_PANEL_IN_SIGMAS * max(least, finest), PANEL_WIDTH)
-        if scatter.modelled or residuals.custom is not None:
-            width = min(width, _PANEL_IN_SIGMAS * _NARROW)
-        edges = list(mass_panels(start, observed.max() + 0.3, limits[1] + reach, width).edges)
-        while edges[0] > low:
-            # Only wide errors reach far below the data.
-            edges.insert(0, max(low, edges[0] - np.clip(0.4 * (start - edges[0]), width, 1)))
-        breaks, fine = [observation.on_true.breaks, np.array(observation.model_breaks)], None
-        if local.any():
+        breaks = [observation.on_true.breaks, np.array(observation.model_breaks)]
+        interpolation = None
+        is_local = _needs_local_rule(scatter, sigmas)
+        if is_local.any():
+            # The expected count is summed on the shared quadrature, however narrow the errors.
             breaks += [observation.on_observed.breaks, limits, np.add.outer(limits, _NEAR_LIMIT)]
-            beyond = scatter_reach(scatter, max(sigmas[local].max(), _NARROW))
-            lightest = max(low, observed.min() - MARGIN - beyond)
-            heaviest = max(min(observed.max() + MARGIN, limits[1]) + beyond, lightest + 0.01)
-            fine = Panels(even_edges(lightest, heaviest, _FINE_WIDTH)).split_at(
-                observation.model_breaks
-            )
-        masses, weights = Panels(np.array(edges)).rule(np.concatenate(breaks, axis=None))
-        return cls(observation, scatter, masses, weights, fine)
-
-    def condensed(self, cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
-        """The nodes for these haloes. Where the model has steps, they must resolve the errors."""
-        (width, order), *others = tiles
-        if self.observation.model_breaks:
-            least = self.scatter.sigma(cloud.covariate).min() * stretch_range(self.scatter)[0]
-            width = min(width, max(order * least / 3, 0.04))
-        if rounding := self.observation.rounding:
-            # A digest blurs each value slightly, which would cut into the bins at the limits.
-            cloud = replace(cloud, log_mass=rounding.nearest(cloud.log_mass))
-        return condense(cloud, [(width, order), *others])
+            local_reach = scatter_reach(scatter, max(sigmas[is_local].max(), _NARROW_ERROR))
+            interpolation = _interpolation_panels(observation, observed, lightest, local_reach)
+        masses, weights = panels.rule(np.concatenate(breaks, axis=None))
+        return cls(observation, scatter, masses, weights, interpolation)
 
     @cached_property
     def points(self) -> Floats:
-        return self.masses if self.fine is None else np.r_[self.masses, self.fine.points]
+        """The (K,) true log masses at which φ is needed."""
+        if self.interpolation is None:
+            return self.masses
+        return np.concatenate([self.masses, self.interpolation.points])
 
-    @cached_property
-    def _log_weights(self) -> Floats:
-        selected = self.observation.on_true.log_fraction(self.masses)
-        return np.log(self.weights * self.observation.volume) + selected
+    def condensed(self, cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
+        """Return the few weighted nodes that stand for a cloud of observed masses and proxies.
 
-    def rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
-        """(J, K) rows and (J,) log scales: n(m′, trait) = e^scale · row · dn/dlog10 M.
+        `tiles` gives the width of a tile and its number of nodes, in mass and then in error proxy.
+        """
+        (width, n_nodes), *other_tiles = tiles
+        if self.observation.model_breaks:
+            # The errors blur each step of the model, so the nodes must resolve the errors.
+            least_error = self.scatter.sigma(cloud.covariate).min() * stretch_range(self.scatter)[0]
+            width = min(width, max(n_nodes * least_error / _NODES_PER_SIGMA, _NARROWEST_TILE))
+        if rounding := self.observation.rounding:
+            # A digest blurs each value slightly, which would cut into the bins at the limits.
+            cloud = replace(cloud, log_mass=rounding.nearest(cloud.log_mass))
+        return condense(cloud, [(width, n_nodes), *other_tiles])
 
-        n leaves out the limits and any selection on observed mass. For rounded masses it is the
-        mean over the bin.
+    def rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
+        """Return the (J, K) rows that give n(m′, t), for (J,) log masses and error proxies.
+
+        n is per dex of m′. It leaves out the limits and any selection g on observed mass. For
+        rounded masses it is the mean over the bin, of width Δ:
+
+            n = ∫ n(x, t) g(x) dx / (Δ g(m′)),   over the part of the bin within the limits.
         """
         observation = self.observation
         if observation.rounding is None:
             return self.point_rows(observed, error_proxies)
-        half = observation.rounding.step / 2
-        low = np.maximum(observed - half, np.minimum(observation.log_mmin, observed))
-        high = np.minimum(observed + half, np.maximum(observation.log_mmax, observed))
-        nodes, weights = legendre_rule(2 + int(12 * half))
-        places = low + np.outer(nodes, high - low)
-        selection = observation.on_observed.log_fraction
-        logs = np.log(np.outer(weights, (high - low) / (2 * half))) + selection(places)
-        parts = [self.point_rows(each, error_proxies) for each in places]
-        return mixed_rows(parts, logs - selection(observed))
+        half_step = observation.rounding.step / 2
+        low = np.maximum(observed - half_step, np.minimum(observation.log_mmin, observed))
+        high = np.minimum(observed + half_step, np.maximum(observation.log_mmax, observed))
 
-    def point_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
-        """As `rows`, for masses that are not rounded."""
-        rows, scales = np.zeros((len(observed), len(self.points))), np.zeros(len(observed))
-        local = _is_local(self.scatter, self.scatter.sigma(error_proxies)) & (self.fine is not None)
-        for wanted, method, columns in (
-            (~local, self._shared_rows, slice(len(self.masses))),
-            (local, self._local_rows, slice(len(self.masses), None)),
-        ):
-            chosen = np.flatnonzero(wanted)
-            for start in range(0, len(chosen), _ROWS_AT_ONCE):
-                part = chosen[start : start + _ROWS_AT_ONCE]
-                rows[part, columns], scales[part] = method(
-                    observed[part], error_proxies[part, None]
-                )
-        return rows, scales
+        # The next three arrays are (n_nodes, J).
+        nodes, weights = legendre_rule(2 + int(_BIN_NODES_PER_DEX * half_step))
+        ln_selection = observation.on_observed.log_fraction
+        within_bins = low + np.outer(nodes, high - low)
+        shares = np.outer(weights, (high - low) / (2 * half_step))
+        ln_weights = np.log(shares) + ln_selection(within_bins) - ln_selection(observed)
+        parts = [self.point_rows(log_mass, error_proxies) for log_mass in within_bins]
+        return _weighted_sum(parts, ln_weights)
+
+    def point_rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
+        """Return the same as `rows`, but at exactly these masses, whatever the rounding."""
+        rows = np.zeros((len(observed), len(self.points)))
+        ln_scales = np.zeros(len(observed))
+        is_local = np.zeros(len(observed), bool)
+        if self.interpolation is not None:
+            is_local = _needs_local_rule(self.scatter, self.scatter.sigma(error_proxies))
+
+        n_shared = len(self.masses)
+        for batch in _batches(~is_local):
+            rows[batch, :n_shared], ln_scales[batch] = self._shared_rows(
+                observed[batch], error_proxies[batch, None]
+            )
+        for batch in _batches(is_local):
+            rows[batch, n_shared:], ln_scales[batch] = self._local_rows(
+                observed[batch], error_proxies[batch, None]
+            )
+        return ScaledRows(rows, ln_scales)
 
     def exposure(self, error_proxy: float) -> Floats:
-        """The (K,) row that gives the expected count if every halo had this trait."""
-        observation, error_proxies = self.observation, np.array([error_proxy])
-        row = np.exp(self._log_weights + self.scatter.log_chance(error_proxies, self.masses))
+        """Return the (K,) row that turns φ into the expected count, for one error proxy.
+
+        The count is E = V ∫ f(m) φ(m) P(t | m) a(m) dm, where a is the chance that the observed
+        mass passes the limits and any selection on it. Where the proxies are taken as given, P is
+        1, and E is the count if every halo had this proxy.
+        """
+        observation = self.observation
+        error_proxies = np.array([error_proxy])
+        row = np.exp(self._ln_weights + self.scatter.log_chance(error_proxies, self.masses))
+        has_limits = np.isfinite([observation.log_mmin, observation.log_mmax]).any()
+        if has_limits or observation.on_observed is observation.selection:
+            row *= self._chance_accepted(error_proxies)
+        return np.concatenate([row, np.zeros(len(self.points) - len(row))])
+
+    @cached_property
+    def _ln_weights(self) -> Floats:
+        """The (n_shared,) values of ln[V f(m) dm] on the shared quadrature."""
+        ln_selected = self.observation.on_true.log_fraction(self.masses)
+        return np.log(self.weights * self.observation.volume) + ln_selected
+
+    def _chance_accepted(self, error_proxies: Floats) -> Floats:
+        """Return a(m) at each of the shared `masses`, for a (1,) array of one error proxy."""
+        observation = self.observation
         limits = [observation.log_mmin, observation.log_mmax]
-        if np.isfinite(limits).any() or observation.on_observed is observation.selection:
-            breaks, accepted = np.sort(np.r_[limits, observation.on_observed.breaks]), 0.0 * row
-            for errors, share in self._mixture(error_proxies):
-                sigmas = np.broadcast_to(errors, len(row))
-                observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, +1)
-                accepted += share * (chances * np.exp(observation.log_accepted(observed))).sum(
-                    axis=1
-                )
-            row *= accepted
-        return np.r_[row, np.zeros(len(self.points) - len(row))]
+        breaks = np.sort(np.concatenate([limits, observation.on_observed.breaks]))
+        accepted = np.zeros(len(self.masses))
+        for component in self._error_components(error_proxies):
+            sigmas = np.broadcast_to(component.sigmas, len(self.masses))
+            observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, sign=+1)
+            passing = (chances * np.exp(observation.log_accepted(observed))).sum(axis=1)
+            accepted += component.chances * passing
+        return accepted
 
-    def _shared_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
-        offsets, log_pdf = observed[:, None] - self.masses, self.scatter.residuals.log_pdf
-        parts = [
-            log_pdf(offsets / sigmas) + np.log(share / sigmas)
-            for sigmas, share in self._mixture(error_proxies)
-        ]
-        logs = parts[0]
-        if len(parts) > 1:
-            peaks = np.maximum(np.max(parts, axis=0), -1e300)
-            logs = peaks + np.log(densities(np.array(parts) - peaks).sum(axis=0) + 1e-300)
-        logs += self._log_weights + self.scatter.log_chance(error_proxies, self.masses)
-        return _normalised(logs)
-
-    def _mixture(self, error_proxies: Floats) -> list[tuple[Floats, Floats]]:
-        """The errors of these traits and their chances, against the shared quadrature's masses."""
-        sigmas, stretch = self.scatter.sigma(error_proxies), self.scatter.stretch
+    def _error_components(self, error_proxies: Floats) -> list[_ErrorComponent]:
+        """Return the errors that these proxies may have at each of the shared `masses`."""
+        sigmas = self.scatter.sigma(error_proxies)
+        stretch = self.scatter.stretch
         if stretch is None:
-            return [(sigmas, np.ones(1))]
+            return [_ErrorComponent(sigmas, np.ones(1))]
+        # Errors that vary with true mass are always summed on the shared quadrature, so they have
+        # a floor.
         return [
-            (np.maximum(sigmas * factors, _LEAST_STRETCHED), chances + 1e-300)
+            _ErrorComponent(np.maximum(sigmas * factors, LEAST_ERROR), chances + _TINY)
             for factors, chances in zip(*stretch.mixture(self.masses), strict=True)
         ]
 
-    def _local_rows(self, observed: Floats, error_proxies: Floats) -> tuple[Floats, Floats]:
-        assert self.fine is not None
-        scatter, selection = self.scatter, self.observation.on_true
+    def _shared_rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
+        """Return rows over the shared `masses`, for (J,) log masses and (J, 1) error proxies."""
+        offsets = observed[:, None] - self.masses
+        ln_components = [
+            self.scatter.residuals.log_pdf(offsets / sigmas) + np.log(chances / sigmas)
+            for sigmas, chances in self._error_components(error_proxies)
+        ]
+        ln_terms = _ln_sum(ln_components)
+        ln_terms += self._ln_weights + self.scatter.log_chance(error_proxies, self.masses)
+        return _normalised(ln_terms)
+
+    def _local_rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
+        """Return rows over the interpolation's points, for (J,) log masses and (J, 1) proxies."""
+        assert self.interpolation is not None
+        scatter = self.scatter
+        selection = self.observation.on_true
         sigmas = scatter.sigma(error_proxies[:, 0])
         breaks = np.union1d(selection.breaks, self.observation.model_breaks)
-        masses, chances = scatter.residuals.rule(observed, sigmas, breaks, -1)
+        true, chances = scatter.residuals.rule(observed, sigmas, breaks, sign=-1)
         with np.errstate(divide="ignore"):
-            logs = np.log(chances) + selection.log_fraction(masses)
-        weights, scales = _normalised(logs + scatter.log_chance(error_proxies, masses))
-        indices, basis = self.fine.basis(np.clip(masses.ravel(), *self.fine.edges[[0, -1]]))
-        size = len(self.fine.points)
-        indices += (size * np.arange(len(observed))).repeat(masses.shape[1])[:, None]
-        basis *= weights.reshape(-1, 1)
-        rows = np.bincount(indices.ravel(), basis.ravel(), size * len(observed)).astype(float)
-        return rows.reshape(-1, size), scales + math.log(self.observation.volume)
-
-
-def mixed_rows(
-    parts: Sequence[tuple[Floats, Floats]], log_weights: Floats
-) -> tuple[Floats, Floats]:
-    """The weighted sum of several rows and log scales, in the same form."""
-    logs = np.array([scales + each for (_, scales), each in zip(parts, log_weights, strict=True)])
-    scales = np.logaddexp.reduce(logs)
-    shares = np.exp(logs - scales)[..., None]
-    return np.sum([rows * share for (rows, _), share in zip(parts, shares, strict=True)], 0), scales
+            ln_terms = np.log(chances) + selection.log_fraction(true)
+        weights, ln_scales = _normalised(ln_terms + scatter.log_chance(error_proxies, true))
+        rows = _projected(self.interpolation, true, weights)
+        return ScaledRows(rows, ln_scales + math.log(self.observation.volume))
 
 
 def scatter_reach(scatter: Scatter, sigma: float) -> float:
-    """How far in dex a halo can scatter."""
+    """Return how far in dex a halo with this error can scatter, or refuse tails with no end."""
     reach = scatter.residuals.reach * sigma
     if scatter.residuals.custom is not None and not reach <= _FURTHEST_SCATTER:
         raise EngineError("the expected number of haloes diverges", Fault.HEAVY_TAILS)
-    return max(reach, 1e-6)
+    return max(reach, _LEAST_SCATTER)
 
 
-def _is_local(scatter: Scatter, sigmas: Floats) -> np.ndarray:
-    return ((sigmas < _NARROW) | (scatter.residuals.custom is not None)) & (not scatter.stretch)
+def _needs_local_rule(scatter: Scatter, sigmas: Floats) -> np.ndarray:
+    """Return for each error whether it needs a local quadrature."""
+    if scatter.stretch:
+        return np.zeros(sigmas.shape, bool)
+    if scatter.residuals.custom is not None:
+        return np.ones(sigmas.shape, bool)
+    return sigmas < _NARROW_ERROR
 
 
-def _normalised(logs: Floats) -> tuple[Floats, Floats]:
-    peaks = logs.max(axis=1)
-    logs -= peaks[:, None]
-    # Subnormal numbers would slow every later product.
-    rows = np.exp(logs, out=np.zeros_like(logs), where=logs > _NEGLIGIBLE)
+def _panel_width(scatter: Scatter, least_error: float) -> float:
+    """Return the width in dex of the shared quadrature's even panels."""
+    narrowest_summed = LEAST_ERROR if scatter.stretch else _NARROW_ERROR
+    width = min(_PANEL_IN_SIGMAS * max(least_error, narrowest_summed), PANEL_WIDTH)
+    if scatter.modelled or scatter.residuals.custom is not None:
+        return min(width, _PANEL_IN_SIGMAS * _NARROW_ERROR)
+    return width
+
+
+def _shared_panels(observed: Floats, lightest: float, heaviest: float, width: float) -> Panels:
+    """Return panels between two true log masses: even across the observed ones, then widening."""
+    even_start = max(lightest, observed.min() - _EVEN_MARGIN)
+    even_end = observed.max() + _EVEN_MARGIN
+    edges = list(mass_panels(even_start, even_end, heaviest, width).edges)
+    while edges[0] > lightest:
+        # Only wide errors reach far below the data.
+        step = np.clip(_PANEL_GROWTH * (even_start - edges[0]), width, _WIDEST_PANEL)
+        edges.insert(0, max(lightest, edges[0] - step))
+    return Panels(np.array(edges))
+
+
+def _interpolation_panels(
+    observation: Observation, observed: Floats, lightest: float, reach: float
+) -> Panels:
+    """Return panels over the true masses that a local quadrature can need.
+
+    Those lie within `reach` dex of the observed masses that are served, and above `lightest`.
+    """
+    low = max(lightest, observed.min() - MARGIN - reach)
+    heaviest_served = min(observed.max() + MARGIN, observation.log_mmax)
+    high = max(heaviest_served + reach, low + _LEAST_INTERPOLATED_SPAN)
+    return Panels(even_edges(low, high, _INTERPOLATION_WIDTH)).split_at(observation.model_breaks)
+
+
+def _batches(mask: np.ndarray) -> list[np.ndarray]:
+    """Return the indices at which a mask is true, `_ROWS_AT_ONCE` at a time."""
+    indices = np.flatnonzero(mask)
+    starts = range(0, len(indices), _ROWS_AT_ONCE)
+    return [indices[start : start + _ROWS_AT_ONCE] for start in starts]
+
+
+def _projected(panels: Panels, log_mass: Floats, weights: Floats) -> Floats:
+    """Return rows on the panels' points that give Σ weights · φ(log_mass), for a smooth φ.
+
+    The arguments are (J, n_local) arrays. Beyond the panels, φ is taken as it is at their ends.
+    """
+    n_rows, n_local = log_mass.shape
+    n_points = len(panels.points)
+    indices, basis = panels.basis(np.clip(log_mass.ravel(), panels.edges[0], panels.edges[-1]))
+    basis *= weights.reshape(-1, 1)
+    # The rows are laid end to end, so that one sum fills them all.
+    row_starts = n_points * np.arange(n_rows)
+    indices += row_starts.repeat(n_local)[:, None]
+    sums = np.bincount(indices.ravel(), basis.ravel(), n_points * n_rows).astype(float)
+    return sums.reshape(-1, n_points)
+
+
+def _ln_sum(ln_components: Sequence[Floats]) -> Floats:
+    """Return ln Σ exp of several arrays of one shape, element by element."""
+    if len(ln_components) == 1:
+        return ln_components[0]
+    ln_peaks = np.maximum(np.max(ln_components, axis=0), _LEAST_LN)
+    return ln_peaks + np.log(densities(np.array(ln_components) - ln_peaks).sum(axis=0) + _TINY)
+
+
+def _normalised(ln_terms: Floats) -> ScaledRows:
+    """Return exp of a (J, n_points) array as scaled rows. The argument is overwritten."""
+    ln_peaks = ln_terms.max(axis=1)
+    ln_terms -= ln_peaks[:, None]
+    rows = densities(ln_terms)
     totals = rows.sum(axis=1)
-    return rows / totals[:, None], peaks + np.log(totals)
+    return ScaledRows(rows / totals[:, None], ln_peaks + np.log(totals))
+
+
+def _weighted_sum(parts: Sequence[ScaledRows], ln_weights: Floats) -> ScaledRows:
+    """Return the sum of several sets of J integrals, with (n_parts, J) weights given as ln."""
+    ln_part_scales = np.array([part.ln_scales for part in parts]) + ln_weights
+    ln_scales = np.logaddexp.reduce(ln_part_scales)
+    shares = np.exp(ln_part_scales - ln_scales)[..., None]
+    rows = np.sum([part.rows * share for part, share in zip(parts, shares, strict=True)], axis=0)
+    return ScaledRows(rows, ln_scales)
