@@ -1,4 +1,14 @@
-"""The true masses from which an observation can draw its haloes."""
+"""The range of true mass from which an observation can draw its haloes.
+
+The *intensity* is the number of haloes per dex of true log10 mass m that may be seen, before their
+masses are scattered and cut:
+
+    intensity = V f(m) d(m) φ(m).
+
+V is the volume, f any selection on true mass, d the chance of detection (for a group, that of
+having enough members), and φ = dn/dlog10 M. Mocks and forecasts work within the range where it is
+not negligible. That range is found by a scan, which also shows whether the count diverges.
+"""
 
 from dataclasses import dataclass
 
@@ -12,35 +22,36 @@ from mrpfit.engine.observation.kernel import scatter_reach
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import stretch_range
 
-_LIGHTEST_SCANNED, _HEAVIEST_SCANNED = -10.0, 30.0
-# In e-folds below the peak: where no halo will be drawn, and where a count has converged.
-NEGLIGIBLE, _CONVERGED = 45.0, 16.0
+# The scan lies between these log masses. Its step and its least span are in dex.
+_LIGHTEST_SCANNED = -10.0
+_HEAVIEST_SCANNED = 30.0
+_SCAN_STEP = 0.01
+_LEAST_SCAN_SPAN = 1e-9
+# In e-folds below the intensity's peak: where no halo will be drawn, and where a count has
+# converged.
+NEGLIGIBLE = 45.0
+_CONVERGED = 16.0
+# If ln intensity is below this everywhere, the model expects no haloes.
+_LEAST_LN_PEAK = -150
 
-
-def occupied_range(log_intensity: LnDensity, low: float, high: float) -> tuple[float, float]:
-    """The part of [low, high] outside which an intensity is negligible."""
-    start = max(low, _LIGHTEST_SCANNED)
-    grid = even_edges(start, max(min(high, _HEAVIEST_SCANNED), start + 1e-9), 0.01)
-    with np.errstate(all="ignore"):
-        values = log_intensity(grid)
-    peak = values.max()
-    if not np.isfinite(peak) or peak < -150 or low >= high:
-        raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
-    if low < grid[0] and values[0] > peak - _CONVERGED:
-        raise EngineError(
-            "the expected number of haloes diverges at low mass", Fault.DIVERGES_BELOW
-        )
-    if high > grid[-1] and values[-1] > peak - _CONVERGED:
-        raise EngineError(
-            "the expected number of haloes diverges at high mass", Fault.DIVERGES_ABOVE
-        )
-    kept = np.flatnonzero(values > peak - NEGLIGIBLE)
-    return float(grid[max(kept[0] - 1, 0)]), float(grid[min(kept[-1] + 1, len(grid) - 1)])
+# The bulk of the haloes lies where ln intensity is above this, or within an e-fold of its peak.
+_BULK_LN_INTENSITY = -3
+# In dex: the step in which the bulk is looked for, and its least span.
+_BULK_STEP = 0.02
+_LEAST_BULK_SPAN = 0.1
 
 
 @dataclass(frozen=True)
 class Population:
-    """The haloes that an observation may see, before errors: ln(number per dex of true mass)."""
+    """The haloes that an observation may see, before their errors.
+
+    Attributes
+    ----------
+    log_intensity : callable
+        It takes true log masses, and returns ln of the intensity.
+    low, high : float
+        The true log masses outside which no halo will be seen.
+    """
 
     log_intensity: LnDensity
     low: float
@@ -48,23 +59,55 @@ class Population:
 
     @classmethod
     def of(cls, ln_density: LnDensity, observation: Observation) -> "Population":
-        scatter, selection = observation.scatter, observation.on_true
+        """Return the population of a mass function, or refuse one with no haloes or no end."""
+        scatter = observation.scatter
+        selection = observation.on_true
 
-        def log_intensity(log_mass: Floats) -> Floats:
-            detected = scatter.log_detected(log_mass) if scatter else 0
-            selected = selection.log_fraction(log_mass) + np.log(observation.volume)
-            return ln_density(log_mass) + selected + detected
+        def ln_intensity_at(log_mass: Floats) -> Floats:
+            ln_detection = scatter.log_detected(log_mass) if scatter else 0
+            ln_volume = selection.log_fraction(log_mass) + np.log(observation.volume)
+            return ln_density(log_mass) + ln_volume + ln_detection
 
-        low, high = observation.lightest_observed, observation.log_mmax
+        low = observation.lightest_observed
+        high = observation.log_mmax
         if scatter:
-            reach = scatter_reach(scatter, scatter.sigma_range[1] * stretch_range(scatter)[1])
-            low, high = max(low - reach, selection.lightest, scatter.lightest), high + reach
-        return cls(log_intensity, *occupied_range(log_intensity, low, high))
+            # Haloes scatter in from beyond the limits.
+            greatest_error = scatter.sigma_range[1] * stretch_range(scatter)[1]
+            reach = scatter_reach(scatter, greatest_error)
+            low = max(low - reach, selection.lightest, scatter.lightest)
+            high = high + reach
+        return cls(ln_intensity_at, *_occupied_range(ln_intensity_at, low, high))
 
     @property
     def bulk(self) -> tuple[float, float]:
-        """The range beyond which hardly one halo is expected."""
-        grid = even_edges(self.low, self.high, 0.02)
-        logs = self.log_intensity(grid)
-        held = grid[logs > min(-3, logs.max() - 1)]
-        return float(held[0]), float(max(held[-1], held[0] + 0.1))
+        """The least and the greatest true log mass, beyond which hardly one halo is expected."""
+        grid = even_edges(self.low, self.high, _BULK_STEP)
+        ln_intensities = self.log_intensity(grid)
+        occupied = grid[ln_intensities > min(_BULK_LN_INTENSITY, ln_intensities.max() - 1)]
+        return float(occupied[0]), float(max(occupied[-1], occupied[0] + _LEAST_BULK_SPAN))
+
+
+def _occupied_range(ln_intensity_at: LnDensity, low: float, high: float) -> tuple[float, float]:
+    """Return the part of the log masses [low, high] outside which an intensity is negligible."""
+    start = max(low, _LIGHTEST_SCANNED)
+    end = max(min(high, _HEAVIEST_SCANNED), start + _LEAST_SCAN_SPAN)
+    grid = even_edges(start, end, _SCAN_STEP)
+    with np.errstate(all="ignore"):
+        ln_intensities = ln_intensity_at(grid)
+    ln_peak = ln_intensities.max()
+
+    if not np.isfinite(ln_peak) or ln_peak < _LEAST_LN_PEAK or low >= high:
+        raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
+    if low < grid[0] and ln_intensities[0] > ln_peak - _CONVERGED:
+        raise EngineError(
+            "the expected number of haloes diverges at low mass", Fault.DIVERGES_BELOW
+        )
+    if high > grid[-1] and ln_intensities[-1] > ln_peak - _CONVERGED:
+        raise EngineError(
+            "the expected number of haloes diverges at high mass", Fault.DIVERGES_ABOVE
+        )
+
+    occupied = np.flatnonzero(ln_intensities > ln_peak - NEGLIGIBLE)
+    first = max(occupied[0] - 1, 0)
+    last = min(occupied[-1] + 1, len(grid) - 1)
+    return float(grid[first]), float(grid[last])

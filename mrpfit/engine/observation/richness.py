@@ -1,10 +1,16 @@
-"""How many galaxies a group shows, against its mass and redshift."""
+"""How many galaxies a group shows, against its mass and redshift.
+
+A halo of true log10 mass m at redshift z has a mean number n̄(m, z) of galaxies that the survey can
+see, which a *richness law* gives. Its number of members N scatters about n̄, and sets its mass
+error. This extends the thin slice of Murray et al. (2018, §7.1) to a deep survey, and to a law that
+is fitted. See "Galaxy groups" in docs/methods.md. Masses and volumes are in the working units.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -14,89 +20,192 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.cone import Cone
 
-LOG_MASS_PIVOT, Z_PIVOT = 14.0, 0.1
+# The log mass and the redshift at which a power law's n̄ is quoted.
+LOG_MASS_PIVOT = 14.0
+Z_PIVOT = 0.1
 # The grid of true log masses is as fine as the narrowest error, which is then summed exactly.
 GROUP_STEP = 0.0125
 GROUP_MASSES = np.arange(8.5, 17.5, GROUP_STEP)
-_EXACT_CLASSES, _CLASS_GROWTH, _RICHEST = 16, 1.15, 3000
+
+# At least this share of the galaxies that are seen is taken to fit in a halo, so that ln n̄ stays
+# finite.
+_LEAST_GALAXY_SHARE = 1e-30
+# In dex: the step of the central differences in a mass offset.
+_OFFSET_STEP = 1e-5
+# If ln n̄ falls by this across such a step, n̄ is just starting from zero.
+_LN_JUMP_AT_START = 0.5
+# ln n̄ is capped at this, so that nothing overflows.
+_GREATEST_LN_MEAN = 50
+# The least tail probability from which N is drawn.
+_LEAST_TAIL = 1e-15
+
+# The first classes of error hold one N each. Later ones start this factor apart, up to this N.
+_N_SINGLE_CLASSES = 16
+_CLASS_GROWTH = 1.15
+_RICHEST = 3000
+
+# The integral over a cone's depth covers at most this many e-folds of distance, in panels this
+# many e-folds wide.
+_MOST_EFOLDS = 6
+_DEPTH_PANEL_WIDTH = 0.9
+_DEPTH_NODES = 5
 
 
 class RichnessLaw(Protocol):
+    """A law for n̄(m, z), with Q parameters."""
+
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Each prior's `mean` is the true value in a mock, and the start in a fit."""
+        """The law's parameters. Each prior's `mean` is the truth in a mock, and a fit's start."""
 
-    def log_mean(self, own: Floats, log_mass: Floats, z: Floats) -> Floats:
-        """ln n̄, for (..., Q) parameters, on the axes of the masses and redshifts."""
+    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+        """Return ln n̄.
 
-    def slopes(self, own: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats | None]:
-        """∂ln n̄/∂own on a last axis, and for one parameter, the second derivative."""
+        Parameters
+        ----------
+        values : (..., Q) array
+            Values of the parameters.
+        log_mass : (K,) or (n, K) array
+            True log masses: the same for every redshift, or a row for each.
+        z : (n, 1) array
+
+        Returns
+        -------
+        (..., n, K) array
+        """
+
+    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats | None]:
+        """Return the derivatives of ln n̄ in the parameters, at (Q,) values of them.
+
+        The masses and redshifts are as for `log_mean`.
+
+        Returns
+        -------
+        gradient : (n, K, Q) array
+        second_derivative : (n, K) array or None
+            That of a law with one parameter; None if ln n̄ is linear in the parameters.
+        """
 
 
 @dataclass(frozen=True)
 class PowerLawRichness:
-    """ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1)."""
+    """The law ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1).
+
+    Its parameters are in that order. Its methods take any masses and redshifts that broadcast.
+    """
 
     parameters: tuple[Parameter, ...]
 
-    def log_mean(self, own: Floats, log_mass: Floats, z: Floats) -> Floats:
-        return np.tensordot(own, self.slopes(own, log_mass, z)[0], (-1, -1))
+    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+        return np.tensordot(values, _power_law_terms(log_mass, z), axes=(-1, -1))
 
-    def slopes(self, own: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, None]:
-        terms = np.broadcast_arrays(1.0, LN10 * (log_mass - LOG_MASS_PIVOT), np.log(z / Z_PIVOT))
-        return np.stack(terms, axis=-1), None
+    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, None]:
+        return _power_law_terms(log_mass, z), None
+
+
+def _power_law_terms(log_mass: Floats, z: Floats) -> Floats:
+    """Return 1, ln(M/1e14) and ln(z/0.1) on a new last axis. The arguments broadcast."""
+    terms = np.broadcast_arrays(1.0, LN10 * (log_mass - LOG_MASS_PIVOT), np.log(z / Z_PIVOT))
+    return np.stack(terms, axis=-1)
 
 
 @dataclass(frozen=True)
 class MatchedRichness:
-    """The paper's n̄ = M★ [n(> limit) − n(> M★)] / ρ(< M★), where the limit rises with redshift.
+    """The paper's law, with a stellar-mass limit that rises with redshift.
 
-    `per_density` and `heavier` are ln of M★/ρ and of n(> M★) at GROUP_MASSES, and `seen` is ln of
-    the galaxies' density at each of `redshifts`. Its one parameter is the mass offset, if any.
+        n̄ = M★ [n(> limit) − n(> M★)] / ρ(< M★)
+
+    M★ is the halo's total stellar mass. n is the galaxies' number density, and ρ their mass
+    density.
+
+    Attributes
+    ----------
+    ln_stellar_volume : array
+        ln[M★/ρ(< M★)] at each of `GROUP_MASSES`.
+    ln_density_heavier : array
+        ln n(> M★) at each of `GROUP_MASSES`.
+    redshifts, seen : (n_redshifts,) arrays
+        Rising redshifts, and ln n(> limit) at each.
+    parameters : tuple of Parameter
+        The mass offset in dex, if there is one. The law is then taken at m less the offset.
     """
 
-    per_density: Floats
-    heavier: Floats
+    ln_stellar_volume: Floats
+    ln_density_heavier: Floats
     redshifts: Floats
     seen: Floats
     parameters: tuple[Parameter, ...] = ()
 
-    def log_mean(self, own: Floats, log_mass: Floats, z: Floats) -> Floats:
-        """A matrix of log masses must be drawn from GROUP_MASSES, where the curves are taken."""
-        gathered = np.ndim(log_mass) == 2
-        at = (GROUP_MASSES if gathered else log_mass) - own.sum(axis=-1, keepdims=True)
-        per_density, heavier = (each(np.clip(at, *GROUP_MASSES[[0, -1]])) for each in self._curves)
-        heavier = np.exp(heavier)
-        if gathered:
+    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+        """Return ln n̄. A matrix of log masses must hold only members of `GROUP_MASSES`."""
+        # The sum is the one offset, or zero if there is none.
+        offset = values.sum(axis=-1, keepdims=True)
+        if np.ndim(log_mass) == 2:
+            # The splines are taken once on the grid, however often each mass is asked for.
+            ln_volume, density_heavier = self._stellar_terms(GROUP_MASSES - offset)
             columns = np.rint((log_mass - GROUP_MASSES[0]) / GROUP_STEP).astype(int)
-            per_density, heavier = per_density[..., columns], heavier[..., columns]
+            ln_volume = ln_volume[..., columns]
+            density_heavier = density_heavier[..., columns]
         else:
-            per_density, heavier = per_density[..., None, :], heavier[..., None, :]
-        seen = np.exp(np.interp(np.log(z), np.log(self.redshifts), self.seen))
-        return per_density + np.log(np.maximum(seen - heavier, 1e-30 * seen))
+            ln_volume, density_heavier = self._stellar_terms(log_mass - offset)
+            ln_volume = ln_volume[..., None, :]
+            density_heavier = density_heavier[..., None, :]
+        density_seen = np.exp(np.interp(np.log(z), np.log(self.redshifts), self.seen))
+        least = _LEAST_GALAXY_SHARE * density_seen
+        return ln_volume + np.log(np.maximum(density_seen - density_heavier, least))
 
-    def slopes(self, own: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats]:
-        step = 1e-5
-        down, here, up = self.log_mean(own + step * np.array([[-1], [0], [1]]), log_mass, z)
+    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """Return the first and second derivatives in the mass offset, by central differences."""
+        stepped = values + _OFFSET_STEP * np.array([[-1], [0], [1]])
+        below, middle, above = self.log_mean(stepped, log_mass, z)
         # Where n̄ starts from zero its logarithm has no slope, but nothing is seen there.
-        rising = np.minimum(down, up) > here - 0.5
-        return ((up - down) / (2 * step) * rising)[..., None], (
-            up - 2 * here + down
-        ) / step**2 * rising
+        is_smooth = np.minimum(below, above) > middle - _LN_JUMP_AT_START
+        first = np.where(is_smooth, (above - below) / (2 * _OFFSET_STEP), 0.0)
+        second = np.where(is_smooth, (above - 2 * middle + below) / _OFFSET_STEP**2, 0.0)
+        return first[..., None], second
+
+    def _stellar_terms(self, log_mass: Floats) -> tuple[Floats, Floats]:
+        """Return ln[M★/ρ(< M★)] and n(> M★). Both are constant beyond `GROUP_MASSES`."""
+        ln_volume_at, ln_density_heavier_at = self._splines
+        within_grid = np.clip(log_mass, GROUP_MASSES[0], GROUP_MASSES[-1])
+        return ln_volume_at(within_grid), np.exp(ln_density_heavier_at(within_grid))
 
     @cached_property
-    def _curves(self) -> list[Callable[[Floats], Floats]]:
+    def _splines(self) -> list[Callable[[Floats], Floats]]:
+        """The splines of `ln_stellar_volume` and `ln_density_heavier` against log mass."""
         from scipy.interpolate import CubicSpline
 
-        return [CubicSpline(GROUP_MASSES, each) for each in (self.per_density, self.heavier)]
+        tables = (self.ln_stellar_volume, self.ln_density_heavier)
+        return [CubicSpline(GROUP_MASSES, table) for table in tables]
+
+
+class ErrorClasses(NamedTuple):
+    """Ranges of N whose groups are given one mass error. The last range has no end.
+
+    Attributes
+    ----------
+    least_members, sigmas : (n_classes,) arrays
+        The least N of each class, and its error in dex.
+    """
+
+    least_members: Floats
+    sigmas: Floats
 
 
 @dataclass(frozen=True)
 class Members:
-    """The number N of a group's members about its mean, and its mass error.
+    """The distribution of a group's number of members N about its mean n̄, and its mass error.
 
-    N is Poisson. With a `scatter` in ln n̄, the mean is gamma distributed with the variance of that
-    log-normal, so N is negative binomial. σ = max(floor, intercept − slope · log10 N).
+    N is Poisson. With a `scatter` s in ln n̄, the mean is gamma distributed with the variance of
+    that log-normal, so N is negative binomial:
+
+        P(N) = Γ(N + k) / (Γ(k) N!) · (n̄/k)^N · (1 + n̄/k)^−(N + k),   k = 1/(exp(s²) − 1).
+
+    The catalogue holds the groups with N ≥ `min_members`. Their mass error in dex is
+
+        σ = max(floor, intercept − slope · log10 N).
+
+    In the methods, `members` is N, which need not be whole, and `ln_mean` is ln n̄. They broadcast.
     """
 
     min_members: int
@@ -105,65 +214,111 @@ class Members:
     floor: float
     scatter: float = 0.0
 
-    def sigma(self, members: Floats) -> Floats:
-        return np.maximum(self.floor, self.intercept - self.slope * np.log10(members))
-
     @property
-    def _shape(self) -> float:
+    def _k(self) -> float:
+        """The shape k of the gamma distribution, which exists only with a scatter."""
         return 1 / math.expm1(self.scatter**2)
 
-    def log_chance(self, members: Floats, log_mean: Floats) -> Floats:
-        log_mean = np.minimum(log_mean, 50)
-        level = members * log_mean - special.gammaln(members + 1)
-        if not self.scatter:
-            return level - np.exp(log_mean)
-        k = self._shape
-        level += special.gammaln(members + k) - special.gammaln(k) - members * math.log(k)
-        return level - (members + k) * np.log1p(np.exp(log_mean) / k)
+    def sigma(self, members: Floats) -> Floats:
+        """Return the mass error in dex."""
+        return np.maximum(self.floor, self.intercept - self.slope * np.log10(members))
 
-    def scores(self, members: Floats, log_mean: Floats) -> tuple[Floats, Floats]:
-        """The first and second derivatives of `log_chance` in ln n̄."""
-        mean = np.exp(np.minimum(log_mean, 50))
+    def log_chance(self, members: Floats, ln_mean: Floats) -> Floats:
+        """Return ln P(N)."""
+        ln_mean = np.minimum(ln_mean, _GREATEST_LN_MEAN)
+        ln_prefactor = members * ln_mean - special.gammaln(members + 1)
+        if not self.scatter:
+            return ln_prefactor - np.exp(ln_mean)
+        k = self._k
+        ln_prefactor += special.gammaln(members + k) - special.gammaln(k) - members * math.log(k)
+        return ln_prefactor - (members + k) * np.log1p(np.exp(ln_mean) / k)
+
+    def scores(self, members: Floats, ln_mean: Floats) -> tuple[Floats, Floats]:
+        """Return the first and the second derivative of ln P(N) in ln n̄."""
+        mean = np.exp(np.minimum(ln_mean, _GREATEST_LN_MEAN))
         if not self.scatter:
             return members - mean, -mean
-        share = mean / (mean + self._shape)
-        return members - (members + self._shape) * share, -(members + self._shape) * share * (
-            1 - share
-        )
+        k = self._k
+        share = mean / (mean + k)
+        first = members - (members + k) * share
+        second = -(members + k) * share * (1 - share)
+        return first, second
 
-    def at_least(self, members: Floats, log_mean: Floats) -> Floats:
-        mean = np.exp(np.minimum(log_mean, 50))
+    def at_least(self, members: Floats, ln_mean: Floats) -> Floats:
+        """Return the chance that a group has at least this many members."""
+        mean = np.exp(np.minimum(ln_mean, _GREATEST_LN_MEAN))
         if not self.scatter:
             return special.gammainc(members, mean)
-        return special.betainc(members, self._shape, mean / (mean + self._shape))
+        return special.betainc(members, self._k, mean / (mean + self._k))
 
     @cached_property
-    def classes(self) -> tuple[Floats, Floats]:
-        """The least N of each class of one error, and that error."""
-        least = [self.min_members]
-        while least[-1] < _RICHEST and self.slope and self.sigma(np.array(least[-1])) > self.floor:
-            exact = len(least) < _EXACT_CLASSES
-            least.append(least[-1] + 1 if exact else math.ceil(_CLASS_GROWTH * least[-1]))
-        starts = np.array(least, dtype=float)
-        return starts, self.sigma(np.sqrt(starts * np.r_[starts[1:] - 1, starts[-1]]))
+    def classes(self) -> ErrorClasses:
+        """The classes from `min_members` up to where the error stops falling.
 
-    def draw(self, log_mean: Floats, rng: np.random.Generator) -> Floats:
-        """N for groups that have at least `min_members`."""
+        Each has the error of the geometric mean of its least and its greatest N.
+        """
+        starts = [self.min_members]
+        while starts[-1] < _RICHEST and self._error_falls_beyond(starts[-1]):
+            if len(starts) < _N_SINGLE_CLASSES:
+                starts.append(starts[-1] + 1)
+            else:
+                starts.append(math.ceil(_CLASS_GROWTH * starts[-1]))
+        least = np.array(starts, dtype=float)
+        greatest = np.append(least[1:] - 1, least[-1])
+        return ErrorClasses(least, self.sigma(np.sqrt(least * greatest)))
+
+    def _error_falls_beyond(self, n_members: int) -> bool:
+        return bool(self.slope and self.sigma(np.array(n_members)) > self.floor)
+
+    def draw(self, ln_mean: Floats, rng: np.random.Generator) -> Floats:
+        """Return a random N for each of (n,) groups, given that N ≥ `min_members`."""
         from scipy import stats
 
-        mean, tail = np.exp(log_mean), self.at_least(np.array(self.min_members), log_mean)
-        chance = np.maximum(tail * rng.random(len(mean)), 1e-15)
+        mean = np.exp(ln_mean)
+        chance_detected = self.at_least(np.array(self.min_members), ln_mean)
+        tails = np.maximum(chance_detected * rng.random(len(mean)), _LEAST_TAIL)
         if self.scatter:
-            found = stats.nbinom.isf(chance, self._shape, self._shape / (mean + self._shape))
+            n_members = stats.nbinom.isf(tails, self._k, self._k / (mean + self._k))
         else:
-            arrival = special.gammaincinv(self.min_members, chance)
-            found = self.min_members + rng.poisson(np.maximum(mean - arrival, 0))
-        return np.maximum(found, self.min_members)
+            n_members = draw_truncated_poisson(mean, self.min_members, tails, rng)
+        return np.maximum(n_members, self.min_members)
+
+
+def draw_truncated_poisson(
+    mean: Floats, least: int, quantiles: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return a Poisson number N about each of (n,) means, given that N ≥ `least`.
+
+    N is the number of events of a process of unit rate, up to the time `mean`. The time of event
+    number `least` is gamma distributed, and the number of events after it is Poisson. That time is
+    taken at `quantiles`, which the caller draws evenly between 0 and P(N ≥ least).
+    """
+    arrival_times = special.gammaincinv(least, quantiles)
+    return least + rng.poisson(np.maximum(mean - arrival_times, 0))
+
+
+class DepthRule(NamedTuple):
+    """A quadrature over a survey's depth: redshifts, and the volume that each stands for."""
+
+    redshifts: Floats
+    volumes: Floats
 
 
 @dataclass(frozen=True)
 class GroupSurvey:
-    """Groups in a cone, or if it is `thin`, all at the one redshift `z`."""
+    """The groups of a light cone.
+
+    Attributes
+    ----------
+    z : float
+        The survey's mean redshift.
+    thin : bool
+        Whether all the groups are taken to lie at `z`.
+    log_mmin, log_mmax : float
+        The limits on the observed log mass.
+    mass_step : float
+        The step in dex to which the masses were rounded, or zero if they were not.
+    """
 
     cone: Cone
     law: RichnessLaw
@@ -172,20 +327,21 @@ class GroupSurvey:
     thin: bool
     log_mmin: float = -math.inf
     log_mmax: float = math.inf
-    # The step in dex to which the masses were rounded, if they were.
     mass_step: float = 0.0
 
     @property
     def start(self) -> Floats:
-        return np.array([each.prior.mean for each in self.law.parameters])
+        """The (Q,) values of the law's parameters that a mock is drawn with, or a fit starts at."""
+        return np.array([parameter.prior.mean for parameter in self.law.parameters])
 
     @cached_property
-    def depth_rule(self) -> tuple[Floats, Floats]:
-        """Redshifts, and the volume that each stands for."""
+    def depth_rule(self) -> DepthRule:
+        """The quadrature of ∫ dV = ∫ 4π f_sky r³ d ln r. A thin survey's has one point."""
         if self.thin:
-            return np.array([self.z]), self.cone.volumes.sum(keepdims=True)
-        near, far = np.log(self.cone.edges[[0, -1]])
-        panels = Panels(even_edges(max(near, far - 6), far, 0.9), order=5)
+            return DepthRule(np.array([self.z]), self.cone.volumes.sum(keepdims=True))
+        ln_near, ln_far = np.log(self.cone.edges[[0, -1]])
+        edges = even_edges(max(ln_near, ln_far - _MOST_EFOLDS), ln_far, _DEPTH_PANEL_WIDTH)
+        panels = Panels(edges, order=_DEPTH_NODES)
         distances = np.exp(panels.points)
         volumes = 4 * math.pi * self.cone.shape.sky_fraction * distances**3 * panels.weights
-        return self.cone.redshift_at(distances), volumes
+        return DepthRule(self.cone.redshift_at(distances), volumes)
