@@ -1,26 +1,41 @@
-"""Poisson realisations of a light cone, and of the groups in one."""
+"""Poisson realisations of a light cone whose mass errors, if any, do not follow flux or distance.
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+Masses are drawn first, as for a box with the volume in which each is seen,
+
+    V(m) = ∫ f(m, r) ρ(r) dV.
+
+Here f is the chance that log10 mass m is seen at comoving distance r, and ρ the relative density.
+Each object is then given a distance, with a chance ∝ f ρ dV.
+
+A mass function that evolves is drawn shell by shell, at its greatest value within the shell. Each
+object is then kept with the ratio of the value at its own redshift to that.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mrpfit.engine.mocks.box_mocks import Halos, draw_halos
-from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities
+from mrpfit.engine.mocks.box_mocks import draw_halos
+from mrpfit.engine.mocks.group_mocks import draw_groups as draw_groups
+from mrpfit.engine.mocks.halos import Halos, draw_within_cells, greatest_ln_density
+from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.failures import EngineError, Fault
-from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.population import Population
-from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
 
+# An evolving mass function's greatest value in a shell is looked for at this many redshifts.
+_SHELL_REDSHIFTS = 5
+# An object that has found no distance in this many tries is dropped.
 _MOST_TRIES = 300
-_BLOCK_GROUPS = 1 << 20
+# This is added to each cell's weight, so that a mass that is seen nowhere still has a total.
+_LEAST_WEIGHT = 1e-300
 
 
 def draw_cone(
-    model: Callable[[Floats, Floats], Floats],
+    model: ConeLnDensity,
     cone: Cone,
     observation: Observation,
     density: Floats,
@@ -28,100 +43,119 @@ def draw_cone(
     *,
     evolving: bool,
 ) -> Iterator[Halos]:
-    """Draw masses for the volume in which each is seen, and then place each in that volume.
+    """Yield one Poisson realisation of a light cone, as independent blocks.
 
     Parameters
     ----------
     model : callable
-        Log masses and redshifts to ln dn/dlog10 M.
-    density : ndarray
-        The relative density in each of the cone's cells.
+        It takes log masses and redshifts, and returns ln dn/dlog10 M.
+    observation : Observation
+        It gives the whole cone's volume, the mass limits and the errors.
+    density : (n_cells,) array
+        The relative density ρ in each of the cone's cells.
     evolving : bool
-        Whether the model depends on redshift. Each shell is then drawn at its densest, and thinned.
+        Whether the model depends on redshift.
     """
-    for part in [cone.shells == n for n in np.unique(cone.shells)] if evolving else [True]:
-        weights = density * part
-        used = np.flatnonzero(weights)
-        if not len(used):
-            continue
-        z = cone.redshift_at(
-            np.linspace(cone.edges[used[0]], cone.edges[used[-1] + 1], 5 if evolving else 1)
-        )
-
-        def densest(log_mass: Floats, z: Floats = z) -> Floats:
-            return np.max([model(log_mass, np.full(len(log_mass), each)) for each in z], axis=0)
-
-        seen, place = (
-            replace(observation, selection=cone.selection_of(weights)),
-            _placer(cone, weights),
-        )
-        try:
-            Population.of(densest, seen)
-        except EngineError as error:
-            if evolving and error.fault is Fault.NO_HALOS:
-                continue
-            raise
-        for halos in draw_halos(densest, seen, rng):
-            distance = place(halos.true if cone.on_true_mass else halos.observed, rng)
-            kept = np.isfinite(distance)
-            if evolving:
-                here = model(halos.true, cone.redshift_at(np.where(kept, distance, cone.shape.far)))
-                kept &= np.log(rng.random(len(kept))) < here - densest(halos.true)
-            error_proxies = None if halos.error_proxies is None else halos.error_proxies[kept]
-            yield Halos(halos.true[kept], halos.observed[kept], error_proxies, distance[kept])
+    parts = [density]
+    if evolving:
+        parts = [np.where(cone.shells == shell, density, 0.0) for shell in np.unique(cone.shells)]
+    for part in parts:
+        if part.any():
+            yield from _draw_part(model, cone, observation, part, rng, evolving=evolving)
 
 
-def _placer(cone: Cone, weights: Floats) -> Callable[[Floats, np.random.Generator], Floats]:
-    """What draws a distance for each log mass, by rejection under the selection's peak."""
-    used = np.flatnonzero(weights)
-    corners = cone.fraction(cone.log_masses[:, None], cone.edges)
-    corners = np.maximum(corners, np.vstack([corners[1:], corners[-1:]]))
-    bounds = np.maximum(corners[:, used], corners[:, used + 1])
-    cumulative = (bounds * (weights * cone.volumes)[used] + 1e-300).cumsum(axis=1)
-    # One rising array serves all the masses, each in its own unit interval.
-    ladder = (cumulative / cumulative[:, -1:] + np.arange(len(bounds))[:, None]).ravel()
+def _draw_part(
+    model: ConeLnDensity,
+    cone: Cone,
+    observation: Observation,
+    density: Floats,
+    rng: np.random.Generator,
+    *,
+    evolving: bool,
+) -> Iterator[Halos]:
+    """Yield the objects of the cells where `density` is not zero: a shell, or the whole cone."""
+    cells = np.flatnonzero(density)
+    n_redshifts = _SHELL_REDSHIFTS if evolving else 1
+    distances = np.linspace(cone.edges[cells[0]], cone.edges[cells[-1] + 1], n_redshifts)
+    ln_envelope = partial(greatest_ln_density, model, cone.redshift_at(distances))
+    as_box = replace(observation, selection=cone.selection_of(density))
+    sampler = _DistanceSampler.of(cone, density)
 
-    def place(log_mass: Floats, rng: np.random.Generator) -> Floats:
+    # A shell that expects no haloes is skipped.
+    try:
+        Population.of(ln_envelope, as_box)
+    except EngineError as error:
+        if evolving and error.fault is Fault.NO_HALOS:
+            return
+        raise
+
+    for halos in draw_halos(ln_envelope, as_box, rng):
+        distance = sampler.draw(halos.true if cone.on_true_mass else halos.observed, rng)
+        kept = np.isfinite(distance)
+        if evolving:
+            z = cone.redshift_at(np.where(kept, distance, cone.shape.far))
+            ln_ratios = model(halos.true, z) - ln_envelope(halos.true)
+            kept &= np.log(rng.random(len(kept))) < ln_ratios
+        error_proxies = None if halos.error_proxies is None else halos.error_proxies[kept]
+        yield Halos(halos.true[kept], halos.observed[kept], error_proxies, distance[kept])
+
+
+@dataclass(frozen=True)
+class _DistanceSampler:
+    """A way to draw the distance of an object of known mass, by rejection.
+
+    A cell is drawn with a chance ∝ bound · ρ · volume, and a distance within it. That is kept with
+    the chance f/bound. The tables have a row for each of `cone.log_masses`, which serves the masses
+    from there up to the next.
+
+    Attributes
+    ----------
+    cells : (n_used,) integer array
+        The cells in which the density is not zero.
+    bounds : (n_rows, n_used) array
+        The greatest f at the four corners of each row and cell.
+    cumulative : (n_rows · n_used,) array
+        Each row's cumulative chances, plus the row's number. So one rising array serves all the
+        masses, each in its own unit interval.
+    """
+
+    cone: Cone
+    cells: Integers
+    bounds: Floats
+    cumulative: Floats
+
+    @classmethod
+    def of(cls, cone: Cone, density: Floats) -> "_DistanceSampler":
+        """Return the sampler for this (n_cells,) relative density."""
+        cells = np.flatnonzero(density)
+        at_edges = cone.fraction(cone.log_masses[:, None], cone.edges)
+        at_next_mass = np.vstack([at_edges[1:], at_edges[-1:]])
+        edge_bounds = np.maximum(at_edges, at_next_mass)
+        bounds = np.maximum(edge_bounds[:, cells], edge_bounds[:, cells + 1])
+
+        totals = (bounds * (density * cone.volumes)[cells] + _LEAST_WEIGHT).cumsum(axis=1)
+        cumulative = totals / totals[:, -1:] + np.arange(len(bounds))[:, None]
+        return cls(cone, cells, bounds, cumulative.ravel())
+
+    def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
+        """Return a distance for each of (n,) log masses, or NaN where every try was rejected."""
+        cone = self.cone
         rows = np.maximum(np.searchsorted(cone.log_masses, log_mass, "right") - 1, 0)
-        distance, left = np.full(len(rows), np.nan), np.arange(len(rows))
+        distance = np.full(len(rows), np.nan)
+        unplaced = np.arange(len(rows))
         for _ in range(_MOST_TRIES):
-            if not len(left):
+            if not len(unplaced):
                 break
-            found = np.searchsorted(ladder, rows[left] + rng.random(len(left))) - rows[left] * len(
-                used
-            )
-            column = np.clip(found, 0, len(used) - 1)
-            trial = _within_cells(cone, used[column], rng)
-            kept = rng.random(len(left)) * bounds[rows[left], column] < cone.fraction(
-                log_mass[left], trial
-            )
-            distance[left[kept]], left = trial[kept], left[~kept]
+            columns = self._draw_columns(rows[unplaced], rng)
+            trials = draw_within_cells(cone, self.cells[columns], rng)
+            thresholds = rng.random(len(unplaced)) * self.bounds[rows[unplaced], columns]
+            kept = thresholds < cone.fraction(log_mass[unplaced], trials)
+            distance[unplaced[kept]] = trials[kept]
+            unplaced = unplaced[~kept]
         return distance
 
-    return place
-
-
-def _within_cells(cone: Cone, cells: Integers, rng: np.random.Generator) -> Floats:
-    return np.cbrt(rng.uniform(cone.edges[cells] ** 3, cone.edges[cells + 1] ** 3))
-
-
-def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator) -> Iterator[Halos]:
-    """Groups from a fine grid of true mass and distance. Their trait is ln N."""
-    cone, members, step = survey.cone, survey.members, GROUP_STEP / 4
-    masses = np.arange(GROUP_MASSES[0], GROUP_MASSES[-1], step)
-    z, volumes = (
-        survey.depth_rule if survey.thin else (cone.redshift_at(cone.centres), cone.volumes)
-    )
-    log_mean = survey.law.log_mean(survey.start, masses, z[:, None])
-    means = densities(model(masses)) * step * volumes[:, None]
-    means = (means * members.at_least(np.array(members.min_members), log_mean)).ravel()
-    parts = max(1, math.ceil(means.sum() / _BLOCK_GROUPS))
-    for _ in range(parts):
-        chosen = rng.permutation(np.repeat(np.arange(len(means)), rng.poisson(means / parts)))
-        cell, column = np.divmod(chosen, len(masses))
-        true = masses[column] + step * (rng.random(len(chosen)) - 0.5)
-        counts = members.draw(log_mean[cell, column], rng)
-        observed = true + members.sigma(counts) * rng.standard_normal(len(true))
-        kept = (observed >= survey.log_mmin) & (observed <= survey.log_mmax)
-        distance = None if survey.thin else _within_cells(cone, cell[kept], rng)
-        yield Halos(true[kept], observed[kept], np.log(counts[kept]), distance)
+    def _draw_columns(self, rows: Integers, rng: np.random.Generator) -> Integers:
+        """Return a random index into `cells` for each of these rows of the tables."""
+        n_used = len(self.cells)
+        positions = np.searchsorted(self.cumulative, rows + rng.random(len(rows)))
+        return np.clip(positions - rows * n_used, 0, n_used - 1)
