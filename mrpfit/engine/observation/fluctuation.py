@@ -1,4 +1,19 @@
-"""Cosmic variance (App. C): a correlated log-normal factor on the expected counts."""
+"""A correlated log-normal factor on the expected counts (Murray et al. 2018, App. C).
+
+It describes cosmic variance, and also how far a true mass function may depart from a form. The
+factor has a mean of one. Its logarithm has the spread s(m) at log10 mass m, and between two masses
+the correlation
+
+    C(m₁, m₂) = exp(−(m₁ − m₂)² / 2L²).
+
+With λⱼ and vⱼ the eigenvalues and eigenvectors of C between the centres cᵢ of some mass bins,
+
+    ln factor(m) = Σⱼ Bⱼ(m) uⱼ − Σⱼ Bⱼ(m)²/2,   Bⱼ(m) = s(m) Σᵢ C(m, cᵢ) vᵢⱼ / √λⱼ.
+
+The *modes* uⱼ are independent unit normals, and B is their *basis*. From one bin's centre to the
+next the factor follows its conditional mean, so the likelihood stays smooth, and does not change
+when the bins are made finer.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,20 +26,34 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges
 
 # Modes with less than this share of the first one's variance are dropped.
-_WEAKEST = 1e-7
+_WEAKEST_MODE = 1e-7
+# In standard deviations: the bound of a mode's prior, and a large but reasonable change.
 _FURTHEST_MODE = 30.0
+_MODE_STEP = 3
 # In dex: the scale on which real mass functions depart from a form.
 _DEVIATION_LENGTH = 0.5
 
 
 @dataclass(frozen=True)
 class Fluctuation:
-    """ln factor = basis · modes − variance / 2, for modes that are independent unit normals.
+    """One such factor, over a range of mass.
 
-    It has the spread `size` in each mass bin, and between bins the correlation
-    exp(−Δ²/2 length²). From one bin's centre to the next it follows its conditional mean, so the
-    likelihood stays smooth, and does not change when the bins are made finer. With an `epoch`, it
-    acts only at that redshift.
+    Attributes
+    ----------
+    name : str
+        It goes into the names of the modes' parameters.
+    centres : (n_bins,) array
+        The log masses cᵢ.
+    size : callable
+        It takes log masses, and returns the spread s of ln factor.
+    length : float
+        The correlation length L, in dex.
+    projection : (n_bins, n_modes) array
+        vᵢⱼ/√λⱼ, with the strongest mode first.
+    ends : (float, float)
+        The log masses that the bins span. Beyond them, the factor stays as it is there.
+    epoch : float or None
+        If it is given, the factor acts only at that redshift.
     """
 
     name: str
@@ -44,45 +73,60 @@ class Fluctuation:
         length: float,
         bin_width: float,
     ) -> "Fluctuation":
+        """Return the factor between two log masses, in even bins of at most `bin_width` dex."""
         edges = even_edges(*ends, bin_width)
         centres = (edges[:-1] + edges[1:]) / 2
-        variances, axes = np.linalg.eigh(_correlation(centres, centres, length))
-        kept = np.flatnonzero(variances > _WEAKEST * variances[-1])[::-1]
-        # A stored chain must meet the same signs on another machine.
-        signs = np.sign(axes[0, kept])
-        return cls(
-            name, centres, size, length, axes[:, kept] * signs / np.sqrt(variances[kept]), ends
-        )
+        eigenvalues, eigenvectors = np.linalg.eigh(_correlation(centres, centres, length))
+        kept = np.flatnonzero(eigenvalues > _WEAKEST_MODE * eigenvalues[-1])[::-1]
+        # An eigenvector's sign is arbitrary, and a stored chain must meet the same signs on
+        # another machine.
+        signs = np.sign(eigenvectors[0, kept])
+        projection = eigenvectors[:, kept] * signs / np.sqrt(eigenvalues[kept])
+        return cls(name, centres, size, length, projection, ends)
 
     @cached_property
     def modes(self) -> tuple[Parameter, ...]:
+        """The parameters uⱼ, each with a unit normal prior."""
         prior = Prior(-_FURTHEST_MODE, _FURTHEST_MODE, sigma=1)
+        n_modes = self.projection.shape[1]
         return tuple(
-            Parameter(f"mode_{self.name}_{n}", f"u_{{{self.name},{n}}}", prior, step=3)
-            for n in range(self.projection.shape[1])
+            Parameter(f"mode_{self.name}_{j}", f"u_{{{self.name},{j}}}", prior, step=_MODE_STEP)
+            for j in range(n_modes)
         )
 
     def basis(self, log_mass: Floats) -> Floats:
-        """(K, modes). Beyond the ends the factor stays as it is there."""
-        within = np.clip(log_mass, *self.ends)
-        return self.size(within)[:, None] * (
-            _correlation(within, self.centres, self.length) @ self.projection
-        )
+        """Return the (K, n_modes) basis B at (K,) log masses."""
+        within_ends = np.clip(log_mass, *self.ends)
+        unit_basis = _correlation(within_ends, self.centres, self.length) @ self.projection
+        return self.size(within_ends)[:, None] * unit_basis
 
     def log_factor(self, modes: Floats, log_mass: Floats) -> Floats:
+        """Return the (..., K) ln factor, for (..., n_modes) values of u and (K,) log masses."""
         return log_factor(modes, self.basis(log_mass))
 
 
 def log_factor(modes: Floats, basis: Floats) -> Floats:
+    """Return the (..., K) ln factor, for (..., n_modes) values of u and a (K, n_modes) basis."""
     return modes @ basis.T - (basis**2).sum(axis=1) / 2
 
 
-def _correlation(first: Floats, second: Floats, length: float) -> Floats:
-    return np.exp(-((np.subtract.outer(first, second) / length) ** 2) / 2)
-
-
 def deviation_of(name: str, tolerance: float, ranges: Sequence[tuple[float, float]]) -> Fluctuation:
-    """How the true mass function may depart from the form, over these ranges of log mass."""
-    ends = min(low for low, _ in ranges), max(high for _, high in ranges)
-    size = partial(np.full_like, fill_value=tolerance)
-    return Fluctuation.over(name, ends, size, _DEVIATION_LENGTH, _DEVIATION_LENGTH / 2)
+    """Return the factor by which the true mass function may depart from the form.
+
+    Its logarithm has the spread `tolerance` at every mass. It spans all the `ranges`, each of which
+    is a least and a greatest log mass. See "A form that is not exact" in docs/methods.md.
+    """
+    lightest = min(low for low, _ in ranges)
+    heaviest = max(high for _, high in ranges)
+    return Fluctuation.over(
+        name,
+        ends=(lightest, heaviest),
+        size=partial(np.full_like, fill_value=tolerance),
+        length=_DEVIATION_LENGTH,
+        bin_width=_DEVIATION_LENGTH / 2,
+    )
+
+
+def _correlation(first: Floats, second: Floats, length: float) -> Floats:
+    """Return the matrix C, with a row for each of the first log masses."""
+    return np.exp(-((np.subtract.outer(first, second) / length) ** 2) / 2)
