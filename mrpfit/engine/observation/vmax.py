@@ -1,4 +1,13 @@
-"""A selection function from each halo's Vmax: the harmonic mean of Vmax at each mass."""
+"""A selection function from each halo's Vmax, the volume within which it could have been seen.
+
+The effective volume V(m) at log10 mass m is the harmonic mean of the Vmax of the haloes there, so
+that Σ V/Vmax = N. ln V is fitted as a broken line in m. With bₖ(m) the share of knot k in that line
+at m, its values solve
+
+    Σᵢ bₖ(mᵢ) [1 − V(mᵢ)/Vmaxᵢ] = 0   for every k.
+
+See "Vmax" in docs/methods.md. Volumes and masses are in the working units.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,14 +16,32 @@ import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
+from mrpfit.engine.observation.broken_line import line_basis
 from mrpfit.engine.observation.selection import Selection
 
-_LEAST_STEP, _LEAST_HALOS = 0.04, 12
+# Two knots are at least this many dex apart, with at least this many haloes between them.
+_LEAST_KNOT_STEP = 0.04
+_FEWEST_HALOS = 12
+# The last knot lies this many dex above the heaviest halo, so that no two knots coincide.
+_LAST_KNOT_MARGIN = 1e-6
+# Newton's method takes at most this many steps, and ends at one that moves no ln V by this much.
+_MOST_STEPS = 100
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class EffectiveVolume:
-    """`inflation` is how much the scatter of Vmax at fixed mass widens the true errors."""
+    """The fitted V(m), as a volume times a selection.
+
+    Attributes
+    ----------
+    volume : float
+        The largest Vmax.
+    selection : Selection
+        V(m) over that volume.
+    inflation : float
+        The rms of V/Vmax. The scatter of Vmax at fixed mass widens the true errors by this factor.
+    """
 
     volume: float
     selection: Selection
@@ -22,42 +49,68 @@ class EffectiveVolume:
 
 
 def effective_volume(cloud: Cloud, *, on_true_mass: bool) -> EffectiveVolume:
-    """From points of (log mass, ln Vmax). ln V is fitted as a broken line, so that Σ V/Vmax = N."""
-    knots, largest = _knots(cloud), cloud.covariate.max()
-    hats = np.array([np.interp(cloud.log_mass, knots, row) for row in np.eye(len(knots))]).T
-    below = cloud.covariate - largest
+    """Return the effective volume of weighted points whose covariate is ln Vmax."""
+    knots = _knots(cloud)
+    ln_largest = cloud.covariate.max()
+    basis = line_basis(knots, cloud.log_mass)
+    ln_fractions, ratios = _fit_harmonic_mean(basis, cloud.covariate - ln_largest, cloud.weights)
 
-    def solve(curvature: Floats, pull: Floats) -> Floats:
-        return np.linalg.lstsq(weighted_gram(hats, curvature), pull @ hats, rcond=None)[0]
+    # Below the lightest halo the first slope goes on, if V falls that way. Past the heaviest, the
+    # volume stays as it is.
+    slope = max((ln_fractions[1] - ln_fractions[0]) / (knots[1] - knots[0]), 0)
 
-    levels = solve(cloud.weights, cloud.weights * below)
-    for _ in range(100):
-        ratios = np.exp(hats @ levels - below)
-        step = solve(cloud.weights * ratios, cloud.weights * (1 - ratios))
-        levels += np.clip(step, -1, 1)
-        if np.abs(step).max() < 1e-10:
-            break
-    # Below the lightest halo the first slope goes on; past the heaviest the volume stays.
-    slope = max((levels[1] - levels[0]) / (knots[1] - knots[0]), 0)
+    def ln_fraction_at(log_mass: Floats) -> Floats:
+        return np.interp(log_mass, knots, ln_fractions) + slope * np.minimum(log_mass - knots[0], 0)
 
-    def log_fraction(log_mass: Floats) -> Floats:
-        return np.interp(log_mass, knots, levels) + slope * np.minimum(log_mass - knots[0], 0)
-
-    inflation = math.sqrt(np.average(ratios**2, weights=cloud.weights))
     return EffectiveVolume(
-        math.exp(largest), Selection(log_fraction, on_true_mass, knots), inflation
+        volume=math.exp(ln_largest),
+        selection=Selection(ln_fraction_at, on_true_mass, breaks=knots),
+        inflation=math.sqrt(np.average(ratios**2, weights=cloud.weights)),
     )
 
 
+def _fit_harmonic_mean(basis: Floats, ln_vmax: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Solve for ln V by Newton's method, from a least-squares fit to ln Vmax.
+
+    Parameters
+    ----------
+    basis : (n_points, n_knots) array
+        bₖ at each point's mass.
+    ln_vmax, weights : (n_points,) arrays
+
+    Returns
+    -------
+    ln_volumes : (n_knots,) array
+        ln V at the knots, in the unit of Vmax.
+    ratios : (n_points,) array
+        V/Vmax at each point.
+    """
+
+    def solve(curvatures: Floats, gradients: Floats) -> Floats:
+        hessian = weighted_gram(basis, curvatures)
+        return np.linalg.lstsq(hessian, gradients @ basis, rcond=None)[0].astype(float)
+
+    ln_volumes = solve(weights, weights * ln_vmax)
+    for _ in range(_MOST_STEPS):
+        ratios = np.exp(basis @ ln_volumes - ln_vmax)
+        step = solve(weights * ratios, weights * (1 - ratios))
+        ln_volumes += np.clip(step, -1, 1)
+        if np.abs(step).max() < _TOLERANCE:
+            break
+    return ln_volumes, ratios
+
+
 def _knots(cloud: Cloud) -> Floats:
+    """Return log masses from the lightest halo to the heaviest, as close as the haloes allow."""
     order = np.argsort(cloud.log_mass)
-    masses, below = cloud.log_mass[order], cloud.weights[order].cumsum()
-    chosen = [0]
+    masses = cloud.log_mass[order]
+    cumulative = cloud.weights[order].cumsum()
+    indices = [0]
     while True:
-        index = max(
-            int(np.searchsorted(masses, masses[chosen[-1]] + _LEAST_STEP)),
-            int(np.searchsorted(below, below[chosen[-1]] + _LEAST_HALOS)),
-        )
-        if index >= len(masses) or below[-1] - below[index] < _LEAST_HALOS:
-            return np.r_[masses[chosen], masses[-1] + 1e-6]
-        chosen.append(index)
+        previous = indices[-1]
+        far_enough = int(np.searchsorted(masses, masses[previous] + _LEAST_KNOT_STEP))
+        full_enough = int(np.searchsorted(cumulative, cumulative[previous] + _FEWEST_HALOS))
+        index = max(far_enough, full_enough)
+        if index >= len(masses) or cumulative[-1] - cumulative[index] < _FEWEST_HALOS:
+            return np.append(masses[indices], masses[-1] + _LAST_KNOT_MARGIN)
+        indices.append(index)
