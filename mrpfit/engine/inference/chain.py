@@ -1,19 +1,35 @@
-"""A chain, with the state that resumes it."""
+"""An MCMC chain, with the state from which it can be resumed."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.walkers import Ensemble
 from mrpfit.engine.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
 class Chain:
-    """`samples` is (steps, walkers, free parameters). `identity` says what was sampled, and how.
+    """Every step that the walkers have taken, the burn-in included.
 
-    `laplace` is the best fit that the walkers' coordinates were built on. A chain is
-    `from_first_release` if 0.1.0 saved it last; some likelihoods have been refined since.
+    Attributes
+    ----------
+    identity : dict
+        What was sampled, and how. A later run compares its own with this before it resumes.
+    names : list of str
+        The parameters that vary, in the order of the last axis of `samples`.
+    laplace : Laplace
+        The best fit on which the walkers' coordinates were built.
+    ensemble : Ensemble
+        The walkers after the last step, in those coordinates.
+    samples : (steps, n_walkers, len(names)) ndarray
+        The parameters, as results report them.
+    log_prob : (steps, n_walkers) ndarray
+        ln L + ln prior of each sample. It is a natural logarithm, under emcee's name.
+    accepted : (n_walkers,) ndarray
+        The number of steps in which each walker moved.
+    from_first_release : bool
+        Whether release 0.1.0 saved it last. Some likelihoods have been refined since.
     """
 
     identity: dict[str, Any]

@@ -1,4 +1,14 @@
-"""Each object's de-biased mass, in a light cone whose errors follow flux or distance."""
+"""Each object's de-biased mass, in a light cone whose errors follow flux or distance.
+
+An object is observed at log10 mass m′ and distance r, with a listed error σ in dex. Its true log10
+mass m then has the distribution
+
+    p(m) ∝ φ(m, z) f(m, r) p(σ | m, r) p(m′ | m, σ),
+
+where φ = dn/dlog10 M, and f is any selection on true mass. The mean and spread of m are found for
+each object by a quadrature over the *offset* m′ − m. The *trend* is the fitted size of the errors
+against true mass and distance (docs/methods.md, "Errors that follow flux or distance").
+"""
 
 import math
 from collections.abc import Callable
@@ -6,36 +16,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrpfit.engine.inference.true_masses import MOST_TREND_CHI2, TINY_ERROR
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.origins import greatest_offsets, offset_rule
-from mrpfit.engine.observation.scatter import cone_stretch_of
+from mrpfit.engine.observation.scatter import ConeStretch, cone_stretch_of
 
-_OBJECTS_AT_ONCE = 4096
-# A listed error may differ from the fitted trend by this fraction, even if none scatters about it.
+_OBJECTS_AT_ONCE = 4096  # bounds the memory that the quadratures take
+# A listed error may differ from the trend by this fraction, even if none scatters about it.
 _LEAST_SPREAD = 0.06
-# An error over ten such spreads from the trend says nothing more of the true mass.
-_MOST_CHI2 = 100.0
-_TINY = 1e-9
-_LEAST_LOG = -1e4
+_UNIFORM_PRECISION = 12  # rounding to a step adds a variance of that step squared over this
+# Floors that keep logarithms finite.
+_TINY_FRACTION = 1e-100
+_LEAST_LN_PDF = -1e4
 
 
 @dataclass(frozen=True)
 class ConeDebiaser:
-    """Gives the mean and spread of each object's true log mass m, whose chance is
-
-        p(m) ∝ φ(m, z) f(m, r) p(σ | m, r) p(m′ | m, σ),
-
-    where f is any selection on true mass.
+    """A function that gives the mean and spread of each object's true log mass.
 
     Attributes
     ----------
+    cone : Cone
+    observation : Observation
+        Its errors must have a trend with flux or distance.
     model : callable
-        Log masses and redshifts to ln dn/dlog10 M.
+        It takes (K,) log masses and (K,) redshifts to ln dn/dlog10 M.
     lists_formula : bool
-        If so, the catalogue lists σ(observed flux), and that formula is taken at each true flux.
-        Otherwise it is the true error, and p(σ | m, r) is taken as log-normal.
+        If so, the catalogue lists σ as a formula of the observed flux, and that formula is taken at
+        each true flux. Otherwise it lists the true error, and p(σ | m, r) is taken as log-normal.
     """
 
     cone: Cone
@@ -44,45 +54,78 @@ class ConeDebiaser:
     lists_formula: bool
 
     def __call__(self, observed: Floats, distance: Floats, listed: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and spread of m, from (n,) observed log masses, distances and errors."""
-        found = np.empty((2, len(observed)))
-        for start in range(0, len(observed), _OBJECTS_AT_ONCE):
-            part = slice(start, start + _OBJECTS_AT_ONCE)
-            offsets, logs = self._log_chances(observed[part], distance[part], listed[part])
-            chances = densities(logs - logs.max(axis=1, keepdims=True))
-            mean = np.average(offsets, axis=1, weights=chances)
-            variance = np.average((offsets - mean[:, None]) ** 2, axis=1, weights=chances)
-            found[:, part] = observed[part] - mean, np.sqrt(variance)
-        return found[0], found[1]
+        """Return the (n,) means and standard deviations of the objects' true log masses.
 
-    def _log_chances(
+        Parameters
+        ----------
+        observed : (n,) ndarray
+            The observed log masses.
+        distance : (n,) ndarray
+            The comoving distances, in the working units.
+        listed : (n,) ndarray
+            The errors that the catalogue lists, in dex.
+        """
+        means = np.empty(len(observed))
+        spreads = np.empty(len(observed))
+        for start in range(0, len(observed), _OBJECTS_AT_ONCE):
+            block = slice(start, start + _OBJECTS_AT_ONCE)
+            offsets, ln_chances = self._offsets_and_ln_chances(
+                observed[block], distance[block], listed[block]
+            )
+            chances = densities(ln_chances - ln_chances.max(axis=1, keepdims=True))
+            mean_offset = np.average(offsets, axis=1, weights=chances)
+            variance = np.average((offsets - mean_offset[:, None]) ** 2, axis=1, weights=chances)
+            means[block] = observed[block] - mean_offset
+            spreads[block] = np.sqrt(variance)
+        return means, spreads
+
+    def _offsets_and_ln_chances(
         self, observed: Floats, distance: Floats, listed: Floats
     ) -> tuple[Floats, Floats]:
-        """Return for each object values of observed less true log mass, and ln of their chances."""
-        cone, errors, rounding = self.cone, self.observation.scatter, self.observation.rounding
-        stretch = cone_stretch_of(errors)
-        assert stretch and errors
-        from_rounding = rounding.step / math.sqrt(12) if rounding else _TINY
-        typical = np.hypot(listed, from_rounding)
-        factors = listed / stretch(observed, distance)
-        largest = typical
+        """Return (n, n_offsets) values of m′ − m, and ln of their chances up to a constant."""
+        scatter = self.observation.scatter
+        trend = cone_stretch_of(scatter)
+        assert trend and scatter
+        listed_over_trend = listed / trend(observed, distance)
+        typical_error = self._with_rounding(listed)
+        largest_error = typical_error
         if self.lists_formula:
-            at_faint_end = stretch.by_height.factor.max() * stretch.distance_factor(distance)
-            largest = np.hypot(factors * at_faint_end, from_rounding)
-        offsets, widths = offset_rule(typical, largest, greatest_offsets(cone, observed, distance))
+            largest_trend = trend.by_height.factor.max() * trend.distance_factor(distance)
+            largest_error = self._with_rounding(listed_over_trend * largest_trend)
+        greatest = greatest_offsets(self.cone, observed, distance)
+        offsets, widths = offset_rule(typical_error, largest_error, greatest)
 
-        true = observed[:, None] - offsets
-        redshifts = cone.redshift_at(distance).repeat(true.shape[1])
-        logs = np.log(widths) + self.model(true.ravel(), redshifts).reshape(true.shape)
-        if cone.on_true_mass:
-            logs += np.log(cone.fraction(true, distance[:, None]) + 1e-100)
-        at_true_mass = stretch(true, distance[:, None])
+        true_log_mass = observed[:, None] - offsets
+        ln_chances = self._ln_number_seen(true_log_mass, widths, distance)
+        trend_at_truth = trend(true_log_mass, distance[:, None])
         if self.lists_formula:
-            sigmas = np.hypot(factors[:, None] * at_true_mass, from_rounding)
+            sigmas = self._with_rounding(listed_over_trend[:, None] * trend_at_truth)
         else:
-            sigmas = typical[:, None]
-            variance = stretch.by_height.log_moments(np.zeros(1))[1] + _LEAST_SPREAD**2
-            misses = np.log((listed[:, None] + _TINY) / at_true_mass)
-            logs -= np.minimum(misses**2 / variance, _MOST_CHI2) / 2
-        log_pdf = np.maximum(errors.residuals.log_pdf(offsets / sigmas), _LEAST_LOG)
-        return offsets, logs + log_pdf - np.log(sigmas)
+            sigmas = typical_error[:, None]
+            ln_chances -= _chi2_of_errors(listed, trend_at_truth, trend) / 2
+
+        ln_pdf = np.maximum(scatter.residuals.log_pdf(offsets / sigmas), _LEAST_LN_PDF)
+        return offsets, ln_chances + ln_pdf - np.log(sigmas)
+
+    def _with_rounding(self, errors: Floats) -> Floats:
+        """Return errors in dex, with that of any rounding of the masses added in quadrature."""
+        rounding = self.observation.rounding
+        rounding_error = rounding.step / math.sqrt(_UNIFORM_PRECISION) if rounding else TINY_ERROR
+        return np.hypot(errors, rounding_error)
+
+    def _ln_number_seen(self, true_log_mass: Floats, widths: Floats, distance: Floats) -> Floats:
+        """Return ln[φ(m, z) f(m, r) Δm], at (n, n_offsets) true masses whose `widths` are Δm."""
+        redshifts = self.cone.redshift_at(distance).repeat(true_log_mass.shape[1])
+        ell = self.model(true_log_mass.ravel(), redshifts).reshape(true_log_mass.shape)
+        ln_number = np.log(widths) + ell
+        if self.cone.on_true_mass:
+            fraction_seen = self.cone.fraction(true_log_mass, distance[:, None])
+            ln_number += np.log(fraction_seen + _TINY_FRACTION)
+        return ln_number
+
+
+def _chi2_of_errors(listed: Floats, trend_at_truth: Floats, trend: ConeStretch) -> Floats:
+    """Return the (n, n_offsets) χ² of (n,) listed errors about their trend, in ln σ."""
+    _, variance = trend.by_height.log_moments(np.zeros(1))
+    ln_ratios = np.log((listed[:, None] + TINY_ERROR) / trend_at_truth)
+    return np.minimum(ln_ratios**2 / (variance + _LEAST_SPREAD**2), MOST_TREND_CHI2)

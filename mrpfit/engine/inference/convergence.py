@@ -1,4 +1,10 @@
-"""Whether a chain has converged, and whether it leans on a bound."""
+"""Whether a chain has converged, and whether it leans on a bound (docs/methods.md, "Sampling").
+
+A chain has converged when, for every parameter, it spans enough autocorrelation times τ and its
+split R̂ is near one. For R̂, each walker's chain is cut into two halves of n steps, and
+
+    R̂² = 1 − 1/n + (the variance of the halves' means) / (the mean of the halves' variances).
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +15,36 @@ from mrpfit.engine.numerics.arrays import Floats
 
 MAX_R_HAT = 1.05
 MIN_AUTOCORRELATION_TIMES = 50
-# A posterior leans on a bound if this share of it lies within this many σ of the bound.
-_LEANING_SHARE, _LEANING_SIGMAS = 0.005, 0.25
+
+_FEWEST_STEPS_TO_JUDGE = 8
+
+# Advice on how many steps to run.
+_SAFETY_FACTOR = 1.3
+_FEWEST_ADVISED = 300  # a short chain underestimates its own autocorrelation time
+_FEWEST_ADVISED_IF_UNJUDGED = 500
+_MOST_GROWTH = 100  # R̂ alone never asks for more than this many times the present steps
+
+# A posterior leans on a bound if more than this share of it lies within this many σ of the bound.
+_LEANING_SHARE = 0.005
+_LEANING_SIGMAS = 0.25
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Per parameter. A chain too short or too still to judge has NaN, and is not converged."""
+    """The measures of a chain's convergence.
+
+    A chain that is too short or too still to judge has NaN in them, and is not converged.
+
+    Attributes
+    ----------
+    steps : int
+        The number that were kept, after the burn-in.
+    r_hat : (n_parameters,) ndarray
+    autocorrelation_time : (n_parameters,) ndarray
+        τ, in steps. It is at least 1.
+    effective_samples : (n_parameters,) ndarray
+        steps × walkers / τ.
+    """
 
     steps: int
     r_hat: Floats
@@ -24,20 +53,17 @@ class Diagnostics:
 
     @classmethod
     def of(cls, chain: Floats) -> "Diagnostics":
-        """For a (steps, walkers, parameters) chain with its burn-in removed."""
+        """Return those of a (steps, n_walkers, n_parameters) chain without its burn-in."""
         from emcee.autocorr import integrated_time
 
-        steps, walkers, dimensions = chain.shape
-        if steps < 8:
-            unknown = np.full(dimensions, np.nan)
+        steps, n_walkers, n_parameters = chain.shape
+        if steps < _FEWEST_STEPS_TO_JUDGE:
+            unknown = np.full(n_parameters, np.nan)
             return cls(steps, unknown, unknown, unknown)
-        half = steps // 2
-        halves = np.concatenate([chain[:half], chain[-half:]], axis=1)
         with np.errstate(all="ignore"):
-            within = halves.var(axis=0, ddof=1).mean(axis=0)
-            r_hat = np.sqrt(1 - 1 / half + halves.mean(axis=0).var(axis=0, ddof=1) / within)
-            times = np.maximum(integrated_time(chain, tol=0), 1)
-        return cls(steps, r_hat, times, steps * walkers / times)
+            r_hat = _split_r_hat(chain)
+            tau = np.maximum(integrated_time(chain, tol=0), 1)
+        return cls(steps, r_hat, tau, effective_samples=steps * n_walkers / tau)
 
     @property
     def converged(self) -> bool:
@@ -46,15 +72,26 @@ class Diagnostics:
 
     @property
     def steps_needed(self) -> int:
-        """Roughly how many kept steps convergence would take."""
-        by_time = 1.3 * MIN_AUTOCORRELATION_TIMES * self.autocorrelation_time.max()
-        by_r_hat = 1.3 * self.steps * (self.r_hat.max() ** 2 - 1) / (MAX_R_HAT**2 - 1)
-        if not math.isfinite(by_time + by_r_hat):
-            return max(2 * self.steps, 500)
-        # A short chain underestimates its own autocorrelation time.
-        return math.ceil(max(by_time, min(by_r_hat, 100 * self.steps), 300))
+        """Roughly how many kept steps convergence would take, if R̂² − 1 falls as 1/steps."""
+        for_tau = _SAFETY_FACTOR * MIN_AUTOCORRELATION_TIMES * self.autocorrelation_time.max()
+        excess = self.r_hat.max() ** 2 - 1
+        for_r_hat = _SAFETY_FACTOR * self.steps * excess / (MAX_R_HAT**2 - 1)
+        if not math.isfinite(for_tau + for_r_hat):
+            return max(2 * self.steps, _FEWEST_ADVISED_IF_UNJUDGED)
+        for_r_hat = min(for_r_hat, _MOST_GROWTH * self.steps)
+        return math.ceil(max(for_tau, for_r_hat, _FEWEST_ADVISED))
+
+
+def _split_r_hat(chain: Floats) -> Floats:
+    """Return R̂ for each parameter of a (steps, n_walkers, n_parameters) chain."""
+    half_length = len(chain) // 2
+    halves = np.concatenate([chain[:half_length], chain[-half_length:]], axis=1)
+    variance_within = halves.var(axis=0, ddof=1).mean(axis=0)
+    variance_between = halves.mean(axis=0).var(axis=0, ddof=1)
+    return np.sqrt(1 - 1 / half_length + variance_between / variance_within)
 
 
 def leans_on(samples: Floats, bound: float) -> bool:
-    near = np.abs(samples - bound) < _LEANING_SIGMAS * samples.std()
-    return bool(near.mean() > _LEANING_SHARE)
+    """Return whether the samples of one parameter crowd against a bound."""
+    is_near = np.abs(samples - bound) < _LEANING_SIGMAS * samples.std()
+    return bool(is_near.mean() > _LEANING_SHARE)

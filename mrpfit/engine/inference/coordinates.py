@@ -1,11 +1,18 @@
-"""Coordinates in which the posterior is close to a unit Gaussian.
+"""The sampler's coordinates, in which the posterior is close to a unit Gaussian.
 
-From the paper's parameters, in turn:
-1. ln A and α become the level and slope of ln dn/dlog10 M over the data (Jacobian 1);
-2. log H★ becomes β (pivot − log H★), the logarithm of the cut-off's depth at a pivot mass
-   (Jacobian β);
-3. β becomes ln β (Jacobian 1/β);
-4. a linear map whitens the result (a constant Jacobian).
+A *position* is a model in these coordinates. There is one coordinate for each of the F free
+parameters, out of P in all. They follow from the paper's parameters in four steps:
+
+1. ln A and α become the mean level and the mean slope of ℓ = ln dn/dlog10 M over the data (see
+   `rough_curve`). The Jacobian is constant. If a form has several amplitudes, or several slopes,
+   the others become their differences from the first.
+2. log H★ becomes β (pivot − log H★). This is log10 of the cut-off's *depth*, (M/H★)^β, at a pivot
+   mass. The Jacobian is β.
+3. β, like any parameter that must be positive, becomes its natural logarithm. The Jacobian is 1/β.
+4. A linear map *whitens* the result, so that the Gaussian at the peak has zero mean and unit
+   covariance. The Jacobian is constant.
+
+A step is skipped if the form has no such parameter, or if that parameter is fixed.
 """
 
 from dataclasses import dataclass, replace
@@ -13,15 +20,36 @@ from functools import cached_property
 
 import numpy as np
 
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import LEVEL, ParameterGroup
 from mrpfit.engine.numerics.arrays import Floats
 
+_LEAST_MASS_RANGE = 1e-3  # dex; data within a smaller range are at one mass, and show no slope
+_LEAST_VARIANCE_SHARE = 1e-15  # floor on the variance along any axis, as a share of the largest
+_WIDEST_RANGE = 3  # a prior's range counts as at most this many of its parameter's `step`
+# The variance along any axis is kept within this range, in units of the priors' ranges squared.
+_SCALED_VARIANCE_RANGE = (1e-24, 0.1)
+
 
 @dataclass(frozen=True)
 class Coordinates:
+    """The map between the parameters of a posterior and positions. Make it with `around`.
+
+    Attributes
+    ----------
+    posterior : Posterior
+    rough : RoughCurve
+        The masses and weights over which the mean level and slope are taken.
+    centre : (P,) ndarray
+        The parameters at the peak. They supply the values of those that are fixed.
+    pivot : float
+        The log10 mass at which the depth of the cut-off is taken.
+    origin, axes : (F,) and (F, F) ndarray
+        The whitening. The coordinates after step 3 are `origin + axes @ position`.
+    """
+
     posterior: Posterior
     rough: RoughCurve
     centre: Floats
@@ -31,91 +59,147 @@ class Coordinates:
 
     @classmethod
     def around(cls, posterior: Posterior, rough: RoughCurve, laplace: Laplace) -> "Coordinates":
-        theta, free = laplace.theta, posterior.space.free
-        covariance = _within_priors(posterior, laplace)
-        pivot = float(rough.log_mass.max())
-        cut_off = posterior.space.positions(posterior.model.hints.cut_off or ())
-        if cut_off and free[cut_off].all():
-            # Where the depth of the cut-off is uncorrelated with its sharpness.
-            mass, beta = cut_off
-            pivot = theta[mass] + theta[beta] * covariance[mass, beta] / covariance[beta, beta]
-        unwhitened = cls(posterior, rough, theta, pivot, np.zeros(0), np.zeros(0))
-        jacobian = laplace.jacobian(lambda at: unwhitened.to_positions(at[None])[0])
-        variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)])
-        spread = axes * np.sqrt(np.maximum(variances, 1e-15 * variances.max()))
-        origin = unwhitened.to_positions(theta[None])[0]
-        return replace(unwhitened, origin=origin, axes=jacobian[:, free] @ spread)
+        """Return the coordinates that whiten `laplace`, the Gaussian at the posterior's peak."""
+        free = posterior.space.free
+        n_free = int(free.sum())
+        covariance = _covariance_within_priors(posterior, laplace)
+        pivot = _pivot_mass(posterior, rough, laplace.theta, covariance)
+        unwhitened = cls(posterior, rough, laplace.theta, pivot, np.zeros(n_free), np.eye(n_free))
+
+        def position_of(theta: Floats) -> Floats:
+            return unwhitened.unwhitened_positions(theta[None])[0]
+
+        jacobian = laplace.jacobian(position_of)
+        variances, directions = np.linalg.eigh(covariance[np.ix_(free, free)])
+        variances = np.maximum(variances, _LEAST_VARIANCE_SHARE * variances.max())
+        one_sigma_moves = directions * np.sqrt(variances)
+        axes = jacobian[:, free] @ one_sigma_moves
+        return replace(unwhitened, origin=position_of(laplace.theta), axes=axes)
 
     def unwhitened(self) -> "Coordinates":
-        size = len(self.origin)
-        return replace(self, origin=np.zeros(size), axes=np.eye(size))
+        """Return the same coordinates without step 4."""
+        n_free = len(self.origin)
+        return replace(self, origin=np.zeros(n_free), axes=np.eye(n_free))
 
     def to_parameters(self, positions: Floats) -> tuple[Floats, Floats]:
-        """(B, P) parameters for (B, F) positions, and ln |∂parameters/∂position| + constant."""
-        posterior = self.posterior
+        """Return the parameters at (B, F) positions, by undoing steps 4 to 1.
+
+        Returns
+        -------
+        thetas : (B, P) ndarray
+            They may lie outside the priors' bounds.
+        ln_jacobian : (B,) ndarray
+            ln |∂θ/∂position|, up to a constant. Adding it to ln L + ln prior gives the density of
+            positions.
+        """
         thetas = self.centre[None].repeat(len(positions), axis=0)
-        thetas[:, posterior.space.free] = self.origin + positions @ self.axes.T
-        log_jacobian = np.zeros(len(positions))
-        for index in self._logged:
-            log_jacobian += thetas[:, index]
+        thetas[:, self.posterior.space.free] = self.origin + positions @ self.axes.T
+
+        ln_jacobian = np.zeros(len(positions))
+        for index in self._positive_indices:
+            ln_jacobian += thetas[:, index]
             thetas[:, index] = np.exp(thetas[:, index])
-        if cut_off := self._cut_off():
-            mass, beta = cut_off
-            thetas[:, mass] = self.pivot - thetas[:, mass] / thetas[:, beta]
-            log_jacobian -= np.log(thetas[:, beta])
-        parameter_groups = self._sheared
-        leading = [group[0] for _, group, _ in parameter_groups]
-        targets = thetas[:, leading].T
-        thetas[:, leading] = 0
-        for wanted, (column, group, per_unit) in zip(targets, parameter_groups, strict=True):
-            miss = wanted - self.rough.measure(posterior.model, thetas)[:, column]
-            for index in group:
-                thetas[:, index] += miss / per_unit
-        return thetas, log_jacobian
 
-    def to_positions(self, thetas: Floats) -> Floats:
-        """(B, F) positions before they are whitened, for (B, P) parameters."""
-        measured = self.rough.measure(self.posterior.model, thetas)
-        result = thetas.copy()
-        for column, group, _ in self._sheared:
-            result[:, group] -= thetas[:, group[:1]]
-            result[:, group[0]] = measured[:, column]
-        if cut_off := self._cut_off():
-            mass, beta = cut_off
-            result[:, mass] = thetas[:, beta] * (self.pivot - thetas[:, mass])
-        result[:, self._logged] = np.log(thetas[:, self._logged])
-        return result[:, self.posterior.space.free]
+        if self._cut_off_indices:
+            mass_index, beta_index = self._cut_off_indices
+            beta = thetas[:, beta_index]
+            log_depth = thetas[:, mass_index]
+            thetas[:, mass_index] = self.pivot - log_depth / beta
+            ln_jacobian -= np.log(beta)
+
+        self._restore_slopes_and_amplitudes(thetas)
+        return thetas, ln_jacobian
+
+    def _restore_slopes_and_amplitudes(self, thetas: Floats) -> None:
+        """Undo step 1 in place, in (B, P) rows that still hold the mean slope and level."""
+        first_indices = [group.positions[0] for group in self._groups]
+        targets = thetas[:, first_indices].T  # a copy
+        # With its first parameter at zero, the rest of a group are their own differences from it.
+        thetas[:, first_indices] = 0
+        for group, target in zip(self._groups, targets, strict=True):
+            present = self.rough.level_and_slope(self.posterior.model, thetas)[:, group.quantity]
+            change = (target - present) / group.per_unit
+            for index in group.positions:
+                thetas[:, index] += change
+
+    def unwhitened_positions(self, thetas: Floats) -> Floats:
+        """Return the (B, F) coordinates of (B, P) parameters after steps 1 to 3, and without 4."""
+        positions = thetas.copy()
+
+        level_and_slope = self.rough.level_and_slope(self.posterior.model, thetas)
+        for group in self._groups:
+            first_index = group.positions[0]
+            positions[:, group.positions] -= thetas[:, [first_index]]
+            positions[:, first_index] = level_and_slope[:, group.quantity]
+
+        if self._cut_off_indices:
+            mass_index, beta_index = self._cut_off_indices
+            positions[:, mass_index] = thetas[:, beta_index] * (self.pivot - thetas[:, mass_index])
+
+        positions[:, self._positive_indices] = np.log(thetas[:, self._positive_indices])
+        return positions[:, self.posterior.space.free]
 
     @cached_property
-    def _logged(self) -> list[int]:
-        pairs = enumerate(self.posterior.space.parameters)
-        return [
-            index for index, each in pairs if each.positive and self.posterior.space.free[index]
-        ]
+    def _groups(self) -> list[ParameterGroup]:
+        """The groups of slopes and of amplitudes that step 1 changes: those that are wholly free.
 
-    def _cut_off(self) -> list[int] | None:
-        cut_off = self.posterior.space.positions(self.posterior.model.hints.cut_off or ())
-        return cut_off if cut_off and self.posterior.space.free[cut_off[0]] else None
+        The slopes come first, since the mean level depends on them, and the mean slope does not
+        depend on the amplitudes.
+        """
+        groups = self.posterior.model.parameter_groups
+        if np.ptp(self.rough.log_mass) < _LEAST_MASS_RANGE:
+            groups = [group for group in groups if group.quantity == LEVEL]
+        return [group for group in groups if self.posterior.space.free[group.positions].all()]
 
     @cached_property
-    def _sheared(self) -> list[ParameterGroup]:
-        """Slopes first: the level depends on them, and the slope not on the amplitudes."""
-        parameter_groups = self.posterior.model.parameter_groups
-        if np.ptp(self.rough.log_mass) < 1e-3:  # One mass shows no slope.
-            parameter_groups = [lever for lever in parameter_groups if lever.quantity == LEVEL]
+    def _cut_off_indices(self) -> list[int] | None:
+        """The indices of log H★ and β for step 2; None if log H★ is fixed, or there is no β."""
+        space = self.posterior.space
+        cut_off = self.posterior.model.hints.cut_off
+        if cut_off is None or not space.free[space.names.index(cut_off.log_mass)]:
+            return None
+        return space.positions(cut_off)
+
+    @cached_property
+    def _positive_indices(self) -> list[int]:
+        """The indices of the free parameters that must be positive, for step 3."""
+        space = self.posterior.space
         return [
-            lever for lever in parameter_groups if self.posterior.space.free[lever.positions].all()
+            index
+            for index, parameter in enumerate(space.parameters)
+            if parameter.positive and space.free[index]
         ]
 
 
-def _within_priors(posterior: Posterior, laplace: Laplace) -> Floats:
-    """The covariance, narrowed where the data are weak to what the priors' ranges allow."""
-    free, covariance = posterior.space.free, np.zeros_like(laplace.covariance)
-    steps = posterior.space.steps(laplace.theta)
-    widths = np.minimum(posterior.space.high - posterior.space.low, 3 * steps)[free]
-    scaled = laplace.covariance[np.ix_(free, free)] / np.outer(widths, widths)
-    variances, axes = np.linalg.eigh(scaled)
+def _pivot_mass(
+    posterior: Posterior, rough: RoughCurve, theta: Floats, covariance: Floats
+) -> float:
+    """Return the log10 mass at which the depth of the cut-off is uncorrelated with its sharpness.
+
+    It is log H★ + β cov(log H★, β) / var(β). Unless both of those parameters are free, the data's
+    greatest log mass is returned.
+    """
+    indices = posterior.space.positions(posterior.model.hints.cut_off or ())
+    if not indices or not posterior.space.free[indices].all():
+        return float(rough.log_mass.max())
+    mass_index, beta_index = indices
+    cross_covariance = covariance[mass_index, beta_index]
+    beta_variance = covariance[beta_index, beta_index]
+    return theta[mass_index] + theta[beta_index] * cross_covariance / beta_variance
+
+
+def _covariance_within_priors(posterior: Posterior, laplace: Laplace) -> Floats:
+    """Return the (P, P) covariance, narrowed where the data are weak to what the priors allow."""
+    space = posterior.space
+    free_block = np.ix_(space.free, space.free)
+    widest = _WIDEST_RANGE * space.steps(laplace.theta)
+    ranges = np.minimum(space.high - space.low, widest)[space.free]
+    scales = np.outer(ranges, ranges)
+
+    variances, axes = np.linalg.eigh(laplace.covariance[free_block] / scales)
     # Rounding in a huge stand-in variance can leave the small ones negative.
-    variances = np.clip(np.abs(variances), 1e-24, 0.1)
-    covariance[np.ix_(free, free)] = (axes * variances) @ axes.T * np.outer(widths, widths)
+    variances = np.clip(np.abs(variances), *_SCALED_VARIANCE_RANGE)
+
+    covariance = np.zeros_like(laplace.covariance)
+    covariance[free_block] = (axes * variances) @ axes.T * scales
     return covariance

@@ -1,28 +1,66 @@
-"""The search for the posterior's highest point, from starts that the data supply.
+"""The search for the posterior's highest point (docs/methods.md, "The best fit and its errors").
 
-It is a trust-region Newton method. scipy's do not serve here: each step must be bent along the
-ln A – log H★ ridge (see `rough_curve`), and convergence must be judged in units of σ, because
-with 1e9 haloes ln L itself has too few digits left.
+It maximises ln P = ln L + ln prior by a trust-region Newton method, from several starts that the
+data supply. scipy's methods do not serve here. Each step must be bent along the ridge on which ln A
+and log H★ trade off (see `newton_step`). And convergence must be judged in units of σ, because with
+1e9 haloes ln L itself has too few digits left.
+
+The *squared distance* to the maximum, in σ², is gᵀ (−H)⁻¹ g, where g and H are the gradient and the
+Hessian of ln P. `theta` is a vector of all P parameters, fixed ones included. `rough` is a rough
+estimate of ℓ = ln dn/dlog10 M where the data lie.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mrpfit.engine.inference.newton_step import newton_step, step_along_ridge
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, Posterior
 from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.numerics.arrays import Floats
 
+# When a search ends.
 _MOST_STEPS = 400
-_CLOSE_ENOUGH = 1e-10
-_ROUNDING = 3e-14
-_DAMPINGS = np.r_[0, np.geomspace(1e-7, 1, 40)][:, None]
+_CLOSE_ENOUGH = 1e-10  # σ²
+_CLOSE_ENOUGH_IF_STUCK = 1e-4  # σ²; this near, a search that finds no step uphill has converged
+_GREATEST_CURVATURE = 1e100  # a search gives up where the Hessian is this large, or NaN
+
+# The radius of the trust region, with each parameter in units of its own `step`.
+_FIRST_RADIUS = 1.0
+_GREATEST_RADIUS = 3.0
+_LEAST_RADIUS = 1e-12
+_RADIUS_SHRINKAGE = 4  # after a step downhill, the radius is that step's length over this
+_RADIUS_GROWTH = 2.5  # after a good step, the radius is at least this many times its length
+_GOOD_GAIN_SHARE = 0.6  # a good step gains this share of what the quadratic predicted
+
+# Rounding error in ln P.
+_RELATIVE_ROUNDING = 3e-14
+_LEAST_MAGNITUDE = 1e3  # |ln P| counts as at least this, where it sets a scale
+_SAME_PEAK_ROUNDINGS = 10  # values within this many rounding errors belong to one maximum
+_SAME_AFTER_RELABELLING = 1e-6  # a further change of ln P that relabelling may make
+
+# The starts.
+_HOPELESS_START = 1e4  # a start is dropped if it lies below the best by this many times |ln P|
+_MOST_ROUGH_WEIGHT = 1e3  # cap on the inverse variance of ℓ, in a fit to the rough curve
+_ROUGH_CLOSE_ENOUGH = 1e-3  # σ², for that fit
+_ROUGH_MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
 class Peak:
-    """Where a search ended. `rivals` are the ends of the other searches."""
+    """The end of a search.
+
+    Attributes
+    ----------
+    theta : (P,) ndarray
+    value : float
+        ln L + ln prior there.
+    converged : bool
+        Whether the search reached a maximum within the bounds.
+    rivals : tuple of Peak
+        The ends of the searches from the other starts, the best first.
+    """
 
     theta: Floats
     value: float
@@ -30,25 +68,24 @@ class Peak:
     rivals: tuple["Peak", ...] = ()
 
 
+def ln_posterior_at(posterior: Posterior, theta: Floats) -> float:
+    """Return ln L + ln prior for one (P,) vector of parameters."""
+    return float(posterior.value(theta[None])[0])
+
+
 def maximise(posterior: Posterior, rough: RoughCurve) -> Peak:
-    """Find the posterior's highest point, by searches that start from very different cut-offs.
-
-    Parameters
-    ----------
-    posterior : Posterior
-    rough : RoughCurve
-        Roughly where the data lie.
-
-    Returns
-    -------
-    Peak
-        The best search's end. Its value is ln L + ln prior.
-    """
+    """Return the posterior's highest point, from searches that start at very different cut-offs."""
     starts = _starting_points(posterior, rough)
     peaks = [relabelled(posterior, climb(posterior, rough, start)) for start in starts]
-    # Values within rounding of each other are one maximum; prefer a search that finished.
-    peaks.sort(key=lambda peak: -peak.value - peak.converged * 10 * _slack(peak.value))
-    return replace(peaks[0], rivals=tuple(peaks[1:]))
+    best, *rivals = sorted(peaks, key=_merit, reverse=True)
+    return replace(best, rivals=tuple(rivals))
+
+
+def _merit(peak: Peak) -> float:
+    """Return ln P, raised so that of two searches at one maximum, the one that finished wins."""
+    if peak.converged:
+        return peak.value + _SAME_PEAK_ROUNDINGS * _rounding_error(peak.value)
+    return peak.value
 
 
 def climb(
@@ -59,148 +96,134 @@ def climb(
     close_enough: float = _CLOSE_ENOUGH,
     most_steps: int = _MOST_STEPS,
 ) -> Peak:
-    """Go uphill from `theta` to the nearest maximum within the bounds.
+    """Go uphill from `theta`, and return the nearest maximum within the bounds.
 
-    From a squared distance of `close_enough`, in σ², one last step is taken.
+    Once the squared distance to it is below `close_enough`, in σ², one last step is taken.
     """
-    value, radius = float(posterior.value(theta[None])[0]), 1.0
-    for _ in range(most_steps if np.isfinite(value) else 0):
+    value = ln_posterior_at(posterior, theta)
+    if not np.isfinite(value):
+        return Peak(theta, value, converged=False)
+
+    radius = _FIRST_RADIUS
+    for _ in range(most_steps):
         gradient, hessian = posterior.derivatives(theta)
-        if not np.abs(hessian).max() < 1e100:
+        if not np.abs(hessian).max() < _GREATEST_CURVATURE:
             break
+
+        # Shrink the trust region until the step does not lead downhill.
         while True:
-            step, moving, distance = _plan(posterior, theta, gradient, hessian, radius)
-            trial = advance(posterior, rough, theta, step, moving)
-            reached = float(posterior.value(trial[None])[0])
-            gain, hoped = reached - value, gradient @ step + step @ hessian @ step / 2
-            length = float(np.linalg.norm(step / posterior.space.steps(theta)))
-            if gain > -_slack(value):
+            change, moving, squared_distance = newton_step(
+                posterior, theta, gradient, hessian, radius
+            )
+            trial = step_along_ridge(posterior, rough, theta, change, moving)
+            trial_value = ln_posterior_at(posterior, trial)
+            gain = trial_value - value
+            length = float(np.linalg.norm(change / posterior.space.steps(theta)))
+            if gain > -_rounding_error(value):
                 break
-            radius = min(radius, length) / 4
-            if distance < close_enough or radius < 1e-12:
-                return Peak(theta, value, converged=distance < 1e-4)
-        theta, value = trial, reached
-        if distance < close_enough:
+            radius = min(radius, length) / _RADIUS_SHRINKAGE
+            if squared_distance < close_enough or radius < _LEAST_RADIUS:
+                return Peak(theta, value, converged=squared_distance < _CLOSE_ENOUGH_IF_STUCK)
+
+        theta = trial
+        value = trial_value
+        if squared_distance < close_enough:
             return Peak(theta, value, converged=True)
-        if gain > 0.6 * hoped - _slack(value):
-            radius = min(max(radius, 2.5 * length), 3.0)
+
+        predicted_gain = gradient @ change + change @ hessian @ change / 2
+        if gain > _GOOD_GAIN_SHARE * predicted_gain - _rounding_error(value):
+            radius = min(max(radius, _RADIUS_GROWTH * length), _GREATEST_RADIUS)
     return Peak(theta, value, converged=False)
 
 
 def relabelled(posterior: Posterior, peak: Peak) -> Peak:
-    """Put interchangeable components in their usual order, unless the priors tell them apart."""
-    model, theta = posterior.model, peak.theta.copy()
+    """Return the peak with a form's interchangeable parts in their usual order.
+
+    Such are the two parts of a double Schechter function. They are left as they are if the priors
+    tell them apart.
+    """
+    model = posterior.model
     if model.hints.relabel is None:
         return peak
-    model.parameters_in(theta)[:] = model.hints.relabel(model.parameters_in(theta))
-    same = abs(posterior.value(theta[None])[0] - peak.value) < 1e-6 + 10 * _slack(peak.value)
-    return replace(peak, theta=theta) if same else peak
+    theta = peak.theta.copy()
+    theta[: len(model.parameters)] = model.hints.relabel(model.parameters_in(theta))
+    tolerance = _SAME_AFTER_RELABELLING + _SAME_PEAK_ROUNDINGS * _rounding_error(peak.value)
+    if abs(ln_posterior_at(posterior, theta) - peak.value) < tolerance:
+        return replace(peak, theta=theta)
+    return peak
 
 
-def distance_to_peak(posterior: Posterior, theta: Floats) -> float:
-    """The squared distance in σ² that one Newton step would cover."""
-    return _plan(posterior, theta, *posterior.derivatives(theta), radius=1.0)[2]
+def squared_distance_to_peak(posterior: Posterior, theta: Floats) -> float:
+    """Return the squared distance that one Newton step from `theta` would cover, in σ²."""
+    gradient, hessian = posterior.derivatives(theta)
+    return newton_step(posterior, theta, gradient, hessian, _FIRST_RADIUS).squared_distance
 
 
-def _slack(value: float) -> float:
-    return _ROUNDING * max(abs(value), 1e3) if np.isfinite(value) else 0.0
+def _rounding_error(ln_posterior: float) -> float:
+    """Return the change in this value of ln P that rounding alone can make."""
+    if not np.isfinite(ln_posterior):
+        return 0.0
+    return _RELATIVE_ROUNDING * max(abs(ln_posterior), _LEAST_MAGNITUDE)
 
 
 def best_start(posterior: Posterior, rough: RoughCurve) -> Floats:
-    """The best starting point, for a search that is made only once."""
+    """Return the (P,) starting point with the highest ln P, for a search that is made only once."""
     starts = _starting_points(posterior, rough)
     return starts[posterior.value(starts).argmax()]
 
 
 def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
-    model, bounds = posterior.model, (posterior.space.low, posterior.space.high)
-    target = rough.ln_density @ rough.functionals
-    best = []
-    for shapes in model.hints.starts(rough.log_mass.min(), rough.log_mass.max()):
-        trials = np.tile(posterior.space.prior_mean, (len(shapes), 1))
-        trials[:, : shapes.shape[1]] = shapes
-        trials = rough.align(model, np.clip(trials, *bounds), target, posterior.space.free, bounds)
-        best.append(trials[posterior.value(trials).argmax()])
-    if model.evolution:
+    """Return (n_starts, P) distinct starts: the best of each group of the form's trial shapes."""
+    shape_groups = posterior.model.hints.starts(rough.log_mass.min(), rough.log_mass.max())
+    trial_groups = [_through_the_data(posterior, rough, shapes) for shapes in shape_groups]
+    starts = np.array([trials[posterior.value(trials).argmax()] for trials in trial_groups])
+
+    if posterior.model.evolution:
         # The starts do not evolve, so they are first fitted to the rough curve, which is cheap.
-        term = CurveTerm(rough.log_mass, rough.ln_density, np.minimum(rough.weights, 1e3))
-        sketch = replace(posterior, components=(Component(term, rough.redshift),))
-        fitted = [
-            climb(sketch, rough, each, close_enough=1e-3, most_steps=60).theta for each in best
-        ]
-        best = [
-            fitted[n]
-            for n in np.unique(sketch.value(np.array(fitted)).round(), return_index=True)[1]
-        ]
-        if not np.isfinite(posterior.value(np.array(best))).any():
-            best = [trials[0]]
-    starts = np.unique(best, axis=0)
+        starts = _fitted_to_rough_curve(posterior, rough, starts)
+        if not np.isfinite(posterior.value(starts)).any():
+            # No such fit is possible under the real data, so fall back on a single trial.
+            starts = trial_groups[-1][:1]
+
     # From a start that expects absurdly many haloes, Newton's method gains one e-fold a step.
+    starts = np.unique(starts, axis=0)
     values = posterior.value(starts)
-    return starts[values >= values.max() - 1e4 * (abs(values.max()) + 1e3)]
+    lowest = values.max() - _HOPELESS_START * (abs(values.max()) + _LEAST_MAGNITUDE)
+    return starts[values >= lowest]
 
 
-def _plan(
-    posterior: Posterior, theta: Floats, gradient: Floats, hessian: Floats, radius: float
-) -> tuple[Floats, np.ndarray, float]:
-    """A step, which parameters it moves, and the squared distance to the maximum in σ²."""
-    scales = posterior.space.steps(theta)
-    moving = posterior.space.free.copy()
-    step = np.zeros_like(theta)
-    while moving.any():
-        scale = scales[moving]
-        curvatures, axes = np.linalg.eigh(-hessian[moving][:, moving] * np.outer(scale, scale))
-        # Uphill also where the surface is not concave.
-        curvatures = np.maximum(np.abs(curvatures), 1e-16 * np.abs(curvatures).max() + 1e-100)
-        pull = (gradient[moving] * scale) @ axes
-        options = pull / (curvatures + _DAMPINGS * np.linalg.norm(pull) / radius)
-        fits = np.linalg.norm(options, axis=1) <= radius * 1.001
-        step[:] = 0
-        step[moving] = scale * (axes @ options[fits.argmax()])
-        room = np.where(step > 0, posterior.space.high, posterior.space.low) - theta
-        blocked = moving & (step != 0) & (room == 0)
-        if not blocked.any():
-            shares = room[step != 0] / step[step != 0]
-            # A hair too far, so that clipping lands exactly on the bound.
-            step *= min(1.0, shares.min(initial=1.0) * (1 + 1e-9))
-            return step, moving, float(pull @ options[0])
-        # Hold those that the gradient itself presses outward first; the rest may then come free.
-        pressed = blocked & (gradient * step > 0)
-        moving &= ~(pressed if pressed.any() else blocked)
-    return np.zeros_like(theta), moving, 0.0
+def _through_the_data(posterior: Posterior, rough: RoughCurve, shapes: Floats) -> Floats:
+    """Return (B, P) trials, with B shapes tilted and raised to pass through the rough curve.
+
+    Each row of `shapes` holds the model's own parameters. The rest start at their priors' means.
+    """
+    space = posterior.space
+    n_trials, n_model_parameters = shapes.shape
+    trials = np.tile(space.prior_mean, (n_trials, 1))
+    trials[:, :n_model_parameters] = shapes
+    trials = np.clip(trials, space.low, space.high)
+    target = rough.ln_density @ rough.level_slope_weights
+    return rough.aligned(posterior.model, space, trials, target, movable=space.free)
 
 
-def advance(
-    posterior: Posterior, rough: RoughCurve, theta: Floats, step: Floats, moving: np.ndarray
-) -> Floats:
-    """Take the step, bent so that the function changes over the data as its linear part says."""
-    model, space = posterior.model, posterior.space
-    at = rough.log_mass, rough.redshift
-    change = model.derivatives(model.parameters_in(theta), *at)[0] @ model.parameters_in(step)
-    trial = np.clip(theta + step, space.low, space.high)
-    inside = moving & (trial > space.low) & (trial < space.high)
-    if not model.hints.ridge or (
-        model.one_curve and all(inside[g].all() for _, g, _ in model.parameter_groups)
-    ):
-        target = rough.measure(model, theta[None]) + change @ rough.functionals
-        return rough.align(model, trial[None], target, inside, (space.low, space.high))[0]
-    groups = [space.positions(group) for group in model.hints.ridge]
-    # A group whose first member is held cannot stand for a level or a slope alone.
-    enough = np.cumsum([inside[group[0]] for group in groups])
-    used = [
-        i
-        for group, n in zip(groups, np.r_[0, enough], strict=False)
-        if n < 2
-        for i in group
-        if inside[i]
+def _fitted_to_rough_curve(posterior: Posterior, rough: RoughCurve, starts: Floats) -> Floats:
+    """Return the (n_fits, P) fits to the rough curve from these starts, without repeats.
+
+    Two fits count as the same if their ln P round to the same whole number.
+    """
+    precision = np.minimum(rough.weights, _MOST_ROUGH_WEIGHT)
+    term = CurveTerm(rough.log_mass, rough.ln_density, precision)
+    rough_posterior = replace(posterior, components=(Component(term, rough.redshift),))
+    peaks = [
+        climb(
+            rough_posterior,
+            rough,
+            start,
+            close_enough=_ROUGH_CLOSE_ENOUGH,
+            most_steps=_ROUGH_MOST_STEPS,
+        )
+        for start in starts
     ]
-    wanted, root = model.at(theta, rough.redshift)(rough.log_mass) + change, np.sqrt(rough.weights)
-    with np.errstate(all="ignore"):
-        for _ in range(2 if used else 0):
-            miss = root * (wanted - model.at(trial, rough.redshift)(rough.log_mass))
-            slopes = root[:, None] * model.derivatives(model.parameters_in(trial), *at)[0][:, used]
-            if not np.isfinite(miss).all() or not np.abs(slopes).max() < 1e30:
-                break
-            trial[used] += np.linalg.lstsq(slopes, miss, rcond=1e-9)[0]
-            trial = np.clip(trial, space.low, space.high)
-    return trial
+    fits = np.array([peak.theta for peak in peaks])
+    _, distinct = np.unique(rough_posterior.value(fits).round(), return_index=True)
+    return fits[distinct]

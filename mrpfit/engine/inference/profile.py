@@ -1,46 +1,84 @@
-"""Intervals by profile likelihood: how far a quantity can go before ln L falls by σ²/2.
+"""Intervals by profile likelihood (docs/methods.md, "The best fit and its errors").
+
+Write ln P for ln L + ln prior. The *profile* of a quantity q is the highest ln P that any model
+reaches at each value of q. A model's distance from the peak, "in σ", is
+
+    s = √(2 [ln P(peak) − ln P(θ)]),
+
+and an interval ends where the profile's s reaches a *level*: 1 for 68%, and 1.96 for 95%.
 
 A profile is followed from point to point. Each next point is guessed along a straight line in the
-sampler's coordinates, in which the likelihood's ridge is nearly straight, and is then maximised
-with the quantity held.
+sampler's coordinates (see `coordinates`), in which the likelihood's ridge is nearly straight. It is
+then maximised with the quantity held.
+
+`theta` is a vector of all P parameters, and `thetas` a batch of B of them. A *position* is the same
+model in the sampler's coordinates, of which there is one for each of the F free parameters.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import takewhile
 
 import numpy as np
 
 from mrpfit.engine.inference.coordinates import Coordinates
-from mrpfit.engine.inference.optimise import advance, climb
+from mrpfit.engine.inference.laplace import Laplace
+from mrpfit.engine.inference.newton_step import step_along_ridge
+from mrpfit.engine.inference.optimise import climb, ln_posterior_at
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.numerics.arrays import Floats
 
-# The 68% and 95% intervals, in σ.
+# The levels of the 68% and 95% intervals, in σ.
 LEVELS = (1.0, 1.959964)
 
-_MOST_POINTS = 24
-# How near a level, in σ, a point must be for a straight line to reach it.
-_NEAR = 0.07
-# The squared distance from a point's maximum, in σ², from which one more step is enough.
-_LOOSELY = 0.03
-# A derived quantity is held by a normal prior this many σ wide.
-_SOFTNESS = 0.3
-# The parts of a step that are tried at once, in case the whole leaves the ridge.
-_SHARES = np.array([1, 0.65, 0.4, 0.2, 0.08, 0.02, 0.003])[:, None]
+# Maximising with a quantity held.
+_CLOSE_ENOUGH = 0.03  # from this squared distance to the maximum, in σ², one more step is enough
+_MOST_STEPS = 30
+_HOLD_WIDTH = 0.3  # a derived quantity is held by a normal prior this many σ wide
 
-# A parameter's name, or a function from (B, P) parameters of the model to (B, 1) values.
+# Following one side of a profile.
+_MOST_POINTS = 24
+_NEAR_LEVEL = 0.07  # σ; from a point this near a level, a straight line may reach it
+_LONGEST_FIRST_STEP = 2  # in units of each parameter's `step`
+_BRACKET_SHARES = (0.1, 0.9)  # a guess between two points lies within these shares of the way
+_MOST_STEP_GROWTH = 3  # a step past the last point is at most this many times the one before
+# The shares of a step that are tried at once, in case the whole of it leaves the ridge.
+_STEP_SHARES = np.array([1, 0.65, 0.4, 0.2, 0.08, 0.02, 0.003])[:, None]
+_MOST_OVERSHOOT = 2  # σ; a guess this far past the level is not used
+_LEAST_GUESS_PROGRESS = 1e-3  # of a guess, as a share of the quantity's change so far
+_LEAST_PROGRESS = 0.02  # of a new point, as a share of the change that was asked for
+_LEAST_SIGMAS_LEFT = 0.1  # floor on the way still to go, where it sets the size of 1σ
+
+# The sizes of finite differences.
+_GRADIENT_STEP = 1e-6  # in units of each parameter's `step`
+_TANGENT_STEP = 1e-4  # as a share of the first step
+
+# Floors that keep divisors above zero.
+_TINY_SIGMAS = 1e-9
+_TINY_CURVATURE = 1e-12
+_TINY = 1e-300
+
+# What is profiled: a parameter's name, or a function from a batch of the model's own parameters
+# (without those of the data sets) to (B, 1) values.
 Quantity = str | Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class Point:
-    """The best model at one value of a quantity, and its distance from the peak in σ."""
+    """A model on the profile of a quantity.
+
+    Attributes
+    ----------
+    theta : (P,) ndarray
+    position : (F,) ndarray
+        The same model in the sampler's coordinates, before they are whitened.
+    value : float
+        The value of the quantity.
+    sigmas : float
+        The distance s from the peak, in σ.
+    """
 
     theta: Floats
     position: Floats
@@ -49,26 +87,23 @@ class Point:
 
 
 class Profiler:
-    """Follows profiles away from one peak.
+    """A follower of profiles away from one peak of a posterior.
 
     Parameters
     ----------
     posterior : Posterior
     rough : RoughCurve
+        Roughly where the data lie.
     laplace : Laplace
-        At the posterior's maximum.
+        The Gaussian at the posterior's maximum.
     """
 
     def __init__(self, posterior: Posterior, rough: RoughCurve, laplace: Laplace) -> None:
-        self.posterior, self.rough, self.laplace = posterior, rough, laplace
+        self.posterior = posterior
+        self.rough = rough
+        self.laplace = laplace
         self.coordinates = Coordinates.around(posterior, rough, laplace).unwhitened()
-        self.height = float(posterior.value(laplace.theta[None])[0])
-
-    def measure(self, quantity: Quantity, thetas: Floats) -> Floats:
-        if isinstance(quantity, str):
-            return thetas[:, self.posterior.space.names.index(quantity)]
-        with np.errstate(all="ignore"):
-            return quantity(self.posterior.model.parameters_in(thetas))[:, 0]
+        self._peak_ln_posterior = ln_posterior_at(posterior, laplace.theta)
 
     def ends(
         self,
@@ -77,7 +112,7 @@ class Profiler:
         levels: Sequence[float],
         is_last: Callable[[Point], bool],
     ) -> list[Point]:
-        """The profile's point at each level on one side.
+        """Return the profile's point at each level, on one side of the peak.
 
         Parameters
         ----------
@@ -92,148 +127,251 @@ class Profiler:
         Returns
         -------
         list of Point
-            If a level is not reached, the furthest point, whose `sigmas` is then below it.
+            For a level that is not reached, it holds the furthest point, whose `sigmas` is then
+            below that level.
         """
-        points, ends = [self.point(quantity, self.laplace.theta)], []
-        for level in levels:
-            while True:
-                points.sort(key=lambda point: sign * point.value)
-                inside = len(list(takewhile(partial(_within, level), points)))
-                around = points[max(inside - 2, 0) : inside + 1]
-                near, *others = sorted(around, key=partial(_miss, level))
-                end = points[inside - 1]
-                if others and _miss(level, near) < min(_NEAR, _miss(near.sigmas, others[0])):
-                    end = self._reaching(level, near, others[0])
-                    break
-                if len(points) >= _MOST_POINTS or (inside == len(points) > 1 and is_last(end)):
-                    break
-                if (found := self._next(quantity, points, inside, level, sign)) is None:
-                    break
-                points.append(found)
-            # A profile may jump past the level.
-            ends.append(replace(end, sigmas=level) if inside < len(points) else end)
-        return ends
+        side = _ProfileSide(self, quantity, sign)
+        return [side.follow_to(level, is_last) for level in levels]
 
-    def _reaching(self, level: float, near: Point, far: Point) -> Point:
-        share = (level - near.sigmas) / (far.sigmas - near.sigmas)
-        position = near.position + share * (far.position - near.position)
-        value = near.value + share * (far.value - near.value)
-        theta = self.within_bounds(position[None])[0]
-        # On a bound or a bend, the line leaves the ridge.
-        sound = abs(self.sigmas(theta[None])[0] - level) < _miss(level, near)
-        return Point(theta if sound else near.theta, position, value, level)
+    def measure(self, quantity: Quantity, thetas: Floats) -> Floats:
+        """Return the (B,) values of the quantity for (B, P) parameters."""
+        if isinstance(quantity, str):
+            return thetas[:, self.posterior.space.names.index(quantity)]
+        with np.errstate(all="ignore"):
+            return quantity(self.posterior.model.parameters_in(thetas))[:, 0]
 
-    def _next(
-        self, quantity: Quantity, points: list[Point], inside: int, level: float, sign: int
-    ) -> Point | None:
-        last = points[inside - 1]
-        if inside < len(points):
-            other = points[inside]
-            share = float(np.clip((level - last.sigmas) / (other.sigmas - last.sigmas), 0.1, 0.9))
-            step = share * (other.position - last.position)
-        elif inside == 1:
-            step = self._first_step(quantity, sign * level)
-        else:
-            before = points[inside - 2]
-            share = min((level - last.sigmas) / max(last.sigmas - before.sigmas, 1e-9), 3)
-            step = share * (last.position - before.position)
-        guesses = self.within_bounds(last.position + _SHARES * step)
-        values = self.measure(quantity, guesses)
-        least = 1e-3 * abs(last.value - points[0].value)
-        usable = (self.sigmas(guesses) < level + 2) & (sign * (values - last.value) > least)
-        if inside < len(points):
-            usable &= sign * (points[inside].value - values) > 0
-        found = None
-        if usable.any():
-            found = self._beyond(
-                quantity, last, guesses[usable.argmax()], values[usable.argmax()], level
-            )
-        if found is None and inside > 1:
-            # The quantity has turned back along the ridge, so it is pushed off it.
-            limit = points[inside if inside < len(points) else inside - 2].value
-            value = last.value + sign * abs(limit - last.value) / 2
-            found = self._beyond(quantity, last, last.theta, value, level)
-        return found
+    def sigmas(self, thetas: Floats) -> Floats:
+        """Return the (B,) distances s of (B, P) parameters from the peak, in σ."""
+        fall = self._peak_ln_posterior - self.posterior.value(thetas)
+        return np.sqrt(2 * np.maximum(fall, 0))
 
-    def _beyond(
-        self, quantity: Quantity, last: Point, start: Floats, value: float, level: float
-    ) -> Point | None:
-        """The best model at about this value; None if that is no further than `last`."""
-        change = value - last.value
-        found = self.best_at(quantity, value, start, level, change / max(level - last.sigmas, 0.1))
-        return found if (found.value - last.value) / change > 0.02 else None
+    def point(self, quantity: Quantity, theta: Floats) -> Point:
+        """Return the model `theta` as a Point, without maximising anything."""
+        thetas = theta[None]
+        return Point(
+            theta,
+            position=self.coordinates.unwhitened_positions(thetas)[0],
+            value=float(self.measure(quantity, thetas)[0]),
+            sigmas=float(self.sigmas(thetas)[0]),
+        )
+
+    def parameters_within_bounds(self, positions: Floats) -> Floats:
+        """Return the (B, P) parameters at (B, F) positions, brought within their bounds.
+
+        If any must be clipped, the slopes and amplitudes make up for it as far as they can, so that
+        each mass function keeps its mean level and slope over the data.
+        """
+        model = self.posterior.model
+        space = self.posterior.space
+        with np.errstate(all="ignore"):
+            thetas, _ = self.coordinates.to_parameters(positions)
+            clipped = np.clip(thetas, space.low, space.high)
+            if np.array_equal(thetas, clipped):
+                return thetas
+            target = self.rough.level_and_slope(model, thetas)
+            return self.rough.aligned(model, space, clipped, target, movable=space.free)
 
     def best_at(
         self, quantity: Quantity, value: float, start: Floats, level: float, slope: float
     ) -> Point:
-        """The best model at about this value, where the quantity changes by `slope` for each σ."""
-        posterior, model = self.posterior, self.posterior.model
+        """Return the best model in which the quantity has about this value.
+
+        A parameter is held exactly. A derived quantity is held by a narrow normal prior, so it
+        comes out only near the value.
+
+        Parameters
+        ----------
+        quantity : str or callable
+        value : float
+        start : (P,) ndarray
+            Where the search starts.
+        level : float
+            About how far the answer lies from the peak, in σ.
+        slope : float
+            About dq/ds there, which is negative on the lower side. This and `level` set the prior
+            on a derived quantity, and are not used for a parameter.
+        """
         if isinstance(quantity, str):
-            index, space = posterior.space.names.index(quantity), posterior.space
-            value = float(np.clip(value, space.low[index], space.high[index]))
-            held = replace(posterior, space=space.holding({quantity: value}))
-            if start[index] != value:
-                step = np.eye(len(start))[index] * (value - start[index])
-                start = advance(held, self.rough, start, step, held.space.free)
-        else:
-            # The aim is a little beyond, since the likelihood pulls the quantity back.
-            aim, width = value + _SOFTNESS**2 * slope * level, _SOFTNESS * slope
-            hold = JointPrior(quantity, np.array([aim]), np.array([[width**-2]]))
-            held = replace(
-                posterior, model=replace(model, joint_priors=(*model.joint_priors, hold))
-            )
-        peak = climb(held, self.rough, start, close_enough=_LOOSELY, most_steps=30)
+            return self.best_with_parameter(quantity, value, start)
+        # The likelihood draws the quantity back by width² · level / slope, so aim that far beyond.
+        aim = value + _HOLD_WIDTH**2 * slope * level
+        width = _HOLD_WIDTH * slope
+        hold = JointPrior(quantity, mean=np.array([aim]), precision=np.array([[width**-2]]))
+        model = self.posterior.model
+        held_model = replace(model, joint_priors=(*model.joint_priors, hold))
+        return self._maximum_of(replace(self.posterior, model=held_model), quantity, start)
+
+    def best_with_parameter(self, name: str, value: float, start: Floats) -> Point:
+        """Return the best model with one parameter held at a value, or at its nearest bound."""
+        space = self.posterior.space
+        index = space.names.index(name)
+        value = float(np.clip(value, space.low[index], space.high[index]))
+        held = replace(self.posterior, space=space.holding({name: value}))
+        if start[index] != value:
+            step = np.eye(len(start))[index] * (value - start[index])
+            start = step_along_ridge(held, self.rough, start, step, moving=held.space.free)
+        return self._maximum_of(held, name, start)
+
+    def _maximum_of(self, held: Posterior, quantity: Quantity, start: Floats) -> Point:
+        """Return the Point at the maximum of a posterior in which the quantity is held."""
+        peak = climb(held, self.rough, start, close_enough=_CLOSE_ENOUGH, most_steps=_MOST_STEPS)
         return self.point(quantity, peak.theta)
 
     def slope_at(self, quantity: Quantity, point: Point) -> float:
-        """How much the quantity changes for each σ, at a point of its profile."""
-        theta, space = point.theta, self.posterior.space
-        # There the gradients of ln L and of the quantity are parallel, whatever the metric.
-        gradient, hessian = self.posterior.derivatives(theta)
-        moving = (theta > space.low) & (theta < space.high)
-        slopes, gradient = self._gradient(quantity, theta)[moving], gradient[moving]
-        weights = slopes / (np.abs(np.diag(hessian))[moving] + 1e-12)
-        return point.sigmas * float(weights @ slopes) / max(abs(float(weights @ gradient)), 1e-300)
+        """Return |dq/ds|, the quantity's change for each σ, at a point of its profile.
 
-    def _gradient(self, quantity: Quantity, theta: Floats) -> Floats:
-        steps = 1e-6 * np.diag(self.posterior.space.steps(theta))
+        On a profile the gradients of ln P and of q are parallel, and d ln P = −s ds. So for any
+        weights w, |dq/ds| = s (w·∇q) / |w·∇ln P|. Parameters on a bound are left out.
+        """
+        space = self.posterior.space
+        moving = (point.theta > space.low) & (point.theta < space.high)
+        gradient, hessian = self.posterior.derivatives(point.theta)
+        quantity_gradient = self.gradient_of(quantity, point.theta)[moving]
+        weights = quantity_gradient / (np.abs(np.diag(hessian))[moving] + _TINY_CURVATURE)
+        quantity_change = float(weights @ quantity_gradient)
+        ln_posterior_change = abs(float(weights @ gradient[moving]))
+        return point.sigmas * quantity_change / max(ln_posterior_change, _TINY)
+
+    def gradient_of(self, quantity: Quantity, theta: Floats) -> Floats:
+        """Return the (P,) gradient ∂q/∂θ by central differences, with zero in place of NaN."""
+        steps = _GRADIENT_STEP * np.diag(self.posterior.space.steps(theta))
         changes = self.measure(quantity, theta + steps) - self.measure(quantity, theta - steps)
         return np.nan_to_num(changes) / (2 * np.diag(steps))
 
-    def _first_step(self, quantity: Quantity, sigmas: float) -> Floats:
-        """Along the line on which the Gaussian approximation has its best models."""
-        theta, space = self.laplace.theta, self.posterior.space
-        slopes = self._gradient(quantity, theta)
-        direction = self.laplace.covariance @ slopes
-        direction *= sigmas / math.sqrt(max(float(slopes @ direction), 1e-300))
-        direction /= max(np.abs(direction / space.steps(theta)).max() / 2, 1)
-        ahead, behind = self.coordinates.to_positions(theta + np.outer([1e-4, -1e-4], direction))
-        return (ahead - behind) / 2e-4
 
-    def within_bounds(self, positions: Floats) -> Floats:
-        model, space = self.posterior.model, self.posterior.space
-        with np.errstate(all="ignore"):
-            thetas = self.coordinates.to_parameters(positions)[0]
-            clipped = np.clip(thetas, space.low, space.high)
-            if np.array_equal(thetas, clipped):
-                return thetas
-            target = self.rough.measure(model, thetas)
-            return self.rough.align(model, clipped, target, space.free, (space.low, space.high))
+class _ProfileSide:
+    """The points found so far on one side of a quantity's profile.
 
-    def sigmas(self, thetas: Floats) -> Floats:
-        return np.sqrt(2 * np.maximum(self.height - self.posterior.value(thetas), 0))
+    `sign` is −1 for the lower side, and 1 for the upper. `points` starts with the peak alone, and
+    is kept in order outward. Where a method takes `n_inside`, that is how many points come before
+    the first that is at or past the level.
+    """
 
-    def point(self, quantity: Quantity, theta: Floats) -> Point:
-        position, value = (
-            self.coordinates.to_positions(theta[None]),
-            self.measure(quantity, theta[None]),
-        )
-        return Point(theta, position[0], float(value[0]), float(self.sigmas(theta[None])[0]))
+    def __init__(self, profiler: Profiler, quantity: Quantity, sign: int) -> None:
+        self.profiler = profiler
+        self.quantity = quantity
+        self.sign = sign
+        self.points = [profiler.point(quantity, profiler.laplace.theta)]
 
+    def follow_to(self, level: float, is_last: Callable[[Point], bool]) -> Point:
+        """Add points until the level is reached, and return the point there or the furthest one."""
+        while True:
+            n_inside = self._count_inside(level)
+            if end := self._end_on_a_line(level, n_inside):
+                return end
 
-def _within(level: float, point: Point) -> bool:
-    return point.sigmas < level
+            last_inside = self.points[n_inside - 1]
+            is_bracketed = n_inside < len(self.points)
+            if len(self.points) >= _MOST_POINTS:
+                break
+            if not is_bracketed and n_inside > 1 and is_last(last_inside):
+                break
+            new_point = self._next_point(level, n_inside)
+            if new_point is None:
+                break
+            self.points.append(new_point)
+            self.points.sort(key=lambda point: self.sign * point.value)
+        # A profile may jump past the level. The point before the jump then stands for it.
+        return replace(last_inside, sigmas=level) if is_bracketed else last_inside
 
+    def _count_inside(self, level: float) -> int:
+        """Return how many points come before the first that is at or past the level."""
+        for index, point in enumerate(self.points):
+            if not point.sigmas < level:
+                return index
+        return len(self.points)
 
-def _miss(level: float, point: Point) -> float:
-    return abs(point.sigmas - level)
+    def _end_on_a_line(self, level: float, n_inside: int) -> Point | None:
+        """Return the point at the level, on a line through the two nearest; None if too far."""
+        neighbours = self.points[max(n_inside - 2, 0) : n_inside + 1]
+        if len(neighbours) < 2:
+            return None
+        nearest, second = sorted(neighbours, key=lambda point: abs(point.sigmas - level))[:2]
+        miss = abs(nearest.sigmas - level)
+        if not miss < min(_NEAR_LEVEL, abs(second.sigmas - nearest.sigmas)):
+            return None
+
+        share = (level - nearest.sigmas) / (second.sigmas - nearest.sigmas)
+        position = nearest.position + share * (second.position - nearest.position)
+        value = nearest.value + share * (second.value - nearest.value)
+        theta = self.profiler.parameters_within_bounds(position[None])[0]
+        # On a bound or a bend the line leaves the ridge, and the nearest model is then kept.
+        is_nearer = abs(self.profiler.sigmas(theta[None])[0] - level) < miss
+        return Point(theta if is_nearer else nearest.theta, position, value, level)
+
+    def _next_point(self, level: float, n_inside: int) -> Point | None:
+        """Return a point beyond the last one inside the level, or None if none can be found."""
+        new_point = self._point_along_ridge(level, n_inside)
+        if new_point is None and n_inside > 1:
+            # The quantity has turned back along the ridge, so it is pushed off it.
+            return self._point_off_ridge(level, n_inside)
+        return new_point
+
+    def _point_along_ridge(self, level: float, n_inside: int) -> Point | None:
+        """Return the next point, from the longest share of a straight step that makes progress."""
+        last = self.points[n_inside - 1]
+        step = self._step_towards(level, n_inside)
+        guesses = self.profiler.parameters_within_bounds(last.position + _STEP_SHARES * step)
+        values = self.profiler.measure(self.quantity, guesses)
+
+        least_progress = _LEAST_GUESS_PROGRESS * abs(last.value - self.points[0].value)
+        usable = self.profiler.sigmas(guesses) < level + _MOST_OVERSHOOT
+        usable &= self.sign * (values - last.value) > least_progress
+        if n_inside < len(self.points):
+            first_outside = self.points[n_inside]
+            usable &= self.sign * (first_outside.value - values) > 0
+        if not usable.any():
+            return None
+        longest = usable.argmax()
+        return self._best_beyond(last, values[longest], guesses[longest], level)
+
+    def _point_off_ridge(self, level: float, n_inside: int) -> Point | None:
+        """Return the next point, with the quantity moved on by half the gap to a neighbour."""
+        last = self.points[n_inside - 1]
+        is_bracketed = n_inside < len(self.points)
+        neighbour = self.points[n_inside] if is_bracketed else self.points[n_inside - 2]
+        value = last.value + self.sign * abs(neighbour.value - last.value) / 2
+        return self._best_beyond(last, value, last.theta, level)
+
+    def _best_beyond(self, last: Point, value: float, start: Floats, level: float) -> Point | None:
+        """Return the best model at about this value; None if that is no further out than `last`."""
+        change = value - last.value
+        slope = change / max(level - last.sigmas, _LEAST_SIGMAS_LEFT)
+        best = self.profiler.best_at(self.quantity, value, start, level, slope)
+        progress = (best.value - last.value) / change
+        return best if progress > _LEAST_PROGRESS else None
+
+    def _step_towards(self, level: float, n_inside: int) -> Floats:
+        """Return the (F,) change of position from the last point inside the level towards it."""
+        last = self.points[n_inside - 1]
+        sigmas_left = level - last.sigmas
+        if n_inside < len(self.points):
+            first_outside = self.points[n_inside]
+            share = sigmas_left / (first_outside.sigmas - last.sigmas)
+            share = float(np.clip(share, *_BRACKET_SHARES))
+            return share * (first_outside.position - last.position)
+        if n_inside == 1:
+            return self._step_from_peak(level)
+        previous = self.points[n_inside - 2]
+        growth = sigmas_left / max(last.sigmas - previous.sigmas, _TINY_SIGMAS)
+        return min(growth, _MOST_STEP_GROWTH) * (last.position - previous.position)
+
+    def _step_from_peak(self, level: float) -> Floats:
+        """Return the (F,) step to the level that the Gaussian at the peak predicts.
+
+        With covariance C and g = ∂q/∂θ, its best models lie along Δθ = ±s C g / √(gᵀ C g).
+        """
+        profiler = self.profiler
+        theta = profiler.laplace.theta
+        gradient = profiler.gradient_of(self.quantity, theta)
+        change = profiler.laplace.covariance @ gradient
+        quantity_error = math.sqrt(max(float(gradient @ change), _TINY))
+        change *= self.sign * level / quantity_error
+
+        length = np.abs(change / profiler.posterior.space.steps(theta)).max()
+        change /= max(length / _LONGEST_FIRST_STEP, 1)
+
+        # The step in position is the tangent to that line at the peak.
+        either_side = theta + np.outer([_TANGENT_STEP, -_TANGENT_STEP], change)
+        ahead, behind = profiler.coordinates.unwhitened_positions(either_side)
+        return (ahead - behind) / (2 * _TANGENT_STEP)

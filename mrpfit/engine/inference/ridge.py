@@ -1,47 +1,86 @@
 """The models at which ln L has fallen by a given amount, where it has a long, curved ridge.
 
 With few massive haloes, a gentle cut-off at low mass fits almost as well as a sharp one at high
-mass, and quantities such as ln A turn back along that ridge. But at each sharpness the likelihood
-is nearly Gaussian. So the ridge is mapped once, and rays are shot across it from many sharpnesses
-at once, each in the direction in which some quantity grows fastest.
+mass, and quantities such as ln A turn back along that ridge. But at each sharpness β the likelihood
+is nearly Gaussian. So the method is:
+
+1. Map the ridge once: find the best model, and the covariance about it, at a series of β.
+2. Take *slices* across the ridge, each at one β.
+3. From the centre of each slice, shoot *rays* in the directions in which each quantity grows and
+   falls fastest, and find where each ray meets the level.
+
+As in `profile`, a model's distance from the peak in σ is s = √(2 [ln P(peak) − ln P]), where ln P
+is ln L + ln prior, and a *level* is a value of s. There are P parameters, of which F are free. A
+*position* is a model in the sampler's F coordinates (see `coordinates`), one of which is ln β.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mrpfit.engine.inference.estimates import Quantities
+from mrpfit.engine.inference.laplace import finite_or_zero
 from mrpfit.engine.inference.profile import Point, Profiler
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.numerics.arrays import Floats
 
-# The ridge is followed until it has fallen by this many σ, in case it rises again.
-_FURTHEST = 3.3
-_LONGEST_STEP = 0.35
-_SLICES, _RAY_STEPS = 16, 6
-# No direction across the ridge is taken to be wider than this.
-_WIDEST = 2.0
+# Mapping the ridge.
+_FURTHEST = 3.3  # σ; the ridge is followed this far, past the levels, in case it rises again
+_LONGEST_STEP = 0.35  # in ln β
+_STEP_GROWTH = 1.2  # each step along the ridge is this many times the last
+_WIDEST = 2.0  # no direction across the ridge is taken to be wider than this, in position
+_FAR_BOUND = 1e4  # takes the place of a default bound that the ridge runs into
+_DIFFERENCE_STEP = 1e-5  # in position, for finite differences
+
+# Slicing it.
+_N_CANDIDATES = 200  # the even steps in ln β from which the slices are chosen
+_N_SLICES = 16
+
+# Shooting rays. A ray's `rise` is defined in `Ridge._shoot`.
+_N_RAY_TRIALS = 6
+_RISE_TOLERANCE = 1.01  # a trial counts as within the level up to this many times the wanted rise
+_RISE_SQUARED_RANGE = (1e-12, 100)  # σ²; it keeps a rise finite and above zero
+_MOST_BRACKET_SHARE = 0.95  # of the way from a trial within the level to one beyond it
+_GROWTH_POWER = 1.5  # until it passes the level, a ray grows by (wanted rise / rise) to this power
+_MOST_GROWTH = 5  # but by no more than this factor
+
+_TINY = 1e-300  # keeps a divisor above zero
 
 
 class Ridge:
-    """The best model, and the Gaussian about it, at each sharpness of the cut-off."""
+    """The best model, and the Gaussian about it, at each sharpness of the cut-off.
+
+    Parameters
+    ----------
+    profiler : Profiler
+        It gives the posterior and its peak.
+    sharpness : str
+        The name of the parameter β, which must be free.
+
+    Attributes
+    ----------
+    axis : int
+        The coordinate of a position that is ln β.
+    positions : (n_points, F) ndarray
+        The best models along the ridge, in order of β.
+    covariances : (n_points, F, F) ndarray
+        The covariance of position about each, at fixed β.
+    """
 
     def __init__(self, profiler: Profiler, sharpness: str) -> None:
-        profiler = Profiler(_opened(profiler.posterior), profiler.rough, profiler.laplace)
-        self.profiler, self.sharpness = profiler, sharpness
-        space, laplace = profiler.posterior.space, profiler.laplace
-        index = space.names.index(sharpness)
-        self.axis = int(space.free[:index].sum())
-        first = min(laplace.errors[index] / laplace.theta[index], _LONGEST_STEP)
-        peak = profiler.best_at(sharpness, laplace.theta[index], laplace.theta, 1, 1)
-        lower = self._follow(peak, -first, space.low[index])
-        points = [*lower[::-1], peak, *self._follow(peak, first, space.high[index])]
-        self.positions = np.array([each.position for each in points])
-        self.spreads = np.array([self._spread(each) for each in points])
+        posterior = _without_ridge_bounds(profiler.posterior)
+        self.profiler = Profiler(posterior, profiler.rough, profiler.laplace)
+        self.sharpness = sharpness
+        self._beta_index = posterior.space.names.index(sharpness)
+        self.axis = int(posterior.space.free[: self._beta_index].sum())
+
+        points = self._map_ridge()
+        self.positions = np.array([point.position for point in points])
+        self.covariances = np.array([self._covariance_across(point) for point in points])
 
     def surface(self, level: float, quantities: Quantities) -> Floats:
-        """Models at `level` σ from the peak, or on a bound that comes first.
+        """Return models that lie `level` σ from the peak, or on a bound that comes first.
 
         Those along the gentle end of the ridge may lie beyond the default bounds.
 
@@ -49,100 +88,196 @@ class Ridge:
         ----------
         level : float
         quantities : callable
-            (B, P) parameters to the (B, Q) quantities whose extremes are wanted.
+            It takes (B, P) parameters to the (B, Q) quantities whose extremes are wanted.
 
         Returns
         -------
-        ndarray, (n, P)
+        (n_rays, P) ndarray
+            The parameters at the ends of 2Q rays from each slice.
         """
-        profiler = self.profiler
-        centres, spreads = self._slices(level)
-        size = centres.shape[1]
-        nudged = centres[:, None] + 1e-5 * np.vstack([np.zeros(size), np.eye(size)])
-        with np.errstate(all="ignore"):
-            thetas = profiler.coordinates.to_parameters(nudged.reshape(-1, size))[0]
-            values = quantities(thetas).reshape(len(centres), size + 1, -1)
-        slopes = np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0, neginf=0)
-        rays = spreads @ slopes
-        rays /= np.sqrt(np.maximum((rays * slopes).sum(axis=1, keepdims=True), 1e-300))
-        rays = np.concatenate([rays, -rays], axis=2).transpose(0, 2, 1)
-        origins = centres.repeat(rays.shape[1], axis=0)
-        return self._shoot(origins, rays.reshape(-1, size), level)
+        centres, covariances = self._slices(level)
+        rays = self._rays(centres, covariances, quantities)
+        _, rays_per_slice, n_free = rays.shape
+        origins = centres.repeat(rays_per_slice, axis=0)
+        return self._shoot(origins, rays.reshape(-1, n_free), level)
+
+    def _map_ridge(self) -> list[Point]:
+        """Return the best models at a series of β on both sides of the peak, in order of β."""
+        laplace = self.profiler.laplace
+        space = self.profiler.posterior.space
+        index = self._beta_index
+        beta = laplace.theta[index]
+        first_step = min(laplace.errors[index] / beta, _LONGEST_STEP)
+
+        peak = self.profiler.best_with_parameter(self.sharpness, beta, laplace.theta)
+        gentler = self._follow(peak, -first_step, bound=space.low[index])
+        sharper = self._follow(peak, first_step, bound=space.high[index])
+        return [*reversed(gentler), peak, *sharper]
 
     def _follow(self, peak: Point, step: float, bound: float) -> list[Point]:
-        points, profiler = [peak], self.profiler
+        """Return the best models on one side of the peak, in order outward.
+
+        `step` is the first change of ln β, and `bound` is the bound on β towards which it leads.
+        """
+        points = [peak]
         while points[-1].sigmas < _FURTHEST and points[-1].value != bound:
-            last = points[-1]
-            value = (max if step < 0 else min)(last.value * math.exp(step), bound)
-            change = math.log(value / last.value)
-            if len(points) > 1:
-                heading = last.position - points[-2].position
-                guess = last.position + heading * change / heading[self.axis]
-            else:
-                guess = last.position + change * np.eye(len(last.position))[self.axis]
-            start = profiler.within_bounds(guess[None])[0]
-            start[profiler.posterior.space.names.index(self.sharpness)] = value
-            points.append(profiler.best_at(self.sharpness, value, start, 1, 1))
-            step = float(np.clip(1.2 * step, -_LONGEST_STEP, _LONGEST_STEP))
+            beta = points[-1].value * math.exp(step)
+            beta = max(beta, bound) if step < 0 else min(beta, bound)
+            start = self._extrapolated(points, beta)
+            points.append(self.profiler.best_with_parameter(self.sharpness, beta, start))
+            step = float(np.clip(_STEP_GROWTH * step, -_LONGEST_STEP, _LONGEST_STEP))
         return points[1:]
 
-    def _spread(self, point: Point) -> Floats:
-        """The covariance across the ridge, in the sampler's coordinates."""
+    def _extrapolated(self, points: list[Point], beta: float) -> Floats:
+        """Return a guess at the (P,) best parameters for this β, from the last two points."""
+        last = points[-1]
+        ln_beta_change = math.log(beta / last.value)
+        if len(points) > 1:
+            heading = last.position - points[-2].position
+            position = last.position + heading * ln_beta_change / heading[self.axis]
+        else:
+            position = last.position + ln_beta_change * np.eye(len(last.position))[self.axis]
+        theta = self.profiler.parameters_within_bounds(position[None])[0]
+        theta[self._beta_index] = beta
+        return theta
+
+    def _covariance_across(self, point: Point) -> Floats:
+        """Return the (F, F) covariance of position at fixed β. Its row and column for β are zero.
+
+        It is the inverse of −J H Jᵀ, where H is the Hessian of ln P in the parameters, and J holds
+        their derivatives in the other F − 1 coordinates.
+        """
         across = np.delete(np.eye(len(point.position)), self.axis, axis=0)
-        moves = np.vstack([across, -across]) * 1e-5
-        thetas = self.profiler.coordinates.to_parameters(point.position + moves)[0]
-        jacobian = np.subtract(*np.split(thetas, 2)) / 2e-5
-        hessian = np.nan_to_num(
-            self.profiler.posterior.derivatives(point.theta)[1], posinf=0, neginf=0
-        )
-        curvatures, axes = np.linalg.eigh(-jacobian @ hessian @ jacobian.T)
-        return across.T @ (axes / (np.abs(curvatures) + _WIDEST**-2)) @ axes.T @ across
+        moves = np.vstack([across, -across]) * _DIFFERENCE_STEP
+        thetas, _ = self.profiler.coordinates.to_parameters(point.position + moves)
+        ahead, behind = np.split(thetas, 2)
+        jacobian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+
+        _, hessian = self.profiler.posterior.derivatives(point.theta)
+        curvatures, axes = np.linalg.eigh(-jacobian @ finite_or_zero(hessian) @ jacobian.T)
+        precisions = np.abs(curvatures) + _WIDEST**-2
+        return across.T @ (axes / precisions) @ axes.T @ across
 
     def _slices(self, level: float) -> tuple[Floats, Floats]:
-        """Centres and covariances within the level, crowded towards the ends of the ridge."""
-        knots = self.positions[:, self.axis]
-        fine = np.union1d(np.linspace(knots[0], knots[-1], 200), knots)
-        centres = _interpolated(fine, knots, self.positions)
-        inside = np.flatnonzero(self.profiler.sigmas(self.profiler.within_bounds(centres)) < level)
-        shares = (1 - np.cos(np.linspace(0, math.pi, _SLICES))) / 2
-        chosen = np.unique(inside[np.round(shares * (len(inside) - 1)).astype(int)])
-        return centres[chosen], _interpolated(fine[chosen], knots, self.spreads)
+        """Return the (n_slices, F) centres and (n_slices, F, F) covariances of the slices.
+
+        The centres lie within the level, and are crowded towards the ends of the ridge.
+        """
+        mapped_ln_beta = self.positions[:, self.axis]
+        even_ln_beta = np.linspace(mapped_ln_beta[0], mapped_ln_beta[-1], _N_CANDIDATES)
+        ln_beta = np.union1d(even_ln_beta, mapped_ln_beta)
+        centres = _interpolated(ln_beta, mapped_ln_beta, self.positions)
+        sigmas = self.profiler.sigmas(self.profiler.parameters_within_bounds(centres))
+        inside = np.flatnonzero(sigmas < level)
+
+        shares = (1 - np.cos(np.linspace(0, math.pi, _N_SLICES))) / 2
+        ranks = np.round(shares * (len(inside) - 1)).astype(int)
+        chosen = np.unique(inside[ranks])
+        return centres[chosen], _interpolated(ln_beta[chosen], mapped_ln_beta, self.covariances)
+
+    def _rays(self, centres: Floats, covariances: Floats, quantities: Quantities) -> Floats:
+        """Return the (n_slices, 2Q, F) moves of 1σ that most raise, then most lower, each quantity.
+
+        For a quantity with gradient g in position, they are ±C g / √(gᵀ C g). The size of g
+        cancels, so plain differences serve for it.
+        """
+        n_slices, n_free = centres.shape
+        nudges = _DIFFERENCE_STEP * np.vstack([np.zeros(n_free), np.eye(n_free)])
+        positions = (centres[:, None] + nudges).reshape(-1, n_free)
+        with np.errstate(all="ignore"):
+            thetas, _ = self.profiler.coordinates.to_parameters(positions)
+            values = quantities(thetas).reshape(n_slices, n_free + 1, -1)
+        gradients = finite_or_zero(values[:, 1:] - values[:, :1])  # (n_slices, F, Q)
+
+        upward = covariances @ gradients
+        variances = (upward * gradients).sum(axis=1, keepdims=True)
+        upward /= np.sqrt(np.maximum(variances, _TINY))
+        return np.concatenate([upward, -upward], axis=2).transpose(0, 2, 1)
 
     def _shoot(self, origins: Floats, rays: Floats, level: float) -> Floats:
-        """The furthest point of each ray that is within the level, by regula falsi in √Δln L."""
+        """Return the (n_rays, P) parameters at the furthest trial of each ray within the level.
+
+        The trials are at origin + length · ray, for (n_rays, F) `origins` and `rays`. The *rise* of
+        a trial is √(s² − s₀²), where s₀ is the distance of its origin from the peak. In a Gaussian
+        that equals the length, so regula falsi in the rise soon finds the level.
+        """
         profiler = self.profiler
-        best = profiler.within_bounds(origins)
-        floor = profiler.sigmas(best) ** 2
-        wanted = np.sqrt(np.maximum(level**2 - floor, 1e-12))
-        (near, near_rise, far_rise), far = np.zeros((3, len(rays))), np.full(len(rays), np.inf)
-        length = wanted
-        for _ in range(_RAY_STEPS):
-            thetas = profiler.within_bounds(origins + length[:, None] * rays)
-            rise = np.sqrt(np.clip(profiler.sigmas(thetas) ** 2 - floor, 1e-12, 100))
-            within = rise <= 1.01 * wanted
-            best[within] = thetas[within]
-            near, near_rise = np.where(within, (length, rise), (near, near_rise))
-            far, far_rise = np.where(within, (far, far_rise), (length, rise))
-            with np.errstate(all="ignore"):
-                share = np.clip((wanted - near_rise) / (far_rise - near_rise), 0, 0.95)
-                growth = np.minimum((wanted / near_rise) ** 1.5, 5)
-                length = np.where(np.isfinite(far), near + share * (far - near), near * growth)
-        return best
+        furthest = profiler.parameters_within_bounds(origins)
+        origin_sigmas_squared = profiler.sigmas(furthest) ** 2
+        wanted_rise = np.sqrt(np.maximum(level**2 - origin_sigmas_squared, _RISE_SQUARED_RANGE[0]))
+
+        bracket = _Bracket.unbounded(len(rays))
+        length = wanted_rise
+        for _ in range(_N_RAY_TRIALS):
+            thetas = profiler.parameters_within_bounds(origins + length[:, None] * rays)
+            rise_squared = profiler.sigmas(thetas) ** 2 - origin_sigmas_squared
+            rise = np.sqrt(np.clip(rise_squared, *_RISE_SQUARED_RANGE))
+            is_within = rise <= _RISE_TOLERANCE * wanted_rise
+            furthest[is_within] = thetas[is_within]
+            bracket = bracket.with_trial(length, rise, is_within)
+            length = bracket.next_length(wanted_rise)
+        return furthest
 
 
-def _opened(posterior: Posterior) -> Posterior:
-    """Without the default bounds that the ridge runs into, since they would put a kink in it."""
-    model, opened = posterior.model, []
-    assert model.hints.cut_off
-    for each in posterior.space.parameters:
-        low, high = each.prior.low, each.prior.high
-        if each.prior.default_bounds and not each.prior.fixed:
-            low = -1e4 if each.name in (model.hints.cut_off[0], *model.hints.amplitudes) else low
-            high = 1e4 if each.name in (*model.hints.slopes, *model.hints.amplitudes) else high
-        opened.append(replace(each, prior=replace(each.prior, low=low, high=high)))
-    return replace(posterior, space=replace(posterior.space, parameters=tuple(opened)))
+@dataclass(frozen=True)
+class _Bracket:
+    """The length and rise of each ray's latest trials within the level (near) and beyond it (far).
+
+    Each is an (n_rays,) array. `far_length` is infinite until a trial has passed the level.
+    """
+
+    near_length: Floats
+    near_rise: Floats
+    far_length: Floats
+    far_rise: Floats
+
+    @classmethod
+    def unbounded(cls, n_rays: int) -> "_Bracket":
+        zeros = np.zeros(n_rays)
+        return cls(zeros, zeros, np.full(n_rays, np.inf), zeros)
+
+    def with_trial(self, length: Floats, rise: Floats, is_within: np.ndarray) -> "_Bracket":
+        """Return the bracket with one end of each ray replaced by its new trial."""
+        return _Bracket(
+            near_length=np.where(is_within, length, self.near_length),
+            near_rise=np.where(is_within, rise, self.near_rise),
+            far_length=np.where(is_within, self.far_length, length),
+            far_rise=np.where(is_within, self.far_rise, rise),
+        )
+
+    def next_length(self, wanted_rise: Floats) -> Floats:
+        """Return the length to try next: between the ends if there are two, and else further."""
+        with np.errstate(all="ignore"):
+            share = (wanted_rise - self.near_rise) / (self.far_rise - self.near_rise)
+            share = np.clip(share, 0, _MOST_BRACKET_SHARE)
+            between = self.near_length + share * (self.far_length - self.near_length)
+            growth = np.minimum((wanted_rise / self.near_rise) ** _GROWTH_POWER, _MOST_GROWTH)
+            return np.where(np.isfinite(self.far_length), between, self.near_length * growth)
+
+
+def _without_ridge_bounds(posterior: Posterior) -> Posterior:
+    """Return the posterior without the default bounds that would put a kink in the ridge.
+
+    They are the lower bound of the cut-off mass, the upper bounds of the slopes, and both bounds of
+    the amplitudes. Bounds that the user chose are kept.
+    """
+    hints = posterior.model.hints
+    assert hints.cut_off
+    open_below = (hints.cut_off.log_mass, *hints.amplitudes)
+    open_above = (*hints.slopes, *hints.amplitudes)
+
+    parameters = []
+    for parameter in posterior.space.parameters:
+        prior = parameter.prior
+        if prior.default_bounds and not prior.fixed:
+            low = -_FAR_BOUND if parameter.name in open_below else prior.low
+            high = _FAR_BOUND if parameter.name in open_above else prior.high
+            prior = replace(prior, low=low, high=high)
+        parameters.append(replace(parameter, prior=prior))
+    return replace(posterior, space=replace(posterior.space, parameters=tuple(parameters)))
 
 
 def _interpolated(at: Floats, knots: Floats, values: Floats) -> Floats:
+    """Return (n_knots, ...) values interpolated linearly along their first axis, as (n_at, ...)."""
     weights = np.array([np.interp(at, knots, row) for row in np.eye(len(knots))])
     return np.tensordot(weights.T, values, 1)

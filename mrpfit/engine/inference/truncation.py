@@ -1,114 +1,272 @@
 """Errors and evidence under uniform priors that are narrow enough to matter.
 
-The Gaussian that matches the likelihood is cut to the priors' ranges. Its moments and integral
-follow by expectation propagation, which is exact for one
-range: each range is stood in for by the Gaussian factor that gives the same mean and variance.
+The Gaussian that matches the posterior is cut to the ranges that the user chose. Each range limits
+one quantity y, which is a parameter or is taken as linear in the parameters. The moments and the
+integral of the cut Gaussian follow by expectation propagation, which is exact for a single range:
+
+1. Each range is stood in for by a Gaussian *factor*, exp(ν y − τ y²/2).
+2. For each range in turn, take the distribution of y under the Gaussian and all the other factors.
+   This is its *cavity*, and it has the same form.
+3. Cut the cavity to the range, and choose τ and ν so that the factor gives the same mean and
+   variance as the cut does. Then repeat from 2.
+
+Parameters are measured from the centre of the Gaussian. F of the P parameters are free, and these
+are *scaled*, each to units of its own `step`. There are R ranges.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace, ln_gaussian_volume
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models.joint_prior import expansion
+from mrpfit.engine.models.joint_prior import values_and_derivatives
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.numerics.quadrature import Panels
 
-_ROUNDS = 12
-# A range is narrow if it spans fewer σ than this and at most one of its parameter's steps, and
-# the data accept it within so many σ.
-_NARROW, _ACCEPTED = 4.0, 3.0
+_N_ROUNDS = 12  # each factor is updated this many times
+_UNIFORM_PRECISION = 12  # a uniform distribution has a variance of its width squared over this
+_NARROW_SIGMAS = 4.0  # a narrow range spans fewer σ of its cavity than this
+_ACCEPTED_SIGMAS = 3.0  # the data accept a range that lies within this many σ of their own peak
+_REACH_SIGMAS = 9  # a cut Gaussian is integrated this far from its highest point
+_N_PANEL_EDGES = 13  # of the quadrature for that integral
+
+
+class _Range(NamedTuple):
+    """A uniform prior on a quantity y, which is zero at the centre of the Gaussian.
+
+    `gradient` is the (P,) ∂y/∂θ, and `ends` holds the least and the greatest y. `name` is that of
+    the parameter, and is empty for a derived quantity.
+    """
+
+    gradient: Floats
+    ends: Floats
+    name: str
+
+
+class _Cavity(NamedTuple):
+    """The distribution exp(linear · y − precision · y²/2). Its precision need not be positive."""
+
+    precision: float
+    linear: float
+
+    def slope_beyond(self, ends: Floats) -> float:
+        """Return how steeply its ln rises out of a range at one end; 0 if it falls out of both."""
+        low, high = ends
+        return max(self.linear - self.precision * high, self.precision * low - self.linear, 0)
+
+
+class _Moments(NamedTuple):
+    """The natural logarithm of the integral of a distribution, and its mean and variance."""
+
+    ln_integral: float
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class _Factors:
+    """The factors that stand in for the ranges. Each attribute is an (R,) array.
+
+    Attributes
+    ----------
+    tau, nu : ndarray
+        The coefficients in exp(ν y − τ y²/2).
+    ln_scale : ndarray
+        ln of the constant that gives each factor the same integral over its cavity as its range.
+    is_narrow : boolean ndarray
+        Whether the range, and not the data, fixes its quantity.
+    """
+
+    tau: Floats
+    nu: Floats
+    ln_scale: Floats
+    is_narrow: np.ndarray
+
+
+@dataclass(frozen=True)
+class _CutGaussian:
+    """exp(gradient · x − xᵀ precision x / 2) in the scaled parameters x, cut to some ranges.
+
+    Attributes
+    ----------
+    gradient, precision : (F,) and (F, F) ndarray
+    directions : (R, F) ndarray
+        The quantities that the ranges limit are y = directions @ x.
+    ends : (R, 2) ndarray
+        The least and the greatest of each y.
+    """
+
+    gradient: Floats
+    precision: Floats
+    directions: Floats
+    ends: Floats
+
+    def precision_with(self, factors: _Factors) -> Floats:
+        return self.precision + weighted_gram(self.directions, factors.tau)
+
+    def gradient_with(self, factors: _Factors) -> Floats:
+        return self.gradient + factors.nu @ self.directions
+
+    def fit_factors(self) -> _Factors | None:
+        """Return the factors, or None if the data reject a range or the product has no peak."""
+        n_ranges = len(self.ends)
+        # Each factor starts with the mean and variance of its own uniform distribution.
+        tau = _UNIFORM_PRECISION / np.diff(self.ends)[:, 0] ** 2
+        nu = tau * self.ends.mean(axis=1)
+        factors = _Factors(tau, nu, np.zeros(n_ranges), np.zeros(n_ranges, bool))
+
+        for _ in range(_N_ROUNDS):
+            for index in range(n_ranges):
+                cavity = self._cavity(factors, index)
+                if cavity is None:
+                    return None
+                self._update_factor(factors, index, cavity)
+                if _is_rejected(cavity, self.ends[index]):
+                    return None
+        return factors
+
+    def _cavity(self, factors: _Factors, index: int) -> _Cavity | None:
+        """Return what all but one range say of its quantity; None if the product has no peak."""
+        precision = self.precision_with(factors)
+        if not np.isfinite(precision).all() or np.linalg.eigvalsh(precision).min() <= 0:
+            return None
+        direction = self.directions[index]
+        covariance_with_y = np.linalg.solve(precision, direction)
+        mean = covariance_with_y @ self.gradient_with(factors)
+        variance = covariance_with_y @ direction
+        return _Cavity(
+            precision=1 / variance - factors.tau[index], linear=mean / variance - factors.nu[index]
+        )
+
+    def _update_factor(self, factors: _Factors, index: int, cavity: _Cavity) -> None:
+        """Set one factor, in place, so that it acts on its cavity as its range does."""
+        ends = self.ends[index]
+        ln_integral, mean, variance = _moments_between(cavity, ends)
+        factors.tau[index] = 1 / variance - cavity.precision
+        factors.nu[index] = mean / variance - cavity.linear
+        ln_integral_with_factor = (math.log(2 * math.pi * variance) + mean**2 / variance) / 2
+        factors.ln_scale[index] = ln_integral - ln_integral_with_factor
+
+        width = ends[1] - ends[0]
+        spans_few_sigmas = cavity.precision * width**2 < _NARROW_SIGMAS**2
+        is_within_one_step = width <= np.linalg.norm(self.directions[index])
+        factors.is_narrow[index] = (
+            _is_accepted(cavity, ends) and spans_few_sigmas and is_within_one_step
+        )
 
 
 def within_chosen_ranges(posterior: Posterior, laplace: Laplace) -> Laplace:
-    """Take the user's uniform priors into a Laplace approximation.
+    """Return a Laplace approximation that allows for the user's uniform priors.
 
     Parameters
     ----------
     posterior : Posterior
     laplace : Laplace
-        At its maximum, or for a forecast, at the truth.
+        The Gaussian at its maximum, or for a forecast, at the truth.
 
     Returns
     -------
     Laplace
-        With the covariance and integral of the cut Gaussian. The same one if there is no such
-        prior, or if the data reject its range.
+        It has the same centre, with the covariance and the integral of the cut Gaussian. It is
+        `laplace` itself if there is no such prior, if the data reject a range, or if there is no
+        peak and no narrow range supplies one.
     """
-    theta, space, free = laplace.theta, posterior.space, posterior.space.free
-    ranges = _chosen_ranges(posterior, theta)
+    ranges = _chosen_ranges(posterior, laplace.theta)
     if not ranges:
         return laplace
-    unwalled = tuple(replace(each, bounds=None) for each in posterior.model.joint_priors)
-    smooth = replace(posterior, model=replace(posterior.model, joint_priors=unwalled))
-    gradient, hessian = smooth.derivatives(theta)
-    hessian = hessian if laplace.hessian is None else laplace.hessian
-    scale = space.steps(theta)[free]
-    pull, precision = gradient[free] * scale, -hessian[np.ix_(free, free)] * np.outer(scale, scale)
-    rows = np.array([row[free] * scale for row, _, _ in ranges])
-    ends = np.array([each for _, each, _ in ranges])
-    widths = np.diff(ends)[:, 0]
-
-    taus = 12 / widths**2
-    nus = taus * ends.mean(axis=1)
-    logs, narrow = np.zeros(len(rows)), np.zeros(len(rows), bool)
-    for index in list(range(len(rows))) * _ROUNDS:
-        total = precision + weighted_gram(rows, taus)
-        if not np.isfinite(total).all() or np.linalg.eigvalsh(total).min() <= 0:
-            return laplace
-        moved = np.linalg.solve(total, rows[index])
-        mean, variance = moved @ (pull + nus @ rows), moved @ rows[index]
-        # What all but this range say of its quantity: exp(shift·y − curve·y²/2).
-        curve, shift = 1 / variance - taus[index], mean / variance - nus[index]
-        log_mass, mean, variance = _cut_moments(curve, shift, ends[index])
-        taus[index], nus[index] = 1 / variance - curve, mean / variance - shift
-        logs[index] = log_mass - (math.log(2 * math.pi * variance) + mean**2 / variance) / 2
-        outward = max(shift - curve * ends[index, 1], curve * ends[index, 0] - shift, 0)
-        accepted = outward**2 < _ACCEPTED**2 * max(curve, widths[index] ** -2)
-        narrow[index] = accepted and curve * widths[index] ** 2 < _NARROW**2
-        narrow[index] &= widths[index] <= np.linalg.norm(rows[index])
-        if not accepted and outward * widths[index] > _ACCEPTED**2:
-            return laplace
-
-    if not (laplace.peaked or narrow.any()):
+    free = posterior.space.free
+    scale = posterior.space.steps(laplace.theta)[free]
+    gaussian = _cut_gaussian(posterior, laplace, ranges, scale)
+    factors = gaussian.fit_factors()
+    if factors is None or not (laplace.peaked or factors.is_narrow.any()):
         return laplace
-    inverse = np.linalg.inv(precision + weighted_gram(rows, taus))
-    linear = pull + nus @ rows
+
+    scaled_covariance = np.linalg.inv(gaussian.precision_with(factors)).astype(float)
+    free_covariance = scaled_covariance * np.outer(scale, scale)
     covariance = np.zeros_like(laplace.covariance)
-    covariance[np.ix_(free, free)] = inverse * np.outer(scale, scale)
-    log_volume = np.linalg.slogdet(2 * math.pi * covariance[np.ix_(free, free)])[1] / 2
-    confined = tuple(name for (_, _, name), held in zip(ranges, narrow, strict=True) if held)
-    correction = float(linear @ inverse @ linear / 2 + logs.sum())
-    return Laplace(theta, covariance, True, confined=confined, log_volume=log_volume + correction)
+    covariance[np.ix_(free, free)] = free_covariance
+
+    # The height of the product's own peak, relative to the posterior at the centre.
+    gradient = gaussian.gradient_with(factors)
+    ln_height = float(gradient @ scaled_covariance @ gradient / 2 + factors.ln_scale.sum())
+    return Laplace(
+        laplace.theta,
+        covariance,
+        peaked=True,
+        confined=tuple(ranges[index].name for index in np.flatnonzero(factors.is_narrow)),
+        ln_volume=ln_gaussian_volume(free_covariance) + ln_height,
+    )
 
 
-def _chosen_ranges(posterior: Posterior, theta: Floats) -> list[tuple[Floats, Floats, str]]:
-    """For each: the gradient of its quantity, its ends about the present value, and its name."""
-    model, ranges = posterior.model, []
-    for index, each in enumerate(posterior.space.parameters):
-        if not (each.prior.fixed or each.prior.default_bounds):
-            ends = np.array([each.prior.low, each.prior.high]) - theta[index]
-            ranges.append((np.eye(len(theta))[index], ends, each.name))
-    for prior in model.joint_priors:
-        if prior.bounds:
-            values, slopes, _ = expansion(prior.function, model.parameters_in(theta))
-            row = np.zeros_like(theta)
-            model.parameters_in(row)[:] = slopes[:, 0]
-            ranges.append((row, prior.bounds - values, ""))
+def _chosen_ranges(posterior: Posterior, theta: Floats) -> list[_Range]:
+    """Return the user's ranges on free parameters, and then those on derived quantities."""
+    ranges = []
+    for index, parameter in enumerate(posterior.space.parameters):
+        prior = parameter.prior
+        if not (prior.fixed or prior.default_bounds):
+            ends = np.array([prior.low, prior.high]) - theta[index]
+            ranges.append(_Range(np.eye(len(theta))[index], ends, parameter.name))
+
+    model = posterior.model
+    for joint_prior in model.joint_priors:
+        if joint_prior.bounds:
+            quantity = values_and_derivatives(joint_prior.function, model.parameters_in(theta))
+            gradient = np.zeros_like(theta)
+            gradient[: len(model.parameters)] = quantity.gradient[:, 0]
+            ranges.append(_Range(gradient, joint_prior.bounds - quantity.values, name=""))
     return ranges
 
 
-def _cut_moments(curve: float, shift: float, ends: Floats) -> tuple[float, float, float]:
-    """ln of the integral, the mean and the variance of exp(shift·y − curve·y²/2) between ends."""
+def _cut_gaussian(
+    posterior: Posterior, laplace: Laplace, ranges: list[_Range], scale: Floats
+) -> _CutGaussian:
+    """Return the posterior to second order, and the ranges, in units of the (F,) `scale`."""
+    # The ranges take the place of the steep walls that joint priors put at their bounds.
+    model = posterior.model
+    unbounded_priors = tuple(replace(prior, bounds=None) for prior in model.joint_priors)
+    without_walls = replace(posterior, model=replace(model, joint_priors=unbounded_priors))
+    gradient, hessian = without_walls.derivatives(laplace.theta)
+    if laplace.hessian is not None:
+        hessian = laplace.hessian
+
+    free = posterior.space.free
+    return _CutGaussian(
+        gradient=gradient[free] * scale,
+        precision=-hessian[np.ix_(free, free)] * np.outer(scale, scale),
+        directions=np.array([chosen.gradient[free] * scale for chosen in ranges]),
+        ends=np.array([chosen.ends for chosen in ranges]),
+    )
+
+
+def _is_accepted(cavity: _Cavity, ends: Floats) -> bool:
+    """Return whether the cavity peaks within 3σ of the range, with σ at most the range's width."""
+    width = ends[1] - ends[0]
+    precision = max(cavity.precision, width**-2)
+    return cavity.slope_beyond(ends) ** 2 < _ACCEPTED_SIGMAS**2 * precision
+
+
+def _is_rejected(cavity: _Cavity, ends: Floats) -> bool:
+    """Return whether the range is not accepted, and the cavity also falls steeply across it."""
+    ln_fall = cavity.slope_beyond(ends) * (ends[1] - ends[0])
+    return not _is_accepted(cavity, ends) and ln_fall > _ACCEPTED_SIGMAS**2
+
+
+def _moments_between(cavity: _Cavity, ends: Floats) -> _Moments:
+    """Return the moments of a cavity that is cut to a range, by quadrature."""
     low, high = ends
-    if curve > 0:
-        centre = np.clip(shift / curve, low, high)
-        low, high = max(low, centre - 9 / curve**0.5), min(high, centre + 9 / curve**0.5)
-    panels = Panels(np.linspace(low, high, 13))
-    logs = shift * panels.points - curve * panels.points**2 / 2
-    weights = panels.weights * np.exp(logs - logs.max())
-    mean = float(np.average(panels.points, weights=weights))
-    variance = float(np.average((panels.points - mean) ** 2, weights=weights))
-    return float(logs.max() + math.log(weights.sum())), mean, variance
+    if cavity.precision > 0:
+        highest_point = np.clip(cavity.linear / cavity.precision, low, high)
+        reach = _REACH_SIGMAS / cavity.precision**0.5
+        low = max(low, highest_point - reach)
+        high = min(high, highest_point + reach)
+
+    panels = Panels(np.linspace(low, high, _N_PANEL_EDGES))
+    y = panels.points
+    exponents = cavity.linear * y - cavity.precision * y**2 / 2
+    weights = panels.weights * np.exp(exponents - exponents.max())
+    mean = float(np.average(y, weights=weights))
+    variance = float(np.average((y - mean) ** 2, weights=weights))
+    return _Moments(float(exponents.max() + math.log(weights.sum())), mean, variance)

@@ -1,24 +1,48 @@
-"""An emcee ensemble that can stop after any step and go on exactly as it would have."""
+"""An emcee ensemble that can stop after any step, and go on exactly as it would have.
+
+The walkers move in whitened coordinates, in which the posterior is close to a unit Gaussian (see
+`coordinates`, and docs/methods.md, "Sampling"). A *position* has one coordinate for each of the F
+free parameters. As in emcee, `log_prob` is a natural logarithm: that of the density of positions,
+
+    log_prob = ln L + ln prior + ln |∂θ/∂position| + constant.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mrpfit.engine.inference.coordinates import Coordinates
+from mrpfit.engine.inference.optimise import ln_posterior_at
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 
-_DEGREES_OF_FREEDOM = 6
-# Independent draws decorrelate a near-Gaussian posterior in a step or two; differential
-# evolution follows any other shape.
+# Independent draws decorrelate a near-Gaussian posterior in a step or two. Differential evolution,
+# which makes the rest of the moves, follows any other shape.
 _SHARE_INDEPENDENT = 0.5
+_EXTRA_DEGREES_OF_FREEDOM = 6  # the Student's t of the independent draws has this many more than F
+_STRETCH_SCATTER = 0.3  # emcee's `sigma`: the spread of a differential-evolution move's length
+
+# A walker may start this far below the peak in ln, and further by so much for each coordinate.
+_START_FALL = 10
+_START_FALL_PER_COORDINATE = 2
+_START_SHRINKAGE = 0.9  # each new attempt to place a walker draws it from a ball this much smaller
+_MOST_START_ATTEMPTS = 400
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Everything that the next step depends on. Positions are in whitened coordinates."""
+    """Everything on which the next step depends.
+
+    Attributes
+    ----------
+    positions : (n_walkers, F) ndarray
+    log_prob : (n_walkers,) ndarray
+    random_state : tuple
+        The state of a `numpy.random.RandomState`.
+    """
 
     positions: Floats
     log_prob: Floats
@@ -26,26 +50,36 @@ class Ensemble:
 
 
 def log_prob_at(coordinates: Coordinates, positions: Floats) -> Floats:
+    """Return the (B,) `log_prob` of (B, F) positions. It is −∞ outside any prior, and never NaN."""
+    posterior = coordinates.posterior
     with np.errstate(all="ignore"):
-        thetas, log_jacobian = coordinates.to_parameters(positions)
-        values = coordinates.posterior.value(thetas) + log_jacobian
-        model = coordinates.posterior.model
-        for prior in model.joint_priors:
-            values[~prior.allows(model.parameters_in(thetas))] = -np.inf
-    return np.where(np.isnan(values), -np.inf, values)
+        thetas, ln_jacobian = coordinates.to_parameters(positions)
+        log_prob = posterior.value(thetas) + ln_jacobian
+        # The posterior takes the bounds of a joint prior as steep walls. Here they are exact.
+        for prior in posterior.model.joint_priors:
+            log_prob[~prior.allows(posterior.model.parameters_in(thetas))] = -np.inf
+    return np.where(np.isnan(log_prob), -np.inf, log_prob)
 
 
 def start_ensemble(coordinates: Coordinates, walkers: int, seed: int) -> Ensemble:
-    """Walkers spread like the Laplace approximation, and drawn in where that fails."""
+    """Return so many walkers, spread like the Gaussian at the best fit.
+
+    A walker that lands where the posterior is far lower than that Gaussian allows is drawn again,
+    nearer to the best fit.
+    """
     random = np.random.RandomState(np.random.MT19937(seed))
-    dimensions = len(coordinates.origin)
-    lowest = coordinates.posterior.value(coordinates.centre[None])[0] - 10 - 2 * dimensions
-    positions, log_prob = np.zeros((walkers, dimensions)), np.full(walkers, -np.inf)
-    for attempt in range(400):
-        unplaced = log_prob < lowest
+    n_free = len(coordinates.origin)
+    peak_value = ln_posterior_at(coordinates.posterior, coordinates.centre)
+    lowest_allowed = peak_value - _START_FALL - _START_FALL_PER_COORDINATE * n_free
+
+    positions = np.zeros((walkers, n_free))
+    log_prob = np.full(walkers, -np.inf)
+    for attempt in range(_MOST_START_ATTEMPTS):
+        unplaced = log_prob < lowest_allowed
         if not unplaced.any():
             return Ensemble(positions, log_prob, tuple(random.get_state()))
-        positions[unplaced] = 0.9**attempt * random.standard_normal((unplaced.sum(), dimensions))
+        spread = _START_SHRINKAGE**attempt
+        positions[unplaced] = spread * random.standard_normal((unplaced.sum(), n_free))
         log_prob = log_prob_at(coordinates, positions)
     raise EngineError("no room to start the walkers around the best fit", Fault.NO_ROOM)
 
@@ -67,27 +101,35 @@ def walk(coordinates: Coordinates, ensemble: Ensemble) -> Iterator[Ensemble]:
     """
     import emcee
 
+    n_walkers, n_free = ensemble.positions.shape
     sampler = emcee.EnsembleSampler(
-        *ensemble.positions.shape,
-        lambda positions: log_prob_at(coordinates, positions),
+        n_walkers,
+        n_free,
+        partial(log_prob_at, coordinates),
         vectorize=True,
         moves=[
             (emcee.moves.MHMove(_independent_proposal), _SHARE_INDEPENDENT),
-            (emcee.moves.DEMove(sigma=0.3), 1 - _SHARE_INDEPENDENT),
+            (emcee.moves.DEMove(sigma=_STRETCH_SCATTER), 1 - _SHARE_INDEPENDENT),
         ],
     )
-    state = emcee.State(ensemble.positions, ensemble.log_prob, random_state=ensemble.random_state)
-    for step in sampler.sample(state, iterations=None, store=False, skip_initial_state_check=True):
-        yield Ensemble(step.coords.copy(), step.log_prob.copy(), step.random_state)
+    start = emcee.State(ensemble.positions, ensemble.log_prob, random_state=ensemble.random_state)
+    for state in sampler.sample(start, iterations=None, store=False, skip_initial_state_check=True):
+        yield Ensemble(state.coords.copy(), state.log_prob.copy(), state.random_state)
 
 
 def _independent_proposal(
     positions: Floats, random: np.random.RandomState
 ) -> tuple[Floats, Floats]:
-    """Draws of a unit Student's t, and the log of the Hastings ratio."""
-    walkers, dimensions = positions.shape
-    freedom = _DEGREES_OF_FREEDOM + dimensions
-    scales = np.sqrt(freedom / random.chisquare(freedom, (walkers, 1)))
+    """Return new positions that do not depend on the old, and ln of their Hastings ratios.
+
+    They are drawn from a Student's t of unit scale, q(x) ∝ (1 + |x|²/ν)^−(ν + F)/2. The Hastings
+    ratio of each walker is q(old) / q(new).
+    """
+    n_walkers, n_free = positions.shape
+    nu = _EXTRA_DEGREES_OF_FREEDOM + n_free
+    scales = np.sqrt(nu / random.chisquare(nu, (n_walkers, 1)))
     proposed = random.standard_normal(positions.shape) * scales
-    old, new = (np.log1p((each**2).sum(axis=1) / freedom) for each in (positions, proposed))
-    return proposed, (freedom + dimensions) / 2 * (new - old)
+
+    ln_base_old = np.log1p((positions**2).sum(axis=1) / nu)
+    ln_base_new = np.log1p((proposed**2).sum(axis=1) / nu)
+    return proposed, (nu + n_free) / 2 * (ln_base_new - ln_base_old)

@@ -1,4 +1,12 @@
-"""What a mass function must supply to be fitted."""
+"""What a mass function must supply to be fitted.
+
+A *form* is a family of mass functions, such as the MRP. A `Model` is a form with its priors, and
+perhaps with evolution. It gives ℓ = ln dn/dlog10 M against log10 M, in the working units: Msun/h
+and Mpc/h, or Msun and Mpc.
+
+Here P counts the model's own parameters, `theta` is one vector of them, and `thetas` is a batch of
+B. K counts the masses at which ℓ is needed.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,29 +23,49 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 
 # One redshift, or one for each mass.
 Redshifts = Floats | float
-# Log masses to ln dn/dlog10 M, for one set of parameters.
+# A function from (K,) log masses to (K,) values of ℓ, for one set of parameters.
 LnDensity = Callable[[Floats], Floats]
-# Far past the cut-off the density is zero either way; the cap keeps derivatives finite.
+
+# The cap on ln x in a cut-off exp(−x). That far past it the density is zero either way, and the cap
+# keeps the derivatives finite.
 LN_X_CAP = 200.0
+# Redshifts that differ by no more than this count as one.
 SAME_REDSHIFT = 0.01
-# A light cone's mean redshift is only roughly its own.
+# The same for a light cone, whose mean redshift is only roughly that of its objects.
 SAME_CONE_REDSHIFT = 0.1
-LEVEL, SLOPE = 0, 1
+
+# The two things that data fix best: the mean of ℓ over their masses, and its mean slope against
+# ln M. The values are their columns in `RoughCurve.level_and_slope`.
+LEVEL = 0
+SLOPE = 1
 
 
 def distinct_redshifts(redshifts: Iterable[float]) -> list[float]:
-    """In order, without those that are within SAME_REDSHIFT of a lower one."""
-    found: list[float] = []
+    """Return the redshifts in order, without any within SAME_REDSHIFT of the last one kept."""
+    distinct: list[float] = []
     for z in sorted(set(redshifts)):
-        if not found or z - found[-1] > SAME_REDSHIFT:
-            found.append(z)
-    return found
+        if not distinct or z - distinct[-1] > SAME_REDSHIFT:
+            distinct.append(z)
+    return distinct
 
 
 class ParameterGroup(NamedTuple):
-    """Parameters that together change ℓ's mean `LEVEL`, or its mean `SLOPE` against ln M.
+    """A form's amplitudes, or its slopes: parameters that raise or tilt ℓ when changed together.
 
-    Raising those at all the `positions` by one changes that `quantity` by `per_unit`.
+    Adding the same amount to every amplitude adds a constant to ℓ. Adding it to every slope adds a
+    multiple of ln M. So the search and the sampler can give a model any mean level and mean slope
+    over the data, without changing its cut-off. In the MRP the two groups are (ln A) and (α). In a
+    double Schechter function they are (log φ₁, log φ₂) and (α₁, α₂).
+
+    Attributes
+    ----------
+    quantity : int
+        What the group sets: `LEVEL` for the amplitudes, and `SLOPE` for the slopes.
+    positions : list of int
+        Where its parameters stand in a parameter vector.
+    per_unit : float
+        The change of that quantity when all of them rise by one. It is 1 for α and for ln A, and
+        ln 10 for log φ★.
     """
 
     quantity: int
@@ -45,16 +73,24 @@ class ParameterGroup(NamedTuple):
     per_unit: float
 
 
+class MovedModel(NamedTuple):
+    """The model for a function that has been moved, and the (P,) `change` to add to `theta`."""
+
+    model: "Model"
+    change: Floats
+
+
 @dataclass(frozen=True)
 class Derived:
-    """A quantity that results report beside the parameters.
+    """A quantity that results report beside the parameters, such as log H_T.
 
     Attributes
     ----------
     label : str
         In TeX.
     function : callable
-        (..., P) parameters to (...) values, which are NaN where it does not exist.
+        It takes (..., P) parameters to (...) values, which are NaN where the quantity does not
+        exist.
     stands_for : str
         The parameter whose default prior gives way to a prior on this quantity, in the evidence.
     per_unit : float
@@ -69,7 +105,18 @@ class Derived:
 
 @dataclass(frozen=True)
 class Evolution:
-    """`at` takes (..., P) coefficients and a redshift to the parameters of the `form`."""
+    """How the parameters of a form change with redshift.
+
+    Attributes
+    ----------
+    form : Model
+        The mass function at any one redshift.
+    orders : mapping of str to int
+        The highest power of ln(1+z) in each of the form's parameters.
+    at : callable
+        `at(thetas, z)` takes the evolving model's (..., P) parameters, which are coefficients, to
+        the form's own parameters at one redshift.
+    """
 
     form: "Model"
     orders: Mapping[str, int]
@@ -86,20 +133,25 @@ class Model:
     Attributes
     ----------
     name, title : str
-        For configs, and for plots.
+        What configs call it, and what plots call it.
     parameters : tuple of Parameter
-        With their priors. They lead every parameter vector, in this order.
+        With their priors. They lead every parameter vector of a fit, in this order.
     ln_density : callable
-        (B, P) parameters, (K,) log masses and redshifts to (B, K) values of ℓ. A form that can
-        evolve also takes (B, P, K) parameters here, and (P, K) in `derivatives`.
+        `ln_density(thetas, log_mass, z)` takes (B, P) parameters, (K,) log masses, and one or K
+        redshifts, to (B, K) values of ℓ. A form that can be made to evolve also takes (B, P, K)
+        parameters, which differ from mass to mass.
     derivatives : callable
-        (P,) parameters, log masses and redshifts to the gradient (K, P) and Hessian (K, P, P).
+        `derivatives(theta, log_mass, z)` takes (P,) parameters to the (K, P) gradient and the
+        (K, P, P) Hessian of ℓ in them. A form that can be made to evolve also takes (P, K).
     hints : SearchHints
-    derived : mapping of Derived
+        Help for the search for the best fit.
+    derived : mapping of str to Derived
+        The further quantities that results report, by name.
     as_mrps : callable or None
-        (P,) parameters to the MRPs whose sum it is, which gives its integrals in closed form.
+        It takes (P,) parameters to the MRPs whose sum is this function. That gives its integrals in
+        closed form.
     joint_priors : tuple of JointPrior
-        Priors on derived quantities, or on several parameters together.
+        The priors on derived quantities, or on several parameters together.
     """
 
     name: str
@@ -124,7 +176,10 @@ class Model:
 
     @property
     def restated(self) -> Callable[[Floats], Floats] | None:
-        """What turns (..., P) parameters into those that results report, if they differ."""
+        """The function from its (..., P) parameters to those that results report, if they differ.
+
+        They differ only under `mean_density`, where the fitted amplitude is not ln A.
+        """
         return None
 
     @property
@@ -152,30 +207,41 @@ class Model:
 
     @cached_property
     def parameter_groups(self) -> list[ParameterGroup]:
-        """What moves the function's mean slope, and then what moves its mean level."""
-        parameter_groups = []
-        if slopes := [self.names.index(name) for name in self.hints.slopes]:
-            parameter_groups.append(ParameterGroup(SLOPE, slopes, 1.0))
-        if levels := [self.names.index(name) for name in self.hints.amplitudes]:
-            parameter_groups.append(
-                ParameterGroup(LEVEL, levels, LN10 / self.parameters[levels[0]].per_dex_of_density)
-            )
-        return parameter_groups
+        """The group of its slopes and then that of its amplitudes, if its hints name them.
+
+        They must be adjusted in this order, since a tilt changes the mean level too.
+        """
+        groups = []
+        slope_positions = [self.names.index(name) for name in self.hints.slopes]
+        if slope_positions:
+            groups.append(ParameterGroup(SLOPE, slope_positions, per_unit=1.0))
+        amplitude_positions = [self.names.index(name) for name in self.hints.amplitudes]
+        if amplitude_positions:
+            per_dex = self.parameters[amplitude_positions[0]].per_dex_of_density
+            groups.append(ParameterGroup(LEVEL, amplitude_positions, per_unit=LN10 / per_dex))
+        return groups
 
     def parameters_in(self, thetas: Floats) -> Floats:
-        """Return this model's part of (..., P) parameter vectors."""
+        """Return a view of this model's (..., P) part of a fit's longer parameter vectors."""
         return thetas[..., : len(self.parameters)]
 
     def at(self, theta: Floats, z: Redshifts = 0.0) -> LnDensity:
-        """Return ℓ against log mass, for one set of parameters."""
-        return lambda log_mass: self.ln_density(self.parameters_in(theta)[None], log_mass, z)[0]
+        """Return ℓ as a function of log mass, for one vector of parameters, which may be longer."""
+
+        def ln_density(log_mass: Floats) -> Floats:
+            return self.ln_density(self.parameters_in(theta)[None], log_mass, z)[0]
+
+        return ln_density
 
     def derive(self, thetas: Floats) -> Floats:
-        """Return the (..., Q) derived quantities of (..., P) parameters."""
-        values = [quantity.function(thetas) for quantity in self.derived.values()]
-        return np.stack(values, axis=-1) if values else thetas[..., :0]
+        """Return the (..., Q) values of its Q derived quantities, for (..., P) parameters."""
+        if not self.derived:
+            return thetas[..., :0]
+        return np.stack([quantity.function(thetas) for quantity in self.derived.values()], axis=-1)
 
-    def moved(self, mass_dex: float, density_dex: float) -> tuple["Model", Floats]:
-        """Return the model and the change of parameters that move the function by so many dex."""
-        rise = np.array([parameter.per_dex_of_density for parameter in self.parameters])
-        return self, mass_dex * self.shift + density_dex * rise
+    def moved(self, mass_dex: float, density_dex: float) -> MovedModel:
+        """Return what moves the curve of dn/dlog10 M up by so many dex in mass, and in density."""
+        per_dex_of_density = np.array(
+            [parameter.per_dex_of_density for parameter in self.parameters]
+        )
+        return MovedModel(self, mass_dex * self.shift + density_dex * per_dex_of_density)

@@ -1,4 +1,12 @@
-"""The MRP as a form: ln dn/dlog10 M and its analytic derivatives."""
+"""The MRP as a form that can be fitted, with analytic derivatives (Murray et al. 2018, §2, App. D).
+
+With y = M/H★ and x = y^β,
+
+    ℓ = ln dn/dlog10 M = ln(A β H★ ln 10) + (α + 1) ln y − x.
+
+The parameters are (log10 H★, α, β, ln A), in that order. Masses and densities are in the working
+units.
+"""
 
 import numpy as np
 
@@ -13,21 +21,38 @@ from mrpfit.engine.models.parameters import (
     slope_parameter,
 )
 from mrpfit.engine.models.reparameterise import to_ht
-from mrpfit.engine.models.search_hints import SearchHints
+from mrpfit.engine.models.search_hints import CutOff, SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
+# In TeX, for the *turnover* H_T: the mass whose logarithmic bin holds the most matter.
 TURNOVER_LABEL = r"\log_{10}\mathcal{H}_T"
+
+# The positions of the parameters.
+_LOG_HS = 0
+_ALPHA = 1
+_BETA = 2
+_LN_A = 3
+
+# One search starts at each of these β.
+_START_BETAS = (0.15, 0.4, 1, 2.5, 8)
+# Each tries these log10 x at the heaviest halo: cut-offs that range from barely felt to deep.
+_START_LOG_DEPTHS = np.linspace(-2, 2, 13)
+# If α and ln A are free, the search at once adjusts these to the data.
+_START_ALPHA = -1.9
+_START_LN_A = -40
 
 
 def _ln_density(
     log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
 ) -> Floats:
-    """Return ℓ = ln(A β H★ ln 10) + (α + 1) ln(M/H★) − (M/H★)^β."""
-    # In place, since this is most of the cost of an MCMC step.
-    ell = log_mass - log_hs
-    x = LN10 * beta * ell
-    np.exp(np.minimum(x, LN_X_CAP, out=x), out=x)
-    ell *= LN10 * (alpha + 1)
+    """Return ℓ, for arguments that broadcast."""
+    # This is most of the cost of an MCMC step, so it works in place, in two arrays.
+    log_y = log_mass - log_hs
+    ln_x = LN10 * beta * log_y
+    np.minimum(ln_x, LN_X_CAP, out=ln_x)
+    x = np.exp(ln_x, out=ln_x)
+
+    ell = np.multiply(log_y, LN10 * (alpha + 1), out=log_y)
     ell += ln_a + np.log(LN10 * beta) + LN10 * log_hs
     ell -= x
     return ell
@@ -36,27 +61,48 @@ def _ln_density(
 def _derivatives(
     log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
 ) -> tuple[Floats, Floats]:
+    """Return the (K, 4) gradient and the (K, 4, 4) Hessian of ℓ, at K log masses.
+
+    Each parameter is one number, or has a value for each mass.
+    """
     ln_y = LN10 * (log_mass - log_hs)
     x = np.exp(np.minimum(beta * ln_y, LN_X_CAP))
-    gradient = np.array([LN10 * (beta * x - alpha), ln_y, 1 / beta - x * ln_y, np.ones_like(x)]).T
+
+    by_log_hs = LN10 * (beta * x - alpha)
+    by_alpha = ln_y
+    by_beta = 1 / beta - x * ln_y
+    by_ln_a = np.ones_like(x)
+    gradient = np.array([by_log_hs, by_alpha, by_beta, by_ln_a]).T
+
     hessian = np.zeros((len(x), 4, 4))
-    hessian[:, 0, 0] = -((LN10 * beta) ** 2) * x
-    hessian[:, 0, 1] = hessian[:, 1, 0] = -LN10
-    hessian[:, 0, 2] = hessian[:, 2, 0] = LN10 * x * (1 + beta * ln_y)
-    hessian[:, 2, 2] = -1 / beta**2 - x * ln_y**2
+    hessian[:, _LOG_HS, _LOG_HS] = -((LN10 * beta) ** 2) * x
+    hessian[:, _LOG_HS, _ALPHA] = hessian[:, _ALPHA, _LOG_HS] = -LN10
+    hessian[:, _LOG_HS, _BETA] = hessian[:, _BETA, _LOG_HS] = LN10 * x * (1 + beta * ln_y)
+    hessian[:, _BETA, _BETA] = -1 / beta**2 - x * ln_y**2
     return gradient, hessian
 
 
-def _starts(low: float, high: float) -> Floats:
-    # Each β gets cut-offs that range from barely felt to deep at the heaviest halo.
-    log_x = np.linspace(-2, 2, 13)
-    return np.array(
-        [[(high - x / beta, -1.9, beta, -40) for x in log_x] for beta in (0.15, 0.4, 1, 2.5, 8)]
-    )
+def _starts(lightest: float, heaviest: float) -> Floats:
+    """Return the (n_betas, n_depths, 4) trial parameters for data between these log masses."""
+    searches = []
+    for beta in _START_BETAS:
+        cut_off_masses = heaviest - _START_LOG_DEPTHS / beta
+        searches.append([(log_hs, _START_ALPHA, beta, _START_LN_A) for log_hs in cut_off_masses])
+    return np.array(searches)
 
 
-def _log_phi_star(theta: Floats) -> Floats:
-    return theta[..., 3] / LN10 + theta[..., 0]
+def _log_turnover(thetas: Floats) -> Floats:
+    """Return log10 H_T for (..., 4) parameters. It is NaN for α ≤ −2."""
+    return to_ht(thetas)[..., 0]
+
+
+def _log_phi_star(thetas: Floats) -> Floats:
+    """Return log10 φ★ for (..., 4) parameters, where φ★ = A H★."""
+    return thetas[..., _LN_A] / LN10 + thetas[..., _LOG_HS]
+
+
+def _as_mrps(theta: Floats) -> tuple[MRP, ...]:
+    return (MRP(*theta.tolist()),)
 
 
 MRP_MODEL = smooth_form(
@@ -83,12 +129,14 @@ MRP_MODEL = smooth_form(
         _starts,
         amplitudes=("ln_a",),
         slopes=("alpha",),
-        cut_off=("log_hs", "beta"),
+        cut_off=CutOff(log_mass="log_hs", sharpness="beta"),
         ridge=(("ln_a",), ("alpha",), ("log_hs",)),
     ),
     derived={
-        "log_ht": Derived(TURNOVER_LABEL, lambda theta: to_ht(theta)[..., 0], "log_hs"),
-        "log_phi_star": Derived(r"\log_{10}\phi_\star", _log_phi_star, "ln_a", LN10),
+        "log_ht": Derived(TURNOVER_LABEL, _log_turnover, stands_for="log_hs"),
+        "log_phi_star": Derived(
+            r"\log_{10}\phi_\star", _log_phi_star, stands_for="ln_a", per_unit=LN10
+        ),
     },
-    as_mrps=lambda theta: (MRP(*theta.tolist()),),
+    as_mrps=_as_mrps,
 )

@@ -1,18 +1,30 @@
-"""What a form can tell the search for its best fit. None of it changes the likelihood."""
+"""What a form can tell the search for its best fit. None of it changes the likelihood.
+
+A search starts from a trial *shape*: a vector of the form's P parameters, whose amplitudes and
+slopes it then adjusts so that the function passes through the data.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.numerics.arrays import Floats
 
+# For a form that gives no hints.
 _N_SEARCHES = 6
-_TRIALS_FOR_EACH = 200
-# Trial masses reach this far beyond the data, in dex.
-_BEYOND_THE_DATA = 0.5
+_TRIALS_PER_SEARCH = 200
+_BEYOND_THE_DATA = 0.5  # dex; trial masses reach this far beyond the data
+
+
+class CutOff(NamedTuple):
+    """The names of the parameters log10 H★ and β, in a cut-off exp(−(M/H★)^β)."""
+
+    log_mass: str
+    sharpness: str
 
 
 @dataclass(frozen=True)
@@ -22,24 +34,27 @@ class SearchHints:
     Attributes
     ----------
     starts : callable
-        The data's least and greatest log mass to (G, B, P) trial shapes. The best of each group
-        of B starts one search.
-    amplitudes, slopes : tuple of str
-        The parameters that, raised together, multiply the function by a constant, or by M/M★.
-    cut_off : (str, str) or None
-        The log mass and the sharpness of a cut-off whose sharpness can vary.
+        It takes the data's least and greatest log10 mass to (n_searches, n_trials, P) shapes. Each
+        search starts from the best of its own trials.
+    amplitudes : tuple of str
+        The parameters that, raised together, multiply the function by a constant.
+    slopes : tuple of str
+        The parameters that, raised together by one, multiply it by M/M★.
+    cut_off : CutOff or None
+        The parameters of the cut-off, if its sharpness can vary.
     ridge : tuple of tuples of str
         After each step, the search adjusts `amplitudes` and `slopes` so that the function still
         passes through the data. If those are fixed or evolve, it adjusts the first two of these
-        groups that are free.
+        groups of parameters that are free.
     relabel : callable or None
-        Parameters to the conventional ones of the same function, if there are others.
+        If several vectors of (P,) parameters give the same function, this takes any of them to the
+        conventional one.
     """
 
     starts: Callable[[float, float], Floats]
     amplitudes: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
-    cut_off: tuple[str, str] | None = None
+    cut_off: CutOff | None = None
     ridge: tuple[tuple[str, ...], ...] = ()
     relabel: Callable[[Floats], Floats] | None = None
 
@@ -47,21 +62,33 @@ class SearchHints:
     def guessed(cls, parameters: Sequence[Parameter]) -> "SearchHints":
         """Return the hints that follow from the parameters' ranges and units alone."""
         amplitudes = [parameter.name for parameter in parameters if parameter.per_dex_of_density]
-        return cls(partial(_scattered_starts, parameters), tuple(amplitudes))
+        return cls(partial(_random_starts, parameters), amplitudes=tuple(amplitudes))
+
+    @classmethod
+    def with_one_start(cls, theta: Floats) -> "SearchHints":
+        """Return the hints for a single search from these (P,) parameters, whatever the data."""
+
+        def starts(lightest: float, heaviest: float) -> Floats:
+            return theta[None, None]
+
+        return cls(starts)
 
 
-def _scattered_starts(parameters: Sequence[Parameter], lightest: float, heaviest: float) -> Floats:
-    """Return (G, B, P) shapes drawn from the priors' ranges, with masses near the data's."""
+def _random_starts(parameters: Sequence[Parameter], lightest: float, heaviest: float) -> Floats:
+    """Return shapes drawn from the priors' ranges, with any log masses near the data's."""
     # The seed is fixed so that the same fit gives the same bytes.
     rng = np.random.default_rng(0)
-    shape = _N_SEARCHES, _TRIALS_FOR_EACH
+    size = (_N_SEARCHES, _TRIALS_PER_SEARCH)
     columns = []
     for parameter in parameters:
-        low, high = parameter.prior.low, parameter.prior.high
         if parameter.is_log_mass:
-            low, high = lightest - _BEYOND_THE_DATA, heaviest + _BEYOND_THE_DATA
-        if parameter.positive:
-            columns.append(np.exp(rng.uniform(np.log(low), np.log(high), shape)))
+            low = lightest - _BEYOND_THE_DATA
+            high = heaviest + _BEYOND_THE_DATA
         else:
-            columns.append(rng.uniform(low, high, shape))
+            low = parameter.prior.low
+            high = parameter.prior.high
+        if parameter.positive:
+            columns.append(np.exp(rng.uniform(np.log(low), np.log(high), size)))
+        else:
+            columns.append(rng.uniform(low, high, size))
     return np.stack(columns, axis=-1)

@@ -1,24 +1,44 @@
 """A mass function with no assumed form: the mean density in each of a set of bins.
 
-Within a bin it is a power law, and so it is beyond the ends, from where haloes scatter in. Those
-slopes are taken from the data beforehand and held, so that ℓ is linear in the parameters.
+Its parameters are θⱼ = log10 of the mean dn/dlog10 M in bin j, in the working units. Within a bin
+it is a power law. With m for log10 M, and for a bin with centre cⱼ, width Δⱼ and slope sⱼ,
+
+    ℓ(m) = ln dn/dlog10 M = θⱼ ln 10 + sⱼ (m − cⱼ) − ln(sinh hⱼ / hⱼ),     hⱼ = |sⱼ| Δⱼ / 2.
+
+The last term is ln of the bin's mean over its value at the centre. Beyond the outer edges, from
+where haloes scatter in, the function goes on as a power law too. All the slopes are taken from the
+data beforehand and held, so that ℓ is linear in the parameters. See docs/methods.md, "A mass
+function with no form".
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.engine.models.model import Model, Redshifts
+from mrpfit.engine.models.model import Model, MovedModel, Redshifts
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 
+# The lower bound of θ, which stands for a density of zero.
 EMPTY = -40.0
+
+_PRIOR = Prior(EMPTY, 20)
+_DEFAULT_START = -3.0  # θ, if there is no estimate of it
+_LEAST_HALF_CHANGE = 1e-8  # floor on h, which keeps sinh h / h from being 0/0 in a level bin
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepwiseModel(Model):
-    """`slopes` are dℓ/dlog10 M below the first of the `edges`, in each bin, and above the last."""
+    """A stepwise mass function. Make it with `stepwise`.
+
+    Attributes
+    ----------
+    edges : tuple of float
+        The n_bins + 1 edges, in log mass.
+    slopes : tuple of float
+        The n_bins + 2 values of dℓ/dm: below the first edge, in each bin, and above the last edge.
+    """
 
     edges: tuple[float, ...]
     slopes: tuple[float, ...]
@@ -27,66 +47,67 @@ class StepwiseModel(Model):
     def breaks(self) -> tuple[float, ...]:
         return self.edges
 
-    def moved(self, mass_dex: float, density_dex: float) -> tuple[Model, Floats]:
-        _, change = super().moved(mass_dex, density_dex)
-        return stepwise(np.array(self.edges) + mass_dex, np.array(self.slopes)), change
+    def moved(self, mass_dex: float, density_dex: float) -> MovedModel:
+        """Return a model with its edges moved in mass, and the change of θ for the density."""
+        model = stepwise(np.array(self.edges) + mass_dex, np.array(self.slopes))
+        return MovedModel(model, super().moved(mass_dex, density_dex).change)
 
 
 def bin_indices(edges: Floats, log_mass: Floats) -> Integers:
     """Return the bin of each log mass. One beyond the outer edges follows the nearest bin."""
-    return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, len(edges) - 2)
+    last_bin = len(edges) - 2
+    return np.clip(np.searchsorted(edges, log_mass, "right") - 1, 0, last_bin)
 
 
 def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> StepwiseModel:
-    """One parameter for each bin: log10 of its mean dn/dlog10 M.
+    """Return the model with one parameter for each bin: log10 of its mean dn/dlog10 M.
 
     Parameters
     ----------
-    edges : ndarray, (n + 1,)
+    edges : (n_bins + 1,) ndarray
         In log mass.
-    slopes : ndarray, (n + 2,)
+    slopes : (n_bins + 2,) ndarray
         dℓ/dlog10 M below the first edge, in each bin, and above the last edge.
-    levels : ndarray, (n,), optional
+    levels : (n_bins,) ndarray, optional
         ℓ at the bins' centres, from which the search starts.
-
-    Returns
-    -------
-    StepwiseModel
     """
-    size, centres = len(edges) - 1, (edges[1:] + edges[:-1]) / 2
-    halves = np.maximum(np.abs(slopes[1:-1]) * np.diff(edges) / 2, 1e-8)
-    excess = np.log(np.sinh(halves) / halves)
+    n_bins = len(edges) - 1
+    centres = (edges[1:] + edges[:-1]) / 2
+    bin_slopes = slopes[1:-1]
+    half_changes = np.maximum(np.abs(bin_slopes) * np.diff(edges) / 2, _LEAST_HALF_CHANGE)
+    ln_mean_over_centre = np.log(np.sinh(half_changes) / half_changes)
 
     def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-        own, within = bin_indices(edges, log_mass), np.clip(log_mass, edges[0], edges[-1])
-        shape = slopes[own + 1] * (within - centres[own]) - excess[own]
-        return (
-            LN10 * thetas[:, own]
-            + shape
-            + np.where(log_mass < within, slopes[0], slopes[-1]) * (log_mass - within)
-        )
+        """Return the (B, K) values of ℓ, for (B, n_bins) parameters and (K,) log masses."""
+        bins = bin_indices(edges, log_mass)
+        clipped = np.clip(log_mass, edges[0], edges[-1])
+        within_bin = bin_slopes[bins] * (clipped - centres[bins]) - ln_mean_over_centre[bins]
+        outer_slopes = np.where(log_mass < clipped, slopes[0], slopes[-1])
+        beyond_edges = outer_slopes * (log_mass - clipped)
+        return LN10 * thetas[:, bins] + within_bin + beyond_edges
 
     def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-        return LN10 * np.eye(size)[bin_indices(edges, log_mass)], np.broadcast_to(
-            0.0, (len(log_mass), size, size)
-        )
+        gradient = LN10 * np.eye(n_bins)[bin_indices(edges, log_mass)]
+        hessian = np.broadcast_to(0.0, (len(log_mass), n_bins, n_bins))
+        return gradient, hessian
 
-    start = np.full(size, -3.0) if levels is None else (levels + excess) / LN10
+    if levels is None:
+        start = np.full(n_bins, _DEFAULT_START)
+    else:
+        start = (levels + ln_mean_over_centre) / LN10
     return StepwiseModel(
         name="stepwise",
         title="stepwise",
-        parameters=tuple(
-            Parameter(
-                f"log_phi_bin_{n}",
-                rf"\log_{{10}}\phi_{{{n}}}",
-                Prior(EMPTY, 20),
-                per_dex_of_density=1,
-            )
-            for n in range(1, size + 1)
-        ),
+        parameters=tuple(_bin_parameter(number) for number in range(1, n_bins + 1)),
         ln_density=ln_density,
         derivatives=derivatives,
-        hints=SearchHints(lambda *_: start[None, None]),
+        hints=SearchHints.with_one_start(start),
         edges=tuple(edges.tolist()),
         slopes=tuple(slopes.tolist()),
     )
+
+
+def _bin_parameter(number: int) -> Parameter:
+    """Return the parameter of one bin. The lightest is number 1."""
+    label = rf"\log_{{10}}\phi_{{{number}}}"
+    return Parameter(f"log_phi_bin_{number}", label, _PRIOR, per_dex_of_density=1)

@@ -1,0 +1,112 @@
+"""Each halo's de-biased mass: the mean and spread of its true log10 mass m (§3.1).
+
+A halo is observed at log10 mass m′. Its *error proxy* sets the size σ of its error: it is a
+softened ln σ, or ln of a group's number of members. With φ = dn/dlog10 M, its true mass has the
+distribution
+
+    p(m) ∝ φ(m) · kernel(m′, error proxy | m),
+
+where the kernel holds the errors and any selection on true mass. The mean and variance of p are
+tabulated against m′ and the error proxy, and interpolated to each halo.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mrpfit.engine.models.model import LnDensity
+from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.observation.kernel import Kernel
+from mrpfit.engine.observation.scatter import Stretch
+
+# A function from the (n,) observed log masses and error proxies of haloes to the (n,) means and
+# standard deviations of their true log masses.
+Debiaser = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+# An error over ten spreads from its trend says nothing more of the true mass.
+MOST_TREND_CHI2 = 100.0
+TINY_ERROR = 1e-9  # dex; a mass whose error is no larger than this is exact
+
+_MASS_STEP = 0.02  # of the table, in dex
+_ERROR_PROXY_STEP = 0.06  # of the table
+_FEWEST_TABLE_POINTS = 4  # a cubic spline needs this many along each axis
+
+
+def mass_debiaser(
+    kernel: Kernel,
+    ln_density: LnDensity,
+    observed: Floats,
+    error_proxies: Floats,
+    trend: Stretch | None,
+) -> Debiaser:
+    """Return the function that de-biases the masses of a catalogue's haloes.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        How true masses are observed.
+    ln_density : callable
+        The mass function, as ln dn/dlog10 M against log mass.
+    observed, error_proxies : ndarray
+        The table spans the ranges of these observed log masses and error proxies.
+    trend : Stretch or None
+        How the errors depend on true mass, if they do. An error then tells of the true mass too,
+        which is allowed for as if the errors were log-normal.
+    """
+    from scipy.interpolate import RectBivariateSpline
+
+    mass_grid = _grid_spanning(observed, _MASS_STEP)
+    proxy_grid = _grid_spanning(error_proxies, _ERROR_PROXY_STEP)
+    ln_weights = np.tile(ln_density(kernel.points), (len(proxy_grid), 1))
+    if trend:
+        ln_weights += _ln_chance_of_errors(kernel.scatter.sigma(proxy_grid), trend, kernel.points)
+    shifts, variances = _shifts_and_variances(kernel, mass_grid, proxy_grid, ln_weights)
+    shift_spline = RectBivariateSpline(mass_grid, proxy_grid, shifts)
+    variance_spline = RectBivariateSpline(mass_grid, proxy_grid, variances)
+
+    def debias(log_mass: Floats, error_proxy: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and spread of each true log mass. An exact mass is left as it is."""
+        spread = np.sqrt(np.maximum(variance_spline.ev(log_mass, error_proxy), 0))
+        has_error = kernel.scatter.sigma(error_proxy) > TINY_ERROR
+        return log_mass + has_error * shift_spline.ev(log_mass, error_proxy), has_error * spread
+
+    return debias
+
+
+def _grid_spanning(values: Floats, step: float) -> Floats:
+    """Return even points, at most `step` apart, that reach half a step beyond the values."""
+    low = values.min() - step / 2
+    high = values.max() + step / 2
+    return np.linspace(low, high, _FEWEST_TABLE_POINTS + int((high - low) / step))
+
+
+def _ln_chance_of_errors(sigmas: Floats, trend: Stretch, true_log_mass: Floats) -> Floats:
+    """Return ln p(ln σ | m) up to a constant, as (n_sigmas, n_masses), for a log-normal σ."""
+    mean, variance = trend.log_moments(true_log_mass)
+    # The distribution must be no narrower than the table can resolve.
+    variance = variance + _ERROR_PROXY_STEP**2
+    chi2 = (np.log(sigmas + TINY_ERROR)[:, None] - mean) ** 2 / variance
+    return -(np.minimum(chi2, MOST_TREND_CHI2) + np.log(variance)) / 2
+
+
+def _shifts_and_variances(
+    kernel: Kernel, mass_grid: Floats, proxy_grid: Floats, ln_weights: Floats
+) -> tuple[Floats, Floats]:
+    """Return ⟨m⟩ − m′ and the variance of m, each as an (n_masses, n_proxies) table.
+
+    `ln_weights` is ln of what multiplies the kernel in p(m). It has a row for each error proxy, and
+    a column for each of the kernel's K true masses.
+    """
+    reference = mass_grid.mean()
+    powers = (kernel.points - reference)[:, None] ** np.arange(3)
+    integrands = densities(ln_weights)[..., None] * powers  # (n_proxies, K, 3)
+
+    sums = []
+    for error_proxy, integrand in zip(proxy_grid, integrands, strict=True):
+        rows, _ = kernel.rows(mass_grid, np.full(len(mass_grid), error_proxy))
+        sums.append(rows @ integrand)
+    total, first_moment, second_moment = np.array(sums).T
+
+    mean = first_moment / total
+    shifts = mean - (mass_grid - reference)[:, None]
+    return shifts, second_moment / total - mean**2
