@@ -1,1 +1,1 @@
-"""Mass functions: the forms that are fitted, and those that theory predicts."""
+"""The forms of mass function that are fitted, with their parameters and priors."""

@@ -1,8 +1,17 @@
-"""A form whose parameters are polynomials in ln(1+z)."""
+"""A form whose parameters are polynomials in ln(1+z) (docs/methods.md, "Evolution").
+
+    θ(z) = θ₀ + θ₁ ln(1+z) + θ₂ ln²(1+z) + …
+
+The P *coefficients* θₖ are the parameters of the evolving model. They stand in order of their
+power, so they begin with the form's own `n_form` parameters, as those are at z = 0. θ₀ keeps the
+name of its parameter, such as `alpha`, and the others are `alpha_z1`, `alpha_z2` and so on.
+
+ℓ is ln dn/dlog10 M, K counts the masses at which it is needed, and B the vectors in a batch.
+"""
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +21,10 @@ from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import Floats
 
-HIGHEST_POWER = 3
+HIGHEST_POWER = 3  # of ln(1+z), that a config may ask for
+
+# θ₁, θ₂ and θ₃ are bounded at plus and minus this many times the range of their parameter.
+_COEFFICIENT_RANGES = 5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,105 +38,160 @@ class EvolvingModel(Model):
         return self.law
 
 
+class _Polynomials:
+    """The polynomials of a form's parameters, and ℓ and its derivatives in their coefficients.
+
+    Attributes
+    ----------
+    form : Model
+    form_indices : (P,) ndarray of int
+        The parameter of the form to which each coefficient belongs.
+    powers : (P,) ndarray of int
+        The power of ln(1+z) that each coefficient multiplies.
+    membership : (P, n_form) ndarray
+        It is 1 where a coefficient belongs to a parameter, and 0 elsewhere.
+    """
+
+    def __init__(self, form: Model, orders: Mapping[str, int]) -> None:
+        indices_and_powers = [
+            (index, power)
+            for power in range(max(orders.values()) + 1)
+            for index, name in enumerate(form.names)
+            if power <= orders.get(name, 0)
+        ]
+        self.form = form
+        self.form_indices, self.powers = np.array(indices_and_powers).T
+        self.membership = np.eye(len(form.parameters))[self.form_indices]
+
+    def _basis(self, z: Redshifts) -> Floats:
+        """Return the (..., P) powers of ln(1+z) that the coefficients multiply."""
+        return np.log1p(np.asarray(z, dtype=float))[..., None] ** self.powers
+
+    def at_redshift(self, thetas: Floats, z: float) -> Floats:
+        """Return the (..., n_form) parameters at z, from vectors that start with P coefficients."""
+        coefficients = thetas[..., : len(self.powers)]
+        return (coefficients * self._basis(z)) @ self.membership
+
+    def ln_density(self, thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
+        """Return the (B, K) values of ℓ, at one redshift or at one for each mass."""
+        if np.ndim(z) == 0:
+            return self.form.ln_density(self.at_redshift(thetas, float(z)), log_mass, z)
+        form_thetas = (thetas[:, None] * self.membership.T) @ self._basis(z).T  # (B, n_form, K)
+        return self.form.ln_density(form_thetas, log_mass, z)
+
+    def derivatives(self, theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
+        """Return the (K, P) gradient and (K, P, P) Hessian of ℓ, with ∂θ(z)/∂θₖ = ln(1+z)ᵏ."""
+        basis = self._basis(np.broadcast_to(z, log_mass.shape))  # (K, P)
+        form_theta = (theta * self.membership.T) @ basis.T  # (n_form, K)
+        form_gradient, form_hessian = self.form.derivatives(form_theta, log_mass, z)
+
+        indices = self.form_indices
+        gradient = form_gradient[:, indices] * basis
+        hessian = form_hessian[:, indices][..., indices] * basis[:, None] * basis[..., None]
+        return gradient, hessian
+
+    def starts(self, lightest: float, heaviest: float) -> Floats:
+        """Return the form's own trial shapes for a search, with no evolution."""
+        n_added = len(self.powers) - len(self.form.parameters)
+        return np.pad(self.form.hints.starts(lightest, heaviest), [(0, 0), (0, 0), (0, n_added)])
+
+    def coefficients_of(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return the names of all the coefficients of these parameters, in order of power."""
+        return tuple(
+            coefficient_name(self.form.names[index], power)
+            for index, power in zip(self.form_indices, self.powers, strict=True)
+            if self.form.names[index] in names
+        )
+
+
 def coefficient_name(name: str, power: int) -> str:
+    """Return the name of the coefficient of ln(1+z)^power in the named parameter."""
     return f"{name}_z{power}" if power else name
 
 
 def evolving(form: Model, orders: Mapping[str, int]) -> Model:
-    """θ(z) = Σₖ θₖ ln(1+z)ᵏ, where θ₀ keeps the parameter's own name.
+    """Return the model in which a form's parameters are polynomials in ln(1+z).
 
     Parameters
     ----------
     form : Model
-    orders : mapping
-        The highest power for each of its parameters; 0 if it is absent.
+    orders : mapping of str to int
+        The highest power for each of its parameters. One that is absent does not evolve.
 
     Returns
     -------
     Model
+        Its derived quantities are those at z = 0.
     """
-    size = len(form.parameters)
-    terms = [
-        (index, power)
-        for power in range(max(orders.values()) + 1)
-        for index, name in enumerate(form.names)
-        if power <= orders.get(name, 0)
-    ]
-    owners, powers = np.array(terms).T
-    spread = np.eye(size)[owners]
-    parameters = tuple(
-        _coefficient(form.parameters[index], power)
-        if orders.get(form.names[index])
-        else form.parameters[index]
-        for index, power in terms
-    )
+    polynomials = _Polynomials(form, orders)
+    all_orders = {name: orders.get(name, 0) for name in form.names}
 
-    def factors(z: Redshifts) -> Floats:
-        return np.log1p(np.asarray(z, dtype=float))[..., None] ** powers
+    parameters = []
+    for index, power in zip(polynomials.form_indices, polynomials.powers.tolist(), strict=True):
+        parameter = form.parameters[index]
+        evolves = all_orders[parameter.name]
+        parameters.append(_coefficient(parameter, power) if evolves else parameter)
 
-    def at_redshift(thetas: Floats, z: float) -> Floats:
-        return thetas[..., : len(terms)] * factors(z) @ spread
-
-    def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-        if np.ndim(z) == 0:
-            return form.ln_density(at_redshift(thetas, float(z)), log_mass, z)
-        return form.ln_density((thetas[:, None] * spread.T) @ factors(z).T, log_mass, z)
-
-    def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-        scales = factors(np.broadcast_to(z, log_mass.shape))
-        first, second = form.derivatives((theta * spread.T) @ scales.T, log_mass, z)
-        return first[:, owners] * scales, second[:, owners][..., owners] * scales[:, None] * scales[
-            ..., None
-        ]
-
-    def starts(low: float, high: float) -> Floats:
-        return np.pad(form.hints.starts(low, high), [(0, 0), (0, 0), (0, len(terms) - size)])
-
-    def group(*names: str) -> tuple[str, ...]:
-        return tuple(
-            each.name
-            for each, owner in zip(parameters, owners, strict=True)
-            if form.names[owner] in names
-        )
-
-    def at_z0(quantity: Derived) -> Derived:
-        return replace(quantity, function=lambda thetas: quantity.function(thetas[..., :size]))
-
-    amplitudes = form.hints.amplitudes
-    masses = [parameter.name for parameter in form.parameters if parameter.is_log_mass]
-    ridge = group(*amplitudes), group(*form.hints.slopes), group(*masses)
     return EvolvingModel(
         name=form.name,
         title=form.title,
-        parameters=parameters,
-        ln_density=ln_density,
-        derivatives=derivatives,
-        # Where the cut-off moves with redshift, no one parameter sets the mean slope.
-        hints=SearchHints(starts, amplitudes, ridge=tuple(filter(None, ridge))),
-        derived={name: at_z0(quantity) for name, quantity in form.derived.items()},
-        law=Evolution(form, {name: orders.get(name, 0) for name in form.names}, at_redshift),
+        parameters=tuple(parameters),
+        ln_density=polynomials.ln_density,
+        derivatives=polynomials.derivatives,
+        hints=_search_hints(polynomials),
+        derived={name: _at_redshift_zero(derived, form) for name, derived in form.derived.items()},
+        law=Evolution(form, all_orders, polynomials.at_redshift),
     )
+
+
+def _search_hints(polynomials: _Polynomials) -> SearchHints:
+    """Return the hints of the evolving model.
+
+    They name no slopes. Where the cut-off moves with redshift, no one parameter sets the mean
+    slope.
+    """
+    form = polynomials.form
+    log_masses = [parameter.name for parameter in form.parameters if parameter.is_log_mass]
+    kinds = (form.hints.amplitudes, form.hints.slopes, log_masses)
+    ridge = tuple(polynomials.coefficients_of(names) for names in kinds if names)
+    return SearchHints(polynomials.starts, amplitudes=form.hints.amplitudes, ridge=ridge)
+
+
+def _at_redshift_zero(derived: Derived, form: Model) -> Derived:
+    """Return a form's derived quantity at z = 0, as a function of the coefficients."""
+
+    def function(thetas: Floats) -> Floats:
+        return derived.function(form.parameters_in(thetas))
+
+    return replace(derived, function=function)
 
 
 def _coefficient(parameter: Parameter, power: int) -> Parameter:
-    """Its bounds are wide, since z = 0 may be far from the data. The form's apply at the data."""
-    low, high = parameter.prior.low, parameter.prior.high
-    prior = (
-        Prior(-5 * (high - low), 5 * (high - low))
-        if power
-        else Prior(2 * low - high, 2 * high - low)
-    )
-    return replace(
+    """Return the coefficient of ln(1+z)^power in a parameter that evolves.
+
+    Its bounds are wide, since z = 0 may be far from the data. The form's own bounds, and its limit
+    on the error, apply at the data's redshifts instead.
+    """
+    low = parameter.prior.low
+    high = parameter.prior.high
+    width = high - low
+    at_redshift_zero = replace(
         parameter,
-        name=coefficient_name(parameter.name, power),
-        label=f"({parameter.label})_{{{power}}}" if power else parameter.label,
-        prior=prior,
+        prior=Prior(2 * low - high, 2 * high - low),  # wider by its own width at each end
         loose=math.inf,
         positive=False,
-        evidence_width=parameter.evidence_width or high - low,
+        evidence_width=parameter.evidence_width or width,
+    )
+    if power == 0:
+        return at_redshift_zero
+    return replace(
+        at_redshift_zero,
+        name=coefficient_name(parameter.name, power),
+        label=f"({parameter.label})_{{{power}}}",
+        prior=Prior(-_COEFFICIENT_RANGES * width, _COEFFICIENT_RANGES * width),
         # A change of units moves the function alike at every redshift.
-        per_dex_of_mass=0 if power else parameter.per_dex_of_mass,
-        per_dex_of_density=0 if power else parameter.per_dex_of_density,
+        per_dex_of_mass=0,
+        per_dex_of_density=0,
     )
 
 
@@ -135,9 +202,10 @@ def with_evolution_of(form: Model, names: Iterable[str]) -> Model:
 
 
 def orders_of(names: Iterable[str]) -> dict[str, int]:
-    """The highest power of each parameter among these coefficients' names."""
+    """Return the highest power of each parameter that has a name like `alpha_z2` among these."""
     orders: dict[str, int] = {}
     for name in names:
-        if found := re.fullmatch(r"(.+)_z(\d)", name):
-            orders[found[1]] = max(orders.get(found[1], 0), int(found[2]))
+        if match := re.fullmatch(r"(?P<parameter>.+)_z(?P<power>\d)", name):
+            parameter = match["parameter"]
+            orders[parameter] = max(orders.get(parameter, 0), int(match["power"]))
     return orders

@@ -1,4 +1,8 @@
-"""A form from its formula for ℓ = ln dn/dlog10 M."""
+"""The way to make a form, or family of mass functions, from its formula for ℓ = ln dn/dlog10 M.
+
+See docs/architecture.md, "A new form", for an example. P counts the parameters, B the vectors of
+them in a batch, and K the masses.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -11,7 +15,7 @@ from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.differences import derivatives_from, trial_moves
 
-# Log masses and then each parameter, as arrays that broadcast, to ℓ.
+# A function from log10 masses and then each parameter, as arrays that broadcast, to ℓ.
 Formula = Callable[..., Floats]
 
 
@@ -26,38 +30,35 @@ def smooth_form(
     derived: Mapping[str, Derived] | None = None,
     as_mrps: Callable[[Floats], tuple[MRP, ...]] | None = None,
 ) -> Model:
-    """Return the form that a formula defines.
+    """Return the form that a formula defines. It is the same at every redshift.
 
     Parameters
     ----------
     name, title : str
-        For configs, and for plots.
+        What configs call it, and what plots call it.
     parameters : sequence of Parameter
         Masses and densities must say so, as `log_mass_parameter` and `log_density_parameter` do.
     formula : callable
         `formula(log_mass, *parameters)` is ℓ. It must be smooth in mass, since integrals take it
         at points about 0.05 dex apart, and finite from log M = −10 to 30.
     derivatives : callable, optional
-        With the same arguments, the (K, P) gradient and (K, P, P) Hessian of ℓ in the parameters.
-        Without it they are found by differences.
-    hints, derived, as_mrps : optional
+        With the same arguments, it gives the (K, P) gradient and the (K, P, P) Hessian of ℓ in the
+        parameters. Without it they are found by differences.
+    hints : SearchHints, optional
+        Without them, the search guesses from the parameters' ranges and units.
+    derived, as_mrps : optional
         As in `Model`.
     """
 
     def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:
-        rows = thetas.T[:, :, None] if thetas.ndim == 2 else thetas.swapaxes(0, 1)
-        return formula(log_mass, *rows)
+        return _evaluate(formula, thetas, log_mass)
 
     def gradient_and_hessian(
         theta: Floats, log_mass: Floats, z: Redshifts
     ) -> tuple[Floats, Floats]:
         if derivatives:
             return derivatives(log_mass, *theta)
-        moves = trial_moves(len(theta))
-        # Under evolution, the parameters differ from mass to mass.
-        trials = theta + (moves if theta.ndim == 1 else moves[..., None])
-        first, second = derivatives_from(ln_density(trials, log_mass, z), len(theta))
-        return first.T, np.moveaxis(second, -1, 0)
+        return _derivatives_by_differences(formula, theta, log_mass)
 
     return Model(
         name=name,
@@ -69,3 +70,24 @@ def smooth_form(
         derived=derived or {},
         as_mrps=as_mrps,
     )
+
+
+def _evaluate(formula: Formula, thetas: Floats, log_mass: Floats) -> Floats:
+    """Return the (B, K) values of ℓ at (K,) log masses.
+
+    `thetas` is (B, P), or (B, P, K) under evolution, where the parameters differ from mass to mass.
+    """
+    # The formula takes each parameter on its own, as a (B, 1) or a (B, K) array.
+    by_parameter = thetas.T[:, :, None] if thetas.ndim == 2 else thetas.swapaxes(0, 1)
+    return formula(log_mass, *by_parameter)
+
+
+def _derivatives_by_differences(
+    formula: Formula, theta: Floats, log_mass: Floats
+) -> tuple[Floats, Floats]:
+    """Return the (K, P) gradient and (K, P, P) Hessian of ℓ, for (P,) or (P, K) parameters."""
+    n_parameters = len(theta)
+    moves = trial_moves(n_parameters)
+    trials = theta + (moves if theta.ndim == 1 else moves[..., None])
+    gradient, hessian = derivatives_from(_evaluate(formula, trials, log_mass), n_parameters)
+    return gradient.T, np.moveaxis(hessian, -1, 0)
