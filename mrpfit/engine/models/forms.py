@@ -1,4 +1,8 @@
-"""The smooth forms. One that is listed here works in every command, with every kind of data."""
+"""The smooth forms, or families of mass functions, by the names that configs give them.
+
+A form that is listed here works in every command, with every kind of data. See
+docs/architecture.md, "A new form".
+"""
 
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.schechter import DOUBLE_SCHECHTER, SCHECHTER

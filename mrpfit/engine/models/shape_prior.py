@@ -6,33 +6,41 @@ fit ℓ̂ at K pivot masses, and the differences are reduced to the F directions
 
     u = argmin Σₖ wₖ (gₖ − Σⱼ Dₖⱼ uⱼ)²,   gₖ = [exp(λₖ (ℓₖ − ℓ̂ₖ)) − 1] / λₖ,   ln prior = −|u|²/2.
 
-Dₖⱼ is the change in ℓ̂ₖ for 1σ along direction j, and wₖ is the weight of the data there. Near the
-best fit this is the normal of the earlier covariance, whatever w and λ. A power λ of 1/3 gives it
-the skew of Poisson counts too, and λ = 0 suits errors that are normal in ℓ.
+Dₖⱼ is the change in ℓ̂ₖ for 1σ along direction j, and wₖ is the weight of the data there. So uⱼ is
+how many σ the trial lies from the earlier fit along that direction. Near the best fit this is the
+normal of the earlier covariance, whatever w and λ. A power λ of 1/3 gives it the skew of Poisson
+counts too, and λ = 0 suits errors that are normal in ℓ. See docs/methods.md, "An earlier fit as a
+prior".
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.numerics.arrays import Floats
 
-_POISSON_POWER = 1 / 3
-_LEAST_POWER = 1e-6
-# A model this far from the earlier one, in ln, is ruled out either way.
-_FAR_OFF = 100.0
+_POISSON_POWER = 1 / 3  # λ where Poisson noise is the only error
+_LEAST_POWER = 1e-6  # stands in for λ = 0, at which g would be 0/0
+_FAR_ABOVE = 100.0  # cap on ℓ − ℓ̂; a model this far from the earlier one is ruled out either way
 # The most by which χ² of the data alone may fall along one axis, from the fit with its priors.
 _MOST_GAIN = 9.0
-_LEAST_CURVATURE = 1e-12
+_LEAST_CURVATURE = 1e-12  # keeps a divisor above zero
 
 
 @dataclass(frozen=True)
 class Pivots:
-    """Where the earlier fit had data: (K,) true log masses and redshifts.
+    """The points at which the earlier fit had data. The fields' names are keys of the summary.
 
-    `counts` are the objects that each stands for, and infinite if the data were not counts.
+    Attributes
+    ----------
+    log_mass, z : (K,) ndarray
+        The true log10 masses, and the redshifts.
+    counts : (K,) ndarray
+        The number of objects that each point stands for. It is infinite if the data were not
+        counts.
     """
 
     log_mass: Floats
@@ -42,7 +50,16 @@ class Pivots:
 
 @dataclass(frozen=True)
 class ShapePrior:
-    """The (K,) values of ℓ̂, w and λ at the `pivots`, and the (K, F) matrix that takes g to u."""
+    """The prior that an earlier fit puts on the mass function. Make it with `of`.
+
+    Attributes
+    ----------
+    pivots : Pivots
+    ln_density, weights, powers : (K,) ndarray
+        ℓ̂, w and λ at the pivots.
+    reduction : (K, F) ndarray
+        The least-squares solution, as u = g @ reduction.
+    """
 
     pivots: Pivots
     ln_density: Floats
@@ -52,35 +69,71 @@ class ShapePrior:
 
     @classmethod
     def of(cls, model: Model, theta: Floats, axes: Floats, pivots: Pivots) -> "ShapePrior":
-        """Return the prior of a best fit, whose (P, F) `axes` are independent moves of 1σ."""
-        changes = model.derivatives(theta, pivots.log_mass, pivots.z)[0] @ axes
+        """Return the prior of an earlier fit.
+
+        Parameters
+        ----------
+        model : Model
+        theta : (P,) ndarray
+            The best fit of its P parameters.
+        axes : (P, F) ndarray
+            The columns are independent moves of 1σ from it.
+        pivots : Pivots
+        """
+        gradient, _ = model.derivatives(theta, pivots.log_mass, pivots.z)
+        one_sigma_changes = gradient @ axes  # D
+        ell_variances = (one_sigma_changes**2).sum(axis=1)
+
         # Cosmic variance, a tolerance or mass errors leave less weight than the counts would have.
-        weights = np.minimum(pivots.counts, 1 / (changes**2).sum(axis=1))
+        weights = np.minimum(pivots.counts, 1 / ell_variances)
         powers = np.maximum(_POISSON_POWER * weights / pivots.counts, _LEAST_POWER)
-        roots = np.sqrt(weights)
-        reduction = (np.linalg.pinv(roots[:, None] * changes) * roots).T
-        return cls(pivots, model.at(theta, pivots.z)(pivots.log_mass), weights, powers, reduction)
+
+        root_weights = np.sqrt(weights)
+        reduction = (np.linalg.pinv(root_weights[:, None] * one_sigma_changes) * root_weights).T
+        best_ell = model.at(theta, pivots.z)(pivots.log_mass)
+        return cls(pivots, best_ell, weights, powers, reduction)
 
     def sigmas_of(self, model: Model) -> Callable[[Floats], Floats]:
-        """Return what takes a model's (B, P) parameters to their (B, F) values of u."""
+        """Return the function from a model's (B, P) parameters to their (B, F) values of u."""
 
         def sigmas(thetas: Floats) -> Floats:
+            """Return u for each row of parameters."""
             ell = model.ln_density(thetas, self.pivots.log_mass, self.pivots.z)
-            departures = np.minimum(ell - self.ln_density, _FAR_OFF)
-            return np.expm1(self.powers * departures) / self.powers @ self.reduction
+            departures = np.minimum(ell - self.ln_density, _FAR_ABOVE)
+            g = np.expm1(self.powers * departures) / self.powers
+            return g @ self.reduction
 
         return sigmas
 
 
-def without_priors(slopes: Floats, misses: Floats) -> tuple[Floats, Floats]:
-    """Return the (F, F) matrix W and (F,) centre c for which the data alone give −|u W − c|²/2.
+class DataAlone(NamedTuple):
+    """An earlier fit's ln L without its priors, which is −|u @ whitening − centre|²/2.
 
-    A fit's −|u|²/2 includes N normal priors on its parameters, each taken as linear in u. They are
-    not, so they are removed here, to be applied as they were. Each lies (N,) `misses` σ from the
-    best fit, and that changes by the (N, F) `slopes` with u.
+    `whitening` is (F, F), and `centre` is (F,).
     """
-    curvatures, axes = np.linalg.eigh(np.eye(slopes.shape[1]) - slopes.T @ slopes)
+
+    whitening: Floats
+    centre: Floats
+
+
+def without_priors(slopes: Floats, misses: Floats) -> DataAlone:
+    """Return what is left of −|u|²/2 when the earlier fit's normal priors are taken out.
+
+    That fit had N normal priors on its parameters, and −|u|²/2 includes each as if its parameter
+    were linear in u. They are not, so they are removed here, to be applied as they were:
+
+        ln L = −|u|²/2 + |misses + slopes @ u|²/2 + constant.
+
+    Parameters
+    ----------
+    slopes : (N, F) ndarray
+        The change of each of those parameters with u, in units of its prior's σ.
+    misses : (N,) ndarray
+        The best fit of each less the mean of its prior, in the same units.
+    """
+    n_directions = slopes.shape[1]
+    curvatures, axes = np.linalg.eigh(np.eye(n_directions) - slopes.T @ slopes)
     gradient = misses @ slopes @ axes
     # Along an axis that only a prior fixed, the data's curvature is noise, and may be negative.
     curvatures = np.maximum(curvatures, gradient**2 / _MOST_GAIN + _LEAST_CURVATURE)
-    return axes * np.sqrt(curvatures), gradient / np.sqrt(curvatures)
+    return DataAlone(whitening=axes * np.sqrt(curvatures), centre=gradient / np.sqrt(curvatures))
