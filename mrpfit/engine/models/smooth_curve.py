@@ -4,8 +4,11 @@ It is a power law with an exponential cut-off, times a smooth deviation:
 
     ℓ(m) = a + b (m − m̄) − c 10^(β (m − m_top)) + Σₖ uₖ exp(−(m − mₖ)² / 2s²),
 
-where m is log10 M, and ℓ is ln dn/dlog10 M. The uₖ have normal priors, so the curve keeps to the
-form where objects are few, and to the data where they are many. ℓ is linear in every parameter.
+where m is log10 M, and ℓ is ln dn/dlog10 M. m̄ and m_top are the mean and the greatest of the
+data's log masses, and the *bumps* at mₖ are evenly spaced across them. β and s are constants, so ℓ
+is linear in its P parameters (a, b, c, u₁, u₂, …). The uₖ have normal priors, so the curve keeps to
+the power law and cut-off where objects are few, and to the data where they are many. See
+docs/methods.md, "The width of the bins".
 """
 
 import numpy as np
@@ -18,15 +21,15 @@ from mrpfit.engine.numerics.quadrature import even_edges
 
 _BETA = 0.85  # between that of haloes and that of a Schechter function
 _BUMP_WIDTH = 0.8  # s, in dex, which is also about the spacing of the mₖ
-_BUMP_SIZE = 0.2  # the prior's σ on each uₖ
+_BUMP_SIGMA = 0.2  # the prior's σ on each uₖ
 # The priors' σ on a, b and c matter only where there are almost no data.
-_LEVEL_SIZE = 1000.0
-_SLOPE_SIZE = 10.0
-_CUT_OFF_SIZE = 20.0
-_CUT_OFF = 2  # the position of c, which cannot be negative
-_FAR_BOUND = 1e4
+_LEVEL_SIGMA = 1000.0
+_SLOPE_SIGMA = 10.0
+_CUT_OFF_SIGMA = 20.0
+_CUT_OFF_INDEX = 2  # the position of c, which cannot be negative
+_FAR_BOUND = 1e4  # every other bound is plus or minus this
 _FAR_PAST_THE_TOP = 3.0  # dex; the density is zero here, and the cut-off need grow no further
-_MOST_WEIGHT = 1e4
+_MOST_WEIGHT = 1e4  # cap on the inverse variance of a point, in the fit that gives the start
 
 
 def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model:
@@ -34,37 +37,50 @@ def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model
 
     Parameters
     ----------
-    log_mass, ln_density, weights : ndarray, (K,)
-        Estimates of ℓ, with their inverse variances.
+    log_mass, ln_density, weights : (K,) ndarray
+        The log masses of the points, estimates of ℓ there, and their inverse variances.
     """
-    pivot = log_mass.mean()
-    top = log_mass.max()
-    bump_centres = even_edges(log_mass.min() - _BUMP_WIDTH, top + _BUMP_WIDTH, _BUMP_WIDTH)
-    sigmas = np.r_[_LEVEL_SIZE, _SLOPE_SIZE, _CUT_OFF_SIZE, np.full(len(bump_centres), _BUMP_SIZE)]
-    size = len(sigmas)
-    lows = np.full(size, -_FAR_BOUND)
-    lows[_CUT_OFF] = 0
+    mean_mass = log_mass.mean()
+    top_mass = log_mass.max()
+    bump_centres = even_edges(log_mass.min() - _BUMP_WIDTH, top_mass + _BUMP_WIDTH, _BUMP_WIDTH)
+
+    bump_sigmas = np.full(len(bump_centres), _BUMP_SIGMA)
+    prior_sigmas = np.concatenate([[_LEVEL_SIGMA, _SLOPE_SIGMA, _CUT_OFF_SIGMA], bump_sigmas])
+    n_parameters = len(prior_sigmas)
+    lower_bounds = np.full(n_parameters, -_FAR_BOUND)
+    lower_bounds[_CUT_OFF_INDEX] = 0
+    parameters = tuple(
+        Parameter(f"smooth_{index}", f"s_{{{index}}}", Prior(low, _FAR_BOUND, sigma=sigma), step=3)
+        for index, (low, sigma) in enumerate(zip(lower_bounds, prior_sigmas, strict=True))
+    )
 
     def basis(masses: Floats) -> Floats:
-        cut_off = -(10 ** (_BETA * np.minimum(masses - top, _FAR_PAST_THE_TOP)))
+        """Return the (n_masses, P) functions of log mass that the parameters multiply."""
+        cut_off = -(10 ** (_BETA * np.minimum(masses - top_mass, _FAR_PAST_THE_TOP)))
         bumps = np.exp(-(((masses[:, None] - bump_centres) / _BUMP_WIDTH) ** 2) / 2)
-        return np.column_stack([np.ones(len(masses)), masses - pivot, cut_off, bumps])
+        return np.column_stack([np.ones(len(masses)), masses - mean_mass, cut_off, bumps])
+
+    def curve(thetas: Floats, masses: Floats, z: Redshifts) -> Floats:
+        return thetas @ basis(masses).T
 
     def derivatives(theta: Floats, masses: Floats, z: Redshifts) -> tuple[Floats, Floats]:
-        return basis(masses), np.zeros((len(masses), size, size))
+        return basis(masses), np.zeros((len(masses), n_parameters, n_parameters))
 
-    design = basis(log_mass)
-    weights = np.minimum(weights, _MOST_WEIGHT)
-    precision = weighted_gram(design, weights) + np.diag(sigmas**-2)
-    start = np.maximum(np.linalg.solve(precision, design.T @ (weights * ln_density)), lows)
+    linear_fit = _linear_fit(basis(log_mass), ln_density, weights, prior_sigmas)
     return Model(
         name="smooth_curve",
         title="smooth curve",
-        parameters=tuple(
-            Parameter(f"smooth_{n}", f"s_{{{n}}}", Prior(low, _FAR_BOUND, sigma=sigma), step=3)
-            for n, (low, sigma) in enumerate(zip(lows, sigmas, strict=True))
-        ),
-        ln_density=lambda thetas, masses, z: thetas @ basis(masses).T,
+        parameters=parameters,
+        ln_density=curve,
         derivatives=derivatives,
-        hints=SearchHints(lambda *_: start[None, None]),
+        hints=SearchHints.with_one_start(np.maximum(linear_fit, lower_bounds)),
     )
+
+
+def _linear_fit(
+    design: Floats, ln_density: Floats, weights: Floats, prior_sigmas: Floats
+) -> Floats:
+    """Return the (P,) least-squares fit of a (K, P) design to K points, under the normal priors."""
+    capped_weights = np.minimum(weights, _MOST_WEIGHT)
+    precision = weighted_gram(design, capped_weights) + np.diag(prior_sigmas**-2)
+    return np.linalg.solve(precision, design.T @ (capped_weights * ln_density)).astype(float)
