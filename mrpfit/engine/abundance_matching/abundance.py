@@ -1,37 +1,74 @@
-"""Abundance matching (Murray et al. 2018, §6): masses at which two functions have equal n(>M)."""
+"""Abundance matching (Murray et al. 2018, §6): masses at which two functions have equal n(>M).
+
+A halo of mass M is given the stellar mass M★ for which n_galaxies(>M★) = n_haloes(>M). An
+`Abundance` is a mass function, of haloes or of galaxies, with the integrals that this needs.
+
+All masses are log10, in the working units. Densities and their integrals are natural logarithms,
+including those that `log_above`, `log_between` and `log_mass_below` return. ℓ is ln dn/dlog10 M.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.models.integrals import log_integral_above, log_integral_below
+from mrpfit.engine.models.integrals import ln_integral_above, ln_integral_below
 from mrpfit.engine.models.model import Model
-from mrpfit.engine.models.mrp import MRP, log_mrp_integral
+from mrpfit.engine.models.mrp import MRP, ln_mrp_integral
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 
-_NEWTON_STEPS = 4
-_TABLE_STEP = 0.05
-_FIT_RANGE, _FIT_POINTS = (9.0, 15.5), 131
-# No survey holds a halo that is rarer than this, per unit volume.
-_RAREST = 1e-10
-# Log masses between which any knee or cut-off lies.
-_LIGHTEST, _HEAVIEST = 0.0, 25.0
-# d ln(dn/dlog10 M) / d ln M, which is α at the M★ of a Schechter function.
+# The table of n(>M), from which it is inverted.
+_TABLE_STEP = 0.05  # dex
+_TABLE_LIGHTEST = -40
+_TABLE_HEAVIEST = 60  # for a sum of MRPs, however gentle its cut-off
+_LEAST_FALL = 1e-9  # in ln n(>M), from one row to the next
+_N_NEWTON_STEPS = 4
+
+# Any knee or cut-off lies between these log masses.
+_LIGHTEST = 0.0
+_HEAVIEST = 25.0
+# dℓ/d ln M at the knee. At the M★ of a Schechter function it equals α.
 _SLOPE_AT_KNEE = -1.4
-# In ln: a function has ended where it has fallen this far below its value at the knee.
-_ENDED = 300.0
+# A function has ended where ℓ has fallen this far below its value at the knee.
+_FALL_AT_END = 300.0
+# An MRP has ended where log10 (M/H★)^β reaches the first of these, and its table at the second.
+_LOG_DEPTH_AT_END = 4
+_LOG_DEPTH_OF_TABLE = 6
 # Log masses so low that a function which tends to a power law has become one.
 _FAR_BELOW = np.array([-40.0, -30.0, -20.0])
+_SAME_SLOPE = 1e-6
+
+# The halo masses over which closed forms of the relation are fitted.
+_USUAL_FIT_RANGE = (9.0, 15.5)  # in Msun/h
+_N_FIT_POINTS = 131
+_RAREST = 1e-10  # no survey holds a halo that is rarer than this, per (Mpc/h)³
+_LEAST_FIT_SPAN = 3  # dex
+_ABOVE_LIGHTEST_MATCH = 0.2  # dex; just above that match, stellar mass plunges as no form does
+_HEAVIEST_FITTED = 20
+
+
+class PowerLaw(NamedTuple):
+    """The function dn/dlog10 M = c M^slope, where `log_amplitude` is log10 c."""
+
+    slope: float
+    log_amplitude: float
+
+
+class _CountTable(NamedTuple):
+    """Rising log masses, and ln n(>M) at each."""
+
+    log_mass: Floats
+    ln_above: Floats
 
 
 class Abundance(ABC):
-    """A mass function at one redshift, with its integrals. Masses are log10, and results ln."""
+    """A mass function at one redshift, with its integrals per unit volume."""
 
     @abstractmethod
     def ln_density(self, log_mass: Floats) -> Floats:
@@ -43,16 +80,16 @@ class Abundance(ABC):
 
     @abstractmethod
     def log_between(self, low: float, high: Floats) -> Floats:
-        """Return ln of the number between two log masses."""
+        """Return ln of the number density between two log masses."""
 
     @abstractmethod
     def log_mass_below(self, log_mass: Floats) -> Floats:
-        """Return ln ρ(<M), the mass in all lighter objects."""
+        """Return ln ρ(<M), the density of the mass in all lighter objects."""
 
     @property
     @abstractmethod
-    def power_law(self) -> tuple[float, float] | None:
-        """s and log10 c, if dn/dlog10 M tends to c M^s at low mass."""
+    def power_law(self) -> PowerLaw | None:
+        """The power law to which it tends at low mass, if there is one."""
 
     @property
     @abstractmethod
@@ -62,45 +99,49 @@ class Abundance(ABC):
     @property
     @abstractmethod
     def _tabulated_masses(self) -> Floats:
-        """Log masses that span every count which may be asked for."""
+        """Rising log masses that span every n(>M) which may be asked for."""
 
     @property
     def knee(self) -> float:
-        """The log mass at which it steepens, as a Schechter function does at M★."""
+        """The log mass above which it stays steep, as a Schechter function does above M★."""
         masses = np.arange(_LIGHTEST, _HEAVIEST, _TABLE_STEP)
         slopes = np.diff(self.ln_density(masses)) / (LN10 * _TABLE_STEP)
         shallow = np.flatnonzero(slopes > _SLOPE_AT_KNEE)
         return float(masses[shallow[-1] + 1] if len(shallow) else masses[0])
 
     def mass_at(self, log_above: Floats) -> Floats:
-        """Return the log mass above which there are this many; NaN if there are not so many."""
-        masses, counts = self._table
-        result = np.interp(-log_above, -counts, masses, left=np.nan, right=np.nan)
-        found = np.isfinite(result)
-        if not found.any():
-            return result
-        at = result[found]
-        for _ in range(_NEWTON_STEPS):
-            here = self.log_above(at)
-            step = (here - log_above[found]) * np.exp(here - self.ln_density(at))
+        """Return the log masses at which ln n(>M) has these values; NaN where it never does."""
+        table = self._table
+        # The signs are changed because `interp` needs rising values.
+        log_mass = np.interp(-log_above, -table.ln_above, table.log_mass, left=np.nan, right=np.nan)
+        in_table = np.isfinite(log_mass)
+        if in_table.any():
+            log_mass[in_table] = self._refined(log_mass[in_table], log_above[in_table])
+        return log_mass
+
+    def _refined(self, log_mass: Floats, ln_wanted: Floats) -> Floats:
+        """Return the masses after Newton's method, with d ln n(>M)/dlog10 M = −e^ℓ / n(>M)."""
+        for _ in range(_N_NEWTON_STEPS):
+            ln_above = self.log_above(log_mass)
+            step = (ln_above - ln_wanted) * np.exp(ln_above - self.ln_density(log_mass))
             # An empty stepwise bin has no slope to follow.
-            at = at + np.clip(step, -_TABLE_STEP, _TABLE_STEP)
-        result[found] = at
-        return result
+            log_mass = log_mass + np.clip(step, -_TABLE_STEP, _TABLE_STEP)
+        return log_mass
 
     @cached_property
-    def _table(self) -> tuple[Floats, Floats]:
+    def _table(self) -> _CountTable:
+        """The table of n(>M), without any row that is hardly above the next."""
         masses = self._tabulated_masses
-        counts = self.log_above(masses)
-        if np.isposinf(counts).any():
+        ln_above = self.log_above(masses)
+        if np.isposinf(ln_above).any():
             raise EngineError("the number of objects diverges at high mass", Fault.DIVERGES_ABOVE)
         # Where a finite total has all but been reached, a count no longer fixes a mass.
-        telling = np.r_[-np.diff(counts) > 1e-9, True]
-        return masses[telling], counts[telling]
+        is_falling = np.append(-np.diff(ln_above) > _LEAST_FALL, True)
+        return _CountTable(masses[is_falling], ln_above[is_falling])
 
 
 def abundance_of(model: Model, theta: Floats) -> Abundance:
-    """Return a form with these (P,) parameters, in closed form if it has one."""
+    """Return a model with these values of its parameters, in closed form if it has one."""
     if model.as_mrps:
         return MrpSum(model.as_mrps(theta))
     return IntegratedAbundance(model, tuple(theta.tolist()))
@@ -117,40 +158,49 @@ class MrpSum(Abundance):
         return np.logaddexp.reduce(MRP_MODEL.ln_density(thetas, log_mass, 0))
 
     def log_above(self, log_mass: Floats | float) -> Floats:
-        return self._log_integral(log_mass, math.inf)
+        return self._ln_integral(log_mass, math.inf)
 
     def log_between(self, low: float, high: Floats) -> Floats:
-        return self._log_integral(low, high)
+        return self._ln_integral(low, high)
 
     def log_mass_below(self, log_mass: Floats) -> Floats:
-        return self._log_integral(-math.inf, log_mass, power=1)
+        return self._ln_integral(-math.inf, log_mass, power=1)
 
-    def _log_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
-        limits = 10.0 ** np.asarray(low), 10.0 ** np.asarray(high)
-        return np.logaddexp.reduce([log_mrp_integral(part, *limits, power) for part in self.parts])
+    def _ln_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
+        """Return ln ∫ M^power dn between two log masses."""
+        mmin = 10.0 ** np.asarray(low)
+        mmax = 10.0 ** np.asarray(high)
+        ln_parts = [ln_mrp_integral(part, mmin, mmax, power) for part in self.parts]
+        return np.logaddexp.reduce(ln_parts)
 
     @property
-    def power_law(self) -> tuple[float, float]:
-        alpha = min(part.alpha for part in self.parts)
-        slope = alpha + 1
-        ln_levels = [
+    def power_law(self) -> PowerLaw:
+        """The sum of β φ★ ln 10 · (M/H★)^(α + 1) over the parts that have the steepest α."""
+        steepest_alpha = min(part.alpha for part in self.parts)
+        slope = steepest_alpha + 1
+        ln_amplitudes = [
             math.log(LN10 * part.beta) + LN10 * (part.log_phi_star - slope * part.log_hs)
             for part in self.parts
-            if part.alpha == alpha
+            if part.alpha == steepest_alpha
         ]
-        return slope, float(np.logaddexp.reduce(ln_levels)) / LN10
+        return PowerLaw(slope, float(np.logaddexp.reduce(ln_amplitudes)) / LN10)
 
     @property
     def far_past_cut_off(self) -> float:
-        return max(part.log_hs + 4 / part.beta for part in self.parts)
+        return self._mass_at_depth(_LOG_DEPTH_AT_END)
 
     @property
     def _tabulated_masses(self) -> Floats:
-        heaviest = min(max(part.log_hs + 6 / part.beta for part in self.parts), 60)
-        return np.arange(-40, heaviest, _TABLE_STEP)
+        heaviest = min(self._mass_at_depth(_LOG_DEPTH_OF_TABLE), _TABLE_HEAVIEST)
+        return np.arange(_TABLE_LIGHTEST, heaviest, _TABLE_STEP)
+
+    def _mass_at_depth(self, log_depth: float) -> float:
+        """Return the log mass at which log10 (M/H★)^β has reached this value in every part."""
+        return max(part.log_hs + log_depth / part.beta for part in self.parts)
 
     @property
     def knee(self) -> float:
+        """The greatest log M★ of a sum of Schechter functions, and otherwise the usual knee."""
         if all(part.beta == 1 for part in self.parts):
             return max(part.log_hs for part in self.parts)
         return super().knee
@@ -168,96 +218,130 @@ class IntegratedAbundance(Abundance):
             return self.model.at(np.array(self.theta))(log_mass)
 
     def log_above(self, log_mass: Floats | float) -> Floats:
-        counts = self._integral(log_integral_above, log_mass, power=0)
-        if np.isneginf(log_mass).any():
-            below, above = (
-                self._integral(integral, _LIGHTEST, power=0)
-                for integral in (log_integral_below, log_integral_above)
-            )
-            return np.where(np.isneginf(log_mass), np.logaddexp(below, above), counts)
-        return counts
+        ln_above = self._ln_integral(ln_integral_above, log_mass, power=0)
+        is_total = np.isneginf(log_mass)
+        if not is_total.any():
+            return ln_above
+        # The total is the sum of the integrals below and above any one mass.
+        ln_lighter = self._ln_integral(ln_integral_below, _LIGHTEST, power=0)
+        ln_heavier = self._ln_integral(ln_integral_above, _LIGHTEST, power=0)
+        return np.where(is_total, np.logaddexp(ln_lighter, ln_heavier), ln_above)
 
     def log_between(self, low: float, high: Floats) -> Floats:
-        above_low = self.log_above(low)
-        return above_low + np.log(-np.expm1(self.log_above(high) - above_low))
+        ln_above_low = self.log_above(low)
+        return ln_above_low + np.log(-np.expm1(self.log_above(high) - ln_above_low))
 
     def log_mass_below(self, log_mass: Floats) -> Floats:
-        return self._integral(log_integral_below, log_mass, power=1)
+        return self._ln_integral(ln_integral_below, log_mass, power=1)
 
-    def _integral(
-        self, integral: Callable[..., Floats], log_mass: Floats | float, *, power: int
+    def _ln_integral(
+        self, integrate: Callable[..., Floats], log_mass: Floats | float, *, power: int
     ) -> Floats:
-        """Return the integral at log masses of any shape, and NaN at any that is not finite."""
+        """Return ln ∫ M^power dn at log masses of any shape, and NaN at any that is not finite.
+
+        `integrate` is `ln_integral_above` or `ln_integral_below`.
+        """
         masses = np.asarray(log_mass, dtype=float)
-        finite = np.isfinite(masses)
-        result = np.full(masses.shape, np.nan)
-        if finite.any():
-            breaks = self.model.breaks
-            result[finite] = integral(self.ln_density, masses[finite], power=power, breaks=breaks)
-        return result
+        is_finite = np.isfinite(masses)
+        ln_integrals = np.full(masses.shape, np.nan)
+        if is_finite.any():
+            ln_integrals[is_finite] = integrate(
+                self.ln_density, masses[is_finite], power=power, breaks=self.model.breaks
+            )
+        return ln_integrals
 
     @property
-    def power_law(self) -> tuple[float, float] | None:
+    def power_law(self) -> PowerLaw | None:
+        """The line through three very low masses; None if they lie on none, or it is stepwise."""
         log_densities = self.ln_density(_FAR_BELOW) / LN10
         slope, next_slope = np.diff(log_densities) / np.diff(_FAR_BELOW)
-        if self.model.breaks or not math.isclose(slope, next_slope, abs_tol=1e-6):
+        if self.model.breaks or not math.isclose(slope, next_slope, abs_tol=_SAME_SLOPE):
             return None
-        return float(slope), float(log_densities[0] - slope * _FAR_BELOW[0])
+        return PowerLaw(float(slope), float(log_densities[0] - slope * _FAR_BELOW[0]))
 
     @cached_property
     def far_past_cut_off(self) -> float:
+        """The last log mass at which ℓ is within `_FALL_AT_END` of its value at the knee."""
         masses = np.arange(self.knee, _HEAVIEST, _TABLE_STEP)
         ell = self.ln_density(masses)
-        return float(masses[ell > ell[0] - _ENDED][-1])
+        before_end = masses[ell > ell[0] - _FALL_AT_END]
+        return float(before_end[-1])
 
     @property
     def _tabulated_masses(self) -> Floats:
-        return np.arange(-40, self.far_past_cut_off + 2 * _TABLE_STEP, _TABLE_STEP)
+        return np.arange(_TABLE_LIGHTEST, self.far_past_cut_off + 2 * _TABLE_STEP, _TABLE_STEP)
 
 
 def match(source: Abundance, target: Abundance, log_mass: Floats) -> Floats:
-    """The log masses in `target` that are as abundant as these in `source`."""
+    """Return the log masses in `target` with the n(>M) of these in `source`; NaN where none has."""
     return target.mass_at(source.log_above(log_mass))
 
 
-def low_mass_limit(halos: Abundance, galaxies: Abundance) -> tuple[float, float] | None:
-    """Return p and log10 K of M★/M → K M^p, which holds if both counts diverge at low mass.
+def lightest_matched(source: Abundance, target: Abundance) -> float | None:
+    """Return the log mass in `source` below which `target` has run out of objects, if it does."""
+    ln_total = target.log_above(-math.inf)
+    if not np.isfinite(ln_total):
+        return None
+    log_mass = source.mass_at(np.array([ln_total]))[0]
+    return float(log_mass) if np.isfinite(log_mass) else None
 
-    Where dn/dlog10 M = c M^s, n(>M) = c M^s / (−s ln 10). The relation makes the two equal.
+
+def low_mass_limit(halos: Abundance, galaxies: Abundance) -> tuple[float, float] | None:
+    """Return p and log10 K of the limit M★/M → K M^p, at low halo mass M.
+
+    The result is None unless both counts diverge there, as power laws.
+
+    Where dn/dlog10 M = c M^s, n(>M) = c M^s / (−s ln 10). Making that equal for the haloes (h) and
+    the galaxies (g) gives p = s_h/s_g − 1, and K^s_g = (c_h s_g) / (c_g s_h).
     """
-    if halos.power_law is None or galaxies.power_law is None:
+    halo_law = halos.power_law
+    if halo_law is None:
         return None
-    halo_slope, halo_level = halos.power_law
-    slope, level = galaxies.power_law
-    if halo_slope >= 0 or slope >= 0:
+    galaxy_law = galaxies.power_law
+    if galaxy_law is None or halo_law.slope >= 0 or galaxy_law.slope >= 0:
         return None
-    return halo_slope / slope - 1, (halo_level - level + math.log10(slope / halo_slope)) / slope
+    log_amplitude_ratio = halo_law.log_amplitude - galaxy_law.log_amplitude
+    log_slope_ratio = math.log10(galaxy_law.slope / halo_law.slope)
+    p = halo_law.slope / galaxy_law.slope - 1
+    log_k = (log_amplitude_ratio + log_slope_ratio) / galaxy_law.slope
+    return p, log_k
 
 
 def fitted_masses(
     halos: Abundance, galaxies: Abundance, span: tuple[float, float] | None, unit: float = 1.0
 ) -> Floats:
-    """Return the log halo masses over which closed forms are fitted.
+    """Return the evenly spaced log halo masses over which closed forms of the relation are fitted.
 
-    Without a `span` they are the usual ones, with masses and lengths multiplied by `unit`.
+    Parameters
+    ----------
+    halos, galaxies : Abundance
+    span : (float, float) or None
+        The least and the greatest log mass. With None, they are the usual ones, moved to avoid
+        haloes that are too rare to be seen, or too light to be matched.
+    unit : float
+        What turns Msun/h and Mpc/h into the working units, for the usual masses.
     """
-    low, high = span or [end + math.log10(unit) for end in _FIT_RANGE]
     lightest = lightest_matched(halos, galaxies)
-    if span is None:
-        high = float(np.fmin(high, halos.mass_at(np.array([math.log(_RAREST / unit**3)]))[0]))
-        # Just above the lightest match, stellar mass plunges as no closed form does.
-        low = min(low, high - 3) if lightest is None else max(low, lightest + 0.2)
-    masses = np.linspace(low, high, _FIT_POINTS)
-    if not 0 < low < high < 20 or np.isnan(match(halos, galaxies, masses)).any():
-        where = "" if lightest is None else f", as there are too few galaxies below {lightest:.2f}"
-        raise EngineError(
-            f"cannot match from log M = {low:.4g} to {high:.4g}{where}", Fault.MATCHING_RANGE
+    low, high = span or _usual_span(halos, lightest, unit)
+    masses = np.linspace(low, high, _N_FIT_POINTS)
+    if 0 < low < high < _HEAVIEST_FITTED and not np.isnan(match(halos, galaxies, masses)).any():
+        return masses
+
+    if lightest is None:
+        message = f"cannot match from log M = {low:.4g} to {high:.4g}"
+    else:
+        message = (
+            f"cannot match from log M = {low:.4g} to {high:.4g}, as there are too few galaxies "
+            f"below {lightest:.2f}"
         )
-    return masses
+    raise EngineError(message, Fault.MATCHING_RANGE)
 
 
-def lightest_matched(source: Abundance, target: Abundance) -> float | None:
-    """The mass in `source` at which `target` runs out, if it does."""
-    total = target.log_above(-math.inf)
-    mass = source.mass_at(np.array([total]))[0] if np.isfinite(total) else math.nan
-    return float(mass) if np.isfinite(mass) else None
+def _usual_span(halos: Abundance, lightest: float | None, unit: float) -> tuple[float, float]:
+    """Return the default ends of `fitted_masses`. `lightest` is the least log mass with a match."""
+    usual_low, usual_high = (end + math.log10(unit) for end in _USUAL_FIT_RANGE)
+    rarest_mass = halos.mass_at(np.array([math.log(_RAREST / unit**3)]))[0]
+    high = float(np.fmin(usual_high, rarest_mass))
+    if lightest is None:
+        return min(usual_low, high - _LEAST_FIT_SPAN), high
+    return max(usual_low, lightest + _ABOVE_LIGHTEST_MATCH), high

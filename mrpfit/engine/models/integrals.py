@@ -1,4 +1,11 @@
-"""Integrals of any mass function above or below given masses, by Gauss–Legendre panels."""
+"""Integrals of any mass function above or below given masses, by Gauss–Legendre panels.
+
+    ∫ M^power dn = ∫ exp[ℓ(m) + power · ln 10 · m] dm,
+
+where m is log10 M and ℓ is ln dn/dlog10 M. A panel starts at each mass that is asked for, so one
+running sum over the panels gives every integral. The sums are kept as natural logarithms, since
+their terms span hundreds of decades.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,14 +16,14 @@ import scipy  # Loads `special` only on first use.
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.quadrature import mass_panels
 
-_PANEL_WIDTH = 0.25
+_PANEL_WIDTH = 0.25  # dex
 # Panels are even up to at least this log mass, and then widen.
 _EVEN_UP_TO = 16
 # An integral diverges if its last panel, many decades out, holds more than this share in ln.
-_CONVERGED = -12.0
+_MOST_LN_LAST_SHARE = -12.0
 
 
-def log_integral_above(
+def ln_integral_above(
     ln_density: Callable[[Floats], Floats],
     log_mass: Floats,
     *,
@@ -24,31 +31,54 @@ def log_integral_above(
     breaks: Sequence[float] = (),
     last: float = math.inf,
 ) -> Floats:
-    """Return ln ∫ M^power dn from each of (K,) log masses up to `last`; infinite if it diverges.
+    """Return ln ∫ M^power dn from each mass upward. It is infinite if the integral diverges.
 
-    `ln_density` takes (n,) log masses to (..., n) values of ln dn/dlog10 M, which is smooth
-    between `breaks`. The result has the shape (..., K).
+    Parameters
+    ----------
+    ln_density : callable
+        It takes (n,) log masses to (..., n) values of ℓ.
+    log_mass : (K,) ndarray
+        The lower limits.
+    power : int
+        0 gives the number density, and 1 the mass density.
+    breaks : sequence of float
+        The log masses at which ℓ is not smooth.
+    last : float
+        The log mass at which the integrals end. If it is finite, it should be one of the breaks.
+
+    Returns
+    -------
+    (..., K) ndarray
     """
-    top = max(log_mass.max() + 1, _EVEN_UP_TO)
-    panels = mass_panels(log_mass.min(), top, math.inf, _PANEL_WIDTH)
+    even_up_to = max(log_mass.max() + 1, _EVEN_UP_TO)
+    panels = mass_panels(log_mass.min(), even_up_to, math.inf, _PANEL_WIDTH)
     panels = panels.split_at([*log_mass, *breaks])
     with np.errstate(all="ignore"):
-        terms = ln_density(panels.points) + np.log(panels.weights) + power * LN10 * panels.points
-        terms[..., panels.points > last] = -np.inf
-        by_panel = terms.reshape(*terms.shape[:-1], -1, panels.order)
-        sums = scipy.special.logsumexp(by_panel, axis=-1)
-        totals = np.logaddexp.accumulate(sums[..., ::-1], axis=-1)[..., ::-1]
-        totals = totals[..., np.searchsorted(panels.edges, log_mass)]
-        return np.where(sums[..., -1:] > totals + _CONVERGED, np.inf, totals)
+        ln_terms = ln_density(panels.points) + np.log(panels.weights) + power * LN10 * panels.points
+        ln_terms[..., panels.points > last] = -np.inf
+        by_panel = ln_terms.reshape(*ln_terms.shape[:-1], -1, panels.order)
+        ln_panel_sums = scipy.special.logsumexp(by_panel, axis=-1)
+
+        ln_above_edges = np.logaddexp.accumulate(ln_panel_sums[..., ::-1], axis=-1)[..., ::-1]
+        ln_integrals = ln_above_edges[..., np.searchsorted(panels.edges, log_mass)]
+        diverges = ln_panel_sums[..., -1:] > ln_integrals + _MOST_LN_LAST_SHARE
+        return np.where(diverges, np.inf, ln_integrals)
 
 
-def log_integral_below(
+def ln_integral_below(
     ln_density: Callable[[Floats], Floats],
     log_mass: Floats,
     *,
     power: int = 0,
     breaks: Sequence[float] = (),
 ) -> Floats:
-    """Return the same from zero mass up to each log mass, by reflecting the axis of log mass."""
-    reflected = [-edge for edge in breaks]
-    return log_integral_above(lambda m: ln_density(-m), -log_mass, power=-power, breaks=reflected)
+    """Return ln ∫ M^power dn from zero up to each mass. The arguments are as above.
+
+    It is the integral above, with the axis of log mass reflected.
+    """
+
+    def reflected(minus_log_mass: Floats) -> Floats:
+        return ln_density(-minus_log_mass)
+
+    reflected_breaks = [-edge for edge in breaks]
+    return ln_integral_above(reflected, -log_mass, power=-power, breaks=reflected_breaks)
