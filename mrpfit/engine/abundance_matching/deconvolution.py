@@ -1,7 +1,24 @@
-"""The median stellar mass that, with log-normal scatter, still gives the stellar mass function."""
+"""The median stellar mass that, with log-normal scatter, still gives the stellar mass function.
+
+Write m for log10 halo mass, s for log10 stellar mass, and φ for a number density per dex. If s
+scatters by σ dex about a median f(m), the galaxies have the mass function
+
+    φ★(s) = ∫ φ(m) Normal(s; f(m), σ) dm.
+
+f is fitted to the given φ★ by least squares in ln φ★. It is written as a smooth change of the slope
+of the unscattered relation f₀, which abundance matching gives:
+
+    f(m) = f₀(m₀) + x₀ + ∫ exp(S(m)) df₀,     from the lightest halo m₀ up to m,
+
+where S is a cubic spline with the values x₁, x₂, … at its knots. So f always rises.
+
+No such sum can bend more sharply than the normal itself. So past the stellar mass where ln φ★ does,
+the fit is only asked to come near. See docs/methods.md, "Stellar mass–halo mass".
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -11,16 +28,57 @@ from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import even_edges
 
-_STEP, _KNOT_SPACING = 0.02, 0.3
+# The galaxies count as reproduced where φ★ comes out right to this fraction.
 WITHIN = 0.02
+
+# The log halo masses that are summed over.
+_HALO_RANGE = (6, 17)
+_LONGEST_HALO_STEP = 0.02  # dex
+_STEPS_PER_SIGMA = 6  # and there are at least this many in each σ
+_LEAST_LN_ABUNDANCE = -60  # haloes with a smaller ln n(>M) are left out
+_FEWEST_HALO_MASSES = 100
+
+# The log stellar masses at which φ★ is fitted. They start far enough above the lightest halo's that
+# no galaxies are missing, or else below the knee. All but the first of these are in dex.
+_MARGIN_SIGMAS = 5
+_MARGIN_DEX = 0.3
+_BELOW_KNEE = 1
+_ABOVE_KNEE = 1.2
+_STELLAR_STEP = 0.04
+
+# The weights of ln φ★, as 1/error. They change where its curvature, −σ² d² ln φ★/ds², first reaches
+# this share of the normal's own.
+_MOST_CURVATURE = 0.85
+_FULL_WEIGHT = 1 / 0.003
+_LOOSE_WEIGHT = 0.3
+
+# The spline S.
+_KNOT_SPACING = 0.3  # dex
+_SPLINE_RANGE = (-20, 3)  # S is clipped to this
+_ROUGHNESS_WEIGHT = 2  # of each second difference of S between knots, as a further residual
+_SIZE_WEIGHT = 0.05  # of each element of x, as a further residual
+_MOST_EVALUATIONS = 150
 
 
 @dataclass(frozen=True)
 class Deconvolution:
-    """`shift` is the median relation less the unscattered one, at each of `log_mass`.
+    """The fitted median relation, and how well it gives the galaxies back.
 
-    The galaxies are reproduced to WITHIN between the stellar masses in `reproduced`, and they
-    come out `ratios` times too many at each of `stellar`.
+    Attributes
+    ----------
+    log_mass : (n_halo_masses,) ndarray
+        Rising log halo masses.
+    median : (n_halo_masses,) ndarray
+        The median log stellar mass, f, at each.
+    shift : (n_halo_masses,) ndarray
+        f less the unscattered relation, in dex.
+    stellar : (n_stellar_masses,) ndarray
+        The log stellar masses at which φ★ was fitted.
+    ratios : (n_stellar_masses,) ndarray
+        The φ★ that comes out at each, over the given one.
+    reproduced : (float, float)
+        The ends of the longest run of `stellar` in which the ratios are within WITHIN of one. They
+        are NaN if there is none.
     """
 
     log_mass: Floats
@@ -31,74 +89,151 @@ class Deconvolution:
     reproduced: tuple[float, float]
 
     def shift_at(self, log_mass: Floats) -> Floats:
+        """Return `shift` at any log halo masses. It is constant beyond the ends."""
         return np.interp(log_mass, self.log_mass, self.shift)
 
 
 def deconvolve(halos: Abundance, galaxies: Abundance, scatter: float) -> Deconvolution:
-    """Fit f in φ★(m) = ∫ φ(M) Normal(m; f(M), σ) dM, as a smooth change of the slope of f.
+    """Return the median relation that gives these galaxies under a `scatter` of σ dex."""
+    halo_masses, unscattered = _matched_masses(halos, galaxies, scatter)
+    stellar = _stellar_masses(galaxies, unscattered, scatter)
+    fit = _MedianFit(halos, galaxies, scatter, halo_masses, unscattered, stellar)
 
-    No such sum can bend more sharply than the normal itself, so past the stellar mass where
-    ln φ★ does, the fit is only asked to come near.
-    """
-    from scipy.interpolate import CubicSpline
+    start = np.zeros(fit.n_parameters)
+    best = optimize.least_squares(fit.residuals, start, fit.jacobian, max_nfev=_MOST_EVALUATIONS).x
+    median = fit.median(best)
+    ratios = np.exp(fit.convolved(best).ln_density - fit.wanted_ln_density)
+    return Deconvolution(
+        log_mass=halo_masses,
+        median=median,
+        shift=median - unscattered,
+        stellar=stellar,
+        ratios=ratios,
+        reproduced=_reproduced_range(stellar, ratios),
+    )
 
-    masses = np.arange(6, 17, min(_STEP, scatter / 6))
+
+def _matched_masses(halos: Abundance, galaxies: Abundance, scatter: float) -> tuple[Floats, Floats]:
+    """Return evenly spaced log halo masses that can be matched, and f₀ at each."""
+    masses = np.arange(*_HALO_RANGE, min(_LONGEST_HALO_STEP, scatter / _STEPS_PER_SIGMA))
     matched = match(halos, galaxies, masses)
-    usable = np.isfinite(matched) & (matched > 0) & (halos.log_above(masses) > -60)
-    masses, matched = masses[usable], matched[usable]
-    if len(masses) < 100:
+    usable = np.isfinite(matched) & (matched > 0) & (halos.log_above(masses) > _LEAST_LN_ABUNDANCE)
+    if usable.sum() < _FEWEST_HALO_MASSES:
         raise EngineError(
             "too few masses can be matched to allow for a scatter", Fault.MATCHING_RANGE
         )
+    return masses[usable], matched[usable]
+
+
+def _stellar_masses(galaxies: Abundance, unscattered: Floats, scatter: float) -> Floats:
+    """Return the log stellar masses at which φ★ is fitted."""
     knee = galaxies.knee
-    stellar = np.arange(
-        min(matched[0] + 5 * scatter + 0.3, knee - 1), min(knee + 1.2, matched[-1]), 0.04
-    )
-    wanted = galaxies.ln_density(stellar)
-    bend = -np.gradient(np.gradient(wanted, stellar), stellar) * scatter**2
-    weights = np.where(np.maximum.accumulate(bend) < 0.85, 1 / 0.003, 0.3)
-    knots = even_edges(masses[0], masses[-1], _KNOT_SPACING)
-    basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(masses[1:])
-    counts = halos.ln_density(masses) + math.log(
-        (masses[1] - masses[0]) / (scatter * math.sqrt(2 * math.pi))
-    )
+    low = min(unscattered[0] + _MARGIN_SIGMAS * scatter + _MARGIN_DEX, knee - _BELOW_KNEE)
+    high = min(knee + _ABOVE_KNEE, unscattered[-1])
+    return np.arange(low, high, _STELLAR_STEP)
 
-    def median(x: Floats) -> Floats:
-        return (
-            matched[0]
-            + x[0]
-            + np.r_[0, (np.diff(matched) * np.exp(np.clip(basis @ x[1:], -20, 3))).cumsum()]
-        )
 
-    def shares(x: Floats) -> tuple[Floats, Floats, Floats]:
-        """ln of the galaxies' density, each halo's share of it, and its distance in σ."""
-        away = (stellar[:, None] - median(x)) / scatter
-        logs = counts - away**2 / 2
-        peaks = logs.max(axis=1, keepdims=True)
-        parts = densities(logs - peaks)
-        totals = parts.sum(axis=1, keepdims=True)
-        return (peaks + np.log(totals))[:, 0], parts / totals, away
-
-    smooth = np.vstack(
-        [2 * np.diff(np.eye(len(knots) + 1)[1:], 2, axis=0), 0.05 * np.eye(len(knots) + 1)]
-    )
-
-    def misses(x: Floats) -> Floats:
-        return np.r_[weights * (shares(x)[0] - wanted), smooth @ x]
-
-    def slopes(x: Floats) -> Floats:
-        _, parts, away = shares(x)
-        moves = np.vstack([0 * basis[:1], (np.diff(median(x))[:, None] * basis).cumsum(axis=0)])
-        return np.vstack(
-            [
-                weights[:, None] * (parts * away / scatter) @ np.c_[np.ones(len(masses)), moves],
-                smooth,
-            ]
-        )
-
-    best = optimize.least_squares(misses, np.zeros(len(knots) + 1), slopes, max_nfev=150).x
-    ratios = np.exp(shares(best)[0] - wanted)
+def _reproduced_range(stellar: Floats, ratios: Floats) -> tuple[float, float]:
+    """Return the ends of the longest run of masses whose ratios are near one, or else NaN."""
     good = np.flatnonzero(np.abs(ratios - 1) <= WITHIN)
-    run = max(np.split(good, np.flatnonzero(np.diff(good) > 1) + 1), key=len)
-    span = (float(stellar[run[0]]), float(stellar[run[-1]])) if len(run) else (math.nan, math.nan)
-    return Deconvolution(masses, median(best), median(best) - matched, stellar, ratios, span)
+    if not len(good):
+        return math.nan, math.nan
+    after_gaps = np.flatnonzero(np.diff(good) > 1) + 1
+    longest = max(np.split(good, after_gaps), key=len)
+    return float(stellar[longest[0]]), float(stellar[longest[-1]])
+
+
+class _Convolved(NamedTuple):
+    """The galaxies that a median relation gives.
+
+    Attributes
+    ----------
+    ln_density : (n_stellar_masses,) ndarray
+        ln φ★.
+    shares : (n_stellar_masses, n_halo_masses) ndarray
+        The share of φ★ that comes from each halo mass.
+    deviates : (n_stellar_masses, n_halo_masses) ndarray
+        (s − f(m)) / σ.
+    """
+
+    ln_density: Floats
+    shares: Floats
+    deviates: Floats
+
+
+class _MedianFit:
+    """The least-squares problem for x, which holds the offset x₀ and then S at each knot.
+
+    `halo_masses`, `unscattered` and `stellar` are the values of m, f₀(m) and s, and `scatter` is σ.
+    """
+
+    def __init__(
+        self,
+        halos: Abundance,
+        galaxies: Abundance,
+        scatter: float,
+        halo_masses: Floats,
+        unscattered: Floats,
+        stellar: Floats,
+    ) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self.scatter = scatter
+        self.unscattered = unscattered
+        self.stellar = stellar
+        self.wanted_ln_density = galaxies.ln_density(stellar)
+        self.weights = _weights(stellar, self.wanted_ln_density, scatter)
+
+        # The spline of each knot, at the upper end of each step in halo mass.
+        knots = even_edges(halo_masses[0], halo_masses[-1], _KNOT_SPACING)
+        self.basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(halo_masses[1:])
+        self.n_parameters = len(knots) + 1
+
+        # Each halo mass adds φ(m) Δm / (σ √2π) to φ★, at the peak of its normal.
+        step = halo_masses[1] - halo_masses[0]
+        ln_peak_share = math.log(step / (scatter * math.sqrt(2 * math.pi)))
+        self.ln_peak_density = halos.ln_density(halo_masses) + ln_peak_share
+
+        # `penalty @ x` gives the further residuals that keep S smooth and x small.
+        identity = np.eye(self.n_parameters)
+        second_differences = np.diff(identity[1:], 2, axis=0)
+        self.penalty = np.vstack([_ROUGHNESS_WEIGHT * second_differences, _SIZE_WEIGHT * identity])
+
+    def median(self, x: Floats) -> Floats:
+        """Return f at each halo mass."""
+        slope_factors = np.exp(np.clip(self.basis @ x[1:], *_SPLINE_RANGE))
+        increments = np.diff(self.unscattered) * slope_factors
+        return self.unscattered[0] + x[0] + np.concatenate([[0], increments.cumsum()])
+
+    def convolved(self, x: Floats) -> _Convolved:
+        """Return the galaxies that x gives, by summing over the halo masses."""
+        deviates = (self.stellar[:, None] - self.median(x)) / self.scatter
+        ln_terms = self.ln_peak_density - deviates**2 / 2
+        ln_largest = ln_terms.max(axis=1, keepdims=True)
+        terms = densities(ln_terms - ln_largest)
+        totals = terms.sum(axis=1, keepdims=True)
+        return _Convolved((ln_largest + np.log(totals))[:, 0], terms / totals, deviates)
+
+    def residuals(self, x: Floats) -> Floats:
+        """Return the weighted errors in ln φ★ at each stellar mass, and then the penalties."""
+        errors = self.convolved(x).ln_density - self.wanted_ln_density
+        return np.concatenate([self.weights * errors, self.penalty @ x])
+
+    def jacobian(self, x: Floats) -> Floats:
+        """Return the derivatives of `residuals` in x, as (∂ln φ★/∂f) (∂f/∂x)."""
+        galaxies = self.convolved(x)
+        by_median = galaxies.shares * galaxies.deviates / self.scatter
+
+        increments = np.diff(self.median(x))
+        above_lightest = (increments[:, None] * self.basis).cumsum(axis=0)
+        median_by_spline = np.vstack([np.zeros_like(self.basis[:1]), above_lightest])
+        median_by_offset = np.ones(len(self.unscattered))
+        median_by_x = np.column_stack([median_by_offset, median_by_spline])
+        return np.vstack([(self.weights[:, None] * by_median) @ median_by_x, self.penalty])
+
+
+def _weights(stellar: Floats, ln_density: Floats, scatter: float) -> Floats:
+    """Return the weight of ln φ★ at each stellar mass. It is small once φ★ has bent too sharply."""
+    curvature = -np.gradient(np.gradient(ln_density, stellar), stellar) * scatter**2
+    can_be_fitted = np.maximum.accumulate(curvature) < _MOST_CURVATURE
+    return np.where(can_be_fitted, _FULL_WEIGHT, _LOOSE_WEIGHT)
