@@ -1,4 +1,7 @@
-"""What those who use a mass function must be told of where it came from."""
+"""The warnings that follow a mass function to wherever it is used.
+
+They arise from its `Origin`, which is what is known of the fit, cosmology or config that made it.
+"""
 
 from collections.abc import Sequence
 
@@ -38,32 +41,45 @@ def poor_fit_warnings(origin: Origin) -> list[Notice]:
 
 def redshift_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
     """Return warnings for asked redshifts that lie outside the data, or that cannot act."""
-    if not origin.evolves:
-        return _no_effect_warnings(origin, asked)
-    fitted = origin.redshifts_with_prior
-    if not fitted:
+    if origin.evolves:
+        return _extrapolation_warnings(origin, asked)
+    return _no_effect_warnings(origin, asked)
+
+
+def _extrapolation_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
+    """Return a warning for each redshift outside those of an evolving fit's data and prior."""
+    fitted_redshifts = origin.redshifts_with_prior
+    if not fitted_redshifts:
         return []
-    low, high = min(fitted), max(fitted)
-    return [
-        Notice(
-            Code.EXTRAPOLATED,
-            f"{origin.name} was fitted from z = {low:.3g} to {high:.3g}, so z = {z:.3g} is an "
-            "extrapolation",
-        )
-        for z in asked
-        if not low - SAME_REDSHIFT <= z <= high + SAME_REDSHIFT
-    ]
+    low = min(fitted_redshifts)
+    high = max(fitted_redshifts)
+    warnings = []
+    for z in asked:
+        if not low - SAME_REDSHIFT <= z <= high + SAME_REDSHIFT:
+            message = (
+                f"{origin.name} was fitted from z = {low:.3g} to {high:.3g}, so z = {z:.3g} is an "
+                "extrapolation"
+            )
+            warnings.append(Notice(Code.EXTRAPOLATED, message))
+    return warnings
 
 
 def _no_effect_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
-    """Return a warning if a function that does not evolve has no one redshift to check."""
-    n_epochs = len(distinct_redshifts(origin.redshifts))
-    if not asked or n_epochs == 1:
+    """Return a warning if a function that does not evolve has no one redshift to check against."""
+    n_redshifts = len(distinct_redshifts(origin.redshifts))
+    if not asked or n_redshifts == 1:
         return []
-    cause = "mixes redshifts" if n_epochs else "states no redshift"
-    message = (
-        f"`z` has no effect: {origin.name} {cause} and does not evolve, so z = "
-        f"{listing(f'{z:g}' for z in asked)} leaves its mass function unchanged; fit it again "
-        "with the data's `z`, and with `model.evolution` if they have several"
-    )
+    listed = listing(f"{z:g}" for z in asked)
+    if n_redshifts:
+        message = (
+            f"`z` has no effect: {origin.name} mixes redshifts and does not evolve, so z = "
+            f"{listed} leaves its mass function unchanged; fit it again with the data's `z`, and "
+            "with `model.evolution` if they have several"
+        )
+    else:
+        message = (
+            f"`z` has no effect: {origin.name} states no redshift and does not evolve, so z = "
+            f"{listed} leaves its mass function unchanged; fit it again with the data's `z`, and "
+            "with `model.evolution` if they have several"
+        )
     return [Notice(Code.NO_EFFECT, message)]

@@ -1,7 +1,12 @@
-"""A config's `mass_function`, or a summary that it names, in the working units."""
+"""The halo mass function that a config gives under `mass_function`, or a key like it.
+
+It may be given as a form with its parameters, as a cosmology, as the path of a summary, or from
+Python as a result or an MRP. `units` are the working units: Msun/h and Mpc/h, or Msun and Mpc.
+"""
 
 from dataclasses import astuple, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +25,28 @@ from mrpfit.functions.mass_function import MassFunction
 from mrpfit.stored.summary_file import Origin
 from mrpfit.units import Units
 
+# The h of a stellar mass function or a survey of groups, if none is given.
 DEFAULT_H = 0.7
 
 
+class GivenFunction(NamedTuple):
+    """A function in its own units, and the redshift `z` at which the config asks for it, if any."""
+
+    function: MassFunction
+    z: float | None
+
+
 def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) -> MassFunction:
-    """Return the function in these units. Unless it `may_evolve`, it is at one redshift."""
+    """Return the function in the working units.
+
+    It is taken at one redshift, unless it `may_evolve` and the config gives no `z`.
+    """
     function, z = as_given(given, units, "`mass_function`")
     if z is not None or not may_evolve:
         function = function.at(z)
     if function.model.one_curve and not isinstance(given, CosmologySettings):
-        # A summary may have been edited, or an evolving function taken far from its data.
+        # A summary may have been edited, or an evolving function taken far from its data. So refuse
+        # the values that a config could not have given.
         parse_section(HaloFormSettings, parameter_keys(function), function.origin.name)
     if function.origin.is_cosmology and function.valid_masses is None:
         # Release 0.1.0 stored no range with Table 3.
@@ -37,40 +54,44 @@ def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) 
     return function.in_units(units)
 
 
-def as_given(
-    given: GivenHalos | FormSettings, units: Units, key: str
-) -> tuple[MassFunction, float | None]:
-    """Return the function in its own units, and any redshift at which it is to be taken.
+def as_given(given: GivenHalos | FormSettings, units: Units, key: str) -> GivenFunction:
+    """Return the function as it was given, before any change of units or of redshift.
 
-    Parameters alone are in the working `units`, and messages name them by their `key`.
+    Parameters alone are in the working `units`, and messages name them by their config `key`. A
+    coefficient of evolution that is left out is zero.
     """
     if isinstance(given, CosmologySettings):
-        return table3_function(given.z, given.omega_m, given.sigma_8), None
+        return GivenFunction(table3_function(given.z, given.omega_m, given.sigma_8), z=None)
     if isinstance(given, FormSettings):
         model = with_evolution_of(given.model, given.values)
         theta = np.array([given.values.get(name, 0.0) for name in model.names])
-        return function_of_parameters(model, theta, units, key), given.z
+        return GivenFunction(function_of_parameters(model, theta, units, key), given.z)
     if isinstance(given, SummarySettings):
-        return named_function(given.path, units), given.z
-    return named_function(given, units), None
+        return GivenFunction(named_function(given.path, units), given.z)
+    return GivenFunction(named_function(given, units), z=None)
 
 
 def named_function(given: Path | InMemory | MRP, units: Units) -> MassFunction:
-    """Return the function of a summary or a result in its own units, or an MRP in these."""
+    """Return the function of a summary or a result in its own units, or that of an MRP in these."""
     if isinstance(given, Path):
         return read_function(given)
     if isinstance(given, MRP):
-        return function_of_parameters(MRP_MODEL, np.array(astuple(given), float), units, "the MRP")
+        theta = np.array(astuple(given), float)
+        return function_of_parameters(MRP_MODEL, theta, units, "the MRP")
     return given.function
 
 
 def function_of_parameters(model: Model, theta: Floats, units: Units, name: str) -> MassFunction:
-    """Return a function that has values alone, and no uncertainty."""
+    """Return a function that has values alone: it has no uncertainty, and states no h.
+
+    `theta` holds the model's parameters in order, and messages call the function by its `name`.
+    """
     origin = Origin(name, replace(units, h=None), evolves=bool(model.evolution))
     return MassFunction(model, theta, origin.units, origin)
 
 
 def parameter_keys(function: MassFunction) -> dict[str, str | float]:
     """Return the keys that give a smooth function in a config. The MRP needs no `form`."""
-    form = function.model.name
-    return {**({} if form == MRP_MODEL.name else {"form": form}), **function.parameters}
+    if function.model.name == MRP_MODEL.name:
+        return {**function.parameters}
+    return {"form": function.model.name, **function.parameters}

@@ -1,6 +1,10 @@
-"""The MRP of a cosmology, from the paper's Table 3."""
+"""The MRP of a cosmology, from the formulae of Murray et al. 2018, §5 and Table 3.
+
+It is for haloes at 200 times the mean density, in Msun/h and Mpc/h.
+"""
 
 import math
+from collections.abc import Mapping
 
 from mrpfit.engine.cosmology.table3 import FITTED_MASSES, FITTED_RANGES, table3
 from mrpfit.engine.models.mrp import MRP
@@ -12,26 +16,20 @@ from mrpfit.notices import Code, Notice
 from mrpfit.stored.summary_file import COSMOLOGY_COMMAND, Origin
 from mrpfit.units import Units
 
+# Far outside their range, the formulae give values beyond these, and are refused.
+_LEAST_BETA = 0.02
+_GREATEST_LOG_HS = 20
+
 
 def table3_function(z: float, omega_m: float, sigma_8: float) -> MassFunction:
-    """Return it in h units, with a warning for each value that Table 3 was not fitted for."""
+    """Return the function, with a warning for each value that Table 3 was not fitted for."""
     theta = table3(z, omega_m, sigma_8)
     log_hs, _, beta, _ = theta
-    if not (beta > 0.02 and 0 < log_hs < 20):
+    if not (beta > _LEAST_BETA and 0 < log_hs < _GREATEST_LOG_HS):
         raise InputError(
             f"Table 3 gives no valid MRP at z = {z:g}, omega_m = {omega_m:g}, sigma_8 = "
             f"{sigma_8:g}, far outside its range; use `params-from-cosmo --method theory`"
         )
-    asked = zip(FITTED_RANGES.items(), (z, omega_m, sigma_8), strict=True)
-    warnings = tuple(
-        Notice(
-            Code.EXTRAPOLATED,
-            f"{name} = {value:g} is outside the range that Table 3 was fitted for ({low:g} to "
-            f"{high:g}); `params-from-cosmo --method theory` has no such limit",
-        )
-        for (name, (low, high)), value in asked
-        if not low <= value <= high
-    )
     origin = Origin(
         "Table 3",
         Units(),
@@ -41,13 +39,39 @@ def table3_function(z: float, omega_m: float, sigma_8: float) -> MassFunction:
         omega_m=omega_m,
         sigma_8=sigma_8,
     )
-    valid_masses = table3_masses(theta)
     return MassFunction(
-        MRP_MODEL, theta, origin.units, origin, z=z, valid_masses=valid_masses, warnings=warnings
+        MRP_MODEL,
+        theta,
+        origin.units,
+        origin,
+        z=z,
+        valid_masses=table3_masses(theta),
+        warnings=_extrapolation_warnings({"z": z, "omega_m": omega_m, "sigma_8": sigma_8}),
     )
 
 
+def _extrapolation_warnings(values: Mapping[str, float]) -> tuple[Notice, ...]:
+    """Return a warning for each named value that is outside the range of Table 3."""
+    warnings = []
+    for name, value in values.items():
+        low, high = FITTED_RANGES[name]
+        if not low <= value <= high:
+            message = (
+                f"{name} = {value:g} is outside the range that Table 3 was fitted for ({low:g} to "
+                f"{high:g}); `params-from-cosmo --method theory` has no such limit"
+            )
+            warnings.append(Notice(Code.EXTRAPOLATED, message))
+    return tuple(warnings)
+
+
 def table3_masses(theta: Floats) -> tuple[float, float] | None:
-    """Return the log masses over which Table 3 was fitted; None where it has no H_T."""
+    """Return the least and the greatest log10 mass over which Table 3 was fitted.
+
+    They lie at fixed distances from the H_T of `theta`, which is (log_hs, alpha, beta, ln_a). The
+    result is None for α ≤ −2, where there is no H_T.
+    """
     log_ht = MRP(*theta.tolist()).log_ht
-    return None if math.isnan(log_ht) else (log_ht + FITTED_MASSES[0], log_ht + FITTED_MASSES[1])
+    if math.isnan(log_ht):
+        return None
+    low_offset, high_offset = FITTED_MASSES
+    return log_ht + low_offset, log_ht + high_offset

@@ -1,4 +1,10 @@
-"""The mass function that a summary holds, with its uncertainty."""
+"""The mass function that a `summary.json` holds, with its uncertainty.
+
+The uncertainty comes from the samples of a chain, if the summary is of `sample` and its own chain
+lies beside it. Otherwise it comes from the summary's covariance, and any boundary of its
+likelihood. `stored` is the summary as it was read. Its values include any mass offsets, which the
+function leaves out.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +15,7 @@ import numpy as np
 
 from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, ProfileEstimate
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.models.evolution import with_evolution_of
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.models.model import Model
@@ -21,6 +27,9 @@ from mrpfit.functions.mass_function import MassFunction
 from mrpfit.stored.chain_file import read_chain
 from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
 from mrpfit.stored.summary_file import StoredFit, read_fit
+
+# A chain is that of a summary if its medians are the summary's values to this fraction.
+_SAME_MEDIAN = 1e-9
 
 
 def read_function(path: Path) -> MassFunction:
@@ -34,13 +43,18 @@ def read_function(path: Path) -> MassFunction:
 
 
 def function_of_summary(stored: StoredFit, samples: Mapping[str, Floats] | None) -> MassFunction:
-    """Return it in the summary's own units. `samples` are those of its chain, by name."""
+    """Return the function in the summary's own units.
+
+    `samples` holds the (n_samples,) values of each varying parameter in its chain, if it has one.
+    """
     origin = stored.origin
     model = _model_of(stored)
-    if missing := [name for name in model.names if name not in stored.values]:
+    missing = [name for name in model.names if name not in stored.values]
+    if missing:
         raise InputError(f"{origin.name} lacks {listing(missing)}")
     theta = np.array([stored.values[name] for name in model.names])
 
+    z = origin.redshifts[0] if origin.redshifts and not model.evolution else None
     valid_masses = (model.breaks[0], model.breaks[-1]) if model.breaks else stored.fitted_masses
     return MassFunction(
         model,
@@ -49,15 +63,17 @@ def function_of_summary(stored: StoredFit, samples: Mapping[str, Floats] | None)
         origin,
         estimate=_estimate(stored, model, theta, samples),
         best_fit=_best_fit(stored, model),
-        z=None if model.evolution else next(iter(origin.redshifts), None),
+        z=z,
         valid_masses=valid_masses,
         warnings=tuple(origin_warnings(origin)),
     )
 
 
 def _model_of(stored: StoredFit) -> Model:
+    """Return the summary's form, with the evolution that its parameters' names show."""
     if stored.steps:
-        return stepwise(*stored.steps)
+        edges, slopes = stored.steps
+        return stepwise(edges, slopes)
     if stored.form not in MODELS:
         raise InputError(
             f"{stored.origin.name} is of the form {stored.form!r}, which this release lacks"
@@ -68,8 +84,9 @@ def _model_of(stored: StoredFit) -> Model:
 def _estimate(
     stored: StoredFit, model: Model, theta: Floats, samples: Mapping[str, Floats] | None
 ) -> Estimate | None:
+    """Return the uncertainty from the samples, or else from the covariance, or else None."""
     if samples:
-        # A chain holds no fixed parameter.
+        # A chain holds no fixed parameter, so those columns repeat the summary's value.
         n_samples = len(next(iter(samples.values())))
         columns = [
             samples.get(name, np.full(n_samples, stored.values[name])) for name in model.names
@@ -80,6 +97,7 @@ def _estimate(
 
 
 def _best_fit(stored: StoredFit, model: Model) -> Laplace | None:
+    """Return the Gaussian at the peak, which a summary of `sample` keeps apart from its medians."""
     if stored.best_fit:
         return normal_of(model, stored.best_fit, stored.best_fit_covariance)
     return normal_of(model, stored.values, stored.covariance)
@@ -88,28 +106,36 @@ def _best_fit(stored: StoredFit, model: Model) -> Laplace | None:
 def normal_of(
     model: Model, values: Mapping[str, float], covariance: Floats | None
 ) -> Laplace | None:
-    """Return the model's part of a summary's values and covariance, without any mass offsets."""
+    """Return the Gaussian of the model's own parameters, without any mass offsets.
+
+    The rows of `covariance` are in the order of `values`. If it is None, so is the result.
+    """
     if covariance is None:
         return None
-    own = [list(values).index(name) for name in model.names]
+    rows = [list(values).index(name) for name in model.names]
     theta = np.array([values[name] for name in model.names])
-    return Laplace(theta, covariance[np.ix_(own, own)], peaked=True)
+    return Laplace(theta, covariance[np.ix_(rows, rows)], peaked=True)
 
 
 def _with_curvature_of(chain: Chain, stored: StoredFit) -> StoredFit:
-    """Return a summary from before release 0.4.0 with the curvature that only its chain kept."""
+    """Return the summary with the covariance at its best fit, if only its chain kept that.
+
+    Summaries from before release 0.4.0 lack it.
+    """
     if stored.best_fit is None or stored.best_fit_covariance is not None:
         return stored
-    size = len(stored.best_fit)
+    n_reported = len(stored.best_fit)
     laplace = chain.laplace
-    # Under `mean_density` the chain's amplitude is not the summary's.
-    if not (laplace.peaked and np.allclose(laplace.theta[:size], list(stored.best_fit.values()))):
+    if not laplace.peaked:
         return stored
-    return replace(stored, best_fit_covariance=laplace.covariance[:size, :size])
+    # Under `mean_density` the chain's amplitude is not the summary's.
+    if not np.allclose(laplace.theta[:n_reported], list(stored.best_fit.values())):
+        return stored
+    return replace(stored, best_fit_covariance=laplace.covariance[:n_reported, :n_reported])
 
 
 def _chain_beside(stored: StoredFit) -> Chain | None:
-    """Return the chain in the folder of a summary of `sample`, which may not be its own."""
+    """Return any chain in the folder of a summary of `sample`. It may be that of another run."""
     origin = stored.origin
     if origin.command != "sample" or origin.path is None:
         return None
@@ -118,14 +144,16 @@ def _chain_beside(stored: StoredFit) -> Chain | None:
 
 
 def _kept_samples(stored: StoredFit, chain: Chain) -> dict[str, Floats] | None:
-    """Return the samples after the burn-in, if they are those that the summary was made from."""
+    """Return the samples after the burn-in by name, if the summary was made from just those."""
     kept = chain.samples[stored.diagnostics["burn"] : stored.diagnostics["steps"]]
     if not len(kept):
         return None
-    samples = dict(zip(chain.names, kept.reshape(-1, len(chain.names)).T, strict=True))
-    reported = samples.keys() & stored.values.keys()
-    has_its_medians = all(
-        math.isclose(np.median(samples[name]), stored.values[name], rel_tol=1e-9)
-        for name in reported
+    columns = kept.reshape(-1, len(chain.names)).T
+    samples = dict(zip(chain.names, columns, strict=True))
+
+    shared_names = samples.keys() & stored.values.keys()
+    has_same_medians = all(
+        math.isclose(np.median(samples[name]), stored.values[name], rel_tol=_SAME_MEDIAN)
+        for name in shared_names
     )
-    return samples if reported and has_its_medians else None
+    return samples if shared_names and has_same_medians else None
