@@ -1,4 +1,9 @@
-"""The *pivots* of a fit, at which a later one is compared with it: where it had its data."""
+"""The *pivots* of a fit: the true masses and redshifts at which it had its data.
+
+When that fit serves as a prior, a later model is compared with it there (docs/methods.md, "An
+earlier fit as a prior"). Each pivot also has the number of objects that it stands for. All this is
+read from the summary, in which each data set has an `entry`. Masses are log10, in its units.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,33 +15,55 @@ from mrpfit.engine.models.shape_prior import Pivots
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction
 
+# A published table has this many, evenly spaced between its limits.
 _PIVOTS_IN_TABLE = 24
 # Each bin of a catalogue's histogram has this many, so that few bins still show every parameter.
 _PIVOTS_IN_BIN = 2
+# The floor on the number of objects that a pivot stands for.
 _FEWEST_OBJECTS = 1e-3
 
 
 def pivots_of(function: MassFunction) -> Pivots:
-    """Return those of its own data and of its prior's. It must still be in its summary's units."""
+    """Return the pivots of a fit's own data, and then those of the data behind its own prior.
+
+    The function must still be in the units of its summary.
+    """
     origin = function.origin
     assert function.units.system == origin.units.system
-    masses, redshifts, counts = [], [], []
-    for entry, offset in zip(origin.datasets, origin.mass_offsets, strict=True):
-        own_redshifts = _redshifts_of(entry, function)
-        for z in own_redshifts:
-            observed, numbers = _objects_in(entry, function, z)
-            masses.append(observed - offset)
-            redshifts.append(np.full(len(observed), z))
-            counts.append(np.maximum(numbers / len(own_redshifts), _FEWEST_OBJECTS))
+    parts = []
+    for entry, mass_offset in zip(origin.datasets, origin.mass_offsets, strict=True):
+        parts += _pivots_of_dataset(entry, mass_offset, function)
     if origin.earlier_data:
-        earlier = origin.earlier_data.pivots
-        masses.append(earlier.log_mass)
-        # A function that does not evolve has put all its data at its own redshift.
-        redshifts.append(
-            earlier.z if origin.evolves else np.full(len(earlier.z), function.z or 0.0)
-        )
-        counts.append(earlier.counts)
-    return Pivots(np.concatenate(masses), np.concatenate(redshifts), np.concatenate(counts))
+        parts.append(_inherited(origin.earlier_data.pivots, function))
+    return Pivots(
+        log_mass=np.concatenate([part.log_mass for part in parts]),
+        z=np.concatenate([part.z for part in parts]),
+        counts=np.concatenate([part.counts for part in parts]),
+    )
+
+
+def _pivots_of_dataset(
+    entry: dict[str, Any], mass_offset: float, function: MassFunction
+) -> list[Pivots]:
+    """Return one data set's pivots at each of its redshifts, which share its objects equally.
+
+    `mass_offset` is how far its log masses lie above the true ones.
+    """
+    redshifts = _redshifts_of(entry, function)
+    parts = []
+    for z in redshifts:
+        observed, counts = _masses_and_counts(entry, function, z)
+        counts_at_z = np.maximum(counts / len(redshifts), _FEWEST_OBJECTS)
+        parts.append(Pivots(observed - mass_offset, np.full(len(observed), z), counts_at_z))
+    return parts
+
+
+def _inherited(earlier: Pivots, function: MassFunction) -> Pivots:
+    """Return the pivots of a fit's prior, at the redshifts where they acted on that fit."""
+    if function.origin.evolves:
+        return earlier
+    # A function that does not evolve has put all its data at its own redshift.
+    return Pivots(earlier.log_mass, np.full(len(earlier.z), function.z or 0.0), earlier.counts)
 
 
 def _redshifts_of(entry: dict[str, Any], function: MassFunction) -> Sequence[float]:
@@ -44,17 +71,26 @@ def _redshifts_of(entry: dict[str, Any], function: MassFunction) -> Sequence[flo
     z = entry.get("redshift")
     if function.model.evolution and (z is None or "light_cone" in entry):
         return function.origin.redshifts
-    return [(function.z or 0.0) if z is None else z]
+    if z is None:
+        return [function.z or 0.0]
+    return [z]
 
 
-def _objects_in(entry: dict[str, Any], function: MassFunction, z: float) -> tuple[Floats, Floats]:
-    """Return observed log masses across one data set, and the objects that each stands for."""
+def _masses_and_counts(
+    entry: dict[str, Any], function: MassFunction, z: float
+) -> tuple[Floats, Floats]:
+    """Return observed log masses across one data set, and the objects that the fit expects at each.
+
+    For a table of densities, which counts nothing, the numbers are infinite.
+    """
     if bins := entry.get("bins"):
         edges = np.array(bins["edges"])
-        shares = (np.arange(_PIVOTS_IN_BIN) + 0.5) / _PIVOTS_IN_BIN
-        masses = edges[:-1, None] + np.diff(edges)[:, None] * shares
+        places_in_bin = (np.arange(_PIVOTS_IN_BIN) + 0.5) / _PIVOTS_IN_BIN
+        masses = edges[:-1, None] + np.diff(edges)[:, None] * places_in_bin
         return masses.ravel(), np.repeat(bins["expected"], _PIVOTS_IN_BIN) / _PIVOTS_IN_BIN
+
     masses, step = np.linspace(entry["log_mmin"], entry["log_mmax"], _PIVOTS_IN_TABLE, retstep=True)
     if entry.get("kind") != "counts":
         return masses, np.full(len(masses), math.inf)
-    return masses, entry["volume"] * step * np.exp(function.model.at(function.theta, z)(masses))
+    density = np.exp(function.model.at(function.theta, z)(masses))
+    return masses, entry["volume"] * step * density

@@ -1,4 +1,9 @@
-"""A config's `stellar_mass_function`, whose masses scale as 1/h²."""
+"""A config's `stellar_mass_function`, in the working units.
+
+A stellar mass that is measured from a flux scales as 1/h², and a volume as 1/h³. So a mass in
+Msun/h still depends on the h that was assumed, and no stellar mass function can be used without
+one.
+"""
 
 import math
 from dataclasses import replace
@@ -14,50 +19,74 @@ from mrpfit.functions.from_config import as_given, function_of_parameters
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.units import Units
 
+# What messages call a function that is given by its parameters.
 _KEY = "`stellar_mass_function`"
 
 
 def stellar_function(given: GivenGalaxies, units: Units) -> MassFunction:
-    """Return the function at one redshift, in working units whose h must be known."""
+    """Return the function at one redshift, in working units whose h must be known.
+
+    If the function states no h of its own, it is taken to have assumed that one.
+    """
     assert units.h
     function = _as_stated(given, units)
-    stated = function.units
+    stated_units = function.units
     if isinstance(given, SchechterSettings | StellarFormSettings) and given.quoted_h:
-        stated = Units("physical", given.quoted_h)
-    # Stellar masses go as 1/h², and volumes as 1/h³.
-    theirs, ours = math.log10(stated.h or units.h), math.log10(units.h)
-    # Masses in Msun/h carry one of their two powers of h in the unit, and volumes all three.
-    their_mass_dex = theirs if stated.per_h else 2 * theirs
-    our_mass_dex = ours if units.per_h else 2 * ours
-    their_length_dex = 0.0 if stated.per_h else theirs
-    our_length_dex = 0.0 if units.per_h else ours
-    mass_dex = their_mass_dex - our_mass_dex
-    density_dex = 3 * (our_length_dex - their_length_dex)
+        stated_units = Units("physical", given.quoted_h)
+    stated_log_h = math.log10(stated_units.h or units.h)
+    working_log_h = math.log10(units.h)
+
+    # A quantity that goes as h⁻ⁿ gains n log h dex from the stated h, and loses it to the new.
+    mass_dex = _mass_power(stated_units) * stated_log_h - _mass_power(units) * working_log_h
+    stated_length_term = _length_power(stated_units) * stated_log_h
+    working_length_term = _length_power(units) * working_log_h
+    density_dex = 3 * (working_length_term - stated_length_term)
     return replace(function.moved(mass_dex, density_dex), units=units)
 
 
+def _mass_power(units: Units) -> int:
+    """Return the power of 1/h by which a stellar mass in these units depends on the assumed h."""
+    return 1 if units.per_h else 2
+
+
+def _length_power(units: Units) -> int:
+    """Return the power of 1/h by which a length in these units depends on the assumed h."""
+    return 0 if units.per_h else 1
+
+
 def _as_stated(given: GivenGalaxies, units: Units) -> MassFunction:
+    """Return the function at one redshift, with its values as they were given."""
     if isinstance(given, SchechterSettings):
         model = SCHECHTER if given.alpha_2 is None else DOUBLE_SCHECHTER
+        # The settings use the names of a double Schechter function, even for a single part.
         keys = DOUBLE_SCHECHTER.names[: len(model.names)]
         theta = np.array([getattr(given, key) for key in keys])
         return replace(function_of_parameters(model, theta, units, _KEY), z=given.z)
+
     function, z = as_given(given, units, _KEY)
     if isinstance(given, StellarFormSettings) and not function.model.evolution:
         return replace(function, z=z)
-    function = function.at(z)
-    if function.model.one_curve:
+    function_at_z = function.at(z)
+    if function_at_z.model.one_curve:
         # Making its settings refuses the values that a config could not have given.
-        stellar_settings(function)
-    return function
+        stellar_settings(function_at_z)
+    return function_at_z
 
 
 def stellar_keys(function: MassFunction) -> dict[str, Any]:
-    """Return its form, parameters and any redshift. A Schechter function is known by its keys."""
-    keys: dict[str, Any] = {"form": function.model.name, **function.parameters}
+    """Return the keys of a config that give the function: its form, parameters and any redshift.
+
+    A Schechter function needs no `form`, since it is known by its keys: `log_mstar`, `alpha_1`,
+    `log_phi_1`, and those of any second part.
+    """
+    keys: dict[str, Any]
     if function.model.name in (SCHECHTER.name, DOUBLE_SCHECHTER.name):
         keys = dict(zip(DOUBLE_SCHECHTER.names, function.theta.tolist(), strict=False))
-    return keys if function.z is None else keys | {"z": function.z}
+    else:
+        keys = {"form": function.model.name, **function.parameters}
+    if function.z is not None:
+        keys["z"] = function.z
+    return keys
 
 
 def stellar_settings(function: MassFunction) -> SchechterSettings | StellarFormSettings:
