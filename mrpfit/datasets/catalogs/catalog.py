@@ -229,7 +229,7 @@ class CatalogData(Dataset):
 
     def mass_checker(self, fitted: FittedModel) -> BoxChecker:
         """Return what checks its masses alone."""
-        return BoxChecker(fitted, self.plan, self.tally, self.bin_edges, self._count, self.counter)
+        return BoxChecker(fitted, self.plan, self.tally, self.histogram, self._count, self.counter)
 
     def checker(self, fitted: FittedModel) -> Checker:
         box = self.mass_checker(fitted)

@@ -220,7 +220,7 @@ class ConeCatalog(CatalogData):
     def checker(self, fitted: FittedModel) -> ConeChecker:
         mean_error = self.mean_error() or 0.0
         return ConeChecker(
-            fitted, self.plan, self.tally, self.listed_cloud, self.cloud, mean_error, self.bin_edges
+            fitted, self.plan, self.tally, self.listed_cloud, self.cloud, mean_error, self.histogram
         )
 
     def fingerprint(self) -> dict[str, Any]:

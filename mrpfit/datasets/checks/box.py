@@ -1,4 +1,8 @@
-"""The checks of a catalogue that has masses alone."""
+"""The checks of a catalogue's masses alone: whether it is complete down to `log_mmin`.
+
+The counts are compared with the best fit in bins of *height*, which is log mass above `log_mmin`,
+in dex. See `limit` in docs/checks.md.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,44 +12,51 @@ import numpy as np
 
 from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
 from mrpfit.datasets.checks.lightest import lightest_findings, step_among_lightest
-from mrpfit.datasets.checks.limit import (
-    StatedLimit,
-    describe_limit,
-    is_wrong,
-    limit_warning,
-)
+from mrpfit.datasets.checks.limit import StatedLimit, describe_limit, limit_fails, limit_warning
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.likelihood.catalog_terms import BinCounter
+from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.numerics.arrays import Floats, sums_by
 
-# In dex above `log_mmin`: the bins that resolve the limit. The histogram's own bins follow.
+# The heights that bound the bins which resolve the limit. The histogram's own bins follow.
 _NEAR_HEIGHTS = np.array([0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.4])
-_NARROWEST_BIN = 0.004
+# In dex: the first bin is wider than this.
+_NARROWEST_FIRST_BIN = 0.004
 
 
 @dataclass(frozen=True)
 class BoxChecker(Checker):
     """A catalogue, with the means to count what a model expects of its masses.
 
-    `count_histogram` gives the counts between `histogram_edges`, from limit to limit, and `counter`
-    makes such a function for other edges.
+    Attributes
+    ----------
+    plan, tally
+        The catalogue's settings, and its digests.
+    histogram : Histogram
+        The bins of observed log mass in which its χ² is taken.
+    count_histogram : callable
+        It takes a model to the expected counts in those bins, with one more bin at each end that
+        reaches to the mass limit.
+    counter : callable
+        It takes any edges of log mass to a function that gives the expected counts between them.
     """
 
     plan: ReadingPlan
     tally: Tally
-    histogram_edges: Floats
+    histogram: Histogram
     count_histogram: BinCounter
     counter: Callable[[Floats], BinCounter]
 
     def degrees_taken(self) -> float:
-        return degrees_in_histogram(*self.fitted.response(self.count_histogram))
+        expected, jacobian = self.fitted.predict(self.count_histogram)
+        return degrees_in_histogram(expected, jacobian)
 
     def findings(self, *, poor_fit: bool) -> Findings:
         """Return the check of `log_mmin`, with at most one warning."""
-        lightest = lightest_findings(self.plan, self.tally.digest)
-        return lightest + self._limit_findings(poor_fit=poor_fit).unless(lightest)
+        lightest = lightest_findings(self.plan, self.tally.digest, self.histogram)
+        return lightest + self._limit_findings(poor_fit=poor_fit).deferring_to(lightest)
 
     def _limit_findings(self, *, poor_fit: bool) -> Findings:
         """Return how the counts just above `log_mmin` compare with the fit."""
@@ -53,37 +64,50 @@ class BoxChecker(Checker):
         # A volume from Vmax is itself measured from these objects.
         if not math.isfinite(log_mmin) or "vmax" in self.tally.pairs:
             return Findings()
-        counts = self._near_limit()
+        counts = self._counts_by_height()
         if poor_fit:
             counts = counts.with_flexible_form()
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
+
         stated = StatedLimit("log_mmin", log_mmin)
-        if not is_wrong(sigmas, blur=0):
-            return Findings({"limit": describe_limit(stated, counts, sigmas, 0.0)})
+        if not limit_fails(sigmas, blur=0):
+            return Findings({"limit": describe_limit(stated, counts, sigmas, shift=0.0)})
         shift = counts.complete_above()
         warning = limit_warning(stated, counts, sigmas, shift).about(f"{self.plan.name}:")
         return Findings({"limit": describe_limit(stated, counts, sigmas, shift)}, (warning,))
 
-    def _near_limit(self) -> LimitCounts:
-        observation, digest = self.plan.observation, self.tally.digest
+    def _counts_by_height(self) -> LimitCounts:
+        """Return the seen and expected counts, in bins that are narrow near `log_mmin`."""
+        observation = self.plan.observation
+        digest = self.tally.digest
         edges = self._fine_edges()
-        seen = sums_by(np.searchsorted(edges[1:-1], digest.means), digest.counts, len(edges) - 1)
-        expected, freedom = self.fitted.response(self.counter(edges))
-        rounding = 0.0
-        if not (observation.rounding or observation.particle_mass):
-            rounding = step_among_lightest(digest) / 2
+        cell_bins = np.searchsorted(edges[1:-1], digest.means)
+        seen = sums_by(cell_bins, digest.counts, len(edges) - 1)
+        expected, jacobian = self.fitted.predict(self.counter(edges))
+
+        # Steps in mass that the fit does not know of could seem to move the limit by half a step.
+        steps_are_known = observation.rounding or observation.particle_mass
+        resolution = 0.0 if steps_are_known else step_among_lightest(digest) / 2
         heights = edges - observation.log_mmin
-        return LimitCounts(heights, seen, expected, freedom, resolution=rounding)
+        return LimitCounts(heights, seen, expected, jacobian, resolution=resolution)
 
     def _fine_edges(self) -> Floats:
-        """Return edges from `log_mmin` to past the heaviest object, which split no cell."""
-        observation, digest = self.plan.observation, self.tally.digest
-        wanted = np.r_[observation.log_mmin + _NEAR_HEIGHTS, digest.lightest]
-        cells = digest.scale.cell(np.array([digest.scale.stored(edge) for edge in wanted]))
-        near = observation.bin_edges(digest.scale.edge(cells))
-        coarse = self.histogram_edges[1:-1]
-        inner = np.union1d(near, coarse[coarse > observation.log_mmin + _NEAR_HEIGHTS[-1]])
-        inner = inner[(inner > observation.log_mmin + _NARROWEST_BIN) & (inner < coarse[-1])]
-        return np.r_[observation.log_mmin, inner, coarse[-1]]
+        """Return log masses from `log_mmin` to past the heaviest object.
+
+        None of them splits a cell of the digest, so the seen counts between them are exact.
+        """
+        observation = self.plan.observation
+        log_mmin = observation.log_mmin
+        scale = self.tally.digest.scale
+
+        wanted = np.append(log_mmin + _NEAR_HEIGHTS, self.tally.digest.lightest)
+        cells = scale.cell(np.array([scale.stored(edge) for edge in wanted]))
+        near_limit = observation.bin_edges(scale.edge(cells))
+
+        coarse = self.histogram.edges
+        top = coarse[-1]
+        candidates = np.union1d(near_limit, coarse[coarse > log_mmin + _NEAR_HEIGHTS[-1]])
+        inner = candidates[(candidates > log_mmin + _NARROWEST_FIRST_BIN) & (candidates < top)]
+        return np.concatenate([[log_mmin], inner, [top]])

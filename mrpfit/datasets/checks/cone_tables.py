@@ -1,27 +1,45 @@
-"""A cone's objects beside its best fit, at uniform density and at each shell's own."""
+"""A cone's objects beside its best fit, in tables of distance by observed log mass.
+
+Each table has a row for each of D *nodes* of distance, and C columns of log mass. A few nodes make
+up a *shell*, which is a slice of the cone in ln distance. The tables differ in what they expect:
+
+| Table             | Density           | Rounding of the distances            |
+|-------------------|-------------------|--------------------------------------|
+| `uniform`         | Uniform           | Ignored                              |
+| `as_listed`       | Uniform           | Allowed for, where it blurs a limit  |
+| `given_distances` | Each shell's own  | Allowed for, where it blurs a limit  |
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mrpfit.datasets.checks.distances import N_OUTER, mass_p_value
+from mrpfit.datasets.checks.checker import LEAST_COUNT, N_OUTER
+from mrpfit.datasets.checks.distances import mass_trend_p_value
 from mrpfit.engine.checks.cone_grid import ConeGrid
-from mrpfit.engine.checks.count_table import CountTable, powers_of
+from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.numerics.arrays import Floats, sums_by
 from mrpfit.engine.observation.cone import MassLimit
 
+# A smooth misfit of the form is a polynomial of this degree in true log mass.
 _FLEXIBLE_DEGREE = 4
-_TINY = 1e-100
 
 
 @dataclass(frozen=True)
 class ConeTables:
-    """Tables of distance by observed mass.
+    """The (D, C) tables of one cone and one best fit.
 
-    `objects` are points with the digest's moments, and `poor_fit` says whether the masses disagree
-    with the form.
+    Attributes
+    ----------
+    grid : ConeGrid
+        What the fit expects.
+    objects : JointCloud
+        Weighted points that have the moments of the catalogue's digest.
+    poor_fit : bool
+        Whether the masses disagree with the form, so that the tests must excuse a smooth misfit.
     """
 
     grid: ConeGrid
@@ -30,7 +48,10 @@ class ConeTables:
 
     @cached_property
     def uniform(self) -> CountTable:
-        """The table for counts in shells, which end between rounded values."""
+        """The table for counts in shells.
+
+        The shells end between rounded values, so rounding moves no object out of its shell.
+        """
         if self.grid.distance_step:
             return replace(self.grid, distance_step=0.0).table(self.objects)
         return self.as_listed
@@ -42,7 +63,8 @@ class ConeTables:
 
     @cached_property
     def given_distances(self) -> CountTable:
-        return self.at_own_densities(self.as_listed)
+        """That table, with each shell expected to hold as many objects as it does."""
+        return self.at_shell_densities(self.as_listed)
 
     @cached_property
     def for_mass_tests(self) -> CountTable:
@@ -50,40 +72,50 @@ class ConeTables:
         return self.flexible_if_poor(self.given_distances)
 
     @cached_property
-    def mass_p_value(self) -> float | None:
-        """The chance that mass would change with distance as much as it does."""
-        return mass_p_value(self.for_mass_tests, self.grid.columns, self.grid.shells.distances)
+    def mass_trend_p_value(self) -> float | None:
+        """The chance that the masses would change with distance as much as they do.
+
+        It is None if there is nothing to test.
+        """
+        grid = self.grid
+        return mass_trend_p_value(
+            self.for_mass_tests, grid.column_masses, grid.shells.node_distances
+        )
 
     @cached_property
     def node_counts(self) -> Floats:
-        """The objects that each distance stands for. They are interpolated, so may be negative."""
+        """The (D,) objects that each node stands for. They are interpolated, so may be negative."""
         return self.as_listed.seen.sum(axis=1)
 
     @property
     def node_densities(self) -> Floats:
-        """The same over the number at uniform density."""
-        return self.node_counts / np.maximum(self.as_listed.expected.sum(axis=1), _TINY)
+        """Those (D,) counts, over the counts that are expected at uniform density."""
+        return self.node_counts / np.maximum(self.as_listed.expected.sum(axis=1), LEAST_COUNT)
 
     def with_limit_raised(self, shift: float) -> "ConeTables":
         """Return the tables of the same fit, under a selection that is so many dex higher."""
         shells = self.grid.shells
         limit = shells.cone.selection
         assert isinstance(limit, MassLimit)
-        cone = replace(shells.cone, selection=replace(limit, log_mass=limit.log_mass + shift))
-        return replace(self, grid=replace(self.grid, shells=replace(shells, cone=cone)))
+        raised_limit = replace(limit, log_mass=limit.log_mass + shift)
+        raised_shells = replace(shells, cone=replace(shells.cone, selection=raised_limit))
+        return replace(self, grid=replace(self.grid, shells=raised_shells))
 
-    def at_own_densities(self, table: CountTable) -> CountTable:
-        """Return a table with each shell at its own density, to be tested within each distance."""
-        shells = self.grid.shells.of_nodes
-        expected = table.expected.sum(axis=1)
-        seen = np.maximum(sums_by(shells, table.seen.sum(axis=1)), 0)
-        densities = seen / np.maximum(sums_by(shells, expected), _TINY)
-        return table.with_row_totals(expected * densities[shells])
+    def at_shell_densities(self, table: CountTable) -> CountTable:
+        """Return a table with each shell scaled to its seen count, to be tested within each row."""
+        node_shells = self.grid.shells.node_shells
+        expected_by_node = table.expected.sum(axis=1)
+        seen_by_shell = np.maximum(sums_by(node_shells, table.seen.sum(axis=1)), 0)
+        expected_by_shell = np.maximum(sums_by(node_shells, expected_by_node), LEAST_COUNT)
+        shell_densities = seen_by_shell / expected_by_shell
+        return table.with_row_totals(expected_by_node * shell_densities[node_shells])
 
     def flexible_if_poor(self, table: CountTable) -> CountTable:
         """Return a table with any smooth misfit of the form excused, if the fit is poor."""
         if not self.poor_fit:
             return table
-        by_mass = table.expected.sum(axis=0)
-        powers = powers_of(self.grid.columns, by_mass, _FLEXIBLE_DEGREE, N_OUTER)
-        return table.with_freedom(self.grid.as_observed(powers))
+        column_counts = table.expected.sum(axis=0)
+        powers = standardised_powers(
+            self.grid.column_masses, column_counts, degree=_FLEXIBLE_DEGREE, n_outer=N_OUTER
+        )
+        return table.with_free_patterns(self.grid.as_observed(powers))

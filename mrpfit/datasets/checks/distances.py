@@ -1,234 +1,226 @@
-"""The checks of a cone's distances, which galaxies and groups share."""
+"""The checks of a cone's distances, which galaxies and groups share.
+
+They are `range`, `distance` and `masses_by_distance` in docs/checks.md: whether the objects reach
+both ends of the cone, whether their counts in shells are those of the model, and whether their
+masses are at each distance. A shell is a slice of the cone in ln distance, and there are S.
+"""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from mrpfit.datasets.checks.checker import Findings, fails
-from mrpfit.datasets.reading.resolve import ReadingPlan
-from mrpfit.engine.checks.count_table import CountTable, powers_of
-from mrpfit.engine.checks.shells import RadialCounts, Shells, expected_beyond
-from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud
-from mrpfit.engine.digest.margins import HEIGHT_EDGES, Margins
-from mrpfit.engine.digest.tally import Tally
+from mrpfit.datasets.checks.checker import N_OUTER, Findings, fails
+from mrpfit.datasets.checks.cone_distances import ConeDistances
+from mrpfit.engine.checks.count_table import CountTable
+from mrpfit.engine.checks.patterns import standardised_powers
+from mrpfit.engine.checks.radial_counts import RadialCounts
 from mrpfit.engine.numerics.arrays import Floats, Integers
-from mrpfit.engine.observation.cone import Cone, MassLimit
 from mrpfit.notices import Code, Notice
 
 # An end of the range is empty if no object lies where this many are expected.
-_EMPTY = 15
-# At equal significance evolution biases a fit most, so its threshold is the loosest.
-_UNLIKELY_TREND = 4e-3
-# Structure is worth a warning if it is this unlikely as noise, and varies the density this much.
-_UNLIKELY_STRUCTURE = 1e-3
-_NOTABLE_STRUCTURE = 0.02
+_FEWEST_MISSING = 15
+# At equal significance evolution biases a fit most, so its p-value is the loosest.
+_TREND_P_VALUE = 4e-3
+# Structure is worth a warning if it is this unlikely as noise, and varies the density by this rms.
+_STRUCTURE_P_VALUE = 1e-3
+_NOTABLE_RMS = 0.02
 # Beside another mistake, which may itself have caused some, only this much is.
-_STRONG_STRUCTURE = 0.1
+_STRONG_RMS = 0.1
 # The share of the objects, at each end of the range, whose counts a warning quotes.
 _QUOTED_SHARE = 0.25
-# A pattern is held constant among this many of the outermost objects.
-N_OUTER = 20
 
 
-@dataclass(frozen=True)
-class Distances:
-    """A cone's objects in shells.
+def range_findings(distances: ConeDistances, expected_by_shell: Floats) -> Findings:
+    """Return the check that the objects reach both ends of the range.
 
-    `remedy` is what to do if the density varies with distance through structure alone; it is empty
-    if structure does not bias this fit, or if nothing can be done.
+    The (S,) `expected_by_shell` are the best fit's counts at uniform density.
     """
+    cone = distances.cone
+    reached = _distances_reached(distances)
+    n_nearer, n_further = distances.shells.counts_outside(expected_by_shell, *reached)
+    nearest, furthest = distances.as_stated(np.clip(reached, cone.edges[0], cone.edges[-1]))
+    entry = {"reached": [nearest, furthest], "counts": [0, 0], "expected": [n_nearer, n_further]}
 
-    plan: ReadingPlan
-    tally: Tally
-    remedy: str
+    # Fewer than √N/2 missing objects move the amplitude by under half of its least error. But at
+    # the near end of a uniform, flux-limited cone they are all of the lightest masses.
+    n_notable = max(_FEWEST_MISSING, math.sqrt(distances.tally.digest.n_halos) / 2)
+    n_notable_nearby = _FEWEST_MISSING if distances.structure_remedy else n_notable
 
-    @property
-    def cone(self) -> Cone:
-        assert self.plan.cone
-        return self.plan.cone
+    gaps = []
+    advised_range = distances.as_stated(np.array([cone.shape.near, cone.shape.far]))
+    if n_nearer > n_notable_nearby:
+        advised_range[0] = nearest
+        gaps.append(f"nearer than {nearest:.4g}, where the fit expects {n_nearer:,.0f}")
+    if n_further > n_notable:
+        advised_range[1] = furthest
+        gaps.append(f"further than {furthest:.4g}, where the fit expects {n_further:,.0f}")
+    if not gaps:
+        return Findings({"range": entry})
 
-    @cached_property
-    def cells(self) -> JointCloud:
-        """The digest's cells, as points at their means."""
-        assert self.tally.joint
-        return self.tally.joint.means()
-
-    @cached_property
-    def margins(self) -> Margins:
-        """The tally's margins, or what a digest of an earlier release shows of them."""
-        if self.tally.margins:
-            return self.tally.margins
-        # The objects may reach the ends of the shells that hold them.
-        origin = self.cone.shell_origin
-        numbers = np.floor(CELLS_PER_UNIT * (self.cells.points[1] - origin))
-        nearest = origin + numbers.min() / CELLS_PER_UNIT
-        return Margins(nearest, origin + (numbers.max() + 1) / CELLS_PER_UNIT)
-
-    @cached_property
-    def shells(self) -> Shells:
-        return Shells.of(self.cone, self.margins.nearest, self.margins.distance_step)
-
-    @property
-    def range_cuts_rows(self) -> bool:
-        """Whether the file has rows beyond the stated range."""
-        return self.tally.row_counts.rows["outside_range"] > 0
-
-    @property
-    def blurring_step(self) -> float:
-        """The step of the distances, if rounding to it has moved objects below the limit; or zero.
-
-        Otherwise the catalogue was cut at the listed distances, and its limit is sharp at those.
-        """
-        heights = self.margins.heights
-        if heights is None or not heights[HEIGHT_EDGES[1:] < 0].any():
-            return 0.0
-        return self.margins.distance_step
-
-    @property
-    def noun(self) -> str:
-        return "redshift" if self.cone.by_redshift else "distance"
-
-    @property
-    def range_key(self) -> str:
-        if self.plan.settings.survey:
-            return "survey.z_range"
-        return "z_range" if self.plan.settings.z_range else "distance_range"
-
-    def as_stated(self, distances: Floats) -> Floats:
-        """Return comoving distances as `range_key` states them."""
-        return distances if self.range_key == "distance_range" else self.cone.redshift_at(distances)
-
-    def range_findings(self, expected: Floats) -> Findings:
-        """Return the check that objects reach both ends of the range, from each shell's count."""
-        cone, margins = self.cone, self.margins
-        listed = cone.coordinate_at(np.exp([margins.nearest, margins.furthest]))
-        reached = cone.distance_of(listed + np.array([-0.5, 0.5]) * margins.distance_step)
-        nearer, further = expected_beyond(self.shells, expected, *reached)
-        low, high = self.as_stated(np.clip(reached, cone.edges[0], cone.edges[-1]))
-        entry = {"reached": [low, high], "counts": [0, 0], "expected": [nearer, further]}
-
-        # Fewer than √N/2 missing objects move the amplitude by under half of its least error. But
-        # at the near end of a uniform, flux-limited cone they are all of the lightest masses.
-        notable = max(_EMPTY, math.sqrt(self.tally.digest.n_halos) / 2)
-        gaps = []
-        advised = self.as_stated(np.array([cone.shape.near, cone.shape.far]))
-        if nearer > (_EMPTY if self.remedy else notable):
-            advised[0] = low
-            gaps.append(f"nearer than {low:.4g}, where the fit expects {nearer:,.0f}")
-        if further > notable:
-            advised[1] = high
-            gaps.append(f"further than {high:.4g}, where the fit expects {further:,.0f}")
-        if not gaps:
-            return Findings({"range": entry})
-        message = (
-            f"{self.plan.name}: no object lies {', or '.join(gaps)}, which biases the fit. If the "
-            f"survey ends there, set `{self.range_key}` to about [{advised[0]:.4g}, "
-            f"{advised[1]:.4g}]. {self._likely_causes()}"
-        )
-        return Findings({"range": entry}, (Notice(Code.DISTANCE_MISMATCH, message),))
-
-    def count_findings(
-        self, table: CountTable, row_shells: Integers, earlier: Findings
-    ) -> Findings:
-        """Return the check of the counts in shells, which defers to any `earlier` warning."""
-        radial = RadialCounts.of(self.shells, table, row_shells)
-        if radial.scatter_p_value is None:
-            return Findings()
-        entry = {
-            "edges": radial.edges,
-            "counts": radial.seen,
-            "expected": radial.expected,
-            "p_value": radial.trend_p_value,
-            "scatter_p_value": radial.scatter_p_value,
-            "rms": radial.rms,
-        }
-        blamed_already = bool(earlier.warnings)
-        warnings = []
-        # Where structure has a warning of its own, that covers shells that follow no smooth trend.
-        unexplained = (
-            radial.beyond_structure and radial.rms > _NOTABLE_STRUCTURE and not self.remedy
-        )
-        if not blamed_already and (_has_trend(radial) or unexplained):
-            warnings.append(self._trend_warning(radial))
-        if self.remedy and _has_structure(radial, beside_mistake=blamed_already or bool(warnings)):
-            message = (
-                f"{self.plan.name}: the density varies by {radial.rms:.0%} with distance, which "
-                f"biases a fit that takes it as uniform; {self.remedy}"
-            )
-            warnings.append(Notice(Code.RADIAL_STRUCTURE, message))
-        return Findings({"distance": entry}, tuple(warnings))
-
-    def _trend_warning(self, radial: RadialCounts) -> Notice:
-        shares = np.cumsum(radial.expected) / radial.expected.sum()
-        quartiles = np.searchsorted(shares, [_QUOTED_SHARE, 1 - _QUOTED_SHARE])
-        starts = np.unique([0, min(quartiles[0] + 1, len(shares) - 1), quartiles[1]])
-        ratios = np.add.reduceat(radial.seen, starts) / np.add.reduceat(radial.expected, starts)
-        return Notice(
-            Code.DISTANCE_MISMATCH,
-            f"{self.plan.name}: the counts change with {self.noun} as the model does not: from "
-            f"near to far they are {', '.join(f'{ratio:.0%}' for ratio in ratios)} of those "
-            f"expected, which biases the fit. {self._likely_causes()}",
-        )
-
-    def _likely_causes(self) -> str:
-        if self.plan.settings.survey:
-            narrow = (
-                "If the mass function or the finder changes with redshift, narrow `survey.z_range`"
-            )
-            if self.plan.settings.survey.uses_relation:
-                return f"{narrow}; otherwise check `survey.mag_limit`"
-            return narrow
-        if self.plan.settings.radial_density == "free":
-            return (
-                "Check how `selection` changes with distance, and `model.form`. If the mass "
-                f"function evolves, narrow `{self.range_key}`, or set `model.evolution` and "
-                "`radial_density: uniform`"
-            )
-        causes = "If the mass function evolves, set or raise `model.evolution`; "
-        if self.cone.selection is None:
-            return causes + "if light objects are missed far away, give a `selection`"
-        causes += "otherwise check how `selection` changes with distance"
-        return f"{causes}. If it is a large wall or void, {self.remedy}" if self.remedy else causes
-
-    def mass_warnings(self, p_value: float | None) -> tuple[Notice, ...]:
-        if not fails(p_value):
-            return ()
-        message = (
-            f"{self.plan.name}: the masses change with {self.noun} as the model does not "
-            f"(p = {p_value:.1g}), which biases the fit. {self._likely_causes()}"
-        )
-        return (Notice(Code.DISTANCE_MISMATCH, message),)
+    message = (
+        f"{distances.plan.name}: no object lies {', or '.join(gaps)}, which biases the fit. If the "
+        f"survey ends there, set `{distances.range_key}` to about [{advised_range[0]:.4g}, "
+        f"{advised_range[1]:.4g}]. {_likely_causes(distances)}"
+    )
+    return Findings({"range": entry}, (Notice(Code.DISTANCE_MISMATCH, message),))
 
 
-def mass_p_value(table: CountTable, masses: Floats, distances: Floats) -> float | None:
-    """Return the chance that mass would change so with distance, where rows' totals are given.
+def _distances_reached(distances: ConeDistances) -> Floats:
+    """Return the comoving distances of the nearest and the furthest object.
 
-    `masses` are the log masses of the table's columns, and `distances` those of its rows.
+    If the catalogue's values are rounded, each is moved outwards by half a step.
     """
-    order = np.argsort(masses)
-    by_mass = np.empty((len(masses), 2))
-    by_mass[order] = powers_of(masses[order], table.expected.sum(axis=0)[order], 2, N_OUTER)
-    by_distance = powers_of(distances, table.expected.sum(axis=1), 1, N_OUTER)
-    return table.scores(by_distance[:, None] * by_mass).p_value
+    margins = distances.margins
+    listed = distances.cone.coordinate_at(np.exp([margins.nearest, margins.furthest]))
+    return distances.cone.distance_of(listed + np.array([-0.5, 0.5]) * distances.step)
 
 
-def _has_trend(radial: RadialCounts) -> bool:
-    return radial.trend_p_value is not None and radial.trend_p_value < _UNLIKELY_TREND
+def shell_findings(
+    distances: ConeDistances, table: CountTable, row_shells: Integers, earlier: Findings
+) -> Findings:
+    """Return the check of the counts in shells, for a trend with distance and for structure.
+
+    Parameters
+    ----------
+    table : CountTable
+        The counts, with those that are expected at uniform density.
+    row_shells : array of int
+        The shell of each of its rows.
+    earlier : Findings
+        Checks whose warnings would explain a trend, and some of the structure.
+    """
+    radial = RadialCounts.of(distances.shells, table, row_shells)
+    if radial.scatter_p_value is None:
+        return Findings()
+    entry = {
+        "edges": radial.edges,
+        "counts": radial.seen,
+        "expected": radial.expected,
+        "p_value": radial.trend_p_value,
+        "scatter_p_value": radial.scatter_p_value,
+        "rms": radial.rms,
+    }
+
+    warnings = []
+    if not earlier.warnings and _shows_mismatch(distances, radial):
+        warnings.append(_mismatch_warning(distances, radial))
+    beside_mistake = bool(earlier.warnings or warnings)
+    if distances.structure_remedy and _shows_structure(radial, beside_mistake=beside_mistake):
+        message = (
+            f"{distances.plan.name}: the density varies by {radial.rms:.0%} with distance, which "
+            f"biases a fit that takes it as uniform; {distances.structure_remedy}"
+        )
+        warnings.append(Notice(Code.RADIAL_STRUCTURE, message))
+    return Findings({"distance": entry}, tuple(warnings))
 
 
-def _has_structure(radial: RadialCounts, *, beside_mistake: bool) -> bool:
+def _shows_mismatch(distances: ConeDistances, radial: RadialCounts) -> bool:
+    """Return whether the shells show a trend, or scatter more than structure could make them."""
+    if radial.trend_p_value is not None and radial.trend_p_value < _TREND_P_VALUE:
+        return True
+    # Where structure has a warning of its own, that covers shells that follow no smooth trend.
+    if distances.structure_remedy:
+        return False
+    return radial.beyond_structure and radial.rms > _NOTABLE_RMS
+
+
+def _shows_structure(radial: RadialCounts, *, beside_mistake: bool) -> bool:
     """Return whether the shells' densities vary notably, or strongly if a mistake is known too."""
-    if (radial.scatter_p_value or 0) > _UNLIKELY_STRUCTURE:
+    assert radial.scatter_p_value is not None
+    if radial.scatter_p_value > _STRUCTURE_P_VALUE:
         return False
     if beside_mistake:
-        return radial.rms_about_trend > _STRONG_STRUCTURE
-    return radial.rms > _NOTABLE_STRUCTURE
+        return radial.rms_about_trend > _STRONG_RMS
+    return radial.rms > _NOTABLE_RMS
 
 
-def selection_varies(cone: Cone) -> bool:
-    """Return whether the chance of seeing a mass depends on its distance."""
-    if isinstance(cone.selection, MassLimit):
-        return bool(np.ptp(cone.selection.log_mass) > 0)
-    return cone.selection is not None
+def _mismatch_warning(distances: ConeDistances, radial: RadialCounts) -> Notice:
+    """Return the warning for counts that change with distance.
+
+    It quotes seen over expected in up to three parts: about the nearest quarter of the expected
+    objects, the middle half, and the furthest quarter.
+    """
+    share_so_far = np.cumsum(radial.expected) / radial.expected.sum()
+    last_near, first_far = np.searchsorted(share_so_far, [_QUOTED_SHARE, 1 - _QUOTED_SHARE])
+    first_middle = min(last_near + 1, len(share_so_far) - 1)
+    starts = np.unique([0, first_middle, first_far])
+    ratios = np.add.reduceat(radial.seen, starts) / np.add.reduceat(radial.expected, starts)
+    percentages = ", ".join(f"{ratio:.0%}" for ratio in ratios)
+    return Notice(
+        Code.DISTANCE_MISMATCH,
+        f"{distances.plan.name}: the counts change with {distances.noun} as the model does not: "
+        f"from near to far they are {percentages} of those expected, which biases the fit. "
+        f"{_likely_causes(distances)}",
+    )
+
+
+def mass_trend_p_value(
+    table: CountTable, log_masses: Floats, row_distances: Floats
+) -> float | None:
+    """Return the chance that the masses would change with distance as much as they do.
+
+    It is a score test of the patterns r·m and r·m² in ln counts, for standardised distance r and
+    log mass m. It is None if there is nothing to test.
+
+    Parameters
+    ----------
+    table : CountTable
+        R rows of C columns, with the rows' totals given.
+    log_masses : (C,) array
+        The observed log mass of each column, in any order.
+    row_distances : (R,) array
+        The distance of each row, in rising order.
+    """
+    order = np.argsort(log_masses)
+    column_counts = table.expected.sum(axis=0)
+    mass_powers = np.empty((len(log_masses), 2))
+    mass_powers[order] = standardised_powers(
+        log_masses[order], column_counts[order], degree=2, n_outer=N_OUTER
+    )
+    row_counts = table.expected.sum(axis=1)
+    distance_slope = standardised_powers(row_distances, row_counts, degree=1, n_outer=N_OUTER)
+    return table.scores(distance_slope[:, None] * mass_powers).p_value
+
+
+def mass_trend_warnings(distances: ConeDistances, p_value: float) -> tuple[Notice, ...]:
+    """Return a warning if this `mass_trend_p_value` fails."""
+    if not fails(p_value):
+        return ()
+    message = (
+        f"{distances.plan.name}: the masses change with {distances.noun} as the model does not "
+        f"(p = {p_value:.1g}), which biases the fit. {_likely_causes(distances)}"
+    )
+    return (Notice(Code.DISTANCE_MISMATCH, message),)
+
+
+def _likely_causes(distances: ConeDistances) -> str:
+    """Return the advice with which every `distance_mismatch` warning ends."""
+    settings = distances.plan.settings
+    if settings.survey and settings.survey.uses_relation:
+        return (
+            "If the mass function or the finder changes with redshift, narrow `survey.z_range`; "
+            "otherwise check `survey.mag_limit`"
+        )
+    if settings.survey:
+        return "If the mass function or the finder changes with redshift, narrow `survey.z_range`"
+    if settings.radial_density == "free":
+        return (
+            "Check how `selection` changes with distance, and `model.form`. If the mass "
+            f"function evolves, narrow `{distances.range_key}`, or set `model.evolution` and "
+            "`radial_density: uniform`"
+        )
+    if distances.cone.selection is None:
+        return (
+            "If the mass function evolves, set or raise `model.evolution`; if light objects are "
+            "missed far away, give a `selection`"
+        )
+    if distances.structure_remedy:
+        return (
+            "If the mass function evolves, set or raise `model.evolution`; otherwise check how "
+            "`selection` changes with distance. If it is a large wall or void, "
+            f"{distances.structure_remedy}"
+        )
+    return (
+        "If the mass function evolves, set or raise `model.evolution`; otherwise check how "
+        "`selection` changes with distance"
+    )

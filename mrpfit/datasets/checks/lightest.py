@@ -1,7 +1,10 @@
 """What the lightest masses show of `log_mmin` by themselves, with no fit.
 
-These signs are plain, and each has its own remedy. So they are named in place of the deficit that
-the counts would show against the fit.
+There are three signs: a gap above the limit, a limit that is not midway between two whole-particle
+masses, and counts that fall towards the limit. They are plain, and each has its own remedy. So they
+are named in place of the deficit that the counts would show against the fit.
+
+Masses are log10 in the working units. The digest holds them in cells about 0.001 dex wide.
 """
 
 import math
@@ -16,8 +19,9 @@ from mrpfit.engine.numerics.arrays import LN10
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.notices import Code, Notice
 
-# Masses come in steps if each of the lightest few cells holds several objects of one mass.
+# Masses come in steps if each of this many of the lightest cells holds objects of one mass.
 _LIGHTEST_CELLS = 3
+# Each of those cells must hold at least this many.
 _FEWEST_TIED = 3
 # A gap above the limit is named only if it lacks this many haloes.
 _FEWEST_MISSING = 15
@@ -27,15 +31,19 @@ _HARMLESS_MISPLACEMENT = 0.5
 _PLAIN_RISE = 3.0
 
 
-def lightest_findings(plan: ReadingPlan, digest: MassDigest) -> Findings:
-    """Return a warning if the lightest masses contradict `log_mmin`, the catalogue's only limit."""
+def lightest_findings(plan: ReadingPlan, digest: MassDigest, histogram: Histogram) -> Findings:
+    """Return a warning if the lightest masses contradict `log_mmin`, the catalogue's only limit.
+
+    `histogram` holds the digest's masses in coarse bins. The findings have no entries.
+    """
     if plan.settings.selection or plan.settings.survey:
         return Findings()
-    histogram = Histogram.of(digest, plan.observation)
-    warning = _misplaced_limit(plan.observation, digest, histogram)
+    warning = _misplaced_limit_warning(plan.observation, digest, histogram)
     if warning is None and plan.catalog.from_finder:
-        warning = _turnover(histogram)
-    return Findings(warnings=(warning.about(f"{plan.name}:"),) if warning else ())
+        warning = _turnover_warning(histogram)
+    if warning is None:
+        return Findings()
+    return Findings(warnings=(warning.about(f"{plan.name}:"),))
 
 
 def step_among_lightest(digest: MassDigest) -> float:
@@ -46,15 +54,19 @@ def step_among_lightest(digest: MassDigest) -> float:
     return float(np.diff(digest.means[:_LIGHTEST_CELLS]).max())
 
 
-def _misplaced_limit(
+def _misplaced_limit_warning(
     observation: Observation, digest: MassDigest, histogram: Histogram
 ) -> Notice | None:
-    """Return a warning if the catalogue does not start where `log_mmin` says."""
+    """Return a warning if the catalogue does not start where `log_mmin` says.
+
+    A catalogue of stepped masses starts half a step below its lightest.
+    """
     log_mmin = observation.log_mmin
     rounding = observation.rounding
     step = rounding.step if rounding else step_among_lightest(digest)
-    per_dex = (histogram.counts / np.diff(histogram.edges))[:2].max()
-    n_missing = (digest.lightest - step / 2 - log_mmin) * per_dex
+    per_dex_at_limit = (histogram.counts / np.diff(histogram.edges))[:2].max()
+    # This is negative if the limit lies above the catalogue's start.
+    n_missing = (digest.lightest - step / 2 - log_mmin) * per_dex_at_limit
     noise = math.sqrt(digest.n_halos)
 
     if digest.lightest - log_mmin > step and n_missing > max(_FEWEST_MISSING, noise):
@@ -65,27 +77,32 @@ def _misplaced_limit(
         )
     # Rounded masses are fitted as bins, whose edges are already midway.
     if step and not rounding and abs(n_missing) > _HARMLESS_MISPLACEMENT * noise:
-        first, _, third = digest.means[:_LIGHTEST_CELLS]
-        particle_mass = 10**first * math.expm1(LN10 * (third - first)) / 2
         return Notice(
             Code.MISPLACED_LIMIT,
-            f"the lightest masses come in steps of {particle_mass:.3g} ({step:.2g} dex), and "
-            "the lower limit is not midway between two, which biases the fit; set "
+            f"the lightest masses come in steps of {_linear_step(digest):.3g} ({step:.2g} dex), "
+            "and the lower limit is not midway between two, which biases the fit; set "
             "`particle_mass`, or put log_mmin midway",
         )
     return None
 
 
-def _turnover(histogram: Histogram) -> Notice | None:
+def _linear_step(digest: MassDigest) -> float:
+    """Return (M₃ − M₁)/2 for the three lightest masses, which is the likely mass of a particle."""
+    log_first, _, log_third = digest.means[:_LIGHTEST_CELLS]
+    return 10**log_first * math.expm1(LN10 * (log_third - log_first)) / 2
+
+
+def _turnover_warning(histogram: Histogram) -> Notice | None:
     """Return a warning if the counts fall towards the limit, as no halo mass function does."""
     widths = np.diff(histogram.edges)
-    density = histogram.counts / widths
-    variance = np.maximum(histogram.counts, 1) / widths**2
-    rises = (density - density[0]) / np.sqrt(variance + variance[0])
-    if rises.max() < _PLAIN_RISE:
+    per_dex = histogram.counts / widths
+    variances = np.maximum(histogram.counts, 1) / widths**2
+    sigmas_above_first = (per_dex - per_dex[0]) / np.sqrt(variances + variances[0])
+    if sigmas_above_first.max() < _PLAIN_RISE:
         return None
+    end_of_peak = histogram.edges[per_dex.argmax() + 1]
     return Notice(
         Code.INCOMPLETE,
         "the counts fall towards log_mmin, where the finder is incomplete; raise it to above "
-        f"{histogram.edges[density.argmax() + 1]:.2f}",
+        f"{end_of_peak:.2f}",
     )

@@ -1,4 +1,16 @@
-"""The check of a catalogue's lower limit, and the limit that its counts support."""
+"""The verdict on a catalogue's lower limit, with its warning and its entry in the summary.
+
+Boxes and light cones share these, and the same words:
+
+- `counts` are the seen and expected counts against *height*, which is log mass above the limit.
+- `sigmas` is the excess of objects near the limit, in σ. It is negative for a deficit.
+- `blur` is the width in dex over which mass errors or a soft selection spread the limit. It is
+  zero for a sharp limit.
+- `shift` is how far in dex the limit must rise for the counts to agree. It is None if no shift was
+  found that is enough.
+
+See `limit` in docs/checks.md.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +22,26 @@ from mrpfit.datasets.checks.checker import fails
 from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.notices import Code, Notice
 
-# In σ.
+# In σ: a warning quotes the counts in a strip above the limit if they fall this far short.
 _PLAIN_DEFICIT = 3.0
 
 
 @dataclass(frozen=True)
 class StatedLimit:
-    """The config's `key` that sets a limit, and its value; None for a table of limits."""
+    """A limit as the config states it.
+
+    Attributes
+    ----------
+    key : str
+        The config's key that sets it.
+    value : float or None
+        That key's log mass, or None if the key names a table of limits.
+    """
 
     key: str
     value: float | None
 
-    def moved_by(self, shift: float) -> str:
+    def how_to_move(self, shift: float) -> str:
         """Return the words that tell a user to move it by so many dex."""
         if self.value is None:
             return f"change the masses in `{self.key}` by {shift:+.3f} dex"
@@ -29,14 +49,15 @@ class StatedLimit:
 
 
 def chance_of_fewer(sigmas: float) -> float:
-    """Return the chance of an excess as low as this many σ."""
+    """Return Φ(sigmas), the chance that good data show an excess as low as this."""
     return math.erfc(-sigmas / math.sqrt(2)) / 2
 
 
-def is_wrong(sigmas: float | None, blur: float) -> bool:
-    """Return whether an excess of so many σ at a limit of this blur is a mistake.
+def limit_fails(sigmas: float | None, blur: float) -> bool:
+    """Return whether an excess at a limit shows a mistake. One that is None shows nothing.
 
-    A sharp limit that is stated too high does no harm, since the rows below it are left out.
+    A blurred limit can fail either way. A sharp limit that is stated too high does no harm, since
+    the rows below it are left out, so only a deficit counts.
     """
     if sigmas is None:
         return False
@@ -46,10 +67,10 @@ def is_wrong(sigmas: float | None, blur: float) -> bool:
 def describe_limit(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> dict[str, Any]:
-    """Return the summary's entry for counts whose excess near the limit is `sigmas`.
-
-    `shift` is how far the limit must rise for the counts to agree, if any rise is enough.
-    """
+    """Return the summary's entry for the check."""
+    supported_limit = None
+    if shift is not None and stated.value is not None:
+        supported_limit = stated.value + shift
     return {
         "key": stated.key,
         "edges": counts.edges,
@@ -57,14 +78,14 @@ def describe_limit(
         "expected": counts.expected,
         "p_value": chance_of_fewer(sigmas),
         "supported_shift": shift,
-        "supported_limit": None if shift is None or stated.value is None else stated.value + shift,
+        "supported_limit": supported_limit,
     }
 
 
 def limit_warning(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> Notice:
-    """Return the warning for a limit that is wrong by so many σ."""
+    """Return the warning for a limit that has failed. It does not yet name the catalogue."""
     if counts.is_cut_sharply:
         return Notice(
             Code.INCOMPLETE,
@@ -73,39 +94,55 @@ def limit_warning(
             "observed_mass`, with no `width`",
         )
     if counts.blur:
-        return _blurred_warning(stated, sigmas, shift)
-    return _sharp_warning(stated, counts, sigmas, shift)
+        return _blurred_limit_warning(stated, sigmas, shift)
+    evidence = _deficit_at_sharp_limit(counts, sigmas)
+    return Notice(Code.INCOMPLETE, f"{evidence}; {_advice_on_sharp_limit(stated, counts, shift)}")
 
 
-def _sharp_warning(
-    stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
-) -> Notice:
-    # Quote the strip above the limit in which the deficit is plainest, if the fit leaves one.
-    seen, expected = counts.seen.cumsum(), counts.expected.cumsum()
-    deficits = (expected - seen) / np.sqrt(expected + 1)
-    last = int(np.argmax(deficits))
-    evidence = f"the counts fade towards it, at {-sigmas:.1f} sigma"
-    if deficits[last] > _PLAIN_DEFICIT or counts.bins_in_gap:
-        evidence = (
-            f"{seen[last]:,.0f} within {counts.edges[last + 1]:.3f} dex of it, where the fit "
-            f"expects {expected[last]:,.0f}"
+def _deficit_at_sharp_limit(counts: LimitCounts, sigmas: float) -> str:
+    """Return the first half of the warning for a sharp limit, which says what is wrong.
+
+    It quotes the strip above the limit in which the deficit is plainest, if the fit leaves one.
+    """
+    seen_in_strip = counts.seen.cumsum()
+    expected_in_strip = counts.expected.cumsum()
+    deficit_sigmas = (expected_in_strip - seen_in_strip) / np.sqrt(expected_in_strip + 1)
+    last_bin = int(np.argmax(deficit_sigmas))
+    if deficit_sigmas[last_bin] > _PLAIN_DEFICIT or counts.n_bins_in_gap:
+        return (
+            "too few objects lie just above the limit, which biases the fit: "
+            f"{seen_in_strip[last_bin]:,.0f} within {counts.edges[last_bin + 1]:.3f} dex of it, "
+            f"where the fit expects {expected_in_strip[last_bin]:,.0f}"
         )
-    advice = f"raise `{stated.key}`, though no value of it was found that the counts support"
-    if shift is not None:
-        advice = f"the counts support a limit {shift:.3f} dex higher, so {stated.moved_by(shift)}"
-        # `log_mmin` cuts a catalogue, but many rows below a selection are refused as a slip.
-        if stated.key != "log_mmin" and seen[counts.edges[1:] <= shift].any():
-            advice += ", and leave out the rows below it, in the file or by `where` on a flux"
-    return Notice(
-        Code.INCOMPLETE,
-        f"too few objects lie just above the limit, which biases the fit: {evidence}; {advice}",
+    return (
+        "too few objects lie just above the limit, which biases the fit: the counts fade towards "
+        f"it, at {-sigmas:.1f} sigma"
     )
 
 
-def _blurred_warning(stated: StatedLimit, sigmas: float, shift: float | None) -> Notice:
-    advice = "check `selection.width`, `selection.acts_on` and `mass_error`"
-    if shift is not None:
-        advice += f". If those are right, {stated.moved_by(shift)}"
+def _advice_on_sharp_limit(stated: StatedLimit, counts: LimitCounts, shift: float | None) -> str:
+    """Return the second half of the warning for a sharp limit, which says what to do."""
+    if shift is None:
+        return f"raise `{stated.key}`, though no value of it was found that the counts support"
+    # `log_mmin` cuts a catalogue, but many rows below a selection are refused as a slip.
+    has_rows_below = counts.seen.cumsum()[counts.edges[1:] <= shift].any()
+    if stated.key != "log_mmin" and has_rows_below:
+        return (
+            f"the counts support a limit {shift:.3f} dex higher, so {stated.how_to_move(shift)}, "
+            "and leave out the rows below it, in the file or by `where` on a flux"
+        )
+    return f"the counts support a limit {shift:.3f} dex higher, so {stated.how_to_move(shift)}"
+
+
+def _blurred_limit_warning(stated: StatedLimit, sigmas: float, shift: float | None) -> Notice:
+    """Return the warning for a blurred limit with too few objects near it, or too many."""
+    if shift is None:
+        advice = "check `selection.width`, `selection.acts_on` and `mass_error`"
+    else:
+        advice = (
+            "check `selection.width`, `selection.acts_on` and `mass_error`. If those are right, "
+            f"{stated.how_to_move(shift)}"
+        )
     if sigmas < 0:
         return Notice(
             Code.INCOMPLETE,

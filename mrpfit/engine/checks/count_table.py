@@ -1,29 +1,38 @@
-"""Score tests on a table of Poisson counts, with the fit's own freedom taken out.
+"""Score tests on a table of Poisson counts, after a refit has absorbed all that it can.
 
-The counts n have the means μ exp(Xβ + Gγ). X holds the changes that a refit could make, and G the
-patterns that a mistake would leave. With β at its best value, the score of γ = 0 is
+The counts n in the table's cells have the means μ exp(Xβ + Gγ), where μ is what the best fit
+expects. The columns of X and G are *patterns*: shapes of ln counts, with a value in each cell. X
+holds the changes that a refit could make, and G those that a mistake would leave. With β at its
+best value, and μ updated to match, the score of γ = 0 is
 
     U = Gᵀ(n − μ),   with the covariance   Gᵀ μ G − (Gᵀ μ X)(Xᵀ μ X)⁻¹(Xᵀ μ G).
 
 A test may take each row's total as given. G and X are then measured from their mean in each row.
+See docs/checks.md, "Method".
+
+The table has R rows of C cells. P counts the patterns in X, and Q those in G.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats, weighted_gram
+from mrpfit.engine.checks.bins import membership_matrix
+from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
 from mrpfit.engine.numerics.counting import chi2_tail
 
 # A change of 1σ that moves the table's χ² by less than this is not worth refitting.
 _LEAST_INFORMATION = 1e-3
+# During the refit, a combination of patterns is dropped if its Σ μ x² falls to this.
+_NO_INFORMATION = 1e-9
 # A pattern of which the refit leaves less than this share cannot be tested.
 _LEAST_VARIANCE_LEFT = 1e-4
 # The refit's orthonormal patterns are clipped at this, so that no one object can drag it far.
 _MOST_LEVERAGE = 3.0
-# A refit ends when its next step would gain less than this in χ².
-_SETTLED = 1.0
+# A refit ends when its next step would gain less than this in χ², or after this many steps.
+_SETTLED_CHI2 = 1.0
 _MOST_STEPS = 20
 # The shares of Newton's step that are tried in turn.
 _STEP_SHARES = (1.0, 0.3, 0.1, 0.03)
@@ -33,28 +42,43 @@ _LARGEST_CHANGE = 10.0
 _ACCURACY = 5e-4
 # The scores of fewer objects than this are far from normal.
 _FEWEST_OBJECTS = 20
+# This keeps a divisor above zero.
 _TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Scores:
-    """The (Q,) scores of some patterns, their covariance, and their variances before any refit."""
+    """The scores of Q patterns.
+
+    Attributes
+    ----------
+    values : (Q,) array
+        U. A score is positive if the counts hold more of its pattern than the model does.
+    covariance : (Q, Q) array
+        The covariance of U, after the refit.
+    variances_without_refit : (Q,) array
+        The variances that U would have if nothing had been fitted.
+    """
 
     values: Floats
     covariance: Floats
-    plain_variances: Floats
+    variances_without_refit: Floats
 
     @classmethod
-    def untestable(cls, size: int) -> "Scores":
-        return cls(np.zeros(size), np.zeros((size, size)), np.ones(size))
+    def untestable(cls, n_patterns: int) -> "Scores":
+        """Return scores that leave nothing to test, so that their `p_value` is None."""
+        return cls(np.zeros(n_patterns), np.zeros((n_patterns, n_patterns)), np.ones(n_patterns))
 
     @cached_property
     def whitener(self) -> Floats:
-        """The (dof, Q) matrix that turns the scores into independent unit normals."""
-        scales = np.sqrt(self.plain_variances + _TINY)
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(scales, scales))
-        testable = variances > _LEAST_VARIANCE_LEFT
-        return (axes[:, testable] / np.sqrt(variances[testable])).T / scales
+        """The (dof, Q) matrix that turns the scores into independent unit normals.
+
+        It has no row for a combination of patterns that the refit has absorbed.
+        """
+        scales = np.sqrt(self.variances_without_refit + _TINY)
+        shares_left, axes = np.linalg.eigh(self.covariance / np.outer(scales, scales))
+        testable = shares_left > _LEAST_VARIANCE_LEFT
+        return (axes[:, testable] / np.sqrt(shares_left[testable])).T / scales
 
     @property
     def p_value(self) -> float | None:
@@ -65,139 +89,210 @@ class Scores:
         return chi2_tail(float(normals @ normals), len(normals))
 
 
+class _Refit(NamedTuple):
+    """A table's best fit within the patterns X.
+
+    Attributes
+    ----------
+    expected : (R, C) array
+        The refitted means μ.
+    basis : (R·C, P′) array
+        Combinations B of the patterns, with Bᵀ diag(μ) B = 1. Those that do not matter to this
+        table are left out, so P′ may be less than P.
+    """
+
+    expected: Floats
+    basis: Floats
+
+
+class _Trial(NamedTuple):
+    """One point in the search for the refit.
+
+    Attributes
+    ----------
+    ln_change : (R, C) array
+        Xβ, the change in ln μ from the table's own means.
+    expected : (R, C) array
+        The means after that change.
+    gain : float
+        The rise in ln L that it gives.
+    """
+
+    ln_change: Floats
+    expected: Floats
+    gain: float
+
+
 @dataclass(frozen=True)
 class CountTable:
     """Seen and expected counts in R rows of C cells.
 
     Attributes
     ----------
-    seen, expected : (R, C) ndarrays
-    freedom : (R, C, P) ndarray
-        The change in ln `expected` along each direction in which the fit could move by 1σ.
-    given_rows : bool
+    seen, expected : (R, C) arrays
+        n and μ.
+    jacobian : (R, C, P) array
+        X: the change in ln μ along each direction in which the fit could move by 1σ, followed by
+        any patterns from `with_free_patterns`. A refit may also change the overall level.
+    row_totals_given : bool
         Whether each row's expected total has been set from the data.
     """
 
     seen: Floats
     expected: Floats
-    freedom: Floats
-    given_rows: bool = False
+    jacobian: Floats
+    row_totals_given: bool = False
 
     @property
-    def inflation(self) -> float:
-        """The factor on every variance for the sums' own errors: 2 at four million objects."""
+    def variance_inflation(self) -> float:
+        """The factor on every variance that allows for the inaccuracy of μ.
+
+        It is 2 at four million objects.
+        """
         return float(1 + _ACCURACY**2 * self.seen.sum())
 
     def with_row_totals(self, totals: Floats) -> "CountTable":
         """Return the table that takes these (R,) totals as given, and tests only within rows."""
-        return replace(self, expected=_scaled_to(self.expected, totals), given_rows=True)
+        expected = _row_shares(self.expected) * totals[:, None]
+        return replace(self, expected=expected, row_totals_given=True)
 
-    def with_freedom(self, patterns: Floats) -> "CountTable":
-        """Return the table in which a refit may also add any amount of these (…, Q) patterns."""
-        patterns = np.broadcast_to(patterns, (*self.seen.shape, patterns.shape[-1]))
-        return replace(self, freedom=np.concatenate([self.freedom, patterns], axis=-1))
+    def with_free_patterns(self, patterns: Floats) -> "CountTable":
+        """Return the table in which a refit may also add any amount of these patterns.
+
+        They must broadcast to (R, C, n_patterns).
+        """
+        jacobian = np.concatenate([self.jacobian, self._in_every_cell(patterns)], axis=-1)
+        return replace(self, jacobian=jacobian)
 
     def scores(self, patterns: Floats) -> Scores:
-        """Return the scores of patterns that broadcast to (R, C, Q)."""
+        """Return the scores of the patterns G, which must broadcast to (R, C, Q)."""
         expected, basis = self._refit
-        patterns = np.broadcast_to(patterns, (*self.seen.shape, patterns.shape[-1]))
-        flat = self._centred(patterns, expected)
-        plain = weighted_gram(flat, expected.ravel())
-        overlap = (flat.T * expected.ravel()) @ basis
-        return self._less_refit((self.seen - expected).ravel() @ flat, plain, overlap)
+        flat_patterns = self._flattened(self._in_every_cell(patterns), expected)
+        return self._scores_after_refit(
+            values=self._residuals(expected) @ flat_patterns,
+            covariance=weighted_gram(flat_patterns, expected.ravel()),
+            overlap=(flat_patterns.T * expected.ravel()) @ basis,
+        )
 
-    def row_scores(self, labels: np.ndarray) -> Scores:
-        """Return the excess count in each group of rows, for (R,) `labels` that count from 0."""
-        expected, basis = self._refit
-        groups = (np.arange(labels.max() + 1)[:, None] == labels).astype(float)
-        overlap = np.einsum("rc,rcp->rp", expected, basis.reshape(*expected.shape, -1))
-        excess = groups @ (self.seen - expected).sum(axis=1)
-        return self._less_refit(excess, np.diag(groups @ expected.sum(axis=1)), groups @ overlap)
+    def row_scores(self, labels: Integers) -> Scores:
+        """Return the excess count, Σ(n − μ), of each group of rows, as the score of its level.
 
-    def _less_refit(self, values: Floats, plain: Floats, overlap: Floats) -> Scores:
-        """Return the scores less what the refit's last, small step would take from them."""
+        The (R,) `labels` give each row's group, counted from 0.
+        """
         expected, basis = self._refit
-        last_step = (self.seen - expected).ravel() @ basis
-        inflation = self.inflation
-        covariance = inflation * (plain - overlap @ overlap.T)
-        if self.seen.sum() < _FEWEST_OBJECTS or not np.isfinite(covariance).all():
+        in_group = membership_matrix(labels)
+        overlap_of_rows = np.einsum("rc,rcp->rp", expected, basis.reshape(*expected.shape, -1))
+        return self._scores_after_refit(
+            values=in_group @ (self.seen - expected).sum(axis=1),
+            covariance=np.diag(in_group @ expected.sum(axis=1)),
+            overlap=in_group @ overlap_of_rows,
+        )
+
+    def _scores_after_refit(self, values: Floats, covariance: Floats, overlap: Floats) -> Scores:
+        """Return scores less what the refit takes from them and from their covariance.
+
+        Parameters
+        ----------
+        values : (Q,) array
+            Gᵀ(n − μ).
+        covariance : (Q, Q) array
+            Gᵀ μ G.
+        overlap : (Q, P′) array
+            Gᵀ μ B, for the refit's orthonormal basis B.
+        """
+        inflation = self.variance_inflation
+        covariance_left = inflation * (covariance - overlap @ overlap.T)
+        if self.seen.sum() < _FEWEST_OBJECTS or not np.isfinite(covariance_left).all():
             return Scores.untestable(len(values))
-        return Scores(values - overlap @ last_step, covariance, inflation * np.diag(plain))
+
+        # The refit stops one small step short of its maximum. That step is taken to first order.
+        last_step = self._residuals(self._refit.expected) @ self._refit.basis
+        values_left = values - overlap @ last_step
+        return Scores(values_left, covariance_left, inflation * np.diag(covariance))
 
     @cached_property
-    def _refit(self) -> tuple[Floats, Floats]:
-        """The best (R, C) counts within the freedom, and an orthonormal (R·C, P) basis of it."""
-        freedom = self._useful_freedom()
-        expected = self.expected
-        change = np.zeros(expected.shape)
-        gain = 0.0
+    def _refit(self) -> _Refit:
+        """The best fit within the patterns X, by Newton's method."""
+        patterns = self._patterns_worth_refitting()
+        current = _Trial(np.zeros(self.expected.shape), self.expected, gain=0.0)
         for _ in range(_MOST_STEPS):
-            basis = _orthonormal(self._centred(freedom, expected), expected.ravel())
-            step = (self.seen - expected).ravel() @ basis
-            if step @ step < _SETTLED:
-                return expected, basis
-            newton = (basis @ step).reshape(expected.shape)
-            trials = (change + share * newton for share in _STEP_SHARES)
-            better = next((trial for trial in trials if self._changed(trial)[1] > gain), None)
+            refit = self._refit_at(current.expected, patterns)
+            # In an orthonormal basis the Hessian is −1, so Newton's step is the gradient.
+            step = self._residuals(refit.expected) @ refit.basis
+            if step @ step < _SETTLED_CHI2:
+                return refit
+            better = self._line_search(current, (refit.basis @ step).reshape(self.expected.shape))
             if better is None:
-                return expected, basis
-            change = better
-            expected, gain = self._changed(change)
-        return expected, _orthonormal(self._centred(freedom, expected), expected.ravel())
+                return refit
+            current = better
+        return self._refit_at(current.expected, patterns)
 
-    def _changed(self, change: Floats) -> tuple[Floats, float]:
-        """Return the expected counts after an (R, C) change in ln μ, and the gain in ln L."""
-        ln_factors = np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-        if self.given_rows:
-            shares = _scaled_to(self.expected, np.ones(len(change)))
-            ln_factors -= np.log1p((shares * np.expm1(ln_factors)).sum(axis=1, keepdims=True))
+    def _refit_at(self, expected: Floats, patterns: Floats) -> _Refit:
+        """Return these (R, C) means, with (R, C, P′) patterns made orthonormal under them."""
+        flat_patterns = self._flattened(patterns, expected)
+        return _Refit(expected, _orthonormal(flat_patterns, expected.ravel(), _NO_INFORMATION))
+
+    def _line_search(self, current: _Trial, newton_step: Floats) -> _Trial | None:
+        """Return the first trial along an (R, C) step in ln μ that raises ln L, if any does."""
+        for share in _STEP_SHARES:
+            trial = self._trial(current.ln_change + share * newton_step)
+            if trial.gain > current.gain:
+                return trial
+        return None
+
+    def _trial(self, ln_change: Floats) -> _Trial:
+        """Return the means μ′ after an (R, C) change in ln μ, and the gain in ln L.
+
+        The gain is Σ [n ln(μ′/μ) − μ′ + μ].
+        """
+        ln_factors = np.clip(ln_change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        if self.row_totals_given:
+            # Scale each row back to its total.
+            growth = (_row_shares(self.expected) * np.expm1(ln_factors)).sum(axis=1, keepdims=True)
+            ln_factors -= np.log1p(growth)
         expected = self.expected * np.exp(ln_factors)
-        return expected, float((self.seen * ln_factors - expected + self.expected).sum())
+        gain = float((self.seen * ln_factors - expected + self.expected).sum())
+        return _Trial(ln_change, expected, gain)
 
-    def _useful_freedom(self) -> Floats:
-        """Return (R, C, P′) independent directions that matter here, the overall level included."""
+    def _patterns_worth_refitting(self) -> Floats:
+        """Return (R, C, P′) independent combinations of the overall level and the `jacobian`."""
         level = np.ones((*self.seen.shape, 1))
-        flat = self._centred(np.concatenate([level, self.freedom], axis=-1), self.expected)
+        patterns = self._flattened(np.concatenate([level, self.jacobian], axis=-1), self.expected)
         weights = self.expected.ravel()
-        # An unconstrained fit has huge errors, which would drown the other directions.
-        flat = flat / np.sqrt(np.maximum(weights @ flat**2, 1))
-        basis = _orthonormal(flat, weights, _LEAST_INFORMATION)
+        # An unconstrained fit has huge errors, which would drown the other directions. So no
+        # pattern is left with Σ μ x² above 1.
+        capped = patterns / np.sqrt(np.maximum(weights @ patterns**2, 1))
+        basis = _orthonormal(capped, weights, _LEAST_INFORMATION)
         return np.clip(basis, -_MOST_LEVERAGE, _MOST_LEVERAGE).reshape(*self.seen.shape, -1)
 
-    def _centred(self, patterns: Floats, expected: Floats) -> Floats:
-        """Return (R, C, Q) patterns as (R·C, Q), less their mean in each row if rows are given."""
-        if self.given_rows:
-            shares = _scaled_to(expected, np.ones(len(expected)))
-            patterns = patterns - shares[:, None, :] @ patterns
+    def _residuals(self, expected: Floats) -> Floats:
+        """Return n − μ as an (R·C,) array, for these (R, C) means."""
+        return (self.seen - expected).ravel()
+
+    def _in_every_cell(self, patterns: Floats) -> Floats:
+        """Return (..., Q) patterns, broadcast to (R, C, Q)."""
+        return np.broadcast_to(patterns, (*self.seen.shape, patterns.shape[-1]))
+
+    def _flattened(self, patterns: Floats, expected: Floats) -> Floats:
+        """Return (R, C, Q) patterns as (R·C, Q).
+
+        If the rows' totals are given, each row's mean under `expected` is subtracted first.
+        """
+        if self.row_totals_given:
+            patterns = patterns - _row_shares(expected)[:, None, :] @ patterns
         return patterns.reshape(expected.size, patterns.shape[-1])
 
 
-def _scaled_to(counts: Floats, totals: Floats) -> Floats:
-    """Return (R, C) counts with these (R,) sums. An empty row stays empty."""
-    return counts / np.maximum(counts.sum(axis=1, keepdims=True), _TINY) * totals[:, None]
+def _row_shares(counts: Floats) -> Floats:
+    """Return (R, C) counts as shares of their row's total. An empty row stays empty."""
+    return counts / np.maximum(counts.sum(axis=1, keepdims=True), _TINY)
 
 
-def _orthonormal(patterns: Floats, weights: Floats, least: float = 1e-9) -> Floats:
-    """Return combinations B of (n, P) patterns with Bᵀ diag(weights) B = 1, less the idle ones."""
-    information, axes = np.linalg.eigh(weighted_gram(patterns, weights))
-    useful = information > least
-    return patterns @ (axes[:, useful] / np.sqrt(information[useful]))
+def _orthonormal(patterns: Floats, weights: Floats, least_information: float) -> Floats:
+    """Return combinations B of (n, P) patterns X, with Bᵀ diag(weights) B = 1.
 
-
-def powers_of(values: Floats, counts: Floats, degree: int, n_outer: float) -> Floats:
-    """Return (n, degree) standardised powers of rising values that hold these counts.
-
-    The values are held constant among the outermost `n_outer` objects at each end. That keeps a
-    score from resting on a few objects, so that it is nearly normal.
+    There is one for each eigenvalue of Xᵀ diag(weights) X that is above `least_information`.
     """
-    cumulative = np.cumsum(counts)
-    if not cumulative[-1] > 0:
-        return np.zeros((len(values), degree))
-    n_outer = min(n_outer, cumulative[-1] / 4)
-    low, high = values[np.searchsorted(cumulative, [n_outer, cumulative[-1] - n_outer])]
-    centred = np.clip(values, low, high)
-    centred = centred - np.average(centred, weights=counts)
-    spread = np.sqrt(np.average(centred**2, weights=counts))
-    if spread < 1e-9:
-        return np.zeros((len(values), degree))
-    return (centred / spread)[:, None] ** np.arange(1, degree + 1)
+    information, axes = np.linalg.eigh(weighted_gram(patterns, weights))
+    useful = information > least_information
+    return patterns @ (axes[:, useful] / np.sqrt(information[useful]))

@@ -1,7 +1,18 @@
-"""A best fit, and the directions in which it was free to move."""
+"""A best fit, and the directions in which it was free to move.
+
+A check must allow for whatever a refit could absorb (docs/checks.md, "Method"). So the P free
+parameters that one data set uses are written as
+
+    θ = θ̂ + Σₚ aₚ vₚ,
+
+where θ̂ is the best fit, and the *axes* vₚ are independent directions of the fit's covariance, each
+1σ long. Derivatives along the axes come from finite differences, for which each parameter in turn
+is *nudged* by a small step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +24,21 @@ from mrpfit.engine.numerics.arrays import Floats
 _NUDGE = 1e-6
 
 
+class Prediction(NamedTuple):
+    """What the best fit expects, and how that changes within the fit's errors.
+
+    Attributes
+    ----------
+    expected : (...) array
+        The counts, or densities, μ.
+    jacobian : (..., P) array
+        ∂ln μ/∂aₚ, the change in ln μ for 1σ along each axis. It is zero where μ is.
+    """
+
+    expected: Floats
+    jacobian: Floats
+
+
 @dataclass(frozen=True)
 class FittedModel:
     """The best fit as one data set sees it, with what is needed to vary it within its errors.
@@ -20,47 +46,68 @@ class FittedModel:
     Attributes
     ----------
     best : SeenModel
+        The best fit, on the data set's own mass scale.
     nudged : tuple of SeenModel
-        The best fit with each of the P free parameters that the data set uses moved a little.
-    to_sigmas : (P, P) ndarray
-        Turns the changes from those nudges into changes along P independent axes of 1σ.
-    information : (P, P) ndarray
-        The data set's curvature of −ln L along those axes. It is the identity if no prior and no
-        other data set constrains them.
+        The best fit with each of the P parameters nudged in turn.
+    axes_in_nudges : (P, P) array
+        Column p is the axis vₚ, as a number of nudges of each parameter.
+    information : (P, P) array
+        −∂²ln L/∂a², for this data set's ln L alone. It is the identity if no prior and no other
+        data set constrains the parameters.
     """
 
     best: SeenModel
     nudged: tuple[SeenModel, ...]
-    to_sigmas: Floats
+    axes_in_nudges: Floats
     information: Floats
 
     @classmethod
     def of(cls, posterior: Posterior, laplace: Laplace, index: int) -> "FittedModel":
-        """Return the fit as the data set at this position sees it."""
-        space, theta = posterior.space, laplace.theta
-        with np.errstate(all="ignore"):
-            used, _, curvature = posterior.component_derivatives(theta, index)
-        hessian = np.zeros((len(theta), len(theta)))
-        np.add.at(hessian, np.ix_(used, used), np.nan_to_num(curvature, posinf=0, neginf=0))
+        """Return the fit as the data set at position `index` of the posterior sees it.
 
+        `laplace` holds the best fit θ̂ and its covariance.
+        """
+        space = posterior.space
+        theta = laplace.theta
+        used, hessian = _hessian_of_dataset(posterior, theta, index)
         free = [position for position in dict.fromkeys(used) if space.free[position]]
+
         steps = _NUDGE * np.abs(space.steps(theta)[free])
         nudges = np.eye(len(theta))[free] * steps[:, None]
-        covariance = laplace.covariance[np.ix_(free, free)] / np.outer(steps, steps)
-        variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
-        to_sigmas = directions * np.sqrt(np.maximum(variances, 0))
-        axes = nudges.T @ to_sigmas
+        covariance_in_nudges = laplace.covariance[np.ix_(free, free)] / np.outer(steps, steps)
+        variances, directions = np.linalg.eigh(np.nan_to_num(covariance_in_nudges))
+        axes_in_nudges = directions * np.sqrt(np.maximum(variances, 0))
+        axes = nudges.T @ axes_in_nudges
         return cls(
-            posterior.seen_by(index, theta),
-            tuple(posterior.seen_by(index, theta + nudge) for nudge in nudges),
-            to_sigmas,
-            -axes.T @ hessian @ axes,
+            best=posterior.seen_by(index, theta),
+            nudged=tuple(posterior.seen_by(index, theta + nudge) for nudge in nudges),
+            axes_in_nudges=axes_in_nudges,
+            information=-axes.T @ hessian @ axes,
         )
 
-    def response(self, counts_of: Callable[[SeenModel], Floats]) -> tuple[Floats, Floats]:
-        """Return the best fit's counts μ, and on one more axis ∂ln μ along each axis of 1σ."""
-        counts = counts_of(self.best)
-        changes = np.zeros((*counts.shape, len(self.nudged)))
+    def predict(self, expected_of: Callable[[SeenModel], Floats]) -> Prediction:
+        """Return what `expected_of` gives for the best fit, with its Jacobian along the axes.
+
+        `expected_of` takes a model to counts or densities of any shape. It is called P + 1 times.
+        """
+        expected = expected_of(self.best)
+        per_nudge = np.zeros((*expected.shape, len(self.nudged)))
         for position, model in enumerate(self.nudged):
-            np.divide(counts_of(model) - counts, counts, changes[..., position], where=counts > 0)
-        return counts, changes @ self.to_sigmas
+            change = expected_of(model) - expected
+            np.divide(change, expected, out=per_nudge[..., position], where=expected > 0)
+        return Prediction(expected, per_nudge @ self.axes_in_nudges)
+
+
+def _hessian_of_dataset(
+    posterior: Posterior, theta: Floats, index: int
+) -> tuple[list[int], Floats]:
+    """Return the positions in `theta` that one data set uses, and the Hessian of its ln L.
+
+    A position may be listed twice. The Hessian spans all of `theta`, and is zero where it would
+    not be finite.
+    """
+    with np.errstate(all="ignore"):
+        used, _, hessian_of_used = posterior.component_derivatives(theta, index)
+    hessian = np.zeros((len(theta), len(theta)))
+    np.add.at(hessian, np.ix_(used, used), np.nan_to_num(hessian_of_used, posinf=0, neginf=0))
+    return used, hessian

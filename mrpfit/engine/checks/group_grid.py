@@ -1,41 +1,78 @@
 """A group survey's seen and expected counts, by distance, number of members and observed mass.
 
-    n(shell, class, bin) = ∫ dV ∫ φ(m) P(N in class | n̄(m, z)) P(m′ in bin | m, σ(N)) dm
+With m the true and m′ the observed log mass, φ = dn/dlog10 M, N a group's number of members and n̄
+its mean (Murray et al. 2018, §7), the expected count is
 
-Classes and bins end where the digest's cells do, so the seen counts are exact.
+    μ(shell, class, bin) = ∫ dV ∫ φ(m) P(N in class | n̄(m, z)) P(m′ in bin | m, σ(N)) dm.
+
+There are S shells of distance, C classes of N and B bins of m′. Classes and bins end where the
+cells of the catalogue's digest do, so the seen counts are exact. The integrals are sums over Z
+redshifts and K true masses. Masses and volumes are in the working units.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.checks.count_table import CountTable, powers_of
+from mrpfit.engine.checks.bins import fractional_changes
+from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.fitted_model import FittedModel
+from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud, JointDigest
 from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.posterior import SeenModel
 from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import GROUP_MASSES, Members
 
+# The K true log masses are every fourth of the likelihood's. Their step is in dex.
 _TRUE_MASSES = GROUP_MASSES[::4]
 _TRUE_STEP = float(_TRUE_MASSES[1] - _TRUE_MASSES[0])
-# An edge cannot be sharper than the grid that it is summed on.
+# In dex: a bin's edge cannot be sharper than the grid that it is summed on.
 _LEAST_ERROR = 0.6 * _TRUE_STEP
-_MASS_BINS = 8
+# B is at most this. It is less if some edges would coincide.
+_MOST_MASS_BINS = 8
+# A smooth misfit of the form is a polynomial of this degree in true log mass.
 _FLEXIBLE_DEGREE = 3
-# The counts are smooth in distance, so are summed on these panels in ln r and interpolated.
+# The counts are smooth in distance, so are summed on panels of this width in ln distance, with so
+# many nodes each, and interpolated.
 _PANEL_WIDTH = 0.6
 _PANEL_ORDER = 5
+# This puts a log mass or an ln N that lies on an edge above it, whatever its rounding error.
+_ABOVE_EDGE = 1e-9
 
-# The richness's parameters, (K,) true log masses and (Z, 1) redshifts, to ln n̄.
-LogMeanMembers = Callable[[Floats, Floats, Floats], Floats]
+# It takes the richness law's parameters, (K,) true log masses and (Z, 1) redshifts, to values of
+# ln n̄ that broadcast to (Z, K).
+LnMeanMembers = Callable[[Floats, Floats, Floats], Floats]
+
+
+def in_thin_slice(groups: Cloud) -> JointCloud:
+    """Return points in log mass and ln N as points with an ln distance too, which is zero."""
+    ln_distances = np.zeros_like(groups.covariate)
+    return JointCloud(np.array([groups.log_mass, ln_distances, groups.covariate]), groups.weights)
+
+
+class _DepthRule(NamedTuple):
+    """A quadrature over the volume of each shell.
+
+    Attributes
+    ----------
+    redshifts : (Z,) array
+    volumes : (S, Z) array
+        The volume that each redshift stands for in each shell. These are weights of an
+        interpolation, so some are negative.
+    """
+
+    redshifts: Floats
+    volumes: Floats
 
 
 @dataclass(frozen=True)
@@ -45,108 +82,168 @@ class GroupGrid:
     Attributes
     ----------
     groups : JointCloud
-        The digest's cells: mean observed log mass, ln distance and ln N, and the count.
+        The digest's cells: the mean observed log mass, ln distance and ln N of each, and its count.
+    scale : MassScale
+        What places the edges of those cells in log mass.
+    observation : Observation
+        The limits on observed log mass, any rounding of it, and the volume of a thin slice.
+    members : Members
+        The distribution of N about n̄, and the error σ(N).
+    ln_mean_members : callable
+        It gives ln n̄, as `LnMeanMembers` describes.
     shells : Shells or None
-        None for a thin slice, which is one shell at the redshift `z`.
+        None for a thin slice, which is one shell.
+    z : float
+        The redshift of a thin slice.
     """
 
     groups: JointCloud
     scale: MassScale
     observation: Observation
     members: Members
-    log_mean: LogMeanMembers
+    ln_mean_members: LnMeanMembers
     shells: Shells | None
     z: float
+
+    @property
+    def group_masses(self) -> Floats:
+        """The mean observed log mass in each of the digest's cells."""
+        return self.groups.points[0]
+
+    @property
+    def group_ln_members(self) -> Floats:
+        """The mean ln N in each of the digest's cells."""
+        return self.groups.points[2]
 
     @cached_property
     def least_members(self) -> Floats:
         """The (C,) least N of each class. The last class has no upper end."""
-        first = math.log(self.members.min_members)
-        last = self.groups.points[2].max()
-        cells = np.arange(math.ceil(CELLS_PER_UNIT * first), CELLS_PER_UNIT * last + 1)
-        return np.union1d([self.members.min_members], np.ceil(np.exp(cells / CELLS_PER_UNIT)))
+        min_members = self.members.min_members
+        first_cell = math.ceil(CELLS_PER_UNIT * math.log(min_members))
+        cells = np.arange(first_cell, CELLS_PER_UNIT * self.group_ln_members.max() + 1)
+        least_in_cells = np.ceil(np.exp(cells / CELLS_PER_UNIT))
+        return np.union1d([min_members], least_in_cells)
 
     @cached_property
     def mass_edges(self) -> Floats:
         """The (B + 1,) edges of bins that hold about equal numbers, from limit to limit."""
-        edges = self.observation.bin_edges(self._cell_edges)
-        return np.r_[self.observation.log_mmin, edges, self.observation.log_mmax]
+        observation = self.observation
+        inner = observation.bin_edges(self._inner_cell_edges)
+        return np.concatenate([[observation.log_mmin], inner, [observation.log_mmax]])
+
+    @property
+    def n_mass_bins(self) -> int:
+        return len(self.mass_edges) - 1
 
     @cached_property
-    def mass_bins(self) -> Integers:
-        """The bin of each of `groups`."""
-        return np.searchsorted(self._cell_edges, self.groups.points[0] + 1e-9)
-
-    @cached_property
-    def _cell_edges(self) -> Floats:
-        order = np.argsort(self.groups.points[0])
-        cumulative = self.groups.weights[order].cumsum()
-        ranks = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, _MASS_BINS) / _MASS_BINS)
-        edges = np.unique(JointDigest.edges_below(self.scale, self.groups.points[0, order[ranks]]))
-        return edges[edges > self.groups.points[0].min()]
+    def bin_masses(self) -> Floats:
+        """The (B,) mean observed log mass of the groups in each bin."""
+        counts = self.groups.weights
+        sums = sums_by(self._group_bins, counts * self.group_masses, self.n_mass_bins)
+        return sums / sums_by(self._group_bins, counts, self.n_mass_bins)
 
     def table(self, fitted: FittedModel, *, flexible: bool) -> CountTable:
-        """Return the table with a row for each shell, and the bins of each class in turn.
+        """Return the (S, C·B) table: a row for each shell, with the bins of each class in turn.
 
         If it is `flexible`, a refit may also change the mass function by any smooth factor.
         """
-        chances_of = cache(lambda richness: self._class_chances(np.array(richness)))
 
-        def true_counts(model: SeenModel) -> Floats:
-            return chances_of(tuple(model.nuisance)) * densities(model(_TRUE_MASSES)) * _TRUE_STEP
+        # Most of the fit's parameters leave the richness law as it is.
+        @cache
+        def class_chances(richness_parameters: tuple[float, ...]) -> Floats:
+            return self._class_chances(np.array(richness_parameters))
 
-        expected, freedom = fitted.response(
-            lambda model: np.maximum(self._observed(true_counts(model)), 0)
-        )
-        table = CountTable(self._seen(expected.shape), expected, freedom)
+        def true_densities(model: SeenModel) -> Floats:
+            """Return the (C, Z, K) groups per volume, in each class and cell of true mass."""
+            phi = densities(model(_TRUE_MASSES))
+            return class_chances(tuple(model.nuisance)) * phi * _TRUE_STEP
+
+        def expected_counts(model: SeenModel) -> Floats:
+            return np.maximum(self._observed_counts(true_densities(model)), 0)
+
+        expected, jacobian = fitted.predict(expected_counts)
+        table = CountTable(self._seen_counts(*expected.shape), expected, jacobian)
         if not flexible:
             return table
-        true = true_counts(fitted.best)
-        by_mass = np.maximum(self._depth_rule[1].sum(axis=0) @ true.sum(axis=0), 0)
-        powers = powers_of(_TRUE_MASSES, by_mass, _FLEXIBLE_DEGREE, 1)
-        changes = np.stack([self._observed(true * power) for power in powers.T], axis=-1)
-        return table.with_freedom(changes / np.where(expected, expected, np.inf)[..., None])
+        changes = self._changes_from_smooth_misfits(true_densities(fitted.best))
+        return table.with_free_patterns(fractional_changes(changes, expected))
 
-    def _observed(self, true: Floats) -> Floats:
-        """Return the table's counts, from the (C, Z, K) counts per volume against true mass."""
-        per_volume = (true @ self._bin_chances).swapaxes(0, 1)
-        return self._depth_rule[1] @ per_volume.reshape(len(per_volume), -1)
+    def _changes_from_smooth_misfits(self, true_densities: Floats) -> Floats:
+        """Return the (S, C·B, degree) change in the counts, as each power of m is added to ln φ.
 
-    def _seen(self, shape: tuple[int, ...]) -> Floats:
+        The (C, Z, K) `true_densities` are the best fit's groups per volume.
+        """
+        volumes = self._depth_rule.volumes.sum(axis=0)
+        counts_by_mass = np.maximum(volumes @ true_densities.sum(axis=0), 0)
+        powers = standardised_powers(
+            _TRUE_MASSES, counts_by_mass, degree=_FLEXIBLE_DEGREE, n_outer=1
+        )
+        changes = [self._observed_counts(true_densities * power) for power in powers.T]
+        return np.stack(changes, axis=-1)
+
+    def _observed_counts(self, true_densities: Floats) -> Floats:
+        """Return the (S, C·B) counts, from the (C, Z, K) groups per volume against true mass."""
+        by_redshift = (true_densities @ self._bin_chances).swapaxes(0, 1)  # (Z, C, B)
+        return self._depth_rule.volumes @ by_redshift.reshape(len(by_redshift), -1)
+
+    def _seen_counts(self, n_rows: int, n_columns: int) -> Floats:
+        """Return the (S, C·B) numbers of groups in the catalogue."""
         _, ln_distances, ln_members = self.groups.points
-        rows = self.shells.holding(ln_distances) if self.shells else 0
-        classes = np.searchsorted(np.log(self.least_members[1:]), ln_members + 1e-9)
-        columns = classes * (len(self.mass_edges) - 1) + self.mass_bins
-        cells = rows * shape[1] + columns
-        return sums_by(cells, self.groups.weights, math.prod(shape)).reshape(shape)
+        rows = self.shells.shell_of(ln_distances) if self.shells else 0
+        classes = np.searchsorted(np.log(self.least_members[1:]), ln_members + _ABOVE_EDGE)
+        columns = classes * self.n_mass_bins + self._group_bins
+        counts = sums_by(rows * n_columns + columns, self.groups.weights, n_rows * n_columns)
+        return counts.reshape(n_rows, n_columns)
 
     @cached_property
-    def _depth_rule(self) -> tuple[Floats, Floats]:
-        """Z redshifts, and the (S, Z) volume that each stands for in each shell."""
+    def _group_bins(self) -> Integers:
+        """The bin of mass that holds each of the digest's cells."""
+        return np.searchsorted(self._inner_cell_edges, self.group_masses + _ABOVE_EDGE)
+
+    @cached_property
+    def _inner_cell_edges(self) -> Floats:
+        """The (B − 1,) edges of the digest's cells that lie just below even quantiles of mass."""
+        order = np.argsort(self.group_masses)
+        cumulative = self.groups.weights[order].cumsum()
+        wanted_below = cumulative[-1] * np.arange(1, _MOST_MASS_BINS) / _MOST_MASS_BINS
+        quantiles = self.group_masses[order[np.searchsorted(cumulative, wanted_below)]]
+        edges = np.unique(JointDigest.edges_below(self.scale, quantiles))
+        return edges[edges > self.group_masses.min()]
+
+    @cached_property
+    def _depth_rule(self) -> _DepthRule:
+        """The quadrature over each shell's volume, on a few redshifts that all shells share."""
         shells = self.shells
         if shells is None:
-            return np.array([self.z]), np.array([[self.observation.volume]])
-        near, far = shells.panels.edges[[0, -1]]
-        panels = Panels(even_edges(near, far, _PANEL_WIDTH), _PANEL_ORDER)
-        columns, basis = panels.basis(shells.panels.points)
-        volumes = np.zeros((shells.of_nodes[-1] + 1, len(panels.points)))
-        np.add.at(volumes, (shells.of_nodes[:, None], columns), basis * shells.volumes[:, None])
-        return shells.cone.redshift_at(np.exp(panels.points)), volumes
+            return _DepthRule(np.array([self.z]), np.array([[self.observation.volume]]))
 
-    def _class_chances(self, richness: Floats) -> Floats:
-        """Return the (C, Z, K) chance of each class, at each redshift and true mass."""
-        z = self._depth_rule[0][:, None]
-        log_mean = np.broadcast_to(
-            self.log_mean(richness, _TRUE_MASSES, z), (len(z), len(_TRUE_MASSES))
+        ln_near, ln_far = shells.panels.edges[[0, -1]]
+        coarse = Panels(even_edges(ln_near, ln_far, _PANEL_WIDTH), _PANEL_ORDER)
+        # Share the volume of each of the shells' own nodes among the coarse nodes around it.
+        coarse_nodes, shares = coarse.basis(shells.ln_node_distances)
+        n_shells = shells.node_shells[-1] + 1
+        volumes = np.zeros((n_shells, len(coarse.points)))
+        shared_volumes = shares * shells.node_volumes[:, None]
+        np.add.at(volumes, (shells.node_shells[:, None], coarse_nodes), shared_volumes)
+        return _DepthRule(shells.cone.redshift_at(np.exp(coarse.points)), volumes)
+
+    def _class_chances(self, richness_parameters: Floats) -> Floats:
+        """Return P(N in class | n̄), as a (C, Z, K) array."""
+        z = self._depth_rule.redshifts[:, None]
+        ln_mean = np.broadcast_to(
+            self.ln_mean_members(richness_parameters, _TRUE_MASSES, z), (len(z), len(_TRUE_MASSES))
         )
-        at_least = self.members.at_least(self.least_members[:, None, None], log_mean)
-        return -np.diff(at_least, axis=0, append=0)
+        in_class_or_richer = self.members.at_least(self.least_members[:, None, None], ln_mean)
+        return -np.diff(in_class_or_richer, axis=0, append=0)
 
     @cached_property
     def _bin_chances(self) -> Floats:
-        """The (C, K, B) chance of each bin, for each class and true mass."""
+        """P(m′ in bin | m, σ(N)) for normal errors, as a (C, K, B) array.
+
+        A class has the error of the geometric mean of its least and greatest N.
+        """
         least = self.least_members
-        most = np.r_[least[1:] - 1, least[-1]]
-        sigmas = np.maximum(self.members.sigma(np.sqrt(least * most)), _LEAST_ERROR)
-        gaps = self.mass_edges - _TRUE_MASSES[:, None]
-        return np.diff(special.ndtr(gaps / sigmas[:, None, None]), axis=-1)
+        greatest = np.append(least[1:] - 1, least[-1])
+        sigmas = np.maximum(self.members.sigma(np.sqrt(least * greatest)), _LEAST_ERROR)
+        offsets = self.mass_edges - _TRUE_MASSES[:, None]
+        return np.diff(special.ndtr(offsets / sigmas[:, None, None]), axis=-1)

@@ -1,11 +1,14 @@
 """Whether the counts just above a limit are those that the fit expects.
 
-An object's height h is its log mass less the limit. A catalogue that starts above its stated limit,
-or fades out towards it, lacks objects at small h. The test is the score of the pattern
+An object's *height* h is its log mass less the limit, in dex. A catalogue that starts above its
+stated limit, or fades out towards it, lacks objects at small h. With n the seen and μ the expected
+count in each of B bins of height, the test is the score Σ g (n − μ) of the pattern
 
     g(h) = ln(1 + exp(−h/w)),
 
-which is nearly exp(−h/w) above a sharp limit, and nearly the effect of moving a blurred one.
+after a refit has absorbed all of it that it can. g is nearly exp(−h/w) above a sharp limit, and
+nearly the effect of moving a *blurred* one: a limit that mass errors or a soft selection spread
+over a range of observed mass. See docs/checks.md, "Method".
 """
 
 import math
@@ -14,15 +17,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrpfit.engine.checks.count_table import CountTable, powers_of
+from mrpfit.engine.checks.bins import counts_below_edges, midpoints
+from mrpfit.engine.checks.count_table import CountTable, Scores
+from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.numerics.arrays import Floats
 
-# The pattern's width w in dex, at a sharp limit; and how much of a limit's blur adds to it.
+# In dex: the pattern's width w at a sharp limit.
 _SHARP_WIDTH = 0.07
+# This share of a limit's blur is added to w in quadrature.
 _SHARE_OF_BLUR = 0.6
 # The pattern is widened until it spans this many objects.
 _FEWEST_NEAR_LIMIT = 10
-# The expected counts place any limit no better than this, in dex.
+# In dex: the expected counts place any limit no better than this.
 _FINEST_SHIFT = 1e-4
 # Counts that are within this many σ of the model support a limit.
 _AGREEING_SIGMAS = 1.5
@@ -30,36 +36,50 @@ _AGREEING_SIGMAS = 1.5
 _PLAINLY_MISSING = 10
 # A bin with less than this share of its expected count holds only strays.
 _STRAY_SHARE = 0.03
-# A limit is not sought among the last of the objects.
-_FEWEST_LEFT = 20
-_MOST_SHIFT_STEPS = 17
-_HALVINGS = 7
+# A limit is neither tested nor sought with fewer objects than this above it.
+_FEWEST_ABOVE_LIMIT = 20
+# Two sums of counts that differ by less than this are the same.
+_COUNT_TOLERANCE = 1e-6
+# A smooth misfit of the form is a polynomial of this degree in height.
 _FLEXIBLE_DEGREE = 3
+# The search for a blurred limit tries at most this many shifts, and ends after so many halvings.
+_MOST_SHIFTS_TRIED = 17
+_HALVINGS = 7
 
 
 def near_limit_pattern(heights: Floats, width: float) -> Floats:
-    """Return g(h) for heights and a width w in dex."""
+    """Return g(h), for heights and a width w in dex."""
     return np.logaddexp(0, -heights / width)
 
 
 @dataclass(frozen=True)
 class SeenHeights:
-    """The number of objects below each of some rising heights, in dex."""
+    """The cumulative distribution of the objects' heights.
+
+    Attributes
+    ----------
+    heights : (n,) array
+        In dex, and rising.
+    n_below : (n,) array
+        The number of objects below each.
+    """
 
     heights: Floats
-    below: Floats
+    n_below: Floats
 
     @classmethod
     def of(cls, edges: Floats, counts: Floats) -> "SeenHeights":
-        return cls(edges, np.r_[0, np.cumsum(counts)])
+        """Return the distribution of (n − 1,) counts between (n,) edges of height."""
+        return cls(edges, counts_below_edges(counts))
 
     def start_after(self, n_strays: float) -> float:
         """Return the greatest height with no more than so many objects below it."""
-        return float(self.heights[np.searchsorted(self.below, n_strays + 1e-6, "right") - 1])
+        first_with_more = np.searchsorted(self.n_below, n_strays + _COUNT_TOLERANCE, side="right")
+        return float(self.heights[first_with_more - 1])
 
-    def between(self, edges: Floats) -> Floats:
+    def counts_between(self, edges: Floats) -> Floats:
         """Return the counts between `edges`. The first bin also holds all that lie below it."""
-        return np.diff(np.interp(edges[1:], self.heights, self.below), prepend=0)
+        return np.diff(np.interp(edges[1:], self.heights, self.n_below), prepend=0)
 
 
 @dataclass(frozen=True)
@@ -68,123 +88,159 @@ class LimitCounts:
 
     Attributes
     ----------
-    edges : (B + 1,) ndarray
-    seen, expected : (B,) ndarrays
-    freedom : (B, P) ndarray
-        The change in ln `expected` along each direction in which the fit could move by 1σ.
+    edges : (B + 1,) array
+        Heights, in dex.
+    seen, expected : (B,) arrays
+        n and μ.
+    jacobian : (B, P) array
+        The change in ln μ along each of P directions in which a refit may move.
     blur : float
         The width in dex over which errors or a soft selection spread the limit; zero if sharp.
     resolution : float
         How far in dex rounded columns or coarse sums could seem to move the limit.
     noise_factor : float
-        How much more than by Poisson noise the excess scatters on good data.
+        The factor by which the excess scatters more than Poisson noise, on good data.
     """
 
     edges: Floats
     seen: Floats
     expected: Floats
-    freedom: Floats
+    jacobian: Floats
     blur: float = 0.0
     resolution: float = 0.0
     noise_factor: float = 1.0
 
     @property
     def centres(self) -> Floats:
-        return (self.edges[:-1] + self.edges[1:]) / 2
+        """The (B,) heights at the middle of the bins."""
+        return midpoints(self.edges)
 
     @property
-    def bins_in_gap(self) -> int:
-        """How many bins above a sharp limit hold next to nothing, where many are expected."""
-        filled = self.seen > _STRAY_SHARE * self.expected
-        first = int(np.argmax(filled))
-        if self.blur or self.expected[:first].sum() < _PLAINLY_MISSING:
+    def n_bins_in_gap(self) -> int:
+        """How many bins above a sharp limit hold next to nothing, where many are expected.
+
+        It is zero at a blurred limit, and if the gap is no wider than the `resolution`.
+        """
+        is_filled = self.seen > _STRAY_SHARE * self.expected
+        n_empty = int(np.argmax(is_filled))
+        if self.blur or self.expected[:n_empty].sum() < _PLAINLY_MISSING:
             return 0
-        return first if self.edges[first] > self.resolution else 0
+        return n_empty if self.edges[n_empty] > self.resolution else 0
 
     @property
     def is_cut_sharply(self) -> bool:
-        """Whether the objects end at a limit that is stated to be blurred."""
+        """Whether the objects end at a limit that is stated to be blurred.
+
+        They do if next to none lie below it, and over half of those expected lie just above.
+        """
         below = self.edges[1:] <= 0
-        above = ~below & (self.edges[:-1] < self.blur)
-        missing = self.expected[below].sum()
-        if missing < _PLAINLY_MISSING or self.seen[below].sum() > _STRAY_SHARE * missing:
+        expected_below = self.expected[below].sum()
+        if expected_below < _PLAINLY_MISSING:
             return False
-        return bool(self.seen[above].sum() > self.expected[above].sum() / 2)
+        if self.seen[below].sum() > _STRAY_SHARE * expected_below:
+            return False
+        just_above = ~below & (self.edges[:-1] < self.blur)
+        return bool(self.seen[just_above].sum() > self.expected[just_above].sum() / 2)
 
     def with_flexible_form(self) -> "LimitCounts":
-        """Return the counts with any smooth misfit of the form excused."""
-        powers = powers_of(self.centres, self.expected, _FLEXIBLE_DEGREE, 1)
-        return replace(self, freedom=np.hstack([self.freedom, powers]))
+        """Return the counts with any smooth misfit of the mass function excused."""
+        powers = standardised_powers(
+            self.centres, self.expected, degree=_FLEXIBLE_DEGREE, n_outer=1
+        )
+        return replace(self, jacobian=np.hstack([self.jacobian, powers]))
 
     def excess_sigmas(self) -> float | None:
-        """Return the excess at the limit in σ, negative for a deficit; None if it cannot show."""
-        cumulative = np.r_[0, np.cumsum(self.expected)]
-        if not cumulative[-1] > _FEWEST_LEFT:
+        """Return the excess at the limit in σ, negative for a deficit; None if it cannot show.
+
+        It is the score of g over its noise, which includes the doubt in the limit's position.
+        """
+        expected_below = counts_below_edges(self.expected)
+        if not expected_below[-1] > _FEWEST_ABOVE_LIMIT:
             return None
-        origin = 0.0 if self.blur else self.edges[0]
-        width = max(
-            math.hypot(_SHARP_WIDTH, _SHARE_OF_BLUR * self.blur),
-            float(np.interp(_FEWEST_NEAR_LIMIT, cumulative, self.edges)) - origin,
-        )
-        pattern = near_limit_pattern(self.centres - origin, width)
-        table = CountTable(self.seen[None], self.expected[None], self.freedom[None])
+
+        # A sharp limit is where the bins start, which is above zero once it has been raised.
+        limit_height = 0.0 if self.blur else self.edges[0]
+        usual_width = math.hypot(_SHARP_WIDTH, _SHARE_OF_BLUR * self.blur)
+        height_of_enough = float(np.interp(_FEWEST_NEAR_LIMIT, expected_below, self.edges))
+        width = max(usual_width, height_of_enough - limit_height)
+        pattern = near_limit_pattern(self.centres - limit_height, width)
+
+        table = CountTable(self.seen[None], self.expected[None], self.jacobian[None])
         scores = table.scores(pattern[:, None])
         if scores.p_value is None:
             return None
+        return float(scores.values[0] / self._noise_of_score(scores, pattern, width))
 
+    def _noise_of_score(self, scores: Scores, pattern: Floats, width: float) -> float:
+        """Return the standard deviation of the one score of a (B,) pattern g of this width."""
+        variance = scores.covariance[0, 0]
         # Moving the limit by one dex changes the score by Σ μ |dg/dh| = Σ μ (1 − e^−g)/w.
         # The refit takes up about as much of that as it does of the score's noise.
-        share_left = scores.covariance[0, 0] / scores.plain_variances[0]
-        per_dex = math.sqrt(share_left) * (self.expected @ -np.expm1(-pattern)) / width
-        unresolved = per_dex * math.hypot(_FINEST_SHIFT, self.resolution)
-        noise = self.noise_factor * math.sqrt(scores.covariance[0, 0] + unresolved**2)
-        return float(scores.values[0] / noise)
+        share_left = variance / scores.variances_without_refit[0]
+        score_per_dex = math.sqrt(share_left) * (self.expected @ -np.expm1(-pattern)) / width
+        noise_from_position = score_per_dex * math.hypot(_FINEST_SHIFT, self.resolution)
+        return self.noise_factor * math.sqrt(variance + noise_from_position**2)
 
     def complete_above(self) -> float | None:
         """Return the least height above which the counts show no deficit, if there is one."""
-        for first in range(1, len(self.seen)):
-            if self.seen[first:].sum() < _FEWEST_LEFT:
+        for first_bin in range(1, len(self.seen)):
+            if self.seen[first_bin:].sum() < _FEWEST_ABOVE_LIMIT:
                 break
-            if not self.seen[first]:
+            if not self.seen[first_bin]:
                 continue
-            sigmas = self._from_bin(first).excess_sigmas()
+            sigmas = self._with_limit_raised_to(first_bin).excess_sigmas()
             if sigmas is not None and sigmas > -_AGREEING_SIGMAS:
-                return float(self.edges[first])
+                return float(self.edges[first_bin])
         return None
 
-    def _from_bin(self, first: int) -> "LimitCounts":
-        """Return the counts under a limit raised to a bin, where the fit's slope is not trusted."""
-        expected = self.expected[first:]
-        slope = powers_of(self.centres[first:], expected, 1, 1)
+    def _with_limit_raised_to(self, first_bin: int) -> "LimitCounts":
+        """Return the counts from this bin up, scaled so that their totals agree.
+
+        The fit's slope is not trusted under the new limit, so a refit may change it freely.
+        """
+        seen = self.seen[first_bin:]
+        expected = self.expected[first_bin:]
+        slope = standardised_powers(self.centres[first_bin:], expected, degree=1, n_outer=1)
         return replace(
             self,
-            edges=self.edges[first:],
-            seen=self.seen[first:],
-            expected=expected * self.seen[first:].sum() / expected.sum(),
-            freedom=np.hstack([self.freedom[first:], slope]),
+            edges=self.edges[first_bin:],
+            seen=seen,
+            expected=expected * seen.sum() / expected.sum(),
+            jacobian=np.hstack([self.jacobian[first_bin:], slope]),
         )
 
 
 def best_shift(excess_after: Callable[[float], float | None], step: float) -> float | None:
-    """Return the rise of a blurred limit, in dex, that leaves no excess; None if none does.
+    """Return the rise of a blurred limit, in dex, that leaves no excess; None if none is found.
 
-    `excess_after` gives the excess at the limit after a rise, if it can be measured.
+    The limit is moved in whole steps until the excess changes sign, and then by bisection.
+
+    Parameters
+    ----------
+    excess_after : callable
+        It takes a rise in dex, which may be negative, to the excess at the limit after that rise,
+        or to None if that cannot be measured.
+    step : float
+        The size of the first steps, in dex.
     """
-    at_first = excess_after(0)
-    if at_first is None:
+    first_excess = excess_after(0)
+    if first_excess is None:
         return None
-    # Step until the excess changes sign, and from then on halve the step each time.
-    shift, stride, halvings = 0.0, -math.copysign(step, at_first), 0
-    for _ in range(_MOST_SHIFT_STEPS):
+
+    shift = 0.0
+    # A deficit calls for a higher limit.
+    stride = -math.copysign(step, first_excess)
+    n_halvings = 0
+    for _ in range(_MOST_SHIFTS_TRIED):
         excess = excess_after(shift + stride)
         if excess is None:
             return None
-        overshot = excess * at_first <= 0
+        overshot = excess * first_excess <= 0
         if not overshot:
             shift += stride
-        if overshot or halvings:
+        if overshot or n_halvings > 0:
             stride /= 2
-            halvings += 1
-        if halvings == _HALVINGS:
+            n_halvings += 1
+        if n_halvings == _HALVINGS:
             return shift + stride
     return None
