@@ -1,4 +1,13 @@
-"""What every kind of data gives a fit."""
+"""What every kind of data gives a fit.
+
+A `Source` is a data set that has been opened, and a `Dataset` is one that has been read. The code
+that fits, samples and reports knows data only through these two, and the small types beside them.
+
+Masses are log10, and densities are φ = dn/dlog10 M. Both are in the *working units*: Msun/h and
+Mpc/h, or Msun and Mpc under `units: physical`. A `SeenModel` is the model at one point of the
+parameter space, as one data set sees it: on that data set's own mass scale, and with its cosmic
+variance. Calling it gives ln φ.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -20,18 +29,38 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Notice
 
-# Half the 68% range of a count of 100, which is a little over 10%.
+# Half the 68% range of a count of 100, as a fraction of it. That is a little over 10%.
 _NOISE_OF_100_HALOS = 0.1053
 # Smaller mass errors than this, in dex, leave the slopes of a mass function as they are.
 BLURRING_ERROR = 0.02
+# In dex: no data set's `mass_range` is narrower than this.
+LEAST_MASS_RANGE = 0.1
 
 
 @dataclass(frozen=True)
 class Points:
-    """One data set as dn/dlog10 M with its 68% range, and what the model expects there.
+    """One data set as n points of φ, with what the model expects there.
 
-    It is `distorted` if errors or a selection set it apart from the true mass function. The
-    model says that `correction` times a point undoes those, at its log mass less `offset`.
+    Attributes
+    ----------
+    label : str
+        For the legend of a plot.
+    log_mass : (n,) array
+        As the data set states it.
+    density : (n,) array
+        The φ that is seen.
+    limits : pair of (n,) arrays
+        The lower and the upper end of each density's 68% range.
+    expected : (n,) array
+        What the model expects `density` to be, after any errors and selection.
+    distorted : bool
+        Whether errors, a selection or the like set the points apart from the true mass function.
+    z : float or (n,) array
+        The redshift of all the points, or of each.
+    correction : float or (n,) array
+        The factor on `density` that undoes the errors and the selection, according to the model.
+    offset : float
+        How far in dex `log_mass` exceeds the true log mass, according to the model.
     """
 
     label: str
@@ -45,40 +74,57 @@ class Points:
     offset: float = 0.0
 
     def by_redshift(self) -> list["Points"]:
-        """One series for each of its redshifts."""
-        epochs = distinct_redshifts(np.atleast_1d(self.z).tolist())
-        if len(epochs) < 2:
-            return [replace(self, z=epochs[0] if epochs else 0.0)]
-        member = np.searchsorted(epochs, self.z, "right") - 1
-        return [
-            Points(
-                f"{self.label}, z = {z:.3g}",
-                self.log_mass[own],
-                self.density[own],
-                (self.limits[0][own], self.limits[1][own]),
-                self.expected[own],
-                self.distorted,
-                z,
-            )
-            for index, z in enumerate(epochs)
-            for own in [member == index]
-        ]
+        """Return one series of points for each distinct redshift, from the lowest up."""
+        redshifts = distinct_redshifts(np.atleast_1d(self.z).tolist())
+        if len(redshifts) < 2:
+            return [replace(self, z=redshifts[0] if redshifts else 0.0)]
+        series_of_points = np.searchsorted(redshifts, self.z, side="right") - 1
+        return [self._series(series_of_points == index, z) for index, z in enumerate(redshifts)]
+
+    def _series(self, is_included: np.ndarray, z: float) -> "Points":
+        """Return the points at one redshift, labelled with it, and with no correction or offset."""
+        lower, upper = self.limits
+        return Points(
+            f"{self.label}, z = {z:.3g}",
+            self.log_mass[is_included],
+            self.density[is_included],
+            (lower[is_included], upper[is_included]),
+            self.expected[is_included],
+            self.distorted,
+            z,
+        )
 
     @property
     def residuals(self) -> Floats:
-        """Rows of log mass, data over model less one, and its error, where that is 10% or less."""
+        """The residuals of the points that are measured to about 10% or better, (3, n_precise).
+
+        The three rows are log mass, density/expected − 1, and the density's fractional error.
+        """
+        lower, upper = self.limits
         with np.errstate(all="ignore"):
-            noise = (self.limits[1] - self.limits[0]) / (2 * self.density)
-            rows = np.array([self.log_mass, self.density / self.expected - 1, noise])
-        return rows[:, (noise <= _NOISE_OF_100_HALOS) & np.isfinite(rows[1])]
+            fractional_errors = (upper - lower) / (2 * self.density)
+            residuals = self.density / self.expected - 1
+        is_precise = (fractional_errors <= _NOISE_OF_100_HALOS) & np.isfinite(residuals)
+        return np.array([self.log_mass, residuals, fractional_errors])[:, is_precise]
 
 
 @dataclass(frozen=True)
 class Comparison:
     """One data set beside a model.
 
-    `entry` is its place in the summary, and `suspects` are settings that were assumed and that
-    could explain a poor fit.
+    Attributes
+    ----------
+    chi2 : float
+    n_bins : int
+        The number of terms in that χ², before the fit takes any degrees of freedom.
+    points : Points
+    entry : dict
+        The data set's entry in the summary.
+    warnings : tuple of Notice
+        Those that the comparison itself gives.
+    suspects : tuple of str
+        Clauses for the warning of a poor fit. Each names a setting that was assumed, and that could
+        explain it.
     """
 
     chi2: float
@@ -91,10 +137,14 @@ class Comparison:
 
 @dataclass(frozen=True)
 class DataRedshifts:
-    """The redshifts of one data set.
+    """The redshifts of one data set. Both lists are empty if it states none.
 
-    `typical` holds its one redshift, the mean of a light cone, or each that a table lists. `span`
-    also covers the depth of a cone. Both are empty if it states none.
+    Attributes
+    ----------
+    typical : sequence of float
+        Its one redshift, the mean of a light cone, or each that a table lists.
+    span : sequence of float
+        The same, except that a light cone has several, from its nearest object to its furthest.
     """
 
     typical: Sequence[float] = ()
@@ -102,6 +152,7 @@ class DataRedshifts:
 
     @classmethod
     def at(cls, *redshifts: float | None) -> "DataRedshifts":
+        """Return those of data with no depth. A redshift that is None is left out."""
         known = [z for z in redshifts if z is not None]
         return cls(known, known)
 
@@ -112,29 +163,37 @@ class DataRedshifts:
 
     @property
     def has_depth(self) -> bool:
+        """Whether these are the redshifts of a light cone."""
         return len(self.span) > len(self.typical)
 
 
 class Dataset(ABC):
     """Anything that is fitted. Nothing above `datasets/` asks which kind it is.
 
+    A kind must give its likelihood, a rough curve, a comparison and a fingerprint. The other
+    methods have defaults, which suit a table that lists no objects.
+
     Attributes
     ----------
     section : str
-        The list that holds it, in the config and in the summary.
+        The list that holds it, in the config and in the summary, such as "catalogs".
     name : str
         For messages.
     settings : Settings
         Its part of the config, completed from its files.
+    warnings : sequence of Notice
+        About its files and settings.
     redshifts : DataRedshifts
-    h, mass_definition : or None
-        The h that converted it and how its masses are defined, if it has them.
+    h : float or None
+        The h that its file states, or that was needed to convert it to the working units.
+    mass_definition : str or None
+        How its masses are defined, such as "m200c", if that is known.
     n_data : int
         How many objects or tabulated values its likelihood is of.
     blurred : bool
         Whether its masses have errors that are large enough to blur its slopes.
     provisional : bool
-        Whether it needs a first fit, to be `refined`.
+        Whether it has more to learn of its own errors from a first fit, through `refined`.
     """
 
     section: ClassVar[str]
@@ -150,19 +209,27 @@ class Dataset(ABC):
 
     @abstractmethod
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        """Its likelihood term and nuisance parameters, named for its position in the fit."""
+        """Return its ln L, with the redshifts and the nuisance parameters that it needs.
+
+        Parameters
+        ----------
+        index : int
+            Its position among the fit's data sets, which goes into its parameters' names.
+        halved_bins : bool
+            Whether to halve the mass bins of any cosmic variance, to test that they do not matter.
+        """
 
     @abstractmethod
     def rough_curve(self) -> RoughCurve:
-        """Where its data lie, for the search to start from."""
+        """Return rough estimates of ln φ where its data lie, for the search to start from."""
 
     @abstractmethod
     def compare(self, model: SeenModel) -> Comparison:
-        """Its points and residuals."""
+        """Return its points beside a model, with their χ² and its entry in the summary."""
 
     @abstractmethod
     def fingerprint(self) -> dict[str, Any]:
-        """What decides its likelihood, for telling whether a stored chain is of these data."""
+        """Return what decides its likelihood, to tell whether a stored chain is of these data."""
 
     @property
     def n_halos(self) -> int:
@@ -171,21 +238,29 @@ class Dataset(ABC):
 
     @property
     def box_volume(self) -> float | None:
-        """Its volume, if it may be one of a simulation's snapshots."""
+        """Its volume, if it may be one of a simulation's snapshots; and otherwise None."""
         return None
 
     @property
     def mass_range(self) -> tuple[float, float]:
-        """The true log masses that its data bear on."""
-        masses = self.rough_curve().log_mass
-        return float(masses.min()), float(max(masses.max(), masses.min() + 0.1))
+        """The lowest and highest true log mass that its data bear on."""
+        log_mass = self.rough_curve().log_mass
+        low = log_mass.min()
+        high = max(log_mass.max(), low + LEAST_MASS_RANGE)
+        return float(low), float(high)
 
     def refined(self, model: SeenModel, n_free: int) -> "Dataset":
-        """With what a fit has shown of its errors; itself, once that has settled."""
+        """Return it with what a fit has shown of its errors, or itself once that has settled.
+
+        `model` is that best fit, and `n_free` is its number of free parameters.
+        """
         return self
 
     def uncorrected(self) -> "Dataset":
-        """With the likelihood that release 0.1.0 gave it."""
+        """Return it with the likelihood that release 0.1.0 gave it, or itself if that is the same.
+
+        That lets a chain of that release go on.
+        """
         return self
 
     def ignoring_flux_and_distance(self) -> "Dataset":
@@ -197,34 +272,50 @@ class Dataset(ABC):
         return Checker(fitted)
 
     def objects_in_bins(self, edges: Floats) -> Floats | None:
-        """Return the objects observed in each bin of the stepwise model; None if it counts none."""
+        """Return the objects observed between a stepwise model's edges; None if it counts none."""
         return None
 
     def ln_l_constant(self, model: SeenModel) -> float:
-        """Return what its term's ln L needs added, to be comparable under every model.
+        """Return what must be added to its ln L, for that to be comparable under every model.
 
         No parameter depends on it. Chains leave it out, as those of earlier releases did.
         """
         return 0.0
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
-        """The summary's entries for its own parameters, which stand at these positions."""
+        """Return what its nuisance parameters add to its entry in the summary.
+
+        They stand at these `positions` in the parameter vector of the fit's `estimate`.
+        """
         return {}
 
     def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[Notice]:
-        """`drag` gives the fall in ln L that the best fit causes another term in its place."""
+        """Return warnings of any few objects, at an end of its masses, that drag the fit.
+
+        Parameters
+        ----------
+        model : SeenModel
+            The best fit.
+        drag : callable
+            It takes a likelihood to stand in for this data set's, such as one without those
+            objects. It returns how far the ln posterior then rises in a refit from the best fit.
+        """
         return []
 
     def bootstrapped(self, rng: np.random.Generator) -> Component:
-        """The term of one resampling of its objects."""
+        """Return the likelihood of one random resampling of its objects."""
         raise InputError(f"{self.name} holds no haloes to resample")
 
     def jackknifed(self) -> list[Callable[[], Component]]:
-        """Return, for each of its sub-boxes, what makes the term without that one."""
+        """Return, for each of its sub-boxes, a function that makes the likelihood without it."""
         return []
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
-        """Blocks of each object's likely true log mass and its error, in input order."""
+        """Yield each object's likely true mass under a model, in blocks and in the input's order.
+
+        A block has the columns `log_mass` and `log_mass_error`, which is in dex. Both are NaN in a
+        row that the fit left out.
+        """
         return iter(())
 
 
@@ -232,7 +323,8 @@ class Source(Protocol):
     """A data set that has been opened and checked, but whose rows are not yet read."""
 
     @property
-    def files(self) -> Sequence[Path]: ...
+    def files(self) -> Sequence[Path]:
+        """The files that it reads."""
 
     @property
     def has_radial_density(self) -> bool:
@@ -242,4 +334,9 @@ class Source(Protocol):
     def has_objects(self) -> bool:
         """Whether it lists objects, whose de-biased masses can be written."""
 
-    def read(self, readers: int | Readers | None) -> Dataset: ...
+    def read(self, readers: int | Readers | None) -> Dataset:
+        """Read its rows, and return the data set.
+
+        `readers` is what makes the pass over a catalogue, or a number of processes to make it. None
+        takes as many as the scheduler allots.
+        """
