@@ -1,19 +1,31 @@
-"""A catalogue in a light cone: objects with a distance, under a limit that rises with it."""
+"""A catalogue in a light cone: objects with a distance, under a limit that rises with it.
+
+With f(m, r) the chance of seeing the log mass m at the distance r, there are three likelihoods
+(docs/methods.md, "Light cones" and "Evolution"):
+
+- At uniform density and with no evolution, the cone is a box of the volume V(m) = ∫ f(m, r) dV.
+- With a *free* density, each object's distance is taken as given.
+- With evolution, the model is taken at each object's own redshift.
+
+The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. Distances are
+comoving, and all quantities are in the working units. An object's *error proxy* is a softened ln σ.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from mrpfit.config.fit import FitConfig, ModelSettings
+from mrpfit.config.fit import ModelSettings
 from mrpfit.datasets.catalogs.catalog import CatalogData
-from mrpfit.datasets.catalogs.catalog_checks import with_distance_warning
+from mrpfit.datasets.catalogs.content_warnings import with_distance_warning
+from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, debiaser_under, observed_masses
+from mrpfit.datasets.catalogs.prepared import CatalogInputs, PreparedCatalog, prepare_catalog
+from mrpfit.datasets.catalogs.unselected import unselected_cone_warnings
 from mrpfit.datasets.checks.cone import ConeChecker
 from mrpfit.datasets.dataset import Comparison, DataRedshifts
-from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.checks.fitted_model import FittedModel
@@ -26,94 +38,122 @@ from mrpfit.engine.likelihood.catalog_terms import ScatteredSample, make_sample
 from mrpfit.engine.likelihood.cone_counts import EvolvingDensity, RadialDensity, expected_cloud
 from mrpfit.engine.likelihood.cone_terms import cone_component, redshift_nodes, shell_observations
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.models.evolution import coefficient_name
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import gauss_rule
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
-from mrpfit.notices import Code, Notice
 
-_MOST_UNSEEN = 0.2
-_VOLUME_ROWS, _ERROR_NODES = 60, 3
+# The depth of a cone is stated as this many evenly spaced redshifts, with so many decimals.
+_N_SPAN_REDSHIFTS = 5
+_REDSHIFT_DECIMALS = 4
+# The Gauss nodes that stand for the redshifts at which a mass is seen: in the rough curve that
+# starts the search, and in the expected counts.
+_ROUGH_REDSHIFT_NODES = 3
+_COUNT_REDSHIFT_NODES = 6
+# The Gauss nodes that stand for the objects' errors, in the counts against distance.
+_ERROR_NODES = 3
+# The summary tabulates V(m) at this many masses.
+_VOLUME_ROWS = 60
+# These keep a weight, and a density whose logarithm is taken, above zero.
+_LEAST_WEIGHT = 1e-12
+_LEAST_DENSITY = 1e-300
 
 
 class ConeCatalog(CatalogData):
-    """Its `sample` is the cone as a volume V(m), which is all that a uniform fit needs."""
+    """Objects with a mass and a distance each. `ConeCatalog.of` makes one from what was read.
 
-    def __init__(
-        self, plan: ReadingPlan, tally: Tally, config: FitConfig, *, corrected: bool = True
-    ) -> None:
+    Its `sample` is the cone as a volume V(m), which is all that a uniform, static fit needs.
+
+    Attributes
+    ----------
+    listed_cloud : JointCloud
+        Weighted points that have the moments of the objects' log masses, ln distances and error
+        proxies. The errors are those that the catalogue lists.
+    cone : Cone
+    has_free_density : bool
+    evolving : bool
+        Whether the model can differ between redshifts.
+    """
+
+    def __init__(self, prepared: PreparedCatalog, listed_cloud: JointCloud) -> None:
+        super().__init__(prepared)
+        assert self.plan.cone
+        self.listed_cloud = listed_cloud
+        self.cone = self.plan.cone
+        self.has_free_density = self.plan.settings.radial_density == "free"
+        self.evolving = _changes_with_redshift(prepared.inputs.config.model)
+
+    @classmethod
+    def of(cls, inputs: CatalogInputs, *, corrected: bool = True) -> "ConeCatalog":
+        """Return the data set of a cone, with errors that depend at most on mass."""
+        plan = inputs.plan
         assert plan.cone
-        self.cone, self.free = plan.cone, plan.settings.radial_density == "free"
-        self.evolving = _changes_with_redshift(config.model)
-        unseen = _unseen_warnings(plan, tally)
-        super().__init__(plan, tally, config, corrected=corrected)
-        self.warnings = [*self.warnings, *unseen]
-        if plan.settings.mass_error_trend is False and self.errors_follow_distance:
-            self.warnings = with_distance_warning(self.name, self.warnings)
-        if config.model.evolves and self.free:
-            raise InputError(
-                f"{self.name}: `radial_density: free` absorbs any change of density with distance, "
-                "so it cannot be fitted with `model.evolution`"
-            )
-        if config.model.evolves and not self.cone.distances:
-            raise InputError(
-                f"{self.name}: `model.evolution` needs `h`, to turn distances into redshifts"
-            )
-        if self.cone.distances and (config.model.evolves or self.cone.by_redshift):
-            cloud = self.listed_cloud
-            z = self.cone.redshift_at(np.exp(cloud.points[1]))
-            mean = float(np.average(z, weights=cloud.weights))
-            self.redshifts = DataRedshifts(
-                [mean], np.linspace(z.min(), z.max(), 5).round(4).tolist()
-            )
+        unselected_warnings = unselected_cone_warnings(plan, inputs.tally)
+        prepared = prepare_catalog(inputs, corrected=corrected)
+        _refuse_impossible_evolution(inputs, plan.cone)
+        assert inputs.tally.joint
+        listed_cloud = inputs.tally.joint.cloud()
+
+        warnings = [*prepared.warnings, *unselected_warnings]
+        ignores_trends = plan.settings.mass_error_trend is False
+        if ignores_trends and listed_errors_follow_distance(inputs, listed_cloud):
+            warnings = with_distance_warning(plan.name, warnings)
+
+        redshifts = prepared.redshifts
+        if plan.cone.distances and (inputs.config.model.evolves or plan.cone.by_redshift):
+            redshifts = _redshifts_of_objects(plan.cone, listed_cloud)
+        prepared_cone = replace(prepared, warnings=tuple(warnings), redshifts=redshifts)
+        return ConeCatalog(prepared_cone, listed_cloud)
+
+    def _rebuilt_from(self, prepared: PreparedCatalog) -> "ConeCatalog":
+        return ConeCatalog(prepared, self.listed_cloud)
 
     def uncorrected(self) -> "ConeCatalog":
         return self
 
-    @cached_property
-    def listed_cloud(self) -> JointCloud:
-        """The objects' log masses and ln distances, with the errors that the catalogue lists."""
-        assert self.tally.joint
-        return self.tally.joint.cloud()
-
     @property
-    def errors_follow_distance(self) -> bool:
-        """Whether the listed errors change with distance at fixed mass, as those of flux do."""
-        errors = self.inputs[0].observation.scatter
-        if not (isinstance(errors, MassErrors) and "error_proxy" in self.tally.pairs):
-            return False
-        return errors_follow_distance(self.cone, self.listed_cloud, errors)
+    def _uniform_density(self) -> Floats:
+        """A relative density of 1 in each cell."""
+        return np.ones(len(self.cone.volumes))
+
+    # The likelihood
+
+    def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
+        """Return ln L of the masses alone, or of the distances too if the fit needs them."""
+        if not (self.has_free_density or self.evolving):
+            return super().likelihood(resampled, volume_share)
+        tally = resampled or self.tally
+        cloud = self._cloud_to_fit(tally)
+        observation = self.plan.observation
+        needs_density = self.has_free_density and observation.scatter
+        density = self.density_within_shells if needs_density else None
+        return cone_component(
+            self.cone,
+            cloud,
+            observation,
+            density,
+            free=self.has_free_density,
+            step_counts=tally.step_counts,
+        )
+
+    def _cloud_to_fit(self, tally: Tally) -> JointCloud:
+        """Return a tally's points, all with one error proxy unless the fit takes each object's."""
+        assert tally.joint
+        cloud = tally.joint.cloud()
+        scatter = self.plan.observation.scatter
+        if scatter and self.cloud is None:
+            shared_error_proxy, _ = scatter.classes()
+            cloud.points[2] = shared_error_proxy
+        return cloud
 
     @cached_property
     def density_within_shells(self) -> Floats:
         """Each cell's density relative to its shell's, as the objects' distances show it."""
-        rough = self.rough_curve()
-        return self._radial(lambda m, _: rough.extended(m)).within_shells
-
-    def _joint(self, tally: Tally) -> JointCloud:
-        assert tally.joint
-        cloud, scatter = tally.joint.cloud(), self.plan.observation.scatter
-        if scatter and self.cloud is None:
-            cloud.points[2] = scatter.classes()[0]
-        return cloud
-
-    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
-        if not (self.free or self.evolving):
-            return super().likelihood(tally, volume_share)
-        cloud = self._joint(tally or self.tally)
-        density = None
-        if self.free and self.plan.observation.scatter:
-            density = self.density_within_shells
-        return cone_component(
-            self.cone,
-            cloud,
-            self.plan.observation,
-            density,
-            free=self.free,
-            step_counts=(tally or self.tally).step_counts,
-        )
+        return self._radial_density(self.rough_model()).within_shells
 
     def ln_l_constant(self, model: SeenModel) -> float:
         """Return what a free density's term omits, or what makes an evolving one comparable.
@@ -123,139 +163,233 @@ class ConeCatalog(CatalogData):
         mean redshift.
         """
         if not self.evolving:
-            return self._likelihood.omitted
-        static, evolving = (
-            float(term.value(model(term.points, self.redshift)[None])[0])
-            for term in (self.sample.term, self._likelihood.term)
-        )
-        return static - evolving
+            return self._whole_likelihood.omitted
+
+        def ln_l_at_mean_redshift(term: Term) -> float:
+            ell = model(term.points, self.redshifts.mean)
+            return float(term.value(ell[None])[0])
+
+        of_masses = ln_l_at_mean_redshift(self.sample.term)
+        of_masses_and_distances = ln_l_at_mean_redshift(self._whole_likelihood.term)
+        return of_masses - of_masses_and_distances
 
     def rough_curve(self) -> RoughCurve:
-        rough = super().rough_curve()
-        if not self.evolving:
-            return rough
-        # At the redshifts where each mass is seen, so that the search keeps to the data there too.
-        z, shares = redshift_nodes(self.cone, rough.log_mass, np.ones(len(self.cone.volumes)), 3)
-        masses, levels = (np.tile(each, len(z)) for each in (rough.log_mass, rough.ln_density))
-        return RoughCurve(masses, levels, (shares * rough.weights).ravel() + 1e-12, z.ravel())
+        """Return the rough curve. Under evolution, it is repeated at a few redshifts for each mass.
 
-    def _radial(self, model: EvolvingDensity, distance_step: float = 0.0) -> RadialDensity:
-        observation, classes = self.plan.observation, None
-        if (scatter := observation.scatter) and not scatter.stretch and self.cloud:
-            sigmas = scatter.sigma(self.cloud.covariate)
-            (error_proxies,), (shares,) = gauss_rule(
-                self.cloud.covariate, self.cloud.weights[None], _ERROR_NODES
-            )
-            errors = MassErrors(
-                (sigmas.min(), float(scatter.sigma(error_proxies).max())), scatter.residuals
-            )
-            observation, classes = replace(observation, scatter=errors), (error_proxies, shares)
-        return RadialDensity.of(
-            self.cone,
-            self.listed_cloud,
-            expected_cloud(self.cone, observation, model, classes),
-            distance_step,
+        Those span the volume in which the mass is seen, so that the search keeps to the data there.
+        """
+        static = super().rough_curve()
+        if not self.evolving:
+            return static
+        z, shares = redshift_nodes(
+            self.cone, static.log_mass, self._uniform_density, _ROUGH_REDSHIFT_NODES
         )
+        return RoughCurve(
+            np.tile(static.log_mass, len(z)),
+            np.tile(static.ln_density, len(z)),
+            (shares * static.weights).ravel() + _LEAST_WEIGHT,
+            z.ravel(),
+        )
+
+    def rough_model(self) -> EvolvingDensity:
+        """Return the rough curve as ln dn/dlog10 M at any mass, the same at every redshift."""
+        rough = self.rough_curve()
+        return lambda log_mass, z: rough.extended(log_mass)
+
+    # Expected counts, and the comparison with a fit
+
+    def _radial_density(self, model: EvolvingDensity, distance_step: float = 0.0) -> RadialDensity:
+        """Return the count in each shell, beside what a model expects at uniform density.
+
+        `distance_step` is the step to which the listed distances or redshifts are rounded, or zero.
+        """
+        expected = self._expected_objects(model)
+        return RadialDensity.of(self.cone, self.listed_cloud, expected, distance_step)
+
+    def _expected_objects(self, model: EvolvingDensity) -> JointCloud:
+        """Return a model's counts at uniform density, on a grid of mass, distance and error."""
+        observation = self.plan.observation
+        scatter = observation.scatter
+        if not (scatter and self.cloud) or scatter.stretch:
+            return expected_cloud(self.cone, observation, model)
+
+        # A few classes of error stand for the objects' own.
+        (error_proxies,), (shares,) = gauss_rule(
+            self.cloud.covariate, self.cloud.weights[None], _ERROR_NODES
+        )
+        least_error = scatter.sigma(self.cloud.covariate).min()
+        greatest_error = float(scatter.sigma(error_proxies).max())
+        errors = MassErrors((least_error, greatest_error), scatter.residuals)
+        in_classes = replace(observation, scatter=errors)
+        return expected_cloud(self.cone, in_classes, model, (error_proxies, shares))
 
     @property
     def _distance_step(self) -> float:
+        """The step to which the listed distances or redshifts are rounded, or zero."""
         return self.tally.margins.distance_step if self.tally.margins else 0.0
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
-        observation, ones = self.plan.observation, np.ones(len(self.cone.volumes))
-        edges = self.bin_edges if edges is None else edges
-        if self.free:
-            selection = self.cone.selection_of(
-                self._radial(model, self._distance_step).weights + 1e-12
-            )
-            sample = make_sample(
-                self.tally.digest, self.cloud, replace(observation, selection=selection)
-            )
-            return sample.counter(edges)(model)
+        """Return the counts between edges of log mass, after any free density or evolution."""
+        if edges is None:
+            edges = self.chi2_edges
+        if self.has_free_density:
+            return self._counts_at_seen_density(model, edges)
         if not self.evolving:
             return super().expected_counts(model, edges)
-        if observation.scatter and not self.cone.on_true_mass:
-            total = np.zeros(len(edges) - 1)
-            assert isinstance(self.sample, ScatteredSample)
-            for shell, seen in enumerate(shell_observations(self.cone, observation, ones)):
-                z = redshift_nodes(self.cone, None, self.cone.shells == shell, 1)[0].item()
-                own = replace(self.sample, kernel=replace(self.sample.kernel, observation=seen))
-                total += own.counter(edges)(partial(model, z=z))
-            return total
+        if self.plan.observation.scatter and not self.cone.on_true_mass:
+            return self._counts_shell_by_shell(model, edges)
+        return self.sample.counter(edges)(partial(self._averaged_over_redshift, model))
 
-        def averaged(log_mass: Floats) -> Floats:
-            z, shares = redshift_nodes(self.cone, log_mass, ones, 6)
-            return np.log(
-                (shares * np.exp([model(log_mass, each) for each in z])).sum(axis=0) + 1e-300
-            )
+    def _counts_at_seen_density(self, model: SeenModel, edges: Floats) -> Floats:
+        """Return the expected counts, with each cell at the density that its objects show."""
+        cell_densities = self._radial_density(model, self._distance_step).weights
+        selection = self.cone.selection_of(cell_densities + _LEAST_WEIGHT)
+        observation = replace(self.plan.observation, selection=selection)
+        return make_sample(self.tally.digest, self.cloud, observation).counter(edges)(model)
 
-        return self.sample.counter(edges)(averaged)
+    def _counts_shell_by_shell(self, model: SeenModel, edges: Floats) -> Floats:
+        """Return an evolving model's counts, as a sum over shells that each have one redshift."""
+        sample = self.sample
+        assert isinstance(sample, ScatteredSample)
+        observations = shell_observations(self.cone, self.plan.observation, self._uniform_density)
+        total = np.zeros(len(edges) - 1)
+        for shell, observation in enumerate(observations):
+            shell_sample = replace(sample, kernel=replace(sample.kernel, observation=observation))
+            total += shell_sample.counter(edges)(partial(model, z=self._redshift_of_shell(shell)))
+        return total
+
+    def _averaged_over_redshift(self, model: SeenModel, log_mass: Floats) -> Floats:
+        """Return ln of the mean dn/dlog10 M, over the volume in which each log mass is seen."""
+        redshifts, shares = redshift_nodes(
+            self.cone, log_mass, self._uniform_density, _COUNT_REDSHIFT_NODES
+        )
+        phi = np.exp([model(log_mass, z) for z in redshifts])
+        return np.log((shares * phi).sum(axis=0) + _LEAST_DENSITY)
+
+    def _redshift_of_shell(self, shell: int) -> float:
+        """Return the redshift at the mean of ln(1 + z) over a shell's volume."""
+        redshifts, _ = redshift_nodes(self.cone, None, self.cone.shells == shell, 1)
+        return redshifts.item()
 
     def compare(self, model: SeenModel) -> Comparison:
-        comparison, cone = super().compare(model), self.cone
-        edges, counts, expected = self._radial(model, self._distance_step).merged()
-        chi2 = float(((counts - expected) ** 2 / expected).sum())
-        excess = math.sqrt(max(chi2 - len(counts) + 1, 0) / counts.sum())
-        masses = np.linspace(self.tally.digest.lightest, self.tally.digest.heaviest, _VOLUME_ROWS)
+        """Return the comparison of the masses, with the cone's volume and its counts in shells."""
+        comparison = super().compare(model)
+        cone_entries = {
+            "redshift": self.redshifts.mean,
+            "light_cone": self._describe_volume(),
+            "radial_density": self._describe_radial_density(model),
+        }
+        return replace(comparison, entry=comparison.entry | cone_entries)
+
+    def _describe_volume(self) -> dict[str, Any]:
+        """Return the summary's `light_cone`: the cone's extent, and a table of V(m)."""
         observation = self.plan.observation
-        comparison.entry.update(
-            redshift=self.redshift,
-            light_cone={
-                "area": self.plan.settings.area,
-                "distance_range": [cone.shape.near, cone.shape.far],
-                "log_mass": masses,
-                "volume": observation.volume * np.exp(observation.selection.log_fraction(masses)),
-            },
-            radial_density={
-                "kind": "free" if self.free else "uniform",
-                "distance_edges": edges,
-                "counts": counts,
-                "density": counts / expected,
-                "error": np.sqrt(np.maximum(counts, 1)) / expected,
-                "rms": excess,
-            },
-        )
-        return comparison
+        digest = self.tally.digest
+        log_mass = np.linspace(digest.lightest, digest.heaviest, _VOLUME_ROWS)
+        return {
+            "area": self.plan.settings.area,
+            "distance_range": [self.cone.shape.near, self.cone.shape.far],
+            "log_mass": log_mass,
+            "volume": observation.volume * np.exp(observation.selection.log_fraction(log_mass)),
+        }
+
+    def _describe_radial_density(self, model: SeenModel) -> dict[str, Any]:
+        """Return the summary's `radial_density`: each shell's count over a uniform density's.
+
+        `rms` is their fractional scatter beyond Poisson noise, √((χ² − dof)/N) for N objects.
+        """
+        edges, counts, expected = self._radial_density(model, self._distance_step).merged()
+        chi2 = float(((counts - expected) ** 2 / expected).sum())
+        # The expected counts are scaled to the seen total, which takes one degree of freedom.
+        excess_chi2 = max(chi2 - len(counts) + 1, 0)
+        return {
+            "kind": "free" if self.has_free_density else "uniform",
+            "distance_edges": edges,
+            "counts": counts,
+            "density": counts / expected,
+            "error": np.sqrt(np.maximum(counts, 1)) / expected,
+            "rms": math.sqrt(excess_chi2 / counts.sum()),
+        }
 
     def checker(self, fitted: FittedModel) -> ConeChecker:
-        mean_error = self.mean_error() or 0.0
+        mean_error = self.mean_error or 0.0
         return ConeChecker(
             fitted, self.plan, self.tally, self.listed_cloud, self.cloud, mean_error, self.histogram
         )
 
-    def fingerprint(self) -> dict[str, Any]:
-        keys = self.plan.settings.model_dump(include={"area", "distance_range", "z_range"})
-        return super().fingerprint() | keys | {"free": self.free}
+    # What is stored
 
-    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]] | None:
-        """A selection on true mass, or evolution, makes an object's distance tell of its mass."""
-        plan, cone = self.plan, self.cone
-        if not plan.observation.scatter or not (
-            self.evolving or (cone.selection and cone.on_true_mass)
-        ):
-            return super().debiaser(model)
-        shells = shell_observations(cone, plan.observation, np.ones(len(cone.volumes)))
+    def fingerprint(self) -> dict[str, Any]:
+        extent = self.plan.settings.model_dump(include={"area", "distance_range", "z_range"})
+        return super().fingerprint() | extent | {"free": self.has_free_density}
+
+    def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:
+        """Return what de-biases each row, under its own shell's selection and redshift if need be.
+
+        A selection on true mass, or evolution, makes an object's distance tell of its mass.
+        """
+        plan = self.plan
+        cone = self.cone
+        distance_matters = self.evolving or (cone.selection and cone.on_true_mass)
+        if not (plan.observation.scatter and distance_matters):
+            return super().row_debiaser(model)
+        observations = shell_observations(cone, plan.observation, self._uniform_density)
 
         @cache
-        def of_shell(shell: int) -> Debiaser | None:
-            z = redshift_nodes(cone, None, cone.shells == shell, 1)[0].item()
-            return self.mass_debiaser(partial(model, z=z), shells[shell].selection)
+        def debiaser_of(shell: int) -> Debiaser:
+            model_in_shell = partial(model, z=self._redshift_of_shell(shell))
+            return debiaser_under(self.prepared, model_in_shell, observations[shell].selection)
 
-        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
-            observed, covariates = (
-                plan.scale.log_mass(kept.values["mass"]),
-                covariates_of(plan, kept),
-            )
-            member, found = cone.shell_of(covariates["distance"]), np.empty((2, len(observed)))
-            for shell in np.unique(member).tolist():
-                own, function = member == shell, of_shell(shell)
-                assert function
-                found[:, own] = function(
-                    observed[own], covariates.get("error_proxy", observed)[own]
+        def debias_rows(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed = observed_masses(plan, kept)
+            covariates = covariates_of(plan, kept)
+            # Rows that share one error have no proxies, and any values will do for them.
+            error_proxies = covariates.get("error_proxy", observed)
+            row_shells = cone.shell_of(covariates["distance"])
+            log_mass = np.empty(len(observed))
+            error = np.empty(len(observed))
+            for shell in np.unique(row_shells).tolist():
+                rows = row_shells == shell
+                log_mass[rows], error[rows] = debiaser_of(shell)(
+                    observed[rows], error_proxies[rows]
                 )
-            return found[0], found[1]
+            return log_mass, error
 
-        return debias
+        return debias_rows
+
+
+def listed_errors_follow_distance(inputs: CatalogInputs, listed_cloud: JointCloud) -> bool:
+    """Return whether a cone's listed errors change with distance at fixed mass, as flux's do."""
+    errors = inputs.plan.observation.scatter
+    if not (isinstance(errors, MassErrors) and "error_proxy" in inputs.tally.pairs):
+        return False
+    assert inputs.plan.cone
+    return errors_follow_distance(inputs.plan.cone, listed_cloud, errors)
+
+
+def _refuse_impossible_evolution(inputs: CatalogInputs, cone: Cone) -> None:
+    """Stop if the model evolves, and this cone cannot show how."""
+    plan = inputs.plan
+    if not inputs.config.model.evolves:
+        return
+    if plan.settings.radial_density == "free":
+        raise InputError(
+            f"{plan.name}: `radial_density: free` absorbs any change of density with distance, "
+            "so it cannot be fitted with `model.evolution`"
+        )
+    if not cone.distances:
+        raise InputError(
+            f"{plan.name}: `model.evolution` needs `h`, to turn distances into redshifts"
+        )
+
+
+def _redshifts_of_objects(cone: Cone, cloud: JointCloud) -> DataRedshifts:
+    """Return the objects' mean redshift, and a few that run from the nearest to the furthest."""
+    _, ln_distances, _ = cloud.points
+    z = cone.redshift_at(np.exp(ln_distances))
+    mean = float(np.average(z, weights=cloud.weights))
+    span = np.linspace(z.min(), z.max(), _N_SPAN_REDSHIFTS).round(_REDSHIFT_DECIMALS)
+    return DataRedshifts([mean], span.tolist())
 
 
 def _changes_with_redshift(settings: ModelSettings) -> bool:
@@ -263,28 +397,10 @@ def _changes_with_redshift(settings: ModelSettings) -> bool:
     orders = settings.evolution or {}
     if isinstance(orders, int):
         orders = dict.fromkeys(MODELS[settings.form.lower()].names, orders)
-    return any(
-        settings.fixed.get(coefficient_name(name, power)) != 0
+    coefficients = [
+        coefficient_name(name, power)
         for name, order in orders.items()
         for power in range(1, order + 1)
-    )
-
-
-def _unseen_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
-    """Objects where the selection is zero: a few are left out, and many show a slip."""
-    unseen, cone = tally.row_counts.halos["not_selected"], plan.cone
-    if not unseen:
-        return []
-    assert cone
-    told = (
-        f"{plan.name}: {unseen:,} of {unseen + tally.digest.n_halos:,} objects lie where the "
-        "selection is zero"
-    )
-    if unseen <= _MOST_UNSEEN * (unseen + tally.digest.n_halos):
-        return [Notice(Code.OUTSIDE_SELECTION, f"{told}, and are left out; check the limit")]
-    distance = "the luminosity distance" if cone.by_redshift else "`distance`"
-    raise InputError(
-        f"{told}. The likely slip is in the units: the limit's masses and {distance} must be in "
-        "the working units, with or without h, and `log_m50` of a flux limit is the limit at a "
-        "distance of 1. If the limit was raised on purpose, leave out the rows below it"
-    )
+    ]
+    # A free coefficient is not among the fixed values, and None is not zero.
+    return any(settings.fixed.get(coefficient) != 0 for coefficient in coefficients)

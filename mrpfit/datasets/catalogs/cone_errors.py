@@ -1,4 +1,18 @@
-"""A catalogue in a light cone whose mass errors follow flux or distance."""
+"""A catalogue in a light cone whose mass errors follow flux or distance.
+
+The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where r is distance and the height h is
+log mass above the flux limit. It is either a *formula* that the listed errors follow, or a *trend*
+that is fitted in turn with the mass function. The likelihood is that of each object's observed log
+mass m′ and shell of distance, with
+
+    n(m′, r) = ∫ f(m, r) φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
+
+for true log mass m, selection f and φ = dn/dlog10 M.
+
+Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
+in. Its *growth* there is a nuisance parameter u. That sets a *position* 1/(1 + e^−u), which runs
+from 0 for no growth to 1 for the most. See docs/methods.md, "Errors that follow flux or distance".
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +21,14 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.config.fit import FitConfig
-from mrpfit.datasets.catalogs.cone_catalog import ConeCatalog
+from mrpfit.datasets.catalogs.catalog import CatalogData
+from mrpfit.datasets.catalogs.cone_catalog import ConeCatalog, listed_errors_follow_distance
+from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, observed_masses
 from mrpfit.datasets.catalogs.describe_flux_trend import describe_flux_trend
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.catalogs.prepared import CatalogInputs, PreparedCatalog
+from mrpfit.datasets.catalogs.unselected import unselected_cone_warnings
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.datasets.reading.row_values import covariates_of
-from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.flux_formula import FluxFormula, flux_formula
 from mrpfit.engine.error_trends.flux_trend import FluxTrend, FluxTrendFitter
@@ -28,154 +43,184 @@ from mrpfit.engine.likelihood.sliced_cone import SlicedCone
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.cone_slices import errors_in_cone
-from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.scatter import ConeStretch, MassErrors
+from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.notices import Code, Notice
 
-# The prior of the nuisance parameter that says how far a formula grows below the limit. At one
-# sigma it allows a factor of 1.15 to 2.
+# The prior of u. At one sigma it allows a formula to grow by a factor of 1.15 to 2.
 _GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
-# How many growths the likelihood is worked out for.
-_N_VARIANTS = 4
+# The likelihood is worked out for this many evenly spaced positions, and interpolated.
+_N_POSITIONS = 4
+# A position that changes by less than this between two fits has settled.
 _SAME_POSITION = 0.01
 # The χ² between the last two rounds of a trend above which it is named as unsettled.
-_NOTABLE_WANDERING = 4.0
+_UNSETTLED_CHI2 = 4.0
+# This keeps a divisor above zero.
+_TINY = 1e-300
 
 
-def open_cone(plan: ReadingPlan, tally: Tally, config: FitConfig) -> ConeCatalog:
+def open_cone(inputs: CatalogInputs) -> ConeCatalog:
     """Return a light cone's data set, which allows for errors that follow flux or distance."""
-    plain = ConeCatalog(plan, tally, config)
-    if plan.settings.mass_error_trend is False or not plain.errors_follow_distance:
+    plain = ConeCatalog.of(inputs)
+    if inputs.plan.settings.mass_error_trend is False:
         return plain
-    errors = plan.observation.scatter
-    assert errors and tally.joint
-    listed = listed_errors(plain.cone, tally.joint, errors)
-    position = float(position_in_range(np.array(_GROWTH_PRIOR.mean)))
-    if formula := flux_formula(listed, plain.plan.observation.rounding, position):
-        return VaryingErrorCone(plain, formula)
-    rough = plain.rough_curve()
-    trend = FluxTrendFitter(listed, errors.residuals).fit(lambda m, _: rough.extended(m))
-    return VaryingErrorCone(plain, trend)
+    if not listed_errors_follow_distance(inputs, plain.listed_cloud):
+        return plain
+    return VaryingErrorCone(plain, _first_dependence(plain))
+
+
+def _first_dependence(plain: ConeCatalog) -> FluxFormula | FluxTrend:
+    """Return the formula that the listed errors follow, or else their trend under a rough model."""
+    errors = _errors_as_listed(plain)
+    assert plain.tally.joint
+    listed = listed_errors(plain.cone, plain.tally.joint, errors)
+    prior_position = float(position_in_range(np.array(_GROWTH_PRIOR.mean)))
+    if formula := flux_formula(listed, plain.plan.observation.rounding, prior_position):
+        return formula
+    return FluxTrendFitter(listed, errors.residuals).fit(plain.rough_model())
+
+
+def _errors_as_listed(plain: ConeCatalog) -> MassErrors:
+    """Return a cone's errors as each object's own, with no model of them."""
+    errors = plain.prepared.inputs.plan.observation.scatter
+    assert isinstance(errors, MassErrors)
+    return errors
+
+
+def _errors_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> MassErrors:
+    """Return a cone's errors against true mass and distance, as a dependence gives them."""
+    return errors_in_cone(plain.cone, dependence.stretch, _errors_as_listed(plain).residuals)
+
+
+def _prepared_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> PreparedCatalog:
+    """Return a cone with these errors in place of its own. Its mean error is the listed one."""
+    inputs = plain.prepared.inputs
+    completed = plain.prepared.completed.with_modelled_errors(_errors_under(plain, dependence))
+    _, _, error_proxies = plain.listed_cloud.points
+    listed_sigmas = _errors_as_listed(plain).sigma(error_proxies)
+    mean_error = float(np.average(listed_sigmas, weights=plain.listed_cloud.weights))
+
+    prepared = PreparedCatalog.of(inputs, replace(completed, trend_fitter=None), mean_error)
+    warnings = (*prepared.warnings, *unselected_cone_warnings(inputs.plan, inputs.tally))
+    return replace(prepared, warnings=warnings, redshifts=plain.redshifts)
 
 
 class VaryingErrorCone(ConeCatalog):
-    """Its likelihood is of the observed masses and their shells, given the errors' `dependence`.
+    """A cone whose likelihood is of the observed masses and their shells, given the dependence.
 
     Parameters
     ----------
     plain : ConeCatalog
         The same objects, with errors that depend at most on mass.
     dependence : FluxFormula or FluxTrend
-    likelihood : Component, optional
-        If it has been worked out already.
+    known_likelihood : Component, optional
+        The likelihood, if it has been worked out already.
+    unsettled : bool
+        Whether a trend had all its rounds without settling. It then has a warning, and no more.
     """
 
     def __init__(
         self,
         plain: ConeCatalog,
         dependence: FluxFormula | FluxTrend,
-        likelihood: Component | None = None,
+        known_likelihood: Component | None = None,
+        *,
+        unsettled: bool = False,
     ) -> None:
+        super().__init__(_prepared_under(plain, dependence), plain.listed_cloud)
         self.plain = plain
         self.dependence = dependence
-        self._known_likelihood = likelihood
-        super().__init__(*plain.inputs)
-        self.provisional = self._fits_growth or isinstance(dependence, FluxTrend)
-
-    def _with_error_model(
-        self, cloud: Cloud, observation: Observation
-    ) -> tuple[Cloud | None, Observation]:
-        return None, replace(observation, scatter=self._errors(self.dependence.stretch))
-
-    def _errors(self, stretch: ConeStretch) -> MassErrors:
-        return errors_in_cone(self.cone, stretch, self._listed_errors.residuals)
+        self._known_likelihood = known_likelihood
+        learns_from_fit = self._growing_formula is not None or isinstance(dependence, FluxTrend)
+        self.provisional = learns_from_fit and not unsettled
+        if unsettled:
+            self.warnings = [*self.warnings, _unsettled_warning(self.name)]
 
     @property
-    def _listed_errors(self) -> MassErrors:
-        """The errors as each object's own, with no model of them."""
-        errors = self.inputs[0].observation.scatter
-        assert isinstance(errors, MassErrors)
-        return errors
-
-    @property
-    def _fits_growth(self) -> bool:
-        """Whether a formula's growth below the limit is a nuisance parameter."""
+    def _growing_formula(self) -> FluxFormula | None:
+        """The formula, if its growth below the limit is a nuisance parameter, or else None."""
         # Under a selection on true mass, no object comes from below the faintest that are seen.
         if self.cone.selection and self.cone.on_true_mass:
-            return False
-        return isinstance(self.dependence, FluxFormula) and self.dependence.rises_below_data
+            return None
+        if isinstance(self.dependence, FluxFormula) and self.dependence.rises_below_data:
+            return self.dependence
+        return None
+
+    # The likelihood
 
     @cached_property
-    def _variants(self) -> list[MassErrors]:
+    def _error_variants(self) -> list[MassErrors]:
         """The errors for which the likelihood is worked out, from the least to the greatest."""
-        if isinstance(formula := self.dependence, FluxFormula) and self._fits_growth:
-            positions = np.linspace(0, 1, _N_VARIANTS).tolist()
-            return [self._errors(replace(formula, position=at).stretch) for at in positions]
-        return [self._errors(self.dependence.stretch)]
+        formula = self._growing_formula
+        if formula is None:
+            return [_errors_under(self.plain, self.dependence)]
+        positions = np.linspace(0, 1, _N_POSITIONS).tolist()
+        formulas = [replace(formula, position=position) for position in positions]
+        return [_errors_under(self.plain, variant) for variant in formulas]
 
     @cached_property
-    def _sliced(self) -> SlicedCone:
+    def _sliced_cone(self) -> SlicedCone:
+        """The cone in slices so thin that the errors are the same across one.
+
+        It is laid out for the greatest of the errors, and so serves them all.
+        """
         return SlicedCone.of(
             self.cone,
-            replace(self.plan.observation, scatter=self._variants[-1]),
-            self.plain.listed_cloud,
+            replace(self.plan.observation, scatter=self._error_variants[-1]),
+            self.listed_cloud,
             evolving=self.evolving,
-            density=self.plain.density_within_shells if self.free else 1.0,
+            density=self.plain.density_within_shells if self.has_free_density else 1.0,
         )
 
-    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
-        if tally is None and self._known_likelihood:
+    def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
+        """Return ln L of the observed masses and their shells, for every growth that is fitted."""
+        if resampled is None and self._known_likelihood:
             return self._known_likelihood
-        cloud = self.plain.listed_cloud if tally is None else self._joint(tally)
-        term = self._sliced.term(cloud, self._variants, free=self.free)
-        return Component(term, self._sliced.redshifts if self.evolving else self.redshift or 0)
+        cloud = self.listed_cloud if resampled is None else self._cloud_to_fit(resampled)
+        term = self._sliced_cone.term(cloud, self._error_variants, free=self.has_free_density)
+        redshifts = self._sliced_cone.redshifts if self.evolving else self.model_redshift
+        return Component(term, redshifts)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
+        """Return its likelihood, with u as a nuisance parameter if a formula's growth is fitted."""
         component = super().component(index, halved_bins=halved_bins)
-        if not self._fits_growth:
+        if self._growing_formula is None:
             return component
         growth = Parameter(f"error_growth_{index}", rf"u_{{{index}}}", _GROWTH_PRIOR)
         return replace(component, nuisance=(growth,))
 
     def ln_l_constant(self, model: SeenModel) -> float:
+        """Return Σ ln f(m′ᵢ) over the objects, for the cone's mean selection on observed mass."""
         digest = self.tally.digest
         return float(digest.counts @ self.plan.observation.on_observed.log_fraction(digest.means))
 
     def refined(self, model: SeenModel, n_free: int) -> "VaryingErrorCone":
         """Return it with the errors that this model implies, or itself if they have settled."""
-        dependence = self.dependence
-        if isinstance(dependence, FluxTrend):
-            return self._with_refitted_trend(dependence, model)
-        if not self._fits_growth:
+        if isinstance(self.dependence, FluxTrend):
+            return self._with_refitted_trend(self.dependence, model)
+        formula = self._growing_formula
+        if formula is None:
             return self
         position = position_in_range(model.nuisance).item()
-        if abs(position - dependence.position) < _SAME_POSITION:
+        if abs(position - formula.position) < _SAME_POSITION:
             return self
-        return VaryingErrorCone(
-            self.plain, replace(dependence, position=position), self._likelihood
-        )
+        # The likelihood already spans every position. Only the expected counts need the best one.
+        moved = replace(formula, position=position)
+        return VaryingErrorCone(self.plain, moved, self._whole_likelihood)
 
     def _with_refitted_trend(self, earlier: FluxTrend, model: SeenModel) -> "VaryingErrorCone":
+        """Return it with its trend fitted again under this model, or itself if that is the end."""
         if not self.provisional:
             return self
-        trend = earlier.fitter.fit(partial(self._as_fitted, model), earlier)
+        trend = earlier.fitter.fit(partial(self._ln_density_as_fitted, model), earlier)
         if trend.has_settled(earlier):
             return self
         if not trend.is_last:
             return VaryingErrorCone(self.plain, trend)
-        if trend.chi2_from(earlier) < _NOTABLE_WANDERING:
+        if trend.chi2_from(earlier) < _UNSETTLED_CHI2:
             return self
-        message = (
-            f"{self.name}: its errors follow flux or distance, but no smooth trend matches them, "
-            "so the fit may be biased; compare it with fits under a higher limit, and with "
-            "`mass_error_trend: false`"
-        )
-        unsettled = VaryingErrorCone(self.plain, earlier, self._likelihood)
-        unsettled.provisional = False
-        unsettled.warnings = [*unsettled.warnings, Notice(Code.UNSETTLED_ERRORS, message)]
-        return unsettled
+        return VaryingErrorCone(self.plain, earlier, self._whole_likelihood, unsettled=True)
 
-    def _as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
+    def _ln_density_as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
         """Return ln dn/dlog10 M, at these redshifts only if the likelihood takes it so."""
         return model(log_mass, z if self.evolving else None)
 
@@ -185,62 +230,84 @@ class VaryingErrorCone(ConeCatalog):
     def rough_curve(self) -> RoughCurve:
         return self.plain.rough_curve()
 
+    # Expected counts
+
     def counter(self, edges: Floats) -> BinCounter:
-        errors, sliced = self.plan.observation.scatter, self._sliced
+        """Return what takes a model to its counts, after any evolution or free density."""
+        errors = self.plan.observation.scatter
         assert errors
-        rows = sliced.binned(errors, edges)
-        cloud = self.plain.listed_cloud
-        members = self.cone.shell_of(cloud.points[1])
-        shell_counts = np.bincount(members, cloud.weights, max(rows) + 1)
+        sliced = self._sliced_cone
+        # For each shell: the matrix that takes φ to its count in each bin, and then to its total.
+        matrices = sliced.binned(errors, edges)
+        _, ln_distances, _ = self.listed_cloud.points
+        point_shells = self.cone.shell_of(ln_distances)
+        seen_by_shell = np.bincount(point_shells, self.listed_cloud.weights, max(matrices) + 1)
+        seen_totals = seen_by_shell[list(matrices), None]
 
         def count(model: Callable[..., Floats]) -> Floats:
-            at_redshifts = self.evolving and isinstance(model, SeenModel)
-            ell = model(sliced.points, sliced.redshifts) if at_redshifts else model(sliced.points)
-            by_shell = np.array([of_shell.times(densities(ell)) for of_shell in rows.values()])
-            # The last column is each shell's whole count, which a free density makes its own.
-            if self.free:
-                by_shell *= shell_counts[list(rows), None] / (by_shell[:, -1:] + 1e-300)
+            if self.evolving and isinstance(model, SeenModel):
+                phi = densities(model(sliced.points, sliced.redshifts))
+            else:
+                phi = densities(model(sliced.points))
+            by_shell = np.array([matrix.times(phi) for matrix in matrices.values()])
+            if self.has_free_density:
+                expected_totals = by_shell[:, -1:] + _TINY
+                by_shell *= seen_totals / expected_totals
             return by_shell[:, :-1].sum(axis=0)
 
         return count
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
-        return (self._count if edges is None else self.counter(edges))(model)
+        # `counter` leaves nothing for a cone's special cases to add.
+        return CatalogData.expected_counts(self, model, edges)
 
-    def mean_error(self) -> float | None:
-        cloud = self.plain.listed_cloud
-        return float(np.average(self._listed_errors.sigma(cloud.points[2]), weights=cloud.weights))
+    # What is stored
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"mass_error_trend": describe_flux_trend(self.dependence)}
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
-        formula = self.dependence
-        if not (isinstance(formula, FluxFormula) and self._fits_growth):
+        """Return the trend's entry, with the fitted error in dex far below the limit."""
+        formula = self._growing_formula
+        if formula is None:
             return {}
-        (found,), _ = estimate.describe(
-            lambda theta: formula.faint_sigma(position_in_range(theta[..., positions]))
-        )
-        fitted = {"faint_sigma": found.value, "faint_sigma_error": found.error}
+
+        def faint_sigma_of(thetas: Floats) -> Floats:
+            return formula.faint_sigma(position_in_range(thetas[..., positions]))
+
+        (faint_sigma,), _ = estimate.describe(faint_sigma_of)
+        fitted = {"faint_sigma": faint_sigma.value, "faint_sigma_error": faint_sigma.error}
         return {"mass_error_trend": describe_flux_trend(formula) | fitted}
 
     def fingerprint(self) -> dict[str, Any]:
         kind = describe_flux_trend(self.dependence)["kind"]
         return super().fingerprint() | {"mass_error_trend": f"{kind}, in flux and distance"}
 
-    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]]:
+    def row_debiaser(self, model: SeenModel) -> RowDebiaser:
+        """Return what de-biases each row, from its mass, its distance and its listed error."""
         plan = self.plan
-        function = ConeDebiaser(
+        errors = _errors_as_listed(self.plain)
+        debias = ConeDebiaser(
             self.cone,
             plan.observation,
-            partial(self._as_fitted, model),
+            partial(self._ln_density_as_fitted, model),
             lists_formula=isinstance(self.dependence, FluxFormula),
         )
 
-        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
-            observed = plan.scale.log_mass(kept.values["mass"])
+        def debias_rows(kept: KeptRows) -> tuple[Floats, Floats]:
             covariates = covariates_of(plan, kept)
-            listed = self._listed_errors.sigma(covariates["error_proxy"])
-            return function(observed, np.exp(covariates["distance"]), listed)
+            distances = np.exp(covariates["distance"])
+            listed_sigmas = errors.sigma(covariates["error_proxy"])
+            return debias(observed_masses(plan, kept), distances, listed_sigmas)
 
-        return debias
+        return debias_rows
+
+
+def _unsettled_warning(name: str) -> Notice:
+    """Return the warning for a catalogue whose trend had all its rounds without settling."""
+    return Notice(
+        Code.UNSETTLED_ERRORS,
+        f"{name}: its errors follow flux or distance, but no smooth trend matches them, so the fit "
+        "may be biased; compare it with fits under a higher limit, and with "
+        "`mass_error_trend: false`",
+    )

@@ -1,132 +1,126 @@
-"""Galaxy groups in a deep survey, of unknown richness, or with a mass offset."""
+"""Galaxy groups in a deep survey, of unknown richness, or with a mass offset.
 
-from collections.abc import Callable
+The density of groups of observed log mass m′ with N members is (Murray et al. 2018, §7)
+
+    n(m′, N) = ∫ dV ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
+
+for true log mass m and φ = dn/dlog10 M, in the working units. The *richness law* gives the mean
+number of members n̄. Its parameters, if it has any, are this data set's nuisance parameters. See
+docs/methods.md, "Galaxy groups".
+
+A thin slice of known richness needs none of this, and is a plain `CatalogData`.
+"""
+
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mrpfit.config.fit import FitConfig
-from mrpfit.config.survey import SurveySettings
 from mrpfit.datasets.catalogs.catalog import CatalogData
+from mrpfit.datasets.catalogs.completion import CompletedPlan
+from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, observed_masses
+from mrpfit.datasets.catalogs.prepared import CatalogInputs, PreparedCatalog
 from mrpfit.datasets.checks.groups import GroupChecker
 from mrpfit.datasets.observation.group_surveys import named_for
 from mrpfit.datasets.reading.one_pass import check_masses
-from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.checks.fitted_model import FittedModel
+from mrpfit.engine.checks.group_grid import in_thin_slice
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.estimates import Estimate
 from mrpfit.engine.likelihood.catalog_terms import BinCounter
 from mrpfit.engine.likelihood.group_terms import GroupTerm, debiased_groups, group_counter
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.richness import LOG_MASS_PIVOT, Z_PIVOT, PowerLawRichness
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.richness import (
+    LOG_MASS_PIVOT,
+    Z_PIVOT,
+    GroupSurvey,
+    PowerLawRichness,
+)
 from mrpfit.engine.observation.rounding import with_any_rounding
 from mrpfit.errors import InputError
-from mrpfit.notices import Notice
+
+# A group near the threshold has more members than its mass would give on average. So the search for
+# ln n̄ starts this far below the groups' mean ln N.
+_THRESHOLD_EXCESS = 0.2
 
 
 class GroupCatalog(CatalogData):
-    """Groups whose likelihood is a `GroupTerm`. A thin slice of known richness needs none."""
+    """Groups whose likelihood is a `GroupTerm`. `GroupCatalog.of` makes one from what was read.
 
-    def __init__(
-        self, plan: ReadingPlan, tally: Tally, config: FitConfig, *, corrected: bool = True
-    ) -> None:
-        assert plan.groups and plan.settings.survey
-        if config.model.evolves and not plan.groups.thin:
-            raise InputError(
-                f"{plan.name}: `model.evolution` is not fitted to groups in a light cone"
-            )
-        if config.model.edges:
-            raise InputError(
-                f"{plan.name}: `form: stepwise` is fitted to groups only in a thin slice of "
-                "known richness"
-            )
+    Attributes
+    ----------
+    survey : GroupSurvey
+        The cone, the richness law and the distribution of N, with any rounding of the masses.
+    """
+
+    def __init__(self, prepared: PreparedCatalog, survey: GroupSurvey) -> None:
+        super().__init__(prepared)
+        self.survey = survey
+
+    @classmethod
+    def of(cls, inputs: CatalogInputs, *, corrected: bool = True) -> "GroupCatalog":
+        """Return the data set of a group catalogue. Unless `corrected`, rounding is ignored."""
+        plan = inputs.plan
+        tally = inputs.tally
+        assert plan.groups
+        _refuse_unsupported_model(inputs, plan.groups)
         check_masses(plan, tally)
-        self.survey = plan.groups
-        if isinstance(law := self.survey.law, PowerLawRichness):
-            self.survey = replace(
-                self.survey, law=self._started(law, self._groups(tally), plan.settings.survey)
-            )
-        super().__init__(plan, tally, config, corrected=corrected)
 
-    def observe(self, plan: ReadingPlan, tally: Tally, *, corrected: bool) -> list[Notice]:
         observation = with_any_rounding(plan.observation, tally) if corrected else plan.observation
-        if observation.rounding:
-            self.survey = replace(
-                self.survey,
-                log_mmin=observation.log_mmin,
-                log_mmax=observation.log_mmax,
-                mass_step=observation.rounding.step,
-            )
-        self.plan = replace(plan, observation=observation)
-        self.cloud = tally.pairs["error_proxy"].cloud()
-        return []
+        survey = _with_rounding(_with_starting_law(plan.groups, inputs), observation)
+        cloud = tally.pairs["error_proxy"].cloud()
+        sigmas = survey.members.sigma(np.exp(cloud.covariate))
+        mean_error = float(np.average(sigmas, weights=cloud.weights))
+        completed = CompletedPlan(replace(plan, observation=observation), cloud)
+        return GroupCatalog(PreparedCatalog.of(inputs, completed, mean_error), survey)
 
-    def _groups(self, tally: Tally) -> JointCloud:
-        if tally.joint:
-            return tally.joint.cloud()
-        pairs = tally.pairs["error_proxy"].cloud()
-        return JointCloud(
-            np.array([pairs.log_mass, 0 * pairs.covariate, pairs.covariate]), pairs.weights
-        )
-
-    def _started(
-        self, law: PowerLawRichness, cloud: JointCloud, settings: SurveySettings
-    ) -> PowerLawRichness:
-        """Held at the config's relation, or started where the typical group has its richness."""
-        if settings.richness != "fit":
-            return PowerLawRichness(tuple(each.held_at(each.prior.mean) for each in law.parameters))
-        survey, (masses, logs, richness) = self.survey, cloud.points
-        z = np.full(len(logs), survey.z) if survey.thin else survey.cone.redshift_at(np.exp(logs))
-        # A group near the threshold has more members than its mass would give on average.
-        miss = (
-            np.average(richness - law.log_mean(survey.start, masses, z), weights=cloud.weights)
-            - 0.2
-        )
-        level, *slopes = law.parameters
-        return PowerLawRichness(
-            (replace(level, prior=replace(level.prior, mean=level.prior.mean + miss)), *slopes)
-        )
-
-    def likelihood(self, tally: Tally | None = None, volume_share: float = 1) -> Component:
-        term = GroupTerm.of(self.survey, self._groups(tally or self.tally))
-        return Component(term if self.survey.law.parameters else term.fixed(), self.redshift or 0)
+    def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
+        term = GroupTerm.of(self.survey, _groups_in(resampled or self.tally))
+        return Component(term if self.survey.law.parameters else term.fixed(), self.model_redshift)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
         component = super().component(index, halved_bins=halved_bins)
         return replace(component, nuisance=named_for(self.survey, index))
 
     def counter(self, edges: Floats) -> BinCounter:
-        count = group_counter(self.survey, edges)
-        return lambda model: count(
-            model, model.nuisance if isinstance(model, SeenModel) else self.survey.start
-        )
+        """Return what takes a model to its counts. A bare function gets the starting richness."""
+        count_groups = group_counter(self.survey, edges)
+
+        def count(model: LnDensity) -> Floats:
+            richness = model.nuisance if isinstance(model, SeenModel) else self.survey.start
+            return count_groups(model, richness)
+
+        return count
 
     def checker(self, fitted: FittedModel) -> GroupChecker:
+        survey = self.survey
         box = self.mass_checker(fitted)
-        return GroupChecker(
-            fitted, box, self.survey.members, self.survey.law.log_mean, self.survey.z
-        )
-
-    def mean_error(self) -> float:
-        assert self.cloud
-        sigmas = self.survey.members.sigma(np.exp(self.cloud.covariate))
-        return float(np.average(sigmas, weights=self.cloud.weights))
+        return GroupChecker(fitted, box, survey.members, survey.law.log_mean, survey.z)
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
-        law, members = self.survey.law, self.survey.members
+        """Return the summary's `richness`, if the law is a power law."""
+        law = self.survey.law
         if not isinstance(law, PowerLawRichness):
             return {}
-        measurements, covariance = estimate.describe(lambda theta: theta[..., positions])
+        measurements, covariance = estimate.describe(lambda thetas: thetas[..., positions])
         parameters = {
-            parameter.name: replace(found, fixed=parameter.prior.fixed).entry()
-            for parameter, found in zip(law.parameters, measurements, strict=True)
+            parameter.name: replace(measurement, fixed=parameter.prior.fixed).entry()
+            for parameter, measurement in zip(law.parameters, measurements, strict=True)
         }
-        pivots = {"log_mass_pivot": LOG_MASS_PIVOT, "z_pivot": Z_PIVOT, "scatter": members.scatter}
-        return {"richness": {"parameters": parameters, "covariance": covariance, **pivots}}
+        return {
+            "richness": {
+                "parameters": parameters,
+                "covariance": covariance,
+                "log_mass_pivot": LOG_MASS_PIVOT,
+                "z_pivot": Z_PIVOT,
+                "scatter": self.survey.members.scatter,
+            }
+        }
 
     def fingerprint(self) -> dict[str, Any]:
         settings = self.plan.settings.survey
@@ -134,11 +128,77 @@ class GroupCatalog(CatalogData):
         keys = settings.model_dump(include={"richness", "richness_scatter", "z_range"})
         return super().fingerprint() | keys | {"thin": self.survey.thin}
 
-    def debiaser(self, model: SeenModel) -> Callable[[KeptRows], tuple[Floats, Floats]]:
-        def debias(kept: KeptRows) -> tuple[Floats, Floats]:
-            observed = self.plan.scale.log_mass(kept.values["mass"])
+    def row_debiaser(self, model: SeenModel) -> RowDebiaser:
+        """Return what de-biases each group, from its mass, its redshift and its members."""
+
+        def debias_rows(kept: KeptRows) -> tuple[Floats, Floats]:
+            observed = observed_masses(self.plan, kept)
+            # A group's column of distance holds its redshift. A thin slice has no such column.
             z = kept.values.get("distance", np.full(len(observed), self.survey.z))
             points = np.array([observed, z, kept.values["multiplicity"]], dtype=float)
             return debiased_groups(self.survey, model, model.nuisance, points)
 
-        return debias
+        return debias_rows
+
+
+def _refuse_unsupported_model(inputs: CatalogInputs, survey: GroupSurvey) -> None:
+    """Stop if the config asks for a model that this likelihood cannot fit."""
+    name = inputs.plan.name
+    model = inputs.config.model
+    if model.evolves and not survey.thin:
+        raise InputError(f"{name}: `model.evolution` is not fitted to groups in a light cone")
+    if model.edges:
+        raise InputError(
+            f"{name}: `form: stepwise` is fitted to groups only in a thin slice of known richness"
+        )
+
+
+def _groups_in(tally: Tally) -> JointCloud:
+    """Return weighted points in log mass, ln distance and ln N, with the digest's moments."""
+    if tally.joint:
+        return tally.joint.cloud()
+    return in_thin_slice(tally.pairs["error_proxy"].cloud())
+
+
+def _with_rounding(survey: GroupSurvey, observation: Observation) -> GroupSurvey:
+    """Return the survey with the step of rounded masses, and the limits that rounding has moved."""
+    if not observation.rounding:
+        return survey
+    return replace(
+        survey,
+        log_mmin=observation.log_mmin,
+        log_mmax=observation.log_mmax,
+        mass_step=observation.rounding.step,
+    )
+
+
+def _with_starting_law(survey: GroupSurvey, inputs: CatalogInputs) -> GroupSurvey:
+    """Return the survey with any power law of richness made ready for the fit.
+
+    A law that the config gives is held there. One that is to be fitted starts where the typical
+    group has its own richness. Each prior's `mean` is that parameter's start.
+    """
+    law = survey.law
+    if not isinstance(law, PowerLawRichness):
+        return survey
+    settings = inputs.plan.settings.survey
+    assert settings
+    if settings.richness != "fit":
+        held = tuple(parameter.held_at(parameter.prior.mean) for parameter in law.parameters)
+        return replace(survey, law=PowerLawRichness(held))
+
+    level, *slopes = law.parameters
+    shift = _mean_richness_residual(survey, _groups_in(inputs.tally)) - _THRESHOLD_EXCESS
+    shifted_level = replace(level, prior=replace(level.prior, mean=level.prior.mean + shift))
+    return replace(survey, law=PowerLawRichness((shifted_level, *slopes)))
+
+
+def _mean_richness_residual(survey: GroupSurvey, groups: JointCloud) -> float:
+    """Return the mean of ln N − ln n̄(m′, z) over the groups, under the survey's starting law."""
+    log_mass, ln_distances, ln_members = groups.points
+    if survey.thin:
+        z = np.full(len(ln_distances), survey.z)
+    else:
+        z = survey.cone.redshift_at(np.exp(ln_distances))
+    residuals = ln_members - survey.law.log_mean(survey.start, log_mass, z)
+    return np.average(residuals, weights=groups.weights)

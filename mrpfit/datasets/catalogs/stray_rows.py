@@ -1,4 +1,10 @@
-"""Find a row at either end of the masses that no fit of the others can account for."""
+"""Find a row at either end of the masses that no fit of the others can account for.
+
+A *stray* is one of a very few haloes that a gap in log mass parts from all the rest. They are found
+among the cells of the catalogue's digest, which are about 0.001 dex wide. Their *drag* is the rise
+in the ln posterior of the other haloes when those are fitted alone, so the strays move the fit by
+√(2 · drag) σ.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,63 +13,117 @@ import numpy as np
 
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
 from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.tally import Tally
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.notices import Code, Notice
 
-_MOST_STRAYS, _LEAST_GAP, _FEWEST_OTHERS = 3, 0.15, 20
-# The chance of so heavy a halo, and the fall in the others' ln L, that make it a stray.
-_UNLIKELY, _LEAST_DRAG = 1e-4, 0.5
-# How many haloes must be expected in an empty range above the lightest.
-_MISSING = 25
+# Each end may have up to this many strays, and the catalogue needs so many other haloes.
+_MOST_STRAYS = 3
+_FEWEST_OTHERS = 20
+# In dex: the gap that parts strays from the others is wider than this.
+_LEAST_GAP = 0.15
+# Heavy haloes are strays if fewer than this many such are expected, and their drag is above this.
+_UNLIKELY_COUNT = 1e-4
+_LEAST_DRAG = 0.5
+# Light haloes are strays if more than this many are expected in the empty gap above them.
+_FEWEST_MISSING = 25
+# In dex: a count is taken from this far beside a cell's mean, to take in the cell or leave it out.
+_BESIDE_CELL = 1e-3
+# In dex: a row belongs to a cell if it is within this of the cell's mean.
+_ROW_TOLERANCE = 2e-3
 
-# A tally to the fall in its ln L that the fit of all rows has caused.
+# It takes edges of observed log mass to the best fit's counts between them.
+ExpectedCounts = Callable[[Floats], Floats]
+# It takes the tally of the other haloes to the drag of those left out.
 Drag = Callable[[Tally], float]
 
 
 def stray_warnings(
-    plan: ReadingPlan, tally: Tally, expected: Callable[[Floats], Floats], drag: Drag
+    plan: ReadingPlan, tally: Tally, expected_between: ExpectedCounts, drag_on: Drag
 ) -> list[Notice]:
-    """`expected` gives the best fit's counts between edges of log mass."""
-    digest, warnings = tally.digest, []
-    means, counts = digest.means, digest.counts
-    if digest.n_halos < _FEWEST_OTHERS + _MOST_STRAYS:
+    """Return a warning of any strays above the other haloes, and then one of any below them."""
+    if tally.digest.n_halos < _FEWEST_OTHERS + _MOST_STRAYS:
         return []
-    gaps = np.flatnonzero(np.diff(means) > _LEAST_GAP)
-    for last in gaps[counts[::-1].cumsum()[::-1][gaps + 1] <= _MOST_STRAYS]:
-        fall = drag(tally.within(digest.cells[: last + 1]))
-        heavier = expected(np.array([means[last + 1] - 1e-3, plan.observation.log_mmax]))[0]
-        if fall > _LEAST_DRAG and heavier * math.exp(-fall) < _UNLIKELY:
-            warnings.append(
-                Notice(
-                    Code.STRAY_MASS,
-                    f"{_rows(plan, means[last + 1 :])} far above the others (up to "
-                    f"{means[last]:.4g}), and drags the fit by {math.sqrt(2 * fall):.1f} sigma; "
-                    "check the row, or leave it out with `log_mmax`",
-                )
-            )
-            break
-    for last in gaps[counts.cumsum()[gaps] <= _MOST_STRAYS][-1:]:
-        limit = plan.observation.log_mmin
-        starts_fit = means[0] - limit < _LEAST_GAP
-        if starts_fit and expected(means[last : last + 2] + np.array([1e-3, -1e-3]))[0] > _MISSING:
-            warnings.append(
-                Notice(
-                    Code.STRAY_MASS,
-                    f"{_rows(plan, means[: last + 1])} far below the others (from "
-                    f"{means[last + 1]:.4g}), and drags the fit; check the row, or raise "
-                    "`log_mmin`",
-                )
-            )
-    return warnings
+    return [
+        *_heavy_stray_warnings(plan, tally, expected_between, drag_on),
+        *_light_stray_warnings(plan, tally.digest, expected_between),
+    ]
 
 
-def _rows(plan: ReadingPlan, log_masses: Floats) -> str:
-    """Name the haloes at these masses. Finding their lines takes a second pass."""
+def _cells_below_gaps(digest: MassDigest) -> Integers:
+    """Return the position, among the digest's cells, of the last cell below each wide gap."""
+    return np.flatnonzero(np.diff(digest.means) > _LEAST_GAP)
+
+
+def _heavy_stray_warnings(
+    plan: ReadingPlan, tally: Tally, expected_between: ExpectedCounts, drag_on: Drag
+) -> list[Notice]:
+    """Return a warning for the lowest gap above which the haloes are strays, if there is one.
+
+    The best fit has been dragged towards them, so its count of such haloes is scaled by e^−drag.
+    """
+    digest = tally.digest
+    log_masses = digest.means
+    here_or_heavier = digest.counts[::-1].cumsum()[::-1]
+    for last_below in _cells_below_gaps(digest):
+        first_above = last_below + 1
+        if here_or_heavier[first_above] > _MOST_STRAYS:
+            continue
+        drag = drag_on(tally.within(digest.cells[:first_above]))
+        above_gap = np.array([log_masses[first_above] - _BESIDE_CELL, plan.observation.log_mmax])
+        n_expected = expected_between(above_gap)[0]
+        if drag > _LEAST_DRAG and n_expected * math.exp(-drag) < _UNLIKELY_COUNT:
+            strays = log_masses[first_above:]
+            message = (
+                f"{_places_of(plan, strays)}: a stray mass of log M = {_listed(strays)} lies far "
+                f"above the others (up to {log_masses[last_below]:.4g}), and drags the fit by "
+                f"{math.sqrt(2 * drag):.1f} sigma; check the row, or leave it out with `log_mmax`"
+            )
+            return [Notice(Code.STRAY_MASS, message)]
+    return []
+
+
+def _light_stray_warnings(
+    plan: ReadingPlan, digest: MassDigest, expected_between: ExpectedCounts
+) -> list[Notice]:
+    """Return a warning if the fit starts at a few haloes, and expects many in the gap above."""
+    log_masses = digest.means
+    gaps = _cells_below_gaps(digest)
+    gaps_above_few = gaps[digest.counts.cumsum()[gaps] <= _MOST_STRAYS]
+    fit_starts_at_lightest = log_masses[0] - plan.observation.log_mmin < _LEAST_GAP
+    if not (len(gaps_above_few) and fit_starts_at_lightest):
+        return []
+
+    last_below = gaps_above_few[-1]
+    first_above = last_below + 1
+    gap = np.array([log_masses[last_below] + _BESIDE_CELL, log_masses[first_above] - _BESIDE_CELL])
+    if expected_between(gap)[0] > _FEWEST_MISSING:
+        strays = log_masses[:first_above]
+        message = (
+            f"{_places_of(plan, strays)}: a stray mass of log M = {_listed(strays)} lies far below "
+            f"the others (from {log_masses[first_above]:.4g}), and drags the fit; check the row, "
+            "or raise `log_mmin`"
+        )
+        return [Notice(Code.STRAY_MASS, message)]
+    return []
+
+
+def _places_of(plan: ReadingPlan, strays: Floats) -> str:
+    """Return the files and rows of the haloes at these rising log masses, from a second pass.
+
+    A digest or a pipe cannot be read again, and gives only the catalogue's name.
+    """
+    low = strays[0] - _ROW_TOLERANCE
+    high = strays[-1] + _ROW_TOLERANCE
+    pieces = [] if plan.piped else pieces_of(plan)
     places = []
-    for kept, _ in filtered_blocks(plan, [] if plan.piped else pieces_of(plan)):
-        seen = plan.scale.log_mass(kept.values["mass"])
-        rows = np.flatnonzero((seen > log_masses[0] - 2e-3) & (seen < log_masses[-1] + 2e-3))
+    for kept, _ in filtered_blocks(plan, pieces):
+        log_masses = plan.scale.log_mass(kept.values["mass"])
+        rows = np.flatnonzero((log_masses > low) & (log_masses < high))
         places += [kept.where(row) for row in rows.tolist()]
-    masses = " and ".join(f"{each:.4g}" for each in log_masses)
-    return f"{' and '.join(places) or plan.name}: a stray mass of log M = {masses} lies"
+    return " and ".join(places) or plan.name
+
+
+def _listed(log_masses: Floats) -> str:
+    return " and ".join(f"{log_mass:.4g}" for log_mass in log_masses)

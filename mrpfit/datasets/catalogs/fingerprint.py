@@ -1,0 +1,54 @@
+"""What decides a catalogue's likelihood, for telling whether a stored chain is of the same data.
+
+Stored chains hold these keys and values, so a change here would stop them from being resumed.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.engine.digest.tally import Tally
+
+# These are taken as they stand from the catalogue's entry in the summary.
+_SUMMARY_KEYS = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
+# These keys of a selection say only where its values are kept.
+_PLACE_KEYS = {"path", "mass", "volume", "column", "distance", "fraction"}
+
+
+def catalog_fingerprint(plan: ReadingPlan, tally: Tally, entry: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings and data that decide the likelihood. `entry` is the summary's."""
+    selection = plan.settings.selection
+    trend = entry["mass_error_trend"]
+    return {
+        **{key: entry[key] for key in _SUMMARY_KEYS},
+        "selection": selection.model_dump(exclude=_PLACE_KEYS) if selection else None,
+        "cosmic_variance": _variance_fingerprint(plan),
+        "data": _data_fingerprint(tally),
+        "mass_error_trend": trend["kind"] if trend else None,
+        "mass_step": entry["mass_step"],
+    }
+
+
+def _variance_fingerprint(plan: ReadingPlan) -> dict[str, Any] | None:
+    """Return any cosmic variance's numbers, without the record of the shape that gave them."""
+    if plan.variance is None:
+        return None
+    return vars(plan.variance) | {"geometry": None, "in_sphere": None}
+
+
+def _data_fingerprint(tally: Tally) -> dict[str, Any]:
+    """Return a hash of the digest's counts, and sums that show where in its cells objects lie.
+
+    `offsets` sums each log mass above the edge of its cell. Each covariate that was digested with
+    the mass, such as an error, has a like sum under its own name.
+    """
+    digest = tally.digest
+    cells_and_counts = np.concatenate([digest.cells, digest.counts]).astype("<f8")
+    return {
+        "counts": hashlib.sha256(cells_and_counts.tobytes()).hexdigest(),
+        "offsets": digest.moments[1].sum(),
+        "shift": digest.scale.shift,
+        **{name: pairs.moments[2].sum() for name, pairs in tally.pairs.items()},
+    }
