@@ -1,4 +1,9 @@
-"""What the summary says of mass errors that follow flux or distance."""
+"""What the summary says of mass errors that follow flux or distance.
+
+Such errors have ln σ = A(h) + B(ln r) + scatter, for σ in dex and distance r in the working units.
+The *height* h is log mass above a baseline at that distance. If the baseline is a flux limit, h is
+the log of the flux over that limit. See docs/methods.md, "Errors that follow flux or distance".
+"""
 
 import math
 from typing import Any
@@ -8,6 +13,7 @@ import numpy as np
 from mrpfit.engine.error_trends.flux_formula import FluxFormula
 from mrpfit.engine.error_trends.flux_trend import FluxTrend
 from mrpfit.engine.error_trends.listed_errors import ErrorSample
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.scatter import ConeStretch
 
 # A slope is measured over this much to each side, in dex of mass or in ln distance.
@@ -17,46 +23,62 @@ _MINOR_SHARE = 0.05
 
 
 def describe_flux_trend(dependence: FluxFormula | FluxTrend) -> dict[str, Any]:
-    """Return the typical error at the mean flux and distance, and how ln σ changes there.
+    """Return the summary's `mass_error_trend`, at the objects' mean h and mean ln r.
 
-    `slope` is for each dex of mass at one distance, and `distance_slope` for each e-fold of
-    distance at one flux.
+    Returns
+    -------
+    dict
+        `log_pivot` and `distance_pivot` are the log mass and the distance there, and `sigma` is the
+        geometric mean error. `slope` is the change of ln σ for each dex of mass at one distance,
+        and `distance_slope` its change for each e-fold of distance at one flux. `slope_error` is
+        None for a formula, which is not fitted.
     """
     stretch = dependence.stretch
-    fitted = dependence if isinstance(dependence, FluxTrend) else None
     sample = dependence.listed.sample
-    height = sample.mean(sample.heights)
-    distance = math.exp(sample.mean(sample.ln_distances))
-    steps = np.array([-_HALF_SPAN, 0, _HALF_SPAN])
-    fainter, middle, brighter = stretch.by_height.log_moments(height + steps)[0]
-    nearer, here, further = np.log(stretch.distance_factor(distance * np.exp(steps)))
+    pivot_height = sample.mean(sample.heights)
+    pivot_distance = math.exp(sample.mean(sample.ln_distances))
 
-    slope_error = None
-    if fitted:
-        slope_error = fitted.error_of_change(height + steps[[0, -1]]) / (2 * _HALF_SPAN)
+    steps = np.array([-_HALF_SPAN, 0, _HALF_SPAN])
+    span = 2 * _HALF_SPAN
+    heights = pivot_height + steps
+    mean_ln_sigmas, _ = stretch.by_height.log_moments(heights)
+    a_fainter, a_pivot, a_brighter = mean_ln_sigmas
+    b_nearer, b_pivot, b_further = np.log(stretch.distance_factor(pivot_distance * np.exp(steps)))
+
+    if isinstance(dependence, FluxTrend):
+        kind = "fitted"
+        slope_error = dependence.error_of_change(heights[[0, -1]]) / span
+    else:
+        kind = "formula"
+        slope_error = None
     return {
-        "kind": "fitted" if fitted else "formula",
+        "kind": kind,
         "follows": _what_errors_follow(stretch, sample),
-        "log_pivot": height + float(stretch.baseline_at(distance)),
-        "distance_pivot": distance,
-        "sigma": math.exp(middle + here),
-        "slope": (brighter - fainter) / (2 * _HALF_SPAN),
+        "log_pivot": pivot_height + float(stretch.baseline_at(pivot_distance)),
+        "distance_pivot": pivot_distance,
+        "sigma": math.exp(a_pivot + b_pivot),
+        "slope": (a_brighter - a_fainter) / span,
         "slope_error": slope_error,
-        "distance_slope": (further - nearer) / (2 * _HALF_SPAN),
+        "distance_slope": (b_further - b_nearer) / span,
     }
 
 
 def _what_errors_follow(stretch: ConeStretch, sample: ErrorSample) -> str:
     """Return the names of the quantities with which the objects' errors change most."""
-    factors = {
-        "flux" if stretch.baseline.any() else "mass": stretch.by_height(sample.heights),
-        "distance": stretch.distance_factor(np.exp(sample.ln_distances)),
-    }
-    variances = {
-        name: float(np.cov(np.log(values), aweights=sample.weights, ddof=0))
-        for name, values in factors.items()
-    }
-    least = _MINOR_SHARE * max(variances.values())
+
+    def variance_of_ln(factors: Floats) -> float:
+        return float(np.cov(np.log(factors), aweights=sample.weights, ddof=0))
+
+    with_height = variance_of_ln(stretch.by_height(sample.heights))
+    with_distance = variance_of_ln(stretch.distance_factor(np.exp(sample.ln_distances)))
+    least_named = _MINOR_SHARE * max(with_height, with_distance)
+    # With a baseline of zero, the height is the log mass itself.
+    height_is_flux = stretch.baseline.any()
+
+    names = []
+    if with_height >= least_named:
+        names.append("flux" if height_is_flux else "mass")
     # Errors that follow mass alone are never fitted in this way.
-    variances["distance"] += least * ("mass" in variances)
-    return " and ".join(name for name, variance in variances.items() if variance >= least)
+    if with_distance >= least_named or not height_is_flux:
+        names.append("distance")
+    return " and ".join(names)

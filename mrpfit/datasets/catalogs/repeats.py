@@ -1,7 +1,13 @@
-"""Refuse the same data twice, which would make the errors too small."""
+"""Refuse the same data twice, which would make the errors too small.
 
-from collections.abc import Sequence
+Two catalogues may hold the same haloes only if their mass limits do not overlap. That is tested
+before the pass over them, from their files, and again afterwards, from their digests. A digest
+counts the masses in *cells* about 0.001 dex wide.
+"""
+
+from collections.abc import Hashable, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,93 +15,161 @@ from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.datasets.reading.resolve import ReadingPlan
 from mrpfit.datasets.reading.saved_digests import source_mark
 from mrpfit.engine.digest.mass_digest import MassDigest
+from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.errors import InputError
 
 # With fewer distinct values than this, two data sets can agree by chance.
-_FEWEST_CELLS = 12
+_FEWEST_DISTINCT = 12
+# A table's masses are judged to be varied from this many of its opening rows.
+_OPENING_ROWS = 4096
+# In dex: two log masses that differ by no more than this are the same.
+_SAME_LOG_MASS = 1e-4
+
+
+class _FileMark(NamedTuple):
+    """One file on disk, under any name, with the columns and the `where` that are read from it."""
+
+    device: int
+    inode: int
+    mass_column: str | None
+    counts_column: str | None
+    where: str
+
+
+class _CumulativeCounts(NamedTuple):
+    """Some of a digest's cells, in order, and the number of haloes up to and including each."""
+
+    cells: Integers
+    counts: Floats
+
+    @classmethod
+    def between(cls, digest: MassDigest, low: float, high: float) -> "_CumulativeCounts":
+        """Return those of the cells that lie wholly between two log masses."""
+        starts = digest.scale.edge(digest.cells)
+        ends = digest.scale.edge(digest.cells + 1)
+        inside = (starts >= low) & (ends <= high)
+        return cls(digest.cells[inside], digest.counts[inside].cumsum())
+
+    def cells_at(self, ranks: Floats) -> Integers:
+        """Return the cell that holds the halo of each rank, counted from 1 at the lightest."""
+        return self.cells[self.counts.searchsorted(ranks)]
 
 
 def refuse_same_files(plans: Sequence[ReadingPlan]) -> None:
-    """Before the pass: one file under two names, a copy of it, or its digest."""
-    marks = [_marks(plan) for plan in plans] if len(plans) > 1 else []
+    """Stop, before the pass, at one file under two names, at a copy of it, or at its digest."""
+    if len(plans) < 2:
+        return
+    marks = [_identifying_marks(plan) for plan in plans]
     for first, second in combinations(range(len(plans)), 2):
         low, high = _common_range(plans[first], plans[second])
         if low < high and marks[first] & marks[second]:
-            raise _repeated(first, second, plans)
+            raise _repeat_error(first, second, plans)
 
 
-def refuse_same_masses(catalogs: Sequence[tuple[ReadingPlan, MassDigest]]) -> None:
-    """After the pass: the same masses, in whatever format and order they were saved."""
-    plans = [plan for plan, _ in catalogs]
+def refuse_same_masses(plans: Sequence[ReadingPlan], digests: Sequence[MassDigest]) -> None:
+    """Stop, after the pass, at the same masses in whatever format and order they were saved.
+
+    Catalogues that state different redshifts are not compared.
+    """
     for first, second in combinations(range(len(plans)), 2):
         low, high = _common_range(plans[first], plans[second])
-        epochs = {plans[index].info.redshift for index in (first, second)} - {None}
-        comparable = low < high and len(epochs) < 2
-        if comparable and _same_masses(catalogs[first][1], catalogs[second][1], low, high):
-            raise _repeated(first, second, plans)
+        stated_redshifts = {plans[first].info.redshift, plans[second].info.redshift} - {None}
+        comparable = low < high and len(stated_redshifts) < 2
+        if comparable and _have_same_masses(digests[first], digests[second], low, high):
+            raise _repeat_error(first, second, plans)
 
 
-def _repeated(first: int, second: int, plans: Sequence[ReadingPlan]) -> InputError:
-    names = " and ".join(dict.fromkeys([plans[first].name, plans[second].name]))
+def _repeat_error(first: int, second: int, plans: Sequence[ReadingPlan]) -> InputError:
+    """Return the error for the catalogues at these two positions."""
+    distinct_names = dict.fromkeys([plans[first].name, plans[second].name])
+    names = " and ".join(distinct_names)
     return InputError(
         f"catalogs.{first} and catalogs.{second} hold the same haloes ({names}); "
         "remove one, or give them limits that do not overlap"
     )
 
 
-def _common_range(*plans: ReadingPlan) -> tuple[float, float]:
-    limits = [plan.observation for plan in plans]
-    return max(each.log_mmin for each in limits), min(each.log_mmax for each in limits)
+def _common_range(one: ReadingPlan, other: ReadingPlan) -> tuple[float, float]:
+    """Return the lowest and highest log mass that both fit. With no overlap, low ≥ high."""
+    low = max(one.observation.log_mmin, other.observation.log_mmin)
+    high = min(one.observation.log_mmax, other.observation.log_mmax)
+    return low, high
 
 
-def _marks(plan: ReadingPlan) -> set[object]:
+def _identifying_marks(plan: ReadingPlan) -> set[Hashable]:
+    """Return values that identify a catalogue's haloes. Two that share any one are the same.
+
+    Arrays in memory and pipes have none.
+    """
     if plan.settings.path is None or plan.piped:
         return set()
-    catalog, counts = plan.catalog, plan.columns.get("counts")
+    # Tables of counts may share their masses and differ only in the counts, so their masses cannot
+    # identify them.
     if plan.digested_from:
-        # Tables of counts may share their masses, and differ only in the counts.
         return set() if plan.settings.counts else set(plan.digested_from)
-    # A finder's rows are the same haloes by any mass; a plain file may hold several boxes.
-    column = None if catalog.from_finder else plan.columns["mass"]
-    stats = [table.path.stat() for table in catalog.tables]
-    marks: set[object] = {
-        (each.st_dev, each.st_ino, column, counts, repr(plan.where)) for each in stats
-    }
-    if not counts:
-        for mass in {plan.columns["mass"], *catalog.masses.values()}:
-            groups = [catalog.tables, *([table] for table in catalog.tables)]
-            marks |= {
-                source_mark(tables, mass, plan.where)
-                for tables in groups
-                if _varied(tables[0], mass)
-            }
+    marks = _file_marks(plan)
+    if not plan.columns.get("counts"):
+        marks |= _content_marks(plan)
     return marks
 
 
-def _varied(table: Table, column: str) -> bool:
-    return len(np.unique(first_rows(table, [column], 4096)[0])) >= _FEWEST_CELLS
+def _file_marks(plan: ReadingPlan) -> set[Hashable]:
+    """Return a mark for each of the catalogue's files on disk."""
+    # A finder's rows are the same haloes by any mass; a plain file may hold several boxes.
+    mass_column = None if plan.catalog.from_finder else plan.columns["mass"]
+    counts_column = plan.columns.get("counts")
+    stats = [table.path.stat() for table in plan.catalog.tables]
+    return {
+        _FileMark(stat.st_dev, stat.st_ino, mass_column, counts_column, repr(plan.where))
+        for stat in stats
+    }
 
 
-def _same_masses(one: MassDigest, other: MassDigest, low: float, high: float) -> bool:
+def _content_marks(plan: ReadingPlan) -> set[Hashable]:
+    """Return hashes of the opening masses, which a copy and a digest of the catalogue share.
+
+    There is one for the whole set of files and one for each file, by each column of mass.
+    """
+    catalog = plan.catalog
+    mass_columns = {plan.columns["mass"], *catalog.masses.values()}
+    single_files = [[table] for table in catalog.tables]
+    marks: set[Hashable] = set()
+    for column in mass_columns:
+        for tables in [catalog.tables, *single_files]:
+            if _has_varied_masses(tables[0], column):
+                marks.add(source_mark(tables, column, plan.where))
+    return marks
+
+
+def _has_varied_masses(table: Table, column: str) -> bool:
+    opening_masses = first_rows(table, [column], _OPENING_ROWS)[0]
+    return len(np.unique(opening_masses)) >= _FEWEST_DISTINCT
+
+
+def _have_same_masses(one: MassDigest, other: MassDigest, low: float, high: float) -> bool:
+    """Return whether two digests hold the same haloes between the log masses `low` and `high`."""
     if one.scale != other.scale:
         # Their cells differ, so only the totals can be compared.
-        totals = [
-            (each.lightest, each.heaviest, np.average(each.means, weights=each.counts))
-            for each in (one, other)
-        ]
-        alike = one.n_halos == other.n_halos and np.allclose(
-            totals[0], totals[1], rtol=0, atol=1e-4
-        )
-        return alike and len(one.cells) >= _FEWEST_CELLS
-    held = []
-    for each in (one, other):
-        inside = (each.scale.edge(each.cells) >= low) & (each.scale.edge(each.cells + 1) <= high)
-        held.append(each.cells[inside])
-        held.append(each.counts[inside].cumsum())
-    cells, counts, other_cells, other_counts = held
-    if min(len(cells), len(other_cells)) < _FEWEST_CELLS or counts[-1] != other_counts[-1]:
+        return _have_same_totals(one, other)
+
+    first = _CumulativeCounts.between(one, low, high)
+    second = _CumulativeCounts.between(other, low, high)
+    if min(len(first.cells), len(second.cells)) < _FEWEST_DISTINCT:
+        return False
+    if first.counts[-1] != second.counts[-1]:
         return False
     # Rounding, as in a copy saved as text, moves a halo by one cell at most.
-    ranks = np.union1d(counts, other_counts)
-    moves = cells[counts.searchsorted(ranks)] - other_cells[other_counts.searchsorted(ranks)]
+    ranks = np.union1d(first.counts, second.counts)
+    moves = first.cells_at(ranks) - second.cells_at(ranks)
     return bool(np.abs(moves).max() <= 1)
+
+
+def _have_same_totals(one: MassDigest, other: MassDigest) -> bool:
+    """Return whether two digests agree in their count, and their least, greatest and mean mass."""
+
+    def typical_masses(digest: MassDigest) -> list[float]:
+        return [digest.lightest, digest.heaviest, np.average(digest.means, weights=digest.counts)]
+
+    if one.n_halos != other.n_halos or len(one.cells) < _FEWEST_DISTINCT:
+        return False
+    return np.allclose(typical_masses(one), typical_masses(other), rtol=0, atol=_SAME_LOG_MASS)
