@@ -1,4 +1,7 @@
-"""The keys of a fit's config that cannot act on any of its data sets."""
+"""Warnings for the keys of a fit's config that cannot act on any of its data sets.
+
+These keys concern the whole fit, or a curve. Those of one catalogue are judged when it is opened.
+"""
 
 from collections.abc import Sequence
 
@@ -17,27 +20,35 @@ from mrpfit.notices import Notice
 
 
 def unused_fit_keys(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
-    """Return a warning for each such key. `config` is as the user gave it."""
-    plans = [dataset.plan for dataset in datasets if isinstance(dataset, CatalogData)]
-    variances = [curve.cosmic_variance for curve in config.curves]
-    warnings = []
-
-    # A data set has an h if its file states one, or if it needed the config's.
-    if not any(dataset.h or may_need_h(dataset.settings) for dataset in datasets):
-        warnings += unused_h(config.h, config.units, ())
-
-    needs_omega_m = [_needs_omega_m(plan.settings, config) for plan in plans]
-    if not any(needs_omega_m) and not any(map(variance_needs_omega_m, variances)):
-        stated = [plan.catalog.omega_m for plan in plans]
-        warnings += unused_omega_m(config.omega_m, stated, "remove it")
-
-    if config.method == "fit_and_debias" and not any(map(_has_mass_errors, datasets)):
+    """Return a `no_effect` warning for each such key. `config` is as the user gave it."""
+    warnings = [*_h_warnings(config, datasets), *_omega_m_warnings(config, datasets)]
+    has_mass_errors = any(_has_mass_errors(dataset) for dataset in datasets)
+    if config.method == "fit_and_debias" and not has_mass_errors:
         warnings.append(no_effect("method", "no masses have errors to de-bias; set `mass_error`"))
     if config.debiased_masses and config.output is None:
         warnings.append(no_effect("debiased_masses", "they go only to a file; name an `output`"))
     for index, curve in enumerate(config.curves):
-        warnings += _unused_curve_keys(index, curve)
+        warnings += _error_kind_warnings(index, curve)
     return warnings
+
+
+def _h_warnings(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
+    """Return a warning if the config gives an `h` that no data set needs."""
+    # A data set has an h if its file states one, or if it needed the config's.
+    if any(dataset.h or may_need_h(dataset.settings) for dataset in datasets):
+        return []
+    return unused_h(config.h, config.units, ())
+
+
+def _omega_m_warnings(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
+    """Return a warning if the config gives an `omega_m` that no data set needs or states."""
+    plans = [dataset.plan for dataset in datasets if isinstance(dataset, CatalogData)]
+    if any(_needs_omega_m(plan.settings, config) for plan in plans):
+        return []
+    if any(variance_needs_omega_m(curve.cosmic_variance) for curve in config.curves):
+        return []
+    stated_by_files = [plan.catalog.omega_m for plan in plans]
+    return unused_omega_m(config.omega_m, stated_by_files, "remove it")
 
 
 def _needs_omega_m(catalog: CatalogSettings, config: FitConfig) -> bool:
@@ -50,13 +61,16 @@ def _needs_omega_m(catalog: CatalogSettings, config: FitConfig) -> bool:
 
 
 def _has_mass_errors(dataset: Dataset) -> bool:
+    """Return whether a data set has a `mass_error` or a `survey`. Not every kind has those keys."""
     return any(getattr(dataset.settings, key, None) for key in ("mass_error", "survey"))
 
 
-def _unused_curve_keys(index: int, curve: CurveSettings) -> list[Notice]:
+def _error_kind_warnings(index: int, curve: CurveSettings) -> list[Notice]:
+    """Return a warning if the curve at this position has an `error_kind`, and no `error`."""
     if curve.error_kind is None or curve.error is not None:
         return []
-    why = "it describes `error`, which is not given; name that column"
     if curve.covariance:
         why = "a `covariance` is of the density column as it is written; remove it"
+    else:
+        why = "it describes `error`, which is not given; name that column"
     return [no_effect(f"curves.{index}.error_kind", why)]
