@@ -1,7 +1,16 @@
-"""The unit of a table's densities: the config's, the file's, or else that of its masses."""
+"""Find the unit of a table's densities and errors, and the factors that convert them.
+
+The densities are in the config's `density_unit`, or else in the unit that their column states. With
+neither they are in the *default* unit: Mpc⁻³, with h³ if the masses have h. See docs/formats.md,
+"Densities".
+
+`roles` maps "value", and "error" or "error.lower" and "error.upper", among others, to the table's
+columns. The helpers' warnings lack their subject, and `density_scale` puts the table's name first.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mrpfit.catalogs.tables.table import Table
 from mrpfit.config.fit import CurveSettings
@@ -12,6 +21,11 @@ from mrpfit.units import DensityUnit, MassUnit, Units
 
 # What a file may give in place of a unit. It says nothing of the volume.
 _NO_UNIT = ("", "-", "--", "---", "1", "dex", "log", "log10", "ln", "none", "dimensionless")
+# Text that has one of these was meant as a unit, and not as a remark.
+_SIGNS_OF_A_UNIT = ("^", "*", "e-", "pc")
+# The kinds of error that have the densities' unit. The others are relative.
+_ABSOLUTE_ERRORS = ("linear", "bounds")
+# The h at which h70 is 1.
 _H70 = 0.7
 
 
@@ -38,6 +52,28 @@ class DensityScale:
     warnings: Sequence[Notice] = ()
 
 
+@dataclass(frozen=True)
+class _UnitChoices:
+    """The units that a table's densities could be in: the config's, the file's and the default."""
+
+    asked: DensityUnit | None
+    stated: DensityUnit | None
+    default: DensityUnit
+
+    @property
+    def chosen(self) -> DensityUnit:
+        """The unit in which the densities are read."""
+        return self.asked or self.stated or self.default
+
+
+class _ErrorScale(NamedTuple):
+    """By role, what brings errors into the densities' unit; whether that takes h; and warnings."""
+
+    factors: dict[str, float]
+    uses_h: bool
+    warnings: list[Notice]
+
+
 def density_scale(
     name: str,
     tables: Sequence[Table],
@@ -48,141 +84,214 @@ def density_scale(
     *,
     mass_unit_assumed: bool,
 ) -> DensityScale:
-    """Return the scale of a table's densities and errors, whose columns `roles` names."""
-    usual = DensityUnit(h_power=3 * mass_unit.per_h)
-    text = _unit_text(tables[0], roles["value"])
-    stated = DensityUnit.stated(text) if text else None
-    unit_text, warnings = _chosen_unit(text, stated, settings, usual)
-    if stated and stated.per_mass and not settings.per_mass:
-        stated = None
-    asked = DensityUnit.parse(settings.density_unit) if settings.density_unit else None
-    unit = asked or stated or usual
-    _refuse_mixed_files(tables, roles, asked or usual)
+    """Return the scale of a table's densities and errors.
 
+    Parameters
+    ----------
+    name : str
+        What messages call the table.
+    tables : sequence of Table
+        Its files. The first one's units are used, and the others must agree.
+    mass_unit : MassUnit
+        The unit in which its masses are read.
+    units : Units
+        The working units.
+    mass_unit_assumed : bool
+        Whether neither the config nor the file gave `mass_unit`.
+    """
+    table = tables[0]
+    stated_text = _unit_text(table, roles["value"])
+    choices = _unit_choices(stated_text, settings, mass_unit)
+    unit_text, warnings = _resolved_unit_text(stated_text, settings, choices.default)
+    _refuse_mixed_files(tables, roles, choices.asked or choices.default)
+
+    unit = choices.chosen
     per_volume = unit.per_volume(mass_unit)
-    if mass_unit_assumed and per_volume.h_power != usual.h_power:
-        told = f"has densities in {unit}, and masses that are taken as {mass_unit}; set `mass_unit`"
-        warnings.append(Notice(Code.ASSUMED_UNITS, told))
-    working = DensityUnit(h_power=3 * units.per_h)
-    uses_h = per_volume.h_power != working.h_power
+    if mass_unit_assumed and per_volume.h_power != choices.default.h_power:
+        message = (
+            f"has densities in {unit}, and masses that are taken as {mass_unit}; set `mass_unit`"
+        )
+        warnings.append(Notice(Code.ASSUMED_UNITS, message))
+
+    working = _per_cubic_megaparsec(per_h=units.per_h)
+    densities_use_h = per_volume.h_power != working.h_power
     h = units.h
-    if uses_h and h is None and unit.of_h70:
+    if densities_use_h and h is None and unit.of_h70:
         h = _H70
-        told = "has densities in units of h70, which is taken as 1; set `h`"
-        warnings.append(Notice(Code.ASSUMED_UNITS, told))
+        message = "has densities in units of h70, which is taken as 1; set `h`"
+        warnings.append(Notice(Code.ASSUMED_UNITS, message))
     factor = per_volume.factor_to(working, h, what=f"the density in {name}")
 
-    # If `density_unit` overrides the file's unit, it does so for the errors too.
-    written = (stated or unit).per_volume(mass_unit)
-    error_factors = {}
-    for role, error_unit in _error_units(tables[0], roles, settings).items():
-        own = error_unit.per_volume(mass_unit)
-        if settings.error_kind not in ("linear", "bounds"):
-            told = (
-                f"states its errors in {error_unit}; `error_kind: {settings.error_kind}` "
-                "overrides that"
-            )
-            warnings.append(Notice(Code.FILE_OVERRIDDEN, told))
-        elif asked or stated:
-            error_factors[role] = own.factor_to(written, h, what=f"the error in {name}")
-            uses_h |= own.h_power != written.h_power
-        elif not own.same_scale(usual):
-            told = (
-                f"states its errors in {error_unit}, and no unit for its densities; both are "
-                f"taken to be in {usual}, so set `density_unit`"
-            )
-            warnings.append(Notice(Code.ASSUMED_UNITS, told))
-    warnings += _relative_unit_warnings(tables[0], roles, settings)
-    named = [warning.about(name) for warning in dict.fromkeys(warnings)]
-    return DensityScale(factor, error_factors, uses_h, unit_text, named)
+    error_units = _error_units(table, roles, settings)
+    errors = _error_scale(name, error_units, choices, settings, mass_unit, h)
+    warnings += errors.warnings
+    warnings += _relative_unit_warnings(table, roles, settings)
+    return DensityScale(
+        factor=factor,
+        error_factors=errors.factors,
+        uses_h=densities_use_h or errors.uses_h,
+        unit_text=unit_text,
+        # A lower and an upper error may give the same warning.
+        warnings=[warning.about(name) for warning in dict.fromkeys(warnings)],
+    )
+
+
+def _per_cubic_megaparsec(*, per_h: bool) -> DensityUnit:
+    """Return h³ Mpc⁻³ if lengths are in Mpc/h, and otherwise Mpc⁻³."""
+    return DensityUnit(h_power=3 if per_h else 0)
 
 
 def _unit_text(table: Table, column: str) -> str | None:
     """Return what a file gives as a column's unit, unless that is plainly no unit."""
-    column = table.resolve(column)
-    text = (table.unit(column) or "").strip()
+    header = table.resolve(column)
+    text = (table.unit(header) or "").strip()
     if text.strip("[] ").lower() in _NO_UNIT:
         return None
     # A text table's header may end in a remark, as in `phi (red)`.
-    remark = column.endswith(f"({text})") and not LOOKS_LIKE_UNIT.search(text)
-    if remark and not any(sign in text for sign in ("^", "*", "e-", "pc")):
+    is_like_unit = LOOKS_LIKE_UNIT.search(text) or any(sign in text for sign in _SIGNS_OF_A_UNIT)
+    if header.endswith(f"({text})") and not is_like_unit:
         return None
     return text
 
 
-def _chosen_unit(
-    text: str | None, stated: DensityUnit | None, settings: CurveSettings, usual: DensityUnit
-) -> tuple[str | None, list[Notice]]:
-    """Return the resolved `density_unit`, and a warning if the file's is not taken as it stands.
+def _as_unit(text: str | None) -> DensityUnit | None:
+    return DensityUnit.stated(text) if text else None
 
-    `stated` is the file's `text` as a unit, if it can be read as one.
+
+def _unit_choices(
+    stated_text: str | None, settings: CurveSettings, mass_unit: MassUnit
+) -> _UnitChoices:
+    """Return the units that the densities could be in.
+
+    The file's is ignored if it is per unit mass, and `density_kind` is not.
     """
+    stated = _as_unit(stated_text)
+    if stated and stated.per_mass and not settings.per_mass:
+        stated = None
+    asked = DensityUnit.parse(settings.density_unit) if settings.density_unit else None
+    return _UnitChoices(asked, stated, _per_cubic_megaparsec(per_h=mass_unit.per_h))
+
+
+def _resolved_unit_text(
+    stated_text: str | None, settings: CurveSettings, default: DensityUnit
+) -> tuple[str | None, list[Notice]]:
+    """Return the resolved `density_unit`, and a warning if the file's is not taken as it stands."""
+    stated = _as_unit(stated_text)
     if settings.density_unit:
         if stated and not stated.same_scale(DensityUnit.parse(settings.density_unit)):
-            told = f"states its densities in {text}; `density_unit` overrides that"
-            return settings.density_unit, [Notice(Code.FILE_OVERRIDDEN, told)]
+            message = f"states its densities in {stated_text}; `density_unit` overrides that"
+            return settings.density_unit, [Notice(Code.FILE_OVERRIDDEN, message)]
         return settings.density_unit, []
-    if text and not stated:
-        told = (
-            f"gives the unit of its densities as {text!r}, which mrpfit cannot read, so they are "
-            f"taken to be in {usual}; set `density_unit`, such as '1e-4 Mpc^-3'"
+
+    if stated_text and not stated:
+        message = (
+            f"gives the unit of its densities as {stated_text!r}, which mrpfit cannot read, so "
+            f"they are taken to be in {default}; set `density_unit`, such as '1e-4 Mpc^-3'"
         )
-        return None, [Notice(Code.ASSUMED_UNITS, told)]
-    if stated and (conflict := stated.conflict_with(settings.density_kind or "")):
-        told = (
-            f"states its densities in {text}, which is {conflict}; `density_kind: "
+        return None, [Notice(Code.ASSUMED_UNITS, message)]
+    conflict = stated.conflict_with(settings.density_kind or "") if stated else None
+    if conflict:
+        message = (
+            f"states its densities in {stated_text}, which is {conflict}; `density_kind: "
             f"{settings.density_kind}` overrides that, so check it, or set `density_unit`"
         )
-        return None, [Notice(Code.FILE_OVERRIDDEN, told)]
-    return text, []
+        return None, [Notice(Code.FILE_OVERRIDDEN, message)]
+    return stated_text, []
+
+
+def _error_roles(roles: Mapping[str, str]) -> list[str]:
+    return [role for role in roles if role.startswith("error")]
 
 
 def _error_units(
     table: Table, roles: Mapping[str, str], settings: CurveSettings
 ) -> dict[str, DensityUnit]:
     """Return, by role, the unit of each column of errors that states one of density."""
-    relative = settings.error_kind not in ("linear", "bounds")
-    found = {}
-    for role, column in roles.items():
-        text = _unit_text(table, column) if role.startswith("error") else None
-        unit = DensityUnit.stated(text) if text else None
+    are_relative = settings.error_kind not in _ABSOLUTE_ERRORS
+    error_units = {}
+    for role in _error_roles(roles):
+        unit = _as_unit(_unit_text(table, roles[role]))
         # The errors of logarithms are often labelled with the unit of what is under the logarithm.
-        if unit and not (relative and (unit.log or settings.logarithmic)):
-            found[role] = unit
-    return found
+        if unit and not (are_relative and (unit.log or settings.logarithmic)):
+            error_units[role] = unit
+    return error_units
+
+
+def _error_scale(
+    name: str,
+    error_units: Mapping[str, DensityUnit],
+    choices: _UnitChoices,
+    settings: CurveSettings,
+    mass_unit: MassUnit,
+    h: float | None,
+) -> _ErrorScale:
+    """Return the scale of the errors that state a unit of density, which `error_units` gives.
+
+    Absolute errors are converted, if the densities' unit is known. Others only get a warning.
+    """
+    # If `density_unit` overrides the file's unit, it does so for the errors too.
+    target = (choices.stated or choices.chosen).per_volume(mass_unit)
+    factors = {}
+    uses_h = False
+    warnings = []
+    for role, error_unit in error_units.items():
+        per_volume = error_unit.per_volume(mass_unit)
+        if settings.error_kind not in _ABSOLUTE_ERRORS:
+            message = (
+                f"states its errors in {error_unit}; `error_kind: {settings.error_kind}` "
+                "overrides that"
+            )
+            warnings.append(Notice(Code.FILE_OVERRIDDEN, message))
+        elif choices.asked or choices.stated:
+            factors[role] = per_volume.factor_to(target, h, what=f"the error in {name}")
+            uses_h |= per_volume.h_power != target.h_power
+        elif not per_volume.same_scale(choices.default):
+            message = (
+                f"states its errors in {error_unit}, and no unit for its densities; both are "
+                f"taken to be in {choices.default}, so set `density_unit`"
+            )
+            warnings.append(Notice(Code.ASSUMED_UNITS, message))
+    return _ErrorScale(factors, uses_h, warnings)
 
 
 def _relative_unit_warnings(
     table: Table, roles: Mapping[str, str], settings: CurveSettings
 ) -> list[Notice]:
     """Return a warning for each column of errors that is in dex or per cent, and not read so."""
-    warnings = []
-    for role in (role for role in roles if role.startswith("error")):
+    kind = settings.error_kind
+    messages = []
+    for role in _error_roles(roles):
         text = (table.unit(table.resolve(roles[role])) or "").strip("[] ").lower()
-        in_dex = text == "dex" and settings.error_kind in ("fractional", "linear")
-        if in_dex or text in ("%", "percent"):
-            mend = "set `error_kind: dex`" if in_dex else "give them as fractions"
-            told = (
-                f"states its errors in {text}, and they are read as {settings.error_kind}; {mend}"
+        if text == "dex" and kind in ("fractional", "linear"):
+            messages.append(
+                f"states its errors in dex, and they are read as {kind}; set `error_kind: dex`"
             )
-            warnings.append(Notice(Code.FILE_OVERRIDDEN, told))
-    return warnings
+        elif text in ("%", "percent"):
+            messages.append(
+                f"states its errors in {text}, and they are read as {kind}; give them as fractions"
+            )
+    return [Notice(Code.FILE_OVERRIDDEN, message) for message in messages]
 
 
 def _refuse_mixed_files(
     tables: Sequence[Table], roles: Mapping[str, str], unstated: DensityUnit
 ) -> None:
-    """Refuse the files of a glob if their densities or errors are in different units."""
+    """Refuse the files of a glob if their densities or errors are in different units.
+
+    A column that states no unit has that of its file's densities, or else `unstated`.
+    """
 
     def unit_of(table: Table, role: str) -> DensityUnit:
         text = _unit_text(table, roles[role]) or _unit_text(table, roles["value"])
-        return (DensityUnit.stated(text) if text else None) or unstated
+        return _as_unit(text) or unstated
 
     first, *others = tables
     for other in others:
-        for role in (role for role in roles if role.startswith(("value", "error"))):
-            if not unit_of(other, role).same_scale(unit_of(first, role)):
+        for role in ("value", *_error_roles(roles)):
+            other_unit = unit_of(other, role)
+            first_unit = unit_of(first, role)
+            if not other_unit.same_scale(first_unit):
                 raise InputError(
-                    f"{other.path} has {roles[role]!r} in {unit_of(other, role)}, and {first.path} "
-                    f"in {unit_of(first, role)}; list them as separate `curves`"
+                    f"{other.path} has {roles[role]!r} in {other_unit}, and {first.path} "
+                    f"in {first_unit}; list them as separate `curves`"
                 )
