@@ -1,4 +1,4 @@
-"""A config's curves, each as its kind of table."""
+"""Open a config's `curves`: published tables of densities or of counts against mass."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -15,26 +15,33 @@ _FEWEST_POINTS = 3
 
 
 def open_curves(config: FitConfig) -> list[TableData]:
-    units, edges = config.working_units, config.model.edges or ()
+    """Return each curve as a data set: of counts if it has a volume, and otherwise of densities."""
+    edges = config.model.edges or ()
     curves: list[TableData] = []
     for settings in config.curves:
-        rows = CurveRows.read(settings, units, edges)
-        curves.append(
-            CountTable(rows, config, edges) if settings.stated_volume else DensityTable(rows, edges)
-        )
+        rows = CurveRows.read(settings, config.working_units, edges)
+        if settings.stated_volume:
+            curves.append(CountTable(rows, config, edges))
+        else:
+            curves.append(DensityTable.of(rows, edges))
     _refuse_repeats(curves)
     return curves
 
 
 def _refuse_repeats(curves: Sequence[TableData]) -> None:
-    points = [
-        {pair for pair in zip(each.bins.centres, each.values, strict=True) if pair[1]}
-        for each in curves
-    ]
+    """Refuse two curves that share at least half the points of the shorter one."""
+    points = [_nonzero_points(curve) for curve in curves]
     for first, second in combinations(range(len(curves)), 2):
-        shared = len(points[first] & points[second])
-        if shared >= max(_FEWEST_POINTS, min(len(points[first]), len(points[second])) / 2):
+        n_shared = len(points[first] & points[second])
+        n_shorter = min(len(points[first]), len(points[second]))
+        if n_shared >= max(_FEWEST_POINTS, n_shorter / 2):
             raise InputError(
                 f"curves.{first} and curves.{second} hold the same points of "
                 f"{curves[second].name}; remove one, or give them limits that do not overlap"
             )
+
+
+def _nonzero_points(curve: TableData) -> set[tuple[float, float]]:
+    """Return (log mass, value) for each bin whose value is not zero."""
+    points = zip(curve.bins.centres, curve.values, strict=True)
+    return {(log_mass, value) for log_mass, value in points if value}

@@ -1,16 +1,26 @@
-"""A table of densities with errors, a covariance or neither (App. D.1)."""
+"""A published table of densities, as a data set (Murray et al. 2018, App. D.1).
 
-import copy
+Each row is turned into y = ln φ, where φ = dn/dlog10 M in the working units, or into y = ln n(>M).
+The model's y is that of its mean φ over the row's bin, of its φ at a point, or of its integral
+above M. Then ln L = −χ²/2, in one of three ways:
+
+- With errors σ of y, χ² = Σ (y − y_model)² / σ². A limit counts only if the model passes it.
+- With a covariance, χ² is taken in the column as it is written: in y if that holds logarithms, and
+  otherwise in exp(y).
+- With neither, one σ serves all rows. It is the scatter about the fit, and is found by refitting.
+"""
+
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from mrpfit.datasets.curves.covariance import covariance_of
 from mrpfit.datasets.curves.curve import TableData
-from mrpfit.datasets.curves.errors import covariance_of, listed_errors
-from mrpfit.datasets.curves.rows import CurveRows
+from mrpfit.datasets.curves.errors import ListedErrors, listed_errors
+from mrpfit.datasets.curves.rows import CurveRows, mass_columns
 from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.observation.systematics import offset_parameter
 from mrpfit.engine.inference.estimates import correlation
@@ -22,164 +32,286 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
-_FIRST_SCATTER, _LEAST_SCATTER = 0.1, 1e-6
+# The σ with which a table that has no errors is first fitted, and the least that it is given.
+_FIRST_SCATTER = 0.1
+_LEAST_SCATTER = 1e-6
+# That σ has settled once 1/σ² changes by less than this fraction.
+_SETTLED = 1e-5
+# A longer table of n(>M) is refused.
 _MOST_CUMULATIVE = 5000
+# The weight, in place of 1/σ², that a limit has in the start of the search.
+_LIMIT_WEIGHT = 0.1
+
+# Added before a logarithm is taken, so that it stays finite.
+_TINY = 1e-300
+# The exponential of a number within ± this neither overflows nor vanishes.
+_LARGEST_EXPONENT = 690
+# The greatest σ that an error bar shows.
+_LONGEST_BAR = 9
+# The least half-width of a bin in ln M, at which sinh(x)/x is 1.
+_LEAST_HALF_WIDTH = 1e-9
+
+# Points may be bins if at least `_EVEN_SHARE` of their spacings are within `_EVEN_WITHIN` of the
+# median, and that is at least `_LEAST_SPACING` dex.
+_EVEN_SHARE = 0.7
+_EVEN_WITHIN = 0.15
+_LEAST_SPACING = 0.05
+
+
+@dataclass(frozen=True)
+class _Measurements:
+    """The fitted rows, and their likelihood.
+
+    Attributes
+    ----------
+    bins : Bins
+        Each row's range of log10 mass. For n(>M) its upper edge is infinite.
+    observed, errors : (n_kept,) arrays
+        y and σ.
+    term : TableTerm
+        ln L. Its `sides` are 1 for an upper limit, −1 for a lower one, and otherwise 0.
+    """
+
+    bins: Bins
+    observed: Floats
+    errors: Floats
+    term: TableTerm
+    warnings: Sequence[Notice]
 
 
 class DensityTable(TableData):
-    """`observed` is ln dn/dlog10 M, or ln n(>M), in the working units, and `errors` are of that."""
+    """A table of densities with errors, a covariance or neither. Make one with `of`.
 
-    def __init__(self, rows: CurveRows, breaks: Sequence[float]) -> None:
-        settings, written = rows.settings, rows.ln_values()
-        kept = rows.within & np.isfinite(written + rows.bins.centres)
+    Attributes
+    ----------
+    observed, errors : (n_data,) arrays
+        y and σ of each fitted row.
+    has_errors : bool
+        Whether the table gives errors or a covariance.
+    """
+
+    def __init__(self, rows: CurveRows, kept: np.ndarray, measured: _Measurements) -> None:
         super().__init__(rows, kept)
-        self.observed = (written + _ln_conversion(rows))[kept]
-        self.errors, sides = np.full(self.n_data, _FIRST_SCATTER), np.zeros(self.n_data)
-        self.has_errors = settings.error is not None or bool(settings.covariance)
-        self.provisional, doubts = not self.has_errors, list(self.warnings)
-        if settings.error is not None:
-            self.errors, sides, found = listed_errors(rows, kept)
-            doubts += found
-        scales = 1 / np.where(self.bins.widths, self.bins.widths, 1)
-        if settings.cumulative:
-            if self.n_data > _MOST_CUMULATIVE:
-                raise InputError(f"{self.name}: n(>M) may have at most {_MOST_CUMULATIVE} rows")
-            self.bins = replace(self.bins, upper=np.full(self.n_data, np.inf))
-            if not settings.covariance:
-                doubts.append(
-                    Notice(
-                        Code.CORRELATED_POINTS,
-                        f"{self.name}: the points of n(>M) are not independent, so the errors are "
-                        "too small; give `box_size` or `volume`, or a `covariance`",
-                    )
-                )
-        self.warnings = doubts
-        self.term = TableTerm(
-            BinSums.of(self.bins, scales, breaks), self.observed, self.errors**-2, sides
-        )
-        if settings.covariance:
-            covariance = covariance_of(rows, kept)
-            to_ln = np.full(self.n_data, rows.log_base) if rows.log_base else np.exp(-written[kept])
-            self.errors = np.sqrt(np.diag(covariance)) * to_ln
-            # The χ² is in the column as it is written: in its logarithm only if it holds one.
-            observed = self.observed if rows.log_base else np.exp(self.observed)
-            spread = self.errors if rows.log_base else self.errors * observed
-            precision = np.linalg.inv(correlation(covariance)) / np.outer(spread, spread)
-            self.term = TableTerm(self.term.sums, observed, precision, sides, not rows.log_base)
+        self._rows = rows
+        self._kept = kept
+        self._measured = measured
+        self.bins = measured.bins
+        self.observed = measured.observed
+        self.errors = measured.errors
+        self.term = measured.term
+        self.warnings = [*self.warnings, *measured.warnings]
+        self.has_errors = rows.settings.error is not None or bool(rows.settings.covariance)
+        self.provisional = not self.has_errors
+
+    @classmethod
+    def of(cls, rows: CurveRows, edges: Sequence[float]) -> "DensityTable":
+        """Return the data set of these rows. `edges` are those of any stepwise model."""
+        ln_written = rows.ln_values()
+        kept = rows.fitted(ln_written)
+        observed = (ln_written + _ln_conversion(rows))[kept]
+        measured = _measurements(rows, kept, observed, edges)
+        if rows.settings.covariance:
+            measured = _with_covariance(measured, rows, kept, ln_written[kept])
+        return cls(rows, kept, measured)
 
     @property
     def values(self) -> Floats:
         return self.observed
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        offset, term = offset_parameter(self.settings.mass_offset, index), self.term
+        """Return ln L and any mass offset. Independent points need no sums over bins."""
+        offset = offset_parameter(self.settings.mass_offset, index)
+        term = self.term
         if self.bins.widths.any() or term.sides.any() or self.settings.covariance:
             return Component(term, term.sums.z, offset)
-        return Component(
-            CurveTerm(self.bins.centres, self.observed, term.precision, term.constant),
-            self.bins.z,
-            offset,
-        )
+        at_points = CurveTerm(self.bins.centres, self.observed, term.precision, term.constant)
+        return Component(at_points, self.bins.z, offset)
 
     def _ln_expected(self, model: SeenModel) -> Floats:
+        """Return the model's y for each row."""
         if self.bins.widths.any():
-            return np.log(self.term.sums(model) + 1e-300)
+            return np.log(self.term.sums(model) + _TINY)
         return model(self.bins.centres, self.bins.z)
 
     def refined(self, model: SeenModel, n_free: int) -> "DensityTable":
-        residuals = self.observed - self._ln_expected(model)
-        variance = max(
-            float(residuals @ residuals) / max(len(residuals) - n_free, 1), _LEAST_SCATTER**2
-        )
-        precision = np.full(len(residuals), 1 / variance)
-        if self.has_errors or np.allclose(precision, self.term.precision, rtol=1e-5):
+        """Return the table with σ² = Σ (y − y_model)² / (N − `n_free`), if it gives no errors."""
+        if self.has_errors:
             return self
+        residuals = self.observed - self._ln_expected(model)
+        degrees_of_freedom = max(self.n_data - n_free, 1)
+        variance = max(float(residuals @ residuals) / degrees_of_freedom, _LEAST_SCATTER**2)
+        precision = np.full(self.n_data, 1 / variance)
+        if np.allclose(precision, self.term.precision, rtol=_SETTLED):
+            return self
+
         # The scatter differs between forms, so comparing them needs its normalisation.
-        constant = -len(residuals) * math.log(2 * math.pi * variance) / 2
-        changed = copy.copy(self)
-        changed.term, changed.errors = (
-            replace(self.term, precision=precision, constant=constant),
-            precision**-0.5,
-        )
-        return changed
+        constant = -self.n_data * math.log(2 * math.pi * variance) / 2
+        term = replace(self.term, precision=precision, constant=constant)
+        measured = replace(self._measured, errors=precision**-0.5, term=term)
+        return DensityTable(self._rows, self._kept, measured)
 
     def rough_curve(self) -> RoughCurve:
-        weights = np.where(self.term.sides, 0.1, self.errors**-2)
-        # For a mass function's usual slope, dn/dlog10 M is about twice n(>M).
-        return RoughCurve(
-            self.bins.centres,
-            self.observed + math.log(2) * self.settings.cumulative,
-            weights,
-            self.bins.z,
-        )
+        """Return ln φ at each row, weighted by 1/σ²."""
+        ln_density = self.observed
+        if self.settings.cumulative:
+            # For a mass function's usual slope, dn/dlog10 M is about twice n(>M).
+            ln_density = ln_density + math.log(2)
+        weights = np.where(self.term.sides, _LIMIT_WEIGHT, self.errors**-2)
+        return RoughCurve(self.bins.centres, ln_density, weights, self.bins.z)
 
     def compare(self, model: SeenModel) -> Comparison:
-        expected, sides = self._ln_expected(model), self.term.sides
-        misses, pulls = self.term.misses(np.exp(np.clip(expected, -690, 690)))
-        chi2 = float(misses @ pulls) if self.has_errors else None
-        # Points of n(>M) are shown by their ratio to the model.
-        shown = model(self.bins.centres, self.bins.z) - expected if self.settings.cumulative else 0
-        spread = np.outer([0, -1, 1], np.minimum(self.errors, 9) * self.has_errors)
-        density, lower, upper = np.exp(self.observed + shown + spread)
-        points = Points(
+        """Return the points and their χ². A table with no errors adds nothing to the fit's χ²."""
+        ln_expected = self._ln_expected(model)
+        expected = np.exp(np.clip(ln_expected, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        residuals, weighted_residuals = self.term.misses(expected)
+        # A limit counts only if the model passes it.
+        is_counted = (self.term.sides == 0) | (residuals != 0)
+        chi2 = float(residuals @ weighted_residuals) if self.has_errors else None
+        n_counted = int(is_counted.sum()) if self.has_errors else 0
+
+        entry = self.describe(chi2, np.where(is_counted, ln_expected - self.observed, 0))
+        entry |= {"kind": "densities", "n_limits": np.count_nonzero(self.term.sides)}
+        points = self._points(model, ln_expected)
+        return Comparison(chi2 or 0, n_counted, points, entry, self._spacing_warnings(model))
+
+    def _points(self, model: SeenModel, ln_expected: Floats) -> Points:
+        """Return the rows as φ with a 1σ range, for plots. An upper limit's range starts at 0."""
+        ln_shift: Floats | float = 0
+        if self.settings.cumulative:
+            # Points of n(>M) are shown by their ratio to the model.
+            ln_shift = model(self.bins.centres, self.bins.z) - ln_expected
+        ln_density = self.observed + ln_shift
+        bar = np.minimum(self.errors, _LONGEST_BAR) if self.has_errors else 0.0
+        lower = np.where(self.term.sides > 0, 0.0, np.exp(ln_density - bar))
+        upper = np.exp(ln_density + bar)
+        return Points(
             self.label,
             self.bins.centres,
-            density,
-            (lower * (sides <= 0), upper),
-            np.exp(expected + shown),
+            np.exp(ln_density),
+            (lower, upper),
+            np.exp(ln_expected + ln_shift),
             z=self.bins.z,
-        )
-        counted = (sides == 0) | (misses != 0)
-        entry = self.describe(chi2, np.where(counted, expected - self.observed, 0))
-        entry |= {"kind": "densities", "n_limits": np.count_nonzero(sides)}
-        return Comparison(
-            chi2 or 0,
-            int(counted.sum()) * self.has_errors,
-            points,
-            entry,
-            self._spacing_warnings(model),
         )
 
     def _spacing_warnings(self, model: SeenModel) -> tuple[Notice, ...]:
-        """Evenly spaced points may be bins, whose mean is not the value at their centre."""
-        settings, bins = self.settings, self.bins
-        steps = np.diff(np.unique(bins.centres))
-        stated = settings.bin_width is not None or bins.widths.any()
-        if stated or not self.has_errors or len(steps) < 2 or model.model.breaks:
+        """Return a warning if evenly spaced points may be bins, and if that would matter.
+
+        A bin's mean is not the value at its centre. It matters if the differences, over their
+        errors and summed in quadrature, come to 1σ or more.
+        """
+        bins = self.bins
+        width_is_stated = self.settings.bin_width is not None or bins.widths.any()
+        if width_is_stated or not self.has_errors or model.model.breaks:
             return ()
-        step = float(np.median(steps))
-        if np.mean(np.abs(steps / step - 1) < 0.15) < 0.7 or step < 0.05:
+        spacing = _even_spacing(bins.centres)
+        if spacing is None:
             return ()
-        wide = Bins(bins.lower - step / 2, bins.upper + step / 2, bins.z)
-        means = BinSums.of(wide, np.full(self.n_data, 1 / step))(model)
-        gaps = (np.log(means + 1e-300) - model(bins.centres, bins.z))[self.term.sides == 0]
-        sigmas = math.hypot(*(gaps / self.errors[self.term.sides == 0]))
-        if sigmas < 1:
+
+        as_bins = Bins(bins.lower - spacing / 2, bins.upper + spacing / 2, bins.z)
+        bin_means = BinSums.of(as_bins, np.full(self.n_data, 1 / spacing))(model)
+        differences = np.log(bin_means + _TINY) - model(bins.centres, bins.z)
+        is_measurement = self.term.sides == 0
+        n_sigma = math.hypot(*(differences[is_measurement] / self.errors[is_measurement]))
+        if n_sigma < 1:
             return ()
-        return (
-            Notice(
-                Code.DOUBTFUL_BIN_WIDTH,
-                f"{self.name}: its points are {step:.2g} dex apart, and if they are bins, taking "
-                f"the model at their centres is wrong by {sigmas:.2g} sigma; set `bin_width`, to "
-                "0 if they are not",
-            ),
+        message = (
+            f"{self.name}: its points are {spacing:.2g} dex apart, and if they are bins, taking "
+            f"the model at their centres is wrong by {n_sigma:.2g} sigma; set `bin_width`, to "
+            "0 if they are not"
         )
+        return (Notice(Code.DOUBTFUL_BIN_WIDTH, message),)
 
     def fingerprint(self) -> dict[str, Any]:
-        found = super().fingerprint()
+        """Return a table's usual sums, and one that changes with its errors."""
+        fingerprint = super().fingerprint()
         if self.has_errors:
-            found["data"]["error"] = np.sum(self.term.precision @ self.bins.centres)
-        return found
+            fingerprint["data"]["error"] = np.sum(self.term.precision @ self.bins.centres)
+        return fingerprint
 
 
 def _ln_conversion(rows: CurveRows) -> Floats | float:
-    """ln of what turns the density column into dn/dlog10 M or n(>M), in the working units."""
-    kind = (rows.settings.density_kind or "").split()[-1]
+    """Return ln of what turns the density column into φ or n(>M), in the working units.
+
+    φ = ln 10 dn/dlnM, and at a point φ = ln 10 M dn/dM.
+    """
+    kind = rows.settings.density_kind or ""
     ln_factor = math.log(rows.density_factor)
-    if kind != "dn/dM":
-        return ln_factor + math.log(LN10) * (kind == "dn/dlnM")
-    ends = [rows.columns[role] for role in rows.columns if role.partition(".")[0] == "mass"]
-    stored = np.mean([LN10 * each if rows.unit.log else np.log(each) for each in ends], axis=0)
-    # A bin's dn/dM is its count over its width in M.
-    half = np.maximum(LN10 * rows.bins.widths / 2, 1e-9)
-    return ln_factor + math.log(LN10) + stored + np.log(np.sinh(half) / half)
+    if kind.endswith("dn/dlnM"):
+        return ln_factor + math.log(LN10)
+    if not kind.endswith("dn/dM"):
+        return ln_factor
+
+    # A dn/dM is per unit of the table's own masses, so M is taken as it is written.
+    ln_ends = [
+        LN10 * written if rows.mass_unit.log else np.log(written)
+        for written in mass_columns(rows.columns)
+    ]
+    ln_centre = np.mean(ln_ends, axis=0)
+    # A bin's dn/dM is its count over its width in M. That is 2M sinh x, for a half-width x in ln M.
+    half_width = np.maximum(LN10 * rows.bins.widths / 2, _LEAST_HALF_WIDTH)
+    return ln_factor + math.log(LN10) + ln_centre + np.log(np.sinh(half_width) / half_width)
+
+
+def _measurements(
+    rows: CurveRows, kept: np.ndarray, observed: Floats, edges: Sequence[float]
+) -> _Measurements:
+    """Return the kept rows as independent points. `observed` is their y."""
+    n_kept = len(observed)
+    if rows.settings.error is None:
+        listed = ListedErrors(np.full(n_kept, _FIRST_SCATTER), np.zeros(n_kept), [])
+    else:
+        listed = listed_errors(rows, kept)
+
+    bins = rows.bins[kept]
+    # A bin's integral over its width is its mean φ. Points and n(>M) are not divided.
+    per_width = 1 / np.where(bins.widths, bins.widths, 1)
+    warnings = listed.warnings
+    if rows.settings.cumulative:
+        if n_kept > _MOST_CUMULATIVE:
+            raise InputError(f"{rows.name}: n(>M) may have at most {_MOST_CUMULATIVE} rows")
+        bins = Bins(bins.lower, np.full(n_kept, np.inf), bins.z)
+        if not rows.settings.covariance:
+            message = (
+                f"{rows.name}: the points of n(>M) are not independent, so the errors are "
+                "too small; give `box_size` or `volume`, or a `covariance`"
+            )
+            warnings.append(Notice(Code.CORRELATED_POINTS, message))
+
+    term = TableTerm(BinSums.of(bins, per_width, edges), observed, listed.errors**-2, listed.sides)
+    return _Measurements(bins, observed, listed.errors, term, warnings)
+
+
+def _with_covariance(
+    independent: _Measurements, rows: CurveRows, kept: np.ndarray, ln_written: Floats
+) -> _Measurements:
+    """Return the same rows under the table's covariance.
+
+    `ln_written` is ln of each kept row's density in the table's own unit, which the covariance has.
+    """
+    covariance = covariance_of(rows, kept)
+    written_errors = np.sqrt(np.diag(covariance))
+    if rows.ln_base:
+        errors = written_errors * rows.ln_base
+        compared = independent.observed
+        compared_errors = errors
+    else:
+        errors = written_errors * np.exp(-ln_written)
+        compared = np.exp(independent.observed)
+        compared_errors = errors * compared
+
+    precision = np.linalg.inv(correlation(covariance)) / np.outer(compared_errors, compared_errors)
+    is_linear = not rows.ln_base
+    term = TableTerm(independent.term.sums, compared, precision, independent.term.sides, is_linear)
+    return replace(independent, errors=errors, term=term)
+
+
+def _even_spacing(log_mass: Floats) -> float | None:
+    """Return the spacing in dex of masses that could be the centres of even bins, or else None."""
+    spacings = np.diff(np.unique(log_mass))
+    if len(spacings) < 2:
+        return None
+    median = float(np.median(spacings))
+    even_share = np.mean(np.abs(spacings / median - 1) < _EVEN_WITHIN)
+    if even_share < _EVEN_SHARE or median < _LEAST_SPACING:
+        return None
+    return median

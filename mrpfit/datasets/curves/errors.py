@@ -1,115 +1,134 @@
-"""A table's errors as papers print them, and its covariance matrix."""
+"""Turn a table's errors, as papers print them, into errors of ln density.
 
-from pathlib import Path
+A pair of errors is averaged. With x the density and e the listed error, the error of ln x is:
 
-import h5py
+    `error_kind`    fractional   dex        linear   bounds
+    σ               e            e ln 10    e / x    as for linear, with e = (upper − lower) / 2
+
+The bounds of logarithms are logarithms, and then σ = e ln(base). If one error of a pair is
+infinite, the point is a limit, and the other error is used.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from mrpfit.catalogs.tables.numpy_files import load_npy
-from mrpfit.datasets.curves.rows import CurveRows
-from mrpfit.datasets.tables.small_tables import SmallTable, open_source
+from mrpfit.datasets.curves.rows import EMPTY_LOG, CurveRows
 from mrpfit.engine.numerics.arrays import LN10, Floats
-from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.hdf5 import open_hdf5
 
-_MOST_ROWS = 3000
+# There is a warning if more than this share of the densities lie between their two errors.
+_MOST_BETWEEN = 0.9
 
 
-def listed_errors(rows: CurveRows, kept: np.ndarray) -> tuple[Floats, Floats, list[Notice]]:
-    """For each kept row the error of ln density, and 1 or −1 if it is a limit; and warnings."""
-    settings, values, warnings = rows.settings, rows.columns["value"], []
-    given = [rows.columns[role] for role in rows.columns if role.startswith("error")]
-    columns = np.array(given or [np.full(len(kept), settings.error)])
-    advice = "if these are the ends of the interval, set `error_kind: bounds`"
-    if settings.error_kind == "bounds":
-        # An interval that reaches zero has no lower end.
-        lower = columns[0] if rows.log_base else np.where(columns[0] <= 0, -np.inf, columns[0])
-        columns = np.array([values - np.where(lower <= -90, -np.inf, lower), columns[1] - values])
-        rows.table.refuse(
-            kept & ~(columns >= 0).all(axis=0),
-            lambda row: (
-                f"the density, {values[row]:g}, is not between its bounds, {given[0][row]:g} and "
-                f"{given[1][row]:g}"
-            ),
-        )
-    elif len(columns) == 2:
-        if ((columns[0] <= values) & (values <= columns[1]) & (columns[0] < columns[1]))[
-            kept
-        ].mean() > 0.9:
-            warnings.append(
-                Notice(
-                    Code.ERRORS_LOOK_LIKE_BOUNDS,
-                    f"{rows.name}: every density lies between its two errors; {advice}",
-                )
-            )
+class ListedErrors(NamedTuple):
+    """The errors of the fitted rows.
+
+    Attributes
+    ----------
+    errors : (n_kept,) array
+        The error σ of ln density.
+    sides : (n_kept,) array
+        1 for an upper limit, −1 for a lower limit, and 0 for a measurement.
+    """
+
+    errors: Floats
+    sides: Floats
+    warnings: list[Notice]
+
+
+def listed_errors(rows: CurveRows, kept: np.ndarray) -> ListedErrors:
+    """Return the errors that `error` gives for the rows in the mask `kept`."""
+    listed = _as_listed(rows)
+    is_pair = len(listed) == 2
+    warnings = []
+    # Each of these is (2, n_rows) for a lower and an upper error, or else (1, n_rows).
+    if rows.settings.error_kind == "bounds":
+        sizes = _distances_to_bounds(rows, kept, listed)
+    elif is_pair:
+        warnings = _look_like_bounds_warnings(rows, kept, listed)
         # One of a pair may be printed with its sign.
-        columns = np.where((columns < 0).all(axis=0), columns, np.abs(columns))
-    unbounded = np.isinf(columns) & (len(columns) == 2)
-    errors = np.where(unbounded.any(axis=0), columns.min(axis=0), columns.mean(axis=0))
+        sizes = np.where((listed < 0).all(axis=0), listed, np.abs(listed))
+    else:
+        sizes = listed
+
+    is_unbounded = np.isinf(sizes) if is_pair else np.zeros(sizes.shape, bool)
+    errors = np.where(is_unbounded.any(axis=0), sizes.min(axis=0), sizes.mean(axis=0))
+    _refuse_unless_positive(rows, kept, sizes, errors)
+    # With no lower end, a point is an upper limit.
+    sides = is_unbounded[0].astype(float) - is_unbounded[-1]
+    return ListedErrors(_of_ln_density(rows, kept, errors[kept]), sides[kept], warnings)
+
+
+def _as_listed(rows: CurveRows) -> Floats:
+    """Return the lower and upper column as (2, n_rows), or one column or number as (1, n_rows)."""
+    columns: Sequence[Floats]
+    if "error.lower" in rows.columns:
+        columns = [rows.columns["error.lower"], rows.columns["error.upper"]]
+    elif "error" in rows.columns:
+        columns = [rows.columns["error"]]
+    else:
+        columns = [np.full(len(rows.columns["value"]), rows.settings.error)]
+    return np.array(columns)
+
+
+def _distances_to_bounds(rows: CurveRows, kept: np.ndarray, bounds: Floats) -> Floats:
+    """Return how far each value lies above its lower bound and below its upper one."""
+    values = rows.columns["value"]
+    lower, upper = bounds
+    # An interval that reaches zero has no lower end.
+    reaches_zero = lower <= (EMPTY_LOG if rows.ln_base else 0)
+    distances = np.array([values - np.where(reaches_zero, -np.inf, lower), upper - values])
     rows.table.refuse(
-        kept & ~((columns >= 0).all(axis=0) & (errors > 0) & np.isfinite(errors)),
+        kept & ~(distances >= 0).all(axis=0),
         lambda row: (
-            f"`error` must be positive, not {columns[:, row].min():g}"
-            + (f"; {advice}" if len(columns) == 2 else "")
+            f"the density, {values[row]:g}, is not between its bounds, {lower[row]:g} and "
+            f"{upper[row]:g}"
         ),
     )
-    errors, sides = errors[kept], (unbounded[0] * 1.0 - unbounded[-1])[kept]
-    if settings.error_kind == "bounds" and rows.log_base:
-        errors = errors * rows.log_base
-    elif settings.error_kind in ("linear", "bounds"):
-        errors = errors / np.exp(rows.ln_values()[kept])
-    elif settings.error_kind == "dex":
-        errors = errors * LN10
-    return errors, sides, warnings
+    return distances
 
 
-def covariance_of(rows: CurveRows, kept: np.ndarray) -> Floats:
-    """Of the density column as it is written, cut to the kept rows."""
-    path, chosen = rows.settings.covariance, rows.table.chosen
-    assert path
-    matrix = _read_matrix(path)
-    if matrix.shape == (len(chosen),) * 2:
-        matrix = matrix[np.ix_(chosen, chosen)]
-    elif matrix.shape != (len(kept),) * 2:
-        shape = " by ".join(map(str, matrix.shape))
-        raise InputError(
-            f"{path} is the wrong size: it is {shape}, and {rows.name} has {len(chosen)} rows"
-        )
-    matrix = matrix[np.ix_(kept, kept)]
-    if not np.isfinite(matrix).all():
-        raise InputError(f"{path} has missing values in the rows that are fitted")
-    spread = np.sqrt(np.maximum(np.diag(matrix), 0))
-    scaled = matrix / np.maximum(np.outer(spread, spread), 1e-300)
-    if spread.all() and np.abs(scaled - scaled.T).max() > 0.01:
-        raise InputError(f"{path} is not symmetric, so it is no covariance")
-    if not spread.all() or np.linalg.eigvalsh((scaled + scaled.T) / 2).min() < 1e-10:
-        raise InputError(f"{path} is not positive definite over the rows that are fitted")
-    return (matrix + matrix.T) / 2
+def _look_like_bounds_warnings(rows: CurveRows, kept: np.ndarray, pair: Floats) -> list[Notice]:
+    """Return a warning if a (2, n_rows) pair of errors seems to be the ends of the intervals."""
+    values = rows.columns["value"]
+    lower, upper = pair
+    is_between = (lower <= values) & (values <= upper) & (lower < upper)
+    if is_between[kept].mean() <= _MOST_BETWEEN:
+        return []
+    message = (
+        f"{rows.name}: every density lies between its two errors; if these are the ends of the "
+        "interval, set `error_kind: bounds`"
+    )
+    return [Notice(Code.ERRORS_LOOK_LIKE_BOUNDS, message)]
 
 
-def _read_matrix(path: Path) -> Floats:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    if path.suffix.lower() == ".npy":
-        found = load_npy(path)
-    elif h5py.is_hdf5(path):
-        with open_hdf5(path) as file:
-            names: list[str] = []
-            file.visit(names.append)
-            squares = [name for name in names if len(getattr(file[name], "shape", None) or ()) == 2]
-            squares = [name for name in squares if "cov" in name.lower()] or squares
-            if len(squares) != 1:
-                raise InputError(
-                    f"{path} must hold one matrix, or one with `cov` in its name; it has "
-                    f"{listing(squares) or 'none'}"
-                )
-            found = file[squares[0]][:_MOST_ROWS, :_MOST_ROWS]
-    else:
-        name, catalog = open_source(path, None)
-        found = np.array(
-            SmallTable.read(name, catalog, catalog.tables[0].names(), _MOST_ROWS).columns
-        ).T
-    if found.dtype.kind not in "fiu" or found.size > _MOST_ROWS**2:
-        raise InputError(f"{path} must be a matrix of numbers, with at most {_MOST_ROWS} rows")
-    return np.array(found, dtype=float)
+def _refuse_unless_positive(
+    rows: CurveRows, kept: np.ndarray, sizes: Floats, errors: Floats
+) -> None:
+    """Refuse a row with a negative error in `sizes`, or whose combined error is of no use."""
+
+    def why(row: int) -> str:
+        least = sizes[:, row].min()
+        if len(sizes) == 2:
+            return (
+                f"`error` must be positive, not {least:g}; if these are the ends of the interval, "
+                "set `error_kind: bounds`"
+            )
+        return f"`error` must be positive, not {least:g}"
+
+    is_usable = (sizes >= 0).all(axis=0) & (errors > 0) & np.isfinite(errors)
+    rows.table.refuse(kept & ~is_usable, why)
+
+
+def _of_ln_density(rows: CurveRows, kept: np.ndarray, errors: Floats) -> Floats:
+    """Return σ for the kept rows, from their errors e in the terms of `error_kind`."""
+    kind = rows.settings.error_kind
+    if kind == "bounds" and rows.ln_base:
+        return errors * rows.ln_base
+    if kind in ("linear", "bounds"):
+        return errors / np.exp(rows.ln_values()[kept])
+    if kind == "dex":
+        return errors * LN10
+    return errors

@@ -1,18 +1,33 @@
-"""A survey's settings, as a `GroupSurvey`: for a deep survey, fitted richness or mass offset."""
+"""Turn the settings of a galaxy survey into the engine's `GroupSurvey`.
+
+That is needed for a survey which is integrated over its depth, whose richness is fitted or has a
+scatter, or whose masses have an offset (docs/methods.md, "Galaxy groups"). `surveys.py` handles
+the plain thin slice. The *richness* n̄ is the mean number of members that a halo of mass M shows at
+the redshift z. It follows one of two laws:
+
+    ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1)
+    n̄ = M★ [n_gal(z) − n(>M★)] / ρ(<M★)                  (Murray et al. 2018, §7.1)
+
+In the second, M★ is the halo's stellar mass by the stellar mass–halo mass (SMHM) relation, and
+n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) and ρ(<M★) are the
+number and mass densities of the stellar mass function. All are in the working units.
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from mrpfit.config.common import MassLimits
 from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.config.survey import RichnessSettings, SurveySettings, TplSettings
 from mrpfit.datasets.observation.info import SurveyInfo
-from mrpfit.datasets.observation.surveys import Survey, stellar_mass_of, survey_of
-from mrpfit.engine.abundance_matching.abundance import Abundance
+from mrpfit.datasets.observation.mass_limits import limits_of
+from mrpfit.datasets.observation.smhm_relation import SmhmRelation, log_stellar_mass
+from mrpfit.datasets.observation.surveys import Survey, survey_of
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
 from mrpfit.engine.models.parameters import Parameter, Prior
-from mrpfit.engine.numerics.arrays import LN10
+from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.cone import Cone, Distances
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import (
@@ -27,20 +42,29 @@ from mrpfit.engine.observation.survey import luminosity_function
 from mrpfit.functions.from_config import DEFAULT_H, halo_function
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.stellar import stellar_function
+from mrpfit.notices import Notice
 from mrpfit.units import Units
 
 # ln n̄ at the pivots, and its slopes, in a survey like GAMA.
 _USUAL_RICHNESS = RichnessSettings(ln_n=2.6, gamma=0.9, z_slope=-1.2)
-_RICHNESS_PARAMETERS = (
-    ("ln_n", r"\ln\bar n", -12, 12),
-    ("gamma", r"\gamma", 0.1, 3),
-    ("z_slope", "c", -8, 4),
-)
+# The bounds of the uniform priors on those three.
+_LN_N_BOUNDS = (-12, 12)
+_GAMMA_BOUNDS = (0.1, 3)
+_Z_SLOPE_BOUNDS = (-8, 4)
+# A large but reasonable change in any of them.
+_RICHNESS_STEP = 0.5
+
+# A deep survey's n_gal is tabulated at this many redshifts, evenly spaced in ln distance.
+_TABULATED_REDSHIFTS = 400
+# The log10 M★ given to a halo that no galaxy matches.
+_NO_STARS = -5
+# The floor of ln n(>M★), which keeps it finite for the heaviest haloes.
+_LEAST_LN_DENSITY = -300
 
 
 def group_survey_of(
-    settings: SurveySettings,
-    limits: tuple[float | None, float | None],
+    given: SurveySettings,
+    limits: MassLimits,
     units: Units,
     omega_m: float | None,
     offset: Parameter | None,
@@ -48,100 +72,167 @@ def group_survey_of(
     *,
     thin: bool,
 ) -> tuple[Survey, GroupSurvey]:
-    """The survey as its summary describes it, and as its groups are counted."""
-    units, omega_m = replace(units, h=units.h or DEFAULT_H), omega_m or OMEGA_M
+    """Return the survey as its summary describes it, and as its groups are counted.
+
+    The first has an `observation` of only the volume and limits, since the second has the rest.
+
+    Parameters
+    ----------
+    given, limits, units, omega_m, halos
+        As for `survey_of`.
+    offset : Parameter or None
+        The groups' mass offset. It moves an SMHM relation along the catalogue's masses.
+    thin : bool
+        Whether all groups are put at the mean redshift, and not integrated over the depth.
+    """
+    units = replace(units, h=units.h or DEFAULT_H)
+    omega_m = omega_m or OMEGA_M
     distances = Distances(omega_m, units.factor_from(per_h=True, what="the survey"))
-    near, far = distances.comoving(settings.z_range).tolist()
-    whole = Cone(ConeShape(near, far, 1), distances=distances, by_redshift=True)
-    z = 0.75 * np.ptp(np.power(settings.z_range, 4)) / np.ptp(np.power(settings.z_range, 3))
+    near, far = distances.comoving(given.z_range).tolist()
+    all_sky = Cone(ConeShape(near, far, 1), distances=distances, by_redshift=True)
+    mean_z = _mean_redshift(given.z_range)
+
     law: RichnessLaw
-    if settings.uses_relation:
-        survey = survey_of(settings, limits, units, omega_m, halos)
-        law = _matched(survey.settings, whole, z if thin else None, units, offset)
-        area, info = survey.info.area, survey.info
-        if not thin:
-            seen = np.exp(
-                np.interp(np.log(whole.redshift_at(whole.centres)), np.log(law.redshifts), law.seen)
-            )
-            per_degree = float(seen @ whole.volumes) / WHOLE_SKY
-            area = settings.area or (settings.n_galaxies or 0) / per_degree
-            volume = whole.volumes.sum() * area / WHOLE_SKY
-            info = replace(info, area=area, n_galaxies=area * per_degree, volume=volume)
-        settings, warnings, thickness = survey.settings, survey.warnings, survey.thickness
+    warnings: tuple[Notice, ...] = ()
+    if given.uses_relation:
+        as_slice = survey_of(given, limits, units, omega_m, halos)
+        settings = as_slice.settings
+        warnings = as_slice.warnings
+        law = _matched_richness(settings, all_sky, mean_z if thin else None, units, offset)
+        info = as_slice.info if thin else _info_over_depth(as_slice, law, all_sky)
+        thickness = as_slice.thickness if thin else _no_miscount
     else:
-        assert settings.area
-        area, warnings, thickness = settings.area, (), lambda: 1.0
-        law = _power_law(settings.richness, thin=thin)
-        volume = whole.volumes.sum() * area / WHOLE_SKY
-        info = SurveyInfo(None, settings.min_members, area, None, volume, z, None)
-    cone = replace(whole, shape=ConeShape(near, far, area / WHOLE_SKY))
+        settings = given
+        law = _power_law_richness(given, thin=thin)
+        info = _info_without_galaxies(given, all_sky, mean_z)
+        thickness = _no_miscount
+
+    sky_fraction = info.area / WHOLE_SKY
+    log_mmin, log_mmax = limits_of(limits)
+    survey = Survey(
+        settings=settings,
+        observation=Observation(info.volume, log_mmin, log_mmax),
+        info=info,
+        warnings=warnings,
+        thickness=thickness,
+        shape=ConeShape(near / distances.unit, far / distances.unit, sky_fraction),
+    )
+    cone = Cone(ConeShape(near, far, sky_fraction), distances=distances, by_redshift=True)
     members = Members(
         settings.min_members,
         **settings.mass_error.model_dump(),
         scatter=settings.richness_scatter or 0,
     )
-    low, high = limits[0] or -math.inf, limits[1] or math.inf
-    in_h_units = ConeShape(near / distances.unit, far / distances.unit, area / WHOLE_SKY)
-    described = Survey(
-        settings,
-        Observation(info.volume, low, high),
-        info,
-        warnings,
-        thickness if thin else lambda: 1.0,
-        in_h_units,
+    return survey, GroupSurvey(cone, law, members, mean_z, thin, log_mmin, log_mmax)
+
+
+def _mean_redshift(z_range: tuple[float, float]) -> float:
+    """Return the mean of z under the weight z² dz, which is ¾ Δ(z⁴) / Δ(z³)."""
+    return 0.75 * np.ptp(np.power(z_range, 4)) / np.ptp(np.power(z_range, 3))
+
+
+def _no_miscount() -> float:
+    """Return the `Survey.thickness` of a survey for which no thin slice is checked."""
+    return 1.0
+
+
+def _info_over_depth(as_slice: Survey, law: MatchedRichness, all_sky: Cone) -> SurveyInfo:
+    """Return the survey's size, with its galaxies counted as ∫ n_gal(z) dV over its depth."""
+    ln_z = np.log(all_sky.redshift_at(all_sky.centres))
+    galaxy_density = np.exp(np.interp(ln_z, np.log(law.redshifts), law.seen))
+    per_square_degree = float(galaxy_density @ all_sky.volumes) / WHOLE_SKY
+    area = as_slice.settings.area or (as_slice.settings.n_galaxies or 0) / per_square_degree
+    volume = all_sky.volumes.sum() * area / WHOLE_SKY
+    return replace(as_slice.info, area=area, n_galaxies=area * per_square_degree, volume=volume)
+
+
+def _info_without_galaxies(settings: SurveySettings, all_sky: Cone, mean_z: float) -> SurveyInfo:
+    """Return the size of a survey whose richness is a power law."""
+    assert settings.area
+    return SurveyInfo(
+        mag_limit=None,
+        min_members=settings.min_members,
+        area=settings.area,
+        n_galaxies=None,
+        volume=all_sky.volumes.sum() * settings.area / WHOLE_SKY,
+        z=mean_z,
+        log_stellar_mass_limit=None,
     )
-    return described, GroupSurvey(cone, law, members, z, thin, low, high)
 
 
-def _power_law(given: object, *, thin: bool) -> PowerLawRichness:
-    values = given if isinstance(given, RichnessSettings) else _USUAL_RICHNESS
-    parameters = [
-        Parameter(name, label, Prior(low, high, getattr(values, name)), step=0.5)
-        for name, label, low, high in _RICHNESS_PARAMETERS
-    ]
+def _power_law_richness(settings: SurveySettings, *, thin: bool) -> PowerLawRichness:
+    """Return the power law. Each prior's mean is the truth of a mock, and the start of a fit."""
+    given = settings.richness
+    start = given if isinstance(given, RichnessSettings) else _USUAL_RICHNESS
+    ln_n = Parameter("ln_n", r"\ln\bar n", Prior(*_LN_N_BOUNDS, start.ln_n), step=_RICHNESS_STEP)
+    gamma = Parameter("gamma", r"\gamma", Prior(*_GAMMA_BOUNDS, start.gamma), step=_RICHNESS_STEP)
+    z_slope = Parameter("z_slope", "c", Prior(*_Z_SLOPE_BOUNDS, start.z_slope), step=_RICHNESS_STEP)
     if thin:
         # One redshift shows no slope.
-        parameters[-1] = parameters[-1].held_at(values.z_slope)
-    return PowerLawRichness(tuple(parameters))
+        z_slope = z_slope.held_at(start.z_slope)
+    return PowerLawRichness((ln_n, gamma, z_slope))
 
 
-def _matched(
+def _matched_richness(
     settings: SurveySettings,
     cone: Cone,
     only_z: float | None,
     units: Units,
     offset: Parameter | None,
 ) -> MatchedRichness:
-    """From resolved settings, whose relation is fixed."""
-    assert settings.mag_limit and cone.distances
+    """Return the paper's n̄, tabulated at the log halo masses `GROUP_MASSES`.
+
+    `settings` must have their SMHM relation fixed. `only_z` is the redshift of a thin slice, or
+    None to tabulate n_gal through the whole `cone`.
+    """
+    assert cone.distances
     galaxies = stellar_function(settings.stellar_mass_function, units).abundance
-    relation: TplSettings | Abundance
-    if isinstance(settings.smhm, TplSettings):
-        relation = settings.smhm
+    relation = _fixed_relation(settings, units)
+    log_stellar = np.nan_to_num(log_stellar_mass(relation, galaxies, GROUP_MASSES), nan=_NO_STARS)
+    ln_mass_over_density = LN10 * log_stellar - galaxies.log_mass_below(log_stellar)
+    ln_heavier = np.maximum(galaxies.log_above(log_stellar), _LEAST_LN_DENSITY)
+
+    if only_z:
+        z = np.array([only_z])
     else:
-        assert settings.matched_to
-        relation = halo_function(settings.matched_to, units).abundance
-    stellar = np.nan_to_num(stellar_mass_of(relation, galaxies, GROUP_MASSES), nan=-5)
-    per_density = LN10 * stellar - galaxies.log_mass_below(stellar)
-    z = (
-        np.array([only_z])
-        if only_z
-        else cone.redshift_at(np.geomspace(cone.edges[0], cone.edges[-1], 400))
-    )
-    modulus = 25 + 5 * np.log10((1 + z) * cone.distances.comoving(z) / cone.distances.unit)
-    luminosity = settings.luminosity_function
-    magnitudes = settings.mag_limit - modulus - settings.k_correction
-    luminosities = luminosity_function(luminosity.alpha, luminosity.phi_star)
-    seen = luminosities.log_above(0.4 * (luminosity.m_star - magnitudes))
-    seen -= 3 * math.log(cone.distances.unit)
-    heavier = np.maximum(galaxies.log_above(stellar), -300)
-    return MatchedRichness(per_density, heavier, z, seen, (offset,) if offset else ())
+        z = cone.redshift_at(np.geomspace(cone.edges[0], cone.edges[-1], _TABULATED_REDSHIFTS))
+    ln_seen = _ln_galaxy_density(settings, cone.distances, z)
+    parameters = (offset,) if offset else ()
+    return MatchedRichness(ln_mass_over_density, ln_heavier, z, ln_seen, parameters)
+
+
+def _fixed_relation(settings: SurveySettings, units: Units) -> SmhmRelation:
+    """Return the SMHM relation of settings in which it has been fixed."""
+    if isinstance(settings.smhm, TplSettings):
+        return settings.smhm
+    assert settings.matched_to
+    return halo_function(settings.matched_to, units).abundance
+
+
+def _ln_galaxy_density(settings: SurveySettings, distances: Distances, z: Floats) -> Floats:
+    """Return ln n_gal at each redshift, in the working unit.
+
+    The luminosity function is in h units, so the distance modulus is that of a distance in Mpc/h.
+    """
+    assert settings.mag_limit
+    luminosity_distance_h = (1 + z) * distances.comoving(z) / distances.unit
+    distance_modulus = 25 + 5 * np.log10(luminosity_distance_h)
+    faintest_magnitude = settings.mag_limit - distance_modulus - settings.k_correction
+
+    schechter = settings.luminosity_function
+    log_luminosity = 0.4 * (schechter.m_star - faintest_magnitude)  # log10 L/L★
+    luminosities = luminosity_function(schechter.alpha, schechter.phi_star)
+    return luminosities.log_above(log_luminosity) - 3 * math.log(distances.unit)
 
 
 def named_for(survey: GroupSurvey, index: int) -> tuple[Parameter, ...]:
-    """The richness's parameters, named for their data set's position in a fit."""
+    """Return the parameters of the richness law, named for their data set's position in a fit.
+
+    The only parameter that the paper's n̄ can have is the mass offset.
+    """
+    parameters = survey.law.parameters
     if isinstance(survey.law, MatchedRichness):
-        return tuple(replace(each, name=f"mass_offset_{index}") for each in survey.law.parameters)
+        return tuple(replace(offset, name=f"mass_offset_{index}") for offset in parameters)
     return tuple(
-        replace(each, name=f"richness_{index}_{each.name}") for each in survey.law.parameters
+        replace(parameter, name=f"richness_{index}_{parameter.name}") for parameter in parameters
     )

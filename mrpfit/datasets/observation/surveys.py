@@ -1,30 +1,42 @@
-"""A survey's settings, as the engine's description of how its groups are observed."""
+"""Turn the settings of a galaxy survey into the `Observation` of its groups, as one thin slice.
+
+This follows Murray et al. 2018, §7.1. All galaxies are put at the survey's mean redshift. Then:
+
+1. The magnitude limit becomes an absolute one, `mag_limit` − distance modulus − `k_correction`.
+2. The luminosity function gives the number density n_gal of the galaxies that are brighter.
+3. The stellar-mass limit is the mass above which the stellar mass function has that density.
+4. The stellar mass–halo mass (SMHM) relation gives the mean number n̄ of galaxies above that limit
+   in a halo of each mass. The number of members is Poisson, and sets the group's mass error.
+
+Results are in the working units, unless they are said to be in h units (Mpc/h).
+`group_surveys.py` handles deep surveys, fitted richness and mass offsets.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.config.forms import HaloFormSettings
+from mrpfit.config.common import MassLimits
 from mrpfit.config.mass_functions import OMEGA_M, CosmologySettings
 from mrpfit.config.survey import SurveySettings, TplSettings
 from mrpfit.datasets.observation.info import SurveyInfo
-from mrpfit.engine.abundance_matching.abundance import (
-    Abundance,
-    fitted_masses,
-    low_mass_limit,
-    match,
+from mrpfit.datasets.observation.mass_limits import limits_of
+from mrpfit.datasets.observation.smhm_relation import (
+    SmhmRelation,
+    log_stellar_mass,
+    with_fixed_relation,
 )
-from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, fit_relation
+from mrpfit.engine.abundance_matching.abundance import Abundance
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
-from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import Panels
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.survey import (
+    OfHaloMass,
     Richness,
     Slice,
     log_galaxy_density,
@@ -32,20 +44,39 @@ from mrpfit.engine.observation.survey import (
     slice_of,
 )
 from mrpfit.errors import InputError, listing
-from mrpfit.functions.from_config import DEFAULT_H, halo_function, parameter_keys
+from mrpfit.functions.from_config import DEFAULT_H, halo_function
 from mrpfit.functions.mass_function import MassFunction
-from mrpfit.functions.stellar import stellar_function, stellar_settings
+from mrpfit.functions.stellar import stellar_function
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
-_DEPTH_NODES, _THIN, _TOO_THICK = 6, 1e-3, 1.25
+# The thin slice is checked against a Gaussian quadrature over redshift, with this many nodes.
+_DEPTH_NODES = 6
+# The slice at each of those nodes has this Δz/z.
+_NODE_THICKNESS = 1e-3
+# There is a warning if the thin slice miscounts the groups by this factor.
+_TOO_THICK = 1.25
+# Below this ln n_gal, no galaxy is taken to be seen.
+_LEAST_LN_DENSITY = -40
+# How many stellar-mass limits, and curves of n̄, are remembered.
+_CACHED_LIMITS = 256
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`settings` is complete: it refers to no file, and its relation is fixed.
+    """A survey of galaxy groups.
 
-    `thickness` gives the groups in many thin slices, over those in the one that is assumed.
+    Attributes
+    ----------
+    settings : SurveySettings
+        Its settings, which refer to no file, and in which any SMHM relation is fixed.
+    info : SurveyInfo
+        What the summary says of it.
+    thickness : callable
+        Returns the number of groups in many thin slices, over that in the one which is assumed.
+        It is worked out only on request.
+    shape : ConeShape
+        Its near and far ends in Mpc/h, and its share of the sky.
     """
 
     settings: SurveySettings
@@ -56,172 +87,179 @@ class Survey:
     shape: ConeShape
 
 
+class _SeenInSlice(NamedTuple):
+    """What is seen at one distance: n_gal, log10 of the stellar-mass limit, and groups' members."""
+
+    galaxy_density: float
+    log_stellar_limit: float
+    richness: Richness
+
+
+@dataclass(frozen=True)
+class _Populations:
+    """A survey's settings, and the haloes and galaxies that it observes.
+
+    `halos` and `galaxies` are the two mass functions. `density_factor` turns a number density in
+    h³ Mpc⁻³ into the working unit.
+    """
+
+    settings: SurveySettings
+    halos: Abundance
+    galaxies: Abundance
+    density_factor: float
+
+    def seen_in(self, thin_slice: Slice) -> _SeenInSlice:
+        """Return what is seen at a slice's distance. Refuse a limit that no galaxy passes."""
+        settings = self.settings
+        assert settings.mag_limit
+        magnitude = settings.mag_limit - thin_slice.distance_modulus - settings.k_correction
+        ln_density_h = log_galaxy_density(magnitude, **settings.luminosity_function.model_dump())
+        ln_density = ln_density_h + math.log(self.density_factor)
+        log_stellar_limit = _log_stellar_limit(self.galaxies, ln_density)
+        if ln_density < _LEAST_LN_DENSITY or math.isnan(log_stellar_limit):
+            raise InputError(
+                f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
+                f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
+            )
+
+        relation = settings.smhm if isinstance(settings.smhm, TplSettings) else self.halos
+        lightest_host, ln_mean_members = _occupation(relation, self.galaxies, log_stellar_limit)
+        richness = Richness(
+            lightest_host, ln_mean_members, settings.min_members, **settings.mass_error.model_dump()
+        )
+        return _SeenInSlice(math.exp(ln_density), log_stellar_limit, richness)
+
+
 def default_mass_function(settings: SurveySettings, omega_m: float | None) -> CosmologySettings:
-    """Table 3 at the survey's mean redshift."""
+    """Return the settings that ask for the paper's Table 3 at the survey's mean redshift."""
     omega_m = omega_m or OMEGA_M
     return CosmologySettings(z=slice_of(settings.z_range, omega_m).z, omega_m=omega_m)
 
 
 def survey_of(
-    settings: SurveySettings,
-    limits: tuple[float | None, float | None],
+    given: SurveySettings,
+    limits: MassLimits,
     units: Units,
     omega_m: float | None,
     halos: MassFunction | None = None,
 ) -> Survey:
-    """Unless the settings say otherwise, the relation is matched to `halos`, or to Table 3."""
+    """Return a survey whose groups all lie at its mean redshift.
+
+    Parameters
+    ----------
+    given : SurveySettings
+        If they give `n_galaxies` and no area, the area is that which holds so many.
+    limits : MassLimits
+        The limits on the groups' observed log mass.
+    units : Units
+        The working units. If they have no h, the default is taken.
+    omega_m : float or None
+        The matter density, for distances in a flat universe. None means the default.
+    halos : MassFunction, optional
+        The haloes to which the SMHM relation is matched, unless `given` has `matched_to`. With
+        neither, they are those of Table 3.
+    """
     units = replace(units, h=units.h or DEFAULT_H)
-    stellar = stellar_function(settings.stellar_mass_function, units)
-    warnings = stellar.warnings
-    if settings.matched_to or halos is None:
-        halos = halo_function(
-            settings.matched_to or default_mass_function(settings, omega_m), units
-        )
+    omega_m = omega_m or OMEGA_M
+    galaxies = stellar_function(given.stellar_mass_function, units)
+    warnings = galaxies.warnings
+    if given.matched_to or halos is None:
+        halos = halo_function(given.matched_to or default_mass_function(given, omega_m), units)
         warnings = (*warnings, *halos.warnings)
-    settings = _with_fixed_relation(settings, halos, stellar, units)
-    galaxies, matched = stellar.abundance, halos.abundance
-    relation = settings.smhm if isinstance(settings.smhm, TplSettings) else matched
+    settings = with_fixed_relation(given, halos, galaxies, units)
 
-    space = slice_of(settings.z_range, omega_m or OMEGA_M)
-    per_volume = units.factor_from(per_h=True, what="the survey") ** -3
-    density, stellar_limit, richness = _seen_in(space, settings, relation, galaxies, per_volume)
-    sky_volume = space.sky_volume / per_volume
-    area = settings.area or WHOLE_SKY * (settings.n_galaxies or 0) / density / sky_volume
-    volume = sky_volume * area / WHOLE_SKY
-    info = SurveyInfo(
-        settings.mag_limit,
-        settings.min_members,
-        area,
-        volume * density,
-        volume,
-        space.z,
-        stellar_limit,
-    )
-    low, high = limits[0] or -math.inf, limits[1] or math.inf
+    density_factor = units.factor_from(per_h=True, what="the survey") ** -3
+    populations = _Populations(settings, halos.abundance, galaxies.abundance, density_factor)
+    thin_slice = slice_of(settings.z_range, omega_m)
+    seen = populations.seen_in(thin_slice)
+    info = _survey_info(settings, thin_slice, seen, density_factor)
 
-    def thickness() -> float:
-        total = 0.0
-        depth = Panels(np.array(settings.z_range), order=_DEPTH_NODES)
-        for z, weight in zip(depth.points.tolist(), depth.weights, strict=True):
-            thin = slice_of((z * (1 - _THIN / 2), z * (1 + _THIN / 2)), omega_m or OMEGA_M)
-            with suppress(InputError):  # So far away that no group is seen.
-                seen = _seen_in(thin, settings, relation, galaxies, per_volume)[2]
-                volume = weight * thin.sky_volume / (z * _THIN)
-                total += volume * seen.group_density(matched, low, high)
-        whole = space.sky_volume * richness.group_density(matched, low, high)
-        return total / whole if whole and total else 1.0
-
-    observation = Observation(volume, low, high, scatter=richness)
+    log_mmin, log_mmax = limits_of(limits)
     return Survey(
-        settings,
-        observation,
-        info,
-        warnings,
-        thickness,
-        ConeShape(*space.distances, area / WHOLE_SKY),
+        settings=settings,
+        observation=Observation(info.volume, log_mmin, log_mmax, scatter=seen.richness),
+        info=info,
+        warnings=warnings,
+        thickness=partial(_thickness, populations, seen.richness, omega_m, log_mmin, log_mmax),
+        shape=ConeShape(*thin_slice.distances, info.area / WHOLE_SKY),
     )
 
 
-def _with_fixed_relation(
-    settings: SurveySettings, halos: MassFunction, stellar: MassFunction, units: Units
-) -> SurveySettings:
-    """Return the settings with an SMHM relation, and galaxies, that refer to no file."""
-    if stellar.model.breaks:
-        raise InputError(
-            "survey.stellar_mass_function: a survey needs galaxies of every mass, and a stepwise "
-            "function ends at its edges; fit a form"
-        )
-    if halos.model.breaks and not isinstance(settings.smhm, TplSettings):
-        raise InputError(
-            "a survey's SMHM relation needs haloes of every mass, and a stepwise function ends at "
-            "its edges; give a form as `survey.matched_to`"
-        )
-    resolved: dict[str, Any] = {
-        "stellar_mass_function": stellar_settings(stellar),
-        "matched_to": None,
-    }
-    if settings.smhm == "abundance_matching":
-        # No range is checked, since a forecast tries parameters on either side of the given ones.
-        keys: dict[str, Any] = parameter_keys(halos)
-        resolved["matched_to"] = HaloFormSettings.model_construct(**keys)
-    elif settings.smhm == "tpl":
-        resolved["smhm"] = _tpl(halos.abundance, stellar.abundance, units)
-    return settings.model_copy(update=resolved)
-
-
-def _seen_in(
-    space: Slice,
-    settings: SurveySettings,
-    relation: TplSettings | Abundance,
-    galaxies: Abundance,
-    per_volume: float,
-) -> tuple[float, float, Richness]:
-    """At a slice's distance: the density of galaxies seen, their least log mass, and the groups."""
-    assert settings.mag_limit
-    magnitude = settings.mag_limit - space.distance_modulus - settings.k_correction
-    luminosities = settings.luminosity_function.model_dump()
-    ln_density = log_galaxy_density(magnitude, **luminosities) + math.log(per_volume)
-    stellar_limit = _stellar_limit(galaxies, ln_density)
-    if ln_density < -40 or math.isnan(stellar_limit):
-        raise InputError(
-            f"no stellar mass matches mag_limit = {settings.mag_limit:g} (M - 5 log h = "
-            f"{magnitude:.1f}); check it, `z_range` and the luminosity function"
-        )
-    lightest, log_mean = _occupation(relation, galaxies, stellar_limit)
-    errors = settings.mass_error.model_dump()
-    return (
-        math.exp(ln_density),
-        stellar_limit,
-        Richness(lightest, log_mean, settings.min_members, **errors),
+def _survey_info(
+    settings: SurveySettings, thin_slice: Slice, seen: _SeenInSlice, density_factor: float
+) -> SurveyInfo:
+    """Return the survey's size, from its area or from its number of galaxies."""
+    sky_volume = thin_slice.sky_volume / density_factor
+    n_galaxies = settings.n_galaxies or 0
+    area = settings.area or WHOLE_SKY * n_galaxies / seen.galaxy_density / sky_volume
+    volume = sky_volume * area / WHOLE_SKY
+    return SurveyInfo(
+        mag_limit=settings.mag_limit,
+        min_members=settings.min_members,
+        area=area,
+        n_galaxies=volume * seen.galaxy_density,
+        volume=volume,
+        z=thin_slice.z,
+        log_stellar_mass_limit=seen.log_stellar_limit,
     )
+
+
+def _thickness(
+    populations: _Populations, richness: Richness, omega_m: float, log_mmin: float, log_mmax: float
+) -> float:
+    """Return ∫ n_groups(z) (dV/dz) dz over V n_groups(mean z), or 1 if either is zero.
+
+    n_groups is the density of groups within the limits, and `richness` is that at the mean z.
+    """
+    z_range = populations.settings.z_range
+    halos = populations.halos
+    depth = Panels(np.array(z_range), order=_DEPTH_NODES)
+    integrated = 0.0
+    for z, weight in zip(depth.points.tolist(), depth.weights, strict=True):
+        ends = z * (1 - _NODE_THICKNESS / 2), z * (1 + _NODE_THICKNESS / 2)
+        node_slice = slice_of(ends, omega_m)
+        with suppress(InputError):  # So far away that no group is seen.
+            node_richness = populations.seen_in(node_slice).richness
+            node_volume = weight * node_slice.sky_volume / (z * _NODE_THICKNESS)
+            integrated += node_volume * node_richness.group_density(halos, log_mmin, log_mmax)
+
+    sky_volume = slice_of(z_range, omega_m).sky_volume
+    assumed = sky_volume * richness.group_density(halos, log_mmin, log_mmax)
+    return integrated / assumed if assumed and integrated else 1.0
 
 
 def thick_slice_warnings(factors: Mapping[str, float]) -> list[Notice]:
-    """One warning for all the named surveys or designs whose `thickness` is far from 1."""
-    thick = {name: each for name, each in factors.items() if max(each, 1 / each) >= _TOO_THICK}
-    if not thick:
+    """Return one warning for all the surveys or designs that a thin slice miscounts.
+
+    `factors` maps the name of each to its `Survey.thickness`.
+    """
+    cases = []
+    for name, factor in factors.items():
+        miscount = max(factor, 1 / factor)
+        if miscount >= _TOO_THICK:
+            if factor > 1:
+                cases.append(f"{name} ({miscount:.2f} times too few)")
+            else:
+                cases.append(f"{name} ({miscount:.2f} times too many)")
+    if not cases:
         return []
-    cases = [
-        f"{name} ({max(factor, 1 / factor):.2f} times too {'few' if factor > 1 else 'many'})"
-        for name, factor in thick.items()
-    ]
-    return [
-        Notice(
-            Code.THICK_SLICE,
-            "`z_range` is too thick to be taken as one thin slice, which miscounts the groups of "
-            f"{listing(cases)}; integrate over its depth, with a `redshift` column in a fit, or "
-            "else with `survey.light_cone: true`",
-        )
-    ]
+    message = (
+        "`z_range` is too thick to be taken as one thin slice, which miscounts the groups of "
+        f"{listing(cases)}; integrate over its depth, with a `redshift` column in a fit, or "
+        "else with `survey.light_cone: true`"
+    )
+    return [Notice(Code.THICK_SLICE, message)]
 
 
-@lru_cache(maxsize=256)
-def _stellar_limit(galaxies: Abundance, ln_density: float) -> float:
+@lru_cache(maxsize=_CACHED_LIMITS)
+def _log_stellar_limit(galaxies: Abundance, ln_density: float) -> float:
+    """Return the log10 stellar mass at which ln n(>M★) is `ln_density`; NaN if there is none."""
     return float(galaxies.mass_at(np.array([ln_density]))[0])
 
 
-@lru_cache(maxsize=16)
-def _tpl(halos: Abundance, galaxies: Abundance, units: Units) -> TplSettings:
-    """Return the TPL, tied to the low-mass limit as in the paper.
-
-    It is fitted over the same haloes with h and without.
-    """
-    masses = fitted_masses(halos, galaxies, None, units.factor_from(per_h=True, what="the survey"))
-    ratios, limit = match(halos, galaxies, masses) - masses, low_mass_limit(halos, galaxies)
-    return TplSettings(**fit_relation(RELATIONS["TPL"], masses, ratios, limit).parameters)
-
-
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=_CACHED_LIMITS)
 def _occupation(
-    relation: TplSettings | Abundance, galaxies: Abundance, stellar_limit: float
-) -> Any:
-    return occupation(partial(stellar_mass_of, relation, galaxies), galaxies, stellar_limit)
-
-
-def stellar_mass_of(
-    relation: TplSettings | Abundance, galaxies: Abundance, log_mass: Floats
-) -> Floats:
-    """By the TPL, or by matching to these haloes."""
-    if isinstance(relation, Abundance):
-        return match(relation, galaxies, np.minimum(log_mass, relation.far_past_cut_off))
-    return log_mass + RELATIONS["TPL"].log_ratio(relation.model_dump(), log_mass)
+    relation: SmhmRelation, galaxies: Abundance, log_stellar_limit: float
+) -> tuple[float, OfHaloMass]:
+    """Return the least log10 halo mass that has a member, and ln n̄ against log10 halo mass."""
+    return occupation(partial(log_stellar_mass, relation, galaxies), galaxies, log_stellar_limit)

@@ -1,20 +1,27 @@
-"""A data set's mass offset and cosmic variance, from its settings."""
+"""Turn a data set's `cosmic_variance` and `mass_offset` into what the engine takes.
+
+See docs/methods.md, "Systematics". Cosmic variance (Murray et al. 2018, App. C) multiplies the
+expected counts by a log-normal factor of mean one. Its natural logarithm has the spread σ(m) at
+log10 mass m, and between two masses the correlation exp(−Δm² / (2 `correlation_length`²)).
+
+A mass offset is the constant, in dex, by which a data set's log masses exceed the true ones.
+"""
 
 import math
-from dataclasses import astuple, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mrpfit.config.fields import Settings
-from mrpfit.config.mass_functions import OMEGA_M, PLANCK_H, SIGMA_8
 from mrpfit.config.systematics import (
     LARGEST_OFFSET,
     CosmicVarianceSettings,
     PriorSettings,
     VarianceTheorySettings,
 )
-from mrpfit.datasets.tables.small_tables import read_against_mass
+from mrpfit.datasets.observation.selections import RecordedSetting
+from mrpfit.datasets.observation.theory_variance import LARGEST_SIGMA, sigma_from_theory
+from mrpfit.datasets.tables.small_tables import WantedColumn, read_against_mass
 from mrpfit.datasets.tables.table_units import as_written
 from mrpfit.engine.cosmology.cone_variance import ConeShape
 from mrpfit.engine.models.parameters import Parameter, Prior
@@ -25,18 +32,38 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
-_CORRELATION_LENGTH, _BIN_WIDTH = 1.0, 0.25
-# Linear bias moves all masses together.
+# The defaults of `correlation_length` and `bin_width`, in dex.
+_CORRELATION_LENGTH = 1.0
+_BIN_WIDTH = 0.25
+# The correlation length under theory, in dex: linear bias moves all masses together.
 _FULLY_CORRELATED = 1000.0
-_LARGEST_SIZE = 2.0
+# A σ that is the same at every mass is a table of one row, at this log mass.
+_ANY_LOG_MASS = 12.0
+# The datasets in which a mock or a digest keeps a table of σ.
+_MASS_DATASET = "cosmic_variance/log_mass"
+_SIGMA_DATASET = "cosmic_variance/sigma"
+# A larger error than this, in dex, means that the data do not fix a mass offset.
+_LOOSE_OFFSET = 1
 
 
 @dataclass(frozen=True)
 class Variance:
-    """A table of the spread of ln counts against log mass, which may have one row.
+    """The cosmic variance of one data set. A stored chain records these fields by name.
 
-    `geometry` is the shape that theory took for the volume. If that is a cone, `in_sphere` is what
-    release 0.1.0 took.
+    Attributes
+    ----------
+    log_mass, sigma : (n_rows,) arrays
+        σ(m), with masses in the working unit. It is linear between rows and constant beyond them,
+        so there may be just one row.
+    correlation_length : float
+        In dex of mass.
+    bin_width : float
+        The width, in dex, of the bins of mass in which the factor is modelled.
+    geometry : str or None
+        The shape that theory took for the volume: "cone" or "sphere". None if σ was given.
+    in_sphere : Variance or None
+        For a survey of groups under theory, the variance of a sphere of the same volume, which is
+        what release 0.1.0 took.
     """
 
     log_mass: Floats
@@ -47,22 +74,33 @@ class Variance:
     in_sphere: "Variance | None" = None
 
     def over(self, name: str, ends: tuple[float, float]) -> Fluctuation:
-        def size(log_mass: Floats) -> Floats:
+        """Return the random factor between two log masses. `name` goes into its modes' names."""
+
+        def sigma_at(log_mass: Floats) -> Floats:
             return np.interp(log_mass, self.log_mass, self.sigma)
 
-        return Fluctuation.over(name, ends, size, self.correlation_length, self.bin_width)
+        return Fluctuation.over(name, ends, sigma_at, self.correlation_length, self.bin_width)
 
     def halved(self) -> "Variance":
+        """Return the same variance in bins of half the width."""
         return replace(self, bin_width=self.bin_width / 2)
 
-    def recorded(self) -> tuple[dict[str, Any], dict[str, Floats]]:
-        """As a stored file keeps it: its key, and its table as datasets."""
-        keys = {"correlation_length": self.correlation_length, "bin_width": self.bin_width}
-        if len(self.sigma) == 1:
-            return {"cosmic_variance": keys | {"sigma": float(self.sigma[0])}}, {}
-        table = {"cosmic_variance/log_mass": self.log_mass, "cosmic_variance/sigma": self.sigma}
-        own = {"path": ".", **dict(zip(("mass", "column"), table, strict=True))}
-        return {"cosmic_variance": keys | own}, table
+
+def recorded_variance(variance: Variance | None) -> RecordedSetting:
+    """Return the `cosmic_variance` by which a mock or a digest gives this variance again."""
+    if variance is None:
+        return RecordedSetting({}, {})
+    keys: dict[str, float | str] = {
+        "correlation_length": variance.correlation_length,
+        "bin_width": variance.bin_width,
+    }
+    datasets = {}
+    if len(variance.sigma) == 1:
+        keys["sigma"] = float(variance.sigma[0])
+    else:
+        keys |= {"path": ".", "mass": _MASS_DATASET, "column": _SIGMA_DATASET}
+        datasets = {_MASS_DATASET: variance.log_mass, _SIGMA_DATASET: variance.sigma}
+    return RecordedSetting({"cosmic_variance": keys}, datasets)
 
 
 def variance_of(
@@ -73,93 +111,73 @@ def variance_of(
     omega_m: float | None,
     shape: ConeShape | Cone | None = None,
 ) -> Variance | None:
-    """The cosmic variance that the settings ask for. `z` and `omega_m` are the data's, if known."""
+    """Return the cosmic variance that the settings ask for, or None if they ask for none.
+
+    Parameters
+    ----------
+    volume : float
+        The data's volume, in the working unit. Only theory needs it, or the arguments below.
+    z, omega_m : float or None
+        Those of the data, if they are known.
+    shape : ConeShape, Cone or None
+        The shape of a survey of groups in Mpc/h, or a light cone. None is taken as a sphere.
+    """
     if given is None or given.sigma == 0:
         return None
-    length, geometry, in_sphere = _CORRELATION_LENGTH, None, None
+
+    default_length = _CORRELATION_LENGTH
+    geometry = None
+    in_sphere = None
     if given.path:
-        log_mass, sigma = read_against_mass(
-            given.path, given.mass or "1", (given.column or "2", as_written), units, "sigma"
-        )
-        if sigma.max() > _LARGEST_SIZE:
-            raise InputError(
-                f"{given.path}: sigma is {sigma.max():g}; write 0.1 for a spread of 10%"
-            )
+        log_mass, sigma = _sigma_from_table(given, units)
     elif given.sigma == "theory":
-        log_mass, sigma = _from_theory(
-            given.theory or VarianceTheorySettings(), volume, units, z, omega_m, shape
-        )
-        length, geometry = _FULLY_CORRELATED, "cone" if shape else "sphere"
+        theory = given.theory or VarianceTheorySettings()
+        log_mass, sigma = sigma_from_theory(theory, volume, units, z, omega_m, shape)
+        default_length = _FULLY_CORRELATED
+        geometry = "cone" if shape else "sphere"
         if isinstance(shape, ConeShape):
             in_sphere = variance_of(given, volume, units, z, omega_m)
     else:
-        log_mass, sigma = np.array([12.0]), np.array([given.sigma])
-    length = given.correlation_length or length
-    return Variance(
-        log_mass, sigma, length, given.bin_width or min(_BIN_WIDTH, length / 2), geometry, in_sphere
-    )
+        log_mass = np.array([_ANY_LOG_MASS])
+        sigma = np.array([given.sigma])
+
+    correlation_length = given.correlation_length or default_length
+    bin_width = given.bin_width or min(_BIN_WIDTH, correlation_length / 2)
+    return Variance(log_mass, sigma, correlation_length, bin_width, geometry, in_sphere)
+
+
+def _sigma_from_table(given: CosmicVarianceSettings, units: Units) -> tuple[Floats, Floats]:
+    """Return the rising log masses of the user's table, in the working unit, and σ at each."""
+    assert given.path
+    column = WantedColumn(given.column or "2", as_written)
+    log_mass, sigma = read_against_mass(given.path, given.mass or "1", column, units, "sigma")
+    if sigma.max() > LARGEST_SIGMA:
+        raise InputError(f"{given.path}: sigma is {sigma.max():g}; write 0.1 for a spread of 10%")
+    return log_mass, sigma
 
 
 def geometry_warnings(name: str, variance: Variance | None, settings: Settings) -> list[Notice]:
-    """A sphere serves for a cube, but a bare volume may have any shape."""
-    if not variance or variance.geometry != "sphere" or getattr(settings, "box_size", None):
+    """Return a warning if theory took a bare `volume` as a sphere.
+
+    A sphere serves for a cube, but a bare volume may have any shape.
+    """
+    is_cube = bool(getattr(settings, "box_size", None))
+    if not variance or variance.geometry != "sphere" or is_cube:
         return []
-    return [
-        Notice(
-            Code.UNKNOWN_GEOMETRY,
-            f"{name}: its shape is not known, so cosmic variance from theory is that of a sphere, "
-            "up to twice that of a pencil beam; describe the survey's area and depth to use its "
-            "geometry",
-        )
-    ]
-
-
-def _from_theory(
-    theory: VarianceTheorySettings,
-    volume: float,
-    units: Units,
-    z: float | None,
-    omega_m: float | None,
-    shape: ConeShape | Cone | None,
-) -> tuple[Floats, Floats]:
-    # Imported here because it is slow, and rarely needed.
-    from mrpfit.engine.cosmology.theory import Cosmology, count_fluctuation
-
-    if z is None and isinstance(shape, Cone):
-        z = float(shape.redshift_at(np.array(0.75 * shape.shape.far)))
-    z = z if theory.z is None else theory.z
-    if z is None or math.isnan(volume):
-        lacking = (
-            "the redshift; set `cosmic_variance.theory.z`"
-            if z is None
-            else "a volume, which `vmax` lacks"
-        )
-        raise InputError(f"cosmic variance from theory needs {lacking}")
-    factor = units.factor_from(per_h=True, what="cosmic variance from theory")
-    omega_m, sigma_8 = theory.omega_m or omega_m or OMEGA_M, theory.sigma_8 or SIGMA_8
-    cosmology = Cosmology(omega_m, sigma_8, units.h or PLANCK_H, **theory.spectrum)
-    if isinstance(shape, Cone):
-        # Light objects are seen only nearby, in a smaller volume that varies more.
-        near, far, sky = astuple(shape.shape)
-        depths = np.geomspace(max(shape.depths.min(), min(1.2 * near, far), far / 30), far, 5)
-        found = [
-            count_fluctuation(cosmology, z, ConeShape(near / factor, each / factor, sky))
-            for each in depths
-        ]
-        log_mass, sizes = found[0][0], np.array([sigma for _, sigma in found]).T
-        seen = np.log(np.interp(log_mass + math.log10(factor), shape.log_masses, shape.depths))
-        sigma = np.array(
-            [np.interp(at, np.log(depths), row) for at, row in zip(seen, sizes, strict=True)]
-        )
-    else:
-        log_mass, sigma = count_fluctuation(cosmology, z, shape or volume / factor**3)
-    # The log-normal that has this variance.
-    return log_mass + math.log10(factor), np.minimum(np.sqrt(np.log1p(sigma**2)), _LARGEST_SIZE)
+    message = (
+        f"{name}: its shape is not known, so cosmic variance from theory is that of a sphere, "
+        "up to twice that of a pencil beam; describe the survey's area and depth to use its "
+        "geometry"
+    )
+    return [Notice(Code.UNKNOWN_GEOMETRY, message)]
 
 
 def offset_prior(given: float | PriorSettings | None) -> Prior | None:
+    """Return the prior of a `mass_offset`, in dex; None if there is none. A number fixes it."""
+    if given is None:
+        return None
     if not isinstance(given, PriorSettings):
-        return None if given is None else Prior(given, given, given)
+        return Prior(low=given, high=given, mean=given)
     low, high = given.uniform or (-LARGEST_OFFSET, LARGEST_OFFSET)
     mean, sigma = given.normal or ((low + high) / 2, math.inf)
     if max(abs(low), abs(high), abs(mean)) > LARGEST_OFFSET:
@@ -168,8 +186,8 @@ def offset_prior(given: float | PriorSettings | None) -> Prior | None:
 
 
 def offset_parameter(given: float | PriorSettings | None, index: int) -> Parameter | None:
-    """The mass offset of the data set at this position."""
+    """Return the mass offset of the data set at this position in a fit, or None if it has none."""
     prior = offset_prior(given)
     if prior is None:
         return None
-    return Parameter(f"mass_offset_{index}", rf"\Delta m_{{{index}}}", prior, loose=1)
+    return Parameter(f"mass_offset_{index}", rf"\Delta m_{{{index}}}", prior, loose=_LOOSE_OFFSET)

@@ -1,6 +1,13 @@
-"""The units that a file states for its errors and distances."""
+"""Honour the units that a catalogue's files state for its mass errors, distances and Vmax.
 
-from collections.abc import Mapping
+Errors that state a unit of mass are linear, and are brought into the unit of their own file's
+masses. Distances and Vmax are brought into the working units, and a speed cz becomes z.
+
+`columns` maps roles, such as "mass" and "distance", to the first file's columns. `name` is what
+messages call the catalogue. `settings` must have their `mass_unit`.
+"""
+
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,103 +15,153 @@ import numpy as np
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.fit import CatalogSettings
-from mrpfit.datasets.tables.small_tables import LIGHTEST_HALO, stated_unit
+from mrpfit.datasets.reading.columns import error_columns, name_in
+from mrpfit.datasets.tables.mass_columns import LIGHTEST_HALO, stated_unit
 from mrpfit.datasets.tables.table_units import (
     LIGHT_SPEED,
     is_speed,
     length_factor,
+    mass_unit_in,
     volume_factor,
 )
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
-from mrpfit.unit_strings import LOOKS_LIKE_UNIT
 from mrpfit.units import MassUnit, Units
+
+
+def with_stated_error_kind(
+    name: str,
+    catalog: Catalog,
+    settings: CatalogSettings,
+    columns: Mapping[str, str],
+    warnings: list[Notice],
+) -> CatalogSettings:
+    """Return the settings with `mass_error_kind: linear` if the errors state a unit of mass.
+
+    A `mass_error_kind` of `dex` stands, and a warning is appended to `warnings`.
+    """
+    error_units = _linear_error_units(catalog.tables[0], columns, _read_unit(settings))
+    if not error_units:
+        return settings
+    if settings.mass_error_kind == "dex":
+        first_unit = next(iter(error_units.values()))
+        message = f"{name} states its errors in {first_unit}; `mass_error_kind: dex` overrides that"
+        warnings.append(Notice(Code.FILE_OVERRIDDEN, message))
+        return settings
+    return settings.model_copy(update={"mass_error_kind": "linear"})
 
 
 def with_stated_units(
     name: str, catalog: Catalog, settings: CatalogSettings, columns: Mapping[str, str], units: Units
-) -> tuple[Catalog, CatalogSettings, list[Notice]]:
-    """Return errors in the mass's unit, distances and Vmax in the working ones, and warnings."""
-    assert settings.mass_unit
-    unit, first, warnings = MassUnit.parse(settings.mass_unit), catalog.tables[0], []
-    errors = [column for role, column in columns.items() if role.startswith("mass_error")]
-    stated = {
-        column: own
-        for column in errors
-        if (own := _linear_unit(first, column))
-        and not _in_dex(first, column, columns["mass"], unit)
-    }
-    if stated and settings.mass_error_kind == "dex":
-        warnings.append(
-            Notice(
-                Code.FILE_OVERRIDDEN,
-                f"{name} states its errors in {stated[next(iter(stated))]}; `mass_error_kind: dex` "
-                "overrides that",
-            )
-        )
-    elif stated:
-        settings = settings.model_copy(update={"mass_error_kind": "linear"})
+) -> Catalog:
+    """Return the catalogue with each file's errors, distances and Vmax converted as they are read.
+
+    `settings` must be those that `with_stated_error_kind` returns.
+    """
+    read_unit = _read_unit(settings)
+    linear_errors: Collection[str] = ()
+    if settings.mass_error_kind == "linear":
+        linear_errors = _linear_error_units(catalog.tables[0], columns, read_unit).keys()
+
     tables = []
     for table in catalog.tables:
         # If `mass_unit` overrides the file's unit of mass, it does so for the errors too.
-        own_mass = stated_unit(catalog, table, own_name(table, columns["mass"]), asked=True) or unit
-        factors = {
-            column: own.factor / own_mass.factor * units.h_factor(own, own_mass, what=name)
-            for column in stated
-            if settings.mass_error_kind == "linear"
-            and (own := _linear_unit(table, own_name(table, column)))
-        }
-        if column := columns.get("distance"):
-            factors[column] = _distance_factor(
-                table, own_name(table, column), units, redshift=bool(settings.redshift)
-            )
-        if column := columns.get("vmax"):
-            factors[column] = volume_factor(table.unit(own_name(table, column)), units, name)
-        for column, factor in factors.items():
-            if factor != 1:
-                table = ConvertedTable(table, {column: own_name(table, column)}, factor, log=False)
-        tables.append(table)
-    return replace(catalog, tables=tuple(tables)), settings, warnings
+        stated = stated_unit(catalog, table, name_in(table, columns["mass"]), asked=True)
+        factors = _error_factors(name, table, linear_errors, stated or read_unit, units)
+        factors |= _distance_and_vmax_factors(name, table, settings, columns, units)
+        tables.append(_multiplied(table, factors))
+    return replace(catalog, tables=tuple(tables))
 
 
-def own_name(table: Table, column: str) -> str:
-    """A text table's header holds the unit, so the same column may have another name."""
-    try:
-        return table.resolve(column)
-    except InputError:
-        return table.resolve(without_unit(column))
+def _read_unit(settings: CatalogSettings) -> MassUnit:
+    assert settings.mass_unit
+    return MassUnit.parse(settings.mass_unit)
+
+
+def _linear_error_units(
+    table: Table, columns: Mapping[str, str], mass_unit: MassUnit
+) -> dict[str, MassUnit]:
+    """Return the unit of each column of errors that holds linear masses, by column."""
+    error_units = {}
+    for column in error_columns(columns):
+        unit = _linear_unit(table, column)
+        if unit and not _is_in_dex(table, column, unit, columns["mass"], mass_unit):
+            error_units[column] = unit
+    return error_units
 
 
 def _linear_unit(table: Table, column: str) -> MassUnit | None:
     """Return the linear unit of mass that a column states, if it states one."""
-    text = table.unit(column)
-    unit = MassUnit.stated(text) if text and LOOKS_LIKE_UNIT.search(text) else None
+    unit = mass_unit_in(table.unit(column))
     return None if unit is None or unit.log else unit
 
 
-def _in_dex(table: Table, errors: str, mass: str, mass_unit: MassUnit) -> bool:
-    """Return whether a column of errors is in dex, although its label is a unit of mass."""
-    if (table.unit(errors) or "").startswith("["):
+def _is_in_dex(
+    table: Table, error_column: str, error_unit: MassUnit, mass_column: str, mass_unit: MassUnit
+) -> bool:
+    """Return whether a column of errors is in dex, although its label is the mass `error_unit`."""
+    if _has_brackets(table, error_column):
         # Brackets mean log10 to the CDS, but nothing in a file that puts them round linear masses.
-        return mass_unit.log or not (table.unit(mass) or "").startswith("[")
-    own = _linear_unit(table, errors)
-    if not (own and mass_unit.log):
+        return mass_unit.log or not _has_brackets(table, mass_column)
+    if not mass_unit.log:
         return False
     # The errors of `logM [Msun]` are often labelled `[Msun]` too.
-    values = first_rows(table, [errors])[0]
-    largest = float(values[np.isfinite(values)].max(initial=0))
-    return "log" in errors.lower() or 0 < largest * own.factor < LIGHTEST_HALO
+    (errors,) = first_rows(table, [error_column])
+    largest = float(errors[np.isfinite(errors)].max(initial=0))
+    return "log" in error_column.lower() or 0 < largest * error_unit.factor < LIGHTEST_HALO
 
 
-def _distance_factor(table: Table, column: str, units: Units, *, redshift: bool) -> float:
-    text = (table.unit(column) or "").strip()
-    if redshift or text in ("", units.length):
-        return 1 / LIGHT_SPEED if is_speed(text) else 1.0
-    factor = length_factor(text, units, str(table.path))
+def _has_brackets(table: Table, column: str) -> bool:
+    return (table.unit(column) or "").startswith("[")
+
+
+def _error_factors(
+    name: str, table: Table, linear_errors: Collection[str], mass_unit: MassUnit, units: Units
+) -> dict[str, float]:
+    """Return, by column, what brings one file's linear errors into the unit of its masses."""
+    factors = {}
+    for column in linear_errors:
+        error_unit = _linear_unit(table, name_in(table, column))
+        if error_unit:
+            h_factor = units.h_factor(error_unit, mass_unit, what=name)
+            factors[column] = error_unit.factor / mass_unit.factor * h_factor
+    return factors
+
+
+def _distance_and_vmax_factors(
+    name: str, table: Table, settings: CatalogSettings, columns: Mapping[str, str], units: Units
+) -> dict[str, float]:
+    """Return, by column, what brings one file's distances and Vmax into the working units."""
+    factors = {}
+    if "distance" in columns:
+        column = columns["distance"]
+        is_redshift = bool(settings.redshift)
+        factors[column] = _distance_factor(table, name_in(table, column), units, is_redshift)
+    if "vmax" in columns:
+        column = columns["vmax"]
+        factors[column] = volume_factor(table.unit(name_in(table, column)), units, name)
+    return factors
+
+
+def _distance_factor(table: Table, column: str, units: Units, is_redshift: bool) -> float:
+    """Return what turns a column into distances in the working unit, or into redshifts."""
+    unit_text = (table.unit(column) or "").strip()
+    if is_redshift:
+        return 1 / LIGHT_SPEED if is_speed(unit_text) else 1.0
+    if unit_text in ("", units.length):
+        return 1.0
+    factor = length_factor(unit_text, units, str(table.path))
     if factor is None:
         raise InputError(
-            f"{table.path} gives the unit of {column!r} as {text!r}, which is no distance"
+            f"{table.path} gives the unit of {column!r} as {unit_text!r}, which is no distance"
         )
     return factor
+
+
+def _multiplied(table: Table, factors: Mapping[str, float]) -> Table:
+    """Return a table that multiplies each of these columns by its factor as it is read."""
+    for column, factor in factors.items():
+        if factor != 1:
+            table = ConvertedTable(table, {column: name_in(table, column)}, factor, log=False)
+    return table

@@ -1,8 +1,14 @@
-"""Which rows are host haloes, and what to say where a file leaves that open."""
+"""Find which rows of a catalogue are host haloes, and warn where a file leaves that open.
+
+Only hosts are fitted, unless `subhalos` is set. A *mark* is a column, and the value in it that a
+host has. A halo finder's reader supplies its own. In a plain table a likely mark is only pointed
+out to the user, unless the table is known to be a semi-analytic model's. See docs/formats.md.
+"""
 
 import re
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +22,40 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
 # Columns that mark subhaloes in plain tables, and the value in each that marks a host.
-_HOST_MARKS = {
-    **dict.fromkeys(
-        ("pid", "upid", "parent_id", "parentid", "hosthaloid", "halo_upid", "halo_pid"), -1
-    ),
-    **dict.fromkeys(("is_central", "iscentral", "central", "is_host"), 1),
-    **dict.fromkeys(("is_satellite", "is_subhalo", "subgroupnumber"), 0),
+_HOST_VALUES = {
+    "pid": -1,
+    "upid": -1,
+    "parent_id": -1,
+    "parentid": -1,
+    "hosthaloid": -1,
+    "halo_upid": -1,
+    "halo_pid": -1,
+    "is_central": 1,
+    "iscentral": 1,
+    "central": 1,
+    "is_host": 1,
+    "is_satellite": 0,
+    "is_subhalo": 0,
+    "subgroupnumber": 0,
 }
+# The rows, or bytes of text, at each end of a file in which a likely mark is examined.
 _SAMPLED = 1 << 18
 
 # Semi-analytic models give a central galaxy type 0, a satellite 1, and an orphan 2 or 3.
 _TYPE_NAMES = ("type", "galtype", "gal_type", "galaxytype", "galaxy_type")
 _CENTRAL = 0
 _GALAXY_TYPES = (0, 1, 2, 3)
+# The halo masses of SAGE and L-Galaxies.
 _SAGE_HALO_MASSES = ("mvir", "centralmvir")
 # Satellites belong in a mass function of stars, gas or black holes.
 _GALAXY_MASS = re.compile(r"star|stel|\*|gas|cold|bulge|dis[ck]|black|bh|hi(?![a-z])|h2(?!\d)")
+
+
+class _LikelyMark(NamedTuple):
+    """A column of a plain table that seems to tell hosts from the rest, and a host's value."""
+
+    column: str
+    host_value: int
 
 
 def with_central_galaxies(catalog: Catalog, settings: CatalogSettings) -> Catalog:
@@ -40,121 +64,141 @@ def with_central_galaxies(catalog: Catalog, settings: CatalogSettings) -> Catalo
     That is so for the halo masses of SAGE and L-Galaxies, which are known by their `CentralMvir`.
     A `where` on `Type` is the user's own choice, and stands.
     """
-    if catalog.format not in PLAIN_FORMATS or settings.survey or _chooses(settings, ("type",)):
+    is_plain = catalog.format in PLAIN_FORMATS
+    if not is_plain or settings.survey or _where_tests(settings, ("type",)):
         return catalog
     table = catalog.tables[0]
-    # A column that is absent means another layout. If it is the mass, the plan will say so.
+    # A column that is absent means another layout. If it is the mass, that is refused later.
     with suppress(InputError):
-        mass = table.resolve(settings.mass or "mass")
-        if _bare(mass) in _SAGE_HALO_MASSES:
-            _beside(table, mass, "CentralMvir")
-            return replace(catalog, hosts=(_beside(table, mass, "Type"), _CENTRAL))
+        mass_column = table.resolve(settings.mass or "mass")
+        if _bare_name(mass_column) in _SAGE_HALO_MASSES:
+            _column_beside(table, mass_column, "CentralMvir")
+            return replace(catalog, hosts=(_column_beside(table, mass_column, "Type"), _CENTRAL))
     return catalog
 
 
-def host_mark(catalog: Catalog, mass: str) -> tuple[str, float] | None:
-    """The column that tells hosts among the rows of this mass, and the value that marks one."""
-    return (
-        catalog.subhalo_hosts
-        if catalog.subhalo_hosts and mass.startswith("Subhalo/")
-        else catalog.hosts
-    )
+def host_mark(catalog: Catalog, mass_column: str) -> tuple[str, float] | None:
+    """Return the column that tells hosts among the rows of this mass, and a host's value in it."""
+    # Subfind keeps its subhaloes in a table of their own, which has its own mark.
+    if catalog.subhalo_hosts and mass_column.startswith("Subhalo/"):
+        return catalog.subhalo_hosts
+    return catalog.hosts
 
 
 def host_warnings(
-    settings: CatalogSettings, catalog: Catalog, mass: str, name: str
+    settings: CatalogSettings, catalog: Catalog, mass_column: str, name: str
 ) -> list[Notice]:
-    unused = None
+    """Return a warning if subhaloes seem to be fitted with the hosts, and the user has not asked.
+
+    `catalog.hosts` must be the mark for this mass. `subhalos: true` is refused where there is no
+    sign of any subhaloes.
+    """
+    likely = None
     if not (catalog.from_finder or catalog.hosts or settings.survey):
         table = catalog.tables[0]
-        unused = _unused_mark(table, mass) or _unused_type(table, mass)
+        likely = _likely_host_column(table, mass_column) or _likely_type_column(table, mass_column)
+
     if settings.subhalos:
-        if not (catalog.hosts or catalog.hides_subhalos or unused):
+        if not (catalog.hosts or catalog.hides_subhalos or likely):
             raise InputError(f"{name} marks no rows as subhaloes, so `subhalos` has no effect")
         return []
     if catalog.hides_subhalos:
-        return [
-            Notice(
-                Code.SUBHALOS_INCLUDED,
-                f"{name} does not mark its subhaloes, so they are fitted with the hosts; add a "
-                "host column (Rockstar's find_parents), or accept this with `subhalos: true`",
-            )
-        ]
-    if unused is None:
-        return []
-    column, mark = unused
-    if _chooses(settings, (*_HOST_MARKS, _bare(column))):
-        return []
-    meaning = "seems to mark satellites" if _bare(column) in _TYPE_NAMES else "marks subhaloes"
-    return [
-        Notice(
-            Code.SUBHALOS_INCLUDED,
-            f"{name}: its column {column!r} {meaning}, which are fitted with the hosts; add "
-            f"`where: {{{column}: {mark}}}`, or accept this with `subhalos: true`",
+        message = (
+            f"{name} does not mark its subhaloes, so they are fitted with the hosts; add a "
+            "host column (Rockstar's find_parents), or accept this with `subhalos: true`"
         )
-    ]
+        return [Notice(Code.SUBHALOS_INCLUDED, message)]
+    if likely is None or _where_tests(settings, (*_HOST_VALUES, _bare_name(likely.column))):
+        return []
+    return [Notice(Code.SUBHALOS_INCLUDED, _unused_mark_message(name, likely))]
 
 
-def _bare(name: str) -> str:
-    """Return a column's name in lower case, without its unit, its table or its number."""
-    return re.sub(r"\(\d+\)$", "", without_unit(name).rpartition("/")[2]).casefold()
+def _unused_mark_message(name: str, mark: _LikelyMark) -> str:
+    column, host_value = mark
+    if _bare_name(column) in _TYPE_NAMES:
+        return (
+            f"{name}: its column {column!r} seems to mark satellites, which are fitted with the "
+            f"hosts; add `where: {{{column}: {host_value}}}`, or accept this with `subhalos: true`"
+        )
+    return (
+        f"{name}: its column {column!r} marks subhaloes, which are fitted with the hosts; add "
+        f"`where: {{{column}: {host_value}}}`, or accept this with `subhalos: true`"
+    )
 
 
-def _table_of(name: str) -> str:
-    """Return the part of a column's name that names its table, with the final slash."""
-    # A unit such as [Msun/h] may hold a slash too.
-    return "".join(re.split(r"[\[(]", name)[0].rpartition("/")[:2])
-
-
-def _chooses(settings: CatalogSettings, names: tuple[str, ...]) -> bool:
-    """Return whether `where` picks rows by a column that has one of these names."""
-    return any(_bare(key) in names for key in settings.where or ())
-
-
-def _beside(table: Table, mass: str, name: str) -> str:
-    """Return the column of this name in the same table as the mass, or raise an InputError."""
-    return table.resolve(_table_of(mass) + name)
-
-
-def _unused_mark(table: Table, mass: str) -> tuple[str, int] | None:
+def _likely_host_column(table: Table, mass_column: str) -> _LikelyMark | None:
     """Return a column beside the mass that is named as a mark, and holds hosts and others."""
-    for name in (*table.names(), *table.text_names()):
-        if _bare(name) in _HOST_MARKS and _table_of(name) == _table_of(mass):
-            mark = _HOST_MARKS[_bare(name)]
-            with suppress(InputError):
-                (condition,) = conditions_of({name: str(mark)}, table)
-                hosts = condition.passes(_both_ends(table, condition.column))
-                if hosts.any() and not hosts.all():
-                    return name, mark
-    return None
-
-
-def _unused_type(table: Table, mass: str) -> tuple[str, int] | None:
-    """Return a column beside a halo mass whose name and values are those of galaxies' types."""
-    if _GALAXY_MASS.search(_bare(mass)):
-        return None
-    listed = table.names()
-    names = [
-        name for name in listed if _bare(name) in _TYPE_NAMES and _table_of(name) == _table_of(mass)
-    ]
-    if mass not in listed and _table_of(mass):
-        # The columns behind an HDF5 file's links are not listed, but can be asked for.
-        names = [_table_of(mass) + "Type"]
-    for name in names:
+    for column in (*table.names(), *table.text_names()):
+        host_value = _HOST_VALUES.get(_bare_name(column))
+        if host_value is None or _table_prefix(column) != _table_prefix(mass_column):
+            continue
         with suppress(InputError):
-            types = _both_ends(table, table.resolve(name))
-            centrals = types == _CENTRAL
-            if np.isin(types, _GALAXY_TYPES).all() and centrals.any() and not centrals.all():
-                return name, _CENTRAL
+            (condition,) = conditions_of({column: str(host_value)}, table)
+            is_host = condition.passes(_sample_of_both_ends(table, condition.column))
+            if is_host.any() and not is_host.all():
+                return _LikelyMark(column, host_value)
     return None
 
 
-def _both_ends(table: Table, column: str) -> np.ndarray:
+def _likely_type_column(table: Table, mass_column: str) -> _LikelyMark | None:
+    """Return a column beside a halo mass whose name and values are those of galaxies' types."""
+    if _GALAXY_MASS.search(_bare_name(mass_column)):
+        return None
+    for column in _type_candidates(table, mass_column):
+        with suppress(InputError):
+            types = _sample_of_both_ends(table, table.resolve(column))
+            is_central = types == _CENTRAL
+            if np.isin(types, _GALAXY_TYPES).all() and is_central.any() and not is_central.all():
+                return _LikelyMark(column, _CENTRAL)
+    return None
+
+
+def _type_candidates(table: Table, mass_column: str) -> list[str]:
+    """Return the names beside the mass under which galaxies' types may be found."""
+    listed = table.names()
+    prefix = _table_prefix(mass_column)
+    if prefix and mass_column not in listed:
+        # The columns behind an HDF5 file's links are not listed, but can be asked for.
+        return [prefix + "Type"]
+    return [
+        column
+        for column in listed
+        if _bare_name(column) in _TYPE_NAMES and _table_prefix(column) == prefix
+    ]
+
+
+def _sample_of_both_ends(table: Table, column: str) -> np.ndarray:
     """Return a column over the first rows and the last, since hosts are often listed first."""
     samples = first_rows(table, [column], _SAMPLED)
-    for start, stop in table.pieces([column])[-1:]:
+    pieces = table.pieces([column])
+    if pieces:
+        start, stop = pieces[-1]
         # The end of a compressed text or a pipe could be reached only by reading all of it.
         if stop < WHOLE_FILE[1]:
             blocks = table.read([column], (max(start, stop - _SAMPLED), stop))
             samples += [block.columns[column] for block in blocks]
     return np.concatenate(samples)
+
+
+def _bare_name(column: str) -> str:
+    """Return a column's name in lower case, without its unit, its table or its number."""
+    last_part = without_unit(column).rpartition("/")[2]
+    return re.sub(r"\(\d+\)$", "", last_part).casefold()
+
+
+def _table_prefix(column: str) -> str:
+    """Return the part of a column's name that names its table, with the final slash, or ""."""
+    # A unit such as [Msun/h] may hold a slash too.
+    before_unit = re.split(r"[\[(]", column)[0]
+    table_name, slash, _ = before_unit.rpartition("/")
+    return table_name + slash
+
+
+def _where_tests(settings: CatalogSettings, bare_names: tuple[str, ...]) -> bool:
+    """Return whether `where` picks rows by a column that has one of these names."""
+    return any(_bare_name(column) in bare_names for column in settings.where or ())
+
+
+def _column_beside(table: Table, mass_column: str, name: str) -> str:
+    """Return the column of this name in the same table as the mass, or raise an InputError."""
+    return table.resolve(_table_prefix(mass_column) + name)

@@ -1,13 +1,18 @@
-"""The mass unit that each file of a catalogue states, against the one that it is read in."""
+"""Bring the masses of all a catalogue's files into the one unit in which they are read.
 
-from collections.abc import Mapping
+That unit is the config's `mass_unit` if it gives one, and otherwise the first file's. `name` is
+what messages call the catalogue.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
+from mrpfit.catalogs.tables.table import Table
 from mrpfit.config.fit import CatalogSettings
-from mrpfit.datasets.reading.column_units import own_name
-from mrpfit.datasets.tables.small_tables import stated_unit
+from mrpfit.datasets.reading.columns import error_columns, name_in
+from mrpfit.datasets.tables.mass_columns import stated_unit
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
 from mrpfit.units import MassUnit, Units
@@ -19,60 +24,87 @@ def in_one_unit(
     settings: CatalogSettings,
     columns: Mapping[str, str],
     units: Units,
+    warnings: list[Notice],
     *,
     asked: bool,
-) -> tuple[Catalog, list[Notice]]:
-    """The catalogue with every file in `settings.mass_unit`, and warnings.
+) -> Catalog:
+    """Return the catalogue with every file's masses and linear errors in `settings.mass_unit`.
 
-    That unit is the first file's, unless the user `asked` for it.
+    A file that states another unit is converted as it is read. The exception is a unit which the
+    user asked for and which no file states: that overrides the files' unit, and nothing is
+    converted. But if only some files state a unit, the user's is taken to be that of the others.
+
+    Parameters
+    ----------
+    columns : mapping
+        The first file's column for each role, such as "mass" and "mass_error".
+    warnings : list of Notice
+        The list to which any warnings are appended.
+    asked : bool
+        Whether `settings.mass_unit` comes from the config.
     """
     assert settings.mass_unit
     unit = MassUnit.parse(settings.mass_unit)
-    stated = [
-        stated_unit(catalog, table, own_name(table, columns["mass"]), asked=asked)
+    file_units = [
+        stated_unit(catalog, table, name_in(table, columns["mass"]), asked=asked)
         for table in catalog.tables
     ]
-    distinct = list(dict.fromkeys(filter(None, stated)))
-    silent = [table.path.name for table, own in zip(catalog.tables, stated, strict=True) if not own]
-    if asked and unit not in distinct and not (distinct and silent):
-        if len(distinct) > 1:
-            raise InputError(
-                f"{name}: the files state different units ({listing(map(str, distinct))}), so one "
-                "`mass_unit` cannot override them; remove it, and each file's own is used"
-            )
-        if "mass_unit" in catalog.caveats:
-            return catalog, []
-        overridden = [f"{name} states its masses in {each}" for each in distinct]
-        return catalog, [
-            Notice(Code.FILE_OVERRIDDEN, f"{each}; `mass_unit` overrides that")
-            for each in overridden
-        ]
+    files = list(zip(catalog.tables, file_units, strict=True))
+    distinct_units = list(dict.fromkeys(file_unit for file_unit in file_units if file_unit))
+    unitless_files = [table.path.name for table, file_unit in files if not file_unit]
+    only_some_state_units = bool(distinct_units and unitless_files)
+    if asked and unit not in distinct_units and not only_some_state_units:
+        warnings += _override_warnings(name, catalog, distinct_units)
+        return catalog
 
-    scaled = [columns["mass"]]
+    in_mass_unit = [columns["mass"]]
     if settings.mass_error_kind == "linear":
-        scaled += [column for role, column in columns.items() if role.startswith("mass_error")]
-    tables = list(catalog.tables)
-    for index, (table, own) in enumerate(zip(catalog.tables, stated, strict=True)):
-        if own and own != unit:
-            if own.log != unit.log or (own.log and len(scaled) > 1):
-                raise InputError(
-                    f"{table.path} states its masses in {own}, and the rest of {name} is read as "
-                    f"{unit}; save the files in one unit"
-                )
-            factor = (
-                own.factor
-                / unit.factor
-                * units.h_factor(own, unit, what=f"the mass in {table.path}")
-            )
-            names = {column: own_name(table, column) for column in scaled}
-            tables[index] = ConvertedTable(table, names, factor, unit.log)
-    warnings = []
-    if distinct and silent and not asked:
-        warnings.append(
-            Notice(
-                Code.ASSUMED_UNITS,
-                f"{name}: some files state no unit ({listing(silent)}), and are read as {unit}; "
-                "if that is wrong, set `mass_unit` to theirs",
-            )
+        in_mass_unit += error_columns(columns)
+    tables = [
+        _converted(name, table, in_mass_unit, file_unit or unit, unit, units)
+        for table, file_unit in files
+    ]
+    if only_some_state_units and not asked:
+        message = (
+            f"{name}: some files state no unit ({listing(unitless_files)}), and are read as "
+            f"{unit}; if that is wrong, set `mass_unit` to theirs"
         )
-    return replace(catalog, tables=tuple(tables)), warnings
+        warnings.append(Notice(Code.ASSUMED_UNITS, message))
+    return replace(catalog, tables=tuple(tables))
+
+
+def _override_warnings(name: str, catalog: Catalog, file_units: Sequence[MassUnit]) -> list[Notice]:
+    """Return a warning that `mass_unit` overrides the files' unit. Refuse to override several."""
+    if len(file_units) > 1:
+        raise InputError(
+            f"{name}: the files state different units ({listing(map(str, file_units))}), so one "
+            "`mass_unit` cannot override them; remove it, and each file's own is used"
+        )
+    # A unit that the reader only assumed was not stated by the file.
+    if not file_units or "mass_unit" in catalog.caveats:
+        return []
+    message = f"{name} states its masses in {file_units[0]}; `mass_unit` overrides that"
+    return [Notice(Code.FILE_OVERRIDDEN, message)]
+
+
+def _converted(
+    name: str,
+    table: Table,
+    columns: Sequence[str],
+    file_unit: MassUnit,
+    unit: MassUnit,
+    units: Units,
+) -> Table:
+    """Return one file with these columns, the mass and any linear errors, brought into `unit`."""
+    if file_unit == unit:
+        return table
+    # One conversion cannot serve both logarithms and linear values.
+    has_linear_errors = len(columns) > 1
+    if file_unit.log != unit.log or (file_unit.log and has_linear_errors):
+        raise InputError(
+            f"{table.path} states its masses in {file_unit}, and the rest of {name} is read as "
+            f"{unit}; save the files in one unit"
+        )
+    h_factor = units.h_factor(file_unit, unit, what=f"the mass in {table.path}")
+    names_in_file = {column: name_in(table, column) for column in columns}
+    return ConvertedTable(table, names_in_file, file_unit.factor / unit.factor * h_factor, unit.log)

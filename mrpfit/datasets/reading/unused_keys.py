@@ -1,4 +1,4 @@
-"""The keys of one catalogue that cannot act on it."""
+"""Warn of the keys of one catalogue that cannot act on it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,16 +26,21 @@ def unused_catalog_keys(
 
     Parameters
     ----------
-    given, resolved : CatalogSettings
-        The keys in the config, and those that are used.
+    name : str
+        What messages call the catalogue.
+    given : CatalogSettings
+        The keys in the config.
     recorded : mapping
-        The keys that the file or the digest itself states.
+        The keys that the file or the digest itself states. To repeat one of these is no request,
+        so it gets no warning.
+    resolved : CatalogSettings
+        The keys that are used: the config's, completed from the file.
     """
     warnings = []
     if given.survey and not given.survey.uses_relation:
-        stated = recorded.get("survey")
-        survey = parse_section(SurveySettings, stated, name) if stated else None
-        warnings += unused_survey_keys(given.survey, survey)
+        survey_keys = recorded.get("survey")
+        recorded_survey = parse_section(SurveySettings, survey_keys, name) if survey_keys else None
+        warnings += unused_survey_keys(given.survey, recorded_survey)
     if resolved.survey and given.mass_error_kind == "linear":
         why = "the errors of groups come from `survey.mass_error`, in dex; remove it"
         warnings.append(no_effect("mass_error_kind", why))

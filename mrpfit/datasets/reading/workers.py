@@ -1,4 +1,8 @@
-"""Run the pass over a catalogue in this process, or share it among several."""
+"""Run the pass over a catalogue in this process, or share it among several.
+
+A *piece* is a range of one file, in rows or bytes, that can be read apart from the rest. Reading it
+leaves a *tally*: its digests and its row counts. The tallies are added in the order of the pieces.
+"""
 
 import multiprocessing
 import os
@@ -16,8 +20,8 @@ from mrpfit import scheduler
 from mrpfit.catalogs.tables.hdf5 import Hdf5Table
 from mrpfit.catalogs.tables.table import Piece, Table
 from mrpfit.catalogs.tables.text import TextTable
-from mrpfit.datasets.reading.one_pass import pieces_of, share_of, tally_piece
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.one_pass import pieces_of, tally_piece
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.errors import InputError, OutputError
@@ -25,53 +29,107 @@ from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
 from mrpfit.run_record import warn
 
+# Pieces, each with its file.
 Pieces = Sequence[tuple[Table, Piece]]
 
 # With less than this to read, a further process costs more than it saves.
 _BYTES_PER_WORKER = 1 << 27
-# How much longer a byte takes if it must be parsed or unpacked.
-_SLOWER = 6
+# How many times longer a byte takes if it must be parsed or unpacked.
+_PARSING_COST = 6
+# With fewer pieces than this for each share, whole pieces cannot be dealt out evenly.
+_FEWEST_PIECES_PER_SHARE = 4
+# No real file has this many rows or bytes. Only a piece whose end is unknown reaches so far.
+_BEYOND_ANY_FILE = 1 << 48
 
 
 class Readers(Protocol):
-    def count(self, plan: ReadingPlan) -> int:
-        """How many will read this catalogue."""
+    """The processes that read a catalogue: workers on this machine, or MPI ranks."""
 
-    def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
-        """A tally for each piece, in order."""
+    def count(self, plan: ReadingPlan) -> int:
+        """Return how many processes will read this catalogue."""
+
+    def tallies(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
+        """Read these pieces, and yield the tally of each, in order."""
 
 
 def tally_catalog(
     plan: ReadingPlan, readers: "int | Readers | None", part: tuple[int, int] = (0, 1)
 ) -> Tally:
-    """`readers` may be a number of processes. `part` is which share to read, and of how many."""
+    """Read a catalogue, or one share of it, and return its tally.
+
+    Parameters
+    ----------
+    readers : int, Readers or None
+        Who reads. A number means so many processes, and None lets `Workers` choose.
+    part : (int, int)
+        Which share to read, counted from 0, and of how many.
+    """
     if readers is None or isinstance(readers, int):
         readers = Workers.within_allotment(readers)
-    # A Python function cannot be sent to another process, and a light cone's pass needs its own.
-    own_function = plan.cone and plan.settings.selection and plan.settings.selection.function
-    if plan.settings.path is None or plan.piped or own_function:
+    if _must_be_read_here(plan):
         readers = Workers(1)
-    pieces, count = share_of(pieces_of(plan), *part), readers.count(plan)
-    if count > 1 and len(pieces) < 4 * count:
-        pieces = [piece for share in range(count) for piece in share_of(pieces, share, count)]
+    pieces = _cut_for_readers(_share_of(pieces_of(plan), *part), readers.count(plan))
+
     total = Tally.empty(plan.scale)
     with progress(f"reading {plan.name}", len(pieces), "pieces") as advance:
-        for tally in readers.reduce(plan, pieces):
+        for tally in readers.tallies(plan, pieces):
             total += tally
             advance(1)
     return total
 
 
+def _must_be_read_here(plan: ReadingPlan) -> bool:
+    """Return whether no other process could read the rows, or apply their selection."""
+    is_in_memory = plan.settings.path is None
+    # A Python function cannot be sent to another process, and a light cone's pass needs its own.
+    selection = plan.settings.selection
+    needs_function = bool(plan.cone and selection and selection.function)
+    return is_in_memory or plan.piped or needs_function
+
+
+def _share_of(pieces: Pieces, share: int, n_shares: int) -> Pieces:
+    """Return one of `n_shares` shares of the pieces, counted from 0.
+
+    Many pieces are dealt out in turn. If there are few, each is cut into one part for each share.
+    """
+    if len(pieces) >= _FEWEST_PIECES_PER_SHARE * n_shares:
+        return pieces[share::n_shares]
+    parts = []
+    for index, (table, (start, stop)) in enumerate(pieces):
+        # A compressed file has no known end, so its first part holds all; the shares take turns.
+        part = (share - index) % n_shares
+        part_start = start + (stop - start) * part // n_shares
+        part_stop = start + (stop - start) * (part + 1) // n_shares
+        if part_start < min(part_stop, _BEYOND_ANY_FILE):
+            parts.append((table, (part_start, part_stop)))
+    return parts
+
+
+def _cut_for_readers(pieces: Pieces, n_readers: int) -> Pieces:
+    """Return the same rows, in smaller pieces if there are too few to keep every reader busy."""
+    if n_readers <= 1 or len(pieces) >= _FEWEST_PIECES_PER_SHARE * n_readers:
+        return pieces
+    return [piece for reader in range(n_readers) for piece in _share_of(pieces, reader, n_readers)]
+
+
 def portable(plan: ReadingPlan) -> ReadingPlan:
-    """The plan without its functions, which cannot be sent to another process."""
-    seen = plan.observation
+    """Return a plan that serves to tally a piece, and that can be sent to another process.
+
+    It has no Python functions, and no tables, since each piece brings its own.
+    """
+    observation = plan.observation
+    limits_only = Observation(
+        observation.volume,
+        observation.log_mmin,
+        observation.log_mmax,
+        model_breaks=observation.model_breaks,
+    )
     return replace(
         plan,
         catalog=replace(plan.catalog, tables=()),
         settings=plan.settings.model_copy(update={"selection": None, "error_distribution": None}),
-        observation=Observation(
-            seen.volume, seen.log_mmin, seen.log_mmax, model_breaks=seen.model_breaks
-        ),
+        observation=limits_only,
+        # A new cone has none of the arrays that the old one has cached.
         cone=replace(plan.cone) if plan.cone else None,
         groups=None,
     )
@@ -79,47 +137,50 @@ def portable(plan: ReadingPlan) -> ReadingPlan:
 
 @dataclass(frozen=True)
 class Workers:
-    """Processes on this machine. Without a number, what the batch scheduler allots."""
+    """`Readers` that are processes on this machine.
+
+    If `number` is None, there are as many as the catalogue's size repays, up to `default_workers`.
+    """
 
     number: int | None
 
     @classmethod
     def within_allotment(cls, number: int | None) -> "Workers":
+        """Return this many workers, or with a warning as many as the batch scheduler allots."""
         if number is not None and number < 1:
             raise InputError("`workers` must be at least 1")
         allotted = scheduler.allotted_cores()
         if number and allotted and number > allotted:
-            warn(
-                Notice(
-                    Code.WORKERS_CAPPED,
-                    f"{number} workers were asked for, and the scheduler allots {allotted}, so "
-                    "that many read; ask it for more cores (--cpus-per-task)",
-                )
+            message = (
+                f"{number} workers were asked for, and the scheduler allots {allotted}, so "
+                "that many read; ask it for more cores (--cpus-per-task)"
             )
+            warn(Notice(Code.WORKERS_CAPPED, message))
             return cls(allotted)
         return cls(number)
 
     def count(self, plan: ReadingPlan) -> int:
+        """Return how many processes will read this catalogue."""
         if self.number:
             return self.number
-        size = sum(table.path.stat().st_size for table in plan.catalog.tables)
-        first = plan.catalog.tables[0]
-        if isinstance(first, TextTable) or (
-            isinstance(first, Hdf5Table) and first.is_compressed(plan.columns["mass"])
-        ):
-            size *= _SLOWER
-        return max(1, min(default_workers(), size // _BYTES_PER_WORKER))
+        n_bytes = sum(table.path.stat().st_size for table in plan.catalog.tables)
+        cost = n_bytes * _PARSING_COST if _needs_parsing(plan) else n_bytes
+        return max(1, min(default_workers(), cost // _BYTES_PER_WORKER))
 
-    def reduce(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
-        count = min(self.count(plan), len(pieces))
-        if count <= 1:
-            yield from (tally_piece(plan, *piece) for piece in pieces)
+    def tallies(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
+        """Yield the tally of each piece, in order. A single worker is this process itself."""
+        n_workers = min(self.count(plan), len(pieces))
+        if n_workers <= 1:
+            for table, piece in pieces:
+                yield tally_piece(plan, table, piece)
             return
+
         # A forked worker need not import everything again.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
-        pool = ProcessPoolExecutor(count, context, initializer=_follow_parent)
+        pool = ProcessPoolExecutor(n_workers, context, initializer=_follow_parent)
         try:
-            yield from pool.map(partial(tally_piece, portable(plan)), *zip(*pieces, strict=True))
+            tables, ranges = zip(*pieces, strict=True)
+            yield from pool.map(partial(tally_piece, portable(plan)), tables, ranges)
         except BrokenProcessPool:
             raise OutputError(
                 f"a worker was killed while reading {plan.name}; "
@@ -129,18 +190,28 @@ class Workers:
             pool.shutdown(cancel_futures=True)
 
 
+def _needs_parsing(plan: ReadingPlan) -> bool:
+    """Return whether the catalogue's first file is text, or HDF5 with compressed masses."""
+    table = plan.catalog.tables[0]
+    if isinstance(table, Hdf5Table):
+        return table.is_compressed(plan.columns["mass"])
+    return isinstance(table, TextTable)
+
+
 def default_workers() -> int:
+    """Return how many usable cores a batch scheduler allots, or 1 if none allots any."""
     return min(scheduler.allotted_cores() or 1, scheduler.usable_cores())
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
+    """Make a worker leave Ctrl-C to its parent, and not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
+    def exit_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        if parent:
             parent.join()
             os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()

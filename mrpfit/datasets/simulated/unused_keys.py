@@ -1,4 +1,7 @@
-"""The keys of a mock's or a forecast's config that cannot act on what it describes."""
+"""Warn of the keys of a mock's or a forecast's config that cannot act on what it describes.
+
+A *section* is one `box` or `survey` of the config. A box that has an `area` is a light cone.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,16 +21,13 @@ from mrpfit.config.unused import (
     unused_survey_keys,
     variance_needs_omega_m,
 )
+from mrpfit.datasets.simulated.drawn_settings import DrawnSettings, has_free_density
 from mrpfit.functions.from_config import DEFAULT_H
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Notice
 
-Sections = Sequence[BoxSettings | DrawnSurveySettings]
 
-
-def unused_mock_keys(
-    config: PopulationConfig, section: BoxSettings | DrawnSurveySettings
-) -> list[Notice]:
+def unused_mock_keys(config: PopulationConfig, section: DrawnSettings) -> list[Notice]:
     """Return a warning for each key that changes nothing in a mock's file."""
     if isinstance(section, DrawnSurveySettings):
         return unused_survey_keys(section, None)
@@ -38,18 +38,22 @@ def unused_mock_keys(
 
 
 def unused_forecast_keys(
-    config: PopulationConfig, sections: Sections, function: MassFunction, *, evolving: bool
+    config: PopulationConfig,
+    sections: Sequence[DrawnSettings],
+    function: MassFunction,
+    *,
+    evolving: bool,
 ) -> list[Notice]:
-    """Return a warning for each key that changes no design's forecast."""
+    """Return a warning for each key that changes no design's forecast.
+
+    `sections` are those of all the designs, and `function` is the truth. `evolving` says whether
+    the model that is to be fitted evolves.
+    """
     warnings = []
+    # An evolving model needs the redshifts along a cone, and those depend on Ωm.
     if not (evolving and any(section.area for section in sections)):
         warnings += _unused_omega_m(config, sections)
-    if not any(map(_needs_h, sections)):
-        origin = function.origin
-        if origin.command is None or origin.units.per_h:
-            surveyed = any(isinstance(section, DrawnSurveySettings) for section in sections)
-            stated = [origin.units.h, DEFAULT_H if surveyed else None]
-            warnings += unused_h(config.h, config.units, stated)
+    warnings += _unused_h(config, sections, function)
     for section in sections:
         if isinstance(section, BoxSettings):
             warnings += _unused_in_forecast_box(section, function, evolving=evolving)
@@ -61,8 +65,9 @@ def unused_forecast_keys(
 def _unused_in_forecast_box(
     box: BoxSettings, function: MassFunction, *, evolving: bool
 ) -> list[Notice]:
+    """Return a warning for each of one box's own keys that does not change its forecast."""
     warnings = unused_particle_mass(box) + _unused_redshift_column(box)
-    if box.radial_density not in (None, "uniform"):
+    if has_free_density(box):
         warnings += unused_free_density(box)
     if isinstance(box.radial_density, Path):
         why = "a forecast takes any table as a free density, whatever its values; write `free`"
@@ -80,22 +85,40 @@ def _unused_redshift_column(box: BoxSettings) -> list[Notice]:
     return [no_effect("box.redshift", "it names a light cone's column; for one redshift, set `z`")]
 
 
-def _unused_omega_m(config: PopulationConfig, sections: Sections) -> list[Notice]:
-    if any(map(_needs_omega_m, sections)):
+def _unused_omega_m(config: PopulationConfig, sections: Sequence[DrawnSettings]) -> list[Notice]:
+    """Return a warning of an `omega_m` that no section needs, unless it repeats Table 3's."""
+    if any(_needs_omega_m(section) for section in sections):
         return []
     function = config.mass_function
     stated = function.omega_m if isinstance(function, CosmologySettings) else None
     return unused_omega_m(config.omega_m, [stated], "for Table 3, set `mass_function.omega_m`")
 
 
-def _needs_omega_m(section: BoxSettings | DrawnSurveySettings) -> bool:
-    if section.z_range or (section.area and getattr(section, "redshift", None)):
+def _needs_omega_m(section: DrawnSettings) -> bool:
+    """Return whether a section turns redshifts into distances, or its cosmic variance needs Ωm."""
+    has_redshift_column = isinstance(section, BoxSettings) and section.redshift
+    if section.z_range or (section.area and has_redshift_column):
         return True
     if section.area and is_from_theory(section.cosmic_variance):
         return True
     return variance_needs_omega_m(section.cosmic_variance)
 
 
-def _needs_h(section: BoxSettings | DrawnSurveySettings) -> bool:
+def _unused_h(
+    config: PopulationConfig, sections: Sequence[DrawnSettings], function: MassFunction
+) -> list[Notice]:
+    """Return a warning of an `h` that neither a section nor the mass function needs."""
+    if any(_needs_h(section) for section in sections):
+        return []
+    origin = function.origin
+    # The result of an earlier command may need h to leave physical units.
+    if origin.command is not None and not origin.units.per_h:
+        return []
+    has_survey = any(isinstance(section, DrawnSurveySettings) for section in sections)
+    stated = [origin.units.h, DEFAULT_H if has_survey else None]
+    return unused_h(config.h, config.units, stated)
+
+
+def _needs_h(section: DrawnSettings) -> bool:
     has_galaxies = isinstance(section, DrawnSurveySettings) and section.uses_relation
     return has_galaxies or may_need_h(section)

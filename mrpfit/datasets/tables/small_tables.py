@@ -1,106 +1,64 @@
-"""Opening a table that a config names, and reading a small one whole."""
+"""Read a small table whole: a curve, a covariance, a selection or a cosmic variance."""
 
-import math
 import os
-import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.finders.catalog import Catalog
-from mrpfit.catalogs.in_memory import catalog_of_columns
-from mrpfit.catalogs.tables.table import Block, Table, first_rows, read_all, unread_warnings
-from mrpfit.catalogs.tables.text import without_unit
+from mrpfit.catalogs.tables.table import Block, read_all, unread_warnings
 from mrpfit.config.fit import Where
+from mrpfit.datasets.tables.mass_columns import HEAVIEST_POSSIBLE
+from mrpfit.datasets.tables.mass_columns import stated_unit as stated_unit
+from mrpfit.datasets.tables.opening import NAME_IN_MEMORY as NAME_IN_MEMORY
+from mrpfit.datasets.tables.opening import open_source as open_source
 from mrpfit.datasets.tables.table_units import Converter, log_masses
 from mrpfit.datasets.tables.where import conditions_of, nothing_kept, passing, values_present
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.errors import InputError, listing
+from mrpfit.errors import InputError
 from mrpfit.notices import Notice
-from mrpfit.units import MassUnit, Units
+from mrpfit.units import Units
 
-# What messages and summaries call a table that has no path.
-NAME_IN_MEMORY = "data"
-
-_MOST_ROWS, _HEAVIEST_LOG = 20_000, 17.5
-# In solar masses. Anything lighter is a logarithm.
-LIGHTEST_HALO = 1e4
-_CDS_FACTOR = re.compile(r"\[\s*10[+-]\d")
-# A column may mark its missing masses with up to this many negative numbers, such as −1 and −99.
-_MOST_PLACEHOLDERS = 2
+# Beyond this, a float64 cannot hold every whole number, so a count of haloes is refused.
+COUNT_LIMIT = 2.0**53
+# A longer table is refused, unless the caller allows more.
+_MOST_ROWS = 20_000
 
 
-def open_source(
-    path: Path | None, data: Mapping[str, Any] | None, *, plain: bool = False
-) -> tuple[str, Catalog]:
-    """A name for messages, and the catalogue."""
-    if path is not None:
-        name, catalog = os.path.normpath(path), open_catalog(path, plain=plain)
-        if not catalog.tables:
-            raise InputError(f"{name} holds no haloes: its finder found none")
-        return name, catalog
-    return NAME_IN_MEMORY, catalog_of_columns(data or {})
+class WantedColumn(NamedTuple):
+    """A column's name or position from 1, and what brings its values into the working units."""
+
+    name: str
+    convert: Converter
 
 
-def only_mass(catalog: Catalog, name: str) -> str:
-    choices = list(catalog.masses) or catalog.tables[0].names()
-    if len(choices) == 1:
-        return choices[0]
-    try:
-        return catalog.tables[0].resolve("mass")
-    except InputError:
-        told = f"{name}: say which mass to fit, with `mass` (--mass): {listing(choices)}"
-        raise InputError(told) from None
+class _PlacedBlock(NamedTuple):
+    """Some consecutive rows, and the index of the first of them among all the table's rows."""
 
-
-def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:
-    """The file's own unit of a mass. One that cannot be read matters only if none was `asked`."""
-    if catalog.mass_unit:
-        return catalog.mass_unit
-    text = table.unit(column)
-    if text is None:
-        return None
-    unit = MassUnit.stated(text)
-    if unit is None and not asked:
-        raise InputError(
-            f"{table.path} gives the unit of {column!r} as {text!r}, which mrpfit cannot read; "
-            "set `mass_unit`, such as '1e10 Msun/h'"
-        )
-    if unit and not unit.log and _holds_logarithms(table, column, text.strip(), unit.factor):
-        return replace(unit, log=True)
-    return unit
-
-
-def _holds_logarithms(table: Table, column: str, unit_text: str, factor: float) -> bool:
-    """Return whether a column holds log10 of its masses, though its unit does not say so.
-
-    To the CDS, brackets mean log10. To others they mean nothing, and a column `logM` may be
-    labelled `Msun`. The values tell which.
-    """
-    named_log = without_unit(column).rpartition("/")[2].lower().startswith("log")
-    if not (named_log or unit_text.startswith("[")):
-        return False
-    values = first_rows(table, [column], 1 << 16)[0]
-    heaviest = float(values[np.isfinite(values)].max(initial=0))
-    if heaviest + math.log10(factor) >= _HEAVIEST_LOG:
-        return False
-    if named_log or _CDS_FACTOR.match(unit_text) or heaviest * factor < LIGHTEST_HALO:
-        return True
-    # In a unit such as [1e15 Msun], linear masses are small numbers too, but not negative ones.
-    return len(np.unique(values[values < 0])) > _MOST_PLACEHOLDERS
+    first_row: int
+    block: Block
 
 
 @dataclass(frozen=True)
 class SmallTable:
-    """`columns` hold the rows that are `chosen` of all those in the file."""
+    """Some columns of a table, over the rows that its `where` keeps.
+
+    Attributes
+    ----------
+    columns : list of (n_chosen,) arrays
+        The values as float64, in the order in which the columns were asked for.
+    blocks : list
+        The rows as they were read, from which a message can name a row's file and line.
+    chosen : (n_rows,) bool array
+        Which of all the table's rows `where` keeps.
+    """
 
     columns: list[Floats]
-    blocks: list[tuple[int, Block]]
+    blocks: list[_PlacedBlock]
     chosen: np.ndarray
     warnings: list[Notice]
 
@@ -113,72 +71,110 @@ class SmallTable:
         most_rows: int = _MOST_ROWS,
         where: Where | None = None,
     ) -> "SmallTable":
-        columns = [catalog.tables[0].resolve(column) for column in wanted]
-        conditions = conditions_of(where, catalog.tables[0])
-        needed = list(dict.fromkeys([*columns, *(each.column for each in conditions)]))
-        blocks, rows = [], 0
-        for table in catalog.tables:
-            for block in read_all(table, needed):
-                blocks.append((rows, block))
-                rows += len(block.columns[columns[0]])
-                if rows > most_rows:
-                    raise InputError(f"{name} has over {most_rows:,} rows, the limit for a table")
-        if not rows:
-            raise InputError(f"{name} has no rows")
+        """Return the `wanted` columns of all the catalogue's files, as they are written."""
+        first_table = catalog.tables[0]
+        resolved = [first_table.resolve(column) for column in wanted]
+        conditions = conditions_of(where, first_table)
+        tested = [condition.column for condition in conditions]
+        needed = list(dict.fromkeys([*resolved, *tested]))
+
+        blocks = _read_blocks(name, catalog, needed, most_rows)
         values = {
-            each: np.concatenate([block.columns[each] for _, block in blocks]) for each in needed
+            column: np.concatenate([placed.block.columns[column] for placed in blocks])
+            for column in needed
         }
-        chosen = passing(conditions, values) if conditions else np.ones(rows, bool)
+        n_rows = len(values[needed[0]])
+        chosen = passing(conditions, values) if conditions else np.ones(n_rows, bool)
         if not chosen.any():
             raise nothing_kept(name, values_present(conditions, values))
-        warnings = [
-            *catalog.warnings,
-            *(warning for _, block in blocks for warning in block.warnings),
-        ]
-        warnings += unread_warnings(name, sum((block.unread for _, block in blocks), Counter()))
-        return cls(
-            [values[each][chosen].astype(float) for each in columns], blocks, chosen, warnings
-        )
+
+        columns = [values[column][chosen].astype(float) for column in resolved]
+        warnings = [*catalog.warnings, *_block_warnings(name, blocks)]
+        return cls(columns, blocks, chosen, warnings)
 
     def refuse(self, faulty: np.ndarray, why: Callable[[int], str]) -> None:
-        """Stop at the first faulty row, if there is one."""
-        if faulty.any():
-            row = int(np.flatnonzero(self.chosen)[faulty.argmax()])
-            start, block = next(each for each in reversed(self.blocks) if each[0] <= row)
-            raise InputError(f"{block.where(row - start)}: {why(int(faulty.argmax()))}")
+        """Raise an InputError that names the first faulty row, if there is one.
+
+        `faulty` is a mask over the chosen rows. `why` takes an index into it, and gives the reason.
+        """
+        if not faulty.any():
+            return
+        index = int(faulty.argmax())
+        row = int(np.flatnonzero(self.chosen)[index])
+        placed = next(placed for placed in reversed(self.blocks) if placed.first_row <= row)
+        raise InputError(f"{placed.block.where(row - placed.first_row)}: {why(index)}")
+
+
+def _read_blocks(
+    name: str, catalog: Catalog, columns: Sequence[str], most_rows: int
+) -> list[_PlacedBlock]:
+    """Return every block of the catalogue's files. Refuse a table that is empty or too long."""
+    blocks = []
+    n_rows = 0
+    for table in catalog.tables:
+        for block in read_all(table, columns):
+            blocks.append(_PlacedBlock(n_rows, block))
+            n_rows += len(block.columns[columns[0]])
+            if n_rows > most_rows:
+                raise InputError(f"{name} has over {most_rows:,} rows, the limit for a table")
+    if not n_rows:
+        raise InputError(f"{name} has no rows")
+    return blocks
+
+
+def _block_warnings(name: str, blocks: Sequence[_PlacedBlock]) -> list[Notice]:
+    """Return the blocks' warnings, and then those of the lines that were not plain rows."""
+    warnings: list[Notice] = []
+    unread: Counter[str] = Counter()
+    for placed in blocks:
+        warnings += placed.block.warnings
+        unread += placed.block.unread
+    return warnings + unread_warnings(name, unread)
 
 
 def read_in_units(
-    path: Path, columns: Sequence[tuple[str, Converter]], units: Units, most_rows: int = _MOST_ROWS
+    path: Path, wanted: Sequence[WantedColumn], units: Units, most_rows: int = _MOST_ROWS
 ) -> SmallTable:
     """Return a table's columns, each brought from any unit that it states into the working one."""
     name, catalog = open_source(path, None)
-    table = SmallTable.read(name, catalog, [column for column, _ in columns], most_rows)
-    first = catalog.tables[0]
-    converted = [
-        convert(values, first.unit(first.resolve(column)), units, name)
-        for (column, convert), values in zip(columns, table.columns, strict=True)
-    ]
+    table = SmallTable.read(name, catalog, [column.name for column in wanted], most_rows)
+    first_table = catalog.tables[0]
+    converted = []
+    for column, values in zip(wanted, table.columns, strict=True):
+        unit_text = first_table.unit(first_table.resolve(column.name))
+        converted.append(column.convert(values, unit_text, units, name))
     return replace(table, columns=converted)
 
 
 def read_against_mass(
-    path: Path, mass: str, quantity: tuple[str, Converter], units: Units, what: str
+    path: Path, mass: str, quantity: WantedColumn, units: Units, what: str
 ) -> tuple[Floats, Floats]:
-    """Return a table's log masses in order, and a quantity that is never negative."""
-    table = read_in_units(path, [(mass, log_masses), quantity], units)
+    """Return a table's rising log10 masses, and a quantity at each, in the working units.
+
+    Parameters
+    ----------
+    mass : str
+        The column of log masses, by name or position. No mass may be listed twice.
+    quantity : WantedColumn
+        Its values must be finite and not negative, and not all zero.
+    what : str
+        What messages call the quantity, such as "the volume".
+    """
+    table = read_in_units(path, [WantedColumn(mass, log_masses), quantity], units)
     log_mass, values = table.columns
     table.refuse(
-        ~((log_mass > 0) & (log_mass < 20)),
+        ~((log_mass > 0) & (log_mass < HEAVIEST_POSSIBLE)),
         lambda row: f"{log_mass[row]:g} is not log10 of a mass; write 12 for 1e12",
     )
     table.refuse(
         ~(np.isfinite(values) & (values >= 0)),
         lambda row: f"{what} must be zero or more, not {values[row]:g}",
     )
+
     order = np.argsort(log_mass, kind="stable")
-    repeated = np.isin(np.arange(len(order)), order[1:][np.diff(log_mass[order]) == 0])
-    table.refuse(repeated, lambda row: f"log mass {log_mass[row]:g} is listed twice")
+    repeats_earlier_row = np.zeros(len(order), bool)
+    repeats_earlier_row[order[1:]] = np.diff(log_mass[order]) == 0
+    table.refuse(repeats_earlier_row, lambda row: f"log mass {log_mass[row]:g} is listed twice")
     if not values.any():
         raise InputError(f"{os.path.normpath(path)}: {what} is zero in every row")
     return log_mass[order], values[order]

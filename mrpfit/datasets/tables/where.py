@@ -1,4 +1,7 @@
-"""A `where`: the rows to keep, by value or by range."""
+"""Apply a config's `where`, which picks the rows of a table by value or by range.
+
+Each of its keys names a column, and becomes one `Condition`. A row is kept if it meets them all.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -12,13 +15,28 @@ from mrpfit.config.fit import Where
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 
-_SWITCHES = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
+# The words for true and false, in a config or in a column of text, and the numbers that they match.
+_BOOLEAN_WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
+# A message lists up to this many of a column's values.
 _MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
 class Condition:
-    """An inclusive range, or if its column is a `TextColumn`, a text."""
+    """What one column must hold for its row to be kept.
+
+    A saved digest records a hash of its repr, so its name and its fields must stay as they are.
+
+    Attributes
+    ----------
+    column : str
+        The column as the table spells it. It is a `TextColumn` if it holds text.
+    text : str
+        What a column of text must hold, in any letter case. It is empty for a range.
+    low, high : float
+        The inclusive range of a column of numbers. For a single value both are that value, or NaN
+        if it is neither a number nor a word for true or false.
+    """
 
     column: str
     text: str
@@ -26,99 +44,124 @@ class Condition:
     high: float = math.nan
 
     def passes(self, values: np.ndarray) -> np.ndarray:
-        if not isinstance(self.column, TextColumn):
-            # In the column's own precision, so that 0.1 matches a float32's 0.1.
-            with np.errstate(over="ignore"):
-                return (values >= values.dtype.type(self.low)) & (
-                    values <= values.dtype.type(self.high)
-                )
-        texts, own = np.unique(values, return_inverse=True)
-        return np.array([self._matches(_as_text(each)) for each in texts], bool)[own]
+        """Return the mask of the column's values that meet this condition."""
+        if isinstance(self.column, TextColumn):
+            texts, text_of_row = np.unique(values, return_inverse=True)
+            matches = np.array([self._matches(_as_text(text)) for text in texts], bool)
+            return matches[text_of_row]
+
+        # The ends are taken in the column's precision, so that 0.1 matches a float32's 0.1.
+        with np.errstate(over="ignore"):
+            low = values.dtype.type(self.low)
+            high = values.dtype.type(self.high)
+            return (values >= low) & (values <= high)
 
     def _matches(self, text: str) -> bool:
-        return (
-            text.casefold() == self.text.casefold()
-            or _SWITCHES.get(text.lower(), math.nan) == self.low
-        )
+        """Return whether a cell holds the wanted text, or a word for the wanted true or false."""
+        return text.casefold() == self.text.casefold() or _boolean_value(text) == self.low
 
 
 def conditions_of(where: Where | None, table: Table) -> tuple[Condition, ...]:
+    """Return the condition that each key of a `where` puts on this table."""
     conditions = []
     for name, wanted in (where or {}).items():
-        column = _column_named(name, table)
         if isinstance(wanted, tuple):
-            if isinstance(column, TextColumn):
-                raise InputError(
-                    f"{table.path}: `where` gives a range for {name!r}, which holds text"
-                )
-            low, high = wanted
-            conditions.append(
-                Condition(
-                    column,
-                    "",
-                    -math.inf if low is None else low,
-                    math.inf if high is None else high,
-                )
-            )
-            continue
-        try:
-            value = to_number(wanted)
-        except ValueError:
-            value = _SWITCHES.get(wanted.lower(), math.nan)
-        conditions.append(Condition(column, wanted.strip(), value, value))
+            conditions.append(_range_condition(name, *wanted, table))
+        else:
+            conditions.append(_value_condition(name, wanted, table))
     return tuple(conditions)
+
+
+def _range_condition(name: str, low: float | None, high: float | None, table: Table) -> Condition:
+    """Return the condition that a column lies in a range, in which None is an open end."""
+    column = _column_named(name, table)
+    if isinstance(column, TextColumn):
+        raise InputError(f"{table.path}: `where` gives a range for {name!r}, which holds text")
+    return Condition(
+        column,
+        text="",
+        low=-math.inf if low is None else low,
+        high=math.inf if high is None else high,
+    )
+
+
+def _value_condition(name: str, wanted: str, table: Table) -> Condition:
+    """Return the condition that a column holds one number or one text."""
+    column = _column_named(name, table)
+    try:
+        value = to_number(wanted)
+    except ValueError:
+        value = _boolean_value(wanted)
+    return Condition(column, text=wanted.strip(), low=value, high=value)
 
 
 def _column_named(name: str, table: Table) -> str:
     """Return the column that `name` means, as a `TextColumn` if it holds text."""
-    texts = {text.casefold(): text for text in table.text_names()}
-    if name.casefold() in texts and name not in table.names():
-        return TextColumn(texts[name.casefold()])
+    folded_name = name.casefold()
+    text_columns = {column.casefold(): column for column in table.text_names()}
+    if folded_name in text_columns and name not in table.names():
+        return TextColumn(text_columns[folded_name])
     try:
         return table.resolve(name)
     except InputError:
-        # A table's field, without the name of its table.
-        fields = [text for key, text in texts.items() if key.endswith(f"/{name.casefold()}")]
+        # The name may be that of a field, without the name of its table.
+        fields = [column for key, column in text_columns.items() if key.endswith(f"/{folded_name}")]
         if len(fields) != 1:
             raise
         return TextColumn(fields[0])
 
 
 def passing(conditions: Sequence[Condition], columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.logical_and.reduce([each.passes(columns[each.column]) for each in conditions])
+    """Return the mask of the rows that meet every condition. There must be at least one."""
+    masks = [condition.passes(columns[condition.column]) for condition in conditions]
+    return np.logical_and.reduce(masks)
 
 
 def values_present(
     conditions: Sequence[Condition], columns: Mapping[str, np.ndarray]
 ) -> frozenset[tuple[str, float | str]]:
-    """Each column's least values and its greatest, for the message if no row passes."""
-    found: set[tuple[str, float | str]] = set()
-    for each in conditions:
-        values = np.unique(columns[each.column])
-        if isinstance(each.column, TextColumn):
-            found |= {(each.column, _as_text(value)) for value in values[: _MOST_SHOWN + 1]}
+    """Return (column, value) pairs of what the tested columns hold, for `nothing_kept`.
+
+    They are each column's least distinct values, one more than a message lists, and the greatest
+    value of a column of numbers.
+    """
+    present: set[tuple[str, float | str]] = set()
+    for condition in conditions:
+        column = condition.column
+        distinct = np.unique(columns[column])
+        if isinstance(column, TextColumn):
+            present |= {(column, _as_text(text)) for text in distinct[: _MOST_SHOWN + 1]}
         else:
-            values = values[~np.isnan(values)]
-            found |= {
-                (each.column, float(value)) for value in (*values[: _MOST_SHOWN + 1], *values[-1:])
-            }
-    return frozenset(found)
+            numbers = distinct[~np.isnan(distinct)]
+            least_and_greatest = (*numbers[: _MOST_SHOWN + 1], *numbers[-1:])
+            present |= {(column, float(number)) for number in least_and_greatest}
+    return frozenset(present)
 
 
 def nothing_kept(name: str, present: Collection[tuple[str, float | str]]) -> InputError:
-    told = []
+    """Return the error for a `where` that keeps no row. `present` is from `values_present`."""
+    message = f"{name}: `where` keeps no row"
     for column in sorted({column for column, _ in present}):
-        values = sorted(value for own, value in present if own == column)
-        shown = [repr(each) if isinstance(each, str) else f"{each:.7g}" for each in values]
-        if len(shown) > _MOST_SHOWN:
-            shown = (
-                [*shown[:_MOST_SHOWN], "..."]
-                if isinstance(values[0], str)
-                else [f"{shown[0]} to {shown[-1]}"]
-            )
-        told.append(f"; {column} holds {', '.join(shown)}")
-    return InputError(f"{name}: `where` keeps no row{''.join(told)}")
+        values = sorted(value for holder, value in present if holder == column)
+        message += f"; {column} holds {_value_listing(values)}"
+    return InputError(message)
+
+
+def _value_listing(values: Sequence[float | str]) -> str:
+    """Return sorted values as a message shows them. Many numbers become their range."""
+    shown = [repr(value) if isinstance(value, str) else f"{value:.7g}" for value in values]
+    if len(shown) <= _MOST_SHOWN:
+        return ", ".join(shown)
+    if isinstance(values[0], str):
+        return ", ".join([*shown[:_MOST_SHOWN], "..."])
+    return f"{shown[0]} to {shown[-1]}"
+
+
+def _boolean_value(text: str) -> float:
+    """Return 1 or 0 for a word that means true or false, and NaN for any other text."""
+    return _BOOLEAN_WORDS.get(text.lower(), math.nan)
 
 
 def _as_text(value: bytes | str) -> str:
-    return (decode_narrow(value) if isinstance(value, bytes) else str(value)).strip()
+    text = decode_narrow(value) if isinstance(value, bytes) else str(value)
+    return text.strip()

@@ -1,0 +1,100 @@
+"""What a mock's file records of how it was observed, so that `fit` needs nothing but the file.
+
+See docs/formats.md, "mrpfit's own catalogue". All values are in the working units.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mrpfit.config.observing import BoxSettings, ErrorRange
+from mrpfit.config.survey import RELATION_KEYS
+from mrpfit.datasets.observation.selections import recorded_selection
+from mrpfit.datasets.observation.surveys import Survey
+from mrpfit.datasets.observation.systematics import recorded_variance
+from mrpfit.datasets.simulated.drawn_settings import has_free_density, stated_redshift
+from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.universe import MockUniverse
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.observation.cone import Cone
+
+# The settings that the file keeps as attributes of their own.
+_ATTRIBUTE_KEYS = {"box_size", "volume", "log_mmin", "log_mmax", "particle_mass"}
+# The keys of a drawn survey that a catalogue's `survey` does not have.
+_DRAWN_SURVEY_KEYS = {*_ATTRIBUTE_KEYS, "cosmic_variance", "mass_offset", "light_cone"}
+
+
+@dataclass(frozen=True)
+class MockRecord:
+    """How a mock was observed.
+
+    Attributes
+    ----------
+    attributes : dict
+        The file's attributes for its volume, limits, redshift and Ωm. None means no value.
+    observing : dict
+        The keys that a catalogue's config would need for its errors, selection and so on.
+    datasets : dict
+        The tables to which those keys refer, by their names in the file.
+    """
+
+    attributes: dict[str, Any]
+    observing: dict[str, Any]
+    datasets: dict[str, Floats]
+
+
+def record_of(universe: MockUniverse, view: MockSurvey) -> MockRecord:
+    """Return the record of the mock that is drawn from this view of the universe."""
+    variance = recorded_variance(view.variance)
+    attributes = view.settings.model_dump(include=_ATTRIBUTE_KEYS)
+    attributes["redshift"] = universe.z if stated_redshift(view.settings) is None else view.z
+
+    if view.survey:
+        attributes |= {"omega_m": universe.omega_m, "redshift": view.survey.info.z}
+        is_deep = bool(view.groups and not view.groups.thin)
+        observing = variance.keys | _survey_keys(view.survey, is_deep=is_deep)
+        return MockRecord(attributes, observing, variance.datasets)
+
+    box = view.settings
+    assert isinstance(box, BoxSettings)
+    selection = recorded_selection(box, universe.units)
+    observing = variance.keys | selection.keys | _error_keys(box)
+    if view.cone:
+        attributes |= {"omega_m": universe.omega_m, "redshift": None}
+        observing |= _cone_keys(box, view.cone)
+    return MockRecord(attributes, observing, variance.datasets | selection.datasets)
+
+
+def _survey_keys(survey: Survey, *, is_deep: bool) -> dict[str, Any]:
+    """Return the keys of a catalogue of groups. `is_deep` means that they have redshifts."""
+    left_out = set(_DRAWN_SURVEY_KEYS)
+    if not survey.settings.uses_relation:
+        left_out |= set(RELATION_KEYS)
+    survey_keys = survey.settings.model_dump(exclude=left_out, exclude_none=True)
+    if not survey.settings.uses_relation:
+        # A fit must find the power law of richness for itself.
+        survey_keys["richness"] = "fit"
+
+    keys = {"multiplicity": "multiplicity", "survey": survey_keys}
+    if is_deep:
+        keys["redshift"] = "redshift"
+    return keys
+
+
+def _error_keys(box: BoxSettings) -> dict[str, Any]:
+    """Return the keys of the mass errors: one number for all haloes, or the file's column."""
+    keys = box.model_dump(include={"mass_error", "error_distribution"}, exclude_none=True)
+    if isinstance(box.mass_error, ErrorRange):
+        keys["mass_error"] = "mass_error"
+    return keys
+
+
+def _cone_keys(box: BoxSettings, cone: Cone) -> dict[str, Any]:
+    """Return the keys of a light cone, with the column that a fit is to take distances from."""
+    keys = box.model_dump(include={"area", "distance_range", "z_range"}, exclude_none=True)
+    if cone.by_redshift:
+        keys["redshift"] = box.redshift or "redshift"
+    else:
+        keys["distance"] = box.distance or "distance"
+    if has_free_density(box):
+        keys["radial_density"] = "free"
+    return keys

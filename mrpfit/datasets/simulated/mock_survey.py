@@ -1,0 +1,263 @@
+"""What one box, light cone or group survey expects to see of a true mass function.
+
+A forecast is the curvature of a fit's own likelihood for the *expected* data (Murray et al. 2018,
+§3.2). For a cone or for groups, those data are a *cloud*: weighted points in observed log10 mass,
+ln distance and error proxy, whose weights are expected counts. A `Component` is a data set's ln L
+with the redshifts at which it needs the model. φ is dn/dlog10 M, in the working units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mrpfit.datasets.observation.surveys import Survey
+from mrpfit.datasets.observation.systematics import Variance, geometry_warnings
+from mrpfit.datasets.simulated.drawn_settings import (
+    DrawnSettings,
+    has_free_density,
+    stated_redshift,
+)
+from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.cone_counts import expected_cloud
+from mrpfit.engine.likelihood.cone_terms import cone_component
+from mrpfit.engine.likelihood.expected import expect
+from mrpfit.engine.likelihood.group_terms import GroupTerm, expected_groups, group_counter
+from mrpfit.engine.likelihood.posterior import Component
+from mrpfit.engine.likelihood.sliced_cone import SlicedCone
+from mrpfit.engine.models.model import SAME_REDSHIFT, Redshifts
+from mrpfit.engine.models.parameters import Parameter
+from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.quadrature import even_edges
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.fluctuation import Fluctuation
+from mrpfit.engine.observation.observation import Observation
+from mrpfit.engine.observation.population import Population
+from mrpfit.engine.observation.richness import GroupSurvey
+from mrpfit.engine.observation.scatter import MassErrors, cone_stretch_of
+from mrpfit.errors import InputError
+from mrpfit.functions.doubts import redshift_warnings
+from mrpfit.functions.mass_function import MassFunction
+from mrpfit.notices import Code, Notice
+from mrpfit.units import Units
+
+# A function that gives ln φ at some log10 masses, and optionally at a redshift or one for each.
+TrueDensity = Callable[..., Floats]
+
+# A light cone is sampled at this many redshifts.
+_CONE_REDSHIFTS = 5
+# The width, in dex, of the bins in which the truth is sampled to start a search.
+_ROUGH_STEP = 0.1
+# A point or a bin is ignored if its expected count is under this share of the greatest.
+_HARDLY_ANY = 1e-3
+
+
+class ExpectedData(NamedTuple):
+    """The expected number of objects, and the likelihood of the expected data."""
+
+    n_objects: float
+    component: Component
+
+
+@dataclass(frozen=True)
+class MockSurvey:
+    """One box, light cone or group survey, and the true mass function that it sees.
+
+    Attributes
+    ----------
+    function : MassFunction
+        The truth.
+    settings : BoxSettings or DrawnSurveySettings
+        Its settings, with limits within the edges of any stepwise function.
+    offset : Parameter or None
+        Its mass offset, whose true value is the mean of the prior.
+    variance, fluctuation : Variance and Fluctuation, or None
+        Its cosmic variance, and the random factor on φ that this gives over `mass_range`.
+    survey : Survey or None
+        The survey, if its objects are galaxy groups.
+    cone : Cone or None
+        The light cone, if it is a `box` that describes one.
+    groups : GroupSurvey or None
+        How the groups are counted, unless the survey is a thin slice of known richness.
+    z : float
+        The box's redshift or the survey's mean, or 0 if nothing gives one.
+    """
+
+    function: MassFunction
+    settings: DrawnSettings
+    observation: Observation
+    offset: Parameter | None
+    variance: Variance | None
+    survey: Survey | None
+    cone: Cone | None
+    groups: GroupSurvey | None
+    z: float
+    units: Units
+    fluctuation: Fluctuation | None = None
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """The warnings about its shape, and about the redshifts at which it takes the truth."""
+        warnings = geometry_warnings("box", self.variance, self.settings)
+        if self.function.model.evolution:
+            ends = sorted({self.redshifts[0], self.redshifts[-1]})
+            warnings += redshift_warnings(self.function.origin, ends)
+        box_z = stated_redshift(self.settings)
+        fitted_z = self.function.z
+        if box_z is not None and fitted_z is not None and abs(box_z - fitted_z) > SAME_REDSHIFT:
+            message = (
+                f"box.z is {box_z:g}, and `mass_function` was fitted at z = {fitted_z:g} and "
+                "does not evolve; give one of the box's redshift"
+            )
+            warnings.append(Notice(Code.MIXED_REDSHIFTS, message))
+        return warnings
+
+    @property
+    def redshifts(self) -> list[float]:
+        """Its one redshift, or evenly spaced ones from a cone's near end to its far end."""
+        if self.cone is None:
+            return [self.z]
+        near, far = self.cone.redshift_at(self.cone.edges[[0, -1]])
+        return np.linspace(near, far, _CONE_REDSHIFTS).tolist()
+
+    @property
+    def typical_redshifts(self) -> list[float]:
+        """The middle of its redshifts, in a list that is empty if a box or a cone states none."""
+        if self.cone and self.cone.distances:
+            return [float(np.mean(self.redshifts))]
+        is_stated = self.z or stated_redshift(self.settings) is not None
+        return [self.z] if is_stated else []
+
+    @property
+    def truth_evolves(self) -> bool:
+        """Whether it is a light cone along which the true mass function changes."""
+        return bool(self.cone and self.function.model.evolution)
+
+    @property
+    def true_offset(self) -> float:
+        """How far, in dex, its log masses lie above the true ones."""
+        return self.offset.prior.mean if self.offset else 0
+
+    def model(self, modes: Floats | None = None) -> TrueDensity:
+        """Return the true ln φ as a function of this data set's masses, which have its offset.
+
+        `modes` are the unit normals of one realisation of the cosmic variance. None gives the mean.
+        """
+        form = self.function.model
+        theta = self.function.theta + self.true_offset * form.shift
+
+        def ln_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
+            mean = form.at(theta, z)(log_mass)
+            if self.fluctuation and modes is not None:
+                return mean + self.fluctuation.log_factor(modes, log_mass)
+            return mean
+
+        return ln_density
+
+    @property
+    def mass_range(self) -> tuple[float, float]:
+        """The true log masses beyond which hardly one halo is expected.
+
+        Where there are `groups`, these are instead the observed ones beyond which few are expected.
+        """
+        if not self.groups:
+            return Population.of(self.model(), self.observation).bulk
+        cloud = expected_groups(self.groups, self.model())
+        log_masses = cloud.points[0][cloud.weights > _HARDLY_ANY * cloud.weights.max()]
+        return float(log_masses.min()), float(log_masses.max())
+
+    def rough_curve(self) -> RoughCurve:
+        """Return the truth where objects are expected, from which a fit of another form starts.
+
+        Each point is weighted by its expected count. If the truth evolves, that is shared equally
+        among the cone's redshifts.
+        """
+        model = self.model()
+        edges = self._rough_edges()
+        centres = (edges[1:] + edges[:-1]) / 2
+        if self.groups:
+            cloud = expected_groups(self.groups, model)
+            counts, _ = np.histogram(cloud.points[0], edges, weights=cloud.weights)
+        else:
+            population = Population.of(model, self.observation)
+            counts = np.exp(population.log_intensity(centres)) * np.diff(edges)
+
+        # An empty stepwise bin says nothing of the shape.
+        is_filled = counts > _HARDLY_ANY * min(counts.max(), 1)
+        log_masses = centres[is_filled]
+        redshifts = self.redshifts if self.truth_evolves else [self.z]
+        weights = counts[is_filled] / len(redshifts)
+        return RoughCurve.joined(
+            [RoughCurve(log_masses, model(log_masses, z), weights, z) for z in redshifts]
+        )
+
+    def _rough_edges(self) -> Floats:
+        """Return the edges of even bins over the part of `mass_range` that is within the limits."""
+        lightest, heaviest = self.mass_range
+        low = max(lightest, self.observation.lightest_observed)
+        high = min(heaviest, self.observation.log_mmax)
+        return even_edges(low, max(high, low + _ROUGH_STEP), _ROUGH_STEP)
+
+    def mean_count(self) -> float:
+        """Return the expected number of objects, averaged over any cosmic variance."""
+        model = self.model()
+        if self.groups:
+            limits = np.array([self.groups.log_mmin, self.groups.log_mmax])
+            count_between = group_counter(self.groups, limits)
+            return float(count_between(model, self.groups.start)[0])
+        if self.cone and (self.truth_evolves or cone_stretch_of(self.observation.scatter)):
+            return float(expected_cloud(self.cone, self.observation, model).weights.sum())
+        return expect(model, self.observation).n_halos
+
+    def expected(self, modes: Floats | None, *, evolving: bool) -> ExpectedData:
+        """Return the expected count, and the likelihood that a fit would give the expected data.
+
+        `modes` is as for `model`. `evolving` says whether the model that is fitted evolves.
+        """
+        model = self.model(modes)
+        if self.groups:
+            return self._expected_groups(self.groups, model)
+        if self.cone:
+            free = has_free_density(self.settings)
+            if free and evolving:
+                raise InputError("`radial_density: free` cannot be fitted with `model.evolution`")
+            if cone_stretch_of(self.observation.scatter):
+                return self._expected_in_slices(self.cone, model, free=free, evolving=evolving)
+            if free or evolving:
+                return self._expected_with_distances(self.cone, model, free=free)
+        # Otherwise a cone is only a volume that depends on mass, as a box with a selection is.
+        expectation = expect(model, self.observation)
+        return ExpectedData(expectation.n_halos, Component(expectation.term, self.z))
+
+    def _expected_groups(self, groups: GroupSurvey, model: TrueDensity) -> ExpectedData:
+        """Return the expected data of groups, whose richness may have parameters of its own."""
+        cloud = expected_groups(groups, model)
+        term = GroupTerm.of(groups, cloud)
+        component = Component(term if groups.law.parameters else term.fixed(), self.z)
+        return ExpectedData(cloud.weights.sum(), component)
+
+    def _expected_in_slices(
+        self, cone: Cone, model: TrueDensity, *, free: bool, evolving: bool
+    ) -> ExpectedData:
+        """Return the expected data of a cone whose mass errors follow flux or distance."""
+        errors = self.observation.scatter
+        assert errors
+        cloud = expected_cloud(cone, self.observation, model)
+        sliced = SlicedCone.of(cone, self.observation, cloud, evolving=evolving)
+        term = sliced.term(cloud, [errors], free=free)
+        redshifts = sliced.redshifts if evolving else self.z
+        return ExpectedData(cloud.weights.sum(), Component(term, redshifts))
+
+    def _expected_with_distances(
+        self, cone: Cone, model: TrueDensity, *, free: bool
+    ) -> ExpectedData:
+        """Return the expected data of a cone whose density is `free`, or whose model evolves."""
+        observation = self.observation
+        errors = observation.scatter
+        if isinstance(errors, MassErrors) and errors.follows_true_mass:
+            # A fit sees such errors by their distribution alone.
+            observation = replace(observation, scatter=errors.as_mixture())
+        cloud = expected_cloud(cone, observation, model, breaks=observation.model_breaks)
+        component = cone_component(cone, cloud, observation, None, free=free)
+        return ExpectedData(cloud.weights.sum(), component)
