@@ -1,4 +1,7 @@
-"""What the summary says of how a catalogue was read."""
+"""Write the summary's entries for how a catalogue was read. See docs/outputs.md.
+
+Values are in the working units. A *tally* is all the digests and row counts of the pass.
+"""
 
 import math
 from dataclasses import asdict
@@ -7,20 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import CAUSES
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.error_trend import ErrorTrend
 from mrpfit.engine.observation.observation import Observation
 
+# The slope of the errors is measured between this many dex below the mean mass and as many above.
+_SLOPE_REACH = 0.2
+
 
 def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
+    """Return a catalogue's name, its counts of rows, its limits and volume, and its origin."""
     row_counts = tally.row_counts
-    return {
+    entry = {
         "path": plan.name,
-        "label": plan.settings.label
-        or Path(plan.name).name + (" (mock)" if plan.info.mock else ""),
+        "label": plan.settings.label or _default_label(plan),
         "mass": plan.settings.mass,
         "mass_unit": plan.settings.mass_unit,
         "n_halos": tally.digest.n_halos,
@@ -32,35 +38,54 @@ def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
         "volume": plan.observation.volume,
         "box_size": plan.settings.box_size,
         **asdict(plan.info),
-        **({"source": plan.digested_from[0], "digest": True} if plan.digested_from else {}),
     }
+    if plan.digested_from:
+        entry |= {"source": plan.digested_from[0], "digest": True}
+    return entry
+
+
+def _default_label(plan: ReadingPlan) -> str:
+    file_name = Path(plan.name).name
+    return f"{file_name} (mock)" if plan.info.mock else file_name
 
 
 def describe_trend(
     observation: Observation, digest: MassDigest, trend: ErrorTrend | None
 ) -> dict[str, Any] | None:
-    """The typical error at the mean mass, and the change in ln σ for each dex."""
-    if not (observation.scatter and (stretch := observation.scatter.stretch)):
+    """Return how the mass errors σ depend on log10 mass m, or None if they do not.
+
+    `log_pivot` is the catalogue's mean m. `sigma` is exp⟨ln σ⟩ there, in dex, and `slope` is
+    d⟨ln σ⟩/dm. `trend` is the fitted dependence, or None if the errors follow a formula.
+    """
+    stretch = observation.scatter.stretch if observation.scatter else None
+    if not stretch:
         return None
-    pivot = float(np.average(digest.means, weights=digest.counts))
-    low, middle, high = stretch.log_moments(pivot + np.array([-0.2, 0, 0.2]))[0]
+    log_pivot = float(np.average(digest.means, weights=digest.counts))
+    log_masses = log_pivot + np.array([-_SLOPE_REACH, 0, _SLOPE_REACH])
+    mean_ln_sigma, _ = stretch.log_moments(log_masses)
+    below, at_pivot, above = mean_ln_sigma
     return {
         "kind": "fitted" if trend else "formula",
         "follows": "mass",
-        "log_pivot": pivot,
-        "sigma": math.exp(middle),
-        "slope": (high - low) / 0.4,
-        "slope_error": trend and trend.slope_error,
+        "log_pivot": log_pivot,
+        "sigma": math.exp(at_pivot),
+        "slope": (above - below) / (2 * _SLOPE_REACH),
+        "slope_error": trend.slope_error if trend else None,
     }
 
 
 def describe_selection(plan: ReadingPlan) -> dict[str, Any] | None:
-    """A mock's own selection is not assumed, and exact masses leave no choice to assume."""
-    if (selection := plan.settings.selection) is None:
+    """Return the selection's keys, and which mass it acts on; None if there is no selection.
+
+    `acts_on_assumed` marks a default that could be wrong. A mock's own selection is not assumed,
+    and exact masses leave no choice to assume.
+    """
+    selection = plan.settings.selection
+    if selection is None:
         return None
     keys = selection.model_dump(exclude_none=True)
     recorded = plan.catalog.observing.get("selection") or {}
-    own = plan.info.mock and (plan.digested_from or keys == recorded)
-    assumed = bool(plan.observation.scatter and not (selection.acts_on or own))
+    is_from_mock = plan.info.mock and (plan.digested_from or keys == recorded)
+    is_assumed = bool(plan.observation.scatter and not (selection.acts_on or is_from_mock))
     acts_on = "true_mass" if selection.on_true_mass else "observed_mass"
-    return keys | {"acts_on": acts_on, "acts_on_assumed": assumed}
+    return keys | {"acts_on": acts_on, "acts_on_assumed": is_assumed}
