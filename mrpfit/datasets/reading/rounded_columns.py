@@ -1,17 +1,23 @@
-"""What a cone's opening rows show of how its masses and distances were rounded."""
+"""Find from a light cone's opening rows how its masses and distances were rounded.
 
+Rounding can take an object that passed a flux limit to just below it. Such objects are kept, by
+widening the limit by half a step in log mass and in distance (docs/methods.md, "Rounded masses").
+"""
+
+from contextlib import suppress
 from dataclasses import replace
 
 from mrpfit.catalogs.tables.table import Block, first_rows
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows
 from mrpfit.datasets.reading.row_values import unselected
 from mrpfit.engine.digest.mass_digest import MassDigest
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.rounding import find_distance_step, find_rounding
 from mrpfit.errors import InputError
 
 # The rows, or bytes of text, that are looked at before the pass.
-_OPENING = 1 << 16
+_OPENING_ROWS = 1 << 16
 
 
 def with_rounding_margins(plan: ReadingPlan) -> ReadingPlan:
@@ -20,29 +26,35 @@ def with_rounding_margins(plan: ReadingPlan) -> ReadingPlan:
     The opening rows decide. If some lie further below the limit than rounding can take them, the
     catalogue was never cut there, and the limit applies to the columns as they are written.
     """
-    if not plan.cone:
+    cone = plan.cone
+    if not cone:
         return plan
-    try:
+    # A faulty row is left for the pass, which meets it too and can name its line.
+    with suppress(InputError):
         opening = _opening_rows(plan)
-        furthest = float(plan.cone.coordinate_at(plan.cone.edges[-1]))
-        step = find_distance_step(opening.values["distance"].astype(float), furthest)
-        plan = replace(plan, distance_step=step)
-        return _widened(plan, opening)
-    except InputError:
-        # The pass meets the same faulty row, and can name its line.
-        return plan
+        plan = replace(plan, distance_step=_distance_step(cone, opening))
+        if cone.selection:
+            return _with_margins(plan, opening)
+    return plan
 
 
 def _opening_rows(plan: ReadingPlan) -> KeptRows:
-    columns = first_rows(plan.catalog.tables[0], plan.read_columns, _OPENING)
-    block = Block(dict(zip(plan.read_columns, columns, strict=True)), str)
-    return filter_rows(plan, block)[0]
+    """Return those of the first file's opening rows that are within the limits."""
+    values = first_rows(plan.catalog.tables[0], plan.read_columns, _OPENING_ROWS)
+    columns = dict(zip(plan.read_columns, values, strict=True))
+    # No message about these rows is shown, so their numbers serve as their names.
+    kept, _ = filter_rows(plan, Block(columns, str))
+    return kept
 
 
-def _widened(plan: ReadingPlan, opening: KeptRows) -> ReadingPlan:
+def _distance_step(cone: Cone, opening: KeptRows) -> float:
+    """Return the step to which the column of distances or redshifts is rounded, or zero."""
+    furthest = float(cone.coordinate_at(cone.edges[-1]))
+    return find_distance_step(opening.values["distance"].astype(float), furthest)
+
+
+def _with_margins(plan: ReadingPlan, opening: KeptRows) -> ReadingPlan:
     """Return the plan with margins of half a step, if those keep all the opening rows."""
-    if not (plan.cone and plan.cone.selection):
-        return plan
     rounding = find_rounding(MassDigest.of(opening.values["mass"], plan.scale))
     mass_step = rounding.step if rounding else 0.0
     if not (mass_step or plan.distance_step):
