@@ -1,9 +1,15 @@
-"""What a file holds, and a config to start from."""
+"""Describe what a file holds, and write a config to start from, for `mrpfit inspect`.
+
+A halo finder's catalogue and a saved digest are described by their masses, and a plain table by its
+columns. The *description* is a dict of the summary's entries (docs/outputs.md). Its log masses are
+log10, and its values are in the units that are returned with it.
+"""
 
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,169 +18,247 @@ import numpy as np
 from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.tables.table import Table, first_rows, read_all
+from mrpfit.datasets.reading.stated_sizes import StatedSizes
 from mrpfit.engine.digest.mass_digest import MassScale
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.pipes import STANDARD_INPUT, PipedPath
-from mrpfit.stored.digest_file import read_digest
+from mrpfit.stored.digest_file import SavedDigest, read_digest
 from mrpfit.units import MassUnit, Units
 
-_MOST_COLUMNS, _SKEWED = 300, 1.25
-_SAMPLED = 1 << 20
+# At most this many of a table's columns are described.
+_MOST_COLUMNS = 300
+# They are described by this many of their opening rows, or bytes of text.
+_OPENING_ROWS = 1 << 20
+
+# A column is named as a mass if the first pattern is in its name, and the second is not.
 _MASS_LIKE = re.compile(
     r"mass|(^|[/_ ])(log(10)?_?)?m_?(\d{3}|vir|h\b|halo|tot|fof|star|$)", re.IGNORECASE
 )
 _NOT_A_MASS = re.compile(r"err|sigma|lim|rad|(^|_)id$|^e_", re.IGNORECASE)
+# A column with no name may hold masses if its median lies between these numbers of solar masses.
+_LEAST_MEDIAN_MASS = 1e7
+_GREATEST_MEDIAN_MASS = 1e17
+# Values have a long tail if their mean is more than this many times their median.
+_SKEWED = 1.25
+
+# The mass definition that a starter config fits, if the finder has it.
+_PREFERRED_MASS = "m200c"
+
+
+@dataclass
+class _MassRange:
+    """How many positive, finite masses a column has shown so far, and their ends as stored."""
+
+    count: int = 0
+    least: float = math.inf
+    greatest: float = -math.inf
+
+    def add(self, stored: np.ndarray) -> None:
+        """Take in some more of the column's values."""
+        valid = stored[(stored > 0) & (stored < np.inf)]
+        self.count += len(valid)
+        self.least = float(valid.min(initial=self.least))
+        self.greatest = float(valid.max(initial=self.greatest))
 
 
 def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[Notice]]:
-    """The summary's entries, the units that they are in, and warnings."""
-    found = open_catalog(path)
-    if found.format == "digest":
-        units, body = _of_digest(found)
+    """Return the summary's entries for a file, the units that they are in, and warnings.
+
+    The units are those of a digest. For other files they are Msun/h and Mpc/h, unless the file has
+    no h in its units and states none.
+    """
+    catalog = open_catalog(path)
+    if catalog.format == "digest":
+        parts = [read_digest(table.path) for table in catalog.tables]
+        stored_units = parts[0].about["units"]
+        units = Units(stored_units["system"], stored_units["h"])
+        description = _describe_digests(parts)
     else:
-        units = Units("h" if found.per_h or found.h else "physical", found.h)
-        body = _of_catalog(found, units)
-    if found.format in PLAIN_FORMATS and not any(
-        each["min"] is not None for each in body["columns"]
-    ):
+        units = Units("h" if catalog.per_h or catalog.h else "physical", catalog.h)
+        description = _describe_catalog(catalog, units)
+
+    has_numbers = any(column["min"] is not None for column in description["columns"])
+    if catalog.format in PLAIN_FORMATS and not has_numbers:
         raise InputError(
             f"{path} holds no column of numbers that mrpfit can read; see docs/formats.md"
         )
-    warnings = [*found.warnings, *(caveat.about(str(path)) for caveat in found.caveats.values())]
-    if found.hides_subhalos:
-        warnings.append(
-            Notice(
-                Code.SUBHALOS_INCLUDED, f"{path} does not mark its subhaloes, so they are counted"
-            )
-        )
-    starter = _starter(path, body, units, "volume" if found.shell_of_box else "box_size")
-    return {"path": os.path.normpath(path), **body, "starter_config": starter}, units, warnings
+    entries = {
+        "path": os.path.normpath(path),
+        **description,
+        "starter_config": _starter_config(path, catalog, description, units),
+    }
+    return entries, units, _warnings(path, catalog)
 
 
-def _of_catalog(catalog: Catalog, units: Units) -> dict[str, Any]:
-    factor = units.factor_from(per_h=catalog.per_h, what="the file")
-    box_size = catalog.box_size and catalog.box_size * factor
-    known = catalog.masses and catalog.mass_unit
+def _warnings(path: Path, catalog: Catalog) -> list[Notice]:
+    """Return the reader's warnings, with all that it had to assume."""
+    warnings = list(catalog.warnings)
+    warnings += [caveat.about(str(path)) for caveat in catalog.caveats.values()]
+    if catalog.hides_subhalos:
+        message = f"{path} does not mark its subhaloes, so they are counted"
+        warnings.append(Notice(Code.SUBHALOS_INCLUDED, message))
+    return warnings
+
+
+def _describe_digests(parts: Sequence[SavedDigest]) -> dict[str, Any]:
+    """Return the description of saved digests: the first one's settings, and the haloes of all."""
+    settings = parts[0].about["settings"]
+    facts = parts[0].about["facts"]
+    digests = [saved.tally.digest for saved in parts]
+    shares = [saved.part for saved in parts]
+    masses = {
+        "n_halos": sum(digest.n_halos for digest in digests),
+        "log_min": min(digest.lightest for digest in digests),
+        "log_max": max(digest.heaviest for digest in digests),
+    }
     return {
-        "format": catalog.format,
-        "n_files": len(catalog.tables),
-        "box_size": box_size,
-        "volume": box_size**3 if box_size else catalog.volume and catalog.volume * factor**3,
-        "redshift": catalog.redshift,
-        "h": catalog.h,
-        "omega_m": catalog.omega_m,
-        "particle_mass": catalog.particle_mass and catalog.particle_mass * factor,
-        "mass_unit": catalog.mass_unit and str(catalog.mass_unit),
-        "log_mmin": catalog.log_mmin and catalog.log_mmin + math.log10(factor),
-        "observing": catalog.observing,
-        "mock": catalog.mock,
-        "masses": _masses(catalog, units) if known else {},
-        "columns": [] if known or not catalog.tables else _columns(catalog.tables[0]),
-    }
-
-
-def _of_digest(catalog: Catalog) -> tuple[Units, dict[str, Any]]:
-    parts = [read_digest(table.path) for table in catalog.tables]
-    about, digests = parts[0].about, [part.tally.digest for part in parts]
-    settings, facts = about["settings"], about["facts"]
-    held = {
-        "n_halos": sum(each.n_halos for each in digests),
-        "log_min": min(each.lightest for each in digests),
-        "log_max": max(each.heaviest for each in digests),
-    }
-    return Units(about["units"]["system"], about["units"]["h"]), {
         "format": "digest",
         "n_files": len(parts),
-        "parts": [f"{part.part[0] + 1}/{part.part[1]}" for part in parts],
+        "parts": [f"{share + 1}/{n_shares}" for share, n_shares in shares],
         **{key: settings.get(key) for key in ("box_size", "volume", "mass_unit", "log_mmin")},
         **{key: facts[key] for key in ("redshift", "h", "omega_m", "particle_mass", "mock")},
-        "masses": {settings["mass"]: held},
+        "masses": {settings["mass"]: masses},
         "columns": [],
     }
 
 
-def _masses(catalog: Catalog, units: Units) -> dict[str, Any]:
-    """Over hosts of positive mass."""
-    assert catalog.mass_unit
-    scale = MassScale(units.log_shift(catalog.mass_unit, what="the file"), catalog.mass_unit.log)
-    host, mark = catalog.hosts or (None, 0)
-    found = dict.fromkeys(catalog.masses.values(), (0, math.inf, -math.inf))
-    for table in catalog.tables:
-        for block in read_all(table, [*found, *filter(None, [host])]):
-            for column, (count, low, high) in found.items():
-                values = block.columns[column]
-                values = values[block.columns[host] == mark] if host else values
-                values = values[(values > 0) & (values < np.inf)]
-                found[column] = (
-                    count + len(values),
-                    float(values.min(initial=low)),
-                    float(values.max(initial=high)),
-                )
+def _describe_catalog(catalog: Catalog, units: Units) -> dict[str, Any]:
+    """Return the description of a catalogue: by its masses if they are known, or its columns."""
+    sizes = StatedSizes.of(catalog, units.factor_from(per_h=catalog.per_h, what="the file"))
+    masses = {}
+    columns = []
+    if catalog.masses and catalog.mass_unit:
+        masses = _describe_masses(catalog, catalog.mass_unit, units)
+    elif catalog.tables:
+        columns = _describe_columns(catalog.tables[0])
     return {
-        name: {"column": column, "n_halos": count, "log_min": None, "log_max": None}
-        | ({"log_min": scale.log_mass(low), "log_max": scale.log_mass(high)} if count else {})
-        for name, column in catalog.masses.items()
-        for count, low, high in [found[column]]
+        "format": catalog.format,
+        "n_files": len(catalog.tables),
+        "box_size": sizes.box_size,
+        "volume": sizes.volume,
+        "redshift": catalog.redshift,
+        "h": catalog.h,
+        "omega_m": catalog.omega_m,
+        "particle_mass": sizes.particle_mass,
+        "mass_unit": str(catalog.mass_unit) if catalog.mass_unit else None,
+        "log_mmin": sizes.log_mmin,
+        "observing": catalog.observing,
+        "mock": catalog.mock,
+        "masses": masses,
+        "columns": columns,
     }
 
 
-def _columns(table: Table) -> list[dict[str, Any]]:
-    """Each numeric column's range over the opening rows, the likely masses first."""
-    names = sorted(table.names(), key=lambda name: not _MASS_LIKE.search(name))[:_MOST_COLUMNS]
-    columns, faults = [], []
-    for name in names:
+def _describe_masses(catalog: Catalog, mass_unit: MassUnit, units: Units) -> dict[str, Any]:
+    """Return, for each mass definition, the number and the range of the hosts that have a mass."""
+    scale = MassScale(units.log_shift(mass_unit, what="the file"), mass_unit.log)
+    ranges = _host_mass_ranges(catalog)
+    described = {}
+    for definition, column in catalog.masses.items():
+        masses = ranges[column]
+        described[definition] = {
+            "column": column,
+            "n_halos": masses.count,
+            "log_min": scale.log_mass(masses.least) if masses.count else None,
+            "log_max": scale.log_mass(masses.greatest) if masses.count else None,
+        }
+    return described
+
+
+def _host_mass_ranges(catalog: Catalog) -> dict[str, _MassRange]:
+    """Read every row, and return the range of the hosts in each column of masses."""
+    ranges = {column: _MassRange() for column in catalog.masses.values()}
+    host_column, host_value = catalog.hosts or (None, 0)
+    columns = [*ranges, host_column] if host_column else list(ranges)
+    for table in catalog.tables:
+        for block in read_all(table, columns):
+            hosts = block.columns[host_column] == host_value if host_column else slice(None)
+            for column, mass_range in ranges.items():
+                mass_range.add(block.columns[column][hosts])
+    return ranges
+
+
+def _describe_columns(table: Table) -> list[dict[str, Any]]:
+    """Return each numeric column's range over the opening rows, with the likely masses first."""
+    mass_like_first = sorted(table.names(), key=lambda name: not _MASS_LIKE.search(name))
+    columns = []
+    faults = []
+    for name in mass_like_first[:_MOST_COLUMNS]:
         try:
-            (values,) = first_rows(table, [name], _SAMPLED)
-            unit = table.unit(name)
+            columns.append(_describe_column(table, name))
         except InputError as fault:  # A column of mixed text, or one whose name is not its own.
             faults.append(fault)
-            continue
-        values = values[np.isfinite(values)]
-        low, high = (float(values.min()), float(values.max())) if len(values) else (None, None)
-        typical = float(np.median(values)) if len(values) else 0.0
-        named = _MASS_LIKE.search(name) and not _NOT_A_MASS.search(name.rpartition("/")[2])
-        # Masses have a long tail, and IDs and dates do not.
-        skewed = 1e7 < typical < 1e17 and values.mean() > _SKEWED * typical
-        whole = len(values) and (values == values.round()).all()
-        likely = bool(named and (high or 0) > 0) or (
-            name.isdecimal() and 1e7 < typical < 1e17 and (skewed or not whole)
-        )
-        columns.append({"name": name, "unit": unit, "min": low, "max": high, "likely_mass": likely})
     if faults and not columns:
         raise faults[0]
     return sorted(columns, key=lambda column: not column["likely_mass"])
 
 
-def _starter(path: Path, body: dict[str, Any], units: Units, size_key: str) -> dict[str, Any]:
-    """Return a config in which None marks what the user must fill in.
+def _describe_column(table: Table, name: str) -> dict[str, Any]:
+    """Return a column's unit and its finite range, as they are written."""
+    (opening,) = first_rows(table, [name], _OPENING_ROWS)
+    values = opening[np.isfinite(opening)]
+    return {
+        "name": name,
+        "unit": table.unit(name),
+        "min": float(values.min()) if len(values) else None,
+        "max": float(values.max()) if len(values) else None,
+        "likely_mass": _is_likely_mass(name, values),
+    }
 
-    `size_key` is the key by which to ask for the volume, if the file gives none.
+
+def _is_likely_mass(name: str, values: Floats) -> bool:
+    """Return whether a column with these finite values probably holds masses.
+
+    Its name decides. If it is known only by its position, its values do.
     """
-    catalog: dict[str, Any] = {
+    if not len(values):
+        return False
+    if not name.isdecimal():
+        last_part = name.rpartition("/")[2]
+        is_named_as_mass = _MASS_LIKE.search(name) and not _NOT_A_MASS.search(last_part)
+        return bool(is_named_as_mass and values.max() > 0)
+
+    median = float(np.median(values))
+    if not _LEAST_MEDIAN_MASS < median < _GREATEST_MEDIAN_MASS:
+        return False
+    # Masses have a long tail, and IDs and dates do not.
+    is_skewed = values.mean() > _SKEWED * median
+    are_whole = (values == values.round()).all()
+    return bool(is_skewed or not are_whole)
+
+
+def _starter_config(
+    path: Path, catalog: Catalog, description: Mapping[str, Any], units: Units
+) -> dict[str, Any]:
+    """Return a config for a fit of this file, in which None marks what the user must fill in."""
+    keys: dict[str, Any] = {
         "path": STANDARD_INPUT if isinstance(path, PipedPath) else os.path.abspath(path)
     }
     system = units.system
-    if masses := body["masses"]:
-        catalog["mass"] = "m200c" if "m200c" in masses else next(iter(masses))
-    elif body["columns"]:
-        catalog |= _guessed_mass(body["columns"])
-        if catalog["mass_unit"] and "/h" not in catalog["mass_unit"]:
+    masses = description["masses"]
+    if masses:
+        keys["mass"] = _PREFERRED_MASS if _PREFERRED_MASS in masses else next(iter(masses))
+    elif description["columns"]:
+        keys |= _guessed_mass(description["columns"][0])
+        if keys["mass_unit"] and "/h" not in keys["mass_unit"]:
             system = "physical"
-    if not (
-        body["volume"] or body["box_size"] or body.get("observing") or body["format"] == "digest"
-    ):
-        catalog[size_key] = None
-    if not (body["log_mmin"] or body["particle_mass"] or body.get("observing")):
-        catalog["log_mmin"] = None
-    return {"units": system, "catalogs": [catalog]}
+
+    # A file that records how it was observed needs neither a volume nor a limit.
+    records_observing = description.get("observing")
+    has_volume = description["volume"] or description["box_size"] or catalog.format == "digest"
+    if not (has_volume or records_observing):
+        # One shell of a light cone is no box.
+        keys["volume" if catalog.shell_of_box else "box_size"] = None
+    if not (description["log_mmin"] or description["particle_mass"] or records_observing):
+        keys["log_mmin"] = None
+    return {"units": system, "catalogs": [keys]}
 
 
-def _guessed_mass(columns: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    if not columns[0]["likely_mass"]:
+def _guessed_mass(column: Mapping[str, Any]) -> dict[str, str | None]:
+    """Return `mass` and `mass_unit` from a column's description, if it is a likely mass."""
+    if not column["likely_mass"]:
         return {"mass": None, "mass_unit": None}
-    try:
-        unit = str(MassUnit.parse(columns[0]["unit"] or ""))
-    except InputError:
-        unit = None
-    return {"mass": columns[0]["name"], "mass_unit": unit}
+    unit = MassUnit.stated(column["unit"] or "")
+    return {"mass": column["name"], "mass_unit": str(unit) if unit else None}
