@@ -1,4 +1,22 @@
-"""`chain.h5`: a chain as emcee's HDFBackend reads it, and the state that resumes it."""
+"""`chain.h5`: a chain as emcee's HDFBackend reads it, and the state that resumes it.
+
+With S steps (burn-in included), W walkers, D parameters that vary and P in all, the layout is:
+
+    attributes           `format`, `format_version`, the D `parameter_names`, and the `release`
+                         of mrpfit that saved it, which 0.1.0 did not record
+    mcmc                 emcee's group. Its attributes are `version`, `nwalkers`, `ndim`,
+                         `has_blobs`, `iteration`, and `random_state_0` to `random_state_4`
+    mcmc/chain           (S, W, D) parameters, as results report them
+    mcmc/log_prob        (S, W) values of ln L + ln prior
+    mcmc/accepted        (W,) numbers of steps at which each walker moved
+    resume               mrpfit's group. Its attribute `peaked` says whether the posterior has a
+                         maximum at the best fit
+    resume/identity      JSON that says what was sampled, and how
+    resume/best_fit      (P,) parameters, about which the walkers' coordinates were built
+    resume/covariance    (P, P), from the curvature there
+    resume/positions     the walkers' last positions in those coordinates, one to a row
+    resume/log_prob      (W,) values of ln posterior there, with the coordinates' Jacobian
+"""
 
 import io
 import json
@@ -13,71 +31,93 @@ from mrpfit.errors import InputError
 from mrpfit.stored.formats import CHAIN, check_version
 from mrpfit.version import __version__
 
+_RANDOM_STATE_PARTS = 5  # the length of numpy's `RandomState.get_state()`
+
+
+class UnreadableChainError(InputError):
+    """The file is damaged, or is not a chain that mrpfit wrote."""
+
 
 def chain_bytes(chain: Chain) -> bytes:
-    """Built in memory, so that HDF5 never meets a full disk or a lock."""
-    import emcee
-
+    """Return the file. It is built in memory, so that HDF5 never meets a full disk or a lock."""
+    datasets = {
+        "mcmc/chain": chain.samples,
+        "mcmc/log_prob": chain.log_prob,
+        "mcmc/accepted": chain.accepted,
+        "resume/identity": json.dumps(chain.identity),
+        "resume/best_fit": chain.laplace.theta,
+        "resume/covariance": chain.laplace.covariance,
+        "resume/positions": chain.ensemble.positions,
+        "resume/log_prob": chain.ensemble.log_prob,
+    }
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
-        file.attrs.update(
-            format=CHAIN.name, format_version=CHAIN.version, parameter_names=chain.names
-        )
+        file.attrs["format"] = CHAIN.name
+        file.attrs["format_version"] = CHAIN.version
+        file.attrs["parameter_names"] = chain.names
         file.attrs["release"] = __version__
-        steps, walkers, dimensions = chain.samples.shape
         mcmc = file.create_group("mcmc")
-        mcmc.attrs.update(
-            version=emcee.__version__,
-            nwalkers=walkers,
-            ndim=dimensions,
-            has_blobs=False,
-            iteration=steps,
-        )
-        for index, part in enumerate(chain.ensemble.random_state):
-            mcmc.attrs[f"random_state_{index}"] = part
+        _write_emcee_attributes(mcmc, chain)
         resume = file.create_group("resume")
         resume.attrs["peaked"] = chain.laplace.peaked
-        for name, values in {
-            "mcmc/chain": chain.samples,
-            "mcmc/log_prob": chain.log_prob,
-            "mcmc/accepted": chain.accepted,
-            "resume/identity": json.dumps(chain.identity),
-            "resume/best_fit": chain.laplace.theta,
-            "resume/covariance": chain.laplace.covariance,
-            "resume/positions": chain.ensemble.positions,
-            "resume/log_prob": chain.ensemble.log_prob,
-        }.items():
+        for name, values in datasets.items():
             file.create_dataset(name, data=values, track_times=False)
     return buffer.getvalue()
 
 
+def _write_emcee_attributes(mcmc: h5py.Group, chain: Chain) -> None:
+    """Give the group the attributes that emcee's HDFBackend expects."""
+    import emcee
+
+    n_steps, n_walkers, n_dimensions = chain.samples.shape
+    mcmc.attrs.update(
+        version=emcee.__version__,
+        nwalkers=n_walkers,
+        ndim=n_dimensions,
+        has_blobs=False,
+        iteration=n_steps,
+    )
+    for index, part in enumerate(chain.ensemble.random_state):
+        mcmc.attrs[f"random_state_{index}"] = part
+
+
 def read_chain(path: Path) -> Chain | None:
-    """None if there is no file; UnreadableChainError if it is damaged or not a chain of ours."""
+    """Return the chain in a file, or None if there is no such file.
+
+    Raises
+    ------
+    UnreadableChainError
+        If the file is damaged, or is not a chain that mrpfit wrote.
+    """
     try:
         # One read of the whole file cannot straddle another run's checkpoint.
         with h5py.File(io.BytesIO(path.read_bytes()), "r") as file:
             if file.attrs["format"] != CHAIN.name:
                 raise KeyError("format")
             check_version(CHAIN, int(file.attrs["format_version"]), path)
-            mcmc, resume = file["mcmc"], file["resume"]
-            random_state = tuple(mcmc.attrs[f"random_state_{index}"] for index in range(5))
-            return Chain(
-                identity=json.loads(resume["identity"][()]),
-                names=list(file.attrs["parameter_names"]),
-                laplace=Laplace(
-                    resume["best_fit"][:], resume["covariance"][:], bool(resume.attrs["peaked"])
-                ),
-                ensemble=Ensemble(resume["positions"][:], resume["log_prob"][:], random_state),
-                samples=mcmc["chain"][:],
-                log_prob=mcmc["log_prob"][:],
-                accepted=mcmc["accepted"][:],
-                from_first_release="release" not in file.attrs,
-            )
+            return _chain_in(file)
     except FileNotFoundError:
         return None
     except (OSError, KeyError, RuntimeError) as error:
         raise UnreadableChainError(f"{path} is damaged, or is not an mrpfit chain") from error
 
 
-class UnreadableChainError(InputError):
-    pass
+def _chain_in(file: h5py.File) -> Chain:
+    """Return the chain in an open file whose format has been checked."""
+    mcmc = file["mcmc"]
+    resume = file["resume"]
+    random_state = tuple(
+        mcmc.attrs[f"random_state_{index}"] for index in range(_RANDOM_STATE_PARTS)
+    )
+    return Chain(
+        identity=json.loads(resume["identity"][()]),
+        names=list(file.attrs["parameter_names"]),
+        laplace=Laplace(
+            resume["best_fit"][:], resume["covariance"][:], peaked=bool(resume.attrs["peaked"])
+        ),
+        ensemble=Ensemble(resume["positions"][:], resume["log_prob"][:], random_state),
+        samples=mcmc["chain"][:],
+        log_prob=mcmc["log_prob"][:],
+        accepted=mcmc["accepted"][:],
+        from_first_release="release" not in file.attrs,
+    )
