@@ -1,8 +1,41 @@
-"""A saved digest: the tally of a catalogue or a part of one, and the settings that made it."""
+"""A saved digest: the tally of a catalogue or of a part of one, and the settings that made it.
+
+A digest is a catalogue reduced to moments in fine cells (docs/methods.md, "The digest"). A tally is
+all the digests and row counts of one pass over the catalogue. Each digest is an HDF5 group with two
+datasets: `cells`, the integer labels of its C occupied cells, and `moments`, with a column for each
+cell. The moments are sums over the cell's objects, of their offsets from its lower corner.
+
+The file's attributes, besides `format` and `format_version`, are:
+
+    part             [i, n] for part i of n, counted from 0
+    census           JSON: `n_rows` read; the `rows` and `halos` left out, by cause; and the
+                     pass's `warnings` and `warning_codes`. `ends` and `present` are always null
+    shift, log       how the catalogue's values became log10 M in the working units: `shift` is
+                     added to them if `log` is true, and otherwise to their log10
+    shell_origin     in a light cone, the ln distance from which the shells are counted
+
+Its groups and datasets are:
+
+    about            JSON: see `SavedDigest.about`
+    unfitted_ends    the least and greatest value of the mass column in blocks that kept no row
+    mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
+                     greatest log mass
+    pairs/<name>     a digest of log mass and one covariate, with (6, C) moments. That of the
+                     error proxy, which sets an object's mass error, is named `trait`
+    joint            in a light cone, the digest of log mass, ln distance and any error proxy, with
+                     (10, C) moments
+    margins          in a light cone: the `ends` of the ln distances; the counts in bins of
+                     `heights`, which are log masses above the limit; the `log_mmin` under which
+                     those were measured; and the `distance_step` to which the file was rounded
+    regions/<n>      `mass` and `pairs` again, for sub-box n of a jackknife
+
+Any other dataset is one of `SavedDigest.tables`. Version 1 has no `shell_origin`, and versions 1
+and 2 have no `margins`.
+"""
 
 import json
 from collections import Counter
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,7 +62,21 @@ _NAME_IN_TALLY = {"trait": "error_proxy"}
 
 @dataclass(frozen=True)
 class SavedDigest:
-    """`about` is alike in all parts: the `settings`, `units`, `facts`, `warnings` and `source`."""
+    """All that a digest's file holds.
+
+    Attributes
+    ----------
+    tally : Tally
+    about : dict
+        What is alike in all the parts of a catalogue: its `settings`, the working `units`, the
+        `facts` that its files state, whether the mass had its `unit_assumed`, the `warnings` as
+        `Notice`s, and a checksum of the `source`.
+    part : (int, int)
+        The index of this part, from 0, and the number of parts.
+    tables : dict of ndarray
+        Tables that the settings refer to, by the name of their dataset. `read_digest` leaves them
+        in the file.
+    """
 
     tally: Tally
     about: dict[str, Any]
@@ -38,100 +85,134 @@ class SavedDigest:
 
 
 def write_digest(stream: IO[bytes], saved: SavedDigest) -> None:
-    datasets = saved.tables | _datasets(saved.tally, "")
-    census = vars(saved.tally.row_counts) | {"ends": None, "present": None}
-    census |= warning_entries(saved.tally.row_counts.warnings)
+    """Write the file to a binary stream."""
+    tally = saved.tally
     about = saved.about | warning_entries(saved.about["warnings"])
+    datasets = saved.tables | _tally_datasets(tally, prefix="")
     datasets["about"] = np.array(json.dumps(plain(about)), dtype=h5py.string_dtype())
-    datasets["unfitted_ends"] = np.array(saved.tally.row_counts.ends)
+    datasets["unfitted_ends"] = np.array(tally.row_counts.ends)
     attributes = {
         "part": saved.part,
-        "census": json.dumps(census),
-        **asdict(saved.tally.digest.scale),
-        "shell_origin": saved.tally.joint.shell_origin if saved.tally.joint else None,
+        "census": _census_json(tally.row_counts),
+        "shift": tally.digest.scale.shift,
+        "log": tally.digest.scale.log,
+        "shell_origin": tally.joint.shell_origin if tally.joint else None,
     }
-    write_columns(stream, DIGEST, [], attributes=attributes, units={}, extras=datasets)
+    write_columns(stream, DIGEST, blocks=[], attributes=attributes, units={}, extras=datasets)
+
+
+def _census_json(row_counts: RowCounts) -> str:
+    """Return the attribute `census`."""
+    warnings = warning_entries(row_counts.warnings)
+    census = {
+        "n_rows": row_counts.n_rows,
+        "rows": row_counts.rows,
+        "halos": row_counts.halos,
+        "ends": None,
+        "warnings": warnings["warnings"],
+        "present": None,
+        "warning_codes": warnings["warning_codes"],
+    }
+    return json.dumps(census)
+
+
+def _tally_datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
+    """Return the arrays of a tally by their paths. `prefix` is empty, or is a region's group."""
+    digests: dict[str, MassDigest | PairDigest | JointDigest] = {}
+    for covariate, pair_digest in tally.pairs.items():
+        digests[f"pairs/{_NAME_IN_FILE.get(covariate, covariate)}"] = pair_digest
+    if tally.joint:
+        digests["joint"] = tally.joint
+    digests["mass"] = tally.digest
+
+    datasets = {f"{prefix}mass/ends": np.array([tally.digest.lightest, tally.digest.heaviest])}
+    for group, digest in digests.items():
+        datasets[f"{prefix}{group}/cells"] = digest.cells
+        datasets[f"{prefix}{group}/moments"] = digest.moments
+    if tally.margins:
+        datasets |= _margin_datasets(tally.margins)
+    for index, region in tally.regions.items():
+        datasets |= _tally_datasets(region, prefix=f"regions/{index}/")
+    return datasets
+
+
+def _margin_datasets(margins: Margins) -> dict[str, np.ndarray]:
+    """Return the arrays of the group `margins`, by their paths."""
+    datasets = {
+        "margins/ends": np.array([margins.nearest, margins.furthest]),
+        "margins/log_mmin": np.array([margins.log_mmin]),
+        "margins/distance_step": np.array([margins.distance_step]),
+    }
+    if margins.heights is not None:
+        datasets["margins/heights"] = margins.heights
+    return datasets
 
 
 def read_digest(path: Path) -> SavedDigest:
+    """Return the digest in a file of any version up to the present one, or refuse it."""
     with open_hdf5(path) as file:
         check_version(DIGEST, attribute(file, "/", "format_version"), path)
         try:
-            counted = json.loads(file.attrs["census"])
-            census = RowCounts(
-                counted["n_rows"],
-                Counter(counted["rows"]),
-                Counter(counted["halos"]),
-                tuple(file["unfitted_ends"][:].tolist()),
-                _stored_warnings(counted),
-            )
+            row_counts = _read_row_counts(file)
             scale = MassScale(float(file.attrs["shift"]), bool(file.attrs["log"]))
-            part, parts = file.attrs["part"].tolist()
+            part_index, n_parts = file.attrs["part"].tolist()
             about = json.loads(file["about"][()])
             about["warnings"] = _stored_warnings(about)
-            return SavedDigest(_tally(file, scale, census), about, (part, parts))
+            tally = _read_tally(file, scale, row_counts)
+            return SavedDigest(tally, about, (part_index, n_parts))
         except (KeyError, ValueError) as error:
             raise InputError(f"{path} is a damaged digest ({error}); make it again") from None
 
 
-def _stored_warnings(entries: dict[str, Any]) -> tuple[Notice, ...]:
-    """Return the warnings that a digest keeps. Release 0.1.0 kept their text alone."""
-    messages = entries["warnings"]
-    names = entries.get("warning_codes") or [""] * len(messages)
-    # A later release may have stored a code that this one lacks.
-    known = {code.value: code for code in Code}
-    return tuple(
-        Notice(known.get(name, Code.UNCODED), message)
-        for name, message in zip(names, messages, strict=True)
+def _read_row_counts(file: h5py.File) -> RowCounts:
+    """Return the counts of the rows that were read and left out."""
+    census = json.loads(file.attrs["census"])
+    return RowCounts(
+        n_rows=census["n_rows"],
+        rows=Counter(census["rows"]),
+        halos=Counter(census["halos"]),
+        ends=tuple(file["unfitted_ends"][:].tolist()),
+        warnings=_stored_warnings(census),
     )
 
 
-def _datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
-    digest = tally.digest
-    datasets: dict[str, np.ndarray] = {
-        f"{prefix}mass/ends": np.array([digest.lightest, digest.heaviest])
-    }
-    parts: dict[str, MassDigest | PairDigest | JointDigest] = {
-        f"pairs/{_NAME_IN_FILE.get(key, key)}": pairs for key, pairs in tally.pairs.items()
-    }
-    if tally.joint:
-        parts["joint"] = tally.joint
-    for name, each in (parts | {"mass": digest}).items():
-        datasets |= {f"{prefix}{name}/cells": each.cells, f"{prefix}{name}/moments": each.moments}
-    if margins := tally.margins:
-        datasets["margins/ends"] = np.array([margins.nearest, margins.furthest])
-        datasets["margins/log_mmin"] = np.array([margins.log_mmin])
-        datasets["margins/distance_step"] = np.array([margins.distance_step])
-        if margins.heights is not None:
-            datasets["margins/heights"] = margins.heights
-    for index, region in tally.regions.items():
-        datasets |= _datasets(region, f"regions/{index}/")
-    return datasets
+def _stored_warnings(entries: dict[str, Any]) -> tuple[Notice, ...]:
+    """Return the warnings in `census` or `about`. Release 0.1.0 kept their text alone."""
+    messages = entries["warnings"]
+    code_names = entries.get("warning_codes") or [""] * len(messages)
+    # A later release may have stored a code that this one lacks.
+    known_codes = {code.value: code for code in Code}
+    return tuple(
+        Notice(known_codes.get(name, Code.UNCODED), message)
+        for name, message in zip(code_names, messages, strict=True)
+    )
 
 
-def _tally(group: h5py.Group, scale: MassScale, census: RowCounts) -> Tally:
+def _read_tally(group: h5py.Group, scale: MassScale, row_counts: RowCounts) -> Tally:
+    """Return the tally in the file's root, or in the group of one region."""
     mass = group["mass"]
-    pairs = {
-        _NAME_IN_TALLY.get(name, name): PairDigest(scale, each["cells"][:], each["moments"][:])
-        for name, each in group.get("pairs", {}).items()
-    }
+    pairs = {}
+    for name, pair in group.get("pairs", {}).items():
+        covariate = _NAME_IN_TALLY.get(name, name)
+        pairs[covariate] = PairDigest(scale, pair["cells"][:], pair["moments"][:])
     digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
     regions = {
-        int(name): _tally(each, scale, RowCounts())
-        for name, each in group.get("regions", {}).items()
+        int(name): _read_tally(region, scale, RowCounts())
+        for name, region in group.get("regions", {}).items()
     }
     joint = None
     if "joint" in group:
         # Version 1 counted a cone's shells from a distance of 1 in the working unit.
         shell_origin = float(group.attrs.get("shell_origin", 0.0))
         joint = JointDigest(scale, group["joint/cells"][:], group["joint/moments"][:], shell_origin)
-    # Versions 1 and 2 kept no margins.
-    margins = _margins(group["margins"]) if "margins" in group else None
-    return Tally(digest, census, pairs, regions, joint, margins=margins)
+    margins = _read_margins(group["margins"]) if "margins" in group else None
+    return Tally(digest, row_counts, pairs, regions, joint, margins=margins)
 
 
-def _margins(group: h5py.Group) -> Margins:
+def _read_margins(group: h5py.Group) -> Margins:
+    """Return how closely a light cone's objects approach its bounds."""
     nearest, furthest = group["ends"][:].tolist()
     heights = group["heights"][:] if "heights" in group else None
     log_mmin = float(group["log_mmin"][0])
-    return Margins(nearest, furthest, heights, log_mmin, float(group["distance_step"][0]))
+    distance_step = float(group["distance_step"][0])
+    return Margins(nearest, furthest, heights, log_mmin, distance_step)
