@@ -1,8 +1,29 @@
-"""Reading a `summary.json` back."""
+"""Reading the mass function back from a `summary.json` of `fit`, `sample` or `params-from-cosmo`.
+
+The file is one JSON object, which docs/outputs.md describes in full. Its numbers are in its own
+`units`, and what is unknown or infinite is null. These keys are read here:
+
+    format_version, command, status, warnings, warning_codes
+    units                 the `system`, "h" or "physical", and any `h`
+    parameters            by name: a `value` and any `interval_68`. A stepwise bin that was fitted
+                          as zero has an `upper_limit`, which is null if the bin is undetermined
+    covariance            a matrix in the order of `parameters`
+    likelihood_boundary   for a skewed fit, rows of parameters at which ln L has fallen by ½
+    model                 the `form`, `priors`, `prior_from` and `tolerance`, and the `edges` and
+                          `slopes` of a stepwise fit. Those slopes are d log10 φ / d log10 M
+    catalogs, curves      an entry for each data set, with its `redshift`, `mass_definition`,
+                          `omega_m`, `sigma_8`, and `bins` or `log_mmin` and `log_mmax`
+    at_redshift           under evolution, an entry for each `z`
+    earlier_data          see `EarlierData`
+    goodness_of_fit       only whether it is there
+
+`sample` adds `best_fit`, `best_fit_covariance` and `diagnostics`. A summary of `params-from-cosmo`
+has no covariance and no data sets. It has a `z`, a `valid_log_mass` and a data set's keys at its
+top level, or else a list of `results`, which is refused.
+"""
 
 import json
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,133 +32,63 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrpfit.engine.models.evolution import orders_of
-from mrpfit.engine.models.shape_prior import Pivots
 from mrpfit.engine.models.stepwise import EMPTY
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code
+from mrpfit.stored.file_names import SUMMARY_NAME
 from mrpfit.stored.formats import SUMMARY, check_version
+from mrpfit.stored.origin import COSMOLOGY_COMMAND as COSMOLOGY_COMMAND
+from mrpfit.stored.origin import EarlierData, NormalPrior, as_theory_spells
+from mrpfit.stored.origin import Origin as Origin
 from mrpfit.units import Units
 
-COSMOLOGY_COMMAND = "params-from-cosmo"
-_MOST_BYTES = 1 << 26
+_MOST_BYTES = 1 << 26  # no more of a file than this is read
+# The warnings that the widths of stepwise bins do not suit their data.
 _WIDTH_CODES = (Code.BINS_TOO_NARROW, Code.BINS_TOO_WIDE)
 
 
-class NormalPrior(NamedTuple):
-    name: str
-    mean: float
-    sigma: float
-
-
-@dataclass(frozen=True)
-class EarlierData:
-    """The data of all the fits before this one, in a sequence that `prior_from` links.
-
-    `marks` holds, for each data set, some values by which it is known again, and
-    `normal_priors` the name, mean and σ of each such prior that those fits had.
-    """
-
-    pivots: Pivots
-    marks: list[list[Any]]
-    normal_priors: list[NormalPrior]
-
-    @classmethod
-    def of(cls, entry: dict[str, Any]) -> "EarlierData":
-        log_mass, z, counts = (np.array(entry[key], float) for key in ("log_mass", "z", "counts"))
-        # JSON holds the infinite count of a table of densities as null.
-        pivots = Pivots(log_mass, z, np.where(np.isnan(counts), np.inf, counts))
-        return cls(
-            pivots, entry["marks"], [NormalPrior(*prior) for prior in entry["normal_priors"]]
-        )
-
-    def entry(self) -> dict[str, Any]:
-        return vars(self.pivots) | {"marks": self.marks, "normal_priors": self.normal_priors}
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What a summary says of a mass function, besides its values.
+class StoredSteps(NamedTuple):
+    """The shape of a stepwise fit of n bins.
 
     Attributes
     ----------
-    name : str
-        For messages.
-    units : Units
-        Those in which it was stated.
-    path, command : or None
-        Of the summary, if it was read from a file, and of what made it.
-    saved_as : Path or None
-        The summary of a result in memory, if that was also written.
-    datasets : sequence of dict
-        The summary's entry for each.
-    mass_offsets : sequence of float
-        How far in dex the masses of each lie above the true ones.
-    redshifts : sequence of float
-        Those of its data or cosmology.
-    mass_definitions : sequence of str or None
-        Those of its data, such as 200c, vir or fof, with None if any data set does not state one.
-    normal_priors : sequence of NormalPrior
-        Those on its own parameters.
-    had_prior : bool
-        Whether it was fitted with `prior_from`.
-    earlier_data : EarlierData or None
-        The data that its `prior_from` stood for. Releases before 0.4.0 did not record them.
-    tolerance : float
-        The fraction to which its form was trusted.
-    profiled, poor : bool
-        Whether its skew was measured, and whether it was an exact fit with a bad χ².
-    undetermined : tuple of str
-        The stepwise bins that have neither a value nor a limit.
-    width_codes : tuple of Code
-        Those of any warnings that the bins are too narrow or too wide.
+    edges : (n + 1,) array
+        In log10 M.
+    slopes : (n + 2,) array
+        d ln φ / d log10 M below the first edge, within each bin, and above the last edge.
     """
 
-    name: str
-    units: Units
-    path: Path | None = None
-    command: str | None = None
-    saved_as: Path | None = None
-    status: str = "ok"
-    datasets: Sequence[dict[str, Any]] = ()
-    mass_offsets: Sequence[float] = ()
-    redshifts: Sequence[float] = ()
-    evolves: bool = False
-    mass_definitions: Sequence[str | None] = (None,)
-    omega_m: float | None = None
-    sigma_8: float | None = None
-    normal_priors: Sequence[NormalPrior] = ()
-    had_prior: bool = False
-    earlier_data: EarlierData | None = None
-    tolerance: float = 0.0
-    profiled: bool = False
-    poor: bool = False
-    undetermined: tuple[str, ...] = ()
-    width_codes: tuple[Code, ...] = ()
-
-    @property
-    def is_cosmology(self) -> bool:
-        return self.command == COSMOLOGY_COMMAND
-
-    @property
-    def has_depth(self) -> bool:
-        """Whether any of its redshifts is only the mean of a light cone."""
-        return any("light_cone" in entry for entry in self.datasets)
-
-    @property
-    def redshifts_with_prior(self) -> list[float]:
-        """Those of its data, and of any that its prior stood for."""
-        earlier = self.earlier_data.pivots.z.tolist() if self.earlier_data else []
-        return [*self.redshifts, *earlier]
+    edges: Floats
+    slopes: Floats
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    """The parameters in a summary. `covariance` is None where it is not known.
+    """The mass function in a summary, in the units of its `origin`.
 
-    `fitted_masses` spans the true log masses of its data, and `steps` holds the edges and slopes of
-    a stepwise fit. A summary of `sample` has its `best_fit` apart from its `values`, which are
-    medians.
+    Attributes
+    ----------
+    origin : Origin
+    form : str
+        Such as "mrp" or "stepwise".
+    values : dict of float
+        The model's parameters and then any mass offsets, P in all. For `sample` they are medians.
+        A stepwise bin that was fitted as zero has the log density `EMPTY`.
+    covariance : (P, P) array or None
+        None if any of it is not known.
+    boundary : array or None
+        If the likelihood is skewed, rows of the model's parameters on the edge of the 68% region.
+    fitted_masses : (float, float) or None
+        The least and greatest true log mass of its data, or at which its cosmology's fit holds.
+    steps : StoredSteps or None
+        None unless the form is stepwise.
+    diagnostics : dict
+        Those of a chain, with its `burn` and `steps`. It is empty for other commands.
+    best_fit : dict of float, or None
+        For `sample`, the parameters at the posterior's peak.
+    best_fit_covariance : (P, P) array or None
+        For `sample`, the covariance from the curvature at that peak.
     """
 
     origin: Origin
@@ -146,35 +97,29 @@ class StoredFit:
     covariance: Floats | None
     boundary: Floats | None
     fitted_masses: tuple[float, float] | None
-    steps: tuple[Floats, Floats] | None
+    steps: StoredSteps | None
     diagnostics: dict[str, Any]
     best_fit: dict[str, float] | None
     best_fit_covariance: Floats | None
 
 
 def read_fit(path: Path) -> StoredFit:
-    """From a summary, or from the folder that holds it."""
-    path = path / "summary.json" if path.is_dir() else path
+    """Return the fit in a summary, given its path or that of the folder which holds it."""
+    summary_path = path / SUMMARY_NAME if path.is_dir() else path
     try:
-        with path.open("rb") as file:
-            return fit_in(json.loads(file.read(_MOST_BYTES)), path)
+        with summary_path.open("rb") as file:
+            summary = json.loads(file.read(_MOST_BYTES))
+        return fit_in(summary, summary_path)
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    except InputError:
+        raise InputError(f"{summary_path} cannot be read: {error.strerror}") from None
+    except InputError:  # It is a ValueError too, but has its own message.
         raise
     except (ValueError, RecursionError):
-        raise _not_a_fit(path) from None
-
-
-def _not_a_fit(name: Path | str) -> InputError:
-    return InputError(
-        f"{name} is not a summary.json with parameters, as `fit`, `sample` and "
-        "`params-from-cosmo` write"
-    )
+        raise _not_a_fit(summary_path) from None
 
 
 def fit_in(summary: Any, path: Path | None) -> StoredFit:
-    """Return the fit in a summary that was read from `path`, or else is in memory."""
+    """Return the fit in a summary that was read from `path`, or is in memory if that is None."""
     name = str(path) if path else "the result"
     try:
         check_version(SUMMARY, summary.get("format_version"), path or Path(name))
@@ -190,87 +135,153 @@ def fit_in(summary: Any, path: Path | None) -> StoredFit:
         raise _not_a_fit(name) from None
 
 
+def _not_a_fit(name: Path | str) -> InputError:
+    """Return the error for a file that is not JSON, or lacks what a fit needs."""
+    return InputError(
+        f"{name} is not a summary.json with parameters, as `fit`, `sample` and "
+        "`params-from-cosmo` write"
+    )
+
+
 def _stored_fit(summary: dict[str, Any], origin: Origin) -> StoredFit:
-    values = {
-        name: EMPTY if "upper_limit" in entry else float(entry["value"])
-        for name, entry in summary["parameters"].items()
-    }
-    if not all(map(math.isfinite, values.values())):
-        raise ValueError
+    """Return the summary's parameters and what it says of their uncertainty."""
+    values = _parameter_values(summary["parameters"])
     model = _model_entry(summary)
     boundary = summary.get("likelihood_boundary")
     steps = None
     if model.get("edges"):
-        steps = np.array(model["edges"]), LN10 * np.array(model["slopes"])
+        steps = StoredSteps(np.array(model["edges"]), LN10 * np.array(model["slopes"]))
     return StoredFit(
         origin,
         form=str(model.get("form", "mrp")),
         values=values,
-        covariance=_matrix(summary.get("covariance"), len(values)),
+        covariance=_known_covariance(summary.get("covariance"), len(values)),
         boundary=np.array(boundary, dtype=float) if boundary else None,
         fitted_masses=_true_mass_span(origin.datasets or [summary], origin.mass_offsets or [0]),
         steps=steps,
         diagnostics=summary.get("diagnostics", {}),
         best_fit=summary.get("best_fit"),
-        best_fit_covariance=_matrix(summary.get("best_fit_covariance"), len(values)),
+        best_fit_covariance=_known_covariance(summary.get("best_fit_covariance"), len(values)),
     )
 
 
+def _parameter_values(parameters: dict[str, Any]) -> dict[str, float]:
+    """Return the value of each parameter, or raise ValueError if one is not finite."""
+    values = {
+        name: EMPTY if "upper_limit" in entry else float(entry["value"])
+        for name, entry in parameters.items()
+    }
+    if not all(map(math.isfinite, values.values())):
+        raise ValueError
+    return values
+
+
+def _known_covariance(rows: Any, size: int) -> Floats | None:
+    """Return a (size, size) covariance from its rows, or None if any of it is not known."""
+    matrix = np.array(rows or np.nan, dtype=float)
+    if matrix.shape == (size, size) and np.isfinite(matrix).all():
+        return matrix
+    return None
+
+
+def _true_mass_span(
+    entries: Sequence[dict[str, Any]], offsets: Sequence[float]
+) -> tuple[float, float] | None:
+    """Return the range of true log mass that data sets with these mass offsets cover together."""
+    ends = []
+    for entry, offset in zip(entries, offsets, strict=True):
+        ends += [float(end) - offset for end in _mass_ends(entry)]
+    return (min(ends), max(ends)) if ends else None
+
+
+def _mass_ends(entry: dict[str, Any]) -> list[float]:
+    """Return a cosmology's valid log masses, the ends of a data set's bins, or else its limits."""
+    if entry.get("valid_log_mass"):
+        return entry["valid_log_mass"]
+    if edges := entry.get("bins", {}).get("edges"):
+        return [edges[0], edges[-1]]
+    return [entry[key] for key in ("log_mmin", "log_mmax") if entry.get(key) is not None]
+
+
 def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
+    """Return all that the summary says of its mass function, besides the values."""
     parameters = summary["parameters"]
+    model = _model_entry(summary)
     datasets = [*summary.get("catalogs", ()), *summary.get("curves", ())]
     # A summary of `params-from-cosmo` has no data sets, and describes itself with their keys.
-    described = datasets or [summary]
-    units = summary.get("units") or {}
-    redshifts = [epoch["z"] for epoch in summary.get("at_redshift", ())]
-    if not redshifts:
-        redshifts = [entry.get("redshift") for entry in datasets]
-    redshifts.append(summary.get("z"))
+    descriptions = datasets or [summary]
+    earlier_data = summary.get("earlier_data")
+    warning_codes = summary.get("warning_codes", ())
     return Origin(
         name,
-        Units("physical" if units.get("system") == "physical" else "h", units.get("h")),
+        _units(summary),
         path,
         command=str(summary.get("command")),
         status=str(summary.get("status", "ok")),
         datasets=datasets,
-        # These are numbered through the catalogues and then the curves, with an offset or without.
-        mass_offsets=[
-            float(parameters.get(f"mass_offset_{index}", {"value": 0})["value"])
-            for index in range(len(datasets))
-        ],
-        redshifts=[float(z) for z in redshifts if z is not None],
+        mass_offsets=_mass_offsets(parameters, len(datasets)),
+        redshifts=_redshifts(summary, datasets),
         evolves=bool(orders_of(parameters)),
-        mass_definitions=list(dict.fromkeys(map(_mass_definition, described))),
-        omega_m=_first_stated(described, "omega_m"),
-        sigma_8=_first_stated(described, "sigma_8"),
-        normal_priors=[
-            NormalPrior(name, *map(float, prior["normal"]))
-            for name, prior in _model_entry(summary).get("priors", {}).items()
-            if "normal" in prior
-        ],
-        had_prior=bool(_model_entry(summary).get("prior_from")),
-        earlier_data=EarlierData.of(earlier) if (earlier := summary.get("earlier_data")) else None,
-        tolerance=float(_model_entry(summary).get("tolerance") or 0),
+        mass_definitions=list(dict.fromkeys(map(_mass_definition, descriptions))),
+        omega_m=_first_stated(descriptions, "omega_m"),
+        sigma_8=_first_stated(descriptions, "sigma_8"),
+        normal_priors=_normal_priors(model),
+        had_prior=bool(model.get("prior_from")),
+        earlier_data=EarlierData.of(earlier_data) if earlier_data else None,
+        tolerance=float(model.get("tolerance") or 0),
         profiled=any("interval_68" in entry for entry in parameters.values()),
         poor=_is_poor_fit(summary),
-        undetermined=tuple(
-            name for name, entry in parameters.items() if entry.get("upper_limit", 0) is None
-        ),
-        width_codes=tuple(
-            code for code in _WIDTH_CODES if code in summary.get("warning_codes", ())
-        ),
+        undetermined=_undetermined_bins(parameters),
+        width_codes=tuple(code for code in _WIDTH_CODES if code in warning_codes),
     )
 
 
 def _model_entry(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the `model` of a fit. In a summary of theory, that key names the theory."""
+    """Return the `model` of a fit. It is empty for theory, where that key is the theory's name."""
     return summary.get("model", {}) if "covariance" in summary else {}
 
 
-def _matrix(rows: Any, size: int) -> Floats | None:
-    """Return a covariance, or None if any of it is not known."""
-    matrix = np.array(rows or np.nan, dtype=float)
-    return matrix if matrix.shape == (size, size) and np.isfinite(matrix).all() else None
+def _units(summary: dict[str, Any]) -> Units:
+    """Return the summary's units, which are those with h unless it says otherwise."""
+    entry = summary.get("units") or {}
+    is_physical = entry.get("system") == "physical"
+    return Units("physical" if is_physical else "h", entry.get("h"))
+
+
+def _mass_offsets(parameters: dict[str, Any], n_datasets: int) -> list[float]:
+    """Return each data set's mass offset in dex, which is 0 if it has none.
+
+    The offsets are numbered through the catalogues and then the curves, with an offset or without.
+    """
+    names = [f"mass_offset_{index}" for index in range(n_datasets)]
+    return [float(parameters[name]["value"]) if name in parameters else 0.0 for name in names]
+
+
+def _redshifts(summary: dict[str, Any], datasets: Sequence[dict[str, Any]]) -> list[float]:
+    """Return the redshifts of an evolving fit, or else of the data sets or the cosmology."""
+    redshifts = [epoch["z"] for epoch in summary.get("at_redshift", ())]
+    if not redshifts:
+        redshifts = [entry.get("redshift") for entry in datasets]
+    redshifts.append(summary.get("z"))
+    return [float(z) for z in redshifts if z is not None]
+
+
+def _mass_definition(entry: dict[str, Any]) -> str | None:
+    name = entry.get("mass_definition")
+    return as_theory_spells(name) if name else None
+
+
+def _first_stated(entries: Sequence[dict[str, Any]], key: str) -> float | None:
+    return next((float(entry[key]) for entry in entries if entry.get(key)), None)
+
+
+def _normal_priors(model: dict[str, Any]) -> list[NormalPrior]:
+    """Return the normal priors in a summary's `model`, which holds each as [mean, sigma]."""
+    return [
+        NormalPrior(name, *map(float, prior["normal"]))
+        for name, prior in model.get("priors", {}).items()
+        if "normal" in prior
+    ]
 
 
 def _is_poor_fit(summary: dict[str, Any]) -> bool:
@@ -283,34 +294,10 @@ def _is_poor_fit(summary: dict[str, Any]) -> bool:
     return any("is a poor fit (chi2" in message for message in summary.get("warnings", ()))
 
 
-def _first_stated(entries: Sequence[dict[str, Any]], key: str) -> float | None:
-    return next((float(entry[key]) for entry in entries if entry.get(key)), None)
-
-
-def _mass_definition(entry: dict[str, Any]) -> str | None:
-    name = entry.get("mass_definition")
-    return as_theory_spells(name) if name else None
-
-
-def as_theory_spells(mass_definition: str) -> str:
-    """Return a mass definition without a finder's prefix: m200c is 200c."""
-    return re.sub(r"^m(?=\d)", "", mass_definition)
-
-
-def _true_mass_span(
-    entries: Sequence[dict[str, Any]], offsets: Sequence[float]
-) -> tuple[float, float] | None:
-    """Return the range of true log mass that the data sets cover together."""
-    ends = []
-    for entry, offset in zip(entries, offsets, strict=True):
-        ends += [float(end) - offset for end in _mass_ends(entry)]
-    return (min(ends), max(ends)) if ends else None
-
-
-def _mass_ends(entry: dict[str, Any]) -> list[float]:
-    """The log masses that a data set's bins span, or else its limits."""
-    if entry.get("valid_log_mass"):
-        return entry["valid_log_mass"]
-    if edges := entry.get("bins", {}).get("edges"):
-        return [edges[0], edges[-1]]
-    return [entry[key] for key in ("log_mmin", "log_mmax") if entry.get(key) is not None]
+def _undetermined_bins(parameters: dict[str, Any]) -> tuple[str, ...]:
+    """Return the stepwise bins that were fitted as zero, and have no upper limit."""
+    return tuple(
+        name
+        for name, entry in parameters.items()
+        if "upper_limit" in entry and entry["upper_limit"] is None
+    )
