@@ -1,6 +1,8 @@
 """The halo masses at which abundance matching can trust a stepwise function.
 
-It counts all objects above a mass, and a stepwise function is only a power law past its last edge.
+Matching sets n(>M) of haloes equal to n(>M★) of galaxies, and so counts all heavier objects. Past
+its last edge, a stepwise function is only an assumed power law. So it is trusted from its first
+edge up to the mass at which that power law holds a tenth of n(>M). All masses are log10.
 """
 
 import math
@@ -13,15 +15,16 @@ from mrpfit.errors import InputError
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
 
-# The share of a count that may lie past the last edge.
-_MOST_EXTRAPOLATED = 0.1
-# In dex.
-_NARROWEST_SPAN = 0.3
-_ROUNDING = 1e-6
+_MOST_EXTRAPOLATED = 0.1  # the share of a count that may lie past the last edge
+_NARROWEST_SPAN = 0.3  # in dex: the halo masses that can be matched must span more than this
+_ROUNDING = 1e-6  # in dex: a mass that is only this far outside the span is within it
 
 
 def matched_span(halos: MassFunction, galaxies: MassFunction) -> tuple[float, float] | None:
-    """Return the log halo masses that both functions can match; None if neither is stepwise."""
+    """Return the least and greatest log halo mass at which both functions can be trusted.
+
+    The result is None if neither is stepwise.
+    """
     spans = []
     if halos.model.breaks:
         spans.append(_counted_span(halos))
@@ -29,8 +32,10 @@ def matched_span(halos: MassFunction, galaxies: MassFunction) -> tuple[float, fl
         spans.append(match(galaxies.abundance, halos.abundance, _counted_span(galaxies)))
     if not spans:
         return None
+    lows, highs = np.transpose(spans)
     # A lower end with no match is NaN and sets no limit. An upper one leaves nothing to match.
-    low, high = np.fmax.reduce(spans)[0], np.min(spans, axis=0)[1]
+    low = np.fmax.reduce(lows)
+    high = highs.min()
     if not high - low > _NARROWEST_SPAN:
         raise InputError(
             "the stepwise bins leave too few masses to match, since every heavier object must be "
@@ -44,21 +49,24 @@ def _counted_span(function: MassFunction) -> Floats:
     edges = np.array(function.model.breaks)
     centres = (edges[1:] + edges[:-1]) / 2
     abundance = function.abundance
-    tail = abundance.log_above(edges[-1:])
-    mostly_in_bins = abundance.mass_at(tail - math.log(_MOST_EXTRAPOLATED))[0]
+    ln_past_last_edge = abundance.log_above(edges[-1:])
+    (heaviest_counted,) = abundance.mass_at(ln_past_last_edge - math.log(_MOST_EXTRAPOLATED))
     # Past the last bin that holds anything, the count falls to nothing.
-    last_filled = centres[np.isfinite(function.ln_density(centres))].max(initial=edges[0])
-    return np.array([edges[0], np.minimum(mostly_in_bins, last_filled)])
+    is_filled = np.isfinite(function.ln_density(centres))
+    heaviest_filled = centres[is_filled].max(initial=edges[0])
+    return np.array([edges[0], np.minimum(heaviest_counted, heaviest_filled)])
 
 
 def beyond_steps_warnings(span: tuple[float, float] | None, log_mass: Floats) -> list[Notice]:
-    """Return a warning if any of these log halo masses lies outside the span."""
+    """Return a warning if any of these log halo masses lies outside the `matched_span`."""
     if span is None:
         return []
-    if not ((log_mass < span[0] - _ROUNDING) | (log_mass > span[1] + _ROUNDING)).any():
+    low, high = span
+    is_outside = (log_mass < low - _ROUNDING) | (log_mass > high + _ROUNDING)
+    if not is_outside.any():
         return []
     message = (
-        f"the stepwise bins give the relation only from log M = {span[0]:.2f} to {span[1]:.2f}, "
+        f"the stepwise bins give the relation only from log M = {low:.2f} to {high:.2f}, "
         "and beyond that it rests on a power law; keep within it, or fit a form"
     )
     return [Notice(Code.EXTRAPOLATED, message)]

@@ -1,29 +1,35 @@
-"""The stellar mass–halo mass relation, by abundance matching (§6)."""
+"""`smhm`: the stellar mass–halo mass relation, and closed forms that are fitted to it.
+
+Haloes of mass M are matched to galaxies of stellar mass M★ by n(>M) = n(>M★), with or without
+scatter (Murray et al. 2018, §6; docs/methods.md, "Stellar mass–halo mass"). The relation is worked
+out at two sets of halo masses: those of the *table* that the user gets, and an even *grid* over
+which the closed forms are fitted to log10 M★/M. At low mass M★/M → K M^p, and a form that can
+follow that *limit* is also fitted *tied* to it.
+
+All masses are log10, in the working units.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
+from mrpfit.analysis.predictions.matching import MatchedRelation, Matching
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
 from mrpfit.engine.abundance_matching.abundance import (
-    Abundance,
-    abundance_of,
     fitted_masses,
     lightest_matched,
     low_mass_limit,
-    match,
 )
 from mrpfit.engine.abundance_matching.deconvolution import WITHIN, Deconvolution, deconvolve
 from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, FittedRelation, fit_relation
-from mrpfit.engine.inference.estimates import ChainEstimate, Estimate
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.from_config import DEFAULT_H, as_given, halo_function
 from mrpfit.functions.mass_function import MassFunction
@@ -32,14 +38,46 @@ from mrpfit.functions.validity import describe_function, range_warnings
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
-_TABULATED = np.arange(80, 161) / 10
-_FAR_IN_Z, _LEAST_SCATTER, _MOST_DRAWS = 0.2, 0.01, 300
+# By default the table spans these log halo masses, with this many rows for each dex.
+_TABLE_SPAN = (8, 16)
+_ROWS_PER_DEX = 10
+_MOST_REDSHIFT_GAP = 0.2  # between the two functions, without a warning
+_LEAST_SCATTER = 0.01  # in dex: this much or less is taken as none
+
+
+class MatchedFunctions(NamedTuple):
+    """The haloes' and the galaxies' mass functions, in the same units, and any warnings."""
+
+    halos: MassFunction
+    galaxies: MassFunction
+    warnings: list[Notice]
+
+
+class FittedCurve(NamedTuple):
+    """One closed form's log10 M★/M on the grid, and the rms of its residuals in dex."""
+
+    log_ratio: Floats
+    rms: float
 
 
 @dataclass(frozen=True)
 class SmhmCurves:
-    """At each log halo mass: n(>M), the stellar mass as abundant, log10 M★/M, its 68% range, and
-    each fit with its rms.
+    """What the plot shows, at each halo mass of the grid.
+
+    Attributes
+    ----------
+    log_mass : array
+        The log halo masses.
+    abundance : array
+        n(>M) of the haloes, for each unit of volume.
+    matched : array
+        The log stellar mass above which galaxies are as abundant, which ignores any scatter.
+    log_ratio : array
+        log10 M★/M of the median relation.
+    limits : two arrays, or None
+        The lower and upper ends of its 68% range, if either function has errors.
+    fits : dict of FittedCurve
+        By the name of the closed form, such as "M10" or "M10_tied".
     """
 
     log_mass: Floats
@@ -47,230 +85,340 @@ class SmhmCurves:
     matched: Floats
     log_ratio: Floats
     limits: tuple[Floats, Floats] | None
-    fits: dict[str, tuple[Floats, float]]
+    fits: dict[str, FittedCurve]
 
 
 @dataclass(frozen=True)
 class SmhmResult:
-    """`columns` is the table of the relation, and `curves` gives what its plot shows."""
+    """What `smhm` found.
+
+    Attributes
+    ----------
+    findings : Findings
+    columns : dict of array
+        Those of `smhm.csv`.
+    curves : callable
+        It works out what the plot shows, which is not needed unless the plot is drawn.
+    """
 
     findings: Findings
     columns: dict[str, Floats]
     curves: Callable[[], SmhmCurves]
 
 
+class _InverseRelation(NamedTuple):
+    """The log halo masses at the log stellar masses that the user asked for, which may be none."""
+
+    log_stellar_mass: list[float]
+    log_halo_mass: Floats
+
+
 @dataclass(frozen=True)
-class _Matching:
-    """The two functions, and the change of the median relation under any scatter."""
+class _ClosedForms:
+    """The closed forms, and the relation to which they were fitted.
 
-    function: MassFunction
-    stellar: MassFunction
-    deconvolved: Deconvolution | None
+    Attributes
+    ----------
+    grid : MatchedRelation
+        The median relation on the grid, without its range.
+    limit : (float, float) or None
+        p and log10 K, if the relation has such a limit.
+    fits : dict of FittedRelation
+        By name, with "_tied" after that of a tied fit.
+    """
 
-    @property
-    def halos(self) -> Abundance:
-        return self.function.abundance
-
-    @property
-    def galaxies(self) -> Abundance:
-        return self.stellar.abundance
-
-    def stellar_mass(self, masses: Floats) -> Floats:
-        """The median at each log halo mass."""
-        return match(self.halos, self.galaxies, masses) + (
-            self.deconvolved.shift_at(masses) if self.deconvolved else 0
-        )
-
-    def halo_mass(self, stellar: Floats) -> Floats:
-        if found := self.deconvolved:
-            return np.interp(stellar, found.median, found.log_mass, np.nan, np.nan)
-        return match(self.galaxies, self.halos, stellar)
-
-    def relation(self, masses: Floats) -> dict[str, Floats]:
-        """With a 68% range from the two functions' errors, which add in quadrature."""
-        halo_form, stellar_form = self.function.model, self.stellar.model
-
-        def by_halos(thetas: Floats) -> Floats:
-            trials = [abundance_of(halo_form, theta) for theta in np.atleast_2d(thetas)]
-            counts = np.concatenate([halos.log_above(masses) for halos in trials])
-            return self.galaxies.mass_at(counts).reshape(*thetas.shape[:-1], -1)
-
-        def by_galaxies(thetas: Floats) -> Floats:
-            trials = [abundance_of(stellar_form, theta) for theta in np.atleast_2d(thetas)]
-            found = [match(self.halos, galaxies, masses) for galaxies in trials]
-            return np.reshape(found, (*thetas.shape[:-1], -1))
-
-        centre = self.stellar_mass(masses)
-        unscattered = match(self.halos, self.galaxies, masses)
-        spreads = []
-        if estimate := self.function.estimate:
-            spreads.append(np.array(estimate.band(by_halos)[1:]) - unscattered)
-        if estimate := self.stellar.estimate:
-            spreads.append(np.array(_thinned(estimate).band(by_galaxies)[1:]) - unscattered)
-        relation = {"log_halo_mass": masses, "log_stellar_mass": centre}
-        if not spreads:
-            return relation
-        down, up = np.linalg.norm(spreads, axis=0)
-        return relation | {
-            "log_stellar_mass_lower": centre - down,
-            "log_stellar_mass_upper": centre + up,
-        }
-
-
-def _thinned(estimate: Estimate) -> Estimate:
-    """Return a chain with fewer samples, since each needs a matching of its own."""
-    if not isinstance(estimate, ChainEstimate):
-        return estimate
-    return replace(estimate, samples=estimate.samples[:: len(estimate.samples) // _MOST_DRAWS + 1])
-
-
-def mass_functions_of(config: SmhmConfig) -> tuple[MassFunction, MassFunction, list[Notice]]:
-    """Return the haloes and the galaxies, in units with one h, and any warnings."""
-    given = config.mass_function
-    h = config.h or as_given(given, config.working_units, "`mass_function`")[0].units.h
-    units = Units(config.units, h or DEFAULT_H)
-    function = halo_function(given, units)
-    stellar = stellar_function(config.stellar_mass_function, units)
-
-    stated = {"log_halo_masses": config.log_halo_masses or (), "fit_range": config.fit_range or ()}
-    warnings = [*function.warnings, *range_warnings(function, stated), *stellar.warnings]
-    if function.z is not None and stellar.z is not None and abs(function.z - stellar.z) > _FAR_IN_Z:
-        message = (
-            f"the haloes are at z = {function.z:.3g} and the galaxies at z = {stellar.z:.3g}; give "
-            "a `stellar_mass_function` of the haloes' redshift, with its `z`"
-        )
-        warnings.append(Notice(Code.MIXED_REDSHIFTS, message))
-    return function, stellar, warnings
+    grid: MatchedRelation
+    limit: tuple[float, float] | None
+    fits: dict[str, FittedRelation]
 
 
 def match_abundances(settings: SmhmConfig) -> SmhmResult:
-    function, stellar, warnings = mass_functions_of(settings)
-    halos, galaxies = function.abundance, stellar.abundance
-    span = matched_span(function, stellar)
-    masses = np.array(settings.log_halo_masses or _tabulated_masses(span))
+    """Return the relation, its inverse and its closed forms, with the warnings about them."""
+    halos, galaxies, input_warnings = mass_functions_of(settings)
     scatter = settings.scatter or 0
-    if 0 < scatter <= _LEAST_SCATTER:
-        why = f"{_LEAST_SCATTER:g} dex or less is taken as none; raise it, or remove it"
-        warnings.append(no_effect("scatter", why))
-    matching = _Matching(
-        function,
-        stellar,
-        deconvolve(halos, galaxies, scatter) if scatter > _LEAST_SCATTER else None,
+    stepwise_span = matched_span(halos, galaxies)
+    matching = _matching_with_scatter(halos, galaxies, scatter)
+
+    table_masses = np.array(settings.log_halo_masses or _default_masses(stepwise_span))
+    table = matching.relation(table_masses)
+    inverse = _inverse_relation(matching, settings.log_stellar_masses)
+    forms = _fit_closed_forms(matching, settings.fit_range or stepwise_span)
+
+    used_masses = np.concatenate([table_masses, forms.grid.log_halo_mass, inverse.log_halo_mass])
+    warnings = [
+        *input_warnings,
+        *_unused_scatter_warnings(scatter),
+        *_too_few_halos_warnings(matching, inverse),
+        *_too_few_galaxies_warnings(matching, table),
+        *beyond_steps_warnings(stepwise_span, used_masses),
+        *_wide_scatter_warnings(matching, scatter, table),
+        *_heavy_galaxy_warnings(forms.grid),
+    ]
+    entries = _summary_entries(settings, matching, table, inverse, forms)
+    resolved = settings.model_copy(update={"h": galaxies.units.h})
+    return SmhmResult(
+        Findings(resolved, entries, warnings),
+        columns=_table_columns(table, forms),
+        curves=partial(_plotted_curves, matching, forms),
     )
-    relation, inverse = matching.relation(masses), None
-    if wanted := settings.log_stellar_masses:
-        inverse = {
-            "log_stellar_mass": wanted,
-            "log_halo_mass": matching.halo_mass(np.array(wanted)),
-        }
-        warnings += _unmatched(galaxies, halos, inverse["log_halo_mass"], "haloes", "stellar")
-    warnings += _unmatched(halos, galaxies, relation["log_stellar_mass"], "galaxies", "halo")
 
-    fitted = fitted_masses(halos, galaxies, settings.fit_range or span)
-    asked = np.r_[masses, fitted, inverse["log_halo_mass"] if inverse else []]
-    warnings += beyond_steps_warnings(span, asked)
-    ratios, limit = matching.stellar_mass(fitted) - fitted, low_mass_limit(halos, galaxies)
-    blurred: dict[str, Any] | None = None
-    if found := matching.deconvolved:
-        limit = limit and (limit[0], limit[1] + float(found.shift_at(fitted[:1])[0]))
-        last = float(np.interp(found.reproduced[1], found.median, found.log_mass, right=np.nan))
-        blurred = {
-            "sigma": scatter,
-            "reproduced_log_stellar_mass": found.reproduced,
-            "heaviest_reliable_halo": last,
-        }
-        blurred |= {"log_stellar_mass": found.stellar, "ratio_to_given": found.ratios}
-        if not masses.max() <= last and not (
-            math.isnan(last) and found.reproduced[1] == found.stellar[-1]
-        ):
-            warnings.append(
-                Notice(
-                    Code.SCATTER_TOO_WIDE,
-                    f"with {scatter:g} dex of scatter, no relation gives the stellar mass "
-                    f"function to {WITHIN:.0%} above log M* = {found.reproduced[1]:.2f}, where it "
-                    "falls too sharply; the relation is only a guide for galaxies near or above "
-                    "that",
-                )
-            )
+
+def mass_functions_of(config: SmhmConfig) -> MatchedFunctions:
+    """Return the config's two functions in its working units.
+
+    Stellar masses go as 1/h², so h is always needed. It is the config's, or else the haloes' own,
+    or else the default.
+    """
+    h = config.h
+    if not h:
+        stated_halos, _ = as_given(config.mass_function, config.working_units, "`mass_function`")
+        h = stated_halos.units.h or DEFAULT_H
+    units = Units(config.units, h)
+    halos = halo_function(config.mass_function, units)
+    galaxies = stellar_function(config.stellar_mass_function, units)
+
+    asked_masses = {
+        "log_halo_masses": config.log_halo_masses or (),
+        "fit_range": config.fit_range or (),
+    }
+    warnings = [
+        *halos.warnings,
+        *range_warnings(halos, asked_masses),
+        *galaxies.warnings,
+        *_mixed_redshift_warnings(halos, galaxies),
+    ]
+    return MatchedFunctions(halos, galaxies, warnings)
+
+
+def _matching_with_scatter(halos: MassFunction, galaxies: MassFunction, scatter: float) -> Matching:
+    """Return the matching, for this scatter in dex of stellar mass at fixed halo mass."""
+    if scatter <= _LEAST_SCATTER:
+        return Matching(halos, galaxies, deconvolution=None)
+    return Matching(halos, galaxies, deconvolve(halos.abundance, galaxies.abundance, scatter))
+
+
+def _default_masses(stepwise_span: tuple[float, float] | None) -> Floats:
+    """Return round log halo masses over the usual span, or within that of a stepwise function."""
+    low, high = stepwise_span or _TABLE_SPAN
+    first_row = math.ceil(_ROWS_PER_DEX * low)
+    last_row = math.floor(_ROWS_PER_DEX * high)
+    return np.arange(first_row, last_row + 1) / _ROWS_PER_DEX
+
+
+def _inverse_relation(matching: Matching, log_stellar_mass: list[float] | None) -> _InverseRelation:
+    if not log_stellar_mass:
+        return _InverseRelation([], np.zeros(0))
+    return _InverseRelation(log_stellar_mass, matching.log_halo_mass(np.array(log_stellar_mass)))
+
+
+def _fit_closed_forms(matching: Matching, span: tuple[float, float] | None) -> _ClosedForms:
+    """Fit each closed form by least squares, between two log halo masses or over the usual ones."""
+    log_mass = fitted_masses(matching.halos, matching.galaxies, span)
+    grid = MatchedRelation(log_mass, matching.log_stellar_mass(log_mass))
+    limit = _limit_of_median(matching, lightest=log_mass[0])
     fits = {}
-    for name, family in RELATIONS.items():
-        fits[name] = fit_relation(family, fitted, ratios)
-        if family.tie and limit:
-            fits[f"{name}_tied"] = fit_relation(family, fitted, ratios, limit)
-    if ratios.max() > 0:
-        warnings.append(
-            Notice(
-                Code.GALAXIES_OUTWEIGH_HALOS,
-                "some galaxies come out heavier than their haloes; check that the two functions "
-                "are of one redshift, and their units",
-            )
-        )
+    for name, form in RELATIONS.items():
+        fits[name] = fit_relation(form, log_mass, grid.log_ratio)
+        if form.tie and limit:
+            fits[f"{name}_tied"] = fit_relation(form, log_mass, grid.log_ratio, limit)
+    return _ClosedForms(grid, limit, fits)
 
-    body = {
-        "relation": relation,
-        "inverse_relation": inverse,
-        "lightest_matched_halo": lightest_matched(halos, galaxies),
-        "peak": _peak(matching, fitted, ratios),
-        "scatter": blurred,
+
+def _limit_of_median(matching: Matching, lightest: float) -> tuple[float, float] | None:
+    """Return p and log10 K of the median relation, or None if it has no such limit.
+
+    Under scatter, K moves as the median does at the `lightest` log halo mass of the grid.
+    """
+    limit = low_mass_limit(matching.halos, matching.galaxies)
+    if limit is None or matching.deconvolution is None:
+        return limit
+    p, log_k = limit
+    (shift,) = matching.deconvolution.shift_at(np.array([lightest]))
+    return p, log_k + float(shift)
+
+
+def _heaviest_reliable_halo(deconvolution: Deconvolution) -> float:
+    """Return the log halo mass whose median is the greatest stellar mass that is reproduced.
+
+    It is NaN if no stellar mass is, or if that one lies beyond the heaviest halo that was used.
+    """
+    _, heaviest_galaxy = deconvolution.reproduced
+    log_mass = np.interp(
+        heaviest_galaxy, deconvolution.median, deconvolution.log_mass, right=np.nan
+    )
+    return float(log_mass)
+
+
+def _mixed_redshift_warnings(halos: MassFunction, galaxies: MassFunction) -> list[Notice]:
+    """Return a warning if the two functions state redshifts that are far apart."""
+    if halos.z is None or galaxies.z is None or abs(halos.z - galaxies.z) <= _MOST_REDSHIFT_GAP:
+        return []
+    message = (
+        f"the haloes are at z = {halos.z:.3g} and the galaxies at z = {galaxies.z:.3g}; give "
+        "a `stellar_mass_function` of the haloes' redshift, with its `z`"
+    )
+    return [Notice(Code.MIXED_REDSHIFTS, message)]
+
+
+def _unused_scatter_warnings(scatter: float) -> list[Notice]:
+    """Return a warning if a scatter is given, but is too small to act."""
+    if not 0 < scatter <= _LEAST_SCATTER:
+        return []
+    why = f"{_LEAST_SCATTER:g} dex or less is taken as none; raise it, or remove it"
+    return [no_effect("scatter", why)]
+
+
+def _too_few_halos_warnings(matching: Matching, inverse: _InverseRelation) -> list[Notice]:
+    """Return a warning if any stellar mass that the user asked for has no halo mass."""
+    n_empty = int(np.isnan(inverse.log_halo_mass).sum())
+    if not n_empty:
+        return []
+    lightest = lightest_matched(matching.galaxies, matching.halos)
+    if lightest is None:
+        message = f"there are too few haloes to match at some masses; {n_empty} rows are left empty"
+    else:
+        message = (
+            f"there are too few haloes to match below log stellar mass {lightest:.3f}; {n_empty} "
+            "rows are left empty"
+        )
+    return [Notice(Code.UNMATCHED_MASSES, message)]
+
+
+def _too_few_galaxies_warnings(matching: Matching, table: MatchedRelation) -> list[Notice]:
+    """Return a warning if any halo mass of the table has no stellar mass."""
+    n_empty = int(np.isnan(table.log_stellar_mass).sum())
+    if not n_empty:
+        return []
+    lightest = lightest_matched(matching.halos, matching.galaxies)
+    if lightest is None:
+        message = (
+            f"there are too few galaxies to match at some masses; {n_empty} rows are left empty"
+        )
+    else:
+        message = (
+            f"there are too few galaxies to match below log halo mass {lightest:.3f}; {n_empty} "
+            "rows are left empty"
+        )
+    return [Notice(Code.UNMATCHED_MASSES, message)]
+
+
+def _wide_scatter_warnings(
+    matching: Matching, scatter: float, table: MatchedRelation
+) -> list[Notice]:
+    """Return a warning if the table reaches galaxies that no scattered relation reproduces."""
+    deconvolution = matching.deconvolution
+    if deconvolution is None:
+        return []
+    _, heaviest_galaxy = deconvolution.reproduced
+    heaviest_halo = _heaviest_reliable_halo(deconvolution)
+    holds_to_the_end = math.isnan(heaviest_halo) and heaviest_galaxy == deconvolution.stellar[-1]
+    if holds_to_the_end or table.log_halo_mass.max() <= heaviest_halo:
+        return []
+    message = (
+        f"with {scatter:g} dex of scatter, no relation gives the stellar mass function to "
+        f"{WITHIN:.0%} above log M* = {heaviest_galaxy:.2f}, where it falls too sharply; the "
+        "relation is only a guide for galaxies near or above that"
+    )
+    return [Notice(Code.SCATTER_TOO_WIDE, message)]
+
+
+def _heavy_galaxy_warnings(grid: MatchedRelation) -> list[Notice]:
+    """Return a warning if M★ is above M anywhere on the grid."""
+    if grid.log_ratio.max() > 0:
+        message = (
+            "some galaxies come out heavier than their haloes; check that the two functions are "
+            "of one redshift, and their units"
+        )
+        return [Notice(Code.GALAXIES_OUTWEIGH_HALOS, message)]
+    return []
+
+
+def _summary_entries(
+    settings: SmhmConfig,
+    matching: Matching,
+    table: MatchedRelation,
+    inverse: _InverseRelation,
+    forms: _ClosedForms,
+) -> dict[str, Any]:
+    """Return the summary's own entries (docs/outputs.md)."""
+    limit = None
+    if forms.limit:
+        p, log_k = forms.limit
+        limit = {"p": p, "log_k": log_k}
+    return {
+        "relation": table.columns(),
+        "inverse_relation": inverse._asdict() if inverse.log_stellar_mass else None,
+        "lightest_matched_halo": lightest_matched(matching.halos, matching.galaxies),
+        "peak": _describe_peak(matching, forms.grid),
+        "scatter": _describe_scatter(settings.scatter, matching.deconvolution),
         "stellar_mass_unit": settings.working_units.mass,
-        "low_mass_limit": limit and {"p": limit[0], "log_k": limit[1]},
-        "fit_range": fitted[[0, -1]],
+        "low_mass_limit": limit,
+        "fit_range": forms.grid.log_halo_mass[[0, -1]],
         "fits": {
             name: {"parameters": fit.parameters, "rms": fit.rms, "max_residual": fit.largest}
-            for name, fit in fits.items()
+            for name, fit in forms.fits.items()
         },
-        "mass_function": function.parameters,
-        **describe_function(function),
-        "stellar_mass_function": stellar_keys(stellar),
+        "mass_function": matching.halo_function.parameters,
+        **describe_function(matching.halo_function),
+        "stellar_mass_function": stellar_keys(matching.stellar_function),
     }
-    columns = relation | {"log_ratio": relation["log_stellar_mass"] - masses}
-    inside = np.where((masses >= fitted[0]) & (masses <= fitted[-1]), 0, np.nan)
-    columns |= {f"log_ratio_{name}": fit.log_ratio(masses) + inside for name, fit in fits.items()}
-    findings = Findings(settings.model_copy(update={"h": stellar.units.h}), body, warnings)
-    return SmhmResult(findings, columns, partial(_curves, matching, fitted, fits))
 
 
-def _tabulated_masses(span: tuple[float, float] | None) -> list[float]:
-    """Return the usual log halo masses, or those within the span of a stepwise function."""
-    if span is None:
-        return _TABULATED.tolist()
-    return (np.arange(math.ceil(10 * span[0]), math.floor(10 * span[1]) + 1) / 10).tolist()
-
-
-def _unmatched(
-    source: Abundance, target: Abundance, found: Any, what: str, kind: str
-) -> list[Notice]:
-    missing = int(np.isnan(found).sum())
-    lightest = lightest_matched(source, target)
-    where = "at some masses" if lightest is None else f"below log {kind} mass {lightest:.3f}"
-    if not missing:
-        return []
-    return [
-        Notice(
-            Code.UNMATCHED_MASSES,
-            f"there are too few {what} to match {where}; {missing} rows are left empty",
-        )
-    ]
-
-
-def _peak(matching: _Matching, masses: Floats, ratios: Floats) -> dict[str, float] | None:
-    index = int(ratios.argmax())
-    if index in (0, len(masses) - 1):
+def _describe_peak(matching: Matching, grid: MatchedRelation) -> dict[str, float] | None:
+    """Return the masses and the ratio at which M★/M is greatest; None if it is at an end."""
+    highest = int(grid.log_ratio.argmax())
+    if highest in (0, len(grid.log_halo_mass) - 1):
         return None
-    best = optimize.minimize_scalar(
-        lambda mass: mass - matching.stellar_mass(np.array([mass]))[0],
-        bounds=masses[[index - 1, index + 1]],
-    )
-    return {"log_halo_mass": best.x, "log_stellar_mass": best.x - best.fun, "ratio": 10**-best.fun}
+
+    def negative_log_ratio(log_mass: float) -> float:
+        return log_mass - matching.log_stellar_mass(np.array([log_mass]))[0]
+
+    neighbours = grid.log_halo_mass[[highest - 1, highest + 1]]
+    best = optimize.minimize_scalar(negative_log_ratio, bounds=neighbours)
+    log_ratio = -best.fun
+    return {"log_halo_mass": best.x, "log_stellar_mass": best.x + log_ratio, "ratio": 10**log_ratio}
 
 
-def _curves(matching: _Matching, masses: Floats, fits: dict[str, FittedRelation]) -> SmhmCurves:
-    stellar = list(matching.relation(masses).values())[1:]
+def _describe_scatter(
+    scatter: float | None, deconvolution: Deconvolution | None
+) -> dict[str, Any] | None:
+    """Return how well the scattered relation gives back the galaxies; None without scatter."""
+    if deconvolution is None:
+        return None
+    return {
+        "sigma": scatter,
+        "reproduced_log_stellar_mass": deconvolution.reproduced,
+        "heaviest_reliable_halo": _heaviest_reliable_halo(deconvolution),
+        "log_stellar_mass": deconvolution.stellar,
+        "ratio_to_given": deconvolution.ratios,
+    }
+
+
+def _table_columns(table: MatchedRelation, forms: _ClosedForms) -> dict[str, Floats]:
+    """Return the columns of `smhm.csv`. A closed form is NaN outside the masses of its fit."""
+    log_mass = table.log_halo_mass
+    lightest, heaviest = forms.grid.log_halo_mass[[0, -1]]
+    was_fitted = (log_mass >= lightest) & (log_mass <= heaviest)
+    columns = table.columns() | {"log_ratio": table.log_ratio}
+    for name, fit in forms.fits.items():
+        columns[f"log_ratio_{name}"] = np.where(was_fitted, fit.log_ratio(log_mass), np.nan)
+    return columns
+
+
+def _plotted_curves(matching: Matching, forms: _ClosedForms) -> SmhmCurves:
+    """Return what the plot shows. Only this needs the 68% range on the grid."""
+    log_mass = forms.grid.log_halo_mass
+    relation = matching.relation(log_mass)
+    ratio_limits = None
+    if relation.limits:
+        lower, upper = relation.limits
+        ratio_limits = (lower - log_mass, upper - log_mass)
+    fits = {name: FittedCurve(fit.log_ratio(log_mass), fit.rms) for name, fit in forms.fits.items()}
     return SmhmCurves(
-        masses,
-        abundance=np.exp(matching.halos.log_above(masses)),
-        matched=match(matching.halos, matching.galaxies, masses),
-        log_ratio=stellar[0] - masses,
-        limits=(stellar[1] - masses, stellar[2] - masses) if stellar[1:] else None,
-        fits={name: (fit.log_ratio(masses), fit.rms) for name, fit in fits.items()},
+        log_mass,
+        abundance=np.exp(matching.halos.log_above(log_mass)),
+        matched=matching.unscattered(log_mass),
+        log_ratio=relation.log_ratio,
+        limits=ratio_limits,
+        fits=fits,
     )
