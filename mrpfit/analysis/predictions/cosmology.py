@@ -1,11 +1,14 @@
-"""The MRP of a cosmology, from the paper's Table 3."""
+"""`params-from-cosmo`: the MRP of a cosmology from Table 3 of Murray et al. 2018 (§5).
+
+The module also holds what `--method theory` shares with that, so that Table 3 needs neither scipy
+nor hmf. An MRP's `theta` is (log10 H★, α, β, ln A).
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
-
-import numpy as np
 
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import CosmoConfig
@@ -15,10 +18,25 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.from_cosmology import table3_function, table3_masses
 from mrpfit.units import Units
 
+_TABLE3_MASS_DEFINITION = "200m"  # its haloes have 200 times the mean density
+
 
 @dataclass(frozen=True)
 class Residual:
-    """ln(MRP / theory) for the fit and for Table 3. Those with one `panel` are drawn together."""
+    """How far the MRP lies from one theoretical function, over one range of mass.
+
+    Attributes
+    ----------
+    panel : str
+        The redshift, mass definition and cosmology, in TeX. Those that share it are drawn together.
+    label : str
+        The range, in TeX.
+    log_mass : (K,) array
+        In the working units.
+    fitted, table3 : (K,) arrays
+        ln(MRP / theory), for the fitted MRP and for Table 3's. The second is NaN if Table 3 gives
+        no valid MRP.
+    """
 
     panel: str
     label: str
@@ -28,31 +46,48 @@ class Residual:
 
 
 def table3_findings(config: CosmoConfig) -> Findings:
+    """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config."""
     results = []
     warnings = unused_h(config.h, config.units, ())
     for omega_m, sigma_8, z in product(config.omega_m, config.sigma_8, config.z):
         function = table3_function(z, omega_m, sigma_8)
-        place = {"z": z, "omega_m": omega_m, "sigma_8": sigma_8, "mass_definition": "200m"}
-        described = describe_mrp(function.theta, config.working_units)
-        stated = np.array([entry["value"] for entry in described["parameters"].values()])
-        results.append(place | described | {"valid_log_mass": table3_masses(stated)})
+        theta = mrp_in_units(function.theta, config.working_units)
+        result = {
+            "z": z,
+            "omega_m": omega_m,
+            "sigma_8": sigma_8,
+            "mass_definition": _TABLE3_MASS_DEFINITION,
+            **describe_mrp(theta),
+            "valid_log_mass": table3_masses(theta),
+        }
+        results.append(result)
         warnings += function.warnings
     return Findings(config, cosmology_entries(config, results), warnings)
 
 
 def cosmology_entries(config: CosmoConfig, results: list[dict[str, Any]]) -> dict[str, Any]:
-    return {"method": config.method} | (results[0] if len(results) == 1 else {"results": results})
+    """Return the summary's own entries: the keys of a single result, or a list of `results`."""
+    if len(results) == 1:
+        return {"method": config.method, **results[0]}
+    return {"method": config.method, "results": results}
 
 
-def describe_mrp(theta: Floats, units: Units) -> dict[str, Any]:
-    """The summary's entries for parameters in h units. They carry no statistical error."""
+def mrp_in_units(theta: Floats, units: Units) -> Floats:
+    """Return the parameters of an MRP that is in Msun/h and Mpc/h, in the working `units`."""
+    # Masses and lengths move by this many dex, and so densities by −3 times as many.
     dex = math.log10(units.factor_from(per_h=True, what="a cosmology's mass function"))
-    theta = theta + MRP_MODEL.moved(dex, -3 * dex)[1]
-    groups = {
-        "parameters": (MRP_MODEL.names, theta),
-        "derived": (MRP_MODEL.derived, MRP_MODEL.derive(theta)),
-    }
+    _, change = MRP_MODEL.moved(dex, -3 * dex)
+    return theta + change
+
+
+def describe_mrp(theta: Floats) -> dict[str, Any]:
+    """Return the summary's `parameters` and `derived` for an MRP that has no statistical error."""
     return {
-        group: {name: {"value": value, "error": None} for name, value in zip(*pair, strict=True)}
-        for group, pair in groups.items()
+        "parameters": _without_errors(MRP_MODEL.names, theta),
+        "derived": _without_errors(MRP_MODEL.derived, MRP_MODEL.derive(theta)),
     }
+
+
+def _without_errors(names: Iterable[str], values: Floats) -> dict[str, Any]:
+    pairs = zip(names, values, strict=True)
+    return {name: {"value": value, "error": None} for name, value in pairs}

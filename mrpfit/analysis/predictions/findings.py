@@ -10,7 +10,18 @@ from mrpfit.notices import Notice
 
 @dataclass(frozen=True)
 class Findings:
-    """`config` is resolved, and `entries` are the summary's own."""
+    """What `evaluate`, `forecast`, `smhm` or `params-from-cosmo` found.
+
+    Attributes
+    ----------
+    config : CommandConfig
+        It is resolved: it holds all that was taken from files or defaults.
+    entries : dict
+        The summary's keys that are particular to the command (docs/outputs.md).
+    warnings : sequence of Notice
+    status : str
+        "ok", "unconstrained" or "not_converged".
+    """
 
     config: CommandConfig
     entries: dict[str, Any]

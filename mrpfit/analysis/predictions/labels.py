@@ -5,33 +5,34 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mrpfit.functions.mass_function import MassFunction
-from mrpfit.stored.ownership import SUMMARY_NAME
-from mrpfit.stored.summary_file import Origin
+from mrpfit.stored.file_names import SUMMARY_NAME
+from mrpfit.stored.origin import Origin
 
 
 def labels_of(functions: Sequence[MassFunction]) -> list[str]:
-    """Return for each the label that the user gave its data, or else the name of its folder.
+    """Return for each function the label that the user gave its data, or else its source's name.
 
-    One that was never saved is named for its form. Labels that would be the same are made longer.
+    Labels that would be the same are made longer.
     """
-    places = [_place(function) for function in functions]
-    labels = [
-        _label_of_data(function.origin) or place
-        for function, place in zip(functions, places, strict=True)
-    ]
+    labels = [_label_of_data(function.origin) or _source_name(function) for function in functions]
     uses = Counter(labels)
-    for index, (function, place) in enumerate(zip(functions, places, strict=True)):
-        label, path = labels[index], function.origin.path
-        if uses[label] == 1:
-            continue
-        if path is None:
-            labels[index] = f"{label} ({index + 1})"
-        else:
-            labels[index] = str(path) if label == place else f"{label} ({place})"
-    return labels
+    return [
+        label if uses[label] == 1 else _longer_label(label, function, number)
+        for number, (label, function) in enumerate(zip(labels, functions, strict=True), start=1)
+    ]
 
 
-def _place(function: MassFunction) -> str:
+def _longer_label(label: str, function: MassFunction, number: int) -> str:
+    """Return a shared label with its function's source, or else its `number` in the list."""
+    path = function.origin.path
+    if path is None:
+        return f"{label} ({number})"
+    source_name = _source_name(function)
+    return str(path) if label == source_name else f"{label} ({source_name})"
+
+
+def _source_name(function: MassFunction) -> str:
+    """Return the name of the function's results folder or renamed summary, or else of its form."""
     path = function.origin.path
     if path is None:
         return function.model.title
@@ -44,4 +45,7 @@ def _label_of_data(origin: Origin) -> str | None:
         return None
     (entry,) = origin.datasets
     label = entry.get("label")
-    return None if label is None or label.startswith(Path(entry["path"]).name) else label
+    # A default label starts with the name of the data's file.
+    if label is None or label.startswith(Path(entry["path"]).name):
+        return None
+    return label

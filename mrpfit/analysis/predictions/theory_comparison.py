@@ -1,7 +1,13 @@
-"""The curves that `evaluate --theory` sets beside its summaries, and what they had to assume."""
+"""The curves that `evaluate --theory` sets beside its summaries, and what they had to assume.
+
+A *target* is a mass function that is being evaluated, at one redshift. Its theory is a
+Press–Schechter-type function from hmf, at the target's redshift and h and in its units. Ωm and the
+mass definition are the settings', or else the target's own, or else defaults.
+"""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,51 +21,55 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import Origin
+from mrpfit.stored.origin import Origin
 from mrpfit.units import Units
 
+# The mass definitions by spherical overdensity, such as 200m, 500c and vir.
 _SPHERICAL = re.compile(r"[\d.]+[cm]|vir")
 
 
 @dataclass(frozen=True)
+class TheoryComparison:
+    """One function for each redshift, mass definition and cosmology among the targets.
+
+    Each has its label as `origin.name`. The warnings say what had to be assumed.
+    """
+
+    functions: Sequence[MassFunction] = ()
+    warnings: Sequence[Notice] = ()
+
+
+@dataclass(frozen=True)
 class _Theory:
-    """One curve of theory, and what tells it from the others."""
+    """One `curve` of theory, which is in Msun/h and Mpc/h, and the `units` that it is wanted in."""
 
     label: str
     cosmology: Cosmology
     curve: TheoryCurve
     units: Units
 
-    @property
-    def function(self) -> MassFunction:
-        """The curve as a function with no parameters, which is NaN beyond the computed masses."""
+    def as_function(self) -> MassFunction:
+        """Return it as a function with no parameters, which is NaN beyond the computed masses."""
         curve = self.curve
+        # Masses and lengths are multiplied by this, and so densities are divided by its cube.
         factor = self.units.factor_from(per_h=True, what="theory")
 
         def ln_density(log_mass: Floats) -> Floats:
-            own_mass = log_mass - math.log10(factor)
-            computed = (own_mass >= curve.log_mass[0]) & (own_mass <= curve.log_mass[-1])
-            return np.where(computed, curve.at(own_mass) - 3 * math.log(factor), np.nan)
+            in_h_units = log_mass - math.log10(factor)
+            is_computed = (in_h_units >= curve.log_mass[0]) & (in_h_units <= curve.log_mass[-1])
+            return np.where(is_computed, curve.at(in_h_units) - 3 * math.log(factor), np.nan)
 
         model = smooth_form("theory", self.label, (), ln_density)
         origin = Origin(self.label, self.units, mass_definitions=(curve.mass_definition,))
         return MassFunction(model, np.zeros(0), self.units, origin)
 
 
-@dataclass(frozen=True)
-class TheoryComparison:
-    """One function for each redshift, mass definition and cosmology among the summaries."""
-
-    functions: Sequence[MassFunction] = ()
-    warnings: Sequence[Notice] = ()
-
-
 def resolved_theory(given: ComparedTheory, origins: Sequence[Origin]) -> ComparedTheory:
-    """Return the settings with the model's name checked, and the σ8 that a summary states.
+    """Return the settings with the first σ8 that a summary states, unless the user gave one.
 
     σ8 is settled once for all summaries because `config.yaml` always holds a value for it.
     """
-    model_name(given.model)
+    model_name(given.model)  # This refuses a model that hmf lacks.
     stated = [origin.sigma_8 for origin in origins if origin.sigma_8]
     if stated and "sigma_8" not in given.model_fields_set:
         return given.model_copy(update={"sigma_8": stated[0]})
@@ -69,21 +79,25 @@ def resolved_theory(given: ComparedTheory, origins: Sequence[Origin]) -> Compare
 def compare_with_theory(
     settings: ComparedTheory, targets: Sequence[MassFunction]
 ) -> TheoryComparison:
-    """Return the theory that matches each target as closely as the settings and model allow."""
+    """Return the theory that matches each target as closely as the settings and model allow.
+
+    Targets that need the same theory share one function.
+    """
     model = model_name(settings.model)
-    functions: dict[tuple[str, Cosmology], _Theory] = {}
+    distinct: dict[tuple[str, Cosmology], _Theory] = {}
     warnings: list[Notice] = []
     for target in targets:
-        function = _function_for(target, settings, model)
-        functions[function.label, function.cosmology] = function
-        warnings += function.curve.warnings
-        warnings += _definition_warnings(target.origin, settings, model, function.curve)
+        theory = _theory_for(target, settings, model)
+        distinct[theory.label, theory.cosmology] = theory
+        warnings += theory.curve.warnings
+        warnings += _definition_warnings(target.origin, settings, model, theory.curve)
         warnings += _assumption_warnings(target)
-    theories = _told_apart(list(functions.values()))
-    return TheoryComparison([theory.function for theory in theories], warnings)
+    theories = _with_distinct_labels(list(distinct.values()))
+    return TheoryComparison([theory.as_function() for theory in theories], warnings)
 
 
-def _function_for(target: MassFunction, settings: ComparedTheory, model: str) -> _Theory:
+def _theory_for(target: MassFunction, settings: ComparedTheory, model: str) -> _Theory:
+    """Return the theory for one target. `model` is its name, such as Tinker08."""
     h = target.units.h or PLANCK_H
     z = target.z or 0.0
     omega_m = settings.omega_m or target.origin.omega_m or OMEGA_M
@@ -99,7 +113,7 @@ def _function_for(target: MassFunction, settings: ComparedTheory, model: str) ->
 def _curve_for_masses(
     cosmology: Cosmology, z: float, model: str, definitions: Sequence[str | None]
 ) -> TheoryCurve:
-    """Return the curve for the first spherical definition, or else for the model's own."""
+    """Return the curve for the first spherical mass definition, or else for the model's own."""
     spherical = next((name for name in definitions if name and _SPHERICAL.fullmatch(name)), None)
     try:
         return theory_curve(cosmology, z, model, spherical)
@@ -110,28 +124,40 @@ def _curve_for_masses(
     return theory_curve(cosmology, z, model, None)
 
 
+def _with_distinct_labels(theories: Sequence[_Theory]) -> list[_Theory]:
+    """Return the theories, with the cosmology added to any label that two of them share."""
+    uses = Counter(theory.label for theory in theories)
+    relabelled = []
+    for theory in theories:
+        label = theory.label
+        if uses[label] > 1:
+            label += f", omega_m = {theory.cosmology.omega_m:g}, h = {theory.cosmology.h:g}"
+        relabelled.append(replace(theory, label=label))
+    return relabelled
+
+
 def _definition_warnings(
     origin: Origin, settings: ComparedTheory, model: str, curve: TheoryCurve
 ) -> list[Notice]:
-    """Return a warning unless the data are known, or said, to have the curve's masses."""
+    """Return a warning unless the data are known, or said, to have the curve's mass definition."""
     used = curve.mass_definition
     others = [name for name in origin.mass_definitions if name and name != used]
     if others:
         message = (
             f"{origin.name} has {' and '.join(others)} masses, and is compared with {model} for "
-            f"{used} masses, so the two should not agree; {_remedy(others[0])}"
+            f"{used} masses, so the two should not agree; {_how_to_match(others[0])}"
         )
-    elif None in origin.mass_definitions and not settings.overdensity:
+        return [Notice(Code.ASSUMED_MASS_DEFINITION, message)]
+    if None in origin.mass_definitions and not settings.overdensity:
         message = (
             f"{origin.name} does not state how its masses are defined, so {model} is taken for "
-            f"{used} masses; {_confirmation(used)}"
+            f"{used} masses; {_how_to_confirm(used)}"
         )
-    else:
-        return []
-    return [Notice(Code.ASSUMED_MASS_DEFINITION, message)]
+        return [Notice(Code.ASSUMED_MASS_DEFINITION, message)]
+    return []
 
 
-def _remedy(definition: str) -> str:
+def _how_to_match(definition: str) -> str:
     """Return advice on how to get a theory for masses of this definition."""
     if definition == "fof":
         return "set `theory.model` to one for fof masses, such as Warren06"
@@ -140,7 +166,7 @@ def _remedy(definition: str) -> str:
     return "fit the catalogue's fof or spherical masses, if it has them"
 
 
-def _confirmation(definition: str) -> str:
+def _how_to_confirm(definition: str) -> str:
     """Return advice on how to confirm, or change, an assumed definition."""
     if _SPHERICAL.fullmatch(definition):
         return "set `theory.overdensity`, or for fof masses `theory.model: Warren06`"
@@ -149,33 +175,15 @@ def _confirmation(definition: str) -> str:
 
 def _assumption_warnings(target: MassFunction) -> list[Notice]:
     """Return warnings for a redshift, or an h that converts the units, that had to be assumed."""
-    path = target.origin.name
+    name = target.origin.name
     warnings = []
     if target.z is None:
-        warnings.append(
-            Notice(
-                Code.ASSUMED_MASS_DEFINITION,
-                f"{path} states no redshift, so theory is taken at z = 0; fit it again with the "
-                "data's `z`",
-            )
+        message = (
+            f"{name} states no redshift, so theory is taken at z = 0; fit it again with the "
+            "data's `z`"
         )
+        warnings.append(Notice(Code.ASSUMED_MASS_DEFINITION, message))
     if not target.units.per_h and target.units.h is None:
-        warnings.append(
-            Notice(
-                Code.ASSUMED_UNITS,
-                f"{path} states no h, so theory is put into Msun with h = {PLANCK_H:g}; set `h`",
-            )
-        )
+        message = f"{name} states no h, so theory is put into Msun with h = {PLANCK_H:g}; set `h`"
+        warnings.append(Notice(Code.ASSUMED_UNITS, message))
     return warnings
-
-
-def _told_apart(functions: Sequence[_Theory]) -> list[_Theory]:
-    """Return the functions, with the cosmology added to any label that two of them share."""
-    labels = [function.label for function in functions]
-    distinct = []
-    for function in functions:
-        label = function.label
-        if labels.count(label) > 1:
-            label += f", omega_m = {function.cosmology.omega_m:g}, h = {function.cosmology.h:g}"
-        distinct.append(replace(function, label=label))
-    return distinct
