@@ -1,29 +1,37 @@
-"""Everything that a fit or a chain finds."""
+"""Everything that a fit or a chain finds, and the steps that gather it.
+
+`find_best_fit` maximises a problem's posterior. `assess`, which `sample` uses too, then compares
+the best fit with the data, makes the further fits that check it, and collects the warnings.
+Throughout, `laplace` is the Gaussian that matches the posterior at that best fit, which is
+`laplace.theta`.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.analysis.band import Picture, fitted_band, step_band
+from mrpfit.analysis.band import Band, Picture, fitted_band, step_band
+from mrpfit.analysis.comparisons import compare_with_data
+from mrpfit.analysis.cosmic_variance import (
+    coarse_bin_warnings,
+    describe_cosmic_variance,
+    shift_with_halved_bins,
+)
 from mrpfit.analysis.goodness import Goodness
 from mrpfit.analysis.intervals import profile_estimate
-from mrpfit.analysis.parameters.epochs import (
-    crossing_warnings,
-    fixed_at_z0_warnings,
-)
-from mrpfit.analysis.parameters.measurements import Measurements, measure
-from mrpfit.analysis.parameters.steps import degrees_in_slopes
+from mrpfit.analysis.parameters.epochs import crossing_warnings, fixed_at_z0_warnings
+from mrpfit.analysis.parameters.measurements import Measurements, as_reported, measure
 from mrpfit.analysis.problem import Problem
-from mrpfit.analysis.resampling import Resampling, resampled_errors
+from mrpfit.analysis.resampling import Resampling, resampled_errors, resampling_warnings
 from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker
-from mrpfit.datasets.dataset import Comparison
+from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.from_config.kinds import mixture_warnings
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.inference.estimates import (
@@ -37,26 +45,51 @@ from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
 from mrpfit.engine.likelihood.posterior import Component
-from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.functions.mass_function import MassFunction
-from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import Origin
+from mrpfit.notices import Notice
+from mrpfit.stored.origin import Origin
 
-# How far, in σ, halving the bins of the cosmic variance may move a parameter unremarked.
-_STABLE = 0.1
-# Real mass functions follow the forms more closely than this.
-_USUAL_TOLERANCE, _STEP_SHAPE = 0.15, 0.1
+# Real mass functions follow the forms more closely than this fraction.
+_MOST_RECOMMENDED_TOLERANCE = 0.15
+# A smaller rms residual, beyond noise, is put down to the shape assumed within stepwise bins.
+_MOST_STEP_MISFIT = 0.1
+_TRACK_REDSHIFTS = 40  # the number at which evolving parameters are plotted
 
 
 @dataclass(frozen=True)
 class TolerantFit:
-    """The fit under `tolerance: auto`, which is `recommended` if it is sound and that is small."""
+    """The fit under `tolerance: auto`, which is given beside an exact fit that is poor.
+
+    Attributes
+    ----------
+    tolerance : float
+        The fraction by which the data are estimated to deviate from the form.
+    recommended : bool
+        Whether that is small, and the fit is converged, constrained and not itself poor.
+    measurements : Measurements
+        With errors from the curvature, and no intervals.
+    """
 
     tolerance: float
     recommended: bool
     measurements: Measurements
+
+
+class Tracks(NamedTuple):
+    """The parameters of an evolving model's form, against redshift.
+
+    Attributes
+    ----------
+    z : (n_redshifts,) array
+    centres, lows, highs : (n_redshifts, n_parameters) arrays
+        The values, and the ends of their 68% ranges.
+    """
+
+    z: Floats
+    centres: Floats
+    lows: Floats
+    highs: Floats
 
 
 @dataclass(frozen=True)
@@ -65,14 +98,29 @@ class FitResult:
 
     Attributes
     ----------
+    problem : Problem
+        The data sets, the model and the resolved config.
     laplace : Laplace
-        The best fit, and the curvature there.
+        The best fit and the curvature there, in the parameters that were fitted.
     estimate : Estimate
-        The uncertainty, from that curvature or from a chain.
+        The uncertainty, from that curvature or from a chain, in the parameters that are reported.
+    verdict : Verdict
+        Whether the result can be trusted.
+    measurements : Measurements
+        The values, errors and intervals to report.
     comparisons : list of Comparison
-        Each data set's points and residuals.
+        Each data set's points and residuals, and its whole entry in the summary.
+    goodness : Goodness
     tolerant_fit : TolerantFit or None
-        Made if the exact fit is poor.
+        Made if an exact fit of a smooth form is poor.
+    log_likelihood : float
+        ln L at the best fit, with any cosmic variance or deviation integrated out.
+    criteria : Criteria
+        AIC, BIC and the evidence.
+    resampling : dict of Resampling
+        Under "bootstrap" and "jackknife", if the config asks for them.
+    warnings : list of Notice
+        All of them, in the order in which they are shown. The verdict's come last.
     """
 
     problem: Problem
@@ -90,162 +138,113 @@ class FitResult:
 
     @cached_property
     def function(self) -> MassFunction:
-        """The best fit, with its uncertainty."""
-        model, units = self.problem.posterior.model, self.problem.config.working_units
+        """The best-fitting mass function, with its uncertainty, in the working units."""
+        model = self.problem.posterior.model
+        units = self.problem.config.working_units
         origin = Origin("the fit", units, tolerance=self.problem.tolerance)
+        theta = model.parameters_in(self.estimate.centre)
         estimate = mapped_estimate(self.estimate, model.parameters_in)
-        return MassFunction(
-            model.as_stated, model.parameters_in(self.estimate.centre), units, origin, estimate
-        )
+        return MassFunction(model.as_stated, theta, units, origin, estimate)
 
     @cached_property
     def picture(self) -> Picture:
         """The data's points and the fitted function, with each redshift apart."""
-        function, estimate = self.function, self.estimate
-        series = [points for found in self.comparisons for points in found.points.by_redshift()]
+        series = [
+            points for comparison in self.comparisons for points in comparison.points.by_redshift()
+        ]
+        return Picture(series, self._bands(series), self.function.units.per_h, self.verdict.note)
+
+    def _bands(self, series: Sequence[Points]) -> list[Band]:
+        """Return the fitted function to draw with these points: one band, or one at each z."""
+        function = self.function
         if function.model.breaks:
-            bands = [step_band(function, self.measurements.reported.parameters)]
-        else:
-            # A first-order band means nothing where the data do not fix the model.
-            first_order = isinstance(estimate, ProfileEstimate) and estimate.boundary is None
-            shaded = not first_order or self.verdict.status == "ok"
-            redshifts = self.problem.redshifts if function.model.evolution else [None]
-            bands = [fitted_band(function, series, z, shaded=shaded) for z in redshifts]
-        return Picture(series, bands, function.units.per_h, self.verdict.note)
+            return [step_band(function, self.measurements.reported.parameters)]
+        # A first-order band means nothing where the data do not fix the model.
+        first_order = isinstance(self.estimate, ProfileEstimate) and self.estimate.boundary is None
+        shaded = not first_order or self.verdict.status == "ok"
+        if function.model.evolution:
+            return [fitted_band(function, series, z, shaded=shaded) for z in self.problem.redshifts]
+        return [fitted_band(function, series, None, shaded=shaded)]
 
     @property
-    def tracks(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Redshifts, and at each the evolving form's parameters and their 68% ranges."""
-        evolution, redshifts = self.problem.posterior.model.evolution, self.problem.redshifts
+    def tracks(self) -> Tracks:
+        """The parameters of an evolving model's form, across the redshifts of the data."""
+        evolution = self.problem.posterior.model.evolution
         assert evolution
-        z = np.linspace(redshifts[0], redshifts[-1], 40)
-        centres, lows, highs = np.array(
-            [self.estimate.band(partial(evolution.at, z=each)) for each in z]
-        ).swapaxes(0, 1)
-        return z, centres, lows, highs
+        epochs = self.problem.redshifts
+        redshifts = np.linspace(epochs[0], epochs[-1], _TRACK_REDSHIFTS)
+        bands = np.array([self.estimate.band(partial(evolution.at, z=z)) for z in redshifts])
+        centres, lows, highs = bands.swapaxes(0, 1)
+        return Tracks(redshifts, centres, lows, highs)
+
+
+class _Agreement(NamedTuple):
+    """How the best fit agrees with the data, and the warnings where it does not."""
+
+    comparisons: list[Comparison]
+    goodness: Goodness
+    warnings: list[Notice]
 
 
 def find_best_fit(problem: Problem) -> FitResult:
-    laplace = _laplace_of(problem)
-    return assess(
-        problem, laplace, profile_estimate(problem, laplace), judge_peak(problem, laplace)
-    )
-
-
-def _laplace_of(problem: Problem) -> Laplace:
-    posterior = problem.posterior
-    return within_chosen_ranges(posterior, Laplace.at(posterior, problem.peak.theta))
+    """Return the result of `fit`: the posterior's peak, with its profile intervals and checks."""
+    laplace = _laplace_at_peak(problem)
+    estimate = profile_estimate(problem, laplace)
+    verdict = judge_peak(problem, laplace)
+    return assess(problem, laplace, estimate, verdict)
 
 
 def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verdict) -> FitResult:
-    """Compare a best fit with the data, and make the further fits that check it."""
-    posterior = problem.posterior
-    shift = math.nan if verdict.unconstrained else _shift_with_halved_bins(problem, laplace)
-    checkers = _checkers(problem, laplace)
-    comparisons, goodness = _compare(problem, laplace, checkers)
-    for index, comparison in enumerate(comparisons):
-        comparison.entry.update(_describe_own(problem, index, estimate, shift))
-    doubts = [warning for each in comparisons for warning in each.warnings]
-    for checker, comparison in zip(checkers, comparisons, strict=True):
-        with np.errstate(all="ignore"):
-            findings = checker.findings(poor_fit=goodness.is_poor(0))
-        comparison.entry["checks"] = findings.entries
-        doubts += findings.warnings
-    suspects = [suspect for comparison in comparisons for suspect in comparison.suspects]
-    settings = problem.config.model
-    # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
-    excused = settings.edges and goodness.is_poor(0) and goodness.excess < _STEP_SHAPE
-    misfit = doubts + ([] if excused else goodness.warnings(problem.tolerance, suspects))
-    for index, (dataset, model) in enumerate(problem.views(laplace.theta)):
-        misfit += dataset.stray_warnings(model, partial(_drag, problem, laplace.theta, index))
-    tolerant = None
-    if goodness.is_poor(0) and settings.tolerance is None and not settings.edges:
-        tolerant = _tolerant_fit(problem)
-    resampling = resampled_errors(problem, laplace.theta)
-    n_data = sum(dataset.n_data for dataset in problem.datasets)
-    constant = sum(dataset.ln_l_constant(model) for dataset, model in problem.views(laplace.theta))
-    figures = criteria(posterior, laplace, n_data, constant)
-    if verdict.unconstrained:
-        figures = replace(figures, log_evidence=math.nan)
+    """Return the whole result, from a best fit, its uncertainty, and the verdict on those so far.
 
-    warnings = list(problem.unused)
-    warnings += [warning for dataset in problem.datasets for warning in dataset.warnings]
-    warnings += [*mixture_warnings(problem.datasets, evolving=settings.evolves), *misfit]
-    if earlier := problem.earlier:
-        warnings += earlier.warnings
-        warnings += earlier.reused_data_warnings([comparison.entry for comparison in comparisons])
-        warnings += earlier.conflict_warnings(posterior.model, laplace.theta)
-    if shift > _STABLE:
-        warnings.append(
-            Notice(
-                Code.COARSE_VARIANCE_BINS,
-                f"halving `cosmic_variance.bin_width` moves the fit by {shift:.2g} sigma; lower it",
-            )
-        )
-    warnings += [
-        Notice(
-            Code.UNSTABLE_RESAMPLING,
-            f"{each.n_unconstrained} of {each.n_samples} {name} samples have no maximum within the "
-            "priors, so its errors cannot be trusted",
-        )
-        for name, each in resampling.items()
-        if each.n_unconstrained
-    ]
-    measurements = measure(posterior, estimate, problem.redshifts)
+    The verdict may worsen once stepwise bins or evolving parameters have been judged.
+    """
+    settings = problem.config.model
+    theta = laplace.theta
+
+    variance_shift = math.nan
+    if not verdict.unconstrained:
+        variance_shift = shift_with_halved_bins(problem, laplace)
+    agreement = _agreement_with_data(problem, laplace, estimate, variance_shift)
+    tolerant_fit = _tolerant_fit_if_poor(problem, agreement.goodness)
+    resampling = resampled_errors(problem, theta)
+    log_likelihood, model_criteria = _likelihood_and_criteria(problem, laplace, verdict)
+
+    measurements = measure(problem.posterior, estimate, problem.redshifts)
     if settings.edges:
-        reported = measurements.reported
-        bins, verdict = judge_bins(problem, laplace, reported.parameters, verdict)
-        measurements = replace(measurements, reported=replace(reported, parameters=bins))
+        measurements, verdict = judge_bins(problem, laplace, measurements, verdict)
     if settings.evolves:
         verdict = judge_epochs(problem, estimate, verdict)
-        warnings += fixed_at_z0_warnings(posterior.model)
-        warnings += crossing_warnings(posterior.model, estimate.centre, problem.redshifts)
+
+    warnings = [
+        *_input_warnings(problem),
+        *agreement.warnings,
+        *_earlier_fit_warnings(problem, theta, agreement.comparisons),
+        *coarse_bin_warnings(variance_shift),
+        *resampling_warnings(resampling),
+        *_evolution_warnings(problem, estimate),
+        *verdict.warnings,
+    ]
     return FitResult(
-        problem,
-        laplace,
-        estimate,
-        verdict,
-        measurements,
-        comparisons,
-        goodness,
-        tolerant,
-        best_log_likelihood(posterior, laplace) + constant,
-        figures,
-        resampling,
-        warnings + verdict.warnings,
+        problem=problem,
+        laplace=laplace,
+        estimate=estimate,
+        verdict=verdict,
+        measurements=measurements,
+        comparisons=agreement.comparisons,
+        goodness=agreement.goodness,
+        tolerant_fit=tolerant_fit,
+        log_likelihood=log_likelihood,
+        criteria=model_criteria,
+        resampling=resampling,
+        warnings=warnings,
     )
 
 
-def _compare(
-    problem: Problem, laplace: Laplace, checkers: Sequence[Checker]
-) -> tuple[list[Comparison], Goodness]:
-    """χ² is of the whole model, but the points are shown against the form without its deviation."""
-    theta = laplace.theta
-    modes = problem.deviation_modes
-    bare = theta.copy()
-    bare[modes] = 0
-    comparisons, chi2 = [], float(theta[modes] @ theta[modes])
-    with np.errstate(over="ignore", invalid="ignore"):
-        for index, (dataset, model) in enumerate(problem.views(bare)):
-            comparison = dataset.compare(model)
-            whole = (
-                dataset.compare(problem.posterior.seen_by(index, theta)) if modes else comparison
-            )
-            chi2 += whole.chi2
-            points = comparison.points
-            if points.distorted:
-                true = np.exp(model(points.log_mass, points.z))
-                points = replace(
-                    points,
-                    correction=true / np.where(points.expected > 1e-250, points.expected, np.nan),
-                )
-            if model.component.offset or _own_fluctuations(problem, index):
-                points = replace(points, distorted=True, offset=model.offset)
-            comparisons.append(replace(comparison, points=points))
-    dof = sum(each.n_bins for each in comparisons) - round(
-        _degrees_taken(problem, laplace, checkers)
-    )
-    return comparisons, Goodness.of(comparisons, chi2, dof)
+def _laplace_at_peak(problem: Problem) -> Laplace:
+    """Return the Gaussian at the peak, cut to the ranges of any uniform priors that were chosen."""
+    posterior = problem.posterior
+    return within_chosen_ranges(posterior, Laplace.at(posterior, problem.peak.theta))
 
 
 def _checkers(problem: Problem, laplace: Laplace) -> list[Checker]:
@@ -256,81 +255,134 @@ def _checkers(problem: Problem, laplace: Laplace) -> list[Checker]:
     ]
 
 
-def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checker]) -> float:
-    """Return how many degrees of freedom the fit takes from χ², which need not be a whole number.
+def _agreement_with_data(
+    problem: Problem, laplace: Laplace, estimate: Estimate, variance_shift: float
+) -> _Agreement:
+    """Return how each data set's masses and other observables compare with the best fit.
 
-    A parameter counts by the share of its information that comes from what χ² compares.
+    Each entry for the summary gains the data set's nuisance parameters, cosmic variance and
+    `checks` (docs/checks.md). `variance_shift` is the `shift_with_halved_bins`.
     """
-    space = problem.posterior.space
-    # A deviation's modes add their prior to χ², and so give back what the data put into them.
-    given_back = float((1 - np.minimum(laplace.errors[problem.deviation_modes] ** 2, 1)).sum())
-    if not laplace.peaked:
-        in_modes = (1 - np.minimum(laplace.errors[space.first_mode :] ** 2, 1)).sum()
-        return space.free[: space.first_mode].sum() + in_modes - given_back
+    checkers = _checkers(problem, laplace)
+    comparisons, goodness = compare_with_data(problem, laplace, checkers)
     with np.errstate(all="ignore"):
-        taken = sum(checker.degrees_taken() for checker in checkers) - given_back
-    # Mass errors hide the slope within a stepwise bin from χ².
-    edges = problem.config.model.edges
-    if edges and not any(dataset.blurred for dataset in problem.datasets):
-        taken += degrees_in_slopes(np.array(edges), problem.rough_of_data)
-    return taken
+        checks = [checker.findings(poor_fit=goodness.is_poor()) for checker in checkers]
+
+    completed = []
+    for index, dataset in enumerate(problem.datasets):
+        entry = {
+            **comparisons[index].entry,
+            **dataset.describe_nuisance(estimate, problem.posterior.places[index].nuisance),
+            **describe_cosmic_variance(problem, index, estimate, variance_shift),
+            "checks": checks[index].entries,
+        }
+        completed.append(replace(comparisons[index], entry=entry))
+
+    warnings = [warning for comparison in comparisons for warning in comparison.warnings]
+    warnings += [warning for check in checks for warning in check.warnings]
+    warnings += _goodness_warnings(problem, goodness, comparisons)
+    warnings += _stray_mass_warnings(problem, laplace.theta)
+    return _Agreement(completed, goodness, warnings)
 
 
-def _own_fluctuations(problem: Problem, index: int) -> list[Fluctuation]:
-    shared = {each.name for each in problem.deviations.get(index, ())}
+def _goodness_warnings(
+    problem: Problem, goodness: Goodness, comparisons: Sequence[Comparison]
+) -> list[Notice]:
+    """Return a warning if χ² is too high or too low."""
+    # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
+    if problem.config.model.edges and goodness.is_poor() and goodness.excess < _MOST_STEP_MISFIT:
+        return []
+    suspects = [suspect for comparison in comparisons for suspect in comparison.suspects]
+    return goodness.warnings(problem.tolerance, suspects)
+
+
+def _stray_mass_warnings(problem: Problem, theta: Floats) -> list[Notice]:
+    """Return warnings for the few masses at either end of a catalogue that drag the best fit."""
+    warnings = []
+    for index, (dataset, model) in enumerate(problem.views(theta)):
+        warnings += dataset.stray_warnings(model, partial(_gain_on_refit, problem, theta, index))
+    return warnings
+
+
+def _gain_on_refit(problem: Problem, theta: Floats, index: int, trimmed: Component) -> float:
+    """Return the rise in ln posterior on refitting from `theta`, with one data set trimmed.
+
+    `trimmed` is the likelihood of the data set at `index` without its suspect rows.
+    """
+    posterior = problem.posterior.with_data({index: trimmed})
+    refitted = climb(posterior, problem.rough, theta)
+    return refitted.value - float(posterior.value(theta[None])[0])
+
+
+def _tolerant_fit_if_poor(problem: Problem, goodness: Goodness) -> TolerantFit | None:
+    """Return the fit under `tolerance: auto`, if a smooth form fits poorly and has no tolerance."""
+    settings = problem.config.model
+    if not goodness.is_poor() or settings.tolerance is not None or settings.edges:
+        return None
+    tolerant = estimate_tolerance(problem)
+    laplace = _laplace_at_peak(tolerant)
+    is_sound = _is_sound(tolerant, laplace)
+    estimate = GaussianEstimate(as_reported(tolerant.posterior, laplace))
+    return TolerantFit(
+        tolerant.tolerance,
+        recommended=is_sound and tolerant.tolerance <= _MOST_RECOMMENDED_TOLERANCE,
+        measurements=measure(tolerant.posterior, estimate, tolerant.redshifts),
+    )
+
+
+def _is_sound(problem: Problem, laplace: Laplace) -> bool:
+    """Return whether the fit has converged, fixes every parameter, and is not poor."""
+    if not problem.peak.converged or loose_parameters(problem.posterior, laplace):
+        return False
+    _, goodness = compare_with_data(problem, laplace, _checkers(problem, laplace))
+    return not goodness.is_poor(problem.tolerance)
+
+
+def _likelihood_and_criteria(
+    problem: Problem, laplace: Laplace, verdict: Verdict
+) -> tuple[float, Criteria]:
+    """Return ln L at the best fit, and the figures by which models are compared.
+
+    Both include the constants that the data sets leave out of their terms. A fit that is
+    unconstrained has no evidence.
+    """
+    n_data = sum(dataset.n_data for dataset in problem.datasets)
+    constant = sum(dataset.ln_l_constant(model) for dataset, model in problem.views(laplace.theta))
+    model_criteria = criteria(problem.posterior, laplace, n_data, constant)
+    if verdict.unconstrained:
+        model_criteria = replace(model_criteria, log_evidence=math.nan)
+    return best_log_likelihood(problem.posterior, laplace) + constant, model_criteria
+
+
+def _input_warnings(problem: Problem) -> list[Notice]:
+    """Return the warnings about the config, about each data set, and about their mixture."""
+    warnings = list(problem.unused_key_warnings)
+    for dataset in problem.datasets:
+        warnings += dataset.warnings
+    warnings += mixture_warnings(problem.datasets, evolving=problem.config.model.evolves)
+    return warnings
+
+
+def _earlier_fit_warnings(
+    problem: Problem, theta: Floats, comparisons: Sequence[Comparison]
+) -> list[Notice]:
+    """Return the warnings about `model.prior_from`, now that the best fit `theta` is known."""
+    earlier = problem.earlier
+    if earlier is None:
+        return []
     return [
-        each for each in problem.posterior.components[index].fluctuations if each.name not in shared
+        *earlier.warnings,
+        *earlier.reused_data_warnings([comparison.entry for comparison in comparisons]),
+        *earlier.conflict_warnings(problem.posterior.model, theta),
     ]
 
 
-def _describe_own(problem: Problem, index: int, estimate: Estimate, shift: float) -> dict[str, Any]:
-    posterior = problem.posterior
-    entries = problem.datasets[index].describe_nuisance(estimate, posterior.places[index].nuisance)
-    for fluctuation in _own_fluctuations(problem, index):
-        described = _describe_fluctuation(fluctuation, posterior.space, estimate)
-        entries["cosmic_variance"] = described | {"shift_with_halved_bins": shift}
-    return entries
-
-
-def _drag(problem: Problem, theta: Floats, index: int, others: Component) -> float:
-    """How much better the other data are fitted, once one data set has only these."""
-    posterior = problem.posterior.with_data({index: others})
-    return climb(posterior, problem.rough, theta).value - float(posterior.value(theta[None])[0])
-
-
-def _tolerant_fit(problem: Problem) -> TolerantFit:
-    """The fit under `tolerance: auto`, for when the exact one is poor."""
-    tolerant = estimate_tolerance(problem)
-    posterior, laplace = tolerant.posterior, _laplace_of(tolerant)
-    sound = tolerant.peak.converged and not loose_parameters(posterior, laplace)
-    sound = sound and not _compare(tolerant, laplace, _checkers(tolerant, laplace))[1].is_poor(
-        tolerant.tolerance
-    )
-    stated = laplace.mapped(posterior.reported) if posterior.model.restated else laplace
-    measurements = measure(posterior, GaussianEstimate(stated), tolerant.redshifts)
-    recommended = sound and tolerant.tolerance <= _USUAL_TOLERANCE
-    return TolerantFit(tolerant.tolerance, recommended, measurements)
-
-
-def _shift_with_halved_bins(problem: Problem, laplace: Laplace) -> float:
-    """The most, in σ, that any parameter moves when the cosmic variance's bins are halved."""
-    space = problem.posterior.space
-    if not any(_own_fluctuations(problem, index) for index in range(len(problem.datasets))):
-        return math.nan
-    free = np.flatnonzero(space.free[: space.n_reported])
-    moves = replace(problem, halved_bins=True, start=None).peak.theta[free] - laplace.theta[free]
-    return float(np.abs(moves / laplace.errors[free]).max(initial=0))
-
-
-def _describe_fluctuation(
-    fluctuation: Fluctuation, space: ParameterSpace, estimate: Estimate
-) -> dict[str, Any]:
-    centres, modes = fluctuation.centres, space.positions(each.name for each in fluctuation.modes)
-    factors, _ = estimate.describe(lambda theta: fluctuation.log_factor(theta[..., modes], centres))
-    return {
-        "log_mass": centres,
-        "sigma": fluctuation.size(centres),
-        "correlation_length": fluctuation.length,
-        "ln_factor": [factor.value for factor in factors],
-        "ln_factor_error": [factor.error for factor in factors],
-    }
+def _evolution_warnings(problem: Problem, estimate: Estimate) -> list[Notice]:
+    """Return the warnings that only an evolving model can give."""
+    if not problem.config.model.evolves:
+        return []
+    model = problem.posterior.model
+    return [
+        *fixed_at_z0_warnings(model),
+        *crossing_warnings(model, estimate.centre, problem.redshifts),
+    ]

@@ -1,109 +1,238 @@
 """Profile likelihood intervals of the reported quantities, and the boundary of a skewed fit.
 
-An end is None if a default bound, and not the data, stops its profile.
+A quantity's *profile* is the greatest ln L + ln prior at each of its values. A point at which that
+has fallen by s²/2 from the peak lies at the *level* of s σ, and the 68% and 95% intervals end at
+the two `LEVELS` (docs/methods.md, "The best fit and its errors"). An end is open, and None, if a
+default bound and not the data stops the profile.
+
+Usually each profile is followed outward from the peak. But where the cut-off is weakly fixed, the
+likelihood has a long, curved *ridge*, along which a quantity may turn back. The surface at each
+level is then mapped once, and each quantity's extremes are taken from it.
+
+The *boundary* is a set of models at the 68% level, each of them extreme in one quantity or in the
+density at one mass. Their envelope is the band of a skewed fit.
+
+A `Quantity` is a parameter's name, or a function from (B, P) parameters of the model to (B, 1)
+values.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from mrpfit.analysis.parameters.epochs import form_of
+from mrpfit.analysis.parameters.measurements import as_reported
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.estimates import ProfileEstimate, Quantities
 from mrpfit.engine.inference.profile import LEVELS, Point, Profiler, Quantity
 from mrpfit.engine.inference.ridge import Ridge
+from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters, weakly_fixed
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.parameters import ParameterSpace
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, Integers
 
-# An end that is this far from the symmetric one, in σ, shows a skewed likelihood.
-_SKEWED = 0.1
-_BAND_MASSES = 9
-# In ln density: beyond this the band is off any plot.
-_BAND_REACH = 12.0
-
-# For each level, the lower and the upper end.
+# One quantity's ends, as [level][side].
 Intervals = list[list[float | None]]
+_LEVEL_68 = 0
+_LOWER = 0
+_UPPER = 1
+_SIGN_OF_SIDE = {_LOWER: -1, _UPPER: 1}
+
+_TURNOVER = "log_ht"  # log10 H_T, the mass whose logarithmic bin holds the most matter
+_LEAST_SLOPE_OF_TURNOVER = -2  # H_T exists only for α above this
+
+_MOST_SKEW = 0.1  # in σ: an end that is further from the symmetric one shows a skewed likelihood
+_BAND_MASSES = 9  # the number of masses at which the boundary has the extremes of the density
+_BAND_REACH = 12.0  # in ln density: further than this from the best fit, a band is off any plot
+_ON_BOUND = 1e-9  # a parameter that is this close to a bound is on it
+
+# A point from the ridge is moved on to its level only if it is within this many σ of it.
+_MOST_POLISH = 0.3
+# The factor by which a quantity's local change for each σ may differ from its mean change.
+_SLOPE_FACTOR = 3
+
+
+class _Profiles(NamedTuple):
+    """Each quantity's intervals by name, and the (P,) parameter vectors of the boundary."""
+
+    intervals: dict[str, Intervals]
+    boundary: list[Floats]
+
+
+class _Extremes(NamedTuple):
+    """Where each of Q quantities is most extreme to one side, among the models of a surface.
+
+    Attributes
+    ----------
+    rows : (Q,) array of int
+        The most extreme of the models that are within the priors' bounds.
+    is_cut_short : (Q,) array of bool
+        Whether the most extreme of all the models is outside those bounds.
+    """
+
+    rows: Integers
+    is_cut_short: np.ndarray
 
 
 def profile_estimate(problem: Problem, laplace: Laplace) -> ProfileEstimate:
-    posterior, model, space = problem.posterior, problem.posterior.model, problem.posterior.space
-    stated = laplace.mapped(posterior.reported) if model.restated else laplace
-    quantities = _quantities(posterior, laplace)
+    """Return the best fit with its covariance, its intervals and, if it is skewed, its boundary.
+
+    `laplace` is the Gaussian at the problem's peak. The result is in the reported parameters.
+    """
+    posterior = problem.posterior
+    reported = as_reported(posterior, laplace)
+    quantities = _varying_quantities(posterior, laplace)
     if not quantities:
-        return ProfileEstimate(stated)
+        return ProfileEstimate(reported)
+
     profiler = Profiler(posterior, problem.rough, laplace)
-    masses = np.linspace(problem.rough.log_mass.min(), problem.rough.log_mass.max(), _BAND_MASSES)
-    densities = [partial(_log_density_at, model, mass) for mass in masses[:, None]]
-
-    cut_off = model.hints.cut_off if model.one_curve and not laplace.confined else None
-    weak = weakly_fixed(posterior, laplace) or loose_parameters(posterior, laplace)
-    if cut_off and weak and space.free[space.positions(cut_off)].all():
-        intervals, boundary = _across_ridge(profiler, cut_off[1], quantities, densities)
+    densities = _densities_across(problem.rough, posterior.model)
+    if sharpness := _ridge_parameter(posterior, laplace):
+        intervals, boundary = _across_ridge(profiler, sharpness, quantities, densities)
     else:
-        intervals, boundary = _along_profiles(profiler, quantities)
-        if model.one_curve and _is_skewed(intervals, stated, model):
-            boundary += [end for each in densities for end in _band_ends(profiler, each)]
-        else:
-            boundary = []
-    _open_turnover(intervals, model)
-    return ProfileEstimate(
-        stated, intervals, posterior.reported(np.array(boundary)) if boundary else None
-    )
+        intervals, boundary = _along_profiles(profiler, reported, quantities, densities)
+    _open_turnover(intervals, posterior.model)
+
+    if not boundary:
+        return ProfileEstimate(reported, intervals)
+    return ProfileEstimate(reported, intervals, posterior.reported(np.array(boundary)))
 
 
-def _open_turnover(intervals: Mapping[str, Intervals], model: Model) -> None:
-    """Remove the lower ends of H_T where a slope may reach −2, at which H_T ceases to exist."""
-    form = model.evolution.form if model.evolution else model
-    for name in form.hints.slopes:
-        for turnover, slope in zip(
-            intervals.get("log_ht", ()), intervals.get(name, ()), strict=False
-        ):
-            if slope[0] is None or slope[0] <= -2:
-                turnover[0] = None
+def _varying_quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Quantity]:
+    """Return the reported parameters and the derived quantities that can vary, by name."""
+    model = posterior.model
+    space = posterior.space
 
-
-def _quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Quantity]:
-    model, space = posterior.model, posterior.space
-    restated = model.restated or (lambda thetas: thetas)
+    def reported(thetas: Floats) -> Floats:
+        return model.restated(thetas) if model.restated else thetas
 
     def derived(thetas: Floats) -> Floats:
-        return model.derive(restated(model.parameters_in(thetas)))
+        return model.derive(reported(model.parameters_in(thetas)))
 
-    found: dict[str, Quantity] = {}
+    quantities: dict[str, Quantity] = {}
     for index, name in enumerate(space.names[: space.n_reported]):
-        if posterior.varying[index]:
-            follows = model.restated and name in model.hints.amplitudes
-            found[name] = partial(_column, restated, index) if follows else name
-    for index, (name, error) in enumerate(
-        zip(model.derived, laplace.error_of(derived), strict=True)
-    ):
-        if error > 0:
-            found[name] = partial(_column, derived, index)
-    return found
+        if not posterior.varying[index]:
+            continue
+        # Under `model.mean_density`, the reported amplitude is a function of all the parameters.
+        is_restated = model.restated and name in model.hints.amplitudes
+        quantities[name] = partial(_column, reported, index) if is_restated else name
+    derived_errors = laplace.error_of(derived)
+    for index, name in enumerate(model.derived):
+        if derived_errors[index] > 0:
+            quantities[name] = partial(_column, derived, index)
+    return quantities
+
+
+def _column(function: Quantities, index: int, thetas: Floats) -> Floats:
+    return function(thetas)[:, index, None]
+
+
+def _densities_across(rough: RoughCurve, model: Model) -> list[Quantity]:
+    """Return ln dn/dlog10 M at each of some masses across the data, as quantities."""
+    log_masses = np.linspace(rough.log_mass.min(), rough.log_mass.max(), _BAND_MASSES)
+    return [partial(_ln_density_at, model, log_mass) for log_mass in log_masses]
+
+
+def _ln_density_at(model: Model, log_mass: float, thetas: Floats) -> Floats:
+    return model.ln_density(thetas, np.array([log_mass]), 0.0)
+
+
+def _ridge_parameter(posterior: Posterior, laplace: Laplace) -> str | None:
+    """Return the name of the cut-off's sharpness if the likelihood has a ridge, and else None.
+
+    It has one if the cut-off's mass and sharpness are both free, no narrow prior confines the fit,
+    and some parameter is fixed only weakly or not at all.
+    """
+    model = posterior.model
+    cut_off = model.hints.cut_off
+    if not cut_off or not model.one_curve or laplace.confined:
+        return None
+    if not posterior.space.free[posterior.space.positions(cut_off)].all():
+        return None
+    if not (weakly_fixed(posterior, laplace) or loose_parameters(posterior, laplace)):
+        return None
+    _, sharpness = cut_off
+    return sharpness
+
+
+def _open_intervals() -> Intervals:
+    return [[None, None] for _ in LEVELS]
 
 
 def _along_profiles(
-    profiler: Profiler, quantities: Mapping[str, Quantity]
-) -> tuple[dict[str, Intervals], list[Floats]]:
-    """The intervals, and the models at their 68% ends."""
-    intervals: dict[str, Intervals] = {}
-    boundary, space = [], profiler.posterior.space
+    profiler: Profiler,
+    reported: Laplace,
+    quantities: Mapping[str, Quantity],
+    densities: Sequence[Quantity],
+) -> _Profiles:
+    """Return the intervals from following each profile, and a boundary only if they are skewed.
+
+    `reported` is the Gaussian in the reported parameters, against which the skew is judged.
+    """
+    intervals = {name: _open_intervals() for name in quantities}
+    boundary = []
     for name, quantity in quantities.items():
-        intervals[name] = [[None, None] for _ in LEVELS]
-        stopped = partial(_stopped, profiler.posterior, name)
-        for side, sign in enumerate((-1, 1)):
-            points = profiler.ends(quantity, sign, LEVELS, stopped)
-            boundary.append(points[0].theta)
+        is_stopped = partial(_is_stopped, profiler.posterior, name)
+        for side, sign in _SIGN_OF_SIDE.items():
+            points = profiler.ends(quantity, sign, LEVELS, is_stopped)
+            boundary.append(points[_LEVEL_68].theta)
             for ends, level, point in zip(intervals[name], LEVELS, points, strict=True):
-                bounded = ((point.theta <= space.low) | (point.theta >= space.high)) & space.free
-                if (point.sigmas >= level or bounded.any()) and not stopped(point):
-                    ends[side] = _within_prior(space, quantity, point.value)
-    return intervals, boundary
+                ends[side] = _end_of_profile(profiler.posterior, name, quantity, point, level)
+
+    model = profiler.posterior.model
+    if not (model.one_curve and _is_skewed(intervals, reported, model)):
+        return _Profiles(intervals, [])
+    for density in densities:
+        boundary += _band_ends(profiler, density)
+    return _Profiles(intervals, boundary)
+
+
+def _end_of_profile(
+    posterior: Posterior, name: str, quantity: Quantity, point: Point, level: float
+) -> float | None:
+    """Return an interval's end from the profile's furthest point, or None if that end is open.
+
+    The point must have reached the level, or else a bound other than one that `_is_stopped` names.
+    """
+    space = posterior.space
+    on_bound = ((point.theta <= space.low) | (point.theta >= space.high)) & space.free
+    has_ended = point.sigmas >= level or on_bound.any()
+    if not has_ended or _is_stopped(posterior, name, point):
+        return None
+    return _within_prior(space, quantity, point.value)
+
+
+def _is_skewed(intervals: Mapping[str, Intervals], reported: Laplace, model: Model) -> bool:
+    """Return whether any of the model's 68% intervals is open, or is not its value ± its error."""
+    for name, value, error in zip(model.names, reported.theta, reported.errors, strict=False):
+        if name not in intervals:
+            continue
+        low, high = intervals[name][_LEVEL_68]
+        if low is None or high is None:
+            return True
+        skew = max(abs(value - low - error), abs(high - value - error))
+        if skew > _MOST_SKEW * error:
+            return True
+    return False
+
+
+def _band_ends(profiler: Profiler, density: Quantity) -> list[Floats]:
+    """Return the two models within 1σ that have the lowest and the highest density at one mass."""
+    at_peak = profiler.point(density, profiler.laplace.theta).value
+
+    def is_off_the_plot(point: Point) -> bool:
+        return abs(point.value - at_peak) > _BAND_REACH
+
+    thetas = []
+    for sign in _SIGN_OF_SIDE.values():
+        (end,) = profiler.ends(density, sign, [LEVELS[_LEVEL_68]], is_off_the_plot)
+        thetas.append(end.theta)
+    return thetas
 
 
 def _across_ridge(
@@ -111,97 +240,113 @@ def _across_ridge(
     sharpness: str,
     quantities: Mapping[str, Quantity],
     densities: Sequence[Quantity],
-) -> tuple[dict[str, Intervals], list[Floats]]:
-    """The same from the surfaces of a ridge, with the models that bound the 68% band."""
-    ridge, space, peak = (
-        Ridge(profiler, sharpness),
-        profiler.posterior.space,
-        profiler.laplace.theta,
-    )
+) -> _Profiles:
+    """Return the intervals and the boundary, from the ridge's surface at each level.
 
-    def measure(wanted: Sequence[Quantity], thetas: Floats) -> Floats:
-        return np.array([profiler.measure(each, thetas) for each in wanted]).T
-
-    intervals: dict[str, Intervals] = {name: [[None, None] for _ in LEVELS] for name in quantities}
+    `sharpness` names the parameter along which the ridge runs.
+    """
+    ridge = Ridge(profiler, sharpness)
+    intervals = {name: _open_intervals() for name in quantities}
     boundary: list[Floats] = []
-    for row, level in enumerate(LEVELS):
-        wanted = [*quantities.values(), *([] if row else densities)]
-        surface = np.vstack([peak, ridge.surface(level, partial(measure, wanted))])
-        allowed = np.logical_and.reduce((surface >= space.low) & (surface <= space.high), axis=1)
-        for side, sign in enumerate((-1, 1)):
-            values = np.nan_to_num(sign * measure(wanted, surface), nan=-np.inf)
-            best = np.where(allowed[:, None], values, -np.inf).argmax(axis=0)
-            boundary += [] if row else list(surface[np.unique(best)])
+    for level_index, level in enumerate(LEVELS):
+        is_68 = level_index == _LEVEL_68
+        wanted = [*quantities.values(), *densities] if is_68 else [*quantities.values()]
+        values_of = partial(_values_of, profiler, wanted)
+        surface = np.vstack([profiler.laplace.theta, ridge.surface(level, values_of)])
+        for side, sign in _SIGN_OF_SIDE.items():
+            extremes = _extremes(profiler.posterior.space, surface, sign * values_of(surface))
+            if is_68:
+                boundary += list(surface[np.unique(extremes.rows)])
             for column, (name, quantity) in enumerate(quantities.items()):
-                escapes = not allowed[values[:, column].argmax()] and name != "log_ht"
-                if not escapes and (not row or intervals[name][0][side] is not None):
-                    point = profiler.point(quantity, surface[best[column]])
-                    intervals[name][row][side] = _polished(profiler, name, quantity, point, level)
-    return intervals, boundary
+                # H_T has a limit along the ridge, so a bound does not leave its end open.
+                if extremes.is_cut_short[column] and name != _TURNOVER:
+                    continue
+                # If the 68% end is open, so is the 95% one.
+                if not is_68 and intervals[name][_LEVEL_68][side] is None:
+                    continue
+                point = profiler.point(quantity, surface[extremes.rows[column]])
+                end = _polished_end(profiler, name, quantity, point, level)
+                intervals[name][level_index][side] = end
+    return _Profiles(intervals, boundary)
 
 
-def _polished(
+def _values_of(profiler: Profiler, quantities: Sequence[Quantity], thetas: Floats) -> Floats:
+    """Return the (B, Q) values of Q quantities at (B, P) parameters."""
+    return np.array([profiler.measure(quantity, thetas) for quantity in quantities]).T
+
+
+def _extremes(space: ParameterSpace, surface: Floats, values: Floats) -> _Extremes:
+    """Return which of the (B, P) models of a surface have the greatest of their (B, Q) values."""
+    is_allowed = np.all((surface >= space.low) & (surface <= space.high), axis=1)
+    scores = np.nan_to_num(values, nan=-np.inf)
+    rows = np.where(is_allowed[:, None], scores, -np.inf).argmax(axis=0)
+    return _Extremes(rows, is_cut_short=~is_allowed[scores.argmax(axis=0)])
+
+
+def _polished_end(
     profiler: Profiler, name: str, quantity: Quantity, point: Point, level: float
 ) -> float | None:
-    """A ray ends a little short of the true extreme, which one step along the profile reaches."""
-    if _stopped(profiler.posterior, name, point):
+    """Return an interval's end from the extreme point of a ridge's surface; None if it is open.
+
+    That point falls a little short of the true extreme. So the best model at its value is found,
+    and the profile is carried on from there to the level in a straight line.
+    """
+    posterior = profiler.posterior
+    if _is_stopped(posterior, name, point):
         return None
-    slope = (point.value - profiler.point(quantity, profiler.laplace.theta).value) / level
-    if slope:
+    end = point.value
+    at_peak = profiler.point(quantity, profiler.laplace.theta).value
+    mean_slope = (point.value - at_peak) / level
+    if mean_slope != 0:
         # Where the quantity turns back along the ridge, it changes far more slowly than on average.
-        best = profiler.best_at(quantity, point.value, point.theta, level, slope / 3)
-        if _stopped(profiler.posterior, name, best):
+        slow_slope = mean_slope / _SLOPE_FACTOR
+        best = profiler.best_at(quantity, point.value, point.theta, level, slow_slope)
+        if _is_stopped(posterior, name, best):
             return None
-        if abs(level - best.sigmas) < 0.3:
-            local = math.copysign(min(profiler.slope_at(quantity, best), 3 * abs(slope)), slope)
-            point = replace(best, value=best.value + local * (level - best.sigmas))
-    return _within_prior(profiler.posterior.space, quantity, point.value)
+        shortfall = level - best.sigmas
+        if abs(shortfall) < _MOST_POLISH:
+            local_slope = min(profiler.slope_at(quantity, best), _SLOPE_FACTOR * abs(mean_slope))
+            end = best.value + math.copysign(local_slope, mean_slope) * shortfall
+    return _within_prior(posterior.space, quantity, end)
 
 
-def _stopped(posterior: Posterior, name: str, point: Point) -> bool:
-    """Whether a default bound holds this quantity back."""
-    model, space, theta = posterior.model, posterior.space, point.theta
-    upper = theta >= space.high - 1e-9
-    for index in np.flatnonzero(space.free & (upper | (theta <= space.low + 1e-9))):
-        each = space.parameters[index]
+def _is_stopped(posterior: Posterior, name: str, point: Point) -> bool:
+    """Return whether, at this point, a default bound holds back the quantity of this name.
+
+    The bound may be its own. In one smooth curve that does not evolve, the parameters trade off, so
+    it may also be that of any other of the model's parameters.
+    """
+    model = posterior.model
+    space = posterior.space
+    on_upper = point.theta >= space.high - _ON_BOUND
+    on_lower = point.theta <= space.low + _ON_BOUND
+    for index in np.flatnonzero(space.free & (on_upper | on_lower)):
+        parameter = space.parameters[index]
+        if not parameter.prior.default_bounds:
+            continue
+        if parameter.name == name:
+            return True
         # A still sharper cut-off changes little, and H_T has a limit along the ridge.
-        harmless = name == "log_ht" or (each.positive and upper[index])
-        linked = model.one_curve and each.name in model.names and not harmless
-        if each.prior.default_bounds and (each.name == name or linked):
+        is_harmless = name == _TURNOVER or (parameter.positive and on_upper[index])
+        if model.one_curve and parameter.name in model.names and not is_harmless:
             return True
     return False
 
 
 def _within_prior(space: ParameterSpace, quantity: Quantity, value: float) -> float:
+    """Return a parameter's value clipped to its bounds, and any other quantity's as it is."""
     if not isinstance(quantity, str):
         return value
-    return min(max(value, space[quantity].prior.low), space[quantity].prior.high)
+    prior = space[quantity].prior
+    return min(max(value, prior.low), prior.high)
 
 
-def _is_skewed(intervals: Mapping[str, Intervals], stated: Laplace, model: Model) -> bool:
-    for name, value, error in zip(model.names, stated.theta, stated.errors, strict=False):
-        if name in intervals:
-            low, high = intervals[name][0]
-            if low is None or high is None:
-                return True
-            if max(abs(value - low - error), abs(high - value - error)) > _SKEWED * error:
-                return True
-    return False
-
-
-def _band_ends(profiler: Profiler, density: Quantity) -> list[Floats]:
-    """The models within 1σ that are lowest and highest at one mass."""
-    peak = profiler.point(density, profiler.laplace.theta).value
-
-    def off_the_plot(point: Point) -> bool:
-        return abs(point.value - peak) > _BAND_REACH
-
-    return [profiler.ends(density, sign, LEVELS[:1], off_the_plot)[0].theta for sign in (-1, 1)]
-
-
-def _column(function: Quantities, index: int, thetas: Floats) -> Floats:
-    return function(thetas)[:, index, None]
-
-
-def _log_density_at(model: Model, log_mass: Floats, thetas: Floats) -> Floats:
-    return model.ln_density(thetas, log_mass, 0.0)
+def _open_turnover(intervals: Mapping[str, Intervals], model: Model) -> None:
+    """Open the lower end of H_T at each level at which a slope may reach −2, where H_T ceases."""
+    if _TURNOVER not in intervals:
+        return
+    for slope_name in form_of(model).hints.slopes:
+        for level_index, slope_ends in enumerate(intervals.get(slope_name, ())):
+            least_slope = slope_ends[_LOWER]
+            if least_slope is None or least_slope <= _LEAST_SLOPE_OF_TURNOVER:
+                intervals[_TURNOVER][level_index][_LOWER] = None

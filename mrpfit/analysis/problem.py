@@ -1,4 +1,14 @@
-"""Data sets and a model as one posterior: the part that `fit` and `sample` share."""
+"""Data sets and a model as one posterior: the part that `fit` and `sample` share.
+
+Each data set gives a *component*: its term of ln L, with its redshifts and nuisance parameters. A
+parameter vector `theta` holds the model's parameters, then any mass offsets and other nuisance
+parameters, and last the *modes*. Those are the unit normal amplitudes of the random factors on the
+expected counts: cosmic variance, and the *deviation* from the form that `model.tolerance` allows
+(docs/methods.md, "A form that is not exact").
+
+A *rough curve* is a set of quick estimates of ln dn/dlog10 M. It starts the search for the peak,
+and gives a stepwise model its slopes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +21,8 @@ from mrpfit.analysis.parameters.earlier_fit import EarlierFit
 from mrpfit.analysis.parameters.epochs import check_redshifts, with_parts_in_order
 from mrpfit.analysis.parameters.prior_from import earlier_fit, read_earlier_function
 from mrpfit.analysis.parameters.priors import describe_model, model_of
-from mrpfit.analysis.parameters.steps import empty_bins, fitted_steps
+from mrpfit.analysis.parameters.step_slopes import fitted_steps
+from mrpfit.analysis.parameters.zero_bins import holding_at_zero, zero_bins
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.datasets.from_config.kinds import refuse_too_few_points
@@ -19,26 +30,44 @@ from mrpfit.datasets.from_config.unused_keys import unused_fit_keys
 from mrpfit.engine.inference.debias import finish_stalled, fit_and_debias
 from mrpfit.engine.inference.optimise import Peak, climb, maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
-from mrpfit.engine.models.model import SAME_REDSHIFT, distinct_redshifts
-from mrpfit.engine.models.stepwise import EMPTY
+from mrpfit.engine.likelihood.posterior import Component, Posterior, SeenModel
+from mrpfit.engine.models.model import SAME_REDSHIFT, Model, distinct_redshifts
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation, deviation_of
 from mrpfit.errors import InputError
 from mrpfit.notices import Notice
 
-_MOST_RESCALINGS = 30
+_MOST_REFINEMENTS = 30  # the most fits from which the data sets learn of their errors
+_PILOT_PASSES = 2  # how often stepwise slopes are taken again from a fit, under mass errors
+_FEWEST_PILOT_BINS = 3  # a parabola needs three points
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`config` is resolved: it holds all that was taken from files or defaults.
+    """What is to be fitted or sampled. Its posterior and peak are worked out when first needed.
 
-    `tolerance` is the fraction to which the form is trusted. `start` is a point near the best fit,
-    if one is known. `empty` names the bins of a stepwise model that are held at zero,
-    and `pilot` is an earlier fit of it, which gives the slopes of its heaviest bins.
-    `unused` warns of the keys of the user's config that cannot act. `opened` holds the data sets
-    as they were before any fit refined them. `earlier` is the fit that `model.prior_from` names.
+    Attributes
+    ----------
+    config : FitConfig
+        It is resolved: it holds all that was taken from files or defaults.
+    datasets : tuple of Dataset
+        The catalogues and then the curves, with what any first fits showed of their errors.
+    tolerance : float
+        The fraction to which the form is trusted; 0 if it is taken as exact.
+    halved_bins : bool
+        Whether the bins of any cosmic variance are halved, as a check on their width.
+    start : (P,) array or None
+        A point near the peak, if one is known. The search then only climbs from there.
+    zero_bins : tuple of str
+        The bins of a stepwise model that are held at zero density.
+    pilot : RoughCurve or None
+        A first fit of a stepwise model, which gives the slopes of its heaviest bins.
+    unused_key_warnings : tuple of Notice
+        For the keys of the user's config that cannot act.
+    unrefined_datasets : tuple of Dataset
+        The data sets as they were read, before any fit.
+    earlier : EarlierFit or None
+        The fit that `model.prior_from` names.
     """
 
     config: FitConfig
@@ -46,123 +75,110 @@ class Problem:
     tolerance: float = 0.0
     halved_bins: bool = False
     start: Floats | None = None
-    empty: tuple[str, ...] = ()
+    zero_bins: tuple[str, ...] = ()
     pilot: RoughCurve | None = None
-    unused: tuple[Notice, ...] = ()
-    opened: tuple[Dataset, ...] = ()
+    unused_key_warnings: tuple[Notice, ...] = ()
+    unrefined_datasets: tuple[Dataset, ...] = ()
     earlier: EarlierFit | None = None
 
     @classmethod
     def of(
         cls, config: FitConfig, datasets: Sequence[Dataset], earlier: EarlierFit | None = None
     ) -> "Problem":
-        """Return it with its data sets refined. `earlier` stands in for `model.prior_from`."""
-        resolved = by_section(datasets, [each.settings for each in datasets])
-        h = _h_in_use(config, {each.h for each in datasets})
-        tolerance = config.model.tolerance if isinstance(config.model.tolerance, float) else 0.0
-        unused = tuple(unused_fit_keys(config, datasets))
-        config = config.model_copy(update=resolved | {"h": h})
-        earlier = earlier or _earlier_fit(config, datasets)
-        opened = tuple(datasets)
-        problem = cls(config, opened, tolerance, unused=unused, opened=opened, earlier=earlier)
-        if config.model.evolves:
-            for each in datasets:
-                if not each.redshifts.span:
-                    raise InputError(
-                        f"{each.name} has no redshift, which `model.evolution` needs; give `z`"
-                    )
-            check_redshifts(problem.posterior.model, problem.redshifts)
-        problem = _refined(problem)
-        for _ in range(2 if config.model.edges and any(each.blurred for each in datasets) else 0):
-            if len((pilot := fitted_steps(problem.posterior, problem.peak.theta)).weights) > 2:
-                problem = replace(problem, pilot=pilot)
-        if config.model.edges and (empty := empty_bins(problem.posterior, problem.peak.theta)):
-            return replace(problem, empty=empty, start=problem.peak.theta)
+        """Return the problem, after any first fits that its data sets or stepwise bins need.
+
+        `earlier` stands in for `model.prior_from`, which is otherwise read. A tolerance of `auto`
+        is left at 0.
+        """
+        settings = config.model
+        unused_key_warnings = tuple(unused_fit_keys(config, datasets))
+        resolved = _resolved_config(config, datasets)
+        problem = cls(
+            resolved,
+            tuple(datasets),
+            tolerance=settings.tolerance if isinstance(settings.tolerance, float) else 0.0,
+            unused_key_warnings=unused_key_warnings,
+            unrefined_datasets=tuple(datasets),
+            earlier=earlier or _earlier_fit(resolved, datasets),
+        )
+        if settings.evolves:
+            _check_evolution(problem)
+        problem = _with_refined_datasets(problem)
+        if settings.edges:
+            problem = _with_pilot(problem)
+            problem = _with_zero_bins_held(problem)
         return problem
 
     @cached_property
     def redshifts(self) -> list[float]:
-        return distinct_redshifts(z for each in self.datasets for z in each.redshifts.span)
-
-    def describe_model(self) -> dict[str, Any]:
-        """Return the summary's `model`."""
-        described = describe_model(self.config.model, self.posterior, self.tolerance)
-        return described | {"prior_from": self.earlier and self.earlier.describe()}
-
-    def with_normal_prior(self) -> "Problem | None":
-        """Return it as release 0.3.0 posed it, if that differs, so that its chains can go on."""
-        earlier = self.earlier and self.earlier.as_first_released(self.posterior.model)
-        return None if earlier is None else self._posed_again(self.opened, earlier)
-
-    def _posed_again(self, datasets: Sequence[Dataset], earlier: EarlierFit | None) -> "Problem":
-        return replace(Problem.of(self.config, datasets, earlier), unused=self.unused)
-
-    def ignoring_flux_and_distance(self) -> "Problem | None":
-        """Return it as release 0.2.0 posed it, if that differs, so that its chains can go on."""
-        datasets = tuple(dataset.ignoring_flux_and_distance() for dataset in self.opened)
-        if datasets == self.opened:
-            return None
-        return self._posed_again(datasets, self.earlier)
-
-    def uncorrected(self) -> "Problem | None":
-        """As release 0.1.0 posed it, if that differs, so that its chains can go on."""
-        datasets = tuple(each.uncorrected() for each in self.datasets)
-        return None if datasets == self.datasets else replace(self, datasets=datasets, start=None)
-
-    @cached_property
-    def deviations(self) -> dict[int, tuple[Fluctuation, ...]]:
-        """By each data set's position, the deviation from the form at each of its redshifts."""
-        epochs: dict[float, list[int]] = {}
-        means = [dataset.redshifts.mean for dataset in self.datasets]
-        first_known = next((z for z in means if z is not None), 0.0)
-        for index, each in enumerate(self.datasets if self.tolerance else ()):
-            for z in each.redshifts.typical or [first_known]:
-                same = next((other for other in epochs if abs(other - z) <= SAME_REDSHIFT), z)
-                epochs.setdefault(same, []).append(index)
-        found: dict[int, tuple[Fluctuation, ...]] = {}
-        for number, (z, members) in enumerate(epochs.items()):
-            ranges = [self.datasets[index].mass_range for index in members]
-            shared = deviation_of(f"form{number}", self.tolerance, ranges)
-            for index in members:
-                own = (
-                    replace(shared, epoch=z)
-                    if len(self.datasets[index].redshifts.typical) > 1
-                    else shared
-                )
-                found[index] = (*found.get(index, ()), own)
-        return found
+        """The distinct redshifts of the data, in order, with several across each light cone."""
+        return distinct_redshifts(z for dataset in self.datasets for z in dataset.redshifts.span)
 
     @property
-    def deviation_modes(self) -> list[int]:
-        """Their positions among the parameters."""
-        shared = [each for own in self.deviations.values() for each in own]
-        return self.posterior.space.positions(
-            dict.fromkeys(mode.name for each in shared for mode in each.modes)
-        )
+    def is_blurred(self) -> bool:
+        """Whether any data set has mass errors that are large enough to blur its slopes."""
+        return any(dataset.blurred for dataset in self.datasets)
 
     @cached_property
     def posterior(self) -> Posterior:
+        """ln L + ln prior, as a function of whole parameter vectors."""
+        components = self._components()
+        return holding_at_zero(Posterior.of(self._model(), components), self.zero_bins)
+
+    def _components(self) -> list[Component]:
+        """Return each data set's part in the likelihood, with any deviation from the form."""
         components = [
             dataset.component(index, halved_bins=self.halved_bins)
             for index, dataset in enumerate(self.datasets)
         ]
-        for index, shared in self.deviations.items():
-            own = components[index].fluctuations
-            components[index] = replace(components[index], fluctuations=(*own, *shared))
-        pilots = [self.rough, *filter(None, [self.pilot])] if self.config.model.edges else []
+        for index, deviations in self.deviations.items():
+            fluctuations = (*components[index].fluctuations, *deviations)
+            components[index] = replace(components[index], fluctuations=fluctuations)
+        return components
+
+    def _model(self) -> Model:
+        """Return the model with all its priors, and if it is stepwise, its slopes."""
+        pilots = []
+        if self.config.model.edges:
+            pilots = [self.rough, self.pilot] if self.pilot else [self.rough]
         model = model_of(self.config.model, self.config.working_units, pilots)
-        posterior = Posterior.of(
-            self.earlier.added_to(model) if self.earlier else model, components
-        )
-        return replace(posterior, space=posterior.space.holding(dict.fromkeys(self.empty, EMPTY)))
+        return self.earlier.added_to(model) if self.earlier else model
+
+    @cached_property
+    def deviations(self) -> dict[int, tuple[Fluctuation, ...]]:
+        """By each data set's position, the deviation from the form at each of its redshifts.
+
+        All the data sets at one redshift share one. With no tolerance there are none.
+        """
+        if not self.tolerance:
+            return {}
+        deviations: dict[int, tuple[Fluctuation, ...]] = {}
+        for number, (z, members) in enumerate(_datasets_by_redshift(self.datasets).items()):
+            mass_ranges = [self.datasets[index].mass_range for index in members]
+            shared = deviation_of(f"form{number}", self.tolerance, mass_ranges)
+            for index in members:
+                # In a table of several redshifts, it must act only on the rows at this one.
+                has_several = len(self.datasets[index].redshifts.typical) > 1
+                deviation = replace(shared, epoch=z) if has_several else shared
+                deviations[index] = (*deviations.get(index, ()), deviation)
+        return deviations
+
+    @property
+    def deviation_modes(self) -> list[int]:
+        """The positions of the deviations' modes in a parameter vector."""
+        names: list[str] = []
+        for deviations in self.deviations.values():
+            names += [mode.name for deviation in deviations for mode in deviation.modes]
+        return self.posterior.space.positions(dict.fromkeys(names))
 
     @cached_property
     def rough_of_data(self) -> RoughCurve:
+        """The rough curves of all the data sets, joined."""
         return RoughCurve.joined([dataset.rough_curve() for dataset in self.datasets])
 
     @cached_property
     def rough(self) -> RoughCurve:
-        """Roughly where the data lie, with any that `prior_from` stands for."""
+        """The rough curve of the data, and of any earlier data that `prior_from` stands for."""
         if self.earlier is None:
             return self.rough_of_data
         earlier = self.earlier.rough_curves([dataset.mass_range for dataset in self.datasets])
@@ -170,35 +186,80 @@ class Problem:
 
     @cached_property
     def peak(self) -> Peak:
-        posterior, rough = self.posterior, self.rough
-        if self.start is not None:
-            peak = climb(
-                posterior, rough, np.clip(self.start, posterior.space.low, posterior.space.high)
-            )
-        elif self.config.method == "fit_and_debias":
-            peak = fit_and_debias(posterior, rough)
-        else:
-            peak = finish_stalled(posterior, rough, maximise(posterior, rough))
+        """The posterior's maximum, or the point at which the search for it gave up."""
+        peak = self._search()
         if not np.isfinite(peak.value):
             raise InputError(
                 "no parameters within `model.fixed` and `model.priors` can produce these data; "
                 "check those values and the units"
             )
-        if posterior.model.evolution:
-            return with_parts_in_order(posterior, peak, self.redshifts)
+        if self.posterior.model.evolution:
+            return with_parts_in_order(self.posterior, peak, self.redshifts)
         return peak
 
+    def _search(self) -> Peak:
+        """Return the end of a climb from `start`, or else of a search by the config's method."""
+        posterior = self.posterior
+        if self.start is not None:
+            start = np.clip(self.start, posterior.space.low, posterior.space.high)
+            return climb(posterior, self.rough, start)
+        if self.config.method == "fit_and_debias":
+            return fit_and_debias(posterior, self.rough)
+        return finish_stalled(posterior, self.rough, maximise(posterior, self.rough))
+
     def views(self, theta: Floats) -> list[tuple[Dataset, SeenModel]]:
-        """Each data set, and the model as it sees it."""
-        return [(each, self.posterior.seen_by(n, theta)) for n, each in enumerate(self.datasets)]
+        """Return each data set, and the model at `theta` with its mass offset and fluctuations."""
+        return [
+            (dataset, self.posterior.seen_by(index, theta))
+            for index, dataset in enumerate(self.datasets)
+        ]
+
+    def describe_model(self) -> dict[str, Any]:
+        """Return the summary's `model`."""
+        described = describe_model(self.config.model, self.posterior, self.tolerance)
+        return described | {"prior_from": self.earlier.describe() if self.earlier else None}
+
+    # A stored chain can go on only under the likelihood with which it was begun.
+
+    def with_normal_prior(self) -> "Problem | None":
+        """Return the problem as release 0.3.0 posed it, or None if that is the same."""
+        if self.earlier is None:
+            return None
+        earlier = self.earlier.as_plain_normal(self.posterior.model)
+        if earlier is None:
+            return None
+        return self._posed_again(self.unrefined_datasets, earlier)
+
+    def ignoring_flux_and_distance(self) -> "Problem | None":
+        """Return the problem as release 0.2.0 posed it, or None if that is the same."""
+        unrefined = self.unrefined_datasets
+        datasets = tuple(dataset.ignoring_flux_and_distance() for dataset in unrefined)
+        if datasets == unrefined:
+            return None
+        return self._posed_again(datasets, self.earlier)
+
+    def uncorrected(self) -> "Problem | None":
+        """Return the problem as release 0.1.0 posed it, or None if that is the same."""
+        datasets = tuple(dataset.uncorrected() for dataset in self.datasets)
+        if datasets == self.datasets:
+            return None
+        return replace(self, datasets=datasets, start=None)
+
+    def _posed_again(self, datasets: Sequence[Dataset], earlier: EarlierFit | None) -> "Problem":
+        """Return a new problem of the same config, which keeps the warnings of the user's keys."""
+        problem = Problem.of(self.config, datasets, earlier)
+        return replace(problem, unused_key_warnings=self.unused_key_warnings)
 
 
 def by_section(datasets: Sequence[Dataset], items: Sequence[Any]) -> dict[str, Any]:
-    """One item for each data set, under `catalogs`, `curves` and any other list of data sets."""
-    lists: dict[str, Any] = {"catalogs": [], "curves": []}
+    """Return one item for each data set, listed under its section: `catalogs` or `curves`.
+
+    Both keys are always there, as in a config or a summary.
+    """
+    sections: dict[str, Any] = {"catalogs": [], "curves": []}
     for dataset, item in zip(datasets, items, strict=True):
-        lists.setdefault(dataset.section, []).append(item)
-    return lists
+        sections.setdefault(dataset.section, []).append(item)
+    return sections
 
 
 def check_model(config: FitConfig) -> None:
@@ -207,7 +268,28 @@ def check_model(config: FitConfig) -> None:
     read_earlier_function(config.model, model_of(config.model, units), units)
 
 
+def _resolved_config(config: FitConfig, datasets: Sequence[Dataset]) -> FitConfig:
+    """Return the config with the data sets' completed settings, and the h that was used."""
+    sections = by_section(datasets, [dataset.settings for dataset in datasets])
+    return config.model_copy(update=sections | {"h": _h_in_use(config, datasets)})
+
+
+def _h_in_use(config: FitConfig, datasets: Sequence[Dataset]) -> float | None:
+    """Return the h to record: the one with which the data were converted.
+
+    A file's own h overrides the config's. If the files have several, and none is the config's, that
+    is kept only for `model.mean_density`.
+    """
+    used = {dataset.h for dataset in datasets} - {None}
+    if not used or config.h in used:
+        return config.h
+    if len(used) == 1:
+        return used.pop()
+    return config.h if config.model.mean_density else None
+
+
 def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit | None:
+    """Return the result that `model.prior_from` names, as a prior for these data sets."""
     units = config.working_units
     model = model_of(config.model, units)
     function = read_earlier_function(config.model, model, units)
@@ -218,25 +300,65 @@ def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit |
     return earlier_fit(function, model, units, redshifts, definitions)
 
 
-def _h_in_use(config: FitConfig, of_data: set[float | None]) -> float | None:
-    """The h to record: the one that the data were converted with, which a file's own overrides."""
-    used = of_data - {None}
-    if not used or config.h in used:
-        return config.h
-    if len(used) == 1:
-        return used.pop()
-    return config.h if config.model.mean_density else None
+def _datasets_by_redshift(datasets: Sequence[Dataset]) -> dict[float, list[int]]:
+    """Return the positions of the data sets at each distinct redshift.
+
+    One that states no redshift joins the first that has a single one, or is put at z = 0.
+    """
+    means = [dataset.redshifts.mean for dataset in datasets]
+    default_z = next((z for z in means if z is not None), 0.0)
+    members: dict[float, list[int]] = {}
+    for index, dataset in enumerate(datasets):
+        for z in dataset.redshifts.typical or [default_z]:
+            epoch = next((known for known in members if abs(known - z) <= SAME_REDSHIFT), z)
+            members.setdefault(epoch, []).append(index)
+    return members
 
 
-def _refined(problem: Problem) -> Problem:
-    """Let the data sets learn from a first fit: a curve its scatter, a catalogue its trend."""
+def _check_evolution(problem: Problem) -> None:
+    """Refuse an evolving model unless every data set has a redshift, and there are enough."""
+    for dataset in problem.datasets:
+        if not dataset.redshifts.span:
+            raise InputError(
+                f"{dataset.name} has no redshift, which `model.evolution` needs; give `z`"
+            )
+    check_redshifts(problem.posterior.model, problem.redshifts)
+
+
+def _with_refined_datasets(problem: Problem) -> Problem:
+    """Return the problem once its data sets have learnt all that fits can show of their errors.
+
+    A curve learns its scatter, and a catalogue the trend in its errors. Data that have too few
+    points for the free parameters are refused first.
+    """
     space = problem.posterior.space
     n_free = int(space.free[: space.first_mode].sum())
     refuse_too_few_points(problem.datasets, n_free)
-    for _ in range(_MOST_RESCALINGS if any(each.provisional for each in problem.datasets) else 0):
+    if not any(dataset.provisional for dataset in problem.datasets):
+        return problem
+    for _ in range(_MOST_REFINEMENTS):
         views = problem.views(problem.peak.theta)
         datasets = tuple(dataset.refined(model, n_free) for dataset, model in views)
         if datasets == problem.datasets:
             break
         problem = replace(problem, datasets=datasets)
     return problem
+
+
+def _with_pilot(problem: Problem) -> Problem:
+    """Return a stepwise problem with a first fit as its pilot, if mass errors blur its data."""
+    if not problem.is_blurred:
+        return problem
+    for _ in range(_PILOT_PASSES):
+        pilot = fitted_steps(problem.posterior, problem.peak.theta)
+        if len(pilot.log_mass) >= _FEWEST_PILOT_BINS:
+            problem = replace(problem, pilot=pilot)
+    return problem
+
+
+def _with_zero_bins_held(problem: Problem) -> Problem:
+    """Return a stepwise problem in which any bin whose best density is zero is fixed there."""
+    names = zero_bins(problem.posterior, problem.peak.theta)
+    if not names:
+        return problem
+    return replace(problem, zero_bins=names, start=problem.peak.theta)

@@ -1,7 +1,16 @@
-"""Bootstrap and jackknife errors, by refitting reweighted digests."""
+"""Bootstrap and jackknife errors, by refitting reweighted digests (docs/methods.md, "Systematics").
+
+The bootstrap takes each halo a Poisson number of times, and its covariance is that of the refits.
+The jackknife leaves out one of a catalogue's n sub-boxes at a time, and its covariance is
+
+    C = (n − 1)/n Σ (θᵢ − θ̄)(θᵢ − θ̄)ᵀ.
+
+The catalogues are independent, so each is jackknifed in turn, and their covariances add.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +18,27 @@ from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
+
+# One resampling: the new likelihood of each data set that it changes, by the data set's position.
+_Sample = Mapping[int, Component]
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """`n_unconstrained` of the samples have no maximum within the priors."""
+    """The errors from one method of resampling. Its fields are the summary's keys.
+
+    Attributes
+    ----------
+    n_samples : int
+    n_unconstrained : int
+        How many of the samples have no maximum within the priors. They are not left out.
+    errors : dict of float
+        Of the reported parameters, by name.
+    covariance : array
+        Of those parameters, in the same order.
+    """
 
     n_samples: int
     n_unconstrained: int
@@ -22,43 +46,95 @@ class Resampling:
     covariance: Floats
 
 
+class _Refits(NamedTuple):
+    """The sample covariance of some refits, and how many have no maximum within the priors."""
+
+    covariance: Floats
+    n_unconstrained: int
+
+
 def resampled_errors(problem: Problem, theta: Floats) -> dict[str, Resampling]:
-    """The result of each method that the config asks for."""
-    config, space, failures = problem.config, problem.posterior.space, []
+    """Return the result of each method that the config asks for, by the method's name.
 
-    def covariance(label: str, samples: Iterable[Mapping[int, Component]], total: int) -> Floats:
-        fits = []
-        with progress(label, total, "samples") as advance:
-            for terms in samples:
-                peak = climb(problem.posterior.with_data(terms), problem.rough, theta)
-                bounded = (peak.theta <= space.low) | (peak.theta >= space.high)
-                failures.append(bool(not peak.converged or (bounded & space.free).any()))
-                fits.append(problem.posterior.reported(peak.theta)[: space.n_reported])
-                advance(1)
-        return np.cov((np.array(fits) - fits[0]).T)
-
-    def finish(matrix: Floats) -> Resampling:
-        found = Resampling(
-            len(failures), sum(failures), space.named(np.sqrt(np.diag(matrix))), matrix
-        )
-        failures.clear()
-        return found
-
+    Each refit starts from the best fit, `theta`.
+    """
     results = {}
-    if config.bootstrap:
-        rng = np.random.default_rng(config.sampler.seed)
-        samples = (
-            {index: each.bootstrapped(rng) for index, each in enumerate(problem.datasets)}
-            for _ in range(config.bootstrap)
-        )
-        results["bootstrap"] = finish(covariance("bootstrap", samples, config.bootstrap))
-    # One sub-box of one data set is left out at a time, and the data sets' covariances add.
-    parts = []
-    for index, dataset in enumerate(problem.datasets):
-        if regions := dataset.jackknifed():
-            n = len(regions)
-            terms = ({index: without_region()} for without_region in regions)
-            parts.append(covariance("jackknife", terms, n) * (n - 1) ** 2 / n)
-    if parts:
-        results["jackknife"] = finish(np.sum(parts, axis=0))
+    if problem.config.bootstrap:
+        results["bootstrap"] = _bootstrap(problem, theta, problem.config.bootstrap)
+    if jackknife := _jackknife(problem, theta):
+        results["jackknife"] = jackknife
     return results
+
+
+def resampling_warnings(results: Mapping[str, Resampling]) -> list[Notice]:
+    """Return a warning for each method that had samples with no maximum."""
+    warnings = []
+    for method, result in results.items():
+        if result.n_unconstrained:
+            message = (
+                f"{result.n_unconstrained} of {result.n_samples} {method} samples have no maximum "
+                "within the priors, so its errors cannot be trusted"
+            )
+            warnings.append(Notice(Code.UNSTABLE_RESAMPLING, message))
+    return warnings
+
+
+def _bootstrap(problem: Problem, theta: Floats, n_samples: int) -> Resampling:
+    """Return the errors from resampling all the data sets at once, so many times."""
+    rng = np.random.default_rng(problem.config.sampler.seed)
+
+    def draw() -> _Sample:
+        return {index: dataset.bootstrapped(rng) for index, dataset in enumerate(problem.datasets)}
+
+    samples = (draw() for _ in range(n_samples))
+    refits = _refit(problem, theta, samples, n_samples, method="bootstrap")
+    return _resampling(problem, refits.covariance, n_samples, refits.n_unconstrained)
+
+
+def _jackknife(problem: Problem, theta: Floats) -> Resampling | None:
+    """Return the errors from leaving out one sub-box at a time; None if no data set has any."""
+    covariances = []
+    n_samples = 0
+    n_unconstrained = 0
+    for index, dataset in enumerate(problem.datasets):
+        regions = dataset.jackknifed()
+        if not regions:
+            continue
+        n_regions = len(regions)
+        samples = ({index: without_region()} for without_region in regions)
+        refits = _refit(problem, theta, samples, n_regions, method="jackknife")
+        # The sample covariance has been divided by n − 1.
+        covariances.append(refits.covariance * (n_regions - 1) ** 2 / n_regions)
+        n_samples += n_regions
+        n_unconstrained += refits.n_unconstrained
+    if not covariances:
+        return None
+    return _resampling(problem, np.sum(covariances, axis=0), n_samples, n_unconstrained)
+
+
+def _refit(
+    problem: Problem, theta: Floats, samples: Iterable[_Sample], n_samples: int, *, method: str
+) -> _Refits:
+    """Fit each sample from `theta`, and return the spread of the reported parameters."""
+    posterior = problem.posterior
+    space = posterior.space
+    best_fits = []
+    n_unconstrained = 0
+    with progress(method, n_samples, "samples") as advance:
+        for sample in samples:
+            peak = climb(posterior.with_data(sample), problem.rough, theta)
+            on_bound = ((peak.theta <= space.low) | (peak.theta >= space.high)) & space.free
+            if not peak.converged or on_bound.any():
+                n_unconstrained += 1
+            best_fits.append(posterior.reported(peak.theta)[: space.n_reported])
+            advance(1)
+    # About the first fit, a fixed parameter's variance is exactly zero.
+    offsets = np.array(best_fits) - best_fits[0]
+    return _Refits(np.cov(offsets.T), n_unconstrained)
+
+
+def _resampling(
+    problem: Problem, covariance: Floats, n_samples: int, n_unconstrained: int
+) -> Resampling:
+    errors = problem.posterior.space.named(np.sqrt(np.diag(covariance)))
+    return Resampling(n_samples, n_unconstrained, errors, covariance)

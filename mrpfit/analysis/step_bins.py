@@ -1,15 +1,22 @@
-"""What a stepwise fit can and cannot say of each of its bins."""
+"""What a stepwise fit can and cannot say of each of its bins.
 
+A bin whose best density is zero has an upper limit in place of a value. It has neither if the data
+do not reach it, or if it is *undetermined*: driven to zero by bins that are too narrow or too wide
+for the data (docs/methods.md, "A mass function with no form").
+"""
+
+from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.analysis.bins.response import SmoothFit
 from mrpfit.analysis.bins.widths import EdgeSearch, too_narrow, too_wide
-from mrpfit.analysis.parameters.steps import BinMeasurement, upper_limits
+from mrpfit.analysis.parameters.measurements import Measurements, ParameterSet
+from mrpfit.analysis.parameters.zero_bins import BinMeasurement, upper_limits
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.verdict import Verdict
-from mrpfit.engine.inference.estimates import Measurement
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import listing
@@ -21,45 +28,63 @@ _FULL_BIN = 5
 _LEAST_SHARE = 0.01
 
 
-def judge_bins(
-    problem: Problem, laplace: Laplace, parameters: dict[str, Measurement], verdict: Verdict
-) -> tuple[dict[str, Measurement], Verdict]:
-    """Return the `parameters` with all that is known of each bin, and the verdict.
+class _WidthCheck(NamedTuple):
+    """The bins in which a density of zero could not be believed, and any warning of the widths."""
 
-    Each bin gains `n_halos`. One whose best density is zero has an upper limit in place of a value,
-    unless the data do not reach it, or the bins' widths are what drove it to zero.
+    doubtful_bins: list[str]
+    warnings: list[Notice]
+
+
+def judge_bins(
+    problem: Problem, laplace: Laplace, measurements: Measurements, verdict: Verdict
+) -> tuple[Measurements, Verdict]:
+    """Return the measurements with all that is known of each bin, and the verdict after that.
+
+    Each bin becomes a `BinMeasurement`. The verdict becomes unconstrained if any bin has neither a
+    value nor a limit. `laplace` is at the best fit.
     """
     model = problem.posterior.model
     counts = _objects_in_bins(problem, np.array(model.breaks))
-    doubtful, warnings = _judge_widths(problem, counts)
+    widths = _judge_widths(problem, counts)
 
-    undetermined = [name for name in problem.empty if name in doubtful]
-    unseen = []
-    described = dict(parameters)
+    undetermined = [name for name in problem.zero_bins if name in widths.doubtful_bins]
+    limits = {
+        name: upper_limits(problem.posterior, problem.rough, laplace.theta, name)
+        for name in problem.zero_bins
+        if name not in undetermined
+    }
+    unreached = [name for name, (limit_68, _) in limits.items() if limit_68 is None]
+
+    parameters = dict(measurements.reported.parameters)
     for index, name in enumerate(model.names):
         n_halos = counts[index] if counts else None
-        if name not in problem.empty:
-            described[name] = BinMeasurement(**vars(parameters[name]), n_halos=n_halos)
-            continue
-        limits: list[float | None] = [None, None]
-        if name not in undetermined:
-            limits = upper_limits(problem.posterior, problem.rough, laplace.theta, name)
-            if limits[0] is None:
-                unseen.append(name)
-        described[name] = BinMeasurement.zero(limits, n_halos)
+        if name in problem.zero_bins:
+            parameters[name] = BinMeasurement.zero(limits.get(name, [None, None]), n_halos)
+        else:
+            parameters[name] = BinMeasurement.counted(parameters[name], n_halos)
+    reported = ParameterSet(parameters, measurements.reported.covariance)
 
+    verdict = verdict.with_warnings(widths.warnings)
+    if undetermined or unreached:
+        verdict = _with_unconstrained_bins(verdict, undetermined, unreached)
+    return replace(measurements, reported=reported), verdict
+
+
+def _with_unconstrained_bins(
+    verdict: Verdict, undetermined: list[str], unreached: list[str]
+) -> Verdict:
+    """Return the verdict as unconstrained, with a warning for each of these two kinds of bin."""
+    warnings = list(verdict.warnings)
     if undetermined:
         message = (
             f"unconstrained: the fit drove {listing(undetermined)} to zero only because the bins' "
             "widths do not suit the data, so no value or limit is given; change `model.edges`"
         )
         warnings.append(Notice(Code.UNCONSTRAINED, message))
-    if unseen:
-        message = f"unconstrained: the data do not reach {listing(unseen)}; move `model.edges`"
+    if unreached:
+        message = f"unconstrained: the data do not reach {listing(unreached)}; move `model.edges`"
         warnings.append(Notice(Code.UNCONSTRAINED, message))
-    status = "unconstrained" if undetermined or unseen else verdict.status
-    unconstrained = [*verdict.unconstrained, *undetermined, *unseen]
-    return described, Verdict(status, unconstrained, [*verdict.warnings, *warnings])
+    return Verdict("unconstrained", [*verdict.unconstrained, *undetermined, *unreached], warnings)
 
 
 def _objects_in_bins(problem: Problem, edges: Floats) -> list[int] | None:
@@ -75,48 +100,56 @@ def _objects_in_bins(problem: Problem, edges: Floats) -> list[int] | None:
     return [max(round(total), 1) if total > _LEAST_SHARE else 0 for total in totals.tolist()]
 
 
-def _judge_widths(problem: Problem, counts: list[int] | None) -> tuple[list[str], list[Notice]]:
-    """Return the bins in which a density of zero could not be believed, and any warning."""
+def _judge_widths(problem: Problem, counts: list[int] | None) -> _WidthCheck:
+    """Return whether the bins, which hold these numbers of objects, are too narrow or too wide.
+
+    They are judged by how well they would measure a smooth curve that is fitted to the same data.
+    """
     model = problem.posterior.model
     smooth = SmoothFit.of(problem.posterior, problem.rough)
     response = smooth.response(model)
     search = EdgeSearch(problem.datasets, problem.rough, smooth, response)
     # A table of densities counts no objects, and all its bins are taken to be full.
-    full = np.array(counts) >= _FULL_BIN if counts else True
+    is_full = np.array(counts) >= _FULL_BIN if counts else np.ones(len(model.names), dtype=bool)
 
-    narrow = too_narrow(response)
-    if narrow.any() and any(dataset.blurred for dataset in problem.datasets):
+    is_narrow = too_narrow(response)
+    if is_narrow.any() and problem.is_blurred:
         message = (
             "the bins are too narrow for the mass errors, which leave only noise in "
-            f"{_bins_named(narrow)}, with errors of up to "
-            f"{response.inflation[narrow].max():.0f} times the Poisson error; "
+            f"{_bins_named(is_narrow)}, with errors of up to "
+            f"{response.inflation[is_narrow].max():.0f} times the Poisson error; "
             f"{_advice(search.wider())}"
         )
         # A limit is found with the other zeroed bins held, which is too tight if they are noise.
-        doubtful = narrow | full
-        return list(compress(model.names, doubtful)), [Notice(Code.BINS_TOO_NARROW, message)]
+        doubtful = list(compress(model.names, is_narrow | is_full))
+        return _WidthCheck(doubtful, [Notice(Code.BINS_TOO_NARROW, message)])
 
-    wide = too_wide(response) & full
-    if wide.any():
-        bias = np.abs(response.bias[wide]).max()
+    is_wide = too_wide(response) & is_full
+    if is_wide.any():
+        bias = np.abs(response.bias[is_wide]).max()
         message = (
             "the bins are too wide for so precise a fit: the power laws that are assumed within "
-            f"and beyond them bias {_bins_named(wide)} by up to {bias:.1f} sigma; "
+            f"and beyond them bias {_bins_named(is_wide)} by up to {bias:.1f} sigma; "
             f"{_advice(search.narrower())}"
         )
-        return list(compress(model.names, wide)), [Notice(Code.BINS_TOO_WIDE, message)]
-    return [], []
+        doubtful = list(compress(model.names, is_wide))
+        return _WidthCheck(doubtful, [Notice(Code.BINS_TOO_WIDE, message)])
+    return _WidthCheck([], [])
 
 
-def _bins_named(chosen: np.ndarray) -> str:
+def _bins_named(is_chosen: np.ndarray) -> str:
     """Return words such as "bins 2 to 9, 12", in which bins count from 1 as their names do."""
-    numbers = np.flatnonzero(chosen) + 1
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    numbers = np.flatnonzero(is_chosen) + 1
+    if len(numbers) == 1:
+        return f"bin {numbers[0]}"
+    run_starts = np.flatnonzero(np.diff(numbers) > 1) + 1
+    runs = np.split(numbers, run_starts)
     spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
-    return f"{'bins' if len(numbers) > 1 else 'bin'} {', '.join(spans)}"
+    return f"bins {', '.join(spans)}"
 
 
 def _advice(edges: Floats | None) -> str:
+    """Return the close of a warning, from the better edges that a search found, if it found any."""
     if edges is None:
         return "no width of bin avoids both noise and bias in these data, so fit a form instead"
     return f"use --edges {','.join(f'{edge:.12g}' for edge in edges)}"

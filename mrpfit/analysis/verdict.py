@@ -1,11 +1,18 @@
-"""Decide whether a best fit or a chain can be trusted, and say what would help."""
+"""Deciding whether a best fit or a chain can be trusted, and saying what would help.
 
+The signs are listed in docs/methods.md, "When a fit cannot be trusted". A parameter is
+*unconstrained*, or *loose*, if the posterior has no maximum in it, runs into a bound, or gives it
+an error above its own limit. It is *weakly fixed* if its error is above a quarter of that limit.
+Throughout, `laplace` is the Gaussian that matches the posterior at the best fit.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
-from mrpfit.analysis.parameters.epochs import loose_at_every_epoch
+from mrpfit.analysis.parameters.epochs import unconstrained_at_epochs
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.convergence import (
     MAX_R_HAT,
@@ -30,6 +37,18 @@ from mrpfit.notices import Code, Notice
 
 @dataclass(frozen=True)
 class Verdict:
+    """Whether a result can be trusted.
+
+    Attributes
+    ----------
+    status : str
+        "ok", "unconstrained" or "not_converged".
+    unconstrained : list of str
+        The names of the parameters that the data do not fix.
+    warnings : list of Notice
+        The reasons for the status, and any lesser doubts.
+    """
+
     status: str
     unconstrained: list[str]
     warnings: list[Notice]
@@ -39,163 +58,208 @@ class Verdict:
         """The status as a note on a plot; empty if it is ok."""
         return "" if self.status == "ok" else self.status.replace("_", " ")
 
+    def with_warnings(self, warnings: Sequence[Notice]) -> "Verdict":
+        """Return the same verdict, with these warnings after its own."""
+        return Verdict(self.status, self.unconstrained, [*self.warnings, *warnings])
+
 
 def judge_peak(problem: Problem, laplace: Laplace) -> Verdict:
-    posterior, peak = problem.posterior, problem.peak
-    loose = loose_parameters(posterior, laplace)
-    names = [posterior.space.names[each.index] for each in loose]
-    if loose:
-        causes = "; ".join(_cause(posterior, laplace, each) for each in loose)
-        return Verdict(
-            "unconstrained",
-            names,
-            [Notice(Code.UNCONSTRAINED, f"unconstrained: {causes}. {remedy(posterior, names)}")],
-        )
-    if not peak.converged:
-        mend = "fix a parameter, or narrow the priors"
-        if problem.config.method == "fit_and_debias":
-            mend = "fit_and_debias creeps under wide errors, so use `method: likelihood`"
-        return Verdict(
-            "not_converged",
-            [],
-            [Notice(Code.NOT_CONVERGED, f"the search did not reach a maximum; {mend}")],
-        )
+    """Return the verdict on the problem's best fit."""
+    posterior = problem.posterior
+    if loose := loose_parameters(posterior, laplace):
+        names = [posterior.space.names[looseness.index] for looseness in loose]
+        causes = [_cause_at_peak(posterior, laplace, looseness) for looseness in loose]
+        return Verdict("unconstrained", names, [_unconstrained_warning(posterior, names, causes)])
+    if not problem.peak.converged:
+        return Verdict("not_converged", [], [_unfinished_search_warning(problem)])
+    warnings = [
+        *_rival_warnings(problem, laplace),
+        *_skew_warnings(posterior, laplace),
+        *_sharpness_warnings(posterior, problem.peak.theta),
+    ]
+    return Verdict("ok", [], warnings)
 
-    warnings = []
-    if rival := distant_rival(posterior, problem.rough, peak, laplace):
-        values = ", ".join(
-            f"{name} = {value:.3g}"
-            for name, value in zip(posterior.model.names, rival.theta, strict=False)
+
+def _cause_at_peak(posterior: Posterior, laplace: Laplace, looseness: Looseness) -> str:
+    """Return a clause that says why one parameter of a best fit is unconstrained."""
+    name = posterior.space.names[looseness.index]
+    value = laplace.theta[looseness.index]
+    if looseness.cause == "flat":
+        return f"the likelihood has no maximum in {name}"
+    if looseness.cause == "large_error":
+        return f"{name} = {value:.4g} has an error of {laplace.errors[looseness.index]:.2g}"
+    if looseness.cause == "lower_bound":
+        return f"{name} is on the lower bound of its prior, {value:g}"
+    return f"{name} is on the upper bound of its prior, {value:g}"
+
+
+def _unfinished_search_warning(problem: Problem) -> Notice:
+    """Return the warning that the search stopped short, with advice that suits its method."""
+    if problem.config.method == "fit_and_debias":
+        message = (
+            "the search did not reach a maximum; fit_and_debias creeps under wide errors, so use "
+            "`method: likelihood`"
         )
-        warnings.append(
-            Notice(
-                Code.RIVAL_MODEL,
-                f"a very different model fits almost as well ({values}; ln L lower by "
-                f"{peak.value - rival.value:.2f}), so the errors understate the uncertainty",
-            )
-        )
-    skewed = [posterior.space.names[index] for index in weakly_fixed(posterior, laplace)]
-    if skewed:
-        warnings.append(
-            Notice(
-                Code.SKEWED_LIKELIHOOD,
-                f"the data fix {' and '.join(skewed)} only weakly, so symmetric errors are a "
-                "rough guide; quote the intervals. `mrpfit sample` weighs the long tails by "
-                "their volume, and may call such a fit unconstrained",
-            )
-        )
-    return Verdict("ok", [], warnings + sharpness_warnings(posterior, peak.theta))
+    else:
+        message = "the search did not reach a maximum; fix a parameter, or narrow the priors"
+    return Notice(Code.NOT_CONVERGED, message)
+
+
+def _rival_warnings(problem: Problem, laplace: Laplace) -> list[Notice]:
+    """Return a warning if a model far outside the errors fits almost as well as the best."""
+    rival = distant_rival(problem.posterior, problem.rough, problem.peak, laplace)
+    if rival is None:
+        return []
+    names = problem.posterior.model.names
+    values = ", ".join(f"{name} = {rival.theta[index]:.3g}" for index, name in enumerate(names))
+    message = (
+        f"a very different model fits almost as well ({values}; ln L lower by "
+        f"{problem.peak.value - rival.value:.2f}), so the errors understate the uncertainty"
+    )
+    return [Notice(Code.RIVAL_MODEL, message)]
+
+
+def _skew_warnings(posterior: Posterior, laplace: Laplace) -> list[Notice]:
+    """Return a warning if any parameter is weakly fixed."""
+    names = [posterior.space.names[index] for index in weakly_fixed(posterior, laplace)]
+    if not names:
+        return []
+    message = (
+        f"the data fix {' and '.join(names)} only weakly, so symmetric errors are a "
+        "rough guide; quote the intervals. `mrpfit sample` weighs the long tails by "
+        "their volume, and may call such a fit unconstrained"
+    )
+    return [Notice(Code.SKEWED_LIKELIHOOD, message)]
+
+
+def _sharpness_warnings(posterior: Posterior, theta: Floats) -> list[Notice]:
+    """Return a warning if the cut-off's sharpness, such as β, is more than the digest resolves."""
+    cut_off = posterior.model.hints.cut_off
+    if cut_off is None:
+        return []
+    _, sharpness = cut_off
+    if posterior.space.named(theta)[sharpness] <= MAX_RESOLVED_BETA:
+        return []
+    message = f"{sharpness} is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"
+    return [Notice(Code.SHARP_CUT_OFF, message)]
 
 
 def judge_epochs(problem: Problem, estimate: Estimate, verdict: Verdict) -> Verdict:
-    """An evolving parameter is judged where the data are, and not at z = 0."""
-    causes = loose_at_every_epoch(problem.posterior.model, estimate, problem.redshifts)
+    """Return the verdict once evolving parameters are judged where the data are, not at z = 0."""
+    causes = unconstrained_at_epochs(problem.posterior.model, estimate, problem.redshifts)
     if not causes:
         return verdict
-    told = Notice(
-        Code.UNCONSTRAINED,
-        f"unconstrained: {'; '.join(causes.values())}. Lower `model.evolution`, or fix a parameter",
+    names = list(dict.fromkeys([*verdict.unconstrained, *causes]))
+    message = (
+        f"unconstrained: {'; '.join(causes.values())}. Lower `model.evolution`, or fix a parameter"
     )
-    return Verdict(
-        "unconstrained",
-        list(dict.fromkeys([*verdict.unconstrained, *causes])),
-        [*verdict.warnings, told],
-    )
+    return Verdict("unconstrained", names, [*verdict.warnings, Notice(Code.UNCONSTRAINED, message)])
 
 
 def judge_chain(
-    posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more: int
+    posterior: Posterior, samples: Floats, diagnostics: Diagnostics, steps: int, more_steps: int
 ) -> Verdict:
-    """As `judge_peak`, for (n, P) samples. `more` is the further steps that are needed."""
-    causes, medians = {}, np.median(samples, axis=0)
-    for index in np.flatnonzero(posterior.space.free).tolist():
-        parameter = posterior.space.parameters[index]
-        values, name, prior = samples[:, index], parameter.name, parameter.prior
-        if values.std() > parameter.loosest_error(medians[index]):
-            causes[name] = f"{name} = {medians[index]:.4g} has an error of {values.std():.2g}"
-        for bound in (prior.low, prior.high) if prior.default_bounds else ():
-            if leans_on(values, bound):
-                causes[name] = f"{name} leans on the default bound of its prior, {bound:g}"
+    """Return the verdict on a chain.
 
-    warnings = sharpness_warnings(posterior, medians)
+    Parameters
+    ----------
+    posterior : Posterior
+        The one that the walkers explored.
+    samples : (n_samples, P) array
+        Whole parameter vectors, after the burn-in.
+    diagnostics : Diagnostics
+        Of those samples.
+    steps, more_steps : int
+        The steps that have been run, burn-in included, and the further ones that are needed.
+    """
+    medians = np.median(samples, axis=0)
+    causes = _causes_in_chain(posterior, samples, medians)
+    warnings = _sharpness_warnings(posterior, medians)
     if not diagnostics.converged:
-        r_hat, time = diagnostics.r_hat.max(), diagnostics.autocorrelation_time.max()
-        evidence = (
-            f"R-hat is {r_hat:.3f}, and the kept chain is {diagnostics.steps / time:.0f} "
-            f"autocorrelation times long (limits: {MAX_R_HAT}, {MIN_AUTOCORRELATION_TIMES})"
-            if np.isfinite(r_hat + time)
-            else "the chain is too short, or a walker too still, to judge"
-        )
-        warnings.append(
-            Notice(
-                Code.NOT_CONVERGED,
-                f"not converged: {evidence}. It needs about {more} more steps: run it again with "
-                f"--set sampler.steps={steps + more}",
-            )
-        )
+        warnings.append(_unconverged_chain_warning(diagnostics, steps, more_steps))
     if causes:
-        warnings.append(
-            Notice(
-                Code.UNCONSTRAINED,
-                f"unconstrained: {'; '.join(causes.values())}. {remedy(posterior, list(causes))}",
-            )
-        )
+        warnings.append(_unconstrained_warning(posterior, list(causes), list(causes.values())))
         return Verdict("unconstrained", list(causes), warnings)
     return Verdict("ok" if diagnostics.converged else "not_converged", [], warnings)
 
 
-def differing_verdicts(posterior: Posterior, laplace: Laplace, verdict: Verdict) -> list[Notice]:
-    """Say why a chain cannot be trusted, where `fit` would accept the same data."""
-    skewed = verdict.unconstrained or weakly_fixed(posterior, laplace)
-    if verdict.status == "ok" or not skewed or loose_parameters(posterior, laplace):
-        return []
-    return [
-        Notice(
-            Code.SKEWED_LIKELIHOOD,
-            "`mrpfit fit` accepts these data, because the likelihood has a peak. But its tails are "
-            "long, and a chain weighs them by their volume, so its result depends on the priors' "
-            "bounds; quote the profile intervals of `fit`, or choose the priors",
+def _causes_in_chain(posterior: Posterior, samples: Floats, medians: Floats) -> dict[str, str]:
+    """Return the unconstrained parameters of a chain, each with a clause that says why."""
+    causes = {}
+    for index in np.flatnonzero(posterior.space.free).tolist():
+        parameter = posterior.space.parameters[index]
+        name = parameter.name
+        values = samples[:, index]
+        error = values.std()
+        if error > parameter.loosest_error(medians[index]):
+            causes[name] = f"{name} = {medians[index]:.4g} has an error of {error:.2g}"
+        if not parameter.prior.default_bounds:
+            continue
+        for bound in (parameter.prior.low, parameter.prior.high):
+            if leans_on(values, bound):
+                causes[name] = f"{name} leans on the default bound of its prior, {bound:g}"
+    return causes
+
+
+def _unconverged_chain_warning(diagnostics: Diagnostics, steps: int, more_steps: int) -> Notice:
+    """Return the warning that a chain must run on, with the figures of its worst parameters."""
+    r_hat = diagnostics.r_hat.max()
+    autocorrelation_time = diagnostics.autocorrelation_time.max()
+    if np.isfinite(r_hat) and np.isfinite(autocorrelation_time):
+        message = (
+            f"not converged: R-hat is {r_hat:.3f}, and the kept chain is "
+            f"{diagnostics.steps / autocorrelation_time:.0f} autocorrelation times long (limits: "
+            f"{MAX_R_HAT}, {MIN_AUTOCORRELATION_TIMES}). It needs about {more_steps} more steps: "
+            f"run it again with --set sampler.steps={steps + more_steps}"
         )
-    ]
-
-
-def sharpness_warnings(posterior: Posterior, theta: Floats) -> list[Notice]:
-    cut_off = posterior.model.hints.cut_off
-    if cut_off is None or posterior.space.named(theta)[cut_off[1]] <= MAX_RESOLVED_BETA:
-        return []
-    return [
-        Notice(
-            Code.SHARP_CUT_OFF,
-            f"{cut_off[1]} is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy",
+    else:
+        message = (
+            "not converged: the chain is too short, or a walker too still, to judge. It needs "
+            f"about {more_steps} more steps: run it again with "
+            f"--set sampler.steps={steps + more_steps}"
         )
-    ]
+    return Notice(Code.NOT_CONVERGED, message)
 
 
-def remedy(posterior: Posterior, names: list[str]) -> str:
-    """What would help, for these unconstrained parameters."""
-    free = list(compress(posterior.space.names, posterior.space.free))
-    cut_off = [each.name for each in posterior.space.parameters if np.isfinite(each.loose)]
-    if posterior.model.evolution:
+def long_tail_warnings(posterior: Posterior, laplace: Laplace, verdict: Verdict) -> list[Notice]:
+    """Return why a chain with this `verdict` cannot be trusted, if `fit` would accept its data."""
+    if verdict.status == "ok":
+        return []
+    is_skewed = verdict.unconstrained or weakly_fixed(posterior, laplace)
+    if not is_skewed or loose_parameters(posterior, laplace):
+        return []
+    message = (
+        "`mrpfit fit` accepts these data, because the likelihood has a peak. But its tails are "
+        "long, and a chain weighs them by their volume, so its result depends on the priors' "
+        "bounds; quote the profile intervals of `fit`, or choose the priors"
+    )
+    return [Notice(Code.SKEWED_LIKELIHOOD, message)]
+
+
+def _unconstrained_warning(posterior: Posterior, names: list[str], causes: list[str]) -> Notice:
+    message = f"unconstrained: {'; '.join(causes)}. {_remedy(posterior, names)}"
+    return Notice(Code.UNCONSTRAINED, message)
+
+
+def _remedy(posterior: Posterior, names: list[str]) -> str:
+    """Return a sentence on what would help, for the unconstrained parameters of these names."""
+    model = posterior.model
+    space = posterior.space
+    if model.evolution:
         return "Lower `model.evolution`, fix a parameter, or add data over a wider range"
-    if posterior.model.breaks:
+    if model.breaks:
         return "Use fewer or wider bins in `model.edges`"
-    if not set(names) & set(cut_off):
+    # These have a limit on their error. In the MRP they are the cut-off's mass and sharpness.
+    limited = [parameter.name for parameter in space.parameters if np.isfinite(parameter.loose)]
+    if not set(names) & set(limited):
         return f"Widen the prior on {' and '.join(names)}, or add data over a wider range of mass"
     if any(name.startswith("mass_offset") for name in names):
         return "One data set alone cannot fix its `mass_offset`: give that a normal prior"
-    if posterior.model.name != MRP_MODEL.name:
+    if model.name != MRP_MODEL.name:
         return "Use a form with fewer parameters, fix one, or add data over a wider range of mass"
-    example = "beta=0.75" if "beta" in free else f"{cut_off[0]}=VALUE"
+    beta_is_free = "beta" in compress(space.names, space.free)
+    example = "beta=0.75" if beta_is_free else f"{limited[0]}=VALUE"
     return (
         "The data do not show the shape of the cut-off well enough: add a larger volume or a wider "
         f"mass range, or fix a parameter or give it a prior (--set model.fixed.{example})"
     )
-
-
-def _cause(posterior: Posterior, laplace: Laplace, loose: Looseness) -> str:
-    name, value = posterior.space.names[loose.index], laplace.theta[loose.index]
-    if loose.cause == "flat":
-        return f"the likelihood has no maximum in {name}"
-    if loose.cause == "large_error":
-        return f"{name} = {value:.4g} has an error of {laplace.errors[loose.index]:.2g}"
-    return f"{name} is on the {loose.cause.replace('_', ' ')} of its prior, {value:g}"

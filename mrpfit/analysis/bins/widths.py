@@ -1,4 +1,10 @@
-"""Which stepwise bins are too narrow or too wide for their data, and edges that are neither."""
+"""Which stepwise bins are too narrow or too wide for their data, and edges that are neither.
+
+Bins are *too narrow* if mass errors mix them so much that their values are noise. They are *too
+wide* if the power laws that are assumed within and beyond them bias their values. Both are judged
+from a `BinResponse`, which says what the bins would give if a smooth curve through the same data
+were the truth (docs/methods.md, "The width of the bins"). Edges and widths are in log10 M.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,7 +14,7 @@ from itertools import chain
 import numpy as np
 
 from mrpfit.analysis.bins.response import BinResponse, SmoothFit
-from mrpfit.analysis.parameters.steps import stepwise_for
+from mrpfit.analysis.parameters.step_slopes import stepwise_for
 from mrpfit.config.fit import MOST_STEPS
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.engine.inference.rough_curve import RoughCurve
@@ -19,59 +25,69 @@ _ENOUGH_OBJECTS = 5.0
 _LARGE_ERROR = 0.35
 # ...which is this many times its Poisson error. Bins 2σ wide have 2.1 times, for mass errors of σ,
 # and bins 1.5σ wide have 4 times.
-_INFLATED = 3.3
-_SLIVER = 0.45  # as a share of a neighbour's width
-# A free radial density inflates errors too, but moves neighbouring bins together.
+_LARGE_INFLATION = 3.3
+# Its correlation with a neighbour must also be below this. A free radial density inflates errors
+# too, but moves neighbouring bins together.
 _TRADE_OFF = -0.3
+_SLIVER = 0.45  # a bin under this share of a neighbour's width is judged without its neighbours
 
-# In σ. A bin with more bias than this is too wide.
-_MOST_BIAS = 1.8
+_MOST_BIAS = 1.8  # in σ: a bin with more bias than this is too wide
 
 # Advised edges stay this far within the limits on narrowness, since a refit differs a little.
 _MARGIN = 0.85
 # In σ. A search for less bias ends at the first, and fails if it cannot get under the second.
 _SMALL_BIAS = 1.0
 _MOST_ADVISED_BIAS = 1.3
-_WIDENING = 1.1
-_MOST_HALVINGS = 3
-_MORE_BINS = (1.25, 1.5, 2.0, 3.0)
-_LEAST_WIDTH = 0.02
-_DECIMALS = 4
-# A bin with a smaller count than this may hold no data at all.
-_HARDLY_SEEN = 0.5
+_WIDENING = 1.1  # the factor by which the least width grows, in the search for wider bins
+_MOST_HALVINGS = 3  # how often biased bins are halved, in the search for narrower ones
+_BIN_MULTIPLES = (1.25, 1.5, 2.0, 3.0)  # even bins are then tried, at these times as many
+_LEAST_WIDTH = 0.02  # of an advised bin, in dex
+_EDGE_DECIMALS = 4  # new edges are rounded to this many
+_HARDLY_SEEN = 0.5  # a bin with a smaller count than this may hold no data at all
 # A bin's variance over its Poisson variance, at the widths that are advised under mass errors.
 _USUAL_EXCESS_VARIANCE = 4.0
 
 
 def too_narrow(response: BinResponse, margin: float = 1.0) -> np.ndarray:
-    """Return which bins are noise. A `margin` below one adds those that nearly are."""
-    inflated = response.inflation > margin * _INFLATED
-    inflated &= response.counts > margin * _ENOUGH_OBJECTS
-    widths = np.diff(response.edges)
-    is_sliver = widths < _SLIVER * _larger_neighbour(widths)
+    """Return whether each bin is noise. A `margin` below one adds those that nearly are."""
+    has_enough_objects = response.counts > margin * _ENOUGH_OBJECTS
+    is_inflated = has_enough_objects & (response.inflation > margin * _LARGE_INFLATION)
+    has_large_error = response.errors > margin * _LARGE_ERROR
+    trades_off = response.trade_off < margin * _TRADE_OFF
+
     # The last bin on a steep cut-off is swamped by scatter from below at any width. That alone
     # shows nothing, so a neighbour must be inflated too, or else be much wider.
-    return (
-        inflated
-        & ((_larger_neighbour(inflated) > 0) | is_sliver)
-        & (response.errors > margin * _LARGE_ERROR)
-        & (response.trade_off < margin * _TRADE_OFF)
-    )
+    has_inflated_neighbour = _larger_neighbour(is_inflated)
+    widths = np.diff(response.edges)
+    is_sliver = widths < _SLIVER * _larger_neighbour(widths)
+    return is_inflated & has_large_error & trades_off & (has_inflated_neighbour | is_sliver)
 
 
 def _larger_neighbour(values: np.ndarray) -> np.ndarray:
-    """Return the larger of the values on either side of each bin."""
-    return np.maximum(np.r_[0, values[:-1]], np.r_[values[1:], 0])
+    """Return the larger of the values on either side of each bin, with 0 or False past the ends."""
+    padded = np.pad(values, 1)
+    return np.maximum(padded[:-2], padded[2:])
 
 
 def too_wide(response: BinResponse) -> np.ndarray:
-    """Return which bins depend on the shape that is assumed within them."""
+    """Return whether each bin depends on the shape that is assumed within it."""
     return np.abs(response.bias) > _MOST_BIAS
 
 
 @dataclass(frozen=True)
 class EdgeSearch:
-    """Tries other edges, between the same outer limits, in place of those that were `fitted`."""
+    """A search for better edges than those that were fitted, between the same outer limits.
+
+    Attributes
+    ----------
+    datasets : sequence of Dataset
+    rough : RoughCurve
+        Quick estimates of ln dn/dlog10 M from those data, from which bins take their slopes.
+    smooth : SmoothFit
+        The smooth curve through the data.
+    fitted : BinResponse
+        That of the bins which were fitted.
+    """
 
     datasets: Sequence[Dataset]
     rough: RoughCurve
@@ -79,23 +95,24 @@ class EdgeSearch:
     fitted: BinResponse
 
     def wider(self) -> Floats | None:
-        """Return edges for bins that were too narrow, or None if no width works."""
+        """Return edges in place of bins that were too narrow, or None if no width works."""
         for edges in _merged_edges(self.fitted.edges):
             merged = self._response(edges)
             if too_narrow(merged, _MARGIN).any():
                 continue
-            if (unbiased := self._least_biased(merged)) is not None:
-                return unbiased
+            unbiased_edges = self._least_biased(merged)
+            if unbiased_edges is not None:
+                return unbiased_edges
             if merged.largest_bias <= _MOST_BIAS:
                 return edges
         return None
 
     def narrower(self) -> Floats | None:
-        """Return edges for bins that were too wide, or None if no width works."""
+        """Return edges in place of bins that were too wide, or None if no width works."""
         return self._least_biased(self.fitted)
 
     def _least_biased(self, start: BinResponse) -> Floats | None:
-        """Return these edges, or else closer ones, if their bias is small enough to advise."""
+        """Return these bins' edges or closer ones, or None if all have too much bias to advise."""
         best = start
         if start.largest_bias > _SMALL_BIAS:
             for trial in chain(self._halvings(start), self._even_divisions(start)):
@@ -105,25 +122,28 @@ class EdgeSearch:
                     break
         return best.edges if best.largest_bias < _MOST_ADVISED_BIAS else None
 
-    def _halvings(self, response: BinResponse) -> Iterator[BinResponse]:
+    def _halvings(self, start: BinResponse) -> Iterator[BinResponse]:
         """Yield the outcome of halving only the biased bins, again and again."""
+        response = start
         for _ in range(_MOST_HALVINGS):
             edges = response.edges
-            centres = ((edges[1:] + edges[:-1]) / 2).round(_DECIMALS)
-            biased = np.abs(response.bias) > _SMALL_BIAS
-            response = self._response(np.union1d(edges, centres[biased]))
+            centres = ((edges[1:] + edges[:-1]) / 2).round(_EDGE_DECIMALS)
+            is_biased = np.abs(response.bias) > _SMALL_BIAS
+            response = self._response(np.union1d(edges, centres[is_biased]))
             yield response
             if not self._is_measurable(response):
                 return
 
-    def _even_divisions(self, response: BinResponse) -> Iterator[BinResponse]:
-        """Yield the outcome of ever more bins of one width."""
-        low, high = response.edges[[0, -1]]
-        for n_bins in sorted({math.ceil(more * len(response.counts)) for more in _MORE_BINS}):
-            inner = np.linspace(low, high, n_bins + 1)[1:-1].round(_DECIMALS)
-            divided = self._response(np.r_[low, inner, high])
-            yield divided
-            if too_narrow(divided, _MARGIN).any():
+    def _even_divisions(self, start: BinResponse) -> Iterator[BinResponse]:
+        """Yield the outcome of ever more bins of one width, until they are too narrow."""
+        low = start.edges[0]
+        high = start.edges[-1]
+        bin_counts = {math.ceil(multiple * len(start.counts)) for multiple in _BIN_MULTIPLES}
+        for n_bins in sorted(bin_counts):
+            inner_edges = np.linspace(low, high, n_bins + 1)[1:-1].round(_EDGE_DECIMALS)
+            response = self._response(np.concatenate([[low], inner_edges, [high]]))
+            yield response
+            if too_narrow(response, _MARGIN).any():
                 return
 
     def _is_measurable(self, trial: BinResponse) -> bool:
@@ -135,12 +155,16 @@ class EdgeSearch:
         return not too_narrow(trial, _MARGIN).any()
 
     def _n_unseen(self, response: BinResponse) -> int:
-        """Return how many bins hold no data. Past the heaviest object, an upper limit serves."""
-        unseen = response.counts < _HARDLY_SEEN
-        unseen |= response.edges[1:] < self.rough.log_mass.min()
+        """Return how many bins hold no data.
+
+        Those that reach the heaviest object of a catalogue do not count, since an upper limit
+        serves there.
+        """
+        upper_edges = response.edges[1:]
+        is_unseen = (response.counts < _HARDLY_SEEN) | (upper_edges < self.rough.log_mass.min())
         if any(dataset.n_halos for dataset in self.datasets):
-            unseen &= response.edges[1:] < self.rough.log_mass.max()
-        return int(unseen.sum())
+            is_unseen &= upper_edges < self.rough.log_mass.max()
+        return int(is_unseen.sum())
 
     def _response(self, edges: Floats) -> BinResponse:
         """Return what these edges would give, with the slopes that a fit would take for them."""
@@ -150,12 +174,19 @@ class EdgeSearch:
         return self.smooth.response(stepwise_for(edges, pilots))
 
     def _pilot(self, edges: Floats) -> RoughCurve:
-        """Return a stand-in for a first fit of these bins, from which the top bins take slopes."""
+        """Return a stand-in for a first fit of these bins, from which the top bins take slopes.
+
+        It is the smooth curve at their centres, with the weights that their counts would give.
+        """
         centres = (edges[1:] + edges[:-1]) / 2
-        above = np.r_[self.fitted.counts[::-1].cumsum()[::-1], 0]
-        counts = -np.diff(np.expm1(np.interp(edges, self.fitted.edges, np.log1p(above))))
-        weights = np.maximum(counts, 0) / _USUAL_EXCESS_VARIANCE
+        weights = np.maximum(self._counts_between(edges), 0) / _USUAL_EXCESS_VARIANCE
         return RoughCurve(centres, self.smooth.ln_density(centres), weights)
+
+    def _counts_between(self, edges: Floats) -> Floats:
+        """Return the objects in new bins, by interpolating ln[1 + N(>M)] of the fitted bins."""
+        above_fitted_edges = np.append(self.fitted.counts[::-1].cumsum()[::-1], 0)
+        above_edges = np.expm1(np.interp(edges, self.fitted.edges, np.log1p(above_fitted_edges)))
+        return -np.diff(above_edges)
 
 
 def _merged_edges(edges: Floats) -> Iterator[Floats]:
@@ -167,13 +198,19 @@ def _merged_edges(edges: Floats) -> Iterator[Floats]:
     least_width = np.diff(edges).min()
     while True:
         least_width *= _WIDENING
-        kept = [edges[0]]
-        for edge in edges[1:-1]:
-            if min(edge - kept[-1], edges[-1] - edge) >= least_width:
-                kept.append(edge)
-        merged = np.r_[kept, edges[-1]]
-        if len(merged) < 3:
+        merged = _edges_apart(edges, least_width)
+        n_bins = len(merged) - 1
+        if n_bins < 2:
             return
         if not np.array_equal(merged, previous):
             yield merged
         previous = merged
+
+
+def _edges_apart(edges: Floats, least_width: float) -> Floats:
+    """Return the outer edges, and from the left each inner one that leaves no narrower bin."""
+    kept = [edges[0]]
+    for edge in edges[1:-1]:
+        if min(edge - kept[-1], edges[-1] - edge) >= least_width:
+            kept.append(edge)
+    return np.array([*kept, edges[-1]])

@@ -1,11 +1,25 @@
-"""An earlier result as a prior that stands in for its data."""
+"""An earlier result as a prior that stands in for its data.
+
+See docs/methods.md, "An earlier fit as a prior". The earlier model has P parameters. F of them were
+free, and the fit had N normal priors on them. Its *pivots* are true log masses and redshifts across
+its data. At those, a `ShapePrior` compares a trial mass function with the earlier best fit, and
+gives u: the F distances in σ between the two, along independent axes of the earlier covariance.
+
+The earlier fit's normal priors are not linear in u. So they are taken out of it, which leaves its
+data as −|u W − c|²/2, and they are put back as they were, on the trial parameters θⱼ:
+
+    ln prior = −χ²/2,   χ² = |u W − c|² + Σⱼ [(θⱼ − meanⱼ) / σⱼ]².
+
+With no such priors, χ² is |u|². For stepwise bins, and for a result whose pivots are not known, the
+prior is instead the normal of the earlier covariance.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,20 +36,36 @@ from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.functions.from_summary import normal_of
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import EarlierData, NormalPrior, read_fit
+from mrpfit.stored.origin import EarlierData, NormalPrior
+from mrpfit.stored.summary_file import read_fit
 
-# As for a poor fit.
-_CONFLICT = 1e-3
-# That of an error of 10%.
-_WEIGHT_OF_A_DENSITY = 100.0
+_CONFLICT_P_VALUE = 1e-3  # at or below this the two fits disagree, as for a poor fit
+_WEIGHT_OF_A_DENSITY = 100.0  # the inverse variance of a pivot that has no count: an error of 10%
+
+
+class _DataAlone(NamedTuple):
+    """The (F, F) matrix W and the (F,) vector c for which the earlier data give −|u W − c|²/2."""
+
+    whitener: Floats
+    centre: Floats
 
 
 @dataclass(frozen=True)
 class EarlierFit:
-    """The earlier function, in the working units, with its best fit as the prior's centre.
+    """The result that `model.prior_from` names, in the working units of the new fit.
 
-    The prior of stepwise bins is a normal in their parameters, which are ℓ itself. So is that of
-    any form whose `pivots` are not known. `normal_priors` are those that it was fitted under.
+    Attributes
+    ----------
+    function : MassFunction
+        The earlier mass function. It has been taken at one redshift if the new model cannot evolve.
+    centre : Laplace
+        Its (P,) best fit and (P, P) covariance.
+    pivots : Pivots or None
+        None if it is not known where its data lay.
+    warnings : tuple of Notice
+        The doubts about using it as a prior.
+    normal_priors : tuple of NormalPrior
+        The N that it was fitted under, and that can act on the new model.
     """
 
     function: MassFunction
@@ -46,24 +76,46 @@ class EarlierFit:
 
     @cached_property
     def measured(self) -> list[int]:
-        """The positions of the parameters that were free in it."""
+        """The positions of the F parameters that were free in the earlier fit."""
         return np.flatnonzero(np.diag(self.centre.covariance) > 0).tolist()
 
     @property
     def names(self) -> list[str]:
+        """The names of those F parameters."""
         return [self.function.model.names[index] for index in self.measured]
 
     @property
     def mean(self) -> Floats:
+        """The (F,) best values of those parameters."""
         return self.centre.theta[self.measured]
 
     @property
     def covariance(self) -> Floats:
+        """The (F, F) covariance of those parameters."""
         return self.centre.covariance[np.ix_(self.measured, self.measured)]
+
+    def added_to(self, model: Model) -> Model:
+        """Return the new model with this prior."""
+        return with_joint_prior(model, self.prior_on(model))
+
+    def prior_on(self, model: Model) -> JointPrior:
+        """Return the prior as a function of the new model's parameters."""
+        if self._shape:
+            # The terms of χ² are independent unit normals.
+            function = partial(self._residuals, self._shape.sigmas_of(model), model)
+            n_terms = len(self.measured) + len(self.normal_priors)
+            mean = np.zeros(n_terms)
+            precision = np.eye(n_terms)
+        else:
+            function = partial(self._earlier_parameters, model, self.names)
+            mean = self.mean
+            precision = np.linalg.inv(self.covariance).astype(float)
+        ln_norm = self._ln_gaussian_integral(model) - self._least_chi2 / 2
+        return JointPrior(function, mean, precision, replaces=tuple(self.names), log_norm=ln_norm)
 
     @cached_property
     def _axes(self) -> Floats:
-        """The (P, F) changes of its parameters along independent axes of 1σ."""
+        """The (P, F) changes of the earlier parameters along independent axes of 1σ: ∂θ/∂u."""
         errors = np.sqrt(np.diag(self.covariance))
         axes = np.zeros((len(self.centre.theta), len(errors)))
         axes[self.measured] = errors[:, None] * np.linalg.cholesky(correlation(self.covariance))
@@ -71,15 +123,95 @@ class EarlierFit:
 
     @cached_property
     def _shape(self) -> ShapePrior | None:
+        """What gives u, or None if the prior is a normal in the parameters.
+
+        The parameters of stepwise bins are log densities already, so they need no pivots.
+        """
         if self.pivots is None or self.function.model.breaks:
             return None
         return ShapePrior.of(self.function.model, self.centre.theta, self._axes, self.pivots)
 
-    def rough_curves(self, new_ranges: Sequence[tuple[float, float]]) -> list[RoughCurve]:
-        """Return what stands for its data in the search, and in the slopes of stepwise bins.
+    def _residuals(self, distances: Quantities, model: Model, thetas: Floats) -> Floats:
+        """Return the (B, F + N) residuals in σ whose squares add up to χ².
 
-        Its own steps show those slopes less well than data do, so they serve only outside the new
-        data sets' ranges of log mass.
+        `thetas` are B rows of the new model's parameters, and `distances` takes them to u.
+        """
+        data = self._data_alone
+        names = [prior.name for prior in self.normal_priors]
+        from_data = distances(thetas) @ data.whitener - data.centre
+        from_priors = self._prior_residuals(self._earlier_parameters(model, names, thetas))
+        return np.hstack([from_data, from_priors])
+
+    def _prior_residuals(self, values: Floats) -> Floats:
+        """Return (θⱼ − meanⱼ) / σⱼ, for (..., N) values of the parameters that have priors."""
+        means = [prior.mean for prior in self.normal_priors]
+        sigmas = [prior.sigma for prior in self.normal_priors]
+        return (values - means) / sigmas
+
+    @cached_property
+    def _prior_positions(self) -> list[int]:
+        """The position, among the earlier parameters, of the one that each normal prior is on."""
+        return [self.function.model.names.index(prior.name) for prior in self.normal_priors]
+
+    @property
+    def _prior_residuals_at_best_fit(self) -> Floats:
+        return self._prior_residuals(self.centre.theta[self._prior_positions])
+
+    @cached_property
+    def _data_alone(self) -> _DataAlone:
+        """The earlier fit without its normal priors."""
+        sigmas = np.array([prior.sigma for prior in self.normal_priors])
+        # The (N, F) derivatives of the priors' residuals with respect to u.
+        jacobian = self._axes[self._prior_positions] / sigmas[:, None]
+        return _DataAlone(*without_priors(jacobian, self._prior_residuals_at_best_fit))
+
+    @property
+    def _least_chi2(self) -> float:
+        """χ² at the earlier best fit, which is above zero if its data and its priors disagree."""
+        if self._shape is None:
+            return 0.0
+        residuals = np.concatenate([self._data_alone.centre, self._prior_residuals_at_best_fit])
+        return float(residuals @ residuals)
+
+    def _earlier_parameters(self, model: Model, names: Sequence[str], thetas: Floats) -> Floats:
+        """Return the named parameters as the earlier fit meant them, with one column for each.
+
+        `thetas` are rows of the new model's parameters. If that model evolves and the earlier
+        function has one redshift, they are taken at that redshift.
+        """
+        if model.restated:
+            thetas = model.restated(thetas)
+        if model.evolution and self.function.z:
+            thetas = model.evolution.at(thetas, self.function.z)
+        return thetas[:, [model.names.index(name) for name in names]]
+
+    def _ln_gaussian_integral(self, model: Model) -> float:
+        """Return ln ∫ exp(−dᵀC⁻¹d/2) over the parameters that the new model leaves free.
+
+        C is the earlier covariance, and d the offset from the earlier best fit. With f for the
+        free parameters and h for those that the new model holds, the result is
+
+            −½ ln|(C⁻¹)_ff / 2π| − ½ d_hᵀ (C_hh)⁻¹ d_h.
+        """
+        # A coefficient of evolution that the model lacks is held at zero.
+        priors = [model.priors.get(name) for name in self.names]
+        free = np.array([prior is not None and not prior.fixed for prior in priors])
+        held = ~free
+        values_if_held = np.array([prior.low if prior else 0.0 for prior in priors])
+        held_offsets = (values_if_held - self.mean)[held]
+
+        free_precision = np.linalg.inv(self.covariance)[np.ix_(free, free)]
+        _, ln_determinant = np.linalg.slogdet(free_precision / (2 * math.pi))
+        held_covariance = self.covariance[np.ix_(held, held)]
+        held_chi2 = held_offsets @ np.linalg.solve(held_covariance, held_offsets)
+        return float(-ln_determinant / 2 - held_chi2 / 2)
+
+    def rough_curves(self, new_ranges: Sequence[tuple[float, float]]) -> list[RoughCurve]:
+        """Return what stands for the earlier data in the search, and in stepwise slopes.
+
+        That is one curve of ln dn/dlog10 M at the pivots, or none if they are not known. Earlier
+        steps show the slopes less well than data do, so they serve only outside `new_ranges`,
+        which holds the least and greatest log mass of each new data set.
         """
         pivots = self.pivots
         if pivots is None:
@@ -93,112 +225,59 @@ class EarlierFit:
         weights = np.where(np.isfinite(pivots.counts), pivots.counts, _WEIGHT_OF_A_DENSITY)
         return [RoughCurve(pivots.log_mass[used], ln_density[used], weights[used])]
 
+    def describe(self) -> dict[str, Any]:
+        """Return the summary's `model.prior_from`, by which a stored chain also knows its prior."""
+        if self.pivots is None:
+            # Inverting twice gives the last digits that earlier releases stored with their chains.
+            return {"mean": self.mean, "covariance": np.linalg.inv(np.linalg.inv(self.covariance))}
+        return {
+            "mean": self.mean,
+            "covariance": self.covariance,
+            "parameters": self.names,
+            "log_mass_range": (self.pivots.log_mass.min(), self.pivots.log_mass.max()),
+            "z": self.function.z,
+        }
+
     @property
     def data(self) -> EarlierData | None:
-        """What the new summary keeps of it, so that the new result can be a prior in its turn."""
+        """What the new summary keeps of the earlier data, so that it can be a prior in its turn."""
         if self.pivots is None:
             return None
         return EarlierData(self.pivots, self._marks, list(self.normal_priors))
 
     @property
     def _marks(self) -> list[list[Any]]:
+        """The `_mark` of each earlier data set, and of those that its own prior stood for."""
         origin = self.function.origin
+        marks = [_mark(entry) for entry in origin.datasets]
         inherited = origin.earlier_data.marks if origin.earlier_data else []
-        return [*filter(None, map(_mark, origin.datasets)), *inherited]
+        return [mark for mark in marks if mark is not None] + [*inherited]
 
-    def added_to(self, model: Model) -> Model:
-        """Return the model with this prior."""
-        return with_joint_prior(model, self.prior_on(model))
+    def as_plain_normal(self, model: Model) -> "EarlierFit | None":
+        """Return the prior as releases before 0.4.0 took it, so that their chains can go on.
 
-    def prior_on(self, model: Model) -> JointPrior:
-        """Return the prior on the model's own parameters."""
-        if self._shape:
-            sigmas = partial(self._sigmas, self._shape.sigmas_of(model), model)
-            size = len(self.measured) + len(self.normal_priors)
-            prior = JointPrior(sigmas, np.zeros(size), np.eye(size))
-        else:
-            precision = np.linalg.inv(self.covariance).astype(float)
-            prior = JointPrior(partial(self._values_in, model, self.names), self.mean, precision)
-        log_norm = self._log_norm(model) - self._least_chi2 / 2
-        return replace(prior, replaces=tuple(self.names), log_norm=log_norm)
-
-    def _sigmas(self, of_shape: Quantities, model: Model, thetas: Floats) -> Floats:
-        """Return how far in σ (B, P) parameters are from its data, and then from its priors."""
-        whitener, centre = self._data_alone
-        values = self._values_in(model, [prior.name for prior in self.normal_priors], thetas)
-        return np.hstack([of_shape(thetas) @ whitener - centre, self._from_priors(values)])
-
-    def _from_priors(self, values: Floats) -> Floats:
-        """Return how far in σ some (..., N) values are from the means of its N priors."""
-        means = [prior.mean for prior in self.normal_priors]
-        return (values - means) / [prior.sigma for prior in self.normal_priors]
-
-    @cached_property
-    def _with_priors(self) -> list[int]:
-        """The position of the parameter that each of its priors is on."""
-        return [self.function.model.names.index(prior.name) for prior in self.normal_priors]
-
-    @cached_property
-    def _data_alone(self) -> tuple[Floats, Floats]:
-        sigmas = np.array([prior.sigma for prior in self.normal_priors])
-        slopes = self._axes[self._with_priors] / sigmas[:, None]
-        return without_priors(slopes, self._from_priors(self.centre.theta[self._with_priors]))
-
-    @property
-    def _least_chi2(self) -> float:
-        """The prior's χ² at its own best fit, where its data and its priors pull apart."""
-        if self._shape is None:
-            return 0.0
-        misses = np.r_[self._data_alone[1], self._from_priors(self.centre.theta[self._with_priors])]
-        return float(misses @ misses)
-
-    def _values_in(self, model: Model, names: Sequence[str], thetas: Floats) -> Floats:
-        """Return some of its parameters, from a model's (B, P) ones."""
-        if model.restated:
-            thetas = model.restated(thetas)
-        if model.evolution and self.function.z:
-            thetas = model.evolution.at(thetas, self.function.z)
-        return thetas[:, [model.names.index(name) for name in names]]
-
-    def _log_norm(self, model: Model) -> float:
-        """Return ln of the prior's integral over the parameters that are free, given the others."""
-        # A coefficient of evolution that the model lacks is held at zero.
-        priors = [model.priors.get(name) for name in self.names]
-        free = np.array([prior is not None and not prior.fixed for prior in priors])
-        values = np.array([prior.low if prior else 0.0 for prior in priors])
-        offsets = (values - self.mean)[~free]
-        precision = np.linalg.inv(self.covariance)
-        log_volume = -np.linalg.slogdet(precision[np.ix_(free, free)] / (2 * math.pi))[1] / 2
-        chi2 = offsets @ np.linalg.solve(self.covariance[np.ix_(~free, ~free)], offsets)
-        return float(log_volume - chi2 / 2)
-
-    def describe(self) -> dict[str, Any]:
-        """Return the summary's entry, by which a stored chain also knows its prior."""
-        entry: dict[str, Any] = {"mean": self.mean, "covariance": self.covariance}
-        if self.pivots is None:
-            # The last digits are those that earlier releases stored with their chains.
-            return entry | {"covariance": np.linalg.inv(np.linalg.inv(self.covariance))}
-        masses = self.pivots.log_mass
-        span = masses.min(), masses.max()
-        return entry | {"parameters": self.names, "log_mass_range": span, "z": self.function.z}
-
-    def as_first_released(self, model: Model) -> "EarlierFit | None":
-        """Return it as releases before 0.4.0 took it, so that their chains can go on."""
+        That is the normal of the summary's values and covariance, for the parameters that the new
+        `model` shares. It is None if the result is in memory, or has no covariance.
+        """
         path = self.function.origin.path
         if path is None:
             return None
         stored = read_fit(path)
-        form = with_only(model, stored.values)
-        centre = normal_of(form, stored.values, stored.covariance)
+        shared = with_only(model, stored.values)
+        centre = normal_of(shared, stored.values, stored.covariance)
         if centre is None:
             return None
-        return EarlierFit(replace(self.function, model=form, z=None), centre, None, self.warnings)
+        function = replace(self.function, model=shared, z=None)
+        return EarlierFit(function, centre, pivots=None, warnings=self.warnings)
 
     def conflict_warnings(self, model: Model, theta: Floats) -> list[Notice]:
-        """Return a warning if a best fit lies further from the earlier one than chance allows."""
-        value = float(self.prior_on(model).value(model.parameters_in(theta)[None])[0])
-        chi2 = max(-2 * value - self._least_chi2, 0)
-        if chi2_tail(chi2, len(self.measured)) > _CONFLICT:
+        """Return a warning if the new best fit lies further from the earlier than chance allows.
+
+        The rise in the prior's χ² is judged against F degrees of freedom.
+        """
+        ln_prior = float(self.prior_on(model).value(model.parameters_in(theta)[None])[0])
+        chi2 = max(-2 * ln_prior - self._least_chi2, 0)
+        if chi2_tail(chi2, len(self.measured)) > _CONFLICT_P_VALUE:
             return []
         message = (
             f"the fit lies {math.sqrt(chi2):.1f} sigma from {self.function.origin.name}, which "
@@ -208,30 +287,40 @@ class EarlierFit:
         return [Notice(Code.POOR_FIT, message)]
 
     def reused_data_warnings(self, entries: Sequence[Mapping[str, Any]]) -> list[Notice]:
-        """Return a warning for each data set, by its summary's entry, that is counted twice."""
-        return [
-            Notice(
-                Code.REPEATED_DATA,
-                f"{entry['path']} seems to be in the fit that `model.prior_from` names, so it is "
-                "counted twice and the errors are too small; remove one",
-            )
-            for entry in entries
-            if _mark(entry) in self._marks
-        ]
+        """Return a warning for each new data set that the earlier fit also had.
+
+        `entries` are those of the new data sets in the summary.
+        """
+        warnings = []
+        for entry in entries:
+            if _mark(entry) in self._marks:
+                message = (
+                    f"{entry['path']} seems to be in the fit that `model.prior_from` names, so it "
+                    "is counted twice and the errors are too small; remove one"
+                )
+                warnings.append(Notice(Code.REPEATED_DATA, message))
+        return warnings
 
 
 def with_only(model: Model, names: Collection[str]) -> Model:
-    """Return a model that serves only to name those of its parameters that are among these."""
+    """Return a model that serves only to name those of its parameters that are among these.
+
+    Its mass function still expects them all, and so must not be evaluated.
+    """
     shared = [parameter for parameter in model.parameters if parameter.name in names]
     return replace(model, parameters=tuple(shared))
 
 
 def _mark(entry: Mapping[str, Any]) -> list[Any] | None:
-    """Return what two summaries' entries share if they are of the same data, if anything."""
+    """Return the values in a data set's entry by which it is known again; None if there are none.
+
+    They are its file's name and its sizes.
+    """
     sizes = [entry.get(key) for key in ("n_halos", "n_points", "volume")]
     if entry["path"] != NAME_IN_MEMORY:
         return [Path(entry["path"]).name, *sizes]
     # Tables in memory all have one name, so only their counts tell them apart.
     if entry.get("n_halos") is None:
         return None
-    return [*sizes, *map(float, entry.get("bins", {}).get("counts", ()))]
+    counts = entry.get("bins", {}).get("counts", ())
+    return [*sizes, *map(float, counts)]

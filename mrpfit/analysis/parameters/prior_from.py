@@ -1,4 +1,10 @@
-"""`model.prior_from`: read the earlier result, check it, and bring it to the new data."""
+"""`model.prior_from`: reading the earlier result, checking it, and bringing it to the new data.
+
+The result is put into the working units, and taken at the new data's redshift if it evolves and the
+new model does not (docs/methods.md, "An earlier fit as a prior"). Its *pivots* are true log masses
+and redshifts across its data, each with the number of objects that it stands for. `earlier_fit.py`
+makes the prior itself.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,38 +28,50 @@ from mrpfit.functions.doubts import poor_fit_warnings
 from mrpfit.functions.from_config import named_function
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.pivots import pivots_of
-from mrpfit.stored.summary_file import NormalPrior
+from mrpfit.stored.origin import NormalPrior
 from mrpfit.units import Units
 
-# A smaller eigenvalue of the correlations shows parameters that are tied together.
-_TIED = 1e-12
-_SAME_EDGE = 1e-9
-# In ln of a count.
-_MOST_CHANGE = 20.0
+# A smaller eigenvalue of the correlation matrix shows parameters that are tied together.
+_LEAST_EIGENVALUE = 1e-12
+_SAME_EDGE = 1e-9  # in dex: stepwise edges that are closer than this are the same
+_MOST_LN_CHANGE = 20.0  # of a pivot's count, when it is carried to another redshift
+# A cone's mean redshift differs in its last digits between passes, and a chain must still resume.
+_REDSHIFT_DECIMALS = 6
 
 
 def read_earlier_function(
     settings: ModelSettings, model: Model, units: Units
 ) -> MassFunction | None:
-    """Return the function that `prior_from` names, in its own units, or refuse it."""
+    """Return the function that `prior_from` names, in its own units; None if that key is unset.
+
+    It is refused if it cannot be a prior for this `model`, which is in the working `units`.
+    """
     if settings.prior_from is None:
         return None
     function = named_function(settings.prior_from, units)
     origin = function.origin
-    subject = f"model.prior_from: {origin.name}"
     if function.model.name != model.name:
-        raise InputError(f"{subject} is a fit of the form {function.model.name}, not {model.name}")
+        raise InputError(
+            f"model.prior_from: {origin.name} is a fit of the form {function.model.name}, not "
+            f"{model.name}"
+        )
     if origin.status != "ok":
-        raise InputError(f"{subject} has status {origin.status}, so it cannot serve as a prior")
+        raise InputError(
+            f"model.prior_from: {origin.name} has status {origin.status}, so it cannot serve as a "
+            "prior"
+        )
     if function.estimate is None:
         raise InputError(
-            f"{subject} has no covariance, so it cannot serve as a prior; hold its values with "
-            "`model.fixed`, or give them widths with `model.priors`"
+            f"model.prior_from: {origin.name} has no covariance, so it cannot serve as a prior; "
+            "hold its values with `model.fixed`, or give them widths with `model.priors`"
         )
-    edges = function.in_units(units).model.breaks
-    if len(edges) != len(model.breaks) or not np.allclose(edges, model.breaks, 0, _SAME_EDGE):
-        raise InputError(f"{subject} has other `edges`")
+    if not _same_edges(function.in_units(units).model.breaks, model.breaks):
+        raise InputError(f"model.prior_from: {origin.name} has other `edges`")
     return function
+
+
+def _same_edges(first: Sequence[float], second: Sequence[float]) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=0, atol=_SAME_EDGE)
 
 
 def earlier_fit(
@@ -63,20 +81,32 @@ def earlier_fit(
     redshifts: Sequence[float],
     mass_definitions: Sequence[str] = (),
 ) -> EarlierFit:
-    """Return the prior that a function, in its own units, puts on new data at these redshifts."""
+    """Return an earlier result as a prior for new data.
+
+    Parameters
+    ----------
+    stated : MassFunction
+        The earlier result, in its own units.
+    model : Model
+        That of the new fit.
+    units : Units
+        The working units of the new fit.
+    redshifts, mass_definitions : sequence
+        Any that the new data sets state.
+    """
     function = stated.in_units(units)
     warnings = prior_redshift_warnings(function, model, redshifts)
     pivots = None
     if stated.origin.had_prior and not stated.origin.earlier_data:
         warnings.append(unknown_data_warning(function))
     elif stated.origin.datasets:
-        pivots = pivots_of(stated)
-        pivots = replace(pivots, log_mass=pivots.log_mass + stated.dex_to(units))
-    priors = _normal_priors(stated, function, model)
+        pivots = _pivots_in(units, stated)
+    normal_priors = _normal_priors(stated, function, model)
+
     if function.model.evolution and not model.evolution:
-        # A cone's mean differs in its last digits between passes, and a chain must still resume.
-        z = round(float(np.mean(redshifts)), 6) if redshifts else 0.0
-        pivots = pivots and _carried_to(z, pivots, function)
+        z = round(float(np.mean(redshifts)), _REDSHIFT_DECIMALS) if redshifts else 0.0
+        if pivots is not None:
+            pivots = _carried_to(z, pivots, function)
         function = function.at(z)
 
     centre = function.best_fit
@@ -85,53 +115,66 @@ def earlier_fit(
         warnings.append(rough_centre_warning(function))
     if pivots is None:
         function, centre = _shared_with(model, function, centre)
-    warnings += [*function.warnings, *poor_fit_warnings(function.origin)]
+
+    warnings += function.warnings
+    warnings += poor_fit_warnings(function.origin)
     warnings += definition_warnings(function, mass_definitions)
-    earlier = EarlierFit(function, centre, pivots, tuple(warnings), priors)
-    if not earlier.measured or np.linalg.eigvalsh(correlation(earlier.covariance)).min() < _TIED:
-        raise InputError(
-            f"model.prior_from: {function.origin.name} has parameters that are tied together, so "
-            "it cannot be a prior"
-        )
+    earlier = EarlierFit(function, centre, pivots, tuple(warnings), normal_priors)
+    _refuse_tied_parameters(earlier)
     return earlier
+
+
+def _pivots_in(units: Units, stated: MassFunction) -> Pivots:
+    """Return the pivots of a function that is in its own units, with their masses in `units`."""
+    pivots = pivots_of(stated)
+    return replace(pivots, log_mass=pivots.log_mass + stated.dex_to(units))
+
+
+def _carried_to(z: float, pivots: Pivots, function: MassFunction) -> Pivots:
+    """Return the pivots of an evolving function, with the counts that they would have at `z`.
+
+    Each count is multiplied by φ(m, z) / φ(m, z of the pivot), where φ is dn/dlog10 M.
+    """
+    ell_at_pivots = function.model.at(function.theta, pivots.z)(pivots.log_mass)
+    ell_at_z = function.model.at(function.theta, z)(pivots.log_mass)
+    ln_change = np.clip(ell_at_z - ell_at_pivots, -_MOST_LN_CHANGE, _MOST_LN_CHANGE)
+    counts = pivots.counts * np.exp(ln_change)
+    return Pivots(pivots.log_mass, np.full(len(counts), z), counts)
 
 
 def _normal_priors(
     stated: MassFunction, converted: MassFunction, model: Model
 ) -> tuple[NormalPrior, ...]:
-    """Return the earlier normal priors that can act on the new model, in the working units."""
+    """Return the earlier normal priors that can act on the new model, in the working units.
+
+    They include those that the earlier fit was itself handed. `stated` is that fit in its own
+    units, and `converted` is the same in the working units.
+    """
     origin = stated.origin
     inherited = origin.earlier_data.normal_priors if origin.earlier_data else []
-    shared = set(stated.model.names) & set(model.names)
-    if (evolution := stated.model.evolution) and not model.evolution:
-        # A prior on a value at z = 0 is none on the value at another redshift.
-        shared = {name for name in shared if not evolution.orders[name]}
-    elif origin.evolves and not evolution:
-        shared = set()
-    changes = dict(zip(stated.model.names, (converted.theta - stated.theta).tolist(), strict=True))
+    shared = _names_of_same_meaning(stated, model)
+    changes = (converted.theta - stated.theta).tolist()
+    change_of = dict(zip(stated.model.names, changes, strict=True))
     return tuple(
-        prior._replace(mean=prior.mean + changes[prior.name])
+        NormalPrior(prior.name, prior.mean + change_of[prior.name], prior.sigma)
         for prior in (*origin.normal_priors, *inherited)
         if prior.name in shared
     )
 
 
-def _shared_with(
-    model: Model, function: MassFunction, centre: Laplace
-) -> tuple[MassFunction, Laplace]:
-    """Return the function and its centre without the coefficients that the model lacks."""
-    form = with_only(function.model, model.names)
-    kept = [function.model.names.index(name) for name in form.names]
-    marginal = Laplace(centre.theta[kept], centre.covariance[np.ix_(kept, kept)], peaked=True)
-    return replace(function, model=form), marginal
+def _names_of_same_meaning(earlier: MassFunction, model: Model) -> set[str]:
+    """Return the parameters whose earlier priors still hold for those so named in the new model.
 
-
-def _carried_to(z: float, pivots: Pivots, function: MassFunction) -> Pivots:
-    """Return the pivots of an evolving function, with the counts that they would have at `z`."""
-    at_own_z = function.model.at(function.theta, pivots.z)(pivots.log_mass)
-    at_new_z = function.model.at(function.theta, z)(pivots.log_mass)
-    counts = pivots.counts * np.exp(np.clip(at_new_z - at_own_z, -_MOST_CHANGE, _MOST_CHANGE))
-    return Pivots(pivots.log_mass, np.full(len(counts), z), counts)
+    A prior on a value at z = 0 is none on the value at another redshift.
+    """
+    shared = set(earlier.model.names) & set(model.names)
+    evolution = earlier.model.evolution
+    if evolution and not model.evolution:
+        return {name for name in shared if evolution.orders[name] == 0}
+    if earlier.origin.evolves and not evolution:
+        # It was fitted as evolving, and has since been taken at one redshift.
+        return set()
+    return shared
 
 
 def _normal_of_chain(function: MassFunction) -> Laplace:
@@ -139,5 +182,29 @@ def _normal_of_chain(function: MassFunction) -> Laplace:
     estimate = function.estimate
     assert estimate
     if isinstance(estimate, ProfileEstimate):
+        # The chain was not found, so this holds the summary's own values and covariance.
         return estimate.laplace
-    return Laplace(function.theta, estimate.describe(lambda thetas: thetas)[1], peaked=True)
+    _, covariance = estimate.describe(lambda thetas: thetas)
+    return Laplace(function.theta, covariance, peaked=True)
+
+
+def _shared_with(
+    model: Model, function: MassFunction, centre: Laplace
+) -> tuple[MassFunction, Laplace]:
+    """Return the function and its Gaussian, marginalised over coefficients that the model lacks."""
+    reduced = with_only(function.model, model.names)
+    kept = [function.model.names.index(name) for name in reduced.names]
+    marginal = Laplace(centre.theta[kept], centre.covariance[np.ix_(kept, kept)], peaked=True)
+    return replace(function, model=reduced), marginal
+
+
+def _refuse_tied_parameters(earlier: EarlierFit) -> None:
+    """Refuse a result that measured nothing, or whose covariance cannot be inverted."""
+    if (
+        not earlier.measured
+        or np.linalg.eigvalsh(correlation(earlier.covariance)).min() < _LEAST_EIGENVALUE
+    ):
+        raise InputError(
+            f"model.prior_from: {earlier.function.origin.name} has parameters that are tied "
+            "together, so it cannot be a prior"
+        )

@@ -1,13 +1,18 @@
-"""The `model` section as a form and a prior for each parameter, and back again for the summary."""
+"""The config's `model` section as a form with its priors, and back again for the summary.
+
+A *form* is a family of mass functions, such as the MRP. Each of its parameters has a default prior,
+which is uniform over a wide range. `model.fixed` and `model.priors` replace those. A *joint prior*
+is one on a function of the parameters: a derived quantity such as `log_ht`, or an earlier fit.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.parameters.steps import stepwise_for
+from mrpfit.analysis.parameters.step_slopes import stepwise_for
 from mrpfit.config.fit import ModelSettings
 from mrpfit.config.systematics import PriorSettings
 from mrpfit.engine.inference.rough_curve import RoughCurve
@@ -20,73 +25,195 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.models.parameters import LEAST_POSITIVE, Parameter, Prior
 from mrpfit.engine.models.stepwise import StepwiseModel
-from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10
+from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.units import Units
 
+_MOST_CHARACTERS_QUOTED = 40  # of an unknown form's name
+# The range over which a prior on a derived quantity is normalised, if it has no bounds.
+_DERIVED_RANGE = (-1e3, 1e3)
+# A prior is refused if it starts more than this many default ranges above the default one,
+_MOST_RANGES_ABOVE = 5
+# or if its normal is centred more than this many σ outside the default bounds.
+_MOST_SIGMAS_OUTSIDE = 2
+
 
 def model_of(settings: ModelSettings, units: Units, pilots: Sequence[RoughCurve] = ()) -> Model:
-    """Return the form, with every prior but `prior_from`. `pilots` give stepwise slopes."""
-    model, density = MODELS.get(settings.form.lower()), settings.mean_density
+    """Return the model that the settings describe, with every prior but `prior_from`.
+
+    Parameters
+    ----------
+    settings : ModelSettings
+    units : Units
+        The working units, in which `model.mean_density` is imposed.
+    pilots : sequence of RoughCurve
+        The curves from which a stepwise model takes its slopes. Without any, its slopes are zero.
+    """
+    form = _named_form(settings, pilots)
+    model = _with_evolution(form, settings)
+    if settings.mean_density is None:
+        return _with_priors(model, settings)
+    if model is not MRP_MODEL:
+        raise InputError("model.mean_density is for the MRP alone")
+    return _mrp_of_mean_density(settings, units)
+
+
+def _named_form(settings: ModelSettings, pilots: Sequence[RoughCurve]) -> Model:
+    """Return the form that `model.form` names, with its default priors."""
     if settings.edges:
-        model = stepwise_for(np.array(settings.edges), pilots)
-    if model is None:
+        return stepwise_for(np.array(settings.edges), pilots)
+    form = MODELS.get(settings.form.lower())
+    if form is None:
         raise InputError(
             f"model.form: must be one of {listing([*MODELS, 'stepwise'])}, not "
-            f"{settings.form[:40]!r}"
+            f"{settings.form[:_MOST_CHARACTERS_QUOTED]!r}"
         )
-    if settings.evolution:
-        given = settings.evolution
-        orders = given if isinstance(given, dict) else dict.fromkeys(model.names, given)
-        for name in orders.keys() - set(model.names):
-            raise InputError(
-                f"model.evolution.{name}: unknown parameter; use {listing(model.names)}"
-            )
-        model = evolving(model, orders) if settings.evolves else model
-    if density and model is not MRP_MODEL:
-        raise InputError("model.mean_density is for the MRP alone")
-    if density is None:
-        return _with_priors(model, settings)
+    return form
+
+
+def _with_evolution(form: Model, settings: ModelSettings) -> Model:
+    """Return the form with its parameters as polynomials in ln(1+z), if any has an order above 0.
+
+    `model.evolution` is one order for all the parameters, or a mapping of names to orders.
+    """
+    if not settings.evolution:
+        return form
+    if isinstance(settings.evolution, dict):
+        orders = settings.evolution
+    else:
+        orders = dict.fromkeys(form.names, settings.evolution)
+    if unknown := orders.keys() - set(form.names):
+        raise InputError(
+            f"model.evolution.{unknown.pop()}: unknown parameter; use {listing(form.names)}"
+        )
+    return evolving(form, orders) if settings.evolves else form
+
+
+def _mrp_of_mean_density(settings: ModelSettings, units: Units) -> Model:
+    """Return the MRP whose haloes hold the mean density of matter, ρ₀ = Ωm ρ_crit.
+
+    Its fourth parameter keeps the name `ln_a`, but is Δ = ln(density in haloes / ρ₀). That has a
+    normal prior about 0 whose width is `mean_density.sigma`, and is fixed at 0 if the width is 0.
+    """
+    constraint = settings.mean_density
+    assert constraint
     if settings.fixed.get("ln_a") is not None or settings.priors.get("ln_a"):
         raise InputError("model.mean_density sets ln_a, which therefore takes no prior or value")
     # A mass over a volume holds h twice.
-    to_working = units.factor_from(per_h=True, what="the critical density") ** -2
-    model = _with_priors(
-        normalised_model(density.omega_m * CRITICAL_DENSITY * to_working), settings
-    )
-    log_hs, alpha, beta, ln_a = model.parameters
+    to_working_units = units.factor_from(per_h=True, what="the critical density") ** -2
+    mean_density = constraint.omega_m * CRITICAL_DENSITY * to_working_units
+    model = _with_priors(normalised_model(mean_density), settings)
+
+    log_hs, alpha, beta, delta = model.parameters
     if alpha.prior.low < STEEPEST_ALPHA:
         raise InputError("model.mean_density needs alpha > -2, or the mass in haloes diverges")
-    excess = replace(ln_a.prior, sigma=density.sigma) if density.sigma else Prior(0, 0)
-    return replace(model, parameters=(log_hs, alpha, beta, replace(ln_a, prior=excess)))
+    delta_prior = replace(delta.prior, sigma=constraint.sigma) if constraint.sigma else Prior(0, 0)
+    return replace(model, parameters=(log_hs, alpha, beta, replace(delta, prior=delta_prior)))
 
 
 def _with_priors(model: Model, settings: ModelSettings) -> Model:
-    for section, given in (("fixed", settings.fixed), ("priors", settings.priors)):
-        known = [*model.names, *model.derived] if section == "priors" else model.names
-        for name in given:
-            if name not in known:
-                close = nearest(name, known)
-                hint = f"did you mean {close!r}?" if close else f"use {listing(known)}"
-                raise InputError(f"model.{section}.{name}: unknown parameter; {hint}")
-    parameters = (replace(each, prior=_prior(settings, each)) for each in model.parameters)
-    model = replace(model, parameters=tuple(parameters))
+    """Return the model under `model.fixed` and `model.priors`."""
+    _refuse_unknown_names("fixed", settings.fixed, known=model.names)
+    _refuse_unknown_names("priors", settings.priors, known=[*model.names, *model.derived])
+    parameters = tuple(
+        replace(parameter, prior=_parameter_prior(parameter, settings))
+        for parameter in model.parameters
+    )
+    model = replace(model, parameters=parameters)
     for name in model.derived:
-        if prior := settings.priors.get(name):
-            model = with_joint_prior(model, _derived_prior(model, name, prior))
+        if given := settings.priors.get(name):
+            model = with_joint_prior(model, _derived_prior(model, name, given))
     return model
 
 
-def with_joint_prior(model: Model, prior: JointPrior) -> Model:
-    """Return the model with one more prior, which replaces only default priors that still hold."""
-    given_up = {name for earlier in model.joint_priors for name in earlier.replaces}
-    replaces = tuple(
-        name for name in _left_at_default(model, prior.replaces) if name not in given_up
+def _refuse_unknown_names(section: str, names: Iterable[str], known: Sequence[str]) -> None:
+    """Refuse the first of the names under `model.<section>` that the model does not have."""
+    for name in names:
+        if name in known:
+            continue
+        if close := nearest(name, known):
+            raise InputError(f"model.{section}.{name}: unknown parameter; did you mean {close!r}?")
+        raise InputError(f"model.{section}.{name}: unknown parameter; use {listing(known)}")
+
+
+def _parameter_prior(parameter: Parameter, settings: ModelSettings) -> Prior:
+    """Return the prior that the settings give to one parameter, or else its default."""
+    name = parameter.name
+    fixed_value = settings.fixed.get(name)
+    given = settings.priors.get(name)
+    if fixed_value is not None and given is not None:
+        raise InputError(f"model: {name} is both fixed and given a prior; remove one")
+    uniform = given.uniform if given else None
+    normal = given.normal if given else None
+
+    if fixed_value is not None:
+        low = high = fixed_value
+    else:
+        low, high = uniform or (parameter.prior.low, parameter.prior.high)
+    if parameter.positive:
+        if low < 0 or high <= LEAST_POSITIVE:
+            raise InputError(f"model: {name} must be above {LEAST_POSITIVE}")
+        low = max(low, LEAST_POSITIVE)
+    mean, sigma = normal or (0.0, math.inf)
+
+    prior = Prior(low, high, mean, sigma, default_bounds=not uniform)
+    _refuse_far_prior(parameter, prior)
+    return prior
+
+
+def _refuse_far_prior(parameter: Parameter, prior: Prior) -> None:
+    """Refuse a prior or a fixed value that lies far outside the parameter's default range."""
+    default = parameter.prior
+    starts_far_above = prior.low > default.high + _MOST_RANGES_ABOVE * (default.high - default.low)
+    margin = _MOST_SIGMAS_OUTSIDE * prior.sigma
+    centred_far_outside = (
+        prior.default_bounds
+        and math.isfinite(prior.sigma)
+        and not prior.low - margin <= prior.mean <= prior.high + margin
     )
+    if starts_far_above or centred_far_outside:
+        raise InputError(
+            f"model: the value for {parameter.name} is far outside its usual range, "
+            f"{[default.low, default.high]}"
+        )
+
+
+def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
+    """Return the joint prior on the derived quantity of this name.
+
+    In the evidence, it replaces the default prior of the parameter that the quantity stands for.
+    """
+    quantity = model.derived[name]
+    restated = model.restated
+
+    def values(thetas: Floats) -> Floats:
+        reported = restated(thetas) if restated else thetas
+        return quantity.function(reported)[:, None]
+
+    mean, sigma = given.normal or (0.0, math.inf)
+    low, high = given.uniform or _DERIVED_RANGE
+    replaces = _with_default_priors(model, [quantity.stands_for])
+    ln_norm = Prior(low, high, mean, sigma).log_norm
+    if replaces:
+        # The integral is over that parameter, and not over the quantity.
+        ln_norm += math.log(quantity.per_unit)
+    precision = np.array([[sigma**-2]])
+    return JointPrior(values, np.array([mean]), precision, given.uniform, replaces, ln_norm)
+
+
+def with_joint_prior(model: Model, prior: JointPrior) -> Model:
+    """Return the model with one more joint prior.
+
+    In the evidence, it replaces only the default priors that no other has replaced.
+    """
+    already_replaced = {name for other in model.joint_priors for name in other.replaces}
+    replaceable = _with_default_priors(model, prior.replaces)
+    replaces = tuple(name for name in replaceable if name not in already_replaced)
     return replace(model, joint_priors=(*model.joint_priors, replace(prior, replaces=replaces)))
 
 
-def _left_at_default(model: Model, names: Iterable[str]) -> tuple[str, ...]:
+def _with_default_priors(model: Model, names: Collection[str]) -> tuple[str, ...]:
+    """Return those of these parameters to which `model.priors` gives no bounds and no normal."""
     return tuple(
         name
         for name, prior in model.priors.items()
@@ -94,67 +221,45 @@ def _left_at_default(model: Model, names: Iterable[str]) -> tuple[str, ...]:
     )
 
 
-def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
-    quantity = model.derived[name]
-    stated = model.restated or (lambda thetas: thetas)
-    mean, sigma = given.normal or (0.0, math.inf)
-    log_norm = Prior(*(given.uniform or (-1e3, 1e3)), mean, sigma).log_norm
-    replaces = _left_at_default(model, [quantity.stands_for])
-    return JointPrior(
-        lambda thetas: quantity.function(stated(thetas))[:, None],
-        np.array([mean]),
-        np.array([[sigma**-2]]),
-        given.uniform,
-        replaces,
-        log_norm + (math.log(quantity.per_unit) if replaces else 0),
-    )
-
-
-def _prior(model: ModelSettings, parameter: Parameter) -> Prior:
-    name, usual = parameter.name, [parameter.prior.low, parameter.prior.high]
-    value, given = model.fixed.get(name), model.priors.get(name)
-    if value is not None and given is not None:
-        raise InputError(f"model: {name} is both fixed and given a prior; remove one")
-    low, high = (given and given.uniform) or usual
-    if value is not None:
-        low = high = value
-    if parameter.positive:
-        if low < 0 or high <= LEAST_POSITIVE:
-            raise InputError(f"model: {name} must be above {LEAST_POSITIVE}")
-        low = max(low, LEAST_POSITIVE)
-    mean, sigma = (given and given.normal) or (0.0, math.inf)
-    centre = mean if math.isfinite(sigma) and not (given and given.uniform) else None
-    span = usual[1] - usual[0]
-    if low > usual[1] + 5 * span or (
-        centre is not None and not low - 2 * sigma <= centre <= high + 2 * sigma
-    ):
-        raise InputError(f"model: the value for {name} is far outside its usual range, {usual}")
-    return Prior(low, high, mean, sigma, default_bounds=not (given and given.uniform))
-
-
 def describe_model(
     settings: ModelSettings, posterior: Posterior, tolerance: float
 ) -> dict[str, Any]:
-    model, space, density = posterior.model, posterior.space, settings.mean_density
-    priors = {each.name: _describe(each.prior) for each in space.parameters[: space.n_reported]}
-    if density:
-        del priors["ln_a"]
-    for name in posterior.model.derived:
-        if given := settings.priors.get(name):
-            priors[name] = given.model_dump(exclude_none=True)
+    """Return the summary's `model`, without its `prior_from`.
+
+    `tolerance` is the fraction to which the form was trusted, with `auto` worked out. Stepwise
+    `slopes` are given as d log10 φ / d log10 M.
+    """
+    model = posterior.model
     return {
-        "form": posterior.model.name,
-        "priors": priors,
-        "mean_density": density and density.model_dump(),
+        "form": model.name,
+        "priors": _describe_priors(settings, posterior),
+        "mean_density": settings.mean_density.model_dump() if settings.mean_density else None,
         "tolerance": None if settings.tolerance is None else tolerance,
-        "evolution": posterior.model.evolution and posterior.model.evolution.orders,
+        "evolution": model.evolution.orders if model.evolution else None,
         "edges": settings.edges,
         "slopes": np.array(model.slopes) / LN10 if isinstance(model, StepwiseModel) else None,
     }
 
 
-def _describe(prior: Prior) -> dict[str, Any]:
+def _describe_priors(settings: ModelSettings, posterior: Posterior) -> dict[str, Any]:
+    """Return the priors of the reported parameters, and then any on derived quantities."""
+    space = posterior.space
+    reported = space.parameters[: space.n_reported]
+    priors = {parameter.name: _describe_prior(parameter.prior) for parameter in reported}
+    if settings.mean_density:
+        # The prior under this name is on Δ, and `mean_density` describes it.
+        del priors["ln_a"]
+    for name in posterior.model.derived:
+        if given := settings.priors.get(name):
+            priors[name] = given.model_dump(exclude_none=True)
+    return priors
+
+
+def _describe_prior(prior: Prior) -> dict[str, Any]:
+    """Return a prior as its `fixed` value, or as its `uniform` bounds and any `normal`."""
     if prior.fixed:
         return {"fixed": prior.low}
-    normal = {"normal": [prior.mean, prior.sigma]} if math.isfinite(prior.sigma) else {}
-    return {"uniform": [prior.low, prior.high]} | normal
+    entry = {"uniform": [prior.low, prior.high]}
+    if math.isfinite(prior.sigma):
+        entry["normal"] = [prior.mean, prior.sigma]
+    return entry

@@ -1,0 +1,100 @@
+"""Setting each data set beside the best fit: its points, its χ², and the degrees of freedom.
+
+Under `model.tolerance` the form is multiplied by a smooth *deviation*, whose *modes* u are fitted
+under unit normal priors. χ² is that of the whole model, with those priors:
+
+    χ² = Σ (χ² of each data set) + |u|².
+
+The points are shown against the form alone, so that their residuals reveal the deviation. The
+degrees of freedom are the bins, less what the fit takes from them (docs/methods.md, "The best fit
+and its errors").
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mrpfit.analysis.cosmic_variance import cosmic_variance_of
+from mrpfit.analysis.goodness import Goodness
+from mrpfit.analysis.parameters.step_slopes import degrees_in_slopes
+from mrpfit.analysis.problem import Problem
+from mrpfit.datasets.checks.checker import Checker
+from mrpfit.datasets.dataset import Comparison, Points
+from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.likelihood.posterior import SeenModel
+from mrpfit.engine.numerics.arrays import Floats
+
+_LEAST_DENSITY = 1e-250  # a point at which the model expects no more than this is not corrected
+
+
+def compare_with_data(
+    problem: Problem, laplace: Laplace, checkers: Sequence[Checker]
+) -> tuple[list[Comparison], Goodness]:
+    """Return each data set's comparison with the form, and the goodness of the whole fit.
+
+    `laplace` is at the best fit. `checkers` has one for each data set, at that same fit.
+    """
+    theta = laplace.theta
+    modes = problem.deviation_modes
+    without_deviation = theta.copy()
+    without_deviation[modes] = 0
+
+    comparisons = []
+    chi2 = float(theta[modes] @ theta[modes])
+    with np.errstate(over="ignore", invalid="ignore"):
+        for index, (dataset, form) in enumerate(problem.views(without_deviation)):
+            comparison = dataset.compare(form)
+            if modes:
+                chi2 += dataset.compare(problem.posterior.seen_by(index, theta)).chi2
+            else:
+                chi2 += comparison.chi2
+            has_variance = cosmic_variance_of(problem, index) is not None
+            points = _with_corrections(comparison.points, form, has_variance=has_variance)
+            comparisons.append(replace(comparison, points=points))
+
+    n_bins = sum(comparison.n_bins for comparison in comparisons)
+    dof = n_bins - round(_degrees_taken(problem, laplace, checkers))
+    return comparisons, Goodness.of(comparisons, chi2, dof)
+
+
+def _with_corrections(points: Points, model: SeenModel, *, has_variance: bool) -> Points:
+    """Return a data set's points with what would undo its errors, selection and mass offset.
+
+    The correction is the model's dn/dlog10 M over what it expects to be observed. A mass offset or
+    cosmic variance also marks the points as `distorted` from the true mass function.
+    """
+    if points.distorted:
+        true_density = np.exp(model(points.log_mass, points.z))
+        expected = np.where(points.expected > _LEAST_DENSITY, points.expected, np.nan)
+        points = replace(points, correction=true_density / expected)
+    if model.component.offset or has_variance:
+        points = replace(points, distorted=True, offset=model.offset)
+    return points
+
+
+def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checker]) -> float:
+    """Return how many degrees of freedom the fit takes from χ², which need not be a whole number.
+
+    A parameter counts by the share of its information that comes from what χ² compares. If the
+    posterior has no peak, each free parameter other than a mode counts as one.
+    """
+    space = problem.posterior.space
+    # A deviation's modes add their prior to χ², and so give back what the data put into them.
+    given_back = _degrees_in_modes(laplace.errors[problem.deviation_modes])
+    if not laplace.peaked:
+        n_free = space.free[: space.first_mode].sum()
+        return n_free + _degrees_in_modes(laplace.errors[space.first_mode :]) - given_back
+
+    with np.errstate(all="ignore"):
+        taken = sum(checker.degrees_taken() for checker in checkers) - given_back
+    # Mass errors hide the slope within a stepwise bin from χ².
+    edges = problem.config.model.edges
+    if edges and not problem.is_blurred:
+        taken += degrees_in_slopes(np.array(edges), problem.rough_of_data)
+    return taken
+
+
+def _degrees_in_modes(errors: Floats) -> float:
+    """Return Σ (1 − σ²): how many modes the data fix, from their errors under unit priors."""
+    return float((1 - np.minimum(errors**2, 1)).sum())
