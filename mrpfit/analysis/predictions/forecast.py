@@ -13,7 +13,7 @@ from typing import Any
 
 from mrpfit.analysis.parameters.prior_from import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
-from mrpfit.analysis.predictions.expected_data import fits_true_form
+from mrpfit.analysis.predictions.expected_posterior import fits_true_form
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.analysis.predictions.forecast_design import (
     FEWEST_HALOS,

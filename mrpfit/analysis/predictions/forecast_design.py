@@ -22,7 +22,7 @@ from mrpfit.analysis.parameters.measurements import (
     entries_of,
     measure_derived,
 )
-from mrpfit.analysis.predictions.expected_data import ExpectedData, expected_data
+from mrpfit.analysis.predictions.expected_posterior import ExpectedPosterior, expected_posterior
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
@@ -90,7 +90,7 @@ def forecast_boxes(
     """Return the forecast of boxes that are fitted jointly."""
     edges = config.model.edges or ()
     views = [universe.view(box, index, edges) for index, box in enumerate(boxes)]
-    expected = expected_data(config, universe, earlier, views)
+    expected = expected_posterior(config, universe, earlier, views)
 
     truth = universe.function
     is_plain_mrp = expected.posterior.model.names == truth.model.names == MRP_MODEL.names
@@ -118,7 +118,7 @@ def forecast_survey(
 ) -> Forecast:
     """Return the forecast of a survey of groups."""
     view = universe.view(settings, 0, config.model.edges or ())
-    expected = expected_data(config, universe, earlier, [view])
+    expected = expected_posterior(config, universe, earlier, [view])
     assert view.survey
     hessian = None
     if config.smhm_follows:
@@ -129,7 +129,10 @@ def forecast_survey(
 
 
 def _hessian_with_relation(
-    expected: ExpectedData, universe: MockUniverse, settings: DrawnSurveySettings, view: MockSurvey
+    expected: ExpectedPosterior,
+    universe: MockUniverse,
+    settings: DrawnSurveySettings,
+    view: MockSurvey,
 ) -> Floats:
     """Return the posterior's (P, P) Hessian if the SMHM relation is matched anew to each model.
 
@@ -151,7 +154,7 @@ def _hessian_with_relation(
 
 
 def _forecast(
-    expected: ExpectedData,
+    expected: ExpectedPosterior,
     description: dict[str, Any],
     design_warnings: Sequence[Notice],
     hessian: Floats | None = None,
@@ -186,7 +189,9 @@ def _forecast(
     )
 
 
-def _flags(expected: ExpectedData, laplace: Laplace, description: dict[str, Any]) -> list[Code]:
+def _flags(
+    expected: ExpectedPosterior, laplace: Laplace, description: dict[str, Any]
+) -> list[Code]:
     """Return the flags of a design whose posterior has the Gaussian `laplace`."""
     flags = []
     if description.get("area", 0) > WHOLE_SKY:
@@ -198,7 +203,7 @@ def _flags(expected: ExpectedData, laplace: Laplace, description: dict[str, Any]
     return flags
 
 
-def _has_empty_bin(expected: ExpectedData, laplace: Laplace) -> bool:
+def _has_empty_bin(expected: ExpectedPosterior, laplace: Laplace) -> bool:
     """Return whether any stepwise bin would be measured worse than by one object."""
     model = expected.posterior.model
     if not model.breaks:
@@ -218,7 +223,7 @@ def _reported_part(posterior: Posterior, laplace: Laplace) -> Laplace:
 
 
 def _describe_errors(
-    expected: ExpectedData, reported: Laplace, flags: Sequence[Code]
+    expected: ExpectedPosterior, reported: Laplace, flags: Sequence[Code]
 ) -> dict[str, Any]:
     """Return the rest of a design's entry. Its errors are NaN if the posterior has no peak."""
     space = expected.posterior.space

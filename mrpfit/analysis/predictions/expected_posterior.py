@@ -35,7 +35,7 @@ from mrpfit.notices import Code, Notice
 
 
 @dataclass(frozen=True)
-class ExpectedData:
+class ExpectedPosterior:
     """What a fit of the expected data would start from.
 
     Attributes
@@ -74,12 +74,12 @@ def fits_true_form(config: ForecastConfig, truth: MassFunction) -> bool:
     return config.model.form.lower() == truth.model.name and not config.model.edges
 
 
-def expected_data(
+def expected_posterior(
     config: ForecastConfig,
     universe: MockUniverse,
     earlier: MassFunction | None,
     views: Sequence[MockSurvey],
-) -> ExpectedData:
+) -> ExpectedPosterior:
     """Return the posterior of the data that these views expect.
 
     `earlier` is the function that `model.prior_from` names, in its own units.
@@ -105,7 +105,7 @@ def expected_data(
     if config.model.evolves:
         epochs = distinct_redshifts(z for view in views for z in view.redshifts)
         check_redshifts(posterior.model, epochs)
-    return ExpectedData(posterior, theta, counts, misfit, warnings, empty)
+    return ExpectedPosterior(posterior, theta, counts, misfit, warnings, empty)
 
 
 def _expected_components(
