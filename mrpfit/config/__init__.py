@@ -1,1 +1,8 @@
-"""YAML to validated, typed settings."""
+"""YAML to validated, typed settings.
+
+Each command has a config class, whose sections are settings classes. docs/config.md describes
+every key for users.
+
+pydantic publishes the docstring of a settings class in the JSON schema that `mrpfit example
+--schema` prints. So a class that appears in a schema is explained in comments, as is every key.
+"""

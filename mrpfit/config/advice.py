@@ -1,4 +1,8 @@
-"""The config key to mend for each failure of the numerics."""
+"""The config key to mend for each failure of the numerics.
+
+The engine knows nothing of configs. It raises an `EngineError`, whose `Fault` says what kind of
+failure it is, and the advice for that kind is added here.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +10,7 @@ from contextlib import contextmanager
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.errors import InputError
 
+# The user's message for each fault, in which {} stands for the engine's own.
 _ADVICE = {
     Fault.NO_HALOS: "{}; check `log_mmin`",
     Fault.DIVERGES_BELOW: "{}; set `log_mmin`",
@@ -23,7 +28,10 @@ _ADVICE = {
 
 @contextmanager
 def naming_keys() -> Iterator[None]:
-    """Turn the engine's errors into ones that say which key to change. Also a decorator."""
+    """Turn the engine's errors into InputErrors that say which key to change.
+
+    Use it as a context manager, or as a decorator.
+    """
     try:
         yield
     except EngineError as error:
