@@ -1,4 +1,7 @@
-"""Priors, and the uncertainties of a data set that go beyond its Poisson noise."""
+"""Priors, and the uncertainties of a data set that go beyond its Poisson noise.
+
+See docs/methods.md, "Systematics", and for cosmic variance Murray et al. 2018, App. C.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -18,72 +21,96 @@ from mrpfit.config.fields import (
     Settings,
     Sigma8,
     key_error,
+    name_or_number,
 )
 
-LARGEST_OFFSET = 3.0
+LARGEST_OFFSET = 3.0  # dex, of either sign
 
 
+# The prior on one parameter, in that parameter's own unit.
 class PriorSettings(Settings):
     """With both keys, a normal prior cut to the range."""
 
+    # [mean, standard deviation].
     normal: tuple[Number, Positive] | None = None
+    # [low, high].
     uniform: Range | None = None
 
     @model_validator(mode="after")
-    def _not_empty(self) -> Self:
+    def _check_not_empty(self) -> Self:
         if self.normal is None and self.uniform is None:
             raise ValueError("give `normal: [mean, sigma]` or `uniform: [low, high]`")
         return self
 
 
+def _number_or_keys(value: Any) -> str:
+    return "<keys>" if isinstance(value, Mapping | Settings) else "<number>"
+
+
+# Listed minus true log10 mass, in dex: a number that is held, or the prior of one that is fitted.
 MassOffset = Annotated[
     Annotated[Number, Field(gt=-LARGEST_OFFSET, lt=LARGEST_OFFSET), Tag("<number>")]
     | Annotated[PriorSettings, Tag("<keys>")],
-    Discriminator(lambda value: "<keys>" if isinstance(value, Mapping | Settings) else "<number>"),
+    Discriminator(_number_or_keys),
 ]
 
 
+# The cosmology from which `sigma: theory` computes cosmic variance.
 class VarianceTheorySettings(SpectrumSettings):
     """What is not given comes from the file, or else is the paper's cosmology."""
 
+    # The redshift of the haloes.
     z: Redshift | None = None
+    # The density of matter today, as a fraction of the critical density.
     omega_m: OmegaM | None = None
+    # The amplitude of the power spectrum: the rms linear density contrast in 8 Mpc/h today.
     sigma_8: Sigma8 | None = None
 
 
+_SigmaOrTheory = Annotated[
+    Annotated[NotNegative, Field(le=2), Tag("<number>")]
+    | Annotated[Literal["theory"], Tag("<name>")],
+    Discriminator(name_or_number),
+]
+
+
+# The section `cosmic_variance`. The expected counts in each bin of mass are multiplied by a
+# log-normal factor of mean one. Two bins that are Δm dex apart have the correlation
+# exp(−Δm² / (2 correlation_length²)).
 class CosmicVarianceSettings(Settings):
-    sigma: (
-        Annotated[
-            Annotated[NotNegative, Field(le=2), Tag("<number>")]
-            | Annotated[Literal["theory"], Tag("<name>")],
-            Discriminator(lambda value: "<name>" if str(value).isalpha() else "<number>"),
-        ]
-        | None
-    ) = None
+    # The standard deviation of the factor's natural logarithm; 0 turns it off. `theory` takes the
+    # haloes' bias times the rms density contrast in the volume.
+    sigma: _SigmaOrTheory | None = None
+    # In place of `sigma`: the file of a table of it against log10 mass.
     path: FilePath | None = None
+    # That table's column of log10 mass. None takes the first.
     mass: Column | None = None
+    # That table's column of sigma. None takes the second.
     column: Column | None = None
+    # For `sigma: theory`: the cosmology.
     theory: VarianceTheorySettings | None = None
+    # In dex of mass. None takes 1, or for `theory` 1000, which makes all bins move together.
     correlation_length: Number | None = Field(default=None, ge=0.1, le=1000)
+    # In dex of mass. None takes 0.25, or half of the correlation length if that is less.
     bin_width: Number | None = Field(default=None, ge=0.02, le=5)
 
     @model_validator(mode="after")
-    def _one_size(self) -> Self:
+    def _check_one_size(self) -> Self:
+        """Require one way to give the size of the variance, and refuse the keys of the others."""
         self.at_most_one("sigma", "path")
         if self.sigma is None and self.path is None:
             raise key_error("sigma", "give `sigma` (a number, or theory) or the `path` of a table")
-        for key, used in (
-            ("mass", self.path),
-            ("column", self.path),
-            ("theory", self.sigma == "theory"),
-        ):
-            if getattr(self, key) and not used:
-                raise key_error(key, "has no effect with this kind of cosmic variance")
+        unused = "has no effect with this kind of cosmic variance"
+        if self.path is None:
+            self.refuse_if_set("mass", "column", reason=unused)
+        if self.sigma != "theory":
+            self.refuse_if_set("theory", reason=unused)
         return self
 
 
-def _in_full(value: Any) -> Any:
+def _as_section(value: Any) -> Any:
     return value if isinstance(value, Mapping | Settings) else {"sigma": value}
 
 
-CosmicVariance = Annotated[CosmicVarianceSettings, BeforeValidator(_in_full)]
+# The section, or for short the value of its `sigma`.
+CosmicVariance = Annotated[CosmicVarianceSettings, BeforeValidator(_as_section)]
