@@ -18,27 +18,37 @@ def is_table(value: Any) -> bool:
 
 
 def columns_of(data: Any) -> dict[str, Any]:
-    """Return the columns by name. Each is left as it is, with its unit and its mask."""
+    """Return the columns of a mapping or a table, by name.
+
+    Each is left as it is, with its unit and its mask. Two columns of one name raise a ValueError.
+    """
+    named_columns = _named_columns(data)
+    uses = Counter(str(name) for name, _ in named_columns)
+    if repeated := [name for name, count in uses.items() if count > 1]:
+        raise ValueError(f"more than one column is named {repeated[0]!r}; rename one")
+    return {str(name): column for name, column in named_columns}
+
+
+def _named_columns(data: Any) -> list[tuple[Any, Any]]:
+    """Return (name, column) for each column. The names need not be text, or differ."""
     if isinstance(data, Mapping):
-        pairs = list(data.items())
-    elif not is_table(data):
+        return list(data.items())
+    if not is_table(data):
         raise ValueError(
             "expected a mapping of names to columns, a pandas DataFrame or an astropy Table, not "
             f"{type(data).__name__}; for one array, write {{'mass': masses}}"
         )
-    elif isinstance(data, np.ndarray):
-        pairs = [(name, data[name]) for name in data.dtype.names or ()]
-    elif hasattr(data, "colnames"):
-        pairs = [(name, data[name]) for name in data.colnames]
-    else:
-        pairs = list(data.items())
-        # A column that was made the index is still one of the table's.
-        indices = [
-            name for name in data.index.names if name is not None and name not in data.columns
-        ]
-        pairs += [(name, data.index.get_level_values(name)) for name in indices]
+    if isinstance(data, np.ndarray):
+        return [(name, data[name]) for name in data.dtype.names or ()]
+    if hasattr(data, "colnames"):
+        return [(name, data[name]) for name in data.colnames]
+    return [*data.items(), *_named_indices(data)]
 
-    uses = Counter(str(name) for name, _ in pairs)
-    if repeated := [name for name, count in uses.items() if count > 1]:
-        raise ValueError(f"more than one column is named {repeated[0]!r}; rename one")
-    return {str(name): column for name, column in pairs}
+
+def _named_indices(frame: Any) -> list[tuple[Any, Any]]:
+    """Return (name, values) for each named level of a DataFrame's index.
+
+    A column that was made the index is still one of the table's.
+    """
+    names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return [(name, frame.index.get_level_values(name)) for name in names]
