@@ -1,4 +1,9 @@
-"""The config of `forecast`: that of `mock`, in which a list of values makes a grid."""
+"""The config of `forecast`: that of `mock`, in which a list of values makes a grid.
+
+A section whose keys list several values stands for all their combinations, its *variants*. So
+`{box_size: [100, 200], log_mmin: [11, 12]}` is four boxes. A *design* is one point of the whole
+grid: a variant of the survey, or one of each box.
+"""
 
 from collections.abc import Mapping
 from itertools import product
@@ -7,73 +12,90 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BeforeValidator, Field, WrapSerializer, model_validator
 
 from mrpfit.config.fields import as_list, key_error
-from mrpfit.config.fit import ModelSettings
 from mrpfit.config.mock import PopulationConfig
+from mrpfit.config.model import ModelSettings
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 
 MOST_DESIGNS = 2000
-_PAIRS = ("z_range", "distance_range", "uniform", "normal")
+# One value of these keys is itself a list of two, so that only a list of lists makes a grid.
+_PAIR_KEYS = ("z_range", "distance_range", "uniform", "normal")
 
 
-def _variants(value: Any, key: str = "") -> list[Any]:
-    """Every combination of the values that a section lists, at any depth."""
+def _section_variants(section: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return every combination of the values that a raw section lists, at any depth."""
+    choices = {key: _value_variants(value, key) for key, value in section.items()}
+    n_variants = 1
+    for key, values in choices.items():
+        n_variants *= len(values)
+        if not 0 < n_variants <= MOST_DESIGNS:
+            raise key_error(key, f"a grid must have from 1 to {MOST_DESIGNS} designs")
+    return [dict(zip(choices, chosen, strict=True)) for chosen in product(*choices.values())]
+
+
+def _value_variants(value: Any, key: str) -> list[Any]:
+    """Return the single values for which the raw value of `key` stands."""
     if isinstance(value, Mapping):
-        options = [_variants(item, name) for name, item in value.items()]
-        total = 1
-        for name, each in zip(value, options, strict=True):
-            total *= len(each)
-            if not 0 < total <= MOST_DESIGNS:
-                raise key_error(name, f"a grid must have from 1 to {MOST_DESIGNS} designs")
-        return [dict(zip(value, chosen, strict=True)) for chosen in product(*options)]
+        return _section_variants(value)
     items = as_list(value)
-    if key in _PAIRS and not any(isinstance(item, list | tuple) for item in items):
+    is_one_pair = key in _PAIR_KEYS and not any(isinstance(item, list | tuple) for item in items)
+    is_no_list = len(items) == 1 and items[0] is value
+    if is_one_pair or is_no_list:
         return [value]
-    if len(items) == 1 and items[0] is value:
-        return [value]
-    return [variant for item in items for variant in _variants(item, key)]
+    return [variant for item in items for variant in _value_variants(item, key)]
 
 
-def _as_lists(variants: Any, dump: Any) -> Any:
-    """The inverse, for the resolved config."""
+def _to_variants(section: Any) -> list[Any]:
+    """Return the variants of a raw section. Anything else is its own only variant."""
+    return _section_variants(section) if isinstance(section, Mapping) else [section]
+
+
+def _dump_as_one_section(variants: Any, dump: Any) -> Any:
+    """Return variants as the one section that lists their values, for the resolved config.
+
+    `dump` is pydantic's own serialiser, which gives a dict for each variant.
+    """
     dumped = dump(variants)
-    lists: dict[str, list[Any]] = {key: [] for key in dumped[0]}
+    distinct: dict[str, list[Any]] = {key: [] for key in dumped[0]}
     for variant in dumped:
         for key, value in variant.items():
-            if value not in lists[key]:
-                lists[key].append(value)
-    return {key: values if len(values) > 1 else values[0] for key, values in lists.items()}
-
-
-def _section(value: Any) -> list[Any]:
-    return _variants(value) if isinstance(value, Mapping) else [value]
+            if value not in distinct[key]:
+                distinct[key].append(value)
+    return {key: values if len(values) > 1 else values[0] for key, values in distinct.items()}
 
 
 Section = TypeVar("Section")
-Grid = Annotated[list[Section], BeforeValidator(_section), WrapSerializer(_as_lists)]
+# A section that is written once, and held as the list of its variants.
+Grid = Annotated[list[Section], BeforeValidator(_to_variants), WrapSerializer(_dump_as_one_section)]
 
 
 class ForecastConfig(PopulationConfig):
     """`box` holds, for each of the boxes that are fitted jointly, its variants."""
 
+    # The boxes or light cones, as box[which box][which variant].
     box: Annotated[list[Grid[BoxSettings]], BeforeValidator(as_list)] | None = Field(
         default=None, min_length=1
     )
+    # In place of `box`: the variants of a galaxy survey.
     survey: Grid[DrawnSurveySettings] | None = None
+    # The model whose errors are forecast. Its form, edges and evolution are those of
+    # `mass_function`, unless it gives others.
     model: ModelSettings = Field(default_factory=ModelSettings)
+    # Whether a survey's stellar mass–halo mass relation changes with the mass function's
+    # parameters, and is not held fixed.
     smhm_follows: bool = False
 
     @model_validator(mode="after")
-    def _something_to_follow(self) -> Self:
-        surveys = self.survey or ()
-        free = all(
-            isinstance(each.smhm, str)
-            and not each.matched_to
-            and each.is_thin_slice_of_known_richness
-            for each in surveys
-        )
-        if self.smhm_follows and not (surveys and free):
+    def _check_relation_can_follow(self) -> Self:
+        """Refuse `smhm_follows` unless it can act in every variant of a survey."""
+        if self.smhm_follows and not (self.survey and all(map(_can_follow, self.survey))):
             raise key_error(
                 "smhm_follows", "needs a thin slice whose relation is matched to `mass_function`"
             )
         return self
+
+
+def _can_follow(survey: DrawnSurveySettings) -> bool:
+    """Return whether it is a thin slice whose relation is made from the config's mass function."""
+    is_matched_to_truth = isinstance(survey.smhm, str) and not survey.matched_to
+    return is_matched_to_truth and survey.is_thin_slice_of_known_richness
