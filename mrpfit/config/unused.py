@@ -2,6 +2,8 @@
 
 A value that restates a default or the file is no request, so it gets no warning. That also keeps
 a run from its own resolved config as quiet as the first.
+
+Each `unused_…` function returns a list, which is empty if there is nothing to warn of.
 """
 
 import math
@@ -14,8 +16,7 @@ from mrpfit.config.survey import RELATION_KEYS, SurveySettings
 from mrpfit.config.systematics import CosmicVarianceSettings
 from mrpfit.notices import Code, Notice
 
-# A value that agrees with a file's to this fraction restates it.
-_SAME_VALUE = 1e-4
+_SAME_VALUE = 1e-4  # a value that agrees with a file's to this fraction restates it
 
 
 def no_effect(key: str, why: str) -> Notice:
@@ -24,15 +25,19 @@ def no_effect(key: str, why: str) -> Notice:
 
 
 def restates(value: float, known: Iterable[float | None]) -> bool:
-    """Return whether a setting only repeats one of the values that a file or a default gives."""
+    """Return whether a setting only repeats one of the values that a file or a default gives.
+
+    A None or a zero among `known` stands for a value that is not stated.
+    """
     return any(other and math.isclose(value, other, rel_tol=_SAME_VALUE) for other in known)
 
 
 def unused_h(h: float | None, units: str, stated: Iterable[float | None]) -> list[Notice]:
     """Return a warning of an `h`, for a caller that has found no use for it.
 
-    `stated` are the values that the inputs give. In physical units `h` says which h the numbers
-    assume, and later commands read it.
+    `h` and `units` are the config's keys, and `stated` are the values of h that the inputs give.
+    Physical units get no warning: there `h` says which h the numbers assume, and later commands
+    read it.
     """
     if h is None or units == "physical" or restates(h, stated):
         return []
@@ -57,6 +62,7 @@ def unused_omega_m(
 
 
 def is_from_theory(variance: CosmicVarianceSettings | None) -> bool:
+    """Return whether there is cosmic variance, and its size is to be computed from theory."""
     return variance is not None and variance.sigma == "theory"
 
 
@@ -64,7 +70,7 @@ def may_need_h(settings: Settings) -> bool:
     """Return whether a data set has variance from theory, or a table that may state its units."""
     variance = getattr(settings, "cosmic_variance", None)
     selection = getattr(settings, "selection", None)
-    has_table = any(part and part.path for part in (variance, selection))
+    has_table = any(section and section.path for section in (variance, selection))
     return has_table or is_from_theory(variance)
 
 
@@ -86,13 +92,17 @@ def unused_survey_keys(survey: SurveySettings, recorded: SurveySettings | None) 
     warnings = []
     for key in RELATION_KEYS:
         default = SurveySettings.model_fields[key].get_default(call_default_factory=True)
-        if getattr(survey, key) not in (default, getattr(recorded, key, default)):
+        in_file = getattr(recorded, key, default)
+        if getattr(survey, key) not in (default, in_file):
             warnings.append(no_effect(f"survey.{key}", why))
     return warnings
 
 
 def unused_free_density(settings: ObservedSettings) -> list[Notice]:
-    """Return a warning of a free density in a cone that sees the same masses at every distance."""
+    """Return a warning of a free density in a cone that sees the same masses at every distance.
+
+    The caller has found that `radial_density` is set, and is not `uniform`.
+    """
     selection = settings.selection
     if selection and (selection.needs_distance or selection.function):
         return []
