@@ -1,103 +1,50 @@
-"""AbacusSummit's CompaSO slabs: ASDF files of particle counts, cleaned where that is present."""
+"""AbacusSummit's CompaSO haloes: ASDF files of particle counts, cleaned where that is present.
+
+A box is cut along x into *slabs*, `SIM/halos/Z/halo_info/halo_info_KKK.asdf`, which only the file
+`checksums.crc32` beside them counts. There is a row for each halo, and all are hosts. The mass is
+the column `N`, in particles of `ParticleMassHMsun` Msun/h. The box is in comoving Mpc/h.
+
+*Cleaning* merges spurious haloes into their neighbours. It is stored apart, in a file for each
+slab, whose column `N_total` replaces `N` row for row. That is 0 for a halo that was merged away.
+
+One shell of a light cone, `lc_halo_info.asdf`, is a single file, and is cleaned already.
+"""
 
 import os
 import re
-import struct
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import yaml
-
+from mrpfit.catalogs.finders.abacus_asdf import AsdfColumn, read_asdf
 from mrpfit.catalogs.finders.catalog import Catalog, Chunk
-from mrpfit.catalogs.finders.hdf5_metadata import redshift
+from mrpfit.catalogs.finders.metadata import rounded_redshift
 from mrpfit.catalogs.tables.arrays import ArrayTable
-from mrpfit.catalogs.tables.table import Block, Piece, match_name, split
+from mrpfit.catalogs.tables.table import Block, Piece, match_name
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import MassUnit
 
-_MOST_HEADER_BYTES = 1 << 22
-_SHELL_COLUMNS = {"N_interp", "redshift_interp"}
-_SLAB = re.compile(r"halo_info_\d+\.asdf")
-
-
-class _Loader(yaml.SafeLoader):
-    """Takes ASDF's tagged nodes as plain ones."""
-
-
-def _plain(loader: yaml.SafeLoader, _: str, node: yaml.Node) -> Any:
-    return loader.construct_mapping(node, deep=True) if isinstance(node, yaml.MappingNode) else None
-
-
-_Loader.add_multi_constructor("", _plain)
-
-
-@dataclass(frozen=True)
-class _Array:
-    """One column of an ASDF file, whose blocks start at `first_block`."""
-
-    path: Path
-    first_block: int
-    source: int
-    dtype: str
-    rows: int
-    offset: int
-
-    def load(self) -> np.ndarray:
-        try:
-            with self.path.open("rb") as file:
-                file.seek(self.first_block)
-                for _ in range(self.source + 1):
-                    magic, length = struct.unpack(">4sH", file.read(6))
-                    codec, allocated, used = struct.unpack_from(">4x4sQQ", file.read(length))
-                    file.seek(allocated, 1)
-                file.seek(-allocated, 1)
-                stored = file.read(used)
-            if magic != b"\xd3BLK" or len(stored) < used:
-                raise ValueError("a block is missing")
-            return np.frombuffer(
-                _unpacked(self.path, codec, stored), self.dtype, self.rows, self.offset
-            )
-        except InputError:
-            raise
-        except (OSError, ValueError, struct.error, zlib.error) as error:
-            raise InputError(
-                f"{self.path} is cut off or damaged; copy it again ({error})"
-            ) from error
-
-
-def _unpacked(path: Path, codec: bytes, stored: bytes) -> bytes:
-    if codec != b"blsc":
-        return zlib.decompress(stored) if codec == b"zlib" else stored
-    try:
-        import blosc
-    except ImportError:
-        raise InputError(
-            f"{path} is compressed with Blosc, which needs the `codecs` extra: pip install blosc"
-        ) from None
-    frames, start = [], 0
-    while start < len(stored):
-        (size,) = struct.unpack_from(">I", stored, start)
-        try:
-            frames.append(blosc.decompress(stored[start + 4 : start + 4 + size]))
-        except blosc.blosc_extension.error as error:
-            raise ValueError(str(error)) from error
-        start += 4 + size
-    return b"".join(frames)
+_SHELL_COLUMNS = {"N_interp", "redshift_interp"}  # only a light cone's file has these
+_SLAB_NAME = re.compile(r"halo_info_\d+\.asdf")
+_H_DECIMALS = 9  # enough to lose the rounding error of H0 / 100
+# A slab's parents are halo_info, Z, halos and SIM, in that order from 0.
+_REDSHIFT_FOLDER = 1
+_SIMULATION_FOLDER = 3
+_CLEANING_FOLDERS = 3  # `cleaning` is looked for in this many folders, from SIM upward
 
 
 @dataclass(frozen=True)
 class SlabTable:
+    """The `Table` of one file, and of any cleaned column beside it."""
+
     path: Path
-    arrays: dict[str, _Array]
+    columns: dict[str, AsdfColumn]
 
     def names(self) -> list[str]:
-        return list(self.arrays)
+        return list(self.columns)
 
     def text_names(self) -> list[str]:
         return []
@@ -109,109 +56,111 @@ class SlabTable:
         return None
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
-        return split(0, self.arrays["N"].rows, 1 << 40)
+        """Return one range of all the rows, since a column is unpacked whole."""
+        n_rows = self.columns["N"].n_rows
+        return [(0, n_rows)] if n_rows else []
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        return ArrayTable(
-            {column: self.arrays[column].load() for column in columns}, self.path
-        ).read(columns, piece)
-
-
-def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, _Array]]:
-    with path.open("rb") as file:
-        head = file.read(_MOST_HEADER_BYTES)
-    try:
-        end = head.index(b"\n...")
-        tree, first = yaml.load(head[:end], _Loader), head.find(b"\xd3BLK", end)
-        return tree.get("header", {}), {
-            name: _Array(
-                path,
-                first,
-                each["source"],
-                np.dtype(each["datatype"]).newbyteorder(each["byteorder"]).str,
-                each["shape"][0],
-                each.get("offset", 0),
-            )
-            for name, each in tree["data"].items()
-            if len(each["shape"]) == 1 and "strides" not in each
-        }
-    except (ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
-        raise InputError(f"{path} is cut off, or is no CompaSO halo file") from error
+        arrays = {column: self.columns[column].load() for column in columns}
+        return ArrayTable(arrays, self.path).read(columns, piece)
 
 
 def recognise(path: Path, head: bytes) -> Catalog | None:
+    """Return the catalogue of one file, whose first bytes are `head`, or None if it is no ASDF."""
     if not head.startswith(b"#ASDF"):
         return None
-    header, arrays = _read_header(path)
-    if "N" not in arrays or "ParticleMassHMsun" not in header:
+    header, columns = read_asdf(path)
+    if "N" not in columns or "ParticleMassHMsun" not in header:
         raise InputError(
             f"{path} is an ASDF file with no CompaSO haloes; name a `halo_info` folder"
         )
-    particle = float(header["ParticleMassHMsun"])
-    h = header.get("H0")
-    catalog = Catalog(
+    raw = _raw_catalog(SlabTable(path, columns), header)
+
+    # The header cannot tell a shell of a light cone: it is that of the whole simulation.
+    if _SHELL_COLUMNS & columns.keys() or path.name.startswith("lc_halo_info"):
+        # Light cones are made from cleaned haloes.
+        return replace(raw, masses={"cleaned": "N"}, box_size=None, shell_of_box=raw.box_size)
+    return _as_slab(raw, path, columns)
+
+
+def _raw_catalog(table: SlabTable, header: dict[str, Any]) -> Catalog:
+    """Return the catalogue that the header describes: a whole box, with no cleaning."""
+    particle_mass = float(header["ParticleMassHMsun"])
+    hubble = header.get("H0")  # km/s/Mpc
+    return Catalog(
         format="abacus",
-        tables=(SlabTable(path, arrays),),
+        tables=(table,),
         masses={"raw": "N"},
         other_masses={"raw": "N"},
-        mass_unit=MassUnit(particle),
+        mass_unit=MassUnit(particle_mass),
         box_size=header.get("BoxSizeHMpc"),
-        h=h and round(h / 100, 9),
+        h=hubble and round(hubble / 100, _H_DECIMALS),
         omega_m=header.get("Omega_M"),
-        redshift=redshift(header.get("Redshift")),
-        particle_mass=particle,
+        redshift=rounded_redshift(header.get("Redshift")),
+        particle_mass=particle_mass,
         whole_masses=("N", "N_total"),
         least_particles=dict.fromkeys(("N", "N_total"), header.get("MinL1HaloNP", 0)),
     )
-    # The header cannot tell a shell of a light cone: it is that of the whole simulation.
-    if _SHELL_COLUMNS & arrays.keys() or path.name.startswith("lc_halo_info"):
-        # Light cones are made from cleaned haloes.
-        return replace(
-            catalog, masses={"cleaned": "N"}, box_size=None, shell_of_box=catalog.box_size
-        )
-    return _as_slab(catalog, path, arrays)
 
 
-def _as_slab(catalog: Catalog, path: Path, arrays: dict[str, _Array]) -> Catalog:
+def _as_slab(raw: Catalog, path: Path, columns: dict[str, AsdfColumn]) -> Catalog:
     """Return the catalogue as one slab of a box, with its cleaned masses if they are found."""
-    listed = path.with_name("checksums.crc32")
-    slabs = set(_SLAB.findall(decode_narrow(listed.read_bytes()))) if listed.is_file() else set()
-    catalog = replace(catalog, chunk=Chunk(n_chunks=len(slabs) or None))
-    cleaned = _cleaned_file(path)
-    if cleaned is None:
+    chunk = Chunk(n_chunks=_number_of_slabs(path))
+    cleaned_file = _cleaned_file(path)
+    if cleaned_file is None:
         uncleaned = Notice(
             Code.UNCLEANED_HALOS,
             "has no cleaned files beside it, so the raw haloes are fitted; set `mass: raw` to "
             "accept that",
         )
-        return replace(catalog, caveats={"mass": uncleaned})
-    total = _read_header(cleaned)[1].get("N_total")
-    if total is None or total.rows != arrays["N"].rows:
-        raise InputError(f"{cleaned} does not match {path}, row for row")
+        return replace(raw, chunk=chunk, caveats={"mass": uncleaned})
+
+    cleaned = read_asdf(cleaned_file).columns.get("N_total")
+    if cleaned is None or cleaned.n_rows != columns["N"].n_rows:
+        raise InputError(f"{cleaned_file} does not match {path}, row for row")
     return replace(
-        catalog,
-        tables=(SlabTable(path, arrays | {"N_total": total}),),
+        raw,
+        tables=(SlabTable(path, columns | {"N_total": cleaned}),),
         masses={"cleaned": "N_total"},
-        files=(cleaned,),
+        chunk=chunk,
+        files=(cleaned_file,),
     )
 
 
-def _cleaned_file(path: Path) -> Path | None:
-    """Return the cleaned file of the slab SIM/halos/Z/halo_info/NAME, if there is one.
+def _number_of_slabs(path: Path) -> int | None:
+    """Return how many slabs the checksums beside this one list, or None if there is no list."""
+    checksums = path.with_name("checksums.crc32")
+    if not checksums.is_file():
+        return None
+    names = set(_SLAB_NAME.findall(decode_narrow(checksums.read_bytes())))
+    return len(names) or None
 
-    It is Z/cleaned_halo_info/cleaned_NAME, in SIM/cleaning or in cleaning/SIM. That `cleaning`
-    may be one folder further up, as it is for the small boxes.
+
+def _cleaned_file(path: Path) -> Path | None:
+    """Return the cleaned file of the slab SIM/halos/Z/halo_info/NAME, or None if there is none.
+
+    It is `cleaned_NAME`, in the snapshot's folder of cleaned files or in `cleaned_halo_info`
+    within that. If that folder exists and lacks it, the slab is refused.
+    """
+    folder = _cleaning_folder(path)
+    if folder is None:
+        return None
+    usual = folder / "cleaned_halo_info" / f"cleaned_{path.name}"
+    for candidate in (usual, folder / usual.name):
+        if candidate.is_file():
+            return candidate
+    raise InputError(f"{usual} is missing, and every slab needs its cleaned file")
+
+
+def _cleaning_folder(path: Path) -> Path | None:
+    """Return the folder of a snapshot's cleaned files, SIM/cleaning/Z or cleaning/SIM/Z, or None.
+
+    That `cleaning` may be one folder further up, as it is for the small boxes.
     """
     parents = Path(os.path.abspath(path)).parents
-    for depth in range(3, min(len(parents), 6)):
-        folder = (
-            parents[depth] / "cleaning" / parents[3].relative_to(parents[depth]) / parents[1].name
-        )
+    for root in parents[_SIMULATION_FOLDER : _SIMULATION_FOLDER + _CLEANING_FOLDERS]:
+        simulation = parents[_SIMULATION_FOLDER].relative_to(root)
+        folder = root / "cleaning" / simulation / parents[_REDSHIFT_FOLDER].name
         if folder.is_dir():
-            options = [
-                place / f"cleaned_{path.name}" for place in (folder / "cleaned_halo_info", folder)
-            ]
-            if found := next(filter(Path.is_file, options), None):
-                return found
-            raise InputError(f"{options[0]} is missing, and every slab needs its cleaned file")
+            return folder
     return None

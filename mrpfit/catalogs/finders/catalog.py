@@ -1,9 +1,9 @@
-"""What a catalogue's files say about it."""
+"""What a catalogue's files say about it: their columns, units and box, and how they are split."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mrpfit.catalogs.tables.table import Table
 from mrpfit.notices import Notice
@@ -25,36 +25,122 @@ PLAIN_FORMATS = (
 )
 
 
+class HostMark(NamedTuple):
+    """A column, and the value in it that marks a host halo. Any other value marks a subhalo."""
+
+    column: str
+    value: float
+
+
+class Positions(NamedTuple):
+    """The columns of x, y and z, and the side of the cubic box in those columns' own unit."""
+
+    columns: tuple[str, ...]
+    box_side: float
+
+
 @dataclass(frozen=True)
 class Chunk:
-    """What one file says of the set that it belongs to. `share` is its fraction of the volume."""
+    """What one file says of the set of files over which its snapshot is split.
+
+    None means that the file does not say.
+
+    Attributes
+    ----------
+    index
+        Its own number in the set, from 0.
+    n_chunks
+        The number of files in the set.
+    rows
+        The number of haloes in this file.
+    total_rows
+        The number of haloes in the whole set.
+    volume_fraction
+        The fraction of the box that this file covers.
+    virtual
+        Whether it is a view of all the chunks beside it, as SWIFT writes, and no chunk itself.
+    """
 
     index: int | None = None
     n_chunks: int | None = None
     rows: int | None = None
     total_rows: int | None = None
-    share: float | None = None
+    volume_fraction: float | None = None
     virtual: bool = False
 
 
 @dataclass(frozen=True)
 class Catalog:
-    """One box or survey. It has no tables if its files say that they hold no haloes.
+    """One box or survey, as its files describe it. None means that they do not say.
 
-    Lengths and `particle_mass` are in Mpc and Msun, over h if `per_h`, as are the log limits.
-    masses: mass definitions to columns, which are in `mass_unit`.
-    whole_masses: the columns that hold whole numbers of particles.
-    least_particles: for columns that need more than usual, the number from which they are complete.
-    other_masses: further definitions, which are used only if they are asked for.
-    complete_above: for masked columns, the stored mass above which none is masked.
-    usual_particles: the number from which a fit starts, unless it is told otherwise.
-    hosts: a column, and the value in it that marks a host.
-    subhalo_hosts: the same for the columns of Subfind's `Subhalo` table.
-    caveats: warnings, each under the config key that answers it.
-    shell_of_box: for one shell of a light cone, the side of its simulation, which is not its size.
-    positions: three columns, and the side of the box in their unit.
-    observing: a catalogue's config keys for its errors and selection.
-    files: every file that was read, with empty chunks and logs.
+    Nothing here has been converted to the working units. The *file's units* are Msun/h and comoving
+    Mpc/h if `per_h`, and otherwise Msun and comoving Mpc.
+
+    Attributes
+    ----------
+    format
+        One of PLAIN_FORMATS, a halo finder's name, "mrpfit" for mrpfit's own layout, or "digest"
+        for a catalogue that `mrpfit digest` has reduced.
+    tables
+        One for each file that holds rows. There are none if the files say that they hold no haloes.
+    masses
+        The column of each mass definition, such as "fof", "m200c" or "vir".
+    mass_unit
+        The unit of those columns.
+    per_h
+        Whether the file's units carry h.
+    box_size
+        The side of a cubic box, in the file's units.
+    volume
+        In its place, the volume of a region of any other shape, in the file's units.
+    h
+        H0 / (100 km/s/Mpc).
+    omega_m
+        The density of matter today, as a fraction of the critical density.
+    redshift
+        The one redshift of all the haloes.
+    particle_mass
+        The mass of a particle, if all have the same. It is in the file's units, not in `mass_unit`.
+    whole_masses
+        The columns whose masses are whole numbers of particles.
+    least_particles
+        For a column that has a threshold of its own, the number of particles from which it is
+        complete.
+    usual_particles
+        The number of particles from which a fit starts, unless it is told otherwise.
+    hosts
+        A column and the value in it that marks a host, as in `HostMark`. It is None if every row
+        is a host, or if the file does not tell.
+    subhalo_hosts
+        The same for the masses of Subfind's `Subhalo` table, whose rows are not those of `hosts`.
+    other_masses
+        The columns of further mass definitions, which are used only if they are asked for.
+    complete_above
+        For a column that is masked for small haloes, the mass above which none is masked, in
+        `mass_unit`.
+    caveats
+        Warnings of what the reader has assumed, each under the config key that answers it: "h",
+        "mass", "mass_unit" or "volume". A message lacks its subject, which is the catalogue's name.
+    hides_subhalos
+        Whether subhaloes are among the rows, with no column that tells them from hosts.
+    shell_of_box
+        For one shell of a light cone, the side of its simulation in the file's units. That is not
+        the shell's own size.
+    positions
+        Where the haloes' coordinates are, if the box is a cube.
+    log_mmin, log_mmax
+        The limits at which the catalogue was cut, as log10 of a mass in the file's units.
+    mock
+        For a mock, the record of how it was drawn, with `true_parameters` and `seed`.
+    observing
+        A catalogue's config keys that the file supplies, such as `mass_error` and `selection`.
+    chunk
+        What one file says of its set. It is None for a whole catalogue, and once a set is merged.
+    files
+        Every file that was read, with empty chunks and logs. Before the merging, it is only those
+        that were read besides the file itself.
+    warnings
+        Warnings that hold whatever the config says.
     """
 
     format: str
@@ -72,13 +158,13 @@ class Catalog:
     least_particles: Mapping[str, int] = field(default_factory=dict)
     usual_particles: int = 100
     hosts: tuple[str, float] | None = None
-    subhalo_hosts: tuple[str, float] | None = None
+    subhalo_hosts: HostMark | None = None
     other_masses: Mapping[str, str] = field(default_factory=dict)
     complete_above: Mapping[str, float] = field(default_factory=dict)
     caveats: Mapping[str, Notice] = field(default_factory=dict)
     hides_subhalos: bool = False
     shell_of_box: float | None = None
-    positions: tuple[tuple[str, ...], float] | None = None
+    positions: Positions | None = None
     log_mmin: float | None = None
     log_mmax: float | None = None
     mock: Mapping[str, Any] | None = None
@@ -89,11 +175,12 @@ class Catalog:
 
     @property
     def from_finder(self) -> bool:
+        """Whether the files are in a halo finder's own format."""
         return self.format not in (*PLAIN_FORMATS, "mrpfit", "digest")
 
     @property
     def keeps_merged_rows(self) -> bool:
-        """Return whether a mass of zero marks a halo that was merged into another, and is no fault.
+        """Whether a mass of zero marks a halo that was merged into another, and is no fault.
 
         It goes by the format, since that is all that a digest keeps of its source's conventions.
         """

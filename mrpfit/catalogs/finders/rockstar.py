@@ -1,17 +1,36 @@
-"""Rockstar's lists and consistent-trees' hlists: text, in Msun/h and comoving Mpc/h."""
+"""Rockstar's lists and consistent-trees' hlists: text, in Msun/h and comoving Mpc/h.
+
+The first line names the columns, and further comments give the box, the cosmology and the epoch.
+There is a row for each halo and each subhalo. Hosts have −1 in a column such as `PID`, which
+Rockstar itself does not write.
+
+    File                 First line     Holds
+    out_N.list           #ID DescID     A whole snapshot
+    out_N.list-K         #ID DescID     One of mpi-rockstar's chunks, with no count of them
+    halos_N.K.ascii      #id num_p      One writer's chunk, with its `#Bounds:`
+    hlist_A.list         #scale(0)      A whole snapshot from consistent-trees
+"""
 
 import math
 import re
-from dataclasses import replace
-from functools import partial
+from pathlib import Path
 
-from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.finders.catalog import Catalog, Chunk, HostMark, Positions
+from mrpfit.catalogs.finders.metadata import REDSHIFT_DECIMALS
 from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_layout import find_layout
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError
 from mrpfit.units import MassUnit
+
+# How the first line of each kind of file starts.
+_LIST_START = re.compile(r"#\s*id\s+(descid|num_p)\b", re.IGNORECASE)
+_ASCII_START = re.compile(r"#\s*id\s+num_p", re.IGNORECASE)
+_HLIST_START = re.compile(r"#\s*scale\(0\)", re.IGNORECASE)
+# A merger tree starts as an hlist does, but has a bare count of trees, and a line before each.
+_TREE_LINE = re.compile(r"^(#tree \d|\d+\s*$)", re.MULTILINE)
+_NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 
 # Each mass definition, and Rockstar's names for its overdensity.
 _OVERDENSITIES = {
@@ -20,58 +39,60 @@ _OVERDENSITIES = {
     "m200c": ("200c",),
     "m500c": ("500c",),
 }
-_YT_CELLS = 34
-_NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
-
-
-def stated_in_header(head: str, pattern: str) -> float | None:
-    found = re.search(rf"^#(?:.*;)?\s*(?:{pattern})\s*[=:]\s*{_NUMBER}", head, re.MULTILINE)
-    return float(found[1]) if found else None
+_YT_CELLS = 34  # in a row that yt's find_parents writes
 
 
 def recognise(stream: TextStream, head: str) -> Catalog | None:
-    trees = bool(re.match(r"#\s*scale\(0\)", head, re.IGNORECASE))
-    if not trees and not re.match(r"#\s*id\s+(descid|num_p)\b", head, re.IGNORECASE):
+    """Return the catalogue of one file, or None if its opening lines, `head`, are not these."""
+    is_hlist = bool(_HLIST_START.match(head))
+    if not (is_hlist or _LIST_START.match(head)):
         return None
-    if trees and re.search(r"^(#tree \d|\d+\s*$)", head, re.MULTILINE):
+    if is_hlist and _TREE_LINE.search(head):
         raise InputError(
             f"{stream.path} is a merger tree, which holds every epoch; fit one hlist instead"
         )
 
-    stated, names = partial(stated_in_header, head), head.partition("\n")[0].lstrip("#").split()
-    if len(names) > _YT_CELLS == find_layout(stream).width and names[-1] == "PID":
-        # yt's find_parents drops some columns, and keeps their names.
-        names = [*names[: _YT_CELLS - 1], "PID"]
-    table = TextTable.headed(stream, names)
+    table = TextTable.headed(stream, _column_names(stream, head))
     masses = _mass_columns(table, strict="Using Strict Spherical" in head)
-    box, a, parent = (
-        stated("Box size|Full box size"),
-        stated("a"),
-        table.find("pid", "upid", "parent_id"),
-    )
-    if trees and len(scales := first_rows(table, ["1"])[0]):
-        a = float(scales[0])
+    box_size = stated_in_header(head, "Box size|Full box size")
+    scale_factor = _scale_factor(table, head, is_hlist=is_hlist)
+    parent = table.find("pid", "upid", "parent_id")
     axes = tuple(filter(None, map(table.find, "xyz")))
-    catalog = Catalog(
-        format="consistent_trees" if trees else "rockstar",
+    return Catalog(
+        format="consistent_trees" if is_hlist else "rockstar",
         tables=(table,),
         masses=masses,
         mass_unit=MassUnit(),
-        box_size=box,
-        h=stated("h0?"),
-        omega_m=stated("Om|Omega_M"),
-        redshift=round(1 / a - 1, 9) if a else None,
-        particle_mass=stated("Particle mass"),
+        box_size=box_size,
+        h=stated_in_header(head, "h0?"),
+        omega_m=stated_in_header(head, "Om|Omega_M"),
+        redshift=round(1 / scale_factor - 1, REDSHIFT_DECIMALS) if scale_factor else None,
+        particle_mass=stated_in_header(head, "Particle mass"),
         whole_masses=tuple(masses.values()),
-        hosts=(parent, -1) if parent else None,
+        hosts=HostMark(parent, -1) if parent else None,
         hides_subhalos=parent is None,
-        positions=(axes, box) if box and len(axes) == 3 else None,
+        positions=Positions(axes, box_size) if box_size and len(axes) == 3 else None,
+        chunk=_chunk(stream.path, head, box_size),
     )
-    if re.search(r"\.list-\d+", stream.path.name):
-        return replace(catalog, chunk=Chunk())
-    if not re.match(r"#\s*id\s+num_p", head, re.IGNORECASE):
-        return catalog
-    return replace(catalog, chunk=Chunk(share=_share(head, box)))
+
+
+def stated_in_header(head: str, name_pattern: str) -> float | None:
+    """Return the number after a name in a comment, or None if no comment has that name.
+
+    It reads both `#Box size: 250 Mpc/h` and `#Om = 0.3; Ol = 0.7; h = 0.7`.
+    """
+    match = re.search(rf"^#(?:.*;)?\s*(?:{name_pattern})\s*[=:]\s*{_NUMBER}", head, re.MULTILINE)
+    return float(match[1]) if match else None
+
+
+def _column_names(stream: TextStream, head: str) -> list[str]:
+    """Return the names in the first line, less any that have no column under them."""
+    first_line, _, _ = head.partition("\n")
+    names = first_line.lstrip("#").split()
+    # yt's find_parents drops some columns, and keeps their names.
+    if len(names) > _YT_CELLS and find_layout(stream).width == _YT_CELLS and names[-1] == "PID":
+        return [*names[: _YT_CELLS - 1], "PID"]
+    return names
 
 
 def _mass_columns(table: TextTable, *, strict: bool) -> dict[str, str]:
@@ -83,17 +104,42 @@ def _mass_columns(table: TextTable, *, strict: bool) -> dict[str, str]:
     masses = {}
     for definition, overdensities in _OVERDENSITIES.items():
         preferred = [f"m{name}_all" if strict else f"mbound_{name}" for name in overdensities]
-        if column := table.find(*preferred, *(f"m{name}" for name in overdensities)):
+        plain = [f"m{name}" for name in overdensities]
+        if column := table.find(*preferred, *plain):
             masses[definition] = column
     return masses
 
 
-def _share(head: str, box: float | None) -> float | None:
-    """The fraction of the box that one writer's file covers."""
+def _scale_factor(table: TextTable, head: str, *, is_hlist: bool) -> float | None:
+    """Return the scale factor: an hlist's first column, or else the header's `a`."""
+    if is_hlist:
+        (scale_factors,) = first_rows(table, ["1"])
+        if len(scale_factors):
+            return float(scale_factors[0])
+    return stated_in_header(head, "a")
+
+
+def _chunk(path: Path, head: str, box_size: float | None) -> Chunk | None:
+    """Return what the file says of its set, or None if it is a whole snapshot."""
+    if re.search(r"\.list-\d+", path.name):
+        return Chunk()
+    if _ASCII_START.match(head):
+        return Chunk(volume_fraction=_volume_fraction(head, box_size))
+    return None
+
+
+def _volume_fraction(head: str, box_size: float | None) -> float | None:
+    """Return the fraction of the box that one writer's file covers, or None if it is not stated.
+
+    `#Bounds:` gives two opposite corners, as (x, y, z) - (x, y, z).
+    """
     bounds = re.search(r"^#Bounds:(.*)", head, re.MULTILINE)
-    corners = [float(each) for each in re.findall(_NUMBER, bounds[1])] if bounds else []
-    if len(corners) != 6 or not box:
+    if not bounds:
         return None
-    return (
-        math.prod(high - low for low, high in zip(corners[:3], corners[3:], strict=True)) / box**3
-    )
+    coordinates = [float(text) for text in re.findall(_NUMBER, bounds[1])]
+    low_corner = coordinates[:3]
+    high_corner = coordinates[3:]
+    if len(high_corner) != 3 or not box_size:
+        return None
+    sides = [high - low for low, high in zip(low_corner, high_corner, strict=True)]
+    return math.prod(sides) / box_size**3

@@ -1,27 +1,31 @@
-"""Any numeric HDF5 dataset, by its path.
+"""Any HDF5 file as a table, whose columns are named by their datasets' paths.
 
 A column is a one-dimensional dataset, `dataset/field` of a compound one, or `dataset[:, k]` of a
 two-dimensional one, with k from 0 as in numpy. That of a pandas DataFrame is `frame/name`.
+
+Its unit is the dataset's attribute `unit`, `units` or `Units`, or else what astropy saved beside
+its table. Values are missing where a column `NAME.mask` is true.
 """
 
-import math
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 import h5py
-import numpy as np
 
-from mrpfit.catalogs.tables.pandas_frames import Located, frame_columns
+from mrpfit.catalogs.tables.hdf5_checks import (
+    check_filters,
+    check_rows_are_stored,
+    check_virtual_sources,
+)
+from mrpfit.catalogs.tables.hdf5_columns import STRING_KINDS, columns_within, linked_columns, locate
+from mrpfit.catalogs.tables.hdf5_location import Location
 from mrpfit.catalogs.tables.table import (
     MASK_SUFFIX,
+    NUMBER_KINDS,
     PIECE_ROWS,
     Block,
     Piece,
-    TextColumn,
     as_column,
     astropy_units,
     blanked,
@@ -33,234 +37,126 @@ from mrpfit.catalogs.tables.table import (
 from mrpfit.errors import InputError
 from mrpfit.stored.hdf5 import attribute, open_hdf5
 
-_INDEXED = re.compile(r"(.+?)\s*\[\s*:\s*,\s*(\d+)\s*\]")
-_NUMBERS, _TEXT = "fiub", "SO"
-_MOST_LISTED_COMPONENTS = 12
-_MOST_UNWRITTEN_ROWS = 1e8
-
-
-def _columns_of(name: str, dataset: h5py.Dataset, kinds: str = _NUMBERS) -> list[str]:
-    try:
-        dtype, shape = dataset.dtype, tuple(dataset.shape or ())
-    except TypeError:  # Gadget-4's 6-byte integers have no numpy type.
-        return []
-    if dtype.names and len(shape) == 1:
-        return [f"{name}/{field}" for field in dtype.names if dtype[field].kind in kinds]
-    if dtype.kind not in kinds:
-        return []
-    if len(shape) == 1 or shape[1:] == (1,):
-        return [name]
-    if len(shape) == 2:
-        return [f"{name}[:, {k}]" for k in range(min(shape[1], _MOST_LISTED_COMPONENTS))]
-    return []
-
-
-def _locate(file: h5py.File, column: str) -> Located | None:
-    """The dataset that holds a column, and what to index it with after the rows."""
-    indexed = _INDEXED.fullmatch(column)
-    for name in (indexed[1],) if indexed else (column, column.rpartition("/")[0]):
-        dataset = file.get(name) if name else None
-        if not isinstance(dataset, h5py.Dataset):
-            continue
-        listed = _columns_of(name, dataset, _TEXT if isinstance(column, TextColumn) else _NUMBERS)
-        if indexed and listed and dataset.ndim == 2 and int(indexed[2]) < dataset.shape[1]:
-            return dataset, (int(indexed[2]),)
-        if column in listed:
-            return dataset, () if name == column else (column.rpartition("/")[2],)
-    frame, _, name = column.rpartition("/")
-    return frame_columns(file.get(frame)).get(name) if frame else None
-
-
-def _rows(located: Located, start: int, stop: int) -> np.ndarray:
-    """Return a column's values in a range of rows."""
-    dataset, index = located
-    if len(index) == 2:
-        field, place = index
-        return dataset[start:stop, field][:, place]
-    return dataset[(slice(start, stop), *index)].reshape(-1)
-
-
-def _columns_within(group: h5py.Group, kinds: str) -> list[str]:
-    """Return the columns at any depth of a group, without following links to other files."""
-    found: list[str] = []
-
-    def visit(name: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Dataset):
-            found.extend(_columns_of(name, item, kinds))
-        elif kinds == _NUMBERS:
-            found.extend(f"{name}/{column}" for column in frame_columns(item))
-
-    group.visititems(visit)
-    return found
-
-
-def _linked_columns(file: h5py.File) -> list[str]:
-    """Return the numeric columns behind a file's links to other files, as in a master file."""
-    names: list[bytes] = []
-    file.id.links.visit(names.append)
-    found = []
-    for name in (name.decode(errors="replace") for name in names):
-        link = file.get(name, getlink=True)
-        if not isinstance(link, h5py.ExternalLink):
-            continue
-        item = file.get(name)
-        if item is None:
-            raise InputError(f"{file.filename} links to {link.filename}, which cannot be opened")
-        if isinstance(item, h5py.Dataset):
-            found += _columns_of(name, item)
-        elif isinstance(item, h5py.Group):
-            found += [f"{name}/{column}" for column in _columns_within(item, _NUMBERS)]
-    return found
-
-
-def _fields_named(name: str, columns: Sequence[str]) -> list[str]:
-    """Return the columns that `name` could mean without the name of their table."""
-    return [column for column in columns if column.casefold().endswith(f"/{name.casefold()}")]
-
-
-def _needs_cache(dataset: h5py.Dataset) -> bool:
-    """For a plain column HDF5's chunk cache is only a further copy, which workers contend for."""
-    filtered = dataset.id.get_create_plist().get_nfilters() > 0
-    return filtered or dataset.ndim > 1 or dataset.is_virtual
-
-
-def _stored_share(dataset: h5py.Dataset) -> float:
-    """The fraction of a dataset that was ever written."""
-    if dataset.is_virtual:
-        spaces = [source.vspace for source in dataset.virtual_sources()]
-        try:
-            return sum(space.get_select_npoints() for space in spaces) / dataset.size
-        except (RuntimeError, ValueError):  # A mapping without end.
-            return 1.0
-    if dataset.chunks:
-        needed = math.prod(
-            -(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True)
-        )
-        return dataset.id.get_num_chunks() / needed
-    return float(bool(dataset.external or dataset.id.get_storage_size()))
+_UNIT_ATTRIBUTES = ("unit", "units", "Units")
 
 
 @dataclass(frozen=True)
 class Hdf5Table:
+    """The `Table` of an HDF5 file, which is opened for each call. Its pieces are ranges of rows."""
+
     path: Path
 
     def names(self) -> list[str]:
-        return self._listed(_NUMBERS)
+        with open_hdf5(self.path) as file:
+            return columns_within(file, NUMBER_KINDS)
 
     def text_names(self) -> list[str]:
-        return self._listed(_TEXT)
-
-    def _listed(self, kinds: str) -> list[str]:
         with open_hdf5(self.path) as file:
-            return _columns_within(file, kinds)
+            return columns_within(file, STRING_KINDS)
 
     def resolve(self, name: str) -> str:
+        """Return the column of this path, in any letter case, or else the one field of this name.
+
+        A dataset, unlike a field of a table, is never found without the name of its group.
+        """
         name = name.strip("/")
         with open_hdf5(self.path) as file:
-            if _locate(file, name):
+            if locate(file, name):
                 return name
-        names = self.names()
+
+        columns = self.names()
         # A master file may link to thousands of others, so they are opened only as a last resort.
-        if not _fields_named(name, [f"/{column}" for column in names]):
+        if not any(_ends_in(f"/{column}", name) for column in columns):
             with open_hdf5(self.path) as file:
-                names += _linked_columns(file)
-        fields = _fields_named(name, names)
-        if len(fields) == 1:
-            with open_hdf5(self.path) as file:
-                if fields[0] not in file:
-                    return fields[0]
-        return match_name(name, names, path=self.path, kind="dataset")
+                columns += linked_columns(file)
+
+        matches = [column for column in columns if _ends_in(column, name)]
+        if len(matches) == 1 and self._is_field(matches[0]):
+            return matches[0]
+        return match_name(name, columns, path=self.path, kind="dataset")
 
     def unit(self, column: str) -> str | None:
+        """Return the unit in astropy's header if there is one, or else in an attribute."""
         with open_hdf5(self.path) as file:
-            dataset, index = self._require(file, column)
+            dataset, field, _ = self._require(file, column)
             if header := file.get(f"{dataset.name}.__table_column_meta__"):
                 lines = [line.decode(errors="replace") for line in header[:]]
-                return astropy_units(lines).get(str(index[0])) if index else None
-            stated = (attribute(file, dataset.name, key) for key in ("unit", "units", "Units"))
+                return None if field is None else astropy_units(lines).get(field)
+            stated = (attribute(file, dataset.name, key) for key in _UNIT_ATTRIBUTES)
             return next((text for text in stated if isinstance(text, str) and text), None)
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
+        """Return ranges of rows, once the datasets are seen to be whole and of one length."""
         with open_hdf5(self.path) as file:
-            datasets = {column: self._require(file, column)[0] for column in columns}
+            datasets = {column: self._require(file, column).dataset for column in columns}
             lengths = {column: len(dataset) for column, dataset in datasets.items()}
             for dataset in datasets.values():
-                self._check_filters(dataset)
-                self._check_sources(dataset)
-                self._check_stored(dataset)
+                check_filters(self.path, dataset)
+                check_virtual_sources(self.path, dataset)
+                check_rows_are_stored(self.path, dataset)
         if len(set(lengths.values())) > 1:
-            told = ", ".join(f"{column} has {rows} rows" for column, rows in lengths.items())
-            raise InputError(f"{self.path}: the datasets differ in length ({told})")
+            listed = ", ".join(f"{column} has {n_rows} rows" for column, n_rows in lengths.items())
+            raise InputError(f"{self.path}: the datasets differ in length ({listed})")
         return split(0, lengths[columns[0]], PIECE_ROWS)
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
+        """Yield the rows in blocks, with NaN or an empty text for each masked value."""
+        # The cache can be chosen only as the file is opened.
         with open_hdf5(self.path) as file:
-            cached = any(_needs_cache(self._require(file, column)[0]) for column in columns)
+            cached = any(_needs_cache(self._require(file, column).dataset) for column in columns)
+
         with open_hdf5(self.path, cached=cached) as file:
-            located = {column: self._require(file, column) for column in columns}
-            masks = {
-                column: found
-                for column in columns
-                if (found := _locate(file, column + MASK_SUFFIX))
-            }
-            for dataset, _ in located.values():
-                self._check_filters(dataset)
+            locations = {column: self._require(file, column) for column in columns}
+            masks = _masks_of(file, columns)
+            # This may be a process of its own, in which no filter has been loaded yet.
+            for location in locations.values():
+                check_filters(self.path, location.dataset)
             for start, stop in row_blocks(piece, len(columns)):
                 values = {
-                    column: as_column(column, _rows(located[column], start, stop))
+                    column: as_column(column, locations[column].read(start, stop))
                     for column in columns
                 }
                 for column, mask in masks.items():
-                    values[column] = blanked(values[column], _rows(mask, start, stop).astype(bool))
+                    values[column] = blanked(values[column], mask.read(start, stop).astype(bool))
                 yield Block(values, row_namer(self.path, start))
 
     def is_compressed(self, column: str) -> bool:
+        """Return whether the column exists, and is stored through any of HDF5's filters."""
         with open_hdf5(self.path) as file:
-            located = _locate(file, column)
-            return bool(located and located[0].id.get_create_plist().get_nfilters())
+            location = locate(file, column)
+            return location is not None and _has_filters(location.dataset)
 
-    def _check_filters(self, dataset: h5py.Dataset) -> None:
-        settings = dataset.id.get_create_plist()
-        for code in (settings.get_filter(n)[0] for n in range(settings.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
-                with suppress(ImportError):
-                    import_module("hdf5plugin")
-            if not h5py.h5z.filter_avail(code):
-                raise InputError(
-                    f"{self.path} is compressed with HDF5 filter {code}, which needs the "
-                    "`codecs` extra: pip install hdf5plugin"
-                )
+    def _is_field(self, column: str) -> bool:
+        """Return whether a listed column is only a part of a dataset."""
+        with open_hdf5(self.path) as file:
+            return column not in file
 
-    def _require(self, file: h5py.File, column: str) -> Located:
-        located = _locate(file, column)
-        if located is None:
+    def _require(self, file: h5py.File, column: str) -> Location:
+        """Return where a column lies. It was resolved in the first file, and this may lack it."""
+        location = locate(file, column)
+        if location is None:
             raise InputError(f"{self.path} has no dataset {column!r}, unlike the other files")
-        return located
+        return location
 
-    def _check_sources(self, dataset: h5py.Dataset) -> None:
-        """HDF5 reads a virtual dataset's missing parts as zeros, without complaint."""
-        for source in dataset.virtual_sources() if dataset.is_virtual else ():
-            name = source.file_name
-            options = [self.path] if name == "." else [self.path.parent / name, Path(name)]
-            if (part := next(filter(Path.exists, options), None)) is None:
-                raise InputError(f"{self.path} is a virtual file, and its part {name} is missing")
-            with open_hdf5(part) as file:
-                if source.dset_name not in file:
-                    raise InputError(
-                        f"{self.path} is a virtual file, and its part {name} lacks the dataset "
-                        f"{source.dset_name}"
-                    )
 
-    def _check_stored(self, dataset: h5py.Dataset) -> None:
-        """Rows that were never written read as the fill value, however many are declared."""
-        share = _stored_share(dataset) if dataset.size else 1.0
-        if share >= 1:
-            return
-        # Zeros and NaNs are left out and counted, but another fill value would pass for data.
-        misleading = dataset.dtype.kind == "f" and 0 < dataset.fillvalue < np.inf
-        if not share or misleading or (1 - share) * len(dataset) > _MOST_UNWRITTEN_ROWS:
-            held = f"only about {share * len(dataset):,.0f}" if share else "none"
-            raise InputError(
-                f"{self.path}: {dataset.name.lstrip('/')} declares {len(dataset):,} rows and "
-                f"stores {held}; the file was never filled, so write it again"
-            )
+def _ends_in(column: str, name: str) -> bool:
+    """Return whether `name` is the end of the column's path, after a slash and in any case."""
+    return column.casefold().endswith(f"/{name.casefold()}")
+
+
+def _masks_of(file: h5py.File, columns: Sequence[str]) -> dict[str, Location]:
+    """Return where its mask lies, for each of these columns that has one."""
+    masks = {column: locate(file, column + MASK_SUFFIX) for column in columns}
+    return {column: mask for column, mask in masks.items() if mask is not None}
+
+
+def _has_filters(dataset: h5py.Dataset) -> bool:
+    return dataset.id.get_create_plist().get_nfilters() > 0
+
+
+def _needs_cache(dataset: h5py.Dataset) -> bool:
+    """Return whether HDF5's cache of chunks helps to read this dataset.
+
+    For a plain column it is only a further copy, which workers contend for.
+    """
+    return _has_filters(dataset) or dataset.ndim > 1 or dataset.is_virtual
