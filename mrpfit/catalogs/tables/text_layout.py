@@ -1,18 +1,35 @@
-"""Working out a text table's delimiter, header and first row from its opening lines."""
+"""Working out a text table's delimiter, header and first row from its opening lines.
+
+The steps are:
+
+1. Each delimiter is tried, and the one that gives the most even rows of numbers wins.
+2. The *width* is the commonest number of cells among the rows that hold a number. A row of that
+   width is *full*.
+3. A column is *numeric* if at least half of the values that it has are numbers.
+4. The data start at the first line that is meant as a row. The names and units come from the lines
+   above it, by `text_names`.
+
+A delimiter of None means runs of spaces and tabs. An offset counts bytes, as in `TextStream`.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from mrpfit.catalogs.tables.text_cells import (
+    has_number,
     is_comment,
     is_missing,
     is_number,
+    is_number_or_missing,
     row_cells,
     split_line,
 )
 from mrpfit.catalogs.tables.text_names import (
+    Header,
+    Headings,
     header_cells,
     header_lines,
     numbered_names,
@@ -25,183 +42,334 @@ from mrpfit.errors import InputError
 from mrpfit.unit_strings import LOOKS_LIKE_UNIT
 
 MAX_COLUMNS = 10_000
-DELIMITERS = ("\t", ";", ",", "|", None)
-_SAMPLE_ROWS, _SAMPLE_BYTES, _MOST_OPENING_BYTES = 60, 1 << 15, 1 << 22
+DELIMITERS = ("\t", ";", ",", "|", None)  # of two that do equally well, the earlier wins
+
+# The layout is judged from this many lines that are no comments.
+_SAMPLE_ROWS = 60
+# Of wide rows this few will do, once they come to this many bytes.
+_FEWEST_SAMPLE_ROWS = 5
+_SAMPLE_BYTES = 1 << 15
+_MOST_OPENING_BYTES = 1 << 22  # that are searched for them
+
+_HEADER_BONUS = 0.2  # added to a delimiter's share of numeric cells if it also cuts a header
+_SCORE_DECIMALS = 6  # scores that agree to this many decimals are tied
+# The scores of a delimiter that makes no table. If none does, spaces win.
+_FAILED_SPACES = -1.0
+_FAILED_DELIMITER = -2.0
+
+_HASH_MARK = re.compile(r'\s*(?P<quote>"?)#+(?P<space>\s*)')
+_STARTS_WITH_DIGIT = re.compile(r"[+\-−.]?\d")
+# A whole line that could be either one number with a decimal comma, or two cells.
 _COMMA_NUMBER = re.compile(r"\s*[+-]?\d{1,4},\d+([ed][+-]?\d+)?\s*", re.IGNORECASE)
 
-Line = tuple[int, str]
+
+class _Line(NamedTuple):
+    """A line that is not blank, and the offset at which it starts."""
+
+    offset: int
+    text: str
+
+
+class _Row(NamedTuple):
+    """A line that is no comment, cut into cells. It may be a header or a title."""
+
+    offset: int
+    cells: list[str]
+
+
+class _Score(NamedTuple):
+    """How well a delimiter suits a table. The greater is the better."""
+
+    merit: float
+    has_header: bool
+
+
+class HashedRow(NamedTuple):
+    """A full row that starts with #. It is data if the # is part of a name, else commented out."""
+
+    cells: list[str]
+    is_data: bool
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`headers` holds every line above the data that could name the columns."""
+    """How a text table is laid out.
+
+    Attributes
+    ----------
+    delimiter
+        The character between cells, or None for runs of spaces and tabs.
+    width
+        The number of columns.
+    data_offset
+        The offset of the first row in bytes, or None if the table has no rows.
+    headers
+        The cells of every line above the data that could name the columns, the likeliest first.
+    numeric
+        The indices from 0 of the columns that hold numbers.
+    units
+        Each column's unit from a row of units or a numbered list, or "". It may be empty.
+    """
 
     delimiter: str | None
     width: int
     data_offset: int | None
-    headers: tuple[tuple[str, ...], ...]
+    headers: tuple[Header, ...]
     numeric: tuple[int, ...]
     units: tuple[str, ...] = ()
 
-    def hashed_row(self, line: str) -> tuple[list[str], bool]:
-        """The cells of a full row that starts with #, if it is one, and whether it is data."""
-        if not (marked := re.match(r'\s*("?)#+(\s*)', line)):
-            return [], False
-        cells = row_cells(marked[1] + line[marked.end() :], self.delimiter, self.width)
-        numbers = [cells[index] for index in self.numeric] if len(cells) == self.width else []
-        counting = numbers == [str(index + 1) for index in self.numeric] or numbers == list(
-            map(str, self.numeric)
-        )
-        if (
-            counting
-            or not any(map(is_number, numbers))
-            or not all(is_number(cell) or is_missing(cell) for cell in numbers)
-        ):
-            return [], False
-        if 0 in self.numeric or marked[2]:
-            return cells, False
-        return [f"#{cells[0]}", *cells[1:]], True
+    @property
+    def names(self) -> Header:
+        """The likeliest header. It is empty if there is none, and may be shorter than a row."""
+        return self.headers[0] if self.headers else ()
+
+    def hashed_row(self, line: str) -> HashedRow | None:
+        """Return the full row that a line holds behind a #, or None if it is no such line.
+
+        The row is data if the first column is text, and no space follows the #.
+        """
+        mark = _HASH_MARK.match(line)
+        if not mark:
+            return None
+        cells = row_cells(mark["quote"] + line[mark.end() :], self.delimiter, self.width)
+        if not self._is_full_row(cells):
+            return None
+        if 0 in self.numeric or mark["space"]:
+            return HashedRow(cells, is_data=False)
+        return HashedRow([f"#{cells[0]}", *cells[1:]], is_data=True)
+
+    def _is_full_row(self, cells: list[str]) -> bool:
+        """Return whether these cells have the table's width, and values where numbers belong."""
+        if len(cells) != self.width:
+            return False
+        values = [cells[index] for index in self.numeric]
+        # A comment such as `# 1 2 3` only numbers the columns.
+        counted_from_0 = [str(index) for index in self.numeric]
+        counted_from_1 = [str(index + 1) for index in self.numeric]
+        if values in (counted_from_0, counted_from_1):
+            return False
+        return has_number(values) and all(map(is_number_or_missing, values))
 
 
 def find_layout(stream: TextStream, delimiters: Sequence[str | None] = DELIMITERS) -> Layout:
     """Return the layout, with the best of `delimiters`, in which None stands for spaces."""
     lines = _with_hashed_names(_opening_lines(stream))
-    body = [line for line in lines if not is_comment(line[1])]
     delimiter = max(delimiters, key=lambda option: _score(lines, option))
-    rows = [(offset, cells) for offset, text in body if (cells := row_cells(text, delimiter))]
-    data = [cells for _, cells in rows if any(map(is_number, cells))]
+    rows = _rows_of(lines, delimiter)
+    data = [row.cells for row in rows if has_number(row.cells)]
     if not data:
-        header = (body[-1:] or lines or [(0, "")])[0][1]
-        delimiter = next(each for each in DELIMITERS if each is None or each in header)
-        names = header_cells(header, delimiter)
-        return Layout(delimiter, len(names), None, (tuple(names),), ())
+        return _layout_without_rows(lines)
 
     width = _usual_width(data)
     if width > MAX_COLUMNS:
         raise InputError(f"{stream.path} has {width} columns; the limit is {MAX_COLUMNS}")
-    full = [cells for cells in data if len(cells) == width]
-    # Some writers end every row with a delimiter, but not the header.
-    named_width = width - (not any(cells[-1] for cells in full))
-    numeric = tuple(
-        index
-        for index, column in enumerate(zip(*full, strict=True))
-        if sum(map(is_number, column)) >= max(1, sum(not is_missing(cell) for cell in column) / 2)
-    )
-    data_offset = _first_row(rows, numeric, width)
-    above = [text for offset, text in lines if offset < data_offset]
-    headers = header_lines(above, delimiter, width) or header_lines(above, delimiter, named_width)
-    listed, units = numbered_names(above, width)
-    if not any(map(_is_plain, above)) or not headers:
-        first_line = dict(lines)[data_offset]
-        headers = with_row_names(above, delimiter, full, first_line) or listed + headers
-    else:
-        units = ()
+    full_rows = [cells for cells in data if len(cells) == width]
+    numeric = _numeric_columns(full_rows)
+
+    data_offset = _first_row_offset(rows, numeric, width)
+    above = [line for line in lines if line.offset < data_offset]
+    first_line = lines[len(above)]
+    headers, units = _headings([line.text for line in above], first_line.text, full_rows, delimiter)
     if not headers and delimiter == ",":
-        _refuse_unclear_commas(stream, body, data_offset, width)
-    layout = Layout(delimiter, width, data_offset, headers, numeric, units or unit_row(headers))
+        _refuse_unclear_commas(stream, lines, data_offset, width)
+
+    layout = Layout(delimiter, width, data_offset, headers, numeric, units)
     # The first rows may be behind a #.
-    for offset, text in reversed(lines[: len(above)]):
-        if not layout.hashed_row(text)[0]:
+    for line in reversed(above):
+        if layout.hashed_row(line.text) is None:
             break
-        layout = replace(layout, data_offset=offset)
-    return layout
+        data_offset = line.offset
+    return replace(layout, data_offset=data_offset)
 
 
-def _is_plain(text: str) -> bool:
-    return not is_comment(text)
-
-
-def _with_hashed_names(lines: list[Line]) -> list[Line]:
-    """If every row under a header has a name that starts with #, that is no comment."""
-    plain = [index for index, (_, text) in enumerate(lines) if _is_plain(text)]
-    if len(plain) != 1 or any(map(is_number, re.split(r"[\s,;|]+", lines[plain[0]][1]))):
-        return lines
-    rest = [(offset, re.sub(r'^("?)#(?=\S)', r"\1_", text)) for offset, text in lines[plain[0] :]]
-    return lines[: plain[0]] + rest
-
-
-def _opening_lines(stream: TextStream) -> list[Line]:
-    lines: list[Line] = []
-    rows = size = 0
-    for offset, chunk in stream.chunks():
-        for raw in chunk.removesuffix(b"\n").split(b"\n"):
-            if len(raw) > MAX_LINE_BYTES:
+def _opening_lines(stream: TextStream) -> list[_Line]:
+    """Return the lines from which the layout is judged, with the comments among them."""
+    lines: list[_Line] = []
+    n_rows = 0
+    row_bytes = 0
+    for chunk_offset, chunk in stream.chunks():
+        offset = chunk_offset
+        for raw_line in chunk.removesuffix(b"\n").split(b"\n"):
+            if len(raw_line) > MAX_LINE_BYTES:
                 raise stream.too_long(offset)
-            text = decode_narrow(raw).rstrip("\r")
+            text = decode_narrow(raw_line).rstrip("\r")
             if text.strip():
-                lines.append((offset, text))
+                lines.append(_Line(offset, text))
                 if not is_comment(text):
-                    rows, size = rows + 1, size + len(raw)
-            offset += len(raw) + 1
-            if rows >= _SAMPLE_ROWS or (rows >= 5 and size > _SAMPLE_BYTES):
+                    n_rows += 1
+                    row_bytes += len(raw_line)
+            offset += len(raw_line) + 1
+
+            has_enough_bytes = n_rows >= _FEWEST_SAMPLE_ROWS and row_bytes > _SAMPLE_BYTES
+            if n_rows >= _SAMPLE_ROWS or has_enough_bytes:
                 return lines
             if offset > _MOST_OPENING_BYTES:
                 raise InputError(f"{stream.path} has no rows in its first 4 MB")
     return lines
 
 
-def _usual_width(rows: list[list[str]]) -> int:
-    # On a tie the earlier rows win, since it is the last that gets cut off.
-    return Counter(map(len, rows)).most_common(1)[0][0]
+def _with_hashed_names(lines: list[_Line]) -> list[_Line]:
+    """Return the lines, with _ for the first # of each row if all rows have names like `#12`.
 
-
-def _score(lines: list[Line], delimiter: str | None) -> tuple[float, bool]:
-    """How well a delimiter cuts the lines into even rows of numbers under a matching header."""
-    rows = [cells for _, text in lines if (cells := row_cells(text, delimiter))]
-    data = [cells for cells in rows if any(map(is_number, cells))]
-    if not data or (delimiter is not None and _usual_width(data) == 1):
-        return (-1.0 if delimiter is None else -2.0), False
-    width = _usual_width(data)
-    shares = [
-        sum(is_number(cell) or is_missing(cell) for cell in cells) / width
-        for cells in data
-        if len(cells) == width
+    That is so if the only line that is no comment is a header. The rows under it are then no
+    comments either, and must count in the layout.
+    """
+    uncommented = [index for index, line in enumerate(lines) if not is_comment(line.text)]
+    if len(uncommented) != 1:
+        return lines
+    (header_index,) = uncommented
+    if has_number(re.split(r"[\s,;|]+", lines[header_index].text)):
+        return lines
+    renamed = [
+        _Line(line.offset, re.sub(r'^("?)#(?=\S)', r"\1_", line.text))
+        for line in lines[header_index:]
     ]
-    words = [text for _, text in lines if not any(map(is_number, row_cells(text, delimiter)))]
-    named = bool(header_lines(words, delimiter, width))
-    return round(sum(shares) / len(rows) + 0.2 * named, 6), named
+    return lines[:header_index] + renamed
 
 
-def _first_row(rows: list[tuple[int, list[str]]], numeric: tuple[int, ...], width: int) -> int:
-    """The offset of the first line that is meant as data, even if it turns out to be faulty."""
-    headed = False
-    # VizieR rules off its names and units with dashes.
-    for index, (_, cells) in enumerate(rows[:3]):
-        if (
-            index
-            and rows[index + 1 :]
-            and len(cells) == width > 1
-            and all(re.fullmatch("-+", cell) for cell in cells)
-            and not any(map(is_number, rows[index - 1][1]))
-        ):
-            return rows[index + 1][0]
-    for offset, cells in rows:
-        wanted = [cells[index] for index in numeric] if len(cells) == width else cells
-        present = [cell for cell in wanted if not is_missing(cell)]
-        if any(map(LOOKS_LIKE_UNIT.search, present)) and not any(map(is_number, present)):
+def _rows_of(lines: list[_Line], delimiter: str | None) -> list[_Row]:
+    """Return the lines that have cells, which comments have not."""
+    rows = [_Row(line.offset, row_cells(line.text, delimiter)) for line in lines]
+    return [row for row in rows if row.cells]
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    """Return the commonest number of cells in these rows."""
+    # On a tie the earlier rows win, since it is the last that gets cut off.
+    ((width, _),) = Counter(map(len, rows)).most_common(1)
+    return width
+
+
+def _score(lines: list[_Line], delimiter: str | None) -> _Score:
+    """Return how well a delimiter cuts the lines into even rows of numbers under a header.
+
+    The merit is the mean, over the rows, of the share of cells that are numbers or missing. A row
+    that is not full, or has no number, counts as 0. A header of the same width adds a bonus.
+    """
+    rows = _rows_of(lines, delimiter)
+    data = [row.cells for row in rows if has_number(row.cells)]
+    if not data:
+        return _Score(_FAILED_SPACES if delimiter is None else _FAILED_DELIMITER, has_header=False)
+    width = _usual_width(data)
+    if width == 1 and delimiter is not None:
+        return _Score(_FAILED_DELIMITER, has_header=False)
+
+    shares = [
+        sum(map(is_number_or_missing, cells)) / width for cells in data if len(cells) == width
+    ]
+    wordy_lines = [line.text for line in lines if not has_number(row_cells(line.text, delimiter))]
+    has_header = bool(header_lines(wordy_lines, delimiter, width))
+    bonus = _HEADER_BONUS if has_header else 0.0
+    return _Score(round(sum(shares) / len(rows) + bonus, _SCORE_DECIMALS), has_header)
+
+
+def _layout_without_rows(lines: list[_Line]) -> Layout:
+    """Return the layout of a table that is only a header.
+
+    That is the last line that is no comment, or else the first comment.
+    """
+    first_line = lines[0].text if lines else ""
+    uncommented = [line.text for line in lines if not is_comment(line.text)]
+    header = uncommented[-1] if uncommented else first_line
+    delimiter = next(option for option in DELIMITERS if option is None or option in header)
+    names = tuple(header_cells(header, delimiter))
+    return Layout(delimiter, len(names), data_offset=None, headers=(names,), numeric=())
+
+
+def _numeric_columns(full_rows: list[list[str]]) -> tuple[int, ...]:
+    """Return the indices of the columns in which at least half of the values are numbers."""
+    numeric = []
+    for index, column in enumerate(zip(*full_rows, strict=True)):
+        n_numbers = sum(map(is_number, column))
+        n_present = len(column) - sum(map(is_missing, column))
+        if n_numbers >= max(1, n_present / 2):
+            numeric.append(index)
+    return tuple(numeric)
+
+
+def _first_row_offset(rows: list[_Row], numeric: tuple[int, ...], width: int) -> int:
+    """Return the offset of the first line that is meant as data, even if it proves to be faulty."""
+    # VizieR rules off its names and units with dashes, in the second or the third line.
+    for above, rule, below in zip(rows, rows[1:3], rows[2:], strict=False):
+        if _is_rule(rule.cells, width) and not has_number(above.cells):
+            return below.offset
+
+    is_below_header = False
+    for row in rows:
+        is_full = len(row.cells) == width
+        # Of a full row, only the cells where numbers belong are judged.
+        cells = [row.cells[index] for index in numeric] if is_full else row.cells
+        if _states_units(cells):
             continue
-        digits = sum(bool(re.match(r"[+\-−.]?\d", cell)) or is_number(cell) for cell in present)
-        # Nothing but dashes and gaps is a row of units.
-        absent = not present and len(cells) == width and any(cell.strip("-") for cell in wanted)
-        # A header may name a column by a whole number, but holds no other, and comes only once.
-        numbers = [cell for cell in wanted if is_number(cell) and (headed or not cell.isdecimal())]
-        if digits > len(present) / 2 or absent or (numbers and len(cells) == width):
-            return offset
-        headed |= len(cells) == width and all(wanted) and not any(" " in cell for cell in wanted)
-    return next(offset for offset, cells in rows if any(map(is_number, cells)))
+        if _is_meant_as_data(cells, is_full=is_full, is_below_header=is_below_header):
+            return row.offset
+        if is_full and all(cell and " " not in cell for cell in cells):
+            is_below_header = True
+    return next(row.offset for row in rows if has_number(row.cells))
+
+
+def _is_rule(cells: list[str], width: int) -> bool:
+    return width > 1 and len(cells) == width and all(re.fullmatch("-+", cell) for cell in cells)
+
+
+def _states_units(cells: list[str]) -> bool:
+    """Return whether some cell looks like a unit, and none is a number."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return any(map(LOOKS_LIKE_UNIT.search, present)) and not has_number(present)
+
+
+def _is_meant_as_data(cells: list[str], *, is_full: bool, is_below_header: bool) -> bool:
+    """Return whether these cells are those of a row of data, and not of a header or a title."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    like_numbers = [cell for cell in present if _STARTS_WITH_DIGIT.match(cell) or is_number(cell)]
+    if len(like_numbers) > len(present) / 2:
+        return True
+    if not is_full:
+        return False
+    if not present:
+        # Words such as NA are missing data, but nothing but dashes and gaps is a row of units.
+        return any(cell.strip("-") for cell in cells)
+    # A header may name a column by a whole number, but holds no other, and comes only once.
+    return any(is_number(cell) and (is_below_header or not cell.isdecimal()) for cell in cells)
+
+
+def _headings(
+    above: list[str], first_line: str, full_rows: list[list[str]], delimiter: str | None
+) -> Headings:
+    """Return the columns' names and units, from the lines `above` the first line of data.
+
+    A header that is no comment is preferred. Then come one that leaves out R's row names, a
+    numbered list of the columns, and a header behind a #.
+    """
+    width = len(full_rows[0])
+    headers = header_lines(above, delimiter, width)
+    # Some writers end every row with a delimiter, but not the header.
+    if not headers and not any(cells[-1] for cells in full_rows):
+        headers = header_lines(above, delimiter, width - 1)
+    if headers and not all(map(is_comment, above)):
+        return Headings(headers, unit_row(headers))
+
+    listed = numbered_names(above, width)
+    headers = with_row_names(above, delimiter, full_rows, first_line) or listed.headers + headers
+    return Headings(headers, listed.units or unit_row(headers))
 
 
 def _refuse_unclear_commas(
-    stream: TextStream, body: list[Line], data_offset: int, width: int
+    stream: TextStream, lines: list[_Line], data_offset: int, width: int
 ) -> None:
-    before = [(offset, text) for offset, text in body if offset < data_offset and "," in text]
-    if before and " " not in before[-1][1].replace(", ", ",").strip():
-        offset, text = before[-1]
+    """Refuse a table with no matching header, if the commas that part it may be decimal ones."""
+    uncommented = [line for line in lines if not is_comment(line.text)]
+    above = [line for line in uncommented if line.offset < data_offset and "," in line.text]
+    # A line with commas, and no spaces but those that follow one, is a header and not a title.
+    if above and " " not in above[-1].text.replace(", ", ",").strip():
+        header = above[-1]
+        n_names = len(split_line(header.text, ","))
         raise InputError(
-            f"{stream.where(offset)}: the header has {len(split_line(text, ','))} names, and the "
-            f"rows have {width} cells; if the numbers hold commas, save them with decimal points"
+            f"{stream.where(header.offset)}: the header has {n_names} names, and the rows have "
+            f"{width} cells; if the numbers hold commas, save them with decimal points"
         )
-    if all(_COMMA_NUMBER.fullmatch(text) for offset, text in body if offset >= data_offset):
+    data = [line for line in uncommented if line.offset >= data_offset]
+    if all(_COMMA_NUMBER.fullmatch(line.text) for line in data):
         raise InputError(
             f"{stream.where(data_offset)}: this may be two columns, or one with decimal commas; "
             "add a header line that names the columns"
