@@ -1,10 +1,16 @@
-"""The text formats that astropy parses: ECSV, CDS and MRT, IPAC, VOTable and LaTeX."""
+"""The text formats that astropy parses: ECSV, CDS and MRT, IPAC, VOTable and LaTeX.
+
+These are plain tables. They name their columns and may state each one's unit, but say nothing of
+what the columns mean. A CDS table is described in its own header, or in a `ReadMe` beside it.
+
+Of ECSV, astropy reads only the header, and the rows are streamed. The others are read whole.
+"""
 
 import fnmatch
 import io
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
@@ -14,11 +20,11 @@ from typing import Any
 import numpy as np
 
 from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.tables import latex
 from mrpfit.catalogs.tables.arrays import ArrayTable
 from mrpfit.catalogs.tables.ecsv import EcsvTable
-from mrpfit.catalogs.tables.table import TextColumn, read_all
+from mrpfit.catalogs.tables.table import NUMBER_KINDS, TextColumn, read_all
 from mrpfit.catalogs.tables.text import TextTable
-from mrpfit.catalogs.tables.text_cells import is_missing, is_number
 from mrpfit.catalogs.tables.text_layout import DELIMITERS
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.encoding import decode_narrow
@@ -26,44 +32,83 @@ from mrpfit.errors import InputError
 from mrpfit.pipes import PipedPath
 
 # astropy holds a whole table as Python strings, at some twenty times the size of its file.
-MOST_BYTES = 50_000_000
+_MOST_BYTES = 50_000_000
+_LONGEST_CAUSE = 200  # characters of astropy's own error that a message repeats
+
 _CDS_MARK = r"Byte-by-byte Description"
+# Each kind of file, by astropy's name for it, and the pattern that shows it in the opening lines.
 _MARKS = {
     "votable": r"<VOTABLE",
     "cds": rf"(?mi)^{_CDS_MARK}",
     "aastex": r"(?m)^\s*\\begin\{deluxetable",
     "latex": r"(?m)^\s*\\begin\{tabular",
+    # Any keywords behind a backslash, then a header between bars, and then a row without them.
     "ipac": r"\A(?:\\.*\n|\s*\n)*\|.*\|\s*\n(?:\|.*\|\s*\n)*[^|\n]*\n",
 }
 
 
 def recognise(stream: TextStream, head: str) -> Catalog | None:
+    """Return the catalogue if the opening lines, or a ReadMe, show one of these formats."""
     if head.startswith("# %ECSV"):
         return Catalog("ecsv", (_streamed_ecsv(stream),))
-    kind = next((kind for kind, mark in _MARKS.items() if re.search(mark, head)), None)
-    readme = None if kind else _readme_for(stream.path)
-    if not kind and not (readme and stream.path.stat().st_size <= MOST_BYTES):
-        return None
-    with _parsing(stream.path, kind or "cds"):
-        parsed = _parse(_whole(stream, kind or "cds"), kind, stream.path, readme)
-    columns, units = {}, {}
-    for name in parsed.colnames:
-        label = _plain_name(name) if kind in ("latex", "aastex") else name
-        columns[label], units[label] = _values(parsed[name]), str(parsed[name].unit or "")
+    for kind, mark in _MARKS.items():
+        if re.search(mark, head):
+            return _self_described(stream, kind)
+    readme = _readme_for(stream.path)
+    # A table that is too large for astropy may still be read as plain text.
+    if readme and stream.path.stat().st_size <= _MOST_BYTES:
+        return _described_by_readme(stream, readme)
+    return None
+
+
+def _self_described(stream: TextStream, kind: str) -> Catalog:
+    """Return the catalogue in a file of one of the kinds in `_MARKS`."""
+    with _parsing(stream.path, kind):
+        parsed = _parse(_whole_text(stream, kind), kind, stream.path)
+
     if kind in ("latex", "aastex"):
-        columns, units = _from_latex(columns)
-    table = ArrayTable(
-        columns, stream.path, units, _by_position(stream) if readme else list(columns.values())
-    )
-    return Catalog(
-        {"aastex": "latex"}.get(kind or "", kind or "cds"),
-        (table,),
-        files=(readme,) if readme else (),
-    )
+        cells = {latex.plain_name(name): _values(parsed[name]) for name in parsed.colnames}
+        columns, units = latex.numbers_and_units(cells)
+        catalog_format = "latex"
+    else:
+        columns, units = _columns_and_units(parsed)
+        catalog_format = kind
+    table = ArrayTable(columns, stream.path, units, positions=list(columns.values()))
+    return Catalog(catalog_format, (table,))
+
+
+def _described_by_readme(stream: TextStream, readme: Path) -> Catalog:
+    """Return the catalogue in a table of fixed width, whose columns the CDS's ReadMe lists."""
+    with _parsing(stream.path, "cds"):
+        parsed = _parse_with_readme(_whole_text(stream, "cds"), stream.path, readme)
+    columns, units = _columns_and_units(parsed)
+    table = ArrayTable(columns, stream.path, units, positions=_columns_by_position(stream))
+    return Catalog("cds", (table,), files=(readme,))
+
+
+def _streamed_ecsv(stream: TextStream) -> TextTable:
+    """Return the table of an ECSV file. Its rows are plain text, and so have no limit."""
+    from astropy.table import meta
+
+    _, first_chunk = next(stream.chunks())
+    lines = decode_narrow(first_chunk).lstrip("\ufeff").splitlines()
+    # The first line gives the version. Each later line of the header is YAML behind "# ".
+    yaml_lines = [line[2:] for line in takewhile(lambda line: line.startswith("#"), lines[1:])]
+    with _parsing(stream.path, "ecsv"):
+        header = meta.get_header_from_yaml(yaml_lines)
+        names = [str(column.get("name", "")) for column in header["datatype"]]
+        units = tuple(str(column.get("unit", "")) for column in header["datatype"])
+
+    # The commas within a column of vectors could be taken for delimiters.
+    has_vectors = any("subtype" in column for column in header["datatype"])
+    delimiters = [header.get("delimiter", " ").strip(" ") or None] if has_vectors else DELIMITERS
+    table = EcsvTable.headed(stream, names, delimiters=delimiters)
+    return EcsvTable(stream, replace(table.layout, units=units))
 
 
 @contextmanager
 def _parsing(path: Path, kind: str) -> Iterator[None]:
+    """Silence astropy's warnings, and turn any failure of its into an InputError."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -72,25 +117,27 @@ def _parsing(path: Path, kind: str) -> Iterator[None]:
         raise
     # astropy's readers raise whatever a malformed file leads them to.
     except Exception as error:
-        cause = " ".join(str(error).split())[:200]
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
         raise InputError(
             f"{path} looks like {kind.upper()}, and cannot be read so: {cause}"
         ) from error
 
 
-def _whole(stream: TextStream, kind: str) -> str:
+def _whole_text(stream: TextStream, kind: str) -> str:
+    """Return all of a file's text, or refuse one that is too large for astropy."""
     chunks = []
     for offset, chunk in stream.chunks():
-        if offset > MOST_BYTES:
+        if offset > _MOST_BYTES:
             raise InputError(
-                f"{stream.path} is over {MOST_BYTES / 1e6:g} MB, the limit for {kind.upper()}, "
+                f"{stream.path} is over {_MOST_BYTES / 1e6:g} MB, the limit for {kind.upper()}, "
                 "which is read whole; save it as FITS, HDF5 or CSV"
             )
         chunks.append(chunk)
     return decode_narrow(b"".join(chunks)).lstrip("\ufeff")
 
 
-def _parse(text: str, kind: str | None, path: Path, readme: Path | None) -> Any:
+def _parse(text: str, kind: str, path: Path) -> Any:
+    """Return the astropy Table in the text of a file of this kind."""
     from astropy.io import ascii as ascii_tables
     from astropy.io import votable
 
@@ -98,119 +145,68 @@ def _parse(text: str, kind: str | None, path: Path, readme: Path | None) -> Any:
         # A stream would have astropy fetch whatever address the file names.
         if re.search(r"<STREAM[^>]*\bhref", text):
             raise InputError(f"{path} keeps its rows in another file; save it with the rows inside")
-        return votable.parse_single_table(io.BytesIO(text.encode()), verify="ignore").to_table(
-            use_names_over_ids=True
-        )
+        table = votable.parse_single_table(io.BytesIO(text.encode()), verify="ignore")
+        return table.to_table(use_names_over_ids=True)
     if kind == "aastex":
-        text = _as_tabular(text)
-    if readme is None:
-        return ascii_tables.read(
-            text.splitlines(), format="latex" if kind == "aastex" else kind, guess=False
-        )
+        return ascii_tables.read(latex.as_tabular(text).splitlines(), format="latex", guess=False)
+    return ascii_tables.read(text.splitlines(), format=kind, guess=False)
+
+
+def _parse_with_readme(text: str, path: Path, readme: Path) -> Any:
+    """Return the astropy Table in the text of the file `path`, as the ReadMe describes it."""
+    from astropy.io import ascii as ascii_tables
+
     reader = ascii_tables.get_reader(ascii_tables.Cds, readme=str(readme))
-    reader.data.table_name = _packed_name(path)
+    reader.data.table_name = _unpacked_name(path)
     return reader.read(text.splitlines())
 
 
-def _as_tabular(text: str) -> str:
-    """astropy's reader of deluxetables fails on a row of units, and that of tabulars does not."""
-    head, _, rest = text.partition(r"\tablehead")[2].partition(r"\startdata")
-    names = " ".join(head.split()).strip()[1:-1].replace("\\\\", "\\\\\n")
-    return (
-        "\\begin{tabular}{}\n"
-        + names
-        + " \\\\\n"
-        + rest.partition(r"\enddata")[0]
-        + "\n\\end{tabular}"
-    )
+def _readme_for(path: Path) -> Path | None:
+    """Return the ReadMe beside a table, or None if there is none that describes that table."""
+    readme = path.parent / "ReadMe"
+    if isinstance(path, PipedPath) or not readme.is_file() or readme.stat().st_size > _MOST_BYTES:
+        return None
+    # Each description names its files, or gives patterns for them.
+    listed = re.findall(rf"(?mi)^{_CDS_MARK} of file:(.*)", decode_narrow(readme.read_bytes()))
+    patterns = re.split(r"[,\s]+", " ".join(listed))
+    is_described = any(fnmatch.fnmatchcase(_unpacked_name(path), pattern) for pattern in patterns)
+    return readme if is_described else None
 
 
-def _streamed_ecsv(stream: TextStream) -> TextTable:
-    """astropy reads the header. The rows are plain text, and so have no limit."""
-    from astropy.table import meta
-
-    lines = decode_narrow(next(stream.chunks())[1]).lstrip("\ufeff").splitlines()
-    with _parsing(stream.path, "ecsv"):
-        header = meta.get_header_from_yaml(
-            [line[2:] for line in takewhile(lambda each: each.startswith("#"), lines[1:])]
-        )
-        names, units = (
-            tuple(str(each.get(key, "")) for each in header["datatype"]) for key in ("name", "unit")
-        )
-    # The commas within a column of vectors could be taken for delimiters.
-    has_vectors = any("subtype" in column for column in header["datatype"])
-    delimiters = [header.get("delimiter", " ").strip(" ") or None] if has_vectors else DELIMITERS
-    table = EcsvTable.headed(stream, list(names), delimiters=delimiters)
-    return replace(table, layout=replace(table.layout, units=units))
-
-
-def _packed_name(path: Path) -> str:
+def _unpacked_name(path: Path) -> str:
     return re.sub(r"\.(gz|bz2|xz)$", "", path.name)
 
 
-def _readme_for(path: Path) -> Path | None:
-    """The ReadMe beside a table, if it describes that table."""
-    readme = path.parent / "ReadMe"
-    if isinstance(path, PipedPath) or not readme.is_file() or readme.stat().st_size > MOST_BYTES:
-        return None
-    listed = re.findall(rf"(?mi)^{_CDS_MARK} of file:(.*)", decode_narrow(readme.read_bytes()))
-    patterns = re.split(r"[,\s]+", " ".join(listed))
-    return (
-        readme if any(fnmatch.fnmatchcase(_packed_name(path), each) for each in patterns) else None
-    )
+def _columns_by_position(stream: TextStream) -> list[np.ndarray]:
+    """Return the file's columns as a plain text table has them, or none if it is no such table.
 
-
-def _by_position(stream: TextStream) -> list[np.ndarray]:
-    """Positions count the cells between spaces, as they do where there is no ReadMe."""
+    So positions count the cells between spaces, as they do where there is no ReadMe.
+    """
     try:
         table = TextTable.open(stream)
-        wanted = [
-            str(n + 1) if n in table.layout.numeric else TextColumn(n + 1)
-            for n in range(table.layout.width)
+        positions = [
+            str(index + 1) if index in table.layout.numeric else TextColumn(index + 1)
+            for index in range(table.layout.width)
         ]
-        blocks = list(read_all(table, wanted))
-        return [np.concatenate([block.columns[each] for block in blocks]) for each in wanted]
+        blocks = list(read_all(table, positions))
+        return [
+            np.concatenate([block.columns[position] for block in blocks]) for position in positions
+        ]
     except (InputError, ValueError):
         return []
 
 
+def _columns_and_units(parsed: Any) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Return the columns of an astropy Table as plain arrays; and each one's unit, or ""."""
+    columns = {name: _values(parsed[name]) for name in parsed.colnames}
+    units = {name: str(parsed[name].unit or "") for name in parsed.colnames}
+    return columns, units
+
+
 def _values(column: Any) -> np.ndarray:
-    values, missing = np.asarray(column), np.ma.getmaskarray(column)
-    if values.dtype.kind in "fiub":
+    """Return an astropy column as a plain array, with NaN or "" for each masked value."""
+    values = np.asarray(column)
+    missing = np.ma.getmaskarray(column)
+    if values.dtype.kind in NUMBER_KINDS:
         return np.where(missing, np.nan, values) if missing.any() else values
     return np.where(missing, "", values.astype(str)) if values.ndim == 1 else values
-
-
-def _plain_name(name: str) -> str:
-    return re.sub(r"\\(rm|mathrm|text|colhead)\b|[$\\{}]", "", name).replace("_ ", "_").strip()
-
-
-def _from_latex(columns: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """Numbers as papers set them, under a row of units if there is one."""
-
-    def cleaned(cell: str) -> str:
-        cell = re.sub(r"\\colhead|[$\s~]|\\[,;!]|\\(nodata|[lc]?dots)", "", cell)
-        return re.sub(r"\\(?:times|cdot)10\^\{?([+-]?\d+)\}?", r"e\1", cell)
-
-    cells = {name: [cleaned(str(cell)) for cell in values] for name, values in columns.items()}
-    has_units = all(each and not is_number(each[0]) for each in cells.values()) and any(
-        is_number(cell) for each in cells.values() for cell in each[1:2]
-    )
-    found, units = {}, {}
-    for name, values in columns.items():
-        own = cells[name][has_units:]
-        numeric = all(is_number(cell) or is_missing(cell) for cell in own)
-        found[name] = (
-            np.array([float(cell.replace("−", "-")) if is_number(cell) else np.nan for cell in own])
-            if numeric and "," not in "".join(own)
-            else values[has_units:]
-        )
-        stated = re.search(r"\[(.+)\]|\s\((.+)\)$", name)
-        units[name] = (
-            str(values[0]).strip("()[] ")
-            if has_units
-            else (stated[1] or stated[2])
-            if stated
-            else ""
-        )
-    return found, units
