@@ -1,4 +1,9 @@
-"""FITS tables, binary or ASCII. A column outside the first table is `EXTENSION/name`."""
+"""FITS tables, binary or ASCII. A column outside the first table is `EXTENSION/name`.
+
+A column's unit is its `TUNIT`, or else what astropy saved in the header's comments. A value is
+missing where it equals `TNULL`, or where a column `NAME.mask` is true. Columns of vectors are not
+listed.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,6 +16,7 @@ import numpy as np
 
 from mrpfit.catalogs.tables.table import (
     MASK_SUFFIX,
+    NUMBER_KINDS,
     PIECE_ROWS,
     Block,
     Piece,
@@ -18,21 +24,115 @@ from mrpfit.catalogs.tables.table import (
     as_floats,
     astropy_units,
     blanked,
+    damaged_file,
     match_name,
     row_namer,
     split,
 )
 from mrpfit.errors import InputError
 
+# The most that one block spans. FITS stores whole rows, so the bytes are those of all columns.
 _BLOCK_BYTES = 1 << 26
+_BLOCK_ROWS = 1 << 20
+_STRING_KINDS = "SU"  # numpy's `dtype.kind` of bytes and of text
+
+# The comments between which astropy saves its own description of the columns, as YAML.
 _ASTROPY_START = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"
 _ASTROPY_END = "--END-ASTROPY-SERIALIZED-COLUMNS--"
 # astropy cuts a longer line after this many characters, and marks the cut with a backslash.
 _COMMENT_WIDTH = 70
 
 
+@dataclass(frozen=True)
+class _Column:
+    """What the header says of one column.
+
+    Attributes
+    ----------
+    extension
+        The index of its table among the file's HDUs.
+    name
+        Its name within that table.
+    unit
+        Its unit as it is written, if one is stated.
+    null
+        The value that marks a missing integer, after any scaling.
+    n_rows, row_bytes
+        The length of its table, and the size of one whole row.
+    is_text, has_mask
+        Whether it holds text, and whether its table has a column `NAME.mask`.
+    """
+
+    extension: int
+    name: str
+    unit: str | None
+    null: float | None
+    n_rows: int
+    row_bytes: int
+    is_text: bool
+    has_mask: bool
+
+
+@dataclass(frozen=True)
+class FitsTable:
+    """The `Table` of all the tables in a FITS file. Its pieces are ranges of rows."""
+
+    path: Path
+    columns: dict[str, _Column]
+
+    @classmethod
+    def open(cls, path: Path) -> "FitsTable":
+        """Return the table of a file, or refuse one that has no numeric column."""
+        columns: dict[str, _Column] = {}
+        with _open(path) as file:
+            extensions = [index for index, hdu in enumerate(file) if "TFIELDS" in hdu.header]
+            for extension in extensions:
+                hdu = file[extension]
+                prefix = "" if extension == extensions[0] else f"{hdu.name or extension}/"
+                for column in _scalar_columns(hdu, extension):
+                    columns[prefix + column.name] = column
+        if all(column.is_text for column in columns.values()):
+            raise InputError(f"{path} holds no table of numbers")
+        return cls(path, columns)
+
+    def names(self) -> list[str]:
+        return [name for name, column in self.columns.items() if not column.is_text]
+
+    def text_names(self) -> list[str]:
+        return [name for name, column in self.columns.items() if column.is_text]
+
+    def resolve(self, name: str) -> str:
+        return match_name(name, self.names(), path=self.path)
+
+    def unit(self, column: str) -> str | None:
+        return self.columns[column].unit
+
+    def pieces(self, columns: Sequence[str]) -> list[Piece]:
+        """Return ranges of rows, or refuse columns that are in different tables."""
+        stored = [self._column(name) for name in columns]
+        if len({column.extension for column in stored}) > 1:
+            raise InputError(f"{self.path}: {', '.join(columns)} are not all in one table")
+        return split(0, stored[0].n_rows, PIECE_ROWS)
+
+    def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
+        """Yield the rows in blocks. The file is opened anew for each, to give its pages back."""
+        stored = {name: self._column(name) for name in columns}
+        first = stored[columns[0]]
+        most_rows = min(_BLOCK_ROWS, max(1, _BLOCK_BYTES // first.row_bytes))
+        for start, stop in split(*piece, most_rows):
+            with _open(self.path) as file:
+                rows = file[first.extension].data[start:stop]
+                values = {name: _values(rows, column) for name, column in stored.items()}
+            yield Block(values, row_namer(self.path, start))
+
+    def _column(self, name: str) -> _Column:
+        names = self.text_names() if isinstance(name, TextColumn) else self.names()
+        return self.columns[match_name(name, names, path=self.path)]
+
+
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
+    """Yield astropy's list of HDUs, and turn any failure to read them into an InputError."""
     from astropy.io import fits
 
     try:
@@ -42,85 +142,28 @@ def _open(path: Path) -> Iterator[Any]:
             with fits.open(path, lazy_load_hdus=False) as file:
                 yield file
     except (OSError, TypeError, ValueError, KeyError, EOFError, Warning, fits.VerifyError) as error:
-        raise InputError(
-            f"{path} is cut off or damaged; copy or write it again ({error})"
-        ) from error
+        raise damaged_file(path, error) from error
 
 
-@dataclass(frozen=True)
-class _Column:
-    extension: int
-    name: str
-    unit: str | None
-    null: Any
-    rows: int
-    row_bytes: int
-    text: bool
-    masked: bool
-
-
-@dataclass(frozen=True)
-class FitsTable:
-    path: Path
-    columns: dict[str, _Column]
-
-    @classmethod
-    def open(cls, path: Path) -> "FitsTable":
-        columns: dict[str, _Column] = {}
-        with _open(path) as file:
-            tables = [(n, each) for n, each in enumerate(file) if "TFIELDS" in each.header]
-            for index, table in tables:
-                prefix = "" if index == tables[0][0] else f"{table.name or index}/"
-                shape, sample = (table.header["NAXIS2"], table.header["NAXIS1"]), table.data[:1]
-                units = _units_in_comments(table.header)
-                for column in table.columns:
-                    values = sample[column.name]
-                    if values.ndim == 1 and values.dtype.kind in "fiubSU":
-                        found = _Column(
-                            index,
-                            column.name,
-                            column.unit or units.get(column.name),
-                            _null(column),
-                            *shape,
-                            values.dtype.kind in "SU",
-                            column.name + MASK_SUFFIX in table.columns.names,
-                        )
-                        columns[prefix + column.name] = found
-        if all(each.text for each in columns.values()):
-            raise InputError(f"{path} holds no table of numbers")
-        return cls(path, columns)
-
-    def names(self) -> list[str]:
-        return [name for name, each in self.columns.items() if not each.text]
-
-    def text_names(self) -> list[str]:
-        return [name for name, each in self.columns.items() if each.text]
-
-    def resolve(self, name: str) -> str:
-        return match_name(name, self.names(), path=self.path)
-
-    def unit(self, column: str) -> str | None:
-        return self.columns[column].unit
-
-    def _column(self, name: str) -> _Column:
-        names = self.text_names() if isinstance(name, TextColumn) else self.names()
-        return self.columns[match_name(name, names, path=self.path)]
-
-    def pieces(self, columns: Sequence[str]) -> list[Piece]:
-        found = [self._column(column) for column in columns]
-        if len({each.extension for each in found}) > 1:
-            raise InputError(f"{self.path}: {', '.join(columns)} are not all in one table")
-        return split(0, found[0].rows, PIECE_ROWS)
-
-    def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        found = {column: self._column(column) for column in columns}
-        first = found[columns[0]]
-        for start, stop in split(*piece, min(1 << 20, max(1, _BLOCK_BYTES // first.row_bytes))):
-            # Opened anew for each block, so that the mapped pages are given back.
-            with _open(self.path) as file:
-                rows = file[first.extension].data[start:stop]
-                values = {column: _values(rows, stored) for column, stored in found.items()}
-            yield Block(values, row_namer(self.path, start))
+def _scalar_columns(hdu: Any, extension: int) -> Iterator[_Column]:
+    """Yield the columns of one table that hold one number, or one text, in each row."""
+    n_rows = hdu.header["NAXIS2"]
+    row_bytes = hdu.header["NAXIS1"]
+    first_row = hdu.data[:1]
+    units = _units_in_comments(hdu.header)
+    for column in hdu.columns:
+        sample = first_row[column.name]
+        if sample.ndim == 1 and sample.dtype.kind in NUMBER_KINDS + _STRING_KINDS:
+            yield _Column(
+                extension=extension,
+                name=column.name,
+                unit=column.unit or units.get(column.name),
+                null=_scaled_null(column),
+                n_rows=n_rows,
+                row_bytes=row_bytes,
+                is_text=sample.dtype.kind in _STRING_KINDS,
+                has_mask=column.name + MASK_SUFFIX in hdu.columns.names,
+            )
 
 
 def _units_in_comments(header: Any) -> dict[str, str]:
@@ -130,29 +173,33 @@ def _units_in_comments(header: Any) -> dict[str, str]:
         return {}
     text = ""
     for comment in comments[comments.index(_ASTROPY_START) + 1 : comments.index(_ASTROPY_END)]:
-        continued = len(comment) > _COMMENT_WIDTH
-        text += comment[:_COMMENT_WIDTH] if continued else f"{comment}\n"
+        is_continued = len(comment) > _COMMENT_WIDTH
+        text += comment[:_COMMENT_WIDTH] if is_continued else f"{comment}\n"
     return astropy_units(text.splitlines())
 
 
-def _values(rows: Any, column: _Column) -> np.ndarray:
-    """Return a copy of one column of some rows, in which nulls and masked values are missing."""
-    stored = rows[column.name]
-    values = np.array(stored) if column.text else _numbers(stored, column.null)
-    if column.masked:
-        values = blanked(values, np.asarray(rows[column.name + MASK_SUFFIX], bool))
-    return values
+def _scaled_null(column: Any) -> float | None:
+    """Return TNULL × TSCAL + TZERO, or None if the column has no integer TNULL.
 
-
-def _null(column: Any) -> float | None:
-    """TNULL is the stored integer, and astropy returns the scaled one."""
+    TNULL is the stored integer, and astropy returns the scaled one.
+    """
     if not isinstance(column.null, int):
         return None
     return column.null * (column.bscale or 1) + (column.bzero or 0)
 
 
-def _numbers(values: np.ndarray, null: Any) -> np.ndarray:
-    numbers = as_floats(values).copy()
+def _values(rows: Any, column: _Column) -> np.ndarray:
+    """Return a copy of one column of some rows, in which nulls and masked values are missing."""
+    stored = rows[column.name]
+    values = np.array(stored) if column.is_text else _numbers(stored, column.null)
+    if column.has_mask:
+        values = blanked(values, np.asarray(rows[column.name + MASK_SUFFIX], bool))
+    return values
+
+
+def _numbers(stored: np.ndarray, null: float | None) -> np.ndarray:
+    """Return a copy of the stored numbers as floats, with NaN for each that equals `null`."""
+    numbers = as_floats(stored).copy()
     if null is not None:
-        numbers[values == null] = np.nan
+        numbers[stored == null] = np.nan
     return numbers

@@ -1,4 +1,9 @@
-"""numpy's own files. Nothing in them is ever unpickled."""
+"""numpy's own files: npy, which holds one array, and npz, which is a zip of named arrays.
+
+They state no units. An array of records has a column for each field. The columns of a matrix are
+named by their positions from 1, and an array of one dimension is the column "1". Nothing in them
+is ever unpickled.
+"""
 
 import zipfile
 import zlib
@@ -10,13 +15,16 @@ from pathlib import Path
 import numpy as np
 
 from mrpfit.catalogs.tables.arrays import ArrayTable
-from mrpfit.catalogs.tables.table import PIECE_ROWS, Block, Piece, split
+from mrpfit.catalogs.tables.table import PIECE_ROWS, Block, Piece, damaged_file, split
 from mrpfit.catalogs.tables.text_layout import MAX_COLUMNS
 from mrpfit.errors import InputError
 
+_MOST_NPZ_BYTES = 1_000_000_000  # once unpacked; an npz is read whole
+_MAPPED_BYTES = 1 << 25  # the most of an npy that is read through one mapping
+
 
 def load_npy(path: Path) -> np.ndarray:
-    """Mapped from the disk, not read."""
+    """Return the array of an npy file, mapped from the disk and not yet read."""
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
@@ -25,18 +33,11 @@ def load_npy(path: Path) -> np.ndarray:
         ) from error
 
 
-MOST_NPZ_BYTES = 1_000_000_000
-
-
 @dataclass(frozen=True)
 class NpyTable:
-    """Records by their fields' names; a matrix by its columns' positions from 1."""
+    """The `Table` of an npy file, of any size. Its pieces are ranges of rows."""
 
     path: Path
-
-    def _mapped(self) -> ArrayTable:
-        columns = _columns(load_npy(self.path))
-        return ArrayTable(columns, self.path, positions=list(columns.values()))
 
     def names(self) -> list[str]:
         return self._mapped().names()
@@ -51,21 +52,27 @@ class NpyTable:
         return None
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
-        return split(*self._mapped().pieces(columns)[0], PIECE_ROWS)
+        (all_rows,) = self._mapped().pieces(columns)
+        return split(*all_rows, PIECE_ROWS)
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        mapped = load_npy(self.path)
-        for part in split(*piece, max(1, (1 << 25) * len(mapped) // max(mapped.nbytes, 1))):
-            # Mapped anew for each block, so that its pages are given back.
-            yield from self._mapped().read(columns, part)
+        """Yield the rows in blocks. The file is mapped anew for each, to give its pages back."""
+        array = load_npy(self.path)
+        most_rows = max(1, _MAPPED_BYTES * len(array) // max(array.nbytes, 1))
+        for rows in split(*piece, most_rows):
+            yield from self._mapped().read(columns, rows)
+
+    def _mapped(self) -> ArrayTable:
+        columns = _columns_of(load_npy(self.path))
+        return ArrayTable(columns, self.path, positions=list(columns.values()))
 
 
 def open_npz(path: Path) -> ArrayTable:
-    """Its arrays by name, and the columns of records or a matrix as `name/column`."""
+    """Return an npz file's arrays by name, and the columns of records or a matrix as `name/…`."""
     columns: dict[str, np.ndarray] = {}
     try:
         with np.load(path, allow_pickle=False) as file:
-            if sum(each.file_size for each in file.zip.infolist()) > MOST_NPZ_BYTES:
+            if sum(member.file_size for member in file.zip.infolist()) > _MOST_NPZ_BYTES:
                 raise InputError(
                     f"{path} unpacks to over 1 GB, the limit for npz, which is read whole; save "
                     "it as npy or HDF5"
@@ -73,16 +80,9 @@ def open_npz(path: Path) -> ArrayTable:
             for name in file.files:
                 # An array of Python objects is passed over, unread.
                 with suppress(ValueError):
-                    array = np.asarray(file[name])
-                    plain = array.ndim == 1 and not array.dtype.names
-                    columns |= {
-                        name if plain else f"{name}/{key}": each
-                        for key, each in _columns(array).items()
-                    }
+                    columns |= _named_columns(name, np.asarray(file[name]))
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is cut off or damaged; copy or write it again ({error})"
-        ) from error
+        raise damaged_file(path, error) from error
     if not columns:
         raise InputError(
             f"{path} holds no plain array of numbers; a spreadsheet must be saved as CSV"
@@ -90,7 +90,15 @@ def open_npz(path: Path) -> ArrayTable:
     return ArrayTable(columns, path)
 
 
-def _columns(array: np.ndarray) -> dict[str, np.ndarray]:
+def _named_columns(name: str, array: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns of the array that an npz file holds under `name`."""
+    if array.ndim == 1 and not array.dtype.names:
+        return {name: array}
+    return {f"{name}/{column}": values for column, values in _columns_of(array).items()}
+
+
+def _columns_of(array: np.ndarray) -> dict[str, np.ndarray]:
+    """Return views of an array's columns by name, or none if its shape is not a table's."""
     if array.dtype.names:
         return {name: array[name] for name in array.dtype.names}
     if array.ndim == 2 and array.shape[1] <= MAX_COLUMNS:
