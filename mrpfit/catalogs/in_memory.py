@@ -1,4 +1,8 @@
-"""A Python caller's columns, read as the same table would be from a file."""
+"""A Python caller's columns, read as the same table would be from a file.
+
+A column may be a list, a numpy array, a pandas Series, or an astropy Quantity or Column. Its values
+are left in its own unit, which the table states.
+"""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -21,7 +25,8 @@ def catalog_of_columns(data: Mapping[str, Any]) -> Catalog:
     for name, given in data.items():
         column = _joined_quantities(name, given)
         arrays[name] = _plain_array(column)
-        if (unit := getattr(column, "unit", None)) is not None:
+        unit = getattr(column, "unit", None)
+        if unit is not None:
             units[name] = str(unit)
     return Catalog("arrays", (ArrayTable(arrays, units=units),))
 
@@ -37,25 +42,32 @@ def _joined_quantities(name: str, column: Any) -> Any:
 
 
 def _plain_array(column: Any) -> np.ndarray:
-    """Return a column's bare values, with NaN or an empty text for each that is missing."""
+    """Return a column's bare values, with NaN or an empty text for each that is missing.
+
+    An array that is no column, with more dimensions or with fields, is left as it is.
+    """
     values = np.asarray(column)
     if values.ndim != 1 or values.dtype.names:
         return values
+    masked = _mask_of(column, len(values))
+    if values.dtype.kind == "O":
+        return _from_objects(values, masked)
+    return blanked(values, masked)
+
+
+def _mask_of(column: Any, n_rows: int) -> np.ndarray:
+    """Return which rows a column itself marks as missing, as an (n_rows,) array of booleans."""
     # numpy finds the mask of astropy's `Masked` arrays as it does that of its own.
     if isinstance(column, np.ndarray):
-        missing = np.ma.getmaskarray(column)
-    elif hasattr(column, "isna"):
-        missing = np.asarray(column.isna())
-    else:
-        missing = np.zeros(len(values), bool)
-    if values.dtype.kind == "O":
-        return _from_objects(values, missing)
-    return blanked(values, missing)
+        return np.ma.getmaskarray(column)
+    if hasattr(column, "isna"):
+        return np.asarray(column.isna())
+    return np.zeros(n_rows, bool)
 
 
-def _from_objects(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _from_objects(values: np.ndarray, masked: np.ndarray) -> np.ndarray:
     """Return Python objects as floats if all that are present are numbers, and else as text."""
-    missing = missing | np.array([_stands_for_nothing(value) for value in values], bool)
+    missing = masked | np.array([_stands_for_nothing(value) for value in values], bool)
     if all(isinstance(value, Real | Decimal | np.bool_) for value in values[~missing]):
         return np.where(missing, np.nan, values).astype(float)
     texts = [decode_narrow(value) if isinstance(value, bytes) else str(value) for value in values]
@@ -63,6 +75,7 @@ def _from_objects(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def _stands_for_nothing(value: object) -> bool:
+    """Return whether a Python object is NaN, None, numpy's `masked` or pandas's `NA`."""
     if isinstance(value, float):
         return bool(np.isnan(value))
     # pandas is no dependency, so its NA is known by name.

@@ -1,4 +1,13 @@
-"""mrpfit's own HDF5 layout, which carries units, volume and limits. See docs/formats.md."""
+"""mrpfit's own HDF5 layout, which `mock` writes. See docs/formats.md.
+
+The dataset `mass` has a row for each halo. Its attribute `unit` gives its unit, and also decides
+whether the file's other numbers are in Msun/h and Mpc/h, or in Msun and Mpc. Those are attributes
+of the root: the volume, the limits on log10 mass, the particle mass and the cosmology. Two more,
+`observing` and `mock`, are JSON.
+
+A *digest*, which is a catalogue that `mrpfit digest` has reduced, is recognised here too, but is
+read elsewhere.
+"""
 
 import json
 from contextlib import suppress
@@ -16,6 +25,7 @@ from mrpfit.units import MassUnit
 
 
 def recognise(path: Path, file: h5py.File) -> Catalog | None:
+    """Return the catalogue of one file, or None if its attribute `format` is not mrpfit's."""
     stated_format = str(attribute(file, "/", "format"))
     if stated_format == DIGEST.name:
         return Catalog("digest", (Hdf5Table(path),))
@@ -23,49 +33,60 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         return None
     check_version(CATALOG, attribute(file, "/", "format_version"), path)
 
-    def number(name: str) -> float | None:
-        value = attribute(file, "/", name)
-        if value is not None and not isinstance(value, int | float):
-            raise InputError(f"{path}: the attribute {name} must be a number, not {value!r}")
-        return None if value is None else float(value)
-
-    def mapping(name: str) -> dict[str, Any] | None:
-        text = attribute(file, "/", name)
-        with suppress(ValueError, TypeError):
-            if text is None or isinstance(value := json.loads(text), dict):
-                return text and value
-        raise InputError(f"{path}: the attribute {name} must be a JSON object")
-
-    stated = attribute(file, "mass", "unit")
-    if not isinstance(stated, str):
+    stated_unit = attribute(file, "mass", "unit")
+    if not isinstance(stated_unit, str):
         raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
-    unit = MassUnit.parse(stated)
-    observing = with_own_tables(mapping("observing") or {}, path)
+    mass_unit = MassUnit.parse(stated_unit)
+    observing = with_own_tables(_json_object(path, file, "observing") or {}, path)
     return Catalog(
         format="mrpfit",
         tables=(Hdf5Table(path),),
         masses={"mass": "mass"},
-        mass_unit=unit,
-        per_h=unit.per_h,
-        box_size=number("box_size"),
-        volume=number("volume"),
-        h=number("h"),
-        omega_m=number("omega_m"),
-        redshift=number("redshift"),
-        particle_mass=number("particle_mass"),
+        mass_unit=mass_unit,
+        per_h=mass_unit.per_h,
+        box_size=_number(path, file, "box_size"),
+        volume=_number(path, file, "volume"),
+        h=_number(path, file, "h"),
+        omega_m=_number(path, file, "omega_m"),
+        redshift=_number(path, file, "redshift"),
+        particle_mass=_number(path, file, "particle_mass"),
         whole_masses=("mass",),
-        log_mmin=number("log_mmin"),
-        log_mmax=number("log_mmax"),
-        mock=mapping("mock"),
+        log_mmin=_number(path, file, "log_mmin"),
+        log_mmax=_number(path, file, "log_mmax"),
+        mock=_json_object(path, file, "mock"),
         observing=observing,
     )
 
 
+def _number(path: Path, file: h5py.File, name: str) -> float | None:
+    """Return an attribute of the root, which must be a number, or None if it is absent."""
+    value = attribute(file, "/", name)
+    if value is None:
+        return None
+    if not isinstance(value, int | float):
+        raise InputError(f"{path}: the attribute {name} must be a number, not {value!r}")
+    return float(value)
+
+
+def _json_object(path: Path, file: h5py.File, name: str) -> dict[str, Any] | None:
+    """Return an attribute of the root, which must be a JSON object, or None if it is absent."""
+    text = attribute(file, "/", name)
+    if text is None:
+        return None
+    with suppress(ValueError, TypeError):
+        value = json.loads(text)
+        if isinstance(value, dict):
+            return value
+    raise InputError(f"{path}: the attribute {name} must be a JSON object")
+
+
 def with_own_tables(keys: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Recorded config keys, in which a `path` of "." is the file that holds them."""
-    return {
-        key: value | {"path": path}
-        if isinstance(value, dict) and value.get("path") == "."
-        else value
-        for key, value in keys.items()
-    }
+    """Return the config keys that the file `path` records, with that path for each `path: "."`.
+
+    A section such as `selection` names "." if its table is stored in the same file.
+    """
+    resolved = {}
+    for key, value in keys.items():
+        names_this_file = isinstance(value, dict) and value.get("path") == "."
+        resolved[key] = value | {"path": path} if names_this_file else value
+    return resolved

@@ -1,1 +1,1 @@
-"""Columns from each kind of container; one module for each."""
+"""Columns from each kind of container, whatever they mean. `table.py` has the protocol."""
