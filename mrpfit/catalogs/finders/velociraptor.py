@@ -87,7 +87,9 @@ def _scale_factor(file: h5py.File) -> float | None:
 
 def _mass_warnings(path: Path, file: h5py.File) -> tuple[Notice, ...]:
     """Return a warning if the finder was not set to count every particle within a sphere."""
-    if stated_number(file, "Inclusive_halo_masses", "Configuration") not in (0, 1):
-        return ()
-    message = f"{path}: Inclusive_halo_masses is below 2, so no mass is a true spherical one"
-    return (Notice(Code.MASS_NOT_SPHERICAL, message),)
+    setting = stated_number(file, "Inclusive_halo_masses", "Configuration")
+    not_spherical = Notice(
+        Code.MASS_NOT_SPHERICAL,
+        f"{path}: Inclusive_halo_masses is below 2, so no mass is a true spherical one",
+    )
+    return (not_spherical,) if setting in (0, 1) else ()
