@@ -37,15 +37,20 @@ __all__ = [
     "upper_gamma",
 ]
 
-# Loaded on first use, so that `mrpfit --help` does not wait for numpy.
-_GAMMA = "engine.numerics.gamma"
-_HOMES = {"MRP": "engine.models.mrp", "log_upper_gamma": _GAMMA, "upper_gamma": _GAMMA}
+# The module of each public name that is not a command. A command's is `mrpfit.commands.NAME`.
+_MODULES = {
+    "MRP": "mrpfit.engine.models.mrp",
+    "log_upper_gamma": "mrpfit.engine.numerics.gamma",
+    "upper_gamma": "mrpfit.engine.numerics.gamma",
+}
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on its first use, so that `mrpfit --help` does not wait for numpy."""
     if name not in __all__:
         raise AttributeError(f"module 'mrpfit' has no attribute {name!r}")
-    return getattr(import_module(f"mrpfit.{_HOMES.get(name, f'commands.{name}')}"), name)
+    module = import_module(_MODULES.get(name, f"mrpfit.commands.{name}"))
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,3 +1,5 @@
+"""The command line, as `python -m mrpfit`."""
+
 from mrpfit.cli.main import main
 
 if __name__ == "__main__":

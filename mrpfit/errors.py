@@ -1,9 +1,13 @@
-"""The failures that users are told about in one message, with no traceback."""
+"""The failures that users are told about in one message, with no traceback.
+
+Two helpers put names into such messages.
+"""
 
 import difflib
 from collections.abc import Iterable
 
-_MOST_NAMES_LISTED = 40
+_MOST_NAMES_LISTED = 40  # in one message
+_LEAST_SIMILARITY = 0.5  # of a name that is suggested, on difflib's scale from 0 to 1
 
 
 class InputError(ValueError):
@@ -29,15 +33,17 @@ class OutputError(OSError):
 
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:
-    """The valid name that `name` most resembles, if any does."""
-    by_folded = {option.casefold(): option for option in valid}
-    matches = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
-    return by_folded[matches[0]] if matches else None
+    """Return the valid name that `name` most resembles, ignoring case; None if none is close."""
+    by_lower_case = {option.casefold(): option for option in valid}
+    matches = difflib.get_close_matches(
+        name.casefold(), by_lower_case, n=1, cutoff=_LEAST_SIMILARITY
+    )
+    return by_lower_case[matches[0]] if matches else None
 
 
 def listing(names: Iterable[str]) -> str:
-    """Names for a message, cut short when there are many."""
-    names = list(names)
-    shown = ", ".join(names[:_MOST_NAMES_LISTED]) or "none"
-    hidden = len(names) - _MOST_NAMES_LISTED
-    return f"{shown} and {hidden} more" if hidden > 0 else shown
+    """Return names joined by commas for a message, or "none". A long list is cut short."""
+    all_names = list(names)
+    shown = ", ".join(all_names[:_MOST_NAMES_LISTED]) or "none"
+    n_hidden = len(all_names) - _MOST_NAMES_LISTED
+    return f"{shown} and {n_hidden} more" if n_hidden > 0 else shown
