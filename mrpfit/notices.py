@@ -127,16 +127,16 @@ class Notice:
 def warn_caller(notice: Notice) -> None:
     """Give a Python warning that points at the caller's own line, for a slip made in Python."""
     frame = inspect.currentframe()
-    level = 1
+    stack_level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame = frame.f_back
-        level += 1
-    warnings.warn(f"{notice.message} [{notice.code.value}]", stacklevel=level)
+        stack_level += 1
+    warnings.warn(f"{notice.message} [{notice.code.value}]", stacklevel=stack_level)
 
 
-def warning_entries(warnings: Sequence[Notice]) -> dict[str, list[str]]:
+def warning_entries(notices: Sequence[Notice]) -> dict[str, list[str]]:
     """Return the two lists, of messages and of their codes, in which files keep warnings."""
     return {
-        "warnings": [warning.message for warning in warnings],
-        "warning_codes": [warning.code.value for warning in warnings],
+        "warnings": [notice.message for notice in notices],
+        "warning_codes": [notice.code.value for notice in notices],
     }

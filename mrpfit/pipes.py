@@ -1,4 +1,10 @@
-"""Standard input and pipes, which can be read only once."""
+"""Standard input and named pipes, which can be read only once.
+
+A reader looks at the start of a file several times, to find its format and layout, before it reads
+the whole. So a `Pipe` keeps its first chunks in memory, and can be read again from its start as
+long as nobody has read past them. A `PipedPath` stands wherever the path of a file would, and
+carries its one `Pipe`.
+"""
 
 import os
 import sys
@@ -8,81 +14,112 @@ from functools import cached_property
 from io import BufferedReader, RawIOBase
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from mrpfit.encoding import DECOMPRESSORS, READ_ERRORS, compression_of
 from mrpfit.errors import InputError
 
-STANDARD_INPUT = "-"
-_STDIN_NAME = "<stdin>"
-_CHUNK_BYTES = 1 << 20
+STANDARD_INPUT = "-"  # as the user writes it
+_STDIN_NAME = "<stdin>"  # as messages name it
+
+_MAGIC_BYTES = 6  # enough to tell any kind of compression
+_CHUNK_BYTES = 1 << 20  # what is read at a time
+_OPENING_CHUNKS = 2  # what `Pipe.opening` returns
 # Enough to work out a table's layout, and to hold any config or small table whole.
 _KEPT_CHUNKS = 8
+_NUMBERED_CHUNKS = 3  # how far back a message can still give the number of a line
+
+
+class _NumberedChunk(NamedTuple):
+    """A chunk of decoded text, with the offset in bytes and the line, from 1, where it starts."""
+
+    offset: int
+    first_line: int
+    text: bytes
 
 
 class Pipe:
-    """An unpacked stream whose opening can be read again, and the rest once."""
+    """A stream, decompressed if need be, whose first chunks can be read again and the rest once.
+
+    `name` is for messages.
+    """
 
     def __init__(self, name: str, file: IO[bytes]) -> None:
-        magic = file.read(6)
+        magic = file.read(_MAGIC_BYTES)
         self.name = name
         self._file: IO[bytes] = BufferedReader(_Rejoined(magic, file))
         if compression := compression_of(magic):
             self._file = DECOMPRESSORS[compression](self._file, "rb")
-        self._kept: list[bytes] = []
-        self._chunks_read = 0
-        # The offset, line number and text of the latest chunks, for messages.
-        self._latest: deque[tuple[int, int, bytes]] = deque(maxlen=3)
+        self._kept_chunks: list[bytes] = []
+        self._n_chunks_read = 0
+        self._latest_chunks: deque[_NumberedChunk] = deque(maxlen=_NUMBERED_CHUNKS)
 
     @property
     def can_replay(self) -> bool:
-        return self._chunks_read == len(self._kept)
+        """Whether all that has been read is still kept, so that reading can start again."""
+        return self._n_chunks_read == len(self._kept_chunks)
 
     def chunks(self) -> Iterator[bytes]:
-        yield from self._kept
+        """Yield the stream from its start, or raise an InputError on reaching a part that is gone."""
+        yield from self._kept_chunks
         if not self.can_replay:
             raise InputError(f"{self.name} is a pipe, and cannot be read twice; save it to a file")
-        while data := self._read():
-            self._chunks_read += 1
-            if self._chunks_read <= _KEPT_CHUNKS:
-                self._kept.append(data)
-            yield data
+        while chunk := self._read_chunk():
+            self._n_chunks_read += 1
+            if self._n_chunks_read <= _KEPT_CHUNKS:
+                self._kept_chunks.append(chunk)
+            yield chunk
 
-    def _read(self) -> bytes:
+    def opening(self) -> bytes:
+        """Return the first 2 MB of the stream, which can be read again afterwards."""
+        return b"".join(islice(self.chunks(), _OPENING_CHUNKS))
+
+    def counting_lines(self, texts: Iterator[bytes]) -> Iterator[bytes]:
+        """Pass on the stream's decoded text, so that `line_at` can number its latest lines."""
+        offset = 0
+        line = 1
+        for text in texts:
+            self._latest_chunks.append(_NumberedChunk(offset, line, text))
+            offset += len(text)
+            line += text.count(b"\n")
+            yield text
+
+    def line_at(self, offset: int) -> int:
+        """Return the number, from 1, of the line at this offset in the decoded text.
+
+        Only the latest chunks are remembered. An offset before them gets the first of their lines.
+        """
+        started = [chunk for chunk in self._latest_chunks if chunk.offset <= offset]
+        if not started:
+            return self._latest_chunks[0].first_line
+        chunk = started[-1]
+        return chunk.first_line + chunk.text.count(b"\n", 0, offset - chunk.offset)
+
+    def _read_chunk(self) -> bytes:
+        """Return the next chunk, which is empty at the end of the stream."""
         try:
             return self._file.read(_CHUNK_BYTES)
         except READ_ERRORS as error:
             raise InputError(f"{self.name} is cut off or damaged ({error})") from error
 
-    def opening(self) -> bytes:
-        """The first 2 MB."""
-        return b"".join(islice(self.chunks(), 2))
-
-    def counting_lines(self, texts: Iterator[bytes]) -> Iterator[bytes]:
-        """Pass on the stream's decoded text, so that `line_at` can number its latest lines."""
-        offset, line = 0, 1
-        for text in texts:
-            self._latest.append((offset, line, text))
-            offset, line = offset + len(text), line + text.count(b"\n")
-            yield text
-
-    def line_at(self, offset: int) -> int:
-        earlier = [chunk for chunk in self._latest if chunk[0] <= offset] or [self._latest[0]]
-        start, line, text = earlier[-1]
-        return line + text.count(b"\n", 0, max(offset - start, 0))
-
 
 class _Rejoined(RawIOBase):
-    """A stream with its first bytes put back."""
+    """A stream with its first bytes, which have been read already, put back in front of it."""
 
     def __init__(self, first: bytes, rest: IO[bytes]) -> None:
-        self._first, self._rest = first, rest
+        self._first = first
+        self._rest = rest
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data, self._first = self._first or self._rest.read(len(buffer)), b""
+        """Put the next bytes at the start of the buffer, and return how many they are."""
+        if self._first:
+            data = self._first
+            self._first = b""
+        else:
+            data = self._rest.read(len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
@@ -93,6 +130,7 @@ class PipedPath(type(Path())):  # type: ignore[misc]
 
     @cached_property
     def pipe(self) -> Pipe:
+        """The stream, which is opened when it is first asked for."""
         name = str(self)
         try:
             if name != _STDIN_NAME:
@@ -105,12 +143,17 @@ class PipedPath(type(Path())):  # type: ignore[misc]
 
     @property
     def stream_name(self) -> str:
-        """Equal for two paths of one stream."""
-        return _STDIN_NAME if str(self) in ("/dev/stdin", "/dev/fd/0") else str(self)
+        """A name that is the same for all the paths of standard input, and else is the path."""
+        if str(self) in ("/dev/stdin", "/dev/fd/0"):
+            return _STDIN_NAME
+        return str(self)
 
 
 def file_or_pipe(name: str | os.PathLike[str], base: Path = Path()) -> Path:
-    """The path of `name`, which is relative to `base`. `-` is standard input."""
+    """Return the path of an input, as a `PipedPath` if it is a pipe.
+
+    A relative `name` starts from the folder `base`, and `-` is standard input.
+    """
     if isinstance(name, PipedPath):
         return name
     if name == STANDARD_INPUT:
