@@ -1,4 +1,8 @@
-"""What a run gathers on its way, for its summary: the warnings given and the libraries used."""
+"""What a run gathers on its way, for its summary: the warnings given and the libraries used.
+
+A *run* is one call of a command. Any code may call `warn` or `note_library` during it, without
+being handed the record, because that is kept in a context variable.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +16,17 @@ from mrpfit.progress import log
 
 @dataclass
 class RunRecord:
-    """The warnings of one command so far, in order, and the names of the libraries it has used.
+    """What one run has gathered so far.
 
-    `first_seen` holds the state in which the run found each folder that it may write to.
+    Attributes
+    ----------
+    warnings : list of Notice
+        In the order in which they were given, each once.
+    libraries : set of str
+        The names of the optional libraries that have shaped the result.
+    first_seen : dict
+        For each folder that the run may write to, the state in which it first found that folder.
+        `outputs/turns.py` tells from this whether another run has written there since.
     """
 
     warnings: list[Notice] = field(default_factory=list)

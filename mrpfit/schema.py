@@ -1,14 +1,24 @@
-"""A config's JSON Schema, as loose as the reader: one item needs no list, and 1e9 is a number."""
+"""The JSON Schema of a config, with which an editor can check one as it is typed.
+
+pydantic's schema describes the settings once they are validated. The reader of configs accepts more
+than that: one item needs no list, and 1e9, which YAML takes for text, is a number. So pydantic's
+schema is *loosened* here, until it is as lenient as the reader.
+"""
 
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
-_FROM_PYTHON = ("data", "function", "error_distribution")
+Schema = dict[str, Any]
+
+# These keys hold Python objects, so no file can set them.
+_PYTHON_ONLY_KEYS = ("data", "function", "error_distribution")
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+]?[\d.]+([eEdD][-+]?\d+)?$"}
-_RENAMED = {
+_RENAMED_KEYWORDS = {
+    # Once they are loosened, a value may match more than one of the alternatives.
     "oneOf": "anyOf",
+    # pydantic leaves some bounds under its own names.
     "ge": "minimum",
     "le": "maximum",
     "gt": "exclusiveMinimum",
@@ -17,44 +27,75 @@ _RENAMED = {
 
 
 class _Generator(GenerateJsonSchema):
-    def function_plain_schema(self, schema: Any) -> dict[str, Any]:
-        """Only a path is checked by a plain function."""
+    """pydantic's generator of schemas, which is taught here how to describe a path."""
+
+    def function_plain_schema(self, schema: Any) -> Schema:
+        """Return the schema of a path, which is the only value that a plain function checks."""
         return {"type": "string"}
 
 
-def schema_of(config: type[BaseModel], *, grids: bool) -> dict[str, Any]:
-    """With `grids`, any key of a box or a survey may hold a list of its values."""
+def schema_of(config: type[BaseModel], *, grids: bool) -> Schema:
+    """Return the JSON Schema of one command's class of config.
+
+    With `grids`, any key of a box or a survey may hold a list of its values, as in a forecast.
+    """
     schema = _loosened(config.model_json_schema(schema_generator=_Generator))
-    for name, section in schema.get("$defs", {}).items() if grids else ():
-        if name != "ModelSettings":
-            for key, value in section["properties"].items():
-                section["properties"][key] = {"anyOf": [value, {"type": "array", "items": value}]}
+    if grids:
+        for name, section in schema.get("$defs", {}).items():
+            if name != "ModelSettings":
+                _allow_lists(section["properties"])
     return {"$schema": _Generator.schema_dialect, **schema}
 
 
+def _allow_lists(properties: dict[str, Schema]) -> None:
+    """Let each key of a section hold a list of its values, as well as one. This acts in place."""
+    for key, one_value in properties.items():
+        properties[key] = {"anyOf": [one_value, {"type": "array", "items": one_value}]}
+
+
 def _loosened(node: Any) -> Any:
+    """Return any part of pydantic's schema, with it and all that it contains loosened."""
     if isinstance(node, list):
-        return [_loosened(each) for each in node]
-    if not isinstance(node, dict):
-        return node
-    found: dict[str, Any] = {}
-    for key, value in node.items():
-        if key in ("properties", "$defs"):
-            found[key] = {
-                name: _loosened(each) for name, each in value.items() if name not in _FROM_PYTHON
+        return [_loosened(item) for item in node]
+    if isinstance(node, dict):
+        return _with_other_spellings(_with_loosened_contents(node))
+    return node
+
+
+def _with_loosened_contents(node: Schema) -> Schema:
+    """Return a schema without its title, and with what it contains loosened."""
+    schema: Schema = {}
+    for keyword, value in node.items():
+        if keyword in ("properties", "$defs"):
+            # The keys of these two are names, and not keywords.
+            schema[keyword] = {
+                name: _loosened(part)
+                for name, part in value.items()
+                if name not in _PYTHON_ONLY_KEYS
             }
-        elif key == "default":
-            found[key] = value
-        elif key != "title":
-            found[_RENAMED.get(key) or key] = _loosened(value)
-    if found.get("$ref", "").endswith("/CosmicVarianceSettings"):
-        return {"anyOf": [found, {"type": "number"}, {"const": "theory"}]}
-    if "properties" in found:
-        return found | {"additionalProperties": False}
-    if found.get("type") in ("number", "integer"):
-        return {"anyOf": [found, _NUMBER_AS_TEXT]}
-    if found.get("type") == "string" and not {"enum", "const"} & found.keys():
-        return found | {"type": ["string", "number", "boolean"]}
-    if found.get("type") == "array" and found.get("items"):
-        return {"anyOf": [found, found["items"]]}
-    return found
+        elif keyword == "default":
+            schema[keyword] = value
+        elif keyword != "title":
+            schema[_RENAMED_KEYWORDS.get(keyword, keyword)] = _loosened(value)
+    return schema
+
+
+def _with_other_spellings(schema: Schema) -> Schema:
+    """Return one value's schema, with the other ways in which the reader lets it be written.
+
+    A section is instead made stricter, since the reader refuses a key that it does not know.
+    """
+    if schema.get("$ref", "").endswith("/CosmicVarianceSettings"):
+        return {"anyOf": [schema, {"type": "number"}, {"const": "theory"}]}
+    if "properties" in schema:
+        return schema | {"additionalProperties": False}
+
+    json_type = schema.get("type")
+    if json_type in ("number", "integer"):
+        return {"anyOf": [schema, _NUMBER_AS_TEXT]}
+    if json_type == "string" and "enum" not in schema and "const" not in schema:
+        # YAML reads a name such as 200 or `no` as a number or a boolean.
+        return schema | {"type": ["string", "number", "boolean"]}
+    if json_type == "array" and schema.get("items"):
+        return {"anyOf": [schema, schema["items"]]}
+    return schema
