@@ -60,7 +60,7 @@ class Pipe:
         return self._n_chunks_read == len(self._kept_chunks)
 
     def chunks(self) -> Iterator[bytes]:
-        """Yield the stream from its start, or raise an InputError on reaching a part that is gone."""
+        """Yield the stream from its start. Reaching a part that is gone is an InputError."""
         yield from self._kept_chunks
         if not self.can_replay:
             raise InputError(f"{self.name} is a pipe, and cannot be read twice; save it to a file")

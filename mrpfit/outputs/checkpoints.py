@@ -1,11 +1,22 @@
-"""Finding, checking and saving the chain in an output folder.
+"""Finding, checking and saving the chain in a results folder.
 
-Every save replaces the whole file at once. Runs of the same job make the same chain, so it does
-not matter which of them saves; a run that finds another job's chain in a folder that the user
-named stops.
+A stored chain is this run's if it has the same *identity*, which is its data and settings (see
+`chain_identity.py`), and if its walkers still have the ln posterior that was stored with them.
+
+At its start, `sample` looks at the folder's `chain.h5`.
+
+- If that is this run's chain, it is resumed.
+- If it is another run's, or is damaged, the run stops. With `--force` it starts afresh, and the
+  stored file is replaced at the first save.
+- In a default folder, one that the user did not name, the chain may be that of other inputs. It is
+  no obstacle, since the first save moves it aside. This run's chain may have been moved aside in
+  the same way, so it is looked for in the folders beside, as it is if the folder has no chain.
+
+Every save replaces the whole file at once, in the run's turn (see `turns.py`). Runs of the same job
+make the same chain, so it does not matter which of them saves, and a chain is never replaced by a
+shorter one of that job. A run that finds another job's chain in a folder that the user named stops.
 """
 
-import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,55 +29,29 @@ from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.errors import InputError, OutputError
+from mrpfit.outputs.chain_identity import differences as differences
+from mrpfit.outputs.chain_identity import identity_changes
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.stored.chain_file import UnreadableChainError, chain_bytes, read_chain
 from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
 
+# Gives this run's posterior in the coordinates of walkers that were started around a best fit.
 CoordinatesAt = Callable[[Laplace], Coordinates]
-
-# Sums depend, in their last digits, on how the pass was shared out.
-_SUMMED_PRECISION = 1e-11
-# The mean error can come from a fitted trend, which magnifies those digits.
-_FITTED_PRECISION = 1e-6
-
-
-def differences(stored: Any, current: Any, key: str = "") -> list[str]:
-    """Describe how two identities differ. A null key equals an absent one."""
-    if isinstance(stored, dict) and isinstance(current, dict):
-        return [
-            found
-            for name in stored | current
-            for found in differences(
-                stored.get(name), current.get(name), f"{key}.{name}".lstrip(".")
-            )
-        ]
-    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
-        parts = [
-            differences(*pair, f"{key}.{n}")
-            for n, pair in enumerate(zip(stored, current, strict=True))
-        ]
-        if all(isinstance(item, dict) for item in stored) or not any(parts):
-            return [found for part in parts for found in part]
-    elif isinstance(stored, float) and isinstance(current, float):
-        precision = _FITTED_PRECISION if key.endswith("mean_mass_error") else _SUMMED_PRECISION
-        if math.isclose(stored, current, rel_tol=precision):
-            return []
-    elif stored == current:
-        return []
-    if ".data" in key:
-        return [f"the data of {key.partition('.data')[0]} differ"]
-    if key in ("catalogs", "curves"):
-        return [f"there were {len(stored or ())} {key}, and are {len(current or ())}"]
-    return [f"{key} was {_shown(stored)}, and is {_shown(current)}"]
-
-
-def _shown(value: Any) -> str:
-    return "unset" if value is None else f"{value!s:.80}"
 
 
 @dataclass
 class Checkpoints:
-    """`replacing` is set from when the stored file is given up until the first save."""
+    """Where one run of `sample` keeps its chain.
+
+    Attributes
+    ----------
+    force : bool
+        Whether to start afresh, and not to stop, if the stored chain cannot be resumed.
+    identity : dict
+        That of this run's chain. It is set by `resume`.
+    replacing : bool
+        True from when the stored file is given up until the first save.
+    """
 
     folder: ResultsFolder
     force: bool
@@ -75,44 +60,60 @@ class Checkpoints:
 
     @property
     def path(self) -> Path:
+        """The chain's file. It changes if the run has to leave a default folder to another job."""
         return self.folder.path / CHAIN_NAME
+
+    def has_chain(self) -> bool:
+        """Return whether anything is in the place of the chain's file."""
+        return os.path.lexists(self.path)
+
+    def holds(self, identity: dict[str, Any]) -> bool:
+        """Return whether the folder has a chain that can be read, and that has this identity."""
+        with suppress(UnreadableChainError):
+            stored = read_chain(self.path)
+            return stored is not None and not identity_changes(stored, identity)
+        return False
 
     def resume(self, identity: dict[str, Any], coordinates_at: CoordinatesAt) -> Chain | None:
         """Return the stored chain from which the run goes on, or None if it starts afresh."""
         self.identity = identity
         with self.folder.turn() as earlier:
-            if os.path.lexists(self.path) and not self.folder.holds_other_inputs(earlier):
+            if self.has_chain() and not self.folder.holds_other_inputs(earlier):
                 return self._chain_in_place(coordinates_at)
             # A large file that was touched, or a pipe, only seems to hold other data.
-            if chain := self._matching(self.path, coordinates_at):
+            if chain := self._matching_chain(self.path, coordinates_at):
                 self.folder.accept_data_of(earlier)
                 return chain
-            places = self.folder.places_of_same_inputs()
-            chains = [self._matching(place / CHAIN_NAME, coordinates_at) for place in places]
-            return max(filter(None, chains), key=lambda chain: chain.steps, default=None)
+            return self._longest_chain_set_aside(coordinates_at)
 
-    def _matching(self, path: Path, coordinates_at: CoordinatesAt) -> Chain | None:
-        """Return the chain in this file, if there is one and it is this run's."""
-        with suppress(InputError):
-            chain = read_chain(path)
-            if chain is not None and not self._changes(chain, coordinates_at):
-                return chain
-        return None
+    def save(self, chain: Chain) -> None:
+        """Write the chain, unless a copy of this job has saved as many steps already."""
+        with self.folder.turn() as earlier:
+            extends_stored = not self.replacing and not self.folder.holds_other_inputs(earlier)
+            if extends_stored and self.steps_on_disk() >= chain.steps:
+                return
+            self.folder.write_chain(earlier, chain_bytes(chain))
+        self.replacing = False
 
-    def _changes(self, chain: Chain, coordinates_at: CoordinatesAt) -> list[str]:
-        """Return what sets a stored chain apart from this run's."""
-        if changes := _identity_changes(chain, self.identity):
-            return changes
-        if not has_its_likelihood(chain, coordinates_at(chain.laplace)):
-            return ["the likelihood of its walkers has changed"]
-        return []
+    def steps_on_disk(self) -> int:
+        """Return the stored chain's number of steps, or 0. Another job's is an OutputError."""
+        stored = read_chain(self.path)
+        if stored is None:
+            return 0
+        if identity_changes(stored, self.identity):
+            raise OutputError(
+                f"another run with different settings is writing to {self.path.parent}, so this "
+                "one has stopped; give each its own output folder"
+            )
+        return stored.steps
 
     def _chain_in_place(self, coordinates_at: CoordinatesAt) -> Chain | None:
-        """Return the folder's own chain. Another run's is refused, unless it may be replaced."""
+        """Return the folder's chain, or None to start afresh. Another run's needs `force`."""
         if not is_own_result(self.path):
             # The folder's guard has let this file pass: it is empty, or is to be overwritten.
             self.replacing = True
             return None
+
         try:
             chain = read_chain(self.path)
         except UnreadableChainError as error:
@@ -120,10 +121,12 @@ class Checkpoints:
         else:
             if chain is None:
                 return None
-            changes = self._changes(chain, coordinates_at)
+            changes = self._changes_since(chain, coordinates_at)
             if not changes:
                 return chain
-            complaint = f"{self.path} belongs to another run: {'; '.join(dict.fromkeys(changes))}"
+            distinct_changes = "; ".join(dict.fromkeys(changes))
+            complaint = f"{self.path} belongs to another run: {distinct_changes}"
+
         if not self.force:
             raise InputError(
                 f"{complaint}. Choose another output folder, or --force to start afresh"
@@ -131,48 +134,26 @@ class Checkpoints:
         self.replacing = True
         return None
 
-    def has_chain(self) -> bool:
-        return os.path.lexists(self.path)
+    def _longest_chain_set_aside(self, coordinates_at: CoordinatesAt) -> Chain | None:
+        """Return the longest of this run's chains in the folders beside a default one, if any."""
+        chains = []
+        for side_folder in self.folder.side_folders_of_same_inputs():
+            if chain := self._matching_chain(side_folder / CHAIN_NAME, coordinates_at):
+                chains.append(chain)
+        return max(chains, key=lambda chain: chain.steps, default=None)
 
-    def holds(self, identity: dict[str, Any]) -> bool:
-        with suppress(UnreadableChainError):
-            stored = read_chain(self.path)
-            return stored is not None and not _identity_changes(stored, identity)
-        return False
+    def _matching_chain(self, path: Path, coordinates_at: CoordinatesAt) -> Chain | None:
+        """Return the chain in this file, if there is one and it is this run's."""
+        with suppress(InputError):
+            chain = read_chain(path)
+            if chain is not None and not self._changes_since(chain, coordinates_at):
+                return chain
+        return None
 
-    def save(self, chain: Chain) -> None:
-        with self.folder.turn() as earlier:
-            continues = not self.replacing and not self.folder.holds_other_inputs(earlier)
-            if continues and self.steps_on_disk() >= chain.steps:
-                return
-            self.folder.write_chain(earlier, chain_bytes(chain))
-        self.replacing = False
-
-    def steps_on_disk(self) -> int:
-        stored = read_chain(self.path)
-        if stored is not None and _identity_changes(stored, self.identity):
-            raise OutputError(
-                f"another run with different settings is writing to {self.path.parent}, so this "
-                "one has stopped; give each its own output folder"
-            )
-        return stored.steps if stored else 0
-
-
-def _identity_changes(chain: Chain, identity: dict[str, Any]) -> list[str]:
-    """Return how a stored chain's data and settings differ from a run's."""
-    if not chain.from_first_release:
-        return differences(chain.identity, identity)
-    stored = _without_retired_keys(chain.identity, identity)
-    # Stepwise slopes are measured, and so follow the numerics. The walkers' ln L judges them.
-    stored["model"]["slopes"] = identity["model"]["slopes"]
-    return differences(stored, identity)
-
-
-def _without_retired_keys(stored: Any, current: Any) -> Any:
-    """Return a stored identity without the keys that are no longer part of one."""
-    if isinstance(stored, dict) and isinstance(current, dict):
-        kept = [key for key in stored if key in current]
-        return {key: _without_retired_keys(stored[key], current[key]) for key in kept}
-    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
-        return list(map(_without_retired_keys, stored, current))
-    return stored
+    def _changes_since(self, chain: Chain, coordinates_at: CoordinatesAt) -> list[str]:
+        """Return a phrase for each thing that sets a stored chain apart from this run's."""
+        if changes := identity_changes(chain, self.identity):
+            return changes
+        if not has_its_likelihood(chain, coordinates_at(chain.laplace)):
+            return ["the likelihood of its walkers has changed"]
+        return []

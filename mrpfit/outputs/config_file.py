@@ -1,10 +1,16 @@
-"""`config.yaml`: the resolved config that repeats a run, and that names the run's inputs."""
+"""`config.yaml`: the resolved config that repeats a run, and that names the run's inputs.
+
+*Resolved* means completed from the defaults and the input files. The file starts with a comment
+that names its command. In a default folder, a second comment names the user's own config file, its
+*origin*. Paths are stored relative to the results folder, so that it can be moved with its inputs.
+"""
 
 import json
 import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,10 +23,12 @@ from mrpfit.pipes import STANDARD_INPUT, PipedPath
 from mrpfit.stored.ownership import CONFIG_MARK, CONFIG_NAME, is_own_result
 from mrpfit.stored.serialise import plain
 
-_ORIGIN = "# Made from "
-_HEADING = re.compile(rf"^{CONFIG_MARK}\. `mrpfit ([\w-]+) ", re.MULTILINE)
-# Each command's kind of config. They are named, so that a run imports only those that it needs.
-_KINDS = {
+_HEADING = re.compile(rf"^{CONFIG_MARK}\. `mrpfit (?P<command>[\w-]+) ", re.MULTILINE)
+_ORIGIN_MARK = "# Made from "
+_ORIGIN_LINE = re.compile(f"^{_ORIGIN_MARK}(?P<quoted_path>.*)", re.MULTILINE)
+# The module and the class of each command's config. They are given by name, so that a run imports
+# only those that it needs.
+_CONFIG_CLASSES = {
     "fit": ("mrpfit.config.fit", "FitConfig"),
     "sample": ("mrpfit.config.fit", "FitConfig"),
     "evaluate": ("mrpfit.config.evaluate", "EvaluateConfig"),
@@ -33,45 +41,57 @@ _KINDS = {
 def config_bytes(
     command: str, config: Mapping[str, Any], folder: Path, origin: Path | None
 ) -> bytes:
-    """The file for `folder`. `origin` is the user's own config, if that is to be recorded."""
+    """Return the content of the `config.yaml` that repeats a run from `folder`.
+
+    `config` holds the settings as nested dicts. `origin` is the user's own config file, if that is
+    to be recorded.
+    """
     header = f"{CONFIG_MARK}. `mrpfit {command} config.yaml` repeats the run.\n"
     if origin:
-        header += f"{_ORIGIN}{json.dumps(seen_from(folder, origin))}\n"
-    settings = plain(_with_paths(config, lambda path: seen_from(folder, path))) | {"output": "."}
+        header += f"{_ORIGIN_MARK}{json.dumps(path_as_stored(origin, folder))}\n"
+    with_stored_paths = _with_paths_changed(config, partial(path_as_stored, folder=folder))
+    settings = plain(with_stored_paths) | {"output": "."}
     return (header + yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)).encode()
 
 
-def _with_paths(value: Any, change: Callable[[Path], object]) -> Any:
-    """Return the settings with every path changed, and without the keys that are unset."""
-    if isinstance(value, Mapping):
-        return {key: _with_paths(item, change) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_with_paths(item, change) for item in value]
-    return change(value) if isinstance(value, Path) else value
+def path_as_stored(path: Path, folder: Path) -> str:
+    """Return the text by which a file in `folder` names `path`. Any pipe becomes `-`.
 
-
-def seen_from(folder: Path, path: Path) -> str:
-    """A relative path, unless the two share only the root and so cannot move together."""
+    The text is a relative path, unless the two share only the root and so cannot move together.
+    """
     if isinstance(path, PipedPath):
         return STANDARD_INPUT
-    real_folder, real = folder.resolve(), path.parent.resolve() / path.name
+    real_folder = folder.resolve()
+    # A link to the file itself is not followed, so that the file keeps the name that the user gave.
+    real_path = path.parent.resolve() / path.name
+
+    text = _relative_if_near(path.absolute(), folder.absolute())
     # Past a linked folder `..` leads elsewhere, and then only the real paths will do.
-    for target, start in ((path.absolute(), folder.absolute()), (real, real_folder)):
-        relative = os.path.relpath(target, start) if target.parts[:2] == start.parts[:2] else target
-        if (real_folder / relative).resolve() == real.resolve():
-            break
-    text = os.fspath(relative)
+    if (real_folder / text).resolve() != real_path.resolve():
+        text = _relative_if_near(real_path, real_folder)
+
+    # It must not be read back as a home folder, or as standard input.
     return f"./{text}" if text.startswith(("~", STANDARD_INPUT)) else text
 
 
-def located(name: str, folder: Path) -> Path:
-    """Return the real path of what a file in this folder names."""
-    return (folder.resolve() / name).resolve()
+def real_path_of(stored_path: str, folder: Path) -> Path:
+    """Return the absolute path, with no links, of what a file in this folder names."""
+    return (folder.resolve() / stored_path).resolve()
 
 
 @dataclass(frozen=True)
 class StoredConfig:
-    """A folder's `config.yaml`. `settings` is None if it is absent, or no longer valid."""
+    """What a folder's `config.yaml` says.
+
+    Attributes
+    ----------
+    command : str or None
+        None if the folder has no config that mrpfit wrote.
+    origin : Path or None
+        The user's own config file, if that was recorded.
+    settings : CommandConfig or None
+        None if there is no config, or if it is no longer valid.
+    """
 
     command: str | None = None
     origin: Path | None = None
@@ -79,27 +99,64 @@ class StoredConfig:
 
     @classmethod
     def in_folder(cls, folder: Path) -> "StoredConfig":
+        """Return as much as can be read of the folder's config."""
         path = folder / CONFIG_NAME
         if not is_own_result(path):
             return cls()
         text = path.read_text("utf-8", errors="replace")
         heading = _HEADING.search(text)
-        if heading is None or heading[1] not in _KINDS:
+        if heading is None or heading["command"] not in _CONFIG_CLASSES:
             return cls()
-        command = heading[1]
-        module, kind = _KINDS[command]
+
+        command = heading["command"]
         try:
-            settings = load(getattr(import_module(module), kind), path)
-            line = re.search(f"^{_ORIGIN}(.*)", text, re.MULTILINE)
-            origin = located(json.loads(line[1]), folder) if line else None
+            settings = load(_config_class_of(command), path)
+            origin = _origin_in(text, folder)
         except (ValueError, TypeError):
             return cls(command)
         return cls(command, origin, settings)
 
     def bytes_for(self, folder: Path, renamed: Mapping[Path, Path]) -> bytes | None:
-        """Return this config as it would be in `folder`, with the `renamed` inputs replaced."""
+        """Return this config's file as it would be in `folder`; None if it has no settings.
+
+        Each input that is a key of `renamed` is replaced by its value there.
+        """
         if self.command is None or self.settings is None:
             return None
-        unplaced = self.settings.model_dump() | {"output": "."}
-        settings = _with_paths(unplaced, lambda path: renamed.get(path, path))
-        return config_bytes(self.command, settings, folder, self.origin)
+        # As text, the output is not among the paths that are changed.
+        settings = self.settings.model_dump() | {"output": "."}
+        with_new_inputs = _with_paths_changed(settings, lambda path: renamed.get(path, path))
+        return config_bytes(self.command, with_new_inputs, folder, self.origin)
+
+
+def _config_class_of(command: str) -> type[CommandConfig]:
+    module_name, class_name = _CONFIG_CLASSES[command]
+    return getattr(import_module(module_name), class_name)
+
+
+def _origin_in(text: str, folder: Path) -> Path | None:
+    """Return the user's own config file, if the text of this folder's config names one."""
+    line = _ORIGIN_LINE.search(text)
+    if line is None:
+        return None
+    return real_path_of(json.loads(line["quoted_path"]), folder)
+
+
+def _with_paths_changed(value: Any, change: Callable[[Path], object]) -> Any:
+    """Return nested settings with `change` applied to every path, and without any unset keys."""
+    if isinstance(value, Mapping):
+        return {
+            key: _with_paths_changed(item, change)
+            for key, item in value.items()
+            if item is not None
+        }
+    if isinstance(value, list | tuple):
+        return [_with_paths_changed(item, change) for item in value]
+    return change(value) if isinstance(value, Path) else value
+
+
+def _relative_if_near(path: Path, start: Path) -> str:
+    """Return an absolute path as seen from `start`, if the two share a folder below the root."""
+    if path.parts[:2] == start.parts[:2]:
+        return os.path.relpath(path, start)
+    return os.fspath(path)

@@ -1,7 +1,21 @@
-"""A results folder: the command's files, then `config.yaml`, and `summary.json` last.
+"""Writing a results folder, so that neither a crash nor a rival job loses anybody's file.
 
-Every write takes the same steps. The run waits for its turn, reads the folder's record, moves the
-earlier results aside if it would destroy any that are not its to replace, and names its files.
+Every write takes these steps.
+
+1. The large files are *drafted*: written under hidden names (`atomic.py`).
+2. The run waits for its *turn*, during which no other changes the folder (`turns.py`).
+3. It reads the folder's *record* of who wrote which files (`record.py`), called `earlier` here.
+4. It refuses to replace an input, or a file that mrpfit did not write (`guard.py`).
+5. If it would destroy results that are not its to replace, it moves them aside (`conflicts.py`).
+6. It confirms that it still has the turn, and *publishes* by renaming: first the new record, then
+   the command's files, then `config.yaml`, and `summary.json` last.
+7. It removes the earlier plots and tables that the new summary outdates.
+
+A checkpoint of a chain takes steps 2, 3, 5 and 6, and writes no summary.
+
+A *default* folder is one that the user did not name, so other jobs may come to it by chance. A run
+that finds that one of them has written there meanwhile leaves it, and goes on in a folder beside
+it. A *repeat* is a run whose summary is in the folder already (`repeats.py`).
 """
 
 import os
@@ -12,11 +26,17 @@ from pathlib import Path
 from typing import Any
 
 from mrpfit.config.common import CommandConfig
-from mrpfit.errors import InputError, OutputError, listing
+from mrpfit.errors import InputError, OutputError
 from mrpfit.notices import Code, Notice
-from mrpfit.outputs.aside import EARLIER, new_place, places_of, set_results_aside
-from mrpfit.outputs.atomic import Content, check_writable, drafts_of, naming_failures, publish
+from mrpfit.outputs.aside import (
+    DEFAULT_LABEL,
+    new_side_folder,
+    set_results_aside,
+    side_folder_records,
+)
+from mrpfit.outputs.atomic import Content, check_writable, drafts_of, publish, reporting_failures
 from mrpfit.outputs.config_file import StoredConfig, config_bytes
+from mrpfit.outputs.conflicts import Conflict
 from mrpfit.outputs.guard import Guard
 from mrpfit.outputs.job import Job
 from mrpfit.outputs.record import Record, checksum
@@ -44,34 +64,40 @@ class ResultsFolder:
     Attributes
     ----------
     requested : Path
-        The folder that the user named, or the default one.
-    given : CommandConfig
-        The settings as the user gave them. `config` has them resolved, once the data are read.
-    plots : tuple of str
-        The names of the plots that such a run can draw.
+        The folder that the user named, or the default one. The turn is always taken in this one.
+    given_config : CommandConfig
+        The settings as the user gave them.
+    job : Job
+        This run, as the folder's record will describe it.
+    plot_names : tuple of str
+        The files of the plots that such a run can draw, whether or not this one does.
+    draws_plots : bool
+        False under `--no-plots`.
     path : Path
         The folder in use. It is `requested`, unless another job has taken that default folder.
+    config : CommandConfig
+        The settings for `config.yaml`. They are completed from the data, once those are read.
     """
 
     requested: Path
-    given: CommandConfig
+    given_config: CommandConfig
     job: Job
     guard: Guard
-    plots: tuple[str, ...]
+    plot_names: tuple[str, ...]
     draws_plots: bool
     path: Path = field(init=False)
     config: CommandConfig = field(init=False)
-    _token: Path = field(init=False)
+    _token: Path = field(init=False)  # of the latest turn
     _has_written: bool = field(init=False, default=False)
 
     def __post_init__(self) -> None:
         self.path = self.requested
-        self.config = self.given
+        self.config = self.given_config
 
     @property
-    def shared(self) -> bool:
+    def is_default(self) -> bool:
         """Whether it is a default folder, which runs on other inputs may use too."""
-        return self.given.output_is_default
+        return self.given_config.output_is_default
 
     def check(self, names: Sequence[str]) -> None:
         """Fail before the work if these files, the config or the summary cannot be written."""
@@ -84,53 +110,64 @@ class ResultsFolder:
     def use_config(self, config: CommandConfig) -> None:
         """Take the resolved config as the one that the folder will record."""
         self.config = config
-        self.job = self.job.naming(config)
+        self.job = self.job.with_inputs_of(config)
 
     @contextmanager
     def turn(self) -> Iterator[Record]:
-        """Yield the record of the folder in use, which no other run changes during the block."""
-        with turn_in(self.requested) as self._token, naming_failures(self.path):
+        """Take the turn for the block, and yield the record of the folder in use.
+
+        If another job has taken the default folder, `path` is changed first.
+        """
+        with turn_in(self.requested) as token, reporting_failures(self.path):
+            self._token = token
             earlier = Record.of(self.path)
-            if self.shared and self._was_taken_meanwhile(earlier):
-                self._give_way(earlier.job)
+            if self.is_default and self._was_taken_meanwhile(earlier):
+                self._give_way_to(earlier.job)
                 earlier = Record.of(self.path)
             yield earlier
 
     def holds_other_inputs(self, earlier: Record) -> bool:
         """Return whether this is a default folder whose results came from other data."""
-        if not self.shared or earlier.job.command is None:
+        if not self.is_default or earlier.job.command is None:
             return False
-        same_data = earlier.job.data in (None, self.job.data)
-        return not (same_data and earlier.job.names_inputs_of(self.job))
+        same_content = earlier.job.data in (None, self.job.data)
+        return not (same_content and earlier.job.reads_same_files_as(self.job))
 
     def accept_data_of(self, earlier: Record) -> None:
         """Take the earlier job's data as this one's, since its chain has shown that they are."""
         self.job = replace(self.job, data=earlier.job.data or self.job.data)
 
-    def places_of_same_inputs(self) -> list[Path]:
+    def side_folders_of_same_inputs(self) -> list[Path]:
         """Return the folders to which runs on these inputs have gone from a default folder."""
-        if not self.shared:
+        if not self.is_default:
             return []
-        records = places_of(self.requested)
-        return [record.folder for record in records if record.job.names_inputs_of(self.job)]
+        records = side_folder_records(self.requested)
+        return [record.folder for record in records if record.job.reads_same_files_as(self.job)]
 
     def write_chain(self, earlier: Record, chain: bytes) -> None:
-        """Save a checkpoint. This needs the turn, which gave `earlier`."""
-        # Earlier results that must be kept leave before their chain changes.
-        at_risk = {CHAIN_NAME} if self._has_written else {CHAIN_NAME, *earlier.results()}
-        if self._keeps_config(earlier):
+        """Save a checkpoint. The caller must be inside `turn`, which gave it `earlier`."""
+        at_risk = {CHAIN_NAME}
+        if not self._has_written:
+            # Earlier results that must be kept leave before their chain changes.
+            at_risk.update(earlier.results())
+        if self._keeps_users_config(earlier):
             at_risk.discard(CONFIG_NAME)
+
         with drafts_of(self.path, {CHAIN_NAME: chain}) as drafts:
             self._make_room(earlier, at_risk, repeated=False)
+            closing_files = {}
             # If another job moves the unfinished chain, its config must go with it.
-            needs_config = self.shared and not os.path.lexists(self.path / CONFIG_NAME)
-            config = {CONFIG_NAME: self._config_bytes()} if needs_config else {}
-            self._publish(earlier, drafts, {CHAIN_NAME: checksum(chain)}, config)
+            if self.is_default and not os.path.lexists(self.path / CONFIG_NAME):
+                closing_files[CONFIG_NAME] = self._config_bytes()
+            self._publish(earlier, drafts, {CHAIN_NAME: checksum(chain)}, closing_files)
 
     def write(
         self, summary: Mapping[str, Any], config: CommandConfig, files: Mapping[str, Content]
     ) -> dict[str, Any]:
-        """Write the results, and return the summary with any warnings that this has added."""
+        """Write the summary, the resolved config, and the command's other `files`, by name.
+
+        The summary is returned as it was written, with any warnings that writing has added.
+        """
         self.use_config(config)
         # The slow work is done before the turn, so that other runs need not wait for it.
         with drafts_of(self.path, files) as drafts:
@@ -150,28 +187,35 @@ class ResultsFolder:
         drafts: Mapping[str, Path],
         checksums: Mapping[str, str],
     ) -> None:
-        """Put the summary, the config and the drafts that have `checksums` in the folder."""
-        closing = self._config_to_write(earlier)
+        """Take steps 5 to 7, for the summary, the config, and the drafts that have `checksums`."""
+        config_file = self._config_to_write(earlier)
         repeated = is_repeat(with_latest_warnings(summary), earlier)
-        wanted = {**checksums, **{name: checksum(content) for name, content in closing.items()}}
-        outdated = self._outdated(earlier, wanted, repeated=repeated)
+        new_checksums = {**checksums, **_checksums_of(config_file)}
+        outdated = self._outdated_files(earlier, new_checksums, repeated=repeated)
 
-        at_risk = {name for name in wanted if not earlier.holds(name, wanted[name])} | outdated
+        changing = {name for name, new in new_checksums.items() if not earlier.holds(name, new)}
+        at_risk = changing | outdated
         if not repeated:
             at_risk.add(SUMMARY_NAME)
-        if self._make_room(earlier, at_risk, repeated=repeated):
-            repeated = False
-        if not repeated:
+        moved_aside = self._make_room(earlier, at_risk, repeated=repeated)
+        repeats_in_place = repeated and not moved_aside
+
+        if repeats_in_place:
+            # A repeat leaves alone the files that it would not change.
+            needed_drafts = {name: drafts[name] for name in checksums if name in at_risk}
+        else:
+            needed_drafts = {name: drafts[name] for name in checksums}
             self._warn_of_stale_chain()
 
-        # A repeat leaves alone the files that it would not change.
-        drafts = {name: drafts[name] for name in checksums if name in at_risk or not repeated}
-        # The summary is written even if it is the same, so that Make sees it as new.
-        if repeated and is_protected(self.path / SUMMARY_NAME):
-            closing[SUMMARY_NAME] = (self.path / SUMMARY_NAME).read_bytes()
+        # The summary is written even if it is the same, so that `make` sees it as new.
+        if repeats_in_place and is_protected(self.path / SUMMARY_NAME):
+            summary_bytes = (self.path / SUMMARY_NAME).read_bytes()
         else:
-            closing[SUMMARY_NAME] = to_json(with_latest_warnings(summary)).encode()
-        self._publish(earlier, drafts, checksums, closing)
+            summary_bytes = to_json(with_latest_warnings(summary)).encode()
+        self._publish(
+            earlier, needed_drafts, checksums, config_file | {SUMMARY_NAME: summary_bytes}
+        )
+
         for name in outdated:
             with suppress(OSError):
                 (self.path / name).unlink()
@@ -181,58 +225,45 @@ class ResultsFolder:
         earlier: Record,
         drafts: Mapping[str, Path],
         checksums: Mapping[str, str],
-        closing: Mapping[str, bytes],
+        closing_files: Mapping[str, bytes],
     ) -> None:
-        """Name the new record, then the drafts, and then the `closing` files in their order."""
-        written = {**checksums, **{name: checksum(content) for name, content in closing.items()}}
-        record = earlier.after(self.job, written)
-        with drafts_of(self.path, {RECORD_NAME: record.to_bytes(), **closing}) as last:
+        """Publish the new record, then the drafts, and then the `closing_files` in their order.
+
+        `checksums` are those of the drafts, and of any file that a repeat leaves as it is.
+        """
+        record = earlier.after(self.job, {**checksums, **_checksums_of(closing_files)})
+        small_files = {RECORD_NAME: record.to_bytes(), **closing_files}
+        with drafts_of(self.path, small_files) as small_drafts:
             confirm_turn(self._token)
-            last.pop(RECORD_NAME).replace(self.path / RECORD_NAME)
-            for name, draft in {**drafts, **last}.items():
+            record_draft = small_drafts.pop(RECORD_NAME)
+            record_draft.replace(self.path / RECORD_NAME)
+            for name, draft in {**drafts, **small_drafts}.items():
                 publish(draft, self.path / name)
         self._has_written = True
 
     def _make_room(self, earlier: Record, at_risk: Collection[str], *, repeated: bool) -> bool:
-        """Move the earlier results aside unless this run may replace them, and return whether so.
+        """Move the earlier results aside if this run may not replace them. Return whether it did.
 
         `at_risk` names the files that the run is about to change or remove.
         """
-        users_files = sorted(name for name in at_risk if earlier.is_users(name))
-        other_inputs = not repeated and self.holds_other_inputs(earlier)
-        overtaken = not repeated and self._was_taken_meanwhile(earlier)
-        label = earlier.job.label_beside(self.job) or EARLIER
-        advice = "name a folder with -o to keep each in its own"
-        if earlier.job.command not in (None, self.job.command):
-            label = str(earlier.job.command)
-            held = f"the results of `{label}`"
-        elif other_inputs:
-            held = "the results of a different input"
-        elif overtaken:
-            held = "the results of a job that ran at the same time"
-        elif users_files:
-            held = f"results with a changed or write-protected {listing(users_files)}"
-            advice = "keep files of your own under other names"
-        else:
+        same_command = earlier.job.command in (None, self.job.command)
+        conflict = Conflict(
+            other_command=None if same_command else str(earlier.job.command),
+            users_files=sorted(name for name in at_risk if earlier.belongs_to_user(name)),
+            other_inputs=not repeated and self.holds_other_inputs(earlier),
+            overtaken=not repeated and self._was_taken_meanwhile(earlier),
+        )
+        input_label = earlier.job.label_beside(self.job) or DEFAULT_LABEL
+        if not conflict.exists:
             return False
-
-        names = {*earlier.results(), *users_files}
-        staying = {name for name in names if self.guard.is_input(self.path / name)}
-        # The chain stays where `sample` resumes it, and a copy goes with its summary.
-        if not other_inputs:
-            staying.add(CHAIN_NAME)
-            if earlier.job.command != "sample" and CHAIN_NAME not in users_files:
-                names.discard(CHAIN_NAME)
-        if names <= staying and not users_files:
+        kept = conflict.files_to_keep(earlier, self.guard)
+        if kept is None:
             return False
 
         confirm_turn(self._token)
-        target = set_results_aside(earlier, label, names, staying)
-        warn(
-            Notice(
-                Code.RESULTS_MOVED, f"{self.path} held {held}, which are now in {target}; {advice}"
-            )
-        )
+        label = conflict.other_command or input_label
+        target = set_results_aside(earlier, label, kept.names, kept.staying)
+        warn(conflict.warning(self.path, target))
         return True
 
     def _was_taken_meanwhile(self, earlier: Record) -> bool:
@@ -241,87 +272,107 @@ class ResultsFolder:
             return False
         return written_meanwhile(self.requested)
 
-    def _give_way(self, holder: Job) -> None:
-        """Leave the default folder to the job that has it, and go on in one of this job's own."""
-        own = [record.folder for record in places_of(self.requested) if record.job == self.job]
-        if own:
-            self.path = own[-1]
+    def _give_way_to(self, holder: Job) -> None:
+        """Leave the default folder to the job that has it, and go on in a folder beside it.
+
+        If an equal job has gone to such a folder already, the two share that.
+        """
+        records = side_folder_records(self.requested)
+        folders_of_this_job = [record.folder for record in records if record.job == self.job]
+        if folders_of_this_job:
+            self.path = folders_of_this_job[-1]
         else:
-            self.path = new_place(self.requested, self.job.label_beside(holder) or "job")
-        warn(
-            Notice(
-                Code.RESULTS_MOVED,
-                f"another job has taken {self.requested}, so this one writes to {self.path}; "
-                "give each job its own -o",
-            )
+            self.path = new_side_folder(self.requested, self.job.label_beside(holder) or "job")
+        message = (
+            f"another job has taken {self.requested}, so this one writes to {self.path}; "
+            "give each job its own -o"
         )
+        warn(Notice(Code.RESULTS_MOVED, message))
 
     def _refuse_files_in_the_way(self, names: Sequence[str]) -> None:
+        """Raise an error if the config, the summary or any of these files may not be replaced."""
         for name in dict.fromkeys([CONFIG_NAME, SUMMARY_NAME, *names]):
             self.guard.check(self.path / name)
 
     def _leave_foreign_tables(self, names: Collection[str]) -> list[str]:
-        """Warn of each table whose name someone's file holds, and return those names."""
-        held = []
-        for name in FIT_TABLES:
-            try:
-                if name in names:
-                    self.guard.check(self.path / name)
-            except (InputError, OutputError):
-                held.append(name)
-                warn(
-                    Notice(
-                        Code.FILE_KEPT,
-                        f"{name} in the results folder is not mrpfit's, so it is left, and that "
-                        "table is not written; move it",
-                    )
-                )
-        return held
+        """Warn of each of a fit's tables whose place someone's file holds, and return their names.
 
-    def _keeps_config(self, earlier: Record) -> bool:
-        """Return whether `config.yaml` is both the user's and this run's input."""
-        return self.guard.is_input(self.path / CONFIG_NAME) and earlier.is_users(CONFIG_NAME)
+        Unlike any other file in the way, such a one does not stop the run.
+        """
+        foreign = []
+        for name in FIT_TABLES:
+            if name not in names:
+                continue
+            try:
+                self.guard.check(self.path / name)
+            except (InputError, OutputError):
+                foreign.append(name)
+                message = (
+                    f"{name} in the results folder is not mrpfit's, so it is left, and that "
+                    "table is not written; move it"
+                )
+                warn(Notice(Code.FILE_KEPT, message))
+        return foreign
+
+    def _keeps_users_config(self, earlier: Record) -> bool:
+        """Return whether `config.yaml` stays, as both this run's input and the user's."""
+        is_input = self.guard.is_input(self.path / CONFIG_NAME)
+        return is_input and earlier.belongs_to_user(CONFIG_NAME)
 
     def _config_to_write(self, earlier: Record) -> dict[str, bytes]:
-        """Return `config.yaml` by its name, or nothing if the user's own stays in place."""
-        if not self._keeps_config(earlier):
+        """Return `config.yaml` by its name, or nothing if the user's own stays in place.
+
+        There is a warning if one that stays lacks settings that flags have added.
+        """
+        if not self._keeps_users_config(earlier):
             return {CONFIG_NAME: self._config_bytes()}
-        kept = StoredConfig.in_folder(self.path)
-        used = replace(kept, settings=self.given)
-        if kept.bytes_for(self.path, {}) != used.bytes_for(self.path, {}):
-            warn(
-                Notice(
-                    Code.FILE_KEPT,
-                    f"{self.path / CONFIG_NAME} is yours, so it is left, and lacks the settings "
-                    "that were given beside it; add them to it, so that it repeats this run",
-                )
+        on_disk = StoredConfig.in_folder(self.path)
+        as_run = replace(on_disk, settings=self.given_config)
+        if on_disk.bytes_for(self.path, {}) != as_run.bytes_for(self.path, {}):
+            message = (
+                f"{self.path / CONFIG_NAME} is yours, so it is left, and lacks the settings "
+                "that were given beside it; add them to it, so that it repeats this run"
             )
+            warn(Notice(Code.FILE_KEPT, message))
         return {}
 
     def _config_bytes(self) -> bytes:
-        origin = self.given.origin if self.shared else None
+        """Return this run's `config.yaml`. In a default folder, it names the user's config file."""
+        origin = self.given_config.origin if self.is_default else None
         return config_bytes(str(self.job.command), self.config.model_dump(), self.path, origin)
 
-    def _outdated(self, earlier: Record, written: Collection[str], *, repeated: bool) -> set[str]:
-        """Return the earlier plots, tables and de-biased masses that the new summary outdates."""
-        kept = {*written, *self.plots} if repeated else set(written)
-        patterns = [PLOT_NAME]
-        if self.job.command in ("fit", "sample") and not repeated:
-            patterns.append(DEBIASED_NAME)
-        return {
-            name
-            for name in earlier.results()
-            if name not in kept
-            and (name in FIT_TABLES or any(pattern.fullmatch(name) for pattern in patterns))
-            and not self.guard.is_input(self.path / name)
-        }
+    def _outdated_files(
+        self, earlier: Record, written: Collection[str], *, repeated: bool
+    ) -> set[str]:
+        """Return the earlier plots, tables and de-biased masses that the new summary outdates.
+
+        They are those that are neither `written` again nor inputs. A repeat outdates none of its
+        own plots, even under `--no-plots`, and no de-biased masses.
+        """
+        still_valid = set(written)
+        if repeated:
+            still_valid.update(self.plot_names)
+        outdates_masses = self.job.command in ("fit", "sample") and not repeated
+
+        outdated = set()
+        for name in earlier.results():
+            if name in still_valid:
+                continue
+            is_table_or_plot = name in FIT_TABLES or PLOT_NAME.fullmatch(name)
+            is_old_masses = outdates_masses and DEBIASED_NAME.fullmatch(name)
+            if (is_table_or_plot or is_old_masses) and not self.guard.is_input(self.path / name):
+                outdated.add(name)
+        return outdated
 
     def _warn_of_stale_chain(self) -> None:
+        """Warn if a chain will lie beside the summary of a command other than `sample`."""
         if self.job.command != "sample" and is_own_result(self.path / CHAIN_NAME):
-            warn(
-                Notice(
-                    Code.STALE_CHAIN,
-                    f"{self.path / CHAIN_NAME} belongs to an earlier run of `sample`, not to the "
-                    "new summary; it is kept, and that command makes its summary and plots again",
-                )
+            message = (
+                f"{self.path / CHAIN_NAME} belongs to an earlier run of `sample`, not to the "
+                "new summary; it is kept, and that command makes its summary and plots again"
             )
+            warn(Notice(Code.STALE_CHAIN, message))
+
+
+def _checksums_of(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: checksum(content) for name, content in files.items()}

@@ -1,4 +1,22 @@
-"""The one rule for every command: replace or remove only what mrpfit wrote, and no input."""
+"""The one rule for every command: replace or remove only what mrpfit wrote, and no input.
+
+Each output is checked before the work, so that a run fails early. It is checked again just before
+it is published, since a file may have appeared meanwhile. The first line that fits decides.
+
+    What is in the output's place       What happens
+    ----------------------------------  ----------------------------------------------------
+    Nothing                             It is written
+    A folder, a pipe or a device        Refused
+    An input of this run                Refused, but for mrpfit's config.yaml and chain.h5
+    The same kind of file, by mrpfit    Allowed
+    An empty file                       Allowed
+    A chain, under another name         Refused
+    Any other file                      Refused, unless `--overwrite` is given
+
+mrpfit knows its files by their content (`stored/ownership.py`). A file that is allowed here may yet
+be kept, by being moved aside: `Guard.writing` does that for a mock or a digest, and `folder.py` for
+the files of a results folder.
+"""
 
 import filecmp
 import os
@@ -10,7 +28,7 @@ from typing import IO
 
 from mrpfit.errors import InputError, OutputError
 from mrpfit.outputs.aside import set_file_aside
-from mrpfit.outputs.atomic import draft_for, filling, publish
+from mrpfit.outputs.atomic import draft_for, open_draft, publish
 from mrpfit.stored.formats import CHAIN, StoredFormat
 from mrpfit.stored.ownership import (
     CHAIN_NAME,
@@ -23,40 +41,53 @@ from mrpfit.stored.ownership import (
 
 @dataclass(frozen=True)
 class Guard:
-    """`inputs` are the files that the run reads. `overwrite` gives up other people's files."""
+    """What one run may replace.
+
+    Attributes
+    ----------
+    inputs : tuple of Path
+        The files that the run reads.
+    overwrite : bool
+        Whether the user has given up files that mrpfit did not write.
+    """
 
     inputs: tuple[Path, ...]
     overwrite: bool = False
 
     def check(self, path: Path, stored: StoredFormat | None = None) -> None:
-        """Refuse a file that is in the way of a result, or of a file in the `stored` format."""
+        """Raise an InputError or an OutputError if what is at `path` may not be replaced.
+
+        `stored` is the format of the mock or the digest that is to go there. It is None for a file
+        of a results folder, whose name tells its kind.
+        """
         if not os.path.lexists(path):
             return
         if path.exists() and not path.is_file():
             raise OutputError(f"cannot write {path}: it exists, and is not a regular file")
-        own = is_own_stored(path, stored) if stored else is_own_result(path)
-        if self.is_input(path) and not (own and path.name in (CONFIG_NAME, CHAIN_NAME)):
+
+        by_mrpfit = is_own_stored(path, stored) if stored else is_own_result(path)
+        # A run may be repeated from its config, and may go on from its chain.
+        read_and_rewritten = by_mrpfit and path.name in (CONFIG_NAME, CHAIN_NAME)
+        if self.is_input(path) and not read_and_rewritten:
             raise InputError(
                 f"the output would replace {path}, which is an input of this run; "
                 "name another output with -o"
             )
-        if own or (not path.is_symlink() and path.stat().st_size == 0):
+        if by_mrpfit or _is_empty_file(path):
             return
         if is_own_stored(path, CHAIN):
             raise InputError(f"the output would replace the chain {path}; name another with -o")
         if not self.overwrite:
-            what = f"as a {stored.title}" if stored else "as it stands"
-            force = " (--force replaces only mrpfit's own)" if path.name == CHAIN_NAME else ""
-            raise InputError(
-                f"the output would replace {path}, which mrpfit did not write {what}; "
-                f"move it, name another output with -o, or give --overwrite{force}"
-            )
+            raise InputError(_foreign_file_message(path, stored))
 
     @contextmanager
     def writing(self, path: Path, stored: StoredFormat) -> Iterator[IO[bytes]]:
-        """Yield the stream of a file that takes its name only if the block ends without error."""
+        """Yield the stream of a mock or a digest, which becomes `path` if the block succeeds.
+
+        A write-protected file that this would change is first moved aside.
+        """
         with draft_for(path) as draft:
-            with filling(draft) as stream:
+            with open_draft(draft) as stream:
                 yield stream
             # A file may have appeared during the work.
             self.check(path, stored)
@@ -65,9 +96,30 @@ class Guard:
             publish(draft, path)
 
     def is_input(self, path: Path) -> bool:
-        """Under any name: links to a file are that file."""
+        """Return whether the run reads this file, under this name or through any link."""
         for source in self.inputs:
             with suppress(OSError):
                 if path.samefile(source):
                     return True
         return False
+
+
+def _is_empty_file(path: Path) -> bool:
+    return not path.is_symlink() and path.stat().st_size == 0
+
+
+def _foreign_file_message(path: Path, stored: StoredFormat | None) -> str:
+    """Return the refusal to replace a file that mrpfit does not recognise."""
+    if stored:
+        message = (
+            f"the output would replace {path}, which mrpfit did not write as a {stored.title}; "
+            "move it, name another output with -o, or give --overwrite"
+        )
+    else:
+        message = (
+            f"the output would replace {path}, which mrpfit did not write as it stands; "
+            "move it, name another output with -o, or give --overwrite"
+        )
+    if path.name == CHAIN_NAME:
+        return f"{message} (--force replaces only mrpfit's own)"
+    return message

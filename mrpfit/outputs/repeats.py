@@ -1,4 +1,9 @@
-"""The warnings that writing adds to a summary, and telling a repeated run in spite of them."""
+"""The warnings that writing adds to a summary, and telling a repeated run in spite of them.
+
+A run is a *repeat* if its folder holds its summary already. A *passing* warning tells of what a run
+met in its folder, such as earlier results that it moved. A repeat does not meet those again, so two
+summaries that differ only in passing warnings count as the same.
+"""
 
 import json
 from collections.abc import Mapping
@@ -10,7 +15,6 @@ from mrpfit.run_record import current_record
 from mrpfit.stored.ownership import SUMMARY_NAME
 from mrpfit.stored.serialise import to_json
 
-# These warnings tell of what a run met in its folder, so a repeat of that run need not have them.
 _PASSING_WARNINGS = (Code.RESULTS_MOVED, Code.STALE_CHAIN)
 
 
@@ -20,7 +24,10 @@ def with_latest_warnings(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_repeat(summary: Mapping[str, Any], earlier: Record) -> bool:
-    """Return whether the folder holds this very summary, unedited, but for passing warnings."""
+    """Return whether the folder holds this very summary, unedited, but for passing warnings.
+
+    `earlier` is the folder's record.
+    """
     if earlier.holds(SUMMARY_NAME, checksum(to_json(summary).encode())):
         return True
     if not earlier.is_as_written(SUMMARY_NAME):
@@ -30,7 +37,9 @@ def is_repeat(summary: Mapping[str, Any], earlier: Record) -> bool:
 
 
 def _lasting_part(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the summary without its passing warnings."""
-    warnings = zip(summary.get("warning_codes", ()), summary.get("warnings", ()), strict=False)
+    """Return the summary for comparison, with its lasting warnings as (code, message) pairs."""
+    codes = summary.get("warning_codes", ())
+    messages = summary.get("warnings", ())
+    warnings = zip(codes, messages, strict=False)
     lasting = [(code, message) for code, message in warnings if code not in _PASSING_WARNINGS]
     return {**summary, "warnings": lasting, "warning_codes": None}

@@ -1,8 +1,21 @@
 """Runs that share a folder take turns to change it, without the file system's locks.
 
-The turn is a hidden folder that holds one token, named for the run that has it. A folder can be
-renamed onto an empty one but not onto a full one, so only one run can put its token there. No two
-tokens have the same name, so removing that of a dead run can never remove another's.
+The *turn* is a hidden folder, `.mrpfit.turn`, that holds one *token*: an empty file whose name
+tells the machine and the process of the run that has the turn.
+
+1. A run prepares an *offer*, which is a hidden folder with its own token in it.
+2. It renames the offer to `.mrpfit.turn`. A folder can be renamed onto an empty one but not onto a
+   full one, so this succeeds for only one run. The others wait, and try again.
+3. While it has the turn, it touches its token every second, to show that it is alive.
+4. It gives up the turn by removing its token, and then the empty folder.
+
+A waiting run removes the token of a dead one: at once if that process was on this machine and has
+ended, and otherwise when the token has not been touched for 15 seconds. No two tokens have the same
+name, so removing that of a dead run can never remove another's. A run that was only suspended finds
+its token gone, in `confirm_turn`, and stops.
+
+Besides, `watch` and `written_meanwhile` tell a run whether a folder was written to while it worked.
+They follow the folder's record (see `record.py`), which every write replaces.
 """
 
 import errno
@@ -13,26 +26,37 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mrpfit.errors import OutputError
-from mrpfit.outputs.atomic import is_abandoned, naming_failures, temporary_name
+from mrpfit.outputs.atomic import is_abandoned, reporting_failures, temporary_name
 from mrpfit.run_record import current_record
 from mrpfit.stored.ownership import RECORD_NAME
 
 TURN_NAME = ".mrpfit.turn"
-_POLL_SECONDS = 0.02
-_RENEWAL_SECONDS = 1.0
+_POLL_SECONDS = 0.02  # between a waiting run's looks at the turn
+_RENEWAL_SECONDS = 1.0  # between a run's touches of its token
 # A token that is not renewed for this long is taken for that of a run killed on another machine.
 _PATIENCE_SECONDS = 15.0
 
 
+class _FileState(NamedTuple):
+    """What changes when a file is replaced, and what changes when it is touched."""
+
+    inode: int
+    modified_ns: int
+
+
 @contextmanager
 def turn_in(folder: Path) -> Iterator[Path]:
-    """Wait until no other run is changing the folder, and yield this run's token."""
+    """Wait until no other run is changing the folder, and keep the turn during the block.
+
+    The path of this run's token is yielded, for `confirm_turn`.
+    """
     token = folder / TURN_NAME / temporary_name()
     try:
-        with naming_failures(folder):
-            _take(token)
+        with reporting_failures(folder):
+            _take_turn(token)
         with _renewing(token):
             yield token
     finally:
@@ -44,9 +68,9 @@ def turn_in(folder: Path) -> Iterator[Path]:
 def confirm_turn(token: Path) -> None:
     """Stop a run that was suspended for so long that another has taken its turn."""
     if not token.exists():
+        folder = token.parent.parent
         raise OutputError(
-            f"another run took over {token.parent.parent} while this one was suspended; "
-            "run it again"
+            f"another run took over {folder} while this one was suspended; run it again"
         )
 
 
@@ -56,12 +80,18 @@ def watch(folder: Path) -> None:
 
 
 def written_meanwhile(folder: Path) -> bool:
-    """Return whether any run has written to the folder since this one began to watch it."""
+    """Return whether any run, even this one, has written to the folder since it was watched.
+
+    The answer for a folder that is not watched is no.
+    """
     state = _state_of(folder / RECORD_NAME)
-    return state is not None and state != current_record().first_seen.get(folder, state)
+    if state is None:
+        return False
+    return state != current_record().first_seen.get(folder, state)
 
 
-def _take(token: Path) -> None:
+def _take_turn(token: Path) -> None:
+    """Make an offer, and rename it to the turn as soon as that is free. `token` then exists."""
     turn = token.parent
     offer = turn.with_name(token.name)
     offer.mkdir(parents=True)
@@ -70,14 +100,14 @@ def _take(token: Path) -> None:
         with suppress(OSError):
             shutil.copymode(turn.parent, offer)
         (offer / token.name).touch()
-        while not _renamed(offer, turn):
-            _wait_for(turn)
+        while not _try_to_rename(offer, turn):
+            _wait_for_holder(turn)
     finally:
         shutil.rmtree(offer, ignore_errors=True)
 
 
-def _renamed(offer: Path, turn: Path) -> bool:
-    """Return whether the offer has become the turn. It has not if another run's is there."""
+def _try_to_rename(offer: Path, turn: Path) -> bool:
+    """Rename the offer to the turn and return True, or return False if another run has the turn."""
     try:
         offer.rename(turn)
     except OSError as error:
@@ -87,8 +117,8 @@ def _renamed(offer: Path, turn: Path) -> bool:
     return True
 
 
-def _wait_for(turn: Path) -> None:
-    """Wait until the present holder of the turn has finished, or has shown itself to be dead."""
+def _wait_for_holder(turn: Path) -> None:
+    """Wait until the run that has the turn gives it up. If that run is dead, remove its token."""
     time.sleep(_POLL_SECONDS)
     with suppress(FileNotFoundError):
         for token in turn.iterdir():
@@ -100,7 +130,7 @@ def _wait_for(turn: Path) -> None:
 
 
 def _outlives_its_run(token: Path) -> bool:
-    """Return True once the token's run is seen to be dead, or False once the token is given up."""
+    """Wait, and return True once the token's run is seen to be dead, or False once it is gone."""
     # Only this machine's clock is used, since those of a cluster may disagree.
     last_state = _state_of(token)
     last_change = time.monotonic()
@@ -117,7 +147,7 @@ def _outlives_its_run(token: Path) -> bool:
 
 @contextmanager
 def _renewing(token: Path) -> Iterator[None]:
-    """Touch the token while the block runs, so that slow work is not taken for death."""
+    """Touch the token from a thread during the block, so that slow work is not taken for death."""
     finished = threading.Event()
 
     def renew() -> None:
@@ -134,12 +164,12 @@ def _renewing(token: Path) -> Iterator[None]:
         thread.join()
 
 
-def _state_of(path: Path) -> tuple[int, int] | None:
-    """Return what changes when a file is replaced or touched, or None if it cannot be opened."""
+def _state_of(path: Path) -> _FileState | None:
+    """Return the present state of a file, or None if it cannot be opened."""
     try:
         # Opening it makes a network file system ask its server, where `stat` would use a cache.
         with path.open("rb") as file:
             status = os.fstat(file.fileno())
     except OSError:
         return None
-    return status.st_ino, status.st_mtime_ns
+    return _FileState(status.st_ino, status.st_mtime_ns)
