@@ -1,4 +1,8 @@
-"""Check where a run will write, before it does any work."""
+"""Check where a run will write, before it does any work.
+
+A command *claims* its output: a results folder, or the one file of a mock or a digest. The claim
+fails if the output cannot be written, or if a file that may not be replaced is in the way.
+"""
 
 import glob
 import re
@@ -36,21 +40,33 @@ def claim_folder(
     overwrite: bool,
     also_read: Iterable[Path] = (),
 ) -> ResultsFolder | None:
-    """The config's results folder, if it has one, with nothing in the way of these files."""
+    """Return the config's results folder, once it is checked; None if the config names no output.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The files that such a run writes, with its plots, besides the config and the summary.
+    plots : bool
+        Whether this run draws the plots. If not, a file in a plot's place is no obstacle.
+    overwrite : bool
+        Whether files that mrpfit did not write may be replaced.
+    also_read : iterable of Path
+        Inputs that the config need not name, such as the further parts of a catalogue.
+    """
     if config.output is None:
         return None
-    own_plots = tuple(filter(PLOT_NAME.fullmatch, names))
-    files = _files_read(config, also_read)
+    plot_names = tuple(name for name in names if PLOT_NAME.fullmatch(name))
+    inputs = _files_read(config, also_read)
     watch(config.output)
     folder = ResultsFolder(
-        config.output,
-        config,
-        Job.of(command, config, files, config.output),
-        _guard(config, files, overwrite),
-        own_plots,
-        plots,
+        requested=config.output,
+        given_config=config,
+        job=Job.of(command, config, inputs, config.output),
+        guard=_guard_of(config, inputs, overwrite),
+        plot_names=plot_names,
+        draws_plots=plots,
     )
-    folder.check([name for name in names if plots or name not in own_plots])
+    folder.check([name for name in names if plots or name not in plot_names])
     return folder
 
 
@@ -62,8 +78,11 @@ def claim_file(
     also_read: Iterable[Path] = (),
     size: float = 0,
 ) -> Guard:
-    """Check that the config's output can be a file of `size` bytes in this format."""
-    guard = _guard(config, _files_read(config, also_read), overwrite)
+    """Check that the config's output, if any, can be a file of `size` bytes in this format.
+
+    The guard through which to write it is returned. The other arguments are as for `claim_folder`.
+    """
+    guard = _guard_of(config, _files_read(config, also_read), overwrite)
     if config.output is not None:
         guard.check(config.output, stored)
         check_writable(config.output.parent, size)
@@ -72,31 +91,36 @@ def claim_file(
 
 
 def _warn_of_misleading_name(path: Path, stored: StoredFormat) -> None:
+    """Warn if the name of an HDF5 file promises another format."""
     if _OTHER_FORMATS.fullmatch(path.suffix):
-        warn(
-            Notice(
-                Code.MISLEADING_NAME,
-                f"a {stored.title} is always written as HDF5, so {path} is no {path.suffix} file; "
-                "end its name with .h5",
-            )
+        message = (
+            f"a {stored.title} is always written as HDF5, so {path} is no {path.suffix} file; "
+            "end its name with .h5"
         )
+        warn(Notice(Code.MISLEADING_NAME, message))
 
 
-def _guard(config: CommandConfig, files: Sequence[Path], overwrite: bool) -> Guard:
-    return Guard((*files, *saved_summaries(config), *filter(None, [config.origin])), overwrite)
+def _guard_of(config: CommandConfig, inputs: Sequence[Path], overwrite: bool) -> Guard:
+    """Return the guard of the inputs, the config file, and any saved result given from Python."""
+    protected = [*inputs, *saved_summaries(config)]
+    if config.origin:
+        protected.append(config.origin)
+    return Guard(tuple(protected), overwrite)
 
 
 def _files_read(config: CommandConfig, also_read: Iterable[Path]) -> list[Path]:
     """Return every file that the run reads, apart from its config."""
-    inputs = list(also_read)
-    catalogs = {catalog.path for catalog in getattr(config, "catalogs", ())}
-    summaries = set(input_paths(config)) - catalogs
+    files = list(also_read)
+    catalog_paths = {catalog.path for catalog in getattr(config, "catalogs", ())}
     for path in input_paths(config):
         if isinstance(path, PipedPath):
-            inputs.append(Path("/dev/stdin"))  # It may be a redirected file.
+            files.append(Path("/dev/stdin"))  # It may be a redirected file.
         elif path.is_dir():
-            if path in summaries:
-                inputs.append(path / SUMMARY_NAME)
+            # A catalogue's files are in `also_read`. Any other folder stands for its summary.
+            if path not in catalog_paths:
+                files.append(path / SUMMARY_NAME)
+        elif path.exists():
+            files.append(path)
         else:
-            inputs += [path] if path.exists() else map(Path, glob.glob(str(path)))
-    return inputs
+            files.extend(Path(match) for match in glob.glob(str(path)))
+    return files
