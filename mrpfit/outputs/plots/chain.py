@@ -1,6 +1,10 @@
-"""The corner plot and the traces."""
+"""The plots of a chain: the corner plot of its samples, and the traces of its walkers.
+
+A *label* is a parameter's symbol in TeX, without dollar signs.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,107 +18,202 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BINS = 40
-# The form's parameters come first, so it is the later mass offsets that are left out.
-_MOST_IN_CORNER, _MOST_TRACED = 7, 12
-_MOST_TRACES, _MOST_TRACE_POINTS = 12, 1500
+# The most parameters that each plot shows. The form's come first, so it is the later mass offsets
+# that are left out.
+_MOST_IN_CORNER = 7
+_MOST_TRACED_PARAMETERS = 12
+_MOST_TRACED_WALKERS = 12
+_TRACE_POINTS = 1500  # a long chain is thinned to between this many steps and twice as many
+
+_BINS = 40  # of a histogram, along each axis
+_SHOWN_QUANTILES = (0.001, 0.999)  # the ends of an axis
+_PADDING = 1e-9  # widens a range, so that it is not empty if all the samples are equal
+_LEAST_VARIANCE = 1e-300  # keeps a slope finite in that case
+_SMOOTHING_BINS = 1.0  # the standard deviation of the Gaussian that smooths the contours
+_CONTOUR_SHARES = (0.95, 0.68)  # of the samples, inside the outer and the inner contour
 
 
 def plot_chain(result: SampleResult) -> dict[str, bytes]:
+    """Return the files of the corner plot and the traces, of the reported parameters that vary."""
     space = result.explored.space
     shown = np.flatnonzero(result.explored.varying[: space.n_reported])
     labels = [space.parameters[index].label for index in shown]
     corner = _plot_corner(result.samples[:, shown], labels, result.fit.verdict.note)
-    return corner | _plot_traces(result.chain.samples, labels, result.burn)
+    traces = _plot_traces(result.chain.samples, labels, result.burn)
+    return corner | traces
 
 
-def _plot_corner(samples: Floats, labels: Sequence[str], note: str) -> dict[str, bytes]:
-    """Histograms, and 68% and 95% contours, of (n, parameters) samples."""
-    from matplotlib.ticker import MaxNLocator
+def _left_out_note(n_shown: int, n_parameters: int) -> str:
+    """Return a note that only some of the parameters are shown, or nothing if all are."""
+    return f"the first {n_shown} of {n_parameters} parameters" if n_shown < n_parameters else ""
 
-    count = min(len(labels), _MOST_IN_CORNER)
-    note = "\n".join(filter(None, [note, _left_out(count, len(labels))]))
-    ends = np.quantile(samples[:, :count], [0.001, 0.999], axis=0).T
-    ends += 1e-9 * np.array([-1, 1])
 
-    def draw(figure: "Figure") -> None:
-        # Fixed margins and no minor ticks, since laying out so many axes takes most of the time.
-        figure.set_layout_engine("none")
-        inner = {"left": 0.9 / side, "bottom": 0.6 / side, "right": 1 - 0.2 / side}
-        grid = figure.add_gridspec(
-            count, count, top=1 - 0.4 / side, wspace=0.08, hspace=0.2, **inner
-        )
-        for row, column in ((i, j) for i in range(count) for j in range(i + 1)):
-            axes = figure.add_subplot(grid[row, column])
-            axes.minorticks_off()
-            axes.tick_params(labelbottom=row == count - 1)
-            if column == row:
-                _draw_marginal(axes, samples[:, row], ends[row], labels[row])
-            else:
-                _draw_contours(axes, samples[:, [column, row]], ends[[column, row]])
-                axes.set_ylim(ends[row])
-                axes.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
-                axes.tick_params(labelleft=column == 0)
-                if column == 0:
-                    axes.set_ylabel(f"${labels[row]}$")
-            axes.set_xlim(ends[column])
-            axes.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
-            axes.ticklabel_format(useOffset=False)
-            if row == count - 1:
-                axes.set_xlabel(f"${labels[column]}$")
-        figure.text(0.97, 0.97, note, ha="right", va="top", color=colour(1))
-
-    side = 1.2 + 1.65 * count
+def _plot_corner(samples: Floats, labels: Sequence[str], status_note: str) -> dict[str, bytes]:
+    """Return the files of the corner plot of (n_samples, n_parameters) samples."""
+    n_shown = min(len(labels), _MOST_IN_CORNER)
+    notes = [note for note in (status_note, _left_out_note(n_shown, len(labels))) if note]
+    side = 1.2 + 1.65 * n_shown
+    draw = partial(
+        _draw_corner,
+        samples=samples[:, :n_shown],
+        labels=labels[:n_shown],
+        note="\n".join(notes),
+        side=side,
+    )
     return render("corner", (side, side), draw)
 
 
-def _left_out(shown: int, total: int) -> str:
-    return f"the first {shown} of {total} parameters" if shown < total else ""
+def _draw_corner(
+    figure: "Figure", samples: Floats, labels: Sequence[str], note: str, side: float
+) -> None:
+    """Draw each parameter's histogram on the diagonal, and each pair's contours below it.
+
+    `side` is that of the figure, in inches.
+    """
+    n_shown = len(labels)
+    ranges = _shown_range(samples)
+    # Fixed margins and no minor ticks, since laying out so many axes takes most of the time.
+    figure.set_layout_engine("none")
+    grid = figure.add_gridspec(
+        n_shown,
+        n_shown,
+        left=0.9 / side,
+        bottom=0.6 / side,
+        right=1 - 0.2 / side,
+        top=1 - 0.4 / side,
+        wspace=0.08,
+        hspace=0.2,
+    )
+    for row in range(n_shown):
+        is_bottom_row = row == n_shown - 1
+        for column in range(row + 1):
+            axes = figure.add_subplot(grid[row, column])
+            axes.minorticks_off()
+            axes.tick_params(labelbottom=is_bottom_row)
+            if column == row:
+                _draw_histogram(axes, samples[:, row], ranges[row], labels[row])
+            else:
+                _draw_contours(axes, samples[:, [column, row]], ranges[column])
+                _format_y_axis(axes, ranges[row], labels[row], labelled=column == 0)
+            _format_x_axis(axes, ranges[column], labels[column], labelled=is_bottom_row)
+    figure.text(0.97, 0.97, note, ha="right", va="top", color=colour(1))
 
 
-def _draw_marginal(axes: "Axes", values: Floats, ends: Floats, label: str) -> None:
-    axes.stairs(*np.histogram(values, _BINS, (ends[0], ends[1])), color=colour(0))
+def _shown_range(samples: Floats) -> Floats:
+    """Return the (..., 2) ends of the range that holds nearly all of (n_samples, ...) samples."""
+    ends = np.quantile(samples, _SHOWN_QUANTILES, axis=0).T
+    return ends + np.array([-_PADDING, _PADDING])
+
+
+def _format_x_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) -> None:
+    """Set the range and the ticks along the bottom of a panel of the corner plot."""
+    from matplotlib.ticker import MaxNLocator
+
+    axes.set_xlim(ends[0], ends[1])
+    axes.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
+    axes.ticklabel_format(useOffset=False)
+    if labelled:
+        axes.set_xlabel(f"${label}$")
+
+
+def _format_y_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) -> None:
+    """Set the range and the ticks up the side of a panel of contours."""
+    from matplotlib.ticker import MaxNLocator
+
+    axes.set_ylim(ends[0], ends[1])
+    axes.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
+    axes.tick_params(labelleft=labelled)
+    if labelled:
+        axes.set_ylabel(f"${label}$")
+
+
+def _draw_histogram(axes: "Axes", values: Floats, ends: Floats, label: str) -> None:
+    """Draw one parameter's samples, with the central 68% shaded and given in the title."""
+    counts, edges = np.histogram(values, _BINS, (ends[0], ends[1]))
+    axes.stairs(counts, edges, color=colour(0))
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
     axes.axvspan(low, high, color=colour(0), alpha=0.15, lw=0)
-    centre, up, down = (number(x, (high - low) * 5) for x in (median, high - median, median - low))
+
+    # This is ten times the error, which is therefore shown to two digits.
+    precision = (high - low) * 5
+    centre = number(median, precision)
+    up = number(high - median, precision)
+    down = number(median - low, precision)
     axes.set_title(f"${label} = {centre}^{{+{up}}}_{{-{down}}}$", fontsize=9.5)
     axes.set_yticks([])
 
 
-def _draw_contours(axes: "Axes", pairs: Floats, ends: Floats) -> None:
+def _draw_contours(axes: "Axes", pairs: Floats, x_range: Floats) -> None:
+    """Draw the regions that hold 68% and 95% of (n_samples, 2) samples of x and y.
+
+    The samples are binned and smoothed in x and y − slope × x, where the slope is that of the
+    regression of y on x. In those sheared coordinates, a thin and tilted contour stays thin.
+    """
     from scipy.ndimage import gaussian_filter
 
-    # Smoothing in sheared coordinates keeps a thin, tilted contour as thin as it is.
     covariance = np.cov(pairs.T) if len(pairs) > 1 else np.eye(2)
-    slope = covariance[0, 1] / max(covariance[0, 0], 1e-300)
-    across = pairs[:, 1] - slope * pairs[:, 0]
-    reach = np.quantile(across, [0.001, 0.999]) + 1e-9 * np.array([-1, 1])
-    counts, x, y = np.histogram2d(pairs[:, 0], across, _BINS, [ends[0], reach])
-    density = gaussian_filter(counts, 1.0)
-    ranked = np.sort(density.ravel())[::-1]
-    wanted = np.searchsorted(ranked.cumsum(), np.array([0.95, 0.68]) * ranked.sum())
-    levels = np.unique(np.r_[ranked[wanted], 1.01 * ranked[0] + 1e-9])
-    xs, ys = np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, indexing="ij")
-    axes.contourf(xs, ys + slope * xs, density, levels, colors=[colour(5), colour(0)], alpha=0.8)
+    slope = covariance[0, 1] / max(covariance[0, 0], _LEAST_VARIANCE)
+    x, y = pairs.T
+    sheared = y - slope * x
+
+    counts, x_edges, sheared_edges = np.histogram2d(
+        x, sheared, _BINS, [x_range, _shown_range(sheared)]
+    )
+    density = gaussian_filter(counts, _SMOOTHING_BINS)
+    x_grid, sheared_grid = np.meshgrid(_centres(x_edges), _centres(sheared_edges), indexing="ij")
+    axes.contourf(
+        x_grid,
+        sheared_grid + slope * x_grid,
+        density,
+        _contour_levels(density),
+        colors=[colour(5), colour(0)],
+        alpha=0.8,
+    )
+
+
+def _centres(edges: Floats) -> Floats:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _contour_levels(density: Floats) -> Floats:
+    """Return, in rising order, the density on each contour and then one above the peak."""
+    descending = np.sort(density.ravel())[::-1]
+    enclosed = np.array(_CONTOUR_SHARES) * descending.sum()
+    on_contours = descending[np.searchsorted(descending.cumsum(), enclosed)]
+    above_peak = 1.01 * descending[0] + _PADDING
+    return np.unique(np.append(on_contours, above_peak))
 
 
 def _plot_traces(chain: Floats, labels: Sequence[str], burn: int) -> dict[str, bytes]:
-    """Some walkers of a (steps, walkers, parameters) chain, with the burn-in shaded."""
-    steps = np.arange(0, len(chain), max(1, len(chain) // _MOST_TRACE_POINTS))
-    note = _left_out(_MOST_TRACED, len(labels))
-    labels = labels[:_MOST_TRACED]
+    """Return the files of the traces of a chain, whose first `burn` steps are burn-in.
 
-    def draw(figure: "Figure") -> None:
-        grid = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
-        for index, (axes, label) in enumerate(zip(grid, labels, strict=True)):
-            shown = chain[steps, :_MOST_TRACES, index]
-            axes.plot(steps, shown, color=colour(0), lw=0.4, alpha=0.35, rasterized=True)
-            axes.plot(steps, np.median(chain[steps, :, index], axis=1), color="black", lw=0.7)
-            axes.axvspan(0, burn, color="0.5", alpha=0.25, lw=0)
-            axes.set(ylabel=f"${label}$", xlim=(0, len(chain)))
-            axes.minorticks_off()
-            axes.ticklabel_format(useOffset=False)
-        grid[0].set_title(note, fontsize=10)
-        grid[-1].set_xlabel("step (grey: burn-in; black: median of all walkers)")
+    Its shape is (n_steps, n_walkers, n_parameters), and the `labels` are of its first parameters.
+    """
+    shown_labels = labels[:_MOST_TRACED_PARAMETERS]
+    note = _left_out_note(len(shown_labels), len(labels))
+    draw = partial(_draw_traces, chain=chain, labels=shown_labels, burn=burn, note=note)
+    return render("traces", (7, 0.8 + 1.3 * len(shown_labels)), draw)
 
-    return render("traces", (7, 0.8 + 1.3 * len(labels)), draw)
+
+def _draw_traces(
+    figure: "Figure", chain: Floats, labels: Sequence[str], burn: int, note: str
+) -> None:
+    """Draw a panel for each of the labelled parameters, one above another."""
+    panels = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
+    for index, (axes, label) in enumerate(zip(panels, labels, strict=True)):
+        _draw_trace(axes, chain[:, :, index], label, burn)
+    panels[0].set_title(note, fontsize=10)
+    panels[-1].set_xlabel("step (grey: burn-in; black: median of all walkers)")
+
+
+def _draw_trace(axes: "Axes", values: Floats, label: str, burn: int) -> None:
+    """Draw some walkers of one parameter's (n_steps, n_walkers) values, and the median of all."""
+    n_steps = len(values)
+    steps = np.arange(0, n_steps, max(1, n_steps // _TRACE_POINTS))
+    some_walkers = values[steps, :_MOST_TRACED_WALKERS]
+    axes.plot(steps, some_walkers, color=colour(0), lw=0.4, alpha=0.35, rasterized=True)
+    axes.plot(steps, np.median(values[steps], axis=1), color="black", lw=0.7)
+    axes.axvspan(0, burn, color="0.5", alpha=0.25, lw=0)
+    axes.set(ylabel=f"${label}$", xlim=(0, n_steps))
+    axes.minorticks_off()
+    axes.ticklabel_format(useOffset=False)
