@@ -1,93 +1,158 @@
-"""Fitted mass functions over one another, and their ratios to the first."""
+"""The plot of `evaluate`: mass functions over one another, and their ratios to the first.
 
-import math
+All the curves are on one grid of log masses. A curve's `values` are rows of ℓ = ln dn/dlog10 M: for
+a fit the best value and the two ends of its 68% range, and for theory the value alone. A curve is
+*extrapolated*, and is dotted, outside the masses that were fitted.
+"""
+
 from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mrpfit.analysis.predictions.evaluation import Curve
-from mrpfit.engine.numerics.arrays import LN10
-from mrpfit.outputs.plots.figures import colour, density_unit, literal, marker, mass_label, render
-from mrpfit.outputs.text.layout import Summary
+from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.outputs.plots.figures import (
+    LegendLayout,
+    colour,
+    density_label,
+    literal,
+    marker,
+    mass_label,
+    render,
+)
+from mrpfit.outputs.text.layout import Summary, is_per_h
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_IN_PANEL, _DECADES = 6, 14
 _THEORY_DASHES = ("--", "-.", (0, (9, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
+_MARKER_SPACING = 40  # points of the grid between a fit's markers
+_MARKER_STAGGER = 7  # and between the first markers of successive curves
+_GREATEST_LN_VALUE = 300  # what is drawn is clipped to ± this, so that its exponential is finite
+
+_MOST_DECADES = 14  # of density, below the highest
+_LEAST_HIGHEST_LN_DENSITY = -40  # the upper panel reaches at least this high
+# The lower panel shows ln ratios to 1.5 times their 85th percentile, within these bounds.
+_LEAST_LN_RATIO_SHOWN = 0.01
+_GREATEST_LN_RATIO_SHOWN = 7
+_GREATEST_LINEAR_LN_RATIO = 1.2  # its scale is logarithmic if it shows more than this
+
+
+class _Style(NamedTuple):
+    """A curve's colour, and matplotlib's keywords for the dashes or the markers of its line."""
+
+    color: str
+    line: dict[str, Any]
 
 
 def plot_evaluation(curves: Sequence[Curve], summary: Summary) -> dict[str, bytes]:
-    per_h, first = summary["units"]["system"] == "h", curves[0].values[0]
-    columns = max(1, 85 // (max(len(literal(each.label)) for each in curves) + 9))
-    rows_below = math.ceil((len(curves) + 1) / columns) if len(curves) > _MOST_IN_PANEL else 0
+    """Return the files of the plot."""
+    longest_label = max(len(literal(curve.label)) for curve in curves)
+    legend = LegendLayout.of(
+        len(curves), n_other_entries=1, entry_width=longest_label + 9, row_width=85
+    )
+    draw = partial(_draw_figure, curves=curves, legend=legend, per_h=is_per_h(summary))
+    return render("evaluate", (5.4, 5.2 + legend.extra_height), draw)
 
-    def draw(figure: "Figure") -> None:
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
-        seen, ratios, beyond = list[float](), list[float](), False
-        dashes = cycle(_THEORY_DASHES)
-        for index, each in enumerate(curves):
-            low, high = each.fitted or (-math.inf, math.inf)
-            inside, shade = (
-                (each.log_mass >= low) & (each.log_mass <= high),
-                "black" if each.is_theory else colour(index),
-            )
-            style: dict[str, Any] = (
-                {"ls": next(dashes)}
-                if each.is_theory
-                else {"marker": marker(index), "markevery": (7 * index % 40, 40), "ms": 3.5}
-            )
-            for axes, base in ((top, 0), (bottom, first)):
-                values = np.exp(np.clip(each.values - base, -300, 300))
-                axes.plot(
-                    each.log_mass,
-                    np.where(inside, values[0], np.nan),
-                    color=shade,
-                    lw=1.1,
-                    label=literal(each.label),
-                    **style,
-                )
-                axes.plot(
-                    each.log_mass, np.where(inside, np.nan, values[0]), ":", color=shade, lw=1
-                )
-                if len(values) > 1:
-                    axes.fill_between(
-                        each.log_mass,
-                        values[1],
-                        values[2],
-                        where=inside.tolist(),
-                        color=shade,
-                        alpha=0.2,
-                        lw=0,
-                    )
-            beyond |= bool(np.isfinite(each.values[0, ~inside]).any())
-            seen += [] if each.is_theory else each.values[0, inside].tolist()
-            ratios += (each.values - first)[:, inside].ravel().tolist()
-        highest = np.nanmax([*seen, -40])
-        top.set(
-            yscale="log",
-            ylim=np.exp(
-                [max(np.nanmin([*seen, highest]), highest - _DECADES * LN10) - 1, highest + 1]
-            ),
-        )
-        top.set_ylabel(rf"$\mathrm{{d}}n/\mathrm{{d}}\log_{{10}}M$  {density_unit(per_h)}")
-        if beyond:
-            top.plot([], [], ":", color="0.4", label="extrapolated")
-        if rows_below:
-            figure.legend(
-                *top.get_legend_handles_labels(),
-                loc="outside lower center",
-                ncols=columns,
-                fontsize=7.5,
-            )
+
+def _draw_figure(
+    figure: "Figure", curves: Sequence[Curve], legend: LegendLayout, per_h: bool
+) -> None:
+    """Draw the densities above their ratios."""
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
+    _draw_densities(top, curves, per_h)
+    legend.draw(figure, top, inside="lower left")
+    _draw_ratios(bottom, curves, per_h)
+
+
+def _draw_densities(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
+    """Draw the upper panel, of dn/dlog10 M."""
+    for curve, style in zip(curves, _styles(curves), strict=True):
+        _draw_curve(axes, curve, curve.values, style)
+    axes.set(yscale="log", ylim=_density_range(curves))
+    axes.set_ylabel(density_label(per_h))
+    if any(_is_extrapolated(curve) for curve in curves):
+        axes.plot([], [], ":", color="0.4", label="extrapolated")
+
+
+def _draw_ratios(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
+    """Draw the lower panel, of each curve over the best value of the first."""
+    reference = curves[0].values[0]
+    fitted_ln_ratios = []
+    for curve, style in zip(curves, _styles(curves), strict=True):
+        ln_ratios = curve.values - reference
+        _draw_curve(axes, curve, ln_ratios, style)
+        fitted_ln_ratios += ln_ratios[:, _is_fitted(curve)].ravel().tolist()
+
+    # The zero keeps the percentile defined if no ratio is known.
+    typical = np.nanquantile(np.abs([*fitted_ln_ratios, 0]), 0.85)
+    half_range = float(np.clip(1.5 * typical, _LEAST_LN_RATIO_SHOWN, _GREATEST_LN_RATIO_SHOWN))
+    scale = "log" if half_range > _GREATEST_LINEAR_LN_RATIO else "linear"
+    axes.set(yscale=scale, ylim=np.exp([-half_range, half_range]))
+    axes.set(
+        xlabel=mass_label(per_h), ylabel="ratio to the first", xlim=curves[0].log_mass[[0, -1]]
+    )
+
+
+def _styles(curves: Sequence[Curve]) -> list[_Style]:
+    """Return each curve's style: black dashes for theory, and a colour and markers for a fit."""
+    dashes = cycle(_THEORY_DASHES)
+    styles = []
+    for index, curve in enumerate(curves):
+        if curve.is_theory:
+            styles.append(_Style("black", {"ls": next(dashes)}))
         else:
-            top.legend(loc="lower left")
-        reach = float(np.clip(1.5 * np.nanquantile(np.abs([*ratios, 0]), 0.85), 0.01, 7))
-        bottom.set(yscale="log" if reach > 1.2 else "linear", ylim=np.exp([-reach, reach]))
-        bottom.set(
-            xlabel=mass_label(per_h), ylabel="ratio to the first", xlim=curves[0].log_mass[[0, -1]]
+            first_marked = _MARKER_STAGGER * index % _MARKER_SPACING
+            line = {
+                "marker": marker(index),
+                "markevery": (first_marked, _MARKER_SPACING),
+                "ms": 3.5,
+            }
+            styles.append(_Style(colour(index), line))
+    return styles
+
+
+def _draw_curve(axes: "Axes", curve: Curve, ln_rows: Floats, style: _Style) -> None:
+    """Draw one curve and any band, from rows like its `values` of ln density or of ln ratio."""
+    centre, *limits = np.exp(np.clip(ln_rows, -_GREATEST_LN_VALUE, _GREATEST_LN_VALUE))
+    fitted = _is_fitted(curve)
+    axes.plot(
+        curve.log_mass,
+        np.where(fitted, centre, np.nan),
+        color=style.color,
+        lw=1.1,
+        label=literal(curve.label),
+        **style.line,
+    )
+    axes.plot(curve.log_mass, np.where(fitted, np.nan, centre), ":", color=style.color, lw=1)
+    if limits:
+        lower, upper = limits
+        axes.fill_between(
+            curve.log_mass, lower, upper, where=fitted.tolist(), color=style.color, alpha=0.2, lw=0
         )
 
-    return render("evaluate", (5.4, 5.2 + 0.16 * rows_below), draw)
+
+def _is_fitted(curve: Curve) -> np.ndarray:
+    """Return whether each mass is within those fitted. All are, for a curve that has no range."""
+    low, high = curve.fitted or (-np.inf, np.inf)
+    return (curve.log_mass >= low) & (curve.log_mass <= high)
+
+
+def _is_extrapolated(curve: Curve) -> bool:
+    """Return whether any of the curve is drawn outside the fitted masses."""
+    return bool(np.isfinite(curve.values[0, ~_is_fitted(curve)]).any())
+
+
+def _density_range(curves: Sequence[Curve]) -> Floats:
+    """Return the ends of the upper panel, which are an e-fold beyond the fitted densities."""
+    ln_densities = []
+    for curve in curves:
+        if not curve.is_theory:
+            ln_densities += curve.values[0, _is_fitted(curve)].tolist()
+    highest = np.nanmax([*ln_densities, _LEAST_HIGHEST_LN_DENSITY])
+    lowest = max(np.nanmin([*ln_densities, highest]), highest - _MOST_DECADES * LN10)
+    return np.exp([lowest - 1, highest + 1])

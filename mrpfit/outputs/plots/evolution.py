@@ -1,45 +1,95 @@
-"""An evolving model's parameters against redshift."""
+"""An evolving model's parameters against redshift, in a panel each."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 from mrpfit.analysis.fit_result import FitResult
+from mrpfit.engine.models.parameters import Parameter
+from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.outputs.plots.figures import colour, render
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_N_COLUMNS = 2
+
+
+class _Track(NamedTuple):
+    """One parameter against redshift.
+
+    Attributes
+    ----------
+    label : str
+        Its symbol, in TeX.
+    z, centre, low, high : (n_redshifts,) arrays
+        A grid of redshifts, and at each the parameter's value and the ends of its 68% range.
+    at_data : dict
+        Its value at each redshift of the data.
+    """
+
+    label: str
+    z: Floats
+    centre: Floats
+    low: Floats
+    high: Floats
+    at_data: dict[float, float]
 
 
 def plot_evolution(fit: FitResult) -> dict[str, bytes]:
+    """Return the files of the plot, or none if the model does not evolve."""
     evolution = fit.problem.posterior.model.evolution
     if evolution is None:
         return {}
-    parameters, epochs = evolution.form.parameters, fit.measurements.at_redshift
+    tracks = _tracks(fit, evolution.form.parameters)
+    n_rows = math.ceil(len(tracks) / _N_COLUMNS)
+    draw = partial(_draw_figure, tracks=tracks, n_rows=n_rows)
+    return render("evolution", (7, 2.2 * n_rows + 0.3), draw)
+
+
+def _tracks(fit: FitResult, parameters: Sequence[Parameter]) -> list[_Track]:
+    """Return the track of each of the parameters of the form that evolves."""
     z, centres, lows, highs = fit.tracks
-    rows = math.ceil(len(parameters) / 2)
+    tracks = []
+    for index, parameter in enumerate(parameters):
+        at_data = {
+            redshift: measured.parameters[parameter.name].value
+            for redshift, measured in fit.measurements.at_redshift.items()
+        }
+        tracks.append(
+            _Track(parameter.label, z, centres[:, index], lows[:, index], highs[:, index], at_data)
+        )
+    return tracks
 
-    def draw(figure: "Figure") -> None:
-        panels = figure.subplots(rows, 2, sharex=True, squeeze=False).ravel()
-        for index, (axes, each) in enumerate(zip(panels, parameters, strict=False)):
-            axes.fill_between(
-                z, lows[:, index], highs[:, index], color="0.5", alpha=0.3, lw=0, label="68% band"
-            )
-            axes.plot(z, centres[:, index], color="black", lw=1.1)
-            values = [epoch.parameters[each.name].value for epoch in epochs.values()]
-            axes.plot(
-                list(epochs),
-                values,
-                "o",
-                ms=3.5,
-                color=colour(0),
-                label="redshifts of the data",
-            )
-            axes.set_ylabel(f"${each.label}$")
-        for axes in panels[len(parameters) - 2 : len(parameters)]:
-            axes.set_xlabel("$z$")
-            axes.tick_params(labelbottom=True)
-        for axes in panels[len(parameters) :]:
-            axes.remove()
-        panels[0].legend()
 
-    return render("evolution", (7, 2.2 * rows + 0.3), draw)
+def _draw_figure(figure: "Figure", tracks: list[_Track], n_rows: int) -> None:
+    """Draw the panels, and label z below the last of each column."""
+    panels = figure.subplots(n_rows, _N_COLUMNS, sharex=True, squeeze=False).ravel()
+    used = panels[: len(tracks)]
+    for axes, track in zip(used, tracks, strict=True):
+        _draw_track(axes, track)
+    for axes in used[-_N_COLUMNS:]:
+        axes.set_xlabel("$z$")
+        axes.tick_params(labelbottom=True)
+    for axes in panels[len(tracks) :]:
+        axes.remove()
+    panels[0].legend()
+
+
+def _draw_track(axes: "Axes", track: _Track) -> None:
+    """Draw one parameter as a line in its band, with a point at each redshift of the data."""
+    axes.fill_between(
+        track.z, track.low, track.high, color="0.5", alpha=0.3, lw=0, label="68% band"
+    )
+    axes.plot(track.z, track.centre, color="black", lw=1.1)
+    axes.plot(
+        list(track.at_data),
+        list(track.at_data.values()),
+        "o",
+        ms=3.5,
+        color=colour(0),
+        label="redshifts of the data",
+    )
+    axes.set_ylabel(f"${track.label}$")

@@ -1,16 +1,30 @@
-"""A forecast's fractional errors across its designs, and App. B's comparison of the forms."""
+"""The plot of `forecast`: the expected errors of the parameters, across the designs.
+
+A *design* is one choice of the settings of a box or a survey, and has an *entry* in the summary's
+`forecasts`. It is *flagged* if it cannot be trusted, as when it has too few haloes.
+
+If the designs differ in a numeric setting, each parameter has a panel of its error against that
+setting, with a line for each choice of the other settings. Otherwise the errors are drawn as bars.
+
+    Fitted form    What is drawn, for an error σ
+    -------------  ------------------------------------------------------------
+    MRP            σ / |value|, as in the paper
+    Stepwise       σ ln 10, the fractional error of a bin's φ, since σ is in dex
+    Any other      σ
+"""
 
 import math
-from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mrpfit.analysis.predictions.forecast import design_text
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.models.mrp_model import MRP_MODEL
-from mrpfit.engine.numerics.arrays import LN10
+from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.outputs.plots.figures import (
+    COLOURS,
     LINE_STYLES,
     colour,
     literal,
@@ -19,44 +33,95 @@ from mrpfit.outputs.plots.figures import (
     plot_names,
     render,
 )
-from mrpfit.outputs.text.layout import Summary
+from mrpfit.outputs.plots.reparameterisations import plot_reparameterisations
+from mrpfit.outputs.text.layout import Summary, is_per_h
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LINES = 18
+_PREFERRED_SETTINGS = ("mag_limit", "log_mmin")  # for the x axis, where several are numeric
+_MOST_LINES = 18  # in a panel; and the most designs that are drawn as bars
+# Of a stepwise fit's bins, the most that get a panel, and the most that get bars.
 _MOST_PANELS = 6
 _MOST_BARS = 20
+# An axis is logarithmic if its values span more than these factors.
+_LOG_Y_SPAN = 5
+_LOG_X_SPAN = 20
+_GREATEST_Y_SPAN = 1e6  # the factor between the ends of a logarithmic axis of errors, roughly
+
+
+class _Line(NamedTuple):
+    """Designs that differ only in the setting on the x axis, in rising order of their `x`.
+
+    `label` gives their other settings.
+    """
+
+    label: str
+    entries: list[Summary]
+    x: np.ndarray
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """Whether each design is flagged."""
+        return np.array([bool(entry["flags"]) for entry in self.entries])
 
 
 def forecast_plot_names(designs: list[dict[str, Any]], form: str) -> list[str]:
-    if _axis(designs) == "log_mmin" and form.lower() == MRP_MODEL.name:
+    """Return the names of the files, from the settings that vary and the form that is fitted."""
+    if _x_setting(designs) == "log_mmin" and form.lower() == MRP_MODEL.name:
         return plot_names("forecast", "reparameterisations")
     return plot_names("forecast")
 
 
-def _axis(designs: list[dict[str, Any]]) -> str | None:
-    """The setting to plot against."""
-    numeric = [
-        key for key in designs[0] if all(isinstance(each[key], int | float) for each in designs)
-    ]
-    return next((key for key in ("mag_limit", "log_mmin", *numeric) if key in numeric), None)
-
-
 def plot_forecast(summary: Summary) -> dict[str, bytes]:
-    entries, per_h = summary["forecasts"], summary["units"]["system"] == "h"
-    along = _axis([entry["design"] for entry in entries])
-    if along is None:
+    """Return the files of the errors, and for the MRP against `log_mmin`, of App. B's forms."""
+    entries = summary["forecasts"]
+    setting = _x_setting([entry["design"] for entry in entries])
+    if setting is None:
         return _plot_bars(summary)
-    lines: dict[str, list[Summary]] = {}
-    for entry in sorted(entries, key=lambda each: each["design"][along]):
-        others = (
-            f"{key} {design_text(value)}" for key, value in entry["design"].items() if key != along
-        )
-        lines.setdefault(", ".join(others), []).append(entry)
-    named = {"mag_limit": "limiting magnitude", "log_mmin": mass_label(per_h, r"M_\mathrm{min}")}
+
+    lines = _lines_along(setting, entries)
+    x_label = _setting_label(setting, is_per_h(summary))
+    files = _plot_panels(summary, lines[:_MOST_LINES], x_label)
+    if setting == "log_mmin" and _fits_mrp(summary):
+        files |= plot_reparameterisations(lines[0].entries, x_label)
+    return files
+
+
+def _x_setting(designs: list[dict[str, Any]]) -> str | None:
+    """Return the setting to plot against, or None if none is a number in every design."""
+    numeric = [
+        key for key in designs[0] if all(isinstance(design[key], int | float) for design in designs)
+    ]
+    for key in _PREFERRED_SETTINGS:
+        if key in numeric:
+            return key
+    return numeric[0] if numeric else None
+
+
+def _lines_along(setting: str, entries: list[Summary]) -> list[_Line]:
+    """Return the designs grouped by their values of all the settings but this one."""
+    groups: dict[str, list[Summary]] = {}
+    for entry in sorted(entries, key=lambda entry: entry["design"][setting]):
+        others = [
+            f"{key} {design_text(value)}"
+            for key, value in entry["design"].items()
+            if key != setting
+        ]
+        groups.setdefault(", ".join(others), []).append(entry)
+    return [
+        _Line(label, group, x=np.array([entry["design"][setting] for entry in group]))
+        for label, group in groups.items()
+    ]
+
+
+def _setting_label(setting: str, per_h: bool) -> str:
+    """Return the label of the x axis."""
     length = r"h^{-1}\,\mathrm{Mpc}" if per_h else r"\mathrm{Mpc}"
-    named |= {
+    labels = {
+        "mag_limit": "limiting magnitude",
+        "log_mmin": mass_label(per_h, r"M_\mathrm{min}"),
         "log_mmax": mass_label(per_h, r"M_\mathrm{max}"),
         "box_size": f"side of the box $[{length}]$",
         "volume": f"volume $[({length})^3]$",
@@ -65,164 +130,166 @@ def plot_forecast(summary: Summary) -> dict[str, bytes]:
         "n_galaxies": "number of galaxies",
         "min_members": "least number of members",
     }
-    label = named.get(along, literal(along))
-    files = _plot_errors(summary, dict(list(lines.items())[:_MOST_LINES]), along, label)
-    first = next(iter(lines.values()))
-    if along == "log_mmin" and summary["fitted_form"] == MRP_MODEL.name:
-        files |= _plot_forms(summary, first, label)
-    return files
+    return labels.get(setting, literal(setting))
 
 
-def _labels(summary: Summary, most_bins: int) -> dict[str, str]:
-    """Return the TeX of the fitted form's parameters, by name; of a few, if they are many bins."""
-    if summary["fitted_form"] in MODELS:
-        return {each.name: each.label for each in MODELS[summary["fitted_form"]].parameters}
+def _fits_mrp(summary: Summary) -> bool:
+    return summary["fitted_form"] == MRP_MODEL.name
+
+
+def _fits_bins(summary: Summary) -> bool:
+    """Return whether the fitted form is stepwise, which is the one that `MODELS` does not list."""
+    return summary["fitted_form"] not in MODELS
+
+
+def _symbols(summary: Summary, most_bins: int) -> dict[str, str]:
+    """Return the TeX of the fitted form's parameters by name, or of some evenly spaced bins."""
+    if not _fits_bins(summary):
+        parameters = MODELS[summary["fitted_form"]].parameters
+        return {parameter.name: parameter.label for parameter in parameters}
     n_bins = len(summary["fitted_edges"]) - 1
     shown = np.unique(np.linspace(1, n_bins, most_bins).round().astype(int)).tolist()
     return {f"log_phi_bin_{number}": rf"\phi_{{{number}}}" for number in shown}
 
 
-def _shows_fractions(summary: Summary) -> bool:
-    """Return whether errors are drawn as fractions: of the MRP, as in the paper, or of a bin."""
-    return summary["fitted_form"] == MRP_MODEL.name or summary["fitted_form"] not in MODELS
-
-
 def _error_label(summary: Summary) -> str:
-    return "fractional error" if _shows_fractions(summary) else "error"
+    return "fractional error" if _fits_mrp(summary) or _fits_bins(summary) else "error"
 
 
-def _plotted_errors(summary: Summary, entries: list[Summary], name: str) -> np.ndarray:
-    errors = np.array([entry["errors"][name] for entry in entries], dtype=float)
-    errors = np.where(errors > 0, errors, np.nan)
-    if summary["fitted_form"] not in MODELS:
+def _plotted_errors(summary: Summary, entries: list[Summary], name: str) -> Floats:
+    """Return what is drawn for one parameter of each design; NaN if it is fixed or unknown."""
+    errors = _positive_or_nan(np.array([entry["errors"][name] for entry in entries], dtype=float))
+    if _fits_bins(summary):
         return LN10 * errors
-    if not _shows_fractions(summary):
-        return errors
-    sizes = np.abs([entry["values"][name] for entry in entries])
-    return errors / np.where(sizes > 0, sizes, np.nan)
+    if _fits_mrp(summary):
+        return errors / _positive_or_nan(np.abs([entry["values"][name] for entry in entries]))
+    return errors
 
 
-def _plot_errors(
-    summary: Summary, lines: dict[str, list[Summary]], along: str, label: str
-) -> dict[str, bytes]:
-    labels = _labels(summary, _MOST_PANELS)
-    n_columns = 2 if len(labels) in (2, 4) else min(len(labels), 3)
-    n_rows = math.ceil(len(labels) / n_columns)
+def _positive_or_nan(values: Floats) -> Floats:
+    return np.where(values > 0, values, np.nan)
 
-    def draw(figure: "Figure") -> None:
-        grid: Any = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False)
-        for place in range(len(labels), grid.size):
-            grid.flat[place].remove()
-            grid.flat[place - n_columns].tick_params(labelbottom=True)
-        for axes, (parameter, symbol) in zip(grid.flat, labels.items(), strict=False):
-            drawn = []
-            for index, (name, entries) in enumerate(lines.items()):
-                x = np.array([entry["design"][along] for entry in entries])
-                y, shade = _plotted_errors(summary, entries, parameter), colour(index)
-                flagged = np.array([bool(entry["flags"]) for entry in entries])
-                axes.plot(
-                    x,
-                    y,
-                    color=shade,
-                    ls=LINE_STYLES[index // 6],
-                    lw=1.1,
-                    label=literal(name),
-                    marker=marker(index),
-                    ms=3,
-                    markevery=~flagged,
-                )
-                axes.plot(x[flagged], y[flagged], "x", ms=5, color=shade)
-                drawn += list(y[np.isfinite(y) & ~(flagged & bool(summary["best"]))])
-            if not drawn:
-                axes.text(0.5, 0.5, "fixed or unknown", ha="center", transform=axes.transAxes)
-            elif max(drawn) > 5 * min(drawn):
-                axes.set(
-                    yscale="log", ylim=(min(drawn) / 1.2, min(1.2 * max(drawn), 1e6 * min(drawn)))
-                )
-            if x.min() > 0 and x.max() > 20 * x.min():
-                axes.set_xscale("log")
-            axes.set_ylabel(f"{_error_label(summary)} of ${symbol}$")
-        if len(lines) > 1:
-            figure.legend(
-                *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3
-            )
-        any_flagged = any(entry["flags"] for entry in summary["forecasts"])
-        figure.supxlabel(
-            label + ("  (crosses: flagged designs)" if any_flagged else ""), fontsize=11
-        )
 
+def _plot_panels(summary: Summary, lines: list[_Line], x_label: str) -> dict[str, bytes]:
+    """Return the files of the plot that has a panel for each parameter."""
+    symbols = _symbols(summary, _MOST_PANELS)
+    n_columns = 2 if len(symbols) in (2, 4) else min(len(symbols), 3)
+    n_rows = math.ceil(len(symbols) / n_columns)
+    draw = partial(
+        _draw_panels,
+        summary=summary,
+        lines=lines,
+        symbols=symbols,
+        shape=(n_rows, n_columns),
+        x_label=x_label,
+    )
     return render("forecast", (2 + 2.8 * n_columns, 0.8 + 2.6 * n_rows), draw)
 
 
+def _draw_panels(
+    figure: "Figure",
+    summary: Summary,
+    lines: list[_Line],
+    symbols: dict[str, str],
+    shape: tuple[int, int],
+    x_label: str,
+) -> None:
+    """Draw the panel of each parameter, on a grid whose `shape` is its rows and columns."""
+    n_rows, n_columns = shape
+    grid: Any = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False)
+    for unused in range(len(symbols), grid.size):
+        grid.flat[unused].remove()
+        # The panel above is now the last of its column.
+        grid.flat[unused - n_columns].tick_params(labelbottom=True)
+    for axes, (name, symbol) in zip(grid.flat, symbols.items(), strict=False):
+        _draw_panel(axes, summary, lines, name)
+        axes.set_ylabel(f"{_error_label(summary)} of ${symbol}$")
+
+    if len(lines) > 1:
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper center", ncols=3)
+    if any(entry["flags"] for entry in summary["forecasts"]):
+        figure.supxlabel(f"{x_label}  (crosses: flagged designs)", fontsize=11)
+    else:
+        figure.supxlabel(x_label, fontsize=11)
+
+
+def _draw_panel(axes: "Axes", summary: Summary, lines: list[_Line], name: str) -> None:
+    """Draw the error of one parameter along every line."""
+    errors_to_show: list[float] = []
+    for index, line in enumerate(lines):
+        errors = _plotted_errors(summary, line.entries, name)
+        _draw_line(axes, line, errors, index)
+        sets_range = np.isfinite(errors)
+        # There is a best design if any is not flagged. Flagged ones may then lie off the scale.
+        if summary["best"]:
+            sets_range &= ~line.flagged
+        errors_to_show.extend(errors[sets_range])
+
+    if errors_to_show:
+        _scale_errors(axes, min(errors_to_show), max(errors_to_show))
+    else:
+        axes.text(0.5, 0.5, "fixed or unknown", ha="center", transform=axes.transAxes)
+    x = lines[-1].x
+    if x.min() > 0 and x.max() > _LOG_X_SPAN * x.min():
+        axes.set_xscale("log")
+
+
+def _draw_line(axes: "Axes", line: _Line, errors: Floats, index: int) -> None:
+    """Draw the errors along one line, with crosses at flagged designs. `index` sets its style."""
+    flagged = line.flagged
+    axes.plot(
+        line.x,
+        errors,
+        color=colour(index),
+        ls=LINE_STYLES[index // len(COLOURS)],
+        lw=1.1,
+        label=literal(line.label),
+        marker=marker(index),
+        ms=3,
+        markevery=~flagged,
+    )
+    axes.plot(line.x[flagged], errors[flagged], "x", ms=5, color=colour(index))
+
+
+def _scale_errors(axes: "Axes", least: float, greatest: float) -> None:
+    """Make the axis of errors logarithmic, if they span a wide range."""
+    if greatest > _LOG_Y_SPAN * least:
+        top = min(1.2 * greatest, _GREATEST_Y_SPAN * least)
+        axes.set(yscale="log", ylim=(least / 1.2, top))
+
+
 def _plot_bars(summary: Summary) -> dict[str, bytes]:
+    """Return the files of the plot that has a group of bars for each parameter."""
+    symbols = _symbols(summary, _MOST_BARS)
+    draw = partial(_draw_bars, summary=summary, symbols=symbols)
+    return render("forecast", (max(5.4, 0.5 * len(symbols)), 4), draw)
+
+
+def _draw_bars(figure: "Figure", summary: Summary, symbols: dict[str, str]) -> None:
+    """Draw one panel, in which each parameter has a bar for each design."""
     entries = summary["forecasts"][:_MOST_LINES]
-    labels = _labels(summary, _MOST_BARS)
-
-    def draw(figure: "Figure") -> None:
-        axes = figure.subplots()
-        for index, entry in enumerate(entries):
-            fractions = [_plotted_errors(summary, [entry], name)[0] for name in labels]
-            words = [
-                *(str(design_text(value)) for value in entry["design"].values()),
-                *entry["flags"],
-            ]
-            label = literal(", ".join([f"{entry['n_halos']:,.0f} haloes", *words]))
-            places = np.arange(len(labels)) + 0.8 * (index + 0.5) / len(entries) - 0.4
-            bars = axes.bar(
-                places,
-                np.nan_to_num(fractions),
-                0.7 / len(entries),
-                color=colour(index),
-                label=label,
-            )
-            axes.bar_label(
-                bars,
-                [f"{each:.2g}" if each > 0 else "" for each in map(float, fractions)],
-                fontsize=8,
-            )
-        axes.set_xticks(range(len(labels)), [f"${symbol}$" for symbol in labels.values()])
-        axes.tick_params(axis="x", which="both", length=0)
-        axes.set_ylabel(_error_label(summary))
-        axes.legend()
-
-    return render("forecast", (max(5.4, 0.5 * len(labels)), 4), draw)
+    axes = figure.subplots()
+    for index, entry in enumerate(entries):
+        errors = [float(_plotted_errors(summary, [entry], name)[0]) for name in symbols]
+        _draw_design_bars(axes, errors, _design_label(entry), index, n_designs=len(entries))
+    axes.set_xticks(range(len(symbols)), [f"${symbol}$" for symbol in symbols.values()])
+    axes.tick_params(axis="x", which="both", length=0)
+    axes.set_ylabel(_error_label(summary))
+    axes.legend()
 
 
-def _plot_forms(summary: Summary, entries: list[Summary], label: str) -> dict[str, bytes]:
-    x, symbols = [entry["design"]["log_mmin"] for entry in entries], (r"\log\mu", r"\nu", r"\delta")
-    truth = list(entries[0]["values"].values())
-    forms = {"MRP": [(truth, entry["covariance"]) for entry in entries]}
-    for name, form in entries[0].get("reparameterisations", {}).items():
-        if form["exists"]:
-            values = [each["value"] for each in form["parameters"].values()]
-            forms[name] = [
-                (values, entry["reparameterisations"][name]["covariance"]) for entry in entries
-            ]
+def _design_label(entry: Summary) -> str:
+    """Return a design's expected number of haloes, its settings and its flags."""
+    settings = [str(design_text(value)) for value in entry["design"].values()]
+    return literal(", ".join([f"{entry['n_halos']:,.0f} haloes", *settings, *entry["flags"]]))
 
-    def draw(figure: "Figure") -> None:
-        grid: Any = figure.subplots(2, 3, sharex=True)
-        for index, (name, pairs) in enumerate(forms.items()):
-            covariances = np.array([covariance for _, covariance in pairs], dtype=float)
-            errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-            errors = np.where(errors > 0, errors, np.nan)
-            style = {
-                "color": colour(index),
-                "lw": 2.6 - 0.5 * index,
-                "ls": LINE_STYLES[index],
-                "label": name,
-            }
-            for column, (i, j) in enumerate(combinations(range(3), 2)):
-                grid[0, column].plot(
-                    x, np.log10(errors[:, column] / (abs(pairs[0][0][column]) or 1)), **style
-                )
-                grid[0, column].set_ylabel(
-                    rf"$\log_{{10}}$ fractional error of ${symbols[column]}$"
-                )
-                grid[1, column].plot(x, covariances[:, i, j] / errors[:, i] / errors[:, j], **style)
-                grid[1, column].set(
-                    ylabel=f"correlation of ${symbols[i]}$, ${symbols[j]}$", ylim=(-1.05, 1.05)
-                )
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-        figure.supxlabel(label, fontsize=11)
 
-    return render("reparameterisations", (9.5, 5.8), draw)
+def _draw_design_bars(
+    axes: "Axes", errors: list[float], label: str, index: int, n_designs: int
+) -> None:
+    """Draw a bar for each parameter's error in the design with this index, and write it above."""
+    # The designs share a width of 0.8 about each parameter's tick.
+    x = np.arange(len(errors)) + 0.8 * (index + 0.5) / n_designs - 0.4
+    bars = axes.bar(x, np.nan_to_num(errors), 0.7 / n_designs, color=colour(index), label=label)
+    axes.bar_label(bars, [f"{error:.2g}" if error > 0 else "" for error in errors], fontsize=8)
