@@ -1,4 +1,7 @@
-"""The summary of `fit` and `sample`: a view of a `FitResult`, and of any chain."""
+"""The summary of `fit` and `sample`: a view of a `FitResult`, and of any chain.
+
+docs/outputs.md says what each key means. The keys are written in the order in which they are here.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -11,22 +14,27 @@ from mrpfit.analysis.parameters.measurements import (
 )
 from mrpfit.analysis.problem import by_section
 from mrpfit.analysis.sampling import SampleResult
+from mrpfit.engine.numerics.arrays import Floats
 
 
-def fit_entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
-    """Return the summary's own entries."""
+def fit_entries(fit: FitResult, sampling: SampleResult | None) -> dict[str, Any]:
+    """Return the entries of the summary, but for those that every command's has.
+
+    `sampling` holds the chain of `sample`, and is None for `fit`.
+    """
     problem = fit.problem
     earlier_data = problem.earlier.data if problem.earlier else None
     goodness = asdict(fit.goodness)
-    del goodness["excess"]
+    del goodness["excess"]  # It serves only to judge the fit.
+    dataset_entries = [comparison.entry for comparison in fit.comparisons]
     return {
         "n_halos": sum(dataset.n_halos for dataset in problem.datasets),
         **_parameter_entries(fit.measurements),
         **describe_reparameterisations(problem.posterior.model, fit.estimate),
-        **_further_entries(fit.measurements),
+        **_optional_entries(fit.measurements),
         "unconstrained": fit.verdict.unconstrained,
-        **(_chain_entries(chain) if chain else {}),
-        "resampling": {name: vars(found) for name, found in fit.resampling.items()},
+        **(_chain_entries(sampling) if sampling else {}),
+        "resampling": {method: vars(outcome) for method, outcome in fit.resampling.items()},
         "log_likelihood": fit.log_likelihood,
         "model_comparison": asdict(fit.criteria),
         "goodness_of_fit": goodness,
@@ -34,50 +42,79 @@ def fit_entries(fit: FitResult, chain: SampleResult | None) -> dict[str, Any]:
         "method": problem.config.method,
         "model": problem.describe_model(),
         "earlier_data": earlier_data.entry() if earlier_data else None,
-        **by_section(problem.datasets, [comparison.entry for comparison in fit.comparisons]),
+        # These are the two lists `catalogs` and `curves`.
+        **by_section(problem.datasets, dataset_entries),
     }
 
 
 def _parameter_entries(measurements: Measurements) -> dict[str, Any]:
+    """Return `parameters`, `covariance` and `derived`."""
     return measurements.reported.entries() | {"derived": entries_of(measurements.derived)}
 
 
-def _further_entries(measurements: Measurements) -> dict[str, Any]:
-    """Return the entries that only a skewed or an evolving fit has."""
+def _optional_entries(measurements: Measurements) -> dict[str, Any]:
+    """Return `likelihood_boundary` if the fit is skewed, and `at_redshift` if it evolves."""
     entries: dict[str, Any] = {}
     if measurements.boundary is not None:
         entries["likelihood_boundary"] = measurements.boundary
-    if epochs := measurements.at_redshift:
-        entries["at_redshift"] = [{"z": z} | found.entries() for z, found in epochs.items()]
+    if measurements.at_redshift:
+        entries["at_redshift"] = [
+            {"z": z} | parameters.entries() for z, parameters in measurements.at_redshift.items()
+        ]
     return entries
 
 
 def _tolerant_entry(tolerant: TolerantFit) -> dict[str, Any]:
-    head = {"tolerance": tolerant.tolerance, "recommended": tolerant.recommended}
-    return head | _parameter_entries(tolerant.measurements)
-
-
-def _chain_entries(result: SampleResult) -> dict[str, Any]:
-    chain, diagnostics, fit = result.chain, result.diagnostics, result.fit
-    space, peak = result.explored.space, fit.laplace
-    if result.explored.model.restated:
-        peak = peak.mapped(result.explored.reported)
-    size = space.n_reported
-    by_parameter = {
-        key: dict(zip(chain.names, getattr(diagnostics, key), strict=True))
-        for key in ("r_hat", "autocorrelation_time", "effective_samples")
-    }
+    """Return the entry of the second fit, which lets the data deviate a little from the form."""
     return {
-        "best_fit": space.named(fit.estimate.centre),
-        "best_fit_covariance": peak.covariance[:size, :size] if peak.peaked else None,
-        "diagnostics": {
-            "converged": diagnostics.converged,
-            "walkers": len(chain.accepted),
-            "steps": chain.steps,
-            "burn": result.burn,
-            "seed": fit.problem.config.sampler.seed,
-            "more_steps_needed": result.more_steps,
-            "acceptance": chain.accepted.mean() / chain.steps,
-            **by_parameter,
-        },
+        "tolerance": tolerant.tolerance,
+        "recommended": tolerant.recommended,
+        **_parameter_entries(tolerant.measurements),
+    }
+
+
+def _chain_entries(sampling: SampleResult) -> dict[str, Any]:
+    """Return the entries that only `sample` has."""
+    return {
+        "best_fit": sampling.explored.space.named(sampling.fit.estimate.centre),
+        "best_fit_covariance": _best_fit_covariance(sampling),
+        "diagnostics": _diagnostics_entry(sampling),
+    }
+
+
+def _best_fit_covariance(sampling: SampleResult) -> Floats | None:
+    """Return the covariance of the reported parameters, from the curvature at the best fit.
+
+    It is None if the posterior has no peak there.
+    """
+    posterior = sampling.explored
+    laplace = sampling.fit.laplace
+    # Some models are fitted in other parameters than those that are reported.
+    if posterior.model.restated:
+        laplace = laplace.mapped(posterior.reported)
+    if not laplace.peaked:
+        return None
+    n_reported = posterior.space.n_reported
+    return laplace.covariance[:n_reported, :n_reported]
+
+
+def _diagnostics_entry(sampling: SampleResult) -> dict[str, Any]:
+    """Return how the chain was run, and how well it has converged."""
+    chain = sampling.chain
+    diagnostics = sampling.diagnostics
+
+    def by_parameter(values: Floats) -> dict[str, float]:
+        return dict(zip(chain.names, values, strict=True))
+
+    return {
+        "converged": diagnostics.converged,
+        "walkers": len(chain.accepted),
+        "steps": chain.steps,
+        "burn": sampling.burn,
+        "seed": sampling.fit.problem.config.sampler.seed,
+        "more_steps_needed": sampling.more_steps,
+        "acceptance": chain.accepted.mean() / chain.steps,
+        "r_hat": by_parameter(diagnostics.r_hat),
+        "autocorrelation_time": by_parameter(diagnostics.autocorrelation_time),
+        "effective_samples": by_parameter(diagnostics.effective_samples),
     }

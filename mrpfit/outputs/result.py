@@ -1,4 +1,7 @@
-"""What every command returns, and the head that every summary starts with."""
+"""The `Result` that every command returns, and the entries that every summary has.
+
+A *summary* is the dict that `summary.json` holds. A command's printed table is a view of it.
+"""
 
 import platform
 from collections.abc import Callable, Iterable, Mapping
@@ -34,8 +37,11 @@ if TYPE_CHECKING:
 
 # Special functions, units and distances come from these in runs of every kind.
 _USUAL_LIBRARIES = ("scipy", "astropy")
-# Where a cosmology's function states no range of its own.
-_USUAL_MASSES = 10.0, 15.0
+# The range of log10 mass that is plotted for a cosmology's function which states none of its own.
+_USUAL_LOG_MASSES = (10.0, 15.0)
+
+# Makes some files from a summary, and returns their content by name.
+FileMaker = Callable[[Summary], Mapping[str, bytes]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +55,8 @@ class Result(InMemory):
     ----------
     summary : dict
         What `summary.json` holds.
+    table : str
+        What the command prints.
     output : Path or None
         Where the results were written.
     """
@@ -56,7 +64,9 @@ class Result(InMemory):
     summary: dict[str, Any]
     table: str
     output: Path | None = None
+    # What `plot` draws, from `fit` and `sample`.
     _picture: "Picture | None" = field(default=None, compare=False)
+    # Each quantity's values along the chain, from `sample`.
     _samples: dict[str, Floats] | None = field(default=None, compare=False)
 
     @property
@@ -80,7 +90,10 @@ class Result(InMemory):
 
     @property
     def saved_as(self) -> Path | None:
-        return self.output / SUMMARY_NAME if self.output and self.output.is_dir() else None
+        """The path of its `summary.json`, or None if it has no results folder."""
+        if self.output and self.output.is_dir():
+            return self.output / SUMMARY_NAME
+        return None
 
     @property
     def samples(self) -> dict[str, Floats]:
@@ -109,7 +122,7 @@ class Result(InMemory):
         picture = self._picture
         if picture is None:
             function = self.function
-            picture = picture_without_data(function, function.valid_masses or _USUAL_MASSES)
+            picture = picture_without_data(function, function.valid_masses or _USUAL_LOG_MASSES)
         if ax is None:
             from matplotlib import pyplot
 
@@ -118,6 +131,7 @@ class Result(InMemory):
         return ax
 
     def to_json(self) -> str:
+        """Return the summary as the text of `summary.json`."""
         return to_json(self.summary)
 
     def __str__(self) -> str:
@@ -127,26 +141,41 @@ class Result(InMemory):
         return short_repr(self.summary)
 
     def _repr_html_(self) -> str:
+        """Return what a notebook shows of it."""
         return result_html(self.summary, self.table)
 
 
 def make_summary(
     command: str,
-    body: Mapping[str, Any],
+    entries: Mapping[str, Any],
     units: Units,
     warnings: Iterable[Notice] = (),
     status: str = "ok",
 ) -> dict[str, Any]:
     """Return the summary in strict JSON types, with every warning of the run so far.
 
-    `warnings` are those that have not been given yet. They are logged here.
+    Parameters
+    ----------
+    entries : mapping
+        Those that are particular to this command.
+    warnings : iterable of Notice
+        Those that have not been given yet. They are logged here.
+    status : str
+        `ok`, `unconstrained` or `not_converged`.
     """
     with recording() as record:
         for warning in warnings:
             warn(warning)
-    head = {"format_version": SUMMARY.version, "command": command, "status": status}
-    tail = {"units": units.describe(), "provenance": _provenance(record.libraries)}
-    return plain(head | warning_entries(record.warnings) | dict(body) | tail)
+    summary = {
+        "format_version": SUMMARY.version,
+        "command": command,
+        "status": status,
+        **warning_entries(record.warnings),
+        **entries,
+        "units": units.describe(),
+        "provenance": _provenance(record.libraries),
+    }
+    return plain(summary)
 
 
 def _provenance(libraries: set[str]) -> dict[str, str]:
@@ -172,17 +201,27 @@ def _version_of(library: str) -> str:
 def deliver(
     command: str,
     folder: ResultsFolder | None,
-    found: Findings,
+    findings: Findings,
     *,
     text: Callable[[Summary], str],
-    tables: Callable[[Summary], Mapping[str, bytes]] = lambda _: {},
-    plot: Callable[[Summary], Mapping[str, bytes]] = lambda _: {},
+    tables: FileMaker | None = None,
+    plots: FileMaker | None = None,
 ) -> Result:
-    """Make the summary, and write the folder if there is one. The others are views of it."""
-    units = found.config.working_units
-    summary = make_summary(command, found.entries, units, found.warnings, found.status)
+    """Write the folder of a command that fits no data, if there is one, and return the `Result`.
+
+    Parameters
+    ----------
+    text : callable
+        Makes the printed table from the summary.
+    tables, plots : callable, optional
+        Make the CSV files and the figures. Each is called only if its files are to be written.
+    """
+    units = findings.config.working_units
+    summary = make_summary(command, findings.entries, units, findings.warnings, findings.status)
     if folder is None:
         return Result(summary, text(summary))
-    plots = plot(summary) if folder.draws_plots else {}
-    summary = folder.write(summary, found.config, {**tables(summary), **plots})
-    return Result(summary, text(summary), folder.path)
+
+    plot_files = plots(summary) if plots and folder.draws_plots else {}
+    table_files = tables(summary) if tables else {}
+    written = folder.write(summary, findings.config, {**table_files, **plot_files})
+    return Result(written, text(written), folder.path)

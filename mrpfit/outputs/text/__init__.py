@@ -1,1 +1,1 @@
-"""The tables that go to standard output."""
+"""Results as text: the printed tables, the CSV files, the LaTeX table and a notebook's view."""

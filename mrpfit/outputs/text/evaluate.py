@@ -1,68 +1,98 @@
-"""What `evaluate` prints, and its CSV."""
+"""What `evaluate` prints, and its CSV file.
 
-from mrpfit.outputs.text.fit import VISIBLY
-from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals, number
+The summary has a *table* for each mass function and redshift. In it, each quantity is a list along
+`log_mass`, and has three more lists beside it: its error and the two ends of its 68% range.
+"""
+
+from mrpfit.outputs.text.layout import (
+    LARGE_VALUE,
+    VISIBLE_ASYMMETRY,
+    Summary,
+    aligned,
+    closing_line,
+    decimals,
+    number,
+)
 from mrpfit.outputs.text.tables import stacked_csv, unit_columns
 
-_COLUMNS = {
+# The key of each quantity, and its printed heading. The last is there only if a volume is given.
+_HEADINGS = {
     "log_phi": "log dn/dlogM",
     "log_n_above": "log n(>M)",
     "omega_above": "Omega(>M)",
     "expected_above": "N(>M)",
 }
-_PARTS = ("", "_error", "_lower", "_upper")
+# What is added to a quantity's key, for each of its four lists.
+_SUFFIXES = ("", "_error", "_lower", "_upper")
+_TINY_ERROR = 1e-6  # with less, numbers are shown to four significant digits
+_WHOLE_ERROR = 30  # with more, they are shown with no decimals
 
 
 def evaluate_table(summary: Summary) -> str:
+    """Return all that is printed for the summary of `evaluate`."""
     lines = []
     for table in summary["tables"]:
-        keys = [key for key in _COLUMNS if key in table]
-        rows = [["log M", *(_COLUMNS[key] for key in keys), ""]]
-        for index, mass in enumerate(table["log_mass"]):
-            cells = [_with_error(*(table[key + part][index] for part in _PARTS)) for key in keys]
-            rows.append(
-                [f"{mass:g}", *cells, "extrapolated" if table["extrapolated"][index] else ""]
-            )
-        source = f"errors from the {table['errors_from']}" if table["errors_from"] else "no errors"
-        lines += [f"{table['label']} ({source})", *aligned(rows)]
-        if heaviest := table.get("most_massive"):
-            spans = [
-                " to ".join(decimals(end, 2) for end in heaviest[f"interval_{level}"])
-                for level in (68, 95)
-            ]
-            lines.append(
-                f"most massive halo: log M = {decimals(heaviest['median'], 2)} (68%: {spans[0]}; "
-                f"95%: {spans[1]})"
-            )
+        lines += [_title(table), *aligned(_rows(table))]
+        if most_massive := table.get("most_massive"):
+            lines.append(_most_massive_line(most_massive))
         lines.append("")
     return "\n".join([*lines, closing_line(summary)])
 
 
+def evaluate_csv(summary: Summary) -> bytes:
+    """Return `evaluate.csv`, which has the tables one below another."""
+    tables = summary["tables"]
+    quantities = [key for key in _HEADINGS if key in tables[0]]
+    quantity_columns = [key + suffix for key in quantities for suffix in _SUFFIXES]
+    columns = ["label", "z", "log_mass", *quantity_columns, "extrapolated"]
+    units = unit_columns(summary["units"])
+    return stacked_csv({key: table[key] for key in columns} | units for table in tables)
+
+
+def _title(table: Summary) -> str:
+    if table["errors_from"]:
+        return f"{table['label']} (errors from the {table['errors_from']})"
+    return f"{table['label']} (no errors)"
+
+
+def _rows(table: Summary) -> list[list[str]]:
+    """Return a row of headings, and then the cells at each mass."""
+    quantities = [key for key in _HEADINGS if key in table]
+    rows = [["log M", *(_HEADINGS[key] for key in quantities), ""]]
+    for index, log_mass in enumerate(table["log_mass"]):
+        cells = [f"{log_mass:g}"]
+        for key in quantities:
+            value, error, lower, upper = (table[key + suffix][index] for suffix in _SUFFIXES)
+            cells.append(_with_error(value, error, lower, upper))
+        cells.append("extrapolated" if table["extrapolated"][index] else "")
+        rows.append(cells)
+    return rows
+
+
+def _most_massive_line(most_massive: Summary) -> str:
+    """Return the median and the intervals of the log mass of the heaviest halo in the volume."""
+    median = decimals(most_massive["median"], 2)
+    range_68 = " to ".join(decimals(end, 2) for end in most_massive["interval_68"])
+    range_95 = " to ".join(decimals(end, 2) for end in most_massive["interval_95"])
+    return f"most massive halo: log M = {median} (68%: {range_68}; 95%: {range_95})"
+
+
 def _with_error(value: float | None, error: float | None, lower: float, upper: float) -> str:
+    """Return a value and its error, or the errors up and down if they visibly differ."""
     if value is None or not error:
         return number(value)
-    up, down = upper - value, value - lower
 
-    def shown(each: float) -> str:
-        if error < 1e-6 or abs(value) > 1e7:
-            return f"{each:.4g}"
-        return f"{each:.0f}" if error > 30 else number(each, 3 * error)
+    def rounded(amount: float) -> str:
+        """Return a number to the digits that suit this value and its error."""
+        if error < _TINY_ERROR or abs(value) > LARGE_VALUE:
+            return f"{amount:.4g}"
+        if error > _WHOLE_ERROR:
+            return f"{amount:.0f}"
+        # The factor drops the third digit of an error that starts with 3.3 or more.
+        return number(amount, 3 * error)
 
-    spread = (
-        f"+{shown(up)} -{shown(down)}" if abs(up - down) > VISIBLY * error else f"+- {shown(error)}"
-    )
-    return f"{shown(value)} {spread}"
-
-
-def evaluate_csv(summary: Summary) -> bytes:
-    tables, units = summary["tables"], summary["units"]
-    keys = [
-        "log_mass",
-        *(key + part for key in _COLUMNS if key in tables[0] for part in _PARTS),
-        "extrapolated",
-    ]
-    return stacked_csv(
-        {"label": table["label"], "z": table["z"], **{key: table[key] for key in keys}}
-        | unit_columns(units)
-        for table in tables
-    )
+    up = upper - value
+    down = value - lower
+    if abs(up - down) > VISIBLE_ASYMMETRY * error:
+        return f"{rounded(value)} +{rounded(up)} -{rounded(down)}"
+    return f"{rounded(value)} +- {rounded(error)}"

@@ -1,4 +1,9 @@
-"""A forecast as columns, for its printed table and its CSV file."""
+"""A forecast as columns, for its printed table and its CSV file.
+
+A *design* is one choice of the settings of a box or a survey. The summary's list of `forecasts` has
+an entry for each, in which `design` holds the settings that differ between them, and `flags` the
+reasons, if any, not to trust it.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -6,80 +11,98 @@ from typing import Any
 from mrpfit.analysis.predictions.forecast import design_text
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, validity_lines
 
+# Numbers between these sizes are printed whole, with commas.
+_LEAST_WHOLE = 1e3
+_GREATEST_WHOLE = 1e10
+
 
 def forecast_columns(summary: Summary) -> dict[str, list[Any]]:
+    """Return the columns of `forecast.csv` by name. Each has a value for each design."""
     entries = summary["forecasts"]
     columns = _design_columns(entries)
     for name in entries[0]["errors"]:
         columns[f"error_{name}"] = [entry["errors"][name] for entry in entries]
     for name in entries[0]["derived"]:
         columns[f"error_{name}"] = [entry["derived"][name]["error"] for entry in entries]
-    best = (summary["best"] or {}).items()
     columns["flags"] = [" ".join(entry["flags"]) for entry in entries]
-    columns["best_for"] = [
-        " ".join(name for name, chosen in best if chosen == index) for index in range(len(entries))
-    ]
+    columns["best_for"] = [_best_for(summary, index) for index in range(len(entries))]
     return columns
 
 
 def forecast_table(summary: Summary) -> str:
-    entries, columns = summary["forecasts"], forecast_columns(summary)
+    """Return all that is printed for the summary of `forecast`."""
+    columns = _printed_columns(summary)
+    rows = [[name.removeprefix("error_") for name in columns]]
+    for values in zip(*columns.values(), strict=True):
+        rows.append([_cell(value) for value in values])
+
+    edges = summary["fitted_edges"]
+    if edges and len(summary["forecasts"]) < len(edges):
+        rows = _with_bins_as_rows(rows, edges)
+    lines = [_title(summary), "", *aligned(rows), "", *validity_lines(summary)]
+    return "\n".join([*lines, closing_line(summary)])
+
+
+def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
+    """Return the columns of the settings that vary, of a survey's size, and of expected haloes."""
+    columns = {}
+    for key in entries[0]["design"]:
+        columns[key] = [design_text(entry["design"][key]) for entry in entries]
+    is_survey = "min_members" in entries[0]
+    size_keys = ["mag_limit", "min_members", "area", "n_halos"] if is_survey else ["n_halos"]
+    for key in size_keys:
+        columns[key] = [entry[key] for entry in entries]
+    return columns
+
+
+def _best_for(summary: Summary, index: int) -> str:
+    """Return the parameters that this design measures best, and `overall` if it is the best."""
+    best_designs = summary["best"] or {}
+    return " ".join(name for name, best_index in best_designs.items() if best_index == index)
+
+
+def _printed_columns(summary: Summary) -> dict[str, list[Any]]:
+    """Return the columns without the derived quantities, and without notes that tell nothing."""
+    entries = summary["forecasts"]
+    columns = forecast_columns(summary)
     if summary["fitted_edges"]:
         # Every bin's name would make the line too long.
         columns["best_for"] = [
             "overall" if "overall" in names else "" for names in columns["best_for"]
         ]
     shown = [*_design_columns(entries), *(f"error_{name}" for name in entries[0]["errors"])]
-    shown += [key for key in ("flags", "best_for") if any(columns[key]) and len(entries) > 1]
-    rows = [[key.removeprefix("error_") for key in shown]]
-    rows += [[_cell(columns[key][index]) for key in shown] for index in range(len(entries))]
-    if (edges := summary["fitted_edges"]) and len(entries) < len(edges):
-        rows = _with_bins_as_rows(rows, edges)
-    return "\n".join(
-        [
-            _heading(summary),
-            "",
-            *aligned(rows),
-            "",
-            *validity_lines(summary),
-            closing_line(summary),
-        ]
-    )
+    if len(entries) > 1:
+        shown += [name for name in ("flags", "best_for") if any(columns[name])]
+    return {name: columns[name] for name in shown}
 
 
 def _with_bins_as_rows(rows: list[list[str]], edges: list[float]) -> list[list[str]]:
     """Return the table with a column for each design, as the bins would not fit on a line."""
-    spans = {
+    ranges = {
         f"log_phi_bin_{number}": f" ({low:g} to {high:g})"
-        for number, (low, high) in enumerate(pairwise(edges), 1)
+        for number, (low, high) in enumerate(pairwise(edges), start=1)
     }
-    return [[name + spans.get(name, ""), *cells] for name, *cells in zip(*rows, strict=True)]
+    transposed = zip(*rows, strict=True)
+    return [[name + ranges.get(name, ""), *cells] for name, *cells in transposed]
 
 
-def _heading(summary: Summary) -> str:
+def _title(summary: Summary) -> str:
     """Return a line that names the true function, and the fitted form if that is another."""
-    truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
     if edges := summary.get("edges"):
         truth = f"{len(edges) - 1} stepwise bins from log M = {edges[0]:g} to {edges[-1]:g}"
+    else:
+        truth = ", ".join(f"{name} {value:.6g}" for name, value in summary["mass_function"].items())
     if summary["fitted_form"] == summary["form"]:
         return f"Expected errors for {truth}"
     return f"Expected errors of the {summary['fitted_form']} form, fitted to {truth}"
 
 
-def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
-    columns = {
-        key: [design_text(entry["design"][key]) for entry in entries]
-        for key in entries[0]["design"]
-    }
-    keys = (
-        ["mag_limit", "min_members", "area", "n_halos"]
-        if "min_members" in entries[0]
-        else ["n_halos"]
-    )
-    return columns | {key: [entry[key] for entry in entries] for key in keys}
-
-
 def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
-    return "-" if value is None else str(value)
+    """Return any value of a column as it is printed."""
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if _LEAST_WHOLE <= abs(value) < _GREATEST_WHOLE:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"

@@ -1,42 +1,52 @@
-"""What a result shows of itself in a notebook's cell."""
+"""What a result shows of itself in a notebook's cell, or at Python's prompt."""
 
 from html import escape
 
-from mrpfit.outputs.text.fit import parameter_rows, quality_lines
+from mrpfit.outputs.text.fit import quality_lines
 from mrpfit.outputs.text.layout import Summary, closing_line
+from mrpfit.outputs.text.parameters import parameter_rows
 
 
 def short_repr(summary: Summary) -> str:
-    """Return one line with the command, its status and its number of warnings."""
-    n_warnings = len(summary["warnings"])
+    """Return one line with the command, its status, and its numbers of haloes and warnings."""
     parts = [f"status {summary['status']}"]
     if summary.get("n_halos"):
         parts.append(f"{summary['n_halos']:,} haloes")
-    if n_warnings:
-        parts.append(f"{n_warnings} warning{'s' if n_warnings > 1 else ''}")
+    n_warnings = len(summary["warnings"])
+    if n_warnings == 1:
+        parts.append("1 warning")
+    elif n_warnings > 1:
+        parts.append(f"{n_warnings} warnings")
     return f"<result of mrpfit {summary['command']}: {', '.join(parts)}>"
 
 
 def result_html(summary: Summary, table: str) -> str:
     """Return a fit's table of parameters, or another command's printed table; and any warnings."""
-    if summary["command"] in ("fit", "sample"):
-        heading, *rows = parameter_rows(summary)
-        body = "".join(_row("td", row) for row in rows)
-        lines = [
-            f"form: {summary['model']['form']}",
-            *quality_lines(summary),
-            closing_line(summary),
-        ]
-        html = f"<table><thead>{_row('th', heading)}</thead><tbody>{body}</tbody></table>"
-        html += f"<p>{'<br>'.join(map(escape, lines))}</p>"
-    else:
-        html = f"<pre>{escape(table)}</pre>"
-    pairs = zip(summary["warning_codes"], summary["warnings"], strict=True)
-    items = "".join(f"<li><code>{code}</code> {escape(message)}</li>" for code, message in pairs)
+    is_fit = summary["command"] in ("fit", "sample")
+    body = _fit_html(summary) if is_fit else f"<pre>{escape(table)}</pre>"
     # These classes keep MathJax from evaluating a dollar sign in a user's text.
-    opening = '<div class="tex2jax_ignore mathjax_ignore">'
-    return f"{opening}{html}{f'<ul>{items}</ul>' if items else ''}</div>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}{_warnings_html(summary)}</div>'
 
 
-def _row(tag: str, cells: list[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def _fit_html(summary: Summary) -> str:
+    """Return the table of parameters, and a paragraph on the form and how well it fits."""
+    headings, *rows = parameter_rows(summary)
+    head = _row_html("th", headings)
+    body = "".join(_row_html("td", row) for row in rows)
+    lines = [f"form: {summary['model']['form']}", *quality_lines(summary), closing_line(summary)]
+    paragraph = "<br>".join(escape(line) for line in lines)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table><p>{paragraph}</p>"
+
+
+def _warnings_html(summary: Summary) -> str:
+    """Return the warnings as a list, or nothing if there are none."""
+    items = "".join(
+        f"<li><code>{code}</code> {escape(message)}</li>"
+        for code, message in zip(summary["warning_codes"], summary["warnings"], strict=True)
+    )
+    return f"<ul>{items}</ul>" if items else ""
+
+
+def _row_html(cell_tag: str, cells: list[str]) -> str:
+    content = "".join(f"<{cell_tag}>{escape(cell)}</{cell_tag}>" for cell in cells)
+    return f"<tr>{content}</tr>"

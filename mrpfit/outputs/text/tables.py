@@ -1,16 +1,22 @@
-"""The fitted function and the data's points, as CSV."""
+"""The fitted function and the data's points, as CSV files.
+
+All densities are φ = dn/dlog10 M, and all ranges are of 68%. The last two columns give the units.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from mrpfit.analysis.band import Band
 from mrpfit.analysis.fit_result import FitResult
+from mrpfit.datasets.dataset import Points
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.stored.serialise import to_csv
 
 
 def unit_columns(units: Summary) -> dict[str, str]:
+    """Return the last two columns of a file, from a summary's `units`."""
     length = units["length"]
     return {
         "mass_unit": units["mass"],
@@ -18,60 +24,75 @@ def unit_columns(units: Summary) -> dict[str, str]:
     }
 
 
-def stacked_csv(parts: Iterable[Mapping[str, Any]]) -> bytes:
-    """Tables with the same columns, one below another. A single value fills its column."""
+def stacked_csv(tables: Iterable[Mapping[str, Any]]) -> bytes:
+    """Return one CSV file of tables that have the same columns, each table below the last.
+
+    A table has a row for each of its `log_mass`. A single value in place of a column fills it.
+    """
     columns: dict[str, list[Any]] = {}
-    for part in parts:
-        for key, values in part.items():
-            columns.setdefault(key, []).extend(
-                values if np.ndim(values) else [values] * len(part["log_mass"])
-            )
+    for table in tables:
+        n_rows = len(table["log_mass"])
+        for name, values in table.items():
+            cells = values if np.ndim(values) else [values] * n_rows
+            columns.setdefault(name, []).extend(cells)
     return to_csv(columns)
 
 
 def mass_function_csv(fit: FitResult, units: Summary) -> bytes:
-    parts = []
-    for band in fit.picture.bands:
-        lower, upper = band.limits or (None, None)
-        bins = (
-            {}
-            if band.edges is None
-            else {"log_mass_lower": band.edges[:-1], "log_mass_upper": band.edges[1:]}
-        )
-        values = {"dn_dlog10m": band.density, "dn_dlog10m_lower": lower, "dn_dlog10m_upper": upper}
-        parts.append(
-            {"log_mass": band.log_mass, **bins, **values, "z": band.z, **unit_columns(units)}
-        )
-    return stacked_csv(parts)
+    """Return `mass_function.csv`: the best fit and its range, at each redshift if it evolves."""
+    return stacked_csv(_band_columns(band) | unit_columns(units) for band in fit.picture.bands)
 
 
 def points_csv(fit: FitResult, units: Summary) -> bytes:
-    parts = []
+    """Return `points.csv`: each data set's densities, beside what the best fit expects of them."""
+    tables = []
     for dataset, comparison in zip(fit.problem.datasets, fit.comparisons, strict=True):
-        each = comparison.points
-        measured = np.array([each.density, *each.limits])
-        with np.errstate(all="ignore"):
-            excess = each.density - each.expected
-            sigmas = excess / np.where(
-                excess > 0, each.density - each.limits[0], each.limits[1] - each.density
-            )
-            corrected, residual = measured * each.correction, excess / each.expected
-        parts.append(
-            {
-                "label": each.label,
-                "z": each.z if dataset.redshifts.span else None,
-                "log_mass": each.log_mass,
-                **dict(
-                    zip(("observed", "observed_lower", "observed_upper"), measured, strict=True)
-                ),
-                "model_observed": each.expected,
-                "residual": residual,
-                "residual_sigma": sigmas,
-                "log_mass_corrected": each.log_mass - each.offset,
-                **dict(
-                    zip(("corrected", "corrected_lower", "corrected_upper"), corrected, strict=True)
-                ),
-                **unit_columns(units),
-            }
-        )
-    return stacked_csv(parts)
+        columns = _point_columns(comparison.points, has_redshift=bool(dataset.redshifts.span))
+        tables.append(columns | unit_columns(units))
+    return stacked_csv(tables)
+
+
+def _band_columns(band: Band) -> dict[str, Any]:
+    """Return the columns of the model at one redshift. A stepwise one has its bins' edges too."""
+    columns: dict[str, Any] = {"log_mass": band.log_mass}
+    if band.edges is not None:
+        columns["log_mass_lower"] = band.edges[:-1]
+        columns["log_mass_upper"] = band.edges[1:]
+    lower, upper = band.limits or (None, None)
+    return columns | {
+        "dn_dlog10m": band.density,
+        "dn_dlog10m_lower": lower,
+        "dn_dlog10m_upper": upper,
+        "z": band.z,
+    }
+
+
+def _point_columns(points: Points, *, has_redshift: bool) -> dict[str, Any]:
+    """Return the columns of one data set.
+
+    With `model_observed` the model as this data set would see it, through its errors and selection,
+
+        residual = (observed − model_observed) / model_observed
+        residual_sigma = (observed − model_observed) / the error bar on the side of the model
+        corrected = observed × (the model's ratio of true to observed density)
+    """
+    observed = points.density
+    lower, upper = points.limits
+    with np.errstate(all="ignore"):
+        excess = observed - points.expected
+        error_towards_model = np.where(excess > 0, observed - lower, upper - observed)
+        return {
+            "label": points.label,
+            "z": points.z if has_redshift else None,
+            "log_mass": points.log_mass,
+            "observed": observed,
+            "observed_lower": lower,
+            "observed_upper": upper,
+            "model_observed": points.expected,
+            "residual": excess / points.expected,
+            "residual_sigma": excess / error_towards_model,
+            "log_mass_corrected": points.log_mass - points.offset,
+            "corrected": observed * points.correction,
+            "corrected_lower": lower * points.correction,
+            "corrected_upper": upper * points.correction,
+        }
