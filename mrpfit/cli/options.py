@@ -1,43 +1,65 @@
-"""Flags that several subcommands share."""
+"""Flags that several subcommands share, as decorators of their functions.
+
+Most flags set the config key of the same name, and are made by `key_flag`. The others steer the
+run. `--help` lists a subcommand's flags in the order of its decorators.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-# A catalogue's scalar keys, which are flags when it is given without a config.
-CATALOG_KEYS: dict[str, tuple[str, str] | None] = {
-    "subhalos": None,
-    "mass": ("NAME", "fof, m200c, m200m, m500c or vir; or a dataset, column or position from 1."),
-    "mass_unit": ("UNIT", "Such as 'Msun', '1e10 Msun/h' or 'log10 Msun/h'."),
-    "counts": ("NAME", "The column that says how many haloes each row stands for."),
-    "box_size": ("L", "The side of the box."),
-    "volume": ("V", "The volume, in place of --box-size."),
-    "log_mmin": ("X", "The lower limit on log10 mass."),
-    "log_mmax": ("X", "The upper limit on log10 mass."),
-    "particle_mass": ("M", "Masses are whole numbers of particles of this mass."),
-    "mass_error": ("X|NAME", "The log-normal error of the masses: a number, or a column."),
-    "mass_offset": ("X", "How far, in dex, the masses are above the true ones."),
-    "cosmic_variance": ("X|theory", "The spread of ln counts from cosmic variance."),
-    "jackknife": ("N", "Also give jackknife errors, from N x N x N sub-boxes."),
-    "multiplicity": ("NAME", "The column of each group's members, for a `survey`."),
-    "mass_error_trend": (
+# click's name for a flag must be an identifier, so this stands in it for each dot of a config key.
+DOT_IN_NAME = "__"
+
+
+class _Help(NamedTuple):
+    """What `--help` shows of a flag: a placeholder for its value, and what it does."""
+
+    metavar: str
+    text: str
+
+
+# A catalogue's keys that take one value, and that are flags so that it needs no config.
+_CATALOG_FLAGS = {
+    "mass": _Help(
+        "NAME", "fof, m200c, m200m, m500c or vir; or a dataset, column or position from 1."
+    ),
+    "mass_unit": _Help("UNIT", "Such as 'Msun', '1e10 Msun/h' or 'log10 Msun/h'."),
+    "counts": _Help("NAME", "The column that says how many haloes each row stands for."),
+    "box_size": _Help("L", "The side of the box."),
+    "volume": _Help("V", "The volume, in place of --box-size."),
+    "log_mmin": _Help("X", "The lower limit on log10 mass."),
+    "log_mmax": _Help("X", "The upper limit on log10 mass."),
+    "particle_mass": _Help("M", "Masses are whole numbers of particles of this mass."),
+    "mass_error": _Help("X|NAME", "The log-normal error of the masses: a number, or a column."),
+    "mass_offset": _Help("X", "How far, in dex, the masses are above the true ones."),
+    "cosmic_variance": _Help("X|theory", "The spread of ln counts from cosmic variance."),
+    "jackknife": _Help("N", "Also give jackknife errors, from N x N x N sub-boxes."),
+    "multiplicity": _Help("NAME", "The column of each group's members, for a `survey`."),
+    "mass_error_trend": _Help(
         "auto|true|false",
         "Whether to fit how the errors depend on mass, flux or distance.",
     ),
-    "z": ("Z", "The catalogue's one redshift."),
-    "label": ("TEXT", "The catalogue's name in plots and tables."),
-    "distance": ("NAME", "The column of comoving distances, for a light cone."),
-    "redshift": ("NAME", "The column of redshifts, for a light cone or a `survey`."),
-    "area": ("A", "A light cone's area, in square degrees."),
-    "radial_density": ("uniform|free", "Whether a light cone's density may vary with distance."),
-    "mass_error_kind": ("dex|linear", "Errors are in dex (default), or in the mass's unit."),
+    "z": _Help("Z", "The catalogue's one redshift."),
+    "label": _Help("TEXT", "The catalogue's name in plots and tables."),
+    "distance": _Help("NAME", "The column of comoving distances, for a light cone."),
+    "redshift": _Help("NAME", "The column of redshifts, for a light cone or a `survey`."),
+    "area": _Help("A", "A light cone's area, in square degrees."),
+    "radial_density": _Help(
+        "uniform|free", "Whether a light cone's density may vary with distance."
+    ),
+    "mass_error_kind": _Help("dex|linear", "Errors are in dex (default), or in the mass's unit."),
 }
+# The keys of a catalogue that any flag sets. `--subhalos` is a switch, and takes no value.
+CATALOG_KEYS = frozenset({"subhalos", *_CATALOG_FLAGS})
 
 
 def combine(*decorators: Decorator) -> Decorator:
+    """Return one decorator that acts as these do when they are written one below another."""
+
     def apply(function: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -47,15 +69,27 @@ def combine(*decorators: Decorator) -> Decorator:
 
 
 def key_flag(key: str, metavar: str, help_text: str, *, several: bool = False) -> Decorator:
-    """A flag that sets a config key. Its value stays text, for the config's own checks."""
+    """Return the flag that sets a dotted config key, as `--form` sets `model.form`.
+
+    Its value stays text, for the config's own checks. With `several`, the flag may be repeated, and
+    its values are joined by commas.
+    """
+    last_word = key.rpartition(".")[2]
     return click.option(
-        f"--{key.rpartition('.')[2].replace('_', '-')}",
-        key.replace(".", "__"),
+        "--" + last_word.replace("_", "-"),
+        key.replace(".", DOT_IN_NAME),
         metavar=metavar,
         help=help_text,
         multiple=several,
-        callback=(lambda _, __, values: ",".join(values) or None) if several else None,
+        callback=_join_values if several else None,
     )
+
+
+def _join_values(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> str | None:
+    """Return the values of a repeated flag joined by commas, or None if it was not given."""
+    return ",".join(values) or None
 
 
 overwrite = click.option(
@@ -63,8 +97,9 @@ overwrite = click.option(
 )
 
 
-def output(what: str) -> Decorator:
-    return combine(click.option("-o", "--output", metavar="PATH", help=what), overwrite)
+def output(help_text: str) -> Decorator:
+    """Return the flags `-o` and `--overwrite`."""
+    return combine(click.option("-o", "--output", metavar="PATH", help=help_text), overwrite)
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
@@ -74,6 +109,7 @@ strict = click.option(
 
 
 def assignments(example: str) -> Decorator:
+    """Return the flag `--set`, with this example in its help."""
     return click.option(
         "--set",
         "assignments",
@@ -83,6 +119,7 @@ def assignments(example: str) -> Decorator:
     )
 
 
+# The flags of every command that takes a config.
 common = combine(
     assignments("model.fixed.beta=1"),
     as_json,
@@ -90,6 +127,7 @@ common = combine(
     click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
     click.option("--check", is_flag=True, help="Validate the config and inputs, and stop."),
 )
+# Those of a command that writes a folder.
 results_folder = combine(
     output("The folder for the results.  [default: results/NAME-COMMAND]"),
     click.option("--no-plots", is_flag=True, help="Draw no plots."),
@@ -98,11 +136,13 @@ units = combine(
     key_flag("units", "h|physical", "Work in Msun/h and Mpc/h (default), or in Msun and Mpc."),
     key_flag("h", "H", "H0 / 100, for a conversion that the file cannot supply."),
 )
+# What a catalogue holds, and how it was observed.
 catalog = combine(
-    *(key_flag(key, *told) for key, told in CATALOG_KEYS.items() if told),
+    *(key_flag(key, flag.metavar, flag.text) for key, flag in _CATALOG_FLAGS.items()),
     click.option("--subhalos", is_flag=True, default=None, help="Fit subhaloes with the hosts."),
     units,
 )
+# The flags of a command that reads catalogues.
 reading = combine(
     click.option(
         "--workers",
@@ -114,6 +154,7 @@ reading = combine(
     catalog,
 )
 seed = key_flag("seed", "N", "The random seed.")
+# Those of `fit` and `sample`.
 fitting = combine(
     key_flag("sampler.seed", "N", "The random seed."),
     key_flag("model.form", "NAME", "mrp (default), schechter, double_schechter or stepwise."),

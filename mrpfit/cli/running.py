@@ -1,17 +1,21 @@
-"""What every subcommand does around its work: settings in, messages and exit status out."""
+"""What every subcommand does around its work: settings in, messages and exit status out.
+
+The work itself is in `mrpfit/commands/NAME.py`, which has two functions. `NAME(config, …)` does it.
+`check(config, …)` only validates, for `--check`, and its annotation of `config` tells which class
+of settings the command takes.
+
+`flags` holds the value of each of the subcommand's flags, under click's name for it. A flag that
+the subcommand does not have is absent.
+"""
 
 import json
-import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_type_hints
 
-import click
-
-from mrpfit.cli.options import CATALOG_KEYS
+from mrpfit.cli.settings import default_folder, settings_from, subcommand_name
 from mrpfit.cli.terminal import UNTRUSTED, fail, messages, show
 from mrpfit.errors import InputError, OutputError, listing
 from mrpfit.notices import Code, Notice
@@ -21,122 +25,36 @@ from mrpfit.run_record import current_record, recording, warn
 from mrpfit.scheduler import launched_tasks
 
 if TYPE_CHECKING:
-    from mrpfit.config.common import WarningPolicy
-    from mrpfit.config.load import Config
+    from mrpfit.config.common import CommandConfig, WarningPolicy
     from mrpfit.outputs.result import Result
 
 
-# Flags that steer the run; every other flag sets the config key of its name.
-_RUN_FLAGS = {"assignments", "as_json", "quiet", "check", "no_plots", "workers", "mpi"}
-_RUN_FLAGS |= {"output", "overwrite", "force", "part", "strict"}
-
-
-def settings_from(kind: type["Config"], source: str | None, flags: dict[str, Any]) -> "Config":
-    from mrpfit.config.load import load, parse_assignment
-
-    overrides = [parse_assignment(text) for text in flags["assignments"]]
-    given = {
-        key: value for key, value in flags.items() if key not in _RUN_FLAGS and value is not None
-    }
-    of_catalog = given.keys() & CATALOG_KEYS.keys() if "catalogs" in kind.model_fields else set()
-    if given.get("theory") and any(key.startswith("theory.") for key, _ in overrides):
-        del given["theory"]
-    for key, value in given.items():
-        dotted = f"catalogs.0.{key}" if key in of_catalog else key.replace("__", ".")
-        overrides.append((dotted, value))
-    for key, other in (("box_size", "volume"), ("volume", "box_size")):
-        if key in of_catalog and other not in given:
-            overrides.append((f"catalogs.0.{other}", None))
-    config = load(kind, source, overrides, flags["output"])
-    for key in of_catalog:
-        if len(getattr(config, "catalogs", ())) > 1:
-            raise InputError(
-                f"--{key.replace('_', '-')} is for a single catalogue, and {source} has several; "
-                f"use --set catalogs.0.{key}=VALUE"
-            )
-    if config.output is None and "no_plots" in flags:
-        config = config.with_default_output(_default_folder(source))
-    return config
-
-
-def _default_folder(source: str | None) -> Path:
-    """Return where the current subcommand writes if no output is named."""
-    name = re.sub(r"[^\w.-]+", "", Path("stdin" if source == "-" else source or "").stem)
-    folder = "-".join(filter(None, [name, click.get_current_context().command.name]))
-    return Path("results", folder)
-
-
 def run(source: str | None, flags: dict[str, Any]) -> None:
-    """Run the function in `commands/` that has the current subcommand's name, or its `check`."""
-    with messages(quiet=flags["quiet"]), recording(), _readers(flags) as readers:
-        if readers is None:
+    """Run the current subcommand, on the config or catalogue at the path `source`, if any."""
+    with messages(quiet=flags["quiet"]), recording(), _workers_keyword(flags) as workers_keyword:
+        if workers_keyword is None:
             return
         # This comes before the slow imports, during which a job that began with this one may end.
-        watch(_default_folder(source))
-        from mrpfit.config.advice import naming_keys
-
-        name = str(click.get_current_context().command.name).replace("-", "_")
+        watch(default_folder(source))
+        name = subcommand_name().replace("-", "_")
         module = import_module(f"mrpfit.commands.{name}")
-        if not (flags.get("mpi") or flags.get("part", (1, 1))[1] > 1):
-            _warn_of_other_tasks(can_share="mpi" in flags)
+        _warn_of_other_tasks(flags)
         config = settings_from(get_type_hints(module.check)["config"], source, flags)
-        keywords = {key: value for key, value in flags.items() if key in ("overwrite", "part")}
-        if "no_plots" in flags:
-            keywords["plots"] = not flags["no_plots"]
+
         if flags["check"]:
-            with naming_keys():
-                module.check(config, **keywords)
-            if flags["as_json"]:
-                show(json.dumps({"status": "ok"}))
-            log.info("the config and its inputs are valid")
+            _check_only(module.check, config, flags)
         else:
+            keywords = workers_keyword | _check_keywords(flags)
             if "force" in flags:
                 keywords["force"] = flags["force"]
-            result = getattr(module, name)(config, **readers, **keywords)
+            result = getattr(module, name)(config, **keywords)
             show_result(result, as_json=flags["as_json"], quiet=flags["quiet"])
         if flags["strict"]:
             exit_on_warnings(config)
 
 
-def exit_on_warnings(policy: "WarningPolicy") -> None:
-    """End the program as untrusted if the run gave a warning that the config does not accept."""
-    codes = dict.fromkeys(warning.code.value for warning in current_record().warnings)
-    refused = [code for code in codes if code not in (policy.accept_warnings or ())]
-    if refused:
-        fail(
-            f"--strict does not accept {listing(refused)}; mend the cause, or list the code "
-            "under `accept_warnings`",
-            UNTRUSTED,
-        )
-
-
-def _warn_of_other_tasks(*, can_share: bool) -> None:
-    if (tasks := launched_tasks()) > 1:
-        mend = "add --mpi to share one job" if can_share else "start one, since it takes no --mpi"
-        warn(
-            Notice(
-                Code.OTHER_TASKS,
-                f"the launcher started {tasks} tasks, and each does the whole job and writes its "
-                f"output; {mend}, or give each task its own -o",
-            )
-        )
-
-
-@contextmanager
-def _readers(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
-    """The command's `workers` argument, if it has one. None on an MPI rank whose work is done."""
-    if not flags.get("mpi"):
-        yield {"workers": flags["workers"]} if "workers" in flags else {}
-        return
-    from mrpfit.datasets.reading.mpi import mpi_ranks
-
-    with mpi_ranks() as ranks:
-        if ranks and flags["workers"]:
-            raise InputError("give --mpi or --workers, not both; start one rank for each core")
-        yield {"workers": ranks} if ranks else None
-
-
 def show_result(result: "Result", *, as_json: bool, quiet: bool = False) -> None:
+    """Print the summary or the table, and where the results are. Exit if they are not trusted."""
     try:
         if as_json:
             show(result.to_json().rstrip())
@@ -150,3 +68,76 @@ def show_result(result: "Result", *, as_json: bool, quiet: bool = False) -> None
         log.info(f"results are in {result.output}")
     if result.status != "ok":
         sys.exit(UNTRUSTED)
+
+
+def exit_on_warnings(policy: "WarningPolicy") -> None:
+    """End the program as untrusted if the run gave a warning that the config does not accept."""
+    codes = dict.fromkeys(warning.code.value for warning in current_record().warnings)
+    accepted = policy.accept_warnings or ()
+    refused = [code for code in codes if code not in accepted]
+    if refused:
+        fail(
+            f"--strict does not accept {listing(refused)}; mend the cause, or list the code "
+            "under `accept_warnings`",
+            UNTRUSTED,
+        )
+
+
+def _check_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments that both a command and its `check` take."""
+    keywords = {name: value for name, value in flags.items() if name in ("overwrite", "part")}
+    if "no_plots" in flags:
+        keywords["plots"] = not flags["no_plots"]
+    return keywords
+
+
+def _check_only(
+    check: Callable[..., object], config: "CommandConfig", flags: dict[str, Any]
+) -> None:
+    """Call a command's `check`, and say so if it raises nothing."""
+    from mrpfit.config.advice import naming_keys
+
+    with naming_keys():
+        check(config, **_check_keywords(flags))
+    if flags["as_json"]:
+        show(json.dumps({"status": "ok"}))
+    log.info("the config and its inputs are valid")
+
+
+def _warn_of_other_tasks(flags: dict[str, Any]) -> None:
+    """Warn if mpiexec or srun has started several copies of a run that does not share its work."""
+    _, n_parts = flags.get("part", (1, 1))
+    if flags.get("mpi") or n_parts > 1:
+        return
+    n_tasks = launched_tasks()
+    if n_tasks == 1:
+        return
+    if "mpi" in flags:
+        message = (
+            f"the launcher started {n_tasks} tasks, and each does the whole job and writes its "
+            "output; add --mpi to share one job, or give each task its own -o"
+        )
+    else:
+        message = (
+            f"the launcher started {n_tasks} tasks, and each does the whole job and writes its "
+            "output; start one, since it takes no --mpi, or give each task its own -o"
+        )
+    warn(Notice(Code.OTHER_TASKS, message))
+
+
+@contextmanager
+def _workers_keyword(flags: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
+    """Yield the command's `workers` argument as a dict, which is empty if it takes none.
+
+    Under `--mpi` the workers are the ranks. Only the first rank runs the command. The others read
+    for it, and None is yielded to them once that is done.
+    """
+    if not flags.get("mpi"):
+        yield {"workers": flags["workers"]} if "workers" in flags else {}
+        return
+    from mrpfit.datasets.reading.mpi import mpi_ranks
+
+    with mpi_ranks() as ranks:
+        if ranks and flags["workers"]:
+            raise InputError("give --mpi or --workers, not both; start one rank for each core")
+        yield {"workers": ranks} if ranks else None

@@ -19,9 +19,13 @@ from mrpfit.outputs.plots.evaluate import plot_evaluation
 from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.outputs.result import Result, deliver
 from mrpfit.outputs.text.evaluate import evaluate_csv, evaluate_table
+from mrpfit.outputs.text.layout import Summary
 from mrpfit.run_record import recording
 
+# One mass function: the path of a summary or of its folder, a `Result`, or an `MRP`.
 Evaluated = str | os.PathLike[str] | InMemory | MRP
+
+_CSV_NAME = "evaluate.csv"
 
 
 @recording()
@@ -70,36 +74,55 @@ def evaluate(
     >>> round(table["omega_above"][0], 4), round(table["log_n_above"][1], 3)
     (0.1118, -4.454)
     """
-    given = {"log_mass": log_mass, "z": z, "volume": volume}
-    keys = {key: np.asarray(value).tolist() for key, value in given.items() if value is not None}
-    settings = load(EvaluateConfig, _as_config(config), keys | dict(overrides or {}), output)
-    found, folder = check(settings, plots=plots, overwrite=overwrite)
+    arguments = {"log_mass": log_mass, "z": z, "volume": volume}
+    # A config holds plain lists and numbers, and no arrays.
+    given_keys = {
+        key: np.asarray(value).tolist() for key, value in arguments.items() if value is not None
+    }
+    settings = load(EvaluateConfig, _as_config(config), given_keys | dict(overrides or {}), output)
+    evaluation, folder = check(settings, plots=plots, overwrite=overwrite)
+
+    def plot_files(summary: Summary) -> dict[str, bytes]:
+        return plot_evaluation(evaluation.curves(), summary)
+
     return deliver(
         "evaluate",
         folder,
-        found.findings(),
+        evaluation.findings(),
         text=evaluate_table,
-        tables=lambda summary: {"evaluate.csv": evaluate_csv(summary)},
-        plot=lambda summary: plot_evaluation(found.curves(), summary),
+        tables=_csv_file,
+        plots=plot_files,
     )
+
+
+def check(
+    config: EvaluateConfig, *, plots: bool, overwrite: bool
+) -> tuple[Evaluation, ResultsFolder | None]:
+    """Read the summaries, and validate the output. Return their functions, and any folder."""
+    evaluation = Evaluation(config)
+    names = [_CSV_NAME, *plot_names("evaluate")]
+    return evaluation, claim_folder(config, "evaluate", names, plots=plots, overwrite=overwrite)
 
 
 def _as_config(given: ConfigSource | Evaluated | Sequence[Evaluated]) -> ConfigSource:
     """Return a config as it is, and anything else as the `summaries` of one."""
     if isinstance(given, str | os.PathLike):
-        return given if is_yaml(given) else _as_config([given])
+        return given if is_yaml(given) else _config_listing([given])
     if isinstance(given, InMemory | MRP):
-        return {"summaries": [given]}
-    if not isinstance(given, Sequence):
-        return given
+        return _config_listing([given])
+    if isinstance(given, Sequence):
+        return _config_listing(given)
+    return given
+
+
+def _config_listing(functions: Sequence[Evaluated]) -> ConfigSource:
+    """Return the config whose `summaries` are these paths, and these functions in memory."""
     summaries = [
-        ExactPath(os.fspath(item)) if isinstance(item, str | os.PathLike) else item
-        for item in given
+        ExactPath(os.fspath(function)) if isinstance(function, str | os.PathLike) else function
+        for function in functions
     ]
     return {"summaries": summaries}
 
 
-def check(config: EvaluateConfig, **writing: bool) -> tuple[Evaluation, ResultsFolder | None]:
-    return Evaluation(config), claim_folder(
-        config, "evaluate", ["evaluate.csv", *plot_names("evaluate")], also_read=(), **writing
-    )
+def _csv_file(summary: Summary) -> dict[str, bytes]:
+    return {_CSV_NAME: evaluate_csv(summary)}

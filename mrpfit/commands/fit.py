@@ -10,7 +10,7 @@ from mrpfit.datasets.dataset import Source
 from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.outputs.destination import claim_folder
-from mrpfit.outputs.fit_files import deliver_fit, fit_outputs
+from mrpfit.outputs.fit_files import deliver_fit, fit_file_names
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.result import Result
 from mrpfit.run_record import recording
@@ -67,13 +67,21 @@ def fit(
     """
     settings = load(FitConfig, config, overrides, output)
     sources, folder = check(settings, plots=plots, overwrite=overwrite)
-    problem = with_config_tolerance(Problem.of(settings, read_datasets(sources, workers)))
+    datasets = read_datasets(sources, workers)
+    problem = with_config_tolerance(Problem.of(settings, datasets))
     return deliver_fit(folder, find_best_fit(problem))
 
 
-def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
+def check(
+    config: FitConfig, *, plots: bool, overwrite: bool
+) -> tuple[list[Source], ResultsFolder | None]:
+    """Validate the model, the inputs and the output.
+
+    Return the data sets, opened but not yet read, and the results folder if there is one.
+    """
     check_model(config)
     sources = open_sources(config)
-    names = fit_outputs(config, sources, sampled=False)
+    names = fit_file_names(config, sources, sampled=False)
     inputs = [file for source in sources for file in source.files]
-    return sources, claim_folder(config, "fit", names, also_read=inputs, **writing)
+    folder = claim_folder(config, "fit", names, plots=plots, overwrite=overwrite, also_read=inputs)
+    return sources, folder

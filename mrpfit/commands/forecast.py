@@ -9,8 +9,11 @@ from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.forecast import forecast_plot_names, plot_forecast
 from mrpfit.outputs.result import Result, deliver
 from mrpfit.outputs.text.forecast import forecast_columns, forecast_table
+from mrpfit.outputs.text.layout import Summary
 from mrpfit.run_record import recording
 from mrpfit.stored.serialise import to_csv
+
+_CSV_NAME = "forecast.csv"
 
 
 @recording()
@@ -59,12 +62,19 @@ def forecast(
         folder,
         grid.forecast(),
         text=forecast_table,
-        tables=lambda summary: {"forecast.csv": to_csv(forecast_columns(summary))},
-        plot=plot_forecast,
+        tables=_csv_file,
+        plots=plot_forecast,
     )
 
 
-def check(config: ForecastConfig, **writing: bool) -> tuple[DesignGrid, ResultsFolder | None]:
+def check(
+    config: ForecastConfig, *, plots: bool, overwrite: bool
+) -> tuple[DesignGrid, ResultsFolder | None]:
+    """Validate the designs and the output. Return the designs, and any results folder."""
     grid = DesignGrid(config)
-    names = ["forecast.csv", *forecast_plot_names(grid.designs, grid.config.model.form)]
-    return grid, claim_folder(config, "forecast", names, also_read=(), **writing)
+    names = [_CSV_NAME, *forecast_plot_names(grid.designs, grid.config.model.form)]
+    return grid, claim_folder(config, "forecast", names, plots=plots, overwrite=overwrite)
+
+
+def _csv_file(summary: Summary) -> dict[str, bytes]:
+    return {_CSV_NAME: to_csv(forecast_columns(summary))}

@@ -15,7 +15,8 @@ from mrpfit.outputs.text.cosmology import cosmo_table
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.run_record import recording
 
-_NAME, _MOST_RESULTS = "params-from-cosmo", 10_000
+_COMMAND = "params-from-cosmo"
+_MOST_GRID_POINTS = 10_000  # combinations of z, Ω_m and σ_8 in one run
 
 
 @recording()
@@ -58,26 +59,31 @@ def params_from_cosmo(
     settings = load(CosmoConfig, config, overrides, output)
     folder = check(settings, plots=plots, overwrite=overwrite)
     if settings.method == "table3":
-        return deliver(_NAME, folder, table3_findings(settings), text=cosmo_table)
+        return deliver(_COMMAND, folder, table3_findings(settings), text=cosmo_table)
     # Imported here because Table 3 needs neither scipy nor hmf.
     from mrpfit.analysis.predictions.theory_fits import fit_theory
 
-    found, residuals = fit_theory(settings)
+    findings, residuals = fit_theory(settings)
 
-    def plot(summary: Summary) -> dict[str, bytes]:
+    def plot_files(summary: Summary) -> dict[str, bytes]:
         return plot_residuals(residuals, summary) | plot_dependence(settings, residuals, summary)
 
-    return deliver(_NAME, folder, found, text=cosmo_table, plot=plot)
+    return deliver(_COMMAND, folder, findings, text=cosmo_table, plots=plot_files)
 
 
-def check(config: CosmoConfig, **writing: bool) -> ResultsFolder | None:
-    if len(config.z) * len(config.omega_m) * len(config.sigma_8) > _MOST_RESULTS:
-        raise InputError(f"the grid has over {_MOST_RESULTS:,} points, the limit")
+def check(config: CosmoConfig, *, plots: bool, overwrite: bool) -> ResultsFolder | None:
+    """Validate the grid's size, the units, any theory's name and the output. Return any folder."""
+    n_grid_points = len(config.z) * len(config.omega_m) * len(config.sigma_8)
+    if n_grid_points > _MOST_GRID_POINTS:
+        raise InputError(f"the grid has over {_MOST_GRID_POINTS:,} points, the limit")
+    # This refuses physical units without h.
     config.working_units.factor_from(per_h=True, what="a cosmology's mass function")
+
     names = []
     if config.method == "theory":
         from mrpfit.engine.cosmology.theory import model_name
 
+        # This refuses a model that is not known.
         model_name(config.theory.model if config.theory else "Tinker08")
         names = plot_names("residuals") + dependence_plot_names(config)
-    return claim_folder(config, _NAME, names, also_read=(), **writing)
+    return claim_folder(config, _COMMAND, names, plots=plots, overwrite=overwrite)

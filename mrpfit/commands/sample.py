@@ -11,7 +11,7 @@ from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.outputs.checkpoints import Checkpoints
 from mrpfit.outputs.destination import claim_folder
-from mrpfit.outputs.fit_files import deliver_fit, fit_outputs
+from mrpfit.outputs.fit_files import deliver_fit, fit_file_names
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.result import Result
 from mrpfit.run_record import recording
@@ -65,19 +65,30 @@ def sample(
     """
     settings = load(FitConfig, config, overrides, output)
     sources, folder = check(settings, plots=plots, overwrite=overwrite)
-    problem = with_config_tolerance(Problem.of(settings, read_datasets(sources, workers)))
-    store = None
+    datasets = read_datasets(sources, workers)
+    problem = with_config_tolerance(Problem.of(settings, datasets))
+    checkpoints = None
     if folder:
+        # A checkpoint may write the config, long before the results are written.
         folder.use_config(problem.config)
-        store = Checkpoints(folder, force)
-    found = sample_posterior(problem, store)
-    return deliver_fit(folder, found.fit, found)
+        checkpoints = Checkpoints(folder, force)
+    sampling = sample_posterior(problem, checkpoints)
+    return deliver_fit(folder, sampling.fit, sampling)
 
 
-def check(config: FitConfig, **writing: bool) -> tuple[list[Source], ResultsFolder | None]:
+def check(
+    config: FitConfig, *, plots: bool, overwrite: bool
+) -> tuple[list[Source], ResultsFolder | None]:
+    """Validate the number of walkers, the model, the inputs and the output.
+
+    Return the data sets, opened but not yet read, and the results folder if there is one.
+    """
     count_walkers(config)
     check_model(config)
     sources = open_sources(config)
-    names = fit_outputs(config, sources, sampled=True)
+    names = fit_file_names(config, sources, sampled=True)
     inputs = [file for source in sources for file in source.files]
-    return sources, claim_folder(config, "sample", names, also_read=inputs, **writing)
+    folder = claim_folder(
+        config, "sample", names, plots=plots, overwrite=overwrite, also_read=inputs
+    )
+    return sources, folder

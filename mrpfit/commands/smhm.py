@@ -9,9 +9,12 @@ from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.plots.figures import plot_names
 from mrpfit.outputs.plots.smhm import plot_smhm
 from mrpfit.outputs.result import Result, deliver
-from mrpfit.outputs.text.cosmology import smhm_table
+from mrpfit.outputs.text.layout import Summary
+from mrpfit.outputs.text.smhm import smhm_table
 from mrpfit.run_record import recording
 from mrpfit.stored.serialise import to_csv
+
+_CSV_NAME = "smhm.csv"
 
 
 @recording()
@@ -51,17 +54,22 @@ def smhm(
     10.45
     """
     settings = load(SmhmConfig, config, overrides, output)
-    folder, found = check(settings, plots=plots, overwrite=overwrite), match_abundances(settings)
+    folder = check(settings, plots=plots, overwrite=overwrite)
+    matching = match_abundances(settings)
+
+    def csv_file(summary: Summary) -> dict[str, bytes]:
+        return {_CSV_NAME: to_csv(matching.columns)}
+
+    def plot_files(summary: Summary) -> dict[str, bytes]:
+        return plot_smhm(matching.curves(), per_h=settings.working_units.per_h)
+
     return deliver(
-        "smhm",
-        folder,
-        found.findings,
-        text=smhm_table,
-        tables=lambda _: {"smhm.csv": to_csv(found.columns)},
-        plot=lambda _: plot_smhm(found.curves(), per_h=settings.working_units.per_h),
+        "smhm", folder, matching.findings, text=smhm_table, tables=csv_file, plots=plot_files
     )
 
 
-def check(config: SmhmConfig, **writing: bool) -> ResultsFolder | None:
+def check(config: SmhmConfig, *, plots: bool, overwrite: bool) -> ResultsFolder | None:
+    """Validate the two mass functions and the output. Return any results folder."""
     mass_functions_of(config)
-    return claim_folder(config, "smhm", ["smhm.csv", *plot_names("smhm")], also_read=(), **writing)
+    names = [_CSV_NAME, *plot_names("smhm")]
+    return claim_folder(config, "smhm", names, plots=plots, overwrite=overwrite)
