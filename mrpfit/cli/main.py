@@ -1,4 +1,8 @@
-"""The subcommands. Each imports its module only when it runs, so that `--help` is instant."""
+"""The subcommands. Each imports its module only when it runs, so that `--help` is instant.
+
+The docstrings of `main` and of the subcommands are the text of `--help`. Most subcommands only pass
+their argument and flags to `running.run`, which calls the function of the same name in `commands/`.
+"""
 
 import atexit
 import gc
@@ -14,7 +18,11 @@ from mrpfit.cli.terminal import Program, messages, show
 from mrpfit.run_record import recording
 from mrpfit.version import __version__
 
-_FIRST_FIT = """\b
+# Python's default is to collect garbage after every few hundred new objects.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+
+# The end of `mrpfit --help`. click does not wrap a paragraph that starts with \b.
+_EPILOGUE = """\b
 A first fit, on a mock catalogue:
   mrpfit example mock > mock.yaml
   mrpfit mock mock.yaml -o box.h5
@@ -33,7 +41,7 @@ unconstrained, not converged, or with a warning under --strict."""
 
 
 @click.group(
-    cls=Program, epilog=_FIRST_FIT, context_settings={"help_option_names": ["-h", "--help"]}
+    cls=Program, epilog=_EPILOGUE, context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(__version__, prog_name="mrpfit", message="%(prog)s %(version)s")
 def main() -> None:
@@ -42,7 +50,7 @@ def main() -> None:
     for library in ("OPENBLAS", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     # Collecting the imports' objects, again and again and at exit, is a sixth of a small fit.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
@@ -157,7 +165,7 @@ def evaluate(summaries: tuple[str, ...], **flags: Any) -> None:
     if len(summaries) == 1 and is_yaml(summaries[0]):
         run(summaries[0], flags)
     else:
-        run(None, flags | {"summaries": [Path(each) for each in summaries]})
+        run(None, flags | {"summaries": [Path(summary) for summary in summaries]})
 
 
 @main.command()
@@ -180,22 +188,23 @@ def example(name: str | None, command: str | None) -> None:
 @options.assignments("accept_warnings=subhalos_included")
 def inspect(catalog: str, as_json: bool, strict: bool, assignments: tuple[str, ...]) -> None:
     """Show what a catalogue holds, and a config to start from."""
-    from mrpfit.commands.inspect import inspect as job
+    from mrpfit.commands.inspect import inspect as inspect_catalog
     from mrpfit.config.common import WarningPolicy
     from mrpfit.config.load import parse_flags
 
     with messages(quiet=False), recording():
         policy = parse_flags(WarningPolicy, assignments)
-        show_result(job(catalog), as_json=as_json)
+        show_result(inspect_catalog(catalog), as_json=as_json)
         if strict:
             exit_on_warnings(policy)
 
 
-def _part(context: click.Context, parameter: click.Parameter, text: str) -> tuple[int, int]:
-    part, _, parts = text.partition("/")
-    if not (part.isdecimal() and parts.isdecimal()):
+def _parse_part(context: click.Context, parameter: click.Parameter, text: str) -> tuple[int, int]:
+    """Return K and N from the `K/N` of `--part`."""
+    part, _, n_parts = text.partition("/")
+    if not (part.isdecimal() and n_parts.isdecimal()):
         raise click.BadParameter("write it as K/N, such as 3/16")
-    return int(part), int(parts)
+    return int(part), int(n_parts)
 
 
 @main.command()
@@ -206,7 +215,7 @@ def _part(context: click.Context, parameter: click.Parameter, text: str) -> tupl
     "--part",
     default="1/1",
     metavar="K/N",
-    callback=_part,
+    callback=_parse_part,
     help="Read only share K of N, from 1, as one job of an array.",
 )
 @options.common

@@ -1,4 +1,8 @@
-"""`mrpfit example`: working configs, and the schemas of all configs."""
+"""`mrpfit example`: working configs, and the schemas of all configs.
+
+An *example* is a YAML or CSV file in `configs/`, and is named by its stem. Its first line is its
+title. The example `mock_NAME` is the config that draws the catalogue `mock_NAME.h5`.
+"""
 
 import json
 import re
@@ -9,13 +13,7 @@ from typing import get_type_hints
 
 from mrpfit.errors import InputError, listing, nearest
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel holds the configs inside the package, and a clone beside it.
-_FOLDER = next(
-    (each for each in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if each.is_dir()),
-    _PACKAGE,
-)
-_FOR_COMMAND = {
+_SIMPLEST_FOR_COMMAND = {
     "mock": "mock_large_box",
     "fit": "fit_box",
     "digest": "fit_box",
@@ -26,64 +24,95 @@ _FOR_COMMAND = {
     "params-from-cosmo": "cosmo_redshifts",
     "smhm": "smhm",
 }
+_COMMANDS_WITH_CONFIGS = [command for command in _SIMPLEST_FOR_COMMAND if command != "inspect"]
+_LONGEST_QUOTE = 40  # characters of an unknown name that a message repeats
+
+# The start of a path that leads to one of the project's own folders.
+_PROJECT_FOLDER = re.compile(r"\.\./(sample_catalogs/)?|\b(configs|sample_catalogs)/")
+# The stem of the first HDF5 or CSV file that a line names, outside any comment.
+_NAMED_FILE = re.compile(r"(?m)^[^#\n]*?\b(\w+)\.(?:h5|csv)\b")
 
 
 def example(name: str | None) -> str:
-    """One config with its paths in the working folder, or a list of them all."""
-    files = {path.stem: path for kind in ("*.yaml", "*.csv") for path in sorted(_FOLDER.glob(kind))}
+    """Return one example with its paths in the working folder, or with no name, a list of them all.
+
+    `name` is that of an example, or of a subcommand.
+    """
+    files = _example_files()
     if name is None:
-        rows = [
-            f"{stem:<22}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}"
-            for stem, path in files.items()
-        ]
-        return "\n".join(
-            [
-                *rows,
-                "",
-                "Print one with `mrpfit example NAME`. A subcommand's name gives its simplest.",
-            ]
-        )
-    stem = _FOR_COMMAND.get(name, name.removesuffix(".yaml").removesuffix(".csv"))
-    if stem not in files:
-        close = nearest(stem, [*files, *_FOR_COMMAND])
-        raise InputError(
-            f"no example is named {name[:40]!r}; "
-            + (f"did you mean {close}?" if close else "`mrpfit example` lists them")
-        )
-    text = re.sub(
-        r"\.\./(sample_catalogs/)?|\b(configs|sample_catalogs)/", "", files[stem].read_text("utf-8")
-    )
-    text += f"output: {stem}.h5\n" if stem.startswith("mock_") else ""
-    steps = list(_making(text, stem, files))
-    title, _, rest = text.partition("\n")
-    return "\n".join(
-        [
-            title,
-            *(["# To make its input:", *(f"#   {step}" for step in steps)] if steps else []),
-            rest.rstrip(),
-        ]
-    )
+        return _list_of(files)
+    stem = _stem_of(name, files)
+    text = _PROJECT_FOLDER.sub("", files[stem].read_text("utf-8"))
+    if stem.startswith("mock_"):
+        text += f"output: {stem}.h5\n"
 
-
-def _making(text: str, own: str, files: Mapping[str, Path]) -> Iterator[str]:
-    """The commands that make the files which a config names."""
-    for stem in dict.fromkeys(re.findall(r"(?m)^[^#\n]*?\b(\w+)\.(?:h5|csv)\b", text)):
-        if stem != own and stem in files:
-            yield from _making(files[stem].read_text("utf-8"), stem, files)
-            saved = files[stem].name
-            yield f"mrpfit example {stem} > {saved}" + (
-                f" && mrpfit mock {saved}" if stem.startswith("mock_") else ""
-            )
+    title, _, body = text.partition("\n")
+    lines = [title]
+    if commands := list(_commands_to_make_inputs(text, stem, files)):
+        lines.append("# To make its input:")
+        lines += [f"#   {command}" for command in commands]
+    return "\n".join([*lines, body.rstrip()])
 
 
 def schema(command: str) -> str:
+    """Return the JSON Schema of a subcommand's config, as text."""
     from mrpfit.schema import schema_of
 
-    if command not in _FOR_COMMAND.keys() - {"inspect"}:
-        raise InputError(
-            f"--schema takes one of {listing(each for each in _FOR_COMMAND if each != 'inspect')}"
-        )
-    check = import_module(f"mrpfit.commands.{command.replace('-', '_')}").check
-    return json.dumps(
-        schema_of(get_type_hints(check)["config"], grids=command == "forecast"), indent=2
-    )
+    if command not in _COMMANDS_WITH_CONFIGS:
+        raise InputError(f"--schema takes one of {listing(_COMMANDS_WITH_CONFIGS)}")
+    module = import_module(f"mrpfit.commands.{command.replace('-', '_')}")
+    config_class = get_type_hints(module.check)["config"]
+    return json.dumps(schema_of(config_class, grids=command == "forecast"), indent=2)
+
+
+def _examples_folder() -> Path:
+    """Return the folder of the examples. A wheel has it inside the package, and a clone beside."""
+    package = Path(__file__).parents[1]
+    for folder in (package / "configs", package.parent / "configs"):
+        if folder.is_dir():
+            return folder
+    return package
+
+
+def _example_files() -> dict[str, Path]:
+    """Return the file of each example by its stem: the configs, and then the tables."""
+    folder = _examples_folder()
+    paths = sorted(folder.glob("*.yaml")) + sorted(folder.glob("*.csv"))
+    return {path.stem: path for path in paths}
+
+
+def _list_of(files: Mapping[str, Path]) -> str:
+    """Return the name and the title of each example, and how to print one."""
+    lines = []
+    for stem, path in files.items():
+        title = path.read_text("utf-8").splitlines()[0].lstrip("# ")
+        lines.append(f"{stem:<22}{title}")
+    hint = "Print one with `mrpfit example NAME`. A subcommand's name gives its simplest."
+    return "\n".join([*lines, "", hint])
+
+
+def _stem_of(name: str, files: Mapping[str, Path]) -> str:
+    """Return the stem of the example that the user means, or raise an InputError."""
+    stem = _SIMPLEST_FOR_COMMAND.get(name, name.removesuffix(".yaml").removesuffix(".csv"))
+    if stem in files:
+        return stem
+    quoted = repr(name[:_LONGEST_QUOTE])
+    if suggestion := nearest(stem, [*files, *_SIMPLEST_FOR_COMMAND]):
+        raise InputError(f"no example is named {quoted}; did you mean {suggestion}?")
+    raise InputError(f"no example is named {quoted}; `mrpfit example` lists them")
+
+
+def _commands_to_make_inputs(text: str, stem: str, files: Mapping[str, Path]) -> Iterator[str]:
+    """Yield the shell commands that make the files which the `text` of the example `stem` names.
+
+    The inputs of each of those files come before it.
+    """
+    for input_stem in dict.fromkeys(_NAMED_FILE.findall(text)):
+        if input_stem == stem or input_stem not in files:
+            continue
+        path = files[input_stem]
+        yield from _commands_to_make_inputs(path.read_text("utf-8"), input_stem, files)
+        if input_stem.startswith("mock_"):
+            yield f"mrpfit example {input_stem} > {path.name} && mrpfit mock {path.name}"
+        else:
+            yield f"mrpfit example {input_stem} > {path.name}"

@@ -29,5 +29,6 @@ def inspect(catalog: str | os.PathLike[str]) -> Result:
     """
     if not isinstance(catalog, str | os.PathLike):
         raise InputError(f"`inspect` takes the path of a catalogue, not a {type(catalog).__name__}")
-    summary = make_summary("inspect", *inspect_catalog(file_or_pipe(catalog)))
+    entries, units, warnings = inspect_catalog(file_or_pipe(catalog))
+    summary = make_summary("inspect", entries, units, warnings)
     return Result(summary, inspect_table(summary))
