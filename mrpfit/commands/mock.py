@@ -14,6 +14,8 @@ from mrpfit.outputs.text.layout import validity_lines
 from mrpfit.run_record import recording
 from mrpfit.stored.formats import CATALOG
 
+_SEED_BITS = 32  # of a seed that is chosen at random
+
 
 @recording()
 @naming_keys()
@@ -54,14 +56,22 @@ def mock(
     catalog, guard = check(settings, overwrite=overwrite)
     if settings.output is None:
         raise InputError("name the file to write, with -o or `output`")
-    seed = secrets.randbits(32) if settings.seed is None else settings.seed
+    seed = secrets.randbits(_SEED_BITS) if settings.seed is None else settings.seed
     with guard.writing(settings.output, CATALOG) as stream:
         entries = {"path": settings.output} | catalog.write(stream, seed)
-    table = f"{entries['n_halos']:,} mock haloes ({catalog.expected:,.1f} expected), seed {seed}"
+
     summary = make_summary("mock", entries, catalog.universe.units, catalog.warnings)
-    return Result(summary, "\n".join([table, *validity_lines(summary)]), settings.output)
+    lines = [
+        f"{entries['n_halos']:,} mock haloes ({catalog.expected:,.1f} expected), seed {seed}",
+        *validity_lines(summary),
+    ]
+    return Result(summary, "\n".join(lines), settings.output)
 
 
 def check(config: MockConfig, *, overwrite: bool) -> tuple[MockCatalog, Guard]:
+    """Validate the settings, and that the output has room for the mock.
+
+    Return the catalogue, not yet drawn, and the guard through which to write its file.
+    """
     catalog = MockCatalog(config)
     return catalog, claim_file(config, CATALOG, overwrite=overwrite, size=catalog.size)
