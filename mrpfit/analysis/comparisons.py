@@ -21,7 +21,7 @@ from mrpfit.analysis.parameters.step_slopes import degrees_in_slopes
 from mrpfit.analysis.problem import Problem
 from mrpfit.datasets.checks.checker import Checker
 from mrpfit.datasets.dataset import Comparison, Points
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.likelihood.posterior import SeenModel
 from mrpfit.engine.numerics.arrays import Floats
 

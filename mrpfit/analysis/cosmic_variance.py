@@ -13,7 +13,7 @@ import numpy as np
 
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.estimates import Estimate
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.fluctuation import Fluctuation
 from mrpfit.notices import Code, Notice

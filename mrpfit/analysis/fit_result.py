@@ -41,9 +41,10 @@ from mrpfit.engine.inference.estimates import (
     mapped_estimate,
 )
 from mrpfit.engine.inference.evidence import Criteria, best_log_likelihood, criteria
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.truncation import within_chosen_ranges
-from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters
+from mrpfit.engine.inference.uncertainty import loose_parameters
 from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction

@@ -27,10 +27,11 @@ from mrpfit.analysis.parameters.epochs import form_of
 from mrpfit.analysis.parameters.measurements import as_reported
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.estimates import ProfileEstimate, Quantities
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.profile import LEVELS, Point, Profiler, Quantity
 from mrpfit.engine.inference.ridge import Ridge
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters, weakly_fixed
+from mrpfit.engine.inference.uncertainty import loose_parameters, weakly_fixed
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.parameters import ParameterSpace

@@ -15,7 +15,7 @@ from types import FrameType
 
 import numpy as np
 
-from mrpfit.config.fit import SamplerSettings
+from mrpfit.config.sampler import SamplerSettings
 from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.convergence import Diagnostics
 from mrpfit.engine.inference.coordinates import Coordinates

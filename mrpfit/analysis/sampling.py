@@ -22,13 +22,14 @@ from mrpfit.analysis.run_walkers import burn_in, run_chain, total_that_keeps
 from mrpfit.analysis.stored_chains import on_present_likelihood
 from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.analysis.verdict import judge_chain, long_tail_warnings
-from mrpfit.config.fit import FitConfig, SamplerSettings
+from mrpfit.config.fit import FitConfig
+from mrpfit.config.sampler import SamplerSettings
 from mrpfit.config.unused import no_effect
 from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.convergence import Diagnostics
 from mrpfit.engine.inference.coordinates import Coordinates
 from mrpfit.engine.inference.estimates import ChainEstimate
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble
 from mrpfit.engine.likelihood.marginal import MarginalPosterior
 from mrpfit.engine.likelihood.posterior import Posterior

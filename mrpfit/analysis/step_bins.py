@@ -17,7 +17,7 @@ from mrpfit.analysis.parameters.measurements import Measurements, ParameterSet
 from mrpfit.analysis.parameters.zero_bins import BinMeasurement, upper_limits
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.verdict import Verdict
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice

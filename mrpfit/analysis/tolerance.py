@@ -21,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.analysis.problem import Problem
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.numerics.arrays import Floats
 
 _FIRST_GUESS = 0.02  # the first trial tolerance

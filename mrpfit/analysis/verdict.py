@@ -21,8 +21,8 @@ from mrpfit.engine.inference.convergence import (
     leans_on,
 )
 from mrpfit.engine.inference.estimates import Estimate
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.uncertainty import (
-    Laplace,
     Looseness,
     distant_rival,
     loose_parameters,

@@ -7,13 +7,14 @@ of separate parts of a catalogue add, so an array of jobs can each make one part
 from dataclasses import replace
 
 from mrpfit.config.advice import naming_keys
-from mrpfit.config.fit import FitConfig, ModelSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
+from mrpfit.config.model import ModelSettings
 from mrpfit.config.unused import no_effect
 from mrpfit.datasets.catalogs.catalog_source import open_catalogs
 from mrpfit.datasets.reading.describe import describe_catalog
-from mrpfit.datasets.reading.resolve import ReadingPlan
-from mrpfit.datasets.reading.saved_digests import make_digest
+from mrpfit.datasets.reading.new_digests import make_digest
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.workers import Readers
 from mrpfit.errors import InputError
 from mrpfit.outputs.destination import claim_file

@@ -4,16 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mrpfit.config.catalogs import CatalogSettings as CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.common import CommandConfig
-from mrpfit.config.curves import CurveSettings as CurveSettings
+from mrpfit.config.curves import CurveSettings
 from mrpfit.config.fields import OmegaM, Whole, as_list, key_error
-from mrpfit.config.model import MOST_STEPS as MOST_STEPS
-from mrpfit.config.model import MeanDensitySettings as MeanDensitySettings
-from mrpfit.config.model import ModelSettings as ModelSettings
-from mrpfit.config.sampler import SamplerSettings as SamplerSettings
-from mrpfit.config.sources import TableSource as TableSource
-from mrpfit.config.sources import Where as Where
+from mrpfit.config.model import ModelSettings
+from mrpfit.config.sampler import SamplerSettings
 
 
 # The whole config. All its data sets are fitted jointly, and are taken to be independent.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from mrpfit.engine.models.model import SAME_REDSHIFT, distinct_redshifts
 from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import Origin
+from mrpfit.stored.origin import Origin
 
 
 def origin_warnings(origin: Origin) -> list[Notice]:

@@ -22,7 +22,7 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.from_cosmology import table3_function, table3_masses
 from mrpfit.functions.from_summary import read_function
 from mrpfit.functions.mass_function import MassFunction
-from mrpfit.stored.summary_file import Origin
+from mrpfit.stored.origin import Origin
 from mrpfit.units import Units
 
 # The h of a stellar mass function or a survey of groups, if none is given.

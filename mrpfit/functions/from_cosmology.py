@@ -13,7 +13,7 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
-from mrpfit.stored.summary_file import COSMOLOGY_COMMAND, Origin
+from mrpfit.stored.origin import COSMOLOGY_COMMAND, Origin
 from mrpfit.units import Units
 
 # Far outside their range, the formulae give values beyond these, and are refused.

@@ -25,7 +25,8 @@ from mrpfit.errors import InputError, listing
 from mrpfit.functions.doubts import origin_warnings
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.stored.chain_file import read_chain
-from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
+from mrpfit.stored.file_names import CHAIN_NAME
+from mrpfit.stored.ownership import is_own_result
 from mrpfit.stored.summary_file import StoredFit, read_fit
 
 # A chain is that of a summary if its medians are the summary's values to this fraction.

@@ -28,7 +28,7 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.doubts import redshift_warnings
 from mrpfit.notices import Code, Notice, warn_caller
-from mrpfit.stored.summary_file import Origin
+from mrpfit.stored.origin import Origin
 from mrpfit.units import Units, other_h_warnings
 
 # A greater log mass must be a linear one.

@@ -29,7 +29,7 @@ from mrpfit.outputs.atomic import write_files
 from mrpfit.outputs.config_file import StoredConfig
 from mrpfit.outputs.record import Record, checksum
 from mrpfit.run_record import warn
-from mrpfit.stored.ownership import CONFIG_NAME, RECORD_NAME, SUMMARY_NAME
+from mrpfit.stored.file_names import CONFIG_NAME, RECORD_NAME, SUMMARY_NAME
 
 DEFAULT_LABEL = "earlier"  # of a side folder, if nothing better tells its results apart
 _LONGEST_LABEL = 40  # characters

@@ -27,13 +27,13 @@ from typing import Any
 from mrpfit.analysis.stored_chains import has_its_likelihood
 from mrpfit.engine.inference.chain import Chain
 from mrpfit.engine.inference.coordinates import Coordinates
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.errors import InputError, OutputError
-from mrpfit.outputs.chain_identity import differences as differences
 from mrpfit.outputs.chain_identity import identity_changes
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.stored.chain_file import UnreadableChainError, chain_bytes, read_chain
-from mrpfit.stored.ownership import CHAIN_NAME, is_own_result
+from mrpfit.stored.file_names import CHAIN_NAME
+from mrpfit.stored.ownership import is_own_result
 
 # Gives this run's posterior in the coordinates of walkers that were started around a best fit.
 CoordinatesAt = Callable[[Laplace], Coordinates]

@@ -20,7 +20,8 @@ import yaml
 from mrpfit.config.common import CommandConfig
 from mrpfit.config.load import load
 from mrpfit.pipes import STANDARD_INPUT, PipedPath
-from mrpfit.stored.ownership import CONFIG_MARK, CONFIG_NAME, is_own_result
+from mrpfit.stored.file_names import CONFIG_NAME
+from mrpfit.stored.ownership import CONFIG_MARK, is_own_result
 from mrpfit.stored.serialise import plain
 
 _HEADING = re.compile(rf"^{CONFIG_MARK}\. `mrpfit (?P<command>[\w-]+) ", re.MULTILINE)

@@ -12,7 +12,7 @@ from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice
 from mrpfit.outputs.guard import Guard
 from mrpfit.outputs.record import Record
-from mrpfit.stored.ownership import CHAIN_NAME
+from mrpfit.stored.file_names import CHAIN_NAME
 
 
 class FilesToKeep(NamedTuple):

@@ -20,8 +20,8 @@ from mrpfit.outputs.job import Job
 from mrpfit.outputs.turns import watch
 from mrpfit.pipes import PipedPath
 from mrpfit.run_record import warn
+from mrpfit.stored.file_names import PLOT_NAME, SUMMARY_NAME
 from mrpfit.stored.formats import StoredFormat
-from mrpfit.stored.ownership import PLOT_NAME, SUMMARY_NAME
 
 # Suffixes by which people and programs expect a format other than HDF5.
 _OTHER_FORMATS = re.compile(

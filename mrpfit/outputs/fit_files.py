@@ -25,8 +25,8 @@ from mrpfit.outputs.text.latex import parameters_tex
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.outputs.text.tables import mass_function_csv, points_csv
 from mrpfit.stored.columns import write_columns
+from mrpfit.stored.file_names import CHAIN_NAME, FIT_TABLES
 from mrpfit.stored.formats import DEBIASED
-from mrpfit.stored.ownership import CHAIN_NAME, FIT_TABLES
 
 
 def fit_file_names(config: FitConfig, sources: Sequence[Source], *, sampled: bool) -> list[str]:

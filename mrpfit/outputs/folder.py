@@ -43,7 +43,7 @@ from mrpfit.outputs.record import Record, checksum
 from mrpfit.outputs.repeats import is_repeat, with_latest_warnings
 from mrpfit.outputs.turns import confirm_turn, turn_in, written_meanwhile
 from mrpfit.run_record import warn
-from mrpfit.stored.ownership import (
+from mrpfit.stored.file_names import (
     CHAIN_NAME,
     CONFIG_NAME,
     DEBIASED_NAME,
@@ -51,9 +51,8 @@ from mrpfit.stored.ownership import (
     PLOT_NAME,
     RECORD_NAME,
     SUMMARY_NAME,
-    is_own_result,
-    is_protected,
 )
+from mrpfit.stored.ownership import is_own_result, is_protected
 from mrpfit.stored.serialise import to_json
 
 

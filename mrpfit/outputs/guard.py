@@ -29,14 +29,9 @@ from typing import IO
 from mrpfit.errors import InputError, OutputError
 from mrpfit.outputs.aside import set_file_aside
 from mrpfit.outputs.atomic import draft_for, open_draft, publish
+from mrpfit.stored.file_names import CHAIN_NAME, CONFIG_NAME
 from mrpfit.stored.formats import CHAIN, StoredFormat
-from mrpfit.stored.ownership import (
-    CHAIN_NAME,
-    CONFIG_NAME,
-    is_own_result,
-    is_own_stored,
-    is_protected,
-)
+from mrpfit.stored.ownership import is_own_result, is_own_stored, is_protected
 
 
 @dataclass(frozen=True)

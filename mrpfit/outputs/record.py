@@ -21,16 +21,9 @@ from typing import Any
 
 from mrpfit.outputs.config_file import StoredConfig, path_as_stored, real_path_of
 from mrpfit.outputs.job import Job
+from mrpfit.stored.file_names import CHAIN_NAME, CONFIG_NAME, RECORD_NAME, SUMMARY_NAME
 from mrpfit.stored.formats import StoredFormat, check_version
-from mrpfit.stored.ownership import (
-    CHAIN_NAME,
-    CONFIG_MARK,
-    CONFIG_NAME,
-    RECORD_NAME,
-    SUMMARY_NAME,
-    is_own_result,
-    is_protected,
-)
+from mrpfit.stored.ownership import CONFIG_MARK, is_own_result, is_protected
 from mrpfit.stored.serialise import to_json
 
 RECORD = StoredFormat("mrpfit-record", 1, "record")

@@ -12,7 +12,7 @@ from typing import Any
 from mrpfit.notices import Code, warning_entries
 from mrpfit.outputs.record import Record, checksum
 from mrpfit.run_record import current_record
-from mrpfit.stored.ownership import SUMMARY_NAME
+from mrpfit.stored.file_names import SUMMARY_NAME
 from mrpfit.stored.serialise import to_json
 
 _PASSING_WARNINGS = (Code.RESULTS_MOVED, Code.STALE_CHAIN)

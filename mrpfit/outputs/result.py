@@ -22,8 +22,8 @@ from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.text.layout import Summary
 from mrpfit.outputs.text.notebook import result_html, short_repr
 from mrpfit.run_record import recording, warn
+from mrpfit.stored.file_names import SUMMARY_NAME
 from mrpfit.stored.formats import SUMMARY
-from mrpfit.stored.ownership import SUMMARY_NAME
 from mrpfit.stored.serialise import plain, to_json
 from mrpfit.stored.summary_file import fit_in
 from mrpfit.units import Units

@@ -31,7 +31,7 @@ from typing import NamedTuple
 from mrpfit.errors import OutputError
 from mrpfit.outputs.atomic import is_abandoned, reporting_failures, temporary_name
 from mrpfit.run_record import current_record
-from mrpfit.stored.ownership import RECORD_NAME
+from mrpfit.stored.file_names import RECORD_NAME
 
 TURN_NAME = ".mrpfit.turn"
 _POLL_SECONDS = 0.02  # between a waiting run's looks at the turn

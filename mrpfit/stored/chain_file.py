@@ -25,7 +25,7 @@ from pathlib import Path
 import h5py
 
 from mrpfit.engine.inference.chain import Chain
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.walkers import Ensemble
 from mrpfit.errors import InputError
 from mrpfit.stored.formats import CHAIN, check_version

@@ -22,17 +22,21 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from mrpfit.stored.file_names import CHAIN_NAME as CHAIN_NAME
-from mrpfit.stored.file_names import CONFIG_NAME as CONFIG_NAME
-from mrpfit.stored.file_names import DEBIASED_NAME as DEBIASED_NAME
-from mrpfit.stored.file_names import FIT_TABLES as FIT_TABLES
-from mrpfit.stored.file_names import PLOT_NAME as PLOT_NAME
-from mrpfit.stored.file_names import RECORD_NAME as RECORD_NAME
-from mrpfit.stored.file_names import SUMMARY_NAME as SUMMARY_NAME
+from mrpfit.stored.file_names import (
+    CHAIN_NAME,
+    CONFIG_NAME,
+    DEBIASED_NAME,
+    FIT_TABLES,
+    PLOT_NAME,
+    RECORD_NAME,
+    SUMMARY_NAME,
+)
 from mrpfit.stored.formats import CATALOG, CHAIN, DEBIASED, StoredFormat
-from mrpfit.stored.seals import has_seal, plot_seal_is_intact, tex_seal_is_intact
-from mrpfit.stored.seals import sealed as sealed
-from mrpfit.stored.seals import sealed_tex as sealed_tex
+from mrpfit.stored.seals import (
+    has_seal,
+    plot_seal_is_intact,
+    tex_seal_is_intact,
+)
 
 # The start of the heading of every `config.yaml` that mrpfit writes.
 CONFIG_MARK = "# Resolved by mrpfit"

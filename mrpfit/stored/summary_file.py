@@ -38,9 +38,12 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code
 from mrpfit.stored.file_names import SUMMARY_NAME
 from mrpfit.stored.formats import SUMMARY, check_version
-from mrpfit.stored.origin import COSMOLOGY_COMMAND as COSMOLOGY_COMMAND
-from mrpfit.stored.origin import EarlierData, NormalPrior, as_theory_spells
-from mrpfit.stored.origin import Origin as Origin
+from mrpfit.stored.origin import (
+    EarlierData,
+    NormalPrior,
+    Origin,
+    as_theory_spells,
+)
 from mrpfit.units import Units
 
 _MOST_BYTES = 1 << 26  # no more of a file than this is read

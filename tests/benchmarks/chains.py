@@ -8,7 +8,7 @@ from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load
 from mrpfit.datasets.from_config.kinds import open_sources, read_datasets
 from mrpfit.engine.inference.coordinates import Coordinates
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble, walk
 from mrpfit.engine.likelihood.marginal import MarginalPosterior
 

@@ -71,7 +71,8 @@ def error_trends(folder):
 
 @cache
 def tinker():
-    from mrpfit.engine.cosmology.theory import Cosmology, theory_curve
+    from mrpfit.engine.cosmology.hmf_interface import Cosmology
+    from mrpfit.engine.cosmology.theory import theory_curve
 
     return theory_curve(Cosmology(0.315, 0.829, 0.673, 0.0487, 0.9603, "EH"), 0, "Tinker08", None)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mrpfit
-from mrpfit.stored.ownership import FIT_TABLES
+from mrpfit.stored.file_names import FIT_TABLES
 from reference import TRUTH, draw, errors, exact_log_likelihood, newton_check, values
 from support import (
     FIXTURES,

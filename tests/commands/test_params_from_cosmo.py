@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate
 
 import mrpfit
-from mrpfit.engine.cosmology.theory import Cosmology, theory_curve
+from mrpfit.engine.cosmology.hmf_interface import Cosmology
+from mrpfit.engine.cosmology.theory import theory_curve
 from reference import LN10, log_phi, table3, values
 from support import cli, refusal, summary_of
 

@@ -13,7 +13,7 @@ import pytest
 
 import mrpfit
 from mrpfit.stored.chain_file import read_chain
-from mrpfit.stored.ownership import RECORD_NAME
+from mrpfit.stored.file_names import RECORD_NAME
 from reference import (
     NAMES,
     TRUTH,

@@ -10,7 +10,7 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy import integrate, interpolate, optimize, special
 
 import mrpfit
-from mrpfit.engine.observation.cone import Distances
+from mrpfit.engine.cosmology.distances import Distances
 from support import DATA, ROOT, needs_data, refusal, summary_of, write
 
 pytestmark = pytest.mark.usefixtures("without_intervals")

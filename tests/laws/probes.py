@@ -23,6 +23,11 @@ from mrpfit.config import (
     survey,
     systematics,
 )
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.curves import CurveSettings
+from mrpfit.config.model import MeanDensitySettings, ModelSettings
+from mrpfit.config.sampler import SamplerSettings
+from mrpfit.config.sources import TableSource
 from support import TPL
 
 
@@ -78,9 +83,9 @@ STARTS = {
     mass_functions.CosmologySettings: {"z": 0.1},
     mass_functions.SummarySettings: {"path": EARLIER_FIT},
     mass_functions.SchechterSettings: DOUBLE_SCHECHTER,
-    fit.ModelSettings: {},
-    fit.SamplerSettings: {},
-    fit.MeanDensitySettings: {"omega_m": 0.3, "sigma": 0.5},
+    ModelSettings: {},
+    SamplerSettings: {},
+    MeanDensitySettings: {"omega_m": 0.3, "sigma": 0.5},
     cosmo.TheorySettings: {"transfer": "EH"},
     evaluate.ComparedTheory: {"transfer": "EH"},
 }
@@ -189,14 +194,14 @@ PROBES = {
         "quoted_h": 0.65,
         "z": 0.15,
     },
-    fit.TableSource: {
+    TableSource: {
         "path": Probe("other.h5", {"data": None, "path": "same.h5"}),
         "data": "OTHER DATA",
         "label": "Another name",
         "where": {"every_other": 1},
         "mass_unit": "1.1 Msun/h",
     },
-    fit.CatalogSettings: {
+    CatalogSettings: {
         "mass": "heavier",
         "counts": "twice",
         "mass_error": 0.3,
@@ -209,7 +214,7 @@ PROBES = {
         "jackknife": Probe(3, {"jackknife": 2, "positions": ["x", "y", "depth"]}),
         "positions": Probe(["x", "y", "y"], {"jackknife": 2, "positions": ["x", "y", "depth"]}),
     },
-    fit.CurveSettings: {
+    CurveSettings: {
         "mass": "heavier",
         "bin_width": 0.04,
         "density": "higher_phi",
@@ -227,8 +232,8 @@ PROBES = {
         "z": 0.5,
         "redshift": Probe("every_other", {"z": None}),
     },
-    fit.MeanDensitySettings: {"omega_m": 0.2, "sigma": 0.01},
-    fit.ModelSettings: {
+    MeanDensitySettings: {"omega_m": 0.2, "sigma": 0.01},
+    ModelSettings: {
         "form": "schechter",
         "fixed": {"alpha": -1.8},
         "priors": {"alpha": {"normal": [-1.8, 0.01]}},
@@ -238,7 +243,7 @@ PROBES = {
         "mean_density": {"omega_m": 0.3},
         "tolerance": 0.03,
     },
-    fit.SamplerSettings: {
+    SamplerSettings: {
         "walkers": 12,
         "steps": 30,
         "burn": 2,

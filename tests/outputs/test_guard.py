@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import mrpfit
-from mrpfit.stored.ownership import RECORD_NAME
+from mrpfit.stored.file_names import RECORD_NAME
 from reference import TRUTH, draw
 from support import FIXTURES, LARGE_BOX, ROOT, cli, refusal, summary_of, write
 

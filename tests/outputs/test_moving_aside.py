@@ -13,7 +13,7 @@ import pytest
 import mrpfit
 from mrpfit.outputs.record import RECORD, Record
 from mrpfit.stored.chain_file import read_chain
-from mrpfit.stored.ownership import RECORD_NAME
+from mrpfit.stored.file_names import RECORD_NAME
 from support import FIXTURES, cli, summary_of, write
 
 pytestmark = pytest.mark.usefixtures("without_intervals")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mrpfit
-from mrpfit.outputs.checkpoints import differences
+from mrpfit.outputs.chain_identity import differences
 from support import FIXTURES, key_paths, refusal, summary_of
 
 FIRST = FIXTURES / "version_1"

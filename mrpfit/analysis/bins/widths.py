@@ -15,7 +15,7 @@ import numpy as np
 
 from mrpfit.analysis.bins.response import BinResponse, SmoothFit
 from mrpfit.analysis.parameters.step_slopes import stepwise_for
-from mrpfit.config.fit import MOST_STEPS
+from mrpfit.config.model import MOST_STEPS
 from mrpfit.datasets.dataset import Dataset
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.numerics.arrays import Floats

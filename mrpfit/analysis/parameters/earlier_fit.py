@@ -24,10 +24,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrpfit.analysis.parameters.priors import with_joint_prior
-from mrpfit.datasets.tables.small_tables import NAME_IN_MEMORY
+from mrpfit.datasets.tables.opening import NAME_IN_MEMORY
 from mrpfit.engine.inference.estimates import Quantities, correlation
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.shape_prior import Pivots, ShapePrior, without_priors

@@ -21,7 +21,7 @@ from mrpfit.engine.inference.estimates import (
     Quantities,
     correlation,
 )
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models import reparameterise
 from mrpfit.engine.models.model import Model

@@ -18,9 +18,9 @@ from mrpfit.analysis.parameters.prior_doubts import (
     rough_centre_warning,
     unknown_data_warning,
 )
-from mrpfit.config.fit import ModelSettings
+from mrpfit.config.model import ModelSettings
 from mrpfit.engine.inference.estimates import ProfileEstimate, correlation
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.shape_prior import Pivots
 from mrpfit.errors import InputError

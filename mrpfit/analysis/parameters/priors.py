@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.analysis.parameters.step_slopes import stepwise_for
-from mrpfit.config.fit import ModelSettings
+from mrpfit.config.model import ModelSettings
 from mrpfit.config.systematics import PriorSettings
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior

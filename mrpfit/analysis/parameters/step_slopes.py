@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.stepwise import stepwise

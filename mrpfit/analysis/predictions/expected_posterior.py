@@ -21,7 +21,8 @@ from mrpfit.analysis.parameters.priors import model_of, with_joint_prior
 from mrpfit.analysis.parameters.zero_bins import holding_at_zero, zero_bins
 from mrpfit.config.forecast import ForecastConfig
 from mrpfit.datasets.observation.group_surveys import named_for
-from mrpfit.datasets.simulated.universe import MockSurvey, MockUniverse
+from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.engine.inference.optimise import maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, Posterior

@@ -22,10 +22,11 @@ from mrpfit.analysis.predictions.forecast_design import (
     forecast_survey,
 )
 from mrpfit.config.fields import Settings
-from mrpfit.config.fit import ModelSettings
 from mrpfit.config.forecast import MOST_DESIGNS, ForecastConfig
+from mrpfit.config.model import ModelSettings
 from mrpfit.datasets.observation.surveys import thick_slice_warnings
-from mrpfit.datasets.simulated.universe import MockUniverse, stated_masses
+from mrpfit.datasets.simulated.drawn_settings import stated_masses
+from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.datasets.simulated.unused_keys import unused_forecast_keys
 from mrpfit.engine.models.model import Model
 from mrpfit.errors import InputError, listing

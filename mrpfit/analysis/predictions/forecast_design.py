@@ -27,11 +27,13 @@ from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.datasets.observation.observation import unused_volume
-from mrpfit.datasets.simulated.universe import MockSurvey, MockUniverse
+from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.truncation import within_chosen_ranges
-from mrpfit.engine.inference.uncertainty import Laplace, loose_parameters, weakly_fixed
+from mrpfit.engine.inference.uncertainty import loose_parameters, weakly_fixed
 from mrpfit.engine.likelihood.expected import expect, fisher_matrix
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import LnDensity

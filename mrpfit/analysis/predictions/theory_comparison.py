@@ -15,7 +15,8 @@ import numpy as np
 
 from mrpfit.config.evaluate import ComparedTheory
 from mrpfit.config.mass_functions import OMEGA_M, PLANCK_H
-from mrpfit.engine.cosmology.theory import Cosmology, TheoryCurve, model_name, theory_curve
+from mrpfit.engine.cosmology.hmf_interface import Cosmology
+from mrpfit.engine.cosmology.theory import TheoryCurve, model_name, theory_curve
 from mrpfit.engine.models.formula import smooth_form
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault

@@ -22,8 +22,9 @@ from mrpfit.analysis.predictions.cosmology import (
 from mrpfit.analysis.predictions.findings import Findings
 from mrpfit.config.cosmo import RANGE_KEYS, CosmoConfig, TheorySettings
 from mrpfit.config.mass_functions import PLANCK_H
+from mrpfit.engine.cosmology.hmf_interface import Cosmology
 from mrpfit.engine.cosmology.table3 import table3
-from mrpfit.engine.cosmology.theory import Cosmology, TheoryCurve, model_name, theory_curve
+from mrpfit.engine.cosmology.theory import TheoryCurve, model_name, theory_curve
 from mrpfit.engine.inference.optimise import maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Component, Posterior

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mrpfit.datasets.dataset import Points
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.inference.rough_curve import RoughCurve, usual_counts, usual_ln_density
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.models.model import LnDensity

@@ -10,17 +10,19 @@ from pathlib import Path
 
 from mrpfit.catalogs.find import ONCE_PLAIN, find_snapshots
 from mrpfit.catalogs.finders.catalog import Catalog
-from mrpfit.config.fit import CatalogSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.catalogs.catalog import CatalogData
 from mrpfit.datasets.catalogs.prepared import CatalogInputs
 from mrpfit.datasets.catalogs.repeats import refuse_same_files
 from mrpfit.datasets.reading.hosts import with_central_galaxies
 from mrpfit.datasets.reading.one_pass import pieces_of
-from mrpfit.datasets.reading.resolve import ReadingPlan, make_plan
+from mrpfit.datasets.reading.plan import ReadingPlan
+from mrpfit.datasets.reading.resolve import make_plan
 from mrpfit.datasets.reading.rounded_columns import with_rounding_margins
 from mrpfit.datasets.reading.saved_digests import plan_from_digests
 from mrpfit.datasets.reading.workers import Readers, tally_catalog
-from mrpfit.datasets.tables.small_tables import open_source
+from mrpfit.datasets.tables.opening import open_source
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from mrpfit.datasets.catalogs.content_warnings import vmax_warnings
 from mrpfit.datasets.catalogs.unselected import refuse_unselected
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.error_formula import error_formula

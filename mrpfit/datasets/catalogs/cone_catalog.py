@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.config.fit import ModelSettings
+from mrpfit.config.model import ModelSettings
 from mrpfit.datasets.catalogs.catalog import CatalogData
 from mrpfit.datasets.catalogs.content_warnings import with_distance_warning
 from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, debiaser_under, observed_masses
@@ -32,8 +32,8 @@ from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.distance_dependence import errors_follow_distance
-from mrpfit.engine.inference.debias import Debiaser
 from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.inference.true_masses import Debiaser
 from mrpfit.engine.likelihood.catalog_terms import ScatteredSample, make_sample
 from mrpfit.engine.likelihood.cone_counts import EvolvingDensity, RadialDensity, expected_cloud
 from mrpfit.engine.likelihood.cone_terms import cone_component, redshift_nodes, shell_observations

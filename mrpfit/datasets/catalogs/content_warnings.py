@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrpfit.catalogs.tables.table import unread_warnings
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import INVALID
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally

@@ -17,9 +17,9 @@ import numpy as np
 
 from mrpfit.datasets.catalogs.prepared import PreparedCatalog
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
-from mrpfit.engine.inference.debias import Debiaser, mass_debiaser
+from mrpfit.engine.inference.true_masses import Debiaser, mass_debiaser
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.kernel import Kernel

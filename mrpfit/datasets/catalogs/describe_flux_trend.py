@@ -14,7 +14,7 @@ from mrpfit.engine.error_trends.flux_formula import FluxFormula
 from mrpfit.engine.error_trends.flux_trend import FluxTrend
 from mrpfit.engine.error_trends.listed_errors import ErrorSample
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.scatter import ConeStretch
+from mrpfit.engine.observation.stretch import ConeStretch
 
 # A slope is measured over this much to each side, in dex of mass or in ln distance.
 _HALF_SPAN = 0.2

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.tally import Tally
 
 # These are taken as they stand from the catalogue's entry in the summary.

@@ -22,7 +22,7 @@ from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, observed_masses
 from mrpfit.datasets.catalogs.prepared import CatalogInputs, PreparedCatalog
 from mrpfit.datasets.checks.groups import GroupChecker
 from mrpfit.datasets.observation.group_surveys import named_for
-from mrpfit.datasets.reading.one_pass import check_masses
+from mrpfit.datasets.reading.mass_checks import check_masses
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.checks.group_grid import in_thin_slice

@@ -15,7 +15,7 @@ import numpy as np
 
 from mrpfit.config.mass_functions import OMEGA_M
 from mrpfit.datasets.observation.systematics import offset_prior
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import CRITICAL_DENSITY, LN10, Floats
 from mrpfit.notices import Code, Notice

@@ -9,8 +9,8 @@ from mrpfit.datasets.catalogs.completion import CompletedPlan, complete_plan
 from mrpfit.datasets.catalogs.content_warnings import content_warnings
 from mrpfit.datasets.catalogs.mass_budget import mass_budget_warnings
 from mrpfit.datasets.dataset import BLURRING_ERROR, DataRedshifts
-from mrpfit.datasets.reading.one_pass import check_masses
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.mass_checks import check_masses
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.error_trends.error_trend import ErrorTrend

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.datasets.reading.resolve import ReadingPlan
-from mrpfit.datasets.reading.saved_digests import source_mark
+from mrpfit.datasets.reading.new_digests import source_mark
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.errors import InputError

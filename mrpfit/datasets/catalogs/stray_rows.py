@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats, Integers

@@ -10,7 +10,7 @@ members.
 import numpy as np
 
 from mrpfit.datasets.reading.one_pass import filtered_blocks, pieces_of
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_values import covariates_of
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.digest.pair_digest import Cloud

@@ -13,7 +13,7 @@ import numpy as np
 from mrpfit.datasets.checks.checker import Checker, Findings, degrees_in_histogram
 from mrpfit.datasets.checks.lightest import lightest_findings, step_among_lightest
 from mrpfit.datasets.checks.limit import StatedLimit, describe_limit, limit_fails, limit_warning
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.checks.limit import LimitCounts
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.likelihood.catalog_terms import BinCounter

@@ -22,7 +22,7 @@ from mrpfit.datasets.checks.cone_tables import ConeTables
 from mrpfit.datasets.checks.distances import mass_trend_warnings, range_findings, shell_findings
 from mrpfit.datasets.checks.lightest import lightest_findings
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, range_end_warnings
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.checks.bins import membership_matrix
 from mrpfit.engine.checks.cone_grid import ConeGrid, cell_edges
 from mrpfit.engine.checks.count_table import CountTable

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud
 from mrpfit.engine.digest.margins import HEIGHT_EDGES, Margins
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.cone import Cone, MassLimit
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_selection import MassLimit
 
 
 @dataclass(frozen=True)

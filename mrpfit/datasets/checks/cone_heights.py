@@ -23,7 +23,7 @@ from mrpfit.engine.checks.fitted_model import Prediction
 from mrpfit.engine.checks.limit import LimitCounts, SeenHeights
 from mrpfit.engine.digest.margins import HEIGHT_EDGES, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats
-from mrpfit.engine.observation.cone import MassLimit
+from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.scatter import cone_stretch_of
 
 # The heights that bound the bins above a sharp limit.

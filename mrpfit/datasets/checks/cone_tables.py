@@ -22,7 +22,7 @@ from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.numerics.arrays import Floats, sums_by
-from mrpfit.engine.observation.cone import MassLimit
+from mrpfit.engine.observation.cone_selection import MassLimit
 
 # A smooth misfit of the form is a polynomial of this degree in true log mass.
 _FLEXIBLE_DEGREE = 4

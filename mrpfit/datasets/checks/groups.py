@@ -21,7 +21,7 @@ from mrpfit.datasets.checks.distances import (
     shell_findings,
 )
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, range_end_warnings
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.checks.bins import run_starts
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.group_grid import GroupGrid, LnMeanMembers, in_thin_slice

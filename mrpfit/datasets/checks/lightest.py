@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from mrpfit.datasets.checks.checker import Findings
-from mrpfit.datasets.reading.resolve import ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.numerics.arrays import LN10

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.config.fit import CurveSettings
+from mrpfit.config.curves import CurveSettings
 from mrpfit.datasets.curves.rows import CurveRows
 from mrpfit.datasets.dataset import DataRedshifts, Dataset
 from mrpfit.engine.likelihood.curve_terms import Bins

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mrpfit.catalogs.tables.table import Table
-from mrpfit.config.fit import CurveSettings
+from mrpfit.config.curves import CurveSettings
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.unit_strings import LOOKS_LIKE_UNIT

@@ -5,7 +5,9 @@ These keys concern the whole fit, or a curve. Those of one catalogue are judged 
 
 from collections.abc import Sequence
 
-from mrpfit.config.fit import CatalogSettings, CurveSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.curves import CurveSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.unused import (
     is_from_theory,
     may_need_h,

@@ -21,8 +21,10 @@ from mrpfit.datasets.tables import table_units
 from mrpfit.datasets.tables.mass_columns import HEAVIEST_POSSIBLE
 from mrpfit.datasets.tables.small_tables import SmallTable, WantedColumn, read_in_units
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
+from mrpfit.engine.cosmology.distances import Distances
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.cone import Cone, Distances, FractionGrid, MassLimit
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_selection import FractionGrid, MassLimit
 from mrpfit.errors import InputError
 from mrpfit.units import Units
 

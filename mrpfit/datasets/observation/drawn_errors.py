@@ -20,15 +20,12 @@ import numpy as np
 from mrpfit.config.observing import BoxSettings, ErrorRange, SelectionSettings
 from mrpfit.datasets.observation.mass_errors import constant_errors, errors_in_range
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.cone import Cone, MassLimit
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.cone_slices import errors_in_cone
-from mrpfit.engine.observation.scatter import (
-    LEAST_ERROR,
-    ConeStretch,
-    MassErrors,
-    Residuals,
-    Stretch,
-)
+from mrpfit.engine.observation.residuals import Residuals
+from mrpfit.engine.observation.scatter import LEAST_ERROR, MassErrors
+from mrpfit.engine.observation.stretch import ConeStretch, Stretch
 from mrpfit.errors import InputError
 
 # An error follows its trend with mass this many dex from the pivot, and is constant beyond.

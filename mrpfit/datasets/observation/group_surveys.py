@@ -26,9 +26,10 @@ from mrpfit.datasets.observation.mass_limits import limits_of
 from mrpfit.datasets.observation.smhm_relation import SmhmRelation, log_stellar_mass
 from mrpfit.datasets.observation.surveys import Survey, survey_of
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY, ConeShape
+from mrpfit.engine.cosmology.distances import Distances
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import LN10, Floats
-from mrpfit.engine.observation.cone import Cone, Distances
+from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import (
     GROUP_MASSES,

@@ -4,9 +4,10 @@ An error σ is the scale, in dex, on which observed log10 mass scatters about th
 scatter is normal, unless `error_distribution` gives another shape.
 """
 
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.observing import LARGEST_ERROR, ObservedSettings
-from mrpfit.engine.observation.scatter import MassErrors, Residuals
+from mrpfit.engine.observation.residuals import Residuals
+from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
 
 # A catalogue that lists each object's error needs no range of them.

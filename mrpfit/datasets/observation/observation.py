@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.observing import BoxSettings, ObservedSettings
 from mrpfit.config.survey import SurveySettings
 from mrpfit.datasets.observation.cones import cone_of

@@ -24,7 +24,7 @@ from mrpfit.errors import InputError
 from mrpfit.units import Units
 
 if TYPE_CHECKING:
-    from mrpfit.engine.cosmology.theory import Cosmology
+    from mrpfit.engine.cosmology.hmf_interface import Cosmology
 
 # The greatest σ that a fit takes.
 LARGEST_SIGMA = 2.0
@@ -59,7 +59,8 @@ def sigma_from_theory(
         The shape of a survey of groups in Mpc/h, or a light cone. None is taken as a sphere.
     """
     # Imported here because it is slow, and rarely needed.
-    from mrpfit.engine.cosmology.theory import Cosmology, count_fluctuation
+    from mrpfit.engine.cosmology.hmf_interface import Cosmology
+    from mrpfit.engine.cosmology.theory import count_fluctuation
 
     z = _redshift(theory, data_z, shape)
     if math.isnan(volume):

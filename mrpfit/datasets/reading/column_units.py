@@ -15,7 +15,7 @@ import numpy as np
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.reading.columns import error_columns, name_in
 from mrpfit.datasets.tables.mass_columns import LIGHTEST_HALO, stated_unit
 from mrpfit.datasets.tables.table_units import (

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.observation.mass_limits import limits_of
 from mrpfit.datasets.reading.limits import SAME_LIMIT
 from mrpfit.engine.digest.cell_cuts import counts_between, cut_tally, particle_mass_shown

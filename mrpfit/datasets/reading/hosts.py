@@ -16,7 +16,7 @@ from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
 from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.catalogs.tables.text_stream import WHOLE_FILE
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.tables.where import conditions_of
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice

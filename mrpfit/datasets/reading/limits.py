@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from mrpfit.catalogs.finders.catalog import Catalog
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.observation.mass_limits import limits_within_edges
 from mrpfit.datasets.reading.columns import FittedMass
 from mrpfit.datasets.reading.stated_sizes import StatedSizes

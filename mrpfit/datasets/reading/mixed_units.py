@@ -10,7 +10,7 @@ from dataclasses import replace
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.reading.columns import error_columns, name_in
 from mrpfit.datasets.tables.mass_columns import stated_unit
 from mrpfit.errors import InputError, listing

@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Piece, Table
-from mrpfit.datasets.reading.mass_checks import check_masses as check_masses
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts
 from mrpfit.datasets.reading.row_values import cone_margins, covariates_of, sub_boxes, unselected

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mrpfit.catalogs.finders.catalog import Catalog
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.observation.info import CatalogInfo
 from mrpfit.datasets.observation.systematics import Variance
 from mrpfit.datasets.tables.where import Condition

@@ -6,7 +6,8 @@ catalogue, and a function that takes `warnings` appends its own to that list.
 
 from dataclasses import replace
 
-from mrpfit.config.fit import CatalogSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.unused import is_from_theory, restates
 from mrpfit.datasets.observation.info import CatalogInfo
 from mrpfit.datasets.observation.observation import ObservedCatalog

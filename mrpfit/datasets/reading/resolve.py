@@ -10,7 +10,8 @@ from dataclasses import replace
 from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
-from mrpfit.config.fit import CatalogSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.datasets.observation.cones import check_cone_keys
 from mrpfit.datasets.observation.info import CatalogInfo
@@ -26,7 +27,7 @@ from mrpfit.datasets.reading.limits import (
     within_steps,
 )
 from mrpfit.datasets.reading.mixed_units import in_one_unit
-from mrpfit.datasets.reading.plan import ReadingPlan as ReadingPlan
+from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.plan_parts import (
     catalog_variance,
     needs_h,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES, Block
-from mrpfit.config.fit import CatalogSettings
+from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.tables.mass_columns import HEAVIEST_POSSIBLE
 from mrpfit.datasets.tables.small_tables import COUNT_LIMIT

@@ -15,7 +15,7 @@ from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.digest.margins import Margins, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
-from mrpfit.engine.observation.cone import MassLimit
+from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.scatter import error_proxy_of
 
 # A group with this many members, or more, is refused.

@@ -14,7 +14,8 @@ from typing import Any
 
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.finders.native import with_own_tables
-from mrpfit.config.fit import CatalogSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.config.unused import restates
 from mrpfit.datasets.observation.cones import check_cone_keys
@@ -23,8 +24,6 @@ from mrpfit.datasets.observation.observation import catalog_observation
 from mrpfit.datasets.reading.digest_limits import within_limits
 from mrpfit.datasets.reading.digest_parts import digested_omega_m, merge_digests
 from mrpfit.datasets.reading.limits import limits_within, within_steps
-from mrpfit.datasets.reading.new_digests import make_digest as make_digest
-from mrpfit.datasets.reading.new_digests import source_mark as source_mark
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.plan_parts import (
     catalog_variance,

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mrpfit.config.fit import CatalogSettings, FitConfig
+from mrpfit.config.catalogs import CatalogSettings
+from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import parse_section
 from mrpfit.config.survey import SurveySettings
 from mrpfit.config.unused import (

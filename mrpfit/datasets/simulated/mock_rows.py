@@ -23,9 +23,11 @@ from mrpfit.config.observing import BoxSettings
 from mrpfit.datasets.observation.cones import drawn_density
 from mrpfit.datasets.simulated.mock_survey import MockSurvey, TrueDensity
 from mrpfit.engine.likelihood.cone_counts import expected_cloud
-from mrpfit.engine.mocks.box_mocks import Halos, draw_halos
+from mrpfit.engine.mocks.box_mocks import draw_halos
 from mrpfit.engine.mocks.cone_error_mocks import draw_with_cone_errors
-from mrpfit.engine.mocks.cone_mocks import draw_cone, draw_groups
+from mrpfit.engine.mocks.cone_mocks import draw_cone
+from mrpfit.engine.mocks.group_mocks import draw_groups
+from mrpfit.engine.mocks.halos import Halos
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation

@@ -18,8 +18,7 @@ from mrpfit.datasets.observation.observation import box_observation
 from mrpfit.datasets.observation.surveys import Survey, default_mass_function, survey_of
 from mrpfit.datasets.observation.systematics import offset_parameter, variance_of
 from mrpfit.datasets.simulated.drawn_settings import DrawnSettings, within_edges
-from mrpfit.datasets.simulated.drawn_settings import stated_masses as stated_masses
-from mrpfit.datasets.simulated.mock_survey import MockSurvey as MockSurvey
+from mrpfit.datasets.simulated.mock_survey import MockSurvey
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation

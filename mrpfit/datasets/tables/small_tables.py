@@ -11,11 +11,9 @@ import numpy as np
 
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.table import Block, read_all, unread_warnings
-from mrpfit.config.fit import Where
+from mrpfit.config.sources import Where
 from mrpfit.datasets.tables.mass_columns import HEAVIEST_POSSIBLE
-from mrpfit.datasets.tables.mass_columns import stated_unit as stated_unit
-from mrpfit.datasets.tables.opening import NAME_IN_MEMORY as NAME_IN_MEMORY
-from mrpfit.datasets.tables.opening import open_source as open_source
+from mrpfit.datasets.tables.opening import open_source
 from mrpfit.datasets.tables.table_units import Converter, log_masses
 from mrpfit.datasets.tables.where import conditions_of, nothing_kept, passing, values_present
 from mrpfit.engine.numerics.arrays import Floats

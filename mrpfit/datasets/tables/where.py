@@ -11,7 +11,7 @@ import numpy as np
 
 from mrpfit.catalogs.tables.table import Table, TextColumn
 from mrpfit.config.fields import to_number
-from mrpfit.config.fit import Where
+from mrpfit.config.sources import Where
 from mrpfit.encoding import decode_narrow
 from mrpfit.errors import InputError
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.cone import MassLimit
+from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.observation import Observation
 
 # The distances that round to one listed value are sampled at this many points.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.inference.uncertainty import Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
 from mrpfit.engine.numerics.arrays import Floats
 

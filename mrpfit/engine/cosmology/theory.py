@@ -16,19 +16,19 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from mrpfit.engine.cosmology.cone_variance import ConeShape, cone_density_rms
-from mrpfit.engine.cosmology.hmf_interface import Cosmology as Cosmology
 from mrpfit.engine.cosmology.hmf_interface import (
+    Cosmology,
     default_definition,
     definition_200m,
     definition_label,
     hmf_models,
     hmf_multiplicity,
+    import_hmf,
     linear_theory,
     mean_overdensity,
     requested_definition,
     silenced,
 )
-from mrpfit.engine.cosmology.hmf_interface import import_hmf as import_hmf
 from mrpfit.engine.cosmology.model_checks import model_warnings
 from mrpfit.engine.cosmology.multiplicity import CORRECTED_MODELS, HaloProperties
 from mrpfit.engine.cosmology.tinker10 import bias

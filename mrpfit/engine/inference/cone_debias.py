@@ -21,7 +21,8 @@ from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.origins import greatest_offsets, offset_rule
-from mrpfit.engine.observation.scatter import ConeStretch, cone_stretch_of
+from mrpfit.engine.observation.scatter import cone_stretch_of
+from mrpfit.engine.observation.stretch import ConeStretch
 
 _OBJECTS_AT_ONCE = 4096  # bounds the memory that the quadratures take
 # A listed error may differ from the trend by this fraction, even if none scatters about it.

@@ -18,8 +18,6 @@ from mrpfit.engine.inference.optimise import (
     squared_distance_to_peak,
 )
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.true_masses import Debiaser as Debiaser
-from mrpfit.engine.inference.true_masses import mass_debiaser as mass_debiaser
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm
 from mrpfit.engine.numerics.arrays import Floats

@@ -17,7 +17,7 @@ import numpy as np
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.observation.kernel import Kernel
-from mrpfit.engine.observation.scatter import Stretch
+from mrpfit.engine.observation.stretch import Stretch
 
 # A function from the (n,) observed log masses and error proxies of haloes to the (n,) means and
 # standard deviations of their true log masses.

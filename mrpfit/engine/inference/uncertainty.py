@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from mrpfit.engine.inference.laplace import Laplace as Laplace
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.optimise import Peak, best_start, climb
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior

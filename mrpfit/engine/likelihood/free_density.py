@@ -30,7 +30,8 @@ from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, SumTerm
 from mrpfit.engine.numerics.arrays import Floats, sums_by, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows, PlacedRows
 from mrpfit.engine.numerics.quadrature import Panels, gauss_rule, mass_panels
-from mrpfit.engine.observation.cone import Cone, MassLimit
+from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.selection import Selection

@@ -24,6 +24,7 @@ import numpy as np
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.nodes import Tile, condense_joint
 from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by, weighted_gram
+from mrpfit.engine.observation.residuals import NORMAL
 from mrpfit.engine.observation.richness import (
     GROUP_MASSES,
     GROUP_STEP,
@@ -31,7 +32,6 @@ from mrpfit.engine.observation.richness import (
     MatchedRichness,
     PowerLawRichness,
 )
-from mrpfit.engine.observation.scatter import NORMAL
 
 _N_MASSES = len(GROUP_MASSES)
 # The tiles in which groups are condensed, along observed log mass, ln distance and ln N.

@@ -32,8 +32,8 @@ from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
+from mrpfit.engine.observation.residuals import NORMAL
 from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
-from mrpfit.engine.observation.scatter import NORMAL
 
 _N_MASSES = len(GROUP_MASSES)
 

@@ -18,8 +18,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.mocks.halos import Halos as Halos
-from mrpfit.engine.mocks.halos import count_blocks, shuffled_together
+from mrpfit.engine.mocks.halos import Halos, count_blocks, shuffled_together
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces

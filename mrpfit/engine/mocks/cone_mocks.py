@@ -18,7 +18,6 @@ from functools import partial
 import numpy as np
 
 from mrpfit.engine.mocks.box_mocks import draw_halos
-from mrpfit.engine.mocks.group_mocks import draw_groups as draw_groups
 from mrpfit.engine.mocks.halos import Halos, draw_within_cells, greatest_ln_density
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.failures import EngineError, Fault

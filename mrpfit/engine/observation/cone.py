@@ -18,12 +18,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from mrpfit.engine.cosmology.cone_variance import ConeShape
-from mrpfit.engine.cosmology.distances import Distances as Distances
+from mrpfit.engine.cosmology.distances import Distances
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.cone_selection import WIDTH_REACH
-from mrpfit.engine.observation.cone_selection import FractionGrid as FractionGrid
-from mrpfit.engine.observation.cone_selection import MassLimit as MassLimit
+from mrpfit.engine.observation.cone_selection import WIDTH_REACH, FractionGrid, MassLimit
 from mrpfit.engine.observation.selection import (
     NEVER,
     Selection,

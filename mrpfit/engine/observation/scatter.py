@@ -20,10 +20,8 @@ import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats, densities
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
-from mrpfit.engine.observation.residuals import NORMAL as NORMAL
-from mrpfit.engine.observation.residuals import Residuals as Residuals
-from mrpfit.engine.observation.stretch import ConeStretch as ConeStretch
-from mrpfit.engine.observation.stretch import Stretch as Stretch
+from mrpfit.engine.observation.residuals import NORMAL, Residuals
+from mrpfit.engine.observation.stretch import ConeStretch, Stretch
 
 # An error that varies with mass, flux or distance counts as at least this, in dex.
 LEAST_ERROR = 0.01

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from mrpfit.stored.ownership import sealed
+from mrpfit.stored.seals import sealed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

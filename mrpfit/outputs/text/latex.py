@@ -11,7 +11,7 @@ from mrpfit.engine.models.model import Model
 from mrpfit.outputs.text.layout import VISIBLE_ASYMMETRY, Summary, is_per_h
 from mrpfit.outputs.text.parameters import fixed_note
 from mrpfit.outputs.text.tex_escapes import escaped
-from mrpfit.stored.ownership import sealed_tex
+from mrpfit.stored.seals import sealed_tex
 
 _MOST_LABELS = 6  # the caption only counts the data sets if there are more
 _DECIMALS_WITHOUT_ERROR = 3

@@ -13,7 +13,7 @@ from astropy.table import MaskedColumn, Table
 import mrpfit
 from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.tables.table import read_all
-from mrpfit.datasets.tables.small_tables import stated_unit
+from mrpfit.datasets.tables.mass_columns import stated_unit
 from mrpfit.units import MassUnit
 from support import DATA, needs_data, refusal, summary_of, write
 

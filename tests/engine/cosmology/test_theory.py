@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from mrpfit.engine.cosmology.theory import Cosmology, import_hmf, model_name, theory_curve
+from mrpfit.engine.cosmology.hmf_interface import Cosmology, import_hmf
+from mrpfit.engine.cosmology.theory import model_name, theory_curve
 from mrpfit.engine.numerics.failures import EngineError
 from mrpfit.notices import Code
 from reference import LN10

@@ -7,8 +7,8 @@ from scipy import signal, stats
 
 from mrpfit.engine.inference.convergence import Diagnostics
 from mrpfit.engine.inference.coordinates import Coordinates
+from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.inference.uncertainty import Laplace
 from mrpfit.engine.inference.walkers import start_ensemble, walk
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.mrp_model import MRP_MODEL
