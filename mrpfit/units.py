@@ -58,14 +58,14 @@ class MassUnit:
         Whether the unit is over h, or over h².
     log : bool
         Whether the column holds log10 of masses in that unit.
-    twice : bool
+    per_h_squared : bool
         Whether the unit is over h², as that of stellar masses often is. `per_h` is then true too.
     """
 
     factor: float = 1.0
     per_h: bool = True
     log: bool = False
-    twice: bool = False
+    per_h_squared: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "MassUnit":
@@ -82,7 +82,7 @@ class MassUnit:
         return unit
 
     @classmethod
-    def stated(cls, text: str) -> "MassUnit | None":
+    def parse_or_none(cls, text: str) -> "MassUnit | None":
         """Return the unit as `parse` does, or None for what is no unit of mass."""
         try:
             return cls.parse(text)
@@ -102,7 +102,7 @@ class MassUnit:
             factor,
             per_h=bool(match["h_before"] or match["h_after"]),
             log=bool(match["log"]),
-            twice=bool(match["squared"]),
+            per_h_squared=bool(match["squared"]),
         )
 
     @classmethod
@@ -113,12 +113,12 @@ class MassUnit:
         if scale is None:
             return None
         power = scale.inverse_h_power
-        return cls(scale.factor, per_h=power > 0, log=is_log, twice=power > 1)
+        return cls(scale.factor, per_h=power > 0, log=is_log, per_h_squared=power > 1)
 
     @property
     def inverse_h_power(self) -> int:
         """The power of 1/h in the unit: 0 for Msun, 1 for Msun/h, and 2 for Msun/h²."""
-        if self.twice:
+        if self.per_h_squared:
             return 2
         return 1 if self.per_h else 0
 
@@ -164,7 +164,7 @@ class DensityUnit:
     @classmethod
     def parse(cls, text: str) -> "DensityUnit":
         """Return the unit that `1e-4 Mpc^-3`, `(h/Mpc)^3 dex^-1` or the like stands for."""
-        unit = cls.stated(text)
+        unit = cls.parse_or_none(text)
         if unit is None:
             raise InputError(
                 f"{text[:_LONGEST_QUOTE]!r} is not a unit of number density; write, for example, "
@@ -173,7 +173,7 @@ class DensityUnit:
         return unit
 
     @classmethod
-    def stated(cls, text: str) -> "DensityUnit | None":
+    def parse_or_none(cls, text: str) -> "DensityUnit | None":
         """Return the unit as `parse` does, or None for what is no unit of number density."""
         unbracketed = text.strip().removeprefix("[").removesuffix("]")
         linear_text, is_log = without_logarithm(unbracketed)
@@ -207,7 +207,7 @@ class DensityUnit:
             return "logarithmic"
         return None
 
-    def per_volume(self, mass_unit: MassUnit) -> "DensityUnit":
+    def times_mass(self, mass_unit: MassUnit) -> "DensityUnit":
         """Return the unit of M dn/dM, for a dn/dM in this unit and an M in `mass_unit`.
 
         For example, h⁴ Mpc⁻³ Msun⁻¹ and Msun/h give h³ Mpc⁻³. A unit that is not per mass is
@@ -298,7 +298,7 @@ class Units:
         if power == 0:
             return 1.0
         if self.h is None:
-            if source.twice:
+            if source.per_h_squared:
                 raise InputError(f"{what} is in {source}; set `h` to convert it")
             raise self._other_system_error(what)
         if power < 0:

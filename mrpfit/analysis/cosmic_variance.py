@@ -73,7 +73,7 @@ def describe_cosmic_variance(
     modes = problem.posterior.space.positions(mode.name for mode in fluctuation.modes)
 
     def ln_factors(thetas: Floats) -> Floats:
-        return fluctuation.log_factor(thetas[..., modes], centres)
+        return fluctuation.ln_count_factor(thetas[..., modes], centres)
 
     measurements, _ = estimate.describe(ln_factors)
     entry = {

@@ -40,7 +40,7 @@ from mrpfit.engine.inference.estimates import (
     ProfileEstimate,
     mapped_estimate,
 )
-from mrpfit.engine.inference.evidence import Criteria, best_log_likelihood, criteria
+from mrpfit.engine.inference.evidence import Criteria, best_ln_likelihood, criteria
 from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.truncation import within_chosen_ranges
@@ -114,7 +114,7 @@ class FitResult:
     goodness : Goodness
     tolerant_fit : TolerantFit or None
         Made if an exact fit of a smooth form is poor.
-    log_likelihood : float
+    ln_likelihood : float
         ln L at the best fit, with any cosmic variance or deviation integrated out.
     criteria : Criteria
         AIC, BIC and the evidence.
@@ -132,7 +132,7 @@ class FitResult:
     comparisons: list[Comparison]
     goodness: Goodness
     tolerant_fit: TolerantFit | None
-    log_likelihood: float
+    ln_likelihood: float
     criteria: Criteria
     resampling: dict[str, Resampling]
     warnings: list[Notice]
@@ -145,7 +145,7 @@ class FitResult:
         origin = Origin("the fit", units, tolerance=self.problem.tolerance)
         theta = model.parameters_in(self.estimate.centre)
         estimate = mapped_estimate(self.estimate, model.parameters_in)
-        return MassFunction(model.as_stated, theta, units, origin, estimate)
+        return MassFunction(model.reported_model, theta, units, origin, estimate)
 
     @cached_property
     def picture(self) -> Picture:
@@ -235,7 +235,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         comparisons=agreement.comparisons,
         goodness=agreement.goodness,
         tolerant_fit=tolerant_fit,
-        log_likelihood=log_likelihood,
+        ln_likelihood=log_likelihood,
         criteria=model_criteria,
         resampling=resampling,
         warnings=warnings,
@@ -352,7 +352,7 @@ def _likelihood_and_criteria(
     model_criteria = criteria(problem.posterior, laplace, n_data, constant)
     if verdict.unconstrained:
         model_criteria = replace(model_criteria, log_evidence=math.nan)
-    return best_log_likelihood(problem.posterior, laplace) + constant, model_criteria
+    return best_ln_likelihood(problem.posterior, laplace) + constant, model_criteria
 
 
 def _input_warnings(problem: Problem) -> list[Notice]:

@@ -58,7 +58,7 @@ class Goodness:
         # A fit of a handful of objects can be so wild that its expected counts overflow.
         has_p_value = dof > 0 and math.isfinite(chi2)
         p_value = chi2_tail(chi2, dof) if has_p_value else None
-        precise_points = [comparison.points.residuals for comparison in comparisons]
+        precise_points = [comparison.points.precise_residuals for comparison in comparisons]
         log_mass, residuals, errors = np.hstack(precise_points)
         if not len(residuals):
             return cls(chi2, max(dof, 0), p_value)

@@ -110,7 +110,7 @@ def _varying_quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Qua
     space = posterior.space
 
     def reported(thetas: Floats) -> Floats:
-        return model.restated(thetas) if model.restated else thetas
+        return model.to_reported(thetas) if model.to_reported else thetas
 
     def derived(thetas: Floats) -> Floats:
         return model.derive(reported(model.parameters_in(thetas)))
@@ -120,7 +120,7 @@ def _varying_quantities(posterior: Posterior, laplace: Laplace) -> dict[str, Qua
         if not posterior.varying[index]:
             continue
         # Under `model.mean_density`, the reported amplitude is a function of all the parameters.
-        is_restated = model.restated and name in model.hints.amplitudes
+        is_restated = model.to_reported and name in model.hints.amplitudes
         quantities[name] = partial(_column, reported, index) if is_restated else name
     derived_errors = laplace.error_of(derived)
     for index, name in enumerate(model.derived):
@@ -151,7 +151,7 @@ def _ridge_parameter(posterior: Posterior, laplace: Laplace) -> str | None:
     """
     model = posterior.model
     cut_off = model.hints.cut_off
-    if not cut_off or not model.one_curve or laplace.confined:
+    if not cut_off or not model.is_smooth_and_static or laplace.confined:
         return None
     if not posterior.space.free[posterior.space.positions(cut_off)].all():
         return None
@@ -186,7 +186,7 @@ def _along_profiles(
                 ends[side] = _end_of_profile(profiler.posterior, name, quantity, point, level)
 
     model = profiler.posterior.model
-    if not (model.one_curve and _is_skewed(intervals, reported, model)):
+    if not (model.is_smooth_and_static and _is_skewed(intervals, reported, model)):
         return _Profiles(intervals, [])
     for density in densities:
         boundary += _band_ends(profiler, density)
@@ -329,7 +329,7 @@ def _is_stopped(posterior: Posterior, name: str, point: Point) -> bool:
             return True
         # A still sharper cut-off changes little, and H_T has a limit along the ridge.
         is_harmless = name == _TURNOVER or (parameter.positive and on_upper[index])
-        if model.one_curve and parameter.name in model.names and not is_harmless:
+        if model.is_smooth_and_static and parameter.name in model.names and not is_harmless:
             return True
     return False
 

@@ -117,7 +117,7 @@ class Problem:
     @property
     def is_blurred(self) -> bool:
         """Whether any data set has mass errors that are large enough to blur its slopes."""
-        return any(dataset.blurred for dataset in self.datasets)
+        return any(dataset.has_blurring_errors for dataset in self.datasets)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -238,9 +238,9 @@ class Problem:
             return None
         return self._posed_again(datasets, self.earlier)
 
-    def uncorrected(self) -> "Problem | None":
+    def as_in_first_release(self) -> "Problem | None":
         """Return the problem as release 0.1.0 posed it, or None if that is the same."""
-        datasets = tuple(dataset.uncorrected() for dataset in self.datasets)
+        datasets = tuple(dataset.as_in_first_release() for dataset in self.datasets)
         if datasets == self.datasets:
             return None
         return replace(self, datasets=datasets, start=None)
@@ -334,7 +334,7 @@ def _with_refined_datasets(problem: Problem) -> Problem:
     space = problem.posterior.space
     n_free = int(space.free[: space.first_mode].sum())
     refuse_too_few_points(problem.datasets, n_free)
-    if not any(dataset.provisional for dataset in problem.datasets):
+    if not any(dataset.needs_first_fit for dataset in problem.datasets):
         return problem
     for _ in range(_MOST_REFINEMENTS):
         views = problem.views(problem.peak.theta)

@@ -224,7 +224,7 @@ def _former_problems(problem: Problem) -> Iterator[_FormerProblem]:
         yield _FormerProblem(problem, "the curved ridge or the redshift of `model.prior_from`")
     if former := problem.ignoring_flux_and_distance():
         yield _FormerProblem(former, "errors that follow flux or distance")
-    if former := problem.uncorrected():
+    if former := problem.as_in_first_release():
         yield _FormerProblem(former, "a trend in the errors, rounded masses or the survey's shape")
 
 

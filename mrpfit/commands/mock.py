@@ -74,4 +74,4 @@ def check(config: MockConfig, *, overwrite: bool) -> tuple[MockCatalog, Guard]:
     Return the catalogue, not yet drawn, and the guard through which to write its file.
     """
     catalog = MockCatalog(config)
-    return catalog, claim_file(config, CATALOG, overwrite=overwrite, size=catalog.size)
+    return catalog, claim_file(config, CATALOG, overwrite=overwrite, size=catalog.file_bytes)

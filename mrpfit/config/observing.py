@@ -297,7 +297,7 @@ class ObservedSettings(MassLimits, HasVolume):
         self.at_most_one("box_size", "volume")
         return self
 
-    def whole_cone(self) -> Self:
+    def require_complete_cone(self) -> Self:
         """Return the settings, once they are seen to describe either a whole light cone or none.
 
         This is no validator, since a catalogue's file may first supply some of the keys.
@@ -362,7 +362,7 @@ class BoxSettings(ObservedSettings):
     @model_validator(mode="after")
     def _check_needs_no_catalogue(self) -> Self:
         """Refuse settings that only the file of a catalogue could complete."""
-        self.whole_cone()
+        self.require_complete_cone()
         if self.selection and self.selection.type == "vmax":
             raise key_error("selection", "vmax needs a catalogue; give the volumes as a `table`")
         return self

@@ -49,7 +49,7 @@ class Points:
         As the data set states it.
     density : (n,) array
         The φ that is seen.
-    limits : pair of (n,) arrays
+    density_range : pair of (n,) arrays
         The lower and the upper end of each density's 68% range.
     expected : (n,) array
         What the model expects `density` to be, after any errors and selection.
@@ -66,7 +66,7 @@ class Points:
     label: str
     log_mass: Floats
     density: Floats
-    limits: tuple[Floats, Floats]
+    density_range: tuple[Floats, Floats]
     expected: Floats
     distorted: bool = False
     z: Redshifts = 0.0
@@ -83,7 +83,7 @@ class Points:
 
     def _series(self, is_included: np.ndarray, z: float) -> "Points":
         """Return the points at one redshift, labelled with it, and with no correction or offset."""
-        lower, upper = self.limits
+        lower, upper = self.density_range
         return Points(
             f"{self.label}, z = {z:.3g}",
             self.log_mass[is_included],
@@ -95,12 +95,12 @@ class Points:
         )
 
     @property
-    def residuals(self) -> Floats:
+    def precise_residuals(self) -> Floats:
         """The residuals of the points that are measured to about 10% or better, (3, n_precise).
 
         The three rows are log mass, density/expected − 1, and the density's fractional error.
         """
-        lower, upper = self.limits
+        lower, upper = self.density_range
         with np.errstate(all="ignore"):
             fractional_errors = (upper - lower) / (2 * self.density)
             residuals = self.density / self.expected - 1
@@ -190,9 +190,9 @@ class Dataset(ABC):
         How its masses are defined, such as "m200c", if that is known.
     n_data : int
         How many objects or tabulated values its likelihood is of.
-    blurred : bool
+    has_blurring_errors : bool
         Whether its masses have errors that are large enough to blur its slopes.
-    provisional : bool
+    needs_first_fit : bool
         Whether it has more to learn of its own errors from a first fit, through `refined`.
     """
 
@@ -204,8 +204,8 @@ class Dataset(ABC):
     h: float | None = None
     mass_definition: str | None = None
     n_data: int
-    blurred: bool = False
-    provisional: bool = False
+    has_blurring_errors: bool = False
+    needs_first_fit: bool = False
 
     @abstractmethod
     def component(self, index: int, *, halved_bins: bool) -> Component:
@@ -256,7 +256,7 @@ class Dataset(ABC):
         """
         return self
 
-    def uncorrected(self) -> "Dataset":
+    def as_in_first_release(self) -> "Dataset":
         """Return it with the likelihood that release 0.1.0 gave it, or itself if that is the same.
 
         That lets a chain of that release go on.

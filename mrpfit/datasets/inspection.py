@@ -260,5 +260,5 @@ def _guessed_mass(column: Mapping[str, Any]) -> dict[str, str | None]:
     """Return `mass` and `mass_unit` from a column's description, if it is a likely mass."""
     if not column["likely_mass"]:
         return {"mass": None, "mass_unit": None}
-    unit = MassUnit.stated(column["unit"] or "")
+    unit = MassUnit.parse_or_none(column["unit"] or "")
     return {"mass": column["name"], "mass_unit": str(unit) if unit else None}

@@ -30,7 +30,7 @@ def origin_warnings(origin: Origin) -> list[Notice]:
 
 def poor_fit_warnings(origin: Origin) -> list[Notice]:
     """Return a warning, for those who use its errors, if the fit was poor."""
-    if not origin.poor:
+    if not origin.is_poor_fit:
         return []
     message = (
         f"{origin.name} is a poor fit, so these errors are too small; fit it with "

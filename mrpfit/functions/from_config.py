@@ -44,7 +44,7 @@ def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) 
     function, z = as_given(given, units, "`mass_function`")
     if z is not None or not may_evolve:
         function = function.at(z)
-    if function.model.one_curve and not isinstance(given, CosmologySettings):
+    if function.model.is_smooth_and_static and not isinstance(given, CosmologySettings):
         # A summary may have been edited, or an evolving function taken far from its data. So refuse
         # the values that a config could not have given.
         parse_section(HaloFormSettings, parameter_keys(function), function.origin.name)

@@ -93,18 +93,18 @@ def _estimate(
             samples.get(name, np.full(n_samples, stored.values[name])) for name in model.names
         ]
         return ChainEstimate(np.array(columns).T, theta)
-    laplace = normal_of(model, stored.values, stored.covariance)
+    laplace = laplace_of_model(model, stored.values, stored.covariance)
     return ProfileEstimate(laplace, boundary=stored.boundary) if laplace else None
 
 
 def _best_fit(stored: StoredFit, model: Model) -> Laplace | None:
     """Return the Gaussian at the peak, which a summary of `sample` keeps apart from its medians."""
     if stored.best_fit:
-        return normal_of(model, stored.best_fit, stored.best_fit_covariance)
-    return normal_of(model, stored.values, stored.covariance)
+        return laplace_of_model(model, stored.best_fit, stored.best_fit_covariance)
+    return laplace_of_model(model, stored.values, stored.covariance)
 
 
-def normal_of(
+def laplace_of_model(
     model: Model, values: Mapping[str, float], covariance: Floats | None
 ) -> Laplace | None:
     """Return the Gaussian of the model's own parameters, without any mass offsets.

@@ -23,7 +23,7 @@ from mrpfit.engine.inference.estimates import Estimate, mapped_estimate
 from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.models.integrals import ln_integral_above
 from mrpfit.engine.models.model import SAME_REDSHIFT, Evolution, Model
-from mrpfit.engine.models.stepwise import EMPTY, bin_indices
+from mrpfit.engine.models.stepwise import EMPTY_LOG_PHI, bin_indices
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.doubts import redshift_warnings
@@ -36,7 +36,7 @@ _HEAVIEST = 25.0
 # The log mass at which an evolving function is tested for being finite.
 _TEST_LOG_MASS = 12.0
 # A stepwise bin below this ln density was fitted as zero, whatever the units have since become.
-_ZERO_BIN = LN10 * (EMPTY + 8)
+_ZERO_BIN = LN10 * (EMPTY_LOG_PHI + 8)
 # A log mass this near the outer edge of a stepwise function counts as inside it.
 _ON_THE_EDGE = 1e-9
 # Two values of h that differ by no more than this fraction are the same.

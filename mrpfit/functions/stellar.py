@@ -67,7 +67,7 @@ def _as_stated(given: GivenGalaxies, units: Units) -> MassFunction:
     if isinstance(given, StellarFormSettings) and not function.model.evolution:
         return replace(function, z=z)
     function_at_z = function.at(z)
-    if function_at_z.model.one_curve:
+    if function_at_z.model.is_smooth_and_static:
         # Making its settings refuses the values that a config could not have given.
         stellar_settings(function_at_z)
     return function_at_z

@@ -35,7 +35,7 @@ def fit_entries(fit: FitResult, sampling: SampleResult | None) -> dict[str, Any]
         "unconstrained": fit.verdict.unconstrained,
         **(_chain_entries(sampling) if sampling else {}),
         "resampling": {method: vars(outcome) for method, outcome in fit.resampling.items()},
-        "log_likelihood": fit.log_likelihood,
+        "log_likelihood": fit.ln_likelihood,
         "model_comparison": asdict(fit.criteria),
         "goodness_of_fit": goodness,
         "tolerant_fit": _tolerant_entry(fit.tolerant_fit) if fit.tolerant_fit else None,
@@ -90,7 +90,7 @@ def _best_fit_covariance(sampling: SampleResult) -> Floats | None:
     posterior = sampling.explored
     laplace = sampling.fit.laplace
     # Some models are fitted in other parameters than those that are reported.
-    if posterior.model.restated:
+    if posterior.model.to_reported:
         laplace = laplace.mapped(posterior.reported)
     if not laplace.peaked:
         return None

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.config.in_memory import InMemory
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
@@ -25,7 +25,7 @@ from mrpfit.run_record import recording, warn
 from mrpfit.stored.file_names import SUMMARY_NAME
 from mrpfit.stored.formats import SUMMARY
 from mrpfit.stored.serialise import plain, to_json
-from mrpfit.stored.summary_file import fit_in
+from mrpfit.stored.summary_file import stored_fit_in
 from mrpfit.units import Units
 from mrpfit.version import __version__
 
@@ -84,7 +84,7 @@ class Result(InMemory):
                 f"a result of `{self.summary['command']}` holds no mass function; those of `fit`, "
                 "`sample` and `params_from_cosmo` do"
             )
-        stored = fit_in(self.summary, None)
+        stored = stored_fit_in(self.summary, None)
         origin = replace(stored.origin, saved_as=self.saved_as)
         return function_of_summary(replace(stored, origin=origin), self._samples)
 
@@ -201,7 +201,7 @@ def _version_of(library: str) -> str:
 def deliver(
     command: str,
     folder: ResultsFolder | None,
-    findings: Findings,
+    findings: CommandFindings,
     *,
     text: Callable[[Summary], str],
     tables: FileMaker | None = None,

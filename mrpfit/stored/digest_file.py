@@ -143,8 +143,8 @@ def _margin_datasets(margins: Margins) -> dict[str, np.ndarray]:
         "margins/log_mmin": np.array([margins.log_mmin]),
         "margins/distance_step": np.array([margins.distance_step]),
     }
-    if margins.heights is not None:
-        datasets["margins/heights"] = margins.heights
+    if margins.height_counts is not None:
+        datasets["margins/heights"] = margins.height_counts
     return datasets
 
 

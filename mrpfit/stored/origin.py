@@ -104,9 +104,9 @@ class Origin:
         The data that its `prior_from` stood for. Releases before 0.4.0 did not record them.
     tolerance : float
         The fraction to which its form was trusted; 0 for an exact fit.
-    profiled : bool
+    has_intervals : bool
         Whether its parameters have intervals, so that any skew of the likelihood was measured.
-    poor : bool
+    is_poor_fit : bool
         Whether its fit gave the warning `poor_fit`.
     undetermined : tuple of str
         The stepwise bins that have neither a value nor a limit.
@@ -131,8 +131,8 @@ class Origin:
     had_prior: bool = False
     earlier_data: EarlierData | None = None
     tolerance: float = 0.0
-    profiled: bool = False
-    poor: bool = False
+    has_intervals: bool = False
+    is_poor_fit: bool = False
     undetermined: tuple[str, ...] = ()
     width_codes: tuple[Code, ...] = ()
 

@@ -18,7 +18,7 @@ _IEND_BYTES = 12  # the length of a PNG's closing chunk
 _TEX_CHECKSUM_DIGITS = 16  # how much of the checksum a LaTeX table keeps
 
 
-def sealed(name: str, plot: bytes) -> bytes:
+def sealed_plot(name: str, plot: bytes) -> bytes:
     """Return a PNG or PDF, which is to be saved under this file name, with its seal inside it."""
     checksum = hashlib.sha256(name.encode() + plot).hexdigest().encode()
     if name.endswith(".png"):
@@ -36,10 +36,10 @@ def has_seal(plot: bytes) -> bool:
 
 def plot_seal_is_intact(name: str, plot: bytes) -> bool:
     """Return whether a plot is just as it was when it was sealed under this file name."""
-    seal_length = len(sealed(name, b""))
+    seal_length = len(sealed_plot(name, b""))
     seal_end = _trailer_position(name, plot)
     unsealed = plot[: seal_end - seal_length] + plot[seal_end:]
-    return sealed(name, unsealed) == plot
+    return sealed_plot(name, unsealed) == plot
 
 
 def sealed_tex(table: bytes) -> bytes:

@@ -32,7 +32,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrpfit.engine.models.evolution import orders_of
-from mrpfit.engine.models.stepwise import EMPTY
+from mrpfit.engine.models.stepwise import EMPTY_LOG_PHI
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code
@@ -77,7 +77,7 @@ class StoredFit:
         Such as "mrp" or "stepwise".
     values : dict of float
         The model's parameters and then any mass offsets, P in all. For `sample` they are medians.
-        A stepwise bin that was fitted as zero has the log density `EMPTY`.
+        A stepwise bin that was fitted as zero has the log density `EMPTY_LOG_PHI`.
     covariance : (P, P) array or None
         None if any of it is not known.
     boundary : array or None
@@ -112,7 +112,7 @@ def read_fit(path: Path) -> StoredFit:
     try:
         with summary_path.open("rb") as file:
             summary = json.loads(file.read(_MOST_BYTES))
-        return fit_in(summary, summary_path)
+        return stored_fit_in(summary, summary_path)
     except OSError as error:
         raise InputError(f"{summary_path} cannot be read: {error.strerror}") from None
     except InputError:  # It is a ValueError too, but has its own message.
@@ -121,7 +121,7 @@ def read_fit(path: Path) -> StoredFit:
         raise _not_a_fit(summary_path) from None
 
 
-def fit_in(summary: Any, path: Path | None) -> StoredFit:
+def stored_fit_in(summary: Any, path: Path | None) -> StoredFit:
     """Return the fit in a summary that was read from `path`, or is in memory if that is None."""
     name = str(path) if path else "the result"
     try:
@@ -171,7 +171,7 @@ def _stored_fit(summary: dict[str, Any], origin: Origin) -> StoredFit:
 def _parameter_values(parameters: dict[str, Any]) -> dict[str, float]:
     """Return the value of each parameter, or raise ValueError if one is not finite."""
     values = {
-        name: EMPTY if "upper_limit" in entry else float(entry["value"])
+        name: EMPTY_LOG_PHI if "upper_limit" in entry else float(entry["value"])
         for name, entry in parameters.items()
     }
     if not all(map(math.isfinite, values.values())):
@@ -232,8 +232,8 @@ def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
         had_prior=bool(model.get("prior_from")),
         earlier_data=EarlierData.of(earlier_data) if earlier_data else None,
         tolerance=float(model.get("tolerance") or 0),
-        profiled=any("interval_68" in entry for entry in parameters.values()),
-        poor=_is_poor_fit(summary),
+        has_intervals=any("interval_68" in entry for entry in parameters.values()),
+        is_poor_fit=_is_poor_fit(summary),
         undetermined=_undetermined_bins(parameters),
         width_codes=tuple(code for code in _WIDTH_CODES if code in warning_codes),
     )

@@ -70,7 +70,7 @@ def mrpfit_step(data, volume):
     )
     settings = load(FitConfig, config)
     posterior = Problem.of(settings, read_datasets(open_sources(settings), 1)).posterior
-    return (long - short) / 2000, float(-np.diff(posterior.log_likelihood(_TWO_POINTS))[0])
+    return (long - short) / 2000, float(-np.diff(posterior.ln_likelihoods(_TWO_POINTS))[0])
 
 
 def mrpfit_draws():

@@ -98,7 +98,7 @@ def test_extrapolation_is_marked_by_true_mass():
     (table,) = mrpfit.evaluate(offset).summary["tables"]
     assert table["log_mass"] == np.arange(12, 15.1, 0.5).tolist()
     (drawn,) = Evaluation(EvaluateConfig(summaries=[Path(offset)])).curves()
-    assert drawn.fitted == pytest.approx((12, 15))
+    assert drawn.fitted_span == pytest.approx((12, 15))
 
 
 def test_each_data_set_is_moved_by_its_own_offset():

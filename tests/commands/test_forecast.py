@@ -95,7 +95,7 @@ def test_the_closed_form_agrees_with_the_quadrature(kappa, low, high):
 
     wanted = integrate.quad(integrand, low or -15, high or 18, points=[12.5, 14], limit=200)[0]
     sample = PowerLawSample(1e8, kappa, 14, low or -np.inf, high or np.inf)
-    assert sample.log_likelihood(mrpfit.MRP(*other), mrpfit.MRP(*TRUTH)) == pytest.approx(
+    assert sample.mean_ln_likelihood(mrpfit.MRP(*other), mrpfit.MRP(*TRUTH)) == pytest.approx(
         wanted, rel=1e-8
     )
 

@@ -93,14 +93,16 @@ def test_numerical_integrals_are_the_closed_forms(form):
     closed = abundance_of(MODELS[form], theta)
     summed = IntegratedAbundance(MODELS[form], tuple(theta))
     masses = np.linspace(8, 15.3, 9)
-    np.testing.assert_allclose(summed.log_above(masses), closed.log_above(masses), atol=1e-7)
     np.testing.assert_allclose(
-        summed.log_between(7, masses), closed.log_between(7, masses), atol=1e-7
+        summed.ln_number_above(masses), closed.ln_number_above(masses), atol=1e-7
     )
     np.testing.assert_allclose(
-        summed.log_mass_below(masses), closed.log_mass_below(masses), atol=1e-6
+        summed.ln_number_between(7, masses), closed.ln_number_between(7, masses), atol=1e-7
     )
-    np.testing.assert_allclose(summed.mass_at(closed.log_above(masses)), masses, atol=1e-7)
+    np.testing.assert_allclose(
+        summed.ln_mass_density_below(masses), closed.ln_mass_density_below(masses), atol=1e-6
+    )
+    np.testing.assert_allclose(summed.mass_at(closed.ln_number_above(masses)), masses, atol=1e-7)
     np.testing.assert_allclose(summed.power_law, closed.power_law, atol=1e-6)
 
 

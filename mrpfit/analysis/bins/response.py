@@ -27,7 +27,7 @@ from mrpfit.engine.models.smooth_curve import smooth_curve
 from mrpfit.engine.models.stepwise import bin_indices
 from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 from mrpfit.engine.numerics.quadrature import legendre_rule
-from mrpfit.engine.observation.fluctuation import log_factor
+from mrpfit.engine.observation.fluctuation import ln_count_factor
 
 # The search for the smooth curve takes its last step from this squared distance in σ, or gives up
 # after this many steps.
@@ -167,7 +167,7 @@ class SmoothFit:
         component = self.posterior.components[index]
         ell = steps.at(log_means)(component.term.points)
         if modes := self.posterior.places[index].modes:
-            ell += log_factor(self.theta[modes], component.basis)
+            ell += ln_count_factor(self.theta[modes], component.basis)
         nuisance = self._smooth_inputs[index][len(ell) :]
         return np.concatenate([ell, nuisance])
 

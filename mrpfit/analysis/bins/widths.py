@@ -169,7 +169,7 @@ class EdgeSearch:
     def _response(self, edges: Floats) -> BinResponse:
         """Return what these edges would give, with the slopes that a fit would take for them."""
         pilots = [self.rough]
-        if any(dataset.blurred for dataset in self.datasets):
+        if any(dataset.has_blurring_errors for dataset in self.datasets):
             pilots.append(self._pilot(edges))
         return self.smooth.response(stepwise_for(edges, pilots))
 

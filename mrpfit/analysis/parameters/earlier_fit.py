@@ -33,7 +33,7 @@ from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.shape_prior import Pivots, ShapePrior, without_priors
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import chi2_tail
-from mrpfit.functions.from_summary import normal_of
+from mrpfit.functions.from_summary import laplace_of_model
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.notices import Code, Notice
 from mrpfit.stored.origin import EarlierData, NormalPrior
@@ -111,7 +111,9 @@ class EarlierFit:
             mean = self.mean
             precision = np.linalg.inv(self.covariance).astype(float)
         ln_norm = self._ln_gaussian_integral(model) - self._least_chi2 / 2
-        return JointPrior(function, mean, precision, replaces=tuple(self.names), log_norm=ln_norm)
+        return JointPrior(
+            function, mean, precision, replaces=tuple(self.names), ln_normalisation=ln_norm
+        )
 
     @cached_property
     def _axes(self) -> Floats:
@@ -179,8 +181,8 @@ class EarlierFit:
         `thetas` are rows of the new model's parameters. If that model evolves and the earlier
         function has one redshift, they are taken at that redshift.
         """
-        if model.restated:
-            thetas = model.restated(thetas)
+        if model.to_reported:
+            thetas = model.to_reported(thetas)
         if model.evolution and self.function.z:
             thetas = model.evolution.at(thetas, self.function.z)
         return thetas[:, [model.names.index(name) for name in names]]
@@ -264,7 +266,7 @@ class EarlierFit:
             return None
         stored = read_fit(path)
         shared = with_only(model, stored.values)
-        centre = normal_of(shared, stored.values, stored.covariance)
+        centre = laplace_of_model(shared, stored.values, stored.covariance)
         if centre is None:
             return None
         function = replace(self.function, model=shared, z=None)

@@ -74,7 +74,7 @@ def as_reported(posterior: Posterior, laplace: Laplace) -> Laplace:
 
     They differ only under `model.mean_density`, which fits another amplitude than ln A.
     """
-    return laplace.mapped(posterior.reported) if posterior.model.restated else laplace
+    return laplace.mapped(posterior.reported) if posterior.model.to_reported else laplace
 
 
 def measure(posterior: Posterior, estimate: Estimate, redshifts: Sequence[float]) -> Measurements:

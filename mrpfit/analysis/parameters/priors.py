@@ -184,7 +184,7 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     In the evidence, it replaces the default prior of the parameter that the quantity stands for.
     """
     quantity = model.derived[name]
-    restated = model.restated
+    restated = model.to_reported
 
     def values(thetas: Floats) -> Floats:
         reported = restated(thetas) if restated else thetas
@@ -193,7 +193,7 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     mean, sigma = given.normal or (0.0, math.inf)
     low, high = given.uniform or _DERIVED_RANGE
     replaces = _with_default_priors(model, [quantity.stands_for])
-    ln_norm = Prior(low, high, mean, sigma).log_norm
+    ln_norm = Prior(low, high, mean, sigma).ln_normalisation
     if replaces:
         # The integral is over that parameter, and not over the quantity.
         ln_norm += math.log(quantity.per_unit)

@@ -1,9 +1,9 @@
 """The bins of a stepwise fit whose best density is zero, and their upper limits.
 
 A bin's parameter is log φ, the log10 of its mean dn/dlog10 M in the working units. A density of
-zero is held as log φ = `EMPTY`. Its upper limits lie where the profile of ln L + ln prior has
-fallen as far as it does at the limits of a Poisson count of zero (docs/methods.md, "A mass function
-with no form").
+zero is held as log φ = `EMPTY_LOG_PHI`. Its upper limits lie where the profile of ln L + ln prior
+has fallen as far as it does at the limits of a Poisson count of zero (docs/methods.md, "A mass
+function with no form").
 """
 
 import math
@@ -17,7 +17,7 @@ from mrpfit.engine.inference.estimates import Measurement
 from mrpfit.engine.inference.optimise import climb
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.models.stepwise import EMPTY
+from mrpfit.engine.models.stepwise import EMPTY_LOG_PHI
 from mrpfit.engine.numerics.arrays import Floats
 
 _VANISHING_ERROR = 30.0  # in dex: a larger error is that of a density on its way to zero
@@ -26,7 +26,7 @@ _VANISHING_ERROR = 30.0  # in dex: a larger error is that of a density on its wa
 _FALLS_AT_LIMITS = (1.841, 3.689)
 
 # The search for a limit starts from the first of these log φ at which ln L has visibly fallen.
-_TRIAL_LOG_PHIS = np.arange(EMPTY + 10, 10, 0.5)
+_TRIAL_LOG_PHIS = np.arange(EMPTY_LOG_PHI + 10, 10, 0.5)
 _VISIBLE_FALL = 0.3
 
 # Each step of that search moves log φ by a share of its *miss*, log10(wanted fall / present fall).
@@ -85,7 +85,7 @@ def zero_bins(posterior: Posterior, theta: Floats) -> tuple[str, ...]:
 
 def holding_at_zero(posterior: Posterior, bins: Sequence[str]) -> Posterior:
     """Return the posterior with the density of these bins fixed at zero."""
-    return replace(posterior, space=posterior.space.holding(dict.fromkeys(bins, EMPTY)))
+    return replace(posterior, space=posterior.space.holding(dict.fromkeys(bins, EMPTY_LOG_PHI)))
 
 
 def upper_limits(

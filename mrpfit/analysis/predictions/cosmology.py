@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.config.cosmo import CosmoConfig
 from mrpfit.config.unused import unused_h
 from mrpfit.engine.models.mrp_model import MRP_MODEL
@@ -45,7 +45,7 @@ class Residual:
     table3: Floats
 
 
-def table3_findings(config: CosmoConfig) -> Findings:
+def table3_findings(config: CosmoConfig) -> CommandFindings:
     """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config."""
     results = []
     warnings = unused_h(config.h, config.units, ())
@@ -62,7 +62,7 @@ def table3_findings(config: CosmoConfig) -> Findings:
         }
         results.append(result)
         warnings += function.warnings
-    return Findings(config, cosmology_entries(config, results), warnings)
+    return CommandFindings(config, cosmology_entries(config, results), warnings)
 
 
 def cosmology_entries(config: CosmoConfig, results: list[dict[str, Any]]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.analysis.predictions.labels import labels_of
 from mrpfit.analysis.predictions.most_massive import chance_of_none, describe_most_massive
 from mrpfit.config.evaluate import ComparedTheory, EvaluateConfig
@@ -57,18 +57,18 @@ class Curve:
     ----------
     label : str
     log_mass : (K,) array
-    values : (3, K) array, or (1, K) for theory
+    ln_density_rows : (3, K) array, or (1, K) for theory
         ln dn/dlog10 M, and then the lower and upper ends of its 68% range. What is zero or is not
         known is NaN.
-    fitted : (float, float) or None
+    fitted_span : (float, float) or None
         The log masses that the function's data or cosmology span.
     is_theory : bool
     """
 
     label: str
     log_mass: Floats
-    values: Floats
-    fitted: tuple[float, float] | None = None
+    ln_density_rows: Floats
+    fitted_span: tuple[float, float] | None = None
     is_theory: bool = False
 
 
@@ -184,7 +184,7 @@ class Evaluation:
         ends = [end for subject in self.subjects for end in subject.span or _USUAL_SPAN]
         return min(ends), max(ends)
 
-    def findings(self) -> Findings:
+    def findings(self) -> CommandFindings:
         """Return a table for each subject, and the densities of any theory at the same masses."""
         log_mass = self._tabulated_masses()
         tables = [self._table(subject, log_mass) for subject in self.subjects]
@@ -199,7 +199,7 @@ class Evaluation:
                 _theory_table(theory, log_mass) for theory in self._comparison.functions
             ]
         entries = {"tables": tables, "volume": self.config.volume, "theory": theory_tables}
-        return Findings(self.config, entries, warnings, self.status)
+        return CommandFindings(self.config, entries, warnings, self.status)
 
     def _tabulated_masses(self) -> Floats:
         """Return the config's log masses, or else round ones across the span, or else its ends."""
@@ -370,7 +370,7 @@ def _rough_error_warnings(function: MassFunction) -> list[Notice]:
     if origin.command == "sample" and source != "chain":
         message = f"the chain of {origin.name} is not beside it, so its covariance gives the errors"
         return [Notice(Code.ROUGH_ERRORS, message)]
-    if source == "covariance" and not origin.profiled and _has_weak_cut_off(function):
+    if source == "covariance" and not origin.has_intervals and _has_weak_cut_off(function):
         message = (
             f"{origin.name} has a skewed likelihood and only its covariance, so the errors are "
             "rough; fit it again"

@@ -20,8 +20,8 @@ from mrpfit.analysis.parameters.prior_from import earlier_fit
 from mrpfit.analysis.parameters.priors import model_of, with_joint_prior
 from mrpfit.analysis.parameters.zero_bins import holding_at_zero, zero_bins
 from mrpfit.config.forecast import ForecastConfig
-from mrpfit.datasets.observation.group_surveys import named_for
-from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.observation.group_surveys import richness_parameters
+from mrpfit.datasets.simulated.mock_view import MockView
 from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.engine.inference.optimise import maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
@@ -79,7 +79,7 @@ def expected_posterior(
     config: ForecastConfig,
     universe: MockUniverse,
     earlier: MassFunction | None,
-    views: Sequence[MockSurvey],
+    views: Sequence[MockView],
 ) -> ExpectedPosterior:
     """Return the posterior of the data that these views expect.
 
@@ -110,7 +110,7 @@ def expected_posterior(
 
 
 def _expected_components(
-    config: ForecastConfig, views: Sequence[MockSurvey]
+    config: ForecastConfig, views: Sequence[MockView]
 ) -> tuple[list[Component], list[float]]:
     """Return each view's part in the likelihood, and then each view's mean number of objects."""
     # The deviation from the form that a tolerance allows is shared by all the views.
@@ -131,7 +131,7 @@ def _expected_components(
         else:
             count, component = view.expected(None, evolving=evolving)
             fluctuations = deviations
-        nuisance = named_for(view.groups, index) if view.groups else ()
+        nuisance = richness_parameters(view.groups, index) if view.groups else ()
         components.append(
             replace(component, offset=view.offset, fluctuations=fluctuations, nuisance=nuisance)
         )
@@ -142,7 +142,7 @@ def _expected_components(
 def _expected_fit(
     config: ForecastConfig,
     universe: MockUniverse,
-    views: Sequence[MockSurvey],
+    views: Sequence[MockView],
     components: Sequence[Component],
 ) -> _ExpectedFit:
     """Return the config's model at the truth, or if it has another form, at its best fit.
@@ -158,8 +158,8 @@ def _expected_fit(
     posterior = Posterior.of(model_of(config.model, universe.units, pilots=[rough]), components)
     theta = maximise(posterior, rough).theta
     true_posterior = Posterior.of(truth.model, components)
-    (ln_l_of_truth,) = true_posterior.log_likelihood(_true_theta(true_posterior, truth)[None])
-    (ln_l_of_fit,) = posterior.log_likelihood(theta[None])
+    (ln_l_of_truth,) = true_posterior.ln_likelihoods(_true_theta(true_posterior, truth)[None])
+    (ln_l_of_fit,) = posterior.ln_likelihoods(theta[None])
     return _ExpectedFit(posterior, theta, misfit=2 * float(ln_l_of_truth - ln_l_of_fit))
 
 

@@ -9,7 +9,7 @@ from mrpfit.notices import Notice
 
 
 @dataclass(frozen=True)
-class Findings:
+class CommandFindings:
     """What `evaluate`, `forecast`, `smhm` or `params-from-cosmo` found.
 
     Attributes

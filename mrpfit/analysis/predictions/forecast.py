@@ -14,7 +14,7 @@ from typing import Any
 from mrpfit.analysis.parameters.prior_from import read_earlier_function
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.predictions.expected_posterior import fits_true_form
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.analysis.predictions.forecast_design import (
     FEWEST_HALOS,
     Forecast,
@@ -80,7 +80,7 @@ class DesignGrid:
             self.universe.view(section, 0, settings.edges or ())
         self.designs = _differing_settings(self._grid)
 
-    def forecast(self) -> Findings:
+    def forecast(self) -> CommandFindings:
         """Return the forecast of every design. The status is ok if that of any design holds."""
         forecasts = []
         with progress("forecasting", len(self._grid), "designs") as advance:
@@ -105,7 +105,7 @@ class DesignGrid:
         any_holds = any(set(forecast.flags) <= {Code.EXCEEDS_SKY} for forecast in forecasts)
         status = "ok" if any_holds else "unconstrained"
         resolved = self.config.model_copy(update={"h": self.universe.units.h})
-        return Findings(resolved, entries, self._warnings(forecasts, best), status)
+        return CommandFindings(resolved, entries, self._warnings(forecasts, best), status)
 
     def _forecast_of(self, sections: _Sections) -> Forecast:
         """Return the forecast of one design."""

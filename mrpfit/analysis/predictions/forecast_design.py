@@ -27,14 +27,14 @@ from mrpfit.config.forecast import ForecastConfig
 from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import DrawnSurveySettings
 from mrpfit.datasets.observation.observation import unused_volume
-from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.mock_view import MockView
 from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
 from mrpfit.engine.inference.estimates import GaussianEstimate, correlation
 from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.truncation import within_chosen_ranges
 from mrpfit.engine.inference.uncertainty import loose_parameters, weakly_fixed
-from mrpfit.engine.likelihood.expected import expect, fisher_matrix
+from mrpfit.engine.likelihood.expected import expected_data, fisher_matrix
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.models.mrp import MRP
@@ -134,7 +134,7 @@ def _hessian_with_relation(
     expected: ExpectedPosterior,
     universe: MockUniverse,
     settings: DrawnSurveySettings,
-    view: MockSurvey,
+    view: MockView,
 ) -> Floats:
     """Return the posterior's (P, P) Hessian if the SMHM relation is matched anew to each model.
 
@@ -143,7 +143,7 @@ def _hessian_with_relation(
     """
     posterior = expected.posterior
     truth = universe.function
-    expected_groups = expect(view.model(), view.observation).nodes
+    expected_groups = expected_data(view.true_ln_density(), view.observation).nodes
     assert expected_groups
 
     def observed_at(theta: Floats) -> tuple[LnDensity, Observation]:
@@ -284,7 +284,7 @@ def _closed_form(box: BoxSettings, observation: Observation, truth: MRP) -> dict
     )
     entry = {
         "n_halos": sample.count(truth),
-        "log_likelihood": sample.log_likelihood(truth, truth),
+        "log_likelihood": sample.mean_ln_likelihood(truth, truth),
         "hessian": sample.hessian(truth),
     }
     return {"closed_form": entry}

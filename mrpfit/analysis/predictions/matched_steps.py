@@ -49,7 +49,7 @@ def _counted_span(function: MassFunction) -> Floats:
     edges = np.array(function.model.breaks)
     centres = (edges[1:] + edges[:-1]) / 2
     abundance = function.abundance
-    ln_past_last_edge = abundance.log_above(edges[-1:])
+    ln_past_last_edge = abundance.ln_number_above(edges[-1:])
     (heaviest_counted,) = abundance.mass_at(ln_past_last_edge - math.log(_MOST_EXTRAPOLATED))
     # Past the last bin that holds anything, the count falls to nothing.
     is_filled = np.isfinite(function.ln_density(centres))

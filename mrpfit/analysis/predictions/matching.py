@@ -112,7 +112,7 @@ class Matching:
 
         def log_stellar_mass(thetas: Floats) -> Floats:
             trials = [abundance_of(form, theta) for theta in np.atleast_2d(thetas)]
-            ln_counts = np.concatenate([halos.log_above(log_halo_mass) for halos in trials])
+            ln_counts = np.concatenate([halos.ln_number_above(log_halo_mass) for halos in trials])
             return self.galaxies.mass_at(ln_counts).reshape(*thetas.shape[:-1], -1)
 
         return log_stellar_mass

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
 from mrpfit.analysis.predictions.matching import MatchedRelation, Matching
 from mrpfit.config.smhm import SmhmConfig
@@ -28,7 +28,11 @@ from mrpfit.engine.abundance_matching.abundance import (
     lightest_matched,
     low_mass_limit,
 )
-from mrpfit.engine.abundance_matching.deconvolution import WITHIN, Deconvolution, deconvolve
+from mrpfit.engine.abundance_matching.deconvolution import (
+    REPRODUCED_WITHIN,
+    Deconvolution,
+    deconvolve,
+)
 from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, FittedRelation, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.from_config import DEFAULT_H, as_given, halo_function
@@ -70,7 +74,7 @@ class SmhmCurves:
         The log halo masses.
     abundance : array
         n(>M) of the haloes, for each unit of volume.
-    matched : array
+    matched_log_stellar_mass : array
         The log stellar mass above which galaxies are as abundant, which ignores any scatter.
     log_ratio : array
         log10 M★/M of the median relation.
@@ -82,7 +86,7 @@ class SmhmCurves:
 
     log_mass: Floats
     abundance: Floats
-    matched: Floats
+    matched_log_stellar_mass: Floats
     log_ratio: Floats
     limits: tuple[Floats, Floats] | None
     fits: dict[str, FittedCurve]
@@ -94,14 +98,14 @@ class SmhmResult:
 
     Attributes
     ----------
-    findings : Findings
+    findings : CommandFindings
     columns : dict of array
         Those of `smhm.csv`.
     curves : callable
         It works out what the plot shows, which is not needed unless the plot is drawn.
     """
 
-    findings: Findings
+    findings: CommandFindings
     columns: dict[str, Floats]
     curves: Callable[[], SmhmCurves]
 
@@ -157,7 +161,7 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
     entries = _summary_entries(settings, matching, table, inverse, forms)
     resolved = settings.model_copy(update={"h": galaxies.units.h})
     return SmhmResult(
-        Findings(resolved, entries, warnings),
+        CommandFindings(resolved, entries, warnings),
         columns=_table_columns(table, forms),
         curves=partial(_plotted_curves, matching, forms),
     )
@@ -316,8 +320,8 @@ def _wide_scatter_warnings(
         return []
     message = (
         f"with {scatter:g} dex of scatter, no relation gives the stellar mass function to "
-        f"{WITHIN:.0%} above log M* = {heaviest_galaxy:.2f}, where it falls too sharply; the "
-        "relation is only a guide for galaxies near or above that"
+        f"{REPRODUCED_WITHIN:.0%} above log M* = {heaviest_galaxy:.2f}, where it falls too "
+        "sharply; the relation is only a guide for galaxies near or above that"
     )
     return [Notice(Code.SCATTER_TOO_WIDE, message)]
 
@@ -416,8 +420,8 @@ def _plotted_curves(matching: Matching, forms: _ClosedForms) -> SmhmCurves:
     fits = {name: FittedCurve(fit.log_ratio(log_mass), fit.rms) for name, fit in forms.fits.items()}
     return SmhmCurves(
         log_mass,
-        abundance=np.exp(matching.halos.log_above(log_mass)),
-        matched=matching.unscattered(log_mass),
+        abundance=np.exp(matching.halos.ln_number_above(log_mass)),
+        matched_log_stellar_mass=matching.unscattered(log_mass),
         log_ratio=relation.log_ratio,
         limits=ratio_limits,
         fits=fits,

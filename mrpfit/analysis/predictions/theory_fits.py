@@ -19,7 +19,7 @@ from mrpfit.analysis.predictions.cosmology import (
     describe_mrp,
     mrp_in_units,
 )
-from mrpfit.analysis.predictions.findings import Findings
+from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.config.cosmo import RANGE_KEYS, CosmoConfig, TheorySettings
 from mrpfit.config.mass_functions import PLANCK_H
 from mrpfit.engine.cosmology.hmf_interface import Cosmology
@@ -88,7 +88,7 @@ class _Fit:
     is_constrained: bool
 
 
-def fit_theory(config: CosmoConfig) -> tuple[Findings, list[Residual]]:
+def fit_theory(config: CosmoConfig) -> tuple[CommandFindings, list[Residual]]:
     """Return all the fits that the config asks for, and the residuals of each in the same order."""
     given = config.theory or TheorySettings()
     range_key = next((key for key in RANGE_KEYS if getattr(given, key)), "sigma_range")
@@ -113,7 +113,7 @@ def fit_theory(config: CosmoConfig) -> tuple[Findings, list[Residual]]:
     entries = cosmology_entries(resolved, [fit.entry for fit in fits])
     warnings = [warning for fit in fits for warning in fit.warnings]
     status = "ok" if all(fit.is_constrained for fit in fits) else "unconstrained"
-    return Findings(resolved, entries, warnings, status), [fit.residual for fit in fits]
+    return CommandFindings(resolved, entries, warnings, status), [fit.residual for fit in fits]
 
 
 def _fit(target: _Target, mass_range: _Range, units: Units) -> _Fit:

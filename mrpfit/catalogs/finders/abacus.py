@@ -98,7 +98,7 @@ def _raw_catalog(table: SlabTable, header: dict[str, Any]) -> Catalog:
         omega_m=header.get("Omega_M"),
         redshift=rounded_redshift(header.get("Redshift")),
         particle_mass=particle_mass,
-        whole_masses=("N", "N_total"),
+        whole_particle_columns=("N", "N_total"),
         least_particles=dict.fromkeys(("N", "N_total"), header.get("MinL1HaloNP", 0)),
     )
 

@@ -66,7 +66,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         omega_m=_stated_in_log(log, "simu.omega0"),
         redshift=run.redshift,
         particle_mass=_common_value(masses_per_particle),
-        whole_masses=(_MASS,),
+        whole_particle_columns=(_MASS,),
         # With serial IDs, 0 is a real halo and hosts have −1; other builds mark hosts with 0.
         hosts=HostMark(_HOST, -1 if -1 in host_ids else 0),
         positions=Positions(("Xc", "Yc", "Zc"), KPC_PER_MPC * box_size) if box_size else None,

@@ -101,7 +101,7 @@ class Catalog:
         The one redshift of all the haloes.
     particle_mass
         The mass of a particle, if all have the same. It is in the file's units, not in `mass_unit`.
-    whole_masses
+    whole_particle_columns
         The columns whose masses are whole numbers of particles.
     least_particles
         For a column that has a threshold of its own, the number of particles from which it is
@@ -154,7 +154,7 @@ class Catalog:
     omega_m: float | None = None
     redshift: float | None = None
     particle_mass: float | None = None
-    whole_masses: tuple[str, ...] = ()
+    whole_particle_columns: tuple[str, ...] = ()
     least_particles: Mapping[str, int] = field(default_factory=dict)
     usual_particles: int = 100
     hosts: tuple[str, float] | None = None

@@ -54,7 +54,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=stated_number(file, "Omega0", "Header"),
         redshift=rounded_redshift(stated_number(file, "Redshift", "Header")),
         particle_mass=particle_mass_in(file, _MASSES["fof"], "FOF/GroupLength", mass_unit),
-        whole_masses=(_MASSES["fof"],),
+        whole_particle_columns=(_MASSES["fof"],),
         subhalo_hosts=HostMark("Subhalo/SubGroupNumber", 0),
         positions=positions_in(file, "FOF/GroupCentreOfPotential", sides),
         chunk=Chunk(

@@ -107,7 +107,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=_parameter(file, "Omega0"),
         redshift=rounded_redshift(_parameter(file, "Redshift")),
         particle_mass=particle_mass_in(file, _MASSES["fof"], "Group/GroupLen", units.mass),
-        whole_masses=(_MASSES["fof"],),
+        whole_particle_columns=(_MASSES["fof"],),
         positions=positions_in(file, _POSITIONS, sides),
         chunk=Chunk(n_chunks=stated_count(file, "NumFiles"), rows=n_groups, total_rows=n_total),
         subhalo_hosts=_AREPO_CENTRALS if is_arepo else _GADGET_CENTRALS,

@@ -73,7 +73,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=_stated(file, parameters, "Cosmology/OmegaM0"),
         redshift=redshift_at(_stated(file, parameters, "Cosmology/ScaleFactor")),
         particle_mass=mass_per_particle(masses, n_particles, mass_unit),
-        whole_masses=(_MASS,),
+        whole_particle_columns=(_MASS,),
         hosts=HostMark(_RANK, 0),
         chunk=_chunk(path, file, parameters, n_rows),
         files=(log,) if log else (),

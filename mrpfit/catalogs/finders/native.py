@@ -37,7 +37,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     if not isinstance(stated_unit, str):
         raise InputError(f"{path} needs a dataset `mass` with a `unit` attribute")
     mass_unit = MassUnit.parse(stated_unit)
-    observing = with_own_tables(_json_object(path, file, "observing") or {}, path)
+    observing = with_paths_to_file(_json_object(path, file, "observing") or {}, path)
     return Catalog(
         format="mrpfit",
         tables=(Hdf5Table(path),),
@@ -50,7 +50,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=_number(path, file, "omega_m"),
         redshift=_number(path, file, "redshift"),
         particle_mass=_number(path, file, "particle_mass"),
-        whole_masses=("mass",),
+        whole_particle_columns=("mass",),
         log_mmin=_number(path, file, "log_mmin"),
         log_mmax=_number(path, file, "log_mmax"),
         mock=_json_object(path, file, "mock"),
@@ -80,7 +80,7 @@ def _json_object(path: Path, file: h5py.File, name: str) -> dict[str, Any] | Non
     raise InputError(f"{path}: the attribute {name} must be a JSON object")
 
 
-def with_own_tables(keys: dict[str, Any], path: Path) -> dict[str, Any]:
+def with_paths_to_file(keys: dict[str, Any], path: Path) -> dict[str, Any]:
     """Return the config keys that the file `path` records, with that path for each `path: "."`.
 
     A section such as `selection` names "." if its table is stored in the same file.

@@ -53,7 +53,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         omega_m=parameters.get("Omega0"),
         redshift=float(first_line["z"]),
         particle_mass=_particle_mass(table),
-        whole_masses=("mass",),
+        whole_particle_columns=("mass",),
         usual_particles=least_particles,
         least_particles={"mass": least_particles},
         chunk=_chunk(stream.path, parameters),

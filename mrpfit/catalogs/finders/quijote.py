@@ -135,7 +135,7 @@ def _catalog(table: FofTable, header: _Header) -> Catalog:
         masses={"fof": "GroupMass"},
         mass_unit=MassUnit(_MASS_UNIT),
         particle_mass=mass_per_particle(masses, n_particles, _MASS_UNIT),
-        whole_masses=("GroupMass",),
+        whole_particle_columns=("GroupMass",),
         chunk=Chunk(n_chunks=header.n_files, rows=header.n_groups, total_rows=header.total_groups),
         caveats={"mass_unit": assumed_unit},
     )

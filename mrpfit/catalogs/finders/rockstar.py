@@ -68,7 +68,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         omega_m=stated_in_header(head, "Om|Omega_M"),
         redshift=round(1 / scale_factor - 1, REDSHIFT_DECIMALS) if scale_factor else None,
         particle_mass=stated_in_header(head, "Particle mass"),
-        whole_masses=tuple(masses.values()),
+        whole_particle_columns=tuple(masses.values()),
         hosts=HostMark(parent, -1) if parent else None,
         hides_subhalos=parent is None,
         positions=Positions(axes, box_size) if box_size and len(axes) == 3 else None,

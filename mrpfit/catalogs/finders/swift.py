@@ -77,7 +77,7 @@ def _simulation(file: h5py.File, catalog_format: str) -> Catalog:
         h=stated_number(file, "h", "Cosmology"),
         omega_m=stated_number(file, "Omega_m", "Cosmology"),
         redshift=rounded_redshift(stated_number(file, "Redshift", "Header")),
-        whole_masses=(_FOF_MASS, _SOAP_MASSES["fof"], _BOUND_MASS),
+        whole_particle_columns=(_FOF_MASS, _SOAP_MASSES["fof"], _BOUND_MASS),
     )
 
 

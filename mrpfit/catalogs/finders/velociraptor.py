@@ -61,7 +61,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=_stated(file, "Omega_m"),
         redshift=redshift_at(scale_factor),
         particle_mass=particle_mass_in(file, "Mass_tot", "npart", mass_unit),
-        whole_masses=("Mass_FOF", "Mass_tot"),
+        whole_particle_columns=("Mass_FOF", "Mass_tot"),
         hosts=HostMark("hostHaloID", -1),
         positions=Positions(("Xc", "Yc", "Zc"), period) if period and "Xc" in file else None,
         chunk=chunk,

@@ -69,7 +69,7 @@ def histogram_points(
     So the points still show the errors and the shape of the selection.
     """
     observation = plan.observation
-    greatest_fraction = np.exp(observation.selection.log_fraction(histogram.centres).max())
+    greatest_fraction = np.exp(observation.selection.ln_fraction(histogram.centres).max())
     density_per_count = 1 / (observation.volume * greatest_fraction * np.diff(histogram.edges))
     lower, upper = poisson_range(histogram.counts)
     return Points(

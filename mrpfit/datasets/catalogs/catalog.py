@@ -90,8 +90,8 @@ class CatalogData(Dataset):
         self.h = self.plan.h
         self.mass_definition = self.plan.info.mass_definition
         self.n_data = self.tally.digest.n_halos
-        self.blurred = prepared.blurred
-        self.provisional = prepared.completed.trend_fitter is not None
+        self.has_blurring_errors = prepared.has_blurring_errors
+        self.needs_first_fit = prepared.completed.trend_fitter is not None
 
     @classmethod
     def of(cls, inputs: CatalogInputs, *, corrected: bool = True) -> "CatalogData":
@@ -142,7 +142,7 @@ class CatalogData(Dataset):
         fluctuations: tuple[Fluctuation, ...] = ()
         if self.plan.variance:
             variance = self.plan.variance.halved() if halved_bins else self.plan.variance
-            fluctuations = (variance.over(str(index), self.mass_range),)
+            fluctuations = (variance.fluctuation_between(str(index), self.mass_range),)
         return replace(self._whole_likelihood, offset=offset, fluctuations=fluctuations)
 
     @cached_property
@@ -187,7 +187,7 @@ class CatalogData(Dataset):
         """Return a data set of this kind, for the same objects with other errors."""
         return CatalogData(prepared)
 
-    def uncorrected(self) -> "CatalogData":
+    def as_in_first_release(self) -> "CatalogData":
         """Return it without any trend in the errors, rounding, or a cone's cosmic variance."""
         has_trend = self.describe()["mass_error_trend"] is not None
         has_variance_of_cone = self.plan.variance and self.plan.variance.in_sphere
@@ -251,7 +251,7 @@ class CatalogData(Dataset):
 
         # Stepwise bins take their slopes from this curve, so there only errors that blur count.
         is_stepwise = bool(self.plan.observation.model_breaks)
-        has_errors = self.blurred if is_stepwise else bool(self.mean_error)
+        has_errors = self.has_blurring_errors if is_stepwise else bool(self.mean_error)
         return rough_curve_of(
             self.histogram, count_bins, self.model_redshift, has_errors=has_errors
         )

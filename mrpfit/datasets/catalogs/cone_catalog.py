@@ -112,7 +112,7 @@ class ConeCatalog(CatalogData):
     def _rebuilt_from(self, prepared: PreparedCatalog) -> "ConeCatalog":
         return ConeCatalog(prepared, self.listed_cloud)
 
-    def uncorrected(self) -> "ConeCatalog":
+    def as_in_first_release(self) -> "ConeCatalog":
         return self
 
     @property
@@ -242,7 +242,7 @@ class ConeCatalog(CatalogData):
 
     def _counts_at_seen_density(self, model: SeenModel, edges: Floats) -> Floats:
         """Return the expected counts, with each cell at the density that its objects show."""
-        cell_densities = self._radial_density(model, self._distance_step).weights
+        cell_densities = self._radial_density(model, self._distance_step).cell_densities
         selection = self.cone.selection_of(cell_densities + _LEAST_WEIGHT)
         observation = replace(self.plan.observation, selection=selection)
         return make_sample(self.tally.digest, self.cloud, observation).counter(edges)(model)
@@ -290,7 +290,7 @@ class ConeCatalog(CatalogData):
             "area": self.plan.settings.area,
             "distance_range": [self.cone.shape.near, self.cone.shape.far],
             "log_mass": log_mass,
-            "volume": observation.volume * np.exp(observation.selection.log_fraction(log_mass)),
+            "volume": observation.volume * np.exp(observation.selection.ln_fraction(log_mass)),
         }
 
     def _describe_radial_density(self, model: SeenModel) -> dict[str, Any]:

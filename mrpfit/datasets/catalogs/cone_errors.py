@@ -41,7 +41,7 @@ from mrpfit.engine.likelihood.interpolated_term import position_in_range
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.likelihood.sliced_cone import SlicedCone
 from mrpfit.engine.models.parameters import Parameter, Prior
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.observation.cone_slices import errors_in_cone
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.notices import Code, Notice
@@ -131,7 +131,7 @@ class VaryingErrorCone(ConeCatalog):
         self.dependence = dependence
         self._known_likelihood = known_likelihood
         learns_from_fit = self._growing_formula is not None or isinstance(dependence, FluxTrend)
-        self.provisional = learns_from_fit and not unsettled
+        self.needs_first_fit = learns_from_fit and not unsettled
         if unsettled:
             self.warnings = [*self.warnings, _unsettled_warning(self.name)]
 
@@ -141,7 +141,7 @@ class VaryingErrorCone(ConeCatalog):
         # Under a selection on true mass, no object comes from below the faintest that are seen.
         if self.cone.selection and self.cone.on_true_mass:
             return None
-        if isinstance(self.dependence, FluxFormula) and self.dependence.rises_below_data:
+        if isinstance(self.dependence, FluxFormula) and self.dependence.grows_below_data:
             return self.dependence
         return None
 
@@ -191,7 +191,7 @@ class VaryingErrorCone(ConeCatalog):
     def ln_l_constant(self, model: SeenModel) -> float:
         """Return Σ ln f(m′ᵢ) over the objects, for the cone's mean selection on observed mass."""
         digest = self.tally.digest
-        return float(digest.counts @ self.plan.observation.on_observed.log_fraction(digest.means))
+        return float(digest.counts @ self.plan.observation.on_observed.ln_fraction(digest.means))
 
     def refined(self, model: SeenModel, n_free: int) -> "VaryingErrorCone":
         """Return it with the errors that this model implies, or itself if they have settled."""
@@ -209,7 +209,7 @@ class VaryingErrorCone(ConeCatalog):
 
     def _with_refitted_trend(self, earlier: FluxTrend, model: SeenModel) -> "VaryingErrorCone":
         """Return it with its trend fitted again under this model, or itself if that is the end."""
-        if not self.provisional:
+        if not self.needs_first_fit:
             return self
         trend = earlier.fitter.fit(partial(self._ln_density_as_fitted, model), earlier)
         if trend.has_settled(earlier):
@@ -238,7 +238,7 @@ class VaryingErrorCone(ConeCatalog):
         assert errors
         sliced = self._sliced_cone
         # For each shell: the matrix that takes φ to its count in each bin, and then to its total.
-        matrices = sliced.binned(errors, edges)
+        matrices = sliced.count_matrices(errors, edges)
         _, ln_distances, _ = self.listed_cloud.points
         point_shells = self.cone.shell_of(ln_distances)
         seen_by_shell = np.bincount(point_shells, self.listed_cloud.weights, max(matrices) + 1)
@@ -246,9 +246,9 @@ class VaryingErrorCone(ConeCatalog):
 
         def count(model: Callable[..., Floats]) -> Floats:
             if self.evolving and isinstance(model, SeenModel):
-                phi = densities(model(sliced.points, sliced.redshifts))
+                phi = exp_or_zero(model(sliced.points, sliced.redshifts))
             else:
-                phi = densities(model(sliced.points))
+                phi = exp_or_zero(model(sliced.points))
             by_shell = np.array([matrix.times(phi) for matrix in matrices.values()])
             if self.has_free_density:
                 expected_totals = by_shell[:, -1:] + _TINY

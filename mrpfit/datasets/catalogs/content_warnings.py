@@ -10,7 +10,7 @@ import numpy as np
 
 from mrpfit.catalogs.tables.table import unread_warnings
 from mrpfit.datasets.reading.plan import ReadingPlan
-from mrpfit.datasets.reading.row_filter import INVALID
+from mrpfit.datasets.reading.row_filter import NO_MASS_CAUSES
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.notices import Code, Notice
@@ -95,7 +95,7 @@ def _heaviest_mass_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
 def _faulty_row_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
     """Return a warning that counts the rows left out for an invalid mass or distance, if any."""
     n_rows = tally.row_counts.rows
-    faults = [*INVALID, "bad_distance"]
+    faults = [*NO_MASS_CAUSES, "bad_distance"]
     if plan.catalog.keeps_merged_rows:
         # There a mass of zero marks a halo that was merged into another.
         faults.remove("zero_mass")

@@ -41,7 +41,7 @@ def describe_flux_trend(dependence: FluxFormula | FluxTrend) -> dict[str, Any]:
     steps = np.array([-_HALF_SPAN, 0, _HALF_SPAN])
     span = 2 * _HALF_SPAN
     heights = pivot_height + steps
-    mean_ln_sigmas, _ = stretch.by_height.log_moments(heights)
+    mean_ln_sigmas, _ = stretch.by_height.ln_factor_moments(heights)
     a_fainter, a_pivot, a_brighter = mean_ln_sigmas
     b_nearer, b_pivot, b_further = np.log(stretch.distance_factor(pivot_distance * np.exp(steps)))
 

@@ -21,7 +21,7 @@ from mrpfit.datasets.catalogs.completion import CompletedPlan
 from mrpfit.datasets.catalogs.debiased_rows import RowDebiaser, observed_masses
 from mrpfit.datasets.catalogs.prepared import CatalogInputs, PreparedCatalog
 from mrpfit.datasets.checks.groups import GroupChecker
-from mrpfit.datasets.observation.group_surveys import named_for
+from mrpfit.datasets.observation.group_surveys import richness_parameters
 from mrpfit.datasets.reading.mass_checks import check_masses
 from mrpfit.datasets.reading.row_filter import KeptRows
 from mrpfit.engine.checks.fitted_model import FittedModel
@@ -81,11 +81,13 @@ class GroupCatalog(CatalogData):
 
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
         term = GroupTerm.of(self.survey, _groups_in(resampled or self.tally))
-        return Component(term if self.survey.law.parameters else term.fixed(), self.model_redshift)
+        return Component(
+            term if self.survey.law.parameters else term.as_matrix_term(), self.model_redshift
+        )
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
         component = super().component(index, halved_bins=halved_bins)
-        return replace(component, nuisance=named_for(self.survey, index))
+        return replace(component, nuisance=richness_parameters(self.survey, index))
 
     def counter(self, edges: Floats) -> BinCounter:
         """Return what takes a model to its counts. A bare function gets the starting richness."""
@@ -100,7 +102,7 @@ class GroupCatalog(CatalogData):
     def checker(self, fitted: FittedModel) -> GroupChecker:
         survey = self.survey
         box = self.mass_checker(fitted)
-        return GroupChecker(fitted, box, survey.members, survey.law.log_mean, survey.z)
+        return GroupChecker(fitted, box, survey.members, survey.law.ln_mean_richness, survey.z)
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
         """Return the summary's `richness`, if the law is a power law."""
@@ -200,5 +202,5 @@ def _mean_richness_residual(survey: GroupSurvey, groups: JointCloud) -> float:
         z = np.full(len(ln_distances), survey.z)
     else:
         z = survey.cone.redshift_at(np.exp(ln_distances))
-    residuals = ln_members - survey.law.log_mean(survey.start, log_mass, z)
+    residuals = ln_members - survey.law.ln_mean_richness(survey.start, log_mass, z)
     return np.average(residuals, weights=groups.weights)

@@ -57,7 +57,7 @@ def mass_budget_warnings(
         mean_density *= h**2
     # For each cell: M/(ρ̄ V) for one of its haloes, and f.
     mass_shares = 10**digest.means / (mean_density * observation.volume)
-    selected = np.exp(observation.selection.log_fraction(digest.means))
+    selected = np.exp(observation.selection.ln_fraction(digest.means))
 
     fraction = float(digest.counts @ (mass_shares / selected))
     if fraction < _LEAST_FRACTION:

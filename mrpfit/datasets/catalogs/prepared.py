@@ -51,7 +51,7 @@ class PreparedCatalog:
     histogram : Histogram
         The observed log masses in coarse bins, for χ², the plots and the start of the search.
     redshifts : DataRedshifts
-    blurred : bool
+    has_blurring_errors : bool
         Whether the errors are large enough to blur the slopes of the mass function.
     warnings : tuple of Notice
         All those that need no fit.
@@ -64,7 +64,7 @@ class PreparedCatalog:
     mean_error: float | None
     histogram: Histogram
     redshifts: DataRedshifts
-    blurred: bool
+    has_blurring_errors: bool
     warnings: tuple[Notice, ...]
     trend: ErrorTrend | None = None
 
@@ -90,14 +90,14 @@ class PreparedCatalog:
             mean_error,
             histogram,
             redshifts=DataRedshifts.at(_redshift_of(plan, inputs.config)),
-            blurred=has_errors and (mean_error or 0) > BLURRING_ERROR,
+            has_blurring_errors=has_errors and (mean_error or 0) > BLURRING_ERROR,
             warnings=warnings,
         )
 
     def with_trend(self, trend: ErrorTrend) -> "PreparedCatalog":
         """Return it with the errors of a fitted trend in place of the listed ones.
 
-        Its warnings, and whether it is `blurred`, stay as the listed errors gave them.
+        Its warnings, and `has_blurring_errors`, stay as the listed errors gave them.
         """
         completed = self.completed.with_modelled_errors(trend.errors)
         mean_error = _mean_mass_error(completed, self.inputs.tally.digest)

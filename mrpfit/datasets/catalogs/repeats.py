@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.datasets.reading.new_digests import source_mark
+from mrpfit.datasets.reading.new_digests import source_hash
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers
@@ -137,7 +137,7 @@ def _content_marks(plan: ReadingPlan) -> set[Hashable]:
     for column in mass_columns:
         for tables in [catalog.tables, *single_files]:
             if _has_varied_masses(tables[0], column):
-                marks.add(source_mark(tables, column, plan.where))
+                marks.add(source_hash(tables, column, plan.where))
     return marks
 
 

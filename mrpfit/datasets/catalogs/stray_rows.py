@@ -121,7 +121,7 @@ def _places_of(plan: ReadingPlan, strays: Floats) -> str:
     for kept, _ in filtered_blocks(plan, pieces):
         log_masses = plan.scale.log_mass(kept.values["mass"])
         rows = np.flatnonzero((log_masses > low) & (log_masses < high))
-        places += [kept.where(row) for row in rows.tolist()]
+        places += [kept.locate_row(row) for row in rows.tolist()]
     return " and ".join(places) or plan.name
 
 

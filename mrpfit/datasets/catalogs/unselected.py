@@ -17,7 +17,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.selection import HARDLY_EVER
+from mrpfit.engine.observation.selection import LN_HARDLY_EVER
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
@@ -55,8 +55,8 @@ def refuse_unselected(plan: ReadingPlan, digest: MassDigest, cloud: Cloud | None
         if is_unselected.any():
             row = int(is_unselected.argmax())
             raise InputError(
-                f"{kept.where(row)}: a halo was seen at log M = {log_masses[row]:.4f}, but the "
-                "selection is zero there; mend `selection`, or leave it out with `log_mmin`"
+                f"{kept.locate_row(row)}: a halo was seen at log M = {log_masses[row]:.4f}, but "
+                "the selection is zero there; mend `selection`, or leave it out with `log_mmin`"
             )
 
 
@@ -83,16 +83,16 @@ def _cannot_be_seen(
     scatter = observation.scatter
     selection = observation.selection
     if scatter is None or not selection.on_true_mass:
-        return selection.log_fraction(observed) < HARDLY_EVER
+        return selection.ln_fraction(observed) < LN_HARDLY_EVER
 
     if error_proxies is None:
         error_proxies, _ = scatter.classes()
     sigmas = scatter.sigma(error_proxies)
     best_ln_fraction = np.full(len(observed), -np.inf)
-    for residual in scatter.residuals.matching(_TRIAL_SIGMAS):
-        ln_fraction = selection.log_fraction(observed - residual * sigmas)
+    for residual in scatter.residuals.at_normal_quantiles(_TRIAL_SIGMAS):
+        ln_fraction = selection.ln_fraction(observed - residual * sigmas)
         best_ln_fraction = np.maximum(best_ln_fraction, ln_fraction)
-    return best_ln_fraction < HARDLY_EVER
+    return best_ln_fraction < LN_HARDLY_EVER
 
 
 def unselected_cone_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
-from mrpfit.engine.numerics.counting import pearson_groups
+from mrpfit.engine.numerics.counting import pearson_merging_matrix
 from mrpfit.notices import Notice
 
 # The chance that good data fail any one check. A catalogue has up to seven.
@@ -83,7 +83,7 @@ def degrees_in_histogram(expected: Floats, jacobian: Floats) -> float:
     jacobian : (B, P) array
         The change in ln μ along each axis.
     """
-    merging = pearson_groups(expected)
+    merging = pearson_merging_matrix(expected)
     merged_counts = np.maximum(merging @ expected, LEAST_COUNT)
     merged_changes = (merging * expected) @ jacobian
     return _parameters_fixed_by(weighted_gram(merged_changes, 1 / merged_counts))

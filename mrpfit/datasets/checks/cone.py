@@ -31,7 +31,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.numerics.arrays import Floats, sums_by
-from mrpfit.engine.numerics.counting import merged_labels, pearson_groups
+from mrpfit.engine.numerics.counting import merged_labels, pearson_merging_matrix
 
 # In the summary's `masses_by_distance`, shells are merged until each holds this many objects.
 _LEAST_IN_SHELL = 40
@@ -239,6 +239,6 @@ def _degrees_in_free_density(expected: Floats) -> float:
     are merged. The sum is the share of the bins' noise that the distances explain. The 1 is the
     total count, which the fit has taken already.
     """
-    merged = expected @ pearson_groups(expected.sum(axis=0)).T
+    merged = expected @ pearson_merging_matrix(expected.sum(axis=0)).T
     products = np.outer(merged.sum(axis=1), merged.sum(axis=0))
     return float((merged**2 / np.maximum(products, LEAST_COUNT)).sum()) - 1

@@ -84,7 +84,7 @@ class ConeDistances:
 
         If it has moved none, the catalogue was cut at the listed values, and is sharp at those.
         """
-        counts_by_height = self.margins.heights
+        counts_by_height = self.margins.height_counts
         if counts_by_height is None:
             return 0.0
         has_objects_below = counts_by_height[HEIGHT_EDGES[1:] < 0].any()

@@ -76,7 +76,7 @@ class ConeHeights:
     def log_mmin(self) -> float:
         """The `log_mmin` from which heights are measured. Rounding may have moved the fit's."""
         margins = self.distances.margins
-        if margins.heights is None:
+        if margins.height_counts is None:
             return self.distances.plan.observation.log_mmin
         return margins.log_mmin
 
@@ -105,7 +105,7 @@ class ConeHeights:
     @cached_property
     def seen(self) -> SeenHeights:
         """The objects' heights, as the pass counted them, or else as those points show them."""
-        counts = self.distances.margins.heights
+        counts = self.distances.margins.height_counts
         if counts is None:
             counts = count_heights(self.of_objects, self.tables.objects.weights)
         return SeenHeights.of(HEIGHT_EDGES, counts)
@@ -222,7 +222,7 @@ class ConeHeights:
             shifts.append(ln_shift / LN10)
         if cone.selection and cone.on_true_mass and self.mean_error:
             shifts.append(_PLACED_BY_GRID * MASS_STEP**2 / max(self.mean_error, _LEAST_BLUR))
-        if distances.margins.heights is None:
+        if distances.margins.height_counts is None:
             shifts.append(_PLACED_BY_CELLS)
         return math.hypot(*shifts)
 

@@ -73,7 +73,7 @@ class GroupChecker(Checker):
 
         def ln_mean_members(parameters: Floats, log_mass: Floats, z: Floats) -> Floats:
             """Return ln n̄, which here depends on neither parameters nor redshift."""
-            return law.log_mean(log_mass)
+            return law.ln_mean_richness(log_mass)
 
         return cls(box.fitted, box, members, ln_mean_members, z=0.0)
 

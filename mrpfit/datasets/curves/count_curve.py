@@ -88,7 +88,7 @@ class CountTable(TableData):
 
         self.mass_errors = _mass_errors(rows, kept)
         if self.mass_errors is not None:
-            self.blurred = bool(self.mass_errors.mean() > BLURRING_ERROR)
+            self.has_blurring_errors = bool(self.mass_errors.mean() > BLURRING_ERROR)
         volumes = np.full(self.n_data, self.volume)
         self.sums = BinSums.of(self.bins, volumes, edges, self.mass_errors)
 
@@ -121,7 +121,9 @@ class CountTable(TableData):
         if not self.variance:
             return Component(term, self.sums.z, offset)
         variance = self.variance.halved() if halved_bins else self.variance
-        return Component(term, self.sums.z, offset, (variance.over(str(index), self.mass_range),))
+        return Component(
+            term, self.sums.z, offset, (variance.fluctuation_between(str(index), self.mass_range),)
+        )
 
     @property
     def mass_range(self) -> tuple[float, float]:

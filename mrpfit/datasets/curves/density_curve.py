@@ -101,7 +101,7 @@ class DensityTable(TableData):
         self.term = measured.term
         self.warnings = [*self.warnings, *measured.warnings]
         self.has_errors = rows.settings.error is not None or bool(rows.settings.covariance)
-        self.provisional = not self.has_errors
+        self.needs_first_fit = not self.has_errors
 
     @classmethod
     def of(cls, rows: CurveRows, edges: Sequence[float]) -> "DensityTable":
@@ -163,7 +163,7 @@ class DensityTable(TableData):
         """Return the points and their χ². A table with no errors adds nothing to the fit's χ²."""
         ln_expected = self._ln_expected(model)
         expected = np.exp(np.clip(ln_expected, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-        residuals, weighted_residuals = self.term.misses(expected)
+        residuals, weighted_residuals = self.term.residuals_and_weighted(expected)
         # A limit counts only if the model passes it.
         is_counted = (self.term.sides == 0) | (residuals != 0)
         chi2 = float(residuals @ weighted_residuals) if self.has_errors else None

@@ -106,7 +106,7 @@ def density_scale(
     _refuse_mixed_files(tables, roles, choices.asked or choices.default)
 
     unit = choices.chosen
-    per_volume = unit.per_volume(mass_unit)
+    per_volume = unit.times_mass(mass_unit)
     if mass_unit_assumed and per_volume.h_power != choices.default.h_power:
         message = (
             f"has densities in {unit}, and masses that are taken as {mass_unit}; set `mass_unit`"
@@ -155,7 +155,7 @@ def _unit_text(table: Table, column: str) -> str | None:
 
 
 def _as_unit(text: str | None) -> DensityUnit | None:
-    return DensityUnit.stated(text) if text else None
+    return DensityUnit.parse_or_none(text) if text else None
 
 
 def _unit_choices(
@@ -230,12 +230,12 @@ def _error_scale(
     Absolute errors are converted, if the densities' unit is known. Others only get a warning.
     """
     # If `density_unit` overrides the file's unit, it does so for the errors too.
-    target = (choices.stated or choices.chosen).per_volume(mass_unit)
+    target = (choices.stated or choices.chosen).times_mass(mass_unit)
     factors = {}
     uses_h = False
     warnings = []
     for role, error_unit in error_units.items():
-        per_volume = error_unit.per_volume(mass_unit)
+        per_volume = error_unit.times_mass(mass_unit)
         if settings.error_kind not in _ABSOLUTE_ERRORS:
             message = (
                 f"states its errors in {error_unit}; `error_kind: {settings.error_kind}` "

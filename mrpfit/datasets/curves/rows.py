@@ -22,7 +22,7 @@ from mrpfit.datasets.observation.mass_limits import limits_of
 from mrpfit.datasets.tables.mass_columns import (
     HEAVIEST_POSSIBLE,
     only_mass,
-    stated_unit,
+    stated_mass_unit,
     unit_to_read,
 )
 from mrpfit.datasets.tables.opening import open_source
@@ -98,7 +98,7 @@ class CurveRows:
         roles = _columns_by_role(settings, catalog, name)
         first_table = catalog.tables[0]
         mass_column = first_table.resolve(roles.get("mass") or roles["mass.lower"])
-        stated = stated_unit(
+        stated = stated_mass_unit(
             catalog, first_table, mass_column, asked=settings.mass_unit is not None
         )
         mass_unit = unit_to_read(settings.mass_unit, stated, units)
@@ -116,7 +116,7 @@ class CurveRows:
             scale = density_scale(
                 name, catalog.tables, roles, settings, mass_unit, units, mass_unit_assumed=assumed
             )
-        uses_h = scale.uses_h or mass_unit.per_h != units.per_h or mass_unit.twice
+        uses_h = scale.uses_h or mass_unit.per_h != units.per_h or mass_unit.per_h_squared
 
         resolved = {"mass_unit": str(mass_unit), "density_unit": scale.unit_text}
         if "mass" in roles:
@@ -227,7 +227,7 @@ def _refuse_mixed_mass_units(
     """Refuse a later file of a glob whose unit is neither the first's nor the one that is read."""
     first, *others = catalog.tables
     for other in others:
-        stated = stated_unit(catalog, other, mass_column, asked=True)
+        stated = stated_mass_unit(catalog, other, mass_column, asked=True)
         if stated not in (None, first_stated, mass_unit):
             raise InputError(
                 f"{other.path} states its masses in {stated}, and {first.path} is read as "

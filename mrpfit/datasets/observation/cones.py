@@ -66,7 +66,7 @@ _LEAST_REACH = 0.98
 def check_cone_keys(settings: ObservedSettings, name: str) -> None:
     """Refuse settings that describe only part of a light cone, or mix one with a box."""
     try:
-        settings.whole_cone()
+        settings.require_complete_cone()
     except PydanticCustomError as error:
         key = (error.context or {})["key"]
         raise InputError(f"{name}: {key}: {error}") from None

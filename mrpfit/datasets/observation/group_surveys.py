@@ -140,7 +140,7 @@ def _no_miscount() -> float:
 def _info_over_depth(as_slice: Survey, law: MatchedRichness, all_sky: Cone) -> SurveyInfo:
     """Return the survey's size, with its galaxies counted as ∫ n_gal(z) dV over its depth."""
     ln_z = np.log(all_sky.redshift_at(all_sky.centres))
-    galaxy_density = np.exp(np.interp(ln_z, np.log(law.redshifts), law.seen))
+    galaxy_density = np.exp(np.interp(ln_z, np.log(law.redshifts), law.ln_density_seen))
     per_square_degree = float(galaxy_density @ all_sky.volumes) / WHOLE_SKY
     area = as_slice.settings.area or (as_slice.settings.n_galaxies or 0) / per_square_degree
     volume = all_sky.volumes.sum() * area / WHOLE_SKY
@@ -190,8 +190,8 @@ def _matched_richness(
     galaxies = stellar_function(settings.stellar_mass_function, units).abundance
     relation = _fixed_relation(settings, units)
     log_stellar = np.nan_to_num(log_stellar_mass(relation, galaxies, GROUP_MASSES), nan=_NO_STARS)
-    ln_mass_over_density = LN10 * log_stellar - galaxies.log_mass_below(log_stellar)
-    ln_heavier = np.maximum(galaxies.log_above(log_stellar), _LEAST_LN_DENSITY)
+    ln_mass_over_density = LN10 * log_stellar - galaxies.ln_mass_density_below(log_stellar)
+    ln_heavier = np.maximum(galaxies.ln_number_above(log_stellar), _LEAST_LN_DENSITY)
 
     if only_z:
         z = np.array([only_z])
@@ -223,10 +223,10 @@ def _ln_galaxy_density(settings: SurveySettings, distances: Distances, z: Floats
     schechter = settings.luminosity_function
     log_luminosity = 0.4 * (schechter.m_star - faintest_magnitude)  # log10 L/L★
     luminosities = luminosity_function(schechter.alpha, schechter.phi_star)
-    return luminosities.log_above(log_luminosity) - 3 * math.log(distances.unit)
+    return luminosities.ln_number_above(log_luminosity) - 3 * math.log(distances.unit)
 
 
-def named_for(survey: GroupSurvey, index: int) -> tuple[Parameter, ...]:
+def richness_parameters(survey: GroupSurvey, index: int) -> tuple[Parameter, ...]:
     """Return the parameters of the richness law, named for their data set's position in a fit.
 
     The only parameter that the paper's n̄ can have is the mass offset.

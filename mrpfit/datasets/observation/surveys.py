@@ -39,7 +39,7 @@ from mrpfit.engine.observation.survey import (
     OfHaloMass,
     Richness,
     Slice,
-    log_galaxy_density,
+    ln_galaxy_density,
     occupation,
     slice_of,
 )
@@ -113,7 +113,7 @@ class _Populations:
         settings = self.settings
         assert settings.mag_limit
         magnitude = settings.mag_limit - thin_slice.distance_modulus - settings.k_correction
-        ln_density_h = log_galaxy_density(magnitude, **settings.luminosity_function.model_dump())
+        ln_density_h = ln_galaxy_density(magnitude, **settings.luminosity_function.model_dump())
         ln_density = ln_density_h + math.log(self.density_factor)
         log_stellar_limit = _log_stellar_limit(self.galaxies, ln_density)
         if ln_density < _LEAST_LN_DENSITY or math.isnan(log_stellar_limit):

@@ -73,7 +73,7 @@ class Variance:
     geometry: str | None = None
     in_sphere: "Variance | None" = None
 
-    def over(self, name: str, ends: tuple[float, float]) -> Fluctuation:
+    def fluctuation_between(self, name: str, ends: tuple[float, float]) -> Fluctuation:
         """Return the random factor between two log masses. `name` goes into its modes' names."""
 
         def sigma_at(log_mass: Floats) -> Floats:

@@ -17,7 +17,7 @@ from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table, first_rows
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.reading.columns import error_columns, name_in
-from mrpfit.datasets.tables.mass_columns import LIGHTEST_HALO, stated_unit
+from mrpfit.datasets.tables.mass_columns import LIGHTEST_HALO, stated_mass_unit
 from mrpfit.datasets.tables.table_units import (
     LIGHT_SPEED,
     is_speed,
@@ -67,7 +67,7 @@ def with_stated_units(
     tables = []
     for table in catalog.tables:
         # If `mass_unit` overrides the file's unit of mass, it does so for the errors too.
-        stated = stated_unit(catalog, table, name_in(table, columns["mass"]), asked=True)
+        stated = stated_mass_unit(catalog, table, name_in(table, columns["mass"]), asked=True)
         factors = _error_factors(name, table, linear_errors, stated or read_unit, units)
         factors |= _distance_and_vmax_factors(name, table, settings, columns, units)
         tables.append(_multiplied(table, factors))

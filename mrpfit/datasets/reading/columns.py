@@ -12,7 +12,7 @@ from mrpfit.catalogs.tables.table import Table
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.observing import ErrorColumns
-from mrpfit.datasets.tables.mass_columns import only_mass, stated_unit, unit_to_read
+from mrpfit.datasets.tables.mass_columns import only_mass, stated_mass_unit, unit_to_read
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.errors import InputError, listing
 from mrpfit.units import MassUnit, Units
@@ -53,7 +53,7 @@ def find_mass(name: str, catalog: Catalog, given: CatalogSettings, units: Units)
     """Return the mass that the config asks for. A halo finder's unit is never assumed."""
     key = given.mass or only_mass(catalog, name)
     column = _mass_column(name, catalog, key)
-    stated = stated_unit(catalog, catalog.tables[0], column, asked=given.mass_unit is not None)
+    stated = stated_mass_unit(catalog, catalog.tables[0], column, asked=given.mass_unit is not None)
     if catalog.from_finder and not (stated or given.mass_unit):
         raise InputError(f"{name} does not state its units; set `mass_unit`, such as '1e10 Msun/h'")
     unit = unit_to_read(given.mass_unit, stated, units)

@@ -62,7 +62,7 @@ def describe_trend(
         return None
     log_pivot = float(np.average(digest.means, weights=digest.counts))
     log_masses = log_pivot + np.array([-_SLOPE_REACH, 0, _SLOPE_REACH])
-    mean_ln_sigma, _ = stretch.log_moments(log_masses)
+    mean_ln_sigma, _ = stretch.ln_factor_moments(log_masses)
     below, at_pivot, above = mean_ln_sigma
     return {
         "kind": "fitted" if trend else "formula",

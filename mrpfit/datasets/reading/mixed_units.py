@@ -12,7 +12,7 @@ from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.catalogs.tables.table import Table
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.reading.columns import error_columns, name_in
-from mrpfit.datasets.tables.mass_columns import stated_unit
+from mrpfit.datasets.tables.mass_columns import stated_mass_unit
 from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
 from mrpfit.units import MassUnit, Units
@@ -46,7 +46,7 @@ def in_one_unit(
     assert settings.mass_unit
     unit = MassUnit.parse(settings.mass_unit)
     file_units = [
-        stated_unit(catalog, table, name_in(table, columns["mass"]), asked=asked)
+        stated_mass_unit(catalog, table, name_in(table, columns["mass"]), asked=asked)
         for table in catalog.tables
     ]
     files = list(zip(catalog.tables, file_units, strict=True))

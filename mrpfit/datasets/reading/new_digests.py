@@ -30,7 +30,7 @@ def make_digest(
     `part` is which share to read, counted from 0, and of how many. `readers` is as for
     `tally_catalog`.
     """
-    source = source_mark(plan.catalog.tables, plan.columns["mass"], plan.where)
+    source = source_hash(plan.catalog.tables, plan.columns["mass"], plan.where)
     tally = tally_catalog(plan, readers, part)
     # A share may hold no haloes. So may a plain file, which can be one part of a box.
     _, n_parts = part
@@ -51,7 +51,7 @@ def make_digest(
     return SavedDigest(tally, about, part, selection.datasets | variance.datasets)
 
 
-def source_mark(tables: Sequence[Table], column: str, where: Sequence[Condition] = ()) -> str:
+def source_hash(tables: Sequence[Table], column: str, where: Sequence[Condition] = ()) -> str:
     """Return a hash that tells one catalogue from another, wherever its files have been moved.
 
     It is the SHA-256 of the `where`, and of each file's extent and opening masses in `column`.

@@ -193,7 +193,7 @@ def _with_file_values(
 ) -> CatalogSettings:
     """Return the settings with the mass, its unit, the volume, the limits and the particle mass."""
     # In the settings, a particle mass says that the fitted masses are whole numbers of particles.
-    is_whole = mass.column in catalog.whole_masses
+    is_whole = mass.column in catalog.whole_particle_columns
     keys = {
         "mass": mass.key,
         "mass_unit": str(mass.unit),
@@ -261,7 +261,7 @@ def _h_used(
     """Return the file's h, or else the config's if it may have changed any number."""
     if catalog.h:
         return catalog.h
-    converts_masses = mass_unit.per_h != units.per_h or mass_unit.twice
+    converts_masses = mass_unit.per_h != units.per_h or mass_unit.per_h_squared
     converts_columns = any(isinstance(table, ConvertedTable) for table in catalog.tables)
     if converts_masses or converts_columns or needs_h(settings, units):
         return units.h

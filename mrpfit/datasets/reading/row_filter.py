@@ -19,15 +19,15 @@ from mrpfit.datasets.tables.small_tables import COUNT_LIMIT
 from mrpfit.datasets.tables.where import passing, values_present
 from mrpfit.engine.digest.tally import RowCounts
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.cone import NEAREST, Cone
+from mrpfit.engine.observation.cone import NEAREST_SHARE_OF_DEPTH, Cone
 from mrpfit.errors import InputError
 
 # The causes for which a row has no usable mass.
-INVALID = ("zero_mass", "negative_mass", "nan_mass")
+NO_MASS_CAUSES = ("zero_mass", "negative_mass", "nan_mass")
 # Every cause for which a row is left out, in the summary's order.
 CAUSES = (
     "subhalo",
-    *INVALID,
+    *NO_MASS_CAUSES,
     "below_log_mmin",
     "above_log_mmax",
     "zero_count",
@@ -70,7 +70,7 @@ class KeptRows:
         """
         if faulty.any():
             first = int(faulty.argmax())
-            raise InputError(f"{self.where(first)}: {why(first)}")
+            raise InputError(f"{self.locate_row(first)}: {why(first)}")
 
     def without(self, dropped: np.ndarray) -> "KeptRows":
         """Return these rows less those in the mask `dropped`."""
@@ -82,7 +82,7 @@ class KeptRows:
         indices = rows if self.indices is None else self.indices.take(rows)
         return KeptRows(values, indices, self.block)
 
-    def where(self, row: int) -> str:
+    def locate_row(self, row: int) -> str:
         """Return the file and the line of the kept row with this index, for a message."""
         return self.block.where(row if self.indices is None else int(self.indices[row]))
 
@@ -194,7 +194,7 @@ def _coordinate_range(cone: Cone, settings: CatalogSettings) -> tuple[float, flo
     else:
         stated = settings.distance_range
     near, far = stated or cone.coordinate_at(np.array([cone.shape.near, cone.shape.far]))
-    return max(near, NEAREST * far), far
+    return max(near, NEAREST_SHARE_OF_DEPTH * far), far
 
 
 def _stored_limits(plan: ReadingPlan, dtype: np.dtype) -> _StoredLimits:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mrpfit.catalogs.finders.catalog import Catalog
-from mrpfit.catalogs.finders.native import with_own_tables
+from mrpfit.catalogs.finders.native import with_paths_to_file
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import parse_section
@@ -114,7 +114,7 @@ def _stored_settings(
     name: str, stored: dict[str, Any], digest_path: Path, given: CatalogSettings
 ) -> CatalogSettings:
     """Return the settings that made a digest, less the Python objects that it could not save."""
-    keys = with_own_tables(stored, digest_path) | {"path": name, "error_distribution": None}
+    keys = with_paths_to_file(stored, digest_path) | {"path": name, "error_distribution": None}
     if _gives_function(given):
         keys.pop("selection", None)
     return parse_section(CatalogSettings, keys, name)

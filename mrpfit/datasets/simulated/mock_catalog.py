@@ -15,7 +15,7 @@ from mrpfit.datasets.observation.surveys import Survey, thick_slice_warnings
 from mrpfit.datasets.simulated.drawn_settings import stated_masses
 from mrpfit.datasets.simulated.mock_record import record_of
 from mrpfit.datasets.simulated.mock_rows import ConeColumns, drawn_blocks
-from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.mock_view import MockView
 from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.datasets.simulated.unused_keys import unused_mock_keys
 from mrpfit.engine.cosmology.cone_variance import WHOLE_SKY
@@ -44,11 +44,11 @@ class MockCatalog:
     ----------
     universe : MockUniverse
         The true mass function, and the working units.
-    view : MockSurvey
+    view : MockView
         What the box or the survey sees of that.
     expected : float
         The mean number of haloes.
-    size : float
+    file_bytes : float
         Roughly how many bytes the file will need.
     warnings : list of Notice
         `write` may add to these.
@@ -60,7 +60,7 @@ class MockCatalog:
         self.universe = MockUniverse.of(config, config.survey)
         self.view = self.universe.view(settings)
         self.expected = _checked_count(self.view)
-        self.size = self.expected * _bytes_per_row(self.view)
+        self.file_bytes = self.expected * _bytes_per_row(self.view)
 
         function = self.universe.function
         self.warnings = [
@@ -132,12 +132,12 @@ class MockCatalog:
             truth["mass_offset"] = view.true_offset
         if view.fluctuation and modes is not None:
             log_mass = view.fluctuation.centres
-            ln_factor = view.fluctuation.log_factor(modes, log_mass)
+            ln_factor = view.fluctuation.ln_count_factor(modes, log_mass)
             truth["fluctuation"] = plain({"log_mass": log_mass, "ln_factor": ln_factor})
         return truth
 
 
-def _checked_count(view: MockSurvey) -> float:
+def _checked_count(view: MockView) -> float:
     """Return the mean number of haloes, and refuse one that is too large or not a number."""
     with np.errstate(over="ignore", invalid="ignore"):
         count = view.mean_count()
@@ -149,7 +149,7 @@ def _checked_count(view: MockSurvey) -> float:
     return count
 
 
-def _bytes_per_row(view: MockSurvey) -> int:
+def _bytes_per_row(view: MockView) -> int:
     if view.cone or view.groups:
         return _BYTES_IN_CONE
     return _BYTES_WITH_ERRORS if view.observation.scatter else _BYTES_OF_MASS

@@ -12,7 +12,7 @@ from mrpfit.datasets.observation.selections import recorded_selection
 from mrpfit.datasets.observation.surveys import Survey
 from mrpfit.datasets.observation.systematics import recorded_variance
 from mrpfit.datasets.simulated.drawn_settings import has_free_density, stated_redshift
-from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.mock_view import MockView
 from mrpfit.datasets.simulated.universe import MockUniverse
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.observation.cone import Cone
@@ -42,7 +42,7 @@ class MockRecord:
     datasets: dict[str, Floats]
 
 
-def record_of(universe: MockUniverse, view: MockSurvey) -> MockRecord:
+def record_of(universe: MockUniverse, view: MockView) -> MockRecord:
     """Return the record of the mock that is drawn from this view of the universe."""
     variance = recorded_variance(view.variance)
     attributes = view.settings.model_dump(include=_ATTRIBUTE_KEYS)

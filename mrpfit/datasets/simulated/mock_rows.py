@@ -21,7 +21,7 @@ import numpy as np
 
 from mrpfit.config.observing import BoxSettings
 from mrpfit.datasets.observation.cones import drawn_density
-from mrpfit.datasets.simulated.mock_survey import MockSurvey, TrueDensity
+from mrpfit.datasets.simulated.mock_view import MockView, TrueDensity
 from mrpfit.engine.likelihood.cone_counts import expected_cloud
 from mrpfit.engine.mocks.box_mocks import draw_halos
 from mrpfit.engine.mocks.cone_error_mocks import draw_with_cone_errors
@@ -43,7 +43,7 @@ class ConeColumns(NamedTuple):
 
 
 def drawn_blocks(
-    view: MockSurvey,
+    view: MockView,
     modes: Floats | None,
     rng: np.random.Generator,
     n_expected: float,
@@ -55,7 +55,7 @@ def drawn_blocks(
     of the progress bar.
     """
     with progress("drawing", round(n_expected), "haloes") as advance:
-        for halos in _draw(view, view.model(modes), rng):
+        for halos in _draw(view, view.true_ln_density(modes), rng):
             block = {"mass": _stored_masses(halos.observed, view.observation)}
             block |= _error_columns(view, halos)
             block |= _distance_columns(view, halos, cone_columns)
@@ -63,7 +63,7 @@ def drawn_blocks(
             advance(len(halos.true))
 
 
-def _draw(view: MockSurvey, model: TrueDensity, rng: np.random.Generator) -> Iterator[Halos]:
+def _draw(view: MockView, model: TrueDensity, rng: np.random.Generator) -> Iterator[Halos]:
     """Return the blocks of one realisation of `model`, which gives ln dn/dlog10 M."""
     cone = view.cone
     observation = view.observation
@@ -77,7 +77,7 @@ def _draw(view: MockSurvey, model: TrueDensity, rng: np.random.Generator) -> Ite
     return draw_cone(model, cone, observation, density, rng, evolving=view.truth_evolves)
 
 
-def _radial_density(view: MockSurvey, cone: Cone, model: TrueDensity) -> Floats:
+def _radial_density(view: MockView, cone: Cone, model: TrueDensity) -> Floats:
     """Return the relative density in each of the cone's cells of distance: 1, or a table's."""
     given = view.settings.radial_density if isinstance(view.settings, BoxSettings) else None
     if not isinstance(given, Path):
@@ -104,7 +104,7 @@ def _stored_masses(log_mass: Floats, observation: Observation) -> np.ndarray:
     return np.clip(masses.astype(np.float32), least, greatest)
 
 
-def _error_columns(view: MockSurvey, halos: Halos) -> dict[str, np.ndarray]:
+def _error_columns(view: MockView, halos: Halos) -> dict[str, np.ndarray]:
     """Return `true_mass`, `mass_error` and any `multiplicity`; nothing if masses are exact."""
     scatter = view.observation.scatter
     if not (scatter or view.groups) or halos.error_proxies is None:
@@ -119,7 +119,7 @@ def _error_columns(view: MockSurvey, halos: Halos) -> dict[str, np.ndarray]:
     return columns
 
 
-def _listed_errors(view: MockSurvey, halos: Halos) -> Floats:
+def _listed_errors(view: MockView, halos: Halos) -> Floats:
     """Return the σ in dex that the file lists for each halo (docs/config.md, "Drawn errors")."""
     assert halos.error_proxies is not None
     if view.groups:
@@ -141,7 +141,7 @@ def _listed_errors(view: MockSurvey, halos: Halos) -> Floats:
     return sigmas
 
 
-def _distance_columns(view: MockSurvey, halos: Halos, names: ConeColumns) -> dict[str, np.ndarray]:
+def _distance_columns(view: MockView, halos: Halos, names: ConeColumns) -> dict[str, np.ndarray]:
     """Return the distances and any redshifts of a light cone or a deep survey; else nothing."""
     cone = view.groups.cone if view.groups else view.cone
     if not cone or halos.distance is None:

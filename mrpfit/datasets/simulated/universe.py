@@ -1,6 +1,6 @@
 """The true mass function and cosmology that `mock` and `forecast` start from.
 
-A *view* of that universe, a `MockSurvey`, is what one box, light cone or group survey sees of it.
+A *view* of that universe, a `MockView`, is what one box, light cone or group survey sees of it.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from mrpfit.datasets.observation.observation import box_observation
 from mrpfit.datasets.observation.surveys import Survey, default_mass_function, survey_of
 from mrpfit.datasets.observation.systematics import offset_parameter, variance_of
 from mrpfit.datasets.simulated.drawn_settings import DrawnSettings, within_edges
-from mrpfit.datasets.simulated.mock_survey import MockSurvey
+from mrpfit.datasets.simulated.mock_view import MockView
 from mrpfit.engine.models.parameters import Parameter
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
@@ -30,7 +30,7 @@ from mrpfit.units import Units
 
 
 class _Observed(NamedTuple):
-    """How a box or a survey observes, and its redshift if that is known. See `MockSurvey`."""
+    """How a box or a survey observes, and its redshift if that is known. See `MockView`."""
 
     observation: Observation
     z: float | None
@@ -86,7 +86,7 @@ class MockUniverse:
 
     def view(
         self, given: DrawnSettings, index: int = 0, fitted_edges: Sequence[float] = ()
-    ) -> MockSurvey:
+    ) -> MockView:
         """Return the haloes as one box or survey sees them.
 
         `index` is its position among those that are fitted jointly, and `fitted_edges` are those of
@@ -115,7 +115,7 @@ class MockUniverse:
             self.omega_m,
             shape,
         )
-        view = MockSurvey(
+        view = MockView(
             function=self.function,
             settings=settings,
             observation=observation,
@@ -130,7 +130,7 @@ class MockUniverse:
         if not variance:
             return view
         # The fluctuation spans the masses that are seen, which only the view itself can give.
-        return replace(view, fluctuation=variance.over(str(index), view.mass_range))
+        return replace(view, fluctuation=variance.fluctuation_between(str(index), view.mass_range))
 
     def _observed_box(self, box: BoxSettings) -> _Observed:
         cone = cone_of(box, "box", self.units, self.omega_m)

@@ -48,7 +48,9 @@ def unit_to_read(asked: str | None, stated: MassUnit | None, units: Units) -> Ma
     return MassUnit.parse(asked or str(stated or units.mass))
 
 
-def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> MassUnit | None:
+def stated_mass_unit(
+    catalog: Catalog, table: Table, column: str, *, asked: bool
+) -> MassUnit | None:
     """Return the unit that a file states for a column of masses, or None if it states none.
 
     `table` is one of the catalogue's files. `asked` says whether the config gives a `mass_unit`.
@@ -59,7 +61,7 @@ def stated_unit(catalog: Catalog, table: Table, column: str, *, asked: bool) -> 
     unit_text = table.unit(column)
     if unit_text is None:
         return None
-    unit = MassUnit.stated(unit_text)
+    unit = MassUnit.parse_or_none(unit_text)
     if unit is None and not asked:
         raise InputError(
             f"{table.path} gives the unit of {column!r} as {unit_text!r}, which mrpfit cannot "

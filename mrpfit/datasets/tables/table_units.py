@@ -30,7 +30,7 @@ def is_speed(unit_text: str) -> bool:
 def mass_unit_in(unit_text: str | None) -> MassUnit | None:
     """Return the unit of mass that a column's label names, or None if it names none."""
     if unit_text and LOOKS_LIKE_UNIT.search(unit_text):
-        return MassUnit.stated(unit_text)
+        return MassUnit.parse_or_none(unit_text)
     return None
 
 

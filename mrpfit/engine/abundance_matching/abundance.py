@@ -3,8 +3,8 @@
 A halo of mass M is given the stellar mass M★ for which n_galaxies(>M★) = n_haloes(>M). An
 `Abundance` is a mass function, of haloes or of galaxies, with the integrals that this needs.
 
-All masses are log10, in the working units. Densities and their integrals are natural logarithms,
-including those that `log_above`, `log_between` and `log_mass_below` return. ℓ is ln dn/dlog10 M.
+All masses are log10, in the working units. Densities and their integrals are natural logarithms.
+ℓ is ln dn/dlog10 M.
 """
 
 import math
@@ -75,15 +75,15 @@ class Abundance(ABC):
         """Return ln dn/dlog10 M."""
 
     @abstractmethod
-    def log_above(self, log_mass: Floats | float) -> Floats:
+    def ln_number_above(self, log_mass: Floats | float) -> Floats:
         """Return ln n(>M). At a log mass of −∞ it is the total, which may be infinite."""
 
     @abstractmethod
-    def log_between(self, low: float, high: Floats) -> Floats:
+    def ln_number_between(self, low: float, high: Floats) -> Floats:
         """Return ln of the number density between two log masses."""
 
     @abstractmethod
-    def log_mass_below(self, log_mass: Floats) -> Floats:
+    def ln_mass_density_below(self, log_mass: Floats) -> Floats:
         """Return ln ρ(<M), the density of the mass in all lighter objects."""
 
     @property
@@ -109,20 +109,20 @@ class Abundance(ABC):
         shallow = np.flatnonzero(slopes > _SLOPE_AT_KNEE)
         return float(masses[shallow[-1] + 1] if len(shallow) else masses[0])
 
-    def mass_at(self, log_above: Floats) -> Floats:
+    def mass_at(self, ln_above: Floats) -> Floats:
         """Return the log masses at which ln n(>M) has these values; NaN where it never does."""
         table = self._table
         # The signs are changed because `interp` needs rising values.
-        log_mass = np.interp(-log_above, -table.ln_above, table.log_mass, left=np.nan, right=np.nan)
+        log_mass = np.interp(-ln_above, -table.ln_above, table.log_mass, left=np.nan, right=np.nan)
         in_table = np.isfinite(log_mass)
         if in_table.any():
-            log_mass[in_table] = self._refined(log_mass[in_table], log_above[in_table])
+            log_mass[in_table] = self._refined(log_mass[in_table], ln_above[in_table])
         return log_mass
 
     def _refined(self, log_mass: Floats, ln_wanted: Floats) -> Floats:
         """Return the masses after Newton's method, with d ln n(>M)/dlog10 M = −e^ℓ / n(>M)."""
         for _ in range(_N_NEWTON_STEPS):
-            ln_above = self.log_above(log_mass)
+            ln_above = self.ln_number_above(log_mass)
             step = (ln_above - ln_wanted) * np.exp(ln_above - self.ln_density(log_mass))
             # An empty stepwise bin has no slope to follow.
             log_mass = log_mass + np.clip(step, -_TABLE_STEP, _TABLE_STEP)
@@ -132,7 +132,7 @@ class Abundance(ABC):
     def _table(self) -> _CountTable:
         """The table of n(>M), without any row that is hardly above the next."""
         masses = self._tabulated_masses
-        ln_above = self.log_above(masses)
+        ln_above = self.ln_number_above(masses)
         if np.isposinf(ln_above).any():
             raise EngineError("the number of objects diverges at high mass", Fault.DIVERGES_ABOVE)
         # Where a finite total has all but been reached, a count no longer fixes a mass.
@@ -157,13 +157,13 @@ class MrpSum(Abundance):
         thetas = np.array([astuple(part) for part in self.parts])
         return np.logaddexp.reduce(MRP_MODEL.ln_density(thetas, log_mass, 0))
 
-    def log_above(self, log_mass: Floats | float) -> Floats:
+    def ln_number_above(self, log_mass: Floats | float) -> Floats:
         return self._ln_integral(log_mass, math.inf)
 
-    def log_between(self, low: float, high: Floats) -> Floats:
+    def ln_number_between(self, low: float, high: Floats) -> Floats:
         return self._ln_integral(low, high)
 
-    def log_mass_below(self, log_mass: Floats) -> Floats:
+    def ln_mass_density_below(self, log_mass: Floats) -> Floats:
         return self._ln_integral(-math.inf, log_mass, power=1)
 
     def _ln_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
@@ -217,7 +217,7 @@ class IntegratedAbundance(Abundance):
         with np.errstate(all="ignore"):
             return self.model.at(np.array(self.theta))(log_mass)
 
-    def log_above(self, log_mass: Floats | float) -> Floats:
+    def ln_number_above(self, log_mass: Floats | float) -> Floats:
         ln_above = self._ln_integral(ln_integral_above, log_mass, power=0)
         is_total = np.isneginf(log_mass)
         if not is_total.any():
@@ -227,11 +227,11 @@ class IntegratedAbundance(Abundance):
         ln_heavier = self._ln_integral(ln_integral_above, _LIGHTEST, power=0)
         return np.where(is_total, np.logaddexp(ln_lighter, ln_heavier), ln_above)
 
-    def log_between(self, low: float, high: Floats) -> Floats:
-        ln_above_low = self.log_above(low)
-        return ln_above_low + np.log(-np.expm1(self.log_above(high) - ln_above_low))
+    def ln_number_between(self, low: float, high: Floats) -> Floats:
+        ln_above_low = self.ln_number_above(low)
+        return ln_above_low + np.log(-np.expm1(self.ln_number_above(high) - ln_above_low))
 
-    def log_mass_below(self, log_mass: Floats) -> Floats:
+    def ln_mass_density_below(self, log_mass: Floats) -> Floats:
         return self._ln_integral(ln_integral_below, log_mass, power=1)
 
     def _ln_integral(
@@ -274,12 +274,12 @@ class IntegratedAbundance(Abundance):
 
 def match(source: Abundance, target: Abundance, log_mass: Floats) -> Floats:
     """Return the log masses in `target` with the n(>M) of these in `source`; NaN where none has."""
-    return target.mass_at(source.log_above(log_mass))
+    return target.mass_at(source.ln_number_above(log_mass))
 
 
 def lightest_matched(source: Abundance, target: Abundance) -> float | None:
     """Return the log mass in `source` below which `target` has run out of objects, if it does."""
-    ln_total = target.log_above(-math.inf)
+    ln_total = target.ln_number_above(-math.inf)
     if not np.isfinite(ln_total):
         return None
     log_mass = source.mass_at(np.array([ln_total]))[0]

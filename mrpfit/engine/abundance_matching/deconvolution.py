@@ -24,12 +24,12 @@ import numpy as np
 from scipy import optimize
 
 from mrpfit.engine.abundance_matching.abundance import Abundance, match
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import even_edges
 
 # The galaxies count as reproduced where φ★ comes out right to this fraction.
-WITHIN = 0.02
+REPRODUCED_WITHIN = 0.02
 
 # The log halo masses that are summed over.
 _HALO_RANGE = (6, 17)
@@ -117,7 +117,9 @@ def _matched_masses(halos: Abundance, galaxies: Abundance, scatter: float) -> tu
     """Return evenly spaced log halo masses that can be matched, and f₀ at each."""
     masses = np.arange(*_HALO_RANGE, min(_LONGEST_HALO_STEP, scatter / _STEPS_PER_SIGMA))
     matched = match(halos, galaxies, masses)
-    usable = np.isfinite(matched) & (matched > 0) & (halos.log_above(masses) > _LEAST_LN_ABUNDANCE)
+    usable = (
+        np.isfinite(matched) & (matched > 0) & (halos.ln_number_above(masses) > _LEAST_LN_ABUNDANCE)
+    )
     if usable.sum() < _FEWEST_HALO_MASSES:
         raise EngineError(
             "too few masses can be matched to allow for a scatter", Fault.MATCHING_RANGE
@@ -135,7 +137,7 @@ def _stellar_masses(galaxies: Abundance, unscattered: Floats, scatter: float) ->
 
 def _reproduced_range(stellar: Floats, ratios: Floats) -> tuple[float, float]:
     """Return the ends of the longest run of masses whose ratios are near one, or else NaN."""
-    good = np.flatnonzero(np.abs(ratios - 1) <= WITHIN)
+    good = np.flatnonzero(np.abs(ratios - 1) <= REPRODUCED_WITHIN)
     if not len(good):
         return math.nan, math.nan
     after_gaps = np.flatnonzero(np.diff(good) > 1) + 1
@@ -210,7 +212,7 @@ class _MedianFit:
         deviates = (self.stellar[:, None] - self.median(x)) / self.scatter
         ln_terms = self.ln_peak_density - deviates**2 / 2
         ln_largest = ln_terms.max(axis=1, keepdims=True)
-        terms = densities(ln_terms - ln_largest)
+        terms = exp_or_zero(ln_terms - ln_largest)
         totals = terms.sum(axis=1, keepdims=True)
         return _Convolved((ln_largest + np.log(totals))[:, 0], terms / totals, deviates)
 

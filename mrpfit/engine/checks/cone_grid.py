@@ -35,7 +35,7 @@ from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.posterior import SeenModel
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
+from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by
 from mrpfit.engine.numerics.quadrature import Panels, gauss_rule
 from mrpfit.engine.observation.observation import Observation
 
@@ -293,10 +293,10 @@ class ConeGrid:
     def _mass_function(self, model: SeenModel, log_mass: Floats) -> Floats:
         """Return φ at (n,) log masses: (D, n) if it evolves, and otherwise (1, n)."""
         if not model.model.evolution:
-            return densities(model(log_mass))[None]
+            return exp_or_zero(model(log_mass))[None]
         z = self.shells.cone.redshift_at(self.shells.node_distances)
         ell = model(np.tile(log_mass, len(z)), z.repeat(len(log_mass)))
-        return densities(ell).reshape(len(z), -1)
+        return exp_or_zero(ell).reshape(len(z), -1)
 
     # The rest serves only masses that have errors.
 

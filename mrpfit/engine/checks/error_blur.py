@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.observation.scatter import Scatter, cone_stretch_of, errors_at, stretch_range
 
 # Errors are followed to this many σ, or to the same quantile if they are not normal.
@@ -58,7 +58,7 @@ def cells_reached(scatter: Scatter, sigma: float, step: float) -> int:
     `sigma` is the error in dex before any stretch.
     """
     extremes = np.array([-_REACH_SIGMAS, _REACH_SIGMAS])
-    greatest_residual = np.abs(scatter.residuals.matching(extremes)).max()
+    greatest_residual = np.abs(scatter.residuals.at_normal_quantiles(extremes)).max()
     _, greatest_stretch = stretch_range(scatter)
     reach = min(sigma * greatest_stretch * greatest_residual, _GREATEST_REACH)
     return math.ceil(reach / step) + _SPARE_CELLS
@@ -155,7 +155,7 @@ class ErrorBlur:
         """
         moves = np.arange(-self.n_further, self.n_further + 1)
         sigmas_in_steps = np.maximum(sigmas / self.step, _LEAST_ERROR_IN_STEPS)
-        weights = densities(self.scatter.residuals.log_pdf(moves / sigmas_in_steps[..., None]))
+        weights = exp_or_zero(self.scatter.residuals.ln_pdf(moves / sigmas_in_steps[..., None]))
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def _matrix_of(self, chances_of_moves: Floats) -> Floats:

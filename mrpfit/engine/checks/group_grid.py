@@ -28,7 +28,7 @@ from mrpfit.engine.digest.joint_digest import CELLS_PER_UNIT, JointCloud, JointD
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.posterior import SeenModel
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
+from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import GROUP_MASSES, Members
@@ -155,7 +155,7 @@ class GroupGrid:
 
         def true_densities(model: SeenModel) -> Floats:
             """Return the (C, Z, K) groups per volume, in each class and cell of true mass."""
-            phi = densities(model(_TRUE_MASSES))
+            phi = exp_or_zero(model(_TRUE_MASSES))
             return class_chances(tuple(model.nuisance)) * phi * _TRUE_STEP
 
         def expected_counts(model: SeenModel) -> Floats:

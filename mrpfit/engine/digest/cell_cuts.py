@@ -93,7 +93,7 @@ def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper:
     margins = tally.margins
     if margins and (shares < 1).any():
         # Its histogram still counts the objects that were cut off.
-        margins = replace(margins, heights=None)
+        margins = replace(margins, height_counts=None)
     return Tally(
         digest=cut.of_masses(),
         row_counts=tally.row_counts,

@@ -28,7 +28,7 @@ class Margins:
     ----------
     nearest, furthest : float
         The ln comoving distances of those two objects, in the working units.
-    heights : (len(HEIGHT_EDGES) − 1,) array or None
+    height_counts : (len(HEIGHT_EDGES) − 1,) array or None
         The counts between `HEIGHT_EDGES`; the two outer bins hold all that lie beyond. None if
         there is no limit, or if the objects were cut again after they were counted.
     log_mmin : float
@@ -39,18 +39,18 @@ class Margins:
 
     nearest: float = math.inf
     furthest: float = -math.inf
-    heights: Floats | None = None
+    height_counts: Floats | None = None
     log_mmin: float = -math.inf
     distance_step: float = 0.0
 
     def __add__(self, other: "Margins") -> "Margins":
         heights = None
-        if self.heights is not None and other.heights is not None:
-            heights = self.heights + other.heights
+        if self.height_counts is not None and other.height_counts is not None:
+            heights = self.height_counts + other.height_counts
         return Margins(
             nearest=min(self.nearest, other.nearest),
             furthest=max(self.furthest, other.furthest),
-            heights=heights,
+            height_counts=heights,
             log_mmin=self.log_mmin,
             distance_step=max(self.distance_step, other.distance_step),
         )

@@ -141,7 +141,7 @@ def _likely_true_masses(
     step = max(_REACH_IN_SIGMAS * sigmas.max() / _STEPS_IN_REACH, _LEAST_STEP)
     offsets = step * np.arange(-_STEPS_IN_REACH, _STEPS_IN_REACH + 1)
 
-    residual_densities = np.exp(errors.residuals.log_pdf(-offsets / sigmas[:, None]))
+    residual_densities = np.exp(errors.residuals.ln_pdf(-offsets / sigmas[:, None]))
     chances = (shares[is_used] / sigmas) @ residual_densities
     chances *= np.exp(-_STEEP_SLOPE * offsets)
     chances /= chances.sum()

@@ -295,7 +295,7 @@ class TrendFitter:
         """Return ln(f φ) against true log mass, as the interpolation of a table."""
         grid = self._model.grid
         masses = even_edges(grid[0] - _DENSITY_MARGIN, grid[-1] + _DENSITY_MARGIN, _DENSITY_STEP)
-        table = ln_density(masses) + self.observation.on_true.log_fraction(masses)
+        table = ln_density(masses) + self.observation.on_true.ln_fraction(masses)
         return lambda log_mass: np.interp(log_mass, masses, table)
 
     def _shows_trend(self, misfits: Floats) -> bool:
@@ -341,7 +341,7 @@ class TrendFitter:
         sigmas = scales * model.central_sigma(parameters, true)
         # Only each node's chance at its own true masses is needed.
         chances = np.einsum("qq...->q...", model.chances(parameters, true))
-        ln_terms = ln_selected_density(true) + self._residuals.log_pdf((observed - true) / sigmas)
+        ln_terms = ln_selected_density(true) + self._residuals.ln_pdf((observed - true) / sigmas)
         terms = np.exp(ln_terms - ln_terms.max(axis=(0, 2), keepdims=True))
         # dm is proportional to the typical error, and p(m′ | m, σ) has a factor of 1/σ.
         weights = terms * chances * typical_sigmas / sigmas

@@ -82,7 +82,7 @@ class FluxFormula:
     position: float
 
     @property
-    def rises_below_data(self) -> bool:
+    def grows_below_data(self) -> bool:
         """Whether the errors are still growing at the faint end, enough to matter."""
         sample = self.listed.sample
         typical_sigma = math.exp(sample.mean(sample.ln_sigmas))

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.inference.true_masses import MOST_TREND_CHI2, TINY_ERROR
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.origins import greatest_offsets, offset_rule
@@ -73,7 +73,7 @@ class ConeDebiaser:
             offsets, ln_chances = self._offsets_and_ln_chances(
                 observed[block], distance[block], listed[block]
             )
-            chances = densities(ln_chances - ln_chances.max(axis=1, keepdims=True))
+            chances = exp_or_zero(ln_chances - ln_chances.max(axis=1, keepdims=True))
             mean_offset = np.average(offsets, axis=1, weights=chances)
             variance = np.average((offsets - mean_offset[:, None]) ** 2, axis=1, weights=chances)
             means[block] = observed[block] - mean_offset
@@ -105,7 +105,7 @@ class ConeDebiaser:
             sigmas = typical_error[:, None]
             ln_chances -= _chi2_of_errors(listed, trend_at_truth, trend) / 2
 
-        ln_pdf = np.maximum(scatter.residuals.log_pdf(offsets / sigmas), _LEAST_LN_PDF)
+        ln_pdf = np.maximum(scatter.residuals.ln_pdf(offsets / sigmas), _LEAST_LN_PDF)
         return offsets, ln_chances + ln_pdf - np.log(sigmas)
 
     def _with_rounding(self, errors: Floats) -> Floats:
@@ -127,6 +127,6 @@ class ConeDebiaser:
 
 def _chi2_of_errors(listed: Floats, trend_at_truth: Floats, trend: ConeStretch) -> Floats:
     """Return the (n, n_offsets) χ² of (n,) listed errors about their trend, in ln σ."""
-    _, variance = trend.by_height.log_moments(np.zeros(1))
+    _, variance = trend.by_height.ln_factor_moments(np.zeros(1))
     ln_ratios = np.log((listed[:, None] + TINY_ERROR) / trend_at_truth)
     return np.minimum(ln_ratios**2 / (variance + _LEAST_SPREAD**2), MOST_TREND_CHI2)

@@ -40,14 +40,14 @@ class Criteria:
     log_evidence: float
 
 
-def best_log_likelihood(posterior: Posterior, laplace: Laplace) -> float:
+def best_ln_likelihood(posterior: Posterior, laplace: Laplace) -> float:
     """Return ln L at the best fit, with any fluctuations integrated out.
 
     For modes u, that is ln L(u) − ½ |u|² − ½ ln det(−∂² ln P/∂u²), where P is L times the prior.
     """
     theta = laplace.theta
     first_mode = posterior.space.first_mode
-    ln_likelihood = float(posterior.log_likelihood(theta[None])[0])
+    ln_likelihood = float(posterior.ln_likelihoods(theta[None])[0])
     if first_mode == len(theta):
         return ln_likelihood
     modes = theta[first_mode:]
@@ -71,7 +71,7 @@ def criteria(posterior: Posterior, laplace: Laplace, n_data: int, ln_l_constant:
     """
     space = posterior.space
     n_parameters = int(space.free[: space.first_mode].sum())
-    ln_likelihood = best_log_likelihood(posterior, laplace) + ln_l_constant
+    ln_likelihood = best_ln_likelihood(posterior, laplace) + ln_l_constant
     ln_evidence = _ln_evidence(posterior, laplace, ln_l_constant)
     return Criteria(
         n_parameters=n_parameters,
@@ -97,8 +97,10 @@ def _ln_prior_norm(posterior: Posterior) -> float:
     joint_priors = posterior.model.joint_priors
     replaced = {name for prior in joint_priors for name in prior.replaces}
     free_parameters = compress(posterior.space.parameters, posterior.space.free)
-    of_joint_priors = sum(prior.log_norm for prior in joint_priors)
+    of_joint_priors = sum(prior.ln_normalisation for prior in joint_priors)
     of_single_priors = sum(
-        parameter.log_norm for parameter in free_parameters if parameter.name not in replaced
+        parameter.ln_normalisation
+        for parameter in free_parameters
+        if parameter.name not in replaced
     )
     return of_joint_priors + of_single_priors

@@ -128,7 +128,7 @@ def step_along_ridge(
     trial = np.clip(theta + step, space.low, space.high)
     adjustable = moving & (trial > space.low) & (trial < space.high)
 
-    can_match_means = model.one_curve and all(
+    can_match_means = model.is_smooth_and_static and all(
         adjustable[group.positions].all() for group in model.parameter_groups
     )
     if can_match_means or not model.hints.ridge:

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.stretch import Stretch
 
@@ -82,7 +82,7 @@ def _grid_spanning(values: Floats, step: float) -> Floats:
 
 def _ln_chance_of_errors(sigmas: Floats, trend: Stretch, true_log_mass: Floats) -> Floats:
     """Return ln p(ln σ | m) up to a constant, as (n_sigmas, n_masses), for a log-normal σ."""
-    mean, variance = trend.log_moments(true_log_mass)
+    mean, variance = trend.ln_factor_moments(true_log_mass)
     # The distribution must be no narrower than the table can resolve.
     variance = variance + _ERROR_PROXY_STEP**2
     chi2 = (np.log(sigmas + TINY_ERROR)[:, None] - mean) ** 2 / variance
@@ -99,7 +99,7 @@ def _shifts_and_variances(
     """
     reference = mass_grid.mean()
     powers = (kernel.points - reference)[:, None] ** np.arange(3)
-    integrands = densities(ln_weights)[..., None] * powers  # (n_proxies, K, 3)
+    integrands = exp_or_zero(ln_weights)[..., None] * powers  # (n_proxies, K, 3)
 
     sums = []
     for error_proxy, integrand in zip(proxy_grid, integrands, strict=True):

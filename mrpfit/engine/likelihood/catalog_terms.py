@@ -34,10 +34,10 @@ from mrpfit.engine.digest.nodes import condense_covariate
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.quadrature import EDGE_DECIMALS, Panels, even_edges, mass_panels
-from mrpfit.engine.observation.kernel import MARGIN, Kernel
+from mrpfit.engine.observation.kernel import KERNEL_MARGIN, Kernel
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import Scatter
 
@@ -89,7 +89,7 @@ def make_sample(
         log_mass, weights = digest.points()
         shared_proxy, _ = scatter.classes()
         cloud = Cloud(log_mass, shared_proxy.repeat(len(weights)), weights)
-    ln_selected = float(digest.counts @ observation.on_observed.log_fraction(digest.means))
+    ln_selected = float(digest.counts @ observation.on_observed.ln_fraction(digest.means))
     return ScatteredSample.of(cloud, observation, scatter, ln_selected)
 
 
@@ -111,7 +111,7 @@ def exact_exposure(observation: Observation, panels: Panels) -> tuple[Floats, Fl
 
 def exposure_at(observation: Observation, points: Floats, widths: Floats) -> Floats:
     """Return V(m) Δm, for a quadrature with these points m and weights Δm."""
-    return observation.volume * widths * np.exp(observation.selection.log_fraction(points))
+    return observation.volume * widths * np.exp(observation.selection.ln_fraction(points))
 
 
 def with_step_counts(
@@ -174,7 +174,7 @@ def _exact_term(
     digest: MassDigest, observation: Observation, panels: Panels, step_counts: Floats | None
 ) -> ExactTerm:
     """Return ln L = Σ ln φ(mᵢ) − Λ + Σ ln V(mᵢ), whose last sum is the term's constant."""
-    ln_selected = float(digest.counts @ observation.selection.log_fraction(digest.means))
+    ln_selected = float(digest.counts @ observation.selection.ln_fraction(digest.means))
     constant = digest.n_halos * math.log(observation.volume) + ln_selected
     counts = with_step_counts(panels, panels.project(*digest.points()), observation, step_counts)
     points, exposure = exact_exposure(observation, panels)
@@ -282,7 +282,7 @@ class ScatteredSample:
         rows_by_class = self._bin_rows(edges)
 
         def count(ln_density: LnDensity) -> Floats:
-            density = densities(ln_density(self.kernel.points))
+            density = exp_or_zero(ln_density(self.kernel.points))
             return self._class_weights(density) @ (rows_by_class @ density)
 
         return count
@@ -291,11 +291,11 @@ class ScatteredSample:
         """Return the (S, n_bins, K) exposures of the bins between `edges`, for each class."""
         observation = self.kernel.observation
         lightest, heaviest = self.ends
-        low = max(observation.lightest_observed, lightest - MARGIN)
-        high = min(observation.log_mmax, heaviest + MARGIN)
+        low = max(observation.lightest_observed, lightest - KERNEL_MARGIN)
+        high = min(observation.log_mmax, heaviest + KERNEL_MARGIN)
         panels = Panels(even_edges(low, high), _COUNTING_ORDER).split_at(edges)
         observed, widths = panels.rule(observation.selection.breaks)
-        accepted_widths = widths * np.exp(observation.log_accepted(observed))
+        accepted_widths = widths * np.exp(observation.ln_accepted(observed))
 
         def of_class(error_proxy: float) -> Floats:
             rows, ln_scales = self.kernel.point_rows(observed, np.full(len(observed), error_proxy))

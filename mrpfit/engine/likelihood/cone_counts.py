@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by
+from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone
@@ -148,7 +148,7 @@ def _halos_per_dex(cone: Cone, model: EvolvingDensity, log_mass: Floats) -> Floa
     """Return the (n_masses, n_cells) values of V φ(m, z), before any selection."""
     z = cone.redshift_at(cone.centres)
     ell = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
-    return densities(ell).reshape(len(log_mass), -1) * cone.volumes
+    return exp_or_zero(ell).reshape(len(log_mass), -1) * cone.volumes
 
 
 def _counts_with_errors(
@@ -221,7 +221,7 @@ class RadialDensity:
         The number of objects in each shell, and the number that a uniform density expects.
     within_shells : (n_cells,) array
         Each cell's density, relative to that at its shell's mean ln distance.
-    weights : (n_cells,) array
+    cell_densities : (n_cells,) array
         Each cell's density, scaled to a mean of 1 over the objects that are expected.
     """
 
@@ -229,7 +229,7 @@ class RadialDensity:
     counts: Floats
     expected: Floats
     within_shells: Floats
-    weights: Floats
+    cell_densities: Floats
 
     @classmethod
     def of(
@@ -267,7 +267,7 @@ class RadialDensity:
             counts=counts,
             expected=shells.sums(cell_counts),
             within_shells=within_shells,
-            weights=levels * within_shells * cell_counts.sum() / counts.sum(),
+            cell_densities=levels * within_shells * cell_counts.sum() / counts.sum(),
         )
 
     def merged(self, least: float = 10) -> tuple[Floats, Floats, Floats]:

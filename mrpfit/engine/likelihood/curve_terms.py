@@ -18,7 +18,7 @@ import numpy as np
 import scipy  # Loads `special` only on first use.
 
 from mrpfit.engine.likelihood.terms import ScatteredTerm
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows, PlacedRows
 from mrpfit.engine.numerics.quadrature import EDGE_DECIMALS, Panels, mass_panels
 
@@ -120,7 +120,7 @@ class BinSums:
 
     def __call__(self, model: Callable[[Floats, Floats], Floats]) -> Floats:
         """Return μ for each bin, for a model that takes log masses and redshifts to ℓ."""
-        return self.rows.times(densities(model(self.points, self.z)))
+        return self.rows.times(exp_or_zero(model(self.points, self.z)))
 
 
 def _quadrature(
@@ -224,7 +224,7 @@ class TableTerm:
     def points(self) -> Floats:
         return self.sums.points
 
-    def misses(self, totals: Floats) -> tuple[Floats, Floats]:
+    def residuals_and_weighted(self, totals: Floats) -> tuple[Floats, Floats]:
         """Return the residuals r and the products W r, for (..., n_bins) values of μ.
 
         The residual of a limit is zero where the model respects it.
@@ -237,14 +237,16 @@ class TableTerm:
         return residuals, residuals * self.precision
 
     def value(self, ell: Floats) -> Floats:
-        residuals, weighted_residuals = self.misses(self.sums.rows.times(densities(ell)))
+        residuals, weighted_residuals = self.residuals_and_weighted(
+            self.sums.rows.times(exp_or_zero(ell))
+        )
         return self.constant - (residuals * weighted_residuals).sum(axis=-1) / 2
 
     def gradient(self, ell: Floats) -> Floats:
         """Return ∂ln L/∂ℓ = φ Rᵀ (W r · dy/dμ)."""
-        density = densities(ell)
+        density = exp_or_zero(ell)
         totals = self.sums.rows.times(density)
-        _, weighted_residuals = self.misses(totals)
+        _, weighted_residuals = self.residuals_and_weighted(totals)
         gradient_in_totals = weighted_residuals if self.linear else weighted_residuals / totals
         return density * self.sums.rows.transposed_times(gradient_in_totals)
 
@@ -259,9 +261,9 @@ class TableTerm:
         model respects are left out of the last.
         """
         gradient = self.gradient(ell)
-        density = densities(ell)
+        density = exp_or_zero(ell)
         totals = self.sums.rows.times(density)
-        residuals, weighted_residuals = self.misses(totals)
+        residuals, weighted_residuals = self.residuals_and_weighted(totals)
         totals_jacobian = self.sums.rows.times(jacobian.T * density).T
         y_jacobian = totals_jacobian if self.linear else totals_jacobian / totals[:, None]
 

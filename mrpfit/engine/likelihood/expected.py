@@ -19,13 +19,13 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.catalog_terms import class_exposures, exact_exposure
 from mrpfit.engine.likelihood.terms import ExactTerm, ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges, mass_panels
 from mrpfit.engine.observation.kernel import Kernel, scatter_reach
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.population import NEGLIGIBLE, Population
+from mrpfit.engine.observation.population import NEGLIGIBLE_EFOLDS, Population
 from mrpfit.engine.observation.scatter import MassErrors, Scatter, stretch_range
 
 # A node is left out if it expects less than this share of the haloes.
@@ -64,7 +64,7 @@ class Expectation:
     nodes: Cloud | None = None
 
 
-def expect(ln_density: LnDensity, observation: Observation) -> Expectation:
+def expected_data(ln_density: LnDensity, observation: Observation) -> Expectation:
     """Return the data that an observation expects, given ln dn/dlog10 M against true log mass."""
     population = Population.of(ln_density, observation)
     errors = observation.scatter
@@ -98,7 +98,7 @@ def fisher_matrix(
         assert observation.scatter
         kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.covariate)
         rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
-        scaled = rows @ densities(ln_density(kernel.points))
+        scaled = rows @ exp_or_zero(ln_density(kernel.points))
         return ln_scales + np.log(np.maximum(scaled, _LEAST_DENSITY))
 
     steps = _DIFFERENCE_STEP * np.eye(len(theta))
@@ -128,7 +128,7 @@ def _expect_scattered(
     # Far above the heaviest true mass there is nothing to resolve.
     resolved = np.minimum(rule.log_mass, population.high)
     kernel = Kernel.covering(observation, scatter, resolved, error_proxies)
-    density = densities(ln_density(kernel.points))
+    density = exp_or_zero(ln_density(kernel.points))
     rows, ln_scales = kernel.rows(rule.log_mass, rule.covariate)
     counts = rule.weights * np.exp(ln_scales) * (rows @ density)
 
@@ -157,11 +157,11 @@ def _rule_over_observables(
     """Return a quadrature over the observed log masses and error proxies that haloes may have."""
     error_proxies, shares = scatter.classes()
     true_masses = even_edges(population.low, population.high, _SCAN_STEP)
-    ln_chances = scatter.log_chance(error_proxies[:, None], true_masses)
-    ln_chances_if_detected = ln_chances - scatter.log_detected(true_masses)
-    ln_numbers = population.log_intensity(true_masses) + ln_chances_if_detected
+    ln_chances = scatter.ln_probability(error_proxies[:, None], true_masses)
+    ln_chances_if_detected = ln_chances - scatter.ln_detected(true_masses)
+    ln_numbers = population.ln_intensity(true_masses) + ln_chances_if_detected
     is_occupied = np.broadcast_to(
-        ln_numbers > ln_numbers.max() - NEGLIGIBLE, (len(error_proxies), len(true_masses))
+        ln_numbers > ln_numbers.max() - NEGLIGIBLE_EFOLDS, (len(error_proxies), len(true_masses))
     )
 
     rules = []
@@ -195,5 +195,5 @@ def _rule_of_class(
     panel_width = max(_OBSERVED_PANEL, 2 * least_error)
     panels = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
     observed, widths = panels.rule([*observation.selection.breaks, *observation.model_breaks])
-    weights = share * widths * np.exp(observation.log_accepted(observed))
+    weights = share * widths * np.exp(observation.ln_accepted(observed))
     return Cloud(observed, np.full(len(observed), error_proxy), weights)

@@ -91,7 +91,7 @@ def free_exact(
     breaks = _selection_breaks(cone, selections, low, heaviest)
     points, widths = panels.rule(np.concatenate([observation.selection.breaks, breaks]))
 
-    seen = np.array([np.exp(selection.log_fraction(points)) for selection in selections])
+    seen = np.array([np.exp(selection.ln_fraction(points)) for selection in selections])
     denominators = _WeightedRows.scaled(widths * seen, -distance_counts)
     exposure = exposure_at(observation, points, widths)
     n_objects = cloud.weights.sum()

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
 
 # This picks the coarse grid from `GROUP_MASSES`.
@@ -83,7 +83,7 @@ class GroupCounts:
 
     def in_bins(self, ln_density: LnDensity, psi: Floats) -> Floats:
         """Return the (n_bins,) values of Λ, for ℓ as a function of log mass and a (Q,) ψ."""
-        groups_per_dex = self._volumes(psi) * densities(ln_density(_COARSE_MASSES))
+        groups_per_dex = self._volumes(psi) * exp_or_zero(ln_density(_COARSE_MASSES))
         return np.einsum("cbk,ck->b", self.acceptance, groups_per_dex)
 
     def exposure(self, psi: Floats) -> Floats:
@@ -106,13 +106,13 @@ class GroupCounts:
         members = self.survey.members
         z, volumes = self.survey.depth_rule
         density = np.exp(coarse_ell)
-        ln_mean = law.log_mean(psi, _COARSE_MASSES, z[:, None])
+        ln_mean = law.ln_mean_richness(psi, _COARSE_MASSES, z[:, None])
         # The law gives no second derivative where it is zero.
-        law_gradient, law_curvature = law.slopes(psi, _COARSE_MASSES, z[:, None])
+        law_gradient, law_curvature = law.parameter_derivatives(psi, _COARSE_MASSES, z[:, None])
 
         # The axes of these arrays are class, redshift and mass.
         least = self.least_members[:, None, None]
-        tail_slopes = least * densities(members.log_chance(least, ln_mean))
+        tail_slopes = least * exp_or_zero(members.ln_probability(least, ln_mean))
         class_slopes = tail_slopes * self.acceptance * volumes[:, None] * density
         chance_slopes, _ = members.scores(least, ln_mean)
 
@@ -130,5 +130,5 @@ class GroupCounts:
     def _volumes(self, psi: Floats) -> Floats:
         """Return the (C, n_coarse) values of Σ_z V_z P(N ≥ N_c | n̄(mₖ, z))."""
         z, volumes = self.survey.depth_rule
-        ln_mean = self.survey.law.log_mean(psi, _COARSE_MASSES, z[:, None])
+        ln_mean = self.survey.law.ln_mean_richness(psi, _COARSE_MASSES, z[:, None])
         return volumes @ self.survey.members.at_least(self.least_members[:, None, None], ln_mean)

@@ -23,7 +23,7 @@ import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.nodes import Tile, condense_joint
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, sums_by, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by, weighted_gram
 from mrpfit.engine.observation.residuals import NORMAL
 from mrpfit.engine.observation.richness import (
     GROUP_MASSES,
@@ -113,7 +113,7 @@ class GroupNodes:
         unclipped = first + strides * np.arange(most_columns)
         columns = np.minimum(unclipped, last)
 
-        ln_kernel = NORMAL.log_pdf((observed - GROUP_MASSES[columns]) / sigmas)
+        ln_kernel = NORMAL.ln_pdf((observed - GROUP_MASSES[columns]) / sigmas)
         ln_kernel += np.log(strides * GROUP_STEP / sigmas * survey.cone.volumes.sum())
         ln_kernel[unclipped > last] = -np.inf
         return cls(survey, nodes.weights, n_members, z, columns, ln_kernel)
@@ -122,7 +122,7 @@ class GroupNodes:
         """Return Σ wⱼ ln nⱼ, for (K + Q,) inputs."""
         ln_terms = self._ln_terms(inputs)
         peaks = ln_terms.max(axis=1)
-        ln_densities = peaks + np.log(densities(ln_terms - peaks[:, None]).sum(axis=1))
+        ln_densities = peaks + np.log(exp_or_zero(ln_terms - peaks[:, None]).sum(axis=1))
         return self.weights @ ln_densities
 
     def ell_gradient(self, inputs: Floats) -> Floats:
@@ -146,8 +146,8 @@ class GroupNodes:
         shares = self._shares(inputs)
         masses = GROUP_MASSES[self.columns]
         # The law gives no second derivative where it is zero.
-        law_gradient, law_curvature = law.slopes(psi, masses, self.redshifts)
-        ln_mean = law.log_mean(psi, masses, self.redshifts)
+        law_gradient, law_curvature = law.parameter_derivatives(psi, masses, self.redshifts)
+        ln_mean = law.ln_mean_richness(psi, masses, self.redshifts)
         chance_slope, chance_curvature = self.survey.members.scores(self.n_members, ln_mean)
         # Far from a group's mass these two are huge, and its share is zero.
         chance_slope = np.where(shares == 0, 0.0, chance_slope)
@@ -172,7 +172,7 @@ class GroupNodes:
         peaks = ln_terms.max(axis=1, keepdims=True)
         rows = np.zeros((len(ln_terms), _N_MASSES))
         node_numbers = np.arange(len(rows))[:, None]
-        np.add.at(rows, (node_numbers, self.columns), densities(ln_terms - peaks))
+        np.add.at(rows, (node_numbers, self.columns), exp_or_zero(ln_terms - peaks))
         return rows, peaks[:, 0]
 
     def _ln_terms(self, inputs: Floats) -> Floats:
@@ -182,21 +182,23 @@ class GroupNodes:
         if isinstance(law, PowerLawRichness):
             ln_mean = self._power_law_gradient @ psi
         else:
-            ln_mean = law.log_mean(psi, GROUP_MASSES[self.columns], self.redshifts)
-        ln_chance = self.survey.members.log_chance(self.n_members, ln_mean)
+            ln_mean = law.ln_mean_richness(psi, GROUP_MASSES[self.columns], self.redshifts)
+        ln_chance = self.survey.members.ln_probability(self.n_members, ln_mean)
         return inputs[self.columns] + self.ln_kernel + ln_chance
 
     @cached_property
     def _power_law_gradient(self) -> Floats:
         """The (J, W, Q) values of ∂ln n̄/∂ψ. A power law is linear in ψ, so they are found once."""
         masses = GROUP_MASSES[self.columns]
-        gradient, _ = self.survey.law.slopes(self.survey.start, masses, self.redshifts)
+        gradient, _ = self.survey.law.parameter_derivatives(
+            self.survey.start, masses, self.redshifts
+        )
         return gradient
 
     def _shares(self, inputs: Floats) -> Floats:
         """Return the (J, W) values of sⱼᵢ: each node's weight, spread over its true masses."""
         ln_terms = self._ln_terms(inputs)
-        terms = densities(ln_terms - ln_terms.max(axis=1, keepdims=True))
+        terms = exp_or_zero(ln_terms - ln_terms.max(axis=1, keepdims=True))
         return terms * (self.weights / terms.sum(axis=1))[:, None]
 
     def _summed_on_grid(self, shares: Floats) -> Floats:
@@ -258,8 +260,8 @@ def _window_of_richness(survey: GroupSurvey, n_members: Floats, z: Floats) -> _W
     A group of N members has a true mass whose mean richness is near N, so the rest of the grid can
     be skipped.
     """
-    ln_mean = survey.law.log_mean(survey.start, GROUP_MASSES, z)
-    ln_weights = survey.members.log_chance(n_members, ln_mean) + _TYPICAL_SLOPE * GROUP_MASSES
+    ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z)
+    ln_weights = survey.members.ln_probability(n_members, ln_mean) + _TYPICAL_SLOPE * GROUP_MASSES
     matters = ln_weights > ln_weights.max(axis=1, keepdims=True) - _NEGLIGIBLE
     first = matters.argmax(axis=1)
     past_last = _N_MASSES - matters[:, ::-1].argmax(axis=1)

@@ -28,7 +28,7 @@ from mrpfit.engine.likelihood.group_counts import COARSE, GroupCounts
 from mrpfit.engine.likelihood.group_nodes import GroupNodes
 from mrpfit.engine.likelihood.terms import ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
@@ -122,7 +122,7 @@ class GroupTerm:
         hessian += psi_jacobian.T @ psi_hessian @ psi_jacobian
         return np.concatenate([ell_gradient, psi_gradient]), hessian
 
-    def fixed(self) -> Term:
+    def as_matrix_term(self) -> Term:
         """Return the same likelihood as a fixed matrix, if the richness law has no parameters."""
         nodes = self.nodes
         psi = nodes.survey.start
@@ -163,12 +163,12 @@ def expected_groups(survey: GroupSurvey, model: LnDensity) -> JointCloud:
     z, volumes = survey.depth_rule
     ln_distances = np.log(survey.cone.distance_of(z))
     # These two have an axis for redshift, and one for the true masses of the grid.
-    ln_mean = survey.law.log_mean(survey.start, GROUP_MASSES, z[:, None])
-    halos = densities(model(GROUP_MASSES)) * volumes[:, None] * GROUP_STEP
+    ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z[:, None])
+    halos = exp_or_zero(model(GROUP_MASSES)) * volumes[:, None] * GROUP_STEP
 
     clouds = []
     for n_members, weight in zip(*_richness_rule(survey.members.min_members), strict=True):
-        groups = halos * weight * densities(survey.members.log_chance(n_members, ln_mean))
+        groups = halos * weight * exp_or_zero(survey.members.ln_probability(n_members, ln_mean))
         cloud = _as_observed(survey, groups, n_members, ln_distances)
         if cloud is not None:
             clouds.append(cloud)
@@ -207,7 +207,7 @@ def _as_observed(
     panel_width = _PANEL_IN_SIGMAS * sigma + _LEAST_PANEL
     observed = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
     residuals = (observed.points[:, None] - GROUP_MASSES) / sigma
-    error_density = densities(NORMAL.log_pdf(residuals)) / sigma
+    error_density = exp_or_zero(NORMAL.ln_pdf(residuals)) / sigma
     counts = observed.weights[:, None] * (error_density @ groups.T)
     grid = np.meshgrid(observed.points, ln_distances, math.log(n_members), indexing="ij")
     return JointCloud(np.array(grid).reshape(3, -1), counts.ravel())
@@ -248,6 +248,8 @@ def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: 
     """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
     observed, z, n_members = points[:, :, None]
     sigmas = np.maximum(survey.members.sigma(n_members), GROUP_STEP)
-    ln_posterior = ell + NORMAL.log_pdf((observed - GROUP_MASSES) / sigmas)
-    ln_posterior += survey.members.log_chance(n_members, survey.law.log_mean(psi, GROUP_MASSES, z))
-    return densities(ln_posterior - ln_posterior.max(axis=1, keepdims=True))
+    ln_posterior = ell + NORMAL.ln_pdf((observed - GROUP_MASSES) / sigmas)
+    ln_posterior += survey.members.ln_probability(
+        n_members, survey.law.ln_mean_richness(psi, GROUP_MASSES, z)
+    )
+    return exp_or_zero(ln_posterior - ln_posterior.max(axis=1, keepdims=True))

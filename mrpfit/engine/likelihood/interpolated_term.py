@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.engine.likelihood.terms import ScatteredTerm
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 
 
 def position_in_range(nuisance: Floats) -> Floats:
@@ -56,7 +56,7 @@ class InterpolatedTerm:
     def value(self, inputs: Floats) -> Floats:
         """Return the (B,) values of ln L, for (B, K + 1) inputs."""
         shares = self._shares(inputs[:, -1])
-        expected = self._times(shares.values, densities(inputs[:, :-1]))
+        expected = self._times(shares.values, exp_or_zero(inputs[:, :-1]))
         of_nodes = np.log(expected[:, :-1]) @ self._weights
         return of_nodes - expected[:, -1] + self.variants[0].constant
 
@@ -67,7 +67,7 @@ class InterpolatedTerm:
 
             ∂ln L/∂ℓ = φ Σ_v s_v M_vᵀ g,   ∂ln L/∂u = g · Σ_v s_v′ M_v φ.
         """
-        density = densities(inputs[:, :-1])
+        density = exp_or_zero(inputs[:, :-1])
         shares = self._shares(inputs[:, -1])
         y_gradient = self._y_gradient(self._times(shares.values, density))
         ell_gradient = density * self._transposed_times(shares.values, y_gradient)
@@ -85,7 +85,7 @@ class InterpolatedTerm:
         where c = Jᵀ (φ Σ_v s_v′ M_vᵀ g), and aⱼ = ∂ln nⱼ/∂θ.
         """
         gradient = self.gradient(inputs[None])[0]
-        density = densities(inputs[None, :-1])
+        density = exp_or_zero(inputs[None, :-1])
         shares = self._shares(inputs[-1:])
         expected = self._times(shares.values, density)
         y_gradient = self._y_gradient(expected)

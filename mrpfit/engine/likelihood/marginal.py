@@ -66,7 +66,7 @@ class MarginalPosterior(Posterior):
         held_space = replace(space, parameters=(*space.parameters[:first], *held_modes))
         return cls(posterior.model, held_space, posterior.components, centre)
 
-    def log_likelihood(self, thetas: Floats) -> Floats:
+    def ln_likelihoods(self, thetas: Floats) -> Floats:
         """Return the (B,) values of ln ∫ L prior(u) du, for (B, P) parameters.
 
         A value is −inf where it is not finite, or where det A is not positive.

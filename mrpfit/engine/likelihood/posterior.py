@@ -27,7 +27,7 @@ from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.models.model import SAME_REDSHIFT, Model, Redshifts
 from mrpfit.engine.models.parameters import Parameter, ParameterSpace
 from mrpfit.engine.numerics.arrays import Floats
-from mrpfit.engine.observation.fluctuation import Fluctuation, log_factor
+from mrpfit.engine.observation.fluctuation import Fluctuation, ln_count_factor
 
 
 @dataclass(frozen=True)
@@ -165,9 +165,9 @@ class Posterior:
 
         They differ only for a model that is tied to the mean density, and then in its amplitude.
         """
-        if self.model.restated is None:
+        if self.model.to_reported is None:
             return thetas
-        of_model = self.model.restated(self.model.parameters_in(thetas))
+        of_model = self.model.to_reported(self.model.parameters_in(thetas))
         of_data_sets = thetas[..., len(self.model.parameters) :]
         return np.concatenate([of_model, of_data_sets], axis=-1)
 
@@ -183,7 +183,7 @@ class Posterior:
     def varying(self) -> np.ndarray:
         """A (P,) mask of the reported parameters that are free, or that follow free ones."""
         varying = self.space.free.copy()
-        if self.model.restated:
+        if self.model.to_reported:
             varying[self.space.positions(self.model.hints.amplitudes)] = varying.any()
         return varying
 
@@ -194,7 +194,7 @@ class Posterior:
         model_thetas = self._offset_model_parameters(thetas, places)
         ell = self.model.ln_density(model_thetas, component.term.points, component.redshift)
         if places.modes:
-            ell = ell + log_factor(thetas[:, places.modes], component.basis)
+            ell = ell + ln_count_factor(thetas[:, places.modes], component.basis)
         if places.nuisance:
             return np.hstack([ell, thetas[:, places.nuisance]])
         return ell
@@ -211,7 +211,7 @@ class Posterior:
             modes=theta[places.modes],
         )
 
-    def log_likelihood(self, thetas: Floats) -> Floats:
+    def ln_likelihoods(self, thetas: Floats) -> Floats:
         """Return the (B,) values of ln L, without any `omitted` parts. It is −inf if not finite."""
         total = np.zeros(len(thetas))
         with np.errstate(all="ignore"):
@@ -232,7 +232,7 @@ class Posterior:
             minus_ln_prior -= prior.value(self.model.parameters_in(allowed))
 
         values = np.full(len(thetas), -np.inf)
-        values[is_inside] = self.log_likelihood(allowed) - minus_ln_prior
+        values[is_inside] = self.ln_likelihoods(allowed) - minus_ln_prior
         return values
 
     def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -351,4 +351,4 @@ class SeenModel:
         ell = self.model.at(self.theta, z)(log_mass)
         if not len(self.modes):
             return ell
-        return ell + log_factor(self.modes, self.component.basis_at(log_mass, z))
+        return ell + ln_count_factor(self.modes, self.component.basis_at(log_mass, z))

@@ -46,7 +46,7 @@ class PowerLawSample:
         """Return the expected number of haloes, Λ."""
         return self._expected_sum(self.seen(model), power=0, ln_power=0)
 
-    def log_likelihood(self, model: MRP, truth: MRP) -> float:
+    def mean_ln_likelihood(self, model: MRP, truth: MRP) -> float:
         """Return the mean of ln L = Σ ln(dN/dlog10 M) − Λ for `model`, over samples from `truth`.
 
         Let x and β₀ be those of the truth, and ρ be its H★ over the model's. In the parameters of

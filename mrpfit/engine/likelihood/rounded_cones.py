@@ -17,7 +17,7 @@ import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.likelihood.posterior import Component
-from mrpfit.engine.numerics.arrays import Floats, Integers, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.quadrature import Panels, gauss_rule
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.observation import Observation
@@ -59,7 +59,7 @@ class BinnedTerm:
     counts: Floats
 
     def value(self, ell: Floats) -> Floats:
-        averages = np.add.reduceat(self.weights * densities(ell), self.starts, axis=-1)
+        averages = np.add.reduceat(self.weights * exp_or_zero(ell), self.starts, axis=-1)
         return np.log(averages) @ self.counts
 
     def gradient(self, ell: Floats) -> Floats:
@@ -74,7 +74,7 @@ class BinnedTerm:
 
     def _shares(self, ell: Floats) -> Floats:
         """Return each point's share of its sum."""
-        terms = self.weights * densities(ell)
+        terms = self.weights * exp_or_zero(ell)
         return terms / self._for_points(np.add.reduceat(terms, self.starts, axis=-1))
 
     def _for_points(self, of_averages: Floats) -> Floats:

@@ -88,19 +88,19 @@ class Slice:
             panels = Panels(even_edges(low, top, panel_width), OBSERVED_ORDER)
             breaks = [*edges, *observation.on_observed.breaks, *observation.model_breaks]
             observed, widths = panels.rule(breaks)
-            accepted_widths = widths * np.exp(observation.log_accepted(observed))
+            accepted_widths = widths * np.exp(observation.ln_accepted(observed))
             point_rows = accepted_widths[:, None] * self.density_rows(errors, observed)
             rows += sum_in_bins(observed, point_rows, edges)
 
         is_heavy = self.masses > top
         heavy = self.masses[is_heavy]
-        exposure = self._true_exposure()[is_heavy] * np.exp(observation.log_accepted(heavy))
+        exposure = self._true_exposure()[is_heavy] * np.exp(observation.ln_accepted(heavy))
         rows[:, is_heavy] += sum_in_bins(heavy, np.diag(exposure), edges)
         return rows
 
     def _true_exposure(self) -> Floats:
         """Return the (K,) values of V f_true(m) times the quadrature's weights."""
-        seen = np.exp(self.observation.on_true.log_fraction(self.masses))
+        seen = np.exp(self.observation.on_true.ln_fraction(self.masses))
         return self.widths * self.observation.volume * seen
 
     def _reach(self, errors: Scatter) -> float:

@@ -166,7 +166,7 @@ class SlicedCone:
         ]
         return terms[0] if len(terms) == 1 else InterpolatedTerm(tuple(terms))
 
-    def binned(self, errors: Scatter, edges: Floats) -> dict[int, BlockRows]:
+    def count_matrices(self, errors: Scatter, edges: Floats) -> dict[int, BlockRows]:
         """Return for each shell the (n_bins + 1, K) rows of its expected counts.
 
         They are those between the `edges` of observed log mass, and then the shell's whole count.
@@ -246,7 +246,7 @@ class SlicedCone:
         lightest = min(selection.lightest for selection in selections)
         visible = np.maximum(places, lightest + _JUST_ABOVE)
         weights_by_slice = [
-            place_weights * np.exp(selection.log_fraction(visible)) for selection in selections
+            place_weights * np.exp(selection.ln_fraction(visible)) for selection in selections
         ]
 
         detected_share = np.sum(weights_by_slice, axis=(0, 2))

@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats, densities, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
 
 
@@ -80,7 +80,7 @@ class ExactTerm:
     constant: float = 0.0
 
     def value(self, ell: Floats) -> Floats:
-        return ell @ self.counts - densities(ell) @ self.exposure + self.constant
+        return ell @ self.counts - exp_or_zero(ell) @ self.exposure + self.constant
 
     def gradient(self, ell: Floats) -> Floats:
         return self.counts - np.exp(ell) * self.exposure
@@ -158,7 +158,7 @@ class ScatteredTerm:
 
     def value(self, ell: Floats) -> Floats:
         """Return the (B,) values of ln L. `by_class` is Eₛ, and `mean` is Λ."""
-        density = densities(ell)
+        density = exp_or_zero(ell)
         n_halos = self.class_counts.sum()
         by_class = density @ self.exposures.T
         mean = n_halos / ((1 / by_class) @ self.class_counts)
@@ -171,7 +171,7 @@ class ScatteredTerm:
 
         Here x = N/Λ − 1, and λₛ = ∂Λ/∂Eₛ.
         """
-        density = densities(ell)
+        density = exp_or_zero(ell)
         return self._debiased_counts(density) - self._effective_exposure(density) * density
 
     def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
@@ -183,7 +183,7 @@ class ScatteredTerm:
             Σₖ gₖ Jₖ² − Σⱼ wⱼ (nⱼ′/nⱼ)² + Σₛ (cₛ/Eₛ − 2xλₛ) Eₛ′²/Eₛ + (2x − N/Λ) Λ′²/Λ.
         """
         gradient = self.gradient(ell)
-        density = densities(ell)
+        density = exp_or_zero(ell)
         by_class, mean, mean_gradient, excess = self._expected_counts(density)
 
         density_jacobian = density[:, None] * jacobian
@@ -204,7 +204,7 @@ class ScatteredTerm:
 
         At these (K,) values of ℓ, it has the same gradient as this term.
         """
-        density = densities(ell)
+        density = exp_or_zero(ell)
         counts = self._debiased_counts(density)
         return ExactTerm(self.points, counts, self._effective_exposure(density))
 

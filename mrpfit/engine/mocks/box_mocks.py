@@ -63,7 +63,7 @@ def _tabulate(population: Population) -> ExponentialPieces:
     log_mass = panels.points.reshape(-1, _PIECE_NODES)
     widths = panels.weights.reshape(-1, _PIECE_NODES)
     with np.errstate(all="ignore"):
-        ln_intensities = population.log_intensity(panels.points).reshape(-1, _PIECE_NODES)
+        ln_intensities = population.ln_intensity(panels.points).reshape(-1, _PIECE_NODES)
         slopes = (ln_intensities[:, -1] - ln_intensities[:, 0]) / (log_mass[:, -1] - log_mass[:, 0])
         counts = (np.exp(ln_intensities) * widths).sum(axis=1)
     return ExponentialPieces(panels.edges, np.nan_to_num(slopes, posinf=0, neginf=0), counts)
@@ -125,7 +125,9 @@ class _Stratum:
     ) -> "_Stratum":
         """Return one stratum of the whole intensity, which `pieces` holds."""
         extreme_sigmas = scatter.sigma_range * stretch_range(scatter)
-        extreme_shifts = np.outer(extreme_sigmas, scatter.residuals.matching(np.array(ends)))
+        extreme_shifts = np.outer(
+            extreme_sigmas, scatter.residuals.at_normal_quantiles(np.array(ends))
+        )
         bounds = _acceptance_bounds(observation, pieces.edges, extreme_shifts)
         chance = np.ptp(special.ndtr(-np.abs(ends)))
         thinned = replace(pieces, weights=pieces.weights * bounds * chance)
@@ -146,7 +148,7 @@ class _Stratum:
             residuals = residuals * self.scatter.stretch(true)
         observed = true + self.scatter.sigma(error_proxies) * residuals
 
-        chance_accepted = np.exp(self.observation.log_accepted(observed))
+        chance_accepted = np.exp(self.observation.ln_accepted(observed))
         kept = rng.random(count) * self.bounds[piece] < chance_accepted
         return np.array([true, observed, error_proxies])[:, kept]
 
@@ -156,7 +158,7 @@ class _Stratum:
         least_tail, greatest_tail = sorted(special.ndtr(-np.abs(self.ends)))
         tails = rng.uniform(least_tail, greatest_tail, count)
         side = np.sign(sum(self.ends))
-        return self.scatter.residuals.matching(-side * special.ndtri(tails))
+        return self.scatter.residuals.at_normal_quantiles(-side * special.ndtri(tails))
 
 
 def _acceptance_bounds(observation: Observation, edges: Floats, shifts: Floats) -> Floats:
@@ -178,6 +180,6 @@ def _acceptance_bounds(observation: Observation, edges: Floats, shifts: Floats) 
     # Just outside a limit counts as on it, so that no narrow range is stepped over.
     within_limits = np.clip(observed, observation.log_mmin, observation.log_mmax)
     is_near = np.abs(observed - within_limits) <= step
-    chances = np.where(is_near, np.exp(observation.log_accepted(within_limits)), 0.0)
+    chances = np.where(is_near, np.exp(observation.ln_accepted(within_limits)), 0.0)
     # The filter's window is centred on its point.
     return maximum_filter1d(chances, window)[window // 2 :][:n_pieces]

@@ -28,7 +28,7 @@ from mrpfit.engine.mocks.halos import (
     greatest_ln_density,
     shuffled_together,
 )
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.cone_selection import MassLimit
@@ -155,7 +155,7 @@ class _Grid:
             residuals=errors.residuals,
             edges=edges,
             ln_peaks=ln_peaks,
-            counts=densities(ln_peaks) * np.outer(np.diff(edges), cone.volumes * density),
+            counts=exp_or_zero(ln_peaks) * np.outer(np.diff(edges), cone.volumes * density),
             least_sigmas=corner_sigmas.min(axis=0),
             greatest_sigmas=corner_sigmas.max(axis=0),
         )
@@ -183,7 +183,9 @@ class _Grid:
 
         It is 1 below the first of `_NORMAL_BOUNDS`, and 0 above the last.
         """
-        n_bounds_below = np.searchsorted(self.residuals.matching(_NORMAL_BOUNDS), residuals)
+        n_bounds_below = np.searchsorted(
+            self.residuals.at_normal_quantiles(_NORMAL_BOUNDS), residuals
+        )
         tails = np.concatenate([[1], special.ndtr(-_NORMAL_BOUNDS[:-1]), [0]])
         return tails[n_bounds_below]
 
@@ -201,12 +203,12 @@ class _Grid:
         true = rng.uniform(self.edges[piece], self.edges[piece + 1])
         distance = draw_within_cells(cone, cell, rng)
         tails = stratum.tails[piece, cell] * rng.uniform(_LEAST_TAIL_SHARE, 1, n_drawn)
-        residuals = self.residuals.matching(-special.ndtri(tails))
+        residuals = self.residuals.at_normal_quantiles(-special.ndtri(tails))
         observed = true + self.stretch(true, distance) * residuals
 
         # Thin the objects from the grid's peak density to their own.
         ln_density = self.model(true, cone.redshift_at(distance))
-        kept = rng.random(n_drawn) < densities(ln_density - self.ln_peaks[piece, cell])
+        kept = rng.random(n_drawn) < exp_or_zero(ln_density - self.ln_peaks[piece, cell])
         # Then apply the selection and the limits.
         fraction = cone.fraction(true if cone.on_true_mass else observed, distance)
         kept &= fraction > rng.uniform(stratum.low_threshold, stratum.high_threshold, n_drawn)

@@ -14,7 +14,7 @@ import numpy as np
 
 from mrpfit.engine.mocks.halos import Halos, count_blocks, draw_within_cells
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import densities
+from mrpfit.engine.numerics.arrays import exp_or_zero
 from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
 
 # Δm in dex. The grid is finer than the one that the likelihood sums over.
@@ -37,8 +37,8 @@ def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator)
         volumes = cone.volumes
 
     # The grid is (n_cells, n_masses), and a thin survey has one cell.
-    ln_richness = survey.law.log_mean(survey.start, masses, z[:, None])
-    expected = densities(model(masses)) * _MASS_STEP * volumes[:, None]
+    ln_richness = survey.law.ln_mean_richness(survey.start, masses, z[:, None])
+    expected = exp_or_zero(model(masses)) * _MASS_STEP * volumes[:, None]
     expected *= members.at_least(np.array(members.min_members), ln_richness)
     expected = expected.ravel()
 

@@ -35,7 +35,7 @@ class JointPrior:
         The least and the greatest value of the single quantity.
     replaces : tuple of str
         The parameters whose default priors it stands in for, in the evidence.
-    log_norm : float
+    ln_normalisation : float
         The natural logarithm of its integral over those parameters.
     """
 
@@ -44,7 +44,7 @@ class JointPrior:
     precision: Floats
     bounds: tuple[float, float] | None = None
     replaces: tuple[str, ...] = ()
-    log_norm: float = 0.0
+    ln_normalisation: float = 0.0
 
     def value(self, thetas: Floats) -> Floats:
         """Return the (B,) values of ln prior, with the walls. It is −∞ where a quantity is NaN."""

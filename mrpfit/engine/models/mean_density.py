@@ -36,11 +36,11 @@ class NormalisedModel(Model):
     to_mrp: Callable[[Floats], Floats]
 
     @property
-    def restated(self) -> Callable[[Floats], Floats]:
+    def to_reported(self) -> Callable[[Floats], Floats]:
         return self.to_mrp
 
     @property
-    def as_stated(self) -> Model:
+    def reported_model(self) -> Model:
         return MRP_MODEL
 
 

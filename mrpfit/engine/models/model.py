@@ -175,7 +175,7 @@ class Model:
         return None
 
     @property
-    def restated(self) -> Callable[[Floats], Floats] | None:
+    def to_reported(self) -> Callable[[Floats], Floats] | None:
         """The function from its (..., P) parameters to those that results report, if they differ.
 
         They differ only under `mean_density`, where the fitted amplitude is not ln A.
@@ -183,12 +183,12 @@ class Model:
         return None
 
     @property
-    def as_stated(self) -> "Model":
+    def reported_model(self) -> "Model":
         """The model that takes the parameters which results report."""
         return self
 
     @property
-    def one_curve(self) -> bool:
+    def is_smooth_and_static(self) -> bool:
         """Whether it is one smooth function of mass, the same at every redshift."""
         return not (self.breaks or self.evolution)
 

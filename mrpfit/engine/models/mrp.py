@@ -298,7 +298,7 @@ def ln_mrp_integral(mrp: MRP, mmin: ArrayLike, mmax: ArrayLike, power: float) ->
     x = (M/H★)^β. Unlike `MRP.log_integral`, this does not warn of masses that look like logarithms.
     """
     # Imported here because scipy doubles the start-up of commands that need no integral.
-    from mrpfit.engine.numerics.gamma import log_gamma_between
+    from mrpfit.engine.numerics.gamma import ln_gamma_between
 
     low, high = np.broadcast_arrays(np.asarray(mmin, float), np.asarray(mmax, float))
     if np.any(low < 0) or np.any(high < low):
@@ -310,5 +310,5 @@ def ln_mrp_integral(mrp: MRP, mmin: ArrayLike, mmax: ArrayLike, power: float) ->
         # This is their difference, in a form that keeps its digits when the limits are close.
         ln_x_ratio = mrp.beta * np.where(high == low, 0.0, np.log1p((high - low) / low))
     z = (mrp.alpha + 1 + power) / mrp.beta
-    ln_gamma_difference = log_gamma_between(z, ln_x_low, ln_x_high, ln_x_ratio)
+    ln_gamma_difference = ln_gamma_between(z, ln_x_low, ln_x_high, ln_x_ratio)
     return mrp.ln_a + (1 + power) * ln_hs + ln_gamma_difference

@@ -47,7 +47,7 @@ class Prior:
         return self.low == self.high
 
     @property
-    def log_norm(self) -> float:
+    def ln_normalisation(self) -> float:
         """The natural logarithm of the prior's integral between its bounds."""
         if math.isinf(self.sigma):
             return math.log(self.high - self.low)
@@ -108,12 +108,12 @@ class Parameter:
         return self.loose * value if self.positive else self.loose
 
     @property
-    def log_norm(self) -> float:
+    def ln_normalisation(self) -> float:
         """The natural logarithm of what its prior is divided by, in the evidence."""
         is_default = self.prior.default_bounds and math.isinf(self.prior.sigma)
         if is_default and self.evidence_width:
             return math.log(self.evidence_width)
-        return self.prior.log_norm
+        return self.prior.ln_normalisation
 
     def held_at(self, value: float) -> "Parameter":
         """Return the same parameter, fixed at this value."""

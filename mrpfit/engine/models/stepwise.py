@@ -21,9 +21,9 @@ from mrpfit.engine.models.search_hints import SearchHints
 from mrpfit.engine.numerics.arrays import LN10, Floats, Integers
 
 # The lower bound of θ, which stands for a density of zero.
-EMPTY = -40.0
+EMPTY_LOG_PHI = -40.0
 
-_PRIOR = Prior(EMPTY, 20)
+_PRIOR = Prior(EMPTY_LOG_PHI, 20)
 _DEFAULT_START = -3.0  # θ, if there is no estimate of it
 _LEAST_HALF_CHANGE = 1e-8  # floor on h, which keeps sinh h / h from being 0/0 in a level bin
 

@@ -13,7 +13,7 @@ _Widths = TypeVar("_Widths", float, Floats)
 LN10 = math.log(10)
 # The critical density today, in (Msun/h) / (Mpc/h)^3.
 CRITICAL_DENSITY = 2.77536627e11
-# `densities` takes e^ℓ as zero for any ℓ that is not above this.
+# `exp_or_zero` takes e^ℓ as zero for any ℓ that is not above this.
 _LEAST_EXPONENT = -300
 
 
@@ -27,7 +27,7 @@ def sums_by(labels: np.ndarray, values: Floats, n_labels: int = 0) -> Floats:
     return np.bincount(labels, values, n_labels).astype(float)
 
 
-def densities(ell: Floats) -> Floats:
+def exp_or_zero(ell: Floats) -> Floats:
     """Return e^ℓ for any natural logarithms ℓ, with zero where ℓ is −300 or less, or is NaN.
 
     This avoids underflow, which is slow, and whose subnormal numbers slow every later product.

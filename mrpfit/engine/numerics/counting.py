@@ -33,7 +33,7 @@ def merged_labels(counts: Floats, least: float) -> Integers:
     return np.array(labels)
 
 
-def pearson_groups(expected: Floats) -> Floats:
+def pearson_merging_matrix(expected: Floats) -> Floats:
     """Return the (n_merged, n_bins) matrix of ones and zeros that sums bins into merged bins.
 
     The `expected` counts run from light to heavy. They are merged from the heavy end down, until
@@ -45,7 +45,7 @@ def pearson_groups(expected: Floats) -> Floats:
 
 def pearson(counts: Floats, expected: Floats) -> tuple[float, int]:
     """Return χ² = Σ (count − expected)² / expected over merged bins, and the number of those."""
-    merging = pearson_groups(expected)
+    merging = pearson_merging_matrix(expected)
     merged_counts = merging @ counts
     merged_expected = merging @ expected
     terms = (merged_counts - merged_expected) ** 2 / np.maximum(merged_expected, _LEAST_DIVISOR)

@@ -81,7 +81,7 @@ def log_upper_gamma(z: ArrayLike, x: ArrayLike) -> Floats:
     return _evaluate(z, x, as_ln=True)
 
 
-def log_gamma_between(z: float, ln_low: Floats, ln_high: Floats, ln_ratio: Floats) -> Floats:
+def ln_gamma_between(z: float, ln_low: Floats, ln_high: Floats, ln_ratio: Floats) -> Floats:
     """Return ln [Γ(z, low) − Γ(z, high)], without cancellation.
 
     Parameters

@@ -23,7 +23,7 @@ from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone_selection import WIDTH_REACH, FractionGrid, MassLimit
 from mrpfit.engine.observation.selection import (
-    NEVER,
+    LN_NEVER,
     Selection,
     erf_selection,
     refuse_impossible,
@@ -36,7 +36,7 @@ ConeLnDensity = Callable[[Floats, Floats], Floats]
 _CELLS_PER_EFOLD = 128
 SHELLS_PER_EFOLD = 8
 # A cone that starts at the observer is taken to start at this share of its depth.
-NEAREST = 1e-4
+NEAREST_SHARE_OF_DEPTH = 1e-4
 # No cell at an end of the cone is thinner than this fraction of its distance.
 _THINNEST_CELL = 1e-9
 
@@ -114,7 +114,7 @@ class Cone:
     def edges(self) -> Floats:
         """The (n_cells + 1,) distances that bound the cells, from near to far."""
         far = self.shape.far
-        near = max(self.shape.near, NEAREST * far)
+        near = max(self.shape.near, NEAREST_SHARE_OF_DEPTH * far)
         first = math.floor(_CELLS_PER_EFOLD * (math.log(near) - self.shell_origin)) + 1
         end = math.ceil(_CELLS_PER_EFOLD * (math.log(far) - self.shell_origin))
         inner = np.exp(self.shell_origin + np.arange(first, end) / _CELLS_PER_EFOLD)
@@ -222,7 +222,7 @@ class Cone:
             ln_constant_share = partial(np.full_like, fill_value=math.log(shares[0]))
             return Selection(ln_constant_share, self.on_true_mass)
         if not shares.any():
-            shares = np.full_like(shares, math.exp(NEVER))
+            shares = np.full_like(shares, math.exp(LN_NEVER))
         table = table_selection(self.log_masses, shares, on_true_mass=self.on_true_mass)
         # A break at every row of so fine a table would add as many panels to each integral.
         return replace(table, breaks=np.union1d([table.lightest], self._kinks(cells)))

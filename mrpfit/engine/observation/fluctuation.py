@@ -100,12 +100,12 @@ class Fluctuation:
         unit_basis = _correlation(within_ends, self.centres, self.length) @ self.projection
         return self.size(within_ends)[:, None] * unit_basis
 
-    def log_factor(self, modes: Floats, log_mass: Floats) -> Floats:
+    def ln_count_factor(self, modes: Floats, log_mass: Floats) -> Floats:
         """Return the (..., K) ln factor, for (..., n_modes) values of u and (K,) log masses."""
-        return log_factor(modes, self.basis(log_mass))
+        return ln_count_factor(modes, self.basis(log_mass))
 
 
-def log_factor(modes: Floats, basis: Floats) -> Floats:
+def ln_count_factor(modes: Floats, basis: Floats) -> Floats:
     """Return the (..., K) ln factor, for (..., n_modes) values of u and a (K, n_modes) basis."""
     return modes @ basis.T - (basis**2).sum(axis=1) / 2
 

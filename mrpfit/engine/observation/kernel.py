@@ -29,7 +29,7 @@ import numpy as np
 
 from mrpfit.engine.digest.nodes import USUAL_TILES, Tiles, condense
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import (
     PANEL_WIDTH,
@@ -42,7 +42,7 @@ from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.scatter import LEAST_ERROR, Scatter, stretch_range
 
 # The kernel serves observed masses this many dex beyond the lightest and the heaviest halo.
-MARGIN = 1.0
+KERNEL_MARGIN = 1.0
 # An error below this many dex is too narrow for the shared quadrature.
 _NARROW_ERROR = 0.05
 
@@ -180,7 +180,7 @@ class Kernel:
 
         # The next three arrays are (n_nodes, J).
         nodes, weights = legendre_rule(2 + int(_BIN_NODES_PER_DEX * half_step))
-        ln_selection = observation.on_observed.log_fraction
+        ln_selection = observation.on_observed.ln_fraction
         within_bins = low + np.outer(nodes, high - low)
         shares = np.outer(weights, (high - low) / (2 * half_step))
         ln_weights = np.log(shares) + ln_selection(within_bins) - ln_selection(observed)
@@ -215,7 +215,7 @@ class Kernel:
         """
         observation = self.observation
         error_proxies = np.array([error_proxy])
-        row = np.exp(self._ln_weights + self.scatter.log_chance(error_proxies, self.masses))
+        row = np.exp(self._ln_weights + self.scatter.ln_probability(error_proxies, self.masses))
         has_limits = np.isfinite([observation.log_mmin, observation.log_mmax]).any()
         if has_limits or observation.on_observed is observation.selection:
             row *= self._chance_accepted(error_proxies)
@@ -224,7 +224,7 @@ class Kernel:
     @cached_property
     def _ln_weights(self) -> Floats:
         """The (n_shared,) values of ln[V f(m) dm] on the shared quadrature."""
-        ln_selected = self.observation.on_true.log_fraction(self.masses)
+        ln_selected = self.observation.on_true.ln_fraction(self.masses)
         return np.log(self.weights * self.observation.volume) + ln_selected
 
     def _chance_accepted(self, error_proxies: Floats) -> Floats:
@@ -236,7 +236,7 @@ class Kernel:
         for component in self._error_components(error_proxies):
             sigmas = np.broadcast_to(component.sigmas, len(self.masses))
             observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, sign=+1)
-            passing = (chances * np.exp(observation.log_accepted(observed))).sum(axis=1)
+            passing = (chances * np.exp(observation.ln_accepted(observed))).sum(axis=1)
             accepted += component.chances * passing
         return accepted
 
@@ -257,11 +257,11 @@ class Kernel:
         """Return rows over the shared `masses`, for (J,) log masses and (J, 1) error proxies."""
         offsets = observed[:, None] - self.masses
         ln_components = [
-            self.scatter.residuals.log_pdf(offsets / sigmas) + np.log(chances / sigmas)
+            self.scatter.residuals.ln_pdf(offsets / sigmas) + np.log(chances / sigmas)
             for sigmas, chances in self._error_components(error_proxies)
         ]
         ln_terms = _ln_sum(ln_components)
-        ln_terms += self._ln_weights + self.scatter.log_chance(error_proxies, self.masses)
+        ln_terms += self._ln_weights + self.scatter.ln_probability(error_proxies, self.masses)
         return _normalised(ln_terms)
 
     def _local_rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
@@ -273,8 +273,8 @@ class Kernel:
         breaks = np.union1d(selection.breaks, self.observation.model_breaks)
         true, chances = scatter.residuals.rule(observed, sigmas, breaks, sign=-1)
         with np.errstate(divide="ignore"):
-            ln_terms = np.log(chances) + selection.log_fraction(true)
-        weights, ln_scales = _normalised(ln_terms + scatter.log_chance(error_proxies, true))
+            ln_terms = np.log(chances) + selection.ln_fraction(true)
+        weights, ln_scales = _normalised(ln_terms + scatter.ln_probability(error_proxies, true))
         rows = _projected(self.interpolation, true, weights)
         return ScaledRows(rows, ln_scales + math.log(self.observation.volume))
 
@@ -324,8 +324,8 @@ def _interpolation_panels(
 
     Those lie within `reach` dex of the observed masses that are served, and above `lightest`.
     """
-    low = max(lightest, observed.min() - MARGIN - reach)
-    heaviest_served = min(observed.max() + MARGIN, observation.log_mmax)
+    low = max(lightest, observed.min() - KERNEL_MARGIN - reach)
+    heaviest_served = min(observed.max() + KERNEL_MARGIN, observation.log_mmax)
     high = max(heaviest_served + reach, low + _LEAST_INTERPOLATED_SPAN)
     return Panels(even_edges(low, high, _INTERPOLATION_WIDTH)).split_at(observation.model_breaks)
 
@@ -358,14 +358,14 @@ def _ln_sum(ln_components: Sequence[Floats]) -> Floats:
     if len(ln_components) == 1:
         return ln_components[0]
     ln_peaks = np.maximum(np.max(ln_components, axis=0), _LEAST_LN)
-    return ln_peaks + np.log(densities(np.array(ln_components) - ln_peaks).sum(axis=0) + _TINY)
+    return ln_peaks + np.log(exp_or_zero(np.array(ln_components) - ln_peaks).sum(axis=0) + _TINY)
 
 
 def _normalised(ln_terms: Floats) -> ScaledRows:
     """Return exp of a (J, n_points) array as scaled rows. The argument is overwritten."""
     ln_peaks = ln_terms.max(axis=1)
     ln_terms -= ln_peaks[:, None]
-    rows = densities(ln_terms)
+    rows = exp_or_zero(ln_terms)
     totals = rows.sum(axis=1)
     return ScaledRows(rows / totals[:, None], ln_peaks + np.log(totals))
 

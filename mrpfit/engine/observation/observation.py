@@ -88,10 +88,10 @@ class Observation:
         lightest_detected = self.scatter.lightest if self.scatter else -math.inf
         return max(self.log_mmin, self.selection.lightest, lightest_detected) > -math.inf
 
-    def log_accepted(self, observed: Floats) -> Floats:
+    def ln_accepted(self, observed: Floats) -> Floats:
         """Return ln of the chance that an observed log mass passes the limits and `on_observed`."""
         inside = (observed >= self.log_mmin) & (observed <= self.log_mmax)
-        return np.where(inside, self.on_observed.log_fraction(observed), -np.inf)
+        return np.where(inside, self.on_observed.ln_fraction(observed), -np.inf)
 
     def bin_edges(self, edges: Floats) -> Floats:
         """Return edges in log mass that part the same haloes, but lie midway between two masses.

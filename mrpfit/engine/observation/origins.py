@@ -90,4 +90,4 @@ def ln_selected_density(model: ConeLnDensity, cone: Cone, true: Floats, distance
 
 def finite_ln_pdf(residuals: Residuals, x: Floats) -> Floats:
     """Return ln p(x), with a floor where p is zero or nearly so."""
-    return np.maximum(residuals.log_pdf(x), LEAST_LN)
+    return np.maximum(residuals.ln_pdf(x), LEAST_LN)

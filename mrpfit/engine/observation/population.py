@@ -29,7 +29,7 @@ _SCAN_STEP = 0.01
 _LEAST_SCAN_SPAN = 1e-9
 # In e-folds below the intensity's peak: where no halo will be drawn, and where a count has
 # converged.
-NEGLIGIBLE = 45.0
+NEGLIGIBLE_EFOLDS = 45.0
 _CONVERGED = 16.0
 # If ln intensity is below this everywhere, the model expects no haloes.
 _LEAST_LN_PEAK = -150
@@ -47,13 +47,13 @@ class Population:
 
     Attributes
     ----------
-    log_intensity : callable
+    ln_intensity : callable
         It takes true log masses, and returns ln of the intensity.
     low, high : float
         The true log masses outside which no halo will be seen.
     """
 
-    log_intensity: LnDensity
+    ln_intensity: LnDensity
     low: float
     high: float
 
@@ -64,8 +64,8 @@ class Population:
         selection = observation.on_true
 
         def ln_intensity_at(log_mass: Floats) -> Floats:
-            ln_detection = scatter.log_detected(log_mass) if scatter else 0
-            ln_volume = selection.log_fraction(log_mass) + np.log(observation.volume)
+            ln_detection = scatter.ln_detected(log_mass) if scatter else 0
+            ln_volume = selection.ln_fraction(log_mass) + np.log(observation.volume)
             return ln_density(log_mass) + ln_volume + ln_detection
 
         low = observation.lightest_observed
@@ -82,7 +82,7 @@ class Population:
     def bulk(self) -> tuple[float, float]:
         """The least and the greatest true log mass, beyond which hardly one halo is expected."""
         grid = even_edges(self.low, self.high, _BULK_STEP)
-        ln_intensities = self.log_intensity(grid)
+        ln_intensities = self.ln_intensity(grid)
         occupied = grid[ln_intensities > min(_BULK_LN_INTENSITY, ln_intensities.max() - 1)]
         return float(occupied[0]), float(max(occupied[-1], occupied[0] + _LEAST_BULK_SPAN))
 
@@ -107,7 +107,7 @@ def _occupied_range(ln_intensity_at: LnDensity, low: float, high: float) -> tupl
             "the expected number of haloes diverges at high mass", Fault.DIVERGES_ABOVE
         )
 
-    occupied = np.flatnonzero(ln_intensities > ln_peak - NEGLIGIBLE)
+    occupied = np.flatnonzero(ln_intensities > ln_peak - NEGLIGIBLE_EFOLDS)
     first = max(occupied[0] - 1, 0)
     last = min(occupied[-1] + 1, len(grid) - 1)
     return float(grid[first]), float(grid[last])

@@ -37,14 +37,14 @@ class Residuals:
 
     custom: Any = None
 
-    def log_pdf(self, residual: Floats) -> Floats:
+    def ln_pdf(self, residual: Floats) -> Floats:
         """Return ln p(x), in the shape of `residual`."""
         if self.custom is None:
             return -(residual**2) / 2 - math.log(2 * math.pi) / 2
         with np.errstate(divide="ignore"):
             return self.custom.logpdf(residual)
 
-    def matching(self, normal: Floats) -> Floats:
+    def at_normal_quantiles(self, normal: Floats) -> Floats:
         """Return the residuals at the same quantiles as these values of a unit normal."""
         if self.custom is None:
             return normal
@@ -56,7 +56,7 @@ class Residuals:
     def edges(self) -> Floats:
         """The rising residuals that part an integral over x into panels."""
         width = _NORMAL_PANEL_WIDTH if self.custom is None else _CUSTOM_PANEL_WIDTH
-        return self.matching(even_edges(-REACH, REACH, width))
+        return self.at_normal_quantiles(even_edges(-REACH, REACH, width))
 
     @property
     def reach(self) -> float:
@@ -90,7 +90,7 @@ class Residuals:
         nodes, weights = legendre_rule(_NODES_PER_PANEL)
         widths = np.diff(edges)[..., None]
         residuals = (edges[:, :-1, None] + widths * nodes).reshape(len(centres), -1)
-        chances = (widths * weights).reshape(residuals.shape) * np.exp(self.log_pdf(residuals))
+        chances = (widths * weights).reshape(residuals.shape) * np.exp(self.ln_pdf(residuals))
         return centres[:, None] + sign * sigmas[:, None] * residuals, chances
 
     def _edges_split_at(self, breaks: Floats, centres: Floats, sigmas: Floats, sign: int) -> Floats:

@@ -58,7 +58,7 @@ class RichnessLaw(Protocol):
     def parameters(self) -> tuple[Parameter, ...]:
         """The law's parameters. Each prior's `mean` is the truth in a mock, and a fit's start."""
 
-    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+    def ln_mean_richness(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
         """Return ln n̄.
 
         Parameters
@@ -74,10 +74,12 @@ class RichnessLaw(Protocol):
         (..., n, K) array
         """
 
-    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats | None]:
+    def parameter_derivatives(
+        self, values: Floats, log_mass: Floats, z: Floats
+    ) -> tuple[Floats, Floats | None]:
         """Return the derivatives of ln n̄ in the parameters, at (Q,) values of them.
 
-        The masses and redshifts are as for `log_mean`.
+        The masses and redshifts are as for `ln_mean_richness`.
 
         Returns
         -------
@@ -96,10 +98,12 @@ class PowerLawRichness:
 
     parameters: tuple[Parameter, ...]
 
-    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+    def ln_mean_richness(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
         return np.tensordot(values, _power_law_terms(log_mass, z), axes=(-1, -1))
 
-    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, None]:
+    def parameter_derivatives(
+        self, values: Floats, log_mass: Floats, z: Floats
+    ) -> tuple[Floats, None]:
         return _power_law_terms(log_mass, z), None
 
 
@@ -124,7 +128,7 @@ class MatchedRichness:
         ln[M★/ρ(< M★)] at each of `GROUP_MASSES`.
     ln_density_heavier : array
         ln n(> M★) at each of `GROUP_MASSES`.
-    redshifts, seen : (n_redshifts,) arrays
+    redshifts, ln_density_seen : (n_redshifts,) arrays
         Rising redshifts, and ln n(> limit) at each.
     parameters : tuple of Parameter
         The mass offset in dex, if there is one. The law is then taken at m less the offset.
@@ -133,10 +137,10 @@ class MatchedRichness:
     ln_stellar_volume: Floats
     ln_density_heavier: Floats
     redshifts: Floats
-    seen: Floats
+    ln_density_seen: Floats
     parameters: tuple[Parameter, ...] = ()
 
-    def log_mean(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
+    def ln_mean_richness(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
         """Return ln n̄. A matrix of log masses must hold only members of `GROUP_MASSES`."""
         # The sum is the one offset, or zero if there is none.
         offset = values.sum(axis=-1, keepdims=True)
@@ -150,14 +154,16 @@ class MatchedRichness:
             ln_volume, density_heavier = self._stellar_terms(log_mass - offset)
             ln_volume = ln_volume[..., None, :]
             density_heavier = density_heavier[..., None, :]
-        density_seen = np.exp(np.interp(np.log(z), np.log(self.redshifts), self.seen))
+        density_seen = np.exp(np.interp(np.log(z), np.log(self.redshifts), self.ln_density_seen))
         least = _LEAST_GALAXY_SHARE * density_seen
         return ln_volume + np.log(np.maximum(density_seen - density_heavier, least))
 
-    def slopes(self, values: Floats, log_mass: Floats, z: Floats) -> tuple[Floats, Floats]:
+    def parameter_derivatives(
+        self, values: Floats, log_mass: Floats, z: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the first and second derivatives in the mass offset, by central differences."""
         stepped = values + _OFFSET_STEP * np.array([[-1], [0], [1]])
-        below, middle, above = self.log_mean(stepped, log_mass, z)
+        below, middle, above = self.ln_mean_richness(stepped, log_mass, z)
         # Where n̄ starts from zero its logarithm has no slope, but nothing is seen there.
         is_smooth = np.minimum(below, above) > middle - _LN_JUMP_AT_START
         first = np.where(is_smooth, (above - below) / (2 * _OFFSET_STEP), 0.0)
@@ -223,7 +229,7 @@ class Members:
         """Return the mass error in dex."""
         return np.maximum(self.floor, self.intercept - self.slope * np.log10(members))
 
-    def log_chance(self, members: Floats, ln_mean: Floats) -> Floats:
+    def ln_probability(self, members: Floats, ln_mean: Floats) -> Floats:
         """Return ln P(N)."""
         ln_mean = np.minimum(ln_mean, _GREATEST_LN_MEAN)
         ln_prefactor = members * ln_mean - special.gammaln(members + 1)

@@ -18,7 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats, densities
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.residuals import NORMAL, Residuals
 from mrpfit.engine.observation.stretch import ConeStretch, Stretch
@@ -58,19 +58,19 @@ class Scatter(Protocol):
     def sigma(self, error_proxies: Floats) -> Floats:
         """Return σ(t) in dex, before any stretch."""
 
-    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
+    def ln_probability(self, error_proxies: Floats, log_mass: Floats) -> Floats:
         """Return ln P(t | m), or zero if t does not depend on the true mass m.
 
         The arguments broadcast, and the result broadcasts against them.
         """
 
-    def log_detected(self, log_mass: Floats) -> Floats:
+    def ln_detected(self, log_mass: Floats) -> Floats:
         """Return ln of the chance that a halo of each true mass has a t that is kept."""
 
     def classes(self) -> tuple[Floats, Floats]:
         """Return error proxies and weights: a quadrature over every t that the catalogue keeps.
 
-        A class's share of the haloes of true mass m is its weight times exp(`log_chance`).
+        A class's share of the haloes of true mass m is its weight times exp(`ln_probability`).
         """
 
     def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
@@ -120,10 +120,10 @@ class MassErrors:
     def sigma(self, error_proxies: Floats) -> Floats:
         return np.abs(np.exp(error_proxies) - _SOFTENING)
 
-    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
+    def ln_probability(self, error_proxies: Floats, log_mass: Floats) -> Floats:
         return np.zeros(1)
 
-    def log_detected(self, log_mass: Floats) -> Floats:
+    def ln_detected(self, log_mass: Floats) -> Floats:
         return np.zeros_like(log_mass)
 
     def classes(self) -> tuple[Floats, Floats]:
@@ -205,5 +205,5 @@ def observed_density(
     density = np.zeros(offsets.shape)
     for factors, chances in zip(*stretch.mixture(true), strict=True):
         sigmas = np.maximum(sigma * factors, least_error)
-        density += chances / sigmas * densities(scatter.residuals.log_pdf(offsets / sigmas))
+        density += chances / sigmas * exp_or_zero(scatter.residuals.ln_pdf(offsets / sigmas))
     return density

@@ -14,19 +14,19 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
 
 # ln of the fraction that stands for zero, so that sums of logarithms stay finite.
-NEVER = -200.0
+LN_NEVER = -200.0
 # ln of a fraction so small that seeing a halo there disproves the selection.
-HARDLY_EVER = -35.0
+LN_HARDLY_EVER = -35.0
 # A power law's ln f is capped at this. That acts only far past any halo, where the quadrature's
 # tail would overflow.
-_GREATEST_LN_FRACTION = -2 * NEVER
+_GREATEST_LN_FRACTION = -2 * LN_NEVER
 # The breaks of an error function, in widths from its middle. No halo is seen below the first.
 _ERF_BREAKS = np.arange(-10, 8, 2, dtype=np.float64)
 # The features of a user's function are unknown, so it has breaks every 0.05 dex from log M = 5.
 _FUNCTION_BREAKS = np.arange(100, 360) / 20
 # Such a function ends where ln f is this far under its peak, if ln f changes there by more than
 # this between two breaks.
-_LN_FALL_AT_END = 1.5 * HARDLY_EVER
+_LN_FALL_AT_END = 1.5 * LN_HARDLY_EVER
 _LN_STEP_AT_END = 1
 
 
@@ -36,7 +36,7 @@ class Selection:
 
     Attributes
     ----------
-    log_fraction : callable
+    ln_fraction : callable
         It takes log masses of any shape, and returns ln f in that shape.
     on_true_mass : bool
         Whether it acts on the true mass, and not on the observed one.
@@ -46,7 +46,7 @@ class Selection:
         The log mass below which no halo is seen, which may be −∞.
     """
 
-    log_fraction: Callable[[Floats], Floats]
+    ln_fraction: Callable[[Floats], Floats]
     on_true_mass: bool = True
     breaks: Floats = field(default_factory=lambda: np.zeros(0))
     lightest: float = -np.inf
@@ -60,7 +60,7 @@ def erf_selection(log_m50: float, width: float, *, on_true_mass: bool) -> Select
     """Return f = Φ((m − log_m50)/width), where Φ is a unit normal's integral. `width` is in dex."""
 
     def ln_fraction_at(log_mass: Floats) -> Floats:
-        return np.maximum(scipy.special.log_ndtr((log_mass - log_m50) / width), NEVER)
+        return np.maximum(scipy.special.log_ndtr((log_mass - log_m50) / width), LN_NEVER)
 
     breaks = log_m50 + width * _ERF_BREAKS
     return Selection(ln_fraction_at, on_true_mass, breaks, lightest=breaks[0])
@@ -115,7 +115,7 @@ def _lightest_seen(log_mass: Floats, ln_fractions: Floats) -> float:
 
 
 def _floored_ln(fraction: Floats) -> Floats:
-    return np.log(np.maximum(fraction, np.exp(NEVER)))
+    return np.log(np.maximum(fraction, np.exp(LN_NEVER)))
 
 
 def refuse_impossible(fraction: Floats, log_mass: Floats) -> None:

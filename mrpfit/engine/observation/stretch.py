@@ -72,7 +72,7 @@ class Stretch:
         factors, chances = self.mixture(log_mass)
         return np.sqrt((chances * factors**2).sum(axis=0))
 
-    def log_moments(self, log_mass: Floats) -> tuple[Floats, Floats]:
+    def ln_factor_moments(self, log_mass: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the variance of ln factor, at (K,) true log masses."""
         factors, chances = self.mixture(log_mass)
         ln_factors = np.log(factors)

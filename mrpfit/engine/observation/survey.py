@@ -28,7 +28,7 @@ from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.residuals import NORMAL, Residuals
 from mrpfit.engine.observation.richness import draw_truncated_poisson
-from mrpfit.engine.observation.selection import NEVER
+from mrpfit.engine.observation.selection import LN_NEVER
 from mrpfit.engine.observation.stretch import Stretch
 from mrpfit.errors import InputError
 
@@ -53,7 +53,7 @@ _TABLE_STEP = 0.02
 # In dex. A lighter halo is taken to lie this far above that one, so that ln n̄ stays finite.
 _LEAST_EXCESS = 1e-30
 # The chance of detection is kept above this, so that it has a logarithm.
-_LEAST_DETECTED = math.exp(3 * NEVER)
+_LEAST_DETECTED = math.exp(3 * LN_NEVER)
 
 # This many values of N are summed one by one. Richer groups are integrated over ln N, in panels
 # this wide, to this far in ln N beyond the mean of the heaviest halo.
@@ -110,14 +110,14 @@ def luminosity_function(alpha: float, phi_star: float) -> Abundance:
 
 
 @lru_cache(maxsize=256)
-def log_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
+def ln_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """Return ln of the number density of galaxies brighter than an absolute magnitude.
 
     The luminosity function is a Schechter function, whose knee is at the absolute magnitude
     `m_star`. The density is in the unit of `phi_star`.
     """
     log_luminosity = _DEX_PER_MAGNITUDE * (m_star - magnitude)
-    return float(luminosity_function(alpha, phi_star).log_above(log_luminosity))
+    return float(luminosity_function(alpha, phi_star).ln_number_above(log_luminosity))
 
 
 class Occupation(NamedTuple):
@@ -127,12 +127,12 @@ class Occupation(NamedTuple):
     ----------
     lightest : float
         The log mass of the lightest halo that can hold one.
-    log_mean : callable
+    ln_mean_richness : callable
         It takes log halo masses of any shape, and returns ln n̄.
     """
 
     lightest: float
-    log_mean: OfHaloMass
+    ln_mean_richness: OfHaloMass
 
 
 def occupation(stellar_mass: OfHaloMass, galaxies: Abundance, stellar_limit: float) -> Occupation:
@@ -157,8 +157,8 @@ def occupation(stellar_mass: OfHaloMass, galaxies: Abundance, stellar_limit: flo
     lightest = _lightest_occupied(stellar_mass, stellar_limit)
     excesses = even_edges(_TABLE_START, _HEAVIEST_TABULATED - lightest, _TABLE_STEP)
     log_stellar = stellar_mass(lightest + excesses)
-    ln_number_seen = galaxies.log_between(stellar_limit, log_stellar)
-    ln_means = LN10 * log_stellar + ln_number_seen - galaxies.log_mass_below(log_stellar)
+    ln_number_seen = galaxies.ln_number_between(stellar_limit, log_stellar)
+    ln_means = LN10 * log_stellar + ln_number_seen - galaxies.ln_mass_density_below(log_stellar)
     if not np.isfinite(ln_means).all():
         raise InputError("the stellar mass function must have slopes above -2 for a survey")
     # n̄ grows linearly from zero with the excess m − lightest, so their ratio is smooth.
@@ -201,14 +201,14 @@ class Richness:
 
     Attributes
     ----------
-    lightest, log_mean
+    lightest, ln_mean_richness
         As in `Occupation`.
     min_members : int
         The least N of a group in the catalogue.
     """
 
     lightest: float
-    log_mean: OfHaloMass
+    ln_mean_richness: OfHaloMass
     min_members: int
     intercept: float
     slope: float
@@ -224,15 +224,15 @@ class Richness:
     def sigma(self, error_proxies: Floats) -> Floats:
         return np.maximum(self.floor, self.intercept - self.slope * error_proxies / LN10)
 
-    def log_chance(self, error_proxies: Floats, log_mass: Floats) -> Floats:
+    def ln_probability(self, error_proxies: Floats, log_mass: Floats) -> Floats:
         """Return ln Poisson(N; n̄(m)). N need not be whole, and the arguments broadcast."""
         n_members = np.exp(error_proxies)
-        ln_mean = self.log_mean(log_mass)
+        ln_mean = self.ln_mean_richness(log_mass)
         return n_members * ln_mean - np.exp(ln_mean) - special.gammaln(n_members + 1)
 
-    def log_detected(self, log_mass: Floats) -> Floats:
+    def ln_detected(self, log_mass: Floats) -> Floats:
         """Return ln P(N ≥ min_members) at each true log mass."""
-        chance = special.gammainc(self.min_members, np.exp(self.log_mean(log_mass)))
+        chance = special.gammainc(self.min_members, np.exp(self.ln_mean_richness(log_mass)))
         return np.log(np.maximum(chance, _LEAST_DETECTED))
 
     def classes(self) -> tuple[Floats, Floats]:
@@ -242,7 +242,7 @@ class Richness:
         """
         summed = self.min_members + np.arange(_SUMMED_RICHNESSES)
         ln_start = math.log(summed[-1] + 0.5)
-        ln_greatest_mean = float(self.log_mean(np.array(_HEAVIEST_COUNTED)))
+        ln_greatest_mean = float(self.ln_mean_richness(np.array(_HEAVIEST_COUNTED)))
         ln_end = max(ln_greatest_mean, ln_start) + _LN_MEMBERS_MARGIN
         # σ has a kink at the ln N where it reaches its floor.
         kinks = [LN10 * (self.intercept - self.floor) / self.slope] if self.slope else []
@@ -255,7 +255,7 @@ class Richness:
 
     def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
         """Return a random ln N for each true log mass, given that N ≥ min_members."""
-        mean = np.exp(self.log_mean(log_mass))
+        mean = np.exp(self.ln_mean_richness(log_mass))
         quantiles = rng.random(len(mean)) * special.gammainc(self.min_members, mean)
         return np.log(draw_truncated_poisson(mean, self.min_members, quantiles, rng))
 
@@ -268,11 +268,11 @@ class Richness:
         edges = even_edges(self.lightest, _HEAVIEST_COUNTED, _MASS_PANEL_WIDTH)
         panels = Panels(edges, order=_NODES_PER_PANEL)
         log_mass = panels.points
-        ln_typical_members = np.maximum(self.log_mean(log_mass), math.log(self.min_members))
+        ln_typical_members = np.maximum(self.ln_mean_richness(log_mass), math.log(self.min_members))
         sigma = self.sigma(ln_typical_members) + _EXTRA_ERROR
         below_upper_limit = special.ndtr((log_mmax - log_mass) / sigma)
         below_lower_limit = special.ndtr((log_mmin - log_mass) / sigma)
         within_limits = below_upper_limit - below_lower_limit
-        detected = np.exp(self.log_detected(log_mass))
+        detected = np.exp(self.ln_detected(log_mass))
         phi = np.exp(halos.ln_density(log_mass))
         return float(panels.weights @ (phi * detected * within_limits))

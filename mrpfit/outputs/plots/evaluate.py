@@ -1,6 +1,6 @@
 """The plot of `evaluate`: mass functions over one another, and their ratios to the first.
 
-All the curves are on one grid of log masses. A curve's `values` are rows of ℓ = ln dn/dlog10 M: for
+All the curves are on one grid of log masses. A curve has rows of ℓ = ln dn/dlog10 M: for
 a fit the best value and the two ends of its 68% range, and for theory the value alone. A curve is
 *extrapolated*, and is dotted, outside the masses that were fitted.
 """
@@ -72,7 +72,7 @@ def _draw_figure(
 def _draw_densities(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
     """Draw the upper panel, of dn/dlog10 M."""
     for curve, style in zip(curves, _styles(curves), strict=True):
-        _draw_curve(axes, curve, curve.values, style)
+        _draw_curve(axes, curve, curve.ln_density_rows, style)
     axes.set(yscale="log", ylim=_density_range(curves))
     axes.set_ylabel(density_label(per_h))
     if any(_is_extrapolated(curve) for curve in curves):
@@ -81,10 +81,10 @@ def _draw_densities(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
 
 def _draw_ratios(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
     """Draw the lower panel, of each curve over the best value of the first."""
-    reference = curves[0].values[0]
+    reference = curves[0].ln_density_rows[0]
     fitted_ln_ratios = []
     for curve, style in zip(curves, _styles(curves), strict=True):
-        ln_ratios = curve.values - reference
+        ln_ratios = curve.ln_density_rows - reference
         _draw_curve(axes, curve, ln_ratios, style)
         fitted_ln_ratios += ln_ratios[:, _is_fitted(curve)].ravel().tolist()
 
@@ -117,7 +117,7 @@ def _styles(curves: Sequence[Curve]) -> list[_Style]:
 
 
 def _draw_curve(axes: "Axes", curve: Curve, ln_rows: Floats, style: _Style) -> None:
-    """Draw one curve and any band, from rows like its `values` of ln density or of ln ratio."""
+    """Draw one curve and any band, from rows like its `ln_density_rows`, or their ratios."""
     centre, *limits = np.exp(np.clip(ln_rows, -_GREATEST_LN_VALUE, _GREATEST_LN_VALUE))
     fitted = _is_fitted(curve)
     axes.plot(
@@ -138,13 +138,13 @@ def _draw_curve(axes: "Axes", curve: Curve, ln_rows: Floats, style: _Style) -> N
 
 def _is_fitted(curve: Curve) -> np.ndarray:
     """Return whether each mass is within those fitted. All are, for a curve that has no range."""
-    low, high = curve.fitted or (-np.inf, np.inf)
+    low, high = curve.fitted_span or (-np.inf, np.inf)
     return (curve.log_mass >= low) & (curve.log_mass <= high)
 
 
 def _is_extrapolated(curve: Curve) -> bool:
     """Return whether any of the curve is drawn outside the fitted masses."""
-    return bool(np.isfinite(curve.values[0, ~_is_fitted(curve)]).any())
+    return bool(np.isfinite(curve.ln_density_rows[0, ~_is_fitted(curve)]).any())
 
 
 def _density_range(curves: Sequence[Curve]) -> Floats:
@@ -152,7 +152,7 @@ def _density_range(curves: Sequence[Curve]) -> Floats:
     ln_densities = []
     for curve in curves:
         if not curve.is_theory:
-            ln_densities += curve.values[0, _is_fitted(curve)].tolist()
+            ln_densities += curve.ln_density_rows[0, _is_fitted(curve)].tolist()
     highest = np.nanmax([*ln_densities, _LEAST_HIGHEST_LN_DENSITY])
     lowest = max(np.nanmin([*ln_densities, highest]), highest - _MOST_DECADES * LN10)
     return np.exp([lowest - 1, highest + 1])

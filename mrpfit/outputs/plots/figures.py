@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from mrpfit.stored.seals import sealed
+from mrpfit.stored.seals import sealed_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +146,7 @@ def render(
         figure = Figure(figsize=size, layout="constrained")
         draw(figure)
         for name, file_format in zip(plot_names(stem), _FORMATS, strict=True):
-            files[name] = sealed(name, _saved_bytes(figure, file_format))
+            files[name] = sealed_plot(name, _saved_bytes(figure, file_format))
             # The first save has laid the figure out, and the second keeps that layout.
             figure.set_layout_engine("none")
     # A figure is full of reference cycles, and holds its large raster until they are collected.

@@ -225,13 +225,13 @@ def _draw_steps(axes: "Axes", band: Band, color: Any) -> None:
 
 def _error_bars(series: Points) -> Floats:
     """Return the (2, n_points) lengths of the error bars, down and up."""
-    lower, upper = series.limits
+    lower, upper = series.density_range
     return np.array([series.density - lower, upper - series.density])
 
 
 def _is_upper_limit(series: Points) -> np.ndarray:
     """Return whether each point is only an upper limit: one whose range goes down to zero."""
-    lower, _ = series.limits
+    lower, _ = series.density_range
     return (series.density > 0) & (lower == 0)
 
 
@@ -318,7 +318,7 @@ def _half_range(all_series: Sequence[Points]) -> float:
 def _mark_off_scale(axes: "Axes", series: Points, half_range: float, color: str) -> None:
     """Put an open triangle at the panel's edge for each ratio beyond it, but for upper limits."""
     excess = series.density / _expected(series) - 1
-    lower, _ = series.limits
+    lower, _ = series.density_range
     has_ratio = (lower > 0) | (series.density == 0)
     for sign, triangle in ((1, "^"), (-1, "v")):
         log_mass = series.log_mass[(sign * excess > half_range) & has_ratio]

@@ -65,7 +65,9 @@ def _fitted_lines(curves: SmhmCurves) -> list[_FittedLine]:
 def _draw_abundances(axes: "Axes", curves: SmhmCurves, per_h: bool) -> None:
     """Draw n(>M) against the haloes' log mass, and against the galaxies' log stellar mass."""
     axes.semilogy(curves.log_mass, curves.abundance, color=colour(0), label="haloes")
-    axes.semilogy(curves.matched, curves.abundance, "--", color=colour(1), label="galaxies")
+    axes.semilogy(
+        curves.matched_log_stellar_mass, curves.abundance, "--", color=colour(1), label="galaxies"
+    )
     axes.set(xlabel=mass_label(per_h), ylabel=rf"$n(>M)$  {density_unit(per_h)}")
     axes.legend(loc="lower left")
 

@@ -77,7 +77,7 @@ def _point_columns(points: Points, *, has_redshift: bool) -> dict[str, Any]:
         corrected = observed × (the model's ratio of true to observed density)
     """
     observed = points.density
-    lower, upper = points.limits
+    lower, upper = points.density_range
     with np.errstate(all="ignore"):
         excess = observed - points.expected
         error_towards_model = np.where(excess > 0, observed - lower, upper - observed)

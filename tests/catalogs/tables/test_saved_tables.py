@@ -13,7 +13,7 @@ from astropy.table import MaskedColumn, Table
 import mrpfit
 from mrpfit.catalogs.find import open_catalog
 from mrpfit.catalogs.tables.table import read_all
-from mrpfit.datasets.tables.mass_columns import stated_unit
+from mrpfit.datasets.tables.mass_columns import stated_mass_unit
 from mrpfit.units import MassUnit
 from support import DATA, needs_data, refusal, summary_of, write
 
@@ -147,7 +147,7 @@ def test_no_row_vanishes_uncounted(text, n_halos, told):
     ],
 )
 def test_unit_strings(text, expected):
-    assert str(MassUnit.stated(text)) == expected
+    assert str(MassUnit.parse_or_none(text)) == expected
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_the_values_tell_whether_a_unit_is_of_logarithms(name, unit, values):
         file[name] = values
         file[name].attrs["unit"] = unit
     catalog = open_catalog(Path("t.h5"))
-    found = MassUnit.parse(str(stated_unit(catalog, catalog.tables[0], name, asked=False)))
+    found = MassUnit.parse(str(stated_mass_unit(catalog, catalog.tables[0], name, asked=False)))
     np.testing.assert_allclose(found.factor * (10**values if found.log else values), MASSES)
 
 

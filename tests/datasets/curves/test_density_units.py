@@ -65,7 +65,7 @@ def test_ways_to_write_a_unit(texts, expected):
 
 @pytest.mark.parametrize("text", ["", "Mpc^3", "Msun/Mpc^3", "Mpc^-3 mag^-1", "0 Mpc^-3", "(/"])
 def test_what_is_no_number_density(text):
-    assert DensityUnit.stated(text) is None
+    assert DensityUnit.parse_or_none(text) is None
 
 
 @pytest.mark.parametrize("stated", [True, False])

@@ -58,7 +58,7 @@ def test_margins_of_parts_add_up_to_those_of_the_whole(seed, split):
         Margins(heights=count_heights(part, None)) for part in np.split(heights, [split])
     )
     wanted = np.histogram(np.clip(heights, -1.999, 1.999), HEIGHT_EDGES)[0]
-    assert (first + second).heights.tolist() == wanted.tolist()
+    assert (first + second).height_counts.tolist() == wanted.tolist()
 
 
 @pytest.mark.parametrize("step", [0.01, 0.005, 0.002, 0.0001, 0])

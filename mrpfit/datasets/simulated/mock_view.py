@@ -22,7 +22,7 @@ from mrpfit.datasets.simulated.drawn_settings import (
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.cone_counts import expected_cloud
 from mrpfit.engine.likelihood.cone_terms import cone_component
-from mrpfit.engine.likelihood.expected import expect
+from mrpfit.engine.likelihood.expected import expected_data
 from mrpfit.engine.likelihood.group_terms import GroupTerm, expected_groups, group_counter
 from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.likelihood.sliced_cone import SlicedCone
@@ -61,7 +61,7 @@ class ExpectedData(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MockSurvey:
+class MockView:
     """One box, light cone or group survey, and the true mass function that it sees.
 
     Attributes
@@ -139,7 +139,7 @@ class MockSurvey:
         """How far, in dex, its log masses lie above the true ones."""
         return self.offset.prior.mean if self.offset else 0
 
-    def model(self, modes: Floats | None = None) -> TrueDensity:
+    def true_ln_density(self, modes: Floats | None = None) -> TrueDensity:
         """Return the true ln φ as a function of this data set's masses, which have its offset.
 
         `modes` are the unit normals of one realisation of the cosmic variance. None gives the mean.
@@ -150,7 +150,7 @@ class MockSurvey:
         def ln_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
             mean = form.at(theta, z)(log_mass)
             if self.fluctuation and modes is not None:
-                return mean + self.fluctuation.log_factor(modes, log_mass)
+                return mean + self.fluctuation.ln_count_factor(modes, log_mass)
             return mean
 
         return ln_density
@@ -162,8 +162,8 @@ class MockSurvey:
         Where there are `groups`, these are instead the observed ones beyond which few are expected.
         """
         if not self.groups:
-            return Population.of(self.model(), self.observation).bulk
-        cloud = expected_groups(self.groups, self.model())
+            return Population.of(self.true_ln_density(), self.observation).bulk
+        cloud = expected_groups(self.groups, self.true_ln_density())
         log_masses = cloud.points[0][cloud.weights > _HARDLY_ANY * cloud.weights.max()]
         return float(log_masses.min()), float(log_masses.max())
 
@@ -173,7 +173,7 @@ class MockSurvey:
         Each point is weighted by its expected count. If the truth evolves, that is shared equally
         among the cone's redshifts.
         """
-        model = self.model()
+        model = self.true_ln_density()
         edges = self._rough_edges()
         centres = (edges[1:] + edges[:-1]) / 2
         if self.groups:
@@ -181,7 +181,7 @@ class MockSurvey:
             counts, _ = np.histogram(cloud.points[0], edges, weights=cloud.weights)
         else:
             population = Population.of(model, self.observation)
-            counts = np.exp(population.log_intensity(centres)) * np.diff(edges)
+            counts = np.exp(population.ln_intensity(centres)) * np.diff(edges)
 
         # An empty stepwise bin says nothing of the shape.
         is_filled = counts > _HARDLY_ANY * min(counts.max(), 1)
@@ -201,21 +201,21 @@ class MockSurvey:
 
     def mean_count(self) -> float:
         """Return the expected number of objects, averaged over any cosmic variance."""
-        model = self.model()
+        model = self.true_ln_density()
         if self.groups:
             limits = np.array([self.groups.log_mmin, self.groups.log_mmax])
             count_between = group_counter(self.groups, limits)
             return float(count_between(model, self.groups.start)[0])
         if self.cone and (self.truth_evolves or cone_stretch_of(self.observation.scatter)):
             return float(expected_cloud(self.cone, self.observation, model).weights.sum())
-        return expect(model, self.observation).n_halos
+        return expected_data(model, self.observation).n_halos
 
     def expected(self, modes: Floats | None, *, evolving: bool) -> ExpectedData:
         """Return the expected count, and the likelihood that a fit would give the expected data.
 
-        `modes` is as for `model`. `evolving` says whether the model that is fitted evolves.
+        `modes` is as for `true_ln_density`. `evolving` says whether the fitted model evolves.
         """
-        model = self.model(modes)
+        model = self.true_ln_density(modes)
         if self.groups:
             return self._expected_groups(self.groups, model)
         if self.cone:
@@ -227,14 +227,14 @@ class MockSurvey:
             if free or evolving:
                 return self._expected_with_distances(self.cone, model, free=free)
         # Otherwise a cone is only a volume that depends on mass, as a box with a selection is.
-        expectation = expect(model, self.observation)
+        expectation = expected_data(model, self.observation)
         return ExpectedData(expectation.n_halos, Component(expectation.term, self.z))
 
     def _expected_groups(self, groups: GroupSurvey, model: TrueDensity) -> ExpectedData:
         """Return the expected data of groups, whose richness may have parameters of its own."""
         cloud = expected_groups(groups, model)
         term = GroupTerm.of(groups, cloud)
-        component = Component(term if groups.law.parameters else term.fixed(), self.z)
+        component = Component(term if groups.law.parameters else term.as_matrix_term(), self.z)
         return ExpectedData(cloud.weights.sum(), component)
 
     def _expected_in_slices(
