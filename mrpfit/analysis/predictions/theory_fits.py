@@ -27,8 +27,8 @@ from mrpfit.engine.cosmology.table3 import table3
 from mrpfit.engine.cosmology.theory import TheoryCurve, model_name, theory_curve
 from mrpfit.engine.inference.optimise import maximise
 from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.curve_terms import CurveTerm
 from mrpfit.engine.likelihood.posterior import Component, Posterior
-from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.models.mrp_model import MRP_MODEL
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import residual_sizes

@@ -35,15 +35,16 @@ from mrpfit.engine.error_trends.distance_dependence import errors_follow_distanc
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.inference.true_masses import Debiaser
 from mrpfit.engine.likelihood.catalog_terms import ScatteredSample, make_sample
-from mrpfit.engine.likelihood.cone_counts import EvolvingDensity, RadialDensity, expected_cloud
+from mrpfit.engine.likelihood.cone_counts import expected_cloud
 from mrpfit.engine.likelihood.cone_terms import cone_component, redshift_nodes, shell_observations
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
+from mrpfit.engine.likelihood.radial_density import RadialDensity
 from mrpfit.engine.likelihood.terms import Term
 from mrpfit.engine.models.evolution import coefficient_name
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import gauss_rule
-from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError
 
@@ -191,14 +192,14 @@ class ConeCatalog(CatalogData):
             z.ravel(),
         )
 
-    def rough_model(self) -> EvolvingDensity:
+    def rough_model(self) -> ConeLnDensity:
         """Return the rough curve as ln dn/dlog10 M at any mass, the same at every redshift."""
         rough = self.rough_curve()
         return lambda log_mass, z: rough.extended(log_mass)
 
     # Expected counts, and the comparison with a fit
 
-    def _radial_density(self, model: EvolvingDensity, distance_step: float = 0.0) -> RadialDensity:
+    def _radial_density(self, model: ConeLnDensity, distance_step: float = 0.0) -> RadialDensity:
         """Return the count in each shell, beside what a model expects at uniform density.
 
         `distance_step` is the step to which the listed distances or redshifts are rounded, or zero.
@@ -206,7 +207,7 @@ class ConeCatalog(CatalogData):
         expected = self._expected_objects(model)
         return RadialDensity.of(self.cone, self.listed_cloud, expected, distance_step)
 
-    def _expected_objects(self, model: EvolvingDensity) -> JointCloud:
+    def _expected_objects(self, model: ConeLnDensity) -> JointCloud:
         """Return a model's counts at uniform density, on a grid of mass, distance and error."""
         observation = self.plan.observation
         scatter = observation.scatter

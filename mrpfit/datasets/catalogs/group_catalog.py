@@ -29,8 +29,9 @@ from mrpfit.engine.checks.group_grid import in_thin_slice
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.inference.estimates import Estimate
+from mrpfit.engine.inference.group_debias import debiased_groups
 from mrpfit.engine.likelihood.catalog_terms import BinCounter
-from mrpfit.engine.likelihood.group_terms import GroupTerm, debiased_groups, group_counter
+from mrpfit.engine.likelihood.group_terms import GroupTerm, group_counter
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats

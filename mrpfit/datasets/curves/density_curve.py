@@ -25,9 +25,8 @@ from mrpfit.datasets.dataset import Comparison, Points
 from mrpfit.datasets.observation.systematics import offset_parameter
 from mrpfit.engine.inference.estimates import correlation
 from mrpfit.engine.inference.rough_curve import RoughCurve
-from mrpfit.engine.likelihood.curve_terms import Bins, BinSums, TableTerm
+from mrpfit.engine.likelihood.curve_terms import Bins, BinSums, CurveTerm, TableTerm
 from mrpfit.engine.likelihood.posterior import Component, SeenModel
-from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice

@@ -23,7 +23,8 @@ from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.likelihood.cone_counts import expected_cloud
 from mrpfit.engine.likelihood.cone_terms import cone_component
 from mrpfit.engine.likelihood.expected import expected_data
-from mrpfit.engine.likelihood.group_terms import GroupTerm, expected_groups, group_counter
+from mrpfit.engine.likelihood.expected_groups import expected_groups
+from mrpfit.engine.likelihood.group_terms import GroupTerm, group_counter
 from mrpfit.engine.likelihood.posterior import Component
 from mrpfit.engine.likelihood.sliced_cone import SlicedCone
 from mrpfit.engine.models.model import SAME_REDSHIFT, Redshifts

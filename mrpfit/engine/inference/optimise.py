@@ -16,8 +16,8 @@ import numpy as np
 
 from mrpfit.engine.inference.newton_step import newton_step, step_along_ridge
 from mrpfit.engine.inference.rough_curve import RoughCurve
+from mrpfit.engine.likelihood.curve_terms import CurveTerm
 from mrpfit.engine.likelihood.posterior import Component, Posterior
-from mrpfit.engine.likelihood.terms import CurveTerm
 from mrpfit.engine.numerics.arrays import Floats
 
 # When a search ends.

@@ -16,7 +16,6 @@ it can follow the edges of stepwise bins and of rounded masses, whereas the even
 change with redshift and with ψ.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,34 +27,11 @@ from mrpfit.engine.likelihood.group_counts import COARSE, GroupCounts
 from mrpfit.engine.likelihood.group_nodes import GroupNodes
 from mrpfit.engine.likelihood.terms import ScatteredTerm, Term
 from mrpfit.engine.models.model import LnDensity
-from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
+from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows
-from mrpfit.engine.numerics.failures import EngineError, Fault
-from mrpfit.engine.numerics.quadrature import Panels, even_edges
-from mrpfit.engine.observation.residuals import NORMAL
-from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
+from mrpfit.engine.observation.richness import GROUP_MASSES, GroupSurvey
 
 _N_MASSES = len(GROUP_MASSES)
-
-# Expected groups are summed over this many whole values of N. Beyond those they are integrated
-# over ln N, up to the most members, in panels of this width and order.
-_N_WHOLE_RICHNESSES = 24
-_MOST_MEMBERS = 2e4
-_RICHNESS_PANEL = 0.5
-_RICHNESS_ORDER = 4
-# Their observed masses reach this many σ beyond the true ones.
-_REACH_IN_SIGMAS = 6
-# A panel of observed mass spans this many σ and this many dex more, and has this order.
-_PANEL_IN_SIGMAS = 4
-_LEAST_PANEL = 0.1
-_OBSERVED_ORDER = 8
-# A true mass is left out if it has less than this share of the groups of one N.
-_LEAST_SHARE_OF_RICHNESS = 1e-10
-# A point is left out if it has less than this share of the greatest weight.
-_LEAST_RELATIVE_WEIGHT = 1e-9
-
-# Groups are de-biased this many at a time, which bounds the memory that is needed.
-_GROUPS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -153,103 +129,3 @@ def group_counter(survey: GroupSurvey, edges: Floats) -> Callable[[LnDensity, Fl
     That function takes ℓ as a function of log mass, and the (Q,) parameters ψ.
     """
     return GroupCounts.between(survey, edges).in_bins
-
-
-def expected_groups(survey: GroupSurvey, model: LnDensity) -> JointCloud:
-    """Return the expected counts on a quadrature over observed log mass, ln distance and ln N.
-
-    `model` gives ℓ at any log masses. The richness law is taken at `survey.start`.
-    """
-    z, volumes = survey.depth_rule
-    ln_distances = np.log(survey.cone.distance_of(z))
-    # These two have an axis for redshift, and one for the true masses of the grid.
-    ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z[:, None])
-    halos = exp_or_zero(model(GROUP_MASSES)) * volumes[:, None] * GROUP_STEP
-
-    clouds = []
-    for n_members, weight in zip(*_richness_rule(survey.members.min_members), strict=True):
-        groups = halos * weight * exp_or_zero(survey.members.ln_probability(n_members, ln_mean))
-        cloud = _as_observed(survey, groups, n_members, ln_distances)
-        if cloud is not None:
-            clouds.append(cloud)
-    if not clouds:
-        raise EngineError("the model expects no groups within the limits", Fault.NO_HALOS)
-    expected = JointCloud.joined(clouds)
-    return expected[expected.weights > _LEAST_RELATIVE_WEIGHT * expected.weights.max()]
-
-
-def _richness_rule(min_members: int) -> tuple[Floats, Floats]:
-    """Return values of N and their weights, which stand for the sum over all N ≥ `min_members`."""
-    whole = min_members + np.arange(_N_WHOLE_RICHNESSES, dtype=float)
-    ln_edges = even_edges(math.log(whole[-1] + 0.5), math.log(_MOST_MEMBERS), _RICHNESS_PANEL)
-    panels = Panels(ln_edges, _RICHNESS_ORDER)
-    richer = np.exp(panels.points)
-    weights = np.concatenate([np.ones(len(whole)), panels.weights * richer])
-    return np.concatenate([whole, richer]), weights
-
-
-def _as_observed(
-    survey: GroupSurvey, groups: Floats, n_members: float, ln_distances: Floats
-) -> JointCloud | None:
-    """Return the groups of one N after their mass errors, or None if none is within the limits.
-
-    `groups` holds their (n_distances, K) expected counts at each of the true `GROUP_MASSES`.
-    """
-    sigma = max(float(survey.members.sigma(np.asarray(n_members))), GROUP_STEP)
-    occupied = GROUP_MASSES[groups.sum(axis=0) > _LEAST_SHARE_OF_RICHNESS * groups.sum()]
-    if not len(occupied):
-        return None
-    low = max(occupied[0] - _REACH_IN_SIGMAS * sigma, survey.log_mmin)
-    high = min(occupied[-1] + _REACH_IN_SIGMAS * sigma, survey.log_mmax)
-    if low >= high:
-        return None
-
-    panel_width = _PANEL_IN_SIGMAS * sigma + _LEAST_PANEL
-    observed = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
-    residuals = (observed.points[:, None] - GROUP_MASSES) / sigma
-    error_density = exp_or_zero(NORMAL.ln_pdf(residuals)) / sigma
-    counts = observed.weights[:, None] * (error_density @ groups.T)
-    grid = np.meshgrid(observed.points, ln_distances, math.log(n_members), indexing="ij")
-    return JointCloud(np.array(grid).reshape(3, -1), counts.ravel())
-
-
-def debiased_groups(
-    survey: GroupSurvey, model: LnDensity, psi: Floats, points: Floats
-) -> tuple[Floats, Floats]:
-    """Return the mean and the standard deviation of each group's true log mass (§3.1).
-
-    They are those of its posterior, p(m) ∝ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)).
-
-    Parameters
-    ----------
-    model : callable
-        It gives ℓ at any log masses.
-    psi : (Q,) array
-        The parameters of the richness law.
-    points : (3, n_groups) array
-        Each group's observed log mass, redshift and number of members.
-    """
-    n_groups = points.shape[1]
-    ell = model(GROUP_MASSES)
-    means = np.empty(n_groups)
-    spreads = np.empty(n_groups)
-    for start in range(0, n_groups, _GROUPS_AT_ONCE):
-        part = slice(start, start + _GROUPS_AT_ONCE)
-        posterior = _true_mass_posterior(survey, ell, psi, points[:, part])
-        totals = posterior.sum(axis=1)
-        mean = posterior @ GROUP_MASSES / totals
-        mean_square = posterior @ GROUP_MASSES**2 / totals
-        means[part] = mean
-        spreads[part] = np.sqrt(np.maximum(mean_square - mean**2, 0))
-    return means, spreads
-
-
-def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: Floats) -> Floats:
-    """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
-    observed, z, n_members = points[:, :, None]
-    sigmas = np.maximum(survey.members.sigma(n_members), GROUP_STEP)
-    ln_posterior = ell + NORMAL.ln_pdf((observed - GROUP_MASSES) / sigmas)
-    ln_posterior += survey.members.ln_probability(
-        n_members, survey.law.ln_mean_richness(psi, GROUP_MASSES, z)
-    )
-    return exp_or_zero(ln_posterior - ln_posterior.max(axis=1, keepdims=True))

@@ -228,38 +228,6 @@ class ScatteredTerm:
 
 
 @dataclass(frozen=True)
-class CurveTerm:
-    """The likelihood of independent measurements of ℓ at single masses (App. D.1).
-
-        ln L = constant − Σ precision (ℓ − observed)² / 2
-
-    `TableTerm` cannot serve for it, because that takes the logarithm of a sum over e^ℓ, which
-    underflows far past a cut-off, whereas this stays quadratic in ℓ however far off a trial is.
-
-    Attributes
-    ----------
-    points, observed : (K,) arrays
-        The log masses, and the measured ℓ at each.
-    precision : (K,) array
-        One over the variance of each measured ℓ.
-    """
-
-    points: Floats
-    observed: Floats
-    precision: Floats
-    constant: float = 0.0
-
-    def value(self, ell: Floats) -> Floats:
-        return self.constant - (ell - self.observed) ** 2 @ self.precision / 2
-
-    def gradient(self, ell: Floats) -> Floats:
-        return (self.observed - ell) * self.precision
-
-    def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        return self.gradient(ell), -weighted_gram(jacobian, self.precision)
-
-
-@dataclass(frozen=True)
 class SumTerm:
     """The sum of several terms that have no nuisance parameters. Their points lie side by side."""
 

@@ -30,7 +30,7 @@ from mrpfit.engine.observation.selection import (
     table_selection,
 )
 
-# A function from log masses and redshifts, both (K,), to ln dn/dlog10 M.
+# A function from log masses and redshifts, which broadcast, to ln dn/dlog10 M.
 ConeLnDensity = Callable[[Floats, Floats], Floats]
 
 _CELLS_PER_EFOLD = 128
