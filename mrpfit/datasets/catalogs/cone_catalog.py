@@ -148,7 +148,9 @@ class ConeCatalog(CatalogData):
         scatter = self.plan.observation.scatter
         if scatter and self.cloud is None:
             shared_error_proxy, _ = scatter.classes()
-            cloud.points[2] = shared_error_proxy
+            error_proxies = np.full_like(cloud.error_proxy, shared_error_proxy[0])
+            points = np.array([cloud.log_mass, cloud.ln_distance, error_proxies])
+            return JointCloud(points, cloud.weights)
         return cloud
 
     @cached_property

@@ -23,7 +23,6 @@ from mrpfit.datasets.checks.distances import mass_trend_warnings, range_findings
 from mrpfit.datasets.checks.lightest import lightest_findings
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, range_end_warnings
 from mrpfit.datasets.reading.plan import ReadingPlan
-from mrpfit.engine.checks.bins import membership_matrix
 from mrpfit.engine.checks.cone_grid import ConeGrid, cell_edges
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
@@ -31,6 +30,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.likelihood.histogram import Histogram
 from mrpfit.engine.numerics.arrays import Floats, sums_by
+from mrpfit.engine.numerics.bins import membership_matrix
 from mrpfit.engine.numerics.counting import merged_labels, pearson_merging_matrix
 
 # In the summary's `masses_by_distance`, shells are merged until each holds this many objects.

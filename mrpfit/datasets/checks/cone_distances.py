@@ -50,7 +50,7 @@ class ConeDistances:
     @property
     def cell_ln_distances(self) -> Floats:
         """The mean ln r in each of those cells."""
-        return self.cells.points[1]
+        return self.cells.ln_distance
 
     @cached_property
     def margins(self) -> Margins:

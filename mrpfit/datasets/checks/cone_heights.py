@@ -17,12 +17,12 @@ import numpy as np
 from mrpfit.datasets.checks.cone_distances import ConeDistances, selection_varies
 from mrpfit.datasets.checks.cone_tables import ConeTables
 from mrpfit.datasets.checks.lightest import step_among_lightest
-from mrpfit.engine.checks.bins import fractional_changes
 from mrpfit.engine.checks.cone_grid import MASS_STEP
 from mrpfit.engine.checks.fitted_model import Prediction
 from mrpfit.engine.checks.limit import LimitCounts, SeenHeights
 from mrpfit.engine.digest.margins import HEIGHT_EDGES, count_heights
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.bins import fractional_changes
 from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.scatter import cone_stretch_of
 

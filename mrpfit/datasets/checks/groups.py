@@ -22,13 +22,13 @@ from mrpfit.datasets.checks.distances import (
 )
 from mrpfit.datasets.checks.rounded_distances import coarse_step_warnings, range_end_warnings
 from mrpfit.datasets.reading.plan import ReadingPlan
-from mrpfit.engine.checks.bins import run_starts
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.group_grid import GroupGrid, LnMeanMembers, in_thin_slice
 from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.engine.numerics.arrays import Floats, sums_by
+from mrpfit.engine.numerics.bins import run_starts
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.observation.richness import Members
 from mrpfit.engine.observation.survey import Richness

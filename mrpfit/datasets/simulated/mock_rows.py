@@ -85,7 +85,7 @@ def _radial_density(view: MockView, cone: Cone, model: TrueDensity) -> Floats:
     # No fit can tell the mean density from the amplitude, so it is 1 over what is seen.
     listed = drawn_density(given, cone, view.units)
     expected = expected_cloud(cone, view.observation, model)
-    ln_distances = expected.points[1]
+    ln_distances = expected.ln_distance
     at_objects = np.interp(ln_distances, np.log(cone.centres), listed)
     return listed / np.average(at_objects, weights=expected.weights)
 

@@ -165,7 +165,7 @@ class MockView:
         if not self.groups:
             return Population.of(self.true_ln_density(), self.observation).bulk
         cloud = expected_groups(self.groups, self.true_ln_density())
-        log_masses = cloud.points[0][cloud.weights > _HARDLY_ANY * cloud.weights.max()]
+        log_masses = cloud.log_mass[cloud.weights > _HARDLY_ANY * cloud.weights.max()]
         return float(log_masses.min()), float(log_masses.max())
 
     def rough_curve(self) -> RoughCurve:
@@ -179,7 +179,7 @@ class MockView:
         centres = (edges[1:] + edges[:-1]) / 2
         if self.groups:
             cloud = expected_groups(self.groups, model)
-            counts, _ = np.histogram(cloud.points[0], edges, weights=cloud.weights)
+            counts, _ = np.histogram(cloud.log_mass, edges, weights=cloud.weights)
         else:
             population = Population.of(model, self.observation)
             counts = np.exp(population.ln_intensity(centres)) * np.diff(edges)

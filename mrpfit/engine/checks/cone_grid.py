@@ -26,7 +26,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.checks.bins import midpoints
 from mrpfit.engine.checks.cell_selection import CellSelection
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.error_blur import ErrorBlur, cells_reached
@@ -36,6 +35,7 @@ from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.posterior import SeenModel
 from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.numerics.quadrature import Panels, gauss_rule
 from mrpfit.engine.observation.observation import Observation
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.checks.bins import membership_matrix
 from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
+from mrpfit.engine.numerics.bins import membership_matrix
 from mrpfit.engine.numerics.counting import chi2_tail
 
 # A change of 1σ that moves the table's χ² by less than this is not worth refitting.

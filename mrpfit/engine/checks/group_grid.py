@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mrpfit.engine.checks.bins import fractional_changes
 from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.fitted_model import FittedModel
 from mrpfit.engine.checks.patterns import standardised_powers
@@ -29,6 +28,7 @@ from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.likelihood.posterior import SeenModel
 from mrpfit.engine.numerics.arrays import Floats, Integers, exp_or_zero, sums_by
+from mrpfit.engine.numerics.bins import fractional_changes
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.richness import GROUP_MASSES, Members
@@ -108,12 +108,12 @@ class GroupGrid:
     @property
     def group_masses(self) -> Floats:
         """The mean observed log mass in each of the digest's cells."""
-        return self.groups.points[0]
+        return self.groups.log_mass
 
     @property
     def group_ln_members(self) -> Floats:
         """The mean ln N in each of the digest's cells."""
-        return self.groups.points[2]
+        return self.groups.error_proxy
 
     @cached_property
     def least_members(self) -> Floats:

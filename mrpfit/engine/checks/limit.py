@@ -17,10 +17,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrpfit.engine.checks.bins import counts_below_edges, midpoints
 from mrpfit.engine.checks.count_table import CountTable, Scores
 from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.bins import counts_below_edges, midpoints
 
 # In dex: the pattern's width w at a sharp limit.
 _SHARP_WIDTH = 0.07

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrpfit.engine.checks.bins import midpoints
 from mrpfit.engine.checks.count_table import CountTable, Scores
 from mrpfit.engine.checks.patterns import standardised_powers
 from mrpfit.engine.checks.shells import Shells
 from mrpfit.engine.numerics.arrays import Floats, Integers, sums_by
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.numerics.counting import chi2_tail, merged_labels
 from mrpfit.engine.observation.cone import Cone
 

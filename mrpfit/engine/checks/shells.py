@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.checks.bins import counts_below_edges, midpoints, run_starts
 from mrpfit.engine.numerics.arrays import Floats, Integers
+from mrpfit.engine.numerics.bins import counts_below_edges, midpoints, run_starts
 from mrpfit.engine.numerics.quadrature import Panels
 from mrpfit.engine.observation.cone import Cone
 

@@ -29,8 +29,8 @@ class Tile(NamedTuple):
     order: int
 
 
-# One `Tile`, or a pair like it, for each axis of a cloud.
-Tiles = Sequence[tuple[float, int]]
+# One for each axis of a cloud.
+Tiles = Sequence[Tile]
 
 # For log mass in dex, and then for a covariate, which is the natural logarithm of a quantity.
 USUAL_TILES = (Tile(width=0.4, order=9), Tile(width=math.log(2), order=6))
@@ -77,12 +77,11 @@ def _condense(
     The points are cut into tiles along `axis`, and then each part is cut along the later axes.
     """
     if axis == len(tiles):
-        return _condense_tile(points, weights, [order for _, order in tiles])
+        return _condense_tile(points, weights, [tile.order for tile in tiles])
 
-    width, _ = tiles[axis]
     nodes = []
     node_weights = []
-    for in_part in _indices_by_tile(points[axis], width):
+    for in_part in _indices_by_tile(points[axis], tiles[axis].width):
         part_nodes, part_weights = _condense(points[:, in_part], weights[in_part], tiles, axis + 1)
         nodes.append(part_nodes)
         node_weights.append(part_weights)

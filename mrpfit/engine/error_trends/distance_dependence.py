@@ -22,10 +22,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mrpfit.engine.digest.joint_digest import JointCloud
-from mrpfit.engine.error_trends.binning import bin_means, mass_bins
 from mrpfit.engine.numerics.arrays import Floats, Integers
 from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.engine.numerics.quadrature import gauss_rule
+from mrpfit.engine.numerics.weighted_points import bin_means, mass_bins
 from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.scatter import Scatter
 

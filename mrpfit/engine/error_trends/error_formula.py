@@ -17,8 +17,8 @@ import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.broken_line import line_basis
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.broken_line import line_basis
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.engine.observation.stretch import Stretch
 

@@ -28,11 +28,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
-from mrpfit.engine.error_trends.binning import bin_means, mass_bins
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, sums_by
 from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.engine.numerics.quadrature import even_edges, gauss_rule
+from mrpfit.engine.numerics.weighted_points import bin_means, mass_bins
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.residuals import REACH
 from mrpfit.engine.observation.scatter import MassErrors

@@ -20,7 +20,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mrpfit.engine.error_trends.binning import weighted_quantiles
 from mrpfit.engine.error_trends.listed_errors import (
     FINE_KNOT_STEP,
     ErrorSample,
@@ -29,6 +28,7 @@ from mrpfit.engine.error_trends.listed_errors import (
 )
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import gauss_rule
+from mrpfit.engine.numerics.weighted_points import weighted_quantiles
 from mrpfit.engine.observation.observation import Rounding
 from mrpfit.engine.observation.stretch import ConeStretch
 

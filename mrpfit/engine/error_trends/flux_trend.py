@@ -33,7 +33,7 @@ from mrpfit.engine.error_trends.listed_errors import (
     tabulated,
 )
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
-from mrpfit.engine.observation.broken_line import slope_matrix
+from mrpfit.engine.numerics.broken_line import slope_matrix
 from mrpfit.engine.observation.cone import ConeLnDensity
 from mrpfit.engine.observation.residuals import Residuals
 from mrpfit.engine.observation.stretch import ConeStretch

@@ -19,10 +19,10 @@ from functools import cached_property
 import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud, JointDigest
-from mrpfit.engine.error_trends.binning import bin_means, weighted_quantiles
 from mrpfit.engine.numerics.arrays import Floats, Integers, weighted_gram
+from mrpfit.engine.numerics.broken_line import curvature_penalty
 from mrpfit.engine.numerics.quadrature import even_edges
-from mrpfit.engine.observation.broken_line import curvature_penalty
+from mrpfit.engine.numerics.weighted_points import bin_means, weighted_quantiles
 from mrpfit.engine.observation.cone import SHELLS_PER_EFOLD, Cone
 from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.scatter import LEAST_ERROR, Scatter

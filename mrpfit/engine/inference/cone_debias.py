@@ -11,16 +11,20 @@ against true mass and distance (docs/methods.md, "Errors that follow flux or dis
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrpfit.engine.inference.true_masses import MOST_TREND_CHI2, TINY_ERROR
 from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
-from mrpfit.engine.observation.cone import Cone
+from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.observation import Observation
-from mrpfit.engine.observation.origins import greatest_offsets, offset_rule
+from mrpfit.engine.observation.origins import (
+    finite_ln_pdf,
+    greatest_offsets,
+    ln_selected_density,
+    offset_rule,
+)
 from mrpfit.engine.observation.scatter import cone_stretch_of
 from mrpfit.engine.observation.stretch import ConeStretch
 
@@ -28,9 +32,6 @@ _OBJECTS_AT_ONCE = 4096  # bounds the memory that the quadratures take
 # A listed error may differ from the trend by this fraction, even if none scatters about it.
 _LEAST_SPREAD = 0.06
 _UNIFORM_PRECISION = 12  # rounding to a step adds a variance of that step squared over this
-# Floors that keep logarithms finite.
-_TINY_FRACTION = 1e-100
-_LEAST_LN_PDF = -1e4
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class ConeDebiaser:
 
     cone: Cone
     observation: Observation
-    model: Callable[[Floats, Floats], Floats]
+    model: ConeLnDensity
     lists_formula: bool
 
     def __call__(self, observed: Floats, distance: Floats, listed: Floats) -> tuple[Floats, Floats]:
@@ -97,7 +98,8 @@ class ConeDebiaser:
         offsets, widths = offset_rule(typical_error, largest_error, greatest)
 
         true_log_mass = observed[:, None] - offsets
-        ln_chances = self._ln_number_seen(true_log_mass, widths, distance)
+        ln_density = ln_selected_density(self.model, self.cone, true_log_mass, distance[:, None])
+        ln_chances = np.log(widths) + ln_density
         trend_at_truth = trend(true_log_mass, distance[:, None])
         if self.lists_formula:
             sigmas = self._with_rounding(listed_over_trend[:, None] * trend_at_truth)
@@ -105,7 +107,7 @@ class ConeDebiaser:
             sigmas = typical_error[:, None]
             ln_chances -= _chi2_of_errors(listed, trend_at_truth, trend) / 2
 
-        ln_pdf = np.maximum(scatter.residuals.ln_pdf(offsets / sigmas), _LEAST_LN_PDF)
+        ln_pdf = finite_ln_pdf(scatter.residuals, offsets / sigmas)
         return offsets, ln_chances + ln_pdf - np.log(sigmas)
 
     def _with_rounding(self, errors: Floats) -> Floats:
@@ -113,16 +115,6 @@ class ConeDebiaser:
         rounding = self.observation.rounding
         rounding_error = rounding.step / math.sqrt(_UNIFORM_PRECISION) if rounding else TINY_ERROR
         return np.hypot(errors, rounding_error)
-
-    def _ln_number_seen(self, true_log_mass: Floats, widths: Floats, distance: Floats) -> Floats:
-        """Return ln[φ(m, z) f(m, r) Δm], at (n, n_offsets) true masses whose `widths` are Δm."""
-        redshifts = self.cone.redshift_at(distance).repeat(true_log_mass.shape[1])
-        ell = self.model(true_log_mass.ravel(), redshifts).reshape(true_log_mass.shape)
-        ln_number = np.log(widths) + ell
-        if self.cone.on_true_mass:
-            fraction_seen = self.cone.fraction(true_log_mass, distance[:, None])
-            ln_number += np.log(fraction_seen + _TINY_FRACTION)
-        return ln_number
 
 
 def _chi2_of_errors(listed: Floats, trend_at_truth: Floats, trend: ConeStretch) -> Floats:

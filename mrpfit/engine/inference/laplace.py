@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, finite_or_zero
 
 _FLAT_SHARE = 1e-15  # a curvature below this share of the largest is rounding error
 _LEAST_CURVATURE = 1e-30  # the floor if no curvature is positive
@@ -113,8 +113,3 @@ def ln_gaussian_volume(covariance: Floats) -> float:
     """Return ½ ln det(2π C), which is ln of the integral of a Gaussian of height one."""
     _, ln_determinant = np.linalg.slogdet(2 * math.pi * covariance)
     return ln_determinant / 2
-
-
-def finite_or_zero(derivatives: Floats) -> Floats:
-    """Return a copy with zero in place of each NaN or infinity."""
-    return np.nan_to_num(derivatives, nan=0, posinf=0, neginf=0)

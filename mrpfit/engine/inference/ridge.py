@@ -20,10 +20,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrpfit.engine.inference.estimates import Quantities
-from mrpfit.engine.inference.laplace import finite_or_zero
 from mrpfit.engine.inference.profile import Point, Profiler
 from mrpfit.engine.likelihood.posterior import Posterior
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, finite_or_zero
 
 # Mapping the ridge.
 _FURTHEST = 3.3  # σ; the ridge is followed this far, past the levels, in case it rises again

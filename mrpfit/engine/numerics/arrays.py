@@ -38,3 +38,8 @@ def exp_or_zero(ell: Floats) -> Floats:
 def uniform_variance(width: _Widths) -> _Widths:
     """Return the variance of values that are spread evenly over a range of this width."""
     return width**2 / 12
+
+
+def finite_or_zero(derivatives: Floats) -> Floats:
+    """Return a copy with zero in place of each NaN or infinity."""
+    return np.nan_to_num(derivatives, nan=0, posinf=0, neginf=0)

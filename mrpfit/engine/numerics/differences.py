@@ -8,7 +8,7 @@ With h the step, eᵢ the unit vector of parameter i, and Δ(v) = f(θ + h v) �
 
 import numpy as np
 
-from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.arrays import Floats, finite_or_zero
 
 # The step h, which is the same for every parameter.
 _STEP = 1e-4
@@ -30,7 +30,7 @@ def derivatives_from(values: Floats, size: int) -> tuple[Floats, Floats]:
     `values` is a (B, Q) array of the quantities after each of the `trial_moves`. A change that is
     not finite counts as zero.
     """
-    changes = np.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)
+    changes = finite_or_zero(values[1:] - values[0])
     up, down, of_pairs = np.split(changes, [size, 2 * size])
     single_sums = up + down
     pair_sums = of_pairs.reshape(2, size, size, -1).sum(axis=0)

@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.engine.digest.nodes import USUAL_TILES, Tiles, condense
+from mrpfit.engine.digest.nodes import USUAL_TILES, Tile, Tiles, condense
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.failures import EngineError, Fault
@@ -161,7 +161,7 @@ class Kernel:
         if rounding := self.observation.rounding:
             # A digest blurs each value slightly, which would cut into the bins at the limits.
             cloud = replace(cloud, log_mass=rounding.nearest(cloud.log_mass))
-        return condense(cloud, [(width, n_nodes), *other_tiles])
+        return condense(cloud, [Tile(width, n_nodes), *other_tiles])
 
     def rows(self, observed: Floats, error_proxies: Floats) -> ScaledRows:
         """Return the (J, K) rows that give n(m′, t), for (J,) log masses and error proxies.

@@ -199,6 +199,9 @@ class Richness:
 
         σ = max(floor, intercept − slope · log10 N).
 
+    `richness.Members` has the same distribution at any n̄. This class ties n̄ to mass at one
+    redshift, so that a thin slice can be fitted like any catalogue with mass errors.
+
     Attributes
     ----------
     lightest, ln_mean_richness

@@ -16,7 +16,7 @@ import numpy as np
 
 from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.numerics.arrays import Floats, weighted_gram
-from mrpfit.engine.observation.broken_line import line_basis
+from mrpfit.engine.numerics.broken_line import line_basis
 from mrpfit.engine.observation.selection import Selection
 
 # Two knots are at least this many dex apart, with at least this many haloes between them.

@@ -1,4 +1,4 @@
-"""Small operations on bins and their counts, which the checks of a fit share."""
+"""Small operations on bins and their counts."""
 
 import numpy as np
 
