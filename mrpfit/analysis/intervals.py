@@ -23,7 +23,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.analysis.parameters.epochs import form_of
 from mrpfit.analysis.parameters.measurements import as_reported
 from mrpfit.analysis.problem import Problem
 from mrpfit.engine.inference.estimates import ProfileEstimate, Quantities
@@ -157,8 +156,7 @@ def _ridge_parameter(posterior: Posterior, laplace: Laplace) -> str | None:
         return None
     if not (weakly_fixed(posterior, laplace) or loose_parameters(posterior, laplace)):
         return None
-    _, sharpness = cut_off
-    return sharpness
+    return cut_off.sharpness
 
 
 def _open_intervals() -> Intervals:
@@ -346,7 +344,7 @@ def _open_turnover(intervals: Mapping[str, Intervals], model: Model) -> None:
     """Open the lower end of H_T at each level at which a slope may reach −2, where H_T ceases."""
     if _TURNOVER not in intervals:
         return
-    for slope_name in form_of(model).hints.slopes:
+    for slope_name in model.form.hints.slopes:
         for level_index, slope_ends in enumerate(intervals.get(slope_name, ())):
             least_slope = slope_ends[_LOWER]
             if least_slope is None or least_slope <= _LEAST_SLOPE_OF_TURNOVER:

@@ -137,7 +137,7 @@ def _sharpness_warnings(posterior: Posterior, theta: Floats) -> list[Notice]:
     cut_off = posterior.model.hints.cut_off
     if cut_off is None:
         return []
-    _, sharpness = cut_off
+    sharpness = cut_off.sharpness
     if posterior.space.named(theta)[sharpness] <= MAX_RESOLVED_BETA:
         return []
     message = f"{sharpness} is above {MAX_RESOLVED_BETA:g}, where the likelihood loses accuracy"

@@ -9,6 +9,7 @@ from typing import Any
 from mrpfit.analysis.fit_result import FitResult, TolerantFit
 from mrpfit.analysis.parameters.measurements import (
     Measurements,
+    as_reported,
     describe_reparameterisations,
     entries_of,
 )
@@ -88,10 +89,7 @@ def _best_fit_covariance(sampling: SampleResult) -> Floats | None:
     It is None if the posterior has no peak there.
     """
     posterior = sampling.explored
-    laplace = sampling.fit.laplace
-    # Some models are fitted in other parameters than those that are reported.
-    if posterior.model.to_reported:
-        laplace = laplace.mapped(posterior.reported)
+    laplace = as_reported(posterior, sampling.fit.laplace)
     if not laplace.peaked:
         return None
     n_reported = posterior.space.n_reported

@@ -23,11 +23,6 @@ from mrpfit.errors import InputError, listing
 from mrpfit.notices import Code, Notice
 
 
-def form_of(model: Model) -> Model:
-    """Return the form whose parameters evolve in this model, or the model itself if none do."""
-    return model.evolution.form if model.evolution else model
-
-
 def check_redshifts(model: Model, redshifts: Sequence[float]) -> None:
     """Refuse more coefficients of one parameter than these distinct redshifts can fix.
 

@@ -385,6 +385,5 @@ def _has_weak_cut_off(function: MassFunction) -> bool:
     best_fit = function.best_fit
     if cut_off is None or best_fit is None:
         return False
-    _, sharpness = cut_off
-    index = function.model.names.index(sharpness)
+    index = function.model.names.index(cut_off.sharpness)
     return not best_fit.errors[index] <= WEAKLY_FIXED * best_fit.theta[index]

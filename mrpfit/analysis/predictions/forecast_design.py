@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mrpfit.analysis.parameters.epochs import fixed_at_z0_warnings, form_of
+from mrpfit.analysis.parameters.epochs import fixed_at_z0_warnings
 from mrpfit.analysis.parameters.measurements import (
     as_reported,
     describe_reparameterisations,
@@ -172,7 +172,7 @@ def _forecast(
     reported = _reported_part(posterior, laplace)
 
     # The form's own parameters lead a vector, before any coefficients of evolution.
-    form = form_of(posterior.model)
+    form = posterior.model.form
     form_errors = zip(form.names, reported.errors, strict=False)
     free = np.flatnonzero(form.parameters_in(posterior.space.free))
     _, ln_determinant = np.linalg.slogdet(reported.covariance[np.ix_(free, free)])
@@ -229,7 +229,7 @@ def _describe_errors(
 ) -> dict[str, Any]:
     """Return the rest of a design's entry. Its errors are NaN if the posterior has no peak."""
     space = expected.posterior.space
-    form = form_of(expected.posterior.model)
+    form = expected.posterior.model.form
     covariance = reported.covariance
     if not reported.peaked:
         covariance = np.full_like(covariance, np.nan)
@@ -256,8 +256,7 @@ def _weakly_fixed_names(posterior: Posterior, laplace: Laplace) -> list[str]:
         return []
     judged = model.names
     if model.hints.cut_off:
-        _, sharpness = model.hints.cut_off
-        judged = [sharpness]
+        judged = [model.hints.cut_off.sharpness]
     names = [posterior.space.names[index] for index in weakly_fixed(posterior, laplace)]
     return [name for name in names if name in judged]
 

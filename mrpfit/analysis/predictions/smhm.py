@@ -24,6 +24,7 @@ from mrpfit.analysis.predictions.matching import MatchedRelation, Matching
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
 from mrpfit.engine.abundance_matching.abundance import (
+    LowMassLimit,
     fitted_masses,
     lightest_matched,
     low_mass_limit,
@@ -125,14 +126,14 @@ class _ClosedForms:
     ----------
     grid : MatchedRelation
         The median relation on the grid, without its range.
-    limit : (float, float) or None
+    limit : LowMassLimit or None
         p and log10 K, if the relation has such a limit.
     fits : dict of FittedRelation
         By name, with "_tied" after that of a tied fit.
     """
 
     grid: MatchedRelation
-    limit: tuple[float, float] | None
+    limit: LowMassLimit | None
     fits: dict[str, FittedRelation]
 
 
@@ -228,7 +229,7 @@ def _fit_closed_forms(matching: Matching, span: tuple[float, float] | None) -> _
     return _ClosedForms(grid, limit, fits)
 
 
-def _limit_of_median(matching: Matching, lightest: float) -> tuple[float, float] | None:
+def _limit_of_median(matching: Matching, lightest: float) -> LowMassLimit | None:
     """Return p and log10 K of the median relation, or None if it has no such limit.
 
     Under scatter, K moves as the median does at the `lightest` log halo mass of the grid.
@@ -236,9 +237,8 @@ def _limit_of_median(matching: Matching, lightest: float) -> tuple[float, float]
     limit = low_mass_limit(matching.halos, matching.galaxies)
     if limit is None or matching.deconvolution is None:
         return limit
-    p, log_k = limit
     (shift,) = matching.deconvolution.shift_at(np.array([lightest]))
-    return p, log_k + float(shift)
+    return LowMassLimit(limit.p, limit.log_k + float(shift))
 
 
 def _heaviest_reliable_halo(deconvolution: Deconvolution) -> float:
@@ -345,10 +345,6 @@ def _summary_entries(
     forms: _ClosedForms,
 ) -> dict[str, Any]:
     """Return the summary's own entries (docs/outputs.md)."""
-    limit = None
-    if forms.limit:
-        p, log_k = forms.limit
-        limit = {"p": p, "log_k": log_k}
     return {
         "relation": table.columns(),
         "inverse_relation": inverse._asdict() if inverse.log_stellar_mass else None,
@@ -356,7 +352,7 @@ def _summary_entries(
         "peak": _describe_peak(matching, forms.grid),
         "scatter": _describe_scatter(settings.scatter, matching.deconvolution),
         "stellar_mass_unit": settings.working_units.mass,
-        "low_mass_limit": limit,
+        "low_mass_limit": forms.limit._asdict() if forms.limit else None,
         "fit_range": forms.grid.log_halo_mass[[0, -1]],
         "fits": {
             name: {"parameters": fit.parameters, "rms": fit.rms, "max_residual": fit.largest}

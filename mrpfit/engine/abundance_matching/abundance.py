@@ -286,7 +286,14 @@ def lightest_matched(source: Abundance, target: Abundance) -> float | None:
     return float(log_mass) if np.isfinite(log_mass) else None
 
 
-def low_mass_limit(halos: Abundance, galaxies: Abundance) -> tuple[float, float] | None:
+class LowMassLimit(NamedTuple):
+    """The power p and log10 K in M★/M → K M^p, which holds at low halo mass M."""
+
+    p: float
+    log_k: float
+
+
+def low_mass_limit(halos: Abundance, galaxies: Abundance) -> LowMassLimit | None:
     """Return p and log10 K of the limit M★/M → K M^p, at low halo mass M.
 
     The result is None unless both counts diverge there, as power laws.
@@ -304,7 +311,7 @@ def low_mass_limit(halos: Abundance, galaxies: Abundance) -> tuple[float, float]
     log_slope_ratio = math.log10(galaxy_law.slope / halo_law.slope)
     p = halo_law.slope / galaxy_law.slope - 1
     log_k = (log_amplitude_ratio + log_slope_ratio) / galaxy_law.slope
-    return p, log_k
+    return LowMassLimit(p, log_k)
 
 
 def fitted_masses(

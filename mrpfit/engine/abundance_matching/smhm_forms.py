@@ -16,12 +16,11 @@ from itertools import product
 import numpy as np
 from scipy import optimize
 
+from mrpfit.engine.abundance_matching.abundance import LowMassLimit
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 # The values of a form's parameters, by name.
 Parameters = dict[str, float]
-# The values of p and log10 K, as `abundance.low_mass_limit` gives them.
-Limit = tuple[float, float]
 
 _LOG_2 = float(np.log10(2))
 _TINY = 1e-300  # keeps log10 k finite at k = 0
@@ -62,7 +61,7 @@ class Relation:
 
     log_ratio: Callable[[Parameters, Floats], Floats]
     starts: Callable[[float, float], list[Parameters]]
-    tie: Callable[[Parameters, Limit], Parameters] | None = None
+    tie: Callable[[Parameters, LowMassLimit], Parameters] | None = None
 
 
 @dataclass(frozen=True)
@@ -140,13 +139,13 @@ def _b10(parameters: Parameters, log_mass: Floats) -> Floats:
     return log_stellar_mass - log_mass
 
 
-def _tie_m10(parameters: Parameters, limit: Limit) -> Parameters:
+def _tie_m10(parameters: Parameters, limit: LowMassLimit) -> Parameters:
     """Return β and f₀ of M10 or TPL, from β = p and 2 f₀ / M₁^p = K."""
     p, log_k = limit
     return {"beta": p, "log_f0": log_k + p * parameters["log_m1"] - _LOG_2}
 
 
-def _tie_b10(parameters: Parameters, limit: Limit) -> Parameters:
+def _tie_b10(parameters: Parameters, limit: LowMassLimit) -> Parameters:
     """Return β and M₀ of B10, from β = 1/(p + 1) and M₁ (√10 / M₀)^(1/β) = K."""
     p, log_k = limit
     beta = 1 / (p + 1)
@@ -201,7 +200,7 @@ RELATIONS = {
 
 
 def fit_relation(
-    relation: Relation, log_mass: Floats, log_ratio: Floats, limit: Limit | None = None
+    relation: Relation, log_mass: Floats, log_ratio: Floats, limit: LowMassLimit | None = None
 ) -> FittedRelation:
     """Return the unweighted least-squares fit of a relation, as the best of several searches.
 
@@ -210,7 +209,7 @@ def fit_relation(
     relation : Relation
     log_mass, log_ratio : (K,) ndarray
         The log halo masses, and log10 M★/M at each.
-    limit : (float, float), optional
+    limit : LowMassLimit, optional
         p and log10 K. If they are given, and the relation can be tied, it is tied to them.
     """
     peak = log_ratio.argmax()

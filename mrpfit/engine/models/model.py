@@ -175,6 +175,11 @@ class Model:
         return None
 
     @property
+    def form(self) -> "Model":
+        """The form whose parameters evolve, or this model itself if it does not evolve."""
+        return self.evolution.form if self.evolution else self
+
+    @property
     def to_reported(self) -> Callable[[Floats], Floats] | None:
         """The function from its (..., P) parameters to those that results report, if they differ.
 

@@ -107,7 +107,12 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Ste
     )
 
 
+def bin_name(number: int) -> str:
+    """Return the name of a bin's parameter. The lightest bin is number 1."""
+    return f"log_phi_bin_{number}"
+
+
 def _bin_parameter(number: int) -> Parameter:
     """Return the parameter of one bin. The lightest is number 1."""
     label = rf"\log_{{10}}\phi_{{{number}}}"
-    return Parameter(f"log_phi_bin_{number}", label, _PRIOR, per_dex_of_density=1)
+    return Parameter(bin_name(number), label, _PRIOR, per_dex_of_density=1)

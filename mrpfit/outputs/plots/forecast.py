@@ -22,6 +22,7 @@ import numpy as np
 from mrpfit.analysis.predictions.forecast import design_text
 from mrpfit.engine.models.forms import MODELS
 from mrpfit.engine.models.mrp_model import MRP_MODEL
+from mrpfit.engine.models.stepwise import bin_name
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.outputs.plots.figures import (
     COLOURS,
@@ -149,7 +150,7 @@ def _symbols(summary: Summary, most_bins: int) -> dict[str, str]:
         return {parameter.name: parameter.label for parameter in parameters}
     n_bins = len(summary["fitted_edges"]) - 1
     shown = np.unique(np.linspace(1, n_bins, most_bins).round().astype(int)).tolist()
-    return {f"log_phi_bin_{number}": rf"\phi_{{{number}}}" for number in shown}
+    return {bin_name(number): rf"\phi_{{{number}}}" for number in shown}
 
 
 def _error_label(summary: Summary) -> str:

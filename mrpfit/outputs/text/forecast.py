@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from mrpfit.analysis.predictions.forecast import design_text
+from mrpfit.engine.models.stepwise import bin_name
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, validity_lines
 
 # Numbers between these sizes are printed whole, with commas.
@@ -79,7 +80,7 @@ def _printed_columns(summary: Summary) -> dict[str, list[Any]]:
 def _with_bins_as_rows(rows: list[list[str]], edges: list[float]) -> list[list[str]]:
     """Return the table with a column for each design, as the bins would not fit on a line."""
     ranges = {
-        f"log_phi_bin_{number}": f" ({low:g} to {high:g})"
+        bin_name(number): f" ({low:g} to {high:g})"
         for number, (low, high) in enumerate(pairwise(edges), start=1)
     }
     transposed = zip(*rows, strict=True)
