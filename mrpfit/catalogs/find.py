@@ -29,7 +29,7 @@ from mrpfit.catalogs.finders import (
     uchuu,
     velociraptor,
 )
-from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.finders.chunk_names import chunk_name
 from mrpfit.catalogs.tables.fits import FitsTable
 from mrpfit.catalogs.tables.hdf5 import Hdf5Table
@@ -229,7 +229,7 @@ def _catalogs_directly_in(folder: Path) -> list[Path]:
     for members in _by_set(visible):
         first = members[0]
         try:
-            if _open_file(first).format not in PLAIN_FORMATS:
+            if not _open_file(first).is_plain:
                 files += members
         except InputError:
             # A file that is named as a catalogue, and cannot be read, must not be passed over.

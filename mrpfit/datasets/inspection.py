@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mrpfit.catalogs.find import open_catalog
-from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.table import Table, first_rows, read_all
 from mrpfit.datasets.reading.stated_sizes import StatedSizes
 from mrpfit.engine.digest.mass_digest import MassScale
@@ -70,7 +70,7 @@ def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[Notice]]:
     no h in its units and states none.
     """
     catalog = open_catalog(path)
-    if catalog.format == "digest":
+    if catalog.is_digest:
         parts = [read_digest(table.path) for table in catalog.tables]
         stored_units = parts[0].about["units"]
         units = Units(stored_units["system"], stored_units["h"])
@@ -80,7 +80,7 @@ def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[Notice]]:
         description = _describe_catalog(catalog, units)
 
     has_numbers = any(column["min"] is not None for column in description["columns"])
-    if catalog.format in PLAIN_FORMATS and not has_numbers:
+    if catalog.is_plain and not has_numbers:
         raise InputError(
             f"{path} holds no column of numbers that mrpfit can read; see docs/formats.md"
         )
@@ -247,7 +247,7 @@ def _starter_config(
 
     # A file that records how it was observed needs neither a volume nor a limit.
     records_observing = description.get("observing")
-    has_volume = description["volume"] or description["box_size"] or catalog.format == "digest"
+    has_volume = description["volume"] or description["box_size"] or catalog.is_digest
     if not (has_volume or records_observing):
         # One shell of a light cone is no box.
         keys["volume" if catalog.shell_of_box else "box_size"] = None

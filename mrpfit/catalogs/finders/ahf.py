@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.catalogs.finders.catalog import Catalog, Chunk, HostMark, Positions
+from mrpfit.catalogs.finders.catalog import UNDEFINED_MASS, Catalog, Chunk, HostMark, Positions
 from mrpfit.catalogs.finders.metadata import KPC_PER_MPC, MOST_LOG_BYTES
 from mrpfit.catalogs.tables.table import first_rows
 from mrpfit.catalogs.tables.text import TextTable
@@ -123,7 +123,7 @@ def _mass_definition(log: str) -> str:
     overdensity = _stated_in_log(log, "Dvir")
     is_of_mean = _stated_in_log(log, "RhoVir")
     if overdensity is None or is_of_mean is None:
-        return "halo"
+        return UNDEFINED_MASS
     if overdensity < 0:
         return "vir"
     return f"m{overdensity:g}m" if is_of_mean else f"m{overdensity:g}c"

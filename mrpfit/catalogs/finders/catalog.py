@@ -23,6 +23,8 @@ PLAIN_FORMATS = (
     "numpy",
     "parquet",
 )
+# What a reader calls a finder's mass if the files do not say how that is defined.
+UNDEFINED_MASS = "halo"
 
 
 class HostMark(NamedTuple):
@@ -109,10 +111,9 @@ class Catalog:
     usual_particles
         The number of particles from which a fit starts, unless it is told otherwise.
     hosts
-        A column and the value in it that marks a host, as in `HostMark`. It is None if every row
-        is a host, or if the file does not tell.
-    subhalo_hosts
-        The same for the masses of Subfind's `Subhalo` table, whose rows are not those of `hosts`.
+        What marks a host. It is None if every row is a host, or if the file does not tell.
+    hosts_by_table
+        The same for each table of the file that has other rows, by the prefix of its columns.
     other_masses
         The columns of further mass definitions, which are used only if they are asked for.
     complete_above
@@ -157,8 +158,8 @@ class Catalog:
     whole_particle_columns: tuple[str, ...] = ()
     least_particles: Mapping[str, int] = field(default_factory=dict)
     usual_particles: int = 100
-    hosts: tuple[str, float] | None = None
-    subhalo_hosts: HostMark | None = None
+    hosts: HostMark | None = None
+    hosts_by_table: Mapping[str, HostMark] = field(default_factory=dict)
     other_masses: Mapping[str, str] = field(default_factory=dict)
     complete_above: Mapping[str, float] = field(default_factory=dict)
     caveats: Mapping[str, Notice] = field(default_factory=dict)
@@ -172,6 +173,23 @@ class Catalog:
     chunk: Chunk | None = None
     files: tuple[Path, ...] = ()
     warnings: tuple[Notice, ...] = ()
+
+    def hosts_of(self, mass_column: str) -> HostMark | None:
+        """Return what marks a host among the rows of this mass."""
+        for prefix, mark in self.hosts_by_table.items():
+            if mass_column.startswith(prefix):
+                return mark
+        return self.hosts
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the files are tables that say nothing of what their columns mean."""
+        return self.format in PLAIN_FORMATS
+
+    @property
+    def is_digest(self) -> bool:
+        """Whether the files are saved digests, and hold no rows."""
+        return self.format == "digest"
 
     @property
     def from_finder(self) -> bool:

@@ -55,7 +55,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         redshift=rounded_redshift(stated_number(file, "Redshift", "Header")),
         particle_mass=particle_mass_in(file, _MASSES["fof"], "FOF/GroupLength", mass_unit),
         whole_particle_columns=(_MASSES["fof"],),
-        subhalo_hosts=HostMark("Subhalo/SubGroupNumber", 0),
+        hosts_by_table={"Subhalo/": HostMark("Subhalo/SubGroupNumber", 0)},
         positions=positions_in(file, "FOF/GroupCentreOfPotential", sides),
         chunk=Chunk(
             n_chunks=_count(file, "NTask"),

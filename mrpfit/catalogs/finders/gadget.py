@@ -110,7 +110,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         whole_particle_columns=(_MASSES["fof"],),
         positions=positions_in(file, _POSITIONS, sides),
         chunk=Chunk(n_chunks=stated_count(file, "NumFiles"), rows=n_groups, total_rows=n_total),
-        subhalo_hosts=_AREPO_CENTRALS if is_arepo else _GADGET_CENTRALS,
+        hosts_by_table={"Subhalo/": _AREPO_CENTRALS if is_arepo else _GADGET_CENTRALS},
         caveats=caveats,
     )
 

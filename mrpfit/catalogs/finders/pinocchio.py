@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from mrpfit.catalogs.finders.catalog import Catalog, Chunk
+from mrpfit.catalogs.finders.catalog import UNDEFINED_MASS, Catalog, Chunk
 from mrpfit.catalogs.finders.chunk_names import chunk_name
 from mrpfit.catalogs.finders.metadata import mass_per_particle, read_parameters
 from mrpfit.catalogs.tables.table import first_rows
@@ -45,7 +45,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     return Catalog(
         format="pinocchio",
         tables=(table,),
-        masses={"halo": "mass"},
+        masses={UNDEFINED_MASS: "mass"},
         mass_unit=MassUnit(per_h=per_h),
         per_h=per_h,
         box_size=_box_size(parameters, per_h=per_h),

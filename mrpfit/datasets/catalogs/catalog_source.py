@@ -143,7 +143,7 @@ def _open_catalog(settings: CatalogSettings, config: FitConfig) -> CatalogSource
     """Return one catalogue with its plan, and with its tally if it is a saved digest."""
     name, opened = _open_files(settings, config.working_units)
     catalog = with_central_galaxies(opened, settings)
-    if opened.format == "digest":
+    if opened.is_digest:
         plan, tally = plan_from_digests(name, catalog, settings, config)
         return CatalogSource(plan, config, tally)
     plan = with_rounding_margins(make_plan(name, catalog, settings, config))

@@ -84,7 +84,7 @@ def columns_by_role(
     columns = {"mass": mass_column}
     columns |= _named_columns(settings, catalog.tables[0])
     if catalog.hosts and not settings.subhalos:
-        columns["host"] = catalog.hosts[0]
+        columns["host"] = catalog.hosts.column
     columns |= _position_columns(name, catalog, settings)
     _refuse_second_role_of_mass(name, columns)
     return columns
@@ -112,7 +112,7 @@ def _position_columns(name: str, catalog: Catalog, settings: CatalogSettings) ->
         if settings.positions:
             raise InputError(f"{name}: `positions` serve only `jackknife`")
         return {}
-    finder_columns = catalog.positions[0] if catalog.positions else None
+    finder_columns = catalog.positions.columns if catalog.positions else None
     columns = settings.positions or finder_columns
     if not columns or not settings.box_size:
         raise InputError(f"{name}: `jackknife` needs `box_size`, and `positions: [x, y, z]`")

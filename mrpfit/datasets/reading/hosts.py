@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrpfit.catalogs.finders.catalog import PLAIN_FORMATS, Catalog
+from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.finders.sage import CENTRAL, GALAXY_TYPES, central_galaxies
+from mrpfit.catalogs.tables.column_names import bare_name, table_prefix
 from mrpfit.catalogs.tables.table import Table, first_rows
-from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.catalogs.tables.text_stream import WHOLE_FILE
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.datasets.tables.where import conditions_of
@@ -41,12 +42,8 @@ _HOST_VALUES = {
 # The rows, or bytes of text, at each end of a file in which a likely mark is examined.
 _SAMPLED = 1 << 18
 
-# Semi-analytic models give a central galaxy type 0, a satellite 1, and an orphan 2 or 3.
+# The names under which semi-analytic models list whether a galaxy is a central.
 _TYPE_NAMES = ("type", "galtype", "gal_type", "galaxytype", "galaxy_type")
-_CENTRAL = 0
-_GALAXY_TYPES = (0, 1, 2, 3)
-# The halo masses of SAGE and L-Galaxies.
-_SAGE_HALO_MASSES = ("mvir", "centralmvir")
 # Satellites belong in a mass function of stars, gas or black holes.
 _GALAXY_MASS = re.compile(r"star|stel|\*|gas|cold|bulge|dis[ck]|black|bh|hi(?![a-z])|h2(?!\d)")
 
@@ -59,30 +56,14 @@ class _LikelyMark(NamedTuple):
 
 
 def with_central_galaxies(catalog: Catalog, settings: CatalogSettings) -> Catalog:
-    """Return the catalogue with `Type` 0 as its hosts, if it is certain that this marks them.
+    """Return the catalogue with its central galaxies as hosts, if it is a semi-analytic model's.
 
-    That is so for the halo masses of SAGE and L-Galaxies, which are known by their `CentralMvir`.
     A `where` on `Type` is the user's own choice, and stands.
     """
-    is_plain = catalog.format in PLAIN_FORMATS
-    if not is_plain or settings.survey or _where_tests(settings, ("type",)):
+    if not catalog.is_plain or settings.survey or _where_tests(settings, ("type",)):
         return catalog
-    table = catalog.tables[0]
-    # A column that is absent means another layout. If it is the mass, that is refused later.
-    with suppress(InputError):
-        mass_column = table.resolve(settings.mass or "mass")
-        if _bare_name(mass_column) in _SAGE_HALO_MASSES:
-            _column_beside(table, mass_column, "CentralMvir")
-            return replace(catalog, hosts=(_column_beside(table, mass_column, "Type"), _CENTRAL))
-    return catalog
-
-
-def host_mark(catalog: Catalog, mass_column: str) -> tuple[str, float] | None:
-    """Return the column that tells hosts among the rows of this mass, and a host's value in it."""
-    # Subfind keeps its subhaloes in a table of their own, which has its own mark.
-    if catalog.subhalo_hosts and mass_column.startswith("Subhalo/"):
-        return catalog.subhalo_hosts
-    return catalog.hosts
+    centrals = central_galaxies(catalog.tables[0], settings.mass or "mass")
+    return replace(catalog, hosts=centrals) if centrals else catalog
 
 
 def host_warnings(
@@ -108,14 +89,14 @@ def host_warnings(
             "host column (Rockstar's find_parents), or accept this with `subhalos: true`"
         )
         return [Notice(Code.SUBHALOS_INCLUDED, message)]
-    if likely is None or _where_tests(settings, (*_HOST_VALUES, _bare_name(likely.column))):
+    if likely is None or _where_tests(settings, (*_HOST_VALUES, bare_name(likely.column))):
         return []
     return [Notice(Code.SUBHALOS_INCLUDED, _unused_mark_message(name, likely))]
 
 
 def _unused_mark_message(name: str, mark: _LikelyMark) -> str:
     column, host_value = mark
-    if _bare_name(column) in _TYPE_NAMES:
+    if bare_name(column) in _TYPE_NAMES:
         return (
             f"{name}: its column {column!r} seems to mark satellites, which are fitted with the "
             f"hosts; add `where: {{{column}: {host_value}}}`, or accept this with `subhalos: true`"
@@ -129,8 +110,8 @@ def _unused_mark_message(name: str, mark: _LikelyMark) -> str:
 def _likely_host_column(table: Table, mass_column: str) -> _LikelyMark | None:
     """Return a column beside the mass that is named as a mark, and holds hosts and others."""
     for column in (*table.names(), *table.text_names()):
-        host_value = _HOST_VALUES.get(_bare_name(column))
-        if host_value is None or _table_prefix(column) != _table_prefix(mass_column):
+        host_value = _HOST_VALUES.get(bare_name(column))
+        if host_value is None or table_prefix(column) != table_prefix(mass_column):
             continue
         with suppress(InputError):
             (condition,) = conditions_of({column: str(host_value)}, table)
@@ -142,28 +123,28 @@ def _likely_host_column(table: Table, mass_column: str) -> _LikelyMark | None:
 
 def _likely_type_column(table: Table, mass_column: str) -> _LikelyMark | None:
     """Return a column beside a halo mass whose name and values are those of galaxies' types."""
-    if _GALAXY_MASS.search(_bare_name(mass_column)):
+    if _GALAXY_MASS.search(bare_name(mass_column)):
         return None
     for column in _type_candidates(table, mass_column):
         with suppress(InputError):
             types = _sample_of_both_ends(table, table.resolve(column))
-            is_central = types == _CENTRAL
-            if np.isin(types, _GALAXY_TYPES).all() and is_central.any() and not is_central.all():
-                return _LikelyMark(column, _CENTRAL)
+            is_central = types == CENTRAL
+            if np.isin(types, GALAXY_TYPES).all() and is_central.any() and not is_central.all():
+                return _LikelyMark(column, CENTRAL)
     return None
 
 
 def _type_candidates(table: Table, mass_column: str) -> list[str]:
     """Return the names beside the mass under which galaxies' types may be found."""
     listed = table.names()
-    prefix = _table_prefix(mass_column)
+    prefix = table_prefix(mass_column)
     if prefix and mass_column not in listed:
         # The columns behind an HDF5 file's links are not listed, but can be asked for.
         return [prefix + "Type"]
     return [
         column
         for column in listed
-        if _bare_name(column) in _TYPE_NAMES and _table_prefix(column) == prefix
+        if bare_name(column) in _TYPE_NAMES and table_prefix(column) == prefix
     ]
 
 
@@ -180,25 +161,6 @@ def _sample_of_both_ends(table: Table, column: str) -> np.ndarray:
     return np.concatenate(samples)
 
 
-def _bare_name(column: str) -> str:
-    """Return a column's name in lower case, without its unit, its table or its number."""
-    last_part = without_unit(column).rpartition("/")[2]
-    return re.sub(r"\(\d+\)$", "", last_part).casefold()
-
-
-def _table_prefix(column: str) -> str:
-    """Return the part of a column's name that names its table, with the final slash, or ""."""
-    # A unit such as [Msun/h] may hold a slash too.
-    before_unit = re.split(r"[\[(]", column)[0]
-    table_name, slash, _ = before_unit.rpartition("/")
-    return table_name + slash
-
-
 def _where_tests(settings: CatalogSettings, bare_names: tuple[str, ...]) -> bool:
     """Return whether `where` picks rows by a column that has one of these names."""
-    return any(_bare_name(column) in bare_names for column in settings.where or ())
-
-
-def _column_beside(table: Table, mass_column: str, name: str) -> str:
-    """Return the column of this name in the same table as the mass, or raise an InputError."""
-    return table.resolve(_table_prefix(mass_column) + name)
+    return any(bare_name(column) in bare_names for column in settings.where or ())

@@ -8,7 +8,7 @@ takes `warnings` appends its own to that list.
 from dataclasses import replace
 
 from mrpfit.catalogs.chunks import refuse_copies
-from mrpfit.catalogs.finders.catalog import Catalog
+from mrpfit.catalogs.finders.catalog import UNDEFINED_MASS, Catalog
 from mrpfit.catalogs.tables.converted import ConvertedTable
 from mrpfit.config.catalogs import CatalogSettings
 from mrpfit.config.fit import FitConfig
@@ -19,7 +19,7 @@ from mrpfit.datasets.observation.observation import catalog_observation, unused_
 from mrpfit.datasets.observation.systematics import Variance, geometry_warnings
 from mrpfit.datasets.reading.column_units import with_stated_error_kind, with_stated_units
 from mrpfit.datasets.reading.columns import FittedMass, columns_by_role, find_mass
-from mrpfit.datasets.reading.hosts import host_mark, host_warnings
+from mrpfit.datasets.reading.hosts import host_warnings
 from mrpfit.datasets.reading.limits import (
     limits_within,
     volume_keys,
@@ -42,8 +42,6 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import MassUnit, Units, other_h_warnings
 
-# What a finder calls its mass if its files do not say how that is defined.
-_UNKNOWN_DEFINITION = "halo"
 # Pairs of keys of which a catalogue may have only one.
 _ALTERNATIVE_KEYS = (("distance", "redshift"), ("distance_range", "z_range"))
 
@@ -61,7 +59,7 @@ def make_plan(name: str, opened: Catalog, given: CatalogSettings, config: FitCon
     warnings += other_h_warnings(name, file_h, config.working_units)
     units = Units(config.units, file_h or config.h)
     mass = find_mass(name, opened, given, units)
-    catalog = replace(opened, h=file_h, hosts=host_mark(opened, mass.column))
+    catalog = replace(opened, h=file_h, hosts=opened.hosts_of(mass.column))
     sizes = _stated_sizes(name, catalog, units)
     info = _catalog_info(name, catalog, given, config, mass, sizes, warnings)
 
@@ -141,7 +139,7 @@ def _catalog_info(
     warnings: list[Notice],
 ) -> CatalogInfo:
     """Return what the summary says of the catalogue's origin, so far without any survey."""
-    is_defined = catalog.from_finder and mass.definition != _UNKNOWN_DEFINITION
+    is_defined = catalog.from_finder and mass.definition != UNDEFINED_MASS
     return CatalogInfo(
         format=catalog.format,
         n_files=len(catalog.tables),
