@@ -165,7 +165,9 @@ class Cone:
         if self.selection is None:
             return np.ones(masses.shape)
         with np.errstate(over="ignore"):
-            fractions = np.asarray(self.selection(masses.ravel(), coordinates.ravel()), dtype=float)
+            # `flatten` makes copies, since a user's function may work in place.
+            given = self.selection(masses.flatten(), coordinates.flatten())
+            fractions = np.asarray(given, dtype=float)
         # A user's function may return one number for all.
         fractions = np.broadcast_to(fractions, masses.size)
         refuse_impossible(fractions, masses.ravel())

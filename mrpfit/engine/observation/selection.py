@@ -96,7 +96,9 @@ def function_selection(function: Callable[[Floats], Floats], *, on_true_mass: bo
         """Return ln f. The user's function may give one number for all the masses."""
         masses = log_mass.ravel()
         with np.errstate(over="ignore"):
-            fraction = np.broadcast_to(np.asarray(function(masses), dtype=float), masses.shape)
+            # A copy, since the function may work in place.
+            given = function(masses.copy())
+            fraction = np.broadcast_to(np.asarray(given, dtype=float), masses.shape)
         refuse_impossible(fraction, masses)
         return _floored_ln(fraction).reshape(log_mass.shape)
 
