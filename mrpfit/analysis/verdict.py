@@ -111,7 +111,8 @@ def _rival_warnings(problem: Problem, laplace: Laplace) -> list[Notice]:
     if rival is None:
         return []
     names = problem.posterior.model.names
-    values = ", ".join(f"{name} = {rival.theta[index]:.3g}" for index, name in enumerate(names))
+    theta = problem.posterior.reported(rival.theta)
+    values = ", ".join(f"{name} = {theta[index]:.3g}" for index, name in enumerate(names))
     message = (
         f"a very different model fits almost as well ({values}; ln L lower by "
         f"{problem.peak.value - rival.value:.2f}), so the errors understate the uncertainty"

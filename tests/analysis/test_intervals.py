@@ -1,5 +1,7 @@
 """Profile likelihood intervals, against a direct profile of the direct likelihood."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -118,3 +120,14 @@ def test_the_intervals_of_the_papers_haloes():
         assert entries[name]["interval_68"] == pytest.approx(
             ends, abs=0.005 * entries[name]["error"]
         )
+
+
+def test_a_rival_model_is_quoted_with_its_ln_a_under_a_mean_density():
+    box = {"box_size": 45, "log_mmin": 12}
+    mrpfit.mock({"mass_function": {"z": 0}, "box": box, "seed": 1}, output="box.h5")
+    overrides = {"model.mean_density": {"omega_m": 0.3, "sigma": 5}}
+    summary = mrpfit.fit("box.h5", overrides=overrides).summary
+    message = summary["warnings"][summary["warning_codes"].index("rival_model")]
+    theta = [float(value) for value in re.findall(r" = (-?[\d.]+)", message)]
+    # A rival fits the haloes as well as the best model does, to the three digits that are quoted.
+    assert log_phi(theta, 12.5) == pytest.approx(log_phi(values(summary), 12.5), abs=0.5)
