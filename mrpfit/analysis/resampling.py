@@ -130,7 +130,7 @@ def _refit(
             advance(1)
     # About the first fit, a fixed parameter's variance is exactly zero.
     offsets = np.array(best_fits) - best_fits[0]
-    return _Refits(np.cov(offsets.T), n_unconstrained)
+    return _Refits(np.atleast_2d(np.cov(offsets.T)), n_unconstrained)
 
 
 def _resampling(

@@ -6,7 +6,7 @@ import pytest
 
 import mrpfit
 from reference import TRUTH, log_phi
-from support import TRUE_PARAMETERS
+from support import LARGE_BOX, TRUE_PARAMETERS
 
 EDGES = np.round(np.arange(12.2, 15.9, 0.4), 1)
 MEANS = np.array(
@@ -79,3 +79,11 @@ def test_what_it_cannot_take_is_refused():
     with pytest.raises(mrpfit.InputError, match="mass_offset"):
         fitted(keys={"mass_offset": 0.1}, box_size=50, log_mmin=12)
     assert fitted(box_size=100, log_mmin=12.7).summary["unconstrained"] == ["log_phi_bin_1"]
+
+
+def test_a_single_bin_is_bootstrapped_to_its_poisson_error():
+    overrides = {"model": {"form": "stepwise", "edges": [13.5, 14.5]}, "bootstrap": 60}
+    summary = mrpfit.fit(LARGE_BOX, overrides=overrides).summary
+    poisson_error = 1 / np.sqrt(summary["n_halos"]) / np.log(10)
+    errors = summary["resampling"]["bootstrap"]["errors"]
+    assert errors["log_phi_bin_1"] == pytest.approx(poisson_error, rel=0.3)
