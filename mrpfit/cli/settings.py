@@ -54,7 +54,7 @@ def settings_from(
     config = load(config_class, source, overrides, flags["output"])
 
     if catalog_keys and len(getattr(config, "catalogs", ())) > 1:
-        key = next(iter(catalog_keys))
+        key = min(catalog_keys)
         raise InputError(
             f"--{key.replace('_', '-')} is for a single catalogue, and {source} has several; "
             f"use --set catalogs.0.{key}=VALUE"

@@ -127,11 +127,11 @@ class SelectionSettings(Settings):
         if foreign := self.model_fields_set - {"type", "acts_on", *required, *optional}:
             takes = ", ".join([*required, *optional])
             raise key_error(
-                next(iter(foreign)),
+                min(foreign),
                 f"a selection of type {self.type} takes only {takes} and acts_on",
             )
         if missing := set(required) - self.model_fields_set:
-            raise key_error(next(iter(missing)), f"a selection of type {self.type} needs this key")
+            raise key_error(min(missing), f"a selection of type {self.type} needs this key")
         if self.type == "erf" and not (self.width and (self.log_m50 or 0) > 0):
             raise key_error("width", "an erf selection needs a positive `width` and `log_m50`")
         return self

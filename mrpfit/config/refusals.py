@@ -72,7 +72,7 @@ def _as_written(key: Key, raw_config: Any) -> Key:
     value = raw_config
     for part in key:
         if isinstance(part, int):
-            if not isinstance(value, list):
+            if not isinstance(value, list) or part >= len(value):
                 continue
             value = value[part]
         else:

@@ -6,7 +6,7 @@ from mrpfit import InputError
 from mrpfit.config.fit import FitConfig
 from mrpfit.config.load import load, parse_assignment
 from mrpfit.units import MassUnit
-from support import write
+from support import refusal, write
 
 CLEAN = "catalogs:\n  - path: a.h5\n    particle_mass: 2.75e7\n    volume: 1e10\n    mass: no\n"
 
@@ -104,3 +104,25 @@ def test_faults_are_named(text, message):
 )
 def test_mass_units(text, unit):
     assert MassUnit.parse(text) == unit == MassUnit.parse(str(unit))
+
+
+@pytest.mark.parametrize(
+    ("command", "assignment"),
+    [("forecast", "survey=[]"), ("params-from-cosmo", "theory.around_ht=[]")],
+)
+def test_an_empty_list_is_refused_by_its_key(command, assignment):
+    key, _ = assignment.split("=")
+    assert key in refusal(command, "--set", assignment)
+
+
+@pytest.mark.parametrize(
+    ("selection", "first_key"),
+    [
+        ({"type": "erf"}, "log_m50"),
+        ({"type": "power_law"}, "kappa"),
+        ({"type": "vmax", "width": 1, "kappa": 1, "log_m50": 12, "log_pivot": 12}, "kappa"),
+    ],
+)
+def test_of_several_faulty_keys_the_same_one_is_always_named(selection, first_key):
+    with pytest.raises(InputError, match=f"selection.{first_key}:"):
+        load(FitConfig, {"catalogs": {"path": "a.h5", "selection": selection}}, None, None)
