@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mrpfit.catalogs.tables.text_cells import is_number, is_number_or_missing
+from mrpfit.catalogs.tables.text_cells import is_number, is_number_or_missing, number_in
 
 _MARKUP_IN_NAME = re.compile(r"\\(rm|mathrm|text|colhead)\b|[$\\{}]")
 _MARKUP_IN_CELL = re.compile(r"\\colhead|[$\s~]|\\[,;!]|\\(nodata|[lc]?dots)")
@@ -71,7 +71,7 @@ def _as_numbers(cells: list[str]) -> np.ndarray | None:
     """Return plain cells as floats, or None if any is a word or has a comma."""
     if not all(is_number_or_missing(cell) and "," not in cell for cell in cells):
         return None
-    numbers = [float(cell.replace("−", "-")) if is_number(cell) else np.nan for cell in cells]
+    numbers = [number_in(cell) if is_number(cell) else np.nan for cell in cells]
     return np.array(numbers)
 
 

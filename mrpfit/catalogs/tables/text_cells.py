@@ -97,6 +97,11 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(_normalised(cell)))
 
 
+def number_in(cell: str) -> float:
+    """Return the value of a cell that `is_number`. A comma in it is a decimal one."""
+    return float(_normalised(cell).replace(",", ".").replace("d", "e"))
+
+
 def is_missing(cell: str) -> bool:
     """Return whether a cell is empty, or says that it has no value, as `NA` and `--` do."""
     return _normalised(cell) in _MISSING
@@ -142,7 +147,7 @@ def to_numbers(
         if text in _MISSING:
             values[row] = math.nan
         elif _NUMBER.fullmatch(text):
-            values[row] = float(text.replace(",", ".").replace("d", "e"))
+            values[row] = number_in(text)
         else:
             raise refusal(row, "is not a number; mend it, or put # before the line")
 

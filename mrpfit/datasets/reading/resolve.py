@@ -159,7 +159,7 @@ def _with_recorded_keys(
 
     mrpfit's own catalogues record these as config keys, in `Catalog.observing`.
     """
-    lacking = [key for key in catalog.observing if getattr(given, key) is None]
+    lacking = [key for key in catalog.observing if getattr(given, key, None) is None]
     # The config's choice between two keys stands.
     for pair in _ALTERNATIVE_KEYS:
         if any(getattr(given, key) for key in pair):

@@ -1,5 +1,6 @@
 """One table, saved as astronomers save it."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -12,10 +13,10 @@ from astropy.table import MaskedColumn, Table
 
 import mrpfit
 from mrpfit.catalogs.find import open_catalog
-from mrpfit.catalogs.tables.table import read_all
+from mrpfit.catalogs.tables.table import first_rows, read_all
 from mrpfit.datasets.tables.mass_columns import stated_mass_unit
 from mrpfit.units import MassUnit
-from support import DATA, needs_data, refusal, summary_of, write
+from support import DATA, LARGE_BOX, needs_data, refusal, summary_of, write
 
 pytestmark = pytest.mark.usefixtures("without_intervals")
 MASSES = (1e12 * (1 + np.random.default_rng(1).pareto(0.9, 400))).clip(max=1e15).round(-6)
@@ -250,3 +251,18 @@ def test_one_table_saved_many_ways(path):
     ).summary
     assert summary["n_halos"] == 855
     assert summary["parameters"]["log_hs"]["value"] == pytest.approx(14.4475, abs=1e-4)
+
+
+def test_a_latex_table_may_have_fortran_exponents():
+    rows = ["mass & z", "1.0D12 & 0", "2.5d13 & 0", "3e14 & 0"]
+    body = "".join(f"{row} \\\\\n" for row in rows)
+    write("halos.tex", f"\\begin{{tabular}}{{cc}}\n{body}\\end{{tabular}}\n")
+    (masses,) = first_rows(open_catalog(Path("halos.tex")).tables[0], ["mass"], 10)
+    assert masses.tolist() == [1e12, 2.5e13, 3e14]
+
+
+def test_an_unknown_key_among_those_that_a_file_records_is_named():
+    shutil.copy(LARGE_BOX, "halos.h5")
+    with h5py.File("halos.h5", "r+") as file:
+        file.attrs["observing"] = '{"mass_eror": 0.1}'
+    assert "did you mean 'mass_error'" in refusal("fit", "halos.h5")
