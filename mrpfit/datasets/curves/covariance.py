@@ -83,7 +83,10 @@ def _read_matrix(path: Path) -> Floats:
 
 
 def _matrix_in_hdf5(path: Path) -> np.ndarray:
-    """Return the file's one 2-D dataset, or the one named with `cov`, cut to the size limit."""
+    """Return the file's one 2-D dataset, or the one named with `cov`.
+
+    Of one that is too large, only as much is read as shows that it is.
+    """
     with open_hdf5(path) as file:
         names: list[str] = []
         file.visit(names.append)
@@ -94,7 +97,7 @@ def _matrix_in_hdf5(path: Path) -> np.ndarray:
                 f"{path} must hold one matrix, or one with `cov` in its name; it has "
                 f"{listing(candidates) or 'none'}"
             )
-        return file[candidates[0]][:_MOST_ROWS, :_MOST_ROWS]
+        return file[candidates[0]][: _MOST_ROWS + 1, : _MOST_ROWS + 1]
 
 
 def _is_matrix(item: object) -> bool:

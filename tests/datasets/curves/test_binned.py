@@ -296,3 +296,13 @@ def test_hi_mass_functions(file, keys, expected):
 def test_stellar_mass_functions_fit_as_they_stand(file, keys):
     summary = published(f"observed/{file}", {"form": "schechter"}, **LOGS, **keys)
     assert summary["status"] == "ok" and 10.5 < summary["parameters"]["log_mstar"]["value"] < 11.6
+
+
+def test_a_covariance_that_is_too_large_is_refused_and_not_cut():
+    with h5py.File("cov.h5", "w") as file:
+        file.create_dataset("cov", shape=(3001, 3001), dtype=float)
+    data = {"m": [12.0, 13.0, 14.0], "phi": [1e-2, 1e-3, 1e-4]}
+    curve = {"data": data, "mass": "m", "mass_unit": "log10 Msun/h", "density": "phi"}
+    curve |= {"density_kind": "dn/dlog10M", "covariance": "cov.h5"}
+    with pytest.raises(mrpfit.InputError, match="at most 3000 rows"):
+        mrpfit.fit({"curves": curve})
