@@ -45,8 +45,8 @@ def refuse_unselected(plan: ReadingPlan, digest: MassDigest, cloud: Cloud | None
     pieces = [] if plan.piped else pieces_of(plan)
     if not pieces:
         raise InputError(
-            f"{plan.name}: haloes were seen at masses but the selection is zero there; mend "
-            "`selection`, or leave it out with `log_mmin`"
+            f"{plan.name}: haloes were seen at masses where the selection is zero; mend "
+            "`selection`, or leave them out with `log_mmin`"
         )
     for kept, _ in filtered_blocks(plan, pieces):
         log_masses = plan.scale.log_mass(kept.values["mass"])

@@ -30,10 +30,11 @@ from mrpfit.stored.serialise import plain
 
 # A mock that would hold this many haloes is refused.
 _MOST_HALOS = 1e12
-# The bytes that are allowed for a row: of a bare mass, with a true mass and an error, and in a
-# light cone or a `GroupSurvey`.
+# The bytes that are allowed for a row: of a bare mass, with a true mass and an error, with a number
+# of members too, and in a light cone or a `GroupSurvey`.
 _BYTES_OF_MASS = 4
 _BYTES_WITH_ERRORS = 12
+_BYTES_WITH_MEMBERS = 16
 _BYTES_IN_CONE = 32
 
 
@@ -152,7 +153,10 @@ def _checked_count(view: MockView) -> float:
 def _bytes_per_row(view: MockView) -> int:
     if view.cone or view.groups:
         return _BYTES_IN_CONE
-    return _BYTES_WITH_ERRORS if view.observation.scatter else _BYTES_OF_MASS
+    scatter = view.observation.scatter
+    if scatter is None:
+        return _BYTES_OF_MASS
+    return _BYTES_WITH_MEMBERS if scatter.modelled else _BYTES_WITH_ERRORS
 
 
 def _survey_warnings(survey: Survey) -> list[Notice]:
