@@ -55,7 +55,7 @@ def test_given_its_rows_a_table_gives_pearsons_test_of_independence():
 def test_margins_of_parts_add_up_to_those_of_the_whole(seed, split):
     heights = np.random.default_rng(seed).normal(0.3, 1.5, 200)
     first, second = (
-        Margins(heights=count_heights(part, None)) for part in np.split(heights, [split])
+        Margins(height_counts=count_heights(part, None)) for part in np.split(heights, [split])
     )
     wanted = np.histogram(np.clip(heights, -1.999, 1.999), HEIGHT_EDGES)[0]
     assert (first + second).height_counts.tolist() == wanted.tolist()
