@@ -1,7 +1,8 @@
 """Bootstrap and jackknife errors, by refitting reweighted digests (docs/methods.md, "Systematics").
 
-The bootstrap takes each halo a Poisson number of times, and its covariance is that of the refits.
-The jackknife leaves out one of a catalogue's n sub-boxes at a time, and its covariance is
+The bootstrap takes each halo a Poisson number of times, with a mean of one, and its covariance is
+that of the refits. The jackknife leaves out one of a catalogue's n sub-boxes at a time. With θᵢ the
+refit without sub-box i, and θ̄ their mean, its covariance is
 
     C = (n − 1)/n Σ (θᵢ − θ̄)(θᵢ − θ̄)ᵀ.
 
@@ -97,11 +98,12 @@ def _jackknife(problem: Problem, theta: Floats) -> Resampling | None:
     n_samples = 0
     n_unconstrained = 0
     for index, dataset in enumerate(problem.datasets):
-        regions = dataset.jackknifed()
-        if not regions:
+        # Each of these makes the data set's likelihood without one sub-box.
+        makers = dataset.jackknifed()
+        if not makers:
             continue
-        n_regions = len(regions)
-        samples = ({index: without_region()} for without_region in regions)
+        n_regions = len(makers)
+        samples = ({index: make_likelihood()} for make_likelihood in makers)
         refits = _refit(problem, theta, samples, n_regions, method="jackknife")
         # The sample covariance has been divided by n − 1.
         covariances.append(refits.covariance * (n_regions - 1) ** 2 / n_regions)
@@ -136,5 +138,6 @@ def _refit(
 def _resampling(
     problem: Problem, covariance: Floats, n_samples: int, n_unconstrained: int
 ) -> Resampling:
+    """Return the result for a covariance of the reported parameters, with their 1σ errors."""
     errors = problem.posterior.space.named(np.sqrt(np.diag(covariance)))
     return Resampling(n_samples, n_unconstrained, errors, covariance)

@@ -5,7 +5,7 @@ edges, φ is a power law (docs/methods.md, "A mass function with no form"). Slop
 where m is log10 M.
 
 The slope at m₀ comes from a *pilot*: a rough curve of estimates of ln φ at some masses mₖ, whose
-weights wₖ are inverse variances. With s the usual slope, the parabola
+weights wₖ are inverse variances. With s a typical slope of mass functions, the parabola
 
     ln φ = a + (s + b) (m − m₀) + c (m − m₀)²
 
@@ -78,13 +78,15 @@ def stepwise_for(edges: Floats, pilots: Sequence[RoughCurve]) -> Model:
         Of the n bins, in log10 M.
     pilots : sequence of RoughCurve
         The data's rough curve, and then under mass errors any `fitted_steps`. Those are noisier,
-        so they serve only past the bulk of the haloes, where the rough curve has no weight.
+        so they serve only past the bulk of the haloes, where the rough curve runs out.
         With no pilots, every slope is zero.
     """
     if not pilots:
         return stepwise(edges, np.zeros(len(edges) + 1))
     rough = pilots[0]
-    least_reach = _BLURRED_REACH if len(pilots) > 1 else _EXACT_REACH
+    has_mass_errors = len(pilots) > 1
+    least_reach = _BLURRED_REACH if has_mass_errors else _EXACT_REACH
+    # The bulk ends half a reach before the last point of the rough curve that has any weight.
     end_of_bulk = rough.log_mass[rough.weights > 0].max() - least_reach / 2
 
     # A slope is needed at each bin's centre and at the two outer edges.
