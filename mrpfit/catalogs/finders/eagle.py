@@ -2,7 +2,8 @@
 
 The files are HDF5, named `eagle_subfind_tab_NNN_zZZZpZZZ.K.hdf5` for chunk K. `FOF` has a row for
 each friends-of-friends group, with its FoF and spherical masses, and all of those are hosts. Its
-attributes count the groups and the chunks. `Subhalo` has a row for each subhalo.
+attributes count the groups and the chunks. `Subhalo` has a row for each subhalo. One whose
+`SubGroupNumber` is 0 is its group's central, and counts as a host.
 
 All units carry h. Masses are in the dataset's `CGSConversionFactor` grams over h, which is 1e10
 Msun/h. Lengths are comoving, and in Mpc/h unless `Units` says otherwise.
@@ -41,22 +42,23 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         return None
     masses = masses_present(file, _MASSES)
     grams = stated_number(file, "CGSConversionFactor", *masses.values())
+    # The file's units are found in Msun/h and in Mpc/h. Each is None if it is not stated.
     mass_unit = unit_ratio(grams or stated_number(file, "UnitMass_in_g", "Units"), GRAMS_PER_MSUN)
     length_unit = unit_ratio(stated_number(file, "UnitLength_in_cm", "Units"), CM_PER_MPC)
-    sides = attribute(file, "Header", "BoxSize")
+    box_sides = attribute(file, "Header", "BoxSize")
     return Catalog(
         format="eagle",
         tables=(SubfindTable(path),) if n_total else (),
         masses=masses,
         mass_unit=MassUnit(mass_unit) if mass_unit else None,
-        **box_keys(sides, length_unit or 1.0),
+        **box_keys(box_sides, length_unit or 1.0),
         h=stated_number(file, "HubbleParam", "Header"),
         omega_m=stated_number(file, "Omega0", "Header"),
         redshift=rounded_redshift(stated_number(file, "Redshift", "Header")),
         particle_mass=particle_mass_in(file, _MASSES["fof"], "FOF/GroupLength", mass_unit),
         whole_particle_columns=(_MASSES["fof"],),
         hosts_by_table={"Subhalo/": HostMark("Subhalo/SubGroupNumber", 0)},
-        positions=positions_in(file, "FOF/GroupCentreOfPotential", sides),
+        positions=positions_in(file, "FOF/GroupCentreOfPotential", box_sides),
         chunk=Chunk(
             n_chunks=_count(file, "NTask"),
             rows=_count(file, "Ngroups", "Number_of_groups"),

@@ -6,7 +6,10 @@ from mrpfit.catalogs.tables.text import without_unit
 
 
 def bare_name(column: str) -> str:
-    """Return a column's name in lower case, without its unit, its table or its number."""
+    """Return a column's name in lower case, without its unit, its table or its number.
+
+    So both `Galaxies/Mvir[Msun/h]` and Rockstar's numbered `Mvir(10)` give "mvir".
+    """
     last_part = without_unit(column).rpartition("/")[2]
     return re.sub(r"\(\d+\)$", "", last_part).casefold()
 

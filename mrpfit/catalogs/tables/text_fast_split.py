@@ -1,4 +1,4 @@
-r"""Plain, even rows of text cut into cells by array operations, a whole chunk of lines at a time.
+r"""Cut plain rows of text, all with the same number of cells, into those cells, a chunk at a time.
 
 This is the hot path of every text table, so no step loops over rows. Whatever is unusual makes it
 give up, and the chunk is then split line by line.
@@ -158,7 +158,7 @@ def _line_ends_between_delimiters(
     `grid` holds the separators, as (n_rows, width). None means that a line is ragged, too long, or
     perhaps empty.
     """
-    # In even rows each first separator is a line end, so they need not be searched for.
+    # Unless a line is ragged, each row's first separator is a line end, so no search is needed.
     line_ends = np.append(grid[:, 0], last_line_end)
     line_lengths = np.diff(line_ends)
     if line_lengths.max() > MAX_LINE_BYTES or not is_line_end[line_ends].all():
