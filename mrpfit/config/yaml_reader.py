@@ -57,6 +57,7 @@ def read_yaml(path: Path) -> Document:
     """Return the document in a file or a pipe, whatever its encoding."""
     try:
         if isinstance(path, PipedPath):
+            # This is the first 2 MB of the stream, which shows whether it is over the limit.
             content = path.pipe.opening()
         else:
             with path.open("rb") as file:
@@ -89,7 +90,8 @@ def _root_nodes(text: str, document: Document) -> list[yaml.Node]:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = mark.line + 1 if mark else 1
-        if "'\\t'" in str(error.problem):
+        blames_a_tab = repr("\t") in str(error.problem)
+        if blames_a_tab:
             message = f"not valid YAML: {error.problem}; use spaces, not tabs"
         else:
             message = f"not valid YAML: {error.problem}"
