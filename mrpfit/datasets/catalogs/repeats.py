@@ -1,8 +1,9 @@
 """Refuse the same data twice, which would make the errors too small.
 
 Two catalogues may hold the same haloes only if their mass limits do not overlap. That is tested
-before the pass over them, from their files, and again afterwards, from their digests. A digest
-counts the masses in *cells* about 0.001 dex wide.
+from their files before the *pass*, which reads all their rows, and again afterwards from their
+digests. A digest counts the masses in *cells* about 0.001 dex wide. A catalogue's `where` is the
+conditions by which its config chooses rows.
 """
 
 from collections.abc import Hashable, Sequence
@@ -106,6 +107,7 @@ def _identifying_marks(plan: ReadingPlan) -> set[Hashable]:
     # Tables of counts may share their masses and differ only in the counts, so their masses cannot
     # identify them.
     if plan.digested_from:
+        # Saved digests keep the hashes that `_content_marks` gives for their sources.
         return set() if plan.settings.counts else set(plan.digested_from)
     marks = _file_marks(plan)
     if not plan.columns.get("counts"):
@@ -115,7 +117,8 @@ def _identifying_marks(plan: ReadingPlan) -> set[Hashable]:
 
 def _file_marks(plan: ReadingPlan) -> set[Hashable]:
     """Return a mark for each of the catalogue's files on disk."""
-    # A finder's rows are the same haloes by any mass; a plain file may hold several boxes.
+    # A halo finder's rows are the same haloes, whichever mass is read. The columns of a plain file
+    # may be separate boxes.
     mass_column = None if plan.catalog.from_finder else plan.columns["mass"]
     counts_column = plan.columns.get("counts")
     stats = [table.path.stat() for table in plan.catalog.tables]
@@ -142,6 +145,7 @@ def _content_marks(plan: ReadingPlan) -> set[Hashable]:
 
 
 def _has_varied_masses(table: Table, column: str) -> bool:
+    """Return whether a table's opening masses are too varied to match another's by chance."""
     opening_masses = first_rows(table, [column], _OPENING_ROWS)[0]
     return len(np.unique(opening_masses)) >= _FEWEST_DISTINCT
 

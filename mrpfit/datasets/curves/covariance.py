@@ -24,10 +24,11 @@ _TINY = 1e-300
 
 
 def covariance_of(rows: CurveRows, kept: np.ndarray) -> Floats:
-    """Return the (n_kept, n_kept) covariance of the density column, as that is written.
+    """Return the (n_kept, n_kept) covariance of the density column, in that column's own unit.
 
-    The file has a row for each of the table's, or for each that `where` keeps. `kept` is the mask
-    of the fitted ones among the latter.
+    If the column holds logarithms, it is the covariance of those. The file has a row for each of
+    the table's, or for each that passes the config's `where` conditions. `kept` is the mask of the
+    fitted ones among the latter.
     """
     path = rows.settings.covariance
     assert path
@@ -107,6 +108,7 @@ def _is_matrix(item: object) -> bool:
 
 
 def _matrix_in_table(path: Path) -> Floats:
+    """Return all the columns of a table, such as a text file, as an (n_rows, n_columns) array."""
     name, catalog = open_source(path, None)
     table = SmallTable.read(name, catalog, catalog.tables[0].names(), _MOST_ROWS)
     return np.array(table.columns).T

@@ -1,7 +1,8 @@
-"""Share the pass over a catalogue among MPI ranks. The first rank also fits; the others only read.
+"""Share the reading of a catalogue among MPI ranks. The first rank also fits; the others only read.
 
 The work goes in *rounds*. In each, the first rank deals one task to every rank, itself included,
-and gathers their outcomes. A task is to tally one piece of a file, to stay idle, or to stop.
+and gathers their outcomes. A task is to tally one piece of a file, to stay idle, or to stop. A
+*tally* is the digests of some rows, and a count of those rows.
 """
 
 import time
@@ -51,14 +52,16 @@ class Ranks:
     world: Any
 
     def count(self, plan: ReadingPlan) -> int:
+        """Return how many ranks will read, which is all of them."""
         return self.world.size
 
     def tallies(self, plan: ReadingPlan, pieces: Pieces) -> Iterator[Tally]:
         """Yield the tally of each piece, in order.
 
-        Each round gives a rank just one piece, so that a fault anywhere ends the pass at once.
+        Each round gives a rank just one piece, so that a fault anywhere ends the reading at once.
         """
         n_ranks = self.world.size
+        # This copy has no Python functions and no tables, so it can be sent to other processes.
         portable_plan = portable(plan)
         for start in range(0, len(pieces), n_ranks):
             dealt = pieces[start : start + n_ranks]

@@ -1,15 +1,15 @@
 """Draw the rows of a mock catalogue, as the columns that its file holds.
 
 The engine draws blocks of `Halos`, with true and observed log10 masses. Their *error proxy* sets
-each one's mass error σ: it is ln σ (softened), or ln of a group's number of members. The columns
-are in the working units:
+each one's mass error σ: it is ln(σ + 0.01), or ln of a group's number of members. Masses are in
+Msun/h and distances in comoving Mpc/h, or both without h under `units: physical`:
 
 | Column | When there is one |
 |---|---|
 | `mass` | Always. It is the observed mass |
 | `true_mass`, `mass_error` | With mass errors. The first has no mass offset; the second is in dex |
 | `multiplicity` | For galaxy groups |
-| `distance`, `redshift` | In a light cone; the second if redshifts are known |
+| `distance`, `redshift` | In a light cone or a survey with depth; the second if it is known |
 """
 
 import math
@@ -82,7 +82,7 @@ def _radial_density(view: MockView, cone: Cone, model: TrueDensity) -> Floats:
     given = view.settings.radial_density if isinstance(view.settings, BoxSettings) else None
     if not isinstance(given, Path):
         return np.ones(len(cone.volumes))
-    # No fit can tell the mean density from the amplitude, so it is 1 over what is seen.
+    # No fit can tell the mean density from the amplitude, so its mean over the objects is made 1.
     listed = drawn_density(given, cone, view.units)
     expected = expected_cloud(cone, view.observation, model)
     ln_distances = expected.ln_distance
@@ -109,11 +109,14 @@ def _error_columns(view: MockView, halos: Halos) -> dict[str, np.ndarray]:
     scatter = view.observation.scatter
     if not (scatter or view.groups) or halos.error_proxies is None:
         return {}
+    # The haloes were drawn with the data set's mass offset, in dex, added to their true log masses.
+    true_log_mass = halos.true - view.true_offset
     columns = {
-        "true_mass": np.exp(LN10 * (halos.true - view.true_offset)).astype(np.float32),
+        "true_mass": np.exp(LN10 * true_log_mass).astype(np.float32),
         "mass_error": _listed_errors(view, halos).astype(np.float32),
     }
-    # A thin slice of known richness has no `groups`, and its members are part of its `scatter`.
+    # Groups at one redshift, whose mean number of members at each mass is known, have no
+    # `view.groups`. Their `scatter` models the members instead.
     if view.groups or (scatter and scatter.modelled):
         columns["multiplicity"] = np.exp(halos.error_proxies).round().astype(np.int32)
     return columns
@@ -142,11 +145,12 @@ def _listed_errors(view: MockView, halos: Halos) -> Floats:
 
 
 def _distance_columns(view: MockView, halos: Halos, names: ConeColumns) -> dict[str, np.ndarray]:
-    """Return the distances and any redshifts of a light cone or a deep survey; else nothing."""
+    """Return the distances and any redshifts of a light cone or a survey with depth, or nothing."""
     cone = view.groups.cone if view.groups else view.cone
     if not cone or halos.distance is None:
         return {}
     columns = {names.distance: halos.distance}
-    if cone.distances:
+    knows_redshifts = cone.distances is not None
+    if knows_redshifts:
         columns[names.redshift] = cone.redshift_at(halos.distance)
     return columns
