@@ -7,10 +7,13 @@ best value, and μ updated to match, the score of γ = 0 is
 
     U = Gᵀ(n − μ),   with the covariance   Gᵀ μ G − (Gᵀ μ X)(Xᵀ μ X)⁻¹(Xᵀ μ G).
 
-A test may take each row's total as given. G and X are then measured from their mean in each row.
-See docs/checks.md, "Method".
+Between two matrices, μ stands for diag(μ). A pattern x has the *information* Σ μ x², summed over
+the cells. A test may take each row's total as given. G and X are then measured from their mean in
+each row. See docs/checks.md, "Method".
 
-The table has R rows of C cells. P counts the patterns in X, and Q those in G.
+The table has R rows of C cells. P counts the patterns in X, and Q those in G. P′ counts the
+combinations of X and the overall level that are left, once those with little information are
+dropped.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +28,7 @@ from mrpfit.engine.numerics.counting import chi2_tail
 
 # A change of 1σ that moves the table's χ² by less than this is not worth refitting.
 _LEAST_INFORMATION = 1e-3
-# During the refit, a combination of patterns is dropped if its Σ μ x² falls to this.
+# During the refit, a combination of patterns is dropped if its information falls to this.
 _NO_INFORMATION = 1e-9
 # A pattern of which the refit leaves less than this share cannot be tested.
 _LEAST_VARIANCE_LEFT = 1e-4
@@ -97,8 +100,7 @@ class _Refit(NamedTuple):
     expected : (R, C) array
         The refitted means μ.
     basis : (R·C, P′) array
-        Combinations B of the patterns, with Bᵀ diag(μ) B = 1. Those that do not matter to this
-        table are left out, so P′ may be less than P.
+        Combinations B of the patterns, with Bᵀ diag(μ) B = 1.
     """
 
     expected: Floats
@@ -147,7 +149,7 @@ class CountTable:
     def variance_inflation(self) -> float:
         """The factor on every variance that allows for the inaccuracy of μ.
 
-        It is 2 at four million objects.
+        For N objects it is 1 + N `_ACCURACY`², which is 2 at four million.
         """
         return float(1 + _ACCURACY**2 * self.seen.sum())
 
@@ -177,7 +179,7 @@ class CountTable:
     def row_scores(self, labels: Integers) -> Scores:
         """Return the excess count, Σ(n − μ), of each group of rows, as the score of its level.
 
-        The (R,) `labels` give each row's group, counted from 0.
+        The (R,) `labels` give each row's group, counted from 0. The rows' totals must not be given.
         """
         expected, basis = self._refit
         in_group = membership_matrix(labels)

@@ -1,7 +1,8 @@
 """Digests: any number of haloes, reduced to moments in fine cells.
 
-The moments are plain sums, so the digests of separate blocks and files add. See "The digest" in
-docs/methods.md. A catalogue passes through these stages:
+A cell is a narrow range of log10 mass, and of error or distance if the haloes list those. It keeps
+its haloes' count and their first two moments. These are plain sums, so the digests of separate
+blocks and files add. See "The digest" in docs/methods.md. A catalogue passes through these stages:
 
     rows ─► digest ─► cloud ─► nodes
 

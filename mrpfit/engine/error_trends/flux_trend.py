@@ -1,13 +1,14 @@
 """Fit the distribution of errors at given true flux and distance, from those at observed flux.
 
-An object at distance r and true *height* h, which is log10 of its flux over the limit, has the
-error, in dex,
+An object at distance r and true *height* h, which is log10 of its flux over the limit, has a
+mass error of σ dex, with
 
     ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)],
 
-where A and B are broken lines (see `listed_errors`), ε is a unit normal, and γ skews it. The
-catalogue's own residuals cannot stand in for ε. At one observed flux they mix objects from many
-true ones, which skews them.
+Here A and B are broken lines (see `listed_errors`), s is the spread of ln σ about them, ε is a unit
+normal, and γ skews it. The scatter of the *listed* errors, which are those in the catalogue, cannot
+stand in for ε. At one observed flux it mixes objects from many true ones, which skews it. A few
+Gauss–Hermite nodes stand for ε, so the errors at one h and r are a *mixture* of a few sizes.
 
 A parameter vector holds A and B at their knots, and then ln s and γ: P numbers in all. It is fitted
 to the moments of σ that a mass function predicts (see `flux_moments`), under a normal prior, by a
@@ -41,9 +42,9 @@ from mrpfit.engine.observation.stretch import ConeStretch
 # A is extended this many σ below the faintest objects. The prior on its slope there has this rms.
 _REACH_IN_SIGMAS = 3.0
 _UNSEEN_SLOPE = 1.0
-# At the distance where errors are least, none is taken as over this times the largest listed.
+# A is capped, so that e^(A + B) at the least B is at most this times the largest listed error.
 _MOST_EXCESS = 1.5
-# Below this s, one rms error stands for the mixture.
+# If the rms of s [ε + γ (ε² − 1)] is below this, one rms error stands for the mixture.
 _LEAST_SPREAD = 0.04
 # The widths of the priors on ln s and on γ.
 _SHAPE_PRIOR_WIDTHS = np.array([2.0, 0.2])
@@ -103,7 +104,7 @@ class FluxTrend:
         return self.chi2_from(earlier) < _SAME_FIT
 
     def error_of_change(self, heights: Floats) -> float:
-        """Return the 1σ error of A(h₂) − A(h₁), for a (2,) array of true heights."""
+        """Return the 1σ error of the change A(h₂) − A(h₁) in ln σ, for (2,) true heights."""
         # B cancels, so any one distance will do.
         first, second = self.fitter.knots.design(heights, np.zeros(2))
         gradient = np.concatenate([second - first, np.zeros(len(_SHAPE_PRIOR_WIDTHS))])
@@ -141,11 +142,13 @@ class FluxTrendFitter:
         `model` takes log masses and redshifts, and returns ln dn/dlog10 M.
         """
         vector = self._start if earlier is None else earlier.parameters
+        # These are the true heights and values of ε from which the observed objects may come.
         origins = self._comparison.origins(model, TrendParameters.of(vector))
         damping = 1.0
         previous_gain = math.inf
         for _ in range(_MOST_STEPS):
             parameters = TrendParameters.of(vector)
+            # The misfits are data less model, over the noise. So the gradient is that of −χ²/2.
             misfits, jacobian = self._comparison.misfits_and_jacobian(origins, parameters)
             precision = jacobian.T @ jacobian + self._prior_precision
             gradient = misfits @ jacobian + self._prior_precision @ (self._prior_mean - vector)
@@ -194,8 +197,8 @@ def _extended_knots(listed: ListedErrors) -> Knots:
 def _prior_precision(knots: Knots, faint_end: float) -> Floats:
     """Return the (P, P) precision of the prior.
 
-    It is the knots' own, with more on the slopes of A below the height `faint_end`, and on ln s
-    and γ.
+    It keeps A and B straight, as `Knots.prior_precision` does. It also keeps A level below the
+    height `faint_end`, where few objects are seen, and ln s and γ near their starting values.
     """
     n_knots = len(knots)
     n_heights = len(knots.heights)

@@ -1,8 +1,8 @@
-"""Each halo's de-biased mass: the mean and spread of its true log10 mass m (§3.1).
+"""Each halo's de-biased mass: the mean and spread of its true log10 mass m.
 
-A halo is observed at log10 mass m′. Its *error proxy* sets the size σ of its error: it is a
-softened ln σ, or ln of a group's number of members. With φ = dn/dlog10 M, its true mass has the
-distribution
+A halo is observed at log10 mass m′. Its *error proxy* sets the size σ of its error: it is
+ln(σ + 0.01), for σ in dex, or ln of a group's number of members. With φ = dn/dlog10 M, its true
+mass has the distribution (Murray et al. 2018, §3.1)
 
     p(m) ∝ φ(m) · kernel(m′, error proxy | m),
 
@@ -23,7 +23,7 @@ from mrpfit.engine.observation.stretch import Stretch
 # standard deviations of their true log masses.
 Debiaser = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
-# An error over ten spreads from its trend says nothing more of the true mass.
+# The χ² of ln σ about its trend with true mass is capped at this, which is ten standard deviations.
 MOST_TREND_CHI2 = 100.0
 TINY_ERROR = 1e-9  # dex; a mass whose error is no larger than this is exact
 
@@ -50,8 +50,8 @@ def mass_debiaser(
     observed, error_proxies : ndarray
         The table spans the ranges of these observed log masses and error proxies.
     trend : Stretch or None
-        How the errors depend on true mass, if they do. An error then tells of the true mass too,
-        which is allowed for as if the errors were log-normal.
+        The errors in dex against true mass, if they depend on it. An error then tells of the true
+        mass too, which is allowed for as if the errors were log-normal.
     """
     from scipy.interpolate import RectBivariateSpline
 

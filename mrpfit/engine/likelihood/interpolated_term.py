@@ -43,14 +43,16 @@ class _Shares(NamedTuple):
 class InterpolatedTerm:
     """The `Term` that is interpolated between its `variants`.
 
-    The variants have one class of error, and share their points, weights and constant. The term's
-    K + 1 inputs are ℓ at the points, and then u. B counts the sets of inputs in a batch.
+    The variants share their points, weights and constant. Each one's M_v is its `rows`, above the
+    single row of `exposures` that gives Λ. The term's K + 1 inputs are ℓ at the points, and then u.
+    B counts the sets of inputs in a batch.
     """
 
     variants: tuple[ScatteredTerm, ...]
 
     @property
     def points(self) -> Floats:
+        """The (K,) true log masses at which ℓ is needed."""
         return self.variants[0].points
 
     def value(self, inputs: Floats) -> Floats:
@@ -77,12 +79,12 @@ class InterpolatedTerm:
     def derivatives(self, inputs: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         """Return the (K + 1,) gradient in the inputs, and the (P, P) Hessian in the parameters θ.
 
-        The (K + 1, P) `jacobian` holds J = ∂ℓ/∂θ above the row d = ∂u/∂θ. With g as in `gradient`,
+        The (K + 1, P) `jacobian` holds D = ∂ℓ/∂θ above the row d = ∂u/∂θ. With g as in `gradient`,
         the Hessian is
 
-            Jᵀ diag(∂ln L/∂ℓ) J + c dᵀ + d cᵀ + (g · Σ_v s_v″ M_v φ) d dᵀ − Σⱼ wⱼ aⱼ aⱼᵀ,
+            Dᵀ diag(∂ln L/∂ℓ) D + c dᵀ + d cᵀ + (g · Σ_v s_v″ M_v φ) d dᵀ − Σⱼ wⱼ aⱼ aⱼᵀ,
 
-        where c = Jᵀ (φ Σ_v s_v′ M_vᵀ g), and aⱼ = ∂ln nⱼ/∂θ.
+        where c = Dᵀ (φ Σ_v s_v′ M_vᵀ g), and aⱼ = ∂ln nⱼ/∂θ.
         """
         gradient = self.gradient(inputs[None])[0]
         density = exp_or_zero(inputs[None, :-1])
@@ -133,7 +135,7 @@ class InterpolatedTerm:
         return np.polynomial.polynomial.polyval(x, coefficients).astype(float)
 
     def _times(self, factors: Floats, density: Floats) -> Floats:
-        """Return the (B, J + 1) sums Σ_v factor_v M_v φ, for (B, K) values of φ."""
+        """Return Σ_v factor_v M_v φ as (B, J + 1), for (n_variants, B) factors and (B, K) φ."""
         parts = []
         for factor, variant in zip(factors, self.variants, strict=True):
             at_nodes = variant.rows.times(density)
@@ -142,7 +144,7 @@ class InterpolatedTerm:
         return np.sum(parts, axis=0)
 
     def _transposed_times(self, factors: Floats, vectors: Floats) -> Floats:
-        """Return the (B, K) sums Σ_v factor_v M_vᵀ g, for (B, J + 1) vectors g."""
+        """Return Σ_v factor_v M_vᵀ g as (B, K), for (n_variants, B) factors and (B, J + 1) g."""
         parts = []
         for factor, variant in zip(factors, self.variants, strict=True):
             from_nodes = variant.rows.transposed_times(vectors[:, :-1])

@@ -25,7 +25,7 @@ from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels
 
-# ln M is kept within what a float can hold.
+# M and ln M are kept within what a float can hold.
 _LN_TINY_MASS = -700.0
 _LN_HUGE_MASS = 700
 _TINY_MASS = 1e-300
@@ -45,14 +45,17 @@ _N_PANEL_EDGES = 200
 _MOST_NEWTON_STEPS = 200
 _RELATIVE_TOLERANCE = 2e-15  # in ln M
 _LEAST_LN_MASS_SCALE = 10  # |ln M| counts as at least this, in that tolerance
-# The survival function is below the smallest float once (M/H★)^β passes this, plus so many times
-# |α + 1|/β.
+# With M₀ the greater of H★ and mmin, the survival function is below the smallest float once
+# (M/M₀)^β passes this, plus so many times |α + 1|/β.
 _VANISHING_DEPTH = 2000
 _VANISHING_DEPTH_PER_SHAPE = 10
 
 
 class _NormalisedMRP(Protocol):
-    """An MRP whose integral between the limits is one. `mrp.MRP` documents these members."""
+    """An MRP whose integral between the limits is one. `mrp.MRP` documents these members.
+
+    `log_hs` is log10 H★, but `log_dndm` and `log_integral` return natural logarithms.
+    """
 
     @property
     def log_hs(self) -> float: ...
@@ -227,7 +230,7 @@ class TruncatedMRP:
         return masses[()]
 
     def _mass_of_tail(self, ln_fraction: Floats, *, is_lower_tail: bool) -> Floats:
-        """Return the (n,) masses at which the lower or the upper tail holds these fractions.
+        """Return the (n,) masses at which the lower or the upper tail holds e^`ln_fraction`.
 
         It is Newton's method in ln M, with bisection wherever a step would leave the bracket.
         """

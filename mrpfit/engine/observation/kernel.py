@@ -16,7 +16,7 @@ There are two ways to do the integral.
   m′. φ is interpolated to that from a second set of fixed points.
 
 The K points are those of the shared quadrature, and then those of the interpolation. Masses and
-errors are in dex, and volumes in the working units.
+errors are in dex, and volumes in (Mpc/h)³, or Mpc³ under physical units.
 """
 
 import math
@@ -53,7 +53,8 @@ _EVEN_MARGIN = 0.3
 # Below that, a panel's width is this share of its distance from there, up to this many dex.
 _PANEL_GROWTH = 0.4
 _WIDEST_PANEL = 1
-# Narrow errors blur a limit over these distances in dex, which the quadrature must then resolve.
+# Narrow errors blur a limit slightly. To resolve that, the panels are split at these distances in
+# dex on both sides of it: 0.3, 0.1, and so on by thirds to about 0.001.
 _NEAR_LIMIT = np.outer([-1, 1], 0.3 / 3.0 ** np.arange(6)).ravel()
 
 # In dex: the greatest width of a panel of the interpolation, and the least span of them all.
@@ -63,7 +64,8 @@ _LEAST_INTERPOLATED_SPAN = 0.01
 # For a stepwise model, the nodes are this many to each σ, in tiles at least this many dex wide.
 _NODES_PER_SIGMA = 3
 _NARROWEST_TILE = 0.04
-# The mean over a rounded mass's bin takes two nodes, and this many more for each dex of half-width.
+# The mean over a rounded mass's bin takes this many nodes, and more for each dex of half-width.
+_FEWEST_BIN_NODES = 2
 _BIN_NODES_PER_DEX = 12
 
 # In dex: bounds on how far a halo is taken to scatter. Tails that reach further are refused.
@@ -121,7 +123,9 @@ class Kernel:
     ) -> "Kernel":
         """Return a kernel for haloes within the ranges of these log masses and error proxies."""
         sigmas = scatter.sigma(error_proxies)
-        least_error, greatest_error = stretch_range(scatter) * [sigmas.min(), sigmas.max()]
+        least_stretch, greatest_stretch = stretch_range(scatter)
+        least_error = least_stretch * sigmas.min()
+        greatest_error = greatest_stretch * sigmas.max()
         reach = scatter_reach(scatter, greatest_error)
 
         # These are the true masses from which a halo can scatter to within the limits.
@@ -151,12 +155,14 @@ class Kernel:
     def condensed(self, cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
         """Return the few weighted nodes that stand for a cloud of observed masses and proxies.
 
+        The cloud, whose `covariate` is the error proxy, is cut into tiles that hold grids of nodes.
         `tiles` gives the width of a tile and its number of nodes, in mass and then in error proxy.
         """
         (width, n_nodes), *other_tiles = tiles
         if self.observation.model_breaks:
             # The errors blur each step of the model, so the nodes must resolve the errors.
-            least_error = self.scatter.sigma(cloud.covariate).min() * stretch_range(self.scatter)[0]
+            least_stretch, _ = stretch_range(self.scatter)
+            least_error = self.scatter.sigma(cloud.covariate).min() * least_stretch
             width = min(width, max(n_nodes * least_error / _NODES_PER_SIGMA, _NARROWEST_TILE))
         if rounding := self.observation.rounding:
             # A digest blurs each value slightly, which would cut into the bins at the limits.
@@ -179,7 +185,7 @@ class Kernel:
         high = np.minimum(observed + half_step, np.maximum(observation.log_mmax, observed))
 
         # The next three arrays are (n_nodes, J).
-        nodes, weights = legendre_rule(2 + int(_BIN_NODES_PER_DEX * half_step))
+        nodes, weights = legendre_rule(_FEWEST_BIN_NODES + int(_BIN_NODES_PER_DEX * half_step))
         ln_selection = observation.on_observed.ln_fraction
         within_bins = low + np.outer(nodes, high - low)
         shares = np.outer(weights, (high - low) / (2 * half_step))
@@ -217,7 +223,8 @@ class Kernel:
         error_proxies = np.array([error_proxy])
         row = np.exp(self._ln_weights + self.scatter.ln_probability(error_proxies, self.masses))
         has_limits = np.isfinite([observation.log_mmin, observation.log_mmax]).any()
-        if has_limits or observation.on_observed is observation.selection:
+        selects_on_observed = observation.on_observed is observation.selection
+        if has_limits or selects_on_observed:
             row *= self._chance_accepted(error_proxies)
         return np.concatenate([row, np.zeros(len(self.points) - len(row))])
 
@@ -235,6 +242,7 @@ class Kernel:
         accepted = np.zeros(len(self.masses))
         for component in self._error_components(error_proxies):
             sigmas = np.broadcast_to(component.sigmas, len(self.masses))
+            # This is a quadrature over the observed masses m + σx, for residuals x.
             observed, chances = self.scatter.residuals.rule(self.masses, sigmas, breaks, sign=+1)
             passing = (chances * np.exp(observation.ln_accepted(observed))).sum(axis=1)
             accepted += component.chances * passing
@@ -271,6 +279,7 @@ class Kernel:
         selection = self.observation.on_true
         sigmas = scatter.sigma(error_proxies[:, 0])
         breaks = np.union1d(selection.breaks, self.observation.model_breaks)
+        # This is a quadrature over the true masses m′ − σx, for residuals x.
         true, chances = scatter.residuals.rule(observed, sigmas, breaks, sign=-1)
         with np.errstate(divide="ignore"):
             ln_terms = np.log(chances) + selection.ln_fraction(true)
@@ -300,6 +309,7 @@ def _panel_width(scatter: Scatter, least_error: float) -> float:
     """Return the width in dex of the shared quadrature's even panels."""
     narrowest_summed = LEAST_ERROR if scatter.stretch else _NARROW_ERROR
     width = min(_PANEL_IN_SIGMAS * max(least_error, narrowest_summed), PANEL_WIDTH)
+    # P(t | m) may be sharp where the model predicts the proxies, and so may the user's own shape.
     if scatter.modelled or scatter.residuals.custom is not None:
         return min(width, _PANEL_IN_SIGMAS * _NARROW_ERROR)
     return width
