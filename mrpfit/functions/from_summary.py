@@ -1,9 +1,9 @@
 """The mass function that a `summary.json` holds, with its uncertainty.
 
 The uncertainty comes from the samples of a chain, if the summary is of `sample` and its own chain
-lies beside it. Otherwise it comes from the summary's covariance, and any boundary of its
-likelihood. `stored` is the summary as it was read. Its values include any mass offsets, which the
-function leaves out.
+lies beside it. Otherwise it comes from the summary's covariance, or for a skewed fit from its
+*boundary*: sets of parameters at which ln L has fallen by ½. `stored` is the summary as it was
+read. Its values include any mass offsets, which the function leaves out.
 """
 
 import math
@@ -55,6 +55,7 @@ def function_of_summary(stored: StoredFit, samples: Mapping[str, Floats] | None)
         raise InputError(f"{origin.name} lacks {listing(missing)}")
     theta = np.array([stored.values[name] for name in model.names])
 
+    # A function that evolves has no one redshift. Any other takes the first that is stated.
     z = origin.redshifts[0] if origin.redshifts and not model.evolution else None
     valid_masses = (model.breaks[0], model.breaks[-1]) if model.breaks else stored.fitted_masses
     return MassFunction(
@@ -129,7 +130,7 @@ def _with_curvature_of(chain: Chain, stored: StoredFit) -> StoredFit:
     laplace = chain.laplace
     if not laplace.peaked:
         return stored
-    # Under `mean_density` the chain's amplitude is not the summary's.
+    # Under `model.mean_density`, the chain's Gaussian is in another amplitude than ln A.
     if not np.allclose(laplace.theta[:n_reported], list(stored.best_fit.values())):
         return stored
     return replace(stored, best_fit_covariance=laplace.covariance[:n_reported, :n_reported])
@@ -146,6 +147,7 @@ def _chain_beside(stored: StoredFit) -> Chain | None:
 
 def _kept_samples(stored: StoredFit, chain: Chain) -> dict[str, Floats] | None:
     """Return the samples after the burn-in by name, if the summary was made from just those."""
+    # The samples are (n_steps, n_walkers, n_names).
     kept = chain.samples[stored.diagnostics["burn"] : stored.diagnostics["steps"]]
     if not len(kept):
         return None
