@@ -11,7 +11,7 @@ Every write takes these steps.
    the command's files, then `config.yaml`, and `summary.json` last.
 7. It removes the earlier plots and tables that the new summary outdates.
 
-A checkpoint of a chain takes steps 2, 3, 5 and 6, and writes no summary.
+A checkpoint of a chain skips steps 4 and 7, is drafted within its turn, and writes no summary.
 
 A *default* folder is one that the user did not name, so other jobs may come to it by chance. A run
 that finds that one of them has written there meanwhile leaves it, and goes on in a folder beside
@@ -68,6 +68,8 @@ class ResultsFolder:
         The settings as the user gave them.
     job : Job
         This run, as the folder's record will describe it.
+    guard : Guard
+        It knows the run's inputs, and which files the run may replace.
     plot_names : tuple of str
         The files of the plots that such a run can draw, whether or not this one does.
     draws_plots : bool
@@ -107,7 +109,7 @@ class ResultsFolder:
                 self._refuse_files_in_the_way(names)
 
     def use_config(self, config: CommandConfig) -> None:
-        """Take the resolved config as the one that the folder will record."""
+        """Take this config, completed from the data, as the one that the folder will record."""
         self.config = config
         self.job = self.job.with_inputs_of(config)
 
@@ -129,11 +131,12 @@ class ResultsFolder:
         """Return whether this is a default folder whose results came from other data."""
         if not self.is_default or earlier.job.command is None:
             return False
+        # A job's `data` is a stamp of its inputs' content, or None if that is not known.
         same_content = earlier.job.data in (None, self.job.data)
         return not (same_content and earlier.job.reads_same_files_as(self.job))
 
     def accept_data_of(self, earlier: Record) -> None:
-        """Take the earlier job's data as this one's, since its chain has shown that they are."""
+        """Take over the earlier job's stamp of the data, which its chain has shown to be these."""
         self.job = replace(self.job, data=earlier.job.data or self.job.data)
 
     def side_folders_of_same_inputs(self) -> list[Path]:
@@ -163,7 +166,7 @@ class ResultsFolder:
     def write(
         self, summary: Mapping[str, Any], config: CommandConfig, files: Mapping[str, Content]
     ) -> dict[str, Any]:
-        """Write the summary, the resolved config, and the command's other `files`, by name.
+        """Write the summary, the completed config, and the command's other `files`, by name.
 
         The summary is returned as it was written, with any warnings that writing has added.
         """
@@ -374,4 +377,5 @@ class ResultsFolder:
 
 
 def _checksums_of(files: Mapping[str, bytes]) -> dict[str, str]:
+    """Return the checksum of each file's content, by its name."""
     return {name: checksum(content) for name, content in files.items()}
