@@ -81,7 +81,8 @@ class StoredFit:
     covariance : (P, P) array or None
         None if any of it is not known.
     boundary : array or None
-        If the likelihood is skewed, rows of the model's parameters on the edge of the 68% region.
+        If the likelihood is skewed, rows of the model's parameters at which ln L has fallen by ½.
+        The envelope of their functions is the 68% band.
     fitted_masses : (float, float) or None
         The least and greatest true log mass of its data, or at which its cosmology's fit holds.
     steps : StoredSteps or None
@@ -240,7 +241,7 @@ def _origin(summary: dict[str, Any], name: str, path: Path | None) -> Origin:
 
 
 def _model_entry(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the `model` of a fit. It is empty for theory, where that key is the theory's name."""
+    """Return the `model` of a fit, or {} for `params-from-cosmo`, whose `model` is a name."""
     return summary.get("model", {}) if "covariance" in summary else {}
 
 
@@ -270,11 +271,13 @@ def _redshifts(summary: dict[str, Any], datasets: Sequence[dict[str, Any]]) -> l
 
 
 def _mass_definition(entry: dict[str, Any]) -> str | None:
+    """Return any mass definition that an entry states, spelt as "200c" and not "m200c"."""
     name = entry.get("mass_definition")
     return as_theory_spells(name) if name else None
 
 
 def _first_stated(entries: Sequence[dict[str, Any]], key: str) -> float | None:
+    """Return the first value of a key that is neither absent, null nor zero; else None."""
     return next((float(entry[key]) for entry in entries if entry.get(key)), None)
 
 
