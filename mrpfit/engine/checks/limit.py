@@ -8,7 +8,8 @@ count in each of B bins of height, the test is the score Σ g (n − μ) of the 
 
 after a refit has absorbed all of it that it can. g is nearly exp(−h/w) above a sharp limit, and
 nearly the effect of moving a *blurred* one: a limit that mass errors or a soft selection spread
-over a range of observed mass. See docs/checks.md, "Method".
+over a range of observed mass. The *excess* at the limit is that score over its noise, in σ, and is
+negative for a deficit. See docs/checks.md, "Method".
 """
 
 import math
@@ -26,7 +27,7 @@ from mrpfit.engine.numerics.bins import counts_below_edges, midpoints
 _SHARP_WIDTH = 0.07
 # This share of a limit's blur is added to w in quadrature.
 _SHARE_OF_BLUR = 0.6
-# The pattern is widened until it spans this many objects.
+# The pattern is widened until this many objects are expected within w of the limit.
 _FEWEST_NEAR_LIMIT = 10
 # In dex: the expected counts place any limit no better than this.
 _FINEST_SHIFT = 1e-4
@@ -34,14 +35,16 @@ _FINEST_SHIFT = 1e-4
 _AGREEING_SIGMAS = 1.5
 # By chance, no object is seen where this many are expected once in 20,000 times.
 _PLAINLY_MISSING = 10
-# A bin with less than this share of its expected count holds only strays.
+# A bin with less than this share of its expected count counts as empty. Its objects are *strays*.
 _STRAY_SHARE = 0.03
 # A limit is neither tested nor sought with fewer objects than this above it.
 _FEWEST_ABOVE_LIMIT = 20
 # Two sums of counts that differ by less than this are the same.
 _COUNT_TOLERANCE = 1e-6
-# A smooth misfit of the form is a polynomial of this degree in height.
+# A smooth misfit of ln counts is a polynomial of this degree in height.
 _FLEXIBLE_DEGREE = 3
+# A polynomial that a refit may add is held constant among this many objects at each end.
+_N_OUTER = 1
 # The search for a blurred limit tries at most this many shifts, and ends after so many halvings.
 _MOST_SHIFTS_TRIED = 17
 _HALVINGS = 7
@@ -97,7 +100,8 @@ class LimitCounts:
     blur : float
         The width in dex over which errors or a soft selection spread the limit; zero if sharp.
     resolution : float
-        How far in dex rounded columns or coarse sums could seem to move the limit.
+        How far in dex the limit could seem to be moved by the rounding of the catalogue's columns,
+        or by the grids on which the counts are summed.
     noise_factor : float
         The factor by which the excess scatters more than Poisson noise, on good data.
     """
@@ -145,7 +149,7 @@ class LimitCounts:
     def with_flexible_form(self) -> "LimitCounts":
         """Return the counts with any smooth misfit of the mass function excused."""
         powers = standardised_powers(
-            self.centres, self.expected, degree=_FLEXIBLE_DEGREE, n_outer=1
+            self.centres, self.expected, degree=_FLEXIBLE_DEGREE, n_outer=_N_OUTER
         )
         return replace(self, jacobian=np.hstack([self.jacobian, powers]))
 
@@ -165,6 +169,7 @@ class LimitCounts:
         width = max(usual_width, height_of_enough - limit_height)
         pattern = near_limit_pattern(self.centres - limit_height, width)
 
+        # The bins make a table of one row.
         table = CountTable(self.seen[None], self.expected[None], self.jacobian[None])
         scores = table.scores(pattern[:, None])
         if scores.p_value is None:
@@ -172,7 +177,10 @@ class LimitCounts:
         return float(scores.values[0] / self._noise_of_score(scores, pattern, width))
 
     def _noise_of_score(self, scores: Scores, pattern: Floats, width: float) -> float:
-        """Return the standard deviation of the one score of a (B,) pattern g of this width."""
+        """Return the standard deviation of the one score of a (B,) pattern g of this width.
+
+        The noise of the counts, and that from the doubt in the limit's position, add in quadrature.
+        """
         variance = scores.covariance[0, 0]
         # Moving the limit by one dex changes the score by Σ μ |dg/dh| = Σ μ (1 − e^−g)/w.
         # The refit takes up about as much of that as it does of the score's noise.
@@ -200,7 +208,7 @@ class LimitCounts:
         """
         seen = self.seen[first_bin:]
         expected = self.expected[first_bin:]
-        slope = standardised_powers(self.centres[first_bin:], expected, degree=1, n_outer=1)
+        slope = standardised_powers(self.centres[first_bin:], expected, degree=1, n_outer=_N_OUTER)
         return replace(
             self,
             edges=self.edges[first_bin:],
@@ -238,6 +246,7 @@ def best_shift(excess_after: Callable[[float], float | None], step: float) -> fl
         overshot = excess * first_excess <= 0
         if not overshot:
             shift += stride
+        # Once a stride has overshot, the answer is bracketed, and every trial halves the bracket.
         if overshot or n_halvings > 0:
             stride /= 2
             n_halvings += 1

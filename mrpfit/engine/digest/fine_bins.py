@@ -1,9 +1,11 @@
 """The fast way to digest a block of masses, by integer arithmetic alone.
 
-Each cell of the mass digest, about 0.001 dex wide, is divided into 32 *fine bins*. A mass is read
-as an integer. Its leading bits number its fine bin, and the next bits are its *remainder*: its
-place within that bin. One int64 for each fine bin gathers both the count and the sum of the
-remainders, since each halo adds to it
+A *digest* keeps the moments of log mass in *cells* about 0.001 dex wide. Those of linear masses are
+even in M within each factor of two, or *octave*, and those of log masses are even in log10 M.
+
+Each cell is divided into 32 *fine bins*. A mass is read as an integer. Its leading bits number its
+fine bin, and the next bits are its *remainder*: its place within that bin. One int64 for each fine
+bin gathers both the count and the sum of the remainders, since each halo adds to it
 
     2^40 + remainder.
 
@@ -44,12 +46,12 @@ class _FineBins(NamedTuple):
     remainder_sums: Integers
 
     @classmethod
-    def unpacked(cls, table: Integers, first: int) -> "_FineBins":
-        """Return the bins of a table of packed sums, which starts at the fine bin `first`."""
+    def unpacked(cls, table: Integers, first_bin: int) -> "_FineBins":
+        """Return the bins of a table of packed sums, which starts at the number `first_bin`."""
         occupied = np.flatnonzero(table)
         packed = table[occupied]
         counts = (packed >> _COUNT_SHIFT).astype(float)
-        return cls(occupied + first, counts, packed & ((1 << _COUNT_SHIFT) - 1))
+        return cls(occupied + first_bin, counts, packed & ((1 << _COUNT_SHIFT) - 1))
 
 
 def moments_of_linear_masses(masses: np.ndarray, ends: np.ndarray) -> CellMoments:
@@ -63,14 +65,16 @@ def moments_of_linear_masses(masses: np.ndarray, ends: np.ndarray) -> CellMoment
         The least and the greatest of them.
     """
     float_type = np.finfo(masses.dtype)
+    # This many bits of the mantissa lie below those that number the fine bin.
     lower_bits = float_type.nmant - _FINE_BITS
     remainder_bits = min(lower_bits, _MOST_REMAINDER_BITS)
     bins = _count_linear_masses(masses, ends, lower_bits, remainder_bits)
 
     remainder_sums: np.ndarray = bins.remainder_sums
     if remainder_bits < lower_bits:
-        # The bits that were dropped are worth half a unit on average.
+        # The bits that were dropped add a half to each remainder, on average.
         remainder_sums = remainder_sums + 0.5 * bins.counts
+    # The sum of the haloes' distances from their bin's centre, in bin widths.
     from_centre = remainder_sums / (1 << remainder_bits) - bins.counts / 2
 
     exponent_bias = float_type.maxexp - 1
@@ -107,43 +111,43 @@ def _count_linear_masses(
     those are the remainder.
     """
     integer = np.dtype(f"i{masses.itemsize}")
-    first, last = (int(bits) >> lower_bits for bits in ends.view(integer))
+    first_bin, last_bin = (int(bits) >> lower_bits for bits in ends.view(integer))
     dropped_bits = lower_bits - remainder_bits
 
-    table = np.zeros(last - first + 1, np.int64)
+    table = np.zeros(last_bin - first_bin + 1, np.int64)
     buffers = np.empty((2, _CACHED_ROWS), np.int64)
     for start in range(0, len(masses), _CACHED_ROWS):
         bits = masses[start : start + _CACHED_ROWS].view(integer)
         values, index = buffers[:, : len(bits)]
-        np.subtract(bits, integer.type(first << lower_bits), out=values)
+        np.subtract(bits, integer.type(first_bin << lower_bits), out=values)
         np.right_shift(values, lower_bits, out=index)
         if dropped_bits:
             values >>= dropped_bits
         _add_to_table(table, index, values, remainder_bits)
-    return _FineBins.unpacked(table, first)
+    return _FineBins.unpacked(table, first_bin)
 
 
 def _count_log_masses(log_masses: np.ndarray, ends: np.ndarray) -> _FineBins:
     """Count log masses in fine bins, by turning them into fixed-point numbers."""
-    first, last = (math.floor(float(end) * _FINE_BINS_PER_DEX) for end in ends)
+    first_bin, last_bin = (math.floor(float(end) * _FINE_BINS_PER_DEX) for end in ends)
     # This is a power of two, so scaling by it is exact.
     units_per_dex = log_masses.dtype.type(_FINE_BINS_PER_DEX << _LOG_REMAINDER_BITS)
 
-    table = np.zeros(last - first + 1, np.int64)
+    table = np.zeros(last_bin - first_bin + 1, np.int64)
     float_buffer = np.empty(_CACHED_ROWS, log_masses.dtype)
     buffers = np.empty((2, _CACHED_ROWS), np.int64)
     for start in range(0, len(log_masses), _CACHED_ROWS):
         part = log_masses[start : start + _CACHED_ROWS]
         values, index = buffers[:, : len(part)]
         scaled = np.multiply(part, units_per_dex, out=float_buffer[: len(part)])
-        if first < 0:
+        if first_bin < 0:
             # The cast to integers would round negative numbers up.
             np.floor(scaled, out=scaled)
         values[:] = scaled
         np.right_shift(values, _LOG_REMAINDER_BITS, out=index)
-        index -= first
+        index -= first_bin
         _add_to_table(table, index, values, _LOG_REMAINDER_BITS)
-    return _FineBins.unpacked(table, first)
+    return _FineBins.unpacked(table, first_bin)
 
 
 def _add_to_table(table: Integers, index: Integers, values: Integers, remainder_bits: int) -> None:
@@ -167,13 +171,14 @@ def _moments_in_log_mass(bins: _FineBins, from_centre: Floats) -> Floats:
     `from_centre` is Σt for each bin. The spread within a bin is not recorded, so the mean of t² is
     taken as that of an evenly filled bin, which is 1/12.
     """
-    mantissas = _FINE_BINS_PER_OCTAVE + np.arange(_FINE_BINS_PER_OCTAVE)
-    cell_edges = mantissas >> _BITS_WITHIN_CELL << _BITS_WITHIN_CELL
-    centres_in_octave = np.log10((mantissas + 0.5) / cell_edges)
+    # The masses at which an octave's fine bins start, and their cells, in units of a bin's width.
+    bin_edges = _FINE_BINS_PER_OCTAVE + np.arange(_FINE_BINS_PER_OCTAVE)
+    cell_edges = (bin_edges >> _BITS_WITHIN_CELL) << _BITS_WITHIN_CELL
+    centres_in_octave = np.log10((bin_edges + 0.5) / cell_edges)
 
     place_in_octave = bins.numbers & (_FINE_BINS_PER_OCTAVE - 1)
     centre = centres_in_octave[place_in_octave]
-    width = 1 / (LN10 * (mantissas[place_in_octave] + 0.5))
+    width = 1 / (LN10 * (bin_edges[place_in_octave] + 0.5))
     variance = uniform_variance(width)
 
     counts = bins.counts

@@ -18,13 +18,16 @@ MIN_AUTOCORRELATION_TIMES = 50
 
 _FEWEST_STEPS_TO_JUDGE = 8
 
-# Advice on how many steps to run.
+# The steps that are advised are this many times those that would just be enough.
 _SAFETY_FACTOR = 1.3
-_FEWEST_ADVISED = 300  # a short chain underestimates its own autocorrelation time
+# At least this many steps are advised, since a short chain underestimates its own τ.
+_FEWEST_ADVISED = 300
+# A chain that cannot be judged is advised to double its steps, and to take at least this many.
 _FEWEST_ADVISED_IF_UNJUDGED = 500
 _MOST_GROWTH = 100  # R̂ alone never asks for more than this many times the present steps
 
-# A posterior leans on a bound if more than this share of it lies within this many σ of the bound.
+# A posterior leans on a bound if more than this share of it lies within this many of its own
+# standard deviations of the bound.
 _LEANING_SHARE = 0.005
 _LEANING_SIGMAS = 0.25
 
@@ -33,13 +36,15 @@ _LEANING_SIGMAS = 0.25
 class Diagnostics:
     """The measures of a chain's convergence.
 
-    A chain that is too short or too still to judge has NaN in them, and is not converged.
+    A chain that is too short to judge, or in which a walker never moves, has NaN in them, and is
+    not converged.
 
     Attributes
     ----------
     steps : int
         The number that were kept, after the burn-in.
     r_hat : (n_parameters,) ndarray
+        The split R̂.
     autocorrelation_time : (n_parameters,) ndarray
         τ, in steps. It is at least 1.
     effective_samples : (n_parameters,) ndarray
@@ -53,7 +58,7 @@ class Diagnostics:
 
     @classmethod
     def of(cls, chain: Floats) -> "Diagnostics":
-        """Return those of a (steps, n_walkers, n_parameters) chain without its burn-in."""
+        """Return the measures of a (steps, n_walkers, n_parameters) chain without its burn-in."""
         from emcee.autocorr import integrated_time
 
         steps, n_walkers, n_parameters = chain.shape
@@ -67,6 +72,7 @@ class Diagnostics:
 
     @property
     def converged(self) -> bool:
+        """Whether, for every parameter, the chain spans enough times τ and R̂ is near one."""
         long_enough = self.steps >= MIN_AUTOCORRELATION_TIMES * self.autocorrelation_time
         return bool(np.all(long_enough & (self.r_hat < MAX_R_HAT)))
 
@@ -74,8 +80,8 @@ class Diagnostics:
     def steps_needed(self) -> int:
         """Roughly how many kept steps convergence would take, if R̂² − 1 falls as 1/steps."""
         for_tau = _SAFETY_FACTOR * MIN_AUTOCORRELATION_TIMES * self.autocorrelation_time.max()
-        excess = self.r_hat.max() ** 2 - 1
-        for_r_hat = _SAFETY_FACTOR * self.steps * excess / (MAX_R_HAT**2 - 1)
+        excess_variance = self.r_hat.max() ** 2 - 1
+        for_r_hat = _SAFETY_FACTOR * self.steps * excess_variance / (MAX_R_HAT**2 - 1)
         if not math.isfinite(for_tau + for_r_hat):
             return max(2 * self.steps, _FEWEST_ADVISED_IF_UNJUDGED)
         for_r_hat = min(for_r_hat, _MOST_GROWTH * self.steps)

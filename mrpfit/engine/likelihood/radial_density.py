@@ -4,8 +4,9 @@ A cone is cut into fine *cells* of comoving distance r, which are grouped into *
 an e-fold thick. A shell's density is its count over the count that the model expects of it. Within
 a shell, the density goes as a power of r, whose exponent is the shell's *tilt*.
 
-A *cloud* is a set of weighted points in observed log10 mass, ln r and error proxy. Distances are in
-the working units. See "Light cones" in docs/methods.md.
+A *cloud* is a set of weighted points that stands for the objects. Only their weights and their ln r
+are used here. A distance is *listed* as the catalogue gives it, which may be rounded. Distances are
+in Mpc/h, or in Mpc under `units: physical`. See "Light cones" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from mrpfit.engine.numerics.arrays import Floats, Integers, sums_by
 from mrpfit.engine.numerics.counting import merged_labels
 from mrpfit.engine.observation.cone import Cone
 
-# Taking this from ln distance keeps a point that is at a cell's centre in that cell.
+# This is taken from the ln r of a cell's centre, lest rounding error put it in the next cell.
 _BELOW_CENTRE = 1e-9
 # This is added to each cell's expected count, since those are divided by.
 _LEAST_EXPECTED = 1e-200
@@ -28,6 +29,8 @@ _NEWTON_STEPS = 4
 _LEAST_VARIANCE = 1e-6
 # The density within a shell goes as no steeper a power of distance than this.
 _STEEPEST_TILT = 60
+# By default, shells are merged until each expects this many objects.
+_FEWEST_IN_MERGED_SHELL = 10
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class RadialDensity:
     Attributes
     ----------
     edges : (n_shells + 1,) array
-        The comoving distances between the shells.
+        The comoving distances that bound the shells.
     counts, expected : (n_shells,) arrays
         The number of objects in each shell, and the number that a uniform density expects.
     within_shells : (n_cells,) array
@@ -63,13 +66,14 @@ class RadialDensity:
         Parameters
         ----------
         objects, expected : JointCloud
-            The catalogue, and the result of `expected_cloud`.
+            The catalogue's objects, and those that the model expects at uniform density. The latter
+            lie at the centres of the cells, as `cone_counts.expected_cloud` gives them.
         distance_step : float
             The step to which the catalogue's distances or redshifts are rounded, or zero. Each cell
             is taken to lie where its objects would be listed.
         """
         ln_distances = _listed_ln_distances(cone, distance_step)
-        shells = _CellsInShells(cone.shell_of(ln_distances), cone.shells[-1] + 1)
+        shells = _CellsInShells(cone.shell_of(ln_distances), n_shells=cone.shells[-1] + 1)
         cell_counts = _counts_by_cell(cone, expected)
         shell_centres = shells.means(ln_distances, cell_counts)
         cell_offsets = ln_distances - shell_centres[shells.of_cell]
@@ -83,6 +87,7 @@ class RadialDensity:
         tilts = _tilts_with_means(shells, cell_counts, cell_offsets, mean_offsets)
         within_shells = np.exp(tilts[shells.of_cell] * cell_offsets)
         tilted_counts = shells.sums(cell_counts * within_shells)
+        # For each cell, this is the factor that gives its shell the number that is seen.
         levels = counts[shells.of_cell] / tilted_counts[shells.of_cell]
         first_cells = np.searchsorted(shells.of_cell, np.arange(shells.n_shells + 1))
         return cls(
@@ -93,7 +98,7 @@ class RadialDensity:
             cell_densities=levels * within_shells * cell_counts.sum() / counts.sum(),
         )
 
-    def merged(self, least: float = 10) -> tuple[Floats, Floats, Floats]:
+    def merged(self, least: float = _FEWEST_IN_MERGED_SHELL) -> tuple[Floats, Floats, Floats]:
         """Return the edges, counts and expected counts of shells joined until each expects `least`.
 
         The expected counts are first scaled to the number of objects.

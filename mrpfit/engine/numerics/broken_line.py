@@ -14,7 +14,7 @@ def line_basis(knots: Floats, x: Floats) -> Floats:
 
 
 def slope_matrix(knots: Floats) -> Floats:
-    """Return the (n_knots − 1, n_knots) matrix that turns those values into the line's slopes."""
+    """Return the (n_knots − 1, n_knots) matrix from a line's values at its knots to its slopes."""
     return np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
 
 

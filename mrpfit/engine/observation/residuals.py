@@ -2,6 +2,9 @@
 
 Here m is the true log10 mass, m′ the observed one, and σ the error, all in dex. The residual is a
 unit normal (Murray et al. 2018, §3), unless the user gives an `error_distribution`.
+
+An integral over x is split into *panels*, each with its own Gauss–Legendre rule. Their edges are
+laid out for a unit normal. For another distribution they are moved to the same quantiles of it.
 """
 
 import math
@@ -15,9 +18,9 @@ import scipy  # Loads `special` only on first use, which a fit of exact masses n
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import even_edges, legendre_rule
 
-# Integrals over the errors reach this many standard deviations, or the same quantile.
+# Integrals over the errors reach this many standard deviations of a normal on each side.
 REACH = 10
-# The width of a panel of such an integral, in standard deviations of a normal.
+# A panel's width in those standard deviations, for normal errors and for the user's distribution.
 _NORMAL_PANEL_WIDTH = 2
 _CUSTOM_PANEL_WIDTH = 1
 _NODES_PER_PANEL = 6
@@ -87,11 +90,13 @@ class Residuals:
         """
         sigmas = np.maximum(sigmas, _LEAST_SIGMA)
         edges = self._edges_split_at(breaks, centres, sigmas, sign)
-        nodes, weights = legendre_rule(_NODES_PER_PANEL)
+        nodes, weights = legendre_rule(_NODES_PER_PANEL)  # on [0, 1]
         widths = np.diff(edges)[..., None]
         residuals = (edges[:, :-1, None] + widths * nodes).reshape(len(centres), -1)
-        chances = (widths * weights).reshape(residuals.shape) * np.exp(self.ln_pdf(residuals))
-        return centres[:, None] + sign * sigmas[:, None] * residuals, chances
+        point_weights = (widths * weights).reshape(residuals.shape)
+        chances = point_weights * np.exp(self.ln_pdf(residuals))
+        log_mass = centres[:, None] + sign * sigmas[:, None] * residuals
+        return log_mass, chances
 
     def _edges_split_at(self, breaks: Floats, centres: Floats, sigmas: Floats, sign: int) -> Floats:
         """Return (n, n_edges) panel edges in x, with one more at each break near each centre.
