@@ -1,10 +1,11 @@
-"""Whether a stored chain is of the present likelihood, and carrying on one that nearly is.
+"""Whether a stored chain is of the present likelihood, and how to resume one that nearly is.
 
 A chain keeps its walkers' last positions, and ln posterior at each. That is worked out again now,
 and compared. A change that is the same for every walker does not move the posterior, and one that
-varies among them with the spread s moves it by about s σ.
+varies among them with the standard deviation s moves it by about s times the parameters' errors.
 
-In each function, `coordinates` holds the present posterior, in the walkers' own coordinates.
+In each function, `coordinates` holds the present posterior, and the map from the walkers' positions
+to its parameters. The ln posterior includes the Jacobian of that map.
 """
 
 from dataclasses import replace
@@ -20,8 +21,9 @@ from mrpfit.notices import Code, Notice
 # Two values of ln posterior are the same if they agree to within these.
 _RELATIVE_PRECISION = 1e-12
 _ABSOLUTE_PRECISION = 1e-3
-# A chain of release 0.1.0 goes on in silence below the first s, and is refused from the second.
+# A chain of release 0.1.0 is resumed without a warning if s is below this.
 _UNNOTICED_SIGMAS = 0.05
+# It is resumed at all only if s is below this.
 _MOST_SIGMAS = 0.5
 
 

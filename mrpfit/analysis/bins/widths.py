@@ -1,9 +1,13 @@
 """Which stepwise bins are too narrow or too wide for their data, and edges that are neither.
 
+A *stepwise* model fits the mean dn/dlog10 M in each bin. Within a bin it is a power law, whose
+slope is taken beforehand from *pilots*: rough estimates of the mass function from the same data.
+
 Bins are *too narrow* if mass errors mix them so much that their values are noise. They are *too
 wide* if the power laws that are assumed within and beyond them bias their values. Both are judged
 from a `BinResponse`, which says what the bins would give if a smooth curve through the same data
-were the truth (docs/methods.md, "The width of the bins"). Edges and widths are in log10 M.
+were the truth (docs/methods.md, "The width of the bins"). Edges and widths are in log10 M,
+and a bin's bias is in units of its error, σ.
 """
 
 import math
@@ -23,13 +27,14 @@ from mrpfit.engine.numerics.arrays import Floats
 # A bin is too narrow if it has this many objects, and yet this fractional error (0.15 dex)...
 _ENOUGH_OBJECTS = 5.0
 _LARGE_ERROR = 0.35
-# ...which is this many times its Poisson error. Bins 2σ wide have 2.1 times, for mass errors of σ,
-# and bins 1.5σ wide have 4 times.
+# ...which is this many times its Poisson error. That ratio is 2.1 for bins twice as wide as the
+# mass error, and 4 for bins 1.5 times as wide.
 _LARGE_INFLATION = 3.3
 # Its correlation with a neighbour must also be below this. A free radial density inflates errors
 # too, but moves neighbouring bins together.
 _TRADE_OFF = -0.3
-_SLIVER = 0.45  # a bin under this share of a neighbour's width is judged without its neighbours
+# A bin under this share of a neighbour's width can be too narrow though no neighbour is inflated.
+_SLIVER = 0.45
 
 _MOST_BIAS = 1.8  # in σ: a bin with more bias than this is too wide
 
@@ -86,7 +91,7 @@ class EdgeSearch:
     smooth : SmoothFit
         The smooth curve through the data.
     fitted : BinResponse
-        That of the bins which were fitted.
+        The response of the bins that were fitted.
     """
 
     datasets: Sequence[Dataset]
@@ -112,7 +117,10 @@ class EdgeSearch:
         return self._least_biased(self.fitted)
 
     def _least_biased(self, start: BinResponse) -> Floats | None:
-        """Return these bins' edges or closer ones, or None if all have too much bias to advise."""
+        """Return the least biased edges that are found, or None if even those are too biased.
+
+        They are the edges of `start`, or those of narrower bins between the same outer limits.
+        """
         best = start
         if start.largest_bias > _SMALL_BIAS:
             for trial in chain(self._halvings(start), self._even_divisions(start)):
@@ -157,8 +165,9 @@ class EdgeSearch:
     def _n_unseen(self, response: BinResponse) -> int:
         """Return how many bins hold no data.
 
-        Those that reach the heaviest object of a catalogue do not count, since an upper limit
-        serves there.
+        They expect hardly any objects, or end below the lightest point of the rough curve. If any
+        data set is a catalogue, the bins that end at or above the curve's heaviest point do not
+        count, since a fit gives them upper limits.
         """
         upper_edges = response.edges[1:]
         is_unseen = (response.counts < _HARDLY_SEEN) | (upper_edges < self.rough.log_mass.min())
@@ -208,7 +217,10 @@ def _merged_edges(edges: Floats) -> Iterator[Floats]:
 
 
 def _edges_apart(edges: Floats, least_width: float) -> Floats:
-    """Return the outer edges, and from the left each inner one that leaves no narrower bin."""
+    """Return a subset of the edges, with the outer two, that makes no bin under `least_width`.
+
+    The inner edges are kept or dropped in turn, from the lowest mass up.
+    """
     kept = [edges[0]]
     for edge in edges[1:-1]:
         if min(edge - kept[-1], edges[-1] - edge) >= least_width:

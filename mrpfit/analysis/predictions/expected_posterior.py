@@ -2,11 +2,12 @@
 
 Those data are the mean counts under the true mass function, with no noise. The curvature of their
 likelihood is the Fisher matrix (Murray et al. 2018, §3.2; docs/methods.md, "Forecasts"). If the
-model has the truth's form, that is taken at the true parameters. Otherwise it is taken at the
-model's best fit to the expected data.
+model has the truth's *form*, or family of functions, that is taken at the true parameters.
+Otherwise it is taken at the model's best fit to the expected data.
 
-A `universe` holds the true mass function and the working units. Each of its `views` is one box or
-survey, and the views are fitted jointly.
+A `universe` holds the true mass function and the units of the forecast. Each of its `views` is one
+box or survey, and the views are fitted jointly. P counts all the parameters, fixed ones included:
+the model's, and then the views' nuisance parameters.
 """
 
 from collections.abc import Sequence
@@ -71,7 +72,10 @@ class _ExpectedFit(NamedTuple):
 
 
 def fits_true_form(config: ForecastConfig, truth: MassFunction) -> bool:
-    """Return whether the truth's parameters are the model's. Stepwise slopes are found anew."""
+    """Return whether the model has the truth's form, so that the true parameters apply to it.
+
+    A stepwise model never has, since the slopes within its bins are found anew from the data.
+    """
     return config.model.form.lower() == truth.model.name and not config.model.edges
 
 
@@ -113,7 +117,8 @@ def _expected_components(
     config: ForecastConfig, views: Sequence[MockView]
 ) -> tuple[list[Component], list[float]]:
     """Return each view's part in the likelihood, and then each view's mean number of objects."""
-    # The deviation from the form that a tolerance allows is shared by all the views.
+    # `model.tolerance` is the fraction by which the truth may deviate from the form. That deviation
+    # is shared by all the views.
     deviations: tuple[Fluctuation, ...] = ()
     tolerance = config.model.tolerance
     if isinstance(tolerance, float) and tolerance > 0:
@@ -124,7 +129,8 @@ def _expected_components(
     counts = []
     for index, view in enumerate(views):
         if cosmic_variance := view.fluctuation:
-            # With its modes at zero, the data are the median counts, a little below the mean.
+            # The modes are the unit normal variables of the cosmic variance. With them at zero, the
+            # data are the median counts, a little below the mean.
             _, component = view.expected(np.zeros(len(cosmic_variance.modes)), evolving=evolving)
             count = view.mean_count()
             fluctuations = (cosmic_variance, *deviations)
@@ -171,6 +177,7 @@ def _true_theta(posterior: Posterior, truth: MassFunction) -> Floats:
         true_values.get(name, prior_mean)
         for name, prior_mean in zip(space.names, space.prior_mean, strict=True)
     ]
+    # Under `model.mean_density`, the amplitude that is fitted is not the one that is reported.
     return posterior.from_reported(np.array(values))
 
 
@@ -179,4 +186,6 @@ def _centred_on(theta: Floats, prior: JointPrior) -> JointPrior:
 
     Only its precision then counts, as if it too had found the truth.
     """
-    return replace(prior, mean=prior.function(theta[None])[0])
+    # The prior is a normal in some quantities, which its `function` finds from the parameters.
+    (quantities,) = prior.function(theta[None])
+    return replace(prior, mean=quantities)
