@@ -1,7 +1,8 @@
 """What the readers of halo finders' files share: units, redshifts, boxes and particle masses.
 
 Here a *unit* is a plain number: how many Msun, or Mpc, one of the file's units is. It is None if
-the file does not state it. Whether it also carries h is each reader's own business.
+the file does not state it. If the file's units carry h, then Msun and Mpc here stand for Msun/h and
+Mpc/h. Each reader keeps track of that itself.
 """
 
 import math
@@ -19,12 +20,12 @@ CM_PER_MPC = 3.08567758e24
 KPC_PER_MPC = 1000
 
 PARTICLE_MASS_ROWS = 2000  # the opening rows from which a particle mass is worked out
-MOST_LOG_BYTES = 1 << 20  # that are read of a run's log or parameter file
+MOST_LOG_BYTES = 1 << 20  # no more than this is read of a run's log or parameter file
 REDSHIFT_DECIMALS = 9  # enough to lose the rounding error that makes z = 0 into 4e-16
 
 # Codes disagree on the solar mass by 0.03%, so a unit this near to a power of ten is that power.
 _ROUND_UNIT_TOLERANCE = 1e-3
-# The fraction by which mass per particle may vary, since compressed releases keep three digits.
+# The fraction by which mass per particle may vary, since some catalogues keep only three digits.
 _PARTICLE_MASS_SPREAD = 4e-3
 
 
@@ -56,7 +57,7 @@ def rounded_redshift(z: float | None) -> float | None:
 
 
 def redshift_at(scale_factor: float | None) -> float | None:
-    """Return z = 1/a − 1, rounded likewise, or None if the scale factor a is not stated."""
+    """Return z = 1/a − 1 without its rounding error, or None if no scale factor a is stated."""
     return rounded_redshift(1 / scale_factor - 1) if scale_factor else None
 
 

@@ -3,8 +3,9 @@
 A column is a one-dimensional dataset, `dataset/field` of a compound one, or `dataset[:, k]` of a
 two-dimensional one, with k from 0 as in numpy. That of a pandas DataFrame is `frame/name`.
 
-Its unit is the dataset's attribute `unit`, `units` or `Units`, or else what astropy saved beside
-its table. Values are missing where a column `NAME.mask` is true.
+A column's unit comes from the header that astropy saved beside its table. With no such header, it
+is the dataset's attribute `unit`, `units` or `Units`. Values are missing where a column `NAME.mask`
+is true. A *filter* is HDF5's word for a compression or other coding of a dataset's stored bytes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -47,10 +48,12 @@ class Hdf5Table:
     path: Path
 
     def names(self) -> list[str]:
+        """Return the columns that hold numbers."""
         with open_hdf5(self.path) as file:
             return columns_within(file, NUMBER_KINDS)
 
     def text_names(self) -> list[str]:
+        """Return the columns that hold text."""
         with open_hdf5(self.path) as file:
             return columns_within(file, STRING_KINDS)
 
@@ -65,7 +68,7 @@ class Hdf5Table:
                 return name
 
         columns = self.names()
-        # A master file may link to thousands of others, so they are opened only as a last resort.
+        # One file may link to thousands of others, so they are opened only as a last resort.
         if not any(_ends_in(f"/{column}", name) for column in columns):
             with open_hdf5(self.path) as file:
                 columns += linked_columns(file)
@@ -132,7 +135,10 @@ class Hdf5Table:
             return column not in file
 
     def _require(self, file: h5py.File, column: str) -> Location:
-        """Return where a column lies. It was resolved in the first file, and this may lack it."""
+        """Return where a column lies, or refuse a file that lacks it.
+
+        Columns are named from the first of a catalogue's files, so a later one may lack them.
+        """
         location = locate(file, column)
         if location is None:
             raise InputError(f"{self.path} has no dataset {column!r}, unlike the other files")
