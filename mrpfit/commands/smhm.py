@@ -29,10 +29,13 @@ def smhm(
 ) -> Result:
     """Match haloes to galaxies by abundance: n(>M) = n(>M★).
 
+    That is, haloes above the mass M are as numerous as galaxies above the stellar mass M★.
+
     Parameters
     ----------
     config : path or mapping, optional
-        Without one, Table 3 at z = 0 is matched to Baldry et al. (2012).
+        Without one, the haloes of Murray et al. (2018, Table 3) at z = 0 are matched to the
+        galaxies of Baldry et al. (2012).
     output : path, optional
         The folder for the results. Nothing is written unless this or the config names one.
     overrides : mapping, optional
@@ -45,7 +48,8 @@ def smhm(
     Returns
     -------
     Result
-        Its `summary` holds the `relation`, as log10 of masses in the working units.
+        Its `summary` holds the `relation`, as log10 of masses in Msun/h, or in Msun under
+        ``units: physical``.
 
     Examples
     --------
@@ -69,7 +73,7 @@ def smhm(
 
 
 def check(config: SmhmConfig, *, plots: bool, overwrite: bool) -> ResultsFolder | None:
-    """Validate the two mass functions and the output. Return any results folder."""
+    """Validate the two mass functions and the output. Return the results folder, if one is set."""
     mass_functions_of(config)
     names = [_CSV_NAME, *plot_names("smhm")]
     return claim_folder(config, "smhm", names, plots=plots, overwrite=overwrite)
