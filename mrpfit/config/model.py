@@ -32,6 +32,7 @@ from mrpfit.notices import Code, Notice, warn_caller
 
 MOST_STEPS = 100  # bins of a stepwise function
 _NARROWEST_STEP = 0.01  # dex
+_GREATEST_TOLERANCE = 0.5  # as a fraction of the mass function
 
 
 # The constraint that all matter is in haloes: ∫ M (dn/dM) dM = Ωm ρ_crit.
@@ -45,16 +46,20 @@ class MeanDensitySettings(Settings):
 
 
 def _number_or_mapping(value: Any) -> str:
+    """Return the tag that tells pydantic as which of the two a raw value is to be checked."""
     return "<mapping>" if isinstance(value, Mapping) else "<number>"
 
 
+# The order of a polynomial in ln(1+z).
 _Order = Annotated[Whole, Field(le=HIGHEST_POWER)]
+# One order, or a mapping from the names of parameters to their orders.
 _Evolution = Annotated[
     Annotated[_Order, Tag("<number>")] | Annotated[dict[str, _Order], Tag("<mapping>")],
     Discriminator(_number_or_mapping),
 ]
+# A fraction, or the word `auto`.
 _Tolerance = Annotated[
-    Annotated[NotNegative, Field(le=0.5), Tag("<number>")]
+    Annotated[NotNegative, Field(le=_GREATEST_TOLERANCE), Tag("<number>")]
     | Annotated[Literal["auto"], Tag("<name>")],
     Discriminator(name_or_number),
 ]
@@ -64,9 +69,9 @@ _Tolerance = Annotated[
 class ModelSettings(Settings):
     # `mrp`, `schechter`, `double_schechter` or `stepwise`, in any letter case.
     form: str = "mrp"
-    # The parameters that are held, and their values.
+    # The parameters that are held, and their values. One whose value is None is not held.
     fixed: dict[str, Number | None] = Field(default_factory=dict)
-    # The parameters whose default prior is replaced, and their priors.
+    # The parameters whose default prior is replaced, and their priors. None keeps the default.
     priors: dict[str, PriorSettings | None] = Field(default_factory=dict)
     # For `stepwise`: the bins' edges in log10 mass, in rising order.
     edges: Annotated[Several[LogMass], Field(min_length=2, max_length=MOST_STEPS + 1)] | None = None
@@ -117,6 +122,7 @@ class ModelSettings(Settings):
 
         set_elsewhere = {*self.fixed, *self.priors}
         if self.mean_density:
+            # That constraint sets the amplitude.
             set_elsewhere.add("ln_a")
         values = asdict(self.prior_from)
         held = {name: float(values[name]) for name in values if name not in set_elsewhere}
@@ -126,5 +132,6 @@ class ModelSettings(Settings):
                 "give a result to use its errors, or name in `model.priors` what is to be fitted"
             )
             warn_caller(Notice(Code.EXACT_PRIOR, message))
+        # `form` is marked as given, so that a forecast does not replace it with the truth's.
         changes = {"form": self.form, "fixed": {**held, **self.fixed}, "prior_from": None}
         return self.model_copy(update=changes)
