@@ -8,7 +8,9 @@ where n(m′) is the expected number for each dex of observed log mass m′, aft
 errors, and Λ is its integral between the limits. docs/methods.md, "Likelihoods", gives the form for
 errors that differ. The sum is taken over the catalogue's *digest*: its moments in fine cells.
 
-Masses and volumes are in the working units. Light cones and deep surveys of groups have subclasses.
+Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`. A *trend* is
+a dependence of the mass errors on mass. Light cones and deep surveys of groups have subclasses, but
+a *thin slice* of groups, which are all taken to be at one redshift, is served here.
 """
 
 from collections.abc import Callable, Iterator
@@ -65,12 +67,14 @@ class CatalogData(Dataset):
     tally : Tally
         Its digests.
     cloud : Cloud or None
-        Weighted points in log mass and in what sets each object's error, which is a softened ln σ
-        or ln of its number of members. It is None unless the fit takes each object's own error.
+        Weighted points in log mass and in each object's *error proxy*. That is ln(σ + 0.01), for an
+        error of σ dex, or ln of its number of members. It is None unless the fit takes each
+        object's own error.
     mean_error : float or None
         In dex; None for exact masses.
     histogram : Histogram
-        The observed log masses in B coarse bins, which the fit itself does not use.
+        The observed log masses in B coarse bins. They give χ², the plots and the rough curve, and
+        the likelihood is not summed over them.
     """
 
     section = "catalogs"
@@ -104,10 +108,12 @@ class CatalogData(Dataset):
 
     @property
     def n_halos(self) -> int:
+        """How many of its objects are fitted."""
         return self.n_data
 
     @property
     def box_volume(self) -> float | None:
+        """Its volume, if it may be a simulation's snapshot; None for a mock or a light cone."""
         if self.plan.info.mock or self.plan.cone:
             return None
         return self.plan.observation.volume
@@ -119,7 +125,10 @@ class CatalogData(Dataset):
 
     @property
     def mass_range(self) -> tuple[float, float]:
-        """The true log masses of its bins, with a margin, and as far as errors reach a limit."""
+        """The lowest and the highest true log mass that its data bear on.
+
+        They span its bins with a margin, but pass a limit only by the reach of the mass errors.
+        """
         observation = self.plan.observation
         bin_masses = self.rough_curve().log_mass
         reach = _ERROR_REACH * (self.mean_error or 0)
@@ -137,7 +146,11 @@ class CatalogData(Dataset):
         )
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        """Return its likelihood, with any mass offset and cosmic variance."""
+        """Return its likelihood, with any mass offset and cosmic variance.
+
+        `index` is its position among the fit's data sets, which goes into its parameters' names.
+        `halved_bins` halves the mass bins of the cosmic variance, to test that they do not matter.
+        """
         offset = offset_parameter(self.plan.settings.mass_offset, index)
         fluctuations: tuple[Fluctuation, ...] = ()
         if self.plan.variance:
@@ -171,7 +184,10 @@ class CatalogData(Dataset):
         return Component(sample.term, self.model_redshift)
 
     def refined(self, model: SeenModel, n_free: int) -> "CatalogData":
-        """Return it with the errors' trend under this model, or itself if there is no new one."""
+        """Return the data set with the errors' trend under this best fit, or itself if none is new.
+
+        `n_free`, the fit's number of free parameters, is not needed for a catalogue.
+        """
         fitter = self.prepared.completed.trend_fitter
         if fitter is None:
             return self
@@ -188,7 +204,11 @@ class CatalogData(Dataset):
         return CatalogData(prepared)
 
     def as_in_first_release(self) -> "CatalogData":
-        """Return it without any trend in the errors, rounding, or a cone's cosmic variance."""
+        """Return the data set with the likelihood of release 0.1.0, or itself if that is the same.
+
+        That has no trend in the errors and no rounded masses, and it gives a survey the cosmic
+        variance of a sphere of the same volume.
+        """
         has_trend = self.describe()["mass_error_trend"] is not None
         has_variance_of_cone = self.plan.variance and self.plan.variance.in_sphere
         if has_trend or self.plan.observation.rounding or has_variance_of_cone:
@@ -198,7 +218,10 @@ class CatalogData(Dataset):
     # Resampling
 
     def bootstrapped(self, rng: np.random.Generator) -> Component:
-        """Return ln L with each halo taken a Poisson number of times, so that the total varies."""
+        """Return ln L with each cell's count drawn from a Poisson distribution about its own.
+
+        The total varies too. Each cell of the digest keeps its mean and its spread.
+        """
 
         def poisson_factors(cell_counts: Floats) -> Floats:
             return rng.poisson(cell_counts) / cell_counts
@@ -206,6 +229,7 @@ class CatalogData(Dataset):
         return self.likelihood(self.tally.reweighted(poisson_factors))
 
     def jackknifed(self) -> list[Callable[[], Component]]:
+        """Return, for each of its sub-boxes, a function that makes the likelihood without it."""
         n_per_side = self.plan.settings.jackknife or 0
         n_regions = n_per_side**3
         return [partial(self._without_region, region, n_regions) for region in range(n_regions)]
@@ -240,7 +264,7 @@ class CatalogData(Dataset):
         return count(model)
 
     def objects_in_bins(self, edges: Floats) -> Floats | None:
-        """Return the counts that the pass made between the stepwise model's edges."""
+        """Return the counts between the stepwise model's edges, if they were made in reading."""
         return self.tally.step_counts
 
     def rough_curve(self) -> RoughCurve:
@@ -249,7 +273,8 @@ class CatalogData(Dataset):
         def count_bins(model: LnDensity) -> Floats:
             return self._chi2_counter(model)[1:-1]
 
-        # Stepwise bins take their slopes from this curve, so there only errors that blur count.
+        # Stepwise bins take their slopes from this curve. For them, errors that are too small to
+        # change a slope are taken as none.
         is_stepwise = bool(self.plan.observation.model_breaks)
         has_errors = self.has_blurring_errors if is_stepwise else bool(self.mean_error)
         return rough_curve_of(
@@ -302,7 +327,11 @@ class CatalogData(Dataset):
         return GroupChecker.of_thin_slice(box)
 
     def stray_warnings(self, model: SeenModel, drag: Callable[[Component], float]) -> list[Notice]:
-        """Return warnings of any few haloes that lie far from the others, and drag the fit."""
+        """Return warnings of any few haloes that lie far from the others, and drag the fit.
+
+        `model` is the best fit. `drag` takes a likelihood to stand in for this catalogue's, and
+        returns how far ln posterior then rises in a refit.
+        """
 
         def drag_on(others: Tally) -> float:
             return drag(self.likelihood(others))
@@ -328,13 +357,15 @@ class CatalogData(Dataset):
         }
 
     def fingerprint(self) -> dict[str, Any]:
+        """Return what decides its likelihood, to tell whether a stored chain is of these data."""
         return catalog_fingerprint(self.plan, self.tally, self.describe())
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
+        """Yield blocks of each row's likely true `log_mass`, and its `log_mass_error` in dex."""
         yield from debiased_blocks(self.plan, self.row_debiaser(model), model.offset)
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:
-        """Return what gives the mean and spread of each row's true log mass, unless it is exact."""
+        """Return what gives the mean and spread of each row's true log mass; None if exact."""
         plan = self.plan
         if plan.observation.scatter is None:
             return None

@@ -17,9 +17,10 @@ from mrpfit.engine.numerics.arrays import Floats, weighted_gram
 from mrpfit.engine.numerics.counting import pearson_merging_matrix
 from mrpfit.notices import Notice
 
-# The chance that good data fail any one check. A catalogue has up to seven.
+# The chance that good data fail a check, unless it sets its own. A catalogue has up to seven.
 FALSE_ALARM = 2e-3
-# A pattern that is tested is held constant among this many of the outermost objects at each end.
+# A polynomial that a check looks for in the counts, or excuses, is held constant among this many of
+# the outermost objects at each end. That keeps the check from resting on a few objects.
 N_OUTER = 20
 # An expected count is taken as at least this where it is a divisor.
 LEAST_COUNT = 1e-100
@@ -56,12 +57,13 @@ class Checker:
     def degrees_taken(self) -> float:
         """Return how many degrees of freedom the fit takes from this data set's χ².
 
-        It need not be a whole number.
+        It need not be a whole number. It follows from the information: minus the (P, P) Hessian of
+        this data set's ln L along the axes.
         """
         return _parameters_fixed_by(self.fitted.information)
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return the checks. Under a `poor_fit`, each allows for a smooth misfit of the form."""
+        """Return the checks. Under a `poor_fit`, each excuses a smooth misfit of the masses."""
         return Findings()
 
 
@@ -73,8 +75,8 @@ def fails(p_value: float | None) -> bool:
 def degrees_in_histogram(expected: Floats, jacobian: Floats) -> float:
     """Return the degrees of freedom that a fit takes from Pearson's χ² of a histogram.
 
-    They follow from the information Σ (∂μ)(∂μ)ᵀ/μ in the bins, once thin ones are merged as they
-    are for χ².
+    They follow from the information Σ (∂μ)(∂μ)ᵀ/μ in the bins, once those that expect few objects
+    are merged as they are for χ².
 
     Parameters
     ----------

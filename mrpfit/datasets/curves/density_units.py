@@ -4,8 +4,11 @@ The densities are in the config's `density_unit`, or else in the unit that their
 neither they are in the *default* unit: Mpc⁻³, with h³ if the masses have h. See docs/formats.md,
 "Densities".
 
-`roles` maps "value", and "error" or "error.lower" and "error.upper", among others, to the table's
-columns. The helpers' warnings lack their subject, and `density_scale` puts the table's name first.
+They are converted to the *working units*: h³ Mpc⁻³, or Mpc⁻³ under `units: physical`.
+
+`roles` maps the role of each column to its name in the table. The densities have the role "value".
+Their errors have "error", or else "error.lower" and "error.upper". The messages of the private
+functions' warnings lack their subject, and `density_scale` puts the table's name first.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,13 +28,15 @@ _NO_UNIT = ("", "-", "--", "---", "1", "dex", "log", "log10", "ln", "none", "dim
 _SIGNS_OF_A_UNIT = ("^", "*", "e-", "pc")
 # The kinds of error that have the densities' unit. The others are relative.
 _ABSOLUTE_ERRORS = ("linear", "bounds")
-# The h at which h70 is 1.
+# The h at which h70 = H0 / (70 km/s/Mpc) is 1.
 _H70 = 0.7
 
 
 @dataclass(frozen=True)
 class DensityScale:
-    """How a table's densities are brought into the working units. The defaults suit counts.
+    """How a table's densities are brought into the working units.
+
+    The defaults convert nothing, which suits a table of counts.
 
     Attributes
     ----------
@@ -40,9 +45,10 @@ class DensityScale:
     error_factors : mapping
         For columns of errors or bounds, by role, what brings them into the densities' unit.
     uses_h : bool
-        Whether any of these holds h.
+        Whether the value of h enters any of these factors.
     unit_text : str or None
-        The `density_unit` of the resolved config.
+        The `density_unit` of the *resolved* config, which is the one that is saved with the
+        results. It is the user's, or else the file's if that is taken as it stands.
     """
 
     factor: float = 1.0
@@ -106,6 +112,7 @@ def density_scale(
     _refuse_mixed_files(tables, roles, choices.asked or choices.default)
 
     unit = choices.chosen
+    # The unit of a dn/dM is multiplied by that of mass. Any other is already per volume alone.
     per_volume = unit.times_mass(mass_unit)
     if mass_unit_assumed and per_volume.h_power != choices.default.h_power:
         message = (
@@ -155,6 +162,7 @@ def _unit_text(table: Table, column: str) -> str | None:
 
 
 def _as_unit(text: str | None) -> DensityUnit | None:
+    """Return the unit of density that a text names; None if there is none that can be read."""
     return DensityUnit.parse_or_none(text) if text else None
 
 
@@ -163,7 +171,7 @@ def _unit_choices(
 ) -> _UnitChoices:
     """Return the units that the densities could be in.
 
-    The file's is ignored if it is per unit mass, and `density_kind` is not.
+    The file's is ignored if it is per unit mass while `density_kind` names no dn/dM.
     """
     stated = _as_unit(stated_text)
     if stated and stated.per_mass and not settings.per_mass:

@@ -8,7 +8,10 @@ This follows Murray et al. 2018, §7.1. All galaxies are put at the survey's mea
 4. The stellar mass–halo mass (SMHM) relation gives the mean number n̄ of galaxies above that limit
    in a halo of each mass. The number of members is Poisson, and sets the group's mass error.
 
-Results are in the working units, unless they are said to be in h units (Mpc/h).
+Results are in the *working units*, unless they are said to be in Mpc/h. Those are Msun/h and Mpc/h,
+or Msun and Mpc under `units: physical`. Areas are in square degrees. "Table 3" is the paper's MRP
+parameters as functions of redshift and cosmology.
+
 `group_surveys.py` handles deep surveys, fitted richness and mass offsets.
 """
 
@@ -56,7 +59,7 @@ _DEPTH_NODES = 6
 _NODE_THICKNESS = 1e-3
 # There is a warning if the thin slice miscounts the groups by this factor.
 _TOO_THICK = 1.25
-# Below this ln n_gal, no galaxy is taken to be seen.
+# Below this ln n_gal, in the working units, no galaxy is taken to be seen.
 _LEAST_LN_DENSITY = -40
 # How many stellar-mass limits, and curves of n̄, are remembered.
 _CACHED_LIMITS = 256
@@ -69,12 +72,13 @@ class Survey:
     Attributes
     ----------
     settings : SurveySettings
-        Its settings, which refer to no file, and in which any SMHM relation is fixed.
+        Its settings, which refer to no file, and give any SMHM relation by its parameters or by
+        those of the haloes that it is matched to.
     info : SurveyInfo
         What the summary says of it.
     thickness : callable
-        Returns the number of groups in many thin slices, over that in the one which is assumed.
-        It is worked out only on request.
+        It returns the number of groups when the survey's depth is integrated over, divided by the
+        number in the thin slice. That is worked out only on request.
     shape : ConeShape
         Its near and far ends in Mpc/h, and its share of the sky.
     """
@@ -152,9 +156,9 @@ def survey_of(
     limits : MassLimits
         The limits on the groups' observed log mass.
     units : Units
-        The working units. If they have no h, the default is taken.
+        The working units. If they have no h, it is `DEFAULT_H`.
     omega_m : float or None
-        The matter density, for distances in a flat universe. None means the default.
+        The matter density, for distances in a flat universe. None means `OMEGA_M`.
     halos : MassFunction, optional
         The haloes to which the SMHM relation is matched, unless `given` has `matched_to`. With
         neither, they are those of Table 3.
@@ -190,6 +194,7 @@ def _survey_info(
 ) -> SurveyInfo:
     """Return the survey's size, from its area or from its number of galaxies."""
     sky_volume = thin_slice.sky_volume / density_factor
+    # The settings give either the area or the number of galaxies.
     n_galaxies = settings.n_galaxies or 0
     area = settings.area or WHOLE_SKY * n_galaxies / seen.galaxy_density / sky_volume
     volume = sky_volume * area / WHOLE_SKY
@@ -220,6 +225,7 @@ def _thickness(
         node_slice = slice_of(ends, omega_m)
         with suppress(InputError):  # So far away that no group is seen.
             node_richness = populations.seen_in(node_slice).richness
+            # This is the node's weight times dV/dz, which is its slice's volume over its Δz.
             node_volume = weight * node_slice.sky_volume / (z * _NODE_THICKNESS)
             integrated += node_volume * node_richness.group_density(halos, log_mmin, log_mmax)
 
@@ -229,7 +235,7 @@ def _thickness(
 
 
 def thick_slice_warnings(factors: Mapping[str, float]) -> list[Notice]:
-    """Return one warning for all the surveys or designs that a thin slice miscounts.
+    """Return one warning for all the surveys, real or planned, that a thin slice miscounts.
 
     `factors` maps the name of each to its `Survey.thickness`.
     """

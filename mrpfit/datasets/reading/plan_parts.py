@@ -1,6 +1,7 @@
 """The parts of a plan that are found alike for a catalogue's rows and for its saved digests.
 
-A *plan* is a catalogue's settings, completed from its file. `name` is what messages call the
+A *plan* is a catalogue's settings, completed from its file. A *digest* holds the moments of its
+objects in fine cells, and can be fitted in place of the rows. `name` is what messages call the
 catalogue, and a function that takes `warnings` appends its own to that list.
 """
 
@@ -35,7 +36,7 @@ def omega_m_of(
 ) -> float | None:
     """Return the Ωm that the config `asked` for, or else the one that the file `stated`.
 
-    If the config only repeats the file's value, the file's digits are kept.
+    If the config only repeats the file's value, perhaps rounded, the file's digits are kept.
     """
     if asked and stated and not restates(asked, [stated]):
         message = f"{name} states omega_m = {stated:.4g}; the config's {asked:g} is used"
@@ -45,7 +46,12 @@ def omega_m_of(
 
 
 def needs_h(settings: CatalogSettings, units: Units) -> bool:
-    """Return whether h enters even when no mass is converted."""
+    """Return whether the fit needs the value of h, even if no mass has to be converted.
+
+    It does for cosmic variance from theory, and for a survey whose groups get their members from
+    the stellar mass–halo mass relation. In units without h, it also does for any survey, and for
+    a column of redshifts.
+    """
     survey = settings.survey
     if is_from_theory(settings.cosmic_variance) or (survey and survey.uses_relation):
         return True

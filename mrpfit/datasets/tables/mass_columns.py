@@ -1,4 +1,7 @@
-"""Find which column of a table holds its masses, and in which unit they are written."""
+"""Find which column of a table holds its masses, and in which unit they are written.
+
+The CDS is the Strasbourg data centre, whose tables write the unit of a logarithm in brackets.
+"""
 
 import math
 import re
@@ -14,12 +17,13 @@ from mrpfit.units import MassUnit, Units
 
 # In solar masses. Anything lighter is a logarithm.
 LIGHTEST_HALO = 1e4
-# A log10 mass above this is refused, wherever a file lists one.
+# A log10 mass above this is refused, wherever a file lists one. The mass is in solar units.
 HEAVIEST_POSSIBLE = 20.0
 
 # A column that would reach this log10 mass, if it were read as logarithms, is linear.
 _HEAVIEST_LOG = 17.5
-# The rows, or bytes of text, that are looked at to tell logarithms from linear masses.
+# This many rows are looked at to tell logarithms from linear masses; in a text table, this many
+# bytes.
 _OPENING_ROWS = 1 << 16
 # The start of a logarithmic unit as the CDS writes it, such as [10+10Msun].
 _CDS_FACTOR = re.compile(r"\[\s*10[+-]\d")
@@ -30,7 +34,8 @@ _MOST_PLACEHOLDERS = 2
 def only_mass(catalog: Catalog, name: str) -> str:
     """Return the mass to fit if the config names none, or ask the user for one.
 
-    It is the catalogue's only mass definition or only column, or else its column `mass`.
+    It is the catalogue's only mass definition, such as m200c, or its only column, or else its
+    column `mass`. `name` is what the message calls the catalogue.
     """
     choices = list(catalog.masses) or catalog.tables[0].names()
     if len(choices) == 1:
@@ -44,7 +49,11 @@ def only_mass(catalog: Catalog, name: str) -> str:
 
 
 def unit_to_read(asked: str | None, stated: MassUnit | None, units: Units) -> MassUnit:
-    """Return the unit in which masses are read: the config's, the file's, or the working unit."""
+    """Return the unit in which masses are read.
+
+    It is the one that the config `asked` for, or else the one that the file `stated`, or else that
+    of the fit's `units`.
+    """
     return MassUnit.parse(asked or str(stated or units.mass))
 
 
