@@ -1,8 +1,9 @@
 """Whether a mass function is used at the masses that it was made for.
 
-A stepwise function holds only between its outer edges, and that of a cosmology only over the masses
-at which it was fitted to theory. A smooth form that was fitted to data has no such limits. All
-masses are log10, in the function's own units.
+A stepwise function holds only between the outer edges of its bins. Those edges are its model's
+`breaks`, and no other model has any. A function that was derived from a cosmology holds only over
+the masses at which it was fitted to theory. A smooth form that was fitted to data has no such
+limits. All masses are log10, in the function's own units.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,10 @@ _FAR_OUTSIDE = 1.0  # dex; a cosmology's function may be used this far past its 
 
 
 def describe_function(function: MassFunction) -> dict[str, Any]:
-    """Return the summary's entries for its form, and for the masses within which it holds."""
+    """Return the summary's entries for its form, and for the masses within which it holds.
+
+    `valid_log_mass` is the least and the greatest of those, or None if it has no such limits.
+    """
     edges = function.model.breaks
     is_limited = function.origin.is_cosmology or edges
     entries: dict[str, Any] = {
