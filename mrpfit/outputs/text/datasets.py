@@ -1,6 +1,7 @@
 """The lines that `fit`, `sample` and `digest` print about each data set.
 
-An *entry* is one data set's dict in the summary's list of `catalogs` or of `curves`.
+An *entry* is one data set's dict in the summary's list of `catalogs` or of `curves`. The summary
+is described in docs/outputs.md. Numbers are printed in the units in which it holds them.
 """
 
 from pathlib import Path
@@ -38,12 +39,14 @@ def curve_lines(entry: Summary) -> list[str]:
     if entry["kind"] == "counts":
         size = f"{entry['n_halos']:,} haloes in {entry['n_points']:,} bins"
     elif entry["n_limits"]:
+        # This many of the points are only upper or lower limits.
         size = f"{entry['n_points']:,} points (limits: {entry['n_limits']})"
     else:
         size = f"{entry['n_points']:,} points"
     limits = f"{number(entry['log_mmin'])} <= log M <= {number(entry['log_mmax'])}"
     details = [
         f"residuals {entry['rms']:.2%} rms, {entry['max_residual']:.2%} at most",
+        # A table does not count the haloes in those rows, so only the rows are printed.
         _rows_left_out(entry["rows_left_out"], n_halos=entry["rows_left_out"]),
     ]
     return [f"{_name(entry)}: {size}, {limits}", *_indented(details)]
@@ -83,7 +86,11 @@ def _mass_limits(entry: Summary) -> str:
 
 
 def _file_facts(entry: Summary) -> str:
-    """Return which mass was read from a halo finder's file, and what it states; else nothing."""
+    """Return a file's format, the mass that was read, and what is known of its simulation.
+
+    The text is empty for arrays in memory and for mrpfit's own catalogues. It is also empty unless
+    at least two facts are known, so a plain table with only a box size gets no such line.
+    """
     if entry["format"] in ("arrays", "mrpfit"):
         return ""
     facts = stated_values(entry)
@@ -138,6 +145,7 @@ def _error_trend(trend: Summary) -> str:
         phrase = f"a formula of {follows} (ln sigma changes by {change})"
     else:
         phrase = f"a fitted trend with {follows} (ln sigma changes by {change})"
+    # This is the fitted error, in dex, of objects far below the limit.
     if "faint_sigma" in trend:
         phrase += f", reaching {trend['faint_sigma']:.2g} dex below the limit"
     return phrase
