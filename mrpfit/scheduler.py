@@ -1,7 +1,7 @@
 """What a batch scheduler or an MPI launcher says in the environment.
 
 A *task* is one of the processes that `mpiexec` or `srun` starts together, and its *rank* is its
-number among them, from 0.
+number among them, from 0. A *step* is Slurm's word for one such launch within a job.
 """
 
 import os
@@ -9,6 +9,7 @@ import os
 # What PBS, Torque, LSF and Grid Engine call the cores that they allot.
 _CORE_COUNTS = ("NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC", "NSLOTS")
 # What Open MPI, MPICH and Intel MPI, MVAPICH, Cray's launcher and srun call the number of tasks.
+# Cray's counts only those on this node.
 _TASK_COUNTS = (
     "OMPI_COMM_WORLD_SIZE",
     "PMI_SIZE",
