@@ -3,9 +3,9 @@
 A shell is a slice of the cone in distance. Structure gives a shell of volume V a density that
 varies by the fraction √(P/V), for some power P. If the shells scatter about a quadratic in distance
 by more than their counts allow, P is found from that scatter, and the quadratic is a trend only if
-it stands out from structure of that size. See docs/checks.md, "A trend or structure".
+it stands out from structure of a few times that power. See docs/checks.md, "A trend or structure".
 
-Distances, volumes and P are comoving, and in the working units.
+Distances, volumes and P are comoving, and in the working unit of length: Mpc/h, or Mpc.
 """
 
 import math
@@ -56,6 +56,7 @@ class RadialCounts:
     edges : (S + 1,) array
         The distances that bound the shells.
     seen, expected : (S,) arrays
+        The numbers of objects in the catalogue, and under the fitted model.
     trend_p_value : float or None
         The chance of so strong a trend, beside the structure that the shells show. It is None if
         the fit has left no trend to test.
@@ -63,8 +64,9 @@ class RadialCounts:
         The chance that unclustered objects would depart from the model as far as these do. It is
         None if nothing can be tested.
     rms, rms_about_trend : float
-        The fractional scatter of the shells' densities beyond their noise, √((χ² − dof)/N) for N
-        objects. The first is about the model, and the second about the best trend.
+        The fractional scatter of the shells' densities beyond their noise, √(k (χ² − dof)/N) for N
+        objects, where k is the table's `variance_inflation`. The first is about the model, and the
+        second about the best trend.
     beyond_structure : bool
         Whether the shells differ by more than any structure could make them.
     """
@@ -80,7 +82,11 @@ class RadialCounts:
 
     @classmethod
     def of(cls, shells: Shells, table: CountTable, row_shells: Integers) -> "RadialCounts":
-        """Return the counts of a table, whose row i lies in the shell `row_shells[i]`."""
+        """Return a table's counts summed in shells, with the results of the tests.
+
+        Each row of the `table` holds the seen and expected counts at one distance or range of
+        distance. Row i lies in the shell `row_shells[i]`.
+        """
         expected_by_row = table.expected.sum(axis=1)
         shell_labels = merged_labels(sums_by(row_shells, expected_by_row), _LEAST_EXPECTED)
         row_labels = shell_labels[row_shells]
@@ -110,9 +116,9 @@ class RadialCounts:
 
 
 def _greatest_power(cone: Cone) -> float:
-    """Return `_GREATEST_POWER` in the working units, if the cone knows what they are."""
-    mpc_per_h = cone.distances.unit if cone.distances else 1.0
-    return _GREATEST_POWER * mpc_per_h**3
+    """Return `_GREATEST_POWER` in the working unit, taken as Mpc/h if the cone lacks one."""
+    length_of_mpc_per_h = cone.distances.unit if cone.distances else 1.0
+    return _GREATEST_POWER * length_of_mpc_per_h**3
 
 
 @dataclass(frozen=True)
@@ -145,7 +151,8 @@ class _Modes:
         shell_trends : (S, n) array
             Each trend's change in the ln density of each shell.
         """
-        # What a unit change in each shell's ln density adds to the whitened scores.
+        # The whitener turns the excess counts into independent unit normals, if there is no
+        # structure. The response is what a unit change in each shell's ln density adds to those.
         response = scores.whitener @ scores.covariance
         # Structure adds P · response · diag(1/V) · responseᵀ to their covariance.
         sensitivities, axes = np.linalg.eigh((response / volumes) @ response.T)
@@ -201,7 +208,8 @@ class _Modes:
         if chi2_tail(self.chi2(0, about_trend=True), dof) > _P_VALUE_OF_STRUCTURE:
             return chi2_tail(self._gain_from_trend(0), self.n_trends)
 
-        # The power is itself estimated, so the tail is that of F(2, dof), or less for one trend.
+        # The power is itself estimated, so this is the tail of F(2, dof) beyond gain/2. If only one
+        # trend is left to test, that overstates the chance.
         gain = self._gain_from_trend(_LARGE_SCALE_FACTOR * self._power_about_trend())
         return float((1 + gain / dof) ** (-dof / 2))
 

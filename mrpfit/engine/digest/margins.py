@@ -1,9 +1,11 @@
 """How closely the objects of a light cone approach its stated bounds.
 
-A cell of the joint digest spans 0.1 dex of a flux limit and 12% in distance. That serves the
+A cone's catalogue is reduced to a *digest*, which keeps moments in cells of mass and distance. A
+cell is 1/8 deep in ln distance, over which a flux limit rises by 0.1 dex. That serves the
 likelihood, which is smooth, but it hides a gap between a stated bound and the first objects. So the
 pass over a catalogue also keeps the ends of the distances, and a fine histogram of *height*: an
-object's log10 mass less the limit at its distance, in dex.
+object's log10 mass less the limit at its distance, in dex. The *limit* is the higher of `log_mmin`
+and the cone's own limit on mass.
 """
 
 import math
@@ -27,14 +29,15 @@ class Margins:
     Attributes
     ----------
     nearest, furthest : float
-        The ln comoving distances of those two objects, in the working units.
+        The ln comoving distances of the nearest and the furthest object, in Mpc/h or Mpc.
     height_counts : (len(HEIGHT_EDGES) − 1,) array or None
         The counts between `HEIGHT_EDGES`; the two outer bins hold all that lie beyond. None if
         there is no limit, or if the objects were cut again after they were counted.
     log_mmin : float
-        The lower limit on log mass under which the heights were measured.
+        The `log_mmin` that went into the limit when the heights were counted. The fit's may differ.
     distance_step : float
-        The step to which the catalogue's distances or redshifts are rounded, or zero.
+        The step to which the catalogue's distances or redshifts are rounded, in that column's
+        unit. It is zero if they are not rounded.
     """
 
     nearest: float = math.inf
@@ -63,7 +66,7 @@ def count_heights(heights: Floats, weights: Floats | None) -> Floats:
     bins take all that lie beyond them.
     """
     n_bins = len(HEIGHT_EDGES) - 1
-    places = heights * _BINS_PER_DEX
-    places += _BINS_PER_SIDE
-    np.clip(places, 0, n_bins - 1, out=places)
-    return np.bincount(places.astype(np.intp), weights, n_bins).astype(float)
+    bin_numbers = heights * _BINS_PER_DEX
+    bin_numbers += _BINS_PER_SIDE
+    np.clip(bin_numbers, 0, n_bins - 1, out=bin_numbers)
+    return np.bincount(bin_numbers.astype(np.intp), weights, n_bins).astype(float)

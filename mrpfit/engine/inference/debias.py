@@ -3,6 +3,10 @@
 Under a trial model, each halo is spread over its likely true masses. The model is then fitted to
 those as if they were exact, and the two steps are repeated. This reaches the maximum of the full
 likelihood, but slowly when the errors are wide.
+
+A *term* is one data set's part of ln L, as a weighted sum over a few nodes that stand for its
+haloes. `rough` is a rough estimate of ln dn/dlog10 M where the data lie. It gives a search its
+start, and locates the ridge on which ln A and log H★ trade off, along which the steps are bent.
 """
 
 from dataclasses import replace
@@ -41,10 +45,10 @@ def fit_and_debias(posterior: Posterior, rough: RoughCurve) -> Peak:
 
 
 def finish_stalled(posterior: Posterior, rough: RoughCurve, peak: Peak) -> Peak:
-    """Return the end of a search, resumed if it stalled from where its model puts the true masses.
+    """Return the `peak` as it is, or if its search stalled, the end of a second search from there.
 
-    Under wide errors they lie far from the observed ones. The `rough` curve then misplaces the
-    ridge along which the search bends its steps.
+    Under wide errors the true masses lie far from the observed ones, so `rough` misplaces the
+    ridge. The second search locates it from the true masses that the model at `peak` implies.
     """
     if peak.converged or not np.isfinite(peak.value):
         return peak
@@ -74,15 +78,16 @@ def _with_debiased_masses(posterior: Posterior, theta: Floats) -> Posterior:
     for index, component in enumerate(posterior.components):
         term = component.term
         if isinstance(term, ScatteredTerm) and _counts_halos(term):
-            ell = posterior.term_inputs(theta[None], index)[0]
-            debiased[index] = replace(component, term=term.debiased(ell))
+            ln_density = posterior.term_inputs(theta[None], index)[0]
+            debiased[index] = replace(component, term=term.debiased(ln_density))
     return posterior.with_data(debiased)
 
 
 def _counts_halos(term: ScatteredTerm) -> bool:
     """Return whether the term's weights stand for haloes.
 
-    A free radial density gives negative weights, which are no haloes to de-bias.
+    Under `radial_density: free`, a light cone's ln L also subtracts ln of the expected count at
+    each distance. That gives negative weights, which are no haloes to de-bias.
     """
     weights = term.weights
     return bool(weights.sum() > 0 and weights.min() > _MOST_NEGATIVE_WEIGHT * weights.max())

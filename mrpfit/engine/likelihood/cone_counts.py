@@ -6,9 +6,10 @@ thick. At uniform density, a cell of volume V at the distance r and the redshift
     dN/dm′ = V ∫ f φ(m, z) p(m′ | m) dm.
 
 Here m is true and m′ observed log10 mass, and φ = dn/dlog10 M. The selection f(·, r) is taken at m
-or at m′, and p is the distribution of the mass errors. Masses and distances are in the working
-units. A *cloud* is a set of weighted points in m′, ln r and the *error proxy*, which is ln σ,
-softened. See "Light cones" in docs/methods.md.
+or at m′, and p is the distribution of the mass errors. Masses and distances are in Msun/h and
+Mpc/h, or in Msun and Mpc. A *cloud* is a set of weighted points in m′, ln r and the *error proxy*,
+which is ln(σ + 0.01) for an error of σ dex. A *stretch* is a factor on σ that depends on mass, flux
+or distance. See "Light cones" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -61,8 +62,10 @@ def expected_cloud(
 
     Parameters
     ----------
+    model : callable
+        It takes log masses and redshifts to ln φ.
     classes : pair of (S,) arrays, optional
-        Error proxies and their shares of the objects, in place of those of the observation.
+        S error proxies and the share of the objects that has each, in place of the observation's.
     breaks : sequence of float
         Log masses that no step of the grid may straddle.
     """
@@ -100,11 +103,12 @@ class _MassSteps:
 
     def seen_in(self, cone: Cone) -> Floats:
         """Return the (n_steps, n_cells) chances of being seen, averaged across each step."""
-        places = [self.centres + place * self.widths for place in _PLACES_IN_STEP]
-        return np.mean([cone.cell_fractions(log_mass) for log_mass in places], axis=0)
+        log_masses = [self.centres + place * self.widths for place in _PLACES_IN_STEP]
+        return np.mean([cone.cell_fractions(log_mass) for log_mass in log_masses], axis=0)
 
 
 def _true_steps(population: Population) -> _MassSteps:
+    """Return even steps over the true masses at which a halo can be seen, and a margin above."""
     centres = np.arange(population.low, population.high + _HEAVY_MARGIN, _STEP)
     return _MassSteps(centres, np.full(len(centres), _STEP))
 
@@ -131,8 +135,8 @@ def _observed_steps(
 def _halos_per_dex(cone: Cone, model: ConeLnDensity, log_mass: Floats) -> Floats:
     """Return the (n_masses, n_cells) values of V φ(m, z), before any selection."""
     z = cone.redshift_at(cone.centres)
-    ell = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
-    return exp_or_zero(ell).reshape(len(log_mass), -1) * cone.volumes
+    ln_density = model(log_mass.repeat(len(z)), np.tile(z, len(log_mass)))
+    return exp_or_zero(ln_density).reshape(len(log_mass), -1) * cone.volumes
 
 
 def _counts_with_errors(
@@ -178,14 +182,15 @@ def _blurred(
     seen = true_counts if cone.on_true_mass else true_counts * cone.cell_fractions(true)
     shell_counts = sums_by(cone.shells, seen.sum(axis=0))
     blurred = np.zeros((len(observed), len(cone.volumes)))
-    for part in cone_slices(cone, shell_counts):
-        errors = errors_at(scatter, part.distance)
+    for cone_slice in cone_slices(cone, shell_counts):
+        errors = errors_at(scatter, cone_slice.distance)
         _, greatest_stretch = stretch_range(errors)
         reach = scatter_reach(errors, sigma * greatest_stretch)
         # The mass that is selected ends at the limit. The other runs on as far as errors reach.
-        lightest = cone.selection_of(part.weights).lightest
+        lightest = cone.selection_of(cone_slice.weights).lightest
         rows = observed > lightest - (reach if cone.on_true_mass else _STEP)
         columns = true > lightest - (_STEP if cone.on_true_mass else reach)
         density = observed_density(errors, sigma, observed[rows], true[columns], _LEAST_ERROR)
-        blurred[np.ix_(rows, part.cells)] = density @ true_counts[np.ix_(columns, part.cells)]
+        cells = cone_slice.cells
+        blurred[np.ix_(rows, cells)] = density @ true_counts[np.ix_(columns, cells)]
     return blurred

@@ -1,8 +1,11 @@
 """The integrals over true mass in each shell of a light cone whose objects have mass errors.
 
 A *shell* is a slice of the cone, an eighth of an e-fold of distance thick. Each is treated as a
-survey of its own, with its own selection. All shells share one quadrature over true mass, so their
-rows can stand in one matrix. See "Light cones" in docs/methods.md.
+survey of its own, with its own selection. Its *kernel* does the integrals, each as a row of weights
+on dn/dlog10 M at fixed true masses. All shells share those masses, so their rows can stand in one
+matrix. See "Light cones" in docs/methods.md.
+
+An object's *error proxy* is ln(σ + 0.01), for a mass error of σ dex.
 """
 
 from dataclasses import dataclass, replace
@@ -17,16 +20,15 @@ from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.observation import Observation
 
-# The tiles in which a shell's objects are condensed, along log mass and the error proxy. They are
-# coarser than usual, since a shell has few objects, and shares its work with many others.
+# A shell's objects are replaced by `order` polynomial nodes in each tile of this `width`, along log
+# mass and then along the error proxy. These tiles are coarser than usual, since a shell has few
+# objects, and shares its work with many others.
 _SHELL_TILES = (Tile(width=0.45, order=7), Tile(width=0.9, order=5))
 
 
 @dataclass(frozen=True)
 class ShellKernels:
     """A cone's objects, and the kernels that turn dn/dlog10 M into their densities and counts.
-
-    An *error proxy* is the value that sets an object's mass error: ln σ, softened.
 
     Attributes
     ----------
@@ -35,11 +37,12 @@ class ShellKernels:
     by_shell : list of Kernel
         That of each shell, from near to far. All have the `points` of `whole`.
     objects : Cloud
-        Weighted points in observed log10 mass and error proxy.
+        Weighted points in observed log10 mass and error proxy, which is their `covariate`.
     object_shells : array
         The shell of each of those points.
-    class_proxies, class_counts : (S,) arrays
-        The classes of error in the whole cone: their error proxies, and their numbers of objects.
+    class_proxies, class_counts : (n_classes,) arrays
+        A few error proxies that stand for those of all the cone's objects, and the number of
+        objects that each stands for.
     """
 
     whole: Kernel
@@ -53,12 +56,15 @@ class ShellKernels:
     def of(
         cls, cone: Cone, cloud: JointCloud, observation: Observation, shells: list[Observation]
     ) -> "ShellKernels":
-        """Return the kernels, given the `observation` of the whole cone and those of its shells."""
+        """Return the kernels, given the `observation` of the whole cone and those of its shells.
+
+        `cloud` holds the objects, as weighted points in log mass, ln distance and error proxy.
+        """
         assert observation.scatter
         objects = cloud.without_distance()
         class_proxies, class_counts = condense_covariate(objects.covariate, objects.weights)
 
-        # The shared quadrature must pause wherever the selection of any shell has a kink.
+        # The shared quadrature needs a panel's edge wherever any shell's selection has a kink.
         breaks = np.unique(np.concatenate([shell.selection.breaks for shell in shells]))
         with_breaks = replace(observation, selection=replace(observation.selection, breaks=breaks))
         all_proxies = np.concatenate([objects.covariate, class_proxies])

@@ -74,7 +74,7 @@ class ParameterGroup(NamedTuple):
 
 
 class MovedModel(NamedTuple):
-    """The model for a function that has been moved, and the (P,) `change` to add to `theta`."""
+    """A curve moved in mass and density: its `model`, and the (P,) `change` to add to `theta`."""
 
     model: "Model"
     change: Floats
@@ -84,6 +84,8 @@ class MovedModel(NamedTuple):
 class Derived:
     """A quantity that results report beside the parameters, such as log H_T.
 
+    H_T is the turnover mass, whose logarithmic bin holds the most matter.
+
     Attributes
     ----------
     label : str
@@ -92,7 +94,8 @@ class Derived:
         It takes (..., P) parameters to (...) values, which are NaN where the quantity does not
         exist.
     stands_for : str
-        The parameter whose default prior gives way to a prior on this quantity, in the evidence.
+        The parameter that it could replace, as log H_T could log H★. If this quantity is given a
+        prior, the evidence uses that in place of the parameter's default prior.
     per_unit : float
         The change of that parameter for each unit of this quantity.
     """
@@ -183,7 +186,7 @@ class Model:
     def to_reported(self) -> Callable[[Floats], Floats] | None:
         """The function from its (..., P) parameters to those that results report, if they differ.
 
-        They differ only under `mean_density`, where the fitted amplitude is not ln A.
+        They differ only for `mean_density.NormalisedModel`, whose fitted amplitude is not ln A.
         """
         return None
 
@@ -245,7 +248,10 @@ class Model:
         return np.stack([quantity.function(thetas) for quantity in self.derived.values()], axis=-1)
 
     def moved(self, mass_dex: float, density_dex: float) -> MovedModel:
-        """Return what moves the curve of dn/dlog10 M up by so many dex in mass, and in density."""
+        """Return the model and the change of `theta` that raise the curve's masses and densities.
+
+        Both moves are in dex. Only a stepwise model is itself changed, since its edges move.
+        """
         per_dex_of_density = np.array(
             [parameter.per_dex_of_density for parameter in self.parameters]
         )

@@ -15,9 +15,10 @@ _STEP = 1e-4
 
 
 def trial_moves(size: int) -> Floats:
-    """Return the (B, size) changes of the parameters at which a function is needed.
+    """Return the (B, size) changes of `size` parameters at which a function is needed.
 
     They are zero, each h eᵢ, each −h eᵢ, each h (eᵢ + eⱼ), and each −h (eᵢ + eⱼ), in that order.
+    The pairs run over every i and every j, so B = 1 + 2 size + 2 size².
     """
     singles = _STEP * np.eye(size)
     pairs = (singles[:, None] + singles).reshape(-1, size)

@@ -2,6 +2,9 @@
 
 Log masses are rounded if their distinct values all lie on even steps. They are then fitted as bins,
 and the mass limits move to the bins' edges. See "Rounded masses" in docs/methods.md.
+
+The masses are known from their *digest*, which keeps their count, mean and spread in *cells* about
+0.001 dex wide. A *tally* holds that digest, and the numbers of rows that were left out.
 """
 
 import math
@@ -39,6 +42,9 @@ _FINEST_DISTANCE_STEP = 1e-4
 _ROUND_DIGITS = (5, 2, 1)
 # The relative error of a distance that was stored in single precision.
 _SINGLE_PRECISION = 2e-7
+
+# This is added to both counts of a ratio, since either may be zero.
+_COUNT_PADDING = 0.5
 
 # The direction in log mass from each limit towards the haloes.
 _UPWARD = 1
@@ -85,7 +91,8 @@ def find_distance_step(coordinates: Floats, furthest: float) -> float:
     """
     if len(coordinates) < _FEWEST_DISTANCES:
         return 0.0
-    # The opening rows of a sorted file may hold one value, which shows only its number of decimals.
+    # These may be the first rows of a sorted file, and all alike. They then show only their number
+    # of decimals, so only powers of ten are tried.
     is_varied = len(np.unique(coordinates)) >= _FEWEST_VALUES
     leading_digits = _ROUND_DIGITS if is_varied else (1,)
     power = math.floor(math.log10(furthest))
@@ -100,7 +107,10 @@ def find_distance_step(coordinates: Floats, furthest: float) -> float:
 
 
 def with_any_rounding(observation: Observation, tally: Tally) -> Observation:
-    """Return the observation with any rounding that its masses show, and limits that suit that."""
+    """Return the observation with any rounding that its masses show, and limits that suit that.
+
+    Masses that are stated to be whole numbers of particles are not searched.
+    """
     rounding = None if observation.particle_mass else find_rounding(tally.digest)
     if rounding is None:
         return observation
@@ -126,6 +136,7 @@ def _moved_limit(
     if not math.isfinite(limit):
         return limit
     step = rounding.step
+    # The outermost bin that is kept is the first whose centre is on or inside the limit.
     n_steps = math.ceil(inward * (limit - rounding.origin) / step - _OFF_STEP)
     centre = rounding.origin + inward * step * n_steps
     share_within_limit = min(0.5 + inward * (centre - limit) / step, 1)
@@ -135,7 +146,8 @@ def _moved_limit(
         return masses.counts[np.abs(from_centre) < step / 2].sum()
 
     # A power law through the bins one and three steps further in predicts a full bin's count.
-    ratio_per_bin = ((count_in_bin(1) + 0.5) / (count_in_bin(3) + 0.5)) ** 0.5
+    ratio_over_two_bins = (count_in_bin(1) + _COUNT_PADDING) / (count_in_bin(3) + _COUNT_PADDING)
+    ratio_per_bin = ratio_over_two_bins**0.5
     count_if_full = count_in_bin(1) * ratio_per_bin
     # The threshold is the geometric mean of the counts of a full bin and of a cut one.
     is_full = count_in_bin(0) >= math.sqrt(share_within_limit) * count_if_full
