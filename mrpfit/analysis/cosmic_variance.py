@@ -24,7 +24,8 @@ _MOST_SHIFT = 0.1  # in σ: how far halving the bins may move a parameter withou
 def cosmic_variance_of(problem: Problem, index: int) -> Fluctuation | None:
     """Return the cosmic variance of the data set at this position, if it has any.
 
-    Its other fluctuations are the deviations from the form, which data sets share.
+    A `Fluctuation` is any such log-normal factor. A data set's others are the deviations from the
+    fitted form that `model.tolerance` allows, which data sets share.
     """
     shared_names = {deviation.name for deviation in problem.deviations.get(index, ())}
     for fluctuation in problem.posterior.components[index].fluctuations:
@@ -36,8 +37,8 @@ def cosmic_variance_of(problem: Problem, index: int) -> Fluctuation | None:
 def shift_with_halved_bins(problem: Problem, laplace: Laplace) -> float:
     """Return the most, in σ, that a reported parameter moves when the bins are halved.
 
-    `laplace` is at the best fit with the bins as they are. The result is NaN if no data set has
-    cosmic variance.
+    The modes are not among those parameters. `laplace` holds the best fit and its errors, with the
+    bins as they are. The result is NaN if no data set has cosmic variance.
     """
     if not any(cosmic_variance_of(problem, index) for index in range(len(problem.datasets))):
         return math.nan
@@ -64,7 +65,8 @@ def describe_cosmic_variance(
     """Return one data set's `cosmic_variance` for the summary, under that key, if it has any.
 
     At the centre of each bin it gives `sigma`, the spread of ln of the factor before the fit, and
-    the `ln_factor` that was inferred. `shift` is the `shift_with_halved_bins`.
+    the `ln_factor` that was inferred. The `correlation_length` is in dex, and `shift` is the
+    `shift_with_halved_bins`.
     """
     fluctuation = cosmic_variance_of(problem, index)
     if fluctuation is None:

@@ -2,7 +2,9 @@
 
 The signs are listed in docs/methods.md, "When a fit cannot be trusted". A parameter is
 *unconstrained*, or *loose*, if the posterior has no maximum in it, runs into a bound, or gives it
-an error above its own limit. It is *weakly fixed* if its error is above a quarter of that limit.
+an error above its limit, `Parameter.loose`. That is 1 dex for log H★, and β itself for β; some
+parameters have none. It is *weakly fixed* if its error is above a quarter of that limit.
+
 Throughout, `laplace` is the Gaussian that matches the posterior at the best fit.
 """
 
@@ -134,7 +136,7 @@ def _skew_warnings(posterior: Posterior, laplace: Laplace) -> list[Notice]:
 
 
 def _sharpness_warnings(posterior: Posterior, theta: Floats) -> list[Notice]:
-    """Return a warning if the cut-off's sharpness, such as β, is more than the digest resolves."""
+    """Return a warning if the cut-off's sharpness, such as β, is too great for an accurate ln L."""
     cut_off = posterior.model.hints.cut_off
     if cut_off is None:
         return []
@@ -167,7 +169,7 @@ def judge_chain(
     posterior : Posterior
         The one that the walkers explored.
     samples : (n_samples, P) array
-        Whole parameter vectors, after the burn-in.
+        Vectors of all P parameters, fixed ones included, after the burn-in.
     diagnostics : Diagnostics
         Of those samples.
     steps, more_steps : int
@@ -223,7 +225,7 @@ def _unconverged_chain_warning(diagnostics: Diagnostics, steps: int, more_steps:
 
 
 def long_tail_warnings(posterior: Posterior, laplace: Laplace, verdict: Verdict) -> list[Notice]:
-    """Return why a chain with this `verdict` cannot be trusted, if `fit` would accept its data."""
+    """Return a warning if long tails spoil a chain with this `verdict`, but not the best fit."""
     if verdict.status == "ok":
         return []
     is_skewed = verdict.unconstrained or weakly_fixed(posterior, laplace)

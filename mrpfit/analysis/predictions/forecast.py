@@ -1,9 +1,10 @@
 """`forecast`: a grid of designs, the errors of each, and the best of them.
 
 A *design* is one survey of groups, or some boxes that are fitted jointly. Each of those is a
-*section* of the config. A list of values in a section makes a grid, with a design for every
-combination. The *truth* is the config's `mass_function`, and the *model* is what would be fitted to
-the data (docs/methods.md, "Forecasts"). A design's *flags* say why its forecast does not hold.
+*section* of the config. Lists of values in a section give it several *variants*, and the grid has a
+design for every combination. The *truth* is the config's `mass_function`, and the *model* is what
+would be fitted to the data (docs/methods.md, "Forecasts"). A design's *flags* say why its forecast
+does not hold, or why it cannot be carried out.
 """
 
 import math
@@ -38,7 +39,8 @@ from mrpfit.stored.serialise import plain
 
 # A rise in χ² that a histogram of some twenty bins shows more often than not.
 _VISIBLE_MISFIT = 25.0
-_SAME_VALUE = 1e-3  # a fixed value within this fraction of the true one is taken as that
+# A fixed value within this fraction of the true one raises no warning.
+_SAME_VALUE = 1e-3
 # A design's flags are named as the warnings that count them.
 _FLAG_MEANINGS = {
     Code.EXCEEDS_SKY: "more than the whole sky is needed",
@@ -71,13 +73,14 @@ class DesignGrid:
 
         model = model_of(settings, self.universe.units)
         _check_model(self.config, model, truth)
-        self._earlier = read_earlier_function(settings, model, self.universe.units)
+        # The earlier fit that `model.prior_from` names, if any.
+        self._prior_function = read_earlier_function(settings, model, self.universe.units)
         _check_supported(self.config)
 
         self._grid = _grid_of(self.config)
-        # Viewing the first design refuses bad settings before any work is done.
+        # Working out what the first design would see refuses bad settings before any forecast.
         for section in self._grid[0]:
-            self.universe.view(section, 0, settings.edges or ())
+            self.universe.view(section, index=0, fitted_edges=settings.edges or ())
         self.designs = _differing_settings(self._grid)
 
     def forecast(self) -> CommandFindings:
@@ -111,14 +114,15 @@ class DesignGrid:
         """Return the forecast of one design."""
         if self.config.survey:
             (survey,) = sections
-            return forecast_survey(self.config, self.universe, self._earlier, survey)
-        return forecast_boxes(self.config, self.universe, self._earlier, sections)
+            return forecast_survey(self.config, self.universe, self._prior_function, survey)
+        return forecast_boxes(self.config, self.universe, self._prior_function, sections)
 
     def _warnings(self, forecasts: Sequence[Forecast], best: dict[str, int] | None) -> list[Notice]:
         """Return the warnings about the truth, the designs, the model and the config's keys."""
         config = self.config
         truth = self.universe.function
         all_sections = [section for sections in self._grid for section in sections]
+        # A survey's true count of groups, over that of the one thin slice which is assumed.
         thicknesses = {
             _design_name(design): forecast.thickness
             for design, forecast in zip(self.designs, forecasts, strict=True)
