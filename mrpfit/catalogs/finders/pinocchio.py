@@ -54,6 +54,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         redshift=float(first_line["z"]),
         particle_mass=_particle_mass(table),
         whole_particle_columns=("mass",),
+        # A fit starts at the least halo that is listed, unless it is told otherwise.
         usual_particles=least_particles,
         least_particles={"mass": least_particles},
         chunk=_chunk(stream.path, parameters),
@@ -81,7 +82,9 @@ def _box_size(parameters: Mapping[str, float], *, per_h: bool) -> float | None:
     if not box_size or is_stated_per_h == per_h:
         return box_size
     h = parameters.get("Hubble100")
-    return h and (box_size * h if per_h else box_size / h)
+    if not h:
+        return h
+    return box_size * h if per_h else box_size / h
 
 
 def _particle_mass(table: TextTable) -> float | None:
@@ -93,7 +96,7 @@ def _particle_mass(table: TextTable) -> float | None:
 
 
 def _chunk(path: Path, parameters: Mapping[str, float]) -> Chunk | None:
-    """Return what is known of the file's set, or None if its name has no chunk number."""
+    """Return a `Chunk` with the snapshot's number of files, or None if this is no chunk of one."""
     if chunk_name(path).number is None:
         return None
     return Chunk(n_chunks=round(parameters.get("NumFiles", 0)) or None)
