@@ -1,8 +1,11 @@
 """Complete the description of how a catalogue was observed, from what its objects show.
 
-A catalogue's *plan* holds its settings as they stood before the pass over it, and the *tally* holds
-the digests that the pass left. Only those can show that every error is zero, what volume the Vmax
-imply, where the masses start, whether they are rounded, and whether the errors follow a formula.
+A catalogue's *plan* holds its settings as they stood before its rows were read. The *tally* holds
+the *digests* to which the rows were reduced: counts and moments in fine cells. Only those can show
+that every error is zero, what volume the Vmax imply, where the masses start, whether they are
+rounded, and whether the errors follow a formula. An object's Vmax is the volume in which it could
+have been seen.
+
 See docs/methods.md, "Likelihoods" and "Errors that depend on mass".
 """
 
@@ -38,9 +41,9 @@ class CompletedPlan:
     plan : ReadingPlan
         Its `observation` is the one to fit.
     cloud : Cloud or None
-        Weighted points in log mass and *error proxy*, which is what sets an object's error: a
-        softened ln σ, or ln of its number of members. It is None if the masses are exact, if all
-        have one error, or if a model stands in for the listed errors.
+        Weighted points in log mass and *error proxy*, which is what sets an object's error:
+        ln(σ + 0.01) for σ in dex, or ln of its number of members. It is None if the masses are
+        exact, if all have one error, or if a model stands in for the listed errors.
     warnings : tuple of Notice
         About what was added.
     trend_fitter : TrendFitter or None
@@ -59,7 +62,7 @@ class CompletedPlan:
         return replace(self, warnings=(*self.warnings, *warnings))
 
     def with_modelled_errors(self, errors: Scatter | None) -> "CompletedPlan":
-        """Return it with these errors in place of each object's own. None means exact masses."""
+        """Return a copy with these errors in place of the listed ones; None means exact masses."""
         observation = replace(self.plan.observation, scatter=errors)
         return replace(self.with_observation(observation), cloud=None)
 
@@ -98,7 +101,7 @@ def _with_listed_errors(plan: ReadingPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_volume_from_vmax(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
-    """Return it with the volume and selection that the objects' Vmax imply, if they list one."""
+    """Return the plan with the volume and selection that the objects' Vmax imply, if any."""
     plan = completed.plan
     selection = plan.settings.selection
     if not (selection and "vmax" in tally.pairs):
@@ -110,7 +113,7 @@ def _with_volume_from_vmax(completed: CompletedPlan, tally: Tally) -> CompletedP
 
 
 def _with_lower_limit(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
-    """Return it with `log_mmin` at the lightest halo, if nothing else bounds the masses below."""
+    """Return the plan with `log_mmin` at the lightest halo, if the masses have no lower bound."""
     plan = completed.plan
     if plan.observation.bounded_below:
         return completed
@@ -128,7 +131,7 @@ def _with_lower_limit(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_rounding(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
-    """Return it with any rounding that the masses show, and a warning if they look like bins."""
+    """Return the plan with any rounding of the masses, and a warning if they look like bins."""
     observation = with_any_rounding(completed.plan.observation, tally)
     rounded = completed.with_observation(observation)
     rounding = observation.rounding
@@ -144,7 +147,7 @@ def _with_rounding(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_error_model(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
-    """Return it with a formula of mass in place of the listed errors, if they follow one.
+    """Return the plan with a formula of mass in place of the listed errors, if they follow one.
 
     Otherwise it is made ready to seek a trend after the first fit.
     """
@@ -161,7 +164,7 @@ def _with_error_model(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_variance_of_sphere(completed: CompletedPlan) -> CompletedPlan:
-    """Return it with the cosmic variance of a sphere, where theory gave that of a cone."""
+    """Return the plan with the cosmic variance of a sphere, where theory gave that of a cone."""
     variance = completed.plan.variance
     if not (variance and variance.in_sphere):
         return completed

@@ -1,7 +1,9 @@
 """A light cone's distances, as all its checks need them. Galaxies and groups share this.
 
-A distance r is comoving, and in the working units. The catalogue's own column may hold redshifts
-instead; a *listed* value is one in the terms of that column.
+A distance r is comoving, in Mpc/h or Mpc. The catalogue's own column may hold redshifts instead; a
+*listed* value is one in the terms of that column. The *limit* is the least log mass that is kept at
+each distance. The *digest* holds the objects' counts and moments, in cells of log mass, ln r and
+*error proxy*, which is the value that sets an object's mass error.
 """
 
 from dataclasses import dataclass
@@ -61,7 +63,7 @@ class ConeDistances:
         """
         if self.tally.margins:
             return self.tally.margins
-        # The objects may reach the ends of those shells.
+        # In ln r, a cell of the digest is one shell deep. The objects may reach the shells' ends.
         origin = self.cone.shell_origin
         shell_numbers = np.floor(CELLS_PER_UNIT * (self.cell_ln_distances - origin))
         ln_nearest = origin + shell_numbers.min() / CELLS_PER_UNIT
@@ -80,9 +82,10 @@ class ConeDistances:
 
     @property
     def blurring_step(self) -> float:
-        """That step, if rounding to it has moved objects below the limit; and otherwise zero.
+        """The `step` if rounding to it has moved objects below the limit, and otherwise zero.
 
-        If it has moved none, the catalogue was cut at the listed values, and is sharp at those.
+        Such objects show that the catalogue was cut before it was rounded, which blurs the limit.
+        If there are none, it was cut at the listed values, and the limit is sharp.
         """
         counts_by_height = self.margins.height_counts
         if counts_by_height is None:

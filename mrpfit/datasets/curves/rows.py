@@ -4,6 +4,8 @@ Each column is known by its *role*. The roles are "mass" (or "mass.lower" and "m
 "value", which is the density or the count. Where the config names a column for them, there are also
 "error" (or "error.lower" and "error.upper"), "bin_width", "redshift" and "mass_error". See
 docs/config.md, "A curve".
+
+The working units are Msun/h and Mpc/h, or Msun and Mpc.
 """
 
 import math
@@ -36,7 +38,7 @@ from mrpfit.units import MassUnit, Units
 
 # In a column of logarithms, values up to this, such as −99, stand for an empty bin.
 EMPTY_LOG = -90
-# So does a 0, if the values at the neighbouring masses are below this.
+# So does a 0, if the logarithm that is interpolated there from the filled bins is below this.
 _FAR_BELOW_ZERO = -1
 
 # In dex: how far a bin's edge may pass the edge of a stepwise model, and still be within it.
@@ -53,7 +55,7 @@ _HIGHEST_REDSHIFT = 50
 
 @dataclass(frozen=True)
 class CurveRows:
-    """The rows of a table that `where` keeps. Every array has one value for each of them.
+    """The rows of a table that pass the config's `where`. Every array has a value for each.
 
     Attributes
     ----------
@@ -71,7 +73,7 @@ class CurveRows:
     mass_unit : MassUnit
         The unit in which the masses are written.
     density_factor : float
-        What brings a linear density into the working unit of volume.
+        What multiplies a linear density, to bring its volume into the working unit.
     h : float or None
         The h that converted the densities or the masses, if any did.
     below_limit, above_limit : bool arrays
@@ -98,11 +100,11 @@ class CurveRows:
         roles = _columns_by_role(settings, catalog, name)
         first_table = catalog.tables[0]
         mass_column = first_table.resolve(roles.get("mass") or roles["mass.lower"])
-        stated = stated_mass_unit(
+        stated_unit = stated_mass_unit(
             catalog, first_table, mass_column, asked=settings.mass_unit is not None
         )
-        mass_unit = unit_to_read(settings.mass_unit, stated, units)
-        _refuse_mixed_mass_units(catalog, mass_column, stated, mass_unit)
+        mass_unit = unit_to_read(settings.mass_unit, stated_unit, units)
+        _refuse_mixed_mass_units(catalog, mass_column, stated_unit, mass_unit)
         refuse_copies(catalog, [mass_column, first_table.resolve(roles["value"])])
 
         table = SmallTable.read(name, catalog, list(roles.values()), where=settings.where)
@@ -112,7 +114,7 @@ class CurveRows:
 
         scale = DensityScale()
         if not settings.counts:
-            assumed = not (stated or settings.mass_unit)
+            assumed = not (stated_unit or settings.mass_unit)
             scale = density_scale(
                 name, catalog.tables, roles, settings, mass_unit, units, mass_unit_assumed=assumed
             )
@@ -135,7 +137,7 @@ class CurveRows:
             above_limit=above_limit,
             warnings=[
                 *table.warnings,
-                *_override_warnings(name, stated, mass_unit),
+                *_override_warnings(name, stated_unit, mass_unit),
                 *scale.warnings,
             ],
         )
@@ -166,6 +168,7 @@ class CurveRows:
             with np.errstate(divide="ignore"):
                 return np.log(values)
 
+        # Values that all lie from 0 to 1 are far more likely to be linear densities.
         if not ((values < 0) | (values >= 1)).any():
             raise InputError(
                 f"{self.name}: the densities do not look like logarithms; check `density_kind`, "
@@ -318,11 +321,11 @@ def _holds_natural_logs(settings: CurveSettings) -> bool:
 def _rescaled_errors(
     columns: Mapping[str, Floats], factors: Mapping[str, float], settings: CurveSettings
 ) -> dict[str, Floats]:
-    """Return the linear errors or bounds of each role in `factors`, multiplied by its factor."""
+    """Return the errors or bounds of each role in `factors`, rescaled by its factor."""
     if settings.error_kind != "bounds" or not settings.logarithmic:
         return {role: columns[role] * factor for role, factor in factors.items()}
 
-    # The bounds of logarithms are logarithms.
+    # The bounds of logarithms are logarithms, so they are shifted.
     rescaled = {}
     for role, factor in factors.items():
         bounds = columns[role]

@@ -4,7 +4,10 @@ The counts at log10 mass m vary by the fraction s(m) = b(m) δ_rms, where b is t
 Tinker et al. (2010) and δ_rms is the rms linear density in the volume. The log-normal factor of
 mean one that has this variance has, in its natural logarithm, the spread
 
-    σ(m) = √ln(1 + s²).
+    σ(m) = √ln(1 + s²),
+
+which is capped at `LARGEST_SIGMA`. A cone's *depth* is the distance at which it ends. That of a
+mass is the distance within which it is seen.
 
 The engine's theory is in Msun/h and Mpc/h. `h_unit` is the size of either in the working unit:
 1, or 1/h under `units: physical`.
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 # The greatest σ that a fit takes.
 LARGEST_SIGMA = 2.0
 
-# The mean distance in a full cone, as a share of its depth.
+# The mean distance in a cone that starts at the observer, as a share of its depth.
 _MEAN_DISTANCE = 0.75
 # A light cone's variance is worked out for this many depths, and interpolated between them.
 _N_DEPTHS = 5
@@ -52,7 +55,8 @@ def sigma_from_theory(
     Parameters
     ----------
     volume : float
-        The data's volume in the working unit. It is NaN under a `vmax` selection.
+        The data's volume in the working unit. It is NaN if the volume is to come from each object's
+        Vmax, and that is refused.
     data_z, data_omega_m : float or None
         Those of the data, if they are known. The values in `theory` come first.
     shape : ConeShape, Cone or None
@@ -71,10 +75,10 @@ def sigma_from_theory(
     cosmology = Cosmology(omega_m, sigma_8, units.h or PLANCK_H, **theory.spectrum)
 
     if isinstance(shape, Cone):
-        log_mass_h, scatter = _scatter_in_light_cone(cosmology, z, shape, h_unit)
+        log_mass_h, count_rms = _count_rms_in_light_cone(cosmology, z, shape, h_unit)
     else:
-        log_mass_h, scatter = count_fluctuation(cosmology, z, shape or volume / h_unit**3)
-    sigma = np.sqrt(np.log1p(scatter**2))
+        log_mass_h, count_rms = count_fluctuation(cosmology, z, shape or volume / h_unit**3)
+    sigma = np.sqrt(np.log1p(count_rms**2))
     return log_mass_h + math.log10(h_unit), np.minimum(sigma, LARGEST_SIGMA)
 
 
@@ -87,13 +91,15 @@ def _redshift(
     if data_z is not None:
         return data_z
     if isinstance(shape, Cone):
-        return float(shape.redshift_at(np.array(_MEAN_DISTANCE * shape.shape.far)))
+        cone = shape
+        mean_distance = _MEAN_DISTANCE * cone.shape.far
+        return float(cone.redshift_at(np.array(mean_distance)))
     raise InputError(
         "cosmic variance from theory needs the redshift; set `cosmic_variance.theory.z`"
     )
 
 
-def _scatter_in_light_cone(
+def _count_rms_in_light_cone(
     cosmology: "Cosmology", z: float, cone: Cone, h_unit: float
 ) -> tuple[Floats, Floats]:
     """Return log masses in Msun/h, and s for the part of the cone in which each is seen.
@@ -110,17 +116,17 @@ def _scatter_in_light_cone(
     )
     depths = np.geomspace(least_depth, far, _N_DEPTHS)
 
-    scatter_by_depth = []
+    rms_by_depth = []
     for depth in depths:
         nearer_part = ConeShape(near / h_unit, depth / h_unit, cone.shape.sky_fraction)
         # The masses are the same at every depth.
-        log_mass_h, scatter = count_fluctuation(cosmology, z, nearer_part)
-        scatter_by_depth.append(scatter)
-    scatter_by_mass = np.array(scatter_by_depth).T  # (n_masses, n_depths)
+        log_mass_h, count_rms = count_fluctuation(cosmology, z, nearer_part)
+        rms_by_depth.append(count_rms)
+    rms_by_mass = np.array(rms_by_depth).T  # (n_masses, n_depths)
 
     depth_seen = np.interp(log_mass_h + math.log10(h_unit), cone.log_masses, cone.depths)
     interpolated = [
         np.interp(ln_depth, np.log(depths), row)
-        for ln_depth, row in zip(np.log(depth_seen), scatter_by_mass, strict=True)
+        for ln_depth, row in zip(np.log(depth_seen), rms_by_mass, strict=True)
     ]
     return log_mass_h, np.array(interpolated)

@@ -2,6 +2,8 @@
 
 Rounding can take an object that passed a flux limit to just below it. Such objects are kept, by
 widening the limit by half a step in log mass and in distance (docs/methods.md, "Rounded masses").
+
+A *plan* says how a catalogue is to be read, and the *pass* is the one reading of all its rows.
 """
 
 from contextlib import suppress
@@ -16,7 +18,7 @@ from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.rounding import find_distance_step, find_rounding
 from mrpfit.errors import InputError
 
-# The rows, or bytes of text, that are looked at before the pass.
+# Before the pass, this many rows of a binary file are looked at, or this many bytes of a text file.
 _OPENING_ROWS = 1 << 16
 
 
@@ -42,8 +44,8 @@ def _opening_rows(plan: ReadingPlan) -> KeptRows:
     """Return those of the first file's opening rows that are within the limits."""
     values = first_rows(plan.catalog.tables[0], plan.read_columns, _OPENING_ROWS)
     columns = dict(zip(plan.read_columns, values, strict=True))
-    # No message about these rows is shown, so their numbers serve as their names.
-    kept, _ = filter_rows(plan, Block(columns, str))
+    # No message about these rows is shown, so `str` may name each by its index.
+    kept, _ = filter_rows(plan, Block(columns, where=str))
     return kept
 
 
@@ -55,7 +57,8 @@ def _distance_step(cone: Cone, opening: KeptRows) -> float:
 
 def _with_margins(plan: ReadingPlan, opening: KeptRows) -> ReadingPlan:
     """Return the plan with margins of half a step, if those keep all the opening rows."""
-    rounding = find_rounding(MassDigest.of(opening.values["mass"], plan.scale))
+    log_mass_digest = MassDigest.of(opening.values["mass"], plan.scale)
+    rounding = find_rounding(log_mass_digest)
     mass_step = rounding.step if rounding else 0.0
     if not (mass_step or plan.distance_step):
         return plan

@@ -1,4 +1,8 @@
-"""Read a small table whole: a curve, a covariance, a selection or a cosmic variance."""
+"""Read a small table whole: a curve, a covariance, a selection function or a cosmic variance.
+
+`name` is what messages call the table. `where` is the config's key that keeps only the rows with
+given values in some columns.
+"""
 
 import os
 from collections import Counter
@@ -121,7 +125,7 @@ def _read_blocks(
 
 
 def _block_warnings(name: str, blocks: Sequence[_PlacedBlock]) -> list[Notice]:
-    """Return the blocks' warnings, and then those of the lines that were not plain rows."""
+    """Return the blocks' warnings, and then those of doubtful lines, such as a row of totals."""
     warnings: list[Notice] = []
     unread: Counter[str] = Counter()
     for placed in blocks:
