@@ -47,7 +47,11 @@ class _ErrorPanel(NamedTuple):
 
 
 def dependence_plot_names(config: CosmoConfig) -> list[str]:
-    """Return the names of the files. The plots need a scan, and just one fit for each cosmology."""
+    """Return the names of the plots' files.
+
+    There are none if there is no scan, or if each cosmology is fitted over several ranges of mass
+    or at several overdensities.
+    """
     theory = config.theory or TheorySettings()
     if any(len(getattr(theory, key) or ()) > 1 for key in (*RANGE_KEYS, "overdensity")):
         return []
@@ -60,7 +64,11 @@ def dependence_plot_names(config: CosmoConfig) -> list[str]:
 def plot_dependence(
     config: CosmoConfig, residuals: Sequence[Residual], summary: Summary
 ) -> dict[str, bytes]:
-    """Return the files of the plots that apply. There is a residual for each of the results."""
+    """Return the contents of the plots' files, by name.
+
+    For each of the summary's results, `residuals` has ln(MRP / theory) against log mass, both for
+    the fitted MRP and for Table 3's.
+    """
     if not dependence_plot_names(config):
         return {}
     results = summary["results"]
@@ -68,7 +76,8 @@ def plot_dependence(
     labels = _parameter_labels(is_per_h(summary))
 
     draw_all = partial(_draw_scans, scans=scans, labels=labels)
-    files = render("dependence", (1 + 2.3 * len(scans), 9), draw_all)
+    size_in_inches = (1 + 2.3 * len(scans), 9)
+    files = render("dependence", size_in_inches, draw_all)
     if "z" in scans:
         draw_turnover = partial(
             _draw_scans, scans={"z": scans["z"]}, labels={"log_ht": labels["log_ht"]}
