@@ -8,11 +8,12 @@ where p is the distribution of the errors, sampled at whole steps of the grid an
 1. The size of an error is a given σ, times any *stretch*: a factor that depends on true mass, and
 in a light cone on distance too. A stretch may be a mixture of several factors, each with a chance.
 
-`scatter.observed_density` gives p as a density between any two sets of masses, at one distance;
-the checks need their own matrices because they blur the counts at every distance again for each
-free parameter, and so share a few matrices, which conserve the counts, among all the distances.
+`scatter.observed_density` gives p as a density between any two sets of masses, at one distance.
+The checks of a fitted light cone (`cone_grid`) blur the counts at every distance, and again for
+each free parameter. So they share a few matrices, which conserve the counts, among all distances.
 
-The grid has T observed and T′ true log masses, and the counts are at D distances.
+The grid has T observed log masses. There are T′ true ones, which go on further at each end. The
+counts are at D distances. Log masses are log10, and all is in the working units (see `units`).
 """
 
 import math
@@ -66,7 +67,7 @@ def cells_reached(scatter: Scatter, sigma: float, step: float) -> int:
 
 @dataclass(frozen=True)
 class ErrorBlur:
-    """The errors of one class of objects. Calling it blurs counts with them.
+    """The errors of a class of objects that have the same σ. Calling it blurs counts with them.
 
     Attributes
     ----------

@@ -1,6 +1,8 @@
 """Cutting a digest at a log mass that lies inside its cells.
 
-A digest is a fine histogram of log mass, whose cells each keep a count, a mean and a variance.
+A digest is a fine histogram of log mass, whose cells each keep a count, a mean and a variance. A
+*tally* holds that digest and any coarser ones, which have *covariates* such as error or distance.
+
 A cell does not say on which side of the cut each of its haloes lies. They are taken to be spread
 evenly over the range that has the cell's mean and variance, which is mean ± √3 σ. The number on
 each side is then wrong only by the binomial noise of one cell, 0.001 to 0.002 dex wide.
@@ -8,8 +10,8 @@ each side is then wrong only by the binomial noise of one cell, 0.001 to 0.002 d
 Masses that are whole numbers of particles are not spread evenly. There each is taken to fill the
 half particle on either side, and the cut is moved to lie between two of them.
 
-Log masses are log10. They and the particle mass are in the working units. See "The digest" in
-docs/methods.md.
+Log masses are log10. They and the particle mass are in the working units, Msun/h or Msun. See
+"The digest" in docs/methods.md.
 """
 
 import math
@@ -45,7 +47,8 @@ _Coarse = TypeVar("_Coarse", bound=CovariateDigest)
 def particle_mass_shown(digest: MassDigest) -> float | None:
     """Return the mass of which the lightest haloes are whole multiples, if there is one.
 
-    Only cells that hold a single mass can show it, and those end at about 700 particles.
+    Only cells that hold a single mass can show it. Those end at about 700 particles, above which a
+    cell is wide enough to hold several masses.
     """
     is_tied = digest.holds_one_mass(_FEWEST_TIED_HALOS)
     masses = 10 ** digest.means[:_CELLS_SEARCHED][is_tied[:_CELLS_SEARCHED]]
@@ -54,6 +57,7 @@ def particle_mass_shown(digest: MassDigest) -> float | None:
     # Counting the steps across the whole range averages over the masses' rounding.
     gaps = np.diff(masses)
     n_steps = np.round(gaps / gaps.min()).sum()
+    # One step is one particle, so the mass of each is about the range over `n_steps`.
     n_particles = np.round(masses * n_steps / np.ptp(masses))
     if n_particles[0] < 1:
         return None
@@ -81,6 +85,7 @@ def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper:
     counts in a stepwise model's bins are left out.
     """
     if upper:
+        # A halo on the limit is kept, so those that go start just beyond its tolerance.
         shares = 1 - _shares_above(tally.digest, limit + 2 * _ON_THE_CUT, particle_mass)
     else:
         shares = _shares_above(tally.digest, limit, particle_mass)
@@ -92,7 +97,7 @@ def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper:
     }
     margins = tally.margins
     if margins and (shares < 1).any():
-        # Its histogram still counts the objects that were cut off.
+        # A cone's histogram of mass above its limit would still count the objects that are cut off.
         margins = replace(margins, height_counts=None)
     return Tally(
         digest=cut.of_masses(),
@@ -122,7 +127,7 @@ def _shares_above(digest: MassDigest, log_mass: float, particle_mass: float | No
     is_divided = starts_below & ends_above & (digest.spreads > TIED_SPREAD)
     for index in np.flatnonzero(is_divided):
         variance = digest.spreads[index] ** 2 + uniform_variance(dex_per_particle)
-        half_width = math.sqrt(3 * variance)
+        half_width = math.sqrt(3 * variance)  # of an even spread with that variance
         share = np.clip(0.5 + (digest.means[index] - cut) / (2 * half_width), 0, 1)
         shares[index] = round(share * digest.counts[index]) / digest.counts[index]
     return shares
@@ -219,8 +224,9 @@ def _part_of_cells(moments: Floats, cut: float, n_kept: float, *, upper: bool) -
     covariances = moments[1 + n_axes :] / counts - means[i] * means[j]
 
     variance = np.maximum(covariances[0], _LEAST_VARIANCE)
-    low = means[0] - np.sqrt(3 * variance)
-    high = means[0] + np.sqrt(3 * variance)
+    half_width = np.sqrt(3 * variance)  # of an even spread with that variance
+    low = means[0] - half_width
+    high = means[0] + half_width
     if upper:
         kept_low = low
         kept_high = np.clip(cut + _ON_THE_CUT, low, high)

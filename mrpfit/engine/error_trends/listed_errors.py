@@ -8,8 +8,12 @@ The *height* h is log10 of the flux over its limit, if the baseline is that limi
 broken lines, fitted by least squares with a prior that keeps them straight where there are few
 objects. `flux_formula` and `flux_trend` both start from this fit.
 
-Masses and distances are in the working units. See "Errors that follow flux or distance" in
-docs/methods.md.
+The fit sees the objects as a *cloud*: weighted points with the moments of the catalogue's digest,
+which is a fine histogram. A point's *error proxy* is the observable that sets its σ. A *shell* is
+one of the cone's steps in ln r.
+
+Masses and distances are in the working units (see `units`). See "Errors that follow flux or
+distance" in docs/methods.md.
 """
 
 import math
@@ -123,8 +127,8 @@ class ErrorSample:
 
     Attributes
     ----------
-    baseline : (n_cells + 1,) array
-        The log mass of zero height, at each of `cone.edges`.
+    baseline : (n_edges,) array
+        The log mass of zero height, at each of the distances `cone.edges`.
     heights, ln_distances, ln_sigmas, weights : (n_points,) arrays
         Each point's observed height, ln r and listed ln σ, and the objects that it stands for.
     groups : (n_points,) integer array
@@ -177,7 +181,10 @@ class ErrorSample:
         return _number_pairs(rows, shells)
 
     def stretch(self, by_height: Stretch, knots: Knots, coefficients: Floats) -> ConeStretch:
-        """Return the errors in dex, from e^A as a table and from the coefficients' B."""
+        """Return σ = e^A · e^B in dex, as a function of mass and distance.
+
+        `by_height` is a table of e^A. Only B is taken from the `coefficients`.
+        """
         ln_edges = np.log(self.cone.edges)
         by_distance = np.exp(knots.of_distance(coefficients, ln_edges))
         return ConeStretch(by_height, ln_edges, self.baseline, by_distance)
@@ -190,6 +197,7 @@ class ListedErrors:
     Attributes
     ----------
     coefficients : (n_knots,) array
+        The best A and then B, at the `knots`.
     misfits : (n_points,) array
         Each point's ln σ less A + B, or zero for the few that lie below the sample's `faint_end`.
     """
@@ -261,7 +269,10 @@ def _possible_baselines(cone: Cone) -> list[Floats]:
 
 
 def _knots_for(sample: ErrorSample) -> Knots:
-    """Return knots from the faint end to the brightest object, and across at least one shell."""
+    """Return the knots of A, from the faint end up, and of B, across at least one shell.
+
+    The fine knots of A are always there. The coarse ones stop short of the brightest object.
+    """
     faint_end = sample.faint_end
     fine = faint_end + FINE_KNOT_STEP * np.arange(round(_FINE_SPAN / FINE_KNOT_STEP))
     coarse = np.arange(faint_end + _FINE_SPAN, sample.heights.max(), _COARSE_KNOT_STEP)

@@ -11,7 +11,8 @@ integral of the cut Gaussian follow by expectation propagation, which is exact f
    variance as the cut does. Then repeat from 2.
 
 Parameters are measured from the centre of the Gaussian. F of the P parameters are free, and these
-are *scaled*, each to units of its own `step`. There are R ranges.
+are *scaled*, each to units of its own *step*, which is a large but reasonable change in it. There
+are R ranges.
 """
 
 import math
@@ -30,6 +31,7 @@ _N_ROUNDS = 12  # each factor is updated this many times
 _UNIFORM_PRECISION = 12  # a uniform distribution has a variance of its width squared over this
 _NARROW_SIGMAS = 4.0  # a narrow range spans fewer σ of its cavity than this
 _ACCEPTED_SIGMAS = 3.0  # the data accept a range that lies within this many σ of their own peak
+_STEEP_FALL = _ACCEPTED_SIGMAS**2  # in ln: a cavity that falls further across a range is steep
 _REACH_SIGMAS = 9  # a cut Gaussian is integrated this far from its highest point
 _N_PANEL_EDGES = 13  # of the quadrature for that integral
 
@@ -53,7 +55,7 @@ class _Cavity(NamedTuple):
     linear: float
 
     def slope_beyond(self, ends: Floats) -> float:
-        """Return how steeply its ln rises out of a range at one end; 0 if it falls out of both."""
+        """Return |d ln p/dy| at the end of a range beyond which it rises; 0 if there is none."""
         low, high = ends
         return max(self.linear - self.precision * high, self.precision * low - self.linear, 0)
 
@@ -105,9 +107,11 @@ class _CutGaussian:
     ends: Floats
 
     def precision_with(self, factors: _Factors) -> Floats:
+        """Return the (F, F) precision of the uncut Gaussian times all the factors."""
         return self.precision + weighted_gram(self.directions, factors.tau)
 
     def gradient_with(self, factors: _Factors) -> Floats:
+        """Return the (F,) gradient at x = 0 of ln of the uncut Gaussian times all the factors."""
         return self.gradient + factors.nu @ self.directions
 
     def fit_factors(self) -> _Factors | None:
@@ -152,7 +156,9 @@ class _CutGaussian:
 
         width = ends[1] - ends[0]
         spans_few_sigmas = cavity.precision * width**2 < _NARROW_SIGMAS**2
-        is_within_one_step = width <= np.linalg.norm(self.directions[index])
+        # Along a flat direction every range spans few σ, so it must also be narrow in itself.
+        change_in_one_step = np.linalg.norm(self.directions[index])
+        is_within_one_step = width <= change_in_one_step
         factors.is_narrow[index] = (
             _is_accepted(cavity, ends) and spans_few_sigmas and is_within_one_step
         )
@@ -229,6 +235,7 @@ def _cut_gaussian(
     unbounded_priors = tuple(replace(prior, bounds=None) for prior in model.joint_priors)
     without_walls = replace(posterior, model=replace(model, joint_priors=unbounded_priors))
     gradient, hessian = without_walls.derivatives(laplace.theta)
+    # A forecast may have built its Gaussian on a Hessian other than the posterior's own.
     if laplace.hessian is not None:
         hessian = laplace.hessian
 
@@ -251,7 +258,7 @@ def _is_accepted(cavity: _Cavity, ends: Floats) -> bool:
 def _is_rejected(cavity: _Cavity, ends: Floats) -> bool:
     """Return whether the range is not accepted, and the cavity also falls steeply across it."""
     ln_fall = cavity.slope_beyond(ends) * (ends[1] - ends[0])
-    return not _is_accepted(cavity, ends) and ln_fall > _ACCEPTED_SIGMAS**2
+    return not _is_accepted(cavity, ends) and ln_fall > _STEEP_FALL
 
 
 def _moments_between(cavity: _Cavity, ends: Floats) -> _Moments:

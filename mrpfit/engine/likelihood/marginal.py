@@ -2,8 +2,8 @@
 
 A *fluctuation*, such as cosmic variance, is a random factor on a data set's expected counts (Murray
 et al. 2018, App. C; "Systematics" in docs/methods.md). It adds G u and a constant to ℓ, which is
-ln dn/dlog10 M at the K points of the data set's term. The M *modes* u have independent unit normal
-priors, and the (K, M) matrix G is their *basis*. With F(u) = ln L − |u|²/2,
+ln dn/dlog10 M at K fixed masses. The *modes* u have independent unit normal priors, and the matrix
+G is their *basis*. With F(u) = ln L − |u|²/2,
 
     ln ∫ L prior(u) du ≈ F(û) − ½ ln det A,   A = −∂²F/∂u² = I − Gᵀ (∂²ln L/∂ℓ²) G,
 
@@ -15,6 +15,10 @@ A must be known at many parameters at once, and only the gradient g = ∂ln L/�
 
 where the *steady* part S is set once, to make this exact at a central point. For exact masses it is
 then exact everywhere. With errors, the steady part changes only at second order.
+
+A *component* is one data set's part in the posterior, and its *term* gives its ln L. The term's
+*inputs* are ℓ at its K points, and then its Q nuisance parameters. In shapes, M counts the modes,
+so that G is (K, M). P counts all the parameters, and B the vectors of them in a batch.
 """
 
 from dataclasses import dataclass, replace

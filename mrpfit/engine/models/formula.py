@@ -37,7 +37,8 @@ def smooth_form(
     name, title : str
         What configs call it, and what plots call it.
     parameters : sequence of Parameter
-        Masses and densities must say so, as `log_mass_parameter` and `log_density_parameter` do.
+        A log mass or a log density must state how it changes with the units. Those that
+        `log_mass_parameter` and `log_density_parameter` make do so.
     formula : callable
         `formula(log_mass, *parameters)` is ℓ. It must be smooth in mass, since integrals take it
         at points about 0.05 dex apart, and finite from log M = −10 to 30.
@@ -45,9 +46,13 @@ def smooth_form(
         With the same arguments, it gives the (K, P) gradient and the (K, P, P) Hessian of ℓ in the
         parameters. Without it they are found by differences.
     hints : SearchHints, optional
-        Without them, the search guesses from the parameters' ranges and units.
-    derived, as_mrps : optional
-        As in `Model`.
+        Help for the search for the best fit. Without them, it guesses from the parameters' ranges
+        and units.
+    derived : mapping of str to Derived, optional
+        The further quantities that results report, by name.
+    as_mrps : callable, optional
+        It takes (P,) parameters to the MRPs whose sum is this function, which gives its integrals
+        in closed form.
     """
 
     def ln_density(thetas: Floats, log_mass: Floats, z: Redshifts) -> Floats:

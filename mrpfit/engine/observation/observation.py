@@ -2,7 +2,7 @@
 
 A halo in the volume passes any selection on its true mass, is scattered by its mass error, and
 then passes the limits and any selection on its observed mass. All masses are in the working units,
-and log masses are log10. See "Likelihoods" in docs/methods.md.
+Msun/h or Msun, and log masses are log10. See "Likelihoods" in docs/methods.md.
 """
 
 import math
@@ -43,11 +43,13 @@ class Observation:
     Attributes
     ----------
     volume : float
-        In (Mpc/h)³, or Mpc³ under physical units. The selection is a fraction of it.
+        In (Mpc/h)³, or Mpc³ under physical units.
     log_mmin, log_mmax : float
         Inclusive limits on the observed log mass.
     particle_mass : float or None
         The linear mass of one particle, if the masses are whole numbers of them.
+    selection : Selection
+        The fraction of the volume in which each log mass is seen.
     scatter : Scatter or None
         The mass errors; None if the masses are exact.
     rounding : Rounding or None
@@ -85,6 +87,7 @@ class Observation:
     @property
     def bounded_below(self) -> bool:
         """Whether a limit or a selection keeps the number of light haloes finite."""
+        # The errors of groups imply a cut of their own, since too light a halo holds no galaxy.
         lightest_detected = self.scatter.lightest if self.scatter else -math.inf
         return max(self.log_mmin, self.selection.lightest, lightest_detected) > -math.inf
 
@@ -94,9 +97,10 @@ class Observation:
         return np.where(inside, self.on_observed.ln_fraction(observed), -np.inf)
 
     def bin_edges(self, edges: Floats) -> Floats:
-        """Return edges in log mass that part the same haloes, but lie midway between two masses.
+        """Return these edges of log mass, each moved to midway between two possible masses.
 
-        That moves them only if the masses are rounded, or are whole numbers of particles.
+        Every halo stays in its bin. The edges move only if the masses are rounded, or are whole
+        numbers of particles.
         """
         if self.rounding:
             step = self.rounding.step
