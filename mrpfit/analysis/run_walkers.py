@@ -24,7 +24,8 @@ from mrpfit.notices import Code, Notice
 from mrpfit.progress import progress
 from mrpfit.run_record import warn
 
-# A run of no set length ends once it has converged, with this many in every parameter.
+# A run of no set length ends once it has converged, and every parameter has this many effective
+# samples.
 MIN_EFFECTIVE_SAMPLES = 2000
 _FIRST_CHECK = 600  # the steps after any set burn-in at which that is first tested
 _CHECK_GROWTH = 1.4  # the factor by which the total grows between tests, to the nearest hundred
@@ -69,6 +70,7 @@ def _totals(settings: SamplerSettings) -> Iterator[int]:
 
 
 def _is_good_enough(chain: Chain, settings: SamplerSettings) -> bool:
+    """Return whether the steps after the burn-in have converged, with enough effective samples."""
     diagnostics = Diagnostics.of(chain.samples[burn_in(settings, chain.steps) :])
     return diagnostics.converged and diagnostics.effective_samples.min() >= MIN_EFFECTIVE_SAMPLES
 
@@ -86,7 +88,7 @@ def _extend(
     """
     growing = _GrowingChain(chain, coordinates, total)
     next_save = time.monotonic()
-    # A new chain is saved after its first step, which claims the folder.
+    # A new chain is saved after its first step, which marks the output folder as this run's.
     if chain.steps:
         next_save += checkpoint_seconds
     with (
@@ -130,7 +132,9 @@ class _GrowingChain:
         """Record the walkers as they stand after one more step."""
         posterior = self._coordinates.posterior
         thetas, ln_jacobian = self._coordinates.to_parameters(ensemble.positions)
-        self._samples[self.steps] = posterior.reported(thetas)[:, posterior.varying]
+        reported = posterior.reported(thetas)
+        self._samples[self.steps] = reported[:, posterior.varying]
+        # The walkers' `log_prob` is ln of a density in their coordinates, not in the parameters.
         self._ln_posterior[self.steps] = ensemble.log_prob - ln_jacobian
         has_moved = (ensemble.positions != self._ensemble.positions).any(axis=1)
         self._accepted[has_moved] += 1

@@ -22,17 +22,20 @@ from mrpfit.engine.numerics.arrays import Floats
 
 _VANISHING_ERROR = 30.0  # in dex: a larger error is that of a density on its way to zero
 
-# The falls in ln L at the 68% and 95% limits. A count of zero allows as many haloes as these.
+# The falls in ln L at the upper ends of the 68% and 95% intervals, −ln 0.1587 and −ln 0.025. For a
+# Poisson count of zero, the fall is the expected number of haloes.
 _FALLS_AT_LIMITS = (1.841, 3.689)
 
 # The search for a limit starts from the first of these log φ at which ln L has visibly fallen.
-_TRIAL_LOG_PHIS = np.arange(EMPTY_LOG_PHI + 10, 10, 0.5)
+# They run from well above a zero density to above any real one.
+_TRIAL_LOG_PHIS = np.arange(EMPTY_LOG_PHI + 10, 10, step=0.5)
 _VISIBLE_FALL = 0.3
 
 # Each step of that search moves log φ by a share of its *miss*, log10(wanted fall / present fall).
 _MOST_SEARCH_STEPS = 20
 _LEAST_FALL = 1e-3  # a smaller fall is taken as this, so that the miss is finite
-_DAMPING = 0.7  # the share, since the fall grows as the first or the second power of the density
+# The right share is 1 if the fall grows as φ, and ½ if as φ². This one lies between them.
+_DAMPING = 0.7
 _UNDAMPED_MISS = 0.01  # a smaller miss is taken whole
 _LAST_MISS = 1e-3  # a smaller miss ends the search
 _REFIT_CLOSE_ENOUGH = 1e-3  # the squared distance in σ from which a refit takes its last step
@@ -94,6 +97,7 @@ def upper_limits(
     """Return the 68% and 95% upper limits on log φ, for a bin that is zero at the peak `theta`.
 
     Both are None if the data do not reach the bin, so that no density there changes ln L.
+    `rough` is the data's rough estimate of the mass function, which helps to refit the other bins.
     """
     profile = _BinProfile(posterior, rough, theta, name)
     log_phi = profile.first_visible_fall()
