@@ -1,9 +1,9 @@
 """Group catalogues of Gadget-4, and of Arepo (Illustris, IllustrisTNG, CAMELS).
 
-The files are HDF5, named `fof_subhalo_tab_NNN.hdf5`, or `….NNN.K.hdf5` for chunk K. `Group` has a
-row for each friends-of-friends (FoF) group, with its FoF and spherical masses, and all of those are
-hosts. `Subhalo` has a row for each of Subfind's subhaloes. Groups are in order of size, across all
-the chunks.
+The files are HDF5, named `fof_subhalo_tab_NNN.hdf5`, or `…_NNN.K.hdf5` for chunk K. `Group` has a
+row for each friends-of-friends (FoF) group, with its FoF and spherical masses. Every group is a
+host halo. `Subhalo` has a row for each of Subfind's subhaloes, of which only a group's central one
+is a host. Groups are in order of size, across all the chunks.
 
 All units carry h. Masses are in `UnitMass_in_g`/h, usually 1e10 Msun/h. Lengths are comoving, in
 `UnitLength_in_cm`/h, usually kpc/h or Mpc/h. These and the cosmology are attributes of `Parameters`
@@ -66,7 +66,7 @@ class _Units(NamedTuple):
     length
         The unit of length, which is in Mpc/h once it is multiplied by `hubble_factor`.
     hubble_factor
-        h over `HubbleParam`. It is 1 in a usual run.
+        h over `HubbleParam`. It is 1 in a usual run. `mass` and `h` already include it.
     h
         H0 / (100 km/s/Mpc).
     caveats
@@ -94,15 +94,16 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     sides = None
     caveats = units.caveats
     if box_size is not None:
-        sides = box_size * _stretch(file, is_arepo=is_arepo)
+        sides = box_size * _side_factors(file, is_arepo=is_arepo)
         caveats = caveats | _zoom_caveat(file, sides, units.length or 1)
+    mpc_per_length_unit = units.length * units.hubble_factor if units.length else None
 
     return Catalog(
         format="arepo" if is_arepo else "gadget4",
         tables=() if n_groups == 0 and not n_subhalos else (SubfindTable(path),),
         masses=masses_present(file, _MASSES),
         mass_unit=MassUnit(units.mass) if units.mass else None,
-        **box_keys(sides, units.length and units.length * units.hubble_factor),
+        **box_keys(sides, mpc_per_length_unit),
         h=units.h,
         omega_m=_parameter(file, "Omega0"),
         redshift=rounded_redshift(_parameter(file, "Redshift")),
@@ -116,6 +117,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
 
 
 def _parameter(file: h5py.File, name: str) -> float | None:
+    """Return a number from the attributes of `Parameters` or `Header`, or None if it is absent."""
     return stated_number(file, name, "Parameters", "Header")
 
 
@@ -163,7 +165,7 @@ def _hubble_factor(file: h5py.File) -> float:
     return round(per_second * CM_PER_MPC / _HUNDRED_KM_PER_S, _HUBBLE_DECIMALS)
 
 
-def _stretch(file: h5py.File, *, is_arepo: bool) -> np.ndarray:
+def _side_factors(file: h5py.File, *, is_arepo: bool) -> np.ndarray:
     """Return each of the box's three sides over `BoxSize`, which a build option may change.
 
     Arepo multiplies a side by `LONG_X`, and Gadget-4 divides it by 2^`LONG_X_BITS`.
@@ -183,7 +185,7 @@ def _zoom_caveat(file: h5py.File, sides: np.ndarray, length_unit: float) -> dict
     """Return a caveat on the volume if the run looks like a zoom, whose volume is not stored.
 
     It does if it was built as one, or if its groups fill little of the box. `sides` has the shape
-    (3,), and is in the file's unit of length, which is `length_unit` Mpc/h.
+    (3,), and is in the file's unit of length. The message takes that as `length_unit` Mpc/h.
     """
     spans = _spans_of_groups(file, sides)
     is_built_as_zoom = attribute(file, "Config", "PLACEHIGHRESREGION") is not None

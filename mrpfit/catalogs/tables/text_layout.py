@@ -49,7 +49,8 @@ _SAMPLE_ROWS = 60
 # Of wide rows this few will do, once they come to this many bytes.
 _FEWEST_SAMPLE_ROWS = 5
 _SAMPLE_BYTES = 1 << 15
-_MOST_OPENING_BYTES = 1 << 22  # that are searched for them
+# No more of a file than this is searched for those lines.
+_MOST_OPENING_BYTES = 1 << 22
 
 _HEADER_BONUS = 0.2  # added to a delimiter's share of numeric cells if it also cuts a header
 _SCORE_DECIMALS = 6  # scores that agree to this many decimals are tied
@@ -209,10 +210,10 @@ def _opening_lines(stream: TextStream) -> list[_Line]:
 
 
 def _with_hashed_names(lines: list[_Line]) -> list[_Line]:
-    """Return the lines, with _ for the first # of each row if all rows have names like `#12`.
+    """Return the lines, so that rows which all start with a name like `#12` count as rows.
 
-    That is so if the only line that is no comment is a header. The rows under it are then no
-    comments either, and must count in the layout.
+    Such a table looks like a header with nothing but comments under it. In that case the # that
+    starts each of those lines becomes _. Any other table's lines are returned as they are.
     """
     uncommented = [index for index, line in enumerate(lines) if not is_comment(line.text)]
     if len(uncommented) != 1:
@@ -235,7 +236,7 @@ def _rows_of(lines: list[_Line], delimiter: str | None) -> list[_Row]:
 
 def _usual_width(rows: list[list[str]]) -> int:
     """Return the commonest number of cells in these rows."""
-    # On a tie the earlier rows win, since it is the last that gets cut off.
+    # On a tie the earlier rows win, since a file that is cut short spoils its last row.
     ((width, _),) = Counter(map(len, rows)).most_common(1)
     return width
 
@@ -309,6 +310,7 @@ def _first_row_offset(rows: list[_Row], numeric: tuple[int, ...], width: int) ->
 
 
 def _is_rule(cells: list[str], width: int) -> bool:
+    """Return whether these cells are a full row of nothing but dashes."""
     return width > 1 and len(cells) == width and all(re.fullmatch("-+", cell) for cell in cells)
 
 
@@ -338,8 +340,9 @@ def _headings(
 ) -> Headings:
     """Return the columns' names and units, from the lines `above` the first line of data.
 
-    A header that is no comment is preferred. Then come one that leaves out R's row names, a
-    numbered list of the columns, and a header behind a #.
+    A header that is no comment is preferred. Next is one with no name for the first column, as the
+    language R writes above its row names. Then come a numbered list of the columns, and a header
+    behind a #.
     """
     width = len(full_rows[0])
     headers = header_lines(above, delimiter, width)
