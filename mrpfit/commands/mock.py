@@ -34,7 +34,7 @@ def mock(
         It gives `mass_function`, and `box` or `survey`. Without a `seed`, one is chosen and
         recorded in the file.
     output : path, optional
-        The HDF5 file to write, unless the config names it.
+        The HDF5 file to write, in place of the config's `output`. One of the two must be given.
     overrides : mapping, optional
         Dotted keys and values, as ``--set`` takes them.
     overwrite : bool
@@ -43,7 +43,8 @@ def mock(
     Returns
     -------
     Result
-        The file's masses are in the working units, and `fit` needs nothing but the file.
+        The file's masses are in Msun/h, or Msun under `units: physical`. `fit` needs nothing but
+        the file.
 
     Examples
     --------
@@ -71,7 +72,7 @@ def mock(
 def check(config: MockConfig, *, overwrite: bool) -> tuple[MockCatalog, Guard]:
     """Validate the settings, and that the output has room for the mock.
 
-    Return the catalogue, not yet drawn, and the guard through which to write its file.
+    Return the catalogue, not yet drawn, and the `Guard`, which knows what files may be replaced.
     """
     catalog = MockCatalog(config)
     return catalog, claim_file(config, CATALOG, overwrite=overwrite, size=catalog.file_bytes)
