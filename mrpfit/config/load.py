@@ -68,7 +68,8 @@ def load(
     changes = list(overrides.items() if isinstance(overrides, Mapping) else overrides or ())
     if output is not None:
         changes.append(("output", ExactPath(os.fspath(output))))
-    overridden = [
+    # Marking a value makes its paths relative to the working folder.
+    overridden_keys = [
         apply_override(document.data, key, marked_as_flag(value)) for key, value in changes
     ]
 
@@ -77,13 +78,16 @@ def load(
     try:
         config = kind.model_validate(document.data, context={"base": base})
     except ValidationError as error:
-        raise refusal(error, document, overridden) from None
+        raise refusal(error, document, overridden_keys) from None
     _refuse_shared_pipes([origin, *input_paths(config)])
     return config.read_from(origin)
 
 
 def _raw_config(source: ConfigSource, *, takes_catalogs: bool) -> tuple[Document, Path | None]:
-    """Return the config's content before validation, and its file if it has one."""
+    """Return the config's content before validation, and its file if it has one.
+
+    A document that comes from no config file has an empty name.
+    """
     if takes_catalogs and is_table(source):
         return Document("", {"catalogs": [{"data": source}]}), None
     if not isinstance(source, str | os.PathLike):
@@ -115,7 +119,7 @@ def _with_fresh_containers(value: Any) -> Any:
 
 def _refuse_shared_pipes(paths: list[Path | None]) -> None:
     """Refuse a pipe that is named twice among these paths."""
-    # The designs of a grid each hold their own copy of a path, so pipes cannot serve one either.
+    # Each design in a forecast's grid has its own copy of a path, which counts as naming it again.
     uses = Counter(path.stream_name for path in paths if isinstance(path, PipedPath))
     for name, count in uses.items():
         if count > 1:
@@ -177,7 +181,8 @@ def _is_config(path: Path) -> bool:
 def _looks_like_yaml(text: str) -> bool:
     """Return whether the opening of a pipe, which has no suffix to go by, is that of a config.
 
-    Even a faulty config has more keys than a table has, so a key on most of its lines will do.
+    It is if a line starts with one of a config's main keys. It also is if most lines hold some
+    `key:`, so that a config whose main key is misspelt is not taken for a table.
     """
     lines = [line for line in text.splitlines() if line.strip() and line.lstrip()[0] not in "#%"]
     if "\0" in text or not lines:
