@@ -4,6 +4,9 @@ A *stray* is one of a very few haloes that a gap in log mass parts from all the 
 among the cells of the catalogue's digest, which are about 0.001 dex wide. Their *drag* is the rise
 in the ln posterior of the other haloes when those are fitted alone, so the strays move the fit by
 √(2 · drag) σ.
+
+The digest is a fine histogram of log10 mass. The `tally` holds it, with all else that was kept from
+reading the catalogue, and the `plan` says how the catalogue is read.
 """
 
 import math
@@ -61,7 +64,8 @@ def _heavy_stray_warnings(
 ) -> list[Notice]:
     """Return a warning for the lowest gap above which the haloes are strays, if there is one.
 
-    The best fit has been dragged towards them, so its count of such haloes is scaled by e^−drag.
+    The best fit has been dragged towards them, and so expects too many such haloes. Its count is
+    multiplied by e^−drag to allow for that.
     """
     digest = tally.digest
     log_masses = digest.means
@@ -110,9 +114,9 @@ def _light_stray_warnings(
 
 
 def _places_of(plan: ReadingPlan, strays: Floats) -> str:
-    """Return the files and rows of the haloes at these rising log masses, from a second pass.
+    """Return the files and rows of the haloes at these rising log masses, by reading them again.
 
-    A digest or a pipe cannot be read again, and gives only the catalogue's name.
+    A saved digest or a pipe cannot be read again, and gives only the catalogue's name.
     """
     low = strays[0] - _ROW_TOLERANCE
     high = strays[-1] + _ROW_TOLERANCE

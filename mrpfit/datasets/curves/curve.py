@@ -26,12 +26,15 @@ _NEAR_ONE_HALF = 0.05
 
 
 class TableData(Dataset):
-    """A table that is fitted. It is small, so it is read as it is opened, and is its own `Source`.
+    """A table that is fitted.
+
+    A `Source` is a data set that is opened but not yet read. A table is small, so it is read as it
+    is opened, and serves as its own `Source`.
 
     Parameters
     ----------
     rows : CurveRows
-        All the rows that `where` keeps.
+        All the rows that meet the config's `where`.
     kept : (n_rows,) bool array
         Which of them are fitted.
 
@@ -67,15 +70,19 @@ class TableData(Dataset):
         self.warnings = warnings
 
     def read(self, readers: object) -> "TableData":
+        """Return the table itself, which has been read already."""
         return self
 
     @property
     @abstractmethod
     def values(self) -> Floats:
-        """One number for each bin, by which the same table is known again."""
+        """The (n_bins,) counts or ln densities, which enter the table's `fingerprint`."""
 
     def describe(self, chi2: float | None, residuals: Floats) -> dict[str, Any]:
-        """Return the summary's entries that both kinds have. `residuals` are ln(model / data)."""
+        """Return the summary's entries that both kinds have.
+
+        `chi2` is None for densities that have no errors. `residuals` are ln(model / data).
+        """
         return {
             "path": self.name,
             "label": self.label,
@@ -89,7 +96,11 @@ class TableData(Dataset):
         }
 
     def fingerprint(self) -> dict[str, Any]:
-        """Return the number of points, and sums that change if a mass, value, width or z does."""
+        """Return the number of points, and sums by which the same table is known again.
+
+        The sums change if a mass, value, width or z does. All but that of the masses are weighted
+        by log mass, so that they also change if two rows swap their values.
+        """
         centres = self.bins.centres
         sums = {"mass": centres.sum(), "density": self.values @ centres}
         # These two sums are left out if they are zero, as they are for points at z = 0.

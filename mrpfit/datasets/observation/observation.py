@@ -1,8 +1,11 @@
 """Turn the settings of a catalogue, or of a box that is to be drawn, into an `Observation`.
 
 An `Observation` is the engine's one description of how objects are observed: a volume, limits on
-log10 mass, a selection and any mass errors. It is in the working units. Throughout, `name` is what
-messages call the data set.
+log10 mass, a selection and any mass errors. It is in the working units (see `units`). Throughout,
+`name` is what messages call the data set.
+
+A galaxy group's *richness* is its expected number of members. A survey of groups is a *thin* slice
+if all of them are taken to lie at its mean redshift.
 """
 
 from dataclasses import dataclass
@@ -79,8 +82,8 @@ def catalog_observation(
 ) -> ObservedCatalog:
     """Return how a catalogue's objects were observed: in a box, a light cone or a group survey.
 
-    `settings` must be complete, with what the file states. An `omega_m` of None means the default.
-    `mock` says whether mrpfit drew the catalogue.
+    `settings` must already include what the file states, such as its volume. An `omega_m` of None
+    means the default. `mock` says whether mrpfit drew the catalogue.
     """
     low = settings.log_mmin
     high = settings.log_mmax
@@ -127,7 +130,8 @@ def _observed_groups(
     if given.has_known_richness and not (settings.redshift or settings.mass_offset):
         survey = survey_of(given, settings, units, omega_m)
     else:
-        offset = offset_parameter(settings.mass_offset, 0)
+        # The offset is named for its data set's position later, when that is known.
+        offset = offset_parameter(settings.mass_offset, index=0)
         survey, groups = group_survey_of(
             given, settings, units, omega_m, offset, thin=not settings.redshift
         )
@@ -157,8 +161,8 @@ def _observation_of(
 ) -> Observation:
     """Return the observation of a box or a cone with these mass errors.
 
-    If masses are whole particles, the limits move to the half particle. A `vmax` selection and its
-    volume are left for the pass over the catalogue to supply.
+    If masses are whole particles, the limits move to the half particle. A `vmax` selection is made
+    from each object's Vmax, so it and its volume are supplied only once the catalogue is read.
     """
     volume, selection = _cone_selection(cone) if cone else box_selection(settings, units)
     if not volume:

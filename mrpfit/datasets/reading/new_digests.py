@@ -18,7 +18,7 @@ from mrpfit.datasets.tables.where import Condition
 from mrpfit.stored.digest_file import SavedDigest
 from mrpfit.units import Units
 
-# The opening rows, or bytes of text, of each file that enter the catalogue's hash.
+# So many opening rows of each file enter the catalogue's hash. In a text file, it counts bytes.
 _HASHED_ROWS = 4096
 
 
@@ -27,12 +27,12 @@ def make_digest(
 ) -> SavedDigest:
     """Read one share of a catalogue, and return its tally with the settings that made it.
 
-    `part` is which share to read, counted from 0, and of how many. `readers` is as for
-    `tally_catalog`.
+    `part` is which share to read, counted from 0, and of how many. `readers` is what reads it: a
+    number means so many processes, and None leaves that number to be chosen.
     """
     source = source_hash(plan.catalog.tables, plan.columns["mass"], plan.where)
     tally = tally_catalog(plan, readers, part)
-    # A share may hold no haloes. So may a plain file, which can be one part of a box.
+    # A share may hold no haloes. So may a table that is no halo finder's, as one part of a box.
     _, n_parts = part
     if n_parts == 1 and (tally.digest.n_halos or plan.catalog.from_finder):
         check_masses(plan, tally)
@@ -54,11 +54,12 @@ def make_digest(
 def source_hash(tables: Sequence[Table], column: str, where: Sequence[Condition] = ()) -> str:
     """Return a hash that tells one catalogue from another, wherever its files have been moved.
 
-    It is the SHA-256 of the `where`, and of each file's extent and opening masses in `column`.
+    It is the SHA-256 of the `where`, and of each file's length and opening masses in `column`.
     """
     conditions = "".join(sorted(map(repr, where)))
     checksum = hashlib.sha256(conditions.encode())
     for table in tables:
+        # The last (start, stop) range of rows or bytes stands for the file's length.
         last_piece = table.pieces([column])[-1:]
         checksum.update(repr(last_piece).encode())
         (opening_masses,) = first_rows(table, [column], _HASHED_ROWS)

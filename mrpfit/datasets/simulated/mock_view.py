@@ -2,8 +2,12 @@
 
 A forecast is the curvature of a fit's own likelihood for the *expected* data (Murray et al. 2018,
 §3.2). For a cone or for groups, those data are a *cloud*: weighted points in observed log10 mass,
-ln distance and error proxy, whose weights are expected counts. A `Component` is a data set's ln L
-with the redshifts at which it needs the model. φ is dn/dlog10 M, in the working units.
+ln distance and *error proxy* (the observable that sets a mass error), whose weights are expected
+counts. A `Component` is a data set's ln L with the redshifts at which it needs the model. φ is
+dn/dlog10 M, in the working units (see `units`).
+
+A group's *richness* is its expected number of members, and a *thin slice* has all its groups at one
+redshift. A cone's density is *free* if the fit finds how it changes with distance.
 """
 
 from collections.abc import Callable
@@ -50,7 +54,8 @@ TrueDensity = Callable[..., Floats]
 _CONE_REDSHIFTS = 5
 # The width, in dex, of the bins in which the truth is sampled to start a search.
 _ROUGH_STEP = 0.1
-# A point or a bin is ignored if its expected count is under this share of the greatest.
+# A cloud's point is ignored if its expected count is under this share of the greatest. A bin is
+# ignored under this share of one object, or of the greatest count if that is less.
 _HARDLY_ANY = 1e-3
 
 
@@ -125,6 +130,7 @@ class MockView:
     @property
     def typical_redshifts(self) -> list[float]:
         """The middle of its redshifts, in a list that is empty if a box or a cone states none."""
+        # A cone has `distances` if it knows how they relate to redshift.
         if self.cone and self.cone.distances:
             return [float(np.mean(self.redshifts))]
         is_stated = self.z or stated_redshift(self.settings) is not None
@@ -146,6 +152,7 @@ class MockView:
         `modes` are the unit normals of one realisation of the cosmic variance. None gives the mean.
         """
         form = self.function.model
+        # `shift` is the change of the parameters that moves the function up by one dex in mass.
         theta = self.function.theta + self.true_offset * form.shift
 
         def ln_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
@@ -174,14 +181,14 @@ class MockView:
         Each point is weighted by its expected count. If the truth evolves, that is shared equally
         among the cone's redshifts.
         """
-        model = self.true_ln_density()
+        truth = self.true_ln_density()
         edges = self._rough_edges()
         centres = (edges[1:] + edges[:-1]) / 2
         if self.groups:
-            cloud = expected_groups(self.groups, model)
+            cloud = expected_groups(self.groups, truth)
             counts, _ = np.histogram(cloud.log_mass, edges, weights=cloud.weights)
         else:
-            population = Population.of(model, self.observation)
+            population = Population.of(truth, self.observation)
             counts = np.exp(population.ln_intensity(centres)) * np.diff(edges)
 
         # An empty stepwise bin says nothing of the shape.
@@ -190,7 +197,7 @@ class MockView:
         redshifts = self.redshifts if self.truth_evolves else [self.z]
         weights = counts[is_filled] / len(redshifts)
         return RoughCurve.joined(
-            [RoughCurve(log_masses, model(log_masses, z), weights, z) for z in redshifts]
+            [RoughCurve(log_masses, truth(log_masses, z), weights, z) for z in redshifts]
         )
 
     def _rough_edges(self) -> Floats:
@@ -202,56 +209,57 @@ class MockView:
 
     def mean_count(self) -> float:
         """Return the expected number of objects, averaged over any cosmic variance."""
-        model = self.true_ln_density()
+        truth = self.true_ln_density()
         if self.groups:
             limits = np.array([self.groups.log_mmin, self.groups.log_mmax])
             count_between = group_counter(self.groups, limits)
-            return float(count_between(model, self.groups.start)[0])
+            true_richness_parameters = self.groups.start
+            return float(count_between(truth, true_richness_parameters)[0])
         if self.cone and (self.truth_evolves or cone_stretch_of(self.observation.scatter)):
-            return float(expected_cloud(self.cone, self.observation, model).weights.sum())
-        return expected_data(model, self.observation).n_halos
+            return float(expected_cloud(self.cone, self.observation, truth).weights.sum())
+        return expected_data(truth, self.observation).n_halos
 
     def expected(self, modes: Floats | None, *, evolving: bool) -> ExpectedData:
         """Return the expected count, and the likelihood that a fit would give the expected data.
 
         `modes` is as for `true_ln_density`. `evolving` says whether the fitted model evolves.
         """
-        model = self.true_ln_density(modes)
+        truth = self.true_ln_density(modes)
         if self.groups:
-            return self._expected_groups(self.groups, model)
+            return self._expected_groups(self.groups, truth)
         if self.cone:
             free = has_free_density(self.settings)
             if free and evolving:
                 raise InputError("`radial_density: free` cannot be fitted with `model.evolution`")
             if cone_stretch_of(self.observation.scatter):
-                return self._expected_in_slices(self.cone, model, free=free, evolving=evolving)
+                return self._expected_in_slices(self.cone, truth, free=free, evolving=evolving)
             if free or evolving:
-                return self._expected_with_distances(self.cone, model, free=free)
+                return self._expected_with_distances(self.cone, truth, free=free)
         # Otherwise a cone is only a volume that depends on mass, as a box with a selection is.
-        expectation = expected_data(model, self.observation)
+        expectation = expected_data(truth, self.observation)
         return ExpectedData(expectation.n_halos, Component(expectation.term, self.z))
 
-    def _expected_groups(self, groups: GroupSurvey, model: TrueDensity) -> ExpectedData:
+    def _expected_groups(self, groups: GroupSurvey, truth: TrueDensity) -> ExpectedData:
         """Return the expected data of groups, whose richness may have parameters of its own."""
-        cloud = expected_groups(groups, model)
+        cloud = expected_groups(groups, truth)
         term = GroupTerm.of(groups, cloud)
         component = Component(term if groups.law.parameters else term.as_matrix_term(), self.z)
         return ExpectedData(cloud.weights.sum(), component)
 
     def _expected_in_slices(
-        self, cone: Cone, model: TrueDensity, *, free: bool, evolving: bool
+        self, cone: Cone, truth: TrueDensity, *, free: bool, evolving: bool
     ) -> ExpectedData:
         """Return the expected data of a cone whose mass errors follow flux or distance."""
         errors = self.observation.scatter
         assert errors
-        cloud = expected_cloud(cone, self.observation, model)
+        cloud = expected_cloud(cone, self.observation, truth)
         sliced = SlicedCone.of(cone, self.observation, cloud, evolving=evolving)
         term = sliced.term(cloud, [errors], free=free)
         redshifts = sliced.redshifts if evolving else self.z
         return ExpectedData(cloud.weights.sum(), Component(term, redshifts))
 
     def _expected_with_distances(
-        self, cone: Cone, model: TrueDensity, *, free: bool
+        self, cone: Cone, truth: TrueDensity, *, free: bool
     ) -> ExpectedData:
         """Return the expected data of a cone whose density is `free`, or whose model evolves."""
         observation = self.observation
@@ -259,6 +267,6 @@ class MockView:
         if isinstance(errors, MassErrors) and errors.follows_true_mass:
             # A fit sees such errors by their distribution alone.
             observation = replace(observation, scatter=errors.as_mixture())
-        cloud = expected_cloud(cone, observation, model, breaks=observation.model_breaks)
-        component = cone_component(cone, cloud, observation, None, free=free)
+        cloud = expected_cloud(cone, observation, truth, breaks=observation.model_breaks)
+        component = cone_component(cone, cloud, observation, density=None, free=free)
         return ExpectedData(cloud.weights.sum(), component)
