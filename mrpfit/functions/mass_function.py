@@ -2,8 +2,9 @@
 
 Every mass here is log10 M in the function's own `units`, and every density is per unit volume in
 those. Calling the function, and `number_density`, give plain densities. `ln_density` and
-`log_above` give natural logarithms. `theta` is the vector of the model's P parameters, and K counts
-masses.
+`log_above` give natural logarithms. `theta` is the vector of the model's P parameters, B counts
+such vectors in a batch, and K counts masses. A *stepwise* function has one parameter, a density,
+for each bin of mass.
 
 A MassFunction never changes. `at`, `in_units` and `moved` return new ones.
 """
@@ -31,12 +32,14 @@ from mrpfit.notices import Code, Notice, warn_caller
 from mrpfit.stored.origin import Origin
 from mrpfit.units import Units, other_h_warnings
 
-# A greater log mass must be a linear one.
+# A log mass of this or more is refused, as a linear mass that was given by mistake.
 _HEAVIEST = 25.0
 # The log mass at which an evolving function is tested for being finite.
 _TEST_LOG_MASS = 12.0
-# A stepwise bin below this ln density was fitted as zero, whatever the units have since become.
-_ZERO_BIN = LN10 * (EMPTY_LOG_PHI + 8)
+# A bin that was fitted as zero holds log φ = `EMPTY_LOG_PHI`. Its slope or a change of units may
+# raise that, but by less than so many dex. So a bin below the ln density `_ZERO_BIN` is zero.
+_ZERO_BIN_ROOM = 8
+_ZERO_BIN = LN10 * (EMPTY_LOG_PHI + _ZERO_BIN_ROOM)
 # A log mass this near the outer edge of a stepwise function counts as inside it.
 _ON_THE_EDGE = 1e-9
 # Two values of h that differ by no more than this fraction are the same.
@@ -83,6 +86,7 @@ class MassFunction(InMemory):
         """Return dn/dlog10 M at log10 of masses, in their shape. An evolving function needs `z`."""
         masses = _checked_log_masses(log_mass)
         ell = self._at_callers_redshift(z).ln_density(masses.ravel())
+        # Indexing by () gives a number for a single mass, and leaves any other array as it is.
         return np.exp(ell).reshape(masses.shape)[()]
 
     def number_density(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
@@ -137,7 +141,7 @@ class MassFunction(InMemory):
     def at(self, z: float | None) -> "MassFunction":
         """Return the function at one redshift.
 
-        An evolving function needs `z`. Any other stays as it is, and refuses a `z` that lies
+        An evolving function needs `z`. Any other keeps its values, and refuses a `z` that lies
         outside the redshifts of its data.
         """
         if self.model.evolution:
@@ -299,8 +303,9 @@ class MassFunction(InMemory):
         Returns
         -------
         (3, K) ndarray
-            The rows are the centre, the lower end and the upper end. The range includes the fit's
-            tolerance of its form, in quadrature. The ends are NaN if there is no uncertainty.
+            The rows are the centre, the lower end and the upper end. The centre is the best fit,
+            or a chain's median. If the fit trusted its form only to some fraction, its `tolerance`,
+            that is added to each error in quadrature. The ends are NaN if there is no uncertainty.
         """
         if self.estimate is None:
             centre = quantity(self.theta)
