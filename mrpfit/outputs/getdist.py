@@ -37,11 +37,13 @@ def getdist_files(result: SampleResult) -> dict[str, bytes]:
 def _parameter_columns(result: SampleResult) -> list[_Column]:
     """Return a column for each parameter that varies.
 
-    One with a fixed prior varies only by following the free ones, so it counts as derived.
+    An amplitude that is tied to the mean density has a fixed prior, but varies with the free
+    parameters. It counts as derived.
     """
+    posterior = result.explored
     columns = []
-    for index in np.flatnonzero(result.explored.varying).tolist():
-        parameter = result.explored.space.parameters[index]
+    for index in np.flatnonzero(posterior.varying).tolist():
+        parameter = posterior.space.parameters[index]
         prior = parameter.prior
         bounds = None if prior.fixed else (float(prior.low), float(prior.high))
         columns.append(_Column(parameter.name, parameter.label, result.samples[:, index], bounds))

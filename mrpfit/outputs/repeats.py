@@ -26,7 +26,7 @@ def with_latest_warnings(summary: Mapping[str, Any]) -> dict[str, Any]:
 def is_repeat(summary: Mapping[str, Any], earlier: Record) -> bool:
     """Return whether the folder holds this very summary, unedited, but for passing warnings.
 
-    `earlier` is the folder's record.
+    `earlier` is the record of the files that mrpfit wrote in the folder, with their checksums.
     """
     if earlier.holds(SUMMARY_NAME, checksum(to_json(summary).encode())):
         return True
