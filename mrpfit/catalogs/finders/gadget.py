@@ -91,12 +91,12 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
 
     box_size = attribute(file, "Header", "BoxSize")
     units = _units_of(file, box_size, is_arepo=is_arepo)
+    mpc_per_length_unit = units.length * units.hubble_factor if units.length else None
     sides = None
     caveats = units.caveats
     if box_size is not None:
         sides = box_size * _side_factors(file, is_arepo=is_arepo)
-        caveats = caveats | _zoom_caveat(file, sides, units.length or 1)
-    mpc_per_length_unit = units.length * units.hubble_factor if units.length else None
+        caveats = caveats | _zoom_caveat(file, sides, mpc_per_length_unit or 1)
 
     return Catalog(
         format="arepo" if is_arepo else "gadget4",
@@ -185,7 +185,7 @@ def _zoom_caveat(file: h5py.File, sides: np.ndarray, length_unit: float) -> dict
     """Return a caveat on the volume if the run looks like a zoom, whose volume is not stored.
 
     It does if it was built as one, or if its groups fill little of the box. `sides` has the shape
-    (3,), and is in the file's unit of length. The message takes that as `length_unit` Mpc/h.
+    (3,), and is in the file's unit of length. That unit is `length_unit` Mpc/h.
     """
     spans = _spans_of_groups(file, sides)
     is_built_as_zoom = attribute(file, "Config", "PLACEHIGHRESREGION") is not None

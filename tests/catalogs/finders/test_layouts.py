@@ -284,6 +284,21 @@ def test_a_long_box_and_a_zoom():
     assert "zoom" not in fitted("g.hdf5", volume=64)["warnings"]
 
 
+def test_a_zooms_extent_has_the_h_of_gadgets_hubble_parameter():
+    header = {"Ngroups_Total": 60, "Ngroups_ThisFile": 60, "NumFiles": 1, "BoxSize": 100}
+    parameters = {
+        "UnitMass_in_g": 1.989e43,
+        "UnitLength_in_cm": 3.085678e24,
+        "UnitVelocity_in_cm_per_s": 1e5,
+        "HubbleParam": 1,
+        "Hubble": 70,
+    }
+    positions = np.linspace([0, 0, 0], [10, 10, 10], 60)
+    columns = {"Group/GroupMass": MASSES[HOST], "Group/GroupPos": positions}
+    hdf5("g.hdf5", columns, {"Header": header, "Parameters": parameters})
+    assert "7 x 7 x 7 Mpc/h" in fitted("g.hdf5")["warnings"]
+
+
 @needs_data
 @pytest.mark.parametrize(
     ("name", "keys", "n_halos", "volume", "told"),
