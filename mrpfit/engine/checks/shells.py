@@ -1,8 +1,9 @@
 """The shells in which the checks count a light cone's objects, and a quadrature over them.
 
-A shell is a slice of the cone in ln r, where r is comoving distance in the working units. The
-shells are those of the catalogue's digest, so that its counts in them are exact. Each has a few
-Gauss–Legendre *nodes* in ln r, with weights wᵢ, and an integral over the cone's volume is
+A shell is a slice of the cone in ln r, where r is comoving distance in Mpc/h, or in Mpc under
+`units: physical`. The catalogue's *digest* holds its objects as counts and moments in bins of mass
+and distance. The shells are its bins of distance, so that the counts in them are exact. Each has a
+few Gauss–Legendre *nodes* in ln r, with weights wᵢ, and an integral over the cone's volume is
 
     ∫ g(r) dV = Σᵢ g(rᵢ) Vᵢ,   Vᵢ = 4π f_sky rᵢ³ wᵢ.
 
@@ -60,7 +61,9 @@ class Shells:
         distance_step : float
             The step to which the catalogue's column of distance or redshift is rounded, or zero.
         """
-        edges = np.append(cone.edges[run_starts(cone.shells)], cone.edges[-1])
+        # `cone.edges` bound thin cells, and `cone.shells` says which shell each cell is in.
+        first_cells = run_starts(cone.shells)
+        edges = np.append(cone.edges[first_cells], cone.edges[-1])
         if distance_step:
             steps_above = np.ceil(cone.coordinate_at(edges[1:-1]) / distance_step)
             midway = cone.distance_of(distance_step * (steps_above - 0.5))

@@ -22,7 +22,8 @@ from mrpfit.engine.digest.fine_bins import (
 )
 from mrpfit.engine.numerics.arrays import Floats, Integers
 
-# A cell whose log masses spread less than this, in dex, holds one mass, blurred by its fine bin.
+# A cell whose log masses spread less than this, in dex, holds one mass. Even equal masses show some
+# spread, since they are first counted in bins 1/32 of a cell wide (see `fine_bins.py`).
 TIED_SPREAD = 4e-5
 
 # The layout of a float64, and the greatest power of ten that it holds.
@@ -140,7 +141,10 @@ class MassDigest:
         return MassDigest(self.scale, cells, moments, lightest, heaviest)
 
     def reweighted(self, factors: Floats | float) -> "MassDigest":
-        """Return the digest with each cell's haloes counted so many times, and the same ends."""
+        """Return the digest with each cell's haloes counted `factors` times.
+
+        There is one factor, or one for each cell. `lightest` and `heaviest` stay as they are.
+        """
         cells, moments = self._cell_moments.times(factors)
         return MassDigest(self.scale, cells, moments, self.lightest, self.heaviest)
 

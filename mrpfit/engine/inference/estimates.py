@@ -1,7 +1,8 @@
-"""Values, errors and covariances for the summary, from a best fit or from a chain.
+"""Values, errors and covariances for a run's summary file, from a best fit or from a chain.
 
 An *estimate* is what is known of the P parameters. It can describe any Q quantities that are
-functions of them: by first-order propagation, by the envelope of extreme models, or from samples.
+functions of them: by first-order propagation, by the envelope of models on the edge of the 68%
+region, or from samples.
 """
 
 import math
@@ -82,7 +83,13 @@ class Estimate(Protocol):
 
 @dataclass(frozen=True)
 class GaussianEstimate:
-    """An estimate by first-order propagation: a function with Jacobian J has covariance J C Jᵀ."""
+    """An estimate by first-order propagation: a function with Jacobian J has covariance J C Jᵀ.
+
+    Attributes
+    ----------
+    laplace : Laplace
+        The Gaussian that matches the posterior at the best fit. C is its covariance.
+    """
 
     laplace: Laplace
 
@@ -91,7 +98,11 @@ class GaussianEstimate:
         return self.laplace.theta
 
     def describe(self, function: Quantities) -> tuple[list[Measurement], Floats]:
-        """Return the values and covariance. With no peak, all that is not zero in it is NaN."""
+        """Return the quantities at the best fit, with their errors, and their covariance.
+
+        If the posterior has no peak, the errors are unknown and so NaN. Entries that are zero, such
+        as those of fixed parameters, stay zero.
+        """
         jacobian = self.laplace.jacobian(function)
         covariance = jacobian @ self.laplace.covariance @ jacobian.T
         if not self.laplace.peaked:
@@ -118,8 +129,9 @@ class ProfileEstimate(GaussianEstimate):
     intervals : mapping of str to Intervals
         The profile intervals of named quantities.
     boundary : (n_models, P) ndarray or None
-        Where the likelihood is skewed, models at which ln L has fallen by ½. They were chosen to be
-        extreme, so their envelope is the 68% range of any smooth quantity.
+        Where the likelihood is skewed, models at which ln L + ln prior is ½ below its peak. Each
+        makes one quantity, or the density at one mass, as high or as low as it can be there. So
+        their envelope is nearly the 68% range of any smooth quantity.
     """
 
     intervals: Mapping[str, Intervals] = field(default_factory=dict)

@@ -1,10 +1,11 @@
 """The likelihoods of a light cone that need each object's distance.
 
-With a uniform density and no evolution none does: the cone is then a volume V(m), and its
-likelihood is that of a box. Distance matters in two cases. If the radial density is free, the
-likelihood is in `free_density.py`. If the model evolves, it is here. For exact masses,
+Where distance does not matter, the cone is a volume V(m), and its likelihood is that of a box. It
+matters in three cases. If the mass errors follow flux or distance, the likelihood is in
+`sliced_cone.py`. If the radial density is free, it is in `free_density.py`. If the model evolves,
+it is here. For exact masses, and up to a constant,
 
-    ln L = Σᵢ ln φ(mᵢ, zᵢ) − ∫∫ f(m, r) φ(m, z(r)) dV dm,   up to a constant,
+    ln L = Σᵢ ln φ(mᵢ, zᵢ) − Λ,   Λ = ∫∫ f(m, r) φ(m, z(r)) dV dm,
 
 where m is log10 mass, φ = dn/dlog10 M, r is comoving distance, and f is the chance that an object
 is seen. Masses and distances are in the working units. See "Light cones" and "Evolution" in
@@ -12,7 +13,10 @@ docs/methods.md.
 
 A cone is cut into fine *cells* of distance. These are grouped into *shells*, each an eighth of an
 e-fold thick. With mass errors, an object's distance enters only by its shell. A *cloud* is a set of
-weighted points that stands for the objects.
+weighted points that stands for the objects, and an *error proxy* is ln(σ + 0.01) for σ in dex.
+
+A *term* gives ln L from φ at a list of log masses, which are its *points*. An *exposure* is a set
+of weights on those points, whose sum with φ is an expected count.
 """
 
 from dataclasses import replace
@@ -54,8 +58,8 @@ def cone_component(
     Parameters
     ----------
     cloud : JointCloud
-        The objects' observed log masses, ln distances and error proxies (ln σ, softened). If all
-        have the same error, each carries the proxy of that error.
+        The objects' observed log masses, ln distances and error proxies. If all have the same
+        error, each carries the proxy of that error.
     observation : Observation
         That of the whole cone, at uniform density.
     density : (n_cells,) array or None
@@ -132,7 +136,8 @@ def _evolving_exact(cone: Cone, cloud: JointCloud, observation: Observation) -> 
         return Component(SumTerm((expected, objects.term)), np.append(redshifts, objects.redshift))
 
     nodes = condense(cloud.without_error_proxy())
-    node_redshifts = cone.redshift_at(np.exp(nodes.covariate))
+    node_ln_distances = nodes.covariate
+    node_redshifts = cone.redshift_at(np.exp(node_ln_distances))
     term = ExactTerm(
         points=np.concatenate([expected.points, nodes.log_mass]),
         counts=np.concatenate([expected.counts, nodes.weights]),
@@ -167,8 +172,10 @@ def _evolving_with_errors(cone: Cone, kernels: ShellKernels) -> Component:
 
     n is the density of observed log mass m′ in a shell, with φ averaged over the shell's redshifts.
     E(σ) is the count of the whole cone if every object had the error σ, and Λ is the harmonic mean
-    of E over the N objects. The term's points are the kernels' true masses, repeated for each
-    redshift of each shell.
+    of E over the N objects. E is needed only at a few values of σ, the *classes* of error.
+
+    A shell's *kernel* gives the weights on φ, at K true log masses, that make its n and its part of
+    E. The term's points are those masses, repeated for each redshift of each shell.
     """
     masses = kernels.whole.points
     redshifts = []
@@ -178,13 +185,15 @@ def _evolving_with_errors(cone: Cone, kernels: ShellKernels) -> Component:
     for shell, kernel in enumerate(kernels.by_shell):
         shell_redshifts, shares = _shell_redshifts(cone, shell, masses)
         redshifts.append(shell_redshifts.ravel())
+        # The shell's columns of the exposures, with a row for each class.
         exposures.append(
             [(kernel.exposure(proxy) * shares).ravel() for proxy in kernels.class_proxies]
         )
         if shell not in kernels.object_shells:
             continue
         nodes = kernels.nodes_in(shell)
-        rows, _ = kernel.rows(nodes.log_mass, nodes.covariate)
+        node_error_proxies = nodes.covariate
+        rows, _ = kernel.rows(nodes.log_mass, node_error_proxies)
         rows_by_redshift = (rows[:, None] * shares).reshape(len(rows), -1)
         density_rows.append(PlacedRows(shell * shares.size, rows_by_redshift))
         node_weights.append(nodes.weights)

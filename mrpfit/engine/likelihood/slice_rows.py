@@ -10,7 +10,9 @@ the errors at that true mass and at the slice's distance r. One of f_true and f_
 is the share of V that lies in the slice and shows that mass.
 
 A *row* is a set of K weights whose sum with φ, at the K true masses of a quadrature, is such a
-density or a count. See "Errors that follow flux or distance" in docs/methods.md.
+density or a count. A quadrature is made of *panels*, each with its own Gauss rule.
+
+See "Errors that follow flux or distance" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -34,9 +36,10 @@ from mrpfit.engine.observation.scatter import (
 OBSERVED_ORDER = 7
 # A panel of true mass spans at most this many times the least error.
 _TRUE_PANEL_IN_SIGMAS = 10
-# Errors are cut off at this share of their range: at 7σ of 10σ, if they are normal.
+# Errors are cut off at this share of `scatter_reach`: at 7σ of its 10σ, if they are normal.
 _SHARE_OF_REACH = 0.7
-# The errors here have σ = 1 before their stretch, which is thus their size in dex.
+# An error is σ times a *stretch*, a factor that depends on true mass and distance. Here σ = 1, so
+# the stretch is the whole error in dex.
 _UNIT_SIGMA = 1.0
 
 
@@ -88,6 +91,7 @@ class Slice:
             panels = Panels(even_edges(low, top, panel_width), OBSERVED_ORDER)
             breaks = [*edges, *observation.on_observed.breaks, *observation.model_breaks]
             observed, widths = panels.rule(breaks)
+            # `ln_accepted` is ln f_obs within the limits on mass, and −∞ outside them.
             accepted_widths = widths * np.exp(observation.ln_accepted(observed))
             point_rows = accepted_widths[:, None] * self.density_rows(errors, observed)
             rows += sum_in_bins(observed, point_rows, edges)
@@ -111,8 +115,8 @@ class Slice:
 def true_mass_rule(slices: list[Observation], top: float) -> tuple[Floats, Floats]:
     """Return points and weights in true log mass that resolve the errors and each slice's limit.
 
-    The panels are even up to just past the log mass `top`, and then widen. The slices differ only
-    in their selections.
+    The panels are even up to just past the log mass `top`, above which hardly any object is
+    expected, and then widen. The slices differ only in their selections.
     """
     shared = slices[0]
     assert shared.scatter

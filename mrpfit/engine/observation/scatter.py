@@ -6,7 +6,8 @@ A halo of true log10 mass m is observed at
 
 - t is the halo's *error proxy*, the observable that sets its error σ in dex. It is ln(σ + 0.01) for
   `MassErrors`, and ln of the number of members for groups.
-- s is the *stretch*, a factor that depends on true mass. It is 1 unless the errors have a trend.
+- s is the *stretch*, a factor that depends on true mass. It is 1 unless the errors have a trend. It
+  may be a *mixture*, in which each halo has one of several factors s_q(m), with the chance c_q(m).
 - x is the *residual*, usually a unit normal.
 
 `Scatter` is what the likelihoods and the mocks need to know of this.
@@ -156,6 +157,8 @@ def cone_stretch_of(scatter: Scatter | None) -> ConeStretch | None:
 
 def stretch_range(scatter: Scatter) -> Floats:
     """Return the least and the greatest stretch at any mass or distance, as a (2,) array."""
+    # A stretch is a product of tabulated factors: one against mass, or against height above the
+    # flux limit; the scale of one part of its mixture; and in a cone, one against distance.
     cone_stretch = cone_stretch_of(scatter)
     if cone_stretch:
         by_height = cone_stretch.by_height
@@ -183,9 +186,9 @@ def observed_density(
 ) -> Floats:
     """Return the density per dex of each observed log mass, given each true one.
 
-    With p the residuals' density, and q running over the mixture of stretches at m,
+    With g the residuals' density, and q running over the mixture of stretches at m,
 
-        p(m′ | m) = Σ_q chance_q(m) · p((m′ − m)/σ_q) / σ_q,   σ_q = σ s_q(m).
+        p(m′ | m) = Σ_q c_q(m) · g((m′ − m)/σ_q) / σ_q,   σ_q = σ s_q(m).
 
     Parameters
     ----------
