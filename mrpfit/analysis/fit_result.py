@@ -4,6 +4,10 @@
 the best fit with the data, makes the further fits that check it, and collects the warnings.
 Throughout, `laplace` is the Gaussian that matches the posterior at that best fit, which is
 `laplace.theta`.
+
+A model's *form* is its formula, such as the MRP. A *stepwise* model has none, but has a free
+density in each bin of mass. A *tolerance* lets the true function deviate smoothly from the form by
+about that fraction, and an *exact* fit is one with no tolerance.
 """
 
 import math
@@ -158,9 +162,11 @@ class FitResult:
     def _bands(self, series: Sequence[Points]) -> list[Band]:
         """Return the fitted function to draw with these points: one band, or one at each z."""
         function = self.function
-        if function.model.breaks:
+        is_stepwise = bool(function.model.breaks)
+        if is_stepwise:
             return [step_band(function, self.measurements.reported.parameters)]
-        # A first-order band means nothing where the data do not fix the model.
+        # A best fit with no `boundary` of extreme models has its band from the covariance, to first
+        # order. That means nothing where the data do not fix the model.
         first_order = isinstance(self.estimate, ProfileEstimate) and self.estimate.boundary is None
         shaded = not first_order or self.verdict.status == "ok"
         if function.model.evolution:
@@ -209,10 +215,11 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     agreement = _agreement_with_data(problem, laplace, estimate, variance_shift)
     tolerant_fit = _tolerant_fit_if_poor(problem, agreement.goodness)
     resampling = resampled_errors(problem, theta)
-    log_likelihood, model_criteria = _likelihood_and_criteria(problem, laplace, verdict)
+    ln_likelihood, model_criteria = _likelihood_and_criteria(problem, laplace, verdict)
 
     measurements = measure(problem.posterior, estimate, problem.redshifts)
-    if settings.edges:
+    is_stepwise = bool(settings.edges)
+    if is_stepwise:
         measurements, verdict = judge_bins(problem, laplace, measurements, verdict)
     if settings.evolves:
         verdict = judge_epochs(problem, estimate, verdict)
@@ -235,7 +242,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
         comparisons=agreement.comparisons,
         goodness=agreement.goodness,
         tolerant_fit=tolerant_fit,
-        ln_likelihood=log_likelihood,
+        ln_likelihood=ln_likelihood,
         criteria=model_criteria,
         resampling=resampling,
         warnings=warnings,
@@ -262,7 +269,8 @@ def _agreement_with_data(
     """Return how each data set's masses and other observables compare with the best fit.
 
     Each entry for the summary gains the data set's nuisance parameters, cosmic variance and
-    `checks` (docs/checks.md). `variance_shift` is the `shift_with_halved_bins`.
+    `checks` (docs/checks.md). `variance_shift` is the most, in σ, that a parameter moves if the
+    mass bins of the cosmic variance are halved. It is NaN if that was not measured.
     """
     checkers = _checkers(problem, laplace)
     comparisons, goodness = compare_with_data(problem, laplace, checkers)
@@ -291,7 +299,8 @@ def _goodness_warnings(
 ) -> list[Notice]:
     """Return a warning if χ² is too high or too low."""
     # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
-    if problem.config.model.edges and goodness.is_poor() and goodness.excess < _MOST_STEP_MISFIT:
+    is_stepwise = bool(problem.config.model.edges)
+    if is_stepwise and goodness.is_poor() and goodness.excess < _MOST_STEP_MISFIT:
         return []
     suspects = [suspect for comparison in comparisons for suspect in comparison.suspects]
     return goodness.warnings(problem.tolerance, suspects)

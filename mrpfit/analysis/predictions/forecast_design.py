@@ -6,7 +6,8 @@ inverse of the posterior's curvature for the data that it expects (Murray et al.
 out. All values are in the working units.
 
 In each function, `universe` holds the true mass function, and `earlier` is the function that
-`model.prior_from` names.
+`model.prior_from` names. A model's *form* is its formula, such as the MRP, without any evolution.
+A *stepwise* model has a free density in each bin of mass.
 """
 
 from collections.abc import Sequence
@@ -60,9 +61,10 @@ class Forecast:
     flags : list of Code
         Each is the code of the warning that counts the designs which have it.
     errors : dict of float
-        Those of the form's own parameters that vary, by name. Under evolution they are at z = 0.
+        The 1σ errors of the form's parameters, by name, less any that are zero. Under evolution
+        they are at z = 0.
     ln_error_volume : float
-        ½ ln det of the covariance of those that are free: ln of the volume of their error
+        ½ ln det of the covariance of the form's free parameters: ln of the volume of their error
         ellipsoid, up to a constant.
     weak : list of str
         The parameters that are fixed too weakly for a Gaussian.
@@ -70,7 +72,8 @@ class Forecast:
         The χ² that the model's form would add by not being the truth's.
     warnings : sequence of Notice
     thickness : float
-        A survey's true count of groups, over that of the one thin slice which is assumed.
+        A survey is taken to be one thin slice at its mean redshift. This is its count of groups
+        when integrated over redshift, divided by the count in that slice.
     """
 
     entry: dict[str, Any]
@@ -136,10 +139,12 @@ def _hessian_with_relation(
     settings: DrawnSurveySettings,
     view: MockView,
 ) -> Floats:
-    """Return the posterior's (P, P) Hessian if the SMHM relation is matched anew to each model.
+    """Return the posterior's Hessian in its P parameters, (P, P), under `smhm_follows`.
 
-    The groups' numbers of members then depend on the parameters too. The Hessian is that of the
-    priors, less the Fisher matrix Σ n ∂ln n ∂ln n over the groups' observed masses and members.
+    The stellar mass–halo mass relation is then matched anew to each model, so the groups' numbers
+    of members depend on the parameters too. The Hessian is that of the priors, less the Fisher
+    matrix Σ n ∂ln n ∂ln n, where n is the expected count at each observed mass and number of
+    members.
     """
     posterior = expected.posterior
     truth = universe.function
@@ -200,13 +205,13 @@ def _flags(
         flags.append(Code.EXCEEDS_SKY)
     if description["n_halos"] < FEWEST_HALOS:
         flags.append(Code.TOO_FEW_HALOS)
-    if loose_parameters(expected.posterior, laplace) or _has_empty_bin(expected, laplace):
+    if loose_parameters(expected.posterior, laplace) or _has_unmeasured_bin(expected, laplace):
         flags.append(Code.UNCONSTRAINED)
     return flags
 
 
-def _has_empty_bin(expected: ExpectedPosterior, laplace: Laplace) -> bool:
-    """Return whether any stepwise bin would be measured worse than by one object."""
+def _has_unmeasured_bin(expected: ExpectedPosterior, laplace: Laplace) -> bool:
+    """Return whether any stepwise bin expects no object, or has a larger error than one gives."""
     model = expected.posterior.model
     if not model.breaks:
         return False
@@ -217,7 +222,7 @@ def _has_empty_bin(expected: ExpectedPosterior, laplace: Laplace) -> bool:
 def _reported_part(posterior: Posterior, laplace: Laplace) -> Laplace:
     """Return the Gaussian of the reported parameters alone: the model's, and any mass offsets.
 
-    Dropping the rows of the fluctuations and other nuisance parameters integrates over them.
+    Dropping the rows of cosmic variance and the other nuisance parameters integrates over them.
     """
     whole = as_reported(posterior, laplace)
     kept = slice(posterior.space.n_reported)
@@ -227,7 +232,10 @@ def _reported_part(posterior: Posterior, laplace: Laplace) -> Laplace:
 def _describe_errors(
     expected: ExpectedPosterior, reported: Laplace, flags: Sequence[Code]
 ) -> dict[str, Any]:
-    """Return the rest of a design's entry. Its errors are NaN if the posterior has no peak."""
+    """Return the rest of a design's entry. Its errors are NaN if the posterior has no peak.
+
+    Both the value and the error are NaN for the `zero_bins`: stepwise bins that expect no objects.
+    """
     space = expected.posterior.space
     form = expected.posterior.model.form
     covariance = reported.covariance
