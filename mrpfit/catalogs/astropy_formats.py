@@ -10,7 +10,7 @@ import fnmatch
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
@@ -101,7 +101,10 @@ def _streamed_ecsv(stream: TextStream) -> TextTable:
 
     # The commas within a column of vectors could be taken for delimiters.
     has_vectors = any("subtype" in column for column in header["datatype"])
-    delimiters = [header.get("delimiter", " ").strip(" ") or None] if has_vectors else DELIMITERS
+    delimiters: Sequence[str | None] = DELIMITERS
+    if has_vectors:
+        stated_delimiter = header.get("delimiter", " ").strip(" ")
+        delimiters = [stated_delimiter or None]  # None stands for spaces
     table = EcsvTable.headed(stream, names, delimiters=delimiters)
     return EcsvTable(stream, replace(table.layout, units=units))
 
@@ -180,18 +183,17 @@ def _unpacked_name(path: Path) -> str:
 def _columns_by_position(stream: TextStream) -> list[np.ndarray]:
     """Return the file's columns as a plain text table has them, or none if it is no such table.
 
-    So positions count the cells between spaces, as they do where there is no ReadMe.
+    These are the columns that the names "1", "2" and so on stand for. So such a position counts
+    the cells between spaces, as it does where there is no ReadMe.
     """
     try:
         table = TextTable.open(stream)
-        positions = [
+        keys = [
             str(index + 1) if index in table.layout.numeric else TextColumn(index + 1)
             for index in range(table.layout.width)
         ]
-        blocks = list(read_all(table, positions))
-        return [
-            np.concatenate([block.columns[position] for block in blocks]) for position in positions
-        ]
+        blocks = list(read_all(table, keys))
+        return [np.concatenate([block.columns[key] for block in blocks]) for key in keys]
     except (InputError, ValueError):
         return []
 
