@@ -34,7 +34,8 @@ def run(source: str | None, flags: dict[str, Any]) -> None:
     with messages(quiet=flags["quiet"]), recording(), _workers_keyword(flags) as workers_keyword:
         if workers_keyword is None:
             return
-        # This comes before the slow imports, during which a job that began with this one may end.
+        # Note the state of the default results folder, to tell later if another run has written to
+        # it. That could happen even during the slow imports, so this comes before them.
         watch(default_folder(source))
         name = subcommand_name().replace("-", "_")
         module = import_module(f"mrpfit.commands.{name}")
@@ -44,7 +45,7 @@ def run(source: str | None, flags: dict[str, Any]) -> None:
         if flags["check"]:
             _check_only(module.check, config, flags)
         else:
-            keywords = workers_keyword | _check_keywords(flags)
+            keywords = workers_keyword | _shared_keywords(flags)
             if "force" in flags:
                 keywords["force"] = flags["force"]
             result = getattr(module, name)(config, **keywords)
@@ -83,7 +84,7 @@ def exit_on_warnings(policy: "WarningPolicy") -> None:
         )
 
 
-def _check_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def _shared_keywords(flags: dict[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments that both a command and its `check` take."""
     keywords = {name: value for name, value in flags.items() if name in ("overwrite", "part")}
     if "no_plots" in flags:
@@ -98,7 +99,7 @@ def _check_only(
     from mrpfit.config.advice import naming_keys
 
     with naming_keys():
-        check(config, **_check_keywords(flags))
+        check(config, **_shared_keywords(flags))
     if flags["as_json"]:
         show(json.dumps({"status": "ok"}))
     log.info("the config and its inputs are valid")
@@ -106,7 +107,7 @@ def _check_only(
 
 def _warn_of_other_tasks(flags: dict[str, Any]) -> None:
     """Warn if mpiexec or srun has started several copies of a run that does not share its work."""
-    _, n_parts = flags.get("part", (1, 1))
+    _, n_parts = flags.get("part", (1, 1))  # `--part K/N` reads the Kth of N shares
     if flags.get("mpi") or n_parts > 1:
         return
     n_tasks = launched_tasks()
