@@ -33,16 +33,16 @@ class CatalogSettings(ObservedSettings, TableSource):
     counts: Column | None = None
     # The 1σ error on each mass: one number for all, a column, or columns `lower` and `upper`.
     mass_error: ListedError | None = None
-    # The unit of that error: `dex`, as for None, or `linear` for the unit of the masses.
+    # The unit of that error: `dex`, the default, or `linear` for the unit of the masses.
     mass_error_kind: Literal["dex", "linear"] | None = None
     # Whether to fit how a column of errors depends on mass, and in a light cone on flux and
-    # distance. `auto`, as for None, does so if the data show a dependence.
+    # distance. `auto`, the default, does so if the data show a dependence.
     mass_error_trend: _AutoOrSwitch | None = None
     # For galaxy groups: the column of each group's number of members.
     multiplicity: Column | None = None
     # For galaxy groups: their survey, which replaces the volume, the selection and the errors.
     survey: SurveySettings | None = None
-    # In a light cone: `uniform`, as for None, takes the density to be the same at every distance.
+    # In a light cone: `uniform`, the default, takes the density to be the same at every distance.
     # `free` conditions on each object's distance, which removes the bias from clustering.
     radial_density: Literal["uniform", "free"] | None = None
     # Whether subhaloes are fitted with the hosts.
@@ -54,6 +54,6 @@ class CatalogSettings(ObservedSettings, TableSource):
 
     @property
     def errors_differ(self) -> bool:
-        """Whether each halo has its own error in dex, as it does under one linear error too."""
+        """Whether the errors in dex differ between haloes: they are listed, or are linear."""
         is_constant_in_dex = isinstance(self.mass_error, float) and self.mass_error_kind != "linear"
         return bool(self.mass_error) and not is_constant_in_dex
