@@ -82,7 +82,10 @@ class Points:
         return [self._series(series_of_points == index, z) for index, z in enumerate(redshifts)]
 
     def _series(self, is_included: np.ndarray, z: float) -> "Points":
-        """Return the points at one redshift, labelled with it, and with no correction or offset."""
+        """Return the points at one redshift, labelled with it.
+
+        They are for plots, which use no `correction` or `offset`, so those are not kept.
+        """
         lower, upper = self.density_range
         return Points(
             f"{self.label}, z = {z:.3g}",
@@ -168,7 +171,7 @@ class DataRedshifts:
 
 
 class Dataset(ABC):
-    """Anything that is fitted. Nothing above `datasets/` asks which kind it is.
+    """Anything that is fitted. The code that fits and reports never asks which kind it is.
 
     A kind must give its likelihood, a rough curve, a comparison and a fingerprint. The other
     methods have defaults, which suit a table that lists no objects.
@@ -337,6 +340,6 @@ class Source(Protocol):
     def read(self, readers: int | Readers | None) -> Dataset:
         """Read its rows, and return the data set.
 
-        `readers` is what makes the pass over a catalogue, or a number of processes to make it. None
-        takes as many as the scheduler allots.
+        `readers` are the workers that share the reading of a catalogue, or a number of processes
+        to start for that. None takes as many as the scheduler allots.
         """

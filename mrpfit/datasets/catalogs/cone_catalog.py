@@ -8,7 +8,10 @@ With f(m, r) the chance of seeing the log mass m at the distance r, there are th
 - With evolution, the model is taken at each object's own redshift.
 
 The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. Distances are
-comoving, and all quantities are in the working units. An object's *error proxy* is a softened ln σ.
+comoving, and all quantities are in the working units. An object's *error proxy* is ln(σ + 0.01),
+for its mass error σ in dex. Errors that follow flux or distance are dealt with in `cone_errors.py`.
+
+The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts.
 """
 
 import math
@@ -71,6 +74,11 @@ class ConeCatalog(CatalogData):
 
     Attributes
     ----------
+    plan, tally
+        As in `CatalogData`: the completed settings, and the counts and moments of the objects.
+    cloud : Cloud or None
+        As in `CatalogData`: weighted points in log mass and error proxy, with no distances. It is
+        None unless the fit takes each object's own error.
     listed_cloud : JointCloud
         Weighted points that have the moments of the objects' log masses, ln distances and error
         proxies. The errors are those that the catalogue lists.
@@ -90,7 +98,10 @@ class ConeCatalog(CatalogData):
 
     @classmethod
     def of(cls, inputs: CatalogInputs, *, corrected: bool = True) -> "ConeCatalog":
-        """Return the data set of a cone, with errors that depend at most on mass."""
+        """Return the data set of a cone, with errors that depend at most on mass.
+
+        Unless it is `corrected`, it is prepared as in release 0.1.0 (see `CatalogData.of`).
+        """
         plan = inputs.plan
         assert plan.cone
         unselected_warnings = unselected_cone_warnings(plan, inputs.tally)
@@ -105,7 +116,8 @@ class ConeCatalog(CatalogData):
             warnings = with_distance_warning(plan.name, warnings)
 
         redshifts = prepared.redshifts
-        if plan.cone.distances and (inputs.config.model.evolves or plan.cone.by_redshift):
+        has_redshifts = plan.cone.distances is not None  # the relation of distance to redshift
+        if has_redshifts and (inputs.config.model.evolves or plan.cone.by_redshift):
             redshifts = _redshifts_of_objects(plan.cone, listed_cloud)
         prepared_cone = replace(prepared, warnings=tuple(warnings), redshifts=redshifts)
         return ConeCatalog(prepared_cone, listed_cloud)
@@ -114,6 +126,7 @@ class ConeCatalog(CatalogData):
         return ConeCatalog(prepared, self.listed_cloud)
 
     def as_in_first_release(self) -> "ConeCatalog":
+        """Return it unchanged. Unlike a box, a cone is not rebuilt for a chain of release 0.1.0."""
         return self
 
     @property
@@ -124,7 +137,11 @@ class ConeCatalog(CatalogData):
     # The likelihood
 
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
-        """Return ln L of the masses alone, or of the distances too if the fit needs them."""
+        """Return ln L of the masses alone, or of the distances too if the fit needs them.
+
+        `resampled` holds other objects to take in place of the catalogue's own. `volume_share` is
+        less than 1 only in a jackknife, which a cone cannot have.
+        """
         if not (self.has_free_density or self.evolving):
             return super().likelihood(resampled, volume_share)
         tally = resampled or self.tally
@@ -159,18 +176,21 @@ class ConeCatalog(CatalogData):
         return self._radial_density(self.rough_model()).within_shells
 
     def ln_l_constant(self, model: SeenModel) -> float:
-        """Return what a free density's term omits, or what makes an evolving one comparable.
+        """Return what must be added to ln L, for that to be comparable under every model.
+
+        With no evolution, it is the constant part of ln L that the likelihood leaves out, which is
+        zero unless the density is free.
 
         The static likelihood is of the masses alone, and the evolving one of their distances too.
-        They differ by Σ ln p(rᵢ | mᵢ), which is measured here with the model held at the cone's
-        mean redshift.
+        So with evolution it is −Σ ln p(rᵢ | mᵢ), which is measured here with the model held at the
+        cone's mean redshift.
         """
         if not self.evolving:
             return self._whole_likelihood.omitted
 
         def ln_l_at_mean_redshift(term: Term) -> float:
-            ell = model(term.points, self.redshifts.mean)
-            return float(term.value(ell[None])[0])
+            ln_phi = model(term.points, self.redshifts.mean)
+            return float(term.value(ln_phi[None])[0])
 
         of_masses = ln_l_at_mean_redshift(self.sample.term)
         of_masses_and_distances = ln_l_at_mean_redshift(self._whole_likelihood.term)

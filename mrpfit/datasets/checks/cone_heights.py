@@ -5,7 +5,11 @@ object's *height* is its observed log mass less that limit, in dex. A limit's *b
 in dex over which a soft selection, or mass errors after a selection on true mass, spread it. A
 sharp limit has none.
 
-The cone's tables have a row for each of D *nodes* of distance, and C columns of log mass.
+The cone's tables have a row for each of D *nodes* of distance, and C columns of log mass. A *cell*
+is one entry of them. The *excess* at a limit is the seen count near it, less the expected one.
+
+The catalogue is read in one *pass*. That leaves its *digest*, which holds the objects as moments in
+bins of mass and distance, and its *margins*, which usually hold a fine histogram of their heights.
 """
 
 import math
@@ -47,7 +51,8 @@ _SUMMED_PER_SQUARED_BLUR = 4
 _SUMMED_STEP = 0.05
 # In dex: how well a digest with no counts by height places a limit.
 _PLACED_BY_CELLS = 0.005
-# The tables' grid places a limit on true mass to about this times step²/σ dex, for errors of σ.
+# The tables' grid places a limit on true mass to about this times MASS_STEP²/σ dex, where σ is
+# the mass error.
 _PLACED_BY_GRID = 0.03
 # Errors that follow flux are fitted to these objects, and decide how many scatter over the limit.
 # Their uncertainty makes the excess there about this much noisier, in mocks.
@@ -174,7 +179,11 @@ class ConeHeights:
         return step_among_lightest(self.distances.tally.digest)
 
     def _expected_between(self, edges: Floats) -> Prediction:
-        """Return the (B,) counts between edges of height, with all lower ones in the first bin."""
+        """Return the (B,) expected counts between (B + 1,) edges of height.
+
+        The first bin also holds all that lie below it. With the counts comes the (B, P) change in
+        their logarithm, for 1σ along each of the P directions in which the fit is free.
+        """
         fine_edges = self._integration_edges(edges)
         fine = self.tables.grid.counts_by_height(
             self.node_limits, fine_edges, self.tables.node_densities
@@ -208,6 +217,7 @@ class ConeHeights:
         """
         distances = self.distances
         cone = distances.cone
+        # The counts expected at each node, if each shell holds as many objects as are seen in it.
         node_counts = self.tables.given_distances.expected.sum(axis=1)
 
         # Steps in mass average out along a limit that crosses many of them.

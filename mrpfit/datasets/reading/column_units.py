@@ -1,7 +1,8 @@
 """Honour the units that a catalogue's files state for its mass errors, distances and Vmax.
 
 Errors that state a unit of mass are linear, and are brought into the unit of their own file's
-masses. Distances and Vmax are brought into the working units, and a speed cz becomes z.
+masses. Distances, and each object's maximum volume Vmax, are brought into the working units, which
+have lengths in Mpc/h, or in Mpc under `units: physical`. A speed cz becomes z.
 
 `columns` maps roles, such as "mass" and "distance", to the first file's columns. `name` is what
 messages call the catalogue. `settings` must have their `mass_unit`.
@@ -41,7 +42,7 @@ def with_stated_error_kind(
 
     A `mass_error_kind` of `dex` stands, and a warning is appended to `warnings`.
     """
-    error_units = _linear_error_units(catalog.tables[0], columns, _read_unit(settings))
+    error_units = _linear_error_units(catalog.tables[0], columns, _configured_mass_unit(settings))
     if not error_units:
         return settings
     if settings.mass_error_kind == "dex":
@@ -59,22 +60,23 @@ def with_stated_units(
 
     `settings` must be those that `with_stated_error_kind` returns.
     """
-    read_unit = _read_unit(settings)
+    configured_unit = _configured_mass_unit(settings)
     linear_errors: Collection[str] = ()
     if settings.mass_error_kind == "linear":
-        linear_errors = _linear_error_units(catalog.tables[0], columns, read_unit).keys()
+        linear_errors = _linear_error_units(catalog.tables[0], columns, configured_unit).keys()
 
     tables = []
     for table in catalog.tables:
         # If `mass_unit` overrides the file's unit of mass, it does so for the errors too.
+        # `asked` says that the settings have a `mass_unit`, so an unreadable unit is not refused.
         stated = stated_mass_unit(catalog, table, name_in(table, columns["mass"]), asked=True)
-        factors = _error_factors(name, table, linear_errors, stated or read_unit, units)
+        factors = _error_factors(name, table, linear_errors, stated or configured_unit, units)
         factors |= _distance_and_vmax_factors(name, table, settings, columns, units)
         tables.append(_multiplied(table, factors))
     return replace(catalog, tables=tuple(tables))
 
 
-def _read_unit(settings: CatalogSettings) -> MassUnit:
+def _configured_mass_unit(settings: CatalogSettings) -> MassUnit:
     assert settings.mass_unit
     return MassUnit.parse(settings.mass_unit)
 
@@ -109,7 +111,8 @@ def _is_in_dex(
     # The errors of `logM [Msun]` are often labelled `[Msun]` too.
     (errors,) = first_rows(table, [error_column])
     largest = float(errors[np.isfinite(errors)].max(initial=0))
-    return "log" in error_column.lower() or 0 < largest * error_unit.factor < LIGHTEST_HALO
+    is_too_small_for_a_mass = 0 < largest * error_unit.factor < LIGHTEST_HALO
+    return "log" in error_column.lower() or is_too_small_for_a_mass
 
 
 def _has_brackets(table: Table, column: str) -> bool:

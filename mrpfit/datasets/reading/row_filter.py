@@ -2,7 +2,8 @@
 
 This runs for every block of the pass over a catalogue. So masses stay *stored* values, in the
 file's own unit and precision, and it is the limits that are converted. A *role* is what a column is
-read for, such as "mass" or "distance"; `ReadingPlan.columns` lists them.
+read for, such as "mass" or "distance"; `ReadingPlan.columns` lists them. `where` is the config's
+list of conditions that a row must meet.
 """
 
 from collections.abc import Callable, Mapping
@@ -108,6 +109,7 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
 
     unwanted = _unwanted_rows(plan, block)
     if "where" in unwanted and unwanted["where"].all():
+        # If no block keeps a row, the message shows some of the values that `where` met.
         row_counts.present = values_present(plan.where, block.columns)
     if "counts" in values:
         values["counts"] = _whole_counts(values["counts"], unwanted.get("where"), block)
@@ -122,6 +124,7 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
         causes = unwanted | _mass_causes(masses, has_mass, limits) | unusable
         kept = every_row.only(_leave_out(causes, values, row_counts))
         if not len(kept.values["mass"]) and has_mass.any():
+            # If no block keeps a row, the message gives the range of the masses.
             row_counts.ends = float(masses[has_mass].min()), float(masses[has_mass].max())
 
     _refuse_impossible_masses(plan, kept, limits)
@@ -129,10 +132,16 @@ def filter_rows(plan: ReadingPlan, block: Block) -> tuple[KeptRows, RowCounts]:
 
 
 def _count_lines(block: Block, n_read: int) -> RowCounts:
-    """Return a count of the block's rows, in which only the unread lines are left out so far."""
+    """Return a count of the block's rows, in which only the unread lines are left out so far.
+
+    Those are the lines of a text table that are commented out, or that hold totals.
+    """
     n_unread = sum(block.unread[cause] for cause in UNREAD_CAUSES)
     return RowCounts(
-        n_read + n_unread, block.unread.copy(), block.unread.copy(), warnings=block.warnings
+        n_rows=n_read + n_unread,
+        rows=block.unread.copy(),
+        halos=block.unread.copy(),
+        warnings=block.warnings,
     )
 
 
@@ -200,11 +209,13 @@ def _coordinate_range(cone: Cone, settings: CatalogSettings) -> tuple[float, flo
 def _stored_limits(plan: ReadingPlan, dtype: np.dtype) -> _StoredLimits:
     """Return the inclusive mass limits in the column's own unit and precision.
 
-    A halo stored as 1e12 in float32 is thus within log_mmin = 12, though it is 4e-9 short.
+    A halo stored as 1e12 in float32 is thus within log_mmin = 12, though rounding leaves it short
+    by 4 parts in 1e9.
     """
     scale = plan.scale
     if scale.log:
-        # In a column of logarithms, 0 and −99 stand for no mass.
+        # A log mass of 0 in the working units stands for zero mass. Any below it, such as a
+        # placeholder of −99, counts as a negative mass.
         zero_mass = dtype.type(scale.stored(0.0))
         least_mass = np.nextafter(zero_mass, dtype.type(np.inf))
     else:
