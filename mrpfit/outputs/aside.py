@@ -69,7 +69,8 @@ def set_results_aside(
     Parameters
     ----------
     earlier : Record
-        The record of the folder that holds them. The caller must have the turn there.
+        The record of the folder that holds them. No other run may be changing that folder, so the
+        caller must have its turn there (see `turns.py`).
     label : str
         For the name of the side folder.
     names : collection of str
@@ -145,7 +146,8 @@ def _create_numbered(stem: Path, label: str) -> Path:
 def _corrected_config(target: Path, earlier: Record) -> bytes | None:
     """Return a config that repeats the earlier run from `target`, or None if its own will do.
 
-    Its own will not if an input is inside the old folder, or if a link has been pointed elsewhere.
+    Its own will not if an input is inside the old folder, or if an input's path passes through a
+    symbolic link that now leads to another file than the one that was read.
     """
     config = StoredConfig.in_folder(earlier.folder)
     after_move = config.bytes_for(target, earlier.job.relinked_inputs())

@@ -2,7 +2,8 @@
 
 All the curves are on one grid of log masses. A curve has rows of ℓ = ln dn/dlog10 M: for
 a fit the best value and the two ends of its 68% range, and for theory the value alone. A curve is
-*extrapolated*, and is dotted, outside the masses that were fitted.
+*extrapolated*, and is dotted, outside its *fitted* masses: those that its data span, or for theory,
+its cosmology.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_WIDTH_INCHES = 5.4
+_HEIGHT_INCHES = 5.2  # without any legend below the panels
+_PANEL_HEIGHT_RATIOS = (2.4, 1)
+# In characters: the room for a legend entry's symbol, and the width of a row of entries.
+_LEGEND_SYMBOL_WIDTH = 9
+_LEGEND_ROW_WIDTH = 85
+
 _THEORY_DASHES = ("--", "-.", (0, (9, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKER_SPACING = 40  # points of the grid between a fit's markers
 _MARKER_STAGGER = 7  # and between the first markers of successive curves
@@ -36,7 +44,9 @@ _GREATEST_LN_VALUE = 300  # what is drawn is clipped to ± this, so that its exp
 
 _MOST_DECADES = 14  # of density, below the highest
 _LEAST_HIGHEST_LN_DENSITY = -40  # the upper panel reaches at least this high
-# The lower panel shows ln ratios to 1.5 times their 85th percentile, within these bounds.
+# The lower panel reaches this many times this quantile of |ln ratio|, within the next two bounds.
+_RATIO_HEADROOM = 1.5
+_TYPICAL_QUANTILE = 0.85
 _LEAST_LN_RATIO_SHOWN = 0.01
 _GREATEST_LN_RATIO_SHOWN = 7
 _GREATEST_LINEAR_LN_RATIO = 1.2  # its scale is logarithmic if it shows more than this
@@ -50,20 +60,23 @@ class _Style(NamedTuple):
 
 
 def plot_evaluation(curves: Sequence[Curve], summary: Summary) -> dict[str, bytes]:
-    """Return the files of the plot."""
+    """Return the content of `evaluate.png` and `evaluate.pdf`, by name."""
     longest_label = max(len(literal(curve.label)) for curve in curves)
     legend = LegendLayout.of(
-        len(curves), n_other_entries=1, entry_width=longest_label + 9, row_width=85
+        len(curves),
+        n_other_entries=1,
+        entry_width=longest_label + _LEGEND_SYMBOL_WIDTH,
+        row_width=_LEGEND_ROW_WIDTH,
     )
     draw = partial(_draw_figure, curves=curves, legend=legend, per_h=is_per_h(summary))
-    return render("evaluate", (5.4, 5.2 + legend.extra_height), draw)
+    return render("evaluate", (_WIDTH_INCHES, _HEIGHT_INCHES + legend.extra_height), draw)
 
 
 def _draw_figure(
     figure: "Figure", curves: Sequence[Curve], legend: LegendLayout, per_h: bool
 ) -> None:
-    """Draw the densities above their ratios."""
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
+    """Draw the densities above their ratios. `per_h` says if the units are Msun/h and Mpc/h."""
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=_PANEL_HEIGHT_RATIOS)
     _draw_densities(top, curves, per_h)
     legend.draw(figure, top, inside="lower left")
     _draw_ratios(bottom, curves, per_h)
@@ -88,9 +101,10 @@ def _draw_ratios(axes: "Axes", curves: Sequence[Curve], per_h: bool) -> None:
         _draw_curve(axes, curve, ln_ratios, style)
         fitted_ln_ratios += ln_ratios[:, _is_fitted(curve)].ravel().tolist()
 
-    # The zero keeps the percentile defined if no ratio is known.
-    typical = np.nanquantile(np.abs([*fitted_ln_ratios, 0]), 0.85)
-    half_range = float(np.clip(1.5 * typical, _LEAST_LN_RATIO_SHOWN, _GREATEST_LN_RATIO_SHOWN))
+    # The zero keeps the quantile defined if no ratio is known.
+    typical = np.nanquantile(np.abs([*fitted_ln_ratios, 0]), _TYPICAL_QUANTILE)
+    wanted = _RATIO_HEADROOM * typical
+    half_range = float(np.clip(wanted, _LEAST_LN_RATIO_SHOWN, _GREATEST_LN_RATIO_SHOWN))
     scale = "log" if half_range > _GREATEST_LINEAR_LN_RATIO else "linear"
     axes.set(yscale=scale, ylim=np.exp([-half_range, half_range]))
     axes.set(

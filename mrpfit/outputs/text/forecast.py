@@ -3,6 +3,9 @@
 A *design* is one choice of the settings of a box or a survey. The summary's list of `forecasts` has
 an entry for each, in which `design` holds the settings that differ between them, and `flags` the
 reasons, if any, not to trust it.
+
+The summary's `form` and `edges` are those of the true mass function, and `fitted_form` and
+`fitted_edges` those of the model. Only a stepwise function has edges, which are in log10 mass.
 """
 
 from itertools import pairwise
@@ -63,7 +66,10 @@ def _best_for(summary: Summary, index: int) -> str:
 
 
 def _printed_columns(summary: Summary) -> dict[str, list[Any]]:
-    """Return the columns without the derived quantities, and without notes that tell nothing."""
+    """Return the columns to print, which leave out the derived quantities.
+
+    `flags` and `best_for` are kept only if there are several designs, and the column is not empty.
+    """
     entries = summary["forecasts"]
     columns = forecast_columns(summary)
     if summary["fitted_edges"]:
