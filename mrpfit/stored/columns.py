@@ -50,7 +50,8 @@ def write_columns(
     """
     stated = {key: value for key, value in attributes.items() if value is not None}
     n_rows = 0
-    # Through a Python file, a full disk is an ordinary OSError.
+    # Through a Python file, a full disk is an ordinary OSError. `rdcc_nbytes=0` turns off HDF5's
+    # cache of chunks, so each block is written at once.
     with h5py.File(stream, "w", rdcc_nbytes=0) as file:
         file.attrs.update(format=stored.name, format_version=stored.version)
         file.attrs.update(stated)
