@@ -5,20 +5,16 @@ docs/outputs.md says what each file holds.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from mrpfit.analysis.fit_result import FitResult
-from mrpfit.analysis.sampling import SampleResult
 from mrpfit.config.fit import FitConfig
 from mrpfit.datasets.dataset import Source
 from mrpfit.outputs.atomic import Content
 from mrpfit.outputs.fit_summary import fit_entries
 from mrpfit.outputs.folder import ResultsFolder
 from mrpfit.outputs.getdist import GETDIST_NAMES, getdist_files
-from mrpfit.outputs.plots.chain import plot_chain
-from mrpfit.outputs.plots.evolution import plot_evolution
 from mrpfit.outputs.plots.figures import plot_names
-from mrpfit.outputs.plots.mass_function import plot_mass_function
-from mrpfit.outputs.plots.radial_density import plot_radial_density
 from mrpfit.outputs.result import Result, make_summary
 from mrpfit.outputs.text.fit import fit_table
 from mrpfit.outputs.text.latex import parameters_tex
@@ -27,6 +23,9 @@ from mrpfit.outputs.text.tables import mass_function_csv, points_csv
 from mrpfit.stored.columns import write_columns
 from mrpfit.stored.file_names import CHAIN_NAME, FIT_TABLES
 from mrpfit.stored.formats import DEBIASED
+
+if TYPE_CHECKING:
+    from mrpfit.analysis.sampling import SampleResult
 
 
 def fit_file_names(config: FitConfig, sources: Sequence[Source], *, sampled: bool) -> list[str]:
@@ -47,7 +46,7 @@ def fit_file_names(config: FitConfig, sources: Sequence[Source], *, sampled: boo
 
 
 def deliver_fit(
-    folder: ResultsFolder | None, fit: FitResult, sampling: SampleResult | None = None
+    folder: ResultsFolder | None, fit: FitResult, sampling: "SampleResult | None" = None
 ) -> Result:
     """Write the results folder, if there is one, and return the `Result`.
 
@@ -86,9 +85,15 @@ def _table_files(fit: FitResult, summary: Summary) -> dict[str, bytes]:
 
 
 def _plot_files(
-    fit: FitResult, sampling: SampleResult | None, summary: Summary
+    fit: FitResult, sampling: "SampleResult | None", summary: Summary
 ) -> dict[str, bytes]:
     """Return the files of all the plots that apply to this fit, by name."""
+    # These are imported here so that a run with no plots starts sooner.
+    from mrpfit.outputs.plots.chain import plot_chain
+    from mrpfit.outputs.plots.evolution import plot_evolution
+    from mrpfit.outputs.plots.mass_function import plot_mass_function
+    from mrpfit.outputs.plots.radial_density import plot_radial_density
+
     files = plot_mass_function("posterior" if sampling else "fit", fit.picture)
     files |= plot_radial_density(summary)
     files |= plot_evolution(fit)

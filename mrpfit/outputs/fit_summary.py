@@ -4,7 +4,7 @@ docs/outputs.md says what each key means. The keys are written in the order in w
 """
 
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mrpfit.analysis.fit_result import FitResult, TolerantFit
 from mrpfit.analysis.parameters.measurements import (
@@ -14,11 +14,13 @@ from mrpfit.analysis.parameters.measurements import (
     entries_of,
 )
 from mrpfit.analysis.problem import by_section
-from mrpfit.analysis.sampling import SampleResult
 from mrpfit.engine.numerics.arrays import Floats
 
+if TYPE_CHECKING:
+    from mrpfit.analysis.sampling import SampleResult
 
-def fit_entries(fit: FitResult, sampling: SampleResult | None) -> dict[str, Any]:
+
+def fit_entries(fit: FitResult, sampling: "SampleResult | None") -> dict[str, Any]:
     """Return the entries of the summary, but for those that every command's has.
 
     `sampling` holds the chain of `sample`, and is None for `fit`.
@@ -74,7 +76,7 @@ def _tolerant_entry(tolerant: TolerantFit) -> dict[str, Any]:
     }
 
 
-def _chain_entries(sampling: SampleResult) -> dict[str, Any]:
+def _chain_entries(sampling: "SampleResult") -> dict[str, Any]:
     """Return the entries that only `sample` has."""
     return {
         "best_fit": sampling.explored.space.named(sampling.fit.estimate.centre),
@@ -83,7 +85,7 @@ def _chain_entries(sampling: SampleResult) -> dict[str, Any]:
     }
 
 
-def _best_fit_covariance(sampling: SampleResult) -> Floats | None:
+def _best_fit_covariance(sampling: "SampleResult") -> Floats | None:
     """Return the covariance of the reported parameters, from the curvature at the best fit.
 
     It is None if the posterior has no peak there.
@@ -96,7 +98,7 @@ def _best_fit_covariance(sampling: SampleResult) -> Floats | None:
     return laplace.covariance[:n_reported, :n_reported]
 
 
-def _diagnostics_entry(sampling: SampleResult) -> dict[str, Any]:
+def _diagnostics_entry(sampling: "SampleResult") -> dict[str, Any]:
     """Return how the chain was run, and how well it has converged."""
     chain = sampling.chain
     diagnostics = sampling.diagnostics

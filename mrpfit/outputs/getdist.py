@@ -7,12 +7,14 @@
 """
 
 import io
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mrpfit.analysis.sampling import SampleResult
 from mrpfit.engine.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from mrpfit.analysis.sampling import SampleResult
 
 GETDIST_NAMES = ("chain.txt", "chain.paramnames", "chain.ranges")
 
@@ -26,7 +28,7 @@ class _Column(NamedTuple):
     bounds: tuple[float, float] | None
 
 
-def getdist_files(result: SampleResult) -> dict[str, bytes]:
+def getdist_files(result: "SampleResult") -> dict[str, bytes]:
     """Return the content of the three files, by name."""
     columns = _parameter_columns(result) + _derived_columns(result)
     ln_posterior = result.chain.log_prob[result.burn :].ravel()
@@ -34,7 +36,7 @@ def getdist_files(result: SampleResult) -> dict[str, bytes]:
     return dict(zip(GETDIST_NAMES, contents, strict=True))
 
 
-def _parameter_columns(result: SampleResult) -> list[_Column]:
+def _parameter_columns(result: "SampleResult") -> list[_Column]:
     """Return a column for each parameter that varies.
 
     An amplitude that is tied to the mean density has a fixed prior, but varies with the free
@@ -50,7 +52,7 @@ def _parameter_columns(result: SampleResult) -> list[_Column]:
     return columns
 
 
-def _derived_columns(result: SampleResult) -> list[_Column]:
+def _derived_columns(result: "SampleResult") -> list[_Column]:
     """Return a column for each derived quantity, such as `log_ht`, that exists in every sample."""
     model = result.explored.model
     derived = model.derive(model.parameters_in(result.samples))
