@@ -3,7 +3,8 @@
     r(z) = (c/H₀) ∫ dz / E(z),   E² = Ωm (1 + z)³ + 1 − Ωm
 
 The integral is tabulated once for each Ωm, against x = ln(1 + z). The table holds r/x, which varies
-slowly and stays finite at z = 0, and is interpolated linearly. That is good to about 1 part in 10⁸.
+slowly and stays finite at z = 0, and is interpolated linearly. That is good to about 1 part in 10⁸,
+up to z = 100. Beyond that r/x is held constant, and the results are wrong.
 
 `observation.survey.slice_of` uses astropy instead, since it subtracts the volumes at the ends of
 very thin slices, which magnifies this table's error some hundreds of times.
@@ -65,12 +66,15 @@ class _DistanceTable(NamedTuple):
 
 @cache
 def _distance_table(omega_m: float) -> _DistanceTable:
-    """Return the table of one cosmology. astropy would add a second to every fit of a cone."""
+    """Return the table of one cosmology, from r = (c/H₀) ∫ (1 + z) dx / E.
+
+    astropy would add a second to every fit of a cone.
+    """
     panels = Panels(np.linspace(0, math.log(1 + _HIGHEST_REDSHIFT), _N_ROWS), order=_N_NODES)
     one_plus_z = np.exp(panels.points)
     expansion_rate = np.sqrt(omega_m * one_plus_z**3 + 1 - omega_m)
     terms = panels.weights * one_plus_z / expansion_rate
     integrals = terms.reshape(-1, _N_NODES).sum(axis=1).cumsum()
-    # The integral over x tends to 1 at z = 0.
+    # The ratio of the integral to x tends to 1 at z = 0.
     ratios = np.concatenate([[1], integrals / panels.edges[1:]])
     return _DistanceTable(panels.edges, _HUBBLE_DISTANCE * ratios)

@@ -1,9 +1,12 @@
 """The digest of masses that each come with one covariate, and the cloud that stands for it.
 
-The covariate is ln Vmax or an *error proxy*, which sets an object's mass error: ln σ (softened), or
-ln of its number of members. Log masses are log10, in the working units. A *cloud* is a set of
+A *digest* keeps the haloes' moments in small cells, in place of the haloes. A *cloud* is a set of
 weighted points with the digest's moments, so that a smooth function has nearly the same sum over
 the cloud as over the haloes. See "The digest" in docs/methods.md.
+
+The covariate is ln Vmax (the volume in which an object could be seen), or an *error proxy*, which
+sets its mass error: ln(σ + 0.01) for σ in dex, or ln of its number of members. Log masses are
+log10, in the working units: Msun/h, or Msun under `units: physical`.
 """
 
 from dataclasses import dataclass
@@ -47,15 +50,16 @@ class Cloud:
 class PairDigest(CovariateDigest):
     """The sums of 1, x, y, x², xy and y² over the haloes of each occupied cell.
 
-    x and y are the log mass and the covariate above the cell's lowest corner. A cell is about 0.01
-    dex wide, and 1/32 of a unit of the covariate high. The covariate must lie within ±64, as any
-    logarithm here does.
+    They are the rows of the (6, n_cells) `moments`. x and y are the log mass and the covariate
+    above the cell's lowest corner. A cell is about 0.01 dex wide, and 1/32 of a unit of the
+    covariate high. The covariate must lie within ±64, as any logarithm here does.
 
     `JointDigest` cannot serve for it, because stored digests fix the cells of both, and these are
     four times finer along each axis.
     """
 
     N_COVARIATES: ClassVar[int] = 1
+    # A cell spans CELL_WIDTH cells of the digest of masses alone, each about 0.001 dex wide.
     COARSER_BITS: ClassVar[int] = 3
     CELL_WIDTH: ClassVar[int] = 1 << COARSER_BITS
     CELLS_PER_UNIT: ClassVar[int] = 32
@@ -121,4 +125,5 @@ class PairDigest(CovariateDigest):
 
 
 def _spread(variance: Floats) -> Floats:
+    """Return the standard deviation, or zero where the variance is only rounding."""
     return np.sqrt(np.where(variance > _LEAST_SPREAD**2, variance, 0))

@@ -4,8 +4,9 @@ A group that is observed at log10 mass m′, with N members, at the redshift z, 
 
     p(m) ∝ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)),
 
-where φ = e^ℓ = dn/dlog10 M in the working units (Murray et al. 2018, §3.1 and §7.2). The mean
-richness n̄ comes from the survey's richness law, which has Q parameters ψ.
+where φ = e^ℓ = dn/dlog10 M (Murray et al. 2018, §3.1 and §7.2). The mean richness n̄ comes from the
+survey's richness law, which has Q parameters ψ. p(m) is summed on the K even log masses of
+`GROUP_MASSES`. Masses are in Msun/h, or in Msun under `units: physical`.
 """
 
 import numpy as np
@@ -53,6 +54,7 @@ def debiased_groups(
 def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: Floats) -> Floats:
     """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
     observed, z, n_members = points[:, :, None]
+    # The grid could not resolve an error that is narrower than its step.
     sigmas = np.maximum(survey.members.sigma(n_members), GROUP_STEP)
     ln_posterior = ell + NORMAL.ln_pdf((observed - GROUP_MASSES) / sigmas)
     ln_posterior += survey.members.ln_probability(

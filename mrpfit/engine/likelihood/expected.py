@@ -7,7 +7,9 @@ docs/methods.md). At the truth, minus the Hessian of that ln L is the Fisher mat
     F = ∫ n (∂ln n/∂θ) (∂ln n/∂θ)ᵀ dx.
 
 The observables are log10 mass and, if there are errors, an *error proxy*, which sets a halo's
-error: ln σ (softened), or ln of its number of members. Masses and volumes are in the working units.
+error: ln(σ + 0.01) for σ in dex, or ln of its number of members. The integral is a sum over
+*nodes*, which are points in the observables. The nodes that have one error proxy make up a *class*.
+The working units are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 from collections.abc import Callable
@@ -97,6 +99,7 @@ def fisher_matrix(
         ln_density, observation = model(trial)
         assert observation.scatter
         kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.covariate)
+        # n = exp(ln_scales) · (rows @ φ), where φ is dn/dlog10 M at the kernel's points.
         rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
         scaled = rows @ exp_or_zero(ln_density(kernel.points))
         return ln_scales + np.log(np.maximum(scaled, _LEAST_DENSITY))
@@ -124,8 +127,8 @@ def _expect_scattered(
     rule = _rule_over_observables(observation, scatter, population)
     if not len(rule.weights):
         raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
-    error_proxies, shares = scatter.classes()
-    # Far above the heaviest true mass there is nothing to resolve.
+    error_proxies, class_weights = scatter.classes()
+    # The kernel's true masses need be finely spaced only up to the heaviest that haloes have.
     resolved = np.minimum(rule.log_mass, population.high)
     kernel = Kernel.covering(observation, scatter, resolved, error_proxies)
     density = exp_or_zero(ln_density(kernel.points))
@@ -133,10 +136,10 @@ def _expect_scattered(
     counts = rule.weights * np.exp(ln_scales) * (rows @ density)
 
     exposures = class_exposures(kernel, error_proxies)
-    class_counts = shares * (exposures @ density)
+    class_counts = class_weights * (exposures @ density)
     if scatter.modelled:
         # The model predicts the proxies, so the expected count is their plain sum, as one class.
-        exposures = shares[None] @ exposures
+        exposures = class_weights[None] @ exposures
         class_counts = class_counts.sum(keepdims=True)
 
     matters = counts > _LEAST_SHARE * counts.sum()
@@ -155,8 +158,10 @@ def _rule_over_observables(
     observation: Observation, scatter: Scatter, population: Population
 ) -> Cloud:
     """Return a quadrature over the observed log masses and error proxies that haloes may have."""
-    error_proxies, shares = scatter.classes()
+    error_proxies, class_weights = scatter.classes()
     true_masses = even_edges(population.low, population.high, _SCAN_STEP)
+    # Find the true masses at which each class has haloes. The population counts only those that are
+    # detected, so it is multiplied by the chance of the class's proxy, given detection.
     ln_chances = scatter.ln_probability(error_proxies[:, None], true_masses)
     ln_chances_if_detected = ln_chances - scatter.ln_detected(true_masses)
     ln_numbers = population.ln_intensity(true_masses) + ln_chances_if_detected
@@ -165,10 +170,12 @@ def _rule_over_observables(
     )
 
     rules = []
-    for error_proxy, share, occupied in zip(error_proxies, shares, is_occupied, strict=True):
+    for error_proxy, weight, occupied in zip(
+        error_proxies, class_weights, is_occupied, strict=True
+    ):
         if occupied.any():
             origins = true_masses[occupied]
-            rules.append(_rule_of_class(observation, scatter, error_proxy, share, origins))
+            rules.append(_rule_of_class(observation, scatter, error_proxy, weight, origins))
     return Cloud.joined(rules)
 
 
@@ -176,13 +183,13 @@ def _rule_of_class(
     observation: Observation,
     scatter: Scatter,
     error_proxy: float,
-    share: float,
+    class_weight: float,
     true_masses: Floats,
 ) -> Cloud:
     """Return a quadrature over the observed log masses to which these rising true ones can scatter.
 
-    Its weights are the class's `share`, times widths in dex, times the chance that the observed
-    mass is accepted. It is empty if the limits accept none.
+    Its weights are the class's weight in the quadrature over error proxies, times widths in dex,
+    times the chance that the observed mass is accepted. It is empty if the limits accept none.
     """
     sigma = float(scatter.sigma(np.array(error_proxy)))
     least_error, greatest_error = sigma * stretch_range(scatter)
@@ -195,5 +202,5 @@ def _rule_of_class(
     panel_width = max(_OBSERVED_PANEL, 2 * least_error)
     panels = Panels(even_edges(low, high, panel_width), _OBSERVED_ORDER)
     observed, widths = panels.rule([*observation.selection.breaks, *observation.model_breaks])
-    weights = share * widths * np.exp(observation.ln_accepted(observed))
+    weights = class_weight * widths * np.exp(observation.ln_accepted(observed))
     return Cloud(observed, np.full(len(observed), error_proxy), weights)

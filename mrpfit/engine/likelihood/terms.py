@@ -122,12 +122,15 @@ class ScatteredTerm:
     expected count if all haloes had the error of that class, and Λ = N / Σ (cₛ/Eₛ) is the harmonic
     mean of the Eₛ. With one class, Λ = E, and this is ln L = Σ wⱼ ln nⱼ − Λ + constant, as in §3.
 
+    Each halo's error is taken as given, so the density of its mass is n/Eₛ. That gives the two
+    sums. N ln Λ − Λ is the Poisson likelihood of the number of haloes.
+
     Attributes
     ----------
     points : (K,) array
-    rows : BlockRows, (J, K)
+    rows : BlockRows, (n_nodes, K)
         The matrix R for which n = R φ. A factor on a row changes only the constant.
-    weights : (J,) array
+    weights : (n_nodes,) array
         wⱼ. Some may be negative.
     exposures : (S, K) array
         The matrix X for which E = X φ.

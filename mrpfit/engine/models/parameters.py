@@ -13,7 +13,8 @@ import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
 
-# Every form's amplitude spans this many dex in the evidence, as log φ★ does by default.
+# The width in dex of the default prior on log φ★. The Bayesian evidence takes the same width for
+# the amplitude of every form, so that equivalent forms have equal evidence.
 LOG_PHI_WIDTH = 60.0
 # The least value of a parameter that must be positive.
 LEAST_POSITIVE = 0.01
@@ -30,8 +31,8 @@ class Prior:
     low, high : float
         The bounds. If they are equal, the parameter is fixed at that value.
     mean, sigma : float
-        The prior is uniform if `sigma` is infinite. A search starts a data set's own parameters at
-        their `mean`, even then.
+        The prior is uniform if `sigma` is infinite. Even then, `mean` is where a search starts a
+        parameter that is not the model's, such as one of a survey's richness law.
     default_bounds : bool
         False if the user chose the bounds, as a uniform prior.
     """
@@ -150,7 +151,8 @@ class ParameterSpace:
         The model's come first, then the mass offsets, then the data sets' other nuisance
         parameters, and last the modes.
     n_reported : int
-        The number of the model's parameters and the mass offsets together.
+        The number of the model's parameters and the mass offsets together. A *mass offset* is a
+        fitted bias of one data set's masses, in dex.
     n_modes : int
         The number of *modes*. These are the unit normal amplitudes of fluctuations, such as cosmic
         variance, and can be integrated out.

@@ -17,16 +17,18 @@ from scipy import special
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.quadrature import legendre_rule
 
-# scipy is used for x below 2z plus this. Further out its regularised function nears underflow.
+# scipy is used if z > _SCIPY_Z_MIN and x < 2z + _SCIPY_X_MARGIN. At greater x its regularised
+# function nears underflow.
+_SCIPY_Z_MIN = 0.5
 _SCIPY_X_MARGIN = 30
-# The power series is used below this x, unless z is below this least value.
+# Otherwise the power series is used if x < _SERIES_X_MAX and z ≥ _SERIES_Z_MIN.
 _SERIES_X_MAX = 1.5
 _SERIES_Z_MIN = -20.0
 _SERIES_TERMS = 24
 # The number of terms of the continued fraction that gives full precision below each x.
 _FRACTION_DEPTH_BELOW = {3.0: 85, 8.0: 50, 30.0: 30, np.inf: 18}
-# ln Γ(1 + ε) = −ln(1 + ε) + ε(1 − γ) + Σ (ζ(k) − 1)(−ε)^k / k. These are the coefficients of the
-# sum, from k = 29 down to 2.
+# ln Γ(1 + ε) = −ln(1 + ε) + ε(1 − γ) + Σ (ζ(k) − 1)(−ε)^k / k, where γ is Euler's constant.
+# These are the coefficients of the sum, from k = 29 down to 2.
 _ORDERS = np.arange(29.0, 1.0, -1.0)
 _LN_GAMMA_SERIES = special.zetac(_ORDERS) * (-1) ** _ORDERS / _ORDERS
 # The number of Gauss–Legendre nodes for an integral between close limits.
@@ -134,18 +136,21 @@ def _ln_upper(z: float, ln_x: Floats) -> Floats:
     x₀ is added to Γ(z, x₀).
     """
     ln_floor = np.maximum(ln_x, _LEAST_LN_X)
-    depth = np.where(ln_x < ln_floor, ln_floor - ln_x, 0)
+    ln_ratio = np.where(ln_x < ln_floor, ln_floor - ln_x, 0)  # ln(x₀/x), or zero above x₀
     if z == 0:
-        ln_below_floor = np.log(depth)
+        ln_below_floor = np.log(ln_ratio)
     else:
         ln_dominant_end = ln_x if z < 0 else ln_floor
-        ln_below_floor = np.log(-np.expm1(-abs(z) * depth) / abs(z)) + z * ln_dominant_end
+        ln_below_floor = np.log(-np.expm1(-abs(z) * ln_ratio) / abs(z)) + z * ln_dominant_end
     ln_above_floor = log_upper_gamma(z, np.exp(ln_floor))
-    return np.where(depth > 0, np.logaddexp(ln_above_floor, ln_below_floor), ln_above_floor)
+    return np.where(ln_ratio > 0, np.logaddexp(ln_above_floor, ln_below_floor), ln_above_floor)
 
 
 def _ln_lower(z: float, ln_x: Floats) -> Floats:
-    """Return ln γ(z, x) for z > 0, from γ = x^z e^−x ₁F₁(1; z + 1; x) / z. It holds for x < z."""
+    """Return ln of the lower incomplete gamma function, for z > 0 and x < z.
+
+    That function is Γ(z) − Γ(z, x) = x^z e^−x ₁F₁(1; z + 1; x) / z.
+    """
     x = np.minimum(np.exp(ln_x), z)
     return z * ln_x - x - np.log(z) + np.log(special.hyp1f1(1, z + 1, x))
 
@@ -158,9 +163,9 @@ def _evaluate(z_values: ArrayLike, x_values: ArrayLike, *, as_ln: bool) -> Float
     result[has_z & (x == np.inf)] = -np.inf if as_ln else 0.0
     result[has_z & (x == 0) & (z <= 0)] = np.inf
 
-    is_complete = (z > 0) & (x == 0)
+    is_complete = (z > 0) & (x == 0)  # Γ(z, 0) is the complete function, Γ(z).
     is_in_scipy_range = (x >= 0) & (x < 2 * z + _SCIPY_X_MARGIN)
-    by_scipy = has_z & is_in_scipy_range & ((z > 0.5) | is_complete)
+    by_scipy = has_z & is_in_scipy_range & ((z > _SCIPY_Z_MIN) | is_complete)
     by_scaling = has_z & (x > 0) & (x < np.inf) & ~by_scipy
     with np.errstate(over="ignore", under="ignore", divide="ignore", invalid="ignore"):
         result[by_scipy] = _from_scipy(z[by_scipy], x[by_scipy], as_ln=as_ln)
