@@ -2,12 +2,16 @@
 
 A quantity's *profile* is the greatest ln L + ln prior at each of its values. A point at which that
 has fallen by s²/2 from the peak lies at the *level* of s σ, and the 68% and 95% intervals end at
-the two `LEVELS` (docs/methods.md, "The best fit and its errors"). An end is open, and None, if a
-default bound and not the data stops the profile.
+the two `LEVELS`, 1 and 1.96 (docs/methods.md, "The best fit and its errors"). An end is open, and
+None, if a default bound and not the data stops the profile, or if the level is never reached.
+
+The *reported* parameters are the fitted ones, except that under `model.mean_density` another
+amplitude is fitted in place of ln A.
 
 Usually each profile is followed outward from the peak. But where the cut-off is weakly fixed, the
-likelihood has a long, curved *ridge*, along which a quantity may turn back. The surface at each
-level is then mapped once, and each quantity's extremes are taken from it.
+likelihood has a long, curved *ridge*, along which a quantity may turn back. Each level's *surface*,
+which is a set of many models at that level, is then found once, and each quantity's extremes are
+taken from it.
 
 The *boundary* is a set of models at the 68% level, each of them extreme in one quantity or in the
 density at one mass. Their envelope is the band of a skewed fit.
@@ -139,6 +143,7 @@ def _densities_across(rough: RoughCurve, model: Model) -> list[Quantity]:
 
 
 def _ln_density_at(model: Model, log_mass: float, thetas: Floats) -> Floats:
+    """Return the (B, 1) values of ln dn/dlog10 M at one log mass, at z = 0."""
     return model.ln_density(thetas, np.array([log_mass]), 0.0)
 
 
@@ -196,7 +201,8 @@ def _end_of_profile(
 ) -> float | None:
     """Return an interval's end from the profile's furthest point, or None if that end is open.
 
-    The point must have reached the level, or else a bound other than one that `_is_stopped` names.
+    The end is closed if the point has reached the level or a bound, unless a default bound holds
+    the quantity back there.
     """
     space = posterior.space
     on_bound = ((point.theta <= space.low) | (point.theta >= space.high)) & space.free
@@ -288,7 +294,8 @@ def _polished_end(
     """Return an interval's end from the extreme point of a ridge's surface; None if it is open.
 
     That point falls a little short of the true extreme. So the best model at its value is found,
-    and the profile is carried on from there to the level in a straight line.
+    and the profile is carried on from there to the level in a straight line. A *slope* here is the
+    quantity's change for each σ of distance from the peak.
     """
     posterior = profiler.posterior
     if _is_stopped(posterior, name, point):
@@ -325,8 +332,10 @@ def _is_stopped(posterior: Posterior, name: str, point: Point) -> bool:
             continue
         if parameter.name == name:
             return True
+        # The only parameter that must be positive is β, the sharpness of the cut-off.
+        is_sharpest = parameter.positive and on_upper[index]
         # A still sharper cut-off changes little, and H_T has a limit along the ridge.
-        is_harmless = name == _TURNOVER or (parameter.positive and on_upper[index])
+        is_harmless = name == _TURNOVER or is_sharpest
         if model.is_smooth_and_static and parameter.name in model.names and not is_harmless:
             return True
     return False

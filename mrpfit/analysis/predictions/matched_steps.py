@@ -23,13 +23,15 @@ _ROUNDING = 1e-6  # in dex: a mass that is only this far outside the span is wit
 def matched_span(halos: MassFunction, galaxies: MassFunction) -> tuple[float, float] | None:
     """Return the least and greatest log halo mass at which both functions can be trusted.
 
-    The result is None if neither is stepwise.
+    The result is None if neither is stepwise. Only a stepwise model has `breaks`: its bins' edges.
     """
     spans = []
     if halos.model.breaks:
         spans.append(_counted_span(halos))
     if galaxies.model.breaks:
-        spans.append(match(galaxies.abundance, halos.abundance, _counted_span(galaxies)))
+        stellar_span = _counted_span(galaxies)
+        span_in_halo_mass = match(galaxies.abundance, halos.abundance, stellar_span)
+        spans.append(span_in_halo_mass)
     if not spans:
         return None
     lows, highs = np.transpose(spans)
