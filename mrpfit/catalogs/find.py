@@ -1,7 +1,8 @@
 """From the path that a user gives to a catalogue, recognised by content.
 
 The path may be a file, a pipe, a folder or a glob. A halo finder may write one snapshot as a *set*
-of numbered files, its *chunks*, and any one of those stands for the whole set.
+of numbered files, its *chunks*, and any one of those stands for the whole set. A *plain* table
+is one that says nothing of what its columns mean.
 
 Each module in the three lists below has a function `recognise`. It returns None for a file that is
 not of its format, and otherwise a `Catalog` of what that one file states.
@@ -49,14 +50,19 @@ _TEXT_FORMATS = (rockstar, ahf, pinocchio, astropy_formats)
 _BINARY_FORMATS = (abacus, quijote)
 _HEAD_BYTES = 64
 
-# Release 0.1.0 read these as plain tables, and configs that spell out all they need still may.
+# Release 0.1.0 read these formats as plain tables. A config that gives the mass column, its unit
+# and the volume may still have them read in that way.
 ONCE_PLAIN = ("eagle", "hbt", "uchuu", "pinocchio")
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 _BINARY_PREFIXES = ("halo_info_", "group_tab_")  # of AbacusSummit's and Quijote's files
+# The bytes with which each kind of file starts. An npz is a zip.
+_NPY_START = b"\x93NUMPY"
+_ZIP_START = b"PK\x03\x04"
+_PARQUET_START = b"PAR1"
 _OTHER_ZIP_SUFFIXES = (".xlsx", ".ods", ".zip")  # these start as an npz does
 
-# A folder is searched this many levels down, and no further once a level has this many folders.
+# A folder is searched this many levels down, but not at a level with more than this many folders.
 _DEEPEST_LEVEL = 4
 _MOST_FOLDERS = 200
 
@@ -106,6 +112,7 @@ def _one_set(path: Path, files: list[Path], first: Catalog) -> tuple[list[Path],
 
 
 def _is_virtual(catalog: Catalog) -> bool:
+    """Return whether its file is only a view of all the chunks beside it, as SWIFT writes."""
     return catalog.chunk is not None and catalog.chunk.virtual
 
 
@@ -270,12 +277,12 @@ def _open_binary(path: Path) -> Catalog | None:
     for reader in _BINARY_FORMATS:
         if catalog := reader.recognise(path, head):
             return catalog
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(_NPY_START):
         return Catalog("numpy", (NpyTable(path),))
-    if head.startswith(b"PK\x03\x04") and path.suffix.lower() not in _OTHER_ZIP_SUFFIXES:
+    if head.startswith(_ZIP_START) and path.suffix.lower() not in _OTHER_ZIP_SUFFIXES:
         return Catalog("numpy", (open_npz(path),))
     # A text could start with a name such as PAR10.
-    if head.startswith(b"PAR1") and not head[4:5].isalnum():
+    if head.startswith(_PARQUET_START) and not head[4:5].isalnum():
         return Catalog("parquet", (ParquetTable.open(path),))
     return None
 

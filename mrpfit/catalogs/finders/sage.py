@@ -16,14 +16,16 @@ _HALO_MASSES = ("mvir", "centralmvir")
 
 
 def central_galaxies(table: Table, mass: str) -> HostMark | None:
-    """Return the mark of the central galaxies, if `mass` names a halo mass of such a model.
+    """Return the column `Type`, with the value in it that marks a central galaxy.
 
-    These models are known by their column `CentralMvir`. Any other table gives None.
+    These models are known by their column `CentralMvir`. The result is None for any other table,
+    and if the column `mass` is not a halo mass.
     """
     try:
         mass_column = table.resolve(mass)
         if bare_name(mass_column) not in _HALO_MASSES:
             return None
+        # The other columns must be beside the mass: under `Snap_63/`, say, in an HDF5 file.
         prefix = table_prefix(mass_column)
         table.resolve(prefix + "CentralMvir")
         return HostMark(table.resolve(prefix + "Type"), CENTRAL)

@@ -52,8 +52,10 @@ class NpyTable:
         return None
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
+        """Return the (start, stop) of each range of rows that can be read by itself."""
         (all_rows,) = self._mapped().pieces(columns)
-        return split(*all_rows, PIECE_ROWS)
+        start, stop = all_rows
+        return split(start, stop, PIECE_ROWS)
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
         """Yield the rows in blocks. The file is mapped anew for each, to give its pages back."""
@@ -63,6 +65,7 @@ class NpyTable:
             yield from self._mapped().read(columns, rows)
 
     def _mapped(self) -> ArrayTable:
+        """Return a fresh mapping of the file, whose columns can also be named by position."""
         columns = _columns_of(load_npy(self.path))
         return ArrayTable(columns, self.path, positions=list(columns.values()))
 
