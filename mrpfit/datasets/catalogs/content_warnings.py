@@ -41,8 +41,9 @@ _NOTABLE_INFLATION = 1.1
 def content_warnings(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> list[Notice]:
     """Return the warnings about a catalogue's masses, rows and errors. Each names the catalogue.
 
-    `cloud` holds weighted points in log mass and error proxy, which is a softened ln σ. It is None
-    unless the fit takes each object's own error.
+    `tally` holds the moments of its masses and the counts of its rows. `cloud` holds weighted
+    points in log mass and *error proxy*, which is ln(σ + 0.01) for an error σ in dex, or for a
+    group ln of its number of members. It is None unless the fit takes each object's own error.
     """
     warnings = [
         *_heaviest_mass_warnings(plan, tally),
@@ -52,11 +53,15 @@ def content_warnings(plan: ReadingPlan, tally: Tally, cloud: Cloud | None) -> li
     if cloud and plan.settings.mass_error_trend is False:
         warnings += _error_correlation_warnings(cloud)
     named = [warning.about(f"{plan.name}:") for warning in warnings]
+    # A text table may also have lines that were not read, such as comments and totals.
     return [*named, *unread_warnings(plan.name, tally.row_counts.rows)]
 
 
 def vmax_warnings(name: str, inflation: float) -> list[Notice]:
-    """Return a warning if the scatter of Vmax widens the true errors by a notable factor."""
+    """Return a warning if the scatter of Vmax, the volume in which each object is seen, matters.
+
+    `inflation` is the factor by which that scatter makes the fit's true errors exceed those quoted.
+    """
     if inflation < _NOTABLE_INFLATION:
         return []
     message = (
@@ -108,9 +113,10 @@ def _faulty_row_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
 def _stepwise_edge_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
     """Return a warning if stepwise edges cut whole-particle masses so as to bias a bin.
 
-    A bin holds the haloes between the edges that lie midway between two such masses, and is fitted
-    as if it lay between its own. The bias at an edge is the number of haloes between the two
-    positions, over the Poisson noise of the emptier bin beside it.
+    Haloes of n particles stand for the masses from n − ½ to n + ½ particles. So the counts are
+    really parted midway between two whole numbers, but the fit takes them as parted at the edge.
+    The bias at an edge, in σ, is the number of haloes expected between those two positions, over
+    the Poisson noise of the emptier bin beside it.
     """
     observation = plan.observation
     counts = tally.step_counts

@@ -1,7 +1,8 @@
 """A cone's objects beside its best fit, in tables of distance by observed log mass.
 
-Each table has a row for each of D *nodes* of distance, and C columns of log mass. A few nodes make
-up a *shell*, which is a slice of the cone in ln distance. The tables differ in what they expect:
+Each table holds seen and expected counts, in D rows of distance and C columns of log mass. The cone
+is sliced into *shells* in ln distance. Each shell has a few quadrature points, or *nodes*, among
+which its objects are shared, and each node is a row. The tables differ in what they expect:
 
 | Table             | Density           | Rounding of the distances            |
 |-------------------|-------------------|--------------------------------------|
@@ -63,7 +64,7 @@ class ConeTables:
 
     @cached_property
     def given_distances(self) -> CountTable:
-        """That table, with each shell expected to hold as many objects as it does."""
+        """The table `as_listed`, with each shell expected to hold as many objects as it does."""
         return self.at_shell_densities(self.as_listed)
 
     @cached_property
@@ -75,7 +76,7 @@ class ConeTables:
     def mass_trend_p_value(self) -> float | None:
         """The chance that the masses would change with distance as much as they do.
 
-        It is None if there is nothing to test.
+        That is if the fit and the selection are right. It is None if there is nothing to test.
         """
         grid = self.grid
         return mass_trend_p_value(
@@ -89,7 +90,7 @@ class ConeTables:
 
     @property
     def node_densities(self) -> Floats:
-        """Those (D,) counts, over the counts that are expected at uniform density."""
+        """The (D,) `node_counts`, over the counts that are expected at uniform density."""
         return self.node_counts / np.maximum(self.as_listed.expected.sum(axis=1), LEAST_COUNT)
 
     def with_limit_raised(self, shift: float) -> "ConeTables":
@@ -102,7 +103,10 @@ class ConeTables:
         return replace(self, grid=replace(self.grid, shells=raised_shells))
 
     def at_shell_densities(self, table: CountTable) -> CountTable:
-        """Return a table with each shell scaled to its seen count, to be tested within each row."""
+        """Return the table with each shell's expected counts scaled to sum to its seen count.
+
+        Its tests take each row's total as given, and so judge only the masses within each row.
+        """
         node_shells = self.grid.shells.node_shells
         expected_by_node = table.expected.sum(axis=1)
         seen_by_shell = np.maximum(sums_by(node_shells, table.seen.sum(axis=1)), 0)
@@ -111,7 +115,11 @@ class ConeTables:
         return table.with_row_totals(expected_by_node * shell_densities[node_shells])
 
     def flexible_if_poor(self, table: CountTable) -> CountTable:
-        """Return a table with any smooth misfit of the form excused, if the fit is poor."""
+        """Return a table with any smooth misfit of the form excused, if the fit is poor.
+
+        Its tests may then add any polynomial in true log mass to ln dn/dlog10 M, blurred by the
+        errors. The polynomial is constant among the `N_OUTER` lightest and heaviest objects.
+        """
         if not self.poor_fit:
             return table
         column_counts = table.expected.sum(axis=0)

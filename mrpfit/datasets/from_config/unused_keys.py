@@ -22,7 +22,7 @@ from mrpfit.notices import Notice
 
 
 def unused_fit_keys(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
-    """Return a `no_effect` warning for each such key. `config` is as the user gave it."""
+    """Return a `no_effect` warning for each key that cannot act. `config` is the user's own."""
     warnings = [*_h_warnings(config, datasets), *_omega_m_warnings(config, datasets)]
     has_mass_errors = any(_has_mass_errors(dataset) for dataset in datasets)
     if config.method == "fit_and_debias" and not has_mass_errors:
@@ -39,7 +39,7 @@ def _h_warnings(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
     # A data set has an h if its file states one, or if it needed the config's.
     if any(dataset.h or may_need_h(dataset.settings) for dataset in datasets):
         return []
-    return unused_h(config.h, config.units, ())
+    return unused_h(config.h, config.units, stated=())
 
 
 def _omega_m_warnings(config: FitConfig, datasets: Sequence[Dataset]) -> list[Notice]:
@@ -54,7 +54,10 @@ def _omega_m_warnings(config: FitConfig, datasets: Sequence[Dataset]) -> list[No
 
 
 def _needs_omega_m(catalog: CatalogSettings, config: FitConfig) -> bool:
-    """Return whether a catalogue turns redshifts into distances, or takes anything from theory."""
+    """Return whether a catalogue relates redshifts to distances, or takes anything from theory.
+
+    Its key `redshift` names a column of redshifts, and its key `area` makes it a light cone.
+    """
     if catalog.survey or catalog.redshift or catalog.z_range:
         return True
     if catalog.area and (config.model.evolves or is_from_theory(catalog.cosmic_variance)):

@@ -1,6 +1,8 @@
 """Write the summary's entries for how a catalogue was read. See docs/outputs.md.
 
-Values are in the working units. A *tally* is all the digests and row counts of the pass.
+A *tally* is what the one pass over a catalogue keeps: its *digests*, which are the moments of the
+masses in fine cells, and its counts of rows. Values are in the working units: Msun/h and Mpc/h, or
+Msun and Mpc under `units: physical`.
 """
 
 import math
@@ -40,6 +42,7 @@ def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
         **asdict(plan.info),
     }
     if plan.digested_from:
+        # The files are saved digests. `source` is the hash of the rows that made the first.
         entry |= {"source": plan.digested_from[0], "digest": True}
     return entry
 
@@ -62,6 +65,7 @@ def describe_trend(
         return None
     log_pivot = float(np.average(digest.means, weights=digest.counts))
     log_masses = log_pivot + np.array([-_SLOPE_REACH, 0, _SLOPE_REACH])
+    # In a fit, the stretch's factor is the whole error σ, in dex.
     mean_ln_sigma, _ = stretch.ln_factor_moments(log_masses)
     below, at_pivot, above = mean_ln_sigma
     return {
@@ -77,15 +81,16 @@ def describe_trend(
 def describe_selection(plan: ReadingPlan) -> dict[str, Any] | None:
     """Return the selection's keys, and which mass it acts on; None if there is no selection.
 
-    `acts_on_assumed` marks a default that could be wrong. A mock's own selection is not assumed,
-    and exact masses leave no choice to assume.
+    `acts_on_assumed` is true if `acts_on` was left to its default, which could be wrong. It is
+    false for exact masses, where the choice changes nothing, and for the selection that drew a
+    mock.
     """
     selection = plan.settings.selection
     if selection is None:
         return None
     keys = selection.model_dump(exclude_none=True)
-    recorded = plan.catalog.observing.get("selection") or {}
-    is_from_mock = plan.info.mock and (plan.digested_from or keys == recorded)
+    keys_in_file = plan.catalog.observing.get("selection") or {}
+    is_from_mock = plan.info.mock and (plan.digested_from or keys == keys_in_file)
     is_assumed = bool(plan.observation.scatter and not (selection.acts_on or is_from_mock))
     acts_on = "true_mass" if selection.on_true_mass else "observed_mass"
     return keys | {"acts_on": acts_on, "acts_on_assumed": is_assumed}

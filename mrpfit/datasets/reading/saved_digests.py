@@ -1,7 +1,8 @@
 """Take saved digests in the place of a catalogue, under the settings that they allow.
 
-A saved digest holds the *tally* of a pass (the masses reduced to moments in fine cells, and the
-counts of rows), and in `about` the settings that made it. A config may tighten its limits, or
+A saved digest holds the *tally* of one pass over a catalogue (the masses reduced to moments in fine
+cells, and the counts of rows). Its `about` holds the settings that made it, and the `facts` of the
+catalogue's origin, such as its format, redshift and Ωm. A config may tighten its limits, or
 change how the haloes are modelled. It may not change which rows or columns were read.
 
 `name` is what messages call the catalogue, and `given` are its keys in the config.
@@ -60,8 +61,11 @@ _READING_KEYS = (
 def plan_from_digests(
     name: str, catalog: Catalog, given: CatalogSettings, config: FitConfig
 ) -> tuple[ReadingPlan, Tally]:
-    """Return the plan of a catalogue whose files are digests, and its tally within the limits."""
-    saved, sources, warnings = merge_digests(name, catalog)
+    """Return the plan of a catalogue whose files are digests, and its tally within the limits.
+
+    The plan says how the catalogue was read, and how its haloes were observed.
+    """
+    saved, source_hashes, warnings = merge_digests(name, catalog)
     about = saved.about
     _refuse_other_units(name, about["units"]["system"], config.units)
 
@@ -93,7 +97,7 @@ def plan_from_digests(
         unit_assumed=about["unit_assumed"],
         warnings=(*about["warnings"], *warnings, *observed.warnings),
         h=digest_h or (config.h if needs_h(settings, units) else None),
-        digested_from=sources,
+        digested_from=source_hashes,
         cone=_with_digested_shells(observed.cone, tally),
         groups=observed.groups,
     )
@@ -167,14 +171,14 @@ def _reading_keys(settings: CatalogSettings) -> dict[str, object]:
 
 
 def _refuse_other_geometry(
-    name: str, settings: CatalogSettings, digested: float, asked: float | None
+    name: str, settings: CatalogSettings, digest_omega_m: float, config_omega_m: float | None
 ) -> None:
     """Refuse an `omega_m` that would have given the rows other distances, or kept other rows."""
     uses_redshifts = settings.redshift or settings.z_range
-    if uses_redshifts and asked and not restates(asked, [digested]):
+    if uses_redshifts and config_omega_m and not restates(config_omega_m, [digest_omega_m]):
         raise InputError(
-            f"{name} holds distances for `omega_m` {digested:g}, so it cannot be fitted with "
-            f"{asked:g}; remove `omega_m`, or digest the catalogue again with it"
+            f"{name} holds distances for `omega_m` {digest_omega_m:g}, so it cannot be fitted "
+            f"with {config_omega_m:g}; remove `omega_m`, or digest the catalogue again with it"
         )
 
 
@@ -185,7 +189,10 @@ def _catalog_info(
     config: FitConfig,
     warnings: list[Notice],
 ) -> CatalogInfo:
-    """Return the digest's facts with the config's redshift and Ωm, and append any `warnings`."""
+    """Return the digest's facts with the config's redshift and Ωm.
+
+    A warning of any disagreement between the two is appended to the list `warnings`.
+    """
     redshift = redshift_of(name, given.z, stored.redshift, warnings)
     omega_m = omega_m_of(name, config.omega_m, stored.omega_m, warnings)
     return replace(stored, redshift=redshift, omega_m=omega_m)
