@@ -2,7 +2,8 @@
 
 A chain's *identity* is all that must stay the same for it to go on: the units, the model and its
 priors, each data set's fingerprint, and the sampler's settings. It is made of JSON's types: dicts,
-lists, numbers, text and None.
+lists, numbers, text and None. A *fingerprint* holds the settings that decide a data set's
+likelihood, and under the key `data` some sums over its data.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import Any
 from mrpfit.engine.inference.chain import Chain
 
 # Two numbers are the same if they agree to these fractions.
-# Sums depend, in their last digits, on how the pass was shared out.
+# Sums depend, in their last digits, on how a catalogue's rows were shared among workers.
 _SUMMED_PRECISION = 1e-11
 # The mean error can come from a fitted trend, which magnifies those digits.
 _FITTED_PRECISION = 1e-6
@@ -22,8 +23,11 @@ def identity_changes(chain: Chain, identity: dict[str, Any]) -> list[str]:
     """Return a phrase for each way in which a stored chain's identity differs from a run's."""
     if not chain.from_first_release:
         return differences(chain.identity, identity)
+    # Release 0.1.0 saved this chain, with some keys that an identity does not have.
     stored = _without_retired_keys(chain.identity, identity)
-    # Stepwise slopes are measured, and so follow the numerics. The walkers' ln L judges them.
+    # The slopes within stepwise bins are measured from the data, so they may differ slightly
+    # between releases. They are not compared: the check of the walkers' stored ln L shows if they
+    # matter.
     stored["model"]["slopes"] = identity["model"]["slopes"]
     return differences(stored, identity)
 

@@ -1,6 +1,8 @@
 """`parameters.tex`: a fit's parameters, as a LaTeX table that needs no package.
 
-An *entry* is one quantity's dict in the summary, as `parameters.py` describes it.
+An *entry* is one quantity's dict in the summary. It has a `value` and an `error`, and may have
+`fixed`, and `interval_68` as [low, high], with None for an open end. That of a stepwise bin has an
+`upper_limit` if the bin was fitted as zero.
 """
 
 import math
@@ -13,7 +15,7 @@ from mrpfit.outputs.text.parameters import fixed_note
 from mrpfit.outputs.text.tex_escapes import escaped
 from mrpfit.stored.seals import sealed_tex
 
-_MOST_LABELS = 6  # the caption only counts the data sets if there are more
+_MOST_LABELS = 6  # with more data sets than this, the caption gives only their number
 _DECIMALS_WITHOUT_ERROR = 3
 _MOST_DECIMALS = 12
 
@@ -144,7 +146,8 @@ def _unit_cell(name: str, model: Model, *, per_h: bool) -> str:
         return "dex"  # It is a data set's mass offset.
 
     # A coefficient of evolution, such as `log_hs_z1`, is shown with the unit of its parameter.
-    base_name = next(iter(orders_of([name])), name)
+    evolving_names = list(orders_of([name]))  # ["log_hs"] for that one, and [] for any plain name
+    base_name = evolving_names[0] if evolving_names else name
     parameter = model.parameters[model.names.index(base_name)]
     # A parameter's unit is told by how it moves with the scales of mass and of density.
     if parameter.per_dex_of_mass and parameter.per_dex_of_density:
