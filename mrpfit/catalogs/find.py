@@ -4,8 +4,9 @@ The path may be a file, a pipe, a folder or a glob. A halo finder may write one 
 of numbered files, its *chunks*, and any one of those stands for the whole set. A *plain* table
 is one that says nothing of what its columns mean.
 
-Each module in the three lists below has a function `recognise`. It returns None for a file that is
-not of its format, and otherwise a `Catalog` of what that one file states.
+A format's *reader* is a module with a function `recognise`. It returns None for a file that is not
+of its format, and otherwise a `Catalog` of what that one file states. `_open_hdf5`, `_open_binary`
+and `_open_text` each try their readers in turn, and import only those, so that a run starts sooner.
 """
 
 import glob
@@ -14,40 +15,16 @@ from pathlib import Path
 
 import h5py
 
-from mrpfit.catalogs import astropy_formats
 from mrpfit.catalogs.chunks import merged, whole_set
-from mrpfit.catalogs.finders import (
-    abacus,
-    ahf,
-    eagle,
-    gadget,
-    hbt,
-    native,
-    pinocchio,
-    quijote,
-    rockstar,
-    swift,
-    uchuu,
-    velociraptor,
-)
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.finders.chunk_names import chunk_name
-from mrpfit.catalogs.tables.fits import FitsTable
 from mrpfit.catalogs.tables.hdf5 import Hdf5Table
-from mrpfit.catalogs.tables.numpy_files import NpyTable, open_npz
-from mrpfit.catalogs.tables.parquet import ParquetTable
 from mrpfit.catalogs.tables.text import TextTable
 from mrpfit.catalogs.tables.text_stream import TextStream
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.pipes import PipedPath
 from mrpfit.stored.hdf5 import open_hdf5
 
-# `recognise(path, file)` is given the open HDF5 file.
-_HDF5_FORMATS = (native, gadget, swift, velociraptor, eagle, hbt, uchuu)
-# `recognise(stream, head)` is given the opening lines.
-_TEXT_FORMATS = (rockstar, ahf, pinocchio, astropy_formats)
-# `recognise(path, head)` is given the opening bytes.
-_BINARY_FORMATS = (abacus, quijote)
 _HEAD_BYTES = 64
 
 # Release 0.1.0 read these formats as plain tables. A config that gives the mass column, its unit
@@ -255,6 +232,8 @@ def _open_file(path: Path) -> Catalog:
         # FITS may be compressed, as a text may.
         stream = TextStream.open(path)
         if stream.is_fits:
+            from mrpfit.catalogs.tables.fits import FitsTable
+
             return Catalog("fits", (FitsTable.open(path),))
         return _open_text(stream)
     except OSError as error:
@@ -263,8 +242,10 @@ def _open_file(path: Path) -> Catalog:
 
 def _open_hdf5(path: Path) -> Catalog:
     """Return the catalogue of an HDF5 file, which is a plain table if no reader knows it."""
+    from mrpfit.catalogs.finders import eagle, gadget, hbt, native, swift, uchuu, velociraptor
+
     with open_hdf5(path) as file:
-        for reader in _HDF5_FORMATS:
+        for reader in (native, gadget, swift, velociraptor, eagle, hbt, uchuu):
             if catalog := reader.recognise(path, file):
                 return catalog
     return Catalog("hdf5", (Hdf5Table(path),))
@@ -272,9 +253,13 @@ def _open_hdf5(path: Path) -> Catalog:
 
 def _open_binary(path: Path) -> Catalog | None:
     """Return the catalogue of a binary file other than HDF5 and FITS, or None if it is not one."""
+    from mrpfit.catalogs.finders import abacus, quijote
+    from mrpfit.catalogs.tables.numpy_files import NpyTable, open_npz
+    from mrpfit.catalogs.tables.parquet import ParquetTable
+
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
-    for reader in _BINARY_FORMATS:
+    for reader in (abacus, quijote):
         if catalog := reader.recognise(path, head):
             return catalog
     if head.startswith(_NPY_START):
@@ -289,8 +274,11 @@ def _open_binary(path: Path) -> Catalog | None:
 
 def _open_text(stream: TextStream) -> Catalog:
     """Return the catalogue of a text, which is a plain table if no reader knows it."""
+    from mrpfit.catalogs import astropy_formats
+    from mrpfit.catalogs.finders import ahf, pinocchio, rockstar
+
     head = stream.head()
-    for reader in _TEXT_FORMATS:
+    for reader in (rockstar, ahf, pinocchio, astropy_formats):
         if catalog := reader.recognise(stream, head):
             return catalog
     # This comes last, since one of a finder's chunks may be an empty file.
