@@ -3,6 +3,9 @@
 hmf is optional and slow to import, so it is loaded on first use, and its objects are typed as
 `Any`. It supplies the power spectrum, σ(M), the mass definitions, and most multiplicity functions.
 All its quantities are in h units.
+
+A *model* is a published multiplicity function f(σ). hmf calls the mass definition that it was
+fitted for its *measured* one. That is `SOGeneric` if the model takes any spherical overdensity.
 """
 
 import math
@@ -122,7 +125,10 @@ def _cached_linear_theory(cosmology: Cosmology) -> Any:
 
 
 def hmf_multiplicity(model_class: Any, theory: Any, definition: Any) -> Floats:
-    """Return f(σ) from one of hmf's classes, at the masses and redshift of a `linear_theory`."""
+    """Return f(σ) from one of hmf's classes, at each mass of the grid `theory.m`.
+
+    `theory` comes from `linear_theory`, and sets the redshift. `definition` is hmf's of the masses.
+    """
     function = model_class(
         m=theory.m,
         # hmf's own `nu` is this square, but its name does not promise that.
@@ -188,7 +194,10 @@ def _parse_overdensity(overdensity: str) -> Any:
 
 
 def definition_label(model: str, definition: Any) -> str:
-    """Return the name of the masses that a model describes, given hmf's definition of them."""
+    """Return the name of the masses that a model describes, given hmf's definition of them.
+
+    It is bound, fof, vir, or an overdensity such as 200m. `model` is mrpfit's name for the model.
+    """
     # hmf calls these FoF masses, but they are SUBFIND's self-bound ones.
     if model == "AnguloBound":
         return "bound"

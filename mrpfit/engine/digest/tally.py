@@ -1,7 +1,8 @@
 """The tally: all that one pass over a catalogue leaves.
 
 That is its digests, which hold the haloes as moments in fine cells, and a count of its rows. The
-tallies of separate blocks and files add.
+tallies of separate blocks and files add. A halo's *error proxy* is what sets its mass error σ:
+ln(σ + 0.01), or for a group ln of its number of members.
 """
 
 import math
@@ -40,10 +41,12 @@ class RowCounts:
         The number of rows left out for each cause, and of the haloes that they stand for.
     ends : (float, float)
         The least and the greatest mass, as the file holds them, in the blocks that kept no row.
+        A message about the mass limits quotes them.
     warnings : tuple of Notice
         Those that arose in reading, each once.
     present : frozenset of (column, value)
-        Some values of the columns that `where` tests, from the blocks in which no row passed it.
+        Some values of the columns that the config's row filter `where` tests, from the blocks in
+        which no row passed it. They are quoted if it keeps nothing.
     """
 
     n_rows: int = 0
@@ -112,8 +115,9 @@ class Tally:
         )
 
     def within(self, cells: Integers) -> "Tally":
-        """Return the tally of these cells of the mass digest, and of the coarser ones over them.
+        """Return the tally of these cells of the mass digest.
 
+        The other digests have coarser cells, and keep the whole of each that covers one of these.
         The row counts stay as they are. The step counts and the margins are left out.
         """
         return Tally(

@@ -36,7 +36,7 @@ class Laplace:
     hessian : (P, P) ndarray or None
         The Hessian that was used in place of the posterior's own, if one was.
     confined : tuple of str
-        The parameters that a narrow uniform prior fixes, and not the data (see `truncation`).
+        The parameters that a narrow uniform prior fixes, and not the data (see `truncation.py`).
     ln_volume : float or None
         If uniform priors have cut the Gaussian, ln of its integral over the free parameters, for a
         height of one at `theta`.
@@ -66,9 +66,12 @@ class Laplace:
         if not free.any():
             return cls(theta, covariance, peaked=True)
 
-        used_hessian = posterior.derivatives(theta)[1] if hessian is None else hessian
+        if hessian is None:
+            _, used_hessian = posterior.derivatives(theta)
+        else:
+            used_hessian = hessian
         precision = -finite_or_zero(used_hessian)[free][:, free]
-        # In units of each parameter's `step`, the curvatures can be compared with each other.
+        # In units of a large but reasonable change in each parameter, curvatures can be compared.
         scale = posterior.space.steps(theta)[free]
         curvatures, axes = np.linalg.eigh(precision * np.outer(scale, scale))
         floor = max(_FLAT_SHARE * curvatures.max(), _LEAST_CURVATURE)

@@ -27,14 +27,14 @@ _N_WHOLE_RICHNESSES = 24
 _MOST_MEMBERS = 2e4
 _RICHNESS_PANEL = 0.5
 _RICHNESS_ORDER = 4
-# Their observed masses reach this many σ beyond the true ones.
+# The observed masses of the groups of one N reach this many σ beyond their true ones. A true mass
+# with less than this share of those groups does not widen that range.
 _REACH_IN_SIGMAS = 6
+_LEAST_SHARE_OF_RICHNESS = 1e-10
 # A panel of observed mass spans this many σ and this many dex more, and has this order.
 _PANEL_IN_SIGMAS = 4
 _LEAST_PANEL = 0.1
 _OBSERVED_ORDER = 8
-# A true mass is left out if it has less than this share of the groups of one N.
-_LEAST_SHARE_OF_RICHNESS = 1e-10
 # A point is left out if it has less than this share of the greatest weight.
 _LEAST_RELATIVE_WEIGHT = 1e-9
 
@@ -42,11 +42,14 @@ _LEAST_RELATIVE_WEIGHT = 1e-9
 def expected_groups(survey: GroupSurvey, model: LnDensity) -> JointCloud:
     """Return the expected counts on a quadrature over observed log mass, ln distance and ln N.
 
-    `model` gives ℓ at any log masses. The richness law is taken at `survey.start`.
+    `model` gives ln φ at any log masses. Distances are comoving. The parameters of the law for n̄
+    are taken at `survey.start`, the values with which a mock is drawn.
     """
+    # These are the nodes in redshift, and the comoving volume that each stands for.
     z, volumes = survey.depth_rule
     ln_distances = np.log(survey.cone.distance_of(z))
-    # These two have an axis for redshift, and one for the true masses of the grid.
+    # These two have an axis for redshift, and one for `GROUP_MASSES`, a grid of true log
+    # masses that are `GROUP_STEP` dex apart.
     ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z[:, None])
     halos = exp_or_zero(model(GROUP_MASSES)) * volumes[:, None] * GROUP_STEP
 
@@ -77,8 +80,9 @@ def _as_observed(
 ) -> JointCloud | None:
     """Return the groups of one N after their mass errors, or None if none is within the limits.
 
-    `groups` holds their (n_distances, K) expected counts at each of the true `GROUP_MASSES`.
+    `groups` holds their (n_distances, n_masses) expected counts at the true `GROUP_MASSES`.
     """
+    # The sum over that grid cannot resolve an error that is narrower than its step.
     sigma = max(float(survey.members.sigma(np.asarray(n_members))), GROUP_STEP)
     occupied = GROUP_MASSES[groups.sum(axis=0) > _LEAST_SHARE_OF_RICHNESS * groups.sum()]
     if not len(occupied):

@@ -8,6 +8,9 @@ the limits and any selection on m′. Drawing all haloes that could scatter in w
 for each one kept. So the residuals are cut into *strata*, or ranges of quantile. In each stratum, a
 piece is drawn at its intensity times a bound on its chance of being accepted, and each halo is then
 kept with its own chance over that bound.
+
+A halo's σ, in dex, is set by its *error proxy*: ln(σ + 0.01), or ln of its number of members. Any
+*stretch* is a further factor on σ that depends on true mass (see `observation.scatter`).
 """
 
 import math
@@ -33,8 +36,8 @@ _PIECE_WIDTH = 1e-3
 _FEWEST_PIECES = 1000
 # The number of Gauss–Legendre nodes in each.
 _PIECE_NODES = 3
-# In standard deviations of a normal. One edge is at zero, so a stratum's residuals are all on one
-# side of the median.
+# In standard deviations of a normal, of which the strata cover ±`REACH`. One edge is at zero, so a
+# stratum's residuals are all on one side of the median.
 _STRATUM_WIDTH = 0.5
 # The observed masses that a piece can reach are looked for in this many more steps than their
 # shifts span, to cover the piece's own width and the rounding at both ends.
@@ -74,7 +77,7 @@ def _draw_exact(pieces: ExponentialPieces, rng: np.random.Generator) -> Iterator
     expected = pieces.weights.sum()
     n_blocks = count_blocks(expected)
     for _ in range(n_blocks):
-        log_mass = pieces.draw(rng.poisson(expected / n_blocks), rng)[0]
+        log_mass, _ = pieces.draw(rng.poisson(expected / n_blocks), rng)
         yield Halos(true=log_mass, observed=log_mass)
 
 
@@ -129,8 +132,9 @@ class _Stratum:
             extreme_sigmas, scatter.residuals.at_normal_quantiles(np.array(ends))
         )
         bounds = _acceptance_bounds(observation, pieces.edges, extreme_shifts)
-        chance = np.ptp(special.ndtr(-np.abs(ends)))
-        thinned = replace(pieces, weights=pieces.weights * bounds * chance)
+        tail_chances = special.ndtr(-np.abs(ends))
+        chance_of_stratum = np.ptp(tail_chances)
+        thinned = replace(pieces, weights=pieces.weights * bounds * chance_of_stratum)
         return cls(observation, scatter, ends, thinned, bounds)
 
     def draw(self, share: float, rng: np.random.Generator) -> Floats:

@@ -1,8 +1,9 @@
-"""Gaussian quadrature, for integrals over log mass and for the nodes of a digest.
+"""Gaussian quadrature, for integrals over log mass, and to stand for many values by a few.
 
 A *rule* is a pair of arrays, points x and weights w, for which ∫ f dx ≈ Σ w f(x). A *panel* is an
 interval with a Gauss–Legendre rule of its own. The polynomial through a panel's points also
-interpolates f within it. Log masses are log10, and their widths are in dex.
+interpolates f within it. Log masses are log10, and their widths are in dex. β is the sharpness of
+the MRP's cut-off, exp[−(M/H★)^β].
 """
 
 import math
@@ -25,7 +26,8 @@ EDGE_DECIMALS = 9
 # The even part of `mass_panels` has at least this many panels, and spans at least this many dex.
 _MIN_PANELS = 4
 _LEAST_SPAN = 1e-3
-# In the tail, each edge lies this many times further from the tail's start than the one before.
+# The tail starts with two panels of the even width. After those, each edge lies this many times
+# further from the tail's start than the one before.
 _TAIL_GROWTH = 1.7
 # The tail's length in dex. At β = 0.05 the cut-off takes some 40 dex to end the distribution.
 _TAIL_REACH = 80.0

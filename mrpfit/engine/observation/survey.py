@@ -41,6 +41,8 @@ _DEX_PER_MAGNITUDE = 0.4
 # Log halo masses: n̄ is tabulated up to the first, and groups are counted up to the second.
 _HEAVIEST_TABULATED = 21.0
 _HEAVIEST_COUNTED = 17.0
+# A stellar-mass limit is refused if haloes above this log mass can be empty.
+_HEAVIEST_EMPTY = _HEAVIEST_COUNTED - 1
 # The search for the lightest occupied halo starts at this log mass, in steps of this many dex.
 _LIGHTEST_SEARCHED = 2
 _SEARCH_STEP = 0.05
@@ -52,7 +54,8 @@ _TABLE_START = 0.002
 _TABLE_STEP = 0.02
 # In dex. A lighter halo is taken to lie this far above that one, so that ln n̄ stays finite.
 _LEAST_EXCESS = 1e-30
-# The chance of detection is kept above this, so that it has a logarithm.
+# The chance of detection is kept above this, so that it has a logarithm. It is e^−600, which is
+# far below the fraction that stands for zero in a selection, and still within a float's range.
 _LEAST_DETECTED = math.exp(3 * LN_NEVER)
 
 # This many values of N are summed one by one. Richer groups are integrated over ln N, in panels
@@ -74,7 +77,7 @@ class Slice:
     Attributes
     ----------
     z : float
-        Its mean redshift, 0.75 (z₁⁴ − z₀⁴)/(z₁³ − z₀³).
+        Its mean redshift for dV ∝ z² dz: 0.75 (z₁⁴ − z₀⁴)/(z₁³ − z₀³), between the ends z₀ and z₁.
     sky_volume : float
         Its comoving volume over the whole sky, in (Mpc/h)³.
     distance_modulus : float
@@ -106,7 +109,8 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
 
 def luminosity_function(alpha: float, phi_star: float) -> Abundance:
     """Return a Schechter function whose "log mass" is log10 L/L★, in the unit of `phi_star`."""
-    return abundance_of(SCHECHTER, np.array([0, alpha, math.log10(phi_star)]))
+    log_knee = 0
+    return abundance_of(SCHECHTER, np.array([log_knee, alpha, math.log10(phi_star)]))
 
 
 @lru_cache(maxsize=256)
@@ -176,7 +180,7 @@ def _lightest_occupied(stellar_mass: OfHaloMass, stellar_limit: float) -> float:
     coarse = even_edges(_LIGHTEST_SEARCHED, _HEAVIEST_TABULATED, _SEARCH_STEP)
     # A halo whose stellar mass is NaN counts as empty.
     empty = np.flatnonzero(~(stellar_mass(coarse) > stellar_limit))
-    if not len(empty) or coarse[empty[-1]] > _HEAVIEST_COUNTED - 1:
+    if not len(empty) or coarse[empty[-1]] > _HEAVIEST_EMPTY:
         raise EngineError(
             f"no halo mass matches the stellar-mass limit, log M* = {stellar_limit:.2f}",
             Fault.STELLAR_LIMIT,
@@ -193,7 +197,7 @@ def _lightest_occupied(stellar_mass: OfHaloMass, stellar_limit: float) -> float:
 
 @dataclass(frozen=True)
 class Richness:
-    """The `Scatter` of groups: their error proxy is ln N, and the model predicts it.
+    """The `Scatter` of groups. Their *error proxy*, the observable that sets their error, is ln N.
 
     N is Poisson about n̄(m), and sets the mass error in dex,
 
@@ -208,6 +212,12 @@ class Richness:
         As in `Occupation`.
     min_members : int
         The least N of a group in the catalogue.
+    residuals : Residuals
+        The distribution of the observed less the true log mass, in units of σ.
+    modelled : bool
+        True, since the model predicts N and does not take it as given.
+    stretch : Stretch or None
+        Any further factor on σ, against true mass.
     """
 
     lightest: float
@@ -222,9 +232,11 @@ class Richness:
 
     @property
     def sigma_range(self) -> tuple[float, float]:
+        """The σ in dex of the richest groups, and that of the poorest."""
         return self.floor, float(self.sigma(np.log(self.min_members)))
 
     def sigma(self, error_proxies: Floats) -> Floats:
+        """Return σ in dex for each ln N."""
         return np.maximum(self.floor, self.intercept - self.slope * error_proxies / LN10)
 
     def ln_probability(self, error_proxies: Floats, log_mass: Floats) -> Floats:
