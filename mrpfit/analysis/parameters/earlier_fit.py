@@ -100,9 +100,9 @@ class EarlierFit:
 
     def prior_on(self, model: Model) -> JointPrior:
         """Return the prior as a function of the new model's parameters."""
-        if self._shape:
+        if self._shape_prior:
             # The terms of χ² are independent unit normals.
-            function = partial(self._residuals, self._shape.sigmas_of(model), model)
+            function = partial(self._residuals, self._shape_prior.sigmas_of(model), model)
             n_terms = len(self.measured) + len(self.normal_priors)
             mean = np.zeros(n_terms)
             precision = np.eye(n_terms)
@@ -110,6 +110,7 @@ class EarlierFit:
             function = partial(self._earlier_parameters, model, self.names)
             mean = self.mean
             precision = np.linalg.inv(self.covariance).astype(float)
+        # The prior peaks at exp(−χ²/2) for the least χ², and is nearly the earlier Gaussian.
         ln_norm = self._ln_gaussian_integral(model) - self._least_chi2 / 2
         return JointPrior(
             function, mean, precision, replaces=tuple(self.names), ln_normalisation=ln_norm
@@ -124,12 +125,13 @@ class EarlierFit:
         return axes
 
     @cached_property
-    def _shape(self) -> ShapePrior | None:
-        """What gives u, or None if the prior is a normal in the parameters.
+    def _shape_prior(self) -> ShapePrior | None:
+        """The comparison at the pivots, or None if the prior is a normal in the parameters.
 
         The parameters of stepwise bins are log densities already, so they need no pivots.
         """
-        if self.pivots is None or self.function.model.breaks:
+        is_stepwise = bool(self.function.model.breaks)
+        if self.pivots is None or is_stepwise:
             return None
         return ShapePrior.of(self.function.model, self.centre.theta, self._axes, self.pivots)
 
@@ -170,7 +172,7 @@ class EarlierFit:
     @property
     def _least_chi2(self) -> float:
         """χ² at the earlier best fit, which is above zero if its data and its priors disagree."""
-        if self._shape is None:
+        if self._shape_prior is None:
             return 0.0
         residuals = np.concatenate([self._data_alone.centre, self._prior_residuals_at_best_fit])
         return float(residuals @ residuals)
@@ -181,6 +183,7 @@ class EarlierFit:
         `thetas` are rows of the new model's parameters. If that model evolves and the earlier
         function has one redshift, they are taken at that redshift.
         """
+        # A model that is tied to the mean density fits another amplitude than ln A.
         if model.to_reported:
             thetas = model.to_reported(thetas)
         if model.evolution and self.function.z:
@@ -195,7 +198,8 @@ class EarlierFit:
 
             −½ ln|(C⁻¹)_ff / 2π| − ½ d_hᵀ (C_hh)⁻¹ d_h.
         """
-        # A coefficient of evolution that the model lacks is held at zero.
+        # A fixed parameter is held at its prior's two equal bounds, and a coefficient of evolution
+        # that the model lacks is held at zero.
         priors = [model.priors.get(name) for name in self.names]
         free = np.array([prior is not None and not prior.fixed for prior in priors])
         held = ~free
@@ -209,16 +213,17 @@ class EarlierFit:
         return float(-ln_determinant / 2 - held_chi2 / 2)
 
     def rough_curves(self, new_ranges: Sequence[tuple[float, float]]) -> list[RoughCurve]:
-        """Return what stands for the earlier data in the search, and in stepwise slopes.
+        """Return one curve of the earlier ln dn/dlog10 M at the pivots, or none without pivots.
 
-        That is one curve of ln dn/dlog10 M at the pivots, or none if they are not known. Earlier
-        steps show the slopes less well than data do, so they serve only outside `new_ranges`,
-        which holds the least and greatest log mass of each new data set.
+        It stands for the earlier data in the search for the best fit, and where a stepwise model
+        needs the slope of the mass function within its bins. An earlier fit that is itself stepwise
+        shows slopes less well than data do. So it serves only outside `new_ranges`, which holds the
+        least and greatest log mass of each new data set.
         """
         pivots = self.pivots
         if pivots is None:
             return []
-        if shape := self._shape:
+        if shape := self._shape_prior:
             return [RoughCurve(pivots.log_mass, shape.ln_density, shape.weights, pivots.z)]
         ln_density = self.function.ln_density(pivots.log_mass)
         used = np.isfinite(ln_density)
@@ -316,7 +321,7 @@ def with_only(model: Model, names: Collection[str]) -> Model:
 def _mark(entry: Mapping[str, Any]) -> list[Any] | None:
     """Return the values in a data set's entry by which it is known again; None if there are none.
 
-    They are its file's name and its sizes.
+    They are its file's name, its numbers of haloes and of a curve's points, and its volume.
     """
     sizes = [entry.get(key) for key in ("n_halos", "n_points", "volume")]
     if entry["path"] != NAME_IN_MEMORY:

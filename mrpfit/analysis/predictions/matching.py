@@ -102,7 +102,8 @@ class Matching:
             bands.append(_thinned(estimate).band(self._against_stellar_parameters(log_halo_mass)))
         if not bands:
             return MatchedRelation(log_halo_mass, median)
-        offsets = [(low - unscattered, high - unscattered) for _, low, high in bands]
+        # The axes are the mass function, the end of the range, and the halo mass.
+        offsets = [(band.low - unscattered, band.high - unscattered) for band in bands]
         error_below, error_above = np.linalg.norm(offsets, axis=0)
         return MatchedRelation(log_halo_mass, median, (median - error_below, median + error_above))
 
@@ -112,8 +113,8 @@ class Matching:
 
         def log_stellar_mass(thetas: Floats) -> Floats:
             trials = [abundance_of(form, theta) for theta in np.atleast_2d(thetas)]
-            ln_counts = np.concatenate([halos.ln_number_above(log_halo_mass) for halos in trials])
-            return self.galaxies.mass_at(ln_counts).reshape(*thetas.shape[:-1], -1)
+            ln_n_above = np.concatenate([halos.ln_number_above(log_halo_mass) for halos in trials])
+            return self.galaxies.mass_at(ln_n_above).reshape(*thetas.shape[:-1], -1)
 
         return log_stellar_mass
 
