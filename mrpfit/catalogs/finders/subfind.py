@@ -1,9 +1,9 @@
-"""Subfind's HDF5 files, as Gadget-4, Arepo and EAGLE write them. Those readers give the units.
+"""Subfind's HDF5 files, as Gadget-4, Arepo and EAGLE write them.
 
 A file holds two tables, each an HDF5 group of datasets. `Group`, or in EAGLE `FOF`, has a row for
 each friends-of-friends group. `Subhalo` has one for each subhalo, in the order of their groups and
 with the central first. A snapshot may be split into numbered files, its *chunks*, and any chunk may
-lack either table.
+lack either table. `gadget.py` and `eagle.py` recognise the files, and give their units.
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,6 +53,7 @@ class SubfindTable(Hdf5Table):
         return super().unit(column)
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
+        """Return the (start, stop) ranges of rows that can be read apart; none without a table."""
         return [] if self._lacks_table_of(columns[0]) else super().pieces(_stored(columns))
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
