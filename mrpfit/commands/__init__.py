@@ -7,5 +7,5 @@ A command that takes a config has two functions in its module.
   engine's errors into messages that name the config key to change.
 - `check` validates the settings, the inputs and the output before any slow work, and returns what
   it has opened on the way. `--check` calls it alone. The command line and `example --schema` take
-  the command's class of config from its annotation.
+  the command's class of config from the annotation of its argument `config`.
 """
