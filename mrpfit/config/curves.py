@@ -6,7 +6,8 @@ A curve is one of two things (docs/methods.md, "Likelihoods"):
 - Counts in a volume, which are Poisson. It has `counts`, or else n(>M) as its `density`, which is
   differenced into counts.
 
-Numbers are in the working units: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
+The table's columns are in `mass_unit` and `density_unit`. The limits on mass, the box and the
+volume are in the working units: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 from typing import Annotated, Any, Literal, Self
@@ -59,14 +60,17 @@ def _check_density_unit(text: str) -> str:
 
 
 def _number_or_column(value: Any) -> str:
+    """Return the tag of the member of `_NumberOrColumn` as which a value is validated."""
     return "<column>" if kind_of_value(value) == "<column>" else "<number>"
 
 
 def _column_or_mapping(value: Any) -> str:
+    """Return the tag of the member of `_ColumnOrPair` as which a value is validated."""
     return "<mapping>" if kind_of_value(value) == "<mapping>" else "<column>"
 
 
-# One number for every row, or a column. Digits alone are a column's position.
+# One number for every row, or a column. Digits alone are a column's position from 1, so `2` is a
+# column, and `2.0` and `0` are numbers.
 _NumberOrColumn = Annotated[
     Annotated[NotNegative, Tag("<number>")] | Annotated[Column, Tag("<column>")],
     Discriminator(_number_or_column),
@@ -97,7 +101,8 @@ class CurveSettings(MassLimits, TableSource, HasVolume):
     # What that error is: `fractional` (that of ln density), `dex`, `linear` (in the densities'
     # unit), or `bounds` (the two ends of the interval).
     error_kind: Literal["fractional", "dex", "linear", "bounds"] | None = None
-    # In place of `error`: a file of the covariance of the density column, as that is written.
+    # In place of `error`: a file of the covariance matrix of the density column's own values, in
+    # its unit, or of its logarithms if it holds those.
     covariance: FilePath | None = None
     # In place of `density`: the column of the number of objects in each bin.
     counts: Column | None = None
@@ -106,7 +111,7 @@ class CurveSettings(MassLimits, TableSource, HasVolume):
     volume: Positive | None = None
     # For counts: the 1σ error on the objects' masses, in dex.
     mass_error: _NumberOrColumn | None = None
-    # For counts: the scatter of their logarithms beyond Poisson noise.
+    # For counts: the scatter of their natural logarithms beyond Poisson noise.
     cosmic_variance: CosmicVariance | None = None
     # How far the masses lie above the true ones, in dex: a number, or a prior.
     mass_offset: MassOffset | None = None

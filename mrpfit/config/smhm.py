@@ -27,12 +27,13 @@ class SmhmConfig(CommandConfig):
     mass_function: HaloFunctionSettings = Field(default_factory=CosmologySettings)
     # The galaxies' stellar mass function.
     stellar_mass_function: StellarFunction = Field(default_factory=_local_galaxies)
-    # The log10 halo masses at which stellar mass is tabulated. None takes 8 to 16, by 0.1.
+    # The log10 halo masses at which stellar mass is tabulated. None takes 8 to 16, by 0.1, or
+    # with a stepwise function the range that can be matched.
     log_halo_masses: Several[LogMass] | None = None
     # The log10 stellar masses at which halo mass is tabulated, if any.
     log_stellar_masses: Several[LogMass] | None = None
     # The scatter of stellar mass at fixed halo mass, in dex. The relation is then the median.
     scatter: NotNegative | None = Field(default=None, le=0.6)
-    # The log10 halo masses between which the closed forms are fitted to the relation. None takes
-    # 9 to 15.5, or as much of that as can be matched.
+    # The log10 halo masses between which formulae for M★/M (M13, M10, B10 and TPL) are fitted to
+    # the relation. None takes 9 to 15.5, or as much as can be matched.
     fit_range: Range | None = None
