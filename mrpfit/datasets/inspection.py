@@ -29,7 +29,7 @@ from mrpfit.units import MassUnit, Units
 
 # At most this many of a table's columns are described.
 _MOST_COLUMNS = 300
-# They are described by this many of their opening rows, or bytes of text.
+# They are described by this many of their opening rows, or in a text file this many opening bytes.
 _OPENING_ROWS = 1 << 20
 
 # A column is named as a mass if the first pattern is in its name, and the second is not.
@@ -66,8 +66,8 @@ class _MassRange:
 def inspect_catalog(path: Path) -> tuple[dict[str, Any], Units, list[Notice]]:
     """Return the summary's entries for a file, the units that they are in, and warnings.
 
-    The units are those of a digest. For other files they are Msun/h and Mpc/h, unless the file has
-    no h in its units and states none.
+    A digest is described in the units in which it was made. Other files are in Msun/h and Mpc/h, or
+    in Msun and Mpc if the file's own units are free of h and it states no value of h.
     """
     catalog = open_catalog(path)
     if catalog.is_digest:
@@ -107,7 +107,7 @@ def _describe_digests(parts: Sequence[SavedDigest]) -> dict[str, Any]:
     settings = parts[0].about["settings"]
     facts = parts[0].about["facts"]
     digests = [saved.tally.digest for saved in parts]
-    shares = [saved.part for saved in parts]
+    places = [saved.part for saved in parts]
     masses = {
         "n_halos": sum(digest.n_halos for digest in digests),
         "log_min": min(digest.lightest for digest in digests),
@@ -116,7 +116,7 @@ def _describe_digests(parts: Sequence[SavedDigest]) -> dict[str, Any]:
     return {
         "format": "digest",
         "n_files": len(parts),
-        "parts": [f"{share + 1}/{n_shares}" for share, n_shares in shares],
+        "parts": [f"{index + 1}/{n_parts}" for index, n_parts in places],
         **{key: settings.get(key) for key in ("box_size", "volume", "mass_unit", "log_mmin")},
         **{key: facts[key] for key in ("redshift", "h", "omega_m", "particle_mass", "mock")},
         "masses": {settings["mass"]: masses},
@@ -188,7 +188,7 @@ def _describe_columns(table: Table) -> list[dict[str, Any]]:
     for name in mass_like_first[:_MOST_COLUMNS]:
         try:
             columns.append(_describe_column(table, name))
-        except InputError as fault:  # A column of mixed text, or one whose name is not its own.
+        except InputError as fault:  # A column of mixed text, or one whose name another has too.
             faults.append(fault)
     if faults and not columns:
         raise faults[0]

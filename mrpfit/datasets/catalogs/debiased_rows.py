@@ -7,7 +7,8 @@ Given an observed log mass m′ and its error, the true log mass m has the distr
 where φ = dn/dlog10 M is the best fit and f is any selection on true mass (Murray et al. 2018,
 §3.1). The *de-biased* mass is its mean, and that mass's error is its standard deviation, in dex.
 
-An object's *error proxy* is what sets its error: a softened ln σ, or ln of its number of members.
+An object's *error proxy* is what sets its error σ: ln(σ + 0.01), or ln of its number of members. A
+*trend* is a fitted dependence of the listed errors on true mass.
 """
 
 from collections.abc import Callable, Iterator
@@ -73,7 +74,8 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     """Return what takes observed log masses and error proxies to de-biased masses and their errors.
 
     The catalogue must have mass errors. If it lists one for each object, those are used even after
-    a trend has been fitted to them. Otherwise the error proxies that are passed are ignored.
+    a trend has been fitted to them. The error proxies that are passed are ignored if all objects
+    have one error, or if a formula of mass has taken the place of the listed errors.
 
     Parameters
     ----------
@@ -85,12 +87,15 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     completed = prepared.completed
     tally = prepared.inputs.tally
     fitter = completed.trend_fitter
+    # A trend replaces the errors of the plan's observation, and its fitter keeps the listed ones.
     as_listed = fitter.observation if fitter else completed.plan.observation
     assert as_listed.scatter
-    errors_differ = completed.cloud is not None or fitter is not None
-    if errors_differ:
+    # The cloud holds the objects' own errors, until a formula or a trend replaces them.
+    has_own_errors = completed.cloud is not None or fitter is not None
+    if has_own_errors:
         error_proxies = tally.pairs["error_proxy"].cloud().covariate
     else:
+        # There is one class of error, which all the objects share.
         error_proxies, _ = as_listed.scatter.classes()
 
     mass_range = np.array([tally.digest.lightest, tally.digest.heaviest])
@@ -98,9 +103,9 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     extended_selection = replace(selection, lightest=as_listed.selection.lightest)
     observation = replace(as_listed, selection=extended_selection)
     kernel = Kernel.covering(observation, as_listed.scatter, mass_range, error_proxies)
-    trend = prepared.trend.errors.stretch if prepared.trend else None
-    debias = mass_debiaser(kernel, model, mass_range, error_proxies, trend)
-    if errors_differ:
+    trend_stretch = prepared.trend.errors.stretch if prepared.trend else None
+    debias = mass_debiaser(kernel, model, mass_range, error_proxies, trend_stretch)
+    if has_own_errors:
         return debias
 
     def debias_with_shared_error(observed: Floats, _: Floats) -> tuple[Floats, Floats]:

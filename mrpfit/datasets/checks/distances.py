@@ -1,8 +1,12 @@
-"""The checks of a cone's distances, which galaxies and groups share.
+"""The checks of a light cone's distances, which galaxies and groups share.
 
 They are `range`, `distance` and `masses_by_distance` in docs/checks.md: whether the objects reach
 both ends of the cone, whether their counts in shells are those of the model, and whether their
 masses are at each distance. A shell is a slice of the cone in ln distance, and there are S.
+
+*Structure* is the change of density with distance that walls and voids cause. Where it would bias
+the fit and the user can allow for it, `distances.structure_remedy` says how, and is otherwise None.
+A *mistake* is a wrong setting or model, such as a missing selection, that a check has warned of.
 """
 
 import math
@@ -19,12 +23,13 @@ from mrpfit.notices import Code, Notice
 
 # An end of the range is empty if no object lies where this many are expected.
 _FEWEST_MISSING = 15
-# At equal significance evolution biases a fit most, so its p-value is the loosest.
+# A trend with distance is warned of below this p-value. That is looser than for the other checks,
+# since evolution biases a fit more than their faults do at the same significance.
 _TREND_P_VALUE = 4e-3
 # Structure is worth a warning if it is this unlikely as noise, and varies the density by this rms.
 _STRUCTURE_P_VALUE = 1e-3
 _NOTABLE_RMS = 0.02
-# Beside another mistake, which may itself have caused some, only this much is.
+# A mistake may itself vary the density. So once one is known, the rms must exceed this instead.
 _STRONG_RMS = 0.1
 # The share of the objects, at each end of the range, whose counts a warning quotes.
 _QUOTED_SHARE = 0.25
@@ -38,7 +43,9 @@ def range_findings(distances: ConeDistances, expected_by_shell: Floats) -> Findi
     cone = distances.cone
     reached = _distances_reached(distances)
     n_nearer, n_further = distances.shells.counts_outside(expected_by_shell, *reached)
+    # These are redshifts or distances, whichever the config states the range in.
     nearest, furthest = distances.as_stated(np.clip(reached, cone.edges[0], cone.edges[-1]))
+    # No object is seen nearer than the nearest, or further than the furthest.
     entry = {"reached": [nearest, furthest], "counts": [0, 0], "expected": [n_nearer, n_further]}
 
     # Fewer than √N/2 missing objects move the amplitude by under half of its least error. But at
@@ -68,7 +75,8 @@ def range_findings(distances: ConeDistances, expected_by_shell: Floats) -> Findi
 def _distances_reached(distances: ConeDistances) -> Floats:
     """Return the comoving distances of the nearest and the furthest object.
 
-    If the catalogue's values are rounded, each is moved outwards by half a step.
+    If the catalogue's redshifts or distances are rounded, each end is moved outwards by half of the
+    step of that rounding.
     """
     margins = distances.margins
     listed = distances.cone.coordinate_at(np.exp([margins.nearest, margins.furthest]))
@@ -160,12 +168,13 @@ def mass_trend_p_value(
     """Return the chance that the masses would change with distance as much as they do.
 
     It is a score test of the patterns r·m and r·m² in ln counts, for standardised distance r and
-    log mass m. It is None if there is nothing to test.
+    log mass m. Each is held constant among the `N_OUTER` outermost objects at either end. The
+    result is None if there is nothing to test.
 
     Parameters
     ----------
     table : CountTable
-        R rows of C columns, with the rows' totals given.
+        R rows of C columns. Each row's expected total has been set to the one that is seen.
     log_masses : (C,) array
         The observed log mass of each column, in any order.
     row_distances : (R,) array

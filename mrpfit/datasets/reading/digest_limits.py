@@ -23,7 +23,8 @@ from mrpfit.errors import InputError
 
 # A limit typed to seven decimals means the cell's edge that it was rounded from.
 _ON_EDGE = 1e-7
-# In dex. A cell of one mass is on a known side of a limit that is further than this from it.
+# In dex. The haloes of a cell whose spread is below `TIED_SPREAD` all have one mass. They are on a
+# known side of a limit that is further than this from it.
 _CLEAR_OF_LIMIT = 3 * TIED_SPREAD
 
 
@@ -39,7 +40,9 @@ def within_limits(
     Under the `edges` of a stepwise model it also has the count in each bin, and a cell that an
     edge passes through is shared out. Other models refuse a limit inside a cell. The caller has
     refused limits that are wider than those of `made_with`, the settings that made the digest.
+    `name` is what messages call the digest.
     """
+    # If the masses are whole numbers of particles, a cut falls midway between two such numbers.
     particle_mass = observation.particle_mass or particle_mass_shown(tally.digest)
     for key, limit in _moved_limits(made_with, observation).items():
         if not edges:
@@ -52,6 +55,7 @@ def within_limits(
 
 def _moved_limits(made_with: CatalogSettings, observation: Observation) -> dict[str, float]:
     """Return those of the observation's limits that are not the digest's, by their keys."""
+    # The observation's limits lie midway between whole particles, so the digest's are moved too.
     old_min, old_max = half_particle_limits(*limits_of(made_with), made_with.particle_mass)
     moved = {}
     if math.isfinite(observation.log_mmin) and abs(observation.log_mmin - old_min) > SAME_LIMIT:

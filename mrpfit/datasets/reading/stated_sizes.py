@@ -1,4 +1,7 @@
-"""The box, particle mass and mass limits that a catalogue's files state, in the working units."""
+"""The box, particle mass and mass limits that a catalogue's files state, in the working units.
+
+Those are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +19,8 @@ class StatedSizes:
         The comoving side of the box, and its volume. A file may state a volume and no side.
     shell_of_box : float or None
         For one shell of a light cone, the side of its simulation.
+    particle_mass : float or None
+        The mass of one of the simulation's particles.
     log_mmin, log_mmax : float or None
         The log10 masses between which the files hold haloes.
     """
@@ -29,7 +34,10 @@ class StatedSizes:
 
     @classmethod
     def of(cls, catalog: Catalog, h_factor: float) -> "StatedSizes":
-        """Return the catalogue's values, with each length and mass multiplied by `h_factor`."""
+        """Return the catalogue's values, with each length and mass multiplied by `h_factor`.
+
+        That is 1, h or 1/h, whichever takes the files' units to the working ones.
+        """
         box_size = _scaled(catalog.box_size, h_factor)
         return cls(
             box_size=box_size,
