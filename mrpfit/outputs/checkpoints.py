@@ -12,9 +12,12 @@ At its start, `sample` looks at the folder's `chain.h5`.
   no obstacle, since the first save moves it aside. This run's chain may have been moved aside in
   the same way, so it is looked for in the folders beside, as it is if the folder has no chain.
 
-Every save replaces the whole file at once, in the run's turn (see `turns.py`). Runs of the same job
-make the same chain, so it does not matter which of them saves, and a chain is never replaced by a
-shorter one of that job. A run that finds another job's chain in a folder that the user named stops.
+Every save replaces the whole file at once, in the run's *turn*, during which no other run changes
+the folder (see `turns.py`). Taking the turn gives `earlier`, the record of who last wrote there.
+
+Runs with the same data and settings are one *job*. They make the same chain, so it does not matter
+which of them saves, and a chain is never replaced by a shorter one of that job. A run that finds
+another job's chain in a folder that the user named stops.
 """
 
 import os
@@ -80,7 +83,8 @@ class Checkpoints:
         with self.folder.turn() as earlier:
             if self.has_chain() and not self.folder.holds_other_inputs(earlier):
                 return self._chain_in_place(coordinates_at)
-            # A large file that was touched, or a pipe, only seems to hold other data.
+            # The record can be wrong to tell of other data, if an input is a pipe, or a large file
+            # with a new time of modification. The chain's own identity settles it.
             if chain := self._matching_chain(self.path, coordinates_at):
                 self.folder.accept_data_of(earlier)
                 return chain
@@ -110,7 +114,8 @@ class Checkpoints:
     def _chain_in_place(self, coordinates_at: CoordinatesAt) -> Chain | None:
         """Return the folder's chain, or None to start afresh. Another run's needs `force`."""
         if not is_own_result(self.path):
-            # The folder's guard has let this file pass: it is empty, or is to be overwritten.
+            # mrpfit did not write this file. `guard.py` would have refused it, unless it is empty
+            # or is to be overwritten.
             self.replacing = True
             return None
 

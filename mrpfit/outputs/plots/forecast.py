@@ -50,6 +50,11 @@ _MOST_BARS = 20
 _LOG_Y_SPAN = 5
 _LOG_X_SPAN = 20
 _GREATEST_Y_SPAN = 1e6  # the factor between the ends of a logarithmic axis of errors, roughly
+_Y_MARGIN = 1.2  # the factor by which that axis reaches beyond the errors, at each end
+# Parameters are one unit apart. The bars of each are spread over the first of these widths, and
+# together fill the second.
+_GROUP_WIDTH = 0.8
+_FILLED_WIDTH = 0.7
 
 
 class _Line(NamedTuple):
@@ -76,7 +81,11 @@ def forecast_plot_names(designs: list[dict[str, Any]], form: str) -> list[str]:
 
 
 def plot_forecast(summary: Summary) -> dict[str, bytes]:
-    """Return the files of the errors, and for the MRP against `log_mmin`, of App. B's forms."""
+    """Return the content of each file of the plot of errors, by its name.
+
+    For the MRP against `log_mmin` there is a second plot, of the other parameterisations in Murray
+    et al. (2018, App. B).
+    """
     entries = summary["forecasts"]
     setting = _x_setting([entry["design"] for entry in entries])
     if setting is None:
@@ -256,8 +265,8 @@ def _draw_line(axes: "Axes", line: _Line, errors: Floats, index: int) -> None:
 def _scale_errors(axes: "Axes", least: float, greatest: float) -> None:
     """Make the axis of errors logarithmic, if they span a wide range."""
     if greatest > _LOG_Y_SPAN * least:
-        top = min(1.2 * greatest, _GREATEST_Y_SPAN * least)
-        axes.set(yscale="log", ylim=(least / 1.2, top))
+        top = min(_Y_MARGIN * greatest, _GREATEST_Y_SPAN * least)
+        axes.set(yscale="log", ylim=(least / _Y_MARGIN, top))
 
 
 def _plot_bars(summary: Summary) -> dict[str, bytes]:
@@ -290,7 +299,8 @@ def _draw_design_bars(
     axes: "Axes", errors: list[float], label: str, index: int, n_designs: int
 ) -> None:
     """Draw a bar for each parameter's error in the design with this index, and write it above."""
-    # The designs share a width of 0.8 about each parameter's tick.
-    x = np.arange(len(errors)) + 0.8 * (index + 0.5) / n_designs - 0.4
-    bars = axes.bar(x, np.nan_to_num(errors), 0.7 / n_designs, color=colour(index), label=label)
+    ticks = np.arange(len(errors))
+    x = ticks + _GROUP_WIDTH * (index + 0.5) / n_designs - _GROUP_WIDTH / 2
+    bar_width = _FILLED_WIDTH / n_designs
+    bars = axes.bar(x, np.nan_to_num(errors), bar_width, color=colour(index), label=label)
     axes.bar_label(bars, [f"{error:.2g}" if error > 0 else "" for error in errors], fontsize=8)
