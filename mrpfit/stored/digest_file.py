@@ -51,13 +51,10 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice, warning_entries
 from mrpfit.stored.columns import write_columns
+from mrpfit.stored.covariate_names import covariate_stored_as, stored_name_of
 from mrpfit.stored.formats import DIGEST, check_version
 from mrpfit.stored.hdf5 import attribute, open_hdf5
 from mrpfit.stored.serialise import plain
-
-# The file format has its own name for the digest of masses with their errors or richness.
-_NAME_IN_FILE = {"error_proxy": "trait"}
-_NAME_IN_TALLY = {"trait": "error_proxy"}
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,7 @@ def _tally_datasets(tally: Tally, prefix: str) -> dict[str, np.ndarray]:
     """Return the arrays of a tally by their paths. `prefix` is empty, or is a region's group."""
     digests: dict[str, MassDigest | PairDigest | JointDigest] = {}
     for covariate, pair_digest in tally.pairs.items():
-        digests[f"pairs/{_NAME_IN_FILE.get(covariate, covariate)}"] = pair_digest
+        digests[f"pairs/{stored_name_of(covariate)}"] = pair_digest
     if tally.joint:
         digests["joint"] = tally.joint
     digests["mass"] = tally.digest
@@ -193,7 +190,7 @@ def _read_tally(group: h5py.Group, scale: MassScale, row_counts: RowCounts) -> T
     mass = group["mass"]
     pairs = {}
     for name, pair in group.get("pairs", {}).items():
-        covariate = _NAME_IN_TALLY.get(name, name)
+        covariate = covariate_stored_as(name)
         pairs[covariate] = PairDigest(scale, pair["cells"][:], pair["moments"][:])
     digest = MassDigest(scale, mass["cells"][:], mass["moments"][:], *mass["ends"][:].tolist())
     regions = {

@@ -76,9 +76,11 @@ def test_a_stored_summary_predicts_the_counts_that_it_was_fitted_to(name):
             ["--form", "schechter", "--radial-density", "free"],
         ),
         ("chain_physical_stepwise.h5", "catalog_physical.h5", PHYSICAL_STEPS),
+        ("chain_observed.h5", "catalog_observed.h5", ["--set", "model.fixed.beta=0.72"]),
+        ("chain_groups.h5", "catalog_groups.h5", ["--set", "model.fixed.beta=0.72"]),
     ],
 )
-def test_a_cones_chain_resumes(chain, catalog, flags):
+def test_a_stored_chain_of_each_kind_of_data_resumes(chain, catalog, flags):
     Path("out").mkdir()
     shutil.copy(FIRST / chain, "out/chain.h5")
     before = emcee.backends.HDFBackend(FIRST / chain, read_only=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.engine.digest.tally import Tally
+from mrpfit.stored.covariate_names import stored_name_of
 
 # These are taken as they stand from the catalogue's entry in the summary.
 _SUMMARY_KEYS = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
@@ -50,5 +51,5 @@ def _data_fingerprint(tally: Tally) -> dict[str, Any]:
         "counts": hashlib.sha256(cells_and_counts.tobytes()).hexdigest(),
         "offsets": digest.moments[1].sum(),
         "shift": digest.scale.shift,
-        **{name: pairs.moments[2].sum() for name, pairs in tally.pairs.items()},
+        **{stored_name_of(name): pairs.moments[2].sum() for name, pairs in tally.pairs.items()},
     }
