@@ -19,7 +19,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.inference.rough_curve import RoughCurve
 from mrpfit.engine.models.joint_prior import JointPrior
 from mrpfit.engine.models.model import Model
-from mrpfit.engine.models.shape_prior import Pivots, ShapePrior, without_priors
+from mrpfit.engine.models.shape_prior import DataAlone, Pivots, ShapePrior, without_priors
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import chi2_tail
 from mrpfit.functions.from_summary import laplace_of_model
@@ -41,13 +41,6 @@ from mrpfit.stored.summary_file import read_fit
 
 _CONFLICT_P_VALUE = 1e-3  # at or below this the two fits disagree, as for a poor fit
 _WEIGHT_OF_A_DENSITY = 100.0  # the inverse variance of a pivot that has no count: an error of 10%
-
-
-class _DataAlone(NamedTuple):
-    """The (F, F) matrix W and the (F,) vector c for which the earlier data give −|u W − c|²/2."""
-
-    whitener: Floats
-    centre: Floats
 
 
 @dataclass(frozen=True)
@@ -142,7 +135,7 @@ class EarlierFit:
         """
         data = self._data_alone
         names = [prior.name for prior in self.normal_priors]
-        from_data = distances(thetas) @ data.whitener - data.centre
+        from_data = distances(thetas) @ data.whitening - data.centre
         from_priors = self._prior_residuals(self._earlier_parameters(model, names, thetas))
         return np.hstack([from_data, from_priors])
 
@@ -162,12 +155,12 @@ class EarlierFit:
         return self._prior_residuals(self.centre.theta[self._prior_positions])
 
     @cached_property
-    def _data_alone(self) -> _DataAlone:
+    def _data_alone(self) -> DataAlone:
         """The earlier fit without its normal priors."""
         sigmas = np.array([prior.sigma for prior in self.normal_priors])
         # The (N, F) derivatives of the priors' residuals with respect to u.
         jacobian = self._axes[self._prior_positions] / sigmas[:, None]
-        return _DataAlone(*without_priors(jacobian, self._prior_residuals_at_best_fit))
+        return without_priors(jacobian, self._prior_residuals_at_best_fit)
 
     @property
     def _least_chi2(self) -> float:
