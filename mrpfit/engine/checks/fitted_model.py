@@ -20,7 +20,7 @@ from mrpfit.engine.inference.laplace import Laplace
 from mrpfit.engine.likelihood.posterior import Posterior, SeenModel
 from mrpfit.engine.numerics.arrays import Floats
 
-# The step of the finite differences, as a share of a large change in the parameter.
+# The step of the finite differences, as a share of the parameter's scale, `Parameter.step`.
 _NUDGE = 1e-6
 
 
@@ -32,7 +32,7 @@ class Prediction(NamedTuple):
     expected : (...) array
         The counts, or densities, μ.
     jacobian : (..., P) array
-        ∂ln μ/∂aₚ, the change in ln μ for 1σ along each axis. It is zero where μ is.
+        ∂ln μ/∂aₚ, the change in ln μ for 1σ along each axis. It is zero wherever μ = 0.
     """
 
     expected: Floats
@@ -73,10 +73,12 @@ class FittedModel:
         free = [position for position in dict.fromkeys(used) if space.free[position]]
 
         steps = _NUDGE * np.abs(space.steps(theta)[free])
+        # Each row is the change in the whole of θ that nudges one parameter.
         nudges = np.eye(len(theta))[free] * steps[:, None]
         covariance_in_nudges = laplace.covariance[np.ix_(free, free)] / np.outer(steps, steps)
         variances, directions = np.linalg.eigh(np.nan_to_num(covariance_in_nudges))
         axes_in_nudges = directions * np.sqrt(np.maximum(variances, 0))
+        # Each column is one axis vₚ, as a change in the whole of θ.
         axes = nudges.T @ axes_in_nudges
         return cls(
             best=posterior.seen_by(index, theta),
@@ -103,8 +105,8 @@ def _hessian_of_dataset(
 ) -> tuple[list[int], Floats]:
     """Return the positions in `theta` that one data set uses, and the Hessian of its ln L.
 
-    A position may be listed twice. The Hessian spans all of `theta`, and is zero where it would
-    not be finite.
+    A mass offset that enters ln L in two ways is listed twice. The Hessian spans all of `theta`,
+    and is zero where it would not be finite.
     """
     with np.errstate(all="ignore"):
         used, _, hessian_of_used = posterior.component_derivatives(theta, index)

@@ -1,7 +1,9 @@
 """The cells of a digest, and the sums over them that every kind of digest needs.
 
-A digest keeps, for each occupied cell, a column of *moments*: the number of haloes in the cell,
-and then the sums over them of some quantities and of their products.
+A *digest* is a catalogue reduced to sums in *cells*, which are narrow bins of log10 mass, and
+perhaps of an error or a distance too. Each cell is known by an integer, its *number*. A digest
+keeps, for each occupied cell, a column of *moments*: the count of haloes in the cell, and then the
+sums over them of some quantities and of their products.
 
 Stored digests hold the cells' numbers, so the sizes of the cells cannot change.
 """

@@ -19,7 +19,8 @@ class Chain:
     names : list of str
         The parameters that vary, in the order of the last axis of `samples`.
     laplace : Laplace
-        The best fit on which the walkers' coordinates were built.
+        The best fit and its covariance. They define the coordinates in which the walkers move,
+        where the posterior is nearly a unit Gaussian (see `coordinates.py`).
     ensemble : Ensemble
         The walkers after the last step, in those coordinates.
     samples : (steps, n_walkers, len(names)) ndarray

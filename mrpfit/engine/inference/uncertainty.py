@@ -2,8 +2,12 @@
 
 These are the tests of docs/methods.md, "When a fit cannot be trusted". A parameter is *loose* if
 the data do not fix it. Each parameter states the error above which it is so, as its
-`loosest_error`. Throughout, `laplace` is the Gaussian at the maximum, and an index is a place in
-its `theta`.
+`loosest_error`, which is infinite if it has no such limit. A parameter is *confined* if a narrow
+uniform prior fixes it, and it is then exempt from these tests.
+
+Throughout, `laplace` is the Gaussian at the maximum, and an index is a place in its `theta`. It is
+*peaked* if the posterior curves downward there in every direction. `rough` is the rough estimate of
+the data's mass function that guides a search.
 """
 
 import math
@@ -56,9 +60,10 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         if cause := _cause_of_looseness(posterior, laplace, index, scaled_errors):
             loose.append(Looseness(index, cause))
 
-    # A parameter with no limit on its error, such as a slope or an amplitude, is listed only if it
-    # is on a bound. That explains the missing peak without blaming the cut-off.
-    if any(math.isinf(space.parameters[looseness.index].loose) for looseness in loose):
+    # A parameter with no limit on its error, such as the MRP's α or ln A, can be in the list only
+    # by lying on a bound. That bound explains a missing peak, so no other is blamed for being flat.
+    error_limits = [space.parameters[looseness.index].loose for looseness in loose]
+    if any(map(math.isinf, error_limits)):
         loose = [looseness for looseness in loose if looseness.cause != "flat"]
     if not laplace.peaked and not loose:
         return [Looseness(int(scaled_errors.argmax()), "flat")]
@@ -70,7 +75,7 @@ def _cause_of_looseness(
 ) -> _Cause | None:
     """Return why a free parameter is loose, or None if it is not.
 
-    `scaled_errors` are the errors of all the parameters, each in units of its own `step`.
+    `scaled_errors` are the errors of all the parameters, each over its scale, `Parameter.step`.
     """
     space = posterior.space
     parameter = space.parameters[index]
@@ -104,7 +109,8 @@ def distant_rival(
 ) -> Peak | None:
     """Return a model that fits within 2σ of the peak although the errors put it beyond 3σ, if any.
 
-    The ends of the other searches are tried first, and then models with the cut-off mass moved.
+    The maxima that the search found from its other starts are tried first, and then models with
+    the cut-off mass moved.
     """
     compared = posterior.space.free & ~np.isin(posterior.space.names, laplace.confined)
     for rival in chain(peak.rivals, _fits_with_cut_off_moved(posterior, rough, laplace)):

@@ -3,7 +3,7 @@
     ln posterior(θ) = Σ ln L + ln prior,
 
 summed over independent data sets. Each has a *term*, which gives its ln L from ℓ = ln dn/dlog10 M
-at K fixed log10 masses. This module works out ℓ as each data set sees it,
+at K fixed log10 masses m and redshifts z. This module works out ℓ as each data set sees it,
 
     ℓ = ℓ_model(m, z; θ_model + δ s) + G u − Σ G²/2,
 
@@ -70,7 +70,7 @@ class Component:
     def basis_at(self, log_mass: Floats, z: Redshifts) -> Floats:
         """Return the (n_masses, n_modes) change of ℓ with each mode, at these masses and redshifts.
 
-        A fluctuation that has an epoch acts only at that redshift.
+        A fluctuation whose `epoch` is set acts only at that redshift.
         """
         columns = []
         for fluctuation in self.fluctuations:
@@ -141,7 +141,7 @@ class Posterior:
     def with_data(self, others: Mapping[int, Component]) -> "Posterior":
         """Return the posterior with other data, and the same parameters.
 
-        The component at each index in `others` takes its term and redshifts from the one there.
+        `others` maps a component's index to another component, whose term and redshifts it takes.
         """
         components = list(self.components)
         for index, other in others.items():
@@ -163,7 +163,8 @@ class Posterior:
     def reported(self, thetas: Floats) -> Floats:
         """Return (..., P) parameters as results state them.
 
-        They differ only for a model that is tied to the mean density, and then in its amplitude.
+        They differ only under `model.mean_density`. The amplitude is then fitted as ln of the share
+        of all matter that is in haloes, and reported as ln A.
         """
         if self.model.to_reported is None:
             return thetas
@@ -184,7 +185,9 @@ class Posterior:
         """A (P,) mask of the reported parameters that are free, or that follow free ones."""
         varying = self.space.free.copy()
         if self.model.to_reported:
-            varying[self.space.positions(self.model.hints.amplitudes)] = varying.any()
+            # The reported amplitude follows the other parameters, even if the fitted one is fixed.
+            amplitudes = self.space.positions(self.model.hints.amplitudes)
+            varying[amplitudes] = varying.any()
         return varying
 
     def term_inputs(self, thetas: Floats, index: int) -> Floats:
@@ -228,6 +231,7 @@ class Posterior:
         is_inside = ((thetas >= space.low) & (thetas <= space.high)).all(axis=1)
         allowed = thetas[is_inside]
         minus_ln_prior = (allowed - space.prior_mean) ** 2 @ space.prior_precision / 2
+        # These are priors on several parameters together. The `value` of each is its ln prior.
         for prior in self.model.joint_priors:
             minus_ln_prior -= prior.value(self.model.parameters_in(allowed))
 
@@ -266,16 +270,17 @@ class Posterior:
         n_points, n_model = ell_gradient.shape
 
         # Its rows are the changes of θ_model + δ s with each of θ_model, and then with any δ.
-        chain = np.eye(n_model)
+        offset_jacobian = np.eye(n_model)
         if places.offset:
-            chain = np.vstack([chain, self.model.shift])
-        jacobian = _input_jacobian(component, ell_gradient @ chain.T)
+            offset_jacobian = np.vstack([offset_jacobian, self.model.shift])
+        jacobian = _input_jacobian(component, ell_gradient @ offset_jacobian.T)
         input_gradient, hessian = component.term.derivatives(inputs, jacobian)
 
-        from_model = input_gradient[:n_points] @ ell_hessian.reshape(n_points, -1)
-        hessian[: len(chain), : len(chain)] += (
-            chain @ from_model.reshape(n_model, n_model) @ chain.T
-        )
+        # Σₖ gₖ ∂²ℓₖ/∂θ², first in the model's parameters alone.
+        curvature = input_gradient[:n_points] @ ell_hessian.reshape(n_points, -1)
+        curvature = curvature.reshape(n_model, n_model)
+        first_mode = len(offset_jacobian)
+        hessian[:first_mode, :first_mode] += offset_jacobian @ curvature @ offset_jacobian.T
         positions = [*range(n_model), *places.offset, *places.modes, *places.nuisance]
         return ComponentDerivatives(positions, input_gradient @ jacobian, hessian)
 

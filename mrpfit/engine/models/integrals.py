@@ -19,7 +19,8 @@ from mrpfit.engine.numerics.quadrature import mass_panels
 _PANEL_WIDTH = 0.25  # dex
 # Panels are even up to at least this log mass, and then widen.
 _EVEN_UP_TO = 16
-# An integral diverges if its last panel, many decades out, holds more than this share in ln.
+# An integral counts as divergent if ln of the share in its last panel, many decades out, is above
+# this.
 _MOST_LN_LAST_SHARE = -12.0
 
 
@@ -72,9 +73,9 @@ def ln_integral_below(
     power: int = 0,
     breaks: Sequence[float] = (),
 ) -> Floats:
-    """Return ln ∫ M^power dn from zero up to each mass. The arguments are as above.
+    """Return ln ∫ M^power dn from zero up to each mass.
 
-    It is the integral above, with the axis of log mass reflected.
+    It is `ln_integral_above` with the axis of log mass reflected, and its arguments mean the same.
     """
 
     def reflected(minus_log_mass: Floats) -> Floats:

@@ -26,5 +26,8 @@ def membership_matrix(labels: Integers) -> Floats:
 
 
 def fractional_changes(changes: Floats, counts: Floats) -> Floats:
-    """Return (..., Q) changes over the (...) counts that they change; zero where a count is."""
+    """Return `changes` divided by `counts`, or zero wherever the count is zero.
+
+    `counts` has any shape (...). `changes` and the result are (..., Q), with Q for each count.
+    """
     return changes / np.where(counts != 0, counts, np.inf)[..., None]

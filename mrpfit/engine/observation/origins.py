@@ -4,12 +4,13 @@ An object at distance r with observed log10 mass m′ has the true log10 mass m 
 
     ∝ φ(m, z) f(m, r) p(x)/σ,   x = (m′ − m)/σ,
 
-where φ = dn/dlog10 M, f is any selection on true mass, and p is the density of the residual x. This
-module gives a quadrature over the *offset* m′ − m, and the factors of that integrand.
+where φ = dn/dlog10 M, z is the redshift at r, f is any selection on true mass, σ is the mass error
+in dex, and p is the density of the residual x. This module gives a quadrature over the *offset*
+m′ − m, and the factors of that integrand.
 
-Errors that follow flux are small for a bright object, but it may also be a faint one whose error
-was large. So the steps are even within a few of the object's own error σ₀, and then grow: they are
-those of a midpoint rule in v, where offset = 2.5 σ₀ sinh v.
+If σ falls with flux, an object that seems massive has a small error σ₀, but it may really be a
+light one whose error was large. So the steps are even within a few σ₀ of m′, and then grow: they
+are those of a midpoint rule in v, where offset = 2.5 σ₀ sinh v.
 """
 
 import numpy as np
@@ -20,26 +21,29 @@ from mrpfit.engine.observation.cone_selection import MassLimit
 from mrpfit.engine.observation.residuals import Residuals
 
 _N_POINTS = 36
-# The rule reaches this many of the object's own error above it, and of the largest error below it.
+# The true masses reach this many σ₀ above m′, and this many of the largest error below m′.
 _SIGMAS_ABOVE = 5.0
 _SIGMAS_BELOW = 7.0
-# The steps are nearly even within this many of the object's own error.
+# The steps are nearly even within this many σ₀ of m′.
 _EVEN_SIGMAS = 2.5
-# An object far below a sharp limit came from a range above it that is this long, in v.
+# The least range of v. It applies to an object seen far below a sharp limit on true mass, whose
+# true mass must lie just above that limit.
 _LEAST_SPAN = 0.7
-# These stand for a selection and a ln density of zero, so that sums of logarithms stay finite.
+# Floors on a selected fraction and on ln of a density, which keep sums of logarithms finite.
 _LEAST_FRACTION = 1e-100
 LEAST_LN = -1e4
 
 
-def offset_rule(typical: Floats, largest: Floats, greatest_offset: Floats) -> tuple[Floats, Floats]:
+def offset_rule(
+    typical_error: Floats, largest_error: Floats, greatest_offset: Floats
+) -> tuple[Floats, Floats]:
     """Return a quadrature over the offset m′ − m. The arguments broadcast, and all are in dex.
 
     Parameters
     ----------
-    typical : array
+    typical_error : array
         The error σ₀ that the rule must resolve.
-    largest : array
+    largest_error : array
         The largest error that a lighter object could have had.
     greatest_offset : array
         No offset exceeds this, which may be infinite.
@@ -49,8 +53,9 @@ def offset_rule(typical: Floats, largest: Floats, greatest_offset: Floats) -> tu
     offsets, widths : (..., n_points) arrays
         The points, and the width that each stands for.
     """
-    scales = _EVEN_SIGMAS * typical
-    v_last = np.arcsinh(np.minimum(_SIGMAS_BELOW * largest, greatest_offset) / scales)
+    scales = _EVEN_SIGMAS * typical_error
+    last_offset = np.minimum(_SIGMAS_BELOW * largest_error, greatest_offset)
+    v_last = np.arcsinh(last_offset / scales)
     v_first = np.minimum(-np.arcsinh(_SIGMAS_ABOVE / _EVEN_SIGMAS), v_last - _LEAST_SPAN)
     v_steps = ((v_last - v_first) / _N_POINTS)[..., None]
     v = v_first[..., None] + v_steps * (np.arange(_N_POINTS) + 0.5)
@@ -62,8 +67,8 @@ def offset_rule(typical: Floats, largest: Floats, greatest_offset: Floats) -> tu
 def greatest_offsets(cone: Cone, observed: Floats, distance: Floats) -> Floats:
     """Return the most by which each observed log mass can exceed the true one, in dex.
 
-    It is infinite unless the cone has a sharp limit on true mass. `distance` is comoving, in the
-    working unit, and has the shape of `observed`.
+    It is infinite unless the cone has a sharp limit on true mass. `distance` is comoving, in Mpc/h
+    (Mpc under `units: physical`), and has the shape of `observed`.
     """
     selection = cone.selection
     if cone.on_true_mass and isinstance(selection, MassLimit) and not selection.width:
@@ -76,6 +81,8 @@ def ln_selected_density(model: ConeLnDensity, cone: Cone, true: Floats, distance
 
     Parameters
     ----------
+    model : callable
+        It takes log masses, and a redshift for each, to ln φ.
     true : (n, ...) array
         The true log masses that each of n objects may have.
     distance : (n, 1, ...) array
