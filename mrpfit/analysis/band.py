@@ -1,6 +1,7 @@
 """The fitted mass function and its 68% range, as plots and tables show them.
 
-Masses are log10 M and densities are dn/dlog10 M itself, both in the function's own units.
+Masses are log10 M and densities are dn/dlog10 M itself, both in the function's own units. A
+*stepwise* model has no formula, but a free density in each bin of mass.
 """
 
 import math
@@ -90,13 +91,18 @@ def step_band(function: MassFunction, parameters: Mapping[str, Measurement]) -> 
 
 
 def _step_range(log_phi: Measurement) -> _StepRange:
-    """Return one bin's density and range. An open lower end is 0, and an open upper end is NaN."""
-    log_low, log_high = log_phi.intervals[0] if log_phi.intervals else [log_phi.value] * 2
+    """Return one bin's density and 68% range, from the measurement of log10 of that density.
+
+    With no lower limit, that end is 0. With no upper limit, that end is NaN.
+    """
+    interval_68 = log_phi.intervals[0] if log_phi.intervals else [log_phi.value] * 2
+    log_low, log_high = interval_68
     high = math.nan if log_high is None else 10**log_high
     if isinstance(log_phi, BinMeasurement) and log_phi.is_zero:
         if log_high is None:
             return _StepRange(math.nan, math.nan, math.nan)
-        # A bin whose objects are put down to scatter from below has only its upper limit.
+        # The best density is zero. If the bin holds objects even so, the fit puts them down to
+        # scatter from other bins, and only the upper limit is shown.
         density = math.nan if log_phi.n_halos else 0.0
         return _StepRange(density, 0.0, high)
     low = 0.0 if log_low is None else 10**log_low
@@ -116,10 +122,12 @@ def fitted_band(
     ln_best = ln_density()
     _, ln_low, ln_high = function.band(ln_density)
     best, low, high = np.exp(np.minimum([ln_best, ln_low, ln_high], _MOST_LN_DENSITY))
-    # Past the cut-off a first-order band would turn upward, as no model does.
+    # Past the cut-off, errors that are propagated linearly would turn the upper end upward, though
+    # no model turns so.
     falling = slice(int(best.argmax()), None)
     high[falling] = np.minimum.accumulate(high[falling])
 
+    # Errors or a selection set *distorted* points apart from the line, so its label says why.
     if any(points.distorted for points in series):
         label = f"{function.model.title} best fit: true mass function"
     else:

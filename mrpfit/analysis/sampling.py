@@ -1,10 +1,13 @@
 """The posterior by MCMC: starting or resuming a chain, and what it then shows.
 
 See docs/methods.md, "Sampling". The *modes* are the amplitudes of cosmic variance and of any
-deviation from the form, and they come last in a parameter vector. Unless `sampler.hierarchical` is
-set, they are integrated out, so that the walkers explore only the other parameters.
+deviation of the true mass function from the fitted formula (`model.tolerance`). They come last in a
+vector of all P parameters. Unless `sampler.hierarchical` is set, they are integrated out, so that
+the walkers explore only the other parameters.
 
-A chain's *identity* is all that must stay the same for it to go on in a later run.
+The *reported* parameters are those that results state. They differ from the fitted ones only in the
+amplitude, under `model.mean_density`. A chain's *identity* is all that must stay the same for it to
+go on in a later run.
 """
 
 import math
@@ -219,7 +222,8 @@ def _as_begun(problem: Problem, store: ChainStore | None) -> tuple[Problem, list
 def _former_problems(problem: Problem) -> Iterator[_FormerProblem]:
     """Yield the problem as releases 0.3.0, 0.2.0 and 0.1.0 posed it, wherever that differs."""
     if with_normal_prior := problem.with_normal_prior():
-        # The two older releases took `prior_from` in the same way.
+        # Releases up to 0.3.0 took `prior_from` as a plain normal, so the two problems below start
+        # from this one. A tolerance of `auto` must be estimated again under that prior.
         problem = with_config_tolerance(with_normal_prior)
         yield _FormerProblem(problem, "the curved ridge or the redshift of `model.prior_from`")
     if former := problem.ignoring_flux_and_distance():
@@ -256,7 +260,7 @@ def _finished_run(problem: Problem, store: ChainStore | None) -> _FinishedRun:
         warnings = []
 
     chain = run_chain(coordinates, chain, sampler, save)
-    # A slower run of the same job may have saved over the last checkpoint.
+    # Save once more, since a slower copy of this job may have saved over the last checkpoint.
     save(chain)
     return _FinishedRun(coordinates.posterior, chain, warnings)
 

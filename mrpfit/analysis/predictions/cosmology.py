@@ -1,7 +1,10 @@
 """`params-from-cosmo`: the MRP of a cosmology from Table 3 of Murray et al. 2018 (§5).
 
-The module also holds what `--method theory` shares with that, so that Table 3 needs neither scipy
-nor hmf. An MRP's `theta` is (log10 H★, α, β, ln A).
+The module also holds what `theory_fits.py` shares with it. That one imports scipy and hmf, which
+Table 3 does not need.
+
+An MRP's `theta` is (log10 H★, α, β, ln A). The *working units* are Msun/h and Mpc/h, or Msun and
+Mpc under `units: physical`.
 """
 
 import math
@@ -48,7 +51,7 @@ class Residual:
 def table3_findings(config: CosmoConfig) -> CommandFindings:
     """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config."""
     results = []
-    warnings = unused_h(config.h, config.units, ())
+    warnings = unused_h(config.h, config.units, stated=())
     for omega_m, sigma_8, z in product(config.omega_m, config.sigma_8, config.z):
         function = table3_function(z, omega_m, sigma_8)
         theta = mrp_in_units(function.theta, config.working_units)
@@ -76,8 +79,7 @@ def mrp_in_units(theta: Floats, units: Units) -> Floats:
     """Return the parameters of an MRP that is in Msun/h and Mpc/h, in the working `units`."""
     # Masses and lengths move by this many dex, and so densities by −3 times as many.
     dex = math.log10(units.factor_from(per_h=True, what="a cosmology's mass function"))
-    _, change = MRP_MODEL.moved(dex, -3 * dex)
-    return theta + change
+    return theta + MRP_MODEL.moved(mass_dex=dex, density_dex=-3 * dex).change
 
 
 def describe_mrp(theta: Floats) -> dict[str, Any]:
