@@ -2,8 +2,8 @@
 
 The files are HDF5, named `SubSnap_NNN.hdf5`, or `SubSnap_NNN.K.hdf5` for chunk K. `Subhalos` is a
 compound dataset, or in a sorted file a group of datasets, with a row for each subhalo. Only bound
-masses are given. A host has `Rank` 0, unless it is an *orphan*: a track with at most one bound
-particle.
+masses are given. A host has `Rank` 0, unless it is an *orphan*: a subhalo that is still followed,
+though it has at most one bound particle.
 
 Masses are in `MassInMsunh` Msun/h, and lengths in `LengthInMpch` Mpc/h. Such values are datasets of
 one number, or lines of the run's `Parameters.log`, which alone has the box. h is nowhere.
@@ -105,7 +105,7 @@ def _stated(file: h5py.File, parameters: Mapping[str, float], dataset: str) -> f
 def _chunk(
     path: Path, file: h5py.File, parameters: Mapping[str, float], n_rows: int
 ) -> Chunk | None:
-    """Return what a file of `n_rows` subhaloes says of its set, or None if it is whole."""
+    """Return what a file of `n_rows` subhaloes says of all the chunks; None if it is no chunk."""
     n_files = _stated(file, parameters, "NumberOfFiles")
     n_total = _stated(file, parameters, "NumberOfSubhalosInAllFiles")
     if chunk_name(path).number is None and n_total in (None, n_rows):

@@ -1,8 +1,8 @@
 """ECSV: a text table whose header names its columns, their units and its delimiter.
 
-The header is YAML, in lines that start with `#`. `astropy_formats.py` parses it, and the rows are
-read as those of any text table. astropy may save the mask of a column NAME as a further column,
-`NAME.mask`.
+The header is YAML, in lines that start with `#`. `catalogs/astropy_formats.py` parses it, and the
+rows are read as those of any text table. astropy may save the mask of a column NAME as a further
+column, `NAME.mask`.
 """
 
 from collections.abc import Iterator, Sequence

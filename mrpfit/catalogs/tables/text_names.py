@@ -20,7 +20,7 @@ from typing import NamedTuple
 from mrpfit.catalogs.tables.text_cells import has_number, is_comment, split_line
 from mrpfit.unit_strings import LOOKS_LIKE_UNIT
 
-# One text for each column.
+# One text for each column: its name, or its unit.
 Header = tuple[str, ...]
 
 # A whole line of a numbered list, such as `# 2 MASS halo mass` or `# Column 3-5: position`.
@@ -63,7 +63,8 @@ _POWER_OF_H = re.compile(r"^h[\d^*+-]+[\s./]*")  # the start of a unit such as `
 _ALL_BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 # The unit in an entry of a list: in square brackets anywhere, or in round ones at the end.
 _UNIT_IN_ENTRY = re.compile(r"\[(?P<square>[^\]]+)\]|\((?P<round>[^)]+)\)\s*$")
-_FEWEST_COUNTING_ROWS = 5  # that must rise, for a column of whole numbers to be R's row names
+# A first column of rising whole numbers is taken for R's row names only if it has this many rows.
+_FEWEST_COUNTING_ROWS = 5
 
 
 class Headings(NamedTuple):
@@ -138,14 +139,15 @@ def header_lines(above: Sequence[str], delimiter: str | None, width: int) -> tup
 
 def _as_header(text: str, delimiter: str | None, width: int) -> Header | None:
     """Return a line as `width` names, or None if it has another number of them, or is prose."""
-    options = [delimiter]
+    delimiters = [delimiter]
     # A header behind # is often parted by spaces, whatever parts the rows.
     if is_comment(text) or delimiter == "\t":
-        options += [None, ","]
-    for option in options:
-        cells = header_cells(text, option)
+        delimiters += [None, ","]
+    for trial_delimiter in delimiters:
+        cells = header_cells(text, trial_delimiter)
+        # Any cells beyond the last column must be empty, as after a trailing comma.
         fits_width = len(cells) >= width and not any(cells[width:])
-        if fits_width and any(cells) and not (option is None and _is_prose(cells)):
+        if fits_width and any(cells) and not (trial_delimiter is None and _is_prose(cells)):
             return tuple(cells[:width])
     return None
 
@@ -166,7 +168,11 @@ def _names_before_units(cells: Header) -> tuple[int, int]:
 
 
 def unit_row(headers: Sequence[Header]) -> Header:
-    """Return, for each column, its first cell after the likeliest header that is a unit, or ""."""
+    """Return each column's unit, or "" if it has none.
+
+    The first of `headers` gives the names. A column's unit is the first of its cells in the other
+    headers that looks like one.
+    """
     units = []
     for _, *further_cells in zip(*headers, strict=False):
         units.append(next(filter(LOOKS_LIKE_UNIT.search, further_cells), ""))
