@@ -2,7 +2,7 @@
 
 from mrpfit.analysis.predictions.cosmology import table3_findings
 from mrpfit.config.advice import naming_keys
-from mrpfit.config.cosmo import CosmoConfig
+from mrpfit.config.cosmo import CosmoConfig, TheorySettings
 from mrpfit.config.load import ConfigSource, Output, Overrides, load
 from mrpfit.errors import InputError
 from mrpfit.outputs.destination import claim_folder
@@ -31,7 +31,7 @@ def params_from_cosmo(
 ) -> Result:
     """Give the MRP's parameters for each redshift and cosmology.
 
-    They come from Table 3 of the paper, or from a fit to a mass function of hmf.
+    They come from Table 3 of Murray et al. 2018, or from a fit to a mass function of hmf.
 
     Parameters
     ----------
@@ -49,7 +49,8 @@ def params_from_cosmo(
     Returns
     -------
     Result
-        Its `summary` holds `parameters` in the working units, or a list of `results`.
+        Its `summary` holds `parameters`, or a list of `results` if there are several MRPs. They are
+        in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 
     Examples
     --------
@@ -72,18 +73,22 @@ def params_from_cosmo(
 
 
 def check(config: CosmoConfig, *, plots: bool, overwrite: bool) -> ResultsFolder | None:
-    """Validate the grid's size, the units, any theory's name and the output. Return any folder."""
+    """Return the results folder, or None if there is no output, after the checks that need no work.
+
+    Those are of the grid's size, the units, any theory's name, and the files to be replaced.
+    """
     n_grid_points = len(config.z) * len(config.omega_m) * len(config.sigma_8)
     if n_grid_points > _MOST_GRID_POINTS:
         raise InputError(f"the grid has over {_MOST_GRID_POINTS:,} points, the limit")
     # This refuses physical units without h.
     config.working_units.factor_from(per_h=True, what="a cosmology's mass function")
 
-    names = []
+    plot_files = []
     if config.method == "theory":
         from mrpfit.engine.cosmology.theory import model_name
 
+        theory = config.theory or TheorySettings()
         # This refuses a model that is not known.
-        model_name(config.theory.model if config.theory else "Tinker08")
-        names = plot_names("residuals") + dependence_plot_names(config)
-    return claim_folder(config, _COMMAND, names, plots=plots, overwrite=overwrite)
+        model_name(theory.model)
+        plot_files = plot_names("residuals") + dependence_plot_names(config)
+    return claim_folder(config, _COMMAND, plot_files, plots=plots, overwrite=overwrite)
