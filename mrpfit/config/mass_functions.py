@@ -1,8 +1,9 @@
 """The ways to name a halo mass function, and a stellar one.
 
-Either may be a form with its parameters, or the *summary* (`summary.json`) of an earlier result. A
-halo mass function may also be a cosmology, and a stellar one a Schechter function with no `form`.
-Numbers are in the working units: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
+Either may be a *form* (a family such as the MRP) with its parameters, or the *summary*
+(`summary.json`) of an earlier result. A halo mass function may also be a cosmology, and a stellar
+one a Schechter function with no `form`. Numbers are in the working units: Msun/h and Mpc/h, or Msun
+and Mpc under `units: physical`.
 """
 
 import math
@@ -33,6 +34,7 @@ SIGMA_8 = 0.829
 PLANCK_H = 0.673
 
 
+# These keys can name any earlier result. Only one that evolves needs this way, to give its `z`.
 class SummarySettings(Settings):
     """An evolving fit, taken at one redshift."""
 
