@@ -3,8 +3,8 @@
 In a box, one such halo stops the fit. In a light cone, the pass over the catalogue leaves such
 objects out, and only many of them stop it.
 
-An object's *error proxy* is what sets its mass error: a softened ln σ, or ln of its number of
-members.
+A *digest* is the catalogue reduced to sums in narrow cells of log10 mass. An object's *error proxy*
+is what sets its mass error σ, in dex: it is ln(σ + 0.01), or ln of a group's number of members.
 """
 
 import numpy as np
@@ -33,15 +33,16 @@ def refuse_unselected(plan: ReadingPlan, digest: MassDigest, cloud: Cloud | None
     """Stop, naming the row, if a box's halo was seen where the selection is zero.
 
     The digest is tested first, and the rows are read again only if it is in doubt. `cloud` holds
-    weighted points in log mass and error proxy, and is None if all haloes have the same error.
+    weighted points in log mass and error proxy, and is None if the rows list no error proxies.
     """
     selection = plan.settings.selection
+    # A cone leaves such objects out, and a power law or a Vmax is nowhere zero.
     if selection is None or plan.cone or selection.type in ("power_law", "vmax"):
         return
     if not _may_hold_unselected(plan.observation, digest, cloud):
         return
 
-    # A digest or a pipe cannot be searched for the row.
+    # The row cannot be found if the input was a saved digest, or a pipe that has been read.
     pieces = [] if plan.piped else pieces_of(plan)
     if not pieces:
         raise InputError(
@@ -65,6 +66,8 @@ def _may_hold_unselected(observation: Observation, digest: MassDigest, cloud: Cl
     log_masses = np.concatenate([[digest.lightest], digest.means, [digest.heaviest]])
     if cloud is None:
         return bool(_cannot_be_seen(observation, log_masses, None).any())
+    # The smallest errors are the hardest to explain. They have the least proxy if that comes from
+    # σ, and the greatest if it comes from the number of members, so both are tried.
     least_proxies = cloud.covariate - _ERROR_PROXY_MARGIN
     greatest_proxy = np.full(len(log_masses), cloud.covariate.max())
     among_points = _cannot_be_seen(observation, cloud.log_mass, least_proxies)
@@ -78,7 +81,7 @@ def _cannot_be_seen(
     """Return which of some observed log masses the selection would hardly ever let through.
 
     Under a selection on true mass, that must hold at every true mass from which an object could
-    have scattered. `error_proxies` has one value for each mass, or is None if all share one error.
+    have scattered. `error_proxies` has one value for each mass, or is None if none is listed.
     """
     scatter = observation.scatter
     selection = observation.selection
@@ -86,6 +89,7 @@ def _cannot_be_seen(
         return selection.ln_fraction(observed) < LN_HARDLY_EVER
 
     if error_proxies is None:
+        # The haloes then form one class of error, whose proxy serves for all.
         error_proxies, _ = scatter.classes()
     sigmas = scatter.sigma(error_proxies)
     best_ln_fraction = np.full(len(observed), -np.inf)

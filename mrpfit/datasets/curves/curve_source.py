@@ -16,6 +16,7 @@ _FEWEST_POINTS = 3
 
 def open_curves(config: FitConfig) -> list[TableData]:
     """Return each curve as a data set: of counts if it has a volume, and otherwise of densities."""
+    # These are the log10 masses that bound the bins of a stepwise model. Other models have none.
     edges = config.model.edges or ()
     curves: list[TableData] = []
     for settings in config.curves:
@@ -29,7 +30,7 @@ def open_curves(config: FitConfig) -> list[TableData]:
 
 
 def _refuse_repeats(curves: Sequence[TableData]) -> None:
-    """Refuse two curves that share at least half the points of the shorter one."""
+    """Refuse two curves that share half the shorter one's points, and at least `_FEWEST_POINTS`."""
     points = [_nonzero_points(curve) for curve in curves]
     for first, second in combinations(range(len(curves)), 2):
         n_shared = len(points[first] & points[second])

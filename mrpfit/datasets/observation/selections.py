@@ -1,4 +1,4 @@
-"""Turn the `selection` of a box into the engine's, and record any selection in a file.
+"""Turn the `selection` of a box into a `Selection`, and record any selection in a file.
 
 A selection is the fraction of the volume in which an object of log10 mass m is seen. Those that
 also depend on distance belong to light cones, and are made in `cones.py`. docs/config.md,
@@ -23,7 +23,10 @@ from mrpfit.engine.observation.selection import (
 )
 from mrpfit.units import Units
 
-# The datasets in which a mock or a digest keeps a table of volumes.
+# The columns of a table of volumes unless the config names others, counted from 1.
+_DEFAULT_MASS_COLUMN = "1"
+_DEFAULT_VOLUME_COLUMN = "2"
+# The HDF5 datasets in which a mock or a saved digest of a catalogue keeps a table of volumes.
 _MASS_DATASET = "selection/log_mass"
 _VOLUME_DATASET = "selection/volume"
 
@@ -41,7 +44,8 @@ class SelectedVolume(NamedTuple):
 class RecordedSetting(NamedTuple):
     """A setting as an HDF5 file keeps it: config keys, and the datasets of any table by name.
 
-    In the keys, a `path` of "." stands for that file, and the columns name the datasets.
+    In the keys, a `path` of "." stands for that file, and a key that would name a column of the
+    table, such as `mass`, names its dataset.
     """
 
     keys: dict[str, Any]
@@ -51,8 +55,9 @@ class RecordedSetting(NamedTuple):
 def box_selection(settings: ObservedSettings, units: Units) -> SelectedVolume:
     """Return the volume and the selection of a data set that is not a light cone.
 
-    A `table` gives V(m), which is split into its greatest value and V(m) over that. Under `vmax`
-    the volume is NaN and everything is selected, until the pass over the catalogue supplies both.
+    A `table` gives the volume V(m) in which each mass is seen. Its greatest value is returned as
+    the volume, and V(m) over that as the selection. Under `vmax` the volume is NaN and everything
+    is selected, until the pass over the catalogue supplies both.
     """
     given = settings.selection
     if given is None:
@@ -82,8 +87,9 @@ def _formula_selection(given: SelectionSettings) -> Selection:
 def _volume_table(given: SelectionSettings, units: Units) -> tuple[Floats, Floats]:
     """Return the rising log masses of a `table`, and the volume at each, in the working units."""
     assert given.path
-    volumes = WantedColumn(given.volume or "2", table_units.volumes)
-    return read_against_mass(given.path, given.mass or "1", volumes, units, "the volume")
+    volumes = WantedColumn(given.volume or _DEFAULT_VOLUME_COLUMN, table_units.volumes)
+    mass_column = given.mass or _DEFAULT_MASS_COLUMN
+    return read_against_mass(given.path, mass_column, volumes, units, "the volume")
 
 
 def recorded_selection(settings: ObservedSettings, units: Units) -> RecordedSetting:

@@ -4,6 +4,10 @@ A *digest* is a catalogue reduced to moments in fine cells of log mass, and perh
 values, its *covariates*: an error proxy, ln Vmax or ln distance. A *tally* is all the digests and
 row counts of a pass. A *piece* is a range of one file that can be read apart from the rest. Each is
 read in blocks, and the tallies of all blocks and pieces add.
+
+The `plan` says which columns are read and which rows are kept. An *error proxy* sets an object's
+mass error σ: it is ln(σ + 0.01), or ln of a group's number of members. A row is one halo, unless a
+column of `counts` says how many it stands for.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -97,7 +101,11 @@ def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _tally_block(plan: ReadingPlan, kept: KeptRows, row_counts: RowCounts) -> Tally:
-    """Return the tally of one block, with that of each sub-box if there is a jackknife."""
+    """Return the tally of one block, with that of each sub-box if there is a jackknife.
+
+    It also has the `step_counts` in the bins of any stepwise model, and a cone's `margins`: the
+    range of its distances, and how far its masses lie above the limit.
+    """
     covariates = covariates_of(plan, kept)
     regions = {
         number: _digest_rows(plan, kept, covariates, rows)

@@ -1,6 +1,9 @@
 """The true mass function and cosmology that `mock` and `forecast` start from.
 
-A *view* of that universe, a `MockView`, is what one box, light cone or group survey sees of it.
+A *view* of that universe, a `MockView`, is what one box, light cone or group survey sees of it. A
+config's *box* is a catalogue of haloes, which may lie in a light cone. Its *survey* is a catalogue
+of galaxy groups. A survey is a *thin slice* if all its groups are put at its mean redshift. It has
+*known richness* if the stellar mass–halo mass relation alone sets a halo's mean number of members.
 """
 
 from collections.abc import Sequence
@@ -81,8 +84,18 @@ class MockUniverse:
         return cls(function, Units(config.units, h), omega_m, z)
 
     def survey(self, settings: DrawnSurveySettings, halos: MassFunction | None = None) -> Survey:
-        """Return a survey as a thin slice, with its galaxies matched to `halos` or to the truth."""
-        return survey_of(settings, settings, self.units, self.omega_m, halos or self.function)
+        """Return a survey as a thin slice.
+
+        Its galaxies are matched by abundance to `halos`, or by default to the true mass function,
+        unless the settings have a `matched_to`.
+        """
+        return survey_of(
+            settings,
+            limits=settings,
+            units=self.units,
+            omega_m=self.omega_m,
+            halos=halos or self.function,
+        )
 
     def view(
         self, given: DrawnSettings, index: int = 0, fitted_edges: Sequence[float] = ()
@@ -93,7 +106,9 @@ class MockUniverse:
         a stepwise model that is to be fitted to it.
         """
         true_edges = self.function.model.breaks
-        settings = within_edges(within_edges(given, true_edges), fitted_edges)
+        # The mass limits must lie within the bins of a stepwise truth, and of a stepwise fit.
+        settings = within_edges(given, true_edges)
+        settings = within_edges(settings, fitted_edges)
         offset = offset_parameter(settings.mass_offset, index)
         if isinstance(settings, BoxSettings):
             observed = self._observed_box(settings)
@@ -106,14 +121,14 @@ class MockUniverse:
 
         all_edges = tuple(sorted({*true_edges, *fitted_edges}))
         observation = replace(observed.observation, model_breaks=all_edges)
-        shape = observed.survey.shape if observed.survey else observed.cone
+        geometry = observed.survey.shape if observed.survey else observed.cone
         variance = variance_of(
             settings.cosmic_variance,
             observation.volume,
             self.units,
             observed.z,
             self.omega_m,
-            shape,
+            geometry,
         )
         view = MockView(
             function=self.function,
@@ -130,7 +145,8 @@ class MockUniverse:
         if not variance:
             return view
         # The fluctuation spans the masses that are seen, which only the view itself can give.
-        return replace(view, fluctuation=variance.fluctuation_between(str(index), view.mass_range))
+        fluctuation = variance.fluctuation_between(name=str(index), ends=view.mass_range)
+        return replace(view, fluctuation=fluctuation)
 
     def _observed_box(self, box: BoxSettings) -> _Observed:
         cone = cone_of(box, "box", self.units, self.omega_m)
@@ -153,7 +169,7 @@ class MockUniverse:
     def _observed_survey(
         self, settings: DrawnSurveySettings, offset: Parameter | None
     ) -> _Observed:
-        """Return a survey at its mean redshift. A plain thin slice needs no `GroupSurvey`."""
+        """Return a survey at its mean redshift. A thin slice of known richness has no `groups`."""
         groups = None
         if settings.is_thin_slice_of_known_richness:
             survey = self.survey(settings)
