@@ -2,7 +2,8 @@
 
 When that fit serves as a prior, a later model is compared with it there (docs/methods.md, "An
 earlier fit as a prior"). Each pivot also has the number of objects that it stands for. All this is
-read from the summary, in which each data set has an `entry`. Masses are log10, in its units.
+read from the fit's `summary.json`, which the function keeps as its `origin`, and in which each data
+set has an `entry`. Masses are log10, in the summary's units.
 """
 
 import math
@@ -15,7 +16,7 @@ from mrpfit.engine.models.shape_prior import Pivots
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction
 
-# A published table has this many, evenly spaced between its limits.
+# A published table has this many pivots, evenly spaced between its limits.
 _PIVOTS_IN_TABLE = 24
 # Each bin of a catalogue's histogram has this many, so that few bins still show every parameter.
 _PIVOTS_IN_BIN = 2
@@ -67,7 +68,11 @@ def _inherited(earlier: Pivots, function: MassFunction) -> Pivots:
 
 
 def _redshifts_of(entry: dict[str, Any], function: MassFunction) -> Sequence[float]:
-    """Return one data set's redshift, or under evolution all of the fit's if it has several."""
+    """Return the redshifts at which one data set has pivots.
+
+    That is its own redshift, or else the function's. But in an evolving fit, a light cone or a data
+    set with no single redshift takes all those at which the fit is reported.
+    """
     z = entry.get("redshift")
     if function.model.evolution and (z is None or "light_cone" in entry):
         return function.origin.redshifts
