@@ -1,7 +1,8 @@
 """The one rule for every command: replace or remove only what mrpfit wrote, and no input.
 
 Each output is checked before the work, so that a run fails early. It is checked again just before
-it is published, since a file may have appeared meanwhile. The first line that fits decides.
+its finished draft is moved into place, since a file may have appeared meanwhile. The first line
+that fits decides.
 
     What is in the output's place       What happens
     ----------------------------------  ----------------------------------------------------
@@ -14,8 +15,8 @@ it is published, since a file may have appeared meanwhile. The first line that f
     Any other file                      Refused, unless `--overwrite` is given
 
 mrpfit knows its files by their content (`stored/ownership.py`). A file that is allowed here may yet
-be kept, by being moved aside: `Guard.writing` does that for a mock or a digest, and `folder.py` for
-the files of a results folder.
+be kept, by being moved aside: `Guard.writing` does that for a mock or a digest (a catalogue
+saved in reduced form), and `folder.py` for the files of a results folder.
 """
 
 import filecmp
@@ -43,7 +44,7 @@ class Guard:
     inputs : tuple of Path
         The files that the run reads.
     overwrite : bool
-        Whether the user has given up files that mrpfit did not write.
+        Whether files that mrpfit did not write may be replaced, as `--overwrite` allows.
     """
 
     inputs: tuple[Path, ...]

@@ -84,7 +84,7 @@ class Result(InMemory):
                 f"a result of `{self.summary['command']}` holds no mass function; those of `fit`, "
                 "`sample` and `params_from_cosmo` do"
             )
-        stored = stored_fit_in(self.summary, None)
+        stored = stored_fit_in(self.summary, path=None)
         origin = replace(stored.origin, saved_as=self.saved_as)
         return function_of_summary(replace(stored, origin=origin), self._samples)
 
@@ -157,12 +157,13 @@ def make_summary(
     Parameters
     ----------
     entries : mapping
-        Those that are particular to this command.
+        The keys and values that are particular to this command.
     warnings : iterable of Notice
-        Those that have not been given yet. They are logged here.
+        Any further warnings. They are logged here, unless the run has logged them already.
     status : str
         `ok`, `unconstrained` or `not_converged`.
     """
+    # Inside a run this yields that run's record, which holds its earlier warnings.
     with recording() as record:
         for warning in warnings:
             warn(warning)
