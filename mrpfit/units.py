@@ -1,8 +1,8 @@
 """Units of mass, length and number density, and the powers of h that convert them.
 
-Here h = H0 / (100 km/s/Mpc). A mass of x Msun/h is x / h Msun, and a density of x h³ Mpc⁻³ is
-x h³ in Mpc⁻³. The *working units*, in which a run calculates and reports, are Msun/h and Mpc/h, or
-Msun and Mpc under `units: physical`.
+Here h = H0 / (100 km/s/Mpc). A mass in Msun/h is divided by h to give it in Msun, and a density in
+h³ Mpc⁻³ is multiplied by h³ to give it in Mpc⁻³. The *working units*, in which a run calculates and
+reports, are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 
 A conversion that needs h raises an InputError if h is not known. The argument `what` names the
 quantity for that message, as in "the distance in halos.csv".
@@ -195,9 +195,10 @@ class DensityUnit:
         return same_powers and math.isclose(self.factor, other.factor, rel_tol=_SAME_FACTOR)
 
     def conflict_with(self, density_kind: str) -> str | None:
-        """Return the words for what this unit is and a column is not; None if the two agree.
+        """Return how this unit contradicts a column's `density_kind`, or None if it does not.
 
-        `density_kind` says what the column holds, as in `log10 dn/dlog10M`.
+        `density_kind` says what the column holds, as in `log10 dn/dlog10M`. The result is a phrase
+        for a message, such as "per dex", that is true of the unit and not of the column.
         """
         if self.per_mass and not density_kind.endswith("dn/dM"):
             return "per unit mass"
