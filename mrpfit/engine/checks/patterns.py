@@ -1,6 +1,8 @@
-"""Smooth patterns across a table of counts, which a check either tests or excuses.
+"""Smooth patterns across a table of counts.
 
-A *pattern* is a shape that ln counts could have beyond the model's, with one value in each cell.
+A *pattern* is a shape that ln counts could have beyond the model's, with one value in each cell. A
+check either tests whether the counts show it, or leaves its amplitude free, so that a misfit of
+that shape is not counted.
 """
 
 import numpy as np
@@ -25,8 +27,9 @@ def standardised_powers(values: Floats, counts: Floats, *, degree: int, n_outer:
     degree : int
         The highest power.
     n_outer : float
-        The values are first held constant among this many of the outermost objects at each end.
-        That keeps a score from resting on a few objects, so that it is nearly normal.
+        The values are first clipped to the range that leaves this many objects beyond each end, or
+        a quarter of the objects if that is fewer. A test's statistic then does not rest on a few
+        outlying objects, and so is nearly normal.
 
     Returns
     -------
@@ -38,8 +41,8 @@ def standardised_powers(values: Floats, counts: Floats, *, degree: int, n_outer:
     if not total > 0:
         return np.zeros((len(values), degree))
 
-    n_held = min(n_outer, _GREATEST_OUTER_SHARE * total)
-    low, high = values[np.searchsorted(cumulative, [n_held, total - n_held])]
+    n_clipped = min(n_outer, _GREATEST_OUTER_SHARE * total)
+    low, high = values[np.searchsorted(cumulative, [n_clipped, total - n_clipped])]
     clipped = np.clip(values, low, high)
     centred = clipped - np.average(clipped, weights=counts)
     spread = np.sqrt(np.average(centred**2, weights=counts))

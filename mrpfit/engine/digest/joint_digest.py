@@ -1,9 +1,12 @@
 """The digest of objects in a light cone, and the cloud that stands for it.
 
-It has three axes: log10 mass, ln comoving distance (both in the working units), and the *error
-proxy*, which sets an object's mass error: ln σ (softened), or ln of its number of members. A
-*cloud* is a set of weighted points with the digest's moments, so that a smooth function has nearly
-the same sum over the cloud as over the objects. See "The digest" in docs/methods.md.
+A *digest* holds the objects' count and moments in the cells of a grid. This one has three axes:
+log10 mass, ln comoving distance, and the *error proxy*. Masses and distances are in Msun/h and
+Mpc/h, or in Msun and Mpc. The proxy sets an object's mass error σ, in dex: it is ln(σ + 0.01), or
+ln of the object's number of members.
+
+A *cloud* is a set of weighted points with the digest's moments, so that a smooth function has
+nearly the same sum over the cloud as over the objects. See "The digest" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -87,6 +90,7 @@ class JointDigest(CovariateDigest):
     """
 
     N_COVARIATES: ClassVar[int] = 2
+    # In mass, a cell spans CELL_WIDTH = 2^COARSER_BITS of the fine cells of a `MassDigest`.
     COARSER_BITS: ClassVar[int] = 5
     CELL_WIDTH: ClassVar[int] = 1 << COARSER_BITS
     CELLS_PER_UNIT: ClassVar[int] = CELLS_PER_UNIT
@@ -161,6 +165,7 @@ class JointDigest(CovariateDigest):
 
     def _covariances(self) -> Floats:
         """Return the (n_cells, 3, 3) covariances of the objects within each cell."""
+        # After the count come the sums of the three offsets from the corner, and of their products.
         mean_offsets = self.moments[1:4] / self.counts
         mean_products = self.moments[4:] / self.counts
         covariances = np.empty((len(self.cells), 3, 3))

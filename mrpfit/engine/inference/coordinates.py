@@ -1,7 +1,8 @@
 """The sampler's coordinates, in which the posterior is close to a unit Gaussian.
 
 A *position* is a model in these coordinates. There is one coordinate for each of the F free
-parameters, out of P in all. They follow from the paper's parameters in four steps:
+parameters, out of P in all. They follow from the paper's parameters in four steps. Each step's
+Jacobian is |∂new/∂old|.
 
 1. ln A and α become the mean level and the mean slope of ℓ = ln dn/dlog10 M over the data (see
    `rough_curve`). The Jacobian is constant. If a form has several amplitudes, or several slopes,
@@ -28,7 +29,7 @@ from mrpfit.engine.numerics.arrays import Floats
 
 _LEAST_MASS_RANGE = 1e-3  # dex; data within a smaller range are at one mass, and show no slope
 _LEAST_VARIANCE_SHARE = 1e-15  # floor on the variance along any axis, as a share of the largest
-_WIDEST_RANGE = 3  # a prior's range counts as at most this many of its parameter's `step`
+_WIDEST_RANGE = 3  # a prior's range counts as at most this many large steps, `Parameter.step`
 # The variance along any axis is kept within this range, in units of the priors' ranges squared.
 _SCALED_VARIANCE_RANGE = (1e-24, 0.1)
 
@@ -111,7 +112,11 @@ class Coordinates:
         return thetas, ln_jacobian
 
     def _restore_slopes_and_amplitudes(self, thetas: Floats) -> None:
-        """Undo step 1 in place, in (B, P) rows that still hold the mean slope and level."""
+        """Undo step 1 in place, in (B, P) rows that still hold the mean slope and level.
+
+        A group's `positions` are its indices in a row. Raising all of those by one raises its
+        `quantity`, which is the mean level or the mean slope, by `per_unit`.
+        """
         first_indices = [group.positions[0] for group in self._groups]
         targets = thetas[:, first_indices].T  # a copy
         # With its first parameter at zero, the rest of a group are their own differences from it.
@@ -174,7 +179,7 @@ class Coordinates:
 def _pivot_mass(
     posterior: Posterior, rough: RoughCurve, theta: Floats, covariance: Floats
 ) -> float:
-    """Return the log10 mass at which the depth of the cut-off is uncorrelated with its sharpness.
+    """Return the log10 mass at which the depth of the cut-off is uncorrelated with β.
 
     It is log H★ + β cov(log H★, β) / var(β). Unless both of those parameters are free, the data's
     greatest log mass is returned.
@@ -197,7 +202,7 @@ def _covariance_within_priors(posterior: Posterior, laplace: Laplace) -> Floats:
     scales = np.outer(ranges, ranges)
 
     variances, axes = np.linalg.eigh(laplace.covariance[free_block] / scales)
-    # Rounding in a huge stand-in variance can leave the small ones negative.
+    # A flat direction has a huge variance, whose rounding error can make the small ones negative.
     variances = np.clip(np.abs(variances), *_SCALED_VARIANCE_RANGE)
 
     covariance = np.zeros_like(laplace.covariance)

@@ -13,9 +13,12 @@ within the limits. The density n of observed haloes is
     rounded masses:  the mean of V φ over the bin
     mass errors:     ∫ V φ(m) p(m′ | m) dm, with V taken at m or at m′
 
+If each halo has its own listed error, ln L gains a further part, which `ScatteredSample` gives.
+
 The haloes arrive as a *digest*, which holds their moments in fine cells. An *exposure* is a set of
-weights whose sum with φ, at the points of a quadrature, is an expected count. An *error proxy* is
-what sets a halo's error: ln σ (softened), or ln of its number of members.
+weights whose sum with φ, at the K points of a quadrature, is an expected count. An *error proxy* is
+what sets a halo's error σ, in dex: ln(σ + 0.01), or ln of its number of members. A *stepwise* model
+has one free density in each of some bins of mass.
 
 Groups in a thin slice of known richness (§7) are fitted here too, with `Richness` as their errors.
 `group_terms.py` cannot serve for them, because its even grid of masses does not follow the edges of
@@ -198,6 +201,7 @@ def _rounded_term(digest: MassDigest, observation: Observation, panels: Panels) 
     """
     assert observation.rounding
     step = observation.rounding.step
+    # Each bin's lower edge is put exactly midway between two rounded masses.
     lower = observation.bin_edges(digest.means - step / 2)
     bin_edges = np.concatenate([lower, lower + step]).round(EDGE_DECIMALS)
     points, exposure = exact_exposure(observation, panels.split_at(bin_edges))
@@ -221,7 +225,11 @@ class ScatteredSample:
     """Haloes with mass errors.
 
     Their error proxies are either taken as given, as listed errors are, or *modelled*, as the
-    numbers of members of groups are. Given errors weight Λ as `ScatteredTerm` describes.
+    numbers of members of groups are. A few proxies stand for all of them, and each of those S is a
+    *class* of error. With given errors, let Eᵢ be the expected count if all N haloes had the error
+    of halo i. Then Λ is the harmonic mean of the Eᵢ, and
+
+        ln L = Σᵢ ln[n(m′ᵢ) / Eᵢ] + N ln Λ − Λ.
 
     Attributes
     ----------
@@ -258,6 +266,7 @@ class ScatteredSample:
         all_proxies = np.concatenate([cloud.covariate, error_proxies])
         kernel = Kernel.covering(observation, scatter, cloud.log_mass, all_proxies)
         nodes = kernel.condensed(cloud)
+        # At each node, n = exp(ln_scale) × (row @ φ).
         rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
 
         exposures = class_exposures(kernel, error_proxies)
@@ -295,6 +304,7 @@ class ScatteredSample:
         high = min(observation.log_mmax, heaviest + KERNEL_MARGIN)
         panels = Panels(even_edges(low, high), _COUNTING_ORDER).split_at(edges)
         observed, widths = panels.rule(observation.selection.breaks)
+        # Each width is weighted by the chance of passing the limits and any selection on m′.
         accepted_widths = widths * np.exp(observation.ln_accepted(observed))
 
         def of_class(error_proxy: float) -> Floats:

@@ -5,8 +5,9 @@ A rounded mass is somewhere in its bin, in the part that the selection allows at
     Σ ln φ(mᵢ, zᵢ)   becomes   Σ ln ∫ p(m | binᵢ, shellᵢ) φ(m, zᵢ) dm,
 
 where p is the shell's selection over the bin, scaled to an integral of one. A *shell* is an eighth
-of an e-fold of distance, and its selection is the mean over its finer cells. m is log10 mass, and
-φ = e^ℓ = dn/dlog10 M, in the working units. See "Rounded masses" in docs/methods.md.
+of an e-fold of distance, and its selection is the mean over its volume. m is log10 mass, and
+φ = e^ℓ = dn/dlog10 M, in Msun/h and Mpc/h or in Msun and Mpc. See "Rounded masses" in
+docs/methods.md.
 """
 
 from collections.abc import Iterator
@@ -41,15 +42,17 @@ class BinnedTerm:
     With sₖ the share of point k in its sum, and Jₖ the gradient of ℓₖ in the parameters,
 
         ∂ln L/∂ℓₖ = countsⱼ sₖ
-        Hessian   = Σₖ countsⱼ sₖ Jₖ Jₖᵀ − Σⱼ countsⱼ J̄ⱼ J̄ⱼᵀ,   J̄ⱼ = Σₖ sₖ Jₖ.
+        Hessian   = Σⱼ countsⱼ (Σₖ sₖ Jₖ Jₖᵀ − J̄ⱼ J̄ⱼᵀ),   J̄ⱼ = Σₖ sₖ Jₖ.
+
+    The caller adds the part of the Hessian that comes from the second derivatives of ℓ.
 
     Attributes
     ----------
     points, weights : (K,) arrays
         The log masses and their weights, listed for one average after another.
-    starts : (J,) array
+    starts : (n_averages,) array
         The index of the first point of each average.
-    counts : (J,) array
+    counts : (n_averages,) array
         The number of objects that each average stands for.
     """
 
@@ -59,16 +62,18 @@ class BinnedTerm:
     counts: Floats
 
     def value(self, ell: Floats) -> Floats:
+        """Return the (B,) values of ln L, for a batch of (B, K) values of ℓ."""
         averages = np.add.reduceat(self.weights * exp_or_zero(ell), self.starts, axis=-1)
         return np.log(averages) @ self.counts
 
     def gradient(self, ell: Floats) -> Floats:
+        """Return ∂ln L/∂ℓ, in the shape of ℓ."""
         return self._for_points(self.counts) * self._shares(ell)
 
     def derivatives(self, ell: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """Return the gradient in ℓ and the Hessian, as above. `mean_jacobian` is J̄."""
+        """Return the (K,) gradient in ℓ and the (P, P) Hessian, for (K,) ℓ and its (K, P) J."""
         gradient = self.gradient(ell)
-        mean_jacobian = np.add.reduceat(self._shares(ell)[:, None] * jacobian, self.starts)
+        mean_jacobian = np.add.reduceat(self._shares(ell)[:, None] * jacobian, self.starts)  # J̄
         hessian = weighted_gram(jacobian, gradient) - weighted_gram(mean_jacobian, self.counts)
         return gradient, hessian
 
@@ -78,7 +83,7 @@ class BinnedTerm:
         return terms / self._for_points(np.add.reduceat(terms, self.starts, axis=-1))
 
     def _for_points(self, of_averages: Floats) -> Floats:
-        """Return (..., J) values as (..., K), with each repeated for the points of its average."""
+        """Return (..., n_averages) values as (..., K), each repeated for its average's points."""
         return of_averages.repeat(np.diff(self.starts, append=len(self.points)), axis=-1)
 
 
@@ -156,9 +161,10 @@ def _selection_shapes(cone: Cone, panels: Panels) -> Floats:
     """Return each shell's *shape*: the weights on the panels' points that average over p.
 
     The result is (n_shells, n_points). The selection may have a step within the bin, so it is
-    summed on finer points, to which the smooth function is interpolated.
+    summed on finer points, to which φ is interpolated from the panels' points.
     """
     fine = Panels(panels.edges, _SELECTION_NODES)
+    # A shell is a run of the cone's *cells*, which are thinner slices in distance.
     volume_by_cell = (cone.cell_fractions(fine.points) + _NEVER_SEEN) * cone.volumes
     first_cells = np.flatnonzero(np.diff(cone.shells, prepend=-1))
     by_shell = np.add.reduceat(volume_by_cell, first_cells, axis=1) * fine.weights[:, None]

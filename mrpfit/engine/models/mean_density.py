@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
+import scipy  # Loads `special` only on first use, so importing this module stays quick.
 
 from mrpfit.engine.models.model import Model, Redshifts
 from mrpfit.engine.models.mrp_model import MRP_MODEL

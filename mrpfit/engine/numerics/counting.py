@@ -72,7 +72,11 @@ def chi2_tail(chi2: float, dof: int) -> float:
 
 
 def poisson_range(counts: Floats) -> tuple[Floats, Floats]:
-    """Return the lower and upper ends of the 68% range of each count's mean, to about 1%."""
+    """Return the lower and upper ends of the 68% range of each count's mean, to about 1%.
+
+    For a count n, the lower end is the mean under which n or more has a chance of 16%, and the
+    upper end is that under which n or fewer has. They are quantiles of gamma distributions.
+    """
     lower = _gamma_quantile(np.maximum(counts, 1), n_sigmas=-1)
     upper = _gamma_quantile(counts + 1, n_sigmas=1)
     return np.where(counts > 0, lower, 0.0), upper

@@ -2,8 +2,9 @@
 
 A halo of true log10 mass m at redshift z has a mean number n̄(m, z) of galaxies that the survey can
 see, which a *richness law* gives. Its number of members N scatters about n̄, and sets its mass
-error. This extends the thin slice of Murray et al. (2018, §7.1) to a deep survey, and to a law that
-is fitted. See "Galaxy groups" in docs/methods.md. Masses and volumes are in the working units.
+error. Murray et al. (2018, §7.1) take all the groups to lie at one redshift. This extends that to a
+deep survey, and to a law that is fitted. See "Galaxy groups" in docs/methods.md. Masses and lengths
+are in Msun/h and Mpc/h, or in Msun and Mpc.
 """
 
 import math
@@ -23,12 +24,13 @@ from mrpfit.engine.observation.cone import Cone
 # The log mass and the redshift at which a power law's n̄ is quoted.
 LOG_MASS_PIVOT = 14.0
 Z_PIVOT = 0.1
-# The grid of true log masses is as fine as the narrowest error, which is then summed exactly.
+# The step in dex, and the grid of true log masses. A sum over this grid takes no mass error as less
+# than one step, so that the grid resolves every error.
 GROUP_STEP = 0.0125
 GROUP_MASSES = np.arange(8.5, 17.5, GROUP_STEP)
 
-# At least this share of the galaxies that are seen is taken to fit in a halo, so that ln n̄ stays
-# finite.
+# In `MatchedRichness`, n(> limit) − n(> M★) is kept above this share of n(> limit), so that ln n̄
+# stays finite.
 _LEAST_GALAXY_SHARE = 1e-30
 # In dex: the step of the central differences in a mass offset.
 _OFFSET_STEP = 1e-5
@@ -56,7 +58,7 @@ class RichnessLaw(Protocol):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """The law's parameters. Each prior's `mean` is the truth in a mock, and a fit's start."""
+        """The law's parameters. A mock is drawn at their priors' means, and a fit starts there."""
 
     def ln_mean_richness(self, values: Floats, log_mass: Floats, z: Floats) -> Floats:
         """Return ln n̄.
@@ -119,8 +121,8 @@ class MatchedRichness:
 
         n̄ = M★ [n(> limit) − n(> M★)] / ρ(< M★)
 
-    M★ is the halo's total stellar mass. n is the galaxies' number density, and ρ their mass
-    density.
+    M★ is the halo's total stellar mass, and the limit is the least stellar mass that the survey
+    sees at z. n is the galaxies' number density, and ρ their mass density.
 
     Attributes
     ----------
