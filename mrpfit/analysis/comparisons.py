@@ -1,13 +1,14 @@
 """Setting each data set beside the best fit: its points, its χ², and the degrees of freedom.
 
-Under `model.tolerance` the form is multiplied by a smooth *deviation*, whose *modes* u are fitted
-under unit normal priors. χ² is that of the whole model, with those priors:
+The *form* is the fitted formula, such as the MRP. Under `model.tolerance` it is multiplied by a
+smooth *deviation*, whose amplitudes u, the *modes*, are fitted under unit normal priors. χ² is that
+of the whole model, with those priors:
 
     χ² = Σ (χ² of each data set) + |u|².
 
-The points are shown against the form alone, so that their residuals reveal the deviation. The
-degrees of freedom are the bins, less what the fit takes from them (docs/methods.md, "The best fit
-and its errors").
+The points are shown against the model without the deviation, so that their residuals reveal it.
+The degrees of freedom are the bins, less what the fit takes from them (docs/methods.md, "The best
+fit and its errors").
 """
 
 from collections.abc import Sequence
@@ -61,8 +62,9 @@ def compare_with_data(
 def _with_corrections(points: Points, model: SeenModel, *, has_variance: bool) -> Points:
     """Return a data set's points with what would undo its errors, selection and mass offset.
 
-    The correction is the model's dn/dlog10 M over what it expects to be observed. A mass offset or
-    cosmic variance also marks the points as `distorted` from the true mass function.
+    Points arrive marked as `distorted` if errors or a selection set them apart from the true mass
+    function. Their correction is then the model's dn/dlog10 M over what it expects to be observed.
+    A mass offset or cosmic variance gives the points that mark too, but no correction.
     """
     if points.distorted:
         true_density = np.exp(model(points.log_mass, points.z))
@@ -83,12 +85,15 @@ def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checke
     # A deviation's modes add their prior to χ², and so give back what the data put into them.
     given_back = _degrees_in_modes(laplace.errors[problem.deviation_modes])
     if not laplace.peaked:
+        # The modes come last, and include those of cosmic variance.
         n_free = space.free[: space.first_mode].sum()
-        return n_free + _degrees_in_modes(laplace.errors[space.first_mode :]) - given_back
+        in_all_modes = _degrees_in_modes(laplace.errors[space.first_mode :])
+        return n_free + in_all_modes - given_back
 
     with np.errstate(all="ignore"):
         taken = sum(checker.degrees_taken() for checker in checkers) - given_back
-    # Mass errors hide the slope within a stepwise bin from χ².
+    # A stepwise model, which has `edges`, measures the slope within each bin from the data. That
+    # lowers χ², unless mass errors are large enough to blur those slopes.
     edges = problem.config.model.edges
     if edges and not problem.is_blurred:
         taken += degrees_in_slopes(np.array(edges), problem.rough_of_data)

@@ -1,13 +1,15 @@
 """`model.tolerance: auto`: estimating from the data how closely the form can be trusted.
 
-A tolerance t multiplies the form by a smooth log-normal deviation, whose ln has the spread t
-(docs/methods.md, "A form that is not exact"). Its *modes* u have unit normal priors. About a fit
-with a trial tolerance t₀, the likelihood is nearly Gaussian in them:
+The *form* is the fitted formula, such as the MRP. A tolerance t multiplies it by a smooth
+log-normal deviation, whose ln has the spread t (docs/methods.md, "A form that is not exact"). The
+deviation's amplitudes u, its *modes*, have unit normal priors. About a fit with a trial tolerance
+t₀, the likelihood is nearly Gaussian in them:
 
     ln L = Σ (bᵢ uᵢ − ½ Aᵢ uᵢ²) + constant,
 
-along the principal axes of their covariance. Another tolerance scales their prior by s = t/t₀, and
-so has the evidence
+along the principal axes of their covariance. Here b is the gradient of ln L at u = 0, and A is the
+precision that the data give. Another tolerance scales the modes' prior by s = t/t₀, and so has the
+evidence
 
     ln Z(t) = ½ Σ [bᵢ² / (Aᵢ + 1/s²) − ln(1 + s² Aᵢ)] + constant.
 
