@@ -2,11 +2,12 @@
 
 The dataset `mass` has a row for each halo. Its attribute `unit` gives its unit, and also decides
 whether the file's other numbers are in Msun/h and Mpc/h, or in Msun and Mpc. Those are attributes
-of the root: the volume, the limits on log10 mass, the particle mass and the cosmology. Two more,
-`observing` and `mock`, are JSON.
+of the root: the volume, the limits on log10 mass, the particle mass and the cosmology. Two more are
+JSON: `observing` holds config keys, such as `mass_error` and `selection`, and `mock` records how a
+mock was drawn.
 
 A *digest*, which is a catalogue that `mrpfit digest` has reduced, is recognised here too, but is
-read elsewhere.
+read by `datasets/reading/saved_digests.py`.
 """
 
 import json

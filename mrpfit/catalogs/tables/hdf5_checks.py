@@ -16,7 +16,8 @@ import numpy as np
 from mrpfit.errors import InputError
 from mrpfit.stored.hdf5 import open_hdf5
 
-_MOST_UNWRITTEN_ROWS = 1e8  # that are read as zeros or NaNs, only to be left out
+# A dataset with more unwritten rows than this is refused, whatever its fill value.
+_MOST_UNWRITTEN_ROWS = 1e8
 
 
 def check_filters(path: Path, dataset: h5py.Dataset) -> None:
@@ -55,7 +56,11 @@ def check_virtual_sources(path: Path, dataset: h5py.Dataset) -> None:
 
 
 def check_rows_are_stored(path: Path, dataset: h5py.Dataset) -> None:
-    """Refuse a dataset that declares rows which were never written, unless they are harmless."""
+    """Refuse a dataset that declares rows which were never written.
+
+    It is let through if some rows were written, the rest are not too many, and their fill value is
+    not a positive, finite float.
+    """
     stored_fraction = _stored_fraction(dataset) if dataset.size else 1.0
     if stored_fraction >= 1:
         return
@@ -66,7 +71,7 @@ def check_rows_are_stored(path: Path, dataset: h5py.Dataset) -> None:
             f"{path}: {name} declares {n_rows:,} rows and stores none; the file was never filled, "
             "so write it again"
         )
-    # Zeros and NaNs are left out and counted, but another fill value would pass for data.
+    # Masses of zero or NaN are later left out and counted, but a positive one would pass for data.
     fill_looks_real = dataset.dtype.kind == "f" and 0 < dataset.fillvalue < np.inf
     if fill_looks_real or (1 - stored_fraction) * n_rows > _MOST_UNWRITTEN_ROWS:
         raise InputError(
