@@ -4,5 +4,5 @@ Each command has a config class, whose sections are settings classes. docs/confi
 every key for users.
 
 pydantic publishes the docstring of a settings class in the JSON schema that `mrpfit example
---schema` prints. So a class that appears in a schema is explained in comments, as is every key.
+--schema` prints. So most classes in a schema are explained in comments, as are the keys.
 """

@@ -35,7 +35,8 @@ from mrpfit.config.fields import (
 from mrpfit.config.systematics import CosmicVariance, MassOffset
 
 LARGEST_ERROR = 3.0  # dex
-_LEAST_FLOOR = 0.01  # dex; a fit takes no error that varies as less than this
+# In dex. A fit raises an error that varies with mass, flux or distance to at least this.
+_LEAST_FLOOR = 0.01
 _WHOLE_SKY = 41_253  # square degrees
 _FARTHEST_REDSHIFT = 20  # at which a light cone may end
 
@@ -73,12 +74,14 @@ def _object_with(*methods: str) -> Any:
     return BeforeValidator(check)
 
 
-# A resolved config must not run without what it could not save, so it holds text that is refused.
+# A Python object cannot be saved in a config, so this text is saved in its place. Loading that
+# config then fails, where it would otherwise run silently without the object.
 _UNSAVED = PlainSerializer(lambda _: "given from Python")
 
 
 # The section `selection`: the fraction f of the volume in which a halo is seen. Φ is the normal
 # CDF, and d is the comoving distance, or the luminosity distance if the cone is given in redshift.
+# Either distance is in Mpc/h, or in Mpc under `units: physical`.
 #
 #   erf          f = Φ((m − log_m50) / width)
 #   power_law    f = 10^(kappa (m − log_pivot))
@@ -271,7 +274,7 @@ class ObservedSettings(MassLimits, HasVolume):
     box_size: Positive | None = None
     volume: Positive | None = None
     # The mass of one particle, not its logarithm. Masses are then whole numbers of particles, and
-    # the limits move to the half particle.
+    # each limit moves to midway between two such masses.
     particle_mass: Positive | None = None
     # The fraction of the volume in which a halo is seen. None sees them all.
     selection: SelectionSettings | None = None
@@ -355,8 +358,9 @@ _RadialDensity = Annotated[
 class BoxSettings(ObservedSettings):
     # The 1σ errors of the observed masses, in dex. None makes them exact.
     mass_error: DrawnError | None = None
-    # In a cone: `uniform` or `free`, as for a catalogue. Or the file of a table of relative density
-    # against distance or redshift, which is scaled to average 1 over the objects seen.
+    # In a cone: `uniform` for the same density at every distance, or `free` for a fit that takes
+    # each object's distance as given. Or the file of a table of relative density against distance
+    # or redshift, which is scaled to average 1 over the objects seen.
     radial_density: _RadialDensity | None = None
 
     @model_validator(mode="after")
