@@ -1,7 +1,8 @@
 """A config's catalogues, opened and checked before any pass over their rows.
 
 Opening a catalogue gives its *plan*: its settings, completed from its file. Reading it makes the
-one pass, which leaves a *tally* of digests, and gives the kind of data set that the plan calls for.
+one pass, and gives the kind of data set that the plan calls for. The pass leaves a *tally*: a count
+of the rows, and *digests*, which hold the haloes as moments in fine cells.
 """
 
 from collections.abc import Sequence
@@ -55,14 +56,20 @@ class CatalogSource:
 
     @property
     def has_radial_density(self) -> bool:
+        """Whether its fit draws the density against distance, as for a cone not of groups."""
         return bool(self.plan.cone and not self.plan.groups)
 
     @property
     def has_objects(self) -> bool:
+        """Whether it lists objects, whose de-biased masses can be written. A catalogue does."""
         return True
 
     def read(self, readers: int | Readers | None) -> CatalogData:
-        """Make the pass over the catalogue, and return it as groups, a light cone or a box."""
+        """Make the pass over the catalogue, and return it as groups, a light cone or a box.
+
+        `readers` is what makes the pass, or a number of processes to make it. None takes as many as
+        the scheduler allots.
+        """
         tally = self.tally or tally_catalog(self.plan, readers)
         inputs = CatalogInputs(self.plan, tally, self.config)
         # Imported here because a box needs none of their machinery.
@@ -184,7 +191,9 @@ def _open_files(settings: CatalogSettings, units: Units) -> tuple[str, Catalog]:
 def _means_whole_set(whole_set: Catalog, mass: str, volume: float, units: Units) -> bool:
     """Return whether a config with this `mass` and `volume` means all the files of a set.
 
-    It does unless it names a raw column, and gives a volume well below that of the set's box.
+    It does, unless all of these hold. The set has several files, a known box, and a format that
+    release 0.1.0 read as plain tables (`ONCE_PLAIN`). The volume is at most 90% of that box. And
+    `mass` names a column, and not a mass definition such as "m200c".
     """
     if whole_set.format not in ONCE_PLAIN or not whole_set.box_size or len(whole_set.tables) == 1:
         return True

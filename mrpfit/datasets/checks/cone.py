@@ -1,4 +1,4 @@
-"""The checks of a light cone: its limit, its range, and its counts and masses at each distance.
+"""The checks of a light cone: its mass limit, its ends, and its counts and masses by distance.
 
 This module runs them in turn, and decides which warning names the likeliest cause
 (docs/checks.md). It also counts the degrees of freedom that the fit takes from the masses' χ².
@@ -7,6 +7,10 @@ The tables of counts have a row for each of D *nodes* of distance, and C columns
 mass. A few nodes make up a *shell*, a slice of the cone in ln distance. A table's Jacobian is the
 change in ln of its expected counts μ, along each of P directions in which the fit could move by 1σ.
 The histogram for χ² has B bins, with the two that reach out to the mass limits.
+
+The table `uniform` expects the same density at every distance. So does `as_listed`, which also
+allows for any rounding of the distances. `given_distances` is that, with each shell scaled to the
+count that it holds. A fit with a *free density* likewise takes the objects' distances as given.
 """
 
 from dataclasses import dataclass, replace
@@ -75,7 +79,7 @@ class ConeChecker(Checker):
 
     @cached_property
     def tables(self) -> ConeTables:
-        """The tables of counts, in which no misfit of the form is excused."""
+        """The tables of counts, for tests that take the fitted mass function to be right."""
         observation = self.plan.observation
         digest = self.tally.digest
         grid = ConeGrid(
@@ -128,7 +132,8 @@ class ConeChecker(Checker):
 
         against_fit = self._distance_findings(tables, known_cause, is_coarse=is_coarse)
         against_fit += limit.deferring_to(lightest)
-        # A range that is known to part a rounded value upsets every other check.
+        # If the range of distance cut rows by their rounded values, a misplaced end of it upsets
+        # every check against the fit.
         if distances.range_cuts_rows:
             against_fit = against_fit.deferring_to(range_ends)
         return lightest + range_ends + coarse_step + against_fit
@@ -190,7 +195,11 @@ class ConeChecker(Checker):
         return float(np.linalg.norm(gradient_change))
 
     def _describe_heavier_halves(self) -> dict[str, Floats]:
-        """Return, for the summary, each shell's counts above about its median expected mass."""
+        """Return, for the summary, each shell's counts above about its median expected mass.
+
+        Thin shells are merged, and `edges` bound those that result. In each, `log_mass` is the cut,
+        and `counts` and `expected` are the numbers of objects above it.
+        """
         shells = self.distances.shells
         tables = self.tables
         node_shells = shells.node_shells

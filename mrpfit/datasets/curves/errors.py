@@ -5,8 +5,9 @@ A pair of errors is averaged. With x the density and e the listed error, the err
     `error_kind`    fractional   dex        linear   bounds
     σ               e            e ln 10    e / x    as for linear, with e = (upper − lower) / 2
 
-The bounds of logarithms are logarithms, and then σ = e ln(base). If one error of a pair is
-infinite, the point is a limit, and the other error is used.
+If the densities are listed as logarithms, so are their bounds. Then σ = e ln(base), where ln(base)
+is `rows.ln_base`, which is None for linear densities. If one error of a pair is infinite, the point
+is a limit, and the other error is used.
 """
 
 from collections.abc import Sequence
@@ -48,7 +49,7 @@ def listed_errors(rows: CurveRows, kept: np.ndarray) -> ListedErrors:
         sizes = _distances_to_bounds(rows, kept, listed)
     elif is_pair:
         warnings = _look_like_bounds_warnings(rows, kept, listed)
-        # One of a pair may be printed with its sign.
+        # One of a pair may be printed with its sign. Two negative errors stay so, and are refused.
         sizes = np.where((listed < 0).all(axis=0), listed, np.abs(listed))
     else:
         sizes = listed
@@ -77,7 +78,7 @@ def _distances_to_bounds(rows: CurveRows, kept: np.ndarray, bounds: Floats) -> F
     """Return how far each value lies above its lower bound and below its upper one."""
     values = rows.columns["value"]
     lower, upper = bounds
-    # An interval that reaches zero has no lower end.
+    # An interval that reaches zero has no lower end. A logarithm up to `EMPTY_LOG` stands for zero.
     reaches_zero = lower <= (EMPTY_LOG if rows.ln_base else 0)
     distances = np.array([values - np.where(reaches_zero, -np.inf, lower), upper - values])
     rows.table.refuse(

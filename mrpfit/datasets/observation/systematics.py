@@ -3,6 +3,8 @@
 See docs/methods.md, "Systematics". Cosmic variance (Murray et al. 2018, App. C) multiplies the
 expected counts by a log-normal factor of mean one. Its natural logarithm has the spread σ(m) at
 log10 mass m, and between two masses the correlation exp(−Δm² / (2 `correlation_length`²)).
+σ is a number, a table, or from *theory*: the haloes' linear bias times the rms density contrast in
+the volume.
 
 A mass offset is the constant, in dex, by which a data set's log masses exceed the true ones.
 """
@@ -42,6 +44,9 @@ _ANY_LOG_MASS = 12.0
 # The datasets in which a mock or a digest keeps a table of σ.
 _MASS_DATASET = "cosmic_variance/log_mass"
 _SIGMA_DATASET = "cosmic_variance/sigma"
+# Unless the config names them, a user's table has log mass and σ in these columns, counted from 1.
+_MASS_COLUMN = "1"
+_SIGMA_COLUMN = "2"
 # A larger error than this, in dex, means that the data do not fix a mass offset.
 _LOOSE_OFFSET = 1
 
@@ -113,14 +118,17 @@ def variance_of(
 ) -> Variance | None:
     """Return the cosmic variance that the settings ask for, or None if they ask for none.
 
+    `volume`, `z`, `omega_m` and `shape` are used only if σ comes from theory.
+
     Parameters
     ----------
     volume : float
-        The data's volume, in the working unit. Only theory needs it, or the arguments below.
+        The data's volume, in the working unit.
     z, omega_m : float or None
         Those of the data, if they are known.
     shape : ConeShape, Cone or None
-        The shape of a survey of groups in Mpc/h, or a light cone. None is taken as a sphere.
+        A `ConeShape` is that of a survey of groups, with its distances in Mpc/h. A `Cone` is a
+        light cone. None is taken as a sphere.
     """
     if given is None or given.sigma == 0:
         return None
@@ -149,8 +157,9 @@ def variance_of(
 def _sigma_from_table(given: CosmicVarianceSettings, units: Units) -> tuple[Floats, Floats]:
     """Return the rising log masses of the user's table, in the working unit, and σ at each."""
     assert given.path
-    column = WantedColumn(given.column or "2", as_written)
-    log_mass, sigma = read_against_mass(given.path, given.mass or "1", column, units, "sigma")
+    mass_column = given.mass or _MASS_COLUMN
+    sigma_column = WantedColumn(given.column or _SIGMA_COLUMN, as_written)
+    log_mass, sigma = read_against_mass(given.path, mass_column, sigma_column, units, "sigma")
     if sigma.max() > LARGEST_SIGMA:
         raise InputError(f"{given.path}: sigma is {sigma.max():g}; write 0.1 for a spread of 10%")
     return log_mass, sigma

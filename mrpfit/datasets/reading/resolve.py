@@ -74,6 +74,7 @@ def make_plan(name: str, opened: Catalog, given: CatalogSettings, config: FitCon
     columns = columns_by_role(name, catalog, limited, mass.column)
     settings = with_stated_error_kind(name, catalog, limited, columns, warnings)
     converted = _in_common_units(name, catalog, given, settings, columns, units, warnings)
+    # Files that give the haloes' positions were compared by those when they were opened.
     if not converted.positions:
         refuse_copies(converted, [mass.column])
 
@@ -167,6 +168,7 @@ def _with_recorded_keys(
     if not lacking:
         return given
 
+    # A column with no definition is not the file's `mass`, to which the recorded keys apply.
     if mass.definition is None:
         raise InputError(
             f"{name} was selected on its `mass`, so a fit of {mass.column!r} would be biased"
@@ -229,10 +231,14 @@ def _in_common_units(
     units: Units,
     warnings: list[Notice],
 ) -> Catalog:
-    """Return the catalogue with every file's columns in the units that `ReadingPlan` promises."""
+    """Return the catalogue with every file's columns converted as they are read.
+
+    Masses and linear errors are then in `settings.mass_unit`, and distances and Vmax in the working
+    units.
+    """
     converted = with_stated_units(name, catalog, settings, columns, units)
-    asked = given.mass_unit is not None
-    return in_one_unit(name, converted, settings, columns, units, warnings, asked=asked)
+    config_gives_unit = given.mass_unit is not None
+    return in_one_unit(name, converted, settings, columns, units, warnings, asked=config_gives_unit)
 
 
 def _clustering_warnings(
@@ -256,7 +262,7 @@ def _clustering_warnings(
 def _h_used(
     catalog: Catalog, settings: CatalogSettings, mass_unit: MassUnit, units: Units
 ) -> float | None:
-    """Return the file's h, or else the config's if it may have changed any number."""
+    """Return the h to record: the file's, or else the config's if it may have changed a number."""
     if catalog.h:
         return catalog.h
     converts_masses = mass_unit.per_h != units.per_h or mass_unit.per_h_squared
