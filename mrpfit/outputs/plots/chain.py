@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The most parameters that each plot shows. The form's come first, so it is the later mass offsets
-# that are left out.
+# The most parameters that each plot shows. The mass function's come first, so any others, such as
+# mass offsets, are the first to be left out.
 _MOST_IN_CORNER = 7
 _MOST_TRACED_PARAMETERS = 12
 _MOST_TRACED_WALKERS = 12
@@ -31,6 +31,14 @@ _PADDING = 1e-9  # widens a range, so that it is not empty if all the samples ar
 _LEAST_VARIANCE = 1e-300  # keeps a slope finite in that case
 _SMOOTHING_BINS = 1.0  # the standard deviation of the Gaussian that smooths the contours
 _CONTOUR_SHARES = (0.95, 0.68)  # of the samples, inside the outer and the inner contour
+_ABOVE_PEAK = 1.01  # the top level of the filled contours, over the greatest density
+
+# Sizes in inches. A figure has a fixed border, and so much more for each parameter.
+_CORNER_BORDER = 1.2
+_CORNER_PANEL = 1.65
+_TRACES_BORDER = 0.8
+_TRACES_PANEL = 1.3
+_TRACES_WIDTH = 7
 
 
 def plot_chain(result: SampleResult) -> dict[str, bytes]:
@@ -39,6 +47,7 @@ def plot_chain(result: SampleResult) -> dict[str, bytes]:
     shown = np.flatnonzero(result.explored.varying[: space.n_reported])
     labels = [space.parameters[index].label for index in shown]
     corner = _plot_corner(result.samples[:, shown], labels, result.fit.verdict.note)
+    # The chain holds only the parameters that vary, so its first columns are those shown.
     traces = _plot_traces(result.chain.samples, labels, result.burn)
     return corner | traces
 
@@ -52,7 +61,7 @@ def _plot_corner(samples: Floats, labels: Sequence[str], status_note: str) -> di
     """Return the files of the corner plot of (n_samples, n_parameters) samples."""
     n_shown = min(len(labels), _MOST_IN_CORNER)
     notes = [note for note in (status_note, _left_out_note(n_shown, len(labels))) if note]
-    side = 1.2 + 1.65 * n_shown
+    side = _CORNER_BORDER + _CORNER_PANEL * n_shown
     draw = partial(
         _draw_corner,
         samples=samples[:, :n_shown],
@@ -134,11 +143,11 @@ def _draw_histogram(axes: "Axes", values: Floats, ends: Floats, label: str) -> N
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
     axes.axvspan(low, high, color=colour(0), alpha=0.15, lw=0)
 
-    # This is ten times the error, which is therefore shown to two digits.
-    precision = (high - low) * 5
-    centre = number(median, precision)
-    up = number(high - median, precision)
-    down = number(median - low, precision)
+    # The range is 2σ wide. `number` rounds to the third digit of 10σ, which is the second of σ.
+    ten_sigma = (high - low) * 5
+    centre = number(median, ten_sigma)
+    up = number(high - median, ten_sigma)
+    down = number(median - low, ten_sigma)
     axes.set_title(f"${label} = {centre}^{{+{up}}}_{{-{down}}}$", fontsize=9.5)
     axes.set_yticks([])
 
@@ -180,7 +189,7 @@ def _contour_levels(density: Floats) -> Floats:
     descending = np.sort(density.ravel())[::-1]
     enclosed = np.array(_CONTOUR_SHARES) * descending.sum()
     on_contours = descending[np.searchsorted(descending.cumsum(), enclosed)]
-    above_peak = 1.01 * descending[0] + _PADDING
+    above_peak = _ABOVE_PEAK * descending[0] + _PADDING
     return np.unique(np.append(on_contours, above_peak))
 
 
@@ -192,7 +201,8 @@ def _plot_traces(chain: Floats, labels: Sequence[str], burn: int) -> dict[str, b
     shown_labels = labels[:_MOST_TRACED_PARAMETERS]
     note = _left_out_note(len(shown_labels), len(labels))
     draw = partial(_draw_traces, chain=chain, labels=shown_labels, burn=burn, note=note)
-    return render("traces", (7, 0.8 + 1.3 * len(shown_labels)), draw)
+    height = _TRACES_BORDER + _TRACES_PANEL * len(shown_labels)
+    return render("traces", (_TRACES_WIDTH, height), draw)
 
 
 def _draw_traces(

@@ -1,7 +1,13 @@
 """What `evaluate` prints, and its CSV file.
 
 The summary has a *table* for each mass function and redshift. In it, each quantity is a list along
-`log_mass`, and has three more lists beside it: its error and the two ends of its 68% range.
+`log_mass`, and has three more lists beside it: its error and the two ends of its 68% range. The
+quantities are, in the summary's `units`:
+
+    log_phi          log10 of dn/dlog10 M
+    log_n_above      log10 of the number density of heavier haloes
+    omega_above      the mass density of heavier haloes, over the critical density
+    expected_above   the number of heavier haloes in a given volume
 """
 
 from mrpfit.outputs.text.layout import (
@@ -24,8 +30,8 @@ _HEADINGS = {
 }
 # What is added to a quantity's key, for each of its four lists.
 _SUFFIXES = ("", "_error", "_lower", "_upper")
-_TINY_ERROR = 1e-6  # with less, numbers are shown to four significant digits
-_WHOLE_ERROR = 30  # with more, they are shown with no decimals
+_TINY_ERROR = 1e-6  # a value with a smaller error is shown to four significant digits
+_WHOLE_ERROR = 30  # a value with a larger error is shown with no decimals
 
 
 def evaluate_table(summary: Summary) -> str:
@@ -88,7 +94,8 @@ def _with_error(value: float | None, error: float | None, lower: float, upper: f
             return f"{amount:.4g}"
         if error > _WHOLE_ERROR:
             return f"{amount:.0f}"
-        # The factor drops the third digit of an error that starts with 3.3 or more.
+        # `number` rounds to the third digit of its second argument. So an error is shown to three
+        # digits, or to two if it starts with 3.34 or more.
         return number(amount, 3 * error)
 
     up = upper - value
