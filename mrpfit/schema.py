@@ -42,6 +42,7 @@ def schema_of(config: type[BaseModel], *, grids: bool) -> Schema:
     schema = _loosened(config.model_json_schema(schema_generator=_Generator))
     if grids:
         for name, section in schema.get("$defs", {}).items():
+            # A forecast fits one model to every design.
             if name != "ModelSettings":
                 _allow_lists(section["properties"])
     return {"$schema": _Generator.schema_dialect, **schema}
@@ -86,6 +87,7 @@ def _with_other_spellings(schema: Schema) -> Schema:
     A section is instead made stricter, since the reader refuses a key that it does not know.
     """
     if schema.get("$ref", "").endswith("/CosmicVarianceSettings"):
+        # The section `cosmic_variance` may be written as just the value of its `sigma`.
         return {"anyOf": [schema, {"type": "number"}, {"const": "theory"}]}
     if "properties" in schema:
         return schema | {"additionalProperties": False}
