@@ -36,15 +36,17 @@ _HALO_RANGE = (6, 17)
 _LONGEST_HALO_STEP = 0.02  # dex
 _STEPS_PER_SIGMA = 6  # and there are at least this many in each σ
 _LEAST_LN_ABUNDANCE = -60  # haloes with a smaller ln n(>M) are left out
+_LEAST_LOG_STELLAR_MASS = 0  # and so are those whose galaxies are no heavier than this
 _FEWEST_HALO_MASSES = 100
 
 # The log stellar masses at which φ★ is fitted. They start far enough above the lightest halo's that
-# no galaxies are missing, or else below the knee. All but the first of these are in dex.
+# no galaxies are missing, or below the knee if that is lower. The *knee* is the mass above which φ★
+# falls steeply, such as the M★ of a Schechter function.
 _MARGIN_SIGMAS = 5
 _MARGIN_DEX = 0.3
-_BELOW_KNEE = 1
-_ABOVE_KNEE = 1.2
-_STELLAR_STEP = 0.04
+_BELOW_KNEE = 1  # dex
+_ABOVE_KNEE = 1.2  # dex
+_STELLAR_STEP = 0.04  # dex
 
 # The weights of ln φ★, as 1/error. They change where its curvature, −σ² d² ln φ★/ds², first reaches
 # this share of the normal's own.
@@ -77,8 +79,8 @@ class Deconvolution:
     ratios : (n_stellar_masses,) ndarray
         The φ★ that comes out at each, over the given one.
     reproduced : (float, float)
-        The ends of the longest run of `stellar` in which the ratios are within WITHIN of one. They
-        are NaN if there is none.
+        The ends of the longest run of `stellar` in which the ratios are within `REPRODUCED_WITHIN`
+        of one. They are NaN if there is none.
     """
 
     log_mass: Floats
@@ -117,9 +119,8 @@ def _matched_masses(halos: Abundance, galaxies: Abundance, scatter: float) -> tu
     """Return evenly spaced log halo masses that can be matched, and f₀ at each."""
     masses = np.arange(*_HALO_RANGE, min(_LONGEST_HALO_STEP, scatter / _STEPS_PER_SIGMA))
     matched = match(halos, galaxies, masses)
-    usable = (
-        np.isfinite(matched) & (matched > 0) & (halos.ln_number_above(masses) > _LEAST_LN_ABUNDANCE)
-    )
+    has_galaxy = np.isfinite(matched) & (matched > _LEAST_LOG_STELLAR_MASS)
+    usable = has_galaxy & (halos.ln_number_above(masses) > _LEAST_LN_ABUNDANCE)
     if usable.sum() < _FEWEST_HALO_MASSES:
         raise EngineError(
             "too few masses can be matched to allow for a scatter", Fault.MATCHING_RANGE

@@ -1,4 +1,4 @@
-"""Multiplicity functions f(σ) that some releases of hmf get wrong, written out in full.
+"""Multiplicity functions f(σ), written out since some releases of the package hmf get them wrong.
 
 The multiplicity is defined by dn/d ln M = f(σ) (ρ_m/M) |d ln σ/d ln M|, where σ is the rms linear
 density on the scale of the mass M, and ρ_m is today's mean matter density. Each model takes
@@ -105,9 +105,10 @@ def tinker10(halos: HaloProperties) -> Floats:
 
 
 def bocquet(halos: HaloProperties, *, definition: str, physics: str) -> Floats:
-    """Return f of Bocquet et al. (2016), which includes the factor M/M_200m.
+    """Return f of Bocquet et al. (2016) for this `definition` of mass: 200m, 200c or 500c.
 
-    `definition` is 200m, 200c or 500c, and `physics` is DMOnly or Hydro.
+    For the last two, f includes the factor M_200c/M_200m or M_500c/M_200m. `physics` is DMOnly or
+    Hydro.
     """
     fit = _BOCQUET[definition, physics]
     coefficients = np.array(fit.today) * (1 + halos.z) ** np.array(fit.powers)

@@ -5,7 +5,8 @@ good one is taken. Errors that follow the true mass would scatter about any such
 σ dσ/dm′, since m′ misses the true mass by σ. Errors that scatter much less are a formula. The
 likelihood then takes the same formula at the true mass.
 
-Masses and errors are in dex. See "Errors that depend on mass" in docs/methods.md.
+Masses and errors are in dex. The haloes come with their errors as *error proxies*, ln(σ + 0.01).
+See "Errors that depend on mass" in docs/methods.md.
 """
 
 import math
@@ -25,6 +26,8 @@ from mrpfit.engine.observation.stretch import Stretch
 # No formula is looked for among fewer haloes, or in errors that span fewer dex.
 _FEWEST_HALOS = 20
 _LEAST_ERROR_SPAN = 1e-3
+# The broken line's last segment holds about this many of the heaviest haloes.
+_HALOS_IN_LAST_SEGMENT = _FEWEST_HALOS / 2
 # In dex: the step at which the curves are tabulated, and that between the broken line's knots.
 _TABLE_STEP = 0.02
 _KNOT_STEP = 0.2
@@ -36,12 +39,14 @@ _MOST_SCATTER = 0.4
 
 # The formula's slope at the light end is measured over this many dex.
 _EDGE_WIDTH = 0.3
-# It goes on below the data for this many of the error there, plus this many dex, or until it has
-# grown or shrunk by this factor.
+# No formula is looked for unless the masses span twice that.
+_LEAST_MASS_SPAN = 2 * _EDGE_WIDTH
+# The formula goes on below the data for this many times the σ at the light end, plus this many dex,
+# or until σ has grown or shrunk by this factor.
 _SIGMAS_BELOW = 5.0
 _DEX_BELOW = 0.01
 _MOST_GROWTH = 2.0
-# In dex. This keeps the row that is added below the data apart from the next.
+# In dex. The formula's table gains a row below the data, at least this far from the next row.
 _LEAST_ROW_STEP = 1e-6
 
 
@@ -71,7 +76,7 @@ def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
     sigmas = errors.sigma(cloud.covariate)
     if (
         weights.sum() < _FEWEST_HALOS
-        or np.ptp(masses) < 2 * _EDGE_WIDTH
+        or np.ptp(masses) < _LEAST_MASS_SPAN
         or np.ptp(sigmas) < _LEAST_ERROR_SPAN
     ):
         return None
@@ -122,7 +127,7 @@ def _knots(cloud: Cloud) -> Floats:
     """
     masses = cloud.log_mass
     order = np.argsort(masses)
-    n_below_last_segment = cloud.weights.sum() - _FEWEST_HALOS / 2
+    n_below_last_segment = cloud.weights.sum() - _HALOS_IN_LAST_SEGMENT
     last_even_knot = np.interp(n_below_last_segment, cloud.weights[order].cumsum(), masses[order])
     even_knots = even_edges(masses.min(), last_even_knot, _KNOT_STEP)
     return np.unique(np.append(even_knots, masses.max()))

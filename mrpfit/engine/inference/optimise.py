@@ -6,8 +6,8 @@ and log H★ trade off (see `newton_step`). And convergence must be judged in un
 1e9 haloes ln L itself has too few digits left.
 
 The *squared distance* to the maximum, in σ², is gᵀ (−H)⁻¹ g, where g and H are the gradient and the
-Hessian of ln P. `theta` is a vector of all P parameters, fixed ones included. `rough` is a rough
-estimate of ℓ = ln dn/dlog10 M where the data lie.
+Hessian of ln P. `theta` is a vector of all the parameters, fixed ones included. In the shape of an
+array, P is their number. `rough` is a rough estimate of ℓ = ln dn/dlog10 M where the data lie.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +26,8 @@ _CLOSE_ENOUGH = 1e-10  # σ²
 _CLOSE_ENOUGH_IF_STUCK = 1e-4  # σ²; this near, a search that finds no step uphill has converged
 _GREATEST_CURVATURE = 1e100  # a search gives up where the Hessian is this large, or NaN
 
-# The radius of the trust region, with each parameter in units of its own `step`.
+# The radius of the trust region. Each parameter is in units of its `Parameter.step`, which is a
+# large but reasonable change.
 _FIRST_RADIUS = 1.0
 _GREATEST_RADIUS = 3.0
 _LEAST_RADIUS = 1e-12
@@ -112,10 +113,10 @@ def climb(
 
         # Shrink the trust region until the step does not lead downhill.
         while True:
-            change, moving, squared_distance = newton_step(
+            change, can_move, squared_distance = newton_step(
                 posterior, theta, gradient, hessian, radius
             )
-            trial = step_along_ridge(posterior, rough, theta, change, moving)
+            trial = step_along_ridge(posterior, rough, theta, change, can_move)
             trial_value = ln_posterior_at(posterior, trial)
             gain = trial_value - value
             length = float(np.linalg.norm(change / posterior.space.steps(theta)))
@@ -173,7 +174,10 @@ def best_start(posterior: Posterior, rough: RoughCurve) -> Floats:
 
 
 def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
-    """Return (n_starts, P) distinct starts: the best of each group of the form's trial shapes."""
+    """Return (n_starts, P) distinct starts: the best of each group of the form's trial shapes.
+
+    A *shape* is a vector of the model's parameters, whose amplitude and slope are yet to be set.
+    """
     shape_groups = posterior.model.hints.starts(rough.log_mass.min(), rough.log_mass.max())
     trial_groups = [_through_the_data(posterior, rough, shapes) for shapes in shape_groups]
     starts = np.array([trials[posterior.value(trials).argmax()] for trials in trial_groups])
@@ -202,8 +206,8 @@ def _through_the_data(posterior: Posterior, rough: RoughCurve, shapes: Floats) -
     trials = np.tile(space.prior_mean, (n_trials, 1))
     trials[:, :n_model_parameters] = shapes
     trials = np.clip(trials, space.low, space.high)
-    target = rough.ln_density @ rough.level_slope_weights
-    return rough.aligned(posterior.model, space, trials, target, movable=space.free)
+    mean_level_and_slope = rough.ln_density @ rough.level_slope_weights
+    return rough.aligned(posterior.model, space, trials, mean_level_and_slope, movable=space.free)
 
 
 def _fitted_to_rough_curve(posterior: Posterior, rough: RoughCurve, starts: Floats) -> Floats:

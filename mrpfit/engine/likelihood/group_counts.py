@@ -43,8 +43,9 @@ class CountDerivatives(NamedTuple):
     mixed : (n_coarse, Q) array
         ∂²Λ/∂ℓₖ∂ψ. Its sum over k is ∂Λ/∂ψ.
     from_law_gradient : (Q, Q) array
+        The part of ∂²Λ/∂ψ² that comes from the first derivatives of ln n̄ in ψ.
     from_law_curvature : float
-        The sum of these two is ∂²Λ/∂ψ².
+        The rest of ∂²Λ/∂ψ². It is one number, since only a law with Q = 1 has a second derivative.
     """
 
     ell_gradient: Floats
@@ -72,7 +73,7 @@ class GroupCounts:
 
     @classmethod
     def between(cls, survey: GroupSurvey, edges: Floats) -> "GroupCounts":
-        """Return them for the bins between these `edges` of observed log mass."""
+        """Return N_c and A_cₖ for the bins between these `edges` of observed log mass."""
         least_members, sigmas = survey.members.classes
         errors = np.maximum(sigmas, _LEAST_ERROR)[:, None, None]
         below_edges = special.ndtr((edges[:, None] - _COARSE_MASSES) / errors)
@@ -87,14 +88,15 @@ class GroupCounts:
         return np.einsum("cbk,ck->b", self.acceptance, groups_per_dex)
 
     def exposure(self, psi: Floats) -> Floats:
-        """Return the (n_coarse,) weights whose sum with φ is Λ of the first bin."""
+        """Return the (n_coarse,) weights wₖ for which the first bin has Λ = Σₖ wₖ φ(mₖ)."""
         return (self._volumes(psi) * self.acceptance[:, 0]).sum(axis=0)
 
     def derivatives(self, coarse_ell: Floats, psi: Floats) -> CountDerivatives:
         """Return the derivatives of Λ if there is one bin, for ℓ on the coarse grid.
 
-        The derivative of P(N ≥ n) in ln n̄ is n P(n), and that of ln P(n) is called a(n). So the
-        first and second derivatives of Λ in the ln n̄ at one redshift and mass are
+        Let P(n) be the chance of exactly n members. The derivative of P(N ≥ n) in ln n̄ is n P(n),
+        and that of ln P(n) is called a(n). So the first and second derivatives of Λ in the ln n̄ at
+        one redshift and mass are
 
             R = Σ_c N_c P(N_c) A_cₖ V_z φₖ,   S = Σ_c N_c P(N_c) a(N_c) A_cₖ V_z φₖ.
 
@@ -107,17 +109,17 @@ class GroupCounts:
         z, volumes = self.survey.depth_rule
         density = np.exp(coarse_ell)
         ln_mean = law.ln_mean_richness(psi, _COARSE_MASSES, z[:, None])
-        # The law gives no second derivative where it is zero.
+        # These are g and h. The second is None if ln n̄ is linear in ψ.
         law_gradient, law_curvature = law.parameter_derivatives(psi, _COARSE_MASSES, z[:, None])
 
-        # The axes of these arrays are class, redshift and mass.
+        # The axes of these arrays are class, redshift and mass. The one bin broadcasts as redshift.
         least = self.least_members[:, None, None]
-        tail_slopes = least * exp_or_zero(members.ln_probability(least, ln_mean))
+        tail_slopes = least * exp_or_zero(members.ln_probability(least, ln_mean))  # N_c P(N_c)
         class_slopes = tail_slopes * self.acceptance * volumes[:, None] * density
-        chance_slopes, _ = members.scores(least, ln_mean)
+        chance_slopes, _ = members.scores(least, ln_mean)  # a(N_c)
 
-        slope = class_slopes.sum(axis=0)
-        curvature = (class_slopes * chance_slopes).sum(axis=0)
+        slope = class_slopes.sum(axis=0)  # R
+        curvature = (class_slopes * chance_slopes).sum(axis=0)  # S
         return CountDerivatives(
             ell_gradient=self.exposure(psi) * density,
             mixed=np.einsum("zk,zkq->kq", slope, law_gradient),

@@ -7,8 +7,9 @@ Masses are drawn first, as for a box with the volume in which each is seen,
 Here f is the chance that log10 mass m is seen at comoving distance r, and ρ the relative density.
 Each object is then given a distance, with a chance ∝ f ρ dV.
 
-A mass function that evolves is drawn shell by shell, at its greatest value within the shell. Each
-object is then kept with the ratio of the value at its own redshift to that.
+The cone is cut into thin *cells* of distance, and a run of these makes a *shell* (see `cone.py`). A
+mass function that evolves is drawn shell by shell, from its *envelope*: its greatest value within
+the shell. Each object is then kept with the chance φ/envelope, for the φ at its own redshift.
 """
 
 from collections.abc import Iterator
@@ -42,7 +43,7 @@ def draw_cone(
     *,
     evolving: bool,
 ) -> Iterator[Halos]:
-    """Yield one Poisson realisation of a light cone, as independent blocks.
+    """Yield one Poisson realisation of a light cone, in independent batches of objects.
 
     Parameters
     ----------

@@ -1,7 +1,8 @@
 """What a form can tell the search for its best fit. None of it changes the likelihood.
 
-A search starts from a trial *shape*: a vector of the form's P parameters, whose amplitudes and
-slopes it then adjusts so that the function passes through the data.
+A *form* is a family of mass functions, such as the MRP. A search starts from a trial *shape*: a
+vector of the form's P parameters, whose amplitudes and slopes it then adjusts so that the function
+passes through the data.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,13 +40,14 @@ class SearchHints:
     amplitudes : tuple of str
         The parameters that, raised together, multiply the function by a constant.
     slopes : tuple of str
-        The parameters that, raised together by one, multiply it by M/M★.
+        The parameters that, raised together by one, multiply it by M over its cut-off mass.
     cut_off : CutOff or None
         The parameters of the cut-off, if its sharpness can vary.
     ridge : tuple of tuples of str
         After each step, the search adjusts `amplitudes` and `slopes` so that the function still
-        passes through the data. If those are fixed or evolve, it adjusts the first two of these
-        groups of parameters that are free.
+        passes through the data. If those are fixed or evolve, it adjusts these groups of parameters
+        instead. It takes them in order until two are free: one for the level, and one for the
+        slope.
     relabel : callable or None
         If several vectors of (P,) parameters give the same function, this takes any of them to the
         conventional one.
@@ -61,6 +63,7 @@ class SearchHints:
     @classmethod
     def guessed(cls, parameters: Sequence[Parameter]) -> "SearchHints":
         """Return the hints that follow from the parameters' ranges and units alone."""
+        # An amplitude is any parameter that changes when the whole function is raised.
         amplitudes = [parameter.name for parameter in parameters if parameter.per_dex_of_density]
         return cls(partial(_random_starts, parameters), amplitudes=tuple(amplitudes))
 

@@ -8,6 +8,10 @@ density, the cone is then the volume in which each mass is seen,
 Such integrals are sums over thin *cells*, which are even in ln r. Sixteen cells make a *shell*,
 which is the unit in which distance enters a likelihood with mass errors. Distances, volumes and
 masses are in the working units. See "Light cones" in docs/methods.md.
+
+A `MassLimit` is a least mass at each distance, about which f rises as a normal's integral. Its
+*width* is that normal's σ, in dex. A *kink* is a log mass at which f or V(m) is not smooth. An
+integral over mass is a sum of *panels*, and starts a new one at each of a `Selection`'s `breaks`.
 """
 
 import math
@@ -53,7 +57,8 @@ _FUNCTION_KINKS = np.arange(50, 180) / 10
 # With no selection, any two log masses will do.
 _UNSELECTED_MASSES = (0.0, 20.0)
 
-# Each kink adds a panel to the integrals over mass, so a table gives no more than these.
+# Each kink adds a panel to the integrals over mass. So kinks are put at no more than this many rows
+# of a `FractionGrid`, or this many of the distances at which a `MassLimit` bends.
 _MOST_GRID_KINKS = 100
 _MOST_LIMIT_KINKS = 30
 # A limit that is wider than this many dex is smooth enough to need none.
@@ -74,7 +79,7 @@ class Cone:
     Attributes
     ----------
     shape : ConeShape
-        In the working unit.
+        The share of the sky, and the near and far comoving distances.
     selection : MassLimit, callable or None
         The chance f that an object is seen; None if all are. A callable, such as a `FractionGrid`,
         takes log mass and the catalogue's coordinate.
@@ -149,7 +154,7 @@ class Cone:
     def binding_limit(self, ln_distance: Floats, log_mmin: float) -> Floats | None:
         """Return at each ln distance the higher of the `MassLimit` and `log_mmin`, as log mass.
 
-        It is None if there is neither.
+        `log_mmin` is −∞ if the catalogue has none. The result is None if there is neither.
         """
         if isinstance(self.selection, MassLimit):
             return np.maximum(self.selection.limit_at_ln(ln_distance), log_mmin)
@@ -184,7 +189,7 @@ class Cone:
 
     @cached_property
     def log_masses(self) -> Floats:
-        """The (n_masses,) rising log masses at which f is tabulated. Past them, f is constant."""
+        """The (n_masses,) rising log masses at which f is tabulated, and above which it is flat."""
         selection = self.selection
         if isinstance(selection, MassLimit):
             limits = selection.limit(self.edges)
@@ -215,8 +220,8 @@ class Cone:
     def selection_of(self, weights: Floats) -> Selection:
         """Return the share of the whole cone's volume in which each mass is seen.
 
-        The share is Σ w f V / Σ V over the cells. The (n_cells,) weights w are relative densities,
-        and a weight of zero leaves a cell out.
+        The share is Σ w f ΔV / Σ ΔV over the cells, whose volumes are ΔV. The (n_cells,) weights w
+        are relative densities, and a weight of zero leaves a cell out.
         """
         cells = np.flatnonzero(weights)
         shares = self.fractions[:, cells] @ (weights * self.volumes)[cells] / self.volumes.sum()
