@@ -59,8 +59,9 @@ class Measurements:
         The form's derived quantities, such as `log_ht`, by name.
     at_redshift : dict of ParameterSet
         Under evolution, the form's own parameters at each redshift of the data.
-    boundary : array or None
-        If the likelihood is skewed, rows of the model's parameters on the edge of the 68% region.
+    boundary : (n_models, n_model_parameters) array or None
+        If the likelihood is skewed, models at which ln L + ln prior is ½ below its peak. Their
+        envelope is nearly the 68% range of any one quantity.
     """
 
     reported: ParameterSet
@@ -72,7 +73,7 @@ class Measurements:
 def as_reported(posterior: Posterior, laplace: Laplace) -> Laplace:
     """Return a Gaussian in the posterior's parameters as one in those that results report.
 
-    They differ only under `model.mean_density`, which fits another amplitude than ln A.
+    They differ only under `model.mean_density`, which fits ln(ρ_haloes/ρ_matter) in place of ln A.
     """
     return laplace.mapped(posterior.reported) if posterior.model.to_reported else laplace
 
@@ -114,8 +115,8 @@ def _with_derived_intervals(
 ) -> Measurement:
     """Return a derived quantity with its profile intervals.
 
-    One that has a value but no profile cannot vary, so its intervals hold that value alone. One
-    that is NaN and has no profile has no intervals.
+    One that has a value but no profile cannot vary, so its 68% and 95% intervals hold that value
+    alone. One that is NaN and has no profile has no intervals.
     """
     if name in estimate.intervals or not np.isfinite(derived.value):
         return replace(derived, intervals=estimate.intervals.get(name))
@@ -174,6 +175,7 @@ def _describe_reparameterisation(estimate: Estimate, transform: Quantities) -> d
             **measured.entries(),
             "correlation": correlation(measured.covariance),
         }
+    # Only the HT form, whose μ is H_T, can fail to exist.
     if isinstance(estimate, ChainEstimate):
         message = (
             "no HT form: H_T exists only for alpha > -2, and part of the posterior has alpha <= -2"

@@ -4,9 +4,11 @@ Haloes of mass M are matched to galaxies of stellar mass M★ by n(>M) = n(>M★
 scatter (Murray et al. 2018, §6; docs/methods.md, "Stellar mass–halo mass"). The relation is worked
 out at two sets of halo masses: those of the *table* that the user gets, and an even *grid* over
 which the closed forms are fitted to log10 M★/M. At low mass M★/M → K M^p, and a form that can
-follow that *limit* is also fitted *tied* to it.
+follow that *limit* is also fitted *tied* to it, so that K and p set two of its parameters.
 
-All masses are log10, in the working units.
+A *stepwise* function is one that was fitted as a density in each of several bins. If either
+function is stepwise, `stepwise_span` is the range of halo mass in which the matching can be
+trusted, and otherwise it is None. All masses are log10, in the working units.
 """
 
 import math
@@ -211,13 +213,17 @@ def _default_masses(stepwise_span: tuple[float, float] | None) -> Floats:
 
 
 def _inverse_relation(matching: Matching, log_stellar_mass: list[float] | None) -> _InverseRelation:
+    """Return these log stellar masses with the log halo mass of each; NaN where none matches."""
     if not log_stellar_mass:
         return _InverseRelation([], np.zeros(0))
     return _InverseRelation(log_stellar_mass, matching.log_halo_mass(np.array(log_stellar_mass)))
 
 
 def _fit_closed_forms(matching: Matching, span: tuple[float, float] | None) -> _ClosedForms:
-    """Fit each closed form by least squares, between two log halo masses or over the usual ones."""
+    """Return the least-squares fit of each closed form, between the two log halo masses of `span`.
+
+    If that is None, `fitted_masses` chooses them.
+    """
     log_mass = fitted_masses(matching.halos, matching.galaxies, span)
     grid = MatchedRelation(log_mass, matching.log_stellar_mass(log_mass))
     limit = _limit_of_median(matching, lightest=log_mass[0])
@@ -315,6 +321,7 @@ def _wide_scatter_warnings(
         return []
     _, heaviest_galaxy = deconvolution.reproduced
     heaviest_halo = _heaviest_reliable_halo(deconvolution)
+    # Nothing is amiss if the fit holds up to its last stellar mass, which no halo's median reaches.
     holds_to_the_end = math.isnan(heaviest_halo) and heaviest_galaxy == deconvolution.stellar[-1]
     if holds_to_the_end or table.log_halo_mass.max() <= heaviest_halo:
         return []
