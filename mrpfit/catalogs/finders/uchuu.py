@@ -1,6 +1,8 @@
 """Uchuu's halo lists: consistent-trees' hlists as HDF5, in Msun/h and comoving Mpc/h.
 
-The files are named `halolist_zZpZZ_K.h5` for chunk K, and do not say how many chunks there are.
+An *hlist* is the text table of one snapshot's haloes, which uchuutools converts to HDF5. Chunk 3 of
+z = 0.49 is named `halolist_z0p49_3.h5`, and no file says how many chunks there are.
+
 Each column of the hlist is a dataset, at the root or under `HaloCatalogue`. There is a row for each
 halo and each subhalo, and hosts have `pid` −1. The box and the cosmology are attributes of
 `simulation_params`, or else are in the hlist's text header, which the root keeps as an attribute.
@@ -29,7 +31,7 @@ _MASS_CUT_IN_NAME = re.compile(r"_m200c(?P<mass>\d[\d.]*e\d+)")  # as in `_m200c
 
 def recognise(path: Path, file: h5py.File) -> Catalog | None:
     """Return the catalogue of one file, or None if it has no attribute from consistent-trees."""
-    # Later versions of the converter put the kind of file in these attributes' names.
+    # Later versions of uchuutools put the kind of file in these attributes' names.
     stored_names = {name.replace(" (hlist)", ""): name for name in file.attrs}
     if _COLUMNS_ATTRIBUTE not in stored_names and _HEADER_ATTRIBUTE not in stored_names:
         return None
@@ -57,7 +59,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         hosts=HostMark(parent, -1) if parent in file else None,
         hides_subhalos=parent not in file,
         positions=Positions(axes, box_size) if box_size and has_axes else None,
-        chunk=Chunk(),
+        chunk=Chunk(),  # The file may be one of a set, but says nothing of that set.
         warnings=_mass_cut_warnings(path),
     )
 

@@ -18,8 +18,9 @@ import numpy as np
 from mrpfit.errors import InputError, listing, nearest
 from mrpfit.notices import Code, Notice
 
-# (start, stop): a half-open range of rows, or in a text of bytes, that can be read apart from the
-# rest of its file. It must stay a plain tuple, since its `repr` goes into saved digests.
+# (start, stop): a half-open range that can be read apart from the rest of its file. It counts bytes
+# in a text file, and rows in any other. It must stay a plain tuple, since its `repr` goes into the
+# files that `mrpfit digest` saves.
 Piece = tuple[int, int]
 
 PIECE_ROWS = 1 << 24  # the most rows in one piece of a binary file
@@ -219,6 +220,7 @@ def unread_warnings(name: str, counts: Mapping[str, int]) -> list[Notice]:
 
 
 def _rows(count: int) -> str:
+    """Return "1 row" or "N rows, each", so that a message can go on in the singular."""
     return "1 row" if count == 1 else f"{count:,} rows, each"
 
 
