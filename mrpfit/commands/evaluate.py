@@ -48,11 +48,13 @@ def evaluate(
     config : path, result, MRP, a sequence of those, or mapping
         Summaries, their folders, or functions in memory; or a config, whose `summaries` lists them.
     log_mass : array_like, optional
-        log10 of masses in the first summary's units; by default, across the fitted range.
+        log10 of masses; by default, across the fitted range. They are in the config's `units`, or
+        else in the first summary's.
     z : array_like, optional
         Where to take an evolving function; by default, at the redshifts of its data.
     volume : float, optional
-        Adds the expected counts, and the distribution of the most massive halo.
+        A comoving volume in the same units: (Mpc/h)³, or Mpc³ if they are physical. It adds the
+        expected counts, and the distribution of the most massive halo.
     output : path, optional
         The folder for the results. Nothing is written unless this or the config names one.
     overrides : mapping, optional
