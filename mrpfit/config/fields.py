@@ -177,8 +177,8 @@ def as_list(value: Any) -> Any:
 
 
 def as_values(value: Any) -> Any:
-    """Return the items as `as_list` does, but split a flag's text at its commas and spaces."""
-    # A flag may list its values with commas. In a config, 0,5 is more likely a decimal comma.
+    """Return the items as `as_list` does, but split text from the command line into several."""
+    # A flag may part its values with commas or spaces. In a config, 0,5 is likely a decimal comma.
     if isinstance(value, FromFlag):
         return [FromFlag(part) for part in value.replace(",", " ").split()]
     return as_list(value)
@@ -188,6 +188,7 @@ def kind_of_value(value: Any) -> str:
     """Return the tag "<number>", "<column>" or "<mapping>", for a key that takes any of them.
 
     Digits alone are a column's position from 1, so `2` is a column, and `2.0` and `0` are numbers.
+    A list counts as a mapping, since it can be neither of the others.
     """
     if isinstance(value, Mapping | Settings | list | tuple):
         return "<mapping>"
@@ -204,7 +205,7 @@ def name_or_number(value: Any) -> str:
 
 
 Item = TypeVar("Item")
-# One value, or a list of them, which may make a grid.
+# One value, or a list of them, as in `z: 0.5` or `z: [0, 1]`. Either becomes a list.
 Several = Annotated[list[Item], Field(min_length=1, max_length=1000), BeforeValidator(as_values)]
 
 Number = Annotated[float, BeforeValidator(to_number)]

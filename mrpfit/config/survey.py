@@ -103,8 +103,8 @@ class SurveySettings(Settings):
     z_range: Range
     # The limiting apparent magnitude.
     mag_limit: Number | None = Field(default=None, ge=5, le=35)
-    # Where n̄ comes from: `smhm`, as for None, from the magnitude limit and the SMHM relation;
-    # `fit`, from a power law that is fitted; or the keys of a power law.
+    # Where n̄ comes from. With `smhm` or None, it is the magnitude limit and the SMHM relation. With
+    # `fit`, it is a power law that is fitted. Or the keys of a power law may be given.
     richness: _Richness | None = None
     # The intrinsic scatter of ln n̄ at fixed mass. Without it, N is Poisson.
     richness_scatter: NotNegative | None = Field(default=None, le=1.5)
@@ -154,7 +154,8 @@ class SurveySettings(Settings):
         return self.uses_relation and not self.richness_scatter
 
 
-# The section `survey` of `mock` and `forecast`. `log_mmin` and `log_mmax` are among its keys.
+# The section `survey` of `mock` and `forecast`. These have no catalogue, so it also takes keys that
+# a fit gives in the catalogue's own section, such as `log_mmin` and `log_mmax`.
 class DrawnSurveySettings(SurveySettings, MassLimits):
     """With the keys that a catalogue gives beside its survey."""
 
