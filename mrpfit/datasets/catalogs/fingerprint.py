@@ -1,6 +1,9 @@
 """What decides a catalogue's likelihood, for telling whether a stored chain is of the same data.
 
 Stored chains hold these keys and values, so a change here would stop them from being resumed.
+
+The *tally* is what reading the catalogue left. Its *digest* holds the number of objects in each
+narrow cell of log mass, and sums of their log masses above the cell's lower edge.
 """
 
 import hashlib
@@ -16,6 +19,9 @@ from mrpfit.stored.covariate_names import stored_name_of
 _SUMMARY_KEYS = ("log_mmin", "log_mmax", "volume", "n_halos", "mean_mass_error", "survey")
 # These keys of a selection say only where its values are kept.
 _PLACE_KEYS = {"path", "mass", "volume", "column", "distance", "fraction"}
+# The rows of a digest's `moments` that sum the log mass, and any covariate, above each cell's edge.
+_MASS_OFFSETS = 1
+_COVARIATE_OFFSETS = 2
 
 
 def catalog_fingerprint(plan: ReadingPlan, tally: Tally, entry: dict[str, Any]) -> dict[str, Any]:
@@ -33,7 +39,7 @@ def catalog_fingerprint(plan: ReadingPlan, tally: Tally, entry: dict[str, Any]) 
 
 
 def _variance_fingerprint(plan: ReadingPlan) -> dict[str, Any] | None:
-    """Return any cosmic variance's numbers, without the record of the shape that gave them."""
+    """Return any cosmic variance's numbers, but not which shape of volume theory took for them."""
     if plan.variance is None:
         return None
     return vars(plan.variance) | {"geometry": None, "in_sphere": None}
@@ -42,14 +48,18 @@ def _variance_fingerprint(plan: ReadingPlan) -> dict[str, Any] | None:
 def _data_fingerprint(tally: Tally) -> dict[str, Any]:
     """Return a hash of the digest's counts, and sums that show where in its cells objects lie.
 
-    `offsets` sums each log mass above the edge of its cell. Each covariate that was digested with
-    the mass, such as an error, has a like sum under its own name.
+    `offsets` sums each log mass above the edge of its cell. `shift` is log10 of the file's unit of
+    mass, in the working units. Each covariate that was digested with the mass, such as an error,
+    has the sum of its own offsets under its name.
     """
     digest = tally.digest
     cells_and_counts = np.concatenate([digest.cells, digest.counts]).astype("<f8")
     return {
         "counts": hashlib.sha256(cells_and_counts.tobytes()).hexdigest(),
-        "offsets": digest.moments[1].sum(),
+        "offsets": digest.moments[_MASS_OFFSETS].sum(),
         "shift": digest.scale.shift,
-        **{stored_name_of(name): pairs.moments[2].sum() for name, pairs in tally.pairs.items()},
+        **{
+            stored_name_of(name): pairs.moments[_COVARIATE_OFFSETS].sum()
+            for name, pairs in tally.pairs.items()
+        },
     }

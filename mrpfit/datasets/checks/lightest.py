@@ -1,8 +1,8 @@
 """What the lightest masses show of `log_mmin` by themselves, with no fit.
 
 There are three signs: a gap above the limit, a limit that is not midway between two whole-particle
-masses, and counts that fall towards the limit. They are plain, and each has its own remedy. So they
-are named in place of the deficit that the counts would show against the fit.
+masses, and counts that fall towards the limit. Each is easy to see, and has its own remedy. So the
+warning names the sign, and not the deficit that the counts would show against the fit.
 
 Masses are log10 in the working units. The digest holds them in cells about 0.001 dex wide.
 """
@@ -23,8 +23,11 @@ from mrpfit.notices import Code, Notice
 _LIGHTEST_CELLS = 3
 # Each of those cells must hold at least this many.
 _FEWEST_TIED = 3
-# A gap above the limit is named only if it lacks this many haloes.
+# A gap above the limit is named only if it lacks more haloes than this, and more than the Poisson
+# error of the total count.
 _FEWEST_MISSING = 15
+# The haloes per dex at the limit are taken from the densest of this many of the lightest bins.
+_BINS_AT_LIMIT = 2
 # In σ of the total count: the haloes that a limit between two steps may gain or lose.
 _HARMLESS_MISPLACEMENT = 0.5
 # In σ: how far a histogram must rise above its first bin to show a turnover.
@@ -34,7 +37,8 @@ _PLAIN_RISE = 3.0
 def lightest_findings(plan: ReadingPlan, digest: MassDigest, histogram: Histogram) -> Findings:
     """Return a warning if the lightest masses contradict `log_mmin`, the catalogue's only limit.
 
-    `histogram` holds the digest's masses in coarse bins. The findings have no entries.
+    `histogram` holds the digest's masses in coarse bins. The findings add nothing else to the
+    summary.
     """
     if plan.settings.selection or plan.settings.survey:
         return Findings()
@@ -59,24 +63,25 @@ def _misplaced_limit_warning(
 ) -> Notice | None:
     """Return a warning if the catalogue does not start where `log_mmin` says.
 
-    A catalogue of stepped masses starts half a step below its lightest.
+    Masses come in steps if they were rounded, or are whole numbers of particles. Such a catalogue
+    starts half a step below its lightest mass.
     """
     log_mmin = observation.log_mmin
     rounding = observation.rounding
     step = rounding.step if rounding else step_among_lightest(digest)
-    per_dex_at_limit = (histogram.counts / np.diff(histogram.edges))[:2].max()
+    per_dex_at_limit = (histogram.counts / np.diff(histogram.edges))[:_BINS_AT_LIMIT].max()
     # This is negative if the limit lies above the catalogue's start.
     n_missing = (digest.lightest - step / 2 - log_mmin) * per_dex_at_limit
-    noise = math.sqrt(digest.n_halos)
+    count_error = math.sqrt(digest.n_halos)
 
-    if digest.lightest - log_mmin > step and n_missing > max(_FEWEST_MISSING, noise):
+    if digest.lightest - log_mmin > step and n_missing > max(_FEWEST_MISSING, count_error):
         return Notice(
             Code.INCOMPLETE,
             f"the lightest halo (log M = {digest.lightest:.4f}) is well above log_mmin "
             f"({log_mmin:.4f}), so the fit is biased; raise log_mmin to it",
         )
     # Rounded masses are fitted as bins, whose edges are already midway.
-    if step and not rounding and abs(n_missing) > _HARMLESS_MISPLACEMENT * noise:
+    if step and not rounding and abs(n_missing) > _HARMLESS_MISPLACEMENT * count_error:
         return Notice(
             Code.MISPLACED_LIMIT,
             f"the lightest masses come in steps of {_linear_step(digest):.3g} ({step:.2g} dex), "

@@ -9,8 +9,9 @@ of these (docs/config.md, "Drawn errors"):
     σ = `sigma` + `distance_slope` r / r_max       in a light cone that ends at r_max
     σ = `sigma` 10^(`flux_slope` (m − limit(r)))   in a light cone with a flux limit
 
-The last two are kept between `floor` and `cap`. The engine takes each dependence as a table of a
-factor on the errors, which it calls a *stretch*.
+Here limit(r) is the log mass at the flux limit. The third σ is at least `LEAST_ERROR`, and the last
+two are kept between `floor` and `cap`. The engine takes each dependence as a table of a factor on
+the errors, which it calls a *stretch*. In a cone it is by_height(m − baseline(r)) · by_distance(r).
 """
 
 import math
@@ -39,7 +40,10 @@ _ALL_MASSES = (0.0, 20.0)
 
 
 def drawn_errors(box: BoxSettings, name: str, cone: Cone | None) -> MassErrors | None:
-    """Return the errors that a box or a cone is drawn with, or None if its masses are exact."""
+    """Return the errors that a box or a cone is drawn with, or None if its masses are exact.
+
+    `name` is what messages call the box.
+    """
     given = box.mass_error
     if not isinstance(given, ErrorRange):
         return constant_errors(box, name, given)
@@ -52,7 +56,7 @@ def drawn_errors(box: BoxSettings, name: str, cone: Cone | None) -> MassErrors |
     if not (given.log_pivot and (given.trend or given.slope)):
         return errors_in_range(box, sigma_range)
     stretch = _mass_stretch(given, given.log_pivot)
-    # Under a `slope`, a catalogue lists the formula at the observed mass.
+    # A mock lists the error at each true mass under a `trend`, and at the observed mass otherwise.
     return MassErrors(sigma_range, residuals, stretch=stretch, follows_true_mass=bool(given.trend))
 
 
@@ -98,10 +102,12 @@ def _distance_stretch(given: ErrorRange, cone: Cone) -> ConeStretch:
     assert given.sigma
     floor, cap = given.floor_and_cap
     sigmas = given.sigma + (given.distance_slope or 0) * cone.edges / cone.shape.far
-    same_at_every_mass = Stretch(np.array(_ALL_MASSES), np.ones(2))
-    ln_distance = np.log(cone.edges)
-    no_baseline = np.zeros(len(ln_distance))
-    return ConeStretch(same_at_every_mass, ln_distance, no_baseline, np.clip(sigmas, floor, cap))
+    return ConeStretch(
+        by_height=Stretch(np.array(_ALL_MASSES), np.ones(2)),
+        ln_distance=np.log(cone.edges),
+        baseline=np.zeros(len(cone.edges)),
+        by_distance=np.clip(sigmas, floor, cap),
+    )
 
 
 def _flux_stretch(given: ErrorRange, cone: Cone, flux_limit: MassLimit) -> ConeStretch:
@@ -111,8 +117,9 @@ def _flux_stretch(given: ErrorRange, cone: Cone, flux_limit: MassLimit) -> ConeS
     # The slope is negative, so the errors fall from the cap as the height rises.
     sigmas = 10 ** even_edges(math.log10(floor), math.log10(cap), _LOG_SIGMA_STEP)[::-1]
     heights = np.log10(sigmas / given.sigma) / given.flux_slope
-    ln_distance = np.log(cone.edges)
-    same_at_every_distance = np.ones(len(ln_distance))
     return ConeStretch(
-        Stretch(heights, sigmas), ln_distance, flux_limit.limit(cone.edges), same_at_every_distance
+        by_height=Stretch(heights, sigmas),
+        ln_distance=np.log(cone.edges),
+        baseline=flux_limit.limit(cone.edges),
+        by_distance=np.ones(len(cone.edges)),
     )

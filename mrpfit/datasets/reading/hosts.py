@@ -1,8 +1,11 @@
 """Find which rows of a catalogue are host haloes, and warn where a file leaves that open.
 
 Only hosts are fitted, unless `subhalos` is set. A *mark* is a column, and the value in it that a
-host has. A halo finder's reader supplies its own. In a plain table a likely mark is only pointed
-out to the user, unless the table is known to be a semi-analytic model's. See docs/formats.md.
+host has. A halo finder's reader supplies its own. A *plain* table says nothing of what its columns
+mean. There a likely mark is only pointed out to the user, unless the table is known to be a
+semi-analytic model's. See docs/formats.md.
+
+A file may hold several tables, as HDF5 can. A column is *beside* the mass if they share a table.
 """
 
 import re
@@ -71,8 +74,9 @@ def host_warnings(
 ) -> list[Notice]:
     """Return a warning if subhaloes seem to be fitted with the hosts, and the user has not asked.
 
-    `catalog.hosts` must be the mark for this mass. `subhalos: true` is refused where there is no
-    sign of any subhaloes.
+    `catalog.hosts` must be the mark in the table of `mass_column`, as `Catalog.hosts_of` gives it.
+    `name` is what messages call the catalogue. `subhalos: true` is refused where there is no sign
+    of any subhaloes.
     """
     likely = None
     if not (catalog.from_finder or catalog.hosts or settings.survey):
@@ -155,7 +159,8 @@ def _sample_of_both_ends(table: Table, column: str) -> np.ndarray:
     if pieces:
         start, stop = pieces[-1]
         # The end of a compressed text or a pipe could be reached only by reading all of it.
-        if stop < WHOLE_FILE[1]:
+        _, unknown_end = WHOLE_FILE
+        if stop < unknown_end:
             blocks = table.read([column], (max(start, stop - _SAMPLED), stop))
             samples += [block.columns[column] for block in blocks]
     return np.concatenate(samples)

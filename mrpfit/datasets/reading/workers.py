@@ -2,6 +2,9 @@
 
 A *piece* is a range of one file, in rows or bytes, that can be read apart from the rest. Reading it
 leaves a *tally*: its digests and its row counts. The tallies are added in the order of the pieces.
+
+A *share* is one of N nearly equal sets of pieces. `mrpfit digest --part K/N` reads just one share,
+so that N separate jobs can read a catalogue between them.
 """
 
 import multiprocessing
@@ -81,7 +84,8 @@ def tally_catalog(
 def _must_be_read_here(plan: ReadingPlan) -> bool:
     """Return whether no other process could read the rows, or apply their selection."""
     is_in_memory = plan.settings.path is None
-    # A Python function cannot be sent to another process, and a light cone's pass needs its own.
+    # A light cone's selection is applied to the rows as they are read. If it is a Python function,
+    # it cannot be sent to another process.
     selection = plan.settings.selection
     needs_function = bool(plan.cone and selection and selection.function)
     return is_in_memory or plan.piped or needs_function
@@ -97,9 +101,9 @@ def _share_of(pieces: Pieces, share: int, n_shares: int) -> Pieces:
     parts = []
     for index, (table, (start, stop)) in enumerate(pieces):
         # A compressed file has no known end, so its first part holds all; the shares take turns.
-        part = (share - index) % n_shares
-        part_start = start + (stop - start) * part // n_shares
-        part_stop = start + (stop - start) * (part + 1) // n_shares
+        part_number = (share - index) % n_shares
+        part_start = start + (stop - start) * part_number // n_shares
+        part_stop = start + (stop - start) * (part_number + 1) // n_shares
         if part_start < min(part_stop, _BEYOND_ANY_FILE):
             parts.append((table, (part_start, part_stop)))
     return parts
@@ -115,7 +119,8 @@ def _cut_for_readers(pieces: Pieces, n_readers: int) -> Pieces:
 def portable(plan: ReadingPlan) -> ReadingPlan:
     """Return a plan that serves to tally a piece, and that can be sent to another process.
 
-    It has no Python functions, and no tables, since each piece brings its own.
+    It has no tables, since each piece brings its own. Anything that may hold a Python function is
+    left out, except a cone's selection, which `_must_be_read_here` looks after.
     """
     observation = plan.observation
     limits_only = Observation(
