@@ -51,10 +51,15 @@ class Conflict:
         return of_another_job or bool(self.users_files)
 
     def files_to_keep(self, earlier: Record, guard: Guard) -> FilesToKeep | None:
-        """Return the files for the side folder, or None if it would only get needless copies."""
+        """Return the files for the side folder, or None if all stay and none is the user's.
+
+        `earlier` records what mrpfit wrote in the folder. `guard` knows this run's inputs, which
+        must stay where they are.
+        """
         names = {*earlier.results(), *self.users_files}
         staying = {name for name in names if guard.is_input(earlier.folder / name)}
-        # The chain stays where `sample` resumes it, and a copy goes with its summary.
+        # A chain of the same data stays, so that `sample` can resume it. It is copied only if the
+        # earlier results came from it, or if it is one of the user's files.
         if not self.other_inputs:
             staying.add(CHAIN_NAME)
             if earlier.job.command != "sample" and CHAIN_NAME not in self.users_files:

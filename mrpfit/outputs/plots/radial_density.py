@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FIGURE_SIZE = (5.4, 3.6)  # inches
+
 
 def plot_radial_density(summary: Summary) -> dict[str, bytes]:
     """Return the files of the plot for a fit's summary, or none if it has no light cone."""
@@ -19,7 +21,7 @@ def plot_radial_density(summary: Summary) -> dict[str, bytes]:
     if not cones:
         return {}
     draw = partial(_draw_figure, cones=cones, per_h=is_per_h(summary))
-    return render("radial_density", (5.4, 3.6), draw)
+    return render("radial_density", _FIGURE_SIZE, draw)
 
 
 def _draw_figure(figure: "Figure", cones: list[Summary], per_h: bool) -> None:

@@ -1,8 +1,13 @@
 """The printed table of a fit's parameters.
 
 An *entry* is one quantity's dict in the summary. It has a `value` and an `error`, and may have
-`fixed`, and `interval_68` and `interval_95` as [low, high], with None for an open end. That of a
-stepwise bin has `n_halos`, and `upper_limit` too if the bin was fitted as zero.
+`fixed`, and `interval_68` and `interval_95` as [low, high], with None for an open end. A *stepwise*
+model has one parameter for each bin of mass. Such an entry has `n_halos`, and `upper_limit` too if
+the bin was fitted as zero.
+
+Further columns give the errors from any resampling of the data, such as a jackknife, and any
+*tolerant fit*: a second fit, in which the truth may depart a little from the model. Throughout,
+`number(value, error)` prints the value to the digits that the error warrants.
 """
 
 from itertools import pairwise, zip_longest
@@ -14,7 +19,10 @@ _LIMIT_DECIMALS = 3  # of the upper limit on a bin's log density
 
 
 def parameter_lines(summary: Summary) -> list[str]:
-    """Return the lines of the table, and one for each of App. B's forms that does not exist."""
+    """Return the lines of the table, and one for each reparameterisation that does not exist.
+
+    Those are the forms of the MRP in Murray et al. (2018, App. B).
+    """
     forms = summary.get("reparameterisations", {}).values()
     missing_forms = [form["message"] for form in forms if not form["exists"]]
     return aligned(parameter_rows(summary)) + missing_forms
