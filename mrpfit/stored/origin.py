@@ -33,7 +33,8 @@ class EarlierData:
     Attributes
     ----------
     pivots : Pivots
-        True log masses and redshifts across those data, and the objects that each stands for.
+        Points across those data, each with a true log mass, a redshift, and the count of objects
+        that it stands for. The count is infinite if the data were densities, and not counts.
     marks : list of list
         For each data set, some values by which it is known again, such as its name and size.
     normal_priors : list of NormalPrior
@@ -50,7 +51,7 @@ class EarlierData:
         log_mass = np.array(entry["log_mass"], float)
         z = np.array(entry["z"], float)
         counts = np.array(entry["counts"], float)
-        # JSON holds the infinite count of a table of densities as null.
+        # JSON holds an infinite count as null, which has become NaN.
         counts[np.isnan(counts)] = np.inf
         normal_priors = [NormalPrior(*prior) for prior in entry["normal_priors"]]
         return cls(Pivots(log_mass, z, counts), entry["marks"], normal_priors)
@@ -85,7 +86,7 @@ class Origin:
     status : str
         That of its fit: "ok", "unconstrained" or "not_converged".
     datasets : sequence of dict
-        The summary's entry for each data set: the catalogues, and then the curves.
+        The summary's entry for each data set: the catalogues, and then the tables of densities.
     mass_offsets : sequence of float
         How far in dex the masses of each data set lie above the true ones.
     redshifts : sequence of float
@@ -103,7 +104,7 @@ class Origin:
     earlier_data : EarlierData or None
         The data that its `prior_from` stood for. Releases before 0.4.0 did not record them.
     tolerance : float
-        The fraction to which its form was trusted; 0 for an exact fit.
+        The fraction by which its fit let the truth depart from the form; 0 for an exact fit.
     has_intervals : bool
         Whether its parameters have intervals, so that any skew of the likelihood was measured.
     is_poor_fit : bool
@@ -138,7 +139,7 @@ class Origin:
 
     @property
     def is_cosmology(self) -> bool:
-        """Whether it comes from Table 3 or from theory, and not from data."""
+        """Whether it comes from theory or Table 3 of Murray et al. (2018), and not from data."""
         return self.command == COSMOLOGY_COMMAND
 
     @property
@@ -154,5 +155,5 @@ class Origin:
 
 
 def as_theory_spells(mass_definition: str) -> str:
-    """Return a mass definition without a finder's prefix: m200c is 200c."""
+    """Return a mass definition as theory's models name it: a halo finder's m200c is 200c."""
     return re.sub(r"^m(?=\d)", "", mass_definition)
