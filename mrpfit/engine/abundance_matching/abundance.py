@@ -3,8 +3,9 @@
 A halo of mass M is given the stellar mass M★ for which n_galaxies(>M★) = n_haloes(>M). An
 `Abundance` is a mass function, of haloes or of galaxies, with the integrals that this needs.
 
-All masses are log10, in the working units. Densities and their integrals are natural logarithms.
-ℓ is ln dn/dlog10 M.
+Masses are passed as log10, and densities and their integrals as natural logarithms. They are in the
+working units: Msun/h and Mpc/h, or Msun and Mpc. ℓ is ln dn/dlog10 M, and an MRP is
+dn/dlog10 M = β φ★ ln 10 · (M/H★)^(α + 1) exp(−(M/H★)^β). With β = 1 it is a Schechter function.
 """
 
 import math
@@ -33,24 +34,25 @@ _N_NEWTON_STEPS = 4
 # Any knee or cut-off lies between these log masses.
 _LIGHTEST = 0.0
 _HEAVIEST = 25.0
-# dℓ/d ln M at the knee. At the M★ of a Schechter function it equals α.
+# dℓ/d ln M at the knee. For a Schechter function, that slope is α at its cut-off mass H★.
 _SLOPE_AT_KNEE = -1.4
 # A function has ended where ℓ has fallen this far below its value at the knee.
 _FALL_AT_END = 300.0
-# An MRP has ended where log10 (M/H★)^β reaches the first of these, and its table at the second.
+# The *depth* of a mass in an MRP's cut-off is (M/H★)^β. The function has ended where log10 of that
+# reaches the first of these, and its table ends at the second.
 _LOG_DEPTH_AT_END = 4
 _LOG_DEPTH_OF_TABLE = 6
 # Log masses so low that a function which tends to a power law has become one.
 _FAR_BELOW = np.array([-40.0, -30.0, -20.0])
-_SAME_SLOPE = 1e-6
+_SAME_SLOPE = 1e-6  # two slopes between those masses are equal if they differ by less
 
-# The halo masses over which closed forms of the relation are fitted.
+# The log halo masses over which formulae for the stellar mass of a halo are fitted.
 _USUAL_FIT_RANGE = (9.0, 15.5)  # in Msun/h
 _N_FIT_POINTS = 131
 _RAREST = 1e-10  # no survey holds a halo that is rarer than this, per (Mpc/h)³
 _LEAST_FIT_SPAN = 3  # dex
 _ABOVE_LIGHTEST_MATCH = 0.2  # dex; just above that match, stellar mass plunges as no form does
-_HEAVIEST_FITTED = 20
+_HEAVIEST_FITTED = 20  # a range that reaches this log mass is refused
 
 
 class PowerLaw(NamedTuple):
@@ -103,7 +105,7 @@ class Abundance(ABC):
 
     @property
     def knee(self) -> float:
-        """The log mass above which it stays steep, as a Schechter function does above M★."""
+        """The log mass above which it stays steep, as a Schechter function does above H★."""
         masses = np.arange(_LIGHTEST, _HEAVIEST, _TABLE_STEP)
         slopes = np.diff(self.ln_density(masses)) / (LN10 * _TABLE_STEP)
         shallow = np.flatnonzero(slopes > _SLOPE_AT_KNEE)
@@ -155,7 +157,8 @@ class MrpSum(Abundance):
 
     def ln_density(self, log_mass: Floats) -> Floats:
         thetas = np.array([astuple(part) for part in self.parts])
-        return np.logaddexp.reduce(MRP_MODEL.ln_density(thetas, log_mass, 0))
+        redshift = 0  # the parts do not evolve
+        return np.logaddexp.reduce(MRP_MODEL.ln_density(thetas, log_mass, redshift))
 
     def ln_number_above(self, log_mass: Floats | float) -> Floats:
         return self._ln_integral(log_mass, math.inf)
@@ -200,7 +203,7 @@ class MrpSum(Abundance):
 
     @property
     def knee(self) -> float:
-        """The greatest log M★ of a sum of Schechter functions, and otherwise the usual knee."""
+        """The greatest log H★ of a sum of Schechter functions, and otherwise the usual knee."""
         if all(part.beta == 1 for part in self.parts):
             return max(part.log_hs for part in self.parts)
         return super().knee
@@ -317,7 +320,7 @@ def low_mass_limit(halos: Abundance, galaxies: Abundance) -> LowMassLimit | None
 def fitted_masses(
     halos: Abundance, galaxies: Abundance, span: tuple[float, float] | None, unit: float = 1.0
 ) -> Floats:
-    """Return the evenly spaced log halo masses over which closed forms of the relation are fitted.
+    """Return the evenly spaced log halo masses over which formulae for M★(M) are fitted.
 
     Parameters
     ----------
@@ -326,7 +329,8 @@ def fitted_masses(
         The least and the greatest log mass. With None, they are the usual ones, moved to avoid
         haloes that are too rare to be seen, or too light to be matched.
     unit : float
-        What turns Msun/h and Mpc/h into the working units, for the usual masses.
+        The size of 1 Msun/h or 1 Mpc/h in the working units: 1, or 1/h. It acts only if `span` is
+        None.
     """
     lightest = lightest_matched(halos, galaxies)
     low, high = span or _usual_span(halos, lightest, unit)

@@ -1,8 +1,8 @@
 """The warnings that say how far each mass function from theory can be trusted.
 
-A *model* is a multiplicity function f(σ), under the name that mrpfit gives it. It is doubted if no
-source but hmf confirms it, or if it is used beyond what it was calibrated for. docs/theory.md has
-the comparisons.
+A *model* is a multiplicity function f(σ), under the name that mrpfit gives it. σ is the rms linear
+density contrast on a halo's scale. A model is doubted if no source but the package hmf confirms it,
+or if it is used beyond what it was calibrated for. docs/theory.md has the comparisons.
 """
 
 from dataclasses import replace
@@ -52,7 +52,8 @@ _OVERDENSITY_SLACK = 0.1
 _TINKER_LEAST_OVERDENSITY = 150
 _TINKER_GREATEST_OVERDENSITY = 3500
 
-# Below this η, Tinker10's normalisation is some 5% from CCL's. At −0.5 its integral diverges.
+# Where Tinker10's coefficient η is below this, its normalisation is some 5% from that of the Core
+# Cosmology Library. At −0.5 its integral diverges.
 _TINKER10_LEAST_ETA = -0.385
 
 # The Ωm of the one cosmology that Watson et al. simulated, and the fractional accuracy they claim.

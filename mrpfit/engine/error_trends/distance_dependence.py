@@ -1,11 +1,12 @@
 """Test whether the errors in a light cone follow flux or distance.
 
 Errors that depend at most on mass are, at any one observed mass, the same at every distance. So the
-test is of the slope of ln σ against ln r, within narrow bins of observed mass. It needs no model.
+test is of the slope of ln σ against ln r, within narrow bins of observed mass. Here σ is the error
+of log10 mass, in dex, and r is comoving distance. The test needs no model.
 
-Let x be ln r, and y the error proxy, which is nearly ln σ. Each has its bin's mean and any trend
-with mass taken out. If the errors were shuffled within each bin, Σ x y would have a mean of zero,
-and so
+Let x be ln r, and y the *error proxy* ln(σ + 0.01), which is nearly ln σ. Each has its bin's mean
+and any trend with mass taken out. If the errors were shuffled within each bin, Σ x y would have a
+mean of zero, and so
 
     χ² = (Σ x y)² / Σ_bins [var(y) Σ x²]
 
@@ -45,7 +46,7 @@ _LEAST_SQUARES = 1e-12
 
 # The selection may vary by this over √N across an object's likely true masses, for N objects.
 _MOST_VARIATION = 1.0
-# A steep −d ln φ / d log10 M, which favours true masses below the observed one.
+# A steep −d ln φ / d log10 M, for φ = dn/dlog10 M. It favours true masses below the observed one.
 _STEEP_SLOPE = 3.0
 # This many errors stand for all the catalogue's, and each counts as at least this many dex.
 _ERROR_NODES = 4
@@ -58,14 +59,16 @@ _LEAST_STEP = _BIN_WIDTH / 4
 
 
 def errors_follow_distance(cone: Cone, cloud: JointCloud, errors: Scatter) -> bool:
-    """Return whether the errors change with distance at fixed mass, clearly and notably.
+    """Return whether the errors change with distance at fixed mass.
+
+    The change must be both significant and large enough to matter.
 
     Parameters
     ----------
     cloud : JointCloud
-        The objects' observed log masses, ln distances and error proxies.
+        Weighted points that stand for the objects, in observed log mass, ln r and error proxy.
     errors : Scatter
-        It turns the proxies into σ, and gives the shape of the residuals.
+        It turns the proxies into σ, and gives the distribution of (observed − true log mass) / σ.
     """
     if cone.selection and cone.on_true_mass:
         tolerance = _MOST_VARIATION / math.sqrt(cloud.weights.sum())
@@ -84,7 +87,7 @@ def errors_follow_distance(cone: Cone, cloud: JointCloud, errors: Scatter) -> bo
     y_variances = np.bincount(bins, weights * y**2) / degrees_of_freedom + _LEAST_SCATTER**2
     x_squares = np.bincount(bins, weights * x**2) + _LEAST_SQUARES
     chi2 = sum_xy**2 / (y_variances @ x_squares)
-    # This is the fitted slope times the rms of x.
+    # This is the fitted slope, Σ x y / Σ x², times the rms of x.
     rms_change = abs(sum_xy) / math.sqrt(x_squares.sum() * weights.sum())
     return bool(rms_change > _LEAST_CHANGE and chi2_tail(float(chi2), 1) < _FALSE_ALARM)
 
@@ -101,7 +104,8 @@ def _at_fixed_mass(values: Floats, log_mass: Floats, bins: Integers, weights: Fl
 def _selection_variation(cone: Cone, cloud: JointCloud, errors: Scatter) -> Floats:
     """Return for each point ⟨|f − ⟨f⟩|⟩ / ⟨f⟩, over the true masses that it is likely to have.
 
-    f is the selection at the far side of the point's shell. The result is infinite where ⟨f⟩ = 0.
+    f is the chance of being seen, at the far side of the point's *shell*, which is its thin slice
+    of the cone in distance. The result is infinite where ⟨f⟩ = 0.
     """
     log_mass, ln_distances, error_proxies = cloud.points
     step, chances = _likely_true_masses(error_proxies, cloud.weights, errors)

@@ -1,12 +1,13 @@
 """One step of the search for the best fit: how far to go, and how to keep to the ridge.
 
-Write ln P for ln L + ln prior, with gradient g and Hessian H in the P parameters. The step is
-Newton's, Δθ = −H⁻¹ g, damped until it fits within a trust region. Lengths are measured with each
-parameter in units of its own `step`, a large but reasonable change.
+The search maximises ln L + ln prior, which has gradient g and Hessian H in the P parameters θ. The
+step is Newton's, Δθ = −H⁻¹ g, damped until it fits within a trust region. Lengths are measured with
+each parameter in units of its `Parameter.step`, a large but reasonable change.
 
 A straight step soon leaves the curved ridge on which ln A, α and log H★ trade off. So the step is
 then bent, to make ℓ = ln dn/dlog10 M change over the data by just what its linear part predicts.
-The data are stood in for by the K masses of a `RoughCurve`.
+A `RoughCurve` stands for the data, as K log masses with weights. The *level* and the *slope* are
+those of the weighted straight line through ℓ against ln M at those masses.
 """
 
 from typing import NamedTuple
@@ -56,7 +57,7 @@ def newton_step(
     """Return a step from `theta` of length at most `radius`, which stops at the first bound.
 
     A parameter that is on a bound, and that the step would take beyond it, is held. The step is
-    then worked out again for the rest.
+    then worked out again for the rest. `theta` and `gradient` are (P,), and `hessian` is (P, P).
     """
     space = posterior.space
     scales = space.steps(theta)
@@ -128,12 +129,15 @@ def step_along_ridge(
     trial = np.clip(theta + step, space.low, space.high)
     adjustable = moving & (trial > space.low) & (trial < space.high)
 
+    # `parameter_groups` are the model's slopes and its amplitudes. `hints.ridge` names the groups
+    # of parameters that can serve in their place, if there are any.
     can_match_means = model.is_smooth_and_static and all(
         adjustable[group.positions].all() for group in model.parameter_groups
     )
     if can_match_means or not model.hints.ridge:
         # The amplitudes and slopes set the mean level and slope of ℓ directly.
-        target = rough.level_and_slope(model, theta[None]) + ell_change @ rough.level_slope_weights
+        level_and_slope = rough.level_and_slope(model, theta[None])
+        target = level_and_slope + ell_change @ rough.level_slope_weights
         return rough.aligned(model, space, trial[None], target, movable=adjustable)[0]
 
     indices = _ridge_indices(posterior, adjustable)
@@ -144,7 +148,11 @@ def step_along_ridge(
 
 
 def _ridge_indices(posterior: Posterior, adjustable: np.ndarray) -> list[int]:
-    """Return the indices of the adjustable parameters in the first groups of `hints.ridge`."""
+    """Return the indices of the adjustable parameters with which to bend a step.
+
+    They come from the groups of names in `hints.ridge`, which are taken in order until there is one
+    to set the level and one to set the slope.
+    """
     indices: list[int] = []
     n_groups = 0
     for names in posterior.model.hints.ridge:

@@ -7,12 +7,17 @@ docs/methods.md):
 
 Here m is log10 mass, φ = dn/dlog10 M, r is comoving distance, and f is the chance that an object is
 seen. Λ is the count that is expected at uniform density, and N is the number of objects. Masses and
-distances are in the working units. With mass errors, distance enters only by its *shell*: a slice
-of the cone, an eighth of an e-fold thick, that is made of finer *cells*.
+distances are in the working units: Msun/h and Mpc/h, or Msun and Mpc. With mass errors, distance
+enters only by its *shell*: a slice of the cone, an eighth of an e-fold thick, that is made of finer
+*cells*.
 
 Each integral over φ is a *row* of a `ScatteredTerm`, which sums weight · ln(row · φ) over its rows.
-So a denominator is a row of negative weight. A *cloud* is a set of weighted points that stands for
-the objects.
+So a denominator is a row of negative weight. An *exposure* is a row that gives an expected count.
+A *kernel* makes the rows for masses with errors.
+
+A *cloud* is a set of weighted points that stands for the objects. Its `covariate` is the *error
+proxy* ln(σ + 0.01), for a mass error of σ dex. A few proxies, the *classes* of error, stand for all
+those in the cone.
 """
 
 from typing import NamedTuple
@@ -42,8 +47,9 @@ _ERROR_NODES = 5
 _N_MOMENTS = 3
 # A chance of being seen that is below this counts as none. It is also the floor under ln f.
 _HARDLY_SEEN = 1e-12
-# Under a smooth limit, the quadrature has an edge every two of its widths, but no closer than this
-# many dex. Those edges end this many dex above the heaviest object.
+# A smooth `MassLimit` is an error function of some `width` in dex. Under it, the quadrature has an
+# edge every two widths, but no closer than this many dex. Those edges end this many dex above the
+# heaviest object.
 _CLOSEST_EDGES = 0.02
 _EDGES_ABOVE_DATA = 1
 # Adding this to ln distance puts an object that is on the near edge of a cell inside it.
@@ -53,7 +59,8 @@ _INTO_CELL = 1e-12
 class _WeightedRows(NamedTuple):
     """A part of ln L, which is Σ weights · ln(rows · φ) + omitted.
 
-    Most (J, K) rows are scaled to a sum of one, and `omitted` holds what that takes from ln L.
+    `rows` is (J, K), for J integrals over a quadrature of K masses, and `weights` is (J,).
+    `omitted` is the constant that is left, such as what a scaling of the rows takes from ln L.
     """
 
     rows: Floats
@@ -62,7 +69,7 @@ class _WeightedRows(NamedTuple):
 
     @classmethod
     def scaled(cls, rows: Floats, weights: Floats) -> "_WeightedRows":
-        """Return the part Σ weights · ln(rows · φ), for rows of any scale."""
+        """Return the part Σ weights · ln(rows · φ), with each row scaled to a sum of one."""
         sums = rows.sum(axis=1)
         return cls(rows / sums[:, None], weights, float(weights @ np.log(sums)))
 
@@ -196,7 +203,7 @@ def _ln_selected(cone: Cone, cloud: JointCloud) -> float:
 def _selection_breaks(
     cone: Cone, selections: list[Selection], low: float, heaviest: float
 ) -> Floats:
-    """Return the log masses at which a quadrature from `low` must pause, for these selections."""
+    """Return the log masses at which the quadrature's panels must have edges, to follow f."""
     if isinstance(cone.selection, MassLimit) and cone.selection.width:
         # Smooth selections need no edges of their own, and each would add many.
         step = max(2 * cone.selection.width, _CLOSEST_EDGES)
@@ -207,14 +214,14 @@ def _selection_breaks(
 def _distance_nodes(
     cone: Cone, cloud: JointCloud, observation: Observation
 ) -> tuple[Floats, Floats]:
-    """Return a few ln distances and weights, over which ln I(r) has its sum over the objects."""
+    """Return a few ln rⱼ and weights wⱼ, so that Σⱼ wⱼ ln I(rⱼ) ≈ Σᵢ ln I(rᵢ) over objects i."""
     limit = cone.selection
     if isinstance(limit, MassLimit):
         edges = (observation.log_mmin, *observation.model_breaks, observation.log_mmax)
         kinks = np.concatenate([limit.crossings(edge) for edge in edges])
         if len(kinks):
             return _nodes_between_kinks(cone, limit, cloud, observation.log_mmax, kinks)
-    # Doubling ln distance halves the width of the tiles in which it is interpolated.
+    # Nodes are placed in ranges of a set width, so doubling ln r puts them twice as close.
     doubled, weights = condense_covariate(2 * cloud.ln_distance, cloud.weights)
     return doubled / 2, weights
 
@@ -222,9 +229,10 @@ def _distance_nodes(
 def _nodes_between_kinks(
     cone: Cone, limit: MassLimit, cloud: JointCloud, log_mmax: float, kinks: Floats
 ) -> tuple[Floats, Floats]:
-    """Return ln distances and weights, for a limit that passes a stepwise edge or a mass limit.
+    """Return ln distances and weights, as `_distance_nodes` does, where I(r) has kinks.
 
-    I(r) has `kinks` at those ln distances, so no polynomial follows it. Instead each shell's
+    The `kinks` are the ln distances at which the selection's limit crosses `log_mmin`, `log_mmax`
+    or the edge of a stepwise bin. No polynomial follows I(r) across them. Instead each shell's
     objects are spread over the shell, with the quadratic density in ln distance that has their
     number, mean and variance, and that is summed between the kinks.
     """

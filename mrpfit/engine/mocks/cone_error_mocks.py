@@ -1,7 +1,8 @@
 """Poisson realisations of a light cone whose mass errors follow flux or distance.
 
-An object of true log10 mass m at comoving distance r is observed at m′ = m + σ(m, r) x, where x is
-its residual. It is seen with the chance f that the cone's selection gives at m or at m′.
+An object of true log10 mass m at comoving distance r is observed at m′ = m + σ(m, r) x. Here σ is
+in dex, and the *residual* x is usually a unit normal. The object is seen with the chance f that the
+cone's selection gives at m or at m′. Masses and distances are in Msun/h and Mpc/h, or Msun and Mpc.
 
 Objects are drawn on a grid of *pieces* of true mass and *cells* of distance, at a rate that bounds
 the true one. Each is then kept or not by its own mass, distance and error, so the grid adds no
@@ -40,9 +41,12 @@ from mrpfit.engine.observation.stretch import ConeStretch
 
 # The greatest width of a piece, in dex.
 _MASS_STEP = 0.02
-# The least residual that is drawn is rounded down to one of these values of a unit normal.
-_NORMAL_BOUNDS = even_edges(-REACH, REACH, 0.05)
-# The falling thresholds that part the strata, as shares of the selection's peak.
+# The least residual that is drawn is rounded down to the quantile of one of these values of a unit
+# normal. They reach `REACH` standard deviations to each side.
+_NORMAL_STEP = 0.05
+_NORMAL_BOUNDS = even_edges(-REACH, REACH, _NORMAL_STEP)
+# The falling thresholds that part the strata, as shares of the selection's peak. No object is drawn
+# whose threshold is below the last.
 _THRESHOLD_SHARES = np.concatenate([[1, 0.3], 10.0 ** -np.arange(1, 10, 2)])
 # A random share of a tail is at least this, since zero would give an infinite residual.
 _LEAST_TAIL_SHARE = 1e-300
@@ -73,7 +77,8 @@ def draw_with_cone_errors(
         true, observed, distance = shuffled_together(
             [grid.draw(stratum, 1 / n_blocks, rng) for stratum in strata], rng
         )
-        # The stretch is the whole error, so every object has the proxy of an error of 1.
+        # An object's error is σ(m, r) times a factor of its own, which `Halos` holds as an *error
+        # proxy*. Here that factor is always 1.
         yield Halos(true, observed, error_proxy_of(np.ones(len(true))), distance)
 
 
@@ -116,9 +121,9 @@ class _Grid:
     ln_peaks : (n_pieces, n_cells) array
         The greatest ln dn/dlog10 M at the four corners of each piece and cell.
     counts : (n_pieces, n_cells) array
-        The number of objects that it would hold at that density.
+        The number of objects in each piece and cell, if all of it had that density.
     least_sigmas, greatest_sigmas : (n_pieces, n_cells) arrays
-        The extremes of σ at its corners.
+        The extremes of σ at the same four corners.
     """
 
     model: ConeLnDensity
@@ -139,12 +144,14 @@ class _Grid:
         """Return the grid over all the true masses from which an object may be seen."""
         errors = observation.scatter
         assert isinstance(errors, MassErrors) and errors.cone_stretch
+        # σ must have one value at each mass and distance, and not a mixture of several.
         assert np.array_equal(errors.cone_stretch.by_height.scales, [1]), "no mixture is drawn"
         z = cone.redshift_at(cone.edges)
         population = Population.of(partial(greatest_ln_density, model, z[[0, -1]]), observation)
         edges = even_edges(population.low, population.high, _MASS_STEP)
 
-        ln_densities = model(edges.repeat(len(z)), np.tile(z, len(edges))).reshape(len(edges), -1)
+        flat_ln_densities = model(edges.repeat(len(z)), np.tile(z, len(edges)))
+        ln_densities = flat_ln_densities.reshape(len(edges), len(z))
         ln_peaks = _corners(ln_densities).max(axis=0)
         corner_sigmas = _corners(errors.cone_stretch(edges[:, None], cone.edges))
         return cls(

@@ -3,7 +3,8 @@
     dn/dlog10 M = ln 10 · exp(−y) Σᵢ φᵢ y^(αᵢ + 1),     y = M/M★
 
 The P parameters are log10 M★, and then αᵢ and log10 φᵢ for each part in turn.
-ℓ is ln dn/dlog10 M. Masses and densities are in the working units.
+ℓ is ln dn/dlog10 M. Masses and volumes are in the working units: Msun/h and (Mpc/h)³, or Msun and
+Mpc³.
 """
 
 import math
@@ -34,12 +35,12 @@ _LOG_PHIS = slice(2, None, 2)
 _N_TURNOVER_TRIALS = 12
 _N_NEWTON_STEPS = 5
 
-# Each search tries M★ at these many dex below the heaviest object.
+# Each search tries M★ at these many dex below the heaviest object, or above it where negative.
 _START_DEX_BELOW_HEAVIEST = np.linspace(-2, 2, 21)
 # The start of a single part, or of the steeper of two. The search adjusts them to the data.
 _START_ALPHA = -1.5
 _START_LOG_PHI = -3
-# The shallower part starts this far above it. There is one search for each pair of values.
+# The shallower part starts with these added to that α and log φ. Each pair makes one search.
 _START_ALPHA_GAPS = (0.5, 1.2)
 _START_LOG_PHI_GAPS = (-0.5, 0.7, 2)
 
@@ -51,7 +52,7 @@ def _ln_parts(ln_y: Floats, theta: Sequence[Floats]) -> Floats:
 
 
 def _ln_density(log_mass: Floats, *theta: Floats) -> Floats:
-    """Return ℓ, for log masses and parameters that broadcast."""
+    """Return ℓ, for log masses and parameters that broadcast. y is capped to keep it finite."""
     ln_y = LN10 * (log_mass - theta[_LOG_MSTAR])
     ln_sum = np.logaddexp.reduce(_ln_parts(ln_y, theta))
     return math.log(LN10) + ln_sum - np.exp(np.minimum(ln_y, LN_X_CAP))
@@ -160,6 +161,7 @@ def _schechter_form(
     parameters = [log_mass_parameter("log_mstar", r"\log_{10}M_\star"), *part_parameters]
 
     def starts(lightest: float, heaviest: float) -> Floats:
+        """Return the (n_searches, n_trials, P) parameters, for data between these log masses."""
         log_mstars = heaviest - _START_DEX_BELOW_HEAVIEST
         searches = [[(log_mstar, *parts) for log_mstar in log_mstars] for parts in part_starts]
         return np.array(searches)
@@ -194,7 +196,8 @@ SCHECHTER = _schechter_form(
 DOUBLE_SCHECHTER = _schechter_form(
     "double_schechter",
     "double Schechter",
-    # A second part that the data do not need shows as errors above 1 on these.
+    # An error above `loose` means that the data do not fix a parameter. A second part that they do
+    # not need shows in that way.
     part_parameters=[
         replace(slope_parameter("alpha_1", r"\alpha_1"), loose=1),
         replace(log_density_parameter("log_phi_1", r"\log_{10}\phi_1"), loose=1),

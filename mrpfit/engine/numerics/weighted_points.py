@@ -1,4 +1,4 @@
-"""Bins, means and quantiles of weighted points. Every argument that is an array is (n_points,)."""
+"""Bins, means and quantiles of weighted points. Every array of the points is (n_points,)."""
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from mrpfit.engine.numerics.counting import merged_labels
 def mass_bins(log_mass: Floats, weights: Floats, width: float, least_weight: float) -> Integers:
     """Return the number of each point's bin of log mass, counting from 0 at the lightest.
 
-    The bins are `width` dex wide, and thin ones are merged upward to hold `least_weight`.
+    The bins are `width` dex wide. Neighbours are then merged, from the lightest up, until each
+    holds `least_weight`. Any remainder joins the last.
     """
     even_bins = ((log_mass - log_mass.min()) / width).astype(int)
     totals = np.bincount(even_bins, weights).astype(float)

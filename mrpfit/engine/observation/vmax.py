@@ -1,12 +1,13 @@
 """A selection function from each halo's Vmax, the volume within which it could have been seen.
 
 The effective volume V(m) at log10 mass m is the harmonic mean of the Vmax of the haloes there, so
-that Σ V/Vmax = N. ln V is fitted as a broken line in m. With bₖ(m) the share of knot k in that line
-at m, its values solve
+that V/Vmax has a mean of 1. ln V is fitted as a broken line in m. With bₖ(m) the share of knot k in
+that line at m, its values at the knots solve
 
     Σᵢ bₖ(mᵢ) [1 − V(mᵢ)/Vmaxᵢ] = 0   for every k.
 
-See "Vmax" in docs/methods.md. Volumes and masses are in the working units.
+See "Vmax" in docs/methods.md. Masses and volumes are in the working units: Msun/h and (Mpc/h)³, or
+Msun and Mpc³.
 """
 
 import math
@@ -27,6 +28,8 @@ _LAST_KNOT_MARGIN = 1e-6
 # Newton's method takes at most this many steps, and ends at one that moves no ln V by this much.
 _MOST_STEPS = 100
 _TOLERANCE = 1e-10
+# No step changes ln V at a knot by more than this.
+_GREATEST_STEP = 1
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class EffectiveVolume:
     selection : Selection
         V(m) over that volume.
     inflation : float
-        The rms of V/Vmax. The scatter of Vmax at fixed mass widens the true errors by this factor.
+        The rms of V/Vmax. A fit takes V as known, so its errors may be too small by this factor.
     """
 
     volume: float
@@ -49,7 +52,10 @@ class EffectiveVolume:
 
 
 def effective_volume(cloud: Cloud, *, on_true_mass: bool) -> EffectiveVolume:
-    """Return the effective volume of weighted points whose covariate is ln Vmax."""
+    """Return the effective volume of weighted points in log mass and ln Vmax, their `covariate`.
+
+    `on_true_mass` is whether the selection acts on the true mass, and not on the observed one.
+    """
     knots = _knots(cloud)
     ln_largest = cloud.covariate.max()
     basis = line_basis(knots, cloud.log_mass)
@@ -87,6 +93,7 @@ def _fit_harmonic_mean(basis: Floats, ln_vmax: Floats, weights: Floats) -> tuple
     """
 
     def solve(curvatures: Floats, gradients: Floats) -> Floats:
+        """Return the x that solves Σᵢ cᵢ bᵢ bᵢᵀ x = Σᵢ gᵢ bᵢ, given each point's cᵢ and gᵢ."""
         hessian = weighted_gram(basis, curvatures)
         return np.linalg.lstsq(hessian, gradients @ basis, rcond=None)[0].astype(float)
 
@@ -94,7 +101,7 @@ def _fit_harmonic_mean(basis: Floats, ln_vmax: Floats, weights: Floats) -> tuple
     for _ in range(_MOST_STEPS):
         ratios = np.exp(basis @ ln_volumes - ln_vmax)
         step = solve(weights * ratios, weights * (1 - ratios))
-        ln_volumes += np.clip(step, -1, 1)
+        ln_volumes += np.clip(step, -_GREATEST_STEP, _GREATEST_STEP)
         if np.abs(step).max() < _TOLERANCE:
             break
     return ln_volumes, ratios
