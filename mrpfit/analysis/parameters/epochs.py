@@ -1,8 +1,9 @@
 """The checks on an evolving model at the redshifts of its data, which are its *epochs*.
 
-Each parameter of the form is θ(z) = θ + θ₁ ln(1+z) + θ₂ ln²(1+z) + …, up to its *order*, and those
-coefficients are what is fitted (docs/methods.md, "Evolution"). z = 0 may be far from the data, so
-the form's own bounds and limits on errors are applied at the epochs.
+The *form* is the mass function at one redshift, such as an MRP. Each of its parameters is
+θ(z) = θ + θ₁ ln(1+z) + θ₂ ln²(1+z) + …, up to its *order*, and those coefficients are what is
+fitted (docs/methods.md, "Evolution"). z = 0 may be far from the data, so the form's own bounds and
+limits on errors are applied at the epochs.
 """
 
 import math
@@ -24,7 +25,7 @@ from mrpfit.notices import Code, Notice
 
 
 def check_redshifts(model: Model, redshifts: Sequence[float]) -> None:
-    """Refuse more coefficients of one parameter than these distinct redshifts can fix.
+    """Refuse more coefficients of one parameter than these distinct redshifts can determine.
 
     A coefficient that is fixed, or has a normal prior, does not count. A model with a joint prior,
     such as an earlier fit, is never refused.
@@ -68,11 +69,11 @@ def unconstrained_at_epochs(
         if model.evolution.orders[name] == 0:
             continue
         by_redshift = {z: epoch.parameters[name] for z, epoch in epochs.items()}
-        is_fixed_somewhere = any(
+        is_constrained_somewhere = any(
             measured.error <= parameter.loosest_error(measured.value)
             for measured in by_redshift.values()
         )
-        if not is_fixed_somewhere:
+        if not is_constrained_somewhere:
             causes[name] = f"the data fix {name} at none of their redshifts"
         for z, measured in by_redshift.items():
             if not parameter.prior.low <= measured.value <= parameter.prior.high:
@@ -101,10 +102,10 @@ def fixed_at_z0_warnings(model: Model) -> list[Notice]:
 
 
 def with_parts_in_order(posterior: Posterior, peak: Peak, redshifts: Sequence[float]) -> Peak:
-    """Return the peak with a double Schechter's steeper part second, on average over the epochs.
+    """Return the best fit, `peak`, with a double Schechter's steeper part second.
 
-    The parts stay as they are if their priors or their orders of evolution tell them apart. The
-    peak of any other form is returned as it is.
+    The slopes are averaged over the epochs. The parts stay as they are if their priors or their
+    orders of evolution tell them apart. The peak of any other form is returned as it is.
     """
     model = posterior.model
     if not _is_double_schechter(model):

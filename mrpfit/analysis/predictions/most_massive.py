@@ -6,7 +6,7 @@ Haloes are a Poisson process, so in a volume V
 
 which is also the chance that the heaviest is below M. The mean is over the uncertainty of the fit.
 For that, ln n(>M) is taken as normal on each side of its value, with the two widths of its 68%
-range. Masses are log10 M, and they and V are in the function's units.
+range. Masses are log10 M. M, V and n are in Msun/h and Mpc/h, or all in Msun and Mpc.
 """
 
 from collections.abc import Callable
@@ -36,11 +36,13 @@ def chance_of_none(ln_above: Floats, volume: float) -> Floats:
     not finite is taken as giving no error on its side.
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-    sigmas = nodes[:, None]
+    deviates = nodes[:, None]  # values of a unit normal
     value, lower, upper = ln_above
     with np.errstate(all="ignore"):
-        errors = np.nan_to_num(np.where(sigmas < 0, value - lower, upper - value), posinf=0)
-        chances = np.exp(-volume * np.exp(value + sigmas * errors))
+        widths = np.where(deviates < 0, value - lower, upper - value)
+        widths = np.nan_to_num(widths, posinf=0)
+        number_densities = np.exp(value + deviates * widths)
+        chances = np.exp(-volume * number_densities)
         return (weights @ chances) / weights.sum()
 
 
