@@ -1,8 +1,9 @@
 """AbacusSummit's CompaSO haloes: ASDF files of particle counts, cleaned where that is present.
 
-A box is cut along x into *slabs*, `SIM/halos/Z/halo_info/halo_info_KKK.asdf`, which only the file
-`checksums.crc32` beside them counts. There is a row for each halo, and all are hosts. The mass is
-the column `N`, in particles of `ParticleMassHMsun` Msun/h. The box is in comoving Mpc/h.
+A box is cut along x into *slabs*. Slab KKK of the simulation SIM, at the snapshot Z, is the file
+`SIM/halos/Z/halo_info/halo_info_KKK.asdf`. Only `checksums.crc32`, beside them, tells how many
+slabs there are. There is a row for each halo, and all are hosts. The mass is the column `N`, in
+particles of `ParticleMassHMsun` Msun/h. The box is in comoving Mpc/h.
 
 *Cleaning* merges spurious haloes into their neighbours. It is stored apart, in a file for each
 slab, whose column `N_total` replaces `N` row for row. That is 0 for a halo that was merged away.
@@ -91,7 +92,7 @@ def _raw_catalog(table: SlabTable, header: dict[str, Any]) -> Catalog:
         format="abacus",
         tables=(table,),
         masses={"raw": "N"},
-        other_masses={"raw": "N"},
+        other_masses={"raw": "N"},  # so that `mass: raw` works even where there are cleaned masses
         mass_unit=MassUnit(particle_mass),
         box_size=header.get("BoxSizeHMpc"),
         h=hubble and round(hubble / 100, _H_DECIMALS),

@@ -5,8 +5,8 @@ Both are HDF5, and the attribute `OutputType` of `Header` tells them apart.
 - In a FoF file, `Groups` has a row for each group, and all are hosts. It may be one of several
   chunks, or a *virtual* file that is a view of them all.
 - A SOAP file is always whole. It has a row for each central and each satellite, with spherical
-  masses under `SO`. A definition may be *masked*: it is then 0 for haloes below a threshold in
-  their number of particles.
+  masses under `SO`. A definition of mass, such as 200c, may be *masked*: it is then 0 for haloes
+  below a threshold in their number of particles.
 
 No unit carries h. `Units` gives those of mass and of comoving length, in grams and centimetres.
 """
@@ -50,7 +50,7 @@ _N_BOUND = "InputHalos/NumberOfBoundParticles"
 _IS_CENTRAL = "InputHalos/IsCentral"
 
 _MASK_MARGIN = 2  # a masked mass is taken as complete from this many times its threshold
-# The rows are in spatial order, so this many first ones are a fair sample.
+# The rows are ordered by position and not by mass, so this many first ones are a fair sample.
 _SAMPLED_ROWS = 200_000
 
 

@@ -68,6 +68,7 @@ class ParquetTable:
         return cls(path, types, _units_in(schema), row_groups)
 
     def names(self) -> list[str]:
+        """Return the names of the numeric columns."""
         return [name for name, arrow_type in self.types.items() if _NUMBER_TYPE.match(arrow_type)]
 
     def text_names(self) -> list[str]:
@@ -100,6 +101,7 @@ class ParquetTable:
                 yield Block(values, row_namer(self.path, start))
 
     def _stored_name(self, column: str) -> str:
+        """Return the file's own name for a column of any type, or refuse one that it lacks."""
         return match_name(column, list(self.types), path=self.path)
 
     def _batches(self, file: Any, names: list[str], piece: Piece) -> Iterator[tuple[int, Any]]:
