@@ -1,7 +1,8 @@
 """`mrpfit digest`: make the pass over a catalogue once, and save what fits need of it.
 
-A *digest* is a catalogue reduced to moments in fine cells (docs/methods.md, "The digest"). Digests
-of separate parts of a catalogue add, so an array of jobs can each make one part.
+A *digest* is a catalogue reduced to the number of its haloes, and their moments, in narrow ranges
+of mass (docs/methods.md, "The digest"). Digests of separate parts of a catalogue add, so an array
+of jobs can each make one part.
 """
 
 from dataclasses import replace
@@ -46,7 +47,7 @@ def digest(
     config : path or mapping
         A config with one catalogue, or the path of one.
     output : path, optional
-        The HDF5 file to write, unless the config names it.
+        The HDF5 file to write. By default it is the config's `output`, and one of them is needed.
     overrides : mapping, optional
         Dotted keys and values, as ``--set`` takes them.
     workers : int, optional
@@ -117,6 +118,7 @@ def check(
     source, *other_snapshots = open_catalogs(config)
     if other_snapshots:
         raise InputError(f"{config.catalogs[0].path} matches several snapshots; digest each alone")
+    # Only a saved digest comes with its haloes already tallied.
     if source.tally:
         raise InputError(f"{source.plan.name} is a digest already")
     if source.plan.piped and n_parts > 1:
