@@ -37,9 +37,11 @@ class ComparedTheory(SpectrumSettings):
 
 
 def _switch_or_keys(value: Any) -> str:
+    """Return the tag by which `theory` is validated: "<mapping>" for keys, or else "<name>"."""
     return "<mapping>" if kind_of_value(value) == "<mapping>" else "<name>"
 
 
+# The key `theory` takes true or false, or the keys of `ComparedTheory`.
 _TheoryChoice = Annotated[
     Annotated[bool, Tag("<name>")] | Annotated[ComparedTheory, Tag("<mapping>")],
     Discriminator(_switch_or_keys),
@@ -48,13 +50,13 @@ _TheoryChoice = Annotated[
 
 # The whole config.
 class EvaluateConfig(CommandConfig):
-    # The mass functions: each the `summary.json` of a result, or named in any other way.
+    # The mass functions: each the `summary.json` of a result, a form's parameters, or a cosmology.
     summaries: Annotated[list[HaloFunctionSettings], BeforeValidator(as_list)] = Field(
         min_length=1, max_length=100
     )
     # A name for each in tables and plots. None takes the data's label, or the folder's name.
     labels: Annotated[list[Column], BeforeValidator(as_list)] | None = None
-    # The log10 masses at which they are tabulated. None takes the fitted range, by 0.5 dex.
+    # The log10 masses at which they are tabulated. None takes every 0.5 dex in the fitted range.
     log_mass: Several[LogMass] | None = None
     # The redshifts at which an evolving fit is taken. None takes those of its data.
     z: Several[Redshift] | None = None

@@ -1,4 +1,7 @@
-"""The keys that catalogues and curves share: where a table is, and which of its rows are kept."""
+"""The keys that catalogues and curves share: where a table is, and which of its rows are kept.
+
+A catalogue has a row for each halo, and a *curve* is a mass function that is already binned.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -28,7 +31,10 @@ def _to_condition(value: Any) -> _Condition:
 
 
 def _dump_condition(condition: _Condition) -> Any:
-    # A null in a range must outlast a dump that leaves out unset keys.
+    """Return a text as it is, and a range as a list.
+
+    The list keeps the None of an open end, even in a dump that leaves out the keys that are None.
+    """
     return condition if isinstance(condition, str) else list(condition)
 
 
