@@ -1,8 +1,11 @@
 """What the summary says of mass errors that follow flux or distance.
 
-Such errors have ln σ = A(h) + B(ln r) + scatter, for σ in dex and distance r in the working units.
-The *height* h is log mass above a baseline at that distance. If the baseline is a flux limit, h is
-the log of the flux over that limit. See docs/methods.md, "Errors that follow flux or distance".
+Such errors have ln σ = A(h) + B(ln r) + scatter, for σ in dex and comoving distance r in Mpc/h or
+Mpc. The *height* h is log mass above a baseline at that distance. If the baseline is a flux limit,
+h is the log of the flux over that limit. A `ConeStretch` has e^A as its `by_height`, and e^B as its
+`distance_factor`. An `ErrorSample` holds the h and ln r of the catalogue's objects.
+
+See docs/methods.md, "Errors that follow flux or distance".
 """
 
 import math
@@ -78,7 +81,8 @@ def _what_errors_follow(stretch: ConeStretch, sample: ErrorSample) -> str:
     names = []
     if with_height >= least_named:
         names.append("flux" if height_is_flux else "mass")
-    # Errors that follow mass alone are never fitted in this way.
+    # Errors that follow mass alone are fitted in another way. So if the height is no flux, these
+    # errors must follow distance.
     if with_distance >= least_named or not height_is_flux:
         names.append("distance")
     return " and ".join(names)

@@ -1,8 +1,12 @@
 """The checks of a group catalogue: its numbers of members, and its redshifts if it has them.
 
 They all use one table of counts. It has a row for each of S shells in distance, or one row for a
-thin slice. Its C·B columns are the B bins of observed log mass, for each in turn of C *classes* of
-N, the number of members. See `members` and the rows below it in docs/checks.md.
+*thin slice*, whose groups are all taken at one redshift. Its C·B columns are the B bins of observed
+log mass, for each in turn of C *classes* of N, the number of members. A class is a range of N that
+starts at its `least_members`.
+
+Each check is a score test of a few *patterns*, which are ways in which ln counts might depart from
+the fit across the table. docs/checks.md lists the checks, and the keys of their summary entries.
 """
 
 from dataclasses import dataclass
@@ -66,7 +70,10 @@ class GroupChecker(Checker):
 
     @classmethod
     def of_thin_slice(cls, box: BoxChecker) -> "GroupChecker":
-        """Return the checker of a slice of known richness, whose errors hold the law of members."""
+        """Return the checker of a thin slice whose law n̄(M) is known, and not fitted.
+
+        Since N sets a group's mass error, that law is kept as the observation's `scatter`.
+        """
         law = box.plan.observation.scatter
         assert isinstance(law, Richness)
         members = Members(law.min_members, law.intercept, law.slope, law.floor)
@@ -110,24 +117,28 @@ class GroupChecker(Checker):
         )
 
     def degrees_taken(self) -> float:
+        """Return how many degrees of freedom the fit takes from the χ² of the masses."""
         return self.box.degrees_taken()
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return the checks of the members, of any redshifts, and of `log_mmin`."""
-        uniform = self.grid.table(self.fitted, flexible=poor_fit)
-        given_distances = uniform.with_row_totals(uniform.seen.sum(axis=1))
-        limit = self.box.findings(poor_fit=poor_fit)
+        """Return the checks of the members, of any redshifts, and of `log_mmin`.
+
+        Under a `poor_fit`, they allow for a smooth misfit of the mass function.
+        """
+        at_uniform_density = self.grid.table(self.fitted, flexible=poor_fit)
+        given_distances = at_uniform_density.with_row_totals(at_uniform_density.seen.sum(axis=1))
+        limit_findings = self.box.findings(poor_fit=poor_fit)
         findings = self._member_findings(given_distances)
         distances = self.distances
         if distances is None:
-            return findings + limit
+            return findings + limit_findings
 
         rounding_warnings = coarse_step_warnings(distances) + range_end_warnings(distances)
-        row_shells = np.arange(len(uniform.seen))
-        findings += range_findings(distances, uniform.expected.sum(axis=1))
-        findings += shell_findings(distances, uniform, row_shells, earlier=findings)
+        row_shells = np.arange(len(at_uniform_density.seen))
+        findings += range_findings(distances, at_uniform_density.expected.sum(axis=1))
+        findings += shell_findings(distances, at_uniform_density, row_shells, earlier=findings)
         findings += self._mass_findings(given_distances, distances).deferring_to(findings)
-        return Findings(warnings=rounding_warnings) + findings + limit
+        return Findings(warnings=rounding_warnings) + findings + limit_findings
 
     def _cube(self, counts: Floats) -> Floats:
         """Return a table's (S, C·B) counts as (S, C, B)."""
@@ -157,7 +168,10 @@ class GroupChecker(Checker):
         return self._cube(counts).sum(axis=(0, 2))
 
     def _richness_powers(self, table: CountTable) -> Floats:
-        """Return the (C·B, 2) patterns x and x², where x is the standardised ln N of a column."""
+        """Return the (C·B, 2) patterns x and x², where x is the standardised ln N of a column.
+
+        x is held constant among the `N_OUTER` poorest groups, and among as many of the richest.
+        """
         ln_members = np.log(self.grid.least_members)
         class_counts = self._class_counts(table.expected)
         powers = standardised_powers(ln_members, class_counts, degree=2, n_outer=N_OUTER)

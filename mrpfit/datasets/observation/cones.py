@@ -1,9 +1,12 @@
 """Turn the settings of a light cone into the engine's `Cone` (docs/methods.md, "Light cones").
 
-A cone is part of the sky between two comoving distances r, in the working unit. Its *coordinate*
-is what its catalogue and its tables list: r, or the redshift z in a flat universe. Its selection
-f(m, r) is the chance of seeing an object of log10 mass m at the distance r. Throughout, `name` is
-what messages call the data set.
+A cone is an `area` of the sky, in square degrees, between two comoving distances r. Its
+*coordinate* is what its catalogue and its tables list: r, or the redshift z in a flat universe. Its
+selection f(m, r) is the chance of seeing an object of log10 mass m at the distance r. At a limit on
+mass, f is a step, or an error function whose standard deviation is `width` dex.
+
+The working units are Msun/h and Mpc/h, or Msun and Mpc. Throughout, `name` is what messages call
+the data set, and `given` is the config's `selection`.
 """
 
 import math
@@ -87,8 +90,9 @@ def cone_of(
     # In physical units with no h, a cone that needs no redshifts goes without them.
     distances = None
     if by_redshift or settings.z_range or units.per_h or units.h:
-        mpc_per_h = units.factor_from(per_h=True, what=f"the distance to {name}")
-        distances = Distances(omega_m or OMEGA_M, mpc_per_h)
+        # This length is in the working unit, so it is 1 or 1/h.
+        one_mpc_over_h = units.factor_from(per_h=True, what=f"the distance to {name}")
+        distances = Distances(omega_m or OMEGA_M, one_mpc_over_h)
     if distances and settings.z_range:
         near, far = distances.comoving(stated_range).tolist()
     else:
@@ -222,8 +226,10 @@ def radial_table(given: SelectionSettings, units: Units) -> dict[str, Floats]:
 def _refuse_out_of_range(
     table: SmallTable, values: Floats, rule: _ColumnRule, keys: Sequence[str]
 ) -> None:
+    """Refuse a column with a value outside its rule's range. `keys` names all the columns."""
+    in_range = (values >= rule.low) & (values <= rule.high)
     table.refuse(
-        ~((values >= rule.low) & (values <= rule.high)),
+        ~in_range,
         lambda row: f"{values[row]:g} is not {rule.meaning}; the columns are {', '.join(keys)}",
     )
 

@@ -1,8 +1,11 @@
 """Add the saved digests of a catalogue's parts, once they are known to make one whole.
 
-The parts are either the shares K of N that `digest --part K/N` made, or whole digests of separate
-plain files. `SavedDigest.part` is (K − 1, N). `SavedDigest.about` holds the `settings`, `units`
-and `facts` that made a digest, and as its `source` a hash of the catalogue that was read.
+A *digest* is what `mrpfit digest` saves of a catalogue. Its *tally* holds the sums over the haloes,
+and tallies add. The parts are either the shares K of N that `digest --part K/N` made, or whole
+digests of separate *plain* files, which are tables in no halo finder's own format.
+
+`SavedDigest.part` is (K − 1, N). `SavedDigest.about` holds the `settings` and `units` that made a
+digest, the `facts` that the catalogue's files state, and as its `source` a hash of the catalogue.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +31,10 @@ class MergedDigests(NamedTuple):
 
 
 def merge_digests(name: str, catalog: Catalog) -> MergedDigests:
-    """Return the sum of a catalogue's digests. Refuse a foreign, repeated or missing part."""
+    """Return the sum of a catalogue's digests. Refuse a foreign, repeated or missing part.
+
+    The catalogue's files are the digests, and `name` is what messages call it.
+    """
     files = [table.path for table in catalog.tables]
     parts = [read_digest(file) for file in files]
     first = parts[0]
@@ -66,12 +72,13 @@ def _are_of_one_catalogue(first: SavedDigest, other: SavedDigest, *, one_per_fil
     """Return whether two digests were made alike, and unless `one_per_file`, from one source."""
     compared = ["settings", "units"] if one_per_file else ["settings", "units", "source"]
     made_alike = all(other.about[key] == first.about[key] for key in compared)
-    shared_alike = other.part[1] == first.part[1]
-    return made_alike and shared_alike and _have_same_geometry(first, other)
+    same_n_shares = other.part[1] == first.part[1]
+    return made_alike and same_n_shares and _have_same_geometry(first, other)
 
 
 def _have_same_geometry(first: SavedDigest, other: SavedDigest) -> bool:
     """Return whether two digests of a cone have the same distances and shells. Boxes always do."""
+    # Only a cone has a `joint` digest, of mass and distance.
     if not (first.tally.joint and other.tally.joint):
         return True
     same_distances = digested_omega_m(first.about) == digested_omega_m(other.about)
