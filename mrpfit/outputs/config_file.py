@@ -1,8 +1,9 @@
 """`config.yaml`: the resolved config that repeats a run, and that names the run's inputs.
 
 *Resolved* means completed from the defaults and the input files. The file starts with a comment
-that names its command. In a default folder, a second comment names the user's own config file, its
-*origin*. Paths are stored relative to the results folder, so that it can be moved with its inputs.
+that names its command. If the user named no results folder, a second comment names the user's own
+config file, its *origin*. Paths are stored relative to the results folder, so that it can be moved
+with its inputs.
 """
 
 import json

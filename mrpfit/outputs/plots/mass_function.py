@@ -37,11 +37,20 @@ _BAND_STYLE: dict[str, Any] = {"color": "0.5", "alpha": 0.3, "lw": 0}
 _LEAST_DENSITY = 1e-200  # stands for a model's zero, in a ratio or on a logarithmic axis
 
 _DECADES_WITHOUT_DATA = 8  # of density that are shown, below the peak of a model with no data
+_ROOM_ABOVE = 3  # the axis of density reaches this factor above the highest that is shown
+_ROOM_BELOW = 10  # and this factor below the lowest point
 _MOST_ABOVE_DATA = 1e3  # the model is shown up to this factor above the highest point
 # The panel of ratios spans 1 ± a half range, which is kept between these.
 _LEAST_HALF_RANGE = 0.005
 _GREATEST_HALF_RANGE = 1.1
 _GREATEST_BAND_RATIO = 10  # the top of the band is capped here, far above that panel
+_OFF_SCALE_MARK = 0.93  # a ratio beyond that panel is marked at this share of the half range
+
+_FIGURE_INCHES = 5.4  # the width, and the height without any legend below the panels
+_N_MODEL_ENTRIES = 3  # in the legend: the model, its band, and the model as observed
+# In characters: the room for the symbol of a legend's entry, and the width of a row of entries.
+_SYMBOL_WIDTH = 8
+_LEGEND_ROW_WIDTH = 95
 
 
 def plot_mass_function(stem: str, picture: Picture) -> dict[str, bytes]:
@@ -49,10 +58,13 @@ def plot_mass_function(stem: str, picture: Picture) -> dict[str, bytes]:
     labels = [picture.bands[0].label, *(literal(series.label) for series in picture.series)]
     longest_label = max(len(label) for label in labels)
     legend = LegendLayout.of(
-        len(picture.series), n_other_entries=3, entry_width=longest_label + 8, row_width=95
+        len(picture.series),
+        n_other_entries=_N_MODEL_ENTRIES,
+        entry_width=longest_label + _SYMBOL_WIDTH,
+        row_width=_LEGEND_ROW_WIDTH,
     )
     draw = partial(_draw_figure, picture=picture, legend=legend)
-    return render(stem, (5.4, 5.4 + legend.extra_height), draw)
+    return render(stem, (_FIGURE_INCHES, _FIGURE_INCHES + legend.extra_height), draw)
 
 
 def draw_on_axes(axes: "Axes", picture: Picture, color: Any) -> None:
@@ -141,14 +153,14 @@ def _density_range(picture: Picture) -> tuple[float, float]:
     """Return the densities that show all the data, and the model where it is near them."""
     model_peak = max(np.nanmax(band.density, initial=0) for band in picture.bands)
     if not picture.series:
-        return model_peak / 10**_DECADES_WITHOUT_DATA, model_peak * 3
+        return model_peak / 10**_DECADES_WITHOUT_DATA, model_peak * _ROOM_ABOVE
     observed = np.concatenate([series.density[series.density > 0] for series in picture.series])
     highest = max(observed.max(), min(model_peak, _MOST_ABOVE_DATA * observed.max()))
-    return observed.min() / 10, highest * 3
+    return observed.min() / _ROOM_BELOW, highest * _ROOM_ABOVE
 
 
 def _draw_densities(axes: "Axes", picture: Picture, color: Any) -> None:
-    """Draw the model and the data, and any status that is not ok."""
+    """Draw the model and the data, and write the fit's status if that is not "ok"."""
     for band in picture.bands:
         _draw_band(axes, band, color, in_legend=band is picture.bands[0])
     for index, series in enumerate(picture.series):
@@ -170,7 +182,7 @@ def _draw_densities(axes: "Axes", picture: Picture, color: Any) -> None:
 
 
 def _draw_band(axes: "Axes", band: Band, color: Any, *, in_legend: bool) -> None:
-    """Draw the model at one redshift: as bins if it is stepwise, or as a line in its range."""
+    """Draw the model at one redshift and its 68% `limits`: as bins if stepwise, or as a line."""
     line_color = "black" if color is None else color
     if band.edges is not None and band.limits:
         _draw_steps(axes, band, line_color)
@@ -268,7 +280,7 @@ def _draw_series(axes: "Axes", series: Points, symbol: str, color: Any) -> None:
 
 
 def _draw_residuals(axes: "Axes", all_series: Sequence[Points], band: Band | None) -> None:
-    """Draw each point over the model, and the range of any `band` over its best value."""
+    """Draw the ratio of each point to the model, and of any `band`'s range to its best value."""
     axes.axhline(1, color="black", lw=0.8)
     if band and band.limits and band.edges is None:
         lower, upper = np.array(band.limits) / np.maximum(band.density, _LEAST_DENSITY)
@@ -284,7 +296,7 @@ def _draw_residuals(axes: "Axes", all_series: Sequence[Points], band: Band | Non
 
 
 def _draw_ratios(axes: "Axes", series: Points, index: int) -> None:
-    """Draw one data set over the model, without its upper limits. `index` sets its style."""
+    """Draw one data set's ratios to the model, without upper limits. `index` sets its style."""
     shown = ~_is_upper_limit(series)
     ratios = series.density / _expected(series)
     error_bars = _error_bars(series) / _expected(series)
@@ -316,11 +328,11 @@ def _half_range(all_series: Sequence[Points]) -> float:
 
 
 def _mark_off_scale(axes: "Axes", series: Points, half_range: float, color: str) -> None:
-    """Put an open triangle at the panel's edge for each ratio beyond it, but for upper limits."""
+    """Put an open triangle at the panel's edge for each ratio beyond it, except upper limits."""
     excess = series.density / _expected(series) - 1
     lower, _ = series.density_range
     has_ratio = (lower > 0) | (series.density == 0)
     for sign, triangle in ((1, "^"), (-1, "v")):
         log_mass = series.log_mass[(sign * excess > half_range) & has_ratio]
-        height = np.full(len(log_mass), 1 + sign * 0.93 * half_range)
+        height = np.full(len(log_mass), 1 + sign * _OFF_SCALE_MARK * half_range)
         axes.plot(log_mass, height, triangle, ms=4, mfc="white", color=color)
