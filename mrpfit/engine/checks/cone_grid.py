@@ -16,7 +16,11 @@ sums are coarser than the likelihood's, since they must be repeated for every fr
 | C    | The table's *columns*. Each is one cell, or all the cells that round to one log mass |
 | P    | The directions in which the fit could move by 1σ                                     |
 
-Masses, distances and volumes are in the working units.
+The nodes lie in *shells*, which are slices of the cone in ln r. A *Jacobian* holds the change in ln
+of a count or a density along each of the P directions. An object's *error proxy* is the observable
+that sets the size of its error.
+
+Masses, distances and volumes are in the working units: Msun/h and Mpc/h, or Msun and Mpc.
 """
 
 import math
@@ -120,8 +124,8 @@ class ConeGrid:
     fitted : FittedModel
         The best fit.
     distance_step : float
-        If it is not zero, each row is of the objects whose distance or redshift would be rounded,
-        on this step, to that of its node.
+        The step to which the catalogue's distances or redshifts were rounded, or zero. With a step,
+        each row is of the objects that would be listed at its node.
     """
 
     shells: Shells
@@ -171,7 +175,8 @@ class ConeGrid:
     def as_observed(self, patterns: Floats) -> Floats:
         """Return the (D or 1, C, Q) changes in ln counts that Q small changes in ln φ would make.
 
-        The (C, Q) `patterns` are the changes in ln φ, at true masses equal to `column_masses`.
+        Each of the Q columns of the (C, Q) `patterns` is one such change, at true log masses equal
+        to `column_masses`.
         """
         if self.observation.scatter is None:
             return patterns[None]
@@ -216,7 +221,7 @@ class ConeGrid:
         )
 
     def _weighted_density_at(self, masses: Floats, weights: Floats) -> Prediction:
-        """Return `weights` times ñ, at (D, n) observed log masses.
+        """Return `weights` times ñ at (D, n) observed log masses, with its (D, n, P) Jacobian.
 
         ln ñ is linear between the cells' centres. The Jacobian is that of the nearest cell.
         """
@@ -239,7 +244,7 @@ class ConeGrid:
         Each object is shared among its shell's nodes by polynomial interpolation, so a count may be
         negative. It is shared linearly between the two columns around it.
         """
-        log_masses, ln_distances, _ = objects.points
+        log_masses, ln_distances, _error_proxies = objects.points
         rows, row_shares = self.shells.panels.basis(self.shells.moved_into_shells(ln_distances))
 
         n_columns = len(self.column_masses)
@@ -348,12 +353,13 @@ class ConeGrid:
 
     @cached_property
     def _class_shares_before_cuts(self) -> Floats:
-        """The share of each class of error among all objects, seen or not."""
+        """The (n_classes,) share of each class of error among all objects, seen or not."""
         shares = self._error_classes.shares
         if len(shares) > 1:
             # Objects with large errors pass the limits more often, so are rarer than they seem.
             true_density = self._selected_true_density(self.fitted.best)
             accepted_volumes = self._accepted_in_cells() * self.shells.node_volumes[:, None]
-            yields = [(blur(true_density) * accepted_volumes).sum() for blur in self._blurs]
-            shares = shares / yields
+            # Each is in proportion to the number seen if every object had that class's error.
+            numbers_seen = [(blur(true_density) * accepted_volumes).sum() for blur in self._blurs]
+            shares = shares / numbers_seen
         return shares / shares.sum()

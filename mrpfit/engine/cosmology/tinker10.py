@@ -40,7 +40,7 @@ _LN_HIGHEST_PEAK = 4.0
 def bias(nu: Floats, overdensity: float) -> Floats:
     """Return the bias b = 1 − A ν^a/(ν^a + δ_c^a) + 0.183 ν^1.5 + C ν^2.4, in the shape of `nu`.
 
-    A, a and C depend on y = log10 Δ.
+    A, a and C depend on y = log10 Δ. All the numbers are the coefficients of their fit.
     """
     y = math.log10(overdensity)
     damping = math.exp(-((4 / y) ** 4))
@@ -67,15 +67,16 @@ class Multiplicity:
     def at(cls, z: float, overdensity: float) -> "Multiplicity":
         """Return the function at a redshift, with the α that keeps matter unbiased.
 
-        That is their eq. 7, which holds ∫ b f d ln ν at its value for z = 0. hmf 3.5 holds
+        Their eq. 7 asks that ∫ b f d ln ν = 1. The tabulated α is taken to meet that at z = 0, and
+        is rescaled so that the integral is the same at z. Version 3.5 of the package hmf holds
         ∫ f d ln ν fixed instead.
         """
         table = make_interp_spline(np.log(_COEFFICIENTS[:, 0]), _COEFFICIENTS[:, 1:], k=1)
         alpha, *shape_today = table(math.log(overdensity))
         shape_at_z = np.array(shape_today) * (1 + min(z, _LAST_REDSHIFT)) ** _EVOLUTION
-        bias_today = cls(alpha, *shape_today)._total_bias(overdensity)
-        bias_at_z = cls(alpha, *shape_at_z)._total_bias(overdensity)
-        return cls(alpha * bias_today / bias_at_z, *shape_at_z)
+        integral_today = cls(alpha, *shape_today)._bias_integral(overdensity)
+        integral_at_z = cls(alpha, *shape_at_z)._bias_integral(overdensity)
+        return cls(alpha * integral_today / integral_at_z, *shape_at_z)
 
     def __call__(self, ln_nu: Floats) -> Floats:
         """Return f. It takes ln ν because f still matters where ν itself underflows."""
@@ -83,7 +84,7 @@ class Multiplicity:
         exponent = (2 * self.eta + 1) * ln_nu - self.gamma * nu**2 / 2
         return self.alpha * (1 + (self.beta * nu) ** (-2 * self.phi)) * np.exp(exponent)
 
-    def _total_bias(self, overdensity: float) -> float:
+    def _bias_integral(self, overdensity: float) -> float:
         """Return ∫ b f d ln ν over all haloes."""
 
         def integrand(ln_nu: Floats) -> Floats:

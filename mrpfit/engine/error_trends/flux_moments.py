@@ -1,11 +1,13 @@
 """The moments of a light cone's errors, as it lists them and as a trend with true flux predicts.
 
-An object of true log10 mass m at comoving distance r has the *height* h = m − baseline(r), which is
-log10 of its flux over the limit. Its error, in dex, is
+An object of true log10 mass m at comoving distance r has the *height* h = m − baseline(r). The
+*baseline* is usually the least log mass that passes the flux limit at r, and h is then log10 of the
+flux over that limit. The object's error σ, in dex, follows the *trend*
 
     ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)],
 
-where A and B are broken lines (see `listed_errors`), ε is a unit normal, and γ skews it.
+where A and B are straight between their *knots* (see `listed_errors`). ε is a unit normal, s is the
+spread of ln σ about A + B, and γ skews it. The *listed* errors are those in the catalogue's column.
 
 Three moments are compared, in bins of observed height and distance: ⟨σ²⟩, which is what blurs the
 counts, and the mean and the variance of ln σ. All are plain sums over objects, so a bin needs no
@@ -15,7 +17,7 @@ of observed log mass m′ may have come. An origin has the chance
     P ∝ φ(m, z) f(m, r) P(ε) p(m′ | m, σ),
 
 where φ = dn/dlog10 M, and f is any selection on true mass. Arrays over the origins have the shape
-(n_bins, n_nodes of ε, n_true masses).
+(n_bins, n_nodes of ε, n_true masses). n_knots counts the knots of A and of B together.
 """
 
 import math
@@ -38,11 +40,12 @@ from mrpfit.engine.observation.origins import (
 from mrpfit.engine.observation.residuals import Residuals
 
 # The Gauss–Hermite nodes of ε, and their chances.
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_N_NODES = 5
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(_N_NODES)
 NODE_SHARES = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-# The bins are this many dex high, and one shell deep.
+# The bins are this many dex high, and as deep as one of the cone's steps in ln r.
 _BIN_WIDTH = 0.06
-# No broken line is exact, so each object's ln σ is given at least this much noise.
+# No trend is exact, so a normal noise of this rms is added to each object's ln σ.
 _LEAST_NOISE = 0.06
 # The two moments of ln σ repeat much of what ⟨σ²⟩ says, so their noise is multiplied by this.
 _NOISE_OF_LOGS = 2.0
@@ -70,7 +73,7 @@ class TrendParameters(NamedTuple):
 
     @classmethod
     def of(cls, vector: Floats) -> "TrendParameters":
-        """Return the parts of a (P,) vector, where P = n_knots + 2."""
+        """Return the parts of an (n_knots + 2,) vector."""
         return cls(vector[:-2], vector[-2], vector[-1])
 
     @property
@@ -103,7 +106,8 @@ class ListedMoments:
         """Return the moments of the objects to which the listed errors were fitted."""
         sample = listed.sample
         bins = sample.bins(_BIN_WIDTH)
-        # Only the scatter at one place counts, and not the change across a bin.
+        # A misfit is ln σ less a smooth fit to it. So its variance leaves out the smooth change of
+        # ln σ across the bin, which the prediction at the bin's mean height and distance lacks too.
         about_mean = listed.misfits - sample.means(bins, listed.misfits)[bins]
         return cls(
             counts=sums_by(bins, sample.weights),
@@ -135,7 +139,9 @@ class Origins:
 
 @dataclass(frozen=True)
 class _Prediction:
-    """A trend's moments. Those of a bin are (n_bins, 1, 1), to broadcast against its origins.
+    """The errors that a trend gives to the origins, and their moments in each bin.
+
+    The moments are (n_bins, 1, 1) arrays, so that they broadcast against the origins.
 
     Attributes
     ----------
@@ -181,6 +187,7 @@ class _Prediction:
 
     def variances_for_one_object(self) -> Floats:
         """Return the (3 n_bins,) variance of one object's σ²/⟨σ²⟩, ln σ and (ln σ − ⟨ln σ⟩)²."""
+        # A normal noise δ in ln σ adds (2δ)², δ² and about 2δ⁴ to the three variances.
         of_square = self.average((self._relative_squares - 1) ** 2) + (2 * _LEAST_NOISE) ** 2
         of_ln = self.ln_variance + _LEAST_NOISE**2
         squared_deviations = self._deviations**2
@@ -239,14 +246,15 @@ class MomentComparison:
         largest_sigmas = np.exp(at_every_knot.max(axis=0))
 
         distances = np.exp(listed.ln_distances)[:, None]
-        observed = listed.heights[:, None] + self.sample.baseline_at(listed.ln_distances)[:, None]
+        baselines = self.sample.baseline_at(listed.ln_distances)
+        observed_masses = listed.heights[:, None] + baselines[:, None]
         offsets, widths = offset_rule(
             np.outer(typical_sigmas, scales),
             np.outer(largest_sigmas, scales),
-            greatest_offsets(cone, observed, distances),
+            greatest_offsets(cone, observed_masses, distances),
         )
-        true = observed[..., None] - offsets
-        ln_densities = ln_selected_density(model, cone, true, distances[..., None])
+        true_masses = observed_masses[..., None] - offsets
+        ln_densities = ln_selected_density(model, cone, true_masses, distances[..., None])
         ln_counts = np.maximum(ln_densities, LEAST_LN) + np.log(NODE_SHARES[:, None] * widths)
         return Origins(listed.heights[:, None, None] - offsets, offsets, ln_counts)
 
@@ -260,7 +268,7 @@ class MomentComparison:
         misfits : (3 n_bins,) array
             Data less model, over the noise: first ⟨σ²⟩ as a fraction of the model's in every bin,
             then ⟨ln σ⟩, and then the variance of ln σ.
-        jacobian : (3 n_bins, P) array
+        jacobian : (3 n_bins, n_knots + 2) array
             The model's derivatives in the parameters, over the same noise.
         """
         listed = self.listed
@@ -302,7 +310,7 @@ class MomentComparison:
     def _chain_rule(
         self, by_ln_sigma: Floats, origins: Origins, parameters: TrendParameters
     ) -> Floats:
-        """Return a moment's (n_bins, P) derivatives, from those in the ln σ of each origin."""
+        """Return a moment's (n_bins, n_knots + 2) derivatives, from those in each origin's ln σ."""
         by_height = _summed_at_knots(by_ln_sigma, origins.heights, self.knots.heights)
         by_node = by_ln_sigma.sum(axis=2)
         distance_design = self._design[:, len(self.knots.heights) :]
@@ -318,14 +326,14 @@ def _summed_at_knots(values: Floats, heights: Floats, knots: Floats) -> Floats:
     Each value is shared between the two knots around its height, as linear interpolation does.
     """
     n_bins = len(values)
-    n_knots = len(knots)
-    positions = np.interp(heights, knots, np.arange(n_knots))
-    knot_below = np.minimum(positions.astype(int), n_knots - 2)
+    n_columns = len(knots)
+    positions = np.interp(heights, knots, np.arange(n_columns))
+    knot_below = np.minimum(positions.astype(int), n_columns - 2)
     upper_parts = (values * (positions - knot_below)).ravel()
     lower_parts = values.ravel() - upper_parts
 
     # The bins are laid end to end, so that one sum serves them all.
-    indices = (knot_below + n_knots * np.arange(n_bins)[:, None, None]).ravel()
-    sums = np.bincount(indices, lower_parts, n_bins * n_knots).astype(float)
-    sums += np.bincount(indices + 1, upper_parts, n_bins * n_knots)
+    indices = (knot_below + n_columns * np.arange(n_bins)[:, None, None]).ravel()
+    sums = np.bincount(indices, lower_parts, n_bins * n_columns).astype(float)
+    sums += np.bincount(indices + 1, upper_parts, n_bins * n_columns)
     return sums.reshape(n_bins, -1)

@@ -9,7 +9,8 @@ Given K log10 masses mₖ with weights wₖ that sum to one, and xₖ = ln 10 ·
     level = Σ wₖ ℓ(mₖ),     slope = Σ wₖ xₖ ℓ(mₖ) / Σ wₖ xₖ².
 
 These are the height and the slope of the weighted straight line through ℓ against ln M. Masses and
-densities are in the working units. `thetas` is a batch of B vectors of P parameters.
+densities are in the working units: Msun/h and Mpc/h, or Msun and Mpc. `thetas` is a batch of B
+vectors of P parameters.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ from mrpfit.engine.models.model import LnDensity, Model, Redshifts
 from mrpfit.engine.models.parameters import ParameterSpace
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
-_USUAL_SLOPE = -0.85 * LN10  # roughly dℓ/dlog10 M, for any mass function
+_USUAL_SLOPE = -0.85 * LN10  # dℓ/dlog10 M for α = −1.85, which is typical of haloes
 _USUAL_LOG_MASS = 12  # the usual power law has ℓ = 0 here
 _LOG_MASS_OFFSET = 100  # added to a log mass, so that its logarithm can be taken
 _CUT_OFF_SLOPE = 15  # −dℓ/dlog10 M, where a rough curve is extended above its data
@@ -50,6 +51,7 @@ def usual_counts(count: Callable[[LnDensity], Floats]) -> tuple[Floats, Floats]:
     """
 
     def mass_weighted(log_mass: Floats) -> Floats:
+        """Return the ℓ whose counts are the sums of (log mass + offset) over each bin's objects."""
         return usual_ln_density(log_mass) + np.log(log_mass + _LOG_MASS_OFFSET)
 
     counts = count(usual_ln_density)
@@ -132,13 +134,16 @@ class RoughCurve:
         target : (2,) or (B, 2) ndarray
             The mean level and the mean slope.
         movable : (P,) boolean ndarray
-            The slopes are changed only if all of them are movable, and so are the amplitudes.
+            The model's slope parameters are changed only if all of them are movable. The same
+            holds for its amplitudes.
 
         Returns
         -------
         (B, P) ndarray
         """
         thetas = thetas.copy()
+        # The slopes come first, and then the amplitudes. A group's `quantity` is the column of the
+        # target that it sets, which changes by `per_unit` when all its parameters rise by one.
         for group in model.parameter_groups:
             if movable[group.positions].all():
                 present = self.level_and_slope(model, thetas)[:, group.quantity]

@@ -24,7 +24,7 @@ _LEAST_SPAN = 0.01
 _ON_THE_LIMIT = 1e-9
 # A cell shows that masses come in steps if it holds this many haloes, all of one mass.
 _FEWEST_TIED = 10
-# Wider steps than this, in dex, are fitted as bins.
+# In dex. Masses in wider steps than this count as rounded, which `observation.rounding` covers.
 _WIDEST_STEP = 0.009
 
 
@@ -37,16 +37,17 @@ class Histogram:
 
     @classmethod
     def of(cls, digest: MassDigest, observation: Observation) -> "Histogram":
-        """Return nearly even bins from the lower limit to just past the heaviest halo."""
+        """Return nearly even bins that span the haloes, within the mass limits."""
         low = _lowest_edge(digest, observation)
         span = max(digest.heaviest - low, _LEAST_SPAN)
         n_bins = int(np.clip(round(span / _USUAL_WIDTH), _FEWEST_BINS, _MOST_BINS))
         # The heaviest halo is in the middle of the last of these bins.
         wanted: Floats = low + span / (n_bins - 0.5) * np.arange(1, n_bins + 1, dtype=np.float64)
-        inner = _usable_edges(digest, observation, wanted, low)
+        upper = _usable_edges(digest, observation, wanted, low)
 
-        edges = np.concatenate([[low], inner.log_masses])
-        bin_of_cell = np.searchsorted(inner.first_cells, digest.cells, side="right")
+        edges = np.concatenate([[low], upper.log_masses])
+        bin_of_cell = np.searchsorted(upper.first_cells, digest.cells, side="right")
+        # There is one count more than there are bins: the last is of the haloes above every edge.
         counts = sums_by(bin_of_cell, digest.counts, len(edges))
         if counts[-1] == 0:
             return cls(edges, counts[:-1])
@@ -80,8 +81,8 @@ def _usable_edges(
 ) -> _Edges:
     """Return distinct edges near the `wanted` ones, above `low` and below the upper limit.
 
-    Each parts the haloes as an edge of a cell does. Where masses are rounded, or are whole numbers
-    of particles, it lies midway between two of their values.
+    No edge has haloes of one cell on both sides. Where masses are rounded, or are whole numbers of
+    particles, `observation.bin_edges` moves it to midway between two of their possible values.
     """
     cells = digest.scale.cell_of_log_mass(wanted)
     edges = observation.bin_edges(digest.scale.edge(cells))

@@ -2,9 +2,10 @@
 
     θ(z) = θ₀ + θ₁ ln(1+z) + θ₂ ln²(1+z) + …
 
-The P *coefficients* θₖ are the parameters of the evolving model. They stand in order of their
-power, so they begin with the form's own `n_form` parameters, as those are at z = 0. θ₀ keeps the
-name of its parameter, such as `alpha`, and the others are `alpha_z1`, `alpha_z2` and so on.
+A *form* is a family of mass functions, such as the MRP. The P *coefficients* θₖ are the parameters
+of the evolving model. They stand in order of their power, so they begin with the form's own
+`n_form` parameters, as those are at z = 0. θ₀ keeps the name of its parameter, such as `alpha`, and
+the others are `alpha_z1`, `alpha_z2` and so on.
 
 ℓ is ln dn/dlog10 M, K counts the masses at which it is needed, and B the vectors in a batch.
 """
@@ -29,7 +30,7 @@ _COEFFICIENT_RANGES = 5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolvingModel(Model):
-    """A form whose parameters follow a `law` of redshift."""
+    """A form whose parameters change with redshift. Its `law` gives their values at any z."""
 
     law: Evolution
 
@@ -91,7 +92,10 @@ class _Polynomials:
         return gradient, hessian
 
     def starts(self, lightest: float, heaviest: float) -> Floats:
-        """Return the form's own trial shapes for a search, with no evolution."""
+        """Return the form's own starts for a search, as (n_searches, n_trials, P) coefficients.
+
+        The data lie between the two log masses. Every coefficient but the θ₀ is zero.
+        """
         n_added = len(self.powers) - len(self.form.parameters)
         return np.pad(self.form.hints.starts(lightest, heaviest), [(0, 0), (0, 0), (0, n_added)])
 
@@ -129,7 +133,7 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
     parameters = []
     for index, power in zip(polynomials.form_indices, polynomials.powers.tolist(), strict=True):
         parameter = form.parameters[index]
-        evolves = all_orders[parameter.name]
+        evolves = all_orders[parameter.name] > 0
         parameters.append(_coefficient(parameter, power) if evolves else parameter)
 
     return EvolvingModel(
@@ -148,7 +152,8 @@ def _search_hints(polynomials: _Polynomials) -> SearchHints:
     """Return the hints of the evolving model.
 
     They name no slopes. Where the cut-off moves with redshift, no one parameter sets the mean
-    slope.
+    slope. Their `ridge` lists the groups of coefficients that the search may adjust instead, to
+    keep the function passing through the data.
     """
     form = polynomials.form
     log_masses = [parameter.name for parameter in form.parameters if parameter.is_log_mass]
@@ -169,8 +174,9 @@ def _at_redshift_zero(derived: Derived, form: Model) -> Derived:
 def _coefficient(parameter: Parameter, power: int) -> Parameter:
     """Return the coefficient of ln(1+z)^power in a parameter that evolves.
 
-    Its bounds are wide, since z = 0 may be far from the data. The form's own bounds, and its limit
-    on the error, apply at the data's redshifts instead.
+    Its bounds are wide, since z = 0 may be far from the data. The form's own bounds apply at the
+    data's redshifts instead, and so does `loose`, the error above which a parameter counts as
+    unconstrained. The Bayesian evidence still takes the prior's width from the form.
     """
     low = parameter.prior.low
     high = parameter.prior.high

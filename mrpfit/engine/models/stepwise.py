@@ -45,10 +45,14 @@ class StepwiseModel(Model):
 
     @property
     def breaks(self) -> tuple[float, ...]:
+        """The log masses at which ℓ is not smooth."""
         return self.edges
 
     def moved(self, mass_dex: float, density_dex: float) -> MovedModel:
-        """Return a model with its edges moved in mass, and the change of θ for the density."""
+        """Return the model with its edges raised by `mass_dex`, and the change to add to θ.
+
+        That change raises the density of every bin by `density_dex`.
+        """
         model = stepwise(np.array(self.edges) + mass_dex, np.array(self.slopes))
         return MovedModel(model, super().moved(mass_dex, density_dex).change)
 
@@ -87,6 +91,7 @@ def stepwise(edges: Floats, slopes: Floats, levels: Floats | None = None) -> Ste
         return LN10 * thetas[:, bins] + within_bin + beyond_edges
 
     def derivatives(theta: Floats, log_mass: Floats, z: Redshifts) -> tuple[Floats, Floats]:
+        """Return the (K, n_bins) gradient of ℓ in θ, and its Hessian, which is zero."""
         gradient = LN10 * np.eye(n_bins)[bin_indices(edges, log_mass)]
         hessian = np.broadcast_to(0.0, (len(log_mass), n_bins, n_bins))
         return gradient, hessian

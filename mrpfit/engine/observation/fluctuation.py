@@ -1,8 +1,8 @@
 """A correlated log-normal factor on the expected counts (Murray et al. 2018, App. C).
 
-It describes cosmic variance, and also how far a true mass function may depart from a form. The
-factor has a mean of one. Its logarithm has the spread s(m) at log10 mass m, and between two masses
-the correlation
+It describes cosmic variance, and also how far a true mass function may depart from the *form* that
+is fitted, such as the MRP. The factor has a mean of one. Its natural logarithm has the standard
+deviation, or *spread*, s(m) at log10 mass m, and between two masses the correlation
 
     C(m₁, m₂) = exp(−(m₁ − m₂)² / 2L²).
 
@@ -10,9 +10,9 @@ With λⱼ and vⱼ the eigenvalues and eigenvectors of C between the centres c�
 
     ln factor(m) = Σⱼ Bⱼ(m) uⱼ − Σⱼ Bⱼ(m)²/2,   Bⱼ(m) = s(m) Σᵢ C(m, cᵢ) vᵢⱼ / √λⱼ.
 
-The *modes* uⱼ are independent unit normals, and B is their *basis*. From one bin's centre to the
-next the factor follows its conditional mean, so the likelihood stays smooth, and does not change
-when the bins are made finer.
+The *modes* uⱼ are independent unit normals, and B is their *basis*. Between the bins' centres,
+Σⱼ Bⱼ uⱼ is the mean of the normal field given its values at the centres. So the likelihood stays
+smooth, and hardly changes when bins that are already narrower than L are made finer.
 """
 
 from collections.abc import Callable, Sequence
