@@ -51,9 +51,10 @@ class Problem:
     config : FitConfig
         It is resolved: it holds all that was taken from files or defaults.
     datasets : tuple of Dataset
-        The catalogues and then the curves, with what any first fits showed of their errors.
+        The catalogues and then the curves, which are published tables. They hold what any first
+        fits showed of their errors.
     tolerance : float
-        The fraction to which the form is trusted; 0 if it is taken as exact.
+        The rms fraction by which the truth may depart from the form; 0 if the form is exact.
     halved_bins : bool
         Whether the bins of any cosmic variance are halved, as a check on their width.
     start : (P,) array or None
@@ -194,6 +195,7 @@ class Problem:
                 "check those values and the units"
             )
         if self.posterior.model.evolution:
+            # The two parts of a double Schechter function can swap, so the steeper is put second.
             return with_parts_in_order(self.posterior, peak, self.redshifts)
         return peak
 
@@ -222,7 +224,10 @@ class Problem:
     # A stored chain can go on only under the likelihood with which it was begun.
 
     def with_normal_prior(self) -> "Problem | None":
-        """Return the problem as release 0.3.0 posed it, or None if that is the same."""
+        """Return the problem as release 0.3.0 posed it, or None if it cannot differ.
+
+        There, `prior_from` is a normal in the parameters. That needs a file with a covariance.
+        """
         if self.earlier is None:
             return None
         earlier = self.earlier.as_plain_normal(self.posterior.model)
@@ -231,7 +236,10 @@ class Problem:
         return self._posed_again(self.unrefined_datasets, earlier)
 
     def ignoring_flux_and_distance(self) -> "Problem | None":
-        """Return the problem as release 0.2.0 posed it, or None if that is the same."""
+        """Return the problem as release 0.2.0 posed it, or None if that is the same.
+
+        There, the size of a mass error may depend on mass, but not on flux or distance.
+        """
         unrefined = self.unrefined_datasets
         datasets = tuple(dataset.ignoring_flux_and_distance() for dataset in unrefined)
         if datasets == unrefined:
@@ -239,7 +247,10 @@ class Problem:
         return self._posed_again(datasets, self.earlier)
 
     def as_in_first_release(self) -> "Problem | None":
-        """Return the problem as release 0.1.0 posed it, or None if that is the same."""
+        """Return the problem as release 0.1.0 posed it, or None if that is the same.
+
+        There, errors have no trend, masses are not rounded, and cosmic variance is a sphere's.
+        """
         datasets = tuple(dataset.as_in_first_release() for dataset in self.datasets)
         if datasets == self.datasets:
             return None
@@ -277,8 +288,8 @@ def _resolved_config(config: FitConfig, datasets: Sequence[Dataset]) -> FitConfi
 def _h_in_use(config: FitConfig, datasets: Sequence[Dataset]) -> float | None:
     """Return the h to record: the one with which the data were converted.
 
-    A file's own h overrides the config's. If the files have several, and none is the config's, that
-    is kept only for `model.mean_density`.
+    A file's own h overrides the config's. If the files have several, and none is the config's, the
+    result is None, unless `model.mean_density` needs the config's h.
     """
     used = {dataset.h for dataset in datasets} - {None}
     if not used or config.h in used:
@@ -303,7 +314,8 @@ def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit |
 def _datasets_by_redshift(datasets: Sequence[Dataset]) -> dict[float, list[int]]:
     """Return the positions of the data sets at each distinct redshift.
 
-    One that states no redshift joins the first that has a single one, or is put at z = 0.
+    A light cone counts at its mean redshift, and a table at each that it lists. A data set that
+    states none takes that of the first data set with just one redshift, or else z = 0.
     """
     means = [dataset.redshifts.mean for dataset in datasets]
     default_z = next((z for z in means if z is not None), 0.0)

@@ -1,8 +1,9 @@
-"""The config's `model` section as a form with its priors, and back again for the summary.
+"""The config's `model` section as a form with its priors, and back again for `summary.json`.
 
 A *form* is a family of mass functions, such as the MRP. Each of its parameters has a default prior,
 which is uniform over a wide range. `model.fixed` and `model.priors` replace those. A *joint prior*
 is one on a function of the parameters: a derived quantity such as `log_ht`, or an earlier fit.
+The *evidence* is the integral of the likelihood times the prior, so it needs normalised priors.
 """
 
 import math
@@ -32,7 +33,7 @@ from mrpfit.units import Units
 _MOST_CHARACTERS_QUOTED = 40  # of an unknown form's name
 # The range over which a prior on a derived quantity is normalised, if it has no bounds.
 _DERIVED_RANGE = (-1e3, 1e3)
-# A prior is refused if it starts more than this many default ranges above the default one,
+# A prior is refused if its lower bound is above the default range by this many times its width,
 _MOST_RANGES_ABOVE = 5
 # or if its normal is centred more than this many σ outside the default bounds.
 _MOST_SIGMAS_OUTSIDE = 2
@@ -99,7 +100,7 @@ def _mrp_of_mean_density(settings: ModelSettings, units: Units) -> Model:
     assert constraint
     if settings.fixed.get("ln_a") is not None or settings.priors.get("ln_a"):
         raise InputError("model.mean_density sets ln_a, which therefore takes no prior or value")
-    # A mass over a volume holds h twice.
+    # ρ_crit is in (Msun/h)/(Mpc/h)³. Mass and length convert by one factor f, so it takes f/f³.
     to_working_units = units.factor_from(per_h=True, what="the critical density") ** -2
     mean_density = constraint.omega_m * CRITICAL_DENSITY * to_working_units
     model = _with_priors(normalised_model(mean_density), settings)
@@ -184,10 +185,11 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     In the evidence, it replaces the default prior of the parameter that the quantity stands for.
     """
     quantity = model.derived[name]
-    restated = model.to_reported
+    # Under `mean_density`, the fitted Δ must first be turned into the ln A that is reported.
+    to_reported = model.to_reported
 
     def values(thetas: Floats) -> Floats:
-        reported = restated(thetas) if restated else thetas
+        reported = to_reported(thetas) if to_reported else thetas
         return quantity.function(reported)[:, None]
 
     mean, sigma = given.normal or (0.0, math.inf)
@@ -195,7 +197,7 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     replaces = _with_default_priors(model, [quantity.stands_for])
     ln_norm = Prior(low, high, mean, sigma).ln_normalisation
     if replaces:
-        # The integral is over that parameter, and not over the quantity.
+        # The integral is over that parameter, which changes by `per_unit` per unit of the quantity.
         ln_norm += math.log(quantity.per_unit)
     precision = np.array([[sigma**-2]])
     return JointPrior(values, np.array([mean]), precision, given.uniform, replaces, ln_norm)
@@ -226,8 +228,9 @@ def describe_model(
 ) -> dict[str, Any]:
     """Return the summary's `model`, without its `prior_from`.
 
-    `tolerance` is the fraction to which the form was trusted, with `auto` worked out. Stepwise
-    `slopes` are given as d log10 φ / d log10 M.
+    `tolerance` is the rms fraction by which the true mass function was allowed to depart from the
+    form, with `auto` worked out. Stepwise `slopes` are given as d log10 φ / d log10 M, where φ is
+    dn/dlog10 M.
     """
     model = posterior.model
     return {
