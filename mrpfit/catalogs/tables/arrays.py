@@ -24,18 +24,20 @@ from mrpfit.errors import InputError
 
 @dataclass(frozen=True)
 class ArrayTable:
-    """A `Table` of arrays. It is all one piece, of rows.
+    """A `Table` of arrays.
+
+    A *piece* is a range of rows that one process reads. Here a single piece holds them all.
 
     Attributes
     ----------
     arrays
         The columns by name. Only those of one dimension are listed.
     path
-        The file that they came from, or for a Python caller's columns the key `data`.
+        What messages call the table: its file, or `data`, the config's key for columns in memory.
     units
         The unit that is stated for each column, if one is.
     positions
-        The columns that the names "1", "2" and so on stand for. They need not be among `arrays`.
+        The arrays that the names "1", "2" and so on stand for. They need not be among `arrays`.
     """
 
     arrays: Mapping[str, np.ndarray]
@@ -44,13 +46,15 @@ class ArrayTable:
     positions: Sequence[np.ndarray] = ()
 
     def names(self) -> list[str]:
+        """Return the names of the columns of numbers."""
         return self._names_of(NUMBER_KINDS)
 
     def text_names(self) -> list[str]:
+        """Return the names of the columns of text."""
         return self._names_of(TEXT_KINDS)
 
     def resolve(self, name: str) -> str:
-        """Return the numeric column of this name or position.
+        """Return the full name of the numeric column that has this name or position.
 
         A name may leave out the unit that follows it in brackets, and its underscores.
         """
@@ -82,7 +86,7 @@ class ArrayTable:
             yield Block(values, row_namer(self.path, start))
 
     def _names_of(self, kinds: str) -> list[str]:
-        """Return the one-dimensional columns whose `dtype.kind` is among `kinds`."""
+        """Return the names of the one-dimensional columns whose `dtype.kind` is among `kinds`."""
         return [
             name
             for name, values in self.arrays.items()

@@ -32,10 +32,10 @@ _ZERO = ord("0")
 # A double holds every whole number of 15 digits, and the powers of ten up to 1e22.
 _DOUBLE_DIGITS = 15
 _DOUBLE_POWERS = np.array([float(10**power) for power in range(23)])
-# A long double of 64 bits or more holds every one of 19 digits, and the powers up to 1e27.
+# With 64 significant bits or more, a long double holds those of 19 digits, and powers up to 1e27.
 _LONG_DIGITS = 19
 _LONG_POWERS = np.cumprod(np.array([1] + [10] * 27, np.longdouble))
-# Those are x86's extended type and IEEE's quadruple one. Elsewhere it may be just a double.
+# x86's extended type and IEEE's quadruple one have that many. Elsewhere it may be just a double.
 _HAS_LONG_DOUBLE = np.finfo(np.longdouble).nmant in (63, 112)
 # A long mantissa is summed in two parts, each of which a double holds. The lower has these digits.
 _LOW_DIGITS = 10
@@ -78,7 +78,7 @@ def parse_floats(cells: np.ndarray) -> np.ndarray:
 
 
 def _digits_and_patterns(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells taken apart into their digits and their patterns.
+    """Return cells of `size` bytes each, taken apart into their digits and their patterns.
 
     Returns
     -------
@@ -106,7 +106,7 @@ def _parts_of_number(pattern: bytes) -> re.Match[bytes] | None:
 def _read_pattern(digits: np.ndarray, parts: re.Match[bytes]) -> np.ndarray:
     """Return the numbers that cells of one pattern spell, with NaN where the rounding is in doubt.
 
-    `digits` has the shape (n_rows, size), and `parts` is from `_parts_of_number`.
+    `digits` is (n_rows, bytes in a cell), and `parts` is from `_parts_of_number`.
     """
     mantissa_places = _digit_places(parts, "mantissa")
     exponent_places = _digit_places(parts, "exponent")
@@ -182,8 +182,9 @@ def _to_double(long_values: np.ndarray) -> np.ndarray:
     Only there can rounding twice, to a long double and then to a double, differ from rounding once.
     """
     values = long_values.astype(np.float64)
-    step = 2 * (long_values - values).astype(np.float64)
+    twice_remainder = 2 * (long_values - values).astype(np.float64)
     # From halfway, twice the remainder leads exactly to the neighbouring double.
-    is_halfway = (step != 0) & ((values + step) - values == step)
+    reaches_a_double = (values + twice_remainder) - values == twice_remainder
+    is_halfway = (twice_remainder != 0) & reaches_a_double
     values[is_halfway] = np.nan
     return values
