@@ -28,12 +28,15 @@ def forecast(
 ) -> Result:
     """Forecast the errors of a mass function's parameters from a box or a galaxy survey.
 
-    The covariance is the inverse of the Fisher matrix, ∫ n ∂ln n ∂ln n over the observables.
+    The covariance is the inverse of the Fisher matrix, ∫ n (∂ln n/∂θᵢ) (∂ln n/∂θⱼ), with any priors
+    added. θ are the parameters, and n is the expected number of objects for each unit of what is
+    observed, such as log mass, over which the integral runs.
 
     Parameters
     ----------
     config : path or mapping
-        The config of `mock`, in which a list of values makes a grid of designs.
+        The config of `mock`, in which a setting may be a list of values. Each combination of those
+        is a *design*, and has its own forecast.
     output : path, optional
         The folder for the results. Nothing is written unless this or the config names one.
     overrides : mapping, optional
