@@ -32,7 +32,7 @@ _BEYOND_THE_PRIOR = 0.6
 
 
 def keys_of_form(form: Model) -> list[str]:
-    """Return its parameters' names, and then those of their coefficients of ln(1+z)."""
+    """Return the names of a form's parameters, and then of their coefficients of ln(1+z)."""
     powers = range(HIGHEST_POWER + 1)
     return [coefficient_name(name, power) for power in powers for name in form.names]
 
@@ -53,7 +53,7 @@ class FormSettings(Settings):
     # pydantic keeps here the keys that are not declared below.
     __pydantic_extra__: dict[str, Number]
 
-    # The name of a smooth form, such as `mrp` or `schechter`, in any letter case.
+    # The name of a *smooth* form, which is any but `stepwise`. It may be in any letter case.
     form: str | None = None
     # A redshift. Each subclass says what it is for.
     z: Redshift | None = None
@@ -93,7 +93,7 @@ class FormSettings(Settings):
         return self
 
 
-# A halo mass function.
+# A halo mass function. If its parameters evolve, `z` is the redshift at which they are evaluated.
 class HaloFormSettings(FormSettings):
     """`z` takes a function that evolves at one redshift."""
 
@@ -104,7 +104,7 @@ class HaloFormSettings(FormSettings):
         return self
 
 
-# A stellar mass function.
+# A stellar mass function. `z` is the redshift of the galaxies that it describes.
 class StellarFormSettings(FormSettings):
     """With `quoted_h`, the numbers are in Msun and Mpc at that h. `z` is the galaxies'."""
 

@@ -1,7 +1,8 @@
 """Warnings of settings that a user would expect to act, and that cannot in this run.
 
 A value that restates a default or the file is no request, so it gets no warning. That also keeps
-a run from its own resolved config as quiet as the first.
+a run as quiet as the first if it is repeated from the config that it wrote, with all those values
+filled in.
 
 Each `unused_…` function returns a list, which is empty if there is nothing to warn of.
 """
@@ -67,7 +68,10 @@ def is_from_theory(variance: CosmicVarianceSettings | None) -> bool:
 
 
 def may_need_h(settings: Settings) -> bool:
-    """Return whether a data set has variance from theory, or a table that may state its units."""
+    """Return whether a data set may need h, even if its own masses and volume do not.
+
+    Cosmic variance from theory does. So may a table of variance or selection that states its units.
+    """
     variance = getattr(settings, "cosmic_variance", None)
     selection = getattr(settings, "selection", None)
     has_table = any(section and section.path for section in (variance, selection))
@@ -84,7 +88,8 @@ def variance_needs_omega_m(variance: CosmicVarianceSettings | None) -> bool:
 def unused_survey_keys(survey: SurveySettings, recorded: SurveySettings | None) -> list[Notice]:
     """Return a warning for each key of the SMHM relation, in a survey that does without one.
 
-    `recorded` is the survey that the catalogue's file describes, if it describes one.
+    That is the relation of stellar mass to halo mass. `recorded` is the survey that the catalogue's
+    file describes, if it describes one.
     """
     if survey.uses_relation:
         return []
@@ -101,7 +106,8 @@ def unused_survey_keys(survey: SurveySettings, recorded: SurveySettings | None) 
 def unused_free_density(settings: ObservedSettings) -> list[Notice]:
     """Return a warning of a free density in a cone that sees the same masses at every distance.
 
-    The caller has found that `radial_density` is set, and is not `uniform`.
+    A *free* density may change with distance. The caller has found that `radial_density` is set,
+    and is not `uniform`.
     """
     selection = settings.selection
     if selection and (selection.needs_distance or selection.function):
