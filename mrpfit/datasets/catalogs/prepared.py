@@ -1,4 +1,8 @@
-"""All that is worked out about a catalogue once, between the pass over it and its likelihood."""
+"""All that is worked out about a catalogue once, between the pass over it and its likelihood.
+
+The *pass* is the one reading of all its rows. It leaves *digests*, which hold the objects' counts
+and moments in fine cells of log mass, and of any other column that the fit needs.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -107,7 +111,9 @@ class PreparedCatalog:
 def prepare_catalog(inputs: CatalogInputs, *, corrected: bool) -> PreparedCatalog:
     """Return a catalogue that has been read, checked and made ready for its likelihood.
 
-    Unless it is `corrected`, it is described as in release 0.1.0.
+    Unless it is `corrected`, it is described as in release 0.1.0, so that a chain from then can go
+    on. That ignores rounded masses and any trend in the errors, and takes the cosmic variance of a
+    sphere.
     """
     check_masses(inputs.plan, inputs.tally)
     completed = complete_plan(inputs.plan, inputs.tally, corrected=corrected)
@@ -120,16 +126,22 @@ def _mean_mass_error(completed: CompletedPlan, digest: MassDigest) -> float | No
     if scatter is None:
         return None
     if scatter.stretch:
-        # A formula or a trend gives the rms error at each mass.
+        # The errors follow a formula or a trend, and the `stretch` gives their rms at each mass.
         return float(np.average(scatter.stretch.rms(digest.means), weights=digest.counts))
     if cloud := completed.cloud:
+        # Each object has its own error. The cloud's weighted points stand for the objects, and
+        # their `covariate` is the listed value that sets σ.
         return np.average(scatter.sigma(cloud.covariate), weights=cloud.weights)
+    # All the objects have one error, so both ends of the range are the same.
     shared_error, _ = scatter.sigma_range
     return shared_error
 
 
 def _redshift_of(plan: ReadingPlan, config: FitConfig) -> float | None:
-    """Return the catalogue's redshift, if it has one. An evolving fit takes a group survey's."""
+    """Return the catalogue's redshift, if it has one.
+
+    For a survey of groups under an evolving model, that is the survey's mean redshift.
+    """
     if config.model.evolves and plan.info.survey:
         return plan.info.survey.z
     return plan.info.redshift

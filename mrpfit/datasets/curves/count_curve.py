@@ -29,9 +29,9 @@ from mrpfit.engine.numerics.counting import pearson, poisson_range
 from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 
-# A smaller share of a row than this comes from the rounding of an edge.
+# If less than this share of a row falls in another bin, its edge was only written with few digits.
 _LEAST_SHARE = 0.01
-# The data bear on true masses from this many mass errors below the first bin ...
+# The data bear on true masses from this many times the largest mass error below the first bin ...
 _ERRORS_BELOW = 2
 # ... to this many dex above the last bin that holds haloes.
 _DEX_ABOVE = 0.3
@@ -58,7 +58,8 @@ class _CountedRows(NamedTuple):
 class CountTable(TableData):
     """A table with a column of counts, or with n(>M) and a volume.
 
-    `edges` are those of any stepwise model.
+    n_data is the number of its rows that are fitted. `edges` are the log masses that bound the bins
+    of a stepwise model, and are empty for any other model.
 
     Attributes
     ----------
@@ -115,15 +116,18 @@ class CountTable(TableData):
         return self.volume
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        """Return the Poisson ln L, with any mass offset and cosmic variance."""
+        """Return the Poisson ln L, with any mass offset and cosmic variance.
+
+        `index` is the data set's position in the fit, which goes into the names of its parameters.
+        `halved_bins` halves the bins of the cosmic variance, as a check on their width.
+        """
         term = count_term(self.sums, self.counts)
         offset = offset_parameter(self.settings.mass_offset, index)
         if not self.variance:
             return Component(term, self.sums.z, offset)
         variance = self.variance.halved() if halved_bins else self.variance
-        return Component(
-            term, self.sums.z, offset, (variance.fluctuation_between(str(index), self.mass_range),)
-        )
+        fluctuation = variance.fluctuation_between(str(index), self.mass_range)
+        return Component(term, self.sums.z, offset, (fluctuation,))
 
     @property
     def mass_range(self) -> tuple[float, float]:
@@ -148,7 +152,7 @@ class CountTable(TableData):
         is_filled = self.counts > 0
         counts = self.counts[is_filled]
         has_upper_edge = np.isfinite(self.bins.upper)
-        log_mass = np.where(has_upper_edge, mean_log_mass, self.bins.centres)[is_filled]
+        log_mass = np.where(has_upper_edge, mean_log_mass, self.bins.lower)[is_filled]
         ln_density = np.log(counts / power_law_counts[is_filled]) + usual_ln_density(log_mass)
         return RoughCurve(log_mass, ln_density, counts, self.bins.z[is_filled])
 
@@ -192,7 +196,7 @@ class CountTable(TableData):
         )
 
     def fingerprint(self) -> dict[str, Any]:
-        """Return a table's usual sums, with the volume, the mass errors and any cosmic variance."""
+        """Return the sums by which the same table is known again, with its volume and errors."""
         return super().fingerprint() | {
             "volume": self.volume,
             "mass_error": None if self.mass_errors is None else self.mass_errors.sum(),
@@ -201,7 +205,10 @@ class CountTable(TableData):
 
 
 def _pearson_by_redshift(bins: Bins, counts: Floats, expected: Floats) -> tuple[float, int]:
-    """Return Pearson's χ² and its number of bins. Thin bins merge only within one redshift."""
+    """Return Pearson's χ² and its number of bins.
+
+    Bins that expect few haloes are merged first, but only with others at the same redshift.
+    """
     order = np.lexsort([bins.lower, bins.z])
     rows_by_redshift = np.split(order, np.flatnonzero(np.diff(bins.z[order])) + 1)
     results = [pearson(counts[rows], expected[rows]) for rows in rows_by_redshift]
@@ -246,7 +253,8 @@ def _differenced(rows: CurveRows, volume: float, edges: Sequence[float]) -> _Cou
     of a stepwise model's `edges`, is left out.
     """
     bins = rows.bins
-    n_above = np.exp(rows.ln_values()) * rows.density_factor * volume
+    density_above = np.exp(rows.ln_values()) * rows.density_factor  # n(>M), in the working units
+    n_above = density_above * volume
     usable = np.flatnonzero(np.isfinite(n_above + bins.lower))
     order = usable[np.lexsort([bins.lower[usable], bins.z[usable]])]
     has_next = np.diff(bins.z[order]) == 0

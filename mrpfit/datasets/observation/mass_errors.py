@@ -1,7 +1,8 @@
 """Turn a catalogue's `mass_error` into the engine's `MassErrors`.
 
 An error σ is the scale, in dex, on which observed log10 mass scatters about the true one. The
-scatter is normal, unless `error_distribution` gives another shape.
+scatter is normal, unless `error_distribution` gives another shape. `name` is what messages call the
+data set.
 """
 
 from mrpfit.config.catalogs import CatalogSettings
@@ -21,6 +22,7 @@ def catalog_errors(settings: CatalogSettings, name: str) -> MassErrors | None:
     if settings.mass_error_trend is True and not settings.errors_differ:
         raise InputError(f"{name}: `mass_error_trend` needs a column of errors in `mass_error`")
     if settings.errors_differ:
+        # The errors are in a column, or are one linear error, which differs in dex between haloes.
         return errors_in_range(settings, _NO_RANGE)
 
     sigma = settings.mass_error if isinstance(settings.mass_error, float) else 0.0

@@ -32,12 +32,15 @@ def in_one_unit(
 
     A file that states another unit is converted as it is read. The exception is a unit which the
     user asked for and which no file states: that overrides the files' unit, and nothing is
-    converted. But if only some files state a unit, the user's is taken to be that of the others.
+    converted. But if only some files state a unit, those are converted as usual, and the user's
+    unit is taken to be that of the files which state none.
 
     Parameters
     ----------
     columns : mapping
         The first file's column for each role, such as "mass" and "mass_error".
+    units : Units
+        The working units, whose h serves for any conversion between Msun and Msun/h.
     warnings : list of Notice
         The list to which any warnings are appended.
     asked : bool
@@ -57,11 +60,11 @@ def in_one_unit(
         warnings += _override_warnings(name, catalog, distinct_units)
         return catalog
 
-    in_mass_unit = [columns["mass"]]
+    columns_to_convert = [columns["mass"]]
     if settings.mass_error_kind == "linear":
-        in_mass_unit += error_columns(columns)
+        columns_to_convert += error_columns(columns)
     tables = [
-        _converted(name, table, in_mass_unit, file_unit or unit, unit, units)
+        _converted(name, table, columns_to_convert, file_unit or unit, unit, units)
         for table, file_unit in files
     ]
     if only_some_state_units and not asked:

@@ -1,6 +1,8 @@
 """What a mock's file records of how it was observed, so that `fit` needs nothing but the file.
 
-See docs/formats.md, "mrpfit's own catalogue". All values are in the working units.
+The *universe* is the true mass function and cosmology, and a *view* is one box, light cone or
+survey of groups in it. All values are in the working units. See docs/formats.md, "mrpfit's own
+catalogue".
 """
 
 from dataclasses import dataclass
@@ -32,7 +34,8 @@ class MockRecord:
     attributes : dict
         The file's attributes for its volume, limits, redshift and Ωm. None means no value.
     observing : dict
-        The keys that a catalogue's config would need for its errors, selection and so on.
+        The keys that a catalogue's config would need for its errors, selection and so on. A key
+        such as `redshift` has the name of one of the file's columns as its value.
     datasets : dict
         The tables to which those keys refer, by their names in the file.
     """
@@ -46,12 +49,14 @@ def record_of(universe: MockUniverse, view: MockView) -> MockRecord:
     """Return the record of the mock that is drawn from this view of the universe."""
     variance = recorded_variance(view.variance)
     attributes = view.settings.model_dump(include=_ATTRIBUTE_KEYS)
+    # A box's own `z` overrides the redshift at which the config takes the mass function.
     attributes["redshift"] = universe.z if stated_redshift(view.settings) is None else view.z
 
     if view.survey:
         attributes |= {"omega_m": universe.omega_m, "redshift": view.survey.info.z}
-        is_deep = bool(view.groups and not view.groups.thin)
-        observing = variance.keys | _survey_keys(view.survey, is_deep=is_deep)
+        # In a thin slice, all the groups are taken to lie at one redshift.
+        has_redshifts = bool(view.groups and not view.groups.thin)
+        observing = variance.keys | _survey_keys(view.survey, has_redshifts=has_redshifts)
         return MockRecord(attributes, observing, variance.datasets)
 
     box = view.settings
@@ -64,18 +69,18 @@ def record_of(universe: MockUniverse, view: MockView) -> MockRecord:
     return MockRecord(attributes, observing, variance.datasets | selection.datasets)
 
 
-def _survey_keys(survey: Survey, *, is_deep: bool) -> dict[str, Any]:
-    """Return the keys of a catalogue of groups. `is_deep` means that they have redshifts."""
+def _survey_keys(survey: Survey, *, has_redshifts: bool) -> dict[str, Any]:
+    """Return the keys of a catalogue of groups, which may each have a redshift of their own."""
     left_out = set(_DRAWN_SURVEY_KEYS)
     if not survey.settings.uses_relation:
         left_out |= set(RELATION_KEYS)
     survey_keys = survey.settings.model_dump(exclude=left_out, exclude_none=True)
     if not survey.settings.uses_relation:
-        # A fit must find the power law of richness for itself.
+        # The mean number of members is a power law of mass, which a fit must find for itself.
         survey_keys["richness"] = "fit"
 
     keys = {"multiplicity": "multiplicity", "survey": survey_keys}
-    if is_deep:
+    if has_redshifts:
         keys["redshift"] = "redshift"
     return keys
 
