@@ -67,8 +67,8 @@ def _extrapolation_warnings(values: Mapping[str, float]) -> tuple[Notice, ...]:
 def table3_masses(theta: Floats) -> tuple[float, float] | None:
     """Return the least and the greatest log10 mass over which Table 3 was fitted.
 
-    They lie at fixed distances from the H_T of `theta`, which is (log_hs, alpha, beta, ln_a). The
-    result is None for α ≤ −2, where there is no H_T.
+    They lie a fixed number of dex from H_T, the mass whose logarithmic bin holds the most matter.
+    `theta` is (log_hs, alpha, beta, ln_a). The result is None for α ≤ −2, where there is no H_T.
     """
     log_ht = MRP(*theta.tolist()).log_ht
     if math.isnan(log_ht):
