@@ -28,7 +28,7 @@ def fit_entries(fit: FitResult, sampling: "SampleResult | None") -> dict[str, An
     problem = fit.problem
     earlier_data = problem.earlier.data if problem.earlier else None
     goodness = asdict(fit.goodness)
-    del goodness["excess"]  # It serves only to judge the fit.
+    del goodness["excess"]  # The rms residual beyond noise serves only to judge the fit.
     dataset_entries = [comparison.entry for comparison in fit.comparisons]
     return {
         "n_halos": sum(dataset.n_halos for dataset in problem.datasets),
@@ -56,7 +56,10 @@ def _parameter_entries(measurements: Measurements) -> dict[str, Any]:
 
 
 def _optional_entries(measurements: Measurements) -> dict[str, Any]:
-    """Return `likelihood_boundary` if the fit is skewed, and `at_redshift` if it evolves."""
+    """Return `likelihood_boundary` if the likelihood is skewed, and `at_redshift` under evolution.
+
+    The boundary is rows of parameters at which ln L has fallen by ½ from its peak.
+    """
     entries: dict[str, Any] = {}
     if measurements.boundary is not None:
         entries["likelihood_boundary"] = measurements.boundary
@@ -78,6 +81,7 @@ def _tolerant_entry(tolerant: TolerantFit) -> dict[str, Any]:
 
 def _chain_entries(sampling: "SampleResult") -> dict[str, Any]:
     """Return the entries that only `sample` has."""
+    # `explored` is the posterior in which the walkers moved.
     return {
         "best_fit": sampling.explored.space.named(sampling.fit.estimate.centre),
         "best_fit_covariance": _best_fit_covariance(sampling),

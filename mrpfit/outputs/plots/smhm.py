@@ -1,8 +1,8 @@
 """The plot of `smhm`: abundance matching, and the closed forms that are fitted to it.
 
-The panels, from the top, show n(>M) of haloes and of galaxies; log10 M★/M_h, the ratio of the
-stellar and the halo mass that are equally abundant; and each form's residuals from that ratio
-(Murray et al. 2018, §6).
+The panels, from the top, show n(>M) of haloes and of galaxies; log10 M★/M_h, the median stellar
+mass over the halo mass; and each form's residuals from that ratio (Murray et al. 2018, §6). If the
+relation has no scatter, M★ and M_h are the masses that are equally abundant.
 """
 
 from functools import partial
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FIGURE_SIZE = (5.6, 8)  # width and height, in inches
 _FIRST_FORM_COLOUR = 2  # the haloes and the galaxies have the colours before it
 
 
@@ -29,8 +30,11 @@ class _FittedLine(NamedTuple):
 
 
 def plot_smhm(curves: SmhmCurves, *, per_h: bool) -> dict[str, bytes]:
-    """Return the files of the plot."""
-    return render("smhm", (5.6, 8), partial(_draw_figure, curves=curves, per_h=per_h))
+    """Return the content of each file of the plot, by name.
+
+    The axes are labelled in Msun/h and Mpc/h if `per_h`, and otherwise in Msun and Mpc.
+    """
+    return render("smhm", _FIGURE_SIZE, partial(_draw_figure, curves=curves, per_h=per_h))
 
 
 def _draw_figure(figure: "Figure", curves: SmhmCurves, per_h: bool) -> None:
@@ -48,7 +52,8 @@ def _draw_figure(figure: "Figure", curves: SmhmCurves, per_h: bool) -> None:
 def _fitted_lines(curves: SmhmCurves) -> list[_FittedLine]:
     """Return a line for each fit, with one colour for each form.
 
-    A form that is tied to the low-mass limit has a suffix after its name and `_`, and is dashed.
+    A fit with a name like `M10_tied` was made to follow the power law that abundance matching gives
+    at low mass, and is dashed. Each label gives the rms of the fit's residuals.
     """
     forms = list(dict.fromkeys(name.partition("_")[0] for name in curves.fits))
     lines = []
