@@ -46,7 +46,8 @@ def to_json(summary: Mapping[str, Any]) -> str:
 def to_csv(columns: Mapping[str, Any]) -> bytes:
     """Return a CSV file of columns of one length, given by name.
 
-    NaN, infinity and None become empty cells. No text can pass for a spreadsheet's formula.
+    NaN, infinity and None become empty cells. No value can pass for a spreadsheet's formula, but
+    the names are written as they are.
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
