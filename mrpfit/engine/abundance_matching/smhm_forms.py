@@ -2,8 +2,8 @@
 
 They are those of Murray et al. 2018, §6: M13 (Mutch et al. 2013), M10 (Moster et al. 2010), B10
 (Behroozi et al. 2010), and the paper's own triple power law, TPL. Each takes its parameters by the
-names that the summary gives them, with (K,) log10 halo masses, and returns log10 M★/M. Masses are
-in the working units.
+names that they have in `summary.json`, with an array of log10 halo masses, and returns log10 M★/M.
+Both masses are in Msun/h, or in Msun under `units: physical`.
 
 Abundance matching gives the limit M★/M → K M^p at low mass. A fit is *tied* if two of its
 parameters are set by that limit.
@@ -53,8 +53,9 @@ class Relation:
     log_ratio : callable
         It takes the parameters and log halo masses to log10 M★/M.
     starts : callable
-        It takes the log halo mass at which M★/M peaks, and log10 M★/M there, to the parameters from
-        which searches start. Their order is that of the summary.
+        It takes the log halo mass at which M★/M peaks, and log10 M★/M there, to the sets of
+        parameters from which searches start. Their slopes and widths are only rough guesses. Each
+        set lists the parameters in the order in which they are reported.
     tie : callable or None
         It takes the other parameters and the low-mass limit to the two that the limit fixes.
     """
@@ -112,7 +113,7 @@ def _tpl(parameters: Parameters, log_mass: Floats) -> Floats:
     return log_numerator - log_denominator
 
 
-def _b10_halo_mass(parameters: Parameters, log_y: Floats) -> Floats:
+def _b10_log_halo_mass(parameters: Parameters, log_y: Floats) -> Floats:
     """Return log M = log M₀ + β log y + y^δ / (1 + y^−γ) − ½, where y = M★/M₁."""
     y_to_delta = 10 ** np.minimum(parameters["delta"] * log_y, _GREATEST_EXPONENT)
     y_to_minus_gamma = 10 ** np.minimum(-parameters["gamma"] * log_y, _GREATEST_EXPONENT)
@@ -121,20 +122,21 @@ def _b10_halo_mass(parameters: Parameters, log_y: Floats) -> Floats:
 
 
 def _b10(parameters: Parameters, log_mass: Floats) -> Floats:
-    """Return log10 M★/M, by solving `_b10_halo_mass` for log y."""
-    # Its upturn is positive, and at most 1 where y < 1. That brackets the root.
+    """Return log10 M★/M, by solving `_b10_log_halo_mass` for log y."""
+    # The upturn y^δ / (1 + y^−γ) is positive, and at most 1 where y < 1. So log y lies between
+    # `low` and `high`.
     high = (log_mass - parameters["log_m0"] + 0.5) / parameters["beta"]
     low = np.minimum(high - 1 / parameters["beta"], 0)
     for _ in range(_N_BISECTIONS):
         middle = (low + high) / 2
-        is_too_heavy = _b10_halo_mass(parameters, middle) > log_mass
+        is_too_heavy = _b10_log_halo_mass(parameters, middle) > log_mass
         low = np.where(is_too_heavy, low, middle)
         high = np.where(is_too_heavy, middle, high)
 
     # A straight line across the last bracket finishes it.
-    mass_at_low = _b10_halo_mass(parameters, low)
-    mass_at_high = _b10_halo_mass(parameters, high)
-    past_low = (high - low) * (log_mass - mass_at_low) / (mass_at_high - mass_at_low)
+    log_m_low = _b10_log_halo_mass(parameters, low)
+    log_m_high = _b10_log_halo_mass(parameters, high)
+    past_low = (high - low) * (log_mass - log_m_low) / (log_m_high - log_m_low)
     log_stellar_mass = parameters["log_m1"] + low + past_low
     return log_stellar_mass - log_mass
 
@@ -152,21 +154,21 @@ def _tie_b10(parameters: Parameters, limit: LowMassLimit) -> Parameters:
     return {"beta": beta, "log_m0": 0.5 + beta * (parameters["log_m1"] - log_k)}
 
 
-def _m13_starts(peak_mass: float, peak_ratio: float) -> list[Parameters]:
-    return [{"log_epsilon": peak_ratio, "log_m_peak": peak_mass, "sigma": 1.5}]
+def _m13_starts(log_peak_mass: float, log_peak_ratio: float) -> list[Parameters]:
+    return [{"log_epsilon": log_peak_ratio, "log_m_peak": log_peak_mass, "sigma": 1.5}]
 
 
-def _m10_starts(peak_mass: float, peak_ratio: float) -> list[Parameters]:
-    return [{"log_m1": peak_mass, "log_f0": peak_ratio, "beta": 1, "gamma": 0.6}]
+def _m10_starts(log_peak_mass: float, log_peak_ratio: float) -> list[Parameters]:
+    return [{"log_m1": log_peak_mass, "log_f0": log_peak_ratio, "beta": 1, "gamma": 0.6}]
 
 
-def _b10_starts(peak_mass: float, peak_ratio: float) -> list[Parameters]:
+def _b10_starts(log_peak_mass: float, log_peak_ratio: float) -> list[Parameters]:
     """Return starts with M₀ and M₁ a little above the peak's halo and stellar masses."""
     dex_above_peak = 0.3
     return [
         {
-            "log_m0": peak_mass + dex_above_peak,
-            "log_m1": peak_mass + peak_ratio + dex_above_peak,
+            "log_m0": log_peak_mass + dex_above_peak,
+            "log_m1": log_peak_mass + log_peak_ratio + dex_above_peak,
             "beta": 0.5,
             "delta": 0.6,
             "gamma": gamma,
@@ -175,12 +177,12 @@ def _b10_starts(peak_mass: float, peak_ratio: float) -> list[Parameters]:
     ]
 
 
-def _tpl_starts(peak_mass: float, peak_ratio: float) -> list[Parameters]:
+def _tpl_starts(log_peak_mass: float, log_peak_ratio: float) -> list[Parameters]:
     """Return starts with M₁ at the peak or below it, and with one slope δ − γ at high mass."""
     return [
         {
-            "log_m1": peak_mass - dex_below_peak,
-            "log_f0": peak_ratio - dex_below_peak,
+            "log_m1": log_peak_mass - dex_below_peak,
+            "log_f0": log_peak_ratio - dex_below_peak,
             "beta": 0.9,
             "gamma": delta + 0.7,
             "log_w": -2 * dex_below_peak,
@@ -207,7 +209,7 @@ def fit_relation(
     Parameters
     ----------
     relation : Relation
-    log_mass, log_ratio : (K,) ndarray
+    log_mass, log_ratio : (n_masses,) ndarray
         The log halo masses, and log10 M★/M at each.
     limit : LowMassLimit, optional
         p and log10 K. If they are given, and the relation can be tied, it is tied to them.

@@ -6,7 +6,7 @@ m′. A halo has the error, in dex,
     ln σ = ln σ₀ + a + b u + c u² + s s₀ ε,   with the chance of ε ∝ w(ε) exp((λ + μ u) ε).
 
 σ₀ and s₀ come from a straight line through the catalogue's ln σ against m′: they are its σ at the
-pivot, and the rms scatter about it. ε and w are the nodes and weights of a quadrature of that
+pivot, and the rms scatter about it. ε and w are the Q nodes and weights of a quadrature of that
 scatter, in units of s₀, so no shape is assumed. b and c scale all errors with mass, and μ shifts
 haloes between small and large errors.
 
@@ -14,8 +14,9 @@ The six numbers are fitted to the first three moments of σ² in bins of m′. T
 blurs a mass function, and they vary smoothly whatever the errors' shape. A mass function
 φ = dn/dlog10 M, with any selection f on true mass, predicts them as
 
-    ⟨σ²ⁿ⟩ ∝ Σ_ε ∫ f(m) φ(m) P(ε | m) p(m′ | m, σ) σ²ⁿ dm.
+    ⟨σ²ⁿ⟩ ∝ Σ_ε ∫ f(m) φ(m) P(ε | m) p(m′ | m, σ) σ²ⁿ dm,
 
+where p is the density of the observed mass, which is normal unless the user gives another shape.
 See "Errors that depend on mass" in docs/methods.md.
 """
 
@@ -116,7 +117,7 @@ class ErrorTrend:
     significant : bool
         Whether the data show a trend that scatter alone would not give.
     slope_error : float
-        The error of the change in mean ln σ for each dex, from the straight line.
+        The standard error of d ln σ / dm′, per dex, in the straight line through the listed errors.
     """
 
     parameters: Floats
@@ -219,7 +220,8 @@ class _TrendModel:
     def central_sigma(self, parameters: _Parameters, log_mass: Floats) -> Floats:
         """Return σ at ε = 0 in dex, in the shape of the true log masses."""
         u = self._from_pivot(log_mass)
-        # Below the data the curvature is not known, so u² goes on along its tangent.
+        # Below the lightest halo, at u₀, the curvature is not known. So u² goes on there along its
+        # tangent, u₀ (2u − u₀). With u in place of u₀, the same expression is u² itself.
         u_in_data = np.maximum(u, self.lightest - self.pivot)
         change = parameters.slope * u + parameters.curvature * u_in_data * (2 * u - u_in_data)
         most = math.log(_MOST_CHANGE)
@@ -253,7 +255,8 @@ class TrendFitter:
     Parameters
     ----------
     cloud : Cloud
-        The haloes' observed log masses, with their error proxies as the covariate.
+        Weighted points that stand for the haloes. Each has an observed log mass, and a `covariate`
+        from which `observation.scatter` gives its error in dex.
     observation : Observation
         It has the errors as the catalogue lists them.
     """
@@ -335,11 +338,11 @@ class TrendFitter:
         observed = self._moments.centres[:, None]
         scales = model.scales(parameters)[:, None, None]
         typical_sigmas = scales * model.central_sigma(parameters, observed)
-        # Residuals with longer tails than the normal's are followed further in proportion.
+        # reach / REACH is how much further the tails of (m′ − m)/σ go than a normal's do.
         true = observed - typical_sigmas * _NORMAL_RESIDUALS * self._residuals.reach / REACH
 
         sigmas = scales * model.central_sigma(parameters, true)
-        # Only each node's chance at its own true masses is needed.
+        # Of the (Q, Q, n_bins, n_true) chances, the diagonal has each node at its own true masses.
         chances = np.einsum("qq...->q...", model.chances(parameters, true))
         ln_terms = ln_selected_density(true) + self._residuals.ln_pdf((observed - true) / sigmas)
         terms = np.exp(ln_terms - ln_terms.max(axis=(0, 2), keepdims=True))

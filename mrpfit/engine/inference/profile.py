@@ -8,11 +8,12 @@ reaches at each value of q. A model's distance from the peak, "in σ", is
 and an interval ends where the profile's s reaches a *level*: 1 for 68%, and 1.96 for 95%.
 
 A profile is followed from point to point. Each next point is guessed along a straight line in the
-sampler's coordinates (see `coordinates`), in which the likelihood's ridge is nearly straight. It is
-then maximised with the quantity held.
+sampler's coordinates (see `coordinates`), and then maximised with the quantity held. In those
+coordinates the *ridge*, along which the parameters trade off at high ln P, is almost a line.
 
 `theta` is a vector of all P parameters, and `thetas` a batch of B of them. A *position* is the same
-model in the sampler's coordinates, of which there is one for each of the F free parameters.
+model in the sampler's coordinates, of which there is one for each of the F free parameters. Each
+parameter has a `step`, which is a large but reasonable change in it.
 """
 
 import math
@@ -49,7 +50,7 @@ _STEP_SHARES = np.array([1, 0.65, 0.4, 0.2, 0.08, 0.02, 0.003])[:, None]
 _MOST_OVERSHOOT = 2  # σ; a guess this far past the level is not used
 _LEAST_GUESS_PROGRESS = 1e-3  # of a guess, as a share of the quantity's change so far
 _LEAST_PROGRESS = 0.02  # of a new point, as a share of the change that was asked for
-_LEAST_SIGMAS_LEFT = 0.1  # floor on the way still to go, where it sets the size of 1σ
+_LEAST_SIGMAS_LEFT = 0.1  # floor on the Δs to the level, in the estimate dq/ds ≈ Δq/Δs
 
 # The sizes of finite differences.
 _GRADIENT_STEP = 1e-6  # in units of each parameter's `step`
@@ -73,7 +74,7 @@ class Point:
     ----------
     theta : (P,) ndarray
     position : (F,) ndarray
-        The same model in the sampler's coordinates, before they are whitened.
+        The same model in the sampler's coordinates, before they are scaled to unit covariance.
     value : float
         The value of the quantity.
     sigmas : float
@@ -159,7 +160,7 @@ class Profiler:
         """Return the (B, P) parameters at (B, F) positions, brought within their bounds.
 
         If any must be clipped, the slopes and amplitudes make up for it as far as they can, so that
-        each mass function keeps its mean level and slope over the data.
+        each mass function keeps the mean, and the mean slope, of its ln dn/dlog10 M over the data.
         """
         model = self.posterior.model
         space = self.posterior.space
@@ -221,7 +222,8 @@ class Profiler:
         """Return |dq/ds|, the quantity's change for each σ, at a point of its profile.
 
         On a profile the gradients of ln P and of q are parallel, and d ln P = −s ds. So for any
-        weights w, |dq/ds| = s (w·∇q) / |w·∇ln P|. Parameters on a bound are left out.
+        weights w, |dq/ds| = s (w·∇q) / |w·∇ln P|. Here wᵢ = (∂q/∂θᵢ) / |∂²ln P/∂θᵢ²|, and
+        parameters on a bound are left out.
         """
         space = self.posterior.space
         moving = (point.theta > space.low) & (point.theta < space.high)

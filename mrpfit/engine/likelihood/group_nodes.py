@@ -11,7 +11,9 @@ survey's richness law gives from its Q parameters ψ. Each node sums over at mos
 it takes from the grid `GROUP_MASSES` in steps of Δmⱼ. V is the whole volume of the survey. It
 stands in for dV/dz, since no parameter changes their ratio.
 
-The *inputs* of these sums are ℓ at the K masses of the grid, and then ψ.
+The *inputs* of these sums are ℓ at the K masses of the grid, and then ψ. They depend on the P
+parameters θ of the fit. A *thin* survey, or slice, has all its groups at its mean redshift. Masses
+and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 """
 
 import math
@@ -34,9 +36,10 @@ from mrpfit.engine.observation.richness import (
 )
 
 _N_MASSES = len(GROUP_MASSES)
-# The tiles in which groups are condensed, along observed log mass, ln distance and ln N.
+# Groups are condensed in tiles along observed log mass, ln distance and ln N. Along each axis a
+# tile is at most `width` wide, and has `order` nodes.
 _TILES = (Tile(width=0.6, order=6), Tile(width=0.8, order=4), Tile(width=0.7, order=4))
-# A thin slice has no depth to span, so it can afford to agree with the plain fit of the slice.
+# A thin slice has no depth to span, so it can afford as many nodes in ln N as a plain catalogue.
 _THIN_TILES = (Tile(width=0.6, order=6), Tile(width=0.8, order=4), Tile(width=0.7, order=6))
 # A node's true masses reach this many σ on either side of its observed mass.
 _REACH_IN_SIGMAS = 7
@@ -44,7 +47,7 @@ _REACH_IN_SIGMAS = 7
 _DEX_PER_LN_MEMBERS = 0.3
 # The widest step in dex, under a richness law from abundance matching.
 _WIDEST_MATCHED_STEP = 0.03
-# The slope of ℓ against log mass that is assumed in choosing the masses to sum over.
+# The dℓ/dm, per dex, that is assumed in choosing the masses to sum over.
 _TYPICAL_SLOPE = -2.0
 # A term this far below the largest, in ln, adds nothing to the sum.
 _NEGLIGIBLE = 25
@@ -85,7 +88,7 @@ class GroupNodes:
     columns : (J, W) array
         The index of each mⱼᵢ in `GROUP_MASSES`. A node that needs fewer than W repeats its last.
     ln_kernel : (J, W) array
-        ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)], with V in the working units. It is −inf for the repeats.
+        ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)]. It is −inf for the repeats.
     """
 
     survey: GroupSurvey
@@ -97,9 +100,10 @@ class GroupNodes:
 
     @classmethod
     def of(cls, survey: GroupSurvey, cloud: JointCloud) -> "GroupNodes":
-        """Return the nodes for a cloud of groups, whose error proxy is ln N."""
+        """Return the nodes for weighted points in observed log mass, ln distance and ln N."""
         nodes = condense_joint(cloud, _THIN_TILES if survey.thin else _TILES)
         observed = nodes.log_mass[:, None]
+        # What sets a group's error is ln N, so that is its `error_proxy`.
         n_members = np.exp(nodes.error_proxy[:, None])
         if survey.thin:
             z = np.full_like(n_members, survey.z)
@@ -145,11 +149,11 @@ class GroupNodes:
         psi = inputs[_N_MASSES:]
         shares = self._shares(inputs)
         masses = GROUP_MASSES[self.columns]
-        # The law gives no second derivative where it is zero.
+        # These are g and h. A law that is linear in ψ gives None for h.
         law_gradient, law_curvature = law.parameter_derivatives(psi, masses, self.redshifts)
         ln_mean = law.ln_mean_richness(psi, masses, self.redshifts)
         chance_slope, chance_curvature = self.survey.members.scores(self.n_members, ln_mean)
-        # Far from a group's mass these two are huge, and its share is zero.
+        # These are a and b. Far from a group's mass they are huge, and its share is zero.
         chance_slope = np.where(shares == 0, 0.0, chance_slope)
         chance_curvature = np.where(shares == 0, 0.0, chance_curvature)
 
@@ -161,13 +165,14 @@ class GroupNodes:
             law_gradient.reshape(shares.size, -1), (shares * chance_curvature).ravel()
         )
         if law_curvature is not None:
+            # Such a law has only one parameter, so its Hessian is a single number.
             richness_hessian += (shares * chance_slope * law_curvature).sum()
         return NodeDerivatives(
             self._summed_on_grid(shares), richness_gradient, covariance, richness_hessian
         )
 
     def density_rows(self, psi: Floats) -> tuple[Floats, Floats]:
-        """Return (J, K) rows and (J,) ln scales, for which nⱼ = scaleⱼ · rowⱼ · φ at this ψ."""
+        """Return (J, K) rows and (J,) ln scales, for which nⱼ = scaleⱼ Σₖ rowⱼₖ φₖ at this ψ."""
         ln_terms = self._ln_terms(np.concatenate([np.zeros(_N_MASSES), psi]))
         peaks = ln_terms.max(axis=1, keepdims=True)
         rows = np.zeros((len(ln_terms), _N_MASSES))

@@ -5,7 +5,9 @@ the grid expects
 
     φ(m) Δm ΔV P(N ≥ min_members | m, z)
 
-of them. Each is then given a number of members N, and a normal mass error of the size that N sets.
+of them. The number of members N scatters about a mean n̄(m, z), as `richness.Members` describes.
+Each group is then given its N, and a normal mass error of the size that N sets. It is kept if its
+observed mass is within the survey's limits.
 """
 
 from collections.abc import Iterator
@@ -24,19 +26,20 @@ _MASS_STEP = GROUP_STEP / 4
 def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator) -> Iterator[Halos]:
     """Yield one realisation, as independent blocks that are each in random order.
 
-    `model` takes log masses, and returns ln φ. The groups' error proxy is ln N. Those of a thin
-    survey have no distances.
+    `model` takes log masses, and returns ln φ. The groups' `error_proxy` is ln N. A *thin* survey
+    has all its groups at its mean redshift, and they are given no distances. The law of n̄ takes its
+    parameters from `survey.start`.
     """
     cone = survey.cone
     members = survey.members
     masses = np.arange(GROUP_MASSES[0], GROUP_MASSES[-1], _MASS_STEP)
     if survey.thin:
-        z, volumes = survey.depth_rule
+        z, volumes = survey.depth_rule  # One redshift, and the whole volume.
     else:
         z = cone.redshift_at(cone.centres)
         volumes = cone.volumes
 
-    # The grid is (n_cells, n_masses), and a thin survey has one cell.
+    # The grid is (n_cells, n_masses). A cell is a shell of distance, and a thin survey has one.
     ln_richness = survey.law.ln_mean_richness(survey.start, masses, z[:, None])
     expected = exp_or_zero(model(masses)) * _MASS_STEP * volumes[:, None]
     expected *= members.at_least(np.array(members.min_members), ln_richness)

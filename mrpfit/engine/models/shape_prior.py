@@ -25,7 +25,7 @@ from mrpfit.engine.numerics.arrays import Floats
 _POISSON_POWER = 1 / 3  # λ where Poisson noise is the only error
 _LEAST_POWER = 1e-6  # stands in for λ = 0, at which g would be 0/0
 _FAR_ABOVE = 100.0  # cap on ℓ − ℓ̂; a model this far from the earlier one is ruled out either way
-# The most by which χ² of the data alone may fall along one axis, from the fit with its priors.
+# Once a fit's priors are taken out, its χ² may fall by at most this along each principal axis.
 _MOST_GAIN = 9.0
 _LEAST_CURVATURE = 1e-12  # keeps a divisor above zero
 
@@ -84,7 +84,8 @@ class ShapePrior:
         one_sigma_changes = gradient @ axes  # D
         ell_variances = (one_sigma_changes**2).sum(axis=1)
 
-        # Cosmic variance, a tolerance or mass errors leave less weight than the counts would have.
+        # w = min(counts, 1/var ℓ̂), and λ = w / (3 counts). So both fall where the fit had more than
+        # Poisson noise, from cosmic variance, mass errors or a `tolerance` of the form.
         weights = np.minimum(pivots.counts, 1 / ell_variances)
         powers = np.maximum(_POISSON_POWER * weights / pivots.counts, _LEAST_POWER)
 
@@ -120,7 +121,8 @@ def without_priors(slopes: Floats, misses: Floats) -> DataAlone:
     """Return what is left of −|u|²/2 when the earlier fit's normal priors are taken out.
 
     That fit had N normal priors on its parameters, and −|u|²/2 includes each as if its parameter
-    were linear in u. They are not, so they are removed here, to be applied as they were:
+    were linear in u. That holds only near the best fit. So those linear terms are removed here, and
+    the caller applies the priors to the parameters themselves. What is left is
 
         ln L = −|u|²/2 + |misses + slopes @ u|²/2 + constant.
 
@@ -133,7 +135,7 @@ def without_priors(slopes: Floats, misses: Floats) -> DataAlone:
     """
     n_directions = slopes.shape[1]
     curvatures, axes = np.linalg.eigh(np.eye(n_directions) - slopes.T @ slopes)
-    gradient = misses @ slopes @ axes
+    gradient = misses @ slopes @ axes  # of ln L at u = 0, along each principal axis
     # Along an axis that only a prior fixed, the data's curvature is noise, and may be negative.
     curvatures = np.maximum(curvatures, gradient**2 / _MOST_GAIN + _LEAST_CURVATURE)
     return DataAlone(whitening=axes * np.sqrt(curvatures), centre=gradient / np.sqrt(curvatures))

@@ -1,7 +1,8 @@
 """The selections of a light cone: the chance f(m, r) that an object is seen.
 
-Here m is log10 mass and r is comoving distance, both in the working units. A `MassLimit` describes
-a flux limit, and a `FractionGrid` a table of completeness.
+Here m is log10 mass and r is comoving distance, in Msun/h and Mpc/h, or in Msun and Mpc under
+`units: physical`. A `MassLimit` describes a flux limit, and a `FractionGrid` a table of
+completeness.
 """
 
 import math
