@@ -1,6 +1,7 @@
 """The warnings that `model.prior_from` gives before any fit.
 
-In each function, `earlier` is the mass function of the result that `model.prior_from` names.
+In each function, `earlier` is the mass function of the result that `model.prior_from` names. Its
+`origin` is what that result says of the fit and its data.
 """
 
 from collections.abc import Sequence
@@ -35,8 +36,9 @@ def rough_centre_warning(earlier: MassFunction) -> Notice:
 def prior_redshift_warnings(
     earlier: MassFunction, model: Model, redshifts: Sequence[float]
 ) -> list[Notice]:
-    """Return a warning if a redshift must be assumed, or one function is to serve at two.
+    """Return a warning if a redshift must be assumed, or if the two fits' redshifts differ.
 
+    They may differ freely if either fit's model evolves.
     `model` is that of the new fit, and `redshifts` are any that the new data state.
     """
     name = earlier.origin.name
@@ -60,8 +62,9 @@ def _mixed_redshift_warnings(earlier: MassFunction, redshifts: Sequence[float]) 
     if earlier.z is None or not redshifts:
         return []
     origin = earlier.origin
-    # A function that was fitted as evolving has since been taken at one redshift.
+    # `earlier` does not evolve. So if its fit did, it has since been taken at the one redshift `z`.
     earlier_redshifts = [earlier.z] if origin.evolves else origin.redshifts
+    # A light cone has depth, and its mean redshift is only roughly that of its objects.
     margin = SAME_CONE_REDSHIFT if origin.has_depth else SAME_REDSHIFT
     if all(min(redshifts) - margin <= z <= max(redshifts) + margin for z in earlier_redshifts):
         return []
@@ -76,6 +79,7 @@ def _mixed_redshift_warnings(earlier: MassFunction, redshifts: Sequence[float]) 
 def definition_warnings(earlier: MassFunction, definitions: Sequence[str]) -> list[Notice]:
     """Return a warning if any of the new data's mass `definitions` is not the earlier fit's."""
     earlier_definition = earlier.mass_definition
+    # A finder's m200c is compared as 200c.
     others = {as_theory_spells(definition) for definition in definitions} - {earlier_definition}
     if earlier_definition is None or not others:
         return []

@@ -1,4 +1,4 @@
-"""The curves that `evaluate --theory` sets beside its summaries, and what they had to assume.
+"""The curves that `evaluate --theory` sets beside fitted results, and what they had to assume.
 
 A *target* is a mass function that is being evaluated, at one redshift. Its theory is a
 Press–Schechter-type function from hmf, at the target's redshift and h and in its units. Ωm and the
@@ -52,15 +52,17 @@ class _Theory:
     def as_function(self) -> MassFunction:
         """Return it as a function with no parameters, which is NaN beyond the computed masses."""
         curve = self.curve
-        # Masses and lengths are multiplied by this, and so densities are divided by its cube.
+        # This is 1, or 1/h for physical units. It multiplies masses and lengths, and so densities
+        # are divided by its cube.
         factor = self.units.factor_from(per_h=True, what="theory")
 
         def ln_density(log_mass: Floats) -> Floats:
+            """Return ln dn/dlog10 M at these log masses, with both in `units`."""
             in_h_units = log_mass - math.log10(factor)
             is_computed = (in_h_units >= curve.log_mass[0]) & (in_h_units <= curve.log_mass[-1])
             return np.where(is_computed, curve.at(in_h_units) - 3 * math.log(factor), np.nan)
 
-        model = smooth_form("theory", self.label, (), ln_density)
+        model = smooth_form(name="theory", title=self.label, parameters=(), formula=ln_density)
         origin = Origin(self.label, self.units, mass_definitions=(curve.mass_definition,))
         return MassFunction(model, np.zeros(0), self.units, origin)
 
@@ -183,6 +185,7 @@ def _assumption_warnings(target: MassFunction) -> list[Notice]:
             f"{name} states no redshift, so theory is taken at z = 0; fit it again with the "
             "data's `z`"
         )
+        # In a comparison with theory, this code covers the redshift too (docs/warnings.md).
         warnings.append(Notice(Code.ASSUMED_MASS_DEFINITION, message))
     if not target.units.per_h and target.units.h is None:
         message = f"{name} states no h, so theory is put into Msun with h = {PLANCK_H:g}; set `h`"
