@@ -57,19 +57,23 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     host_ids, masses_per_particle = _opening_rows(table)
     box_size = _stated_in_log(log, "simu.boxsize")
     n_ranks = _stated_in_log(log, " *ncpu")
+    has_halos = bool(masses_per_particle)
+    positions = None
+    if box_size:
+        positions = Positions(("Xc", "Yc", "Zc"), box_side=KPC_PER_MPC * box_size)
     return Catalog(
         format="ahf",
-        tables=(table,) if table and masses_per_particle else (),
+        tables=(table,) if table and has_halos else (),
         masses={_mass_definition(log): _MASS},
-        mass_unit=MassUnit(),
+        mass_unit=MassUnit(factor=1.0, per_h=True),
         box_size=box_size,
         omega_m=_stated_in_log(log, "simu.omega0"),
         redshift=run.redshift,
         particle_mass=_common_value(masses_per_particle),
-        whole_particle_columns=(_MASS,),
+        whole_particle_columns=(_MASS,),  # Each mass is a whole number of particles.
         # With serial IDs, 0 is a real halo and hosts have −1; other builds mark hosts with 0.
         hosts=HostMark(_HOST, -1 if -1 in host_ids else 0),
-        positions=Positions(("Xc", "Yc", "Zc"), KPC_PER_MPC * box_size) if box_size else None,
+        positions=positions,
         chunk=_chunk(n_ranks) if run.is_one_rank else None,
         files=run.logs,
     )
@@ -147,4 +151,5 @@ def _common_value(masses_per_particle: list[float]) -> float | None:
 
 
 def _chunk(n_ranks: float | None) -> Chunk:
+    """Return the mark of one file in a set, which has a file for each rank that the log states."""
     return Chunk(n_chunks=round(n_ranks) if n_ranks else None)

@@ -39,8 +39,9 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
     is_comoving = bool(_stated(file, "Comoving_or_Physical"))
     period = _stated(file, "Period")
     scale_factor = _scale_factor(file)
-    mass_unit = unit_ratio(_stated(file, "Mass_unit_to_solarmass"), 1)
-    length_unit = unit_ratio(_stated(file, "Length_unit_to_kpc"), KPC_PER_MPC)
+    # These are the file's units in Msun and comoving Mpc, both over h if `is_comoving`.
+    mass_unit = unit_ratio(_stated(file, "Mass_unit_to_solarmass"), per=1)
+    length_unit = unit_ratio(_stated(file, "Length_unit_to_kpc"), per=KPC_PER_MPC)
     if length_unit and scale_factor and not is_comoving:
         length_unit /= scale_factor
 
@@ -56,12 +57,12 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         masses=masses_present(file, _MASSES),
         mass_unit=MassUnit(mass_unit, per_h=is_comoving) if mass_unit else None,
         per_h=is_comoving,
-        **box_keys(period or None, length_unit),
+        **box_keys(period or None, length_unit),  # This gives `box_size`, if it is known.
         h=_stated(file, "h_val"),
         omega_m=_stated(file, "Omega_m"),
         redshift=redshift_at(scale_factor),
         particle_mass=particle_mass_in(file, "Mass_tot", "npart", mass_unit),
-        whole_particle_columns=("Mass_FOF", "Mass_tot"),
+        whole_particle_columns=("Mass_FOF", "Mass_tot"),  # These are whole numbers of particles.
         hosts=HostMark("hostHaloID", -1),
         positions=Positions(("Xc", "Yc", "Zc"), period) if period and "Xc" in file else None,
         chunk=chunk,
@@ -70,6 +71,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
 
 
 def _stated(file: h5py.File, name: str) -> float | None:
+    """Return the attribute `name` of the first of three HDF5 groups that has it, or None."""
     return stated_number(file, name, "/", "UnitInfo", "SimulationInfo")
 
 

@@ -50,7 +50,14 @@ def _unit_in_name(name: str) -> str | None:
 
 @dataclass(frozen=True)
 class TextTable:
-    """The `Table` of a text. Its pieces are ranges of bytes, and hold the rows that start there."""
+    """The `Table` of a text. Its pieces are ranges of bytes, and hold the rows that start there.
+
+    Attributes
+    ----------
+    layout
+        Its `headers` are all the lines that could name the columns, and its `names` the likeliest
+        of those. Its `data_offset` is the byte at which the rows start, or None if there are none.
+    """
 
     stream: TextStream
     layout: Layout
@@ -115,6 +122,7 @@ class TextTable:
         return names + positions
 
     def resolve(self, name: str) -> str:
+        """Return the header's name for the column that a user means, or else its position."""
         return self._unique_name(self._index(name))
 
     def find(self, *spellings: str) -> str | None:
@@ -146,7 +154,11 @@ class TextTable:
         return [(start, beyond_any_end)]
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        """Yield a block for each chunk of lines. Numbers are float64, and text is bytes."""
+        """Yield a block for each chunk of lines. Numbers are float64, and text is bytes.
+
+        A block's `where` takes a row's index to its file and line, for messages. Its `unread`
+        counts the lines that are no plain rows, such as totals and rows behind a #.
+        """
         indices = [self._index(column) for column in columns]
         as_text = [isinstance(column, TextColumn) for column in columns]
         splitter = RowSplitter(self.stream, self.layout, indices, as_text)
@@ -172,6 +184,7 @@ class TextTable:
                 last_cells = cells.columns[indices.index(last_index)]
                 # A blank after the last value shows that it is whole, as a line end does.
                 if not has_line_end and chunk[-1:].strip():
+                    # A chunk with no line end is a single line, so this is its row 0.
                     warnings = _check_unended(last_cells[-1], earlier_last_cells, where(0))
                 earlier_last_cells = last_cells[-_MOST_COMPARED:]
             yield Block(values, where, warnings, unread)
@@ -190,7 +203,8 @@ class TextTable:
     def _index(self, name: str) -> int:
         """Return the index from 0 of the column with this name or position, or refuse it.
 
-        An exact match of a name comes before a loose one. Digits alone are always a position.
+        An exact match of a name comes before a loose one. A name that matches several columns is
+        refused. Otherwise, digits alone are a position, even if a column has them as its name.
         """
         name = name.strip()
         for find_matches in (self._exact_matches, self._loose_matches):
