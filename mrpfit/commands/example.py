@@ -61,8 +61,11 @@ def schema(command: str) -> str:
     if command not in _COMMANDS_WITH_CONFIGS:
         raise InputError(f"--schema takes one of {listing(_COMMANDS_WITH_CONFIGS)}")
     module = import_module(f"mrpfit.commands.{command.replace('-', '_')}")
+    # Each subcommand's module has a function `check`, whose argument `config` is of that class.
     config_class = get_type_hints(module.check)["config"]
-    return json.dumps(schema_of(config_class, grids=command == "forecast"), indent=2)
+    # A forecast takes a list of values for a key, and makes a grid of designs from them.
+    takes_grids = command == "forecast"
+    return json.dumps(schema_of(config_class, grids=takes_grids), indent=2)
 
 
 def _examples_folder() -> Path:
