@@ -20,14 +20,16 @@ class FitConfig(CommandConfig):
     )
     # The tables of densities or of counts, by mass.
     curves: Annotated[list[CurveSettings], BeforeValidator(as_list)] = Field(default_factory=list)
-    # How the maximum is found: directly, or more slowly by the iteration of the paper's §3.1.
+    # How the maximum is found: directly, or more slowly by iteration (Murray et al. 2018, §3.1).
     method: Literal["likelihood", "fit_and_debias"] = "likelihood"
-    # Whether each halo's de-biased mass is written. It needs mass errors, or a survey.
+    # Whether each halo's de-biased mass is written, which is its mean true log mass under the fit.
+    # It needs mass errors, or a survey.
     debiased_masses: bool = False
     # The number of bootstrap samples, if bootstrap errors are wanted too.
     bootstrap: Whole | None = Field(default=None, ge=10, le=100_000)
     # The density of matter today over the critical density, for the distances of a cone or a
-    # survey, and for cosmic variance from theory. None takes the file's, or else 0.315.
+    # survey, and for cosmic variance from theory. None takes what a catalogue's file states, or
+    # else 0.315.
     omega_m: OmegaM | None = None
     # The form that is fitted, with its priors and fixed values.
     model: ModelSettings = Field(default_factory=ModelSettings)

@@ -44,6 +44,7 @@ class PriorSettings(Settings):
 
 
 def _number_or_keys(value: Any) -> str:
+    """Return the `Tag` of the member of `MassOffset` as which this value is validated."""
     return "<keys>" if isinstance(value, Mapping | Settings) else "<number>"
 
 
@@ -55,7 +56,8 @@ MassOffset = Annotated[
 ]
 
 
-# The cosmology from which `sigma: theory` computes cosmic variance.
+# The cosmology from which `sigma: theory` computes cosmic variance. Below, the file is the data
+# set's own, which may state z and Ωm. The paper's cosmology has Ωm = 0.315 and σ8 = 0.829.
 class VarianceTheorySettings(SpectrumSettings):
     """What is not given comes from the file, or else is the paper's cosmology."""
 
@@ -109,6 +111,7 @@ class CosmicVarianceSettings(Settings):
 
 
 def _as_section(value: Any) -> Any:
+    """Return a section as it is, and any bare value as the section's `sigma`."""
     return value if isinstance(value, Mapping | Settings) else {"sigma": value}
 
 
