@@ -1,14 +1,18 @@
-"""Galaxy groups in a deep survey, of unknown richness, or with a mass offset.
+"""Galaxy groups in a deep survey, with a power law or a scatter in richness, or a mass offset.
 
 The density of groups of observed log mass m′ with N members is (Murray et al. 2018, §7)
 
     n(m′, N) = ∫ dV ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
 
-for true log mass m and φ = dn/dlog10 M, in the working units. The *richness law* gives the mean
-number of members n̄. Its parameters, if it has any, are this data set's nuisance parameters. See
-docs/methods.md, "Galaxy groups".
+for true log mass m and φ = dn/dlog10 M. Masses and lengths are in Msun/h and Mpc/h, or in Msun and
+Mpc under `units: physical`. The *richness law* gives the mean number of members n̄. Its parameters,
+if it has any, are this data set's nuisance parameters. See docs/methods.md, "Galaxy groups".
 
-A thin slice of known richness needs none of this, and is a plain `CatalogData`.
+The rows are summed into *digests*, which are their moments in fine cells, and a `Tally` holds
+those. In them, a group's `error_proxy` is ln N.
+
+A *thin slice* has all its groups at one redshift. If the stellar mass–halo mass relation alone sets
+its n̄, with no scatter and no mass offset, it needs none of this, and is a plain `CatalogData`.
 """
 
 from dataclasses import replace
@@ -75,23 +79,38 @@ class GroupCatalog(CatalogData):
         observation = with_any_rounding(plan.observation, tally) if corrected else plan.observation
         survey = _with_rounding(_with_starting_law(plan.groups, inputs), observation)
         cloud = tally.pairs["error_proxy"].cloud()
-        sigmas = survey.members.sigma(np.exp(cloud.covariate))
+        n_members = np.exp(cloud.covariate)
+        sigmas = survey.members.sigma(n_members)
         mean_error = float(np.average(sigmas, weights=cloud.weights))
         completed = CompletedPlan(replace(plan, observation=observation), cloud)
         return GroupCatalog(PreparedCatalog.of(inputs, completed, mean_error), survey)
 
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
+        """Return ln L of the catalogue's groups, or of a `resampled` tally in their place.
+
+        `volume_share` is not used, so those are taken to come from the whole survey.
+        """
         term = GroupTerm.of(self.survey, _groups_in(resampled or self.tally))
-        return Component(
-            term if self.survey.law.parameters else term.as_matrix_term(), self.model_redshift
-        )
+        if self.survey.law.parameters:
+            return Component(term, self.model_redshift)
+        # With no parameters in the law, each density is a fixed matrix times φ.
+        return Component(term.as_matrix_term(), self.model_redshift)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
+        """Return the likelihood, with the richness law's parameters as its nuisance parameters.
+
+        `index` is the data set's position in the fit, which goes into their names. `halved_bins`
+        halves the mass bins of any cosmic variance.
+        """
         component = super().component(index, halved_bins=halved_bins)
         return replace(component, nuisance=richness_parameters(self.survey, index))
 
     def counter(self, edges: Floats) -> BinCounter:
-        """Return what takes a model to its counts. A bare function gets the starting richness."""
+        """Return what takes a model to its counts between these edges of observed log mass.
+
+        A `SeenModel` brings its own values of the richness law's parameters. Any other function of
+        mass is counted with the values at which the fit starts.
+        """
         count_groups = group_counter(self.survey, edges)
 
         def count(model: LnDensity) -> Floats:
@@ -101,12 +120,18 @@ class GroupCatalog(CatalogData):
         return count
 
     def checker(self, fitted: FittedModel) -> GroupChecker:
+        """Return what checks the groups' masses and members against the best fit."""
         survey = self.survey
-        box = self.mass_checker(fitted)
-        return GroupChecker(fitted, box, survey.members, survey.law.ln_mean_richness, survey.z)
+        mass_checker = self.mass_checker(fitted)
+        return GroupChecker(
+            fitted, mass_checker, survey.members, survey.law.ln_mean_richness, survey.z
+        )
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
-        """Return the summary's `richness`, if the law is a power law."""
+        """Return the summary's `richness`, if the law is a power law.
+
+        The law's parameters stand at these `positions` in the parameter vector of the fit.
+        """
         law = self.survey.law
         if not isinstance(law, PowerLawRichness):
             return {}
@@ -126,13 +151,14 @@ class GroupCatalog(CatalogData):
         }
 
     def fingerprint(self) -> dict[str, Any]:
+        """Return what decides the likelihood, to tell whether a stored chain is of these data."""
         settings = self.plan.settings.survey
         assert settings
         keys = settings.model_dump(include={"richness", "richness_scatter", "z_range"})
         return super().fingerprint() | keys | {"thin": self.survey.thin}
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser:
-        """Return what de-biases each group, from its mass, its redshift and its members."""
+        """Return what gives the mean and the standard deviation of each group's true log mass."""
 
         def debias_rows(kept: KeptRows) -> tuple[Floats, Floats]:
             observed = observed_masses(self.plan, kept)
@@ -178,8 +204,9 @@ def _with_rounding(survey: GroupSurvey, observation: Observation) -> GroupSurvey
 def _with_starting_law(survey: GroupSurvey, inputs: CatalogInputs) -> GroupSurvey:
     """Return the survey with any power law of richness made ready for the fit.
 
-    A law that the config gives is held there. One that is to be fitted starts where the typical
-    group has its own richness. Each prior's `mean` is that parameter's start.
+    A law that the config gives is held there. One that is to be fitted starts with its level set so
+    that the groups' mean of ln N − ln n̄ is `_THRESHOLD_EXCESS`. Each prior's `mean` is that
+    parameter's start.
     """
     law = survey.law
     if not isinstance(law, PowerLawRichness):

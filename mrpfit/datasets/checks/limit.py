@@ -86,6 +86,7 @@ def limit_warning(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> Notice:
     """Return the warning for a limit that has failed. It does not yet name the catalogue."""
+    # The limit is stated to be blurred, and yet next to no objects lie below it.
     if counts.is_cut_sharply:
         return Notice(
             Code.INCOMPLETE,
@@ -102,10 +103,12 @@ def limit_warning(
 def _deficit_at_sharp_limit(counts: LimitCounts, sigmas: float) -> str:
     """Return the first half of the warning for a sharp limit, which says what is wrong.
 
-    It quotes the strip above the limit in which the deficit is plainest, if the fit leaves one.
+    It quotes the counts in the strip above the limit that falls shortest, if that deficit is plain,
+    or if there is a *gap* of nearly empty bins just above the limit. Otherwise it quotes `sigmas`.
     """
     seen_in_strip = counts.seen.cumsum()
     expected_in_strip = counts.expected.cumsum()
+    # The noise is Poisson, and the 1 keeps it above zero where nothing is expected.
     deficit_sigmas = (expected_in_strip - seen_in_strip) / np.sqrt(expected_in_strip + 1)
     last_bin = int(np.argmax(deficit_sigmas))
     if deficit_sigmas[last_bin] > _PLAIN_DEFICIT or counts.n_bins_in_gap:
@@ -124,7 +127,8 @@ def _advice_on_sharp_limit(stated: StatedLimit, counts: LimitCounts, shift: floa
     """Return the second half of the warning for a sharp limit, which says what to do."""
     if shift is None:
         return f"raise `{stated.key}`, though no value of it was found that the counts support"
-    # `log_mmin` cuts a catalogue, but many rows below a selection are refused as a slip.
+    # A higher `log_mmin` leaves out the rows below it. A higher selection does not, and a catalogue
+    # with many rows that its selection could not have seen is refused.
     has_rows_below = counts.seen.cumsum()[counts.edges[1:] <= shift].any()
     if stated.key != "log_mmin" and has_rows_below:
         return (

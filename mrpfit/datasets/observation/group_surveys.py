@@ -2,15 +2,18 @@
 
 That is needed for a survey which is integrated over its depth, whose richness is fitted or has a
 scatter, or whose masses have an offset (docs/methods.md, "Galaxy groups"). `surveys.py` handles
-the plain thin slice. The *richness* n̄ is the mean number of members that a halo of mass M shows at
-the redshift z. It follows one of two laws:
+the plain *thin slice*, whose groups are all put at the mean redshift.
+
+The *richness* n̄ is the mean number of members that a halo of mass M shows at the redshift z. It
+follows one of two laws:
 
     ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1)
     n̄ = M★ [n_gal(z) − n(>M★)] / ρ(<M★)                  (Murray et al. 2018, §7.1)
 
 In the second, M★ is the halo's stellar mass by the stellar mass–halo mass (SMHM) relation, and
 n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) and ρ(<M★) are the
-number and mass densities of the stellar mass function. All are in the working units.
+number and mass densities of the stellar mass function. All are in the *working units*: Msun/h and
+Mpc/h, or Msun and Mpc under `units: physical`. Areas are in square degrees.
 """
 
 import math
@@ -62,6 +65,9 @@ _NO_STARS = -5
 # The floor of ln n(>M★), which keeps it finite for the heaviest haloes.
 _LEAST_LN_DENSITY = -300
 
+_MODULUS_AT_1_MPC = 25  # the distance modulus
+_DEX_PER_MAGNITUDE = 0.4  # of luminosity
+
 
 def group_survey_of(
     given: SurveySettings,
@@ -79,18 +85,23 @@ def group_survey_of(
 
     Parameters
     ----------
-    given, limits, units, omega_m, halos
-        As for `survey_of`.
+    limits : MassLimits
+        The limits on the groups' observed log mass.
+    units, omega_m
+        The working units, and the matter density. A missing h is `DEFAULT_H`, and None `OMEGA_M`.
     offset : Parameter or None
         The groups' mass offset. It moves an SMHM relation along the catalogue's masses.
+    halos : MassFunction, optional
+        The haloes to which an SMHM relation is matched, as in `survey_of`.
     thin : bool
         Whether all groups are put at the mean redshift, and not integrated over the depth.
     """
     units = replace(units, h=units.h or DEFAULT_H)
     omega_m = omega_m or OMEGA_M
-    distances = Distances(omega_m, units.factor_from(per_h=True, what="the survey"))
+    # `distances.unit` is the length of 1 Mpc/h in the working unit.
+    distances = Distances(omega_m, unit=units.factor_from(per_h=True, what="the survey"))
     near, far = distances.comoving(given.z_range).tolist()
-    all_sky = Cone(ConeShape(near, far, 1), distances=distances, by_redshift=True)
+    all_sky = Cone(ConeShape(near, far, sky_fraction=1), distances=distances, by_redshift=True)
     mean_z = _mean_redshift(given.z_range)
 
     law: RichnessLaw
@@ -133,7 +144,10 @@ def _mean_redshift(z_range: tuple[float, float]) -> float:
 
 
 def _no_miscount() -> float:
-    """Return the `Survey.thickness` of a survey for which no thin slice is checked."""
+    """Return 1, as the `Survey.thickness` of a survey for which no thin slice is checked.
+
+    That is the number of groups over the survey's depth, divided by the number in a thin slice.
+    """
     return 1.0
 
 
@@ -183,8 +197,8 @@ def _matched_richness(
 ) -> MatchedRichness:
     """Return the paper's n̄, tabulated at the log halo masses `GROUP_MASSES`.
 
-    `settings` must have their SMHM relation fixed. `only_z` is the redshift of a thin slice, or
-    None to tabulate n_gal through the whole `cone`.
+    `settings` are those that `survey_of` returns, which state the SMHM relation in full. `only_z`
+    is the redshift of a thin slice, or None to tabulate n_gal through the whole `cone`.
     """
     assert cone.distances
     galaxies = stellar_function(settings.stellar_mass_function, units).abundance
@@ -203,7 +217,7 @@ def _matched_richness(
 
 
 def _fixed_relation(settings: SurveySettings, units: Units) -> SmhmRelation:
-    """Return the SMHM relation of settings in which it has been fixed."""
+    """Return the settings' triple power law, or else the haloes whose abundances are matched."""
     if isinstance(settings.smhm, TplSettings):
         return settings.smhm
     assert settings.matched_to
@@ -217,11 +231,11 @@ def _ln_galaxy_density(settings: SurveySettings, distances: Distances, z: Floats
     """
     assert settings.mag_limit
     luminosity_distance_h = (1 + z) * distances.comoving(z) / distances.unit
-    distance_modulus = 25 + 5 * np.log10(luminosity_distance_h)
+    distance_modulus = _MODULUS_AT_1_MPC + 5 * np.log10(luminosity_distance_h)
     faintest_magnitude = settings.mag_limit - distance_modulus - settings.k_correction
 
     schechter = settings.luminosity_function
-    log_luminosity = 0.4 * (schechter.m_star - faintest_magnitude)  # log10 L/L★
+    log_luminosity = _DEX_PER_MAGNITUDE * (schechter.m_star - faintest_magnitude)  # log10 L/L★
     luminosities = luminosity_function(schechter.alpha, schechter.phi_star)
     return luminosities.ln_number_above(log_luminosity) - 3 * math.log(distances.unit)
 

@@ -1,7 +1,8 @@
 """Settle a catalogue's volume and mass limits, from its config and its files.
 
-Limits are on log10 mass, and all values are in the working units. `name` is what messages call the
-catalogue, and a function that takes `warnings` appends its own to that list.
+Limits are on log10 mass. Masses, that of a particle too, and lengths are in Msun/h and Mpc/h, or in
+Msun and Mpc under `units: physical`. `name` is what messages call the catalogue, and a function
+that takes `warnings` appends its own to that list.
 """
 
 import math
@@ -25,6 +26,8 @@ _SAME_VOLUME = 1e-3
 # mass.
 _COMPLETE_FOF = 20
 _COMPLETE_PARTICLES = 50
+# A limit this many particles too low gets no warning, since it admits no smaller halo.
+_PARTICLE_SLACK = 0.5
 
 
 def volume_keys(
@@ -32,13 +35,14 @@ def volume_keys(
 ) -> dict[str, float | None]:
     """Return the changes to `box_size` and `volume`. The config's volume comes before the file's.
 
-    Both keys are cleared if a light cone or a selection gives the volume.
+    `stated` is what the files state. Both keys are cleared if a light cone or a selection gives the
+    volume.
     """
     if settings.area or (settings.selection and settings.selection.replaces_volume):
         return {"box_size": None, "volume": None}
     asked = settings.stated_volume
     if stated.shell_of_box:
-        _check_shell_volume(name, asked, stated.shell_of_box)
+        _check_shell_volume(name, asked, box_size=stated.shell_of_box)
         return {}
     if not asked:
         return {"box_size": stated.box_size} if stated.box_size else {"volume": stated.volume}
@@ -116,7 +120,11 @@ def _resolved_limit(
     particle_mass: float,
     warnings: list[Notice],
 ) -> float:
-    """Return `log_mmin`, or if it is None, the log mass from which haloes are well resolved."""
+    """Return `log_mmin`, or if it is None, the log mass from which haloes are well resolved.
+
+    That is the mass of `catalog.usual_particles`, at which a fit starts by default, or of more if
+    the finder is not yet complete there.
+    """
     n_complete = _least_particles(catalog, mass)
     if log_mmin is None:
         n_start = max(catalog.usual_particles, n_complete)
@@ -128,7 +136,7 @@ def _resolved_limit(
         warnings.append(Notice(Code.ASSUMED_LIMIT, message))
         return log_start
 
-    if 10**log_mmin < (n_complete - 0.5) * particle_mass:
+    if 10**log_mmin < (n_complete - _PARTICLE_SLACK) * particle_mass:
         message = (
             f"{name}: log_mmin is {10**log_mmin / particle_mass:.3g} particles, and the finder is "
             f"incomplete below about {n_complete}; "
@@ -149,7 +157,10 @@ def _least_particles(catalog: Catalog, mass: FittedMass) -> int:
 def _unmasked_limit(
     name: str, log_mmin: float | None, log_complete: float, warnings: list[Notice]
 ) -> float:
-    """Return `log_mmin`, or if it is None, the log mass above which the finder masks no halo."""
+    """Return `log_mmin`, or if it is None, the log mass above which the finder masks no halo.
+
+    A *masked* mass is one that the finder has left blank, as some do for small haloes.
+    """
     if log_mmin is None:
         message = (
             f"{name}: this mass is masked for small haloes, and complete only above log M = "

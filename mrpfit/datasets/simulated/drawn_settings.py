@@ -30,9 +30,13 @@ def within_edges(settings: DrawnSettings, edges: Sequence[float]) -> DrawnSettin
 
 
 def stated_masses(settings: DrawnSettings) -> dict[str, Sequence[float | None]]:
-    """Return the log10 masses that the user can set, by key, each in a list. None means unset."""
+    """Return the log10 masses that the user can set, by key. None means unset.
+
+    Each is in a list of one, so that a forecast can join those of all its designs.
+    """
     selection = settings.selection if isinstance(settings, BoxSettings) else None
-    # The `log_m50` of a flux limit is at a distance of 1, and so is no mass that is drawn.
+    # `log_m50` is the log mass at which half of the haloes are seen. For a flux limit it is quoted
+    # at a distance of 1 Mpc/h or Mpc, and so lies far below the masses that are drawn.
     log_m50 = selection.log_m50 if selection and selection.type == "erf" else None
     return {
         "log_mmin": [settings.log_mmin],
@@ -47,5 +51,8 @@ def stated_redshift(settings: DrawnSettings) -> float | None:
 
 
 def has_free_density(settings: DrawnSettings) -> bool:
-    """Return whether a cone's `radial_density` is `free`, or a table, which a fit takes as free."""
+    """Return whether a cone's `radial_density` is `free`, or a table, which a fit takes as free.
+
+    Such a fit does not assume that the density of haloes is the same at every distance.
+    """
     return isinstance(settings, BoxSettings) and settings.radial_density not in (None, "uniform")
