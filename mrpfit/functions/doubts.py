@@ -19,6 +19,7 @@ def origin_warnings(origin: Origin) -> list[Notice]:
             f"{origin.name} has status {origin.status}, so nothing made from it can be trusted"
         )
         warnings.append(Notice(Code.UNTRUSTED_INPUT, message))
+    # These are the codes of the fit's own warnings that its stepwise bins are too narrow or wide.
     for code in origin.width_codes:
         message = (
             f"the bins of {origin.name} do not suit its data, so these values are noisy or "
@@ -40,7 +41,7 @@ def poor_fit_warnings(origin: Origin) -> list[Notice]:
 
 
 def redshift_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
-    """Return warnings for asked redshifts that lie outside the data, or that cannot act."""
+    """Return warnings for asked redshifts that lie outside the data, or that have no effect."""
     if origin.evolves:
         return _extrapolation_warnings(origin, asked)
     return _no_effect_warnings(origin, asked)
@@ -65,7 +66,11 @@ def _extrapolation_warnings(origin: Origin, asked: Sequence[float]) -> list[Noti
 
 
 def _no_effect_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
-    """Return a warning if a function that does not evolve has no one redshift to check against."""
+    """Return a warning that the asked redshifts change nothing, in a function that cannot evolve.
+
+    It is given only if the data state no redshift, or several. If they state just one, the caller
+    can compare the asked redshifts with it.
+    """
     n_redshifts = len(distinct_redshifts(origin.redshifts))
     if not asked or n_redshifts == 1:
         return []
