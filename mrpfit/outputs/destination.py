@@ -1,7 +1,8 @@
 """Check where a run will write, before it does any work.
 
 A command *claims* its output: a results folder, or the one file of a mock or a digest. The claim
-fails if the output cannot be written, or if a file that may not be replaced is in the way.
+fails if the output cannot be written, or if a file that may not be replaced is in the way. A
+`Guard` decides that: it keeps the run's inputs, and without `overwrite` any file of the user's.
 """
 
 import glob
@@ -44,6 +45,9 @@ def claim_folder(
 
     Parameters
     ----------
+    command : str
+        The subcommand, such as "fit". With the config and the inputs it makes up the `Job`, by
+        which the folder remembers what wrote it.
     names : sequence of str
         The files that such a run writes, with its plots, besides the config and the summary.
     plots : bool
@@ -57,6 +61,7 @@ def claim_folder(
         return None
     plot_names = tuple(name for name in names if PLOT_NAME.fullmatch(name))
     inputs = _files_read(config, also_read)
+    # The folder's state is noted now, to tell later whether another run has written there since.
     watch(config.output)
     folder = ResultsFolder(
         requested=config.output,
@@ -103,7 +108,7 @@ def _warn_of_misleading_name(path: Path, stored: StoredFormat) -> None:
 def _guard_of(config: CommandConfig, inputs: Sequence[Path], overwrite: bool) -> Guard:
     """Return the guard of the inputs, the config file, and any saved result given from Python."""
     protected = [*inputs, *saved_summaries(config)]
-    if config.origin:
+    if config.origin:  # This is the file from which the config was read.
         protected.append(config.origin)
     return Guard(tuple(protected), overwrite)
 

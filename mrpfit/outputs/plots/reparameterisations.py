@@ -1,8 +1,12 @@
 """The MRP's parameterisations compared across a forecast (Murray et al. 2018, App. B).
 
 Each has three parameters of shape, called log μ, ν and δ. For the MRP itself they are log10 H★, α
-and β, and docs/methods.md gives those of HT, GG2 and GG3. Against the lower limit on mass, the top
-row of panels shows the fractional error of each, and the bottom row the correlation of each pair.
+and β. Those of the paper's other forms, HT, GG2 and GG3, are under "The mass function" in
+docs/methods.md.
+
+A *design* is one box or survey of the forecast, and those here differ in their lower limit on mass.
+Against that limit, the top row of panels shows the fractional error of each parameter, and the
+bottom row the correlation of each pair.
 """
 
 from functools import partial
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SYMBOLS = (r"\log\mu", r"\nu", r"\delta")
+_FIGURE_INCHES = (9.5, 5.8)  # width and height
 
 
 class _Parameterisation(NamedTuple):
@@ -45,14 +50,17 @@ class _Parameterisation(NamedTuple):
 
 
 def plot_reparameterisations(entries: list[Summary], x_label: str) -> dict[str, bytes]:
-    """Return the files of the plot, for entries of `forecasts` in rising order of `log_mmin`."""
+    """Return the content of the plot's PNG and PDF, by file name.
+
+    `entries` are from the summary's `forecasts`: one for each design, in rising `log_mmin`.
+    """
     draw = partial(
         _draw_figure,
         log_mmins=[entry["design"]["log_mmin"] for entry in entries],
         parameterisations=_parameterisations(entries),
         x_label=x_label,
     )
-    return render("reparameterisations", (9.5, 5.8), draw)
+    return render("reparameterisations", _FIGURE_INCHES, draw)
 
 
 def _parameterisations(entries: list[Summary]) -> list[_Parameterisation]:

@@ -24,6 +24,7 @@ def smhm_table(summary: Summary) -> str:
     n_masses = len(relation["log_halo_mass"])
     step = 1 if n_masses <= _MOST_ROWS else round(n_masses / _THINNED_ROWS)
     lines = [*_column_lines(relation, step), ""]
+    # This table has the halo mass at each stellar mass that the user asked for.
     if summary["inverse_relation"]:
         lines += [*_column_lines(summary["inverse_relation"], step=1), ""]
     lines += _feature_lines(summary)
@@ -57,7 +58,10 @@ def _feature_lines(summary: Summary) -> list[str]:
 
 
 def _stellar_unit_line(summary: Summary) -> str:
-    """Return the unit of the stellar masses, which as measured depend on h as 1/h²."""
+    """Return the line that gives the unit of the stellar masses, and how they scale with h.
+
+    A measured stellar mass in Msun goes as 1/h², so its number in Msun/h goes as 1/h.
+    """
     scaling = "1/h" if is_per_h(summary) else "1/h^2"
     return (
         f"stellar masses are in {summary['stellar_mass_unit']} at h = {summary['units']['h']:g}; "
