@@ -6,7 +6,7 @@ Such a file is mrpfit's *own*, and only those may be replaced or moved without `
     config.yaml        a line that starts with `CONFIG_MARK`
     summary.json       a `format_version`, and `mrpfit` in its `provenance`
     HDF5 files         the attribute `format`
-    plots, LaTeX       an intact checksum inside the file (see `seals.py`)
+    plots, LaTeX       an intact *seal*, which is a checksum inside the file (see `seals.py`)
     CSV tables         the header that mrpfit writes, and as many cells in every row
     GetDist's files    the form of their lines
 
@@ -81,7 +81,7 @@ def is_own_result(path: Path) -> bool:
 
 
 def is_own_stored(path: Path, stored: StoredFormat) -> bool:
-    """Return whether mrpfit wrote this HDF5 file in this format, whatever its name."""
+    """Return whether mrpfit wrote this HDF5 file in the format `stored`, whatever its name."""
     try:
         opening = _first_bytes(path, _OPENING_BYTES) if path.is_file() else b""
     except OSError:
@@ -166,11 +166,13 @@ def _looks_like_first_release(plot: bytes) -> bool:
         resolution = b"pHYs" + struct.pack(">II", _PNG_PIXELS_PER_METRE, _PNG_PIXELS_PER_METRE)
         is_whole = plot.endswith(b"IEND\xaeB`\x82")
         return is_whole and b"Software\0Matplotlib" in header and resolution in header
+    # A PDF that was edited has more after its first end mark, and one that was cut off has none.
+    is_whole = plot.find(b"%%EOF") == len(plot) - len(b"%%EOF\n")
     return (
         b"Matplotlib pdf backend" in plot
         and b"STIXGeneral" in plot
         and b"/CreationDate" not in plot
-        and plot.find(b"%%EOF") == len(plot) - len(b"%%EOF\n")
+        and is_whole
     )
 
 
@@ -205,7 +207,10 @@ def _is_csv_table(path: Path) -> bool:
 
 
 def _is_beside_results(path: Path) -> bool:
-    """Return whether the file's folder holds mrpfit's record, or its config, summary or chain."""
+    """Return whether the file's folder holds mrpfit's record, or its config, summary or chain.
+
+    The *record* is the hidden file in which a run lists what it wrote there.
+    """
     if path.with_name(RECORD_NAME).is_file():
         return True
     names = (CONFIG_NAME, SUMMARY_NAME, CHAIN_NAME)
