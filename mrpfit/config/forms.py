@@ -47,7 +47,10 @@ def _add_parameters_to_schema(schema: dict[str, Any]) -> None:
 
 
 class FormSettings(Settings):
-    """`form` is by default the MRP. Every other key is a parameter, or a coefficient of one."""
+    """A mass function, by its `form` and parameters.
+
+    The form is by default the MRP. Every other key is a parameter, or a coefficient of one.
+    """
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_add_parameters_to_schema)
     # pydantic keeps here the keys that are not declared below.
@@ -93,9 +96,8 @@ class FormSettings(Settings):
         return self
 
 
-# A halo mass function. If its parameters evolve, `z` is the redshift at which they are evaluated.
 class HaloFormSettings(FormSettings):
-    """`z` takes a function that evolves at one redshift."""
+    """A halo mass function. If its parameters evolve, `z` is the redshift at which it is taken."""
 
     @model_validator(mode="after")
     def _check_z_has_effect(self) -> Self:
@@ -104,9 +106,11 @@ class HaloFormSettings(FormSettings):
         return self
 
 
-# A stellar mass function. `z` is the redshift of the galaxies that it describes.
 class StellarFormSettings(FormSettings):
-    """With `quoted_h`, the numbers are in Msun and Mpc at that h. `z` is the galaxies'."""
+    """A stellar mass function, of galaxies at the redshift `z`.
+
+    With `quoted_h`, its numbers are in Msun and Mpc at that h.
+    """
 
     # The h that its source assumed. If it is None, the numbers are in the working units.
     quoted_h: Hubble | None = None

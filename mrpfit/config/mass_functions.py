@@ -34,9 +34,8 @@ SIGMA_8 = 0.829
 PLANCK_H = 0.673
 
 
-# These keys can name any earlier result. Only one that evolves needs this way, to give its `z`.
 class SummarySettings(Settings):
-    """An evolving fit, taken at one redshift."""
+    """The mass function of an earlier result. If it evolves, it is taken at the redshift `z`."""
 
     # Its summary or its folder, or from Python the result itself.
     path: SummarySource
@@ -60,7 +59,10 @@ _LogDensity = Annotated[Number, Field(ge=-20, le=5)]
 
 # A stellar mass function, dn/d ln M = exp(−M/M★) Σᵢ φᵢ (M/M★)^(αᵢ + 1).
 class SchechterSettings(Settings):
-    """One or two components. With `quoted_h`, the numbers are in Msun and Mpc at that h."""
+    """A Schechter function of stellar mass, with one or two components.
+
+    With `quoted_h`, its numbers are in Msun and Mpc at that h.
+    """
 
     # log10 M★, the stellar mass of the cut-off.
     log_mstar: LogMass

@@ -154,10 +154,11 @@ class SurveySettings(Settings):
         return self.uses_relation and not self.richness_scatter
 
 
-# The section `survey` of `mock` and `forecast`. These have no catalogue, so it also takes keys that
-# a fit gives in the catalogue's own section, such as `log_mmin` and `log_mmax`.
 class DrawnSurveySettings(SurveySettings, MassLimits):
-    """With the keys that a catalogue gives beside its survey."""
+    """The `survey` of a mock or a forecast.
+
+    It also takes keys that a fit gives in the catalogue's own section, such as `log_mmin`.
+    """
 
     # The scatter of ln counts beyond Poisson noise.
     cosmic_variance: CosmicVariance | None = None

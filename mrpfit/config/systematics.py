@@ -29,7 +29,7 @@ LARGEST_OFFSET = 3.0  # dex, of either sign
 
 # The prior on one parameter, in that parameter's own unit.
 class PriorSettings(Settings):
-    """With both keys, a normal prior cut to the range."""
+    """A `uniform` or a `normal` prior. With both keys, it is the normal cut to that range."""
 
     # [mean, standard deviation].
     normal: tuple[Number, Positive] | None = None
@@ -56,10 +56,12 @@ MassOffset = Annotated[
 ]
 
 
-# The cosmology from which `sigma: theory` computes cosmic variance. Below, the file is the data
-# set's own, which may state z and Ωm. The paper's cosmology has Ωm = 0.315 and σ8 = 0.829.
 class VarianceTheorySettings(SpectrumSettings):
-    """What is not given comes from the file, or else is the paper's cosmology."""
+    """The cosmology from which `sigma: theory` computes cosmic variance.
+
+    What is not given comes from the data set's file, which may state z and Ωm. Otherwise it is that
+    of Murray et al. (2018), with Ωm = 0.315 and σ8 = 0.829.
+    """
 
     # The redshift of the haloes.
     z: Redshift | None = None
