@@ -8,6 +8,9 @@ its mean (Murray et al. 2018, §7), the expected count is
 There are S shells of distance, C classes of N and B bins of m′. Classes and bins end where the
 cells of the catalogue's digest do, so the seen counts are exact. The integrals are sums over Z
 redshifts and K true masses. Masses and volumes are in the working units.
+
+The *digest* holds the catalogue as sums in small cells (docs/methods.md, "The digest"). A *thin
+slice* is a survey whose groups are all taken to lie at one redshift.
 """
 
 import math
@@ -90,7 +93,8 @@ class GroupGrid:
     members : Members
         The distribution of N about n̄, and the error σ(N).
     ln_mean_members : callable
-        It gives ln n̄, as `LnMeanMembers` describes.
+        It gives ln n̄, as `LnMeanMembers` describes. The *richness law's* parameters that it takes
+        are the data set's nuisance parameters.
     shells : Shells or None
         None for a thin slice, which is one shell.
     z : float
@@ -117,7 +121,10 @@ class GroupGrid:
 
     @cached_property
     def least_members(self) -> Floats:
-        """The (C,) least N of each class. The last class has no upper end."""
+        """The (C,) least N of each class. The last class has no upper end.
+
+        A class holds the whole numbers in one of the digest's cells of ln N.
+        """
         min_members = self.members.min_members
         first_cell = math.ceil(CELLS_PER_UNIT * math.log(min_members))
         cells = np.arange(first_cell, CELLS_PER_UNIT * self.group_ln_members.max() + 1)
@@ -175,6 +182,7 @@ class GroupGrid:
         """
         volumes = self._depth_rule.volumes.sum(axis=0)
         counts_by_mass = np.maximum(volumes @ true_densities.sum(axis=0), 0)
+        # The powers are held constant beyond the lightest and the heaviest expected group.
         powers = standardised_powers(
             _TRUE_MASSES, counts_by_mass, degree=_FLEXIBLE_DEGREE, n_outer=1
         )
@@ -240,7 +248,8 @@ class GroupGrid:
     def _bin_chances(self) -> Floats:
         """P(m′ in bin | m, σ(N)) for normal errors, as a (C, K, B) array.
 
-        A class has the error of the geometric mean of its least and greatest N.
+        A class has the error of the geometric mean of its least and greatest N. The last has that
+        of its least.
         """
         least = self.least_members
         greatest = np.append(least[1:] - 1, least[-1])

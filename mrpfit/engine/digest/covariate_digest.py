@@ -1,8 +1,9 @@
 """What `PairDigest` and `JointDigest` share: moments of log mass together with covariates.
 
-A *covariate* is a value that is digested with each object's mass, such as ln distance. A cell is a
-box with one axis for log10 mass and one for each covariate. With x₀, x₁, … an object's offsets
-from the lowest corner of its cell, the cell's moments are, in this order,
+A *digest* holds a catalogue as sums in small cells, and the *mass digest* is that of its masses
+alone. A *covariate* is a value that is digested with each object's mass, such as ln distance. Here
+a cell is a box with one axis for log10 mass and one for each covariate. With x₀, x₁, … an object's
+offsets from the lowest corner of its cell, the cell's moments are, in this order,
 
     Σ1;   Σxᵢ for each axis;   Σxᵢxⱼ for each i ≤ j, as the rows of an upper triangle.
 
@@ -61,12 +62,12 @@ class CovariateDigest:
         return replace(self, cells=cells, moments=moments)
 
     def reweighted(self, factors: Floats | float) -> Self:
-        """Return the digest with each cell's objects counted so many times."""
+        """Return the digest with its moments times `factors`: one for each cell, or one for all."""
         cells, moments = self._cell_moments.times(factors)
         return replace(self, cells=cells, moments=moments)
 
     def within(self, mass_cells: Integers) -> Self:
-        """Return the digest of those cells alone that cover any of these of the mass digest."""
+        """Return the part of the digest whose cells overlap these cells of the mass digest."""
         keep = np.isin(self._places_in_mass, mass_cells >> self.COARSER_BITS)
         return replace(self, cells=self.cells[keep], moments=self.moments[:, keep])
 
@@ -163,7 +164,10 @@ def _covariate_axis(values: Floats, cells_per_unit: int) -> _Axis:
 
 
 def _span_of(row_places: Integers) -> tuple[Integers, Integers]:
-    """Return the range that spans these places, and their indices in it, which overwrite them."""
+    """Return every place from the rows' least to their greatest, and each row's index among those.
+
+    The indices are written over `row_places`, to save a copy.
+    """
     span = np.arange(row_places.min(), row_places.max() + 1)
     row_places -= span[0]
     return span, row_places

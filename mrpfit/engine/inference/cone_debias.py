@@ -46,8 +46,9 @@ class ConeDebiaser:
     model : callable
         It takes (K,) log masses and (K,) redshifts to ln dn/dlog10 M.
     lists_formula : bool
-        If so, the catalogue lists σ as a formula of the observed flux, and that formula is taken at
-        each true flux. Otherwise it lists the true error, and p(σ | m, r) is taken as log-normal.
+        If so, the catalogue lists a formula of the observed flux. The error at m is then the listed
+        one times trend(m, r) / trend(m′, r), and p(σ | m, r) is left out. Otherwise it lists the
+        true error, and p(σ | m, r) is taken as log-normal about the trend.
     """
 
     cone: Cone
@@ -92,14 +93,15 @@ class ConeDebiaser:
         typical_error = self._with_rounding(listed)
         largest_error = typical_error
         if self.lists_formula:
+            # The trend is a factor in log flux (`by_height`) times a factor in distance.
             largest_trend = trend.by_height.factor.max() * trend.distance_factor(distance)
             largest_error = self._with_rounding(listed_over_trend * largest_trend)
-        greatest = greatest_offsets(self.cone, observed, distance)
-        offsets, widths = offset_rule(typical_error, largest_error, greatest)
+        greatest_offset = greatest_offsets(self.cone, observed, distance)
+        offsets, quadrature_weights = offset_rule(typical_error, largest_error, greatest_offset)
 
         true_log_mass = observed[:, None] - offsets
         ln_density = ln_selected_density(self.model, self.cone, true_log_mass, distance[:, None])
-        ln_chances = np.log(widths) + ln_density
+        ln_chances = np.log(quadrature_weights) + ln_density
         trend_at_truth = trend(true_log_mass, distance[:, None])
         if self.lists_formula:
             sigmas = self._with_rounding(listed_over_trend[:, None] * trend_at_truth)
@@ -118,7 +120,11 @@ class ConeDebiaser:
 
 
 def _chi2_of_errors(listed: Floats, trend_at_truth: Floats, trend: ConeStretch) -> Floats:
-    """Return the (n, n_offsets) χ² of (n,) listed errors about their trend, in ln σ."""
+    """Return the (n, n_offsets) χ² of (n,) listed errors about their trend, in ln σ.
+
+    The variance of ln σ about the trend is taken at one flux for all objects. χ² is capped, since
+    an error that is far from the trend says no more of the true mass.
+    """
     _, variance = trend.by_height.ln_factor_moments(np.zeros(1))
     ln_ratios = np.log((listed[:, None] + TINY_ERROR) / trend_at_truth)
     return np.minimum(ln_ratios**2 / (variance + _LEAST_SPREAD**2), MOST_TREND_CHI2)

@@ -23,9 +23,11 @@ from mrpfit.engine.numerics.failures import EngineError, Fault
 # which makes the rest of the moves, follows any other shape.
 _SHARE_INDEPENDENT = 0.5
 _EXTRA_DEGREES_OF_FREEDOM = 6  # the Student's t of the independent draws has this many more than F
-_STRETCH_SCATTER = 0.3  # emcee's `sigma`: the spread of a differential-evolution move's length
+# emcee's `sigma`: the fractional spread in the length of a differential-evolution move.
+_MOVE_LENGTH_SPREAD = 0.3
 
-# A walker may start this far below the peak in ln, and further by so much for each coordinate.
+# A walker's first `log_prob` may lie this far below the best fit's ln L + ln prior, and further by
+# the second number for each coordinate.
 _START_FALL = 10
 _START_FALL_PER_COORDINATE = 2
 _START_SHRINKAGE = 0.9  # each new attempt to place a walker draws it from a ball this much smaller
@@ -50,7 +52,7 @@ class Ensemble:
 
 
 def log_prob_at(coordinates: Coordinates, positions: Floats) -> Floats:
-    """Return the (B,) `log_prob` of (B, F) positions. It is −∞ outside any prior, and never NaN."""
+    """Return the (n,) `log_prob` of (n, F) positions. It is −∞ outside any prior, and never NaN."""
     posterior = coordinates.posterior
     with np.errstate(all="ignore"):
         thetas, ln_jacobian = coordinates.to_parameters(positions)
@@ -61,19 +63,20 @@ def log_prob_at(coordinates: Coordinates, positions: Floats) -> Floats:
     return np.where(np.isnan(log_prob), -np.inf, log_prob)
 
 
-def start_ensemble(coordinates: Coordinates, walkers: int, seed: int) -> Ensemble:
-    """Return so many walkers, spread like the Gaussian at the best fit.
+def start_ensemble(coordinates: Coordinates, n_walkers: int, seed: int) -> Ensemble:
+    """Return an ensemble of `n_walkers`, spread like the Gaussian at the best fit.
 
     A walker that lands where the posterior is far lower than that Gaussian allows is drawn again,
     nearer to the best fit.
     """
     random = np.random.RandomState(np.random.MT19937(seed))
     n_free = len(coordinates.origin)
-    peak_value = ln_posterior_at(coordinates.posterior, coordinates.centre)
+    best_theta = coordinates.centre
+    peak_value = ln_posterior_at(coordinates.posterior, best_theta)
     lowest_allowed = peak_value - _START_FALL - _START_FALL_PER_COORDINATE * n_free
 
-    positions = np.zeros((walkers, n_free))
-    log_prob = np.full(walkers, -np.inf)
+    positions = np.zeros((n_walkers, n_free))
+    log_prob = np.full(n_walkers, -np.inf)
     for attempt in range(_MOST_START_ATTEMPTS):
         unplaced = log_prob < lowest_allowed
         if not unplaced.any():
@@ -109,7 +112,7 @@ def walk(coordinates: Coordinates, ensemble: Ensemble) -> Iterator[Ensemble]:
         vectorize=True,
         moves=[
             (emcee.moves.MHMove(_independent_proposal), _SHARE_INDEPENDENT),
-            (emcee.moves.DEMove(sigma=_STRETCH_SCATTER), 1 - _SHARE_INDEPENDENT),
+            (emcee.moves.DEMove(sigma=_MOVE_LENGTH_SPREAD), 1 - _SHARE_INDEPENDENT),
         ],
     )
     start = emcee.State(ensemble.positions, ensemble.log_prob, random_state=ensemble.random_state)

@@ -1,7 +1,8 @@
 """Closed forms for exact masses in a volume V₀ (M/pivot)^κ (Murray et al. 2018, App. D.3.3).
 
-The haloes of such a sample follow an MRP of slope α + κ, which is called the *seen* MRP. In its
-parameters, with x = (M/H★)^β and z = (α + 1)/β, the expected number is
+The MRP is dn/dM = A β (M/H★)^α exp(−(M/H★)^β). The haloes of such a sample follow one of slope
+α + κ, which is called the *seen* MRP. Its A includes the volume at H★. In its parameters, with
+x = (M/H★)^β and z = (α + 1)/β, the expected number is
 
     dN = A H★ x^(z−1) e^−x dx.
 
@@ -77,6 +78,8 @@ class PowerLawSample:
         its ln(dN/dlog10 M):
 
             s = (ln 10 · (β x − α),   ln x / β,   (1 − x ln x) / β,   1).
+
+        Here α is the truth's own and not the seen one, since the volume does not depend on H★.
         """
         beta = truth.beta
         # Each score is a sum of the terms 1, x, ln x and x ln x, with these coefficients.
@@ -92,6 +95,7 @@ class PowerLawSample:
         ln_powers = np.array([0, 0, 1, 1])
 
         seen = self.seen(truth)
+        # A product of two terms has x and ln x each to a power of 0, 1 or 2.
         sums = np.empty((3, 3))
         for power, ln_power in np.ndindex(sums.shape):
             sums[power, ln_power] = self._expected_sum(seen, power, ln_power)

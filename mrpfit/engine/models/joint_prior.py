@@ -7,6 +7,8 @@ For Q quantities q(θ) of the model's P parameters,
 A single quantity may also have bounds. A search needs derivatives, so it meets each bound as a
 steep *wall*: a further −½ (stiffness · the distance beyond the bound)². A sampler applies them
 exactly.
+
+`theta` is one (P,) vector of parameters, and `thetas` is a (B, P) batch of them.
 """
 
 from collections.abc import Callable
@@ -18,7 +20,7 @@ import numpy as np
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.differences import derivatives_from, trial_moves
 
-_WALL_WIDTH = 1e-3  # a wall gives way by this share of the bounds' range for each σ
+_WALL_WIDTH = 1e-3  # a wall's σ, as a share of the range between the bounds
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,10 @@ class ValuesAndDerivatives(NamedTuple):
 def values_and_derivatives(
     function: Callable[[Floats], Floats], theta: Floats
 ) -> ValuesAndDerivatives:
-    """Return those of a function from (B, P) to (B, Q), at `theta`, by central differences."""
+    """Return a function's values at `theta`, and its derivatives there by central differences.
+
+    The function takes (B, P) parameters to (B, Q) quantities.
+    """
     with np.errstate(all="ignore"):
         trial_values = function(theta + trial_moves(len(theta)))
         gradient, hessian = derivatives_from(trial_values, len(theta))

@@ -12,8 +12,8 @@ import numpy as np
 
 from mrpfit.engine.numerics.arrays import Floats
 
-# Entries no larger than this may be dropped. Rows sum to about one, and the mass function falls
-# by less than this factor across the reach of an error.
+# Entries no larger than this may be dropped. Rows sum to about one, so such an entry would matter
+# only if the mass function changed by some 40 dex across the reach of an error.
 _NEGLIGIBLE = 1e-40
 # The most rows in one block.
 _BLOCK_ROWS = 96

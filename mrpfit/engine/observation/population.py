@@ -27,10 +27,10 @@ _LIGHTEST_SCANNED = -10.0
 _HEAVIEST_SCANNED = 30.0
 _SCAN_STEP = 0.01
 _LEAST_SCAN_SPAN = 1e-9
-# In e-folds below the intensity's peak: where no halo will be drawn, and where a count has
-# converged.
+# No halo will be drawn where the intensity is this many e-folds below its peak.
 NEGLIGIBLE_EFOLDS = 45.0
-_CONVERGED = 16.0
+# The count converges if the intensity is this many e-folds below its peak at the scan's open ends.
+_CONVERGED_EFOLDS = 16.0
 # If ln intensity is below this everywhere, the model expects no haloes.
 _LEAST_LN_PEAK = -150
 
@@ -59,7 +59,7 @@ class Population:
 
     @classmethod
     def of(cls, ln_density: LnDensity, observation: Observation) -> "Population":
-        """Return the population of a mass function, or refuse one with no haloes or no end."""
+        """Return the population of a mass function ln φ(m). Refuse a count of zero or infinity."""
         scatter = observation.scatter
         selection = observation.on_true
 
@@ -72,7 +72,9 @@ class Population:
         high = observation.log_mmax
         if scatter:
             # Haloes scatter in from beyond the limits.
-            greatest_error = scatter.sigma_range[1] * stretch_range(scatter)[1]
+            _, greatest_sigma = scatter.sigma_range
+            _, greatest_factor_on_sigma = stretch_range(scatter)
+            greatest_error = greatest_sigma * greatest_factor_on_sigma
             reach = scatter_reach(scatter, greatest_error)
             low = max(low - reach, selection.lightest, scatter.lightest)
             high = high + reach
@@ -83,7 +85,8 @@ class Population:
         """The least and the greatest true log mass, beyond which hardly one halo is expected."""
         grid = even_edges(self.low, self.high, _BULK_STEP)
         ln_intensities = self.ln_intensity(grid)
-        occupied = grid[ln_intensities > min(_BULK_LN_INTENSITY, ln_intensities.max() - 1)]
+        efold_below_peak = ln_intensities.max() - 1
+        occupied = grid[ln_intensities > min(_BULK_LN_INTENSITY, efold_below_peak)]
         return float(occupied[0]), float(max(occupied[-1], occupied[0] + _LEAST_BULK_SPAN))
 
 
@@ -98,11 +101,11 @@ def _occupied_range(ln_intensity_at: LnDensity, low: float, high: float) -> tupl
 
     if not np.isfinite(ln_peak) or ln_peak < _LEAST_LN_PEAK or low >= high:
         raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
-    if low < grid[0] and ln_intensities[0] > ln_peak - _CONVERGED:
+    if low < grid[0] and ln_intensities[0] > ln_peak - _CONVERGED_EFOLDS:
         raise EngineError(
             "the expected number of haloes diverges at low mass", Fault.DIVERGES_BELOW
         )
-    if high > grid[-1] and ln_intensities[-1] > ln_peak - _CONVERGED:
+    if high > grid[-1] and ln_intensities[-1] > ln_peak - _CONVERGED_EFOLDS:
         raise EngineError(
             "the expected number of haloes diverges at high mass", Fault.DIVERGES_ABOVE
         )
