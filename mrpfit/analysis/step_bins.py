@@ -22,7 +22,8 @@ from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import listing
 from mrpfit.notices import Code, Notice
 
-# A bin with fewer objects than this may owe them all to scatter from lighter bins.
+# A bin is *full* if it has this many objects. Fewer may all have scattered in from lighter bins, so
+# that a density of zero can be believed.
 _FULL_BIN = 5
 # A smaller share of an object than this comes from the rounding of an edge.
 _LEAST_SHARE = 0.01
@@ -48,6 +49,7 @@ def judge_bins(
     widths = _judge_widths(problem, counts)
 
     undetermined = [name for name in problem.zero_bins if name in widths.doubtful_bins]
+    # Each bin has a 68% and a 95% upper limit on log10 φ. Both are None beyond the data's reach.
     limits = {
         name: upper_limits(problem.posterior, problem.rough, laplace.theta, name)
         for name in problem.zero_bins
@@ -101,9 +103,10 @@ def _objects_in_bins(problem: Problem, edges: Floats) -> list[int] | None:
 
 
 def _judge_widths(problem: Problem, counts: list[int] | None) -> _WidthCheck:
-    """Return whether the bins, which hold these numbers of objects, are too narrow or too wide.
+    """Return the doubtful bins and a warning, if the bins are too narrow or too wide.
 
     They are judged by how well they would measure a smooth curve that is fitted to the same data.
+    `counts` are the numbers of objects in them.
     """
     model = problem.posterior.model
     smooth = SmoothFit.of(problem.posterior, problem.rough)
@@ -120,7 +123,8 @@ def _judge_widths(problem: Problem, counts: list[int] | None) -> _WidthCheck:
             f"{response.inflation[is_narrow].max():.0f} times the Poisson error; "
             f"{_advice(search.wider())}"
         )
-        # A limit is found with the other zeroed bins held, which is too tight if they are noise.
+        # A zero is doubted in every full bin too. Its limit would be found with the other zero bins
+        # held at zero, and so be too tight if those are noise.
         doubtful = list(compress(model.names, is_narrow | is_full))
         return _WidthCheck(doubtful, [Notice(Code.BINS_TOO_NARROW, message)])
 

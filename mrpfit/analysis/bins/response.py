@@ -29,12 +29,13 @@ from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
 from mrpfit.engine.numerics.quadrature import legendre_rule
 from mrpfit.engine.observation.fluctuation import ln_count_factor
 
-# The search for the smooth curve takes its last step from this squared distance in σ, or gives up
-# after this many steps.
+# The search for the smooth curve takes one last step once its squared distance from the peak, in
+# σ², is below this.
 _CLOSE_ENOUGH = 1.0
-_MOST_STEPS = 40
+_MOST_STEPS = 40  # it gives up after this many steps
 _MEAN_NODES = 12  # the Gauss–Legendre nodes in each bin, for the curve's mean
-# A density cannot be negative, which bounds the fractional error of a nearly empty bin.
+# A density cannot be negative, which bounds the fractional error of a nearly empty bin. A normal
+# prior of this σ on each aⱼ stands for that bound.
 _LARGEST_ERROR = 3.0
 _LEAST_PRIOR_RANGE = 1e-9  # in dex: the range that stands for the prior of a fixed bin
 _UNIFORM_PRECISION = 12  # the inverse variance of a uniform distribution of unit range
@@ -50,15 +51,16 @@ class BinResponse:
     edges : (n + 1,) array
         In log10 M.
     counts : (n,) array
-        How many of the observed objects have their true mass in the bin. Under a free radial
-        density, how many would at uniform density.
+        How many of the observed objects have their true mass in the bin. If a light cone has
+        `radial_density: free`, it is how many would, were its density uniform in distance.
     errors : (n,) array
         As fractions of the bin's density, and without cosmic variance.
     trade_off : (n,) array
         The lower of the bin's correlations with its two neighbours, where a missing neighbour
         counts as 0. It is near −1 if the data cannot tell to which of two bins the objects belong.
     bias : (n,) array
-        The fitted value less the smooth curve's mean, in units of the bin's whole error.
+        The fitted value less the smooth curve's mean, over the bin's error with any cosmic
+        variance.
     """
 
     edges: Floats
@@ -102,7 +104,7 @@ class SmoothFit:
         return cls(posterior, peak.theta)
 
     def response(self, steps: Model) -> BinResponse:
-        """Return what a fit of this stepwise model would find."""
+        """Return what a fit of this stepwise model would find. Its `breaks` are its bins' edges."""
         edges = np.array(steps.breaks)
         n_bins = len(edges) - 1
         bins = slice(None, n_bins)
@@ -110,7 +112,7 @@ class SmoothFit:
         log_means = self.log_means(edges)
         information, gradient_change = self._derivatives(steps, log_means)
         # Iⱼₖ sums, over the objects, the product of their chances of belonging to bins j and k.
-        # An object's chances add up to one.
+        # An object's chances add up to one, so row j sums to the number of objects in bin j.
         counts = np.maximum(information[bins, bins].sum(axis=1), 0)
 
         precision = information.copy()

@@ -6,9 +6,10 @@ At each log10 mass it gives
     log_n_above   log10 of n(>M)
     omega_above   Ω(>M) = ∫ M dn / ρ_crit, over heavier haloes
 
-and with a volume V, the expected count V n(>M). Each has a 68% range, which includes any tolerance
-of the fit's form. The working units are the config's, or else those of the first summary. A
-function that states its own h is converted with that.
+and with a volume V, the expected count V n(>M). Each has a 68% range. That includes any
+`model.tolerance`, the fraction by which the fit let the truth depart from its form. The working
+units are the config's, or else those of the first summary. A function that states its own h is
+converted with that.
 
 A *subject* is one function at one redshift, and has one table in the summary.
 """
@@ -61,7 +62,7 @@ class Curve:
         ln dn/dlog10 M, and then the lower and upper ends of its 68% range. What is zero or is not
         known is NaN.
     fitted_span : (float, float) or None
-        The log masses that the function's data or cosmology span.
+        The least and greatest log mass of the data or the theory that the function was fitted to.
     is_theory : bool
     """
 
@@ -76,8 +77,8 @@ class Curve:
 class _Subject:
     """One function, at one redshift and in the working units.
 
-    Its methods take (K,) log masses. They return (3, K) rows of a value, and of the lower and upper
-    ends of its 68% range.
+    Its methods take (K,) log masses. The `ln_` ones return (3, K) rows of a value, and of the lower
+    and upper ends of its 68% range. `MassFunction.log_above` gives a natural logarithm too.
     """
 
     label: str
@@ -101,7 +102,7 @@ class _Subject:
         return self.function.band(partial(self.function.log_above, log_mass, power=1))
 
     def is_extrapolated(self, log_mass: Floats) -> np.ndarray:
-        """Return one row, of whether each log mass lies outside the span."""
+        """Return whether each log mass lies outside the span, as a (K,) array."""
         low, high = self.span or (-math.inf, math.inf)
         return (log_mass < low - _EXTRAPOLATED) | (log_mass > high + _EXTRAPOLATED)
 
@@ -380,7 +381,10 @@ def _rough_error_warnings(function: MassFunction) -> list[Notice]:
 
 
 def _has_weak_cut_off(function: MassFunction) -> bool:
-    """Return whether the cut-off's sharpness, such as β, has an error that shows a skew."""
+    """Return whether the cut-off's sharpness, such as β, is so loose that ln L must be skewed.
+
+    It is if its error is over the share `WEAKLY_FIXED` of its value, or is NaN.
+    """
     cut_off = function.model.hints.cut_off
     best_fit = function.best_fit
     if cut_off is None or best_fit is None:
