@@ -39,9 +39,10 @@ def masses_present(file: h5py.File, masses: Mapping[str, str]) -> dict[str, str]
 
 
 def positions_in(file: h5py.File, dataset: str, sides: Any) -> Positions | None:
-    """Return the columns of an (n_haloes, 3) dataset, or None if it is absent or in no cube.
+    """Return the columns of an (n_haloes, 3) dataset of positions, with the side of their box.
 
     `sides` is the box's one length or three, in the dataset's unit, or None if it is not known.
+    The result is None if the dataset is absent, or the box is not known to be a cube.
     """
     if dataset not in file or sides is None or np.ptp(sides):
         return None

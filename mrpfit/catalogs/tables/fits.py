@@ -75,7 +75,11 @@ class _Column:
 
 @dataclass(frozen=True)
 class FitsTable:
-    """The `Table` of all the tables in a FITS file. Its pieces are ranges of rows."""
+    """The `Table` of all the tables in a FITS file.
+
+    A *piece* is a range of rows for one process to read, and a *block* is a part of it that is held
+    in memory at once.
+    """
 
     path: Path
     columns: dict[str, _Column]
@@ -115,7 +119,7 @@ class FitsTable:
         return split(0, stored[0].n_rows, PIECE_ROWS)
 
     def read(self, columns: Sequence[str], piece: Piece) -> Iterator[Block]:
-        """Yield the rows in blocks. The file is opened anew for each, to give its pages back."""
+        """Yield the rows in blocks. The file is closed after each, to free its mapped memory."""
         stored = {name: self._column(name) for name in columns}
         first = stored[columns[0]]
         most_rows = min(_BLOCK_ROWS, max(1, _BLOCK_BYTES // first.row_bytes))
@@ -167,7 +171,10 @@ def _scalar_columns(hdu: Any, extension: int) -> Iterator[_Column]:
 
 
 def _units_in_comments(header: Any) -> dict[str, str]:
-    """Return the units that astropy keeps in comments, as it must those with `dex` or `littleh`."""
+    """Return, by column, the units that astropy saved in the header's comments.
+
+    It saves there those that `TUNIT` cannot hold, such as any with `dex` or `littleh`.
+    """
     comments = list(header.get("COMMENT", ()))
     if _ASTROPY_START not in comments or _ASTROPY_END not in comments:
         return {}

@@ -23,8 +23,8 @@ from mrpfit.errors import InputError
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median)\b[:\s]*", re.IGNORECASE)
 _LABEL_CELLS = 3  # it is looked for in this many first cells of a row
 _LAST_LINES = 4  # the lines that count as the end of a chunk, where totals stand
-_LAST_BYTES = 4096  # the most of those lines that is searched before the fast path is tried
-_LONGEST_CELL = 4 * LONGEST_NUMBER  # characters; a longer cell is cut short
+_LAST_BYTES = 4096  # before a chunk is split at once, this much of its end is searched for totals
+_LONGEST_CELL = 4 * LONGEST_NUMBER  # characters; of a longer cell, only a start to quote is kept
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class RowSplitter:
 
     Attributes
     ----------
+    stream, layout
+        The table's text, and its delimiter, number of columns and headers.
     indices
         The wanted columns, from 0.
     as_text
@@ -105,6 +107,8 @@ class RowSplitter:
                 return [], TOTAL_ROW
             return cells, None
 
+        # A full row behind a # is either commented out, or data whose first cell is a text such as
+        # "#12". The second kind is counted as `KEPT_HASH`.
         hashed = layout.hashed_row(line)
         if hashed is None:
             return [], None
@@ -143,7 +147,7 @@ class RowSplitter:
 
 
 def _may_hold_totals(chunk: bytes) -> bool:
-    """Return whether any label of a total is in the last lines, or the word "total" anywhere."""
+    """Return whether any label of a total is in the last lines, or "total" or "Total" anywhere."""
     last_lines = chunk[-_LAST_BYTES:].splitlines()[-_LAST_LINES:]
     if _TOTAL.search(b"\n".join(last_lines).decode(errors="replace")):
         return True
@@ -156,9 +160,9 @@ def _holds_words(cells: np.ndarray) -> bool:
 
     `cells` is an (n_rows,) array of byte strings. One space may come before the letter.
     """
-    letters = cells.view(np.uint8).reshape(len(cells), -1)
-    first = letters[:, 0]
-    second = letters[:, 1]
+    cell_bytes = cells.view(np.uint8).reshape(len(cells), -1)
+    first = cell_bytes[:, 0]
+    second = cell_bytes[:, 1]
     # Digits, signs, points and spaces all lie below "A".
     is_word = (first >= ord("A")) | ((first == ord(" ")) & (second >= ord("A")))
     words = set(cells[is_word].tolist())
