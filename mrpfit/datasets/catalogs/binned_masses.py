@@ -15,7 +15,8 @@ from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.engine.numerics.counting import poisson_range
 
-# Under mass errors, a bin has no weight if it and the heavier ones hold only this share of haloes.
+# Under mass errors, a bin has no weight if it and the heavier ones hold at most this share of all
+# the haloes.
 _SCATTERED_SHARE = 0.03
 # This many of the lightest bins keep their weight all the same.
 _FEWEST_WEIGHTED_BINS = 3
@@ -26,7 +27,7 @@ def rough_curve_of(
 ) -> RoughCurve:
     """Return an estimate of ℓ = ln dn/dlog10 M from each bin that holds haloes.
 
-    A power law ℓ₀ of the usual slope is scaled to each bin's count n:
+    A fixed power law ℓ₀, with a slope typical of mass functions, is scaled to each bin's count n:
 
         ℓ(m) = ℓ₀(m) + ln(n/μ₀),
 
@@ -66,7 +67,8 @@ def histogram_points(
     """Return the seen and the (B,) `expected` counts as dn/dlog10 M.
 
     Each count is divided by its bin's width, and by the greatest volume in which any bin is seen.
-    So the points still show the errors and the shape of the selection.
+    So the points still show any mass errors and the shape of any selection, and are then marked as
+    `distorted`.
     """
     observation = plan.observation
     greatest_fraction = np.exp(observation.selection.ln_fraction(histogram.centres).max())

@@ -33,7 +33,7 @@ class BoxChecker(Checker):
     Attributes
     ----------
     plan, tally
-        The catalogue's settings, and its digests.
+        The catalogue's settings, and its *digests*, which hold its objects as sums in small cells.
     histogram : Histogram
         The bins of observed log mass in which its χ² is taken.
     count_histogram : callable
@@ -50,11 +50,15 @@ class BoxChecker(Checker):
     counter: Callable[[Floats], BinCounter]
 
     def degrees_taken(self) -> float:
+        """Return how many degrees of freedom the fit takes from the histogram's χ²."""
         expected, jacobian = self.fitted.predict(self.count_histogram)
         return degrees_in_histogram(expected, jacobian)
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return the check of `log_mmin`, with at most one warning."""
+        """Return the check of `log_mmin`, with at most one warning.
+
+        Under a `poor_fit`, it allows for a smooth misfit of the mass function's form.
+        """
         lightest = lightest_findings(self.plan, self.tally.digest, self.histogram)
         return lightest + self._limit_findings(poor_fit=poor_fit).deferring_to(lightest)
 
@@ -62,21 +66,25 @@ class BoxChecker(Checker):
         """Return how the counts just above `log_mmin` compare with the fit."""
         log_mmin = self.plan.observation.log_mmin
         # A volume from Vmax is itself measured from these objects.
-        if not math.isfinite(log_mmin) or "vmax" in self.tally.pairs:
+        has_vmax = "vmax" in self.tally.pairs
+        if not math.isfinite(log_mmin) or has_vmax:
             return Findings()
         counts = self._counts_by_height()
         if poor_fit:
             counts = counts.with_flexible_form()
+        # This is the excess of objects at the limit, in σ. It is negative for a deficit.
         sigmas = counts.excess_sigmas()
         if sigmas is None:
             return Findings()
 
         stated = StatedLimit("log_mmin", log_mmin)
+        # The limit is sharp, so only a deficit fails.
         if not limit_fails(sigmas, blur=0):
             return Findings({"limit": describe_limit(stated, counts, sigmas, shift=0.0)})
-        shift = counts.complete_above()
-        warning = limit_warning(stated, counts, sigmas, shift).about(f"{self.plan.name}:")
-        return Findings({"limit": describe_limit(stated, counts, sigmas, shift)}, (warning,))
+        complete_height = counts.complete_above()
+        warning = limit_warning(stated, counts, sigmas, complete_height).about(f"{self.plan.name}:")
+        entry = describe_limit(stated, counts, sigmas, shift=complete_height)
+        return Findings({"limit": entry}, (warning,))
 
     def _counts_by_height(self) -> LimitCounts:
         """Return the seen and expected counts, in bins that are narrow near `log_mmin`."""
@@ -103,8 +111,8 @@ class BoxChecker(Checker):
         scale = self.tally.digest.scale
 
         wanted = np.append(log_mmin + _NEAR_HEIGHTS, self.tally.digest.lightest)
-        cells = scale.cell(np.array([scale.stored(edge) for edge in wanted]))
-        near_limit = observation.bin_edges(scale.edge(cells))
+        cell_edges_below = scale.edge(scale.cell_of_log_mass(wanted))
+        near_limit = observation.bin_edges(cell_edges_below)
 
         coarse = self.histogram.edges
         top = coarse[-1]

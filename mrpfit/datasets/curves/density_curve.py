@@ -4,7 +4,8 @@ Each row is turned into y = ln φ, where φ = dn/dlog10 M in the working units, 
 The model's y is that of its mean φ over the row's bin, of its φ at a point, or of its integral
 above M. Then ln L = −χ²/2, in one of three ways:
 
-- With errors σ of y, χ² = Σ (y − y_model)² / σ². A limit counts only if the model passes it.
+- With errors σ of y, χ² = Σ (y − y_model)² / σ². A row may be a *limit*, which is an upper or a
+  lower bound on y. It counts only if the model violates it.
 - With a covariance, χ² is taken in the column as it is written: in y if that holds logarithms, and
   otherwise in exp(y).
 - With neither, one σ serves all rows. It is the scatter about the fit, and is found by refitting.
@@ -115,14 +116,20 @@ class DensityTable(TableData):
 
     @property
     def values(self) -> Floats:
+        """The y of each fitted row."""
         return self.observed
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        """Return ln L and any mass offset. Independent points need no sums over bins."""
+        """Return the table's ln L, with its redshifts and any mass offset.
+
+        `index` is its place among the fit's data sets. `halved_bins` concerns cosmic variance, and
+        has no effect here.
+        """
         offset = offset_parameter(self.settings.mass_offset, index)
         term = self.term
         if self.bins.widths.any() or term.sides.any() or self.settings.covariance:
             return Component(term, term.sums.z, offset)
+        # Independent measurements at single masses need no sums over bins.
         at_points = CurveTerm(self.bins.centres, self.observed, term.precision, term.constant)
         return Component(at_points, self.bins.z, offset)
 
@@ -133,7 +140,10 @@ class DensityTable(TableData):
         return model(self.bins.centres, self.bins.z)
 
     def refined(self, model: SeenModel, n_free: int) -> "DensityTable":
-        """Return the table with σ² = Σ (y − y_model)² / (N − `n_free`), if it gives no errors."""
+        """Return the table with σ² = Σ (y − y_model)² / (`n_data` − `n_free`).
+
+        It is returned unchanged if it gives its own errors, or once σ has settled.
+        """
         if self.has_errors:
             return self
         residuals = self.observed - self._ln_expected(model)
@@ -163,7 +173,7 @@ class DensityTable(TableData):
         ln_expected = self._ln_expected(model)
         expected = np.exp(np.clip(ln_expected, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         residuals, weighted_residuals = self.term.residuals_and_weighted(expected)
-        # A limit counts only if the model passes it.
+        # A limit counts only if the model violates it.
         is_counted = (self.term.sides == 0) | (residuals != 0)
         chi2 = float(residuals @ weighted_residuals) if self.has_errors else None
         n_counted = int(is_counted.sum()) if self.has_errors else 0
@@ -221,7 +231,7 @@ class DensityTable(TableData):
         return (Notice(Code.DOUBTFUL_BIN_WIDTH, message),)
 
     def fingerprint(self) -> dict[str, Any]:
-        """Return a table's usual sums, and one that changes with its errors."""
+        """Return the sums by which a table is known again, with one that its errors change."""
         fingerprint = super().fingerprint()
         if self.has_errors:
             fingerprint["data"]["error"] = np.sum(self.term.precision @ self.bins.centres)
@@ -254,7 +264,7 @@ def _ln_conversion(rows: CurveRows) -> Floats | float:
 def _measurements(
     rows: CurveRows, kept: np.ndarray, observed: Floats, edges: Sequence[float]
 ) -> _Measurements:
-    """Return the kept rows as independent points. `observed` is their y."""
+    """Return the rows that the mask `kept` selects, as independent data. `observed` is their y."""
     n_kept = len(observed)
     if rows.settings.error is None:
         listed = ListedErrors(np.full(n_kept, _FIRST_SCATTER), np.zeros(n_kept), [])
@@ -289,6 +299,7 @@ def _with_covariance(
     """
     covariance = covariance_of(rows, kept)
     written_errors = np.sqrt(np.diag(covariance))
+    # `ln_base` is ln 10 for a column of log10, 1 for one of ln, and None for a linear one.
     if rows.ln_base:
         errors = written_errors * rows.ln_base
         compared = independent.observed

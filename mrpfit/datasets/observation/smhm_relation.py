@@ -68,10 +68,11 @@ def with_fixed_relation(
 def _fitted_tpl(halos: Abundance, galaxies: Abundance, units: Units) -> TplSettings:
     """Return the TPL that fits the matched log10 M★/M, tied to the low-mass limit as in the paper.
 
-    It is fitted over the same haloes with h and without.
+    That limit is the power law M★/M → K M^p of the matching, and it sets two of the parameters.
+    The range of the fit is defined in Msun/h, so it holds the same haloes in any working units.
     """
-    h_unit = units.factor_from(per_h=True, what="the survey")
-    log_masses = fitted_masses(halos, galaxies, None, h_unit)
+    to_working_units = units.factor_from(per_h=True, what="the survey")
+    log_masses = fitted_masses(halos, galaxies, span=None, unit=to_working_units)
     log_ratios = match(halos, galaxies, log_masses) - log_masses
     limit = low_mass_limit(halos, galaxies)
     fit = fit_relation(RELATIONS["TPL"], log_masses, log_ratios, limit)
@@ -79,7 +80,10 @@ def _fitted_tpl(halos: Abundance, galaxies: Abundance, units: Units) -> TplSetti
 
 
 def log_stellar_mass(relation: SmhmRelation, galaxies: Abundance, log_mass: Floats) -> Floats:
-    """Return log10 M★ for each log10 M. It is NaN where no galaxies are as abundant as haloes."""
+    """Return log10 M★ for each log10 M.
+
+    Under abundance matching it is NaN where n_haloes(>M) exceeds the density of all the galaxies.
+    """
     if isinstance(relation, Abundance):
         # Heavier haloes are too rare to match, so they all get the same stellar mass.
         return match(relation, galaxies, np.minimum(log_mass, relation.far_past_cut_off))

@@ -1,5 +1,6 @@
 """The plan of a catalogue: its settings, completed from its file, before the pass over it.
 
+The *pass* reads each row once, and adds it to *digests*, which are sums in small cells of mass.
 `resolve.py` makes the plan of a catalogue of rows, and `saved_digests.py` that of saved digests.
 """
 
@@ -30,14 +31,15 @@ class ReadingPlan:
     name : str
         What messages call the catalogue.
     catalog : Catalog
-        Its files. They yield masses and linear errors in `settings.mass_unit`, and distances and
-        Vmax in the working units. Saved digests have no tables.
+        Its files. They yield masses in `settings.mass_unit`, and so too any errors that are masses
+        and not dex. Distances and Vmax are in the working units. Saved digests have no tables.
     settings : CatalogSettings
         Its complete settings, in the working units.
     columns : dict
-        The column that plays each *role*. The roles are "mass", and where they apply "counts",
-        "multiplicity", "distance" (or redshift), "vmax", "mass_error" or "mass_error.lower" and
-        "mass_error.upper", "host", and the positions "x", "y" and "z". Saved digests have none.
+        The column that plays each *role*. The roles are "mass", and where they apply "counts"
+        (the haloes that a row stands for), "multiplicity" (a group's members), "distance" (or
+        redshift), "vmax", "mass_error" or "mass_error.lower" and "mass_error.upper", "host" (which
+        tells hosts from subhaloes), and the positions "x", "y" and "z". Saved digests have none.
     scale : MassScale
         What turns the stored masses into log10 masses in the working unit.
     observation : Observation
@@ -48,6 +50,8 @@ class ReadingPlan:
         The cosmic variance, if any was asked for.
     unit_assumed : bool
         Whether the masses are taken in the working unit because nothing states theirs.
+    warnings : tuple of Notice
+        Those that are known before the pass.
     h : float or None
         The file's H0/100, or else the config's if that was needed.
     digested_from : tuple of str

@@ -1,6 +1,7 @@
 """Warn of the keys of a mock's or a forecast's config that cannot act on what it describes.
 
-A *section* is one `box` or `survey` of the config. A box that has an `area` is a light cone.
+A *section* is one `box` or `survey` of the config. A box that has an `area` is a light cone. A
+forecast may try a grid of settings, and a *design* is one point of that grid.
 """
 
 from collections.abc import Sequence
@@ -30,7 +31,7 @@ from mrpfit.notices import Notice
 def unused_mock_keys(config: PopulationConfig, section: DrawnSettings) -> list[Notice]:
     """Return a warning for each key that changes nothing in a mock's file."""
     if isinstance(section, DrawnSurveySettings):
-        return unused_survey_keys(section, None)
+        return unused_survey_keys(section, recorded=None)
     # Every cone's file gives both distances and redshifts.
     if section.area:
         return []
@@ -58,7 +59,7 @@ def unused_forecast_keys(
         if isinstance(section, BoxSettings):
             warnings += _unused_in_forecast_box(section, function, evolving=evolving)
         else:
-            warnings += unused_survey_keys(section, None)
+            warnings += unused_survey_keys(section, recorded=None)
     return warnings
 
 
@@ -86,7 +87,10 @@ def _unused_redshift_column(box: BoxSettings) -> list[Notice]:
 
 
 def _unused_omega_m(config: PopulationConfig, sections: Sequence[DrawnSettings]) -> list[Notice]:
-    """Return a warning of an `omega_m` that no section needs, unless it repeats Table 3's."""
+    """Return a warning of an `omega_m` that no section needs.
+
+    There is none if it only repeats the default, or `mass_function.omega_m`.
+    """
     if any(_needs_omega_m(section) for section in sections):
         return []
     function = config.mass_function
@@ -115,8 +119,9 @@ def _unused_h(
     if origin.command is not None and not origin.units.per_h:
         return []
     has_survey = any(isinstance(section, DrawnSurveySettings) for section in sections)
-    stated = [origin.units.h, DEFAULT_H if has_survey else None]
-    return unused_h(config.h, config.units, stated)
+    # An `h` that only repeats one of these gets no warning.
+    known_h = [origin.units.h, DEFAULT_H if has_survey else None]
+    return unused_h(config.h, config.units, known_h)
 
 
 def _needs_h(section: DrawnSettings) -> bool:
