@@ -26,7 +26,8 @@ _KEY = "`stellar_mass_function`"
 def stellar_function(given: GivenGalaxies, units: Units) -> MassFunction:
     """Return the function at one redshift, in working units whose h must be known.
 
-    If the function states no h of its own, it is taken to have assumed that one.
+    If the function states no h of its own, it is taken to have assumed that one. With a `quoted_h`,
+    its numbers are in Msun and Mpc, for that h.
     """
     assert units.h
     function = _as_stated(given, units)
@@ -36,11 +37,13 @@ def stellar_function(given: GivenGalaxies, units: Units) -> MassFunction:
     stated_log_h = math.log10(stated_units.h or units.h)
     working_log_h = math.log10(units.h)
 
-    # A quantity that goes as h⁻ⁿ gains n log h dex from the stated h, and loses it to the new.
+    # If a quantity goes as h⁻ⁿ, its log plus n log h is the same in both systems of units. The
+    # curve is moved by the resulting change in log mass, and in log density.
     mass_dex = _mass_power(stated_units) * stated_log_h - _mass_power(units) * working_log_h
-    stated_length_term = _length_power(stated_units) * stated_log_h
-    working_length_term = _length_power(units) * working_log_h
-    density_dex = 3 * (working_length_term - stated_length_term)
+    inverse_length_dex = (
+        _length_power(units) * working_log_h - _length_power(stated_units) * stated_log_h
+    )
+    density_dex = 3 * inverse_length_dex
     return replace(function.moved(mass_dex, density_dex), units=units)
 
 
@@ -58,7 +61,7 @@ def _as_stated(given: GivenGalaxies, units: Units) -> MassFunction:
     """Return the function at one redshift, with its values as they were given."""
     if isinstance(given, SchechterSettings):
         model = SCHECHTER if given.alpha_2 is None else DOUBLE_SCHECHTER
-        # The settings use the names of a double Schechter function, even for a single part.
+        # The settings use the names of a double Schechter function, even for a single one.
         keys = DOUBLE_SCHECHTER.names[: len(model.names)]
         theta = np.array([getattr(given, key) for key in keys])
         return replace(function_of_parameters(model, theta, units, _KEY), z=given.z)
