@@ -70,7 +70,7 @@ class Job:
         return job.with_inputs_of(config.settings)
 
     def with_inputs_of(self, config: CommandConfig) -> "Job":
-        """Return this job with just the inputs that its resolved config names."""
+        """Return this job with only the inputs that `config` names, which is its completed one."""
         inputs = {path: self.inputs.get(path) or path.resolve() for path in _named_files(config)}
         return replace(self, inputs=inputs)
 
@@ -80,7 +80,10 @@ class Job:
         return set(self.inputs.values())
 
     def relinked_inputs(self) -> dict[Path, Path]:
-        """Return the inputs that a link now leads away from, each with the file that was read."""
+        """Return the input paths that now lead to another file, each with the file that was read.
+
+        That happens if a symbolic link has been changed since the run began.
+        """
         return {path: real for path, real in self.inputs.items() if path.resolve() != real}
 
     def inputs_not_in(self, other: "Job") -> list[Path]:
