@@ -3,8 +3,8 @@
 A sharp limit may cut a cell, so the selection f(m, r) at log mass m and distance r is averaged over
 each cell. It is taken at the D *nodes* of distance on which the checks integrate over the cone.
 
-Every method takes the `lower` and `upper` log masses of n cells, as (n,) or (D, n) arrays, and
-returns a (D, n) array of shares between 0 and 1.
+The arguments `lower` and `upper` are the log10 masses at the edges of n cells, as (n,) or (D, n)
+arrays. Each method that takes them returns a (D, n) array of shares between 0 and 1.
 """
 
 from dataclasses import dataclass
@@ -72,7 +72,8 @@ class CellSelection:
         ratios = self._true_over_listed_distances()
         volume_shares = ratios**2 / (ratios**2).sum(axis=1, keepdims=True)
 
-        # The limit is tabulated only within the cone, so it goes on at each node's own slope.
+        # The true distances may lie outside the cone, where the limit is not tabulated. So the
+        # limit is extrapolated from each node, along its slope in ln r.
         nearer = limit.limit_at_ln(self.shells.ln_node_distances - _SLOPE_STEP)
         further = limit.limit_at_ln(self.shells.ln_node_distances + _SLOPE_STEP)
         slopes = (further - nearer)[:, None] / (2 * _SLOPE_STEP)
@@ -86,7 +87,11 @@ class CellSelection:
         return np.sum(parts, axis=0)
 
     def _true_over_listed_distances(self) -> Floats:
-        """Return (D, `_ROUNDING_POINTS`) evenly spread values that round to a node's, over that."""
+        """Return the (D, `_ROUNDING_POINTS`) ratios of true to listed distance at each node.
+
+        The true values are spread evenly over the step that rounds to the listed one. If the
+        catalogue lists redshifts, their ratio stands for that of the distances.
+        """
         listed = self.shells.cone.coordinate_at(self.shells.node_distances)[:, None]
         offsets_in_steps = (np.arange(_ROUNDING_POINTS) + 0.5) / _ROUNDING_POINTS - 0.5
         offsets = self.distance_step * offsets_in_steps
@@ -95,8 +100,8 @@ class CellSelection:
     def _selected_at_nodes(self, lower: Floats, upper: Floats) -> Floats:
         """Return the mean of f over each cell, at the exact distance of each node.
 
-        A limit that is narrower than half a cell is taken as sharp. Any other selection is taken
-        at the cell's centre.
+        A limit whose `width` in dex is under half that of the widest cell is taken as a sharp step.
+        Any other selection is taken at the cell's centre.
         """
         cone = self.shells.cone
         distances = self.shells.node_distances[:, None]

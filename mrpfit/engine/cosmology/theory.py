@@ -136,15 +136,18 @@ def theory_curve(
 
     with silenced():
         theory = linear_theory(cosmology, z)
-        delta = mean_overdensity(definition, theory, z)
-        halos = HaloProperties(theory.m, theory.sigma, z, cosmology.omega_m, cosmology.h, delta)
+        density_over_mean = mean_overdensity(definition, theory, z)
+        halos = HaloProperties(
+            theory.m, theory.sigma, z, cosmology.omega_m, cosmology.h, density_over_mean
+        )
         warnings = model_warnings(model, label, halos)
         if model in CORRECTED_MODELS:
             multiplicity = CORRECTED_MODELS[model](halos)
         else:
             multiplicity = hmf_multiplicity(model_class, theory, definition)
         log_mass = np.log10(halos.mass)
-        sigma_slope = CubicSpline(log_mass, np.log10(halos.sigma))(log_mass, nu=1)
+        log_sigma = CubicSpline(log_mass, np.log10(halos.sigma))
+        sigma_slope = log_sigma(log_mass, nu=1)  # the first derivative, d ln σ/d ln M
         density = LN10 * multiplicity * theory.mean_density0 * np.abs(sigma_slope) / halos.mass
 
     usable = np.logical_and.accumulate(density > _LEAST_DENSITY)
@@ -173,7 +176,8 @@ def _with_behroozi_correction(log_mass: Floats, density: Floats, z: float, h: fl
 
         10^θ [φ − (ln 10)² p θ n(>M)].
 
-    The arguments are φ on a rising grid of log10 M in Msun/h, above which there are no haloes.
+    `density` is the uncorrected φ at each `log_mass`, a rising grid of log10 M in Msun/h above
+    which there are no haloes. Below, `amplitude` is θ₀ and `power` is p, with that paper's numbers.
     """
     scale_factor = 1 / (1 + z)
     power = 0.5 / (1 + math.exp(6.5 * scale_factor))
@@ -194,7 +198,7 @@ class CountFluctuation(NamedTuple):
 
 
 def count_fluctuation(cosmology: Cosmology, z: float, shape: float | ConeShape) -> CountFluctuation:
-    """Return the cosmic variance of the counts: the halo bias times the rms density in a volume.
+    """Return the counts' fractional rms: the halo bias times the rms density contrast in a volume.
 
     The bias is that of Tinker et al. (2010), at 200 times the mean density.
 

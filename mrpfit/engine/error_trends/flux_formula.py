@@ -7,6 +7,10 @@ scatter much less are a formula. So are ones that scatter alike at every flux: t
 multiplied by a factor that differs from object to object, such as the local noise or a line's
 width.
 
+A and B are *broken lines*: they are straight between their *knots*, and constant beyond them. The
+fit's `coefficients` start with A at its knots, from the faintest up. Its *misfits* are the listed
+ln σ less A + B, at each of the weighted *points* that stand for the objects.
+
 Under a cut on observed mass, objects scatter in from below the limit, where the catalogue cannot
 show the formula. It is taken to go on as a power of flux, until it has grown by some factor. The
 counts just above the limit show that factor, so it is fitted with the mass function.
@@ -35,10 +39,10 @@ from mrpfit.engine.observation.stretch import ConeStretch
 # Below the faintest objects the formula grows by at most this factor, over at most this many dex.
 _MOST_GROWTH = 2.7
 _MOST_REACH = 2.0
-# In dex. This keeps the row that is added below the data apart from the next.
+# In dex. This keeps the knot that is added below the data apart from the next.
 _LEAST_REACH = 1e-6
-# Its slope there is that which its curvature gives this many knots below the first two, and within
-# this fraction of the slope between them.
+# The slope of A below the data is extrapolated from that between its first two knots, by this many
+# steps between knots. It may change by no more than this fraction.
 _KNOTS_BELOW = 1.5
 _MOST_STEEPENING = 0.3
 # This stands for a slope of zero, by which nothing can be divided.
@@ -48,8 +52,8 @@ _NOTABLE_GROWTH = 0.02
 
 # The variance about a formula is at most this share of what errors of the true flux would give.
 _MOST_SHARE = 0.16
-# With factors, the variance may differ by this share of that, in rms, between so many bands of
-# flux.
+# For a formula with factors, the variance differs between `_N_BANDS` bands of height by an rms of
+# at most this share of what errors of the true flux would give.
 _MOST_UNEVENNESS = 0.35
 _N_BANDS = 8
 # This stands for the count of an empty band, by which nothing can be divided.
@@ -164,7 +168,9 @@ def _slopes_in_height(listed: ListedErrors) -> Floats:
 def _unevenness(sample: ErrorSample, squares: Floats) -> float:
     """Return the standard deviation, between bands of height, of the mean of (n_points,) squares.
 
-    The bands hold about equal numbers of objects, in whole groups of the sample's points.
+    The bands hold about equal numbers of objects. The points of one cell of mass and one shell of
+    distance stay in one band. Those below the sample's `faint_end` were not fitted, and are left
+    out.
     """
     heights = sample.group_means(sample.heights)
     edges = weighted_quantiles(heights, sample.weights, np.arange(1, _N_BANDS) / _N_BANDS)

@@ -117,6 +117,7 @@ class Ridge:
         """Return the best models on one side of the peak, in order outward.
 
         `step` is the first change of ln β, and `bound` is the bound on β towards which it leads.
+        A point's `value` is its β, and its `sigmas` is s.
         """
         points = [peak]
         while points[-1].sigmas < _FURTHEST and points[-1].value != bound:
@@ -144,7 +145,8 @@ class Ridge:
         """Return the (F, F) covariance of position at fixed β. Its row and column for β are zero.
 
         It is the inverse of −J H Jᵀ, where H is the Hessian of ln P in the parameters, and J holds
-        their derivatives in the other F − 1 coordinates.
+        their derivatives in the other F − 1 coordinates. Each eigenvalue of that matrix is first
+        made positive, and raised so that no width exceeds `_WIDEST`.
         """
         across = np.delete(np.eye(len(point.position)), self.axis, axis=0)
         moves = np.vstack([across, -across]) * _DIFFERENCE_STEP
@@ -153,9 +155,9 @@ class Ridge:
         jacobian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
 
         _, hessian = self.profiler.posterior.derivatives(point.theta)
-        curvatures, axes = np.linalg.eigh(-jacobian @ finite_or_zero(hessian) @ jacobian.T)
+        curvatures, eigenvectors = np.linalg.eigh(-jacobian @ finite_or_zero(hessian) @ jacobian.T)
         precisions = np.abs(curvatures) + _WIDEST**-2
-        return across.T @ (axes / precisions) @ axes.T @ across
+        return across.T @ (eigenvectors / precisions) @ eigenvectors.T @ across
 
     def _slices(self, level: float) -> tuple[Floats, Floats]:
         """Return the (n_slices, F) centres and (n_slices, F, F) covariances of the slices.
@@ -169,8 +171,8 @@ class Ridge:
         sigmas = self.profiler.sigmas(self.profiler.parameters_within_bounds(centres))
         inside = np.flatnonzero(sigmas < level)
 
-        shares = (1 - np.cos(np.linspace(0, math.pi, _N_SLICES))) / 2
-        ranks = np.round(shares * (len(inside) - 1)).astype(int)
+        shares_of_length = (1 - np.cos(np.linspace(0, math.pi, _N_SLICES))) / 2
+        ranks = np.round(shares_of_length * (len(inside) - 1)).astype(int)
         chosen = np.unique(inside[ranks])
         return centres[chosen], _interpolated(ln_beta[chosen], mapped_ln_beta, self.covariances)
 

@@ -11,9 +11,13 @@ and Mpc). P is Poisson or negative binomial. Its mean n̄ comes from the survey'
 which has Q parameters ψ. Λ is the expected number of groups that have enough members and lie within
 the limits on m′. `group_nodes.py` works out the sum over groups, and `group_counts.py` works out Λ.
 
-A thin slice of known richness is fitted by `catalog_terms.py` instead: its quadrature is fixed, so
-it can follow the edges of stepwise bins and of rounded masses, whereas the even grid here lets n̄
-change with redshift and with ψ.
+The sum runs over *nodes*, which are weighted points that stand for the groups. It takes ℓ on the
+even grid `GROUP_MASSES`. Λ needs only the coarser grid that the slice `COARSE` picks from that:
+Λ = Σₖ Eₖ φ(mₖ), where the *exposure* Eₖ depends on ψ alone.
+
+A survey that is taken at one redshift, and whose n̄ is known, is fitted by `catalog_terms.py`
+instead: its quadrature is fixed, so it can follow the edges of stepwise bins and of rounded masses,
+whereas the even grid here lets n̄ change with redshift and with ψ.
 """
 
 from collections.abc import Callable
@@ -38,7 +42,7 @@ _N_MASSES = len(GROUP_MASSES)
 class GroupTerm:
     """The likelihood of a catalogue of groups, as a `Term`.
 
-    Its K + Q inputs are ℓ at the K `GROUP_MASSES`, and then ψ.
+    Its K + Q inputs are ℓ at the K `GROUP_MASSES`, and then ψ. B sets of them may be given at once.
     """
 
     nodes: GroupNodes
@@ -85,15 +89,18 @@ class GroupTerm:
 
         ell_gradient = of_nodes.ell_gradient
         ell_gradient[COARSE] -= of_count.ell_gradient
+        # `mixed` is ∂²Λ/∂ℓₖ∂ψ. Λ is linear in each e^ℓₖ, so its sum over k is ∂Λ/∂ψ.
         psi_gradient = of_nodes.richness_gradient - of_count.mixed.sum(axis=0)
 
         coarse_jacobian = jacobian[:_N_MASSES][COARSE]
         psi_jacobian = jacobian[_N_MASSES:]
         count_in_ell = weighted_gram(coarse_jacobian, of_count.ell_gradient)
         count_mixed = coarse_jacobian.T @ of_count.mixed @ psi_jacobian
+        # The two parts `from_law_…` add up to ∂²Λ/∂ψ².
         psi_hessian = of_nodes.richness_hessian - of_count.from_law_gradient
         psi_hessian -= of_count.from_law_curvature
 
+        # The Hessian of Σ ln n is the nodes' `covariance`, plus Dᵀ `richness_hessian` D.
         hessian = of_nodes.covariance - (count_in_ell + count_mixed + count_mixed.T)
         hessian += psi_jacobian.T @ psi_hessian @ psi_jacobian
         return np.concatenate([ell_gradient, psi_gradient]), hessian
@@ -101,7 +108,7 @@ class GroupTerm:
     def as_matrix_term(self) -> Term:
         """Return the same likelihood as a fixed matrix, if the richness law has no parameters."""
         nodes = self.nodes
-        psi = nodes.survey.start
+        psi = nodes.survey.start  # empty, since Q = 0
         rows, ln_scales = nodes.density_rows(psi)
         exposure = np.zeros(_N_MASSES)
         exposure[COARSE] = self._counts.exposure(psi)

@@ -18,15 +18,18 @@ _BLOCK_HALOS = 1 << 20
 
 @dataclass(frozen=True)
 class Halos:
-    """One block of a mock. Each attribute is an (n_halos,) array, in the working units.
+    """One block of a mock. Each attribute is an (n_halos,) array.
+
+    Masses and distances are in the working units: Msun/h and Mpc/h, or Msun and Mpc.
 
     Attributes
     ----------
     true, observed
         The log10 masses before and after their errors.
     error_proxies
-        What sets each halo's error: ln(σ + 0.01), or ln of a group's number of members. None if
-        the masses are exact.
+        What sets each halo's error: ln of a group's number of members, or else ln(σ + 0.01), which
+        is finite at σ = 0. That σ is in dex, before any factor that depends on mass or distance.
+        None if the masses are exact.
     distance
         The comoving distances in a light cone, and otherwise None.
     """
@@ -49,7 +52,10 @@ def shuffled_together(parts: list[Floats], rng: np.random.Generator) -> Floats:
 
 
 def draw_within_cells(cone: Cone, cells: Integers, rng: np.random.Generator) -> Floats:
-    """Return a random distance in each of these cells of a cone, uniform in volume."""
+    """Return a random distance, uniform in volume, in each of these cells of a cone.
+
+    Cell i spans the comoving distances from `cone.edges[i]` to `cone.edges[i + 1]`.
+    """
     return np.cbrt(rng.uniform(cone.edges[cells] ** 3, cone.edges[cells + 1] ** 3))
 
 

@@ -5,10 +5,10 @@ It is a power law with an exponential cut-off, times a smooth deviation:
     ℓ(m) = a + b (m − m̄) − c 10^(β (m − m_top)) + Σₖ uₖ exp(−(m − mₖ)² / 2s²),
 
 where m is log10 M, and ℓ is ln dn/dlog10 M. m̄ and m_top are the mean and the greatest of the
-data's log masses, and the *bumps* at mₖ are evenly spaced across them. β and s are constants, so ℓ
-is linear in its P parameters (a, b, c, u₁, u₂, …). The uₖ have normal priors, so the curve keeps to
-the power law and cut-off where objects are few, and to the data where they are many. See
-docs/methods.md, "The width of the bins".
+data's log masses. The *bumps* at mₖ are evenly spaced, from s below the least of those to s above
+the greatest. β and s are constants, so ℓ is linear in its P parameters (a, b, c, u₁, u₂, …). The uₖ
+have normal priors, so the curve keeps to the power law and cut-off where objects are few, and to
+the data where they are many. See docs/methods.md, "The width of the bins".
 """
 
 import numpy as np
@@ -28,6 +28,7 @@ _SLOPE_SIGMA = 10.0
 _CUT_OFF_SIGMA = 20.0
 _CUT_OFF_INDEX = 2  # the position of c, which cannot be negative
 _FAR_BOUND = 1e4  # every other bound is plus or minus this
+_SEARCH_STEP = 3  # a large change of any parameter, in units of which the search moves
 _FAR_PAST_THE_TOP = 3.0  # dex; the density is zero here, and the cut-off need grow no further
 _MOST_WEIGHT = 1e4  # cap on the inverse variance of a point, in the fit that gives the start
 
@@ -50,7 +51,12 @@ def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model
     lower_bounds = np.full(n_parameters, -_FAR_BOUND)
     lower_bounds[_CUT_OFF_INDEX] = 0
     parameters = tuple(
-        Parameter(f"smooth_{index}", f"s_{{{index}}}", Prior(low, _FAR_BOUND, sigma=sigma), step=3)
+        Parameter(
+            name=f"smooth_{index}",
+            label=f"s_{{{index}}}",
+            prior=Prior(low, _FAR_BOUND, sigma=sigma),
+            step=_SEARCH_STEP,
+        )
         for index, (low, sigma) in enumerate(zip(lower_bounds, prior_sigmas, strict=True))
     )
 
@@ -61,9 +67,11 @@ def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model
         return np.column_stack([np.ones(len(masses)), masses - mean_mass, cut_off, bumps])
 
     def curve(thetas: Floats, masses: Floats, z: Redshifts) -> Floats:
+        """Return ℓ at each log mass, for each row of P parameters. It does not depend on `z`."""
         return thetas @ basis(masses).T
 
     def derivatives(theta: Floats, masses: Floats, z: Redshifts) -> tuple[Floats, Floats]:
+        """Return the first and second derivatives of ℓ in the parameters, at each log mass."""
         return basis(masses), np.zeros((len(masses), n_parameters, n_parameters))
 
     linear_fit = _linear_fit(basis(log_mass), ln_density, weights, prior_sigmas)

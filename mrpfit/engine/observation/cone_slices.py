@@ -88,6 +88,10 @@ def errors_in_cone(cone: Cone, stretch: ConeStretch, residuals: Residuals) -> Ma
         σ²(m) = ∫ f(m, r) σ²(m, r) dV / ∫ f(m, r) dV,
 
     where f is the cone's selection. That serves wherever distance is left out.
+
+    `stretch` tabulates σ against the *height* m − baseline(r), where the baseline is a log mass
+    such as the flux limit. It may be a mixture, in which each halo's σ is multiplied by one of a
+    few `scales`. `residuals` is the distribution of (observed − true log mass)/σ.
     """
     by_height = stretch.by_height
     heights = by_height.log_mass
