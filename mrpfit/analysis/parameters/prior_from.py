@@ -35,7 +35,8 @@ from mrpfit.units import Units
 _LEAST_EIGENVALUE = 1e-12
 _SAME_EDGE = 1e-9  # in dex: stepwise edges that are closer than this are the same
 _MOST_LN_CHANGE = 20.0  # of a pivot's count, when it is carried to another redshift
-# A cone's mean redshift differs in its last digits between passes, and a chain must still resume.
+# A cone's mean redshift can differ in its last digits each time that the catalogue is read. It is
+# rounded, so that the prior stays the same and a chain can resume.
 _REDSHIFT_DECIMALS = 6
 
 
@@ -98,6 +99,7 @@ def earlier_fit(
     warnings = prior_redshift_warnings(function, model, redshifts)
     pivots = None
     if stated.origin.had_prior and not stated.origin.earlier_data:
+        # It had a `prior_from` of its own, and did not record which data that stood for.
         warnings.append(unknown_data_warning(function))
     elif stated.origin.datasets:
         pivots = _pivots_in(units, stated)
@@ -109,11 +111,13 @@ def earlier_fit(
             pivots = _carried_to(z, pivots, function)
         function = function.at(z)
 
+    # The centre is the best fit, with the covariance that the curvature of ln L gives there.
     centre = function.best_fit
     if centre is None:
         centre = _normal_of_chain(function)
         warnings.append(rough_centre_warning(function))
     if pivots is None:
+        # The prior is then a normal in the parameters, so it can cover only those of the new model.
         function, centre = _shared_with(model, function, centre)
 
     warnings += function.warnings
@@ -165,7 +169,8 @@ def _normal_priors(
 def _names_of_same_meaning(earlier: MassFunction, model: Model) -> set[str]:
     """Return the parameters whose earlier priors still hold for those so named in the new model.
 
-    A prior on a value at z = 0 is none on the value at another redshift.
+    A prior on a value at z = 0 is none on the value at another redshift. So if only the earlier
+    model evolves, they are its parameters of order 0 in ln(1+z), which are constant.
     """
     shared = set(earlier.model.names) & set(model.names)
     evolution = earlier.model.evolution
@@ -178,7 +183,7 @@ def _names_of_same_meaning(earlier: MassFunction, model: Model) -> set[str]:
 
 
 def _normal_of_chain(function: MassFunction) -> Laplace:
-    """Return the medians and covariance of a summary of `sample` that kept no curvature."""
+    """Return a chain's medians and covariance, for a summary of `sample` that has no best fit."""
     estimate = function.estimate
     assert estimate
     if isinstance(estimate, ProfileEstimate):

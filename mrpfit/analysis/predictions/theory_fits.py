@@ -4,6 +4,9 @@ Each fit is by least squares in ln dn/dlog10 M, with equal weights at evenly spa
 (Murray et al. 2018, §4.1). There is one for each cosmology, redshift, mass definition and range of
 mass. Theory is in Msun/h and Mpc/h, so the fits are made in those units, and their results are then
 put into the working units.
+
+H_T is the turnover mass, whose logarithmic bin holds the most matter. *Table 3* is that paper's
+formula for the MRP's parameters against z, Ωm and σ8.
 """
 
 import math
@@ -72,7 +75,7 @@ class _Target(NamedTuple):
 
 
 class _BestMrp(NamedTuple):
-    """An MRP's (4,) parameters, and whether the search for them converged within their bounds."""
+    """An MRP's (log H★, α, β, ln A), and whether their search converged within their bounds."""
 
     theta: Floats
     is_constrained: bool
