@@ -113,15 +113,17 @@ class Catalog:
     hosts
         What marks a host. It is None if every row is a host, or if the file does not tell.
     hosts_by_table
-        The same for each table of the file that has other rows, by the prefix of its columns.
+        What marks a host in a separate table of the file, in place of `hosts`. Each key is the
+        prefix of that table's columns, such as "Subhalo/".
     other_masses
         The columns of further mass definitions, which are used only if they are asked for.
     complete_above
         For a column that is masked for small haloes, the mass above which none is masked, in
         `mass_unit`.
     caveats
-        Warnings of what the reader has assumed, each under the config key that answers it: "h",
-        "mass", "mass_unit" or "volume". A message lacks its subject, which is the catalogue's name.
+        Warnings of what the reader has assumed, each under the config key that silences it if
+        given: "h", "mass", "mass_unit" or "volume". The catalogue's name is put before a message
+        when it is shown.
     hides_subhalos
         Whether subhaloes are among the rows, with no column that tells them from hosts.
     shell_of_box
@@ -136,7 +138,8 @@ class Catalog:
     observing
         A catalogue's config keys that the file supplies, such as `mass_error` and `selection`.
     chunk
-        What one file says of its set. It is None for a whole catalogue, and once a set is merged.
+        What one file says of its set. It is None for a whole catalogue, and once the files of a set
+        have been merged into one `Catalog`.
     files
         Every file that was read, with empty chunks and logs. Before the merging, it is only those
         that were read besides the file itself.
