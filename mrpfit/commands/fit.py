@@ -29,7 +29,9 @@ def fit(
 ) -> Result:
     """Find the best fit of a mass function to catalogues and curves, and its errors.
 
-    For exact masses it maximises ln L = Σ ln[V φ(mᵢ)] − ∫ V φ(m) dm, where φ = dn/dlog10 M.
+    For exact masses it maximises ln L = Σ ln[V φ(mᵢ)] − ∫ V φ(m) dm, where m = log10 M,
+    φ = dn/dlog10 M, and V is the volume. The sum is over the haloes within the limits on mass, and
+    the integral is between those limits.
 
     Parameters
     ----------
