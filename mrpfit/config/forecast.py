@@ -96,6 +96,10 @@ class ForecastConfig(PopulationConfig):
 
 
 def _can_follow(survey: DrawnSurveySettings) -> bool:
-    """Return whether it is a thin slice whose relation is made from the config's mass function."""
+    """Return whether it is a thin slice whose relation is made from the config's mass function.
+
+    A *thin slice* is a survey that is taken at one redshift.
+    """
+    # `smhm` either names a way to match abundances, or gives the relation's own parameters.
     is_matched_to_truth = isinstance(survey.smhm, str) and not survey.matched_to
     return is_matched_to_truth and survey.is_thin_slice_of_known_richness
