@@ -5,8 +5,9 @@ The haloes hold the fraction
     F = Σᵢ Mᵢ / (ρ̄ V fᵢ)
 
 of the mean density of matter ρ̄ = Ωm ρcrit, where V is the volume and fᵢ the chance that halo i was
-selected. An F far from any that is possible shows a slip in a unit. The sum is taken over the cells
-of the catalogue's digest, in the working units.
+selected. An F far from any that is possible shows a slip in a unit. The sum is taken in the working
+units, over the catalogue's *digest*: narrow cells of log10 M, each with the count of its haloes and
+their mean log mass.
 """
 
 import math
@@ -25,7 +26,7 @@ from mrpfit.units import Units
 _USUAL_H = 0.7
 # F may be a little over 1, since subhaloes count some mass twice.
 _GREATEST_FRACTION = 1.25
-# The first galaxies and black holes hold 1e-7 or more, and lengths in kpc leave 1e-9 at most.
+# Even the first galaxies and black holes have F > 1e-7, and lengths in kpc give 1e-9 at most.
 _LEAST_FRACTION = 3e-9
 # A slip is named only if mending it would bring F above this, and below the greatest.
 _LEAST_AFTER_MENDING = 1e-5
@@ -79,6 +80,7 @@ def _is_surely_excessive(
     """
     noise = math.sqrt(digest.counts @ shares**2)
     sure_fraction = digest.counts @ shares - _SURE_SIGMAS * noise
+    # Errors of σ dex raise the mean mass by exp((σ ln 10)²/2). The square of that is allowed for.
     inflation_by_errors = math.exp((LN10 * (mean_error or 0)) ** 2)
     sure_fraction /= inflation_by_errors * _inflation_by_offset(plan)
     fraction_if_typical = np.median(shares) * digest.n_halos
@@ -126,5 +128,6 @@ def _mending_factors(plan: ReadingPlan, h: float) -> dict[str, float]:
     else:
         factors["the box's side given as `volume`"] = volume**-2
     factors["masses that need `mass_unit`, such as 1e10 Msun/h"] = _USUAL_MASS_UNIT
+    # Mending these lowers F by this factor at most: h from the mass, and h³ from the volume.
     factors["a length or a mass with the wrong factor of h"] = h**4
     return factors

@@ -1,7 +1,9 @@
 """Whether the rounding of a cone's distances or redshifts can bias its fit.
 
 Below, r is a distance or a redshift, whichever the catalogue lists, and s is the step to which it
-is rounded. See docs/checks.md, "Rounded redshifts".
+is rounded. A bias is in units of the fit's error σ. A fit *at free density* lets the density of
+objects take any value at each distance. The objects are counted in the *cells* of the catalogue's
+digest, which is a histogram in mass and distance. See docs/checks.md, "Rounded redshifts".
 """
 
 import numpy as np
@@ -14,7 +16,8 @@ from mrpfit.notices import Code, Notice
 _COUNTS_PER_SQUARED_STEP = 0.75
 # In σ: the least bias that is worth a warning.
 _NOTABLE_BIAS = 1.0
-# In σ: the least √Σ(Δn/n)², over the objects, that is. A fit takes up only a little of it.
+# In σ: the least change in the counts that is worth a warning, as √Σ(Δn/n)² over the objects. It
+# exceeds the least bias, since only a little of such a change goes into the fitted parameters.
 _NOTABLE_CHANGE = 3.0
 # In steps: an end of the range that is this close to a rounded value includes that value.
 _STEP_TOLERANCE = 1e-6
@@ -27,9 +30,9 @@ _CELL_SHARE = 1 / 8
 
 
 def coarse_step_warnings(distances: ConeDistances, bias: float = 0.0) -> tuple[Notice, ...]:
-    """Return a warning if rounding moves objects so far along the limit as to matter.
+    """Return a warning if rounding moves objects to distances where the selection is much changed.
 
-    `bias` is the most, in σ, that it can move a fit at free density.
+    `bias` is the most, in σ, that the rounding can move a fit at free density.
     """
     step = distances.step
     limit_varies = selection_varies(distances.cone) or distances.plan.settings.survey
@@ -112,6 +115,8 @@ def _bias_at_end(distances: ConeDistances, end: float, misplacement: float) -> f
     listed = _listed_in_cells(distances)
     counts = distances.cells.weights
     width = max(_DENSITY_WIDTH_IN_STEPS * distances.step, _CELL_SHARE * end)
-    n_misplaced = counts[np.abs(listed - end) < width].sum() * misplacement / width
+    # The objects lie on only one side of the end, so these span one width and not two.
+    n_near_end = counts[np.abs(listed - end) < width].sum()
+    n_misplaced = n_near_end * misplacement / width
     is_neighbour = np.abs(np.log(listed / end)) < np.log(_NEIGHBOURHOOD)
     return float(n_misplaced / np.sqrt(max(counts[is_neighbour].sum(), 1)))

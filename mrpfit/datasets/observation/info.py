@@ -51,6 +51,8 @@ class CatalogInfo:
     ----------
     format : str
         The halo finder, or the kind of table.
+    n_files : int
+        The number of files that hold its rows.
     mass_definition : str or None
         The finder's definition of the fitted mass, such as "m200c".
     particle_mass, redshift, omega_m : float or None

@@ -1,8 +1,9 @@
-"""Refuse a catalogue whose pass has left nothing to fit, or whose masses are in the wrong unit.
+"""Refuse a catalogue that has been read and has nothing to fit, or has masses in the wrong unit.
 
 A *stored* mass is the number in the file, and a log mass is log10 of the mass in the working unit.
-The pass leaves a `Tally`. Its `digest` holds the fitted haloes, and its `row_counts.ends` are the
-least and greatest stored mass in the blocks of which no row was kept.
+The rows are read in blocks, and summed in a `Tally`. Its `digest` is a fine histogram of the fitted
+haloes' log masses. Its `row_counts.ends` are the least and greatest stored mass in the blocks of
+which no row was kept.
 """
 
 from mrpfit.catalogs.tables.table import UNREAD_CAUSES
@@ -22,9 +23,10 @@ _SURELY_SCALED = 6.0
 _LEAST_LOG = 4.0
 # ... and its greatest is less than this many times its least.
 _LOG_SPREAD = 3.0
-# Values that span over this many dex as log masses, with most near `_LEAST_LOG` or below it, are
-# linear masses that were read as logarithms.
+# Values that span over this many dex as log masses, with most below `_LIGHT_LOG_MASS`, are linear
+# masses that were read as logarithms.
 _WIDEST_SPAN = 6
+_LIGHT_LOG_MASS = _LEAST_LOG + 1
 # If the greatest stored mass is below this, a message suggests the unit 1e14 and not 1e10.
 _LARGEST_IN_1E14 = 300
 
@@ -81,7 +83,8 @@ def _refuse_wrong_unit(plan: ReadingPlan, tally: Tally, log_heaviest: float) -> 
     least = min(scale.stored(tally.digest.lightest), tally.row_counts.ends[0])
 
     if scale.log:
-        if least + scale.shift < _LEAST_LOG and _is_mostly_light(tally.digest):
+        log_lightest = least + scale.shift  # the shift is log10 of the column's unit
+        if log_lightest < _LEAST_LOG and _is_mostly_light(tally.digest):
             raise InputError(
                 f"{name}: its values run from {least:.3g} to {greatest:.3g}, which log masses do "
                 "not; set `mass_unit` (--mass-unit) to their linear unit, such as "
@@ -108,7 +111,7 @@ def _look_like_logarithms(least: float, greatest: float) -> bool:
 
 def _is_mostly_light(digest: MassDigest) -> bool:
     """Return whether the masses span many decades, and most lie far below any real halo."""
-    n_light = digest.counts[digest.means < _LEAST_LOG + 1].sum()
+    n_light = digest.counts[digest.means < _LIGHT_LOG_MASS].sum()
     return digest.heaviest - digest.lightest > _WIDEST_SPAN and n_light > digest.n_halos / 2
 
 

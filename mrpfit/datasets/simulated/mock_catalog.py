@@ -86,6 +86,7 @@ class MockCatalog:
 
         units = self.universe.units
         observing = self._record.observing
+        # The columns take the names that the file's record of its config keys gives them, if any.
         cone_columns = ConeColumns(
             observing.get("distance", "distance"), observing.get("redshift", "redshift")
         )
@@ -127,6 +128,7 @@ class MockCatalog:
             "form": view.function.model.name,
         }
         if view.groups and isinstance(view.groups.law, PowerLawRichness):
+            # A mock is drawn with each parameter of the law at the mean of its prior.
             parameters = view.groups.law.parameters
             truth["richness"] = {parameter.name: parameter.prior.mean for parameter in parameters}
         if view.offset:
@@ -156,11 +158,12 @@ def _bytes_per_row(view: MockView) -> int:
     scatter = view.observation.scatter
     if scatter is None:
         return _BYTES_OF_MASS
+    # Errors are `modelled` if they follow from each group's number of members.
     return _BYTES_WITH_MEMBERS if scatter.modelled else _BYTES_WITH_ERRORS
 
 
 def _survey_warnings(survey: Survey) -> list[Notice]:
-    """Return the survey's warnings, and any that it is larger than the sky or too thick."""
+    """Return the survey's warnings, and any that it exceeds the sky or is too deep for one z."""
     warnings = list(survey.warnings)
     if survey.info.area > WHOLE_SKY:
         message = f"the survey needs {survey.info.area:.0f} square degrees, more than the sky"
