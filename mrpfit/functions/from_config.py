@@ -2,6 +2,7 @@
 
 It may be given as a form with its parameters, as a cosmology, as the path of a summary, or from
 Python as a result or an MRP. `units` are the working units: Msun/h and Mpc/h, or Msun and Mpc.
+A cosmology gives the MRP of Table 3 in Murray et al. (2018).
 """
 
 from dataclasses import astuple, replace
@@ -39,7 +40,8 @@ class GivenFunction(NamedTuple):
 def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) -> MassFunction:
     """Return the function in the working units.
 
-    It is taken at one redshift, unless it `may_evolve` and the config gives no `z`.
+    It is taken at the config's `z`, if there is one. Without a `z`, a function that evolves is left
+    so if it `may_evolve`, and is otherwise refused.
     """
     function, z = as_given(given, units, "`mass_function`")
     if z is not None or not may_evolve:
