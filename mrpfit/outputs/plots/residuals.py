@@ -24,7 +24,15 @@ _MOST_PANELS = 36  # a larger grid is thinned evenly
 _SHADED_PERCENT = 5  # the grey strip spans ± this
 _GREATEST_LN_RATIO = 5  # ln(Table 3 / theory) is capped here
 _TABLE3_NEAR_PERCENT = 12  # Table 3 is drawn only if most of it is this near to theory
+_TABLE3_NEAR_SHARE = 0.5  # "most" is more than this share of its masses
 _LEAST_TOP = 0.08  # the panels reach at least this high, as a fraction
+_HEADROOM = 1.1  # and otherwise to this many times the largest residual
+_DEPTH_OVER_TOP = 1.8  # they reach this many times as far below zero, to make room for the legends
+# In inches: the size of a panel, and the room for the labels around them all.
+_PANEL_WIDTH = 3.1
+_PANEL_HEIGHT = 2.3
+_MARGIN_WIDTH = 1.8
+_MARGIN_HEIGHT = 1.2
 
 
 def plot_residuals(residuals: Sequence[Residual], summary: Summary) -> dict[str, bytes]:
@@ -36,7 +44,9 @@ def plot_residuals(residuals: Sequence[Residual], summary: Summary) -> dict[str,
     draw = partial(
         _draw_figure, residuals=residuals, titles=titles, shape=(n_rows, n_columns), summary=summary
     )
-    return render("residuals", (1.8 + 3.1 * n_columns, 1.2 + 2.3 * n_rows), draw)
+    width = _MARGIN_WIDTH + _PANEL_WIDTH * n_columns
+    height = _MARGIN_HEIGHT + _PANEL_HEIGHT * n_rows
+    return render("residuals", (width, height), draw)
 
 
 def _draw_figure(
@@ -54,9 +64,8 @@ def _draw_figure(
         _draw_panel(axes, [residual for residual in residuals if residual.panel == title], title)
 
     largest = max(np.abs(residual.fitted).max() for residual in residuals)
-    top = 100 * max(_LEAST_TOP, 1.1 * largest)
-    # The legends are in the room that this leaves at the bottom.
-    grid[0, 0].set_ylim(-1.8 * top, top)
+    top = 100 * max(_LEAST_TOP, _HEADROOM * largest)
+    grid[0, 0].set_ylim(-_DEPTH_OVER_TOP * top, top)
 
     # The summary of a single cosmology is its one result.
     theory_name = summary.get("results", [summary])[0]["model"]
@@ -91,5 +100,5 @@ def _draw_table3(axes: "Axes", residual: Residual) -> None:
     """Draw the residuals of Table 3, unless they are mostly far off or unknown."""
     percent = 100 * np.expm1(np.minimum(residual.table3, _GREATEST_LN_RATIO))
     share_near = (np.abs(percent) < _TABLE3_NEAR_PERCENT).mean()
-    if share_near > 0.5:
+    if share_near > _TABLE3_NEAR_SHARE:
         axes.plot(residual.log_mass, percent, ":", color="0.3", label="Table 3")

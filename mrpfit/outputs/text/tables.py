@@ -47,7 +47,8 @@ def points_csv(fit: FitResult, units: Summary) -> bytes:
     """Return `points.csv`: each data set's densities, beside what the best fit expects of them."""
     tables = []
     for dataset, comparison in zip(fit.problem.datasets, fit.comparisons, strict=True):
-        columns = _point_columns(comparison.points, has_redshift=bool(dataset.redshifts.span))
+        has_redshift = bool(dataset.redshifts.span)  # the span is empty if none is stated
+        columns = _point_columns(comparison.points, has_redshift=has_redshift)
         tables.append(columns | unit_columns(units))
     return stacked_csv(tables)
 
@@ -68,12 +69,13 @@ def _band_columns(band: Band) -> dict[str, Any]:
 
 
 def _point_columns(points: Points, *, has_redshift: bool) -> dict[str, Any]:
-    """Return the columns of one data set.
+    """Return the columns of one data set. Its `z` is blank unless it `has_redshift`.
 
-    With `model_observed` the model as this data set would see it, through its errors and selection,
+    `model_observed` is the model as this data set would see it, through its errors and selection.
 
         residual = (observed − model_observed) / model_observed
         residual_sigma = (observed − model_observed) / the error bar on the side of the model
+        log_mass_corrected = log_mass − (the data set's mass offset in dex, in the best fit)
         corrected = observed × (the model's ratio of true to observed density)
     """
     observed = points.density
