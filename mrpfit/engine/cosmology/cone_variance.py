@@ -24,7 +24,7 @@ import scipy  # Loads `special` only on first use.
 
 from mrpfit.engine.numerics.arrays import Floats
 
-# In square degrees.
+# The area of the whole sky, in square degrees.
 WHOLE_SKY = 4 * math.pi * math.degrees(1) ** 2
 
 _N_RINGS = 1200
@@ -34,7 +34,7 @@ _N_ACROSS = 260
 # The least k∥ and k⊥, times the cone's far distance.
 _LEAST_PARALLEL = 1e-3
 _LEAST_ACROSS = 1e-2
-# The greatest k⊥, times the largest radius of a ring.
+# The greatest k⊥, times the largest radius of a ring. The greatest k∥ is 1/thickness of a ring.
 _GREATEST_ACROSS = 60
 # This stands for the cosine of a hemisphere's half-angle, by which nothing can be divided.
 _LEAST_COSINE = 1e-9
@@ -47,7 +47,7 @@ class ConeShape:
     Attributes
     ----------
     near, far : float
-        The distances, in whichever unit the holder states.
+        The distances, both in one unit. `cone_density_rms` needs Mpc/h.
     sky_fraction : float
         The patch's share of the whole sky.
     """
@@ -94,18 +94,19 @@ def _rings_of(shape: ConeShape) -> _Rings:
     # This is the cosine of the half-angle. A cone wider than a hemisphere reaches behind the
     # observer.
     cosine = 1 - 2 * min(shape.sky_fraction, 1)
-    start = cosine * (shape.near if cosine > 0 else shape.far)
-    thickness = (shape.far - start) / _N_RINGS
-    positions = start + thickness * (np.arange(_N_RINGS, dtype=np.float64) + 0.5)
+    first_position = cosine * (shape.near if cosine > 0 else shape.far)
+    thickness = (shape.far - first_position) / _N_RINGS
+    positions = first_position + thickness * (np.arange(_N_RINGS, dtype=np.float64) + 0.5)
 
     # Each ring lies between the near and the far sphere, and on one side of the cone's surface.
     outer = np.sqrt(np.maximum(shape.far**2 - positions**2, 0))
     inner = np.sqrt(np.maximum(shape.near**2 - positions**2, 0))
-    at_surface = np.abs(positions) * math.sqrt(1 - cosine**2) / max(abs(cosine), _LEAST_COSINE)
+    sine = math.sqrt(1 - cosine**2)
+    surface_radii = np.abs(positions) * sine / max(abs(cosine), _LEAST_COSINE)
     if cosine > 0:
-        outer = np.minimum(outer, at_surface)
+        outer = np.minimum(outer, surface_radii)
     else:
-        inner = np.where(positions < 0, np.maximum(inner, at_surface), inner)
+        inner = np.where(positions < 0, np.maximum(inner, surface_radii), inner)
     return _Rings(positions, np.minimum(inner, outer), outer, thickness)
 
 

@@ -42,7 +42,7 @@ _MOST_GAPS_IN_RANGE = 20
 
 
 def condense(cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
-    """Return nodes over which a smooth function has the same weighted sum as over the cloud.
+    """Return nodes over which a smooth function has nearly the cloud's weighted sum.
 
     The `tiles` are for log mass and then for the covariate.
     """
@@ -53,13 +53,16 @@ def condense(cloud: Cloud, tiles: Tiles = USUAL_TILES) -> Cloud:
 
 
 def condense_joint(cloud: JointCloud, tiles: Tiles) -> JointCloud:
-    """Return the like nodes for a cone, with `tiles` for log mass, ln distance and error proxy."""
+    """Return the nodes of a light cone's cloud, as `condense` does for one of two axes.
+
+    The `tiles` are for log mass, ln distance and the *error proxy*, which sets a mass error.
+    """
     points, weights = _condense(cloud.points[::-1], cloud.weights, tiles[::-1])
     return JointCloud(points[::-1], weights)
 
 
 def condense_covariate(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return nodes and their weights, for a smooth function of one covariate alone."""
+    """Return (n_nodes,) nodes and their weights, for (n,) weighted values of one covariate."""
     nodes = []
     node_weights = []
     for in_tile in _indices_by_tile(values, _COVARIATE_ALONE.width):
@@ -89,7 +92,10 @@ def _condense(
 
 
 def _condense_tile(points: Floats, weights: Floats, orders: list[int]) -> tuple[Floats, Floats]:
-    """Return one tile's grid of nodes and their weights, or its points if they are no more."""
+    """Return one tile's grid of nodes and their weights.
+
+    If the tile has no more points than the grid would have nodes, its points are returned instead.
+    """
     axes = [_nodes_across(values, order) for values, order in zip(points, orders, strict=True)]
     if len(weights) <= math.prod(len(nodes) for nodes in axes):
         return points, weights

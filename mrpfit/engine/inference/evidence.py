@@ -93,7 +93,11 @@ def _ln_evidence(posterior: Posterior, laplace: Laplace, ln_l_constant: float) -
 
 
 def _ln_prior_norm(posterior: Posterior) -> float:
-    """Return ln of the integral of the prior, which the posterior leaves unnormalised."""
+    """Return ln of the integral of the prior, which the posterior leaves unnormalised.
+
+    A *joint* prior is on several parameters at once, or on a quantity derived from them. Its
+    integral is counted in place of those of the default priors that it `replaces`.
+    """
     joint_priors = posterior.model.joint_priors
     replaced = {name for prior in joint_priors for name in prior.replaces}
     free_parameters = compress(posterior.space.parameters, posterior.space.free)

@@ -4,10 +4,11 @@ Each row of a table is compared with a sum over the model,
 
     μ = scale · ∫ φ(m, z) P(bin | m) dm,
 
-where m is log10 mass and φ = e^ℓ = dn/dlog10 M, in the working units. P is 1 inside the bin and 0
-outside, or with mass errors it is the chance of being observed in the bin. The scale is a volume
-for a count, and one over the bin's width for a mean density. Counts are Poisson, and densities are
-compared by χ². See Murray et al. 2018, App. D.1, and "Curves" and "Counts" in docs/methods.md.
+where m is log10 mass and φ = e^ℓ = dn/dlog10 M, in Msun/h and Mpc/h, or in Msun and Mpc. P is 1
+inside the bin and 0 outside, or with mass errors it is the chance of being observed in the bin. The
+scale is a volume for a count, and one over the bin's width for a mean density. Counts are Poisson,
+and densities are compared by χ². See Murray et al. 2018, App. D.1, and "Curves" and "Counts" in
+docs/methods.md.
 """
 
 import math
@@ -22,7 +23,8 @@ from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, weighted_gram
 from mrpfit.engine.numerics.block_rows import BlockRows, PlacedRows
 from mrpfit.engine.numerics.quadrature import EDGE_DECIMALS, Panels, mass_panels
 
-# The number of points in a panel of the quadrature, and the greatest width of an even one, in dex.
+# The quadrature is cut into panels, which are of even width over the bins and widen in any tail
+# above. These are the number of points in a panel, and the greatest width of an even one, in dex.
 _ORDER = 5
 _PANEL_WIDTH = 0.1
 # The rows of this many bins are worked out at a time, which bounds the memory that is needed.
@@ -31,7 +33,7 @@ _ROWS_AT_ONCE = 64
 _SIGMAS_BELOW = 8
 _SIGMAS_ABOVE = 6
 # Errors below this, in dex, blur an edge too sharply for even panels. So further edges are put at
-# these multiples of each such error, which is first rounded to this many decimals.
+# these multiples of each such error from a bin's edge. The error is rounded to this many decimals.
 _NARROW_ERROR = 0.05
 _SIGMAS_FROM_EDGE = (-6, -3, -1.5, 0, 1.5, 3, 6)
 _ERROR_DECIMALS = 3
@@ -139,17 +141,19 @@ def _quadrature(
     edges = all_edges[np.isfinite(all_edges)]
     if sigmas is None:
         greatest_error = 0.0
-        kinks = edges
+        further_edges = edges
     else:
         greatest_error = float(sigmas.max())
         narrow_errors = np.unique(sigmas[sigmas < _NARROW_ERROR].round(_ERROR_DECIMALS))
         offsets = np.outer(narrow_errors, _SIGMAS_FROM_EDGE).ravel()
-        kinks = np.add.outer(edges, offsets).ravel()
+        further_edges = np.add.outer(edges, offsets).ravel()
 
     low = edges[0] - _SIGMAS_BELOW * greatest_error
     top = edges[-1] + _SIGMAS_ABOVE * greatest_error
-    panel_edges = mass_panels(low, top, max(top, bins.upper.max()), _PANEL_WIDTH).edges
-    panels = Panels(panel_edges, _ORDER).split_at([*kinks, *breaks])
+    # A bin with no upper edge needs a tail of panels above `top`.
+    high = max(top, bins.upper.max())
+    panel_edges = mass_panels(low, top, high, _PANEL_WIDTH).edges
+    panels = Panels(panel_edges, _ORDER).split_at([*further_edges, *breaks])
     masses = np.concatenate([panels.points, lone_points])
     return masses, np.concatenate([panels.weights, no_weights])
 
@@ -181,6 +185,7 @@ def count_term(sums: BinSums, counts: Floats) -> ScatteredTerm:
     for block in sums.rows.blocks:
         is_occupied = counts[block.rows] > 0
         occupied_rows.append(PlacedRows(block.columns.start, block.values[is_occupied]))
+    # The sum of all the rows gives the total: Σ μ = exposure · φ.
     (exposure,) = sums.rows.transposed_times(np.ones((1, len(counts))))
     return ScatteredTerm.of_one_class(
         sums.points,
@@ -201,6 +206,8 @@ class TableTerm:
     `CurveTerm` cannot serve for it, because that takes ℓ at single masses, and so has no bins,
     limits or covariance.
 
+    The methods take `ell`, which is ℓ at the K `points`, and the (K, n_parameters) `jacobian`.
+
     Attributes
     ----------
     sums : BinSums
@@ -211,6 +218,8 @@ class TableTerm:
         W: the inverse of each variance of y, or of their covariance matrix.
     sides : (n_bins,) array
         1 for an upper limit, which only a higher model contradicts; −1 for a lower one; else 0.
+    constant : float
+        The part of ln L that no parameter changes.
     """
 
     sums: BinSums
@@ -284,7 +293,7 @@ class TableTerm:
 
 @dataclass(frozen=True)
 class CurveTerm:
-    """The likelihood of independent measurements of ℓ at single masses (App. D.1).
+    """The likelihood of independent measurements of ℓ at single masses (Murray et al., App. D.1).
 
         ln L = constant − Σ precision (ℓ − observed)² / 2
 

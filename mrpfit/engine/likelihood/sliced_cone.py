@@ -12,9 +12,14 @@ and distance. With N objects, Λ the expected count of the whole cone, and E tha
     uniform density:  ln L = Σ ln n(m′ᵢ, shellᵢ) − Λ
     free density:     ln L = Σ ln[n(m′ᵢ, shellᵢ) / E(shellᵢ)] + N ln Λ − Λ
 
-Each n, E and Λ is a *row*: weights that are summed against φ on one grid of true masses.
-`slice_rows.py` gives the rows of one slice. Masses and volumes are in the working units. See
-"Errors that follow flux or distance" in docs/methods.md.
+A *free* density lets each shell hold any number of objects, so that only their masses are fitted.
+
+Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of true masses.
+`slice_rows.py` gives the rows of one slice. The sum over a shell's objects is taken at a few
+weighted observed masses, its *nodes*.
+
+Masses and volumes are in Msun/h and Mpc/h, or in Msun and Mpc. See "Errors that follow flux or
+distance" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -44,11 +49,13 @@ _OBSERVED_PANEL_IN_SIGMAS = 8
 _NARROWEST_OBSERVED_PANEL = 0.08
 # This far above the heaviest object, in dex, hardly any is expected, so errors are ignored.
 _BLURRED_MARGIN = 0.5
-# A finer rounding than this, in dex, adds nothing to the errors.
+# Masses that are rounded to a step no greater than this, in dex, are fitted as if unrounded.
 _NOTABLE_ROUNDING = 0.025
-# The number of points at which the bin of a rounded mass is summed, between kinks.
+# The number of points at which the bin of a rounded mass is summed, on each stretch over which
+# the selection is smooth.
 _POINTS_IN_BIN = 3
-# An object on or below a limit, as a digest can place it, is taken as this far above it, in dex.
+# A node can lie on or below a shell's lowest limit, where nothing is seen. So the selection is
+# always taken at least this far above that limit, in dex.
 _JUST_ABOVE = 0.008
 # A flux limit rises by about this much across a slice, in dex.
 _ACROSS_SLICE = 0.03
@@ -59,7 +66,7 @@ _UNUSED_AXIS = Tile(width=1.0, order=1)
 
 
 class _Rows(NamedTuple):
-    """The rows of ln L = Σ weight · ln(row · φ) − exposure · φ, under one variant of the errors."""
+    """The rows of ln L = Σ weight · ln(row · φ) − exposure · φ, under one model of the errors."""
 
     in_logarithms: list[PlacedRows]
     exposure: Floats
@@ -104,23 +111,27 @@ class SlicedCone:
     ) -> "SlicedCone":
         """Return the slices and the grid of true mass that suit a weighted cloud of objects.
 
-        `density` is that of each of the cone's finest cells of distance, relative to its shell's.
+        The cone's finest steps of distance are its *cells*. `density` is the number density of
+        objects in each cell over that in the cell's shell, as an (n_cells,) array or one number.
         """
         object_shells = cone.shell_of(cloud.ln_distance)
         shell_counts = sums_by(object_shells, cloud.weights, cone.shells[-1] + 1)
-        parts = cone_slices(cone, shell_counts)
-        surveys = [
-            replace(observation, selection=cone.selection_of(part.weights * density))
-            for part in parts
+        extents = cone_slices(cone, shell_counts)
+        # Each slice is observed as the whole cone is, but with a selection that keeps to its cells.
+        slice_observations = [
+            replace(observation, selection=cone.selection_of(extent.weights * density))
+            for extent in extents
         ]
         top = min(cloud.log_mass.max() + _BLURRED_MARGIN, observation.log_mmax)
-        masses, widths = true_mass_rule(surveys, top)
+        masses, widths = true_mass_rule(slice_observations, top)
 
         shells: dict[int, list[Slice]] = {}
-        for number, (part, survey) in enumerate(zip(parts, surveys, strict=True)):
+        for number, extent in enumerate(extents):
             first_column = number * len(masses) if evolving else 0
-            new_slice = Slice(survey, part.distance, masses, widths, first_column)
-            shells.setdefault(part.shell, []).append(new_slice)
+            new_slice = Slice(
+                slice_observations[number], extent.distance, masses, widths, first_column
+            )
+            shells.setdefault(extent.shell, []).append(new_slice)
         return cls(cone, observation, shells, masses, top, evolving)
 
     @cached_property
@@ -138,9 +149,11 @@ class SlicedCone:
     def term(self, cloud: JointCloud, variants: Sequence[Scatter], *, free: bool) -> Term:
         """Return the likelihood of a weighted cloud of objects, at a uniform or a `free` density.
 
-        With several `variants` of the errors, it is an `InterpolatedTerm` between them. Under a
-        selection on observed mass it leaves out Σ ln s(m′ᵢ, shellᵢ), which no parameter changes.
-        There s is the share of the cone's volume that lies in the shell and detects that mass.
+        The `variants` are models of the errors, from the least to the greatest. If there are
+        several, it is an `InterpolatedTerm`, in which a nuisance parameter moves between them.
+
+        Under a selection on observed mass it leaves out Σ ln s(m′ᵢ, shellᵢ), which no parameter
+        changes. There s is the share of the cone's volume that lies in the shell and detects m′ᵢ.
         """
         nodes = self._nodes_by_shell(cloud)
         n_objects = cloud.weights.sum()
@@ -238,15 +251,15 @@ class SlicedCone:
         both n and s are integrals over the bin.
         """
         if self._bin_width:
-            places, place_weights = self._rule_in_bins(slices, observed)
+            log_masses, mass_weights = self._rule_in_bins(slices, observed)
         else:
-            places = observed
-            place_weights = np.eye(len(observed))
+            log_masses = observed
+            mass_weights = np.eye(len(observed))
         selections = [part.observation.on_observed for part in slices]
         lightest = min(selection.lightest for selection in selections)
-        visible = np.maximum(places, lightest + _JUST_ABOVE)
+        above_limit = np.maximum(log_masses, lightest + _JUST_ABOVE)
         weights_by_slice = [
-            place_weights * np.exp(selection.ln_fraction(visible)) for selection in selections
+            mass_weights * np.exp(selection.ln_fraction(above_limit)) for selection in selections
         ]
 
         detected_share = np.sum(weights_by_slice, axis=(0, 2))
@@ -254,7 +267,7 @@ class SlicedCone:
             # The slices' volumes are then in their densities, and each slice has added a 1 here.
             detected_share /= len(slices)
         rows_by_slice = [
-            weights @ part.density_rows(errors, places)
+            weights @ part.density_rows(errors, log_masses)
             for part, weights in zip(slices, weights_by_slice, strict=True)
         ]
         return self._joined(rows_by_slice) / detected_share[:, None]
@@ -268,11 +281,11 @@ class SlicedCone:
         upper = np.clip(centres + half_width, *limits)
         edges = np.unique(np.concatenate([lower, upper]).round(EDGE_DECIMALS))
         breaks = np.concatenate([part.observation.on_observed.breaks for part in slices])
-        places, widths = Panels(edges, _POINTS_IN_BIN).rule(breaks)
+        log_masses, widths = Panels(edges, _POINTS_IN_BIN).rule(breaks)
 
-        in_bin = (places > lower[:, None]) & (places < upper[:, None])
+        in_bin = (log_masses > lower[:, None]) & (log_masses < upper[:, None])
         is_used = in_bin.any(axis=0)
-        return places[is_used], np.where(in_bin, widths, 0.0)[:, is_used]
+        return log_masses[is_used], np.where(in_bin, widths, 0.0)[:, is_used]
 
     def _count_rows(self, errors: Scatter, slices: list[Slice], edges: Floats) -> Floats:
         """Return the rows of one shell's counts between `edges` of observed log mass."""
@@ -295,7 +308,11 @@ class SlicedCone:
 
     @cached_property
     def _observed_panel(self) -> float:
-        """The width in dex over which n(m′) is smooth. A step in true mass is blurred by σ."""
+        """The width in dex over which n(m′) is smooth.
+
+        The model or the selection may have a step in true mass. The errors smooth that only over a
+        few σ, so the width then follows the least error.
+        """
         selects_true_mass = self.cone.selection and self.cone.on_true_mass
         if not (self.observation.model_breaks or selects_true_mass):
             return PANEL_WIDTH

@@ -4,8 +4,9 @@ With y = M/H★ and x = y^β,
 
     ℓ = ln dn/dlog10 M = ln(A β H★ ln 10) + (α + 1) ln y − x.
 
-The parameters are (log10 H★, α, β, ln A), in that order. Masses and densities are in the working
-units.
+The parameters are (log10 H★, α, β, ln A), in that order. Masses and lengths are in Msun/h and
+Mpc/h, or in Msun and Mpc. ln x is capped at `LN_X_CAP`, far past the cut-off, so that nothing
+overflows.
 """
 
 import numpy as np
@@ -35,7 +36,7 @@ _LN_A = 3
 
 # One search starts at each of these β.
 _START_BETAS = (0.15, 0.4, 1, 2.5, 8)
-# Each tries these log10 x at the heaviest halo: cut-offs that range from barely felt to deep.
+# Each tries these log10 of the cut-off's *depth*, which is x at the heaviest halo.
 _START_LOG_DEPTHS = np.linspace(-2, 2, 13)
 # If α and ln A are free, the search at once adjusts these to the data.
 _START_ALPHA = -1.9
@@ -102,9 +103,11 @@ def _log_phi_star(thetas: Floats) -> Floats:
 
 
 def _as_mrps(theta: Floats) -> tuple[MRP, ...]:
+    """Return the MRPs whose sum is this form, for (4,) parameters. Here there is just one."""
     return (MRP(*theta.tolist()),)
 
 
+# `Parameter`, `SearchHints` and `Derived` each explain their keywords.
 MRP_MODEL = smooth_form(
     "mrp",
     "MRP",
@@ -112,7 +115,8 @@ MRP_MODEL = smooth_form(
         log_mass_parameter("log_hs", r"\log_{10}\mathcal{H}_\star"),
         slope_parameter("alpha", r"\alpha"),
         Parameter("beta", r"\beta", Prior(0.05, 10), step=0.5, loose=1, positive=True),
-        # A is per unit mass, as well as per unit volume.
+        # A is per unit mass, as well as per unit volume. So ln A falls by ln 10 if the curve moves
+        # up by a dex in mass, and rises by as much for a dex in density.
         Parameter(
             "ln_a",
             r"\ln A",

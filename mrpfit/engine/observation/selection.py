@@ -1,14 +1,15 @@
 """Selection functions: the fraction f(m) of the volume in which a halo of log10 mass m is seen.
 
 The effective volume of Murray et al. (2018, §3) is V(m) = V f(m). Each function here builds a
-`Selection` from one kind of description. Masses are in the working units.
+`Selection` from one kind of description. Masses are in Msun/h, or in Msun under
+`units: physical`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy  # Loads `special` only on first use, which a fit of exact masses never makes.
+import scipy  # Loads `special` only on first use.
 
 from mrpfit.engine.numerics.arrays import LN10, Floats
 from mrpfit.engine.numerics.failures import EngineError, Fault
@@ -19,14 +20,15 @@ LN_NEVER = -200.0
 LN_HARDLY_EVER = -35.0
 # A power law's ln f is capped at this. That acts only far past any halo, where the quadrature's
 # tail would overflow.
-_GREATEST_LN_FRACTION = -2 * LN_NEVER
+_GREATEST_LN_FRACTION = 400.0
 # The breaks of an error function, in widths from its middle. No halo is seen below the first.
 _ERF_BREAKS = np.arange(-10, 8, 2, dtype=np.float64)
-# The features of a user's function are unknown, so it has breaks every 0.05 dex from log M = 5.
+# The features of a user's function are unknown, so it has breaks every 0.05 dex, from log M = 5 up
+# to 18.
 _FUNCTION_BREAKS = np.arange(100, 360) / 20
-# Such a function ends where ln f is this far under its peak, if ln f changes there by more than
-# this between two breaks.
+# Towards low mass, such a function ends where ln(f / greatest f) falls to this.
 _LN_FALL_AT_END = 1.5 * LN_HARDLY_EVER
+# That counts as an end only if ln f changes there by more than this between two breaks.
 _LN_STEP_AT_END = 1
 
 
