@@ -1,7 +1,10 @@
 """How well a model describes the data, and what to say if it does not.
 
-The test is the chance of so high a χ² (docs/methods.md, "When a fit cannot be trusted"). Under a
-tolerance, a fit is poor only if its residuals are also well beyond that tolerance.
+The test is the chance of so high a χ² (docs/methods.md, "When a fit cannot be trusted").
+
+The *form* is the function that is fitted, such as the MRP. A *tolerance* is the fraction, such as
+0.01, by which the truth may deviate from it; zero means none. Under a tolerance, a fit is poor only
+if its residuals are also well beyond that fraction.
 """
 
 import math
@@ -41,7 +44,8 @@ class Goodness:
     max_residual_log_mass : float or None
         The log mass of the point that has the greatest.
     excess : float
-        The rms beyond what noise gives, √⟨residual² − error²⟩; infinite if no point is precise.
+        The rms beyond what noise gives, √⟨residual² − error²⟩, or zero if noise gives more. It is
+        infinite if no point is precise.
     """
 
     chi2: float

@@ -23,7 +23,11 @@ def labels_of(functions: Sequence[MassFunction]) -> list[str]:
 
 
 def _longer_label(label: str, function: MassFunction, number: int) -> str:
-    """Return a shared label with its function's source, or else its `number` in the list."""
+    """Return a label that several functions share, with what tells this one apart.
+
+    That is its source's name, or its `number` in the list if it came from no file. If the label is
+    already its source's name, the file's path is returned instead.
+    """
     path = function.origin.path
     if path is None:
         return f"{label} ({number})"
@@ -32,7 +36,11 @@ def _longer_label(label: str, function: MassFunction, number: int) -> str:
 
 
 def _source_name(function: MassFunction) -> str:
-    """Return the name of the function's results folder or renamed summary, or else of its form."""
+    """Return a name for where the function came from.
+
+    It is the folder's name for a `summary.json`, and the stem of any other file. With no file, it
+    is the title of the model, such as "MRP".
+    """
     path = function.origin.path
     if path is None:
         return function.model.title
