@@ -3,6 +3,9 @@
 A halo finder may write one snapshot as a *set* of files, its *chunks*, which are numbered from 0.
 Many finders sort their haloes by size first, so a lost chunk is a lost range of mass. Any doubt
 about a set is therefore refused, or warned of.
+
+A *part* is the `Catalog` that one file holds, whether that is a chunk or a file that the user
+listed.
 """
 
 import filecmp
@@ -23,10 +26,12 @@ _MOST_CHUNKS = 10**6  # that are looked for, whatever number a header states
 _SAME_PARTICLE_MASS = 1e-3  # the fraction to which the parts' particle masses must agree
 _WHOLE_BOX_TOLERANCE = 1e-4  # on the sum of the chunks' fractions of the volume
 
-# Two files are suspected of being copies if this many opening rows, or bytes of text, agree.
+# Two files are suspected of being copies if this many opening rows agree. In a file of text it is
+# the rows within this many bytes.
 _COMPARED_ROWS = 4096
 # Whole-particle masses can agree by chance, unless they are varied. So among this many rows there
-# must be this many different values: in one column, or else in all of several columns.
+# must be this many different values: the first if one column is compared, and the second, in
+# all the columns together, if several are.
 _VARIED_ROWS = 100
 _FEWEST_VALUES_IN_ONE_COLUMN = 12
 _FEWEST_VALUES_IN_SEVERAL = 3
@@ -102,6 +107,7 @@ def merged(files: Sequence[Path], parts: Sequence[Catalog]) -> Catalog:
     warnings = first.warnings
     if first.chunk:
         warnings += _check_set(files, [part.chunk or Chunk() for part in parts])
+    # A part may have read other files besides its own, such as a finder's log.
     side_files = [file for part in parts for file in part.files]
     catalog = replace(
         first,
@@ -161,7 +167,10 @@ def _common_particle_mass(parts: Sequence[Catalog]) -> float | None:
 
 
 def _check_set(files: Sequence[Path], chunks: Sequence[Chunk]) -> tuple[Notice, ...]:
-    """Refuse chunks that are misnumbered or do not add up. Return a warning if none can tell."""
+    """Refuse chunks that are misnumbered or do not add up.
+
+    Return a warning if their headers give no way to tell whether the set is whole.
+    """
     set_name = files[0]
     if len(files) > 1:
         set_name = chunk_name(files[0]).pattern

@@ -7,7 +7,7 @@ Rockstar itself does not write.
     File                 First line     Holds
     out_N.list           #ID DescID     A whole snapshot
     out_N.list-K         #ID DescID     One of mpi-rockstar's chunks, with no count of them
-    halos_N.K.ascii      #id num_p      One writer's chunk, with its `#Bounds:`
+    halos_N.K.ascii      #id num_p      The chunk of one process, with its `#Bounds:`
     hlist_A.list         #scale(0)      A whole snapshot from consistent-trees
 """
 
@@ -39,11 +39,12 @@ _OVERDENSITIES = {
     "m200c": ("200c",),
     "m500c": ("500c",),
 }
+_NO_PARENT = -1  # the ID that a host has in its column of parents
 _YT_CELLS = 34  # in a row that yt's find_parents writes
 
 
 def recognise(stream: TextStream, head: str) -> Catalog | None:
-    """Return the catalogue of one file, or None if its opening lines, `head`, are not these."""
+    """Return the catalogue of one file, or None if its opening lines, `head`, are not known."""
     is_hlist = bool(_HLIST_START.match(head))
     if not (is_hlist or _LIST_START.match(head)):
         return None
@@ -69,7 +70,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         redshift=round(1 / scale_factor - 1, REDSHIFT_DECIMALS) if scale_factor else None,
         particle_mass=stated_in_header(head, "Particle mass"),
         whole_particle_columns=tuple(masses.values()),
-        hosts=HostMark(parent, -1) if parent else None,
+        hosts=HostMark(parent, _NO_PARENT) if parent else None,
         hides_subhalos=parent is None,
         positions=Positions(axes, box_size) if box_size and len(axes) == 3 else None,
         chunk=_chunk(stream.path, head, box_size),
@@ -98,6 +99,7 @@ def _column_names(stream: TextStream, head: str) -> list[str]:
 def _mass_columns(table: TextTable, *, strict: bool) -> dict[str, str]:
     """Return the column of each definition: its bound mass, or if `strict`, its whole mass.
 
+    `strict` means that the run used strict spherical overdensities, which count unbound particles.
     The run's own definition has both. For `vir`, `halos_N.K.ascii` calls them `mbound_vir` and
     `mvir`, and `out_N.list` calls them `Mvir` and `Mvir_all`.
     """
@@ -113,6 +115,7 @@ def _mass_columns(table: TextTable, *, strict: bool) -> dict[str, str]:
 def _scale_factor(table: TextTable, head: str, *, is_hlist: bool) -> float | None:
     """Return the scale factor: an hlist's first column, or else the header's `a`."""
     if is_hlist:
+        # Digits name a column by its position, counted from 1.
         (scale_factors,) = first_rows(table, ["1"])
         if len(scale_factors):
             return float(scale_factors[0])
@@ -129,7 +132,7 @@ def _chunk(path: Path, head: str, box_size: float | None) -> Chunk | None:
 
 
 def _volume_fraction(head: str, box_size: float | None) -> float | None:
-    """Return the fraction of the box that one writer's file covers, or None if it is not stated.
+    """Return the fraction of the box that one chunk covers, or None if it is not stated.
 
     `#Bounds:` gives two opposite corners, as (x, y, z) - (x, y, z).
     """
