@@ -2,6 +2,7 @@
 
 `flags` holds the value of each of the subcommand's flags, under click's name for it. One that sets
 a config key is None unless it was given. A flag wins over `--set`, and `--set` over the config.
+The texts KEY=VALUE of `--set` are under the name "assignments".
 """
 
 import re
@@ -59,7 +60,7 @@ def settings_from(
             f"--{key.replace('_', '-')} is for a single catalogue, and {source} has several; "
             f"use --set catalogs.0.{key}=VALUE"
         )
-    # Just the commands that write a folder have `--no-plots`.
+    # Only a command that writes a folder has a default output. It is known by having `--no-plots`.
     if config.output is None and "no_plots" in flags:
         return config.with_default_output(default_folder(source))
     return config
@@ -81,7 +82,8 @@ def subcommand_name() -> str:
 def _flag_overrides(given: dict[str, Any], catalog_keys: set[str]) -> list[tuple[str, Any]]:
     """Return the dotted key and the value of each given flag.
 
-    Those of the flags that are among `catalog_keys` go to the first catalogue.
+    Those of the flags that are among `catalog_keys` go to the first catalogue. In the name of any
+    other flag, `DOT_IN_NAME` stands for a dot, which click does not allow there.
     """
     overrides = []
     for name, value in given.items():
