@@ -45,7 +45,7 @@ class CommandConfig(WarningPolicy):
     # The folder for the results, or for `mock` and `digest` the file.
     output: FilePath | None = None
 
-    # These are no keys, so they are set on a copy of the config, and never through validation.
+    # The user cannot give these. `read_from` and `with_default_output` set them on a copy.
     _origin: Path | None = None
     _output_is_default: bool = False
 
@@ -80,7 +80,8 @@ class CommandConfig(WarningPolicy):
 class MassLimits(Settings):
     """The range of mass that is fitted or drawn."""
 
-    # Inclusive limits on log10 of the listed mass, in the working units. None sets no limit here.
+    # Inclusive limits on log10 of the listed mass, in the working units. With None, the config
+    # sets no limit, though a file may still state one.
     log_mmin: LogMass | None = None
     log_mmax: LogMass | None = None
 

@@ -1,6 +1,9 @@
 """pydantic's report of a faulty config, as one message that names the file, the line and the key.
 
 A message reads "fit.yaml, line 4: catalogs.0.log_mmin: expected a number, not 'x'".
+
+A `Key` is the way to one value, such as ("catalogs", 0, "log_mmin"). A *fault* is one of the dicts
+that pydantic's `ValidationError.errors` lists.
 """
 
 from collections.abc import Sequence
