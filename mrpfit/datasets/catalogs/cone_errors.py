@@ -2,16 +2,18 @@
 
 The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where r is distance and the height h is
 log mass above the flux limit. It is either a *formula* that the listed errors follow, or a *trend*
-that is fitted in turn with the mass function. The likelihood is that of each object's observed log
-mass m′ and shell of distance, with
+that is fitted in turn with the mass function, in *rounds*. The likelihood is that of each object's
+observed log mass m′ and shell of distance, with
 
-    n(m′, r) = ∫ f(m, r) φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
+    n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
-for true log mass m, selection f and φ = dn/dlog10 M.
+for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. Under a
+*free density*, each shell's count is taken as it is seen.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
-in. Its *growth* there is a nuisance parameter u. That sets a *position* 1/(1 + e^−u), which runs
-from 0 for no growth to 1 for the most. See docs/methods.md, "Errors that follow flux or distance".
+in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
+u. The *position* 1/(1 + e^−u) runs from 0 for no growth to 1 for the most. See docs/methods.md,
+"Errors that follow flux or distance".
 """
 
 from collections.abc import Callable
@@ -88,7 +90,9 @@ def _errors_as_listed(plain: ConeCatalog) -> MassErrors:
 
 def _errors_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> MassErrors:
     """Return a cone's errors against true mass and distance, as a dependence gives them."""
-    return errors_in_cone(plain.cone, dependence.stretch, _errors_as_listed(plain).residuals)
+    sigma_of_mass_and_distance = dependence.stretch
+    error_shape = _errors_as_listed(plain).residuals
+    return errors_in_cone(plain.cone, sigma_of_mass_and_distance, error_shape)
 
 
 def _prepared_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> PreparedCatalog:
@@ -115,7 +119,8 @@ class VaryingErrorCone(ConeCatalog):
     known_likelihood : Component, optional
         The likelihood, if it has been worked out already.
     unsettled : bool
-        Whether a trend had all its rounds without settling. It then has a warning, and no more.
+        Whether a trend had all its rounds without settling. The data set then has a warning, and
+        its trend is not fitted again.
     """
 
     def __init__(
@@ -172,7 +177,11 @@ class VaryingErrorCone(ConeCatalog):
         )
 
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
-        """Return ln L of the observed masses and their shells, for every growth that is fitted."""
+        """Return ln L of the observed masses and their shells, for every growth that is fitted.
+
+        `resampled` holds other objects to take in place of the catalogue's own. They must come from
+        the whole cone, since `volume_share` is ignored.
+        """
         if resampled is None and self._known_likelihood:
             return self._known_likelihood
         cloud = self.listed_cloud if resampled is None else self._cloud_to_fit(resampled)
@@ -208,7 +217,10 @@ class VaryingErrorCone(ConeCatalog):
         return VaryingErrorCone(self.plain, moved, self._whole_likelihood)
 
     def _with_refitted_trend(self, earlier: FluxTrend, model: SeenModel) -> "VaryingErrorCone":
-        """Return it with its trend fitted again under this model, or itself if that is the end."""
+        """Return it with its trend fitted again under this model, or itself if that has settled.
+
+        If the last round still moves the trend far, the earlier trend is kept, with a warning.
+        """
         if not self.needs_first_fit:
             return self
         trend = earlier.fitter.fit(partial(self._ln_density_as_fitted, model), earlier)
@@ -258,7 +270,7 @@ class VaryingErrorCone(ConeCatalog):
         return count
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
-        # `counter` leaves nothing for a cone's special cases to add.
+        # `ConeCatalog` would allow for evolution and a free density, which `counter` has done.
         return CatalogData.expected_counts(self, model, edges)
 
     # What is stored
@@ -267,7 +279,11 @@ class VaryingErrorCone(ConeCatalog):
         return super().describe() | {"mass_error_trend": describe_flux_trend(self.dependence)}
 
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
-        """Return the trend's entry, with the fitted error in dex far below the limit."""
+        """Return the summary's entry for a formula, with its fitted σ in dex far below the limit.
+
+        Here `positions` holds the index of u in the parameter vector. The entry is empty if the
+        growth is not fitted.
+        """
         formula = self._growing_formula
         if formula is None:
             return {}

@@ -1,13 +1,16 @@
 """The check of a cone's limit, along it at all distances.
 
-The *limit* at a distance is the higher of the selection's limiting log mass and `log_mmin`, and
-*height* is log mass above it, in dex. The limit is *blurred* if a soft selection or mass errors
-spread it. There are two tests, and each gives the excess of objects near the limit in σ, which is
-negative for a deficit:
+The *limit* at a distance is the higher of the selection's limiting log mass and `log_mmin`. That
+one is said to *bind* there. *Height* is log mass above the limit, in dex. The limit is *blurred* if
+a soft selection or mass errors spread it.
+
+A catalogue may leave a *gap* above its limit, which holds at most a few stray objects. Or it may
+*fade*, and lose objects gradually towards the limit. There are two tests, and each gives the excess
+of objects near the limit in σ, which is negative for a deficit:
 
 - The counts against height resolve a gap of a few thousandths of a dex.
-- The table of distance and mass is coarser, but can tell a limit that *fades* from evolution, or
-  from a form that does not fit.
+- The table of distance and mass is coarser, but can tell a limit that fades from evolution, or
+  from a form that does not fit. It has a row for each *node* of distance.
 
 A *shift* is how far in dex the limit must rise for the counts to agree. See `limit`, and "The
 supported limit", in docs/checks.md.
@@ -34,7 +37,8 @@ from mrpfit.engine.checks.count_table import CountTable
 from mrpfit.engine.checks.limit import LimitCounts, best_shift, near_limit_pattern
 from mrpfit.engine.numerics.arrays import Floats
 
-# In dex: the width of the pattern of a limit that fades, and the least that the table resolves.
+# In dex: the width w over which a sharp limit is tested for fading, and the least width that the
+# table resolves.
 _FADING_WIDTH = 0.15
 _LEAST_WIDTH = 0.08
 # In dex: the width over which the table is cut at a raised limit, and how far that cut reaches.
@@ -46,7 +50,8 @@ _TRIAL_SHIFTS = np.arange(1, 21) / 20
 _AGREEING_SIGMAS = 1.0
 # The end of a gap is the answer, unless the counts above it fade by this many σ.
 _SIGMAS_ABOVE_GAP = 2.5
-# A moved limit explains a change of mass with distance if it leaves this share of ln p.
+# A moved limit explains a change of mass with distance if ln of that trend's p-value shrinks
+# to less than this share of what it was.
 _LEFT_UNEXPLAINED = 0.25
 # Of two limits, one that binds a smaller share of the objects than this is not blamed.
 _LEAST_SHARE = 0.05
@@ -151,7 +156,11 @@ class ConeLimitCheck:
         return fading_sigmas if self._is_likelier_than_evolution(fading_sigmas) else None
 
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
-        """Return whether the counts at the limit are wrong as no smooth misfit could make them."""
+        """Return whether the counts against height are enough to blame the limit.
+
+        A gap always is. Any other failure must survive a smooth change of the form if the table
+        will test for fading, if the distances are coarse, or if the form fits poorly.
+        """
         if counts.n_bins_in_gap:
             return True
         if not limit_fails(sigmas, self.heights.blur):
@@ -186,14 +195,16 @@ class ConeLimitCheck:
     ) -> float | None:
         """Return a table's excess in σ near the limit; None if it cannot show.
 
-        It is the score of the pattern ln(1 + exp(−h/w)) in height h, over the score's noise.
+        It is the *score* Σ g (seen − expected) over the table's cells, divided by its noise, after
+        a refit has absorbed what it can. The pattern is g = ln(1 + exp(−h/w)), for the height h and
+        a width w that follows any blur.
 
         Parameters
         ----------
         raised_by : float
             The heights are measured from a limit that is this many dex above the stated one.
         rows : array of bool, optional
-            The rows to test. By default all are.
+            The nodes of distance to test. By default all are.
         """
         blur = self.heights.blur
         width = max(_LEAST_WIDTH, blur / 2) if blur else _FADING_WIDTH
@@ -242,7 +253,7 @@ class ConeLimitCheck:
         if counts.n_bins_in_gap:
             n_strays = counts.seen[: counts.n_bins_in_gap].sum()
             end_of_gap = self.heights.seen.start_after(n_strays)
-            # The table sees only a little above the gap.
+            # The table's cut is soft, so it is put a little higher, clear of the gap.
             sigmas_above_gap = self._excess_above(end_of_gap + _CUT_REACH)
             if sigmas_above_gap is None or sigmas_above_gap > -_SIGMAS_ABOVE_GAP:
                 return end_of_gap

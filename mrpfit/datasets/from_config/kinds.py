@@ -55,6 +55,7 @@ def _refuse_impossible_debiasing(config: FitConfig, catalogs: Sequence[CatalogSo
     """Stop if the config asks for `debiased_masses`, and its catalogues cannot give them."""
     if not config.debiased_masses:
         return
+    # Only a saved digest has a tally before it is read.
     if any(source.tally for source in catalogs):
         raise InputError("`debiased_masses` needs the haloes themselves, which a digest lacks")
     if any(source.plan.piped for source in catalogs):
@@ -85,7 +86,10 @@ def _refuse_offset_of_steps(config: FitConfig) -> None:
 
 
 def _refuse_empty_hierarchy(config: FitConfig, catalogs: Sequence[CatalogSource]) -> None:
-    """Stop if the sampler is to sample the random factors on the counts, and there are none."""
+    """Stop if `sampler.hierarchical` is set, and it has no random factors to sample.
+
+    Those multiply the expected counts, and come from cosmic variance or from `model.tolerance`.
+    """
     has_random_factors = (
         config.model.tolerance
         or any(source.plan.variance for source in catalogs)
@@ -98,9 +102,10 @@ def _refuse_empty_hierarchy(config: FitConfig, catalogs: Sequence[CatalogSource]
 
 
 def refuse_too_few_points(datasets: Sequence[Dataset], n_free: int) -> None:
-    """Refuse tables with no errors, if their scatter about the fit could not give any.
+    """Refuse a fit of only tables with no errors, unless they have more than `n_free` points.
 
-    `n_free` is the number of the fit's free parameters.
+    Their errors are estimated from the scatter about the fit, and there is none unless the points
+    outnumber the `n_free` free parameters.
     """
     have_no_errors = all(
         isinstance(dataset, DensityTable) and not dataset.has_errors for dataset in datasets

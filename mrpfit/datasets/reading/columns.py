@@ -1,4 +1,4 @@
-"""Find the columns of a catalogue that the pass reads.
+"""Find the columns that are read in the pass over a catalogue's rows.
 
 Each is known by its *role*, such as "mass" or "distance"; `ReadingPlan.columns` lists them all.
 `name` is what messages call the catalogue.
@@ -38,7 +38,7 @@ class FittedMass:
     file_states_unit : bool
         Whether the first file states a unit, even one that the config overrides.
     scale : MassScale
-        What turns its values into log10 masses in the working unit.
+        What turns its values into log10 masses in Msun/h, or in Msun under `units: physical`.
     """
 
     key: str
@@ -50,10 +50,15 @@ class FittedMass:
 
 
 def find_mass(name: str, catalog: Catalog, given: CatalogSettings, units: Units) -> FittedMass:
-    """Return the mass that the config asks for. A halo finder's unit is never assumed."""
+    """Return the mass that the config asks for.
+
+    Its unit is the config's `mass_unit`, or else the file's. If neither is given, a plain table is
+    taken to be in the config's `units`, and a halo finder's catalogue is refused.
+    """
     key = given.mass or only_mass(catalog, name)
     column = _mass_column(name, catalog, key)
-    stated = stated_mass_unit(catalog, catalog.tables[0], column, asked=given.mass_unit is not None)
+    config_gives_unit = given.mass_unit is not None
+    stated = stated_mass_unit(catalog, catalog.tables[0], column, asked=config_gives_unit)
     if catalog.from_finder and not (stated or given.mass_unit):
         raise InputError(f"{name} does not state its units; set `mass_unit`, such as '1e10 Msun/h'")
     unit = unit_to_read(given.mass_unit, stated, units)

@@ -1,7 +1,10 @@
-"""Work out what the pass needs of each kept row besides its mass: error, Vmax, place and so on.
+"""Work out what a fit needs of a catalogue's kept rows besides mass: error, Vmax, place and so on.
 
-A *covariate* is a value that is digested with the mass. One of them is the *error proxy*, which
-sets an object's mass error σ: it is ln σ (softened), or ln of a group's number of members.
+A *covariate* is a value whose moments are summed along with those of the mass. One of them is the
+*error proxy*, which sets an object's mass error σ in dex: it is ln(σ + 0.01), or ln of a group's
+number of members. *Vmax* is the greatest volume in which a halo could be seen, and not a velocity.
+The *working units* are Msun/h and comoving Mpc/h, or Msun and Mpc under `units: physical`.
+
 These functions run for every block of rows, and return one value for each kept row unless they
 say otherwise.
 """
@@ -137,6 +140,7 @@ def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:
     elif cone.on_true_mass and isinstance(plan.settings.mass_error, float):
         log_masses += _FURTHEST_SCATTER * plan.settings.mass_error
 
+    # The column holds distances or redshifts, and its margin for rounding is in the same terms.
     coordinates = kept.values["distance"].astype(float)
     if plan.distance_margin:
         coordinates -= plan.distance_margin
@@ -149,7 +153,7 @@ def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:
 
 
 def cone_margins(plan: ReadingPlan, kept: KeptRows, ln_distances: Floats) -> Margins:
-    """Return the ends of these rows' ln distances, and their counts in bins of *height*.
+    """Return the least and greatest of these rows' ln distances, and their counts by *height*.
 
     An object's height is its log10 mass less the limit at its distance.
     """

@@ -112,7 +112,7 @@ def _column_named(name: str, table: Table) -> str:
 
 
 def passing(conditions: Sequence[Condition], columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the mask of the rows that meet every condition. There must be at least one."""
+    """Return the mask of the rows that meet all the `conditions`, which must not be empty."""
     masks = [condition.passes(columns[condition.column]) for condition in conditions]
     return np.logical_and.reduce(masks)
 
@@ -139,7 +139,10 @@ def values_present(
 
 
 def nothing_kept(name: str, present: Collection[tuple[str, float | str]]) -> InputError:
-    """Return the error for a `where` that keeps no row. `present` is from `values_present`."""
+    """Return the error for a `where` that keeps no row.
+
+    `name` is what messages call the table, and `present` is from `values_present`.
+    """
     message = f"{name}: `where` keeps no row"
     for column in sorted({column for column, _ in present}):
         values = sorted(value for holder, value in present if holder == column)
