@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _N_COLUMNS = 2
+# In inches: the figure's width, the height of a row of panels, and the room for the label of z.
+_WIDTH = 7
+_ROW_HEIGHT = 2.2
+_LABEL_HEIGHT = 0.3
 
 
 class _Track(NamedTuple):
@@ -39,14 +43,15 @@ class _Track(NamedTuple):
 
 
 def plot_evolution(fit: FitResult) -> dict[str, bytes]:
-    """Return the files of the plot, or none if the model does not evolve."""
+    """Return the bytes of the plot's files by name, or no files if the model does not evolve."""
     evolution = fit.problem.posterior.model.evolution
     if evolution is None:
         return {}
     tracks = _tracks(fit, evolution.form.parameters)
     n_rows = math.ceil(len(tracks) / _N_COLUMNS)
     draw = partial(_draw_figure, tracks=tracks, n_rows=n_rows)
-    return render("evolution", (7, 2.2 * n_rows + 0.3), draw)
+    height = _ROW_HEIGHT * n_rows + _LABEL_HEIGHT
+    return render("evolution", (_WIDTH, height), draw)
 
 
 def _tracks(fit: FitResult, parameters: Sequence[Parameter]) -> list[_Track]:
