@@ -3,13 +3,15 @@
 A digest is a catalogue reduced to moments in fine cells (docs/methods.md, "The digest"). A tally is
 all the digests and row counts of one pass over the catalogue. Each digest is an HDF5 group with two
 datasets: `cells`, the integer labels of its C occupied cells, and `moments`, with a column for each
-cell. The moments are sums over the cell's objects, of their offsets from its lower corner.
+cell. The moments are sums over the cell's objects, of their offsets xᵢ from its lower
+corner along each axis: Σ1, then each Σxᵢ, then Σxᵢxⱼ for each i ≤ j. Log mass is the first axis.
 
 The file's attributes, besides `format` and `format_version`, are:
 
     part             [i, n] for part i of n, counted from 0
     census           JSON: `n_rows` read; the `rows` and `halos` left out, by cause; and the
-                     pass's `warnings` and `warning_codes`. `ends` and `present` are always null
+                     pass's `warnings` and `warning_codes`. Its keys `ends` and `present` are
+                     always null, and are not read
     shift, log       how the catalogue's values became log10 M in the working units: `shift` is
                      added to them if `log` is true, and otherwise to their log10
     shell_origin     in a light cone, the ln distance from which the shells are counted
@@ -17,7 +19,8 @@ The file's attributes, besides `format` and `format_version`, are:
 Its groups and datasets are:
 
     about            JSON: see `SavedDigest.about`
-    unfitted_ends    the least and greatest value of the mass column in blocks that kept no row
+    unfitted_ends    the least and greatest value of the mass column, over those blocks of rows in
+                     which none was kept
     mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
                      greatest log mass
     pairs/<name>     a digest of log mass and one covariate, with (6, C) moments. That of the
