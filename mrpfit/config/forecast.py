@@ -70,7 +70,11 @@ Grid = Annotated[list[Section], BeforeValidator(_to_variants), WrapSerializer(_d
 
 
 class ForecastConfig(PopulationConfig):
-    """`box` holds, for each of the boxes that are fitted jointly, its variants."""
+    """The config of `forecast`.
+
+    A list of values for a key makes a grid of designs. So `box` holds, for each of the boxes that
+    are fitted jointly, the list of its variants.
+    """
 
     # The boxes or light cones, as box[which box][which variant].
     box: Annotated[list[Grid[BoxSettings]], BeforeValidator(as_list)] | None = Field(

@@ -2,7 +2,7 @@
 
 Every mass here is log10 M in the function's own `units`, and every density is per unit volume in
 those. Calling the function, and `number_density`, give plain densities. `ln_density` and
-`log_above` give natural logarithms. `theta` is the vector of the model's P parameters, B counts
+`ln_above` give natural logarithms. `theta` is the vector of the model's P parameters, B counts
 such vectors in a batch, and K counts masses. A *stepwise* function has one parameter, a density,
 for each bin of mass.
 
@@ -92,7 +92,7 @@ class MassFunction(InMemory):
     def number_density(self, log_mass: ArrayLike, z: float | None = None) -> Floats:
         """Return n(>M) at log10 of masses. A stepwise function counts only up to its last edge."""
         masses = _checked_log_masses(log_mass)
-        ln_above = self._at_callers_redshift(z).log_above(masses.ravel())
+        ln_above = self._at_callers_redshift(z).ln_above(masses.ravel())
         return np.exp(ln_above).reshape(masses.shape)[()]
 
     def _at_callers_redshift(self, z: float | None) -> "MassFunction":
@@ -276,7 +276,7 @@ class MassFunction(InMemory):
             ell[..., outside] = np.nan
         return ell
 
-    def log_above(self, log_mass: Floats, thetas: Floats | None = None, power: int = 0) -> Floats:
+    def ln_above(self, log_mass: Floats, thetas: Floats | None = None, power: int = 0) -> Floats:
         """Return the natural logarithm of ∫ M^power dn above each mass, at its one redshift.
 
         A `power` of 0 gives n(>M), and 1 gives ρ(>M). A stepwise function counts only up to its
@@ -298,7 +298,7 @@ class MassFunction(InMemory):
         Parameters
         ----------
         quantity : callable
-            It takes (..., P) parameters to (..., K) values, as `ln_density` and `log_above` do.
+            It takes (..., P) parameters to (..., K) values, as `ln_density` and `ln_above` do.
 
         Returns
         -------

@@ -78,7 +78,7 @@ class _Subject:
     """One function, at one redshift and in the working units.
 
     Its methods take (K,) log masses. The `ln_` ones return (3, K) rows of a value, and of the lower
-    and upper ends of its 68% range. `MassFunction.log_above` gives a natural logarithm too.
+    and upper ends of its 68% range.
     """
 
     label: str
@@ -95,11 +95,11 @@ class _Subject:
 
     def ln_number_above(self, log_mass: Floats) -> Floats:
         """Return ln n(>M)."""
-        return self.function.band(partial(self.function.log_above, log_mass, power=0))
+        return self.function.band(partial(self.function.ln_above, log_mass, power=0))
 
     def ln_mass_above(self, log_mass: Floats) -> Floats:
         """Return ln ∫ M dn, over all heavier haloes."""
-        return self.function.band(partial(self.function.log_above, log_mass, power=1))
+        return self.function.band(partial(self.function.ln_above, log_mass, power=1))
 
     def is_extrapolated(self, log_mass: Floats) -> np.ndarray:
         """Return whether each log mass lies outside the span, as a (K,) array."""
