@@ -31,7 +31,6 @@ from mrpfit.analysis.parameters.epochs import crossing_warnings, fixed_at_z0_war
 from mrpfit.analysis.parameters.measurements import Measurements, as_reported, measure
 from mrpfit.analysis.problem import Problem
 from mrpfit.analysis.resampling import Resampling, resampled_errors, resampling_warnings
-from mrpfit.analysis.step_bins import judge_bins
 from mrpfit.analysis.tolerance import estimate_tolerance
 from mrpfit.analysis.verdict import Verdict, judge_epochs, judge_peak
 from mrpfit.datasets.checks.checker import Checker
@@ -220,6 +219,9 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
     measurements = measure(problem.posterior, estimate, problem.redshifts)
     is_stepwise = bool(settings.edges)
     if is_stepwise:
+        # This is imported here so that a fit of a smooth form starts sooner.
+        from mrpfit.analysis.step_bins import judge_bins
+
         measurements, verdict = judge_bins(problem, laplace, measurements, verdict)
     if settings.evolves:
         verdict = judge_epochs(problem, estimate, verdict)
