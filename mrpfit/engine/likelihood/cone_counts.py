@@ -19,6 +19,7 @@ import numpy as np
 
 from mrpfit.engine.digest.joint_digest import JointCloud
 from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, sums_by
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.cone_slices import cone_slices
@@ -129,7 +130,7 @@ def _observed_steps(
         max(low, observation.lightest_observed), min(high, observation.log_mmax), _STEP
     )
     edges = np.union1d(even, [mass for mass in breaks if even[0] < mass < even[-1]])
-    return _MassSteps((edges[:-1] + edges[1:]) / 2, np.diff(edges))
+    return _MassSteps(midpoints(edges), np.diff(edges))
 
 
 def _halos_per_dex(cone: Cone, model: ConeLnDensity, log_mass: Floats) -> Floats:

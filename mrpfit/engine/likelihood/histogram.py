@@ -12,6 +12,7 @@ import numpy as np
 
 from mrpfit.engine.digest.mass_digest import MassDigest
 from mrpfit.engine.numerics.arrays import Floats, Integers, sums_by
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.observation.observation import Observation
 
 # Bins are about this wide in dex, as long as their number stays within these bounds.
@@ -60,7 +61,7 @@ class Histogram:
 
     @property
     def centres(self) -> Floats:
-        return (self.edges[:-1] + self.edges[1:]) / 2
+        return midpoints(self.edges)
 
 
 class _Edges(NamedTuple):

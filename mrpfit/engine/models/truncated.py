@@ -22,6 +22,7 @@ from scipy import special
 
 from mrpfit.engine.models.linear_masses import warn_of_logarithms
 from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.numerics.draws import ExponentialPieces
 from mrpfit.engine.numerics.quadrature import Panels
 
@@ -295,7 +296,7 @@ class TruncatedMRP:
         edges = self._envelope_edges()
         # Each tangent touches at the middle of its piece. The two outer pieces may have no end, so
         # theirs touch at their inner edges.
-        touching = (edges[:-1] + edges[1:]) / 2
+        touching = midpoints(edges)
         touching[0] = edges[1]
         touching[-1] = edges[-2]
         slopes = mrp.alpha + 1 - mrp.beta * np.exp(mrp.beta * (touching - LN10 * mrp.log_hs))

@@ -23,6 +23,7 @@ import numpy as np
 
 from mrpfit.engine.models.parameters import Parameter, Prior
 from mrpfit.engine.numerics.arrays import Floats
+from mrpfit.engine.numerics.bins import midpoints
 from mrpfit.engine.numerics.quadrature import even_edges
 
 # Modes with less than this share of the first one's variance are dropped.
@@ -75,7 +76,7 @@ class Fluctuation:
     ) -> "Fluctuation":
         """Return the factor between two log masses, in even bins of at most `bin_width` dex."""
         edges = even_edges(*ends, bin_width)
-        centres = (edges[:-1] + edges[1:]) / 2
+        centres = midpoints(edges)
         eigenvalues, eigenvectors = np.linalg.eigh(_correlation(centres, centres, length))
         kept = np.flatnonzero(eigenvalues > _WEAKEST_MODE * eigenvalues[-1])[::-1]
         # An eigenvector's sign is arbitrary, and a stored chain must meet the same signs on
