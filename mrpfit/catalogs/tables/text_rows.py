@@ -22,6 +22,8 @@ from mrpfit.errors import InputError
 # The label of a row of totals.
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median)\b[:\s]*", re.IGNORECASE)
 _LABEL_CELLS = 3  # it is looked for in this many first cells of a row
+_LABEL_LETTERS = (b"a", b"A", b"u", b"U")  # every such label has one of these
+_LOWER_CASE_BIT = 0x20  # in ASCII, setting this turns a capital into its small letter
 _LAST_LINES = 4  # the lines that count as the end of a chunk, where totals stand
 _LAST_BYTES = 4096  # before a chunk is split at once, this much of its end is searched for totals
 _LONGEST_CELL = 4 * LONGEST_NUMBER  # characters; of a longer cell, only a start to quote is kept
@@ -58,16 +60,29 @@ class RowSplitter:
 
     def _split_at_once(self, chunk: bytes) -> Cells | None:
         """Return the cells, or None if the chunk may hold anything but plain rows."""
-        if _may_hold_totals(chunk):
+        if _may_end_in_totals(chunk):
             return None
-        cells = split_at_once(chunk, self.layout.delimiter, self.layout.width, self.indices)
+        label_indices = self._label_indices(chunk)
+        indices = [*self.indices, *label_indices]
+        cells = split_at_once(chunk, self.layout.delimiter, self.layout.width, indices)
         if cells is None:
             return None
+        wanted_columns = cells.columns[: len(self.indices)]
+        label_columns = cells.columns[len(self.indices) :]
+        if any(map(_holds_total_label, label_columns)):
+            return None
         # A word among numbers may be a repeated header, as in files joined end to end.
-        for column, as_text in zip(cells.columns, self.as_text, strict=True):
+        for column, as_text in zip(wanted_columns, self.as_text, strict=True):
             if not as_text and _holds_words(column):
                 return None
-        return cells
+        return Cells(cells.row_starts, wanted_columns)
+
+    def _label_indices(self, chunk: bytes) -> list[int]:
+        """Return the columns of numbers in which this chunk could have the label of a total."""
+        # A search for one byte is quick, and rules out a chunk that holds only numbers.
+        if not any(letter in chunk for letter in _LABEL_LETTERS):
+            return []
+        return [index for index in self.layout.numeric if index < _LABEL_CELLS]
 
     def _split_by_line(self, chunk: bytes, offset: int) -> tuple[Cells, Counter[str]]:
         """Return the cells and the counts of odd lines, or refuse a ragged or overlong line."""
@@ -146,13 +161,20 @@ class RowSplitter:
         )
 
 
-def _may_hold_totals(chunk: bytes) -> bool:
-    """Return whether any label of a total is in the last lines, or "total" or "Total" anywhere."""
+def _may_end_in_totals(chunk: bytes) -> bool:
+    """Return whether the label of a total is anywhere in the chunk's last lines."""
     last_lines = chunk[-_LAST_BYTES:].splitlines()[-_LAST_LINES:]
-    if _TOTAL.search(b"\n".join(last_lines).decode(errors="replace")):
-        return True
-    # The search for one byte is the quicker, and rules out a chunk of numbers.
-    return b"l" in chunk and b"otal" in chunk
+    return bool(_TOTAL.search(b"\n".join(last_lines).decode(errors="replace")))
+
+
+def _holds_total_label(cells: np.ndarray) -> bool:
+    """Return whether any of an (n_rows,) array of byte strings is the label of a total."""
+    letters = cells.view(np.uint8)
+    # Every label has a letter that comes after "e", and no finite number has one.
+    is_late_letter = (letters | _LOWER_CASE_BIT) > ord("e")
+    rows = np.flatnonzero(is_late_letter) // cells.itemsize
+    words = set(cells[rows].tolist())
+    return any(_TOTAL.fullmatch(word.decode().strip()) for word in words)
 
 
 def _holds_words(cells: np.ndarray) -> bool:

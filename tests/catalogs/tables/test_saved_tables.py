@@ -134,6 +134,15 @@ def test_no_row_vanishes_uncounted(text, n_halos, told):
     assert summary["n_halos"] == n_halos and any(told in warning for warning in summary["warnings"])
 
 
+@pytest.mark.parametrize("label", ["TOTAL", "Mean", "sum:", "AVERAGE", "   median", '"Subtotal"'])
+def test_a_total_amid_the_rows_is_left_out_though_its_label_is_in_an_unread_column(label):
+    lines = rows("{n},{m}").splitlines(keepends=True)
+    lines.insert(300, f"{label},9e15\n")
+    summary = fitted(write("table.txt", "ID,M200\n" + "".join(lines)))
+    assert summary["n_halos"] == len(MASSES)
+    assert any("total" in warning for warning in summary["warnings"])
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
