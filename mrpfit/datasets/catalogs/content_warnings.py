@@ -26,7 +26,7 @@ _FAULT_WORDS = {
     "nan_mass": "NaN or infinite mass",
     "bad_distance": "bad distance",
 }
-# In σ: the least bias of a stepwise bin that is worth a warning.
+# In σ: the least bias, in a bin of a stepwise model, that is worth a warning.
 _NOTABLE_BIAS = 1.0
 # Errors track mass if their correlation is this strong, and is this many σ from zero.
 _STRONG_CORRELATION = 0.3
@@ -111,7 +111,10 @@ def _faulty_row_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
 
 
 def _stepwise_edge_warnings(plan: ReadingPlan, tally: Tally) -> list[Notice]:
-    """Return a warning if stepwise edges cut whole-particle masses so as to bias a bin.
+    """Return a warning if a stepwise model's edges cut whole-particle masses so as to bias a bin.
+
+    A *stepwise* model has one free density in each bin of log mass. `model_breaks` are the bins'
+    edges, and `step_counts` the numbers of haloes in them.
 
     Haloes of n particles stand for the masses from n − ½ to n + ½ particles. So the counts are
     really parted midway between two whole numbers, but the fit takes them as parted at the edge.

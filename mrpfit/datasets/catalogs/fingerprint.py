@@ -25,7 +25,11 @@ _COVARIATE_OFFSETS = 2
 
 
 def catalog_fingerprint(plan: ReadingPlan, tally: Tally, entry: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings and data that decide the likelihood. `entry` is the summary's."""
+    """Return the settings and data that decide the likelihood.
+
+    `entry` is the catalogue's entry in the summary. Its `mass_step` is the step in dex to which the
+    log masses are rounded, or None if they are not.
+    """
     selection = plan.settings.selection
     trend = entry["mass_error_trend"]
     return {
@@ -39,7 +43,11 @@ def catalog_fingerprint(plan: ReadingPlan, tally: Tally, entry: dict[str, Any]) 
 
 
 def _variance_fingerprint(plan: ReadingPlan) -> dict[str, Any] | None:
-    """Return any cosmic variance's numbers, but not which shape of volume theory took for them."""
+    """Return the fields of the cosmic variance, or None if there is none.
+
+    Two are blanked. `geometry` says whether the variance was worked out for a cone or a sphere, and
+    `in_sphere` is what it would be for a sphere of the same volume.
+    """
     if plan.variance is None:
         return None
     return vars(plan.variance) | {"geometry": None, "in_sphere": None}
