@@ -1,11 +1,12 @@
 """The checks of a light cone's distances, which galaxies and groups share.
 
 They are `range`, `distance` and `masses_by_distance` in docs/checks.md: whether the objects reach
-both ends of the cone, whether their counts in shells are those of the model, and whether their
-masses are at each distance. A shell is a slice of the cone in ln distance, and there are S.
+both ends of the cone, whether their counts in shells follow the model, and whether their masses at
+each distance do. A shell is a slice of the cone in ln distance, and there are S.
 
-*Structure* is the change of density with distance that walls and voids cause. Where it would bias
-the fit and the user can allow for it, `distances.structure_remedy` says how, and is otherwise None.
+*Structure* is the change of density with distance that walls and voids cause. It biases a fit that
+takes the density as uniform under a selection that changes with distance, such as a flux limit.
+`distances.structure_remedy` then says how to allow for it. It is None otherwise, and for groups.
 A *mistake* is a wrong setting or model, such as a missing selection, that a check has warned of.
 """
 
@@ -29,7 +30,7 @@ _TREND_P_VALUE = 4e-3
 # Structure is worth a warning if it is this unlikely as noise, and varies the density by this rms.
 _STRUCTURE_P_VALUE = 1e-3
 _NOTABLE_RMS = 0.02
-# A mistake may itself vary the density. So once one is known, the rms must exceed this instead.
+# A mistake may itself vary the density. So beside one, the rms about the trend must exceed this.
 _STRONG_RMS = 0.1
 # The share of the objects, at each end of the range, whose counts a warning quotes.
 _QUOTED_SHARE = 0.25
@@ -88,10 +89,14 @@ def shell_findings(
 ) -> Findings:
     """Return the check of the counts in shells, for a trend with distance and for structure.
 
+    The entry's `p_value` is the chance of so strong a trend, which is a quadratic in distance. Its
+    `scatter_p_value` is the chance that Poisson counts would depart so far from the model. Its
+    `rms` is the fractional scatter of the shells' densities about the model, beyond their noise.
+
     Parameters
     ----------
     table : CountTable
-        The counts, with those that are expected at uniform density.
+        The seen counts, and those expected at uniform density. Its rows run along distance.
     row_shells : array of int
         The shell of each of its rows.
     earlier : Findings
@@ -178,7 +183,7 @@ def mass_trend_p_value(
     log_masses : (C,) array
         The observed log mass of each column, in any order.
     row_distances : (R,) array
-        The distance of each row, in rising order.
+        The comoving distance of each row, in rising order.
     """
     order = np.argsort(log_masses)
     column_counts = table.expected.sum(axis=0)

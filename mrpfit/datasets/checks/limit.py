@@ -6,8 +6,8 @@ Boxes and light cones share these, and the same words:
 - `sigmas` is the excess of objects near the limit, in σ. It is negative for a deficit.
 - `blur` is the width in dex over which mass errors or a soft selection spread the limit. It is
   zero for a sharp limit.
-- `shift` is how far in dex the limit must rise for the counts to agree. It is None if no shift was
-  found that is enough.
+- `shift` is how far in dex the limit must rise for the counts to agree. It is negative if a blurred
+  limit must fall, and None if no shift was found that is enough.
 
 See `limit` in docs/checks.md.
 """
