@@ -85,8 +85,9 @@ class MockCatalog:
         truth = self._truth(seed, modes)
 
         units = self.universe.units
+        # These are the config keys that a fit of the file needs, such as its selection. The keys
+        # `distance` and `redshift`, if present, give the names of those columns.
         observing = self._record.observing
-        # The columns take the names that the file's record of its config keys gives them, if any.
         cone_columns = ConeColumns(
             observing.get("distance", "distance"), observing.get("redshift", "redshift")
         )
@@ -120,7 +121,12 @@ class MockCatalog:
         }
 
     def _truth(self, seed: int, modes: Floats | None) -> dict[str, Any]:
-        """Return all that the haloes are drawn from, as the file and the summary give it."""
+        """Return all that the haloes are drawn from, as the file and the summary give it.
+
+        `mass_offset` is how far, in dex, the mock's log masses lie above the true ones.
+        `fluctuation` tabulates ln of the factor by which these `modes` of the cosmic variance
+        multiply the mass function.
+        """
         view = self.view
         truth: dict[str, Any] = {
             "true_parameters": view.function.parameters,
@@ -128,7 +134,7 @@ class MockCatalog:
             "form": view.function.model.name,
         }
         if view.groups and isinstance(view.groups.law, PowerLawRichness):
-            # A mock is drawn with each parameter of the law at the mean of its prior.
+            # The law gives the mean number of members. Each parameter is at its prior's mean.
             parameters = view.groups.law.parameters
             truth["richness"] = {parameter.name: parameter.prior.mean for parameter in parameters}
         if view.offset:
