@@ -58,9 +58,9 @@ class Scores:
     values : (Q,) array
         U. A score is positive if the counts hold more of its pattern than the model does.
     covariance : (Q, Q) array
-        The covariance of U, after the refit.
+        The covariance of U after the refit, times the table's `variance_inflation`.
     variances_without_refit : (Q,) array
-        The variances that U would have if nothing had been fitted.
+        The variances that U would have if nothing had been fitted, times the same factor.
     """
 
     values: Floats
