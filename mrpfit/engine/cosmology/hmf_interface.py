@@ -1,4 +1,4 @@
-"""Every call that mrpfit makes into hmf (Murray, Power & Robotham 2013).
+"""Load hmf, and make the objects that mrpfit takes from it (Murray, Power & Robotham 2013).
 
 hmf is optional and slow to import, so it is loaded on first use, and its objects are typed as
 `Any`. It supplies the power spectrum, σ(M), the mass definitions, and most multiplicity functions.
@@ -127,7 +127,7 @@ def _cached_linear_theory(cosmology: Cosmology) -> Any:
 def hmf_multiplicity(model_class: Any, theory: Any, definition: Any) -> Floats:
     """Return f(σ) from one of hmf's classes, at each mass of the grid `theory.m`.
 
-    `theory` comes from `linear_theory`, and sets the redshift. `definition` is hmf's of the masses.
+    `theory` comes from `linear_theory`, and sets the redshift. `definition` is a mass definition.
     """
     function = model_class(
         m=theory.m,
