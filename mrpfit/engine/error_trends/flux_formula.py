@@ -1,15 +1,18 @@
 """Recognise errors that are a formula of observed flux and distance, and carry it to true flux.
 
-`listed_errors` has fitted ln σ = A(h) + B(ln r), where σ is in dex, r is the distance, and the
-*height* h is log10 of the observed flux over its limit. Errors that follow the true flux scatter
-about that fit with a variance of about (σ dA/dh)², since h misses the true height by σ. Errors that
-scatter much less are a formula. So are ones that scatter alike at every flux: the formula is then
-multiplied by a factor that differs from object to object, such as the local noise or a line's
-width.
+`listed_errors` has fitted ln σ = A(h) + B(ln r), where σ is the mass error in dex and r is the
+distance. The *height* h is the observed log10 mass less a baseline that depends on r alone. Under a
+flux limit the baseline is that limit, so h is log10 of the observed flux over its limit.
+
+Errors that follow the true flux scatter about that fit with a variance of about (σ dA/dh)², since h
+misses the true height by σ. Errors that scatter much less are a formula. So are ones that scatter
+alike at every flux: the formula is then multiplied by a factor that differs from object to object,
+such as the local noise or a line's width.
 
 A and B are *broken lines*: they are straight between their *knots*, and constant beyond them. The
 fit's `coefficients` start with A at its knots, from the faintest up. Its *misfits* are the listed
-ln σ less A + B, at each of the weighted *points* that stand for the objects.
+ln σ less A + B, at each of the weighted *points* that stand for the objects, and its `scatter` is
+their rms. The first knot of A is at the height `faint_end`, below which are too few objects to fit.
 
 Under a cut on observed mass, objects scatter in from below the limit, where the catalogue cannot
 show the formula. It is taken to go on as a power of flux, until it has grown by some factor. The
