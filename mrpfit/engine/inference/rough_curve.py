@@ -10,7 +10,7 @@ Given K log10 masses mₖ with weights wₖ that sum to one, and xₖ = ln 10 ·
 
 These are the height and the slope of the weighted straight line through ℓ against ln M. Masses and
 densities are in the working units: Msun/h and Mpc/h, or Msun and Mpc. `thetas` is a batch of B
-vectors of P parameters.
+vectors of a fit's P parameters: the model's own, and then any nuisance parameters.
 """
 
 from collections.abc import Callable, Sequence
