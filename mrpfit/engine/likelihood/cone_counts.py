@@ -68,7 +68,7 @@ def expected_cloud(
     classes : pair of (S,) arrays, optional
         S error proxies and the share of the objects that has each, in place of the observation's.
     breaks : sequence of float
-        Log masses that no step of the grid may straddle.
+        Log masses that no step in observed log mass may straddle.
     """
     mean_redshift = cone.redshift_at(cone.centres).mean()
 
