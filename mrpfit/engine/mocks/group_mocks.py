@@ -26,9 +26,9 @@ _MASS_STEP = GROUP_STEP / 4
 def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator) -> Iterator[Halos]:
     """Yield one realisation, as independent blocks that are each in random order.
 
-    `model` takes log masses, and returns ln φ. The groups' `error_proxy` is ln N. A *thin* survey
-    has all its groups at its mean redshift, and they are given no distances. The law of n̄ takes its
-    parameters from `survey.start`.
+    `model` takes log masses, and returns ln φ. The groups' `error_proxies` are ln N. A *thin*
+    survey has all its groups at its mean redshift, and they are given no distances. The law of n̄
+    takes its parameters from `survey.start`.
     """
     cone = survey.cone
     members = survey.members
@@ -39,7 +39,7 @@ def draw_groups(model: LnDensity, survey: GroupSurvey, rng: np.random.Generator)
         z = cone.redshift_at(cone.centres)
         volumes = cone.volumes
 
-    # The grid is (n_cells, n_masses). A cell is a shell of distance, and a thin survey has one.
+    # The grid is (n_cells, n_masses). A cell is a fine step in distance, and a thin survey has one.
     ln_richness = survey.law.ln_mean_richness(survey.start, masses, z[:, None])
     expected = exp_or_zero(model(masses)) * _MASS_STEP * volumes[:, None]
     expected *= members.at_least(np.array(members.min_members), ln_richness)
