@@ -1,7 +1,7 @@
 """The shape of the mass errors: the distribution of the residual x = (m′ − m)/σ.
 
 Here m is the true log10 mass, m′ the observed one, and σ the error, all in dex. The residual is a
-unit normal (Murray et al. 2018, §3), unless the user gives an `error_distribution`.
+unit normal (as in Murray et al. 2018, §7.1), unless the user gives an `error_distribution`.
 
 An integral over x is split into *panels*, each with its own Gauss–Legendre rule. Their edges are
 laid out for a unit normal. For another distribution they are moved to the same quantiles of it.
