@@ -4,9 +4,13 @@ The density of groups of observed log mass m′ with N members is (Murray et al.
 
     n(m′, N) = ∫ dV ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
 
-for true log mass m and φ = dn/dlog10 M. Masses and lengths are in Msun/h and Mpc/h, or in Msun and
-Mpc under `units: physical`. The *richness law* gives the mean number of members n̄. Its parameters,
-if it has any, are this data set's nuisance parameters. See docs/methods.md, "Galaxy groups".
+for true log mass m, φ = dn/dlog10 M and a mass error σ(N) in dex. P is Poisson, or negative
+binomial if the richness has a scatter. Masses and lengths are in Msun/h and Mpc/h, or in Msun and
+Mpc under `units: physical`. See docs/methods.md, "Galaxy groups".
+
+The *richness law* gives the mean number of members n̄. Its parameters, if it has any, are this data
+set's nuisance parameters. Under a *mass offset* of δ dex, φ is taken at m − δ. So is n̄, unless the
+law is a power law.
 
 The rows are summed into *digests*, which are their moments in fine cells, and a `Tally` holds
 those. In them, a group's `error_proxy` is ln N.
@@ -88,7 +92,8 @@ class GroupCatalog(CatalogData):
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
         """Return ln L of the catalogue's groups, or of a `resampled` tally in their place.
 
-        `volume_share` is not used, so those are taken to come from the whole survey.
+        Resampled groups are taken to fill the whole survey, so `volume_share`, the share of its
+        volume from which they come, is ignored.
         """
         term = GroupTerm.of(self.survey, _groups_in(resampled or self.tally))
         if self.survey.law.parameters:

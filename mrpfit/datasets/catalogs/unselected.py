@@ -89,7 +89,7 @@ def _cannot_be_seen(
         return selection.ln_fraction(observed) < LN_HARDLY_EVER
 
     if error_proxies is None:
-        # The haloes then form one class of error, whose proxy serves for all.
+        # All haloes then have the same error, so `classes` returns just its one proxy.
         error_proxies, _ = scatter.classes()
     sigmas = scatter.sigma(error_proxies)
     best_ln_fraction = np.full(len(observed), -np.inf)

@@ -4,11 +4,15 @@ Each table holds seen and expected counts, in D rows of distance and C columns o
 is sliced into *shells* in ln distance. Each shell has a few quadrature points, or *nodes*, among
 which its objects are shared, and each node is a row. The tables differ in what they expect:
 
-| Table             | Density           | Rounding of the distances            |
-|-------------------|-------------------|--------------------------------------|
-| `uniform`         | Uniform           | Ignored                              |
-| `as_listed`       | Uniform           | Allowed for, where it blurs a limit  |
-| `given_distances` | Each shell's own  | Allowed for, where it blurs a limit  |
+| Table             | Density           | Rounding of the distances |
+|-------------------|-------------------|---------------------------|
+| `uniform`         | Uniform           | Ignored                   |
+| `as_listed`       | Uniform           | Allowed for               |
+| `given_distances` | Each shell's own  | Allowed for               |
+
+Rounding matters only if the objects were cut at a mass limit before their distances were rounded,
+and `grid.distance_step` is zero otherwise. It is allowed for by averaging the selection over the
+true distances that round to each node. The *form* is the fitted mass function, such as the MRP.
 """
 
 from dataclasses import dataclass, replace
@@ -59,7 +63,7 @@ class ConeTables:
 
     @cached_property
     def as_listed(self) -> CountTable:
-        """The table of the masses at each distance that the catalogue could list."""
+        """The table at uniform density, with each row at a distance as the catalogue lists it."""
         return self.grid.table(self.objects)
 
     @cached_property

@@ -99,7 +99,11 @@ class GroupChecker(Checker):
 
     @cached_property
     def grid(self) -> GroupGrid:
-        """The shells, classes and bins of the table."""
+        """The shells, classes and bins of the table.
+
+        Its `groups` are one weighted point for each cell of the catalogue's digest, at the mean log
+        mass, ln distance and ln N of the groups in that cell.
+        """
         if self.distances:
             groups = self.distances.cells
             shells = self.distances.shells
@@ -123,7 +127,8 @@ class GroupChecker(Checker):
     def findings(self, *, poor_fit: bool) -> Findings:
         """Return the checks of the members, of any redshifts, and of `log_mmin`.
 
-        Under a `poor_fit`, they allow for a smooth misfit of the mass function.
+        Under a `poor_fit`, they allow for a smooth misfit of the mass function. One mistake can
+        fail several checks, so a trend with distance gives no warning if an earlier check has.
         """
         at_uniform_density = self.grid.table(self.fitted, flexible=poor_fit)
         given_distances = at_uniform_density.with_row_totals(at_uniform_density.seen.sum(axis=1))

@@ -2,7 +2,7 @@
 
 A selection is the fraction of the volume in which an object of log10 mass m is seen. Those that
 also depend on distance belong to light cones, and are made in `cones.py`. docs/config.md,
-"Selection", defines each type.
+"Selection", defines each type. The *working units* are Msun/h and Mpc/h, or Msun and Mpc.
 """
 
 import math

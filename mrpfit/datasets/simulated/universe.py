@@ -4,6 +4,8 @@ A *view* of that universe, a `MockView`, is what one box, light cone or group su
 config's *box* is a catalogue of haloes, which may lie in a light cone. Its *survey* is a catalogue
 of galaxy groups. A survey is a *thin slice* if all its groups are put at its mean redshift. It has
 *known richness* if the stellar mass–halo mass relation alone sets a halo's mean number of members.
+
+The *working units* are Msun/h and Mpc/h, or Msun and Mpc.
 """
 
 from collections.abc import Sequence
@@ -144,7 +146,8 @@ class MockUniverse:
         )
         if not variance:
             return view
-        # The fluctuation spans the masses that are seen, which only the view itself can give.
+        # The fluctuation is the random factor that cosmic variance puts on the mass function. It
+        # spans the masses that are seen, which only the view itself can give.
         fluctuation = variance.fluctuation_between(name=str(index), ends=view.mass_range)
         return replace(view, fluctuation=fluctuation)
 
@@ -169,7 +172,10 @@ class MockUniverse:
     def _observed_survey(
         self, settings: DrawnSurveySettings, offset: Parameter | None
     ) -> _Observed:
-        """Return a survey at its mean redshift. A thin slice of known richness has no `groups`."""
+        """Return how a survey observes, with its mean redshift.
+
+        `groups` is None for a thin slice of known richness that has no mass offset.
+        """
         groups = None
         if settings.is_thin_slice_of_known_richness:
             survey = self.survey(settings)
