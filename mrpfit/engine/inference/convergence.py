@@ -36,8 +36,8 @@ _LEANING_SIGMAS = 0.25
 class Diagnostics:
     """The measures of a chain's convergence.
 
-    A chain that is too short to judge, or in which a walker never moves, has NaN in them, and is
-    not converged.
+    A chain that is too short to judge has NaN in them. A walker that never moves may make τ NaN
+    too, but need not. A chain with any NaN is not converged.
 
     Attributes
     ----------

@@ -2,7 +2,7 @@
 
 The fit itself uses no bins. The counts come from the *digest*, which holds the haloes in cells
 about 0.001 dex wide. A cell's haloes cannot be shared out, so each bin must hold whole cells. Log
-masses are log10 of the observed mass, in the working units.
+masses are log10 of the observed mass, in Msun/h or Msun.
 """
 
 from dataclasses import dataclass

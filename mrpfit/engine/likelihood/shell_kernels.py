@@ -20,9 +20,10 @@ from mrpfit.engine.observation.cone import Cone
 from mrpfit.engine.observation.kernel import Kernel
 from mrpfit.engine.observation.observation import Observation
 
-# A shell's objects are replaced by `order` polynomial nodes in each tile of this `width`, along log
-# mass and then along the error proxy. These tiles are coarser than usual, since a shell has few
-# objects, and shares its work with many others.
+# A shell's objects are cut into *tiles* up to this `width`: in dex of mass, and then in the error
+# proxy. Those in a tile are replaced by a grid of weighted *nodes*, `order` along each axis, over
+# which a smooth function has nearly the same sum. These tiles are coarser than usual, since a shell
+# has few objects, and shares its work with many others.
 _SHELL_TILES = (Tile(width=0.45, order=7), Tile(width=0.9, order=5))
 
 

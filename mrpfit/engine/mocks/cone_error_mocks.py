@@ -9,9 +9,9 @@ the true one. Each is then kept or not by its own mass, distance and error, so t
 approximation.
 
 Drawing every object that could scatter in would take many for each one kept. So each object has a
-random *threshold*, and is seen if f exceeds it. The objects whose thresholds lie in one range form
-a *stratum*, and can be seen only above some mass. At each point of the grid, only those residuals
-are drawn that could lift an object to there.
+*threshold*, drawn evenly from 0 to 1, and is seen if f exceeds it. The objects whose thresholds lie
+in one range form a *stratum*, and can be seen only above some mass. At each point of the grid, only
+those residuals are drawn that could lift an object to there.
 """
 
 from collections.abc import Iterator
@@ -68,7 +68,7 @@ def draw_with_cone_errors(
     observation : Observation
         It gives the limits on m′, and errors whose `cone_stretch` is σ(m, r) in dex.
     density : (n_cells,) array
-        The relative density in each of the cone's cells.
+        The factor on dn/dlog10 M in each of the cone's cells. It is 1 in a uniform cone.
     """
     grid = _Grid.of(model, cone, observation, density)
     strata = [grid.stratum(low, high) for high, low in pairwise(_thresholds(cone))]

@@ -46,7 +46,7 @@ class ConeSlice:
     weights : (n_cells,) array
         1 in its cells, and 0 in the cone's others.
     distance : float
-        Its mean comoving distance, weighted by volume, in the working unit.
+        Its mean comoving distance, weighted by volume, in Mpc/h or Mpc.
     """
 
     shell: int

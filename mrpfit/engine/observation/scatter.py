@@ -157,8 +157,9 @@ def cone_stretch_of(scatter: Scatter | None) -> ConeStretch | None:
 
 def stretch_range(scatter: Scatter) -> Floats:
     """Return the least and the greatest stretch at any mass or distance, as a (2,) array."""
-    # A stretch is a product of tabulated factors: one against mass, or against height above the
-    # flux limit; the scale of one part of its mixture; and in a cone, one against distance.
+    # A stretch is a tabulated factor against m, times one of its mixture's `scales`. A cone's is
+    # tabulated against the *height* m − baseline(r) instead, where the baseline is a log mass such
+    # as the flux limit at the distance r. It has a further factor against r alone.
     cone_stretch = cone_stretch_of(scatter)
     if cone_stretch:
         by_height = cone_stretch.by_height
@@ -171,7 +172,7 @@ def stretch_range(scatter: Scatter) -> Floats:
 
 
 def errors_at(scatter: Scatter, distance: float) -> Scatter:
-    """Return the errors of the objects at one comoving distance, in the working unit.
+    """Return the errors of the objects at one comoving distance, given in Mpc/h or Mpc.
 
     Errors that follow flux or distance become ones with a `stretch` against true log mass alone.
     Others are returned as they are.
