@@ -2,8 +2,9 @@
 
 Such errors have ln σ = A(h) + B(ln r) + scatter, for σ in dex and comoving distance r in Mpc/h or
 Mpc. The *height* h is log mass above a baseline at that distance. If the baseline is a flux limit,
-h is the log of the flux over that limit. A `ConeStretch` has e^A as its `by_height`, and e^B as its
-`distance_factor`. An `ErrorSample` holds the h and ln r of the catalogue's objects.
+h is the log of the flux over that limit. A `ConeStretch` has e^B as its `distance_factor`. Its
+`by_height` holds the rest: calling it gives the factor without the scatter, and `ln_factor_moments`
+gives A, the mean over the scatter. An `ErrorSample` holds the h and ln r of the objects.
 
 See docs/methods.md, "Errors that follow flux or distance".
 """
@@ -33,8 +34,8 @@ def describe_flux_trend(dependence: FluxFormula | FluxTrend) -> dict[str, Any]:
     dict
         `log_pivot` and `distance_pivot` are the log mass and the distance there, and `sigma` is the
         geometric mean error. `slope` is the change of ln σ for each dex of mass at one distance,
-        and `distance_slope` its change for each e-fold of distance at one flux. `slope_error` is
-        None for a formula, which is not fitted.
+        and `distance_slope` its change for each e-fold of distance at one height. `slope_error` is
+        the 1σ error of `slope`. It is None for a formula.
     """
     stretch = dependence.stretch
     sample = dependence.listed.sample
