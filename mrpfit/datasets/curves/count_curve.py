@@ -3,7 +3,7 @@
 The counts n are Poisson, so ln L = Σ [n ln μ − μ − ln n!] over all bins, empty ones too. μ is the
 volume times the model's integral over the bin, after any mass errors (docs/methods.md, "Counts").
 A table of n(>M) with a volume is differenced into such counts. Masses are log10, and masses and
-volumes are in the working units.
+volumes are in the working units: Msun/h and (Mpc/h)³, or Msun and Mpc³.
 """
 
 import math
@@ -141,8 +141,8 @@ class CountTable(TableData):
     def rough_curve(self) -> RoughCurve:
         """Return ln dn/dlog10 M in each bin that holds haloes, weighted by its count.
 
-        It is that of a power law of the usual slope, scaled to give the bin's count. It is taken at
-        the mean true mass of the bin's haloes, or at the lower edge of a bin with no upper one.
+        It is that of the *usual* power law, dn/dM ∝ M^−1.85, scaled to give the bin's count. It is
+        taken at the mean true mass of the bin's haloes, or at its lower edge if it has no other.
         """
 
         def counts_under(ln_density: LnDensity) -> Floats:
@@ -186,13 +186,13 @@ class CountTable(TableData):
         exposure = self.volume * bins.widths[shown]
         lower, upper = poisson_range(self.counts)
         return Points(
-            self.label,
-            bins.centres[shown],
-            self.counts[shown] / exposure,
-            (lower[shown] / exposure, upper[shown] / exposure),
-            expected[shown] / exposure,
-            self.mass_errors is not None,
-            bins.z[shown],
+            label=self.label,
+            log_mass=bins.centres[shown],
+            density=self.counts[shown] / exposure,
+            density_range=(lower[shown] / exposure, upper[shown] / exposure),
+            expected=expected[shown] / exposure,
+            distorted=self.mass_errors is not None,
+            z=bins.z[shown],
         )
 
     def fingerprint(self) -> dict[str, Any]:
