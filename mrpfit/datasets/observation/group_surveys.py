@@ -14,6 +14,8 @@ In the second, M★ is the halo's stellar mass by the stellar mass–halo mass (
 n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) and ρ(<M★) are the
 number and mass densities of the stellar mass function. All are in the *working units*: Msun/h and
 Mpc/h, or Msun and Mpc under `units: physical`. Areas are in square degrees.
+
+A group of N members has a mass error of max(floor, intercept − slope · log10 N) dex.
 """
 
 import math
@@ -88,7 +90,7 @@ def group_survey_of(
     limits : MassLimits
         The limits on the groups' observed log mass.
     units, omega_m
-        The working units, and the matter density. A missing h is `DEFAULT_H`, and None `OMEGA_M`.
+        The working units and Ω_m. Where h or Ω_m is None, `DEFAULT_H` or `OMEGA_M` is used.
     offset : Parameter or None
         The groups' mass offset. It moves an SMHM relation along the catalogue's masses.
     halos : MassFunction, optional
@@ -132,7 +134,9 @@ def group_survey_of(
     cone = Cone(ConeShape(near, far, sky_fraction), distances=distances, by_redshift=True)
     members = Members(
         settings.min_members,
-        **settings.mass_error.model_dump(),
+        intercept=settings.mass_error.intercept,
+        slope=settings.mass_error.slope,
+        floor=settings.mass_error.floor,
         scatter=settings.richness_scatter or 0,
     )
     return survey, GroupSurvey(cone, law, members, mean_z, thin, log_mmin, log_mmax)
@@ -153,6 +157,7 @@ def _no_miscount() -> float:
 
 def _info_over_depth(as_slice: Survey, law: MatchedRichness, all_sky: Cone) -> SurveyInfo:
     """Return the survey's size, with its galaxies counted as ∫ n_gal(z) dV over its depth."""
+    # The integral is a sum over the cone's thin cells of distance, each taken at its centre.
     ln_z = np.log(all_sky.redshift_at(all_sky.centres))
     galaxy_density = np.exp(np.interp(ln_z, np.log(law.redshifts), law.ln_density_seen))
     per_square_degree = float(galaxy_density @ all_sky.volumes) / WHOLE_SKY
@@ -210,7 +215,8 @@ def _matched_richness(
     if only_z:
         z = np.array([only_z])
     else:
-        z = cone.redshift_at(np.geomspace(cone.edges[0], cone.edges[-1], _TABULATED_REDSHIFTS))
+        near, far = cone.edges[[0, -1]]
+        z = cone.redshift_at(np.geomspace(near, far, _TABULATED_REDSHIFTS))
     ln_seen = _ln_galaxy_density(settings, cone.distances, z)
     parameters = (offset,) if offset else ()
     return MatchedRichness(ln_mass_over_density, ln_heavier, z, ln_seen, parameters)

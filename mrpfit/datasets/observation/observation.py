@@ -161,8 +161,9 @@ def _observation_of(
 ) -> Observation:
     """Return the observation of a box or a cone with these mass errors.
 
-    If masses are whole particles, the limits move to the half particle. A `vmax` selection is made
-    from each object's Vmax, so it and its volume are supplied only once the catalogue is read.
+    If masses are whole particles, limits that keep n₁ to n₂ of them become n₁ − ½ and n₂ + ½.
+    A `vmax` selection is made from each object's Vmax, once the catalogue is read. Until then the
+    volume is NaN, and everything is selected.
     """
     volume, selection = _cone_selection(cone) if cone else box_selection(settings, units)
     if not volume:
