@@ -7,7 +7,8 @@ counts. A `Component` is a data set's ln L with the redshifts at which it needs 
 dn/dlog10 M, in the working units (see `units`).
 
 A group's *richness* is its expected number of members, and a *thin slice* has all its groups at one
-redshift. A cone's density is *free* if the fit finds how it changes with distance.
+redshift. A cone's density is *free* if the fit finds how it changes with distance. Its mass errors
+have a *cone stretch* if they follow flux or distance.
 """
 
 from collections.abc import Callable
@@ -265,7 +266,8 @@ class MockView:
         observation = self.observation
         errors = observation.scatter
         if isinstance(errors, MassErrors) and errors.follows_true_mass:
-            # A fit sees such errors by their distribution alone.
+            # Each listed error depends on the true mass. A fit does not take those object by
+            # object, but as a mixture of sizes at each true mass.
             observation = replace(observation, scatter=errors.as_mixture())
         cloud = expected_cloud(cone, observation, truth, breaks=observation.model_breaks)
         component = cone_component(cone, cloud, observation, density=None, free=free)
