@@ -155,7 +155,11 @@ class _Cut:
     kept_counts: Floats
 
     def of_masses(self) -> MassDigest:
-        """Return the mass digest within the limit. An end that was cut off is estimated anew."""
+        """Return the mass digest within the limit.
+
+        If the lightest or the heaviest halo is cut off, the new one is put at the outermost of the
+        cells' `points`, which lie one standard deviation to each side of their means.
+        """
         whole = self.digest
         moments = self._kept_moments(whole.cells, whole.moments, cell_width=1)
         occupied = moments[0] != 0
