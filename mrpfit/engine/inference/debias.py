@@ -7,6 +7,9 @@ likelihood, but slowly when the errors are wide.
 A *term* is one data set's part of ln L, as a weighted sum over a few nodes that stand for its
 haloes. `rough` is a rough estimate of ln dn/dlog10 M where the data lie. It gives a search its
 start, and locates the ridge on which ln A and log H★ trade off, along which the steps are bent.
+
+`theta` is the vector of all the parameters. A peak is *relabelled* by putting any interchangeable
+parts of the model, such as the two of a double Schechter function, in their usual order.
 """
 
 from dataclasses import replace
@@ -48,7 +51,8 @@ def finish_stalled(posterior: Posterior, rough: RoughCurve, peak: Peak) -> Peak:
     """Return the `peak` as it is, or if its search stalled, the end of a second search from there.
 
     Under wide errors the true masses lie far from the observed ones, so `rough` misplaces the
-    ridge. The second search locates it from the true masses that the model at `peak` implies.
+    ridge. The second search locates it from the true masses that the model at `peak` implies. The
+    result keeps the peak's `rivals`, which are the ends of the searches from other starts.
     """
     if peak.converged or not np.isfinite(peak.value):
         return peak
