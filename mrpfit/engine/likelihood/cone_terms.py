@@ -129,6 +129,8 @@ def _evolving_exact(cone: Cone, cloud: JointCloud, observation: Observation) -> 
     """Return ln L = Σ ln φ(mᵢ, zᵢ) − Λ, for masses that have no errors.
 
     The term's points are those of Λ, and then those of the objects. Each has its own redshift.
+    If the log masses were rounded, each φ in the sum is its mean over the part of the rounding step
+    that is seen at the object's distance.
     """
     expected, redshifts = _minus_expected_count(cone, observation, cloud.log_mass.max())
     if observation.rounding:
@@ -152,6 +154,7 @@ def _minus_expected_count(
     """Return the term −Λ = −∫∫ f φ dV dm, and the redshift of each of its points.
 
     Each mass of the quadrature appears at several redshifts, among which its volume is shared.
+    The quadrature coarsens above `heaviest`, the log mass of the heaviest object.
     """
     panels = mass_panels(observation.lightest_observed, heaviest, observation.log_mmax)
     masses, exposure = exact_exposure(observation, panels)

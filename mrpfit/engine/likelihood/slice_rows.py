@@ -7,7 +7,9 @@ With m the true and m′ the observed log10 mass, its density of objects is
 
 Here φ = dn/dlog10 M, V is the volume of the whole cone in the working units, and p averages over
 the errors at that true mass and at the slice's distance r. One of f_true and f_obs is 1. The other
-is the share of V that lies in the slice and shows that mass.
+is the share of V that lies in the slice and shows that mass. An `Observation` has them as `on_true`
+and `on_observed`. Each is zero below its `lightest` log mass, and has kinks at its `breaks`. The
+`model_breaks` are the log masses at which φ is not smooth.
 
 A *row* is a set of K weights whose sum with φ, at the K true masses of a quadrature, is such a
 density or a count. A quadrature is made of *panels*, each with its own Gauss rule.
@@ -66,7 +68,10 @@ class Slice:
     first_column: int
 
     def density_rows(self, errors: Scatter, observed: Floats) -> Floats:
-        """Return the (J, K) rows of n(m′) / f_obs(m′), at J observed log masses."""
+        """Return the (J, K) rows of n(m′) / f_obs(m′), at J observed log masses.
+
+        No error is taken as less than `LEAST_ERROR` dex.
+        """
         reach = self._reach(errors)
         is_near = (self.masses > observed.min() - reach) & (self.masses < observed.max() + reach)
         is_near &= self.masses > self.observation.on_true.lightest
