@@ -45,9 +45,10 @@ class SearchHints:
         The parameters of the cut-off, if its sharpness can vary.
     ridge : tuple of tuples of str
         After each step, the search adjusts `amplitudes` and `slopes` so that the function still
-        passes through the data. If those are fixed or evolve, it adjusts these groups of parameters
-        instead. It takes them in order until two are free: one for the level, and one for the
-        slope.
+        passes through the data. If one of those is held or on a bound, or the model evolves, it
+        fits the free parameters of these groups by least squares instead. It takes the groups in
+        order until two have a free first member: one for the level, and one for the slope. The MRP
+        has three groups of one: `ln_a`, `alpha` and `log_hs`.
     relabel : callable or None
         If several vectors of (P,) parameters give the same function, this takes any of them to the
         conventional one.
