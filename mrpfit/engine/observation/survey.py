@@ -154,7 +154,7 @@ def occupation(stellar_mass: OfHaloMass, galaxies: Abundance, stellar_limit: flo
     galaxies : Abundance
         The stellar mass function.
     stellar_limit : float
-        log10 of the least stellar mass that is seen. All masses are in the working unit.
+        log10 of the least stellar mass that is seen. All masses are in Msun/h, or all in Msun.
     """
     from scipy.interpolate import CubicSpline
 
@@ -271,14 +271,17 @@ class Richness:
     def draw(self, log_mass: Floats, rng: np.random.Generator) -> Floats:
         """Return a random ln N for each true log mass, given that N ≥ min_members."""
         mean = np.exp(self.ln_mean_richness(log_mass))
-        quantiles = rng.random(len(mean)) * special.gammainc(self.min_members, mean)
+        chance_detected = special.gammainc(self.min_members, mean)
+        # N counts the events of a Poisson process of unit rate, up to the time n̄. These are
+        # quantiles of the time of event number `min_members`, which must come before n̄.
+        quantiles = rng.random(len(mean)) * chance_detected
         return np.log(draw_truncated_poisson(mean, self.min_members, quantiles, rng))
 
     def group_density(self, halos: Abundance, log_mmin: float, log_mmax: float) -> float:
         """Return the number of groups per unit volume with an observed log mass within limits.
 
         It is ∫ φ(m) P(N ≥ min_members | m) P(within the limits | m) dm, where φ = dn/dlog10 M. In
-        the last factor, each halo is given the error of its typical richness.
+        the last factor, each halo is given the normal error of a group of max(n̄, min_members).
         """
         edges = even_edges(self.lightest, _HEAVIEST_COUNTED, _MASS_PANEL_WIDTH)
         panels = Panels(edges, order=_NODES_PER_PANEL)
