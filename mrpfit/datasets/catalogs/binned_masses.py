@@ -1,6 +1,7 @@
 """A catalogue's histogram as a mass function: to start the search, and to plot beside the fit.
 
-The fit itself uses no bins. The histogram has B bins of observed log mass, in the working units.
+The fit itself uses no bins. The histogram has B bins of observed log10 mass. Masses and lengths are
+in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 """
 
 from collections.abc import Callable

@@ -32,6 +32,9 @@ class BoxChecker(Checker):
 
     Attributes
     ----------
+    fitted : FittedModel
+        The best fit. Its `predict` gives expected counts μ, and the Jacobian of ln μ along the
+        independent directions of the fit's covariance, each 1σ long.
     plan, tally
         The catalogue's settings, and its *digests*, which hold its objects as sums in small cells.
     histogram : Histogram
@@ -112,6 +115,7 @@ class BoxChecker(Checker):
 
         wanted = np.append(log_mmin + _NEAR_HEIGHTS, self.tally.digest.lightest)
         cell_edges_below = scale.edge(scale.cell_of_log_mass(wanted))
+        # Where masses are rounded or are whole particles, each edge moves to midway between two.
         near_limit = observation.bin_edges(cell_edges_below)
 
         coarse = self.histogram.edges

@@ -1,8 +1,9 @@
 """A published table of densities, as a data set (Murray et al. 2018, App. D.1).
 
-Each row is turned into y = ln φ, where φ = dn/dlog10 M in the working units, or into y = ln n(>M).
-The model's y is that of its mean φ over the row's bin, of its φ at a point, or of its integral
-above M. Then ln L = −χ²/2, in one of three ways:
+Each row is turned into y = ln φ, where φ = dn/dlog10 M, or into y = ln n(>M). Both are in the
+*working units*: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`. The model's y is that of
+its mean φ over the row's bin, of its φ at a point, or of its integral above M. Then ln L = −χ²/2,
+in one of three ways:
 
 - With errors σ of y, χ² = Σ (y − y_model)² / σ². A row may be a *limit*, which is an upper or a
   lower bound on y. It counts only if the model violates it.
@@ -65,7 +66,8 @@ class _Measurements:
     Attributes
     ----------
     bins : Bins
-        Each row's range of log10 mass. For n(>M) its upper edge is infinite.
+        Each row's range of log10 mass. A point has no width. For n(>M) the upper edge and the width
+        are infinite, and `centres` gives the lower edge.
     observed, errors : (n_kept,) arrays
         y and σ.
     term : TableTerm

@@ -11,7 +11,11 @@ of these (docs/config.md, "Drawn errors"):
 
 Here limit(r) is the log mass at the flux limit. The third σ is at least `LEAST_ERROR`, and the last
 two are kept between `floor` and `cap`. The engine takes each dependence as a table of a factor on
-the errors, which it calls a *stretch*. In a cone it is by_height(m − baseline(r)) · by_distance(r).
+the errors, which it calls a *stretch*. For the last two, the stretch is the whole of σ:
+
+    σ = by_height(m − baseline(r)) · by_distance(r),
+
+where the baseline is limit(r) for a `flux_slope`, and zero for a `distance_slope`.
 """
 
 import math
@@ -56,7 +60,8 @@ def drawn_errors(box: BoxSettings, name: str, cone: Cone | None) -> MassErrors |
     if not (given.log_pivot and (given.trend or given.slope)):
         return errors_in_range(box, sigma_range)
     stretch = _mass_stretch(given, given.log_pivot)
-    # A mock lists the error at each true mass under a `trend`, and at the observed mass otherwise.
+    # Masses always scatter by σ at the true mass. Under a `trend` a mock lists that σ, but under a
+    # `slope` it lists the formula's value at the observed mass.
     return MassErrors(sigma_range, residuals, stretch=stretch, follows_true_mass=bool(given.trend))
 
 

@@ -14,7 +14,7 @@ DrawnSettings = BoxSettings | DrawnSurveySettings
 def within_edges(settings: DrawnSettings, edges: Sequence[float]) -> DrawnSettings:
     """Return the settings with limits within a stepwise function's edges, as a fit takes them.
 
-    A smooth function has no `edges`, and changes nothing.
+    The `edges` are log10 masses. A smooth function has none, and changes nothing.
     """
     if not edges:
         return settings
@@ -32,7 +32,7 @@ def within_edges(settings: DrawnSettings, edges: Sequence[float]) -> DrawnSettin
 def stated_masses(settings: DrawnSettings) -> dict[str, Sequence[float | None]]:
     """Return the log10 masses that the user can set, by key. None means unset.
 
-    Each is in a list of one, so that a forecast can join those of all its designs.
+    Each is in a list of one, so that a forecast over several boxes or surveys can join their lists.
     """
     selection = settings.selection if isinstance(settings, BoxSettings) else None
     # `log_m50` is the log mass at which half of the haloes are seen. For a flux limit it is quoted
