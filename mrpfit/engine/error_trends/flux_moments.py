@@ -43,7 +43,7 @@ from mrpfit.engine.observation.residuals import Residuals
 _N_NODES = 5
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(_N_NODES)
 NODE_SHARES = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-# The bins are this many dex high, and as deep as one of the cone's steps in ln r.
+# The bins are this many dex high, and as deep as one of the cone's shells in ln r.
 _BIN_WIDTH = 0.06
 # No trend is exact, so a normal noise of this rms is added to each object's ln σ.
 _LEAST_NOISE = 0.06
@@ -103,11 +103,14 @@ class ListedMoments:
 
     @classmethod
     def of(cls, listed: ListedErrors) -> "ListedMoments":
-        """Return the moments of the objects to which the listed errors were fitted."""
+        """Return the moments of a catalogue's errors.
+
+        `listed` holds its objects, and a first fit of A + B to their ln σ against observed height.
+        """
         sample = listed.sample
         bins = sample.bins(_BIN_WIDTH)
-        # A misfit is ln σ less a smooth fit to it. So its variance leaves out the smooth change of
-        # ln σ across the bin, which the prediction at the bin's mean height and distance lacks too.
+        # A misfit is ln σ less that fit. So its variance leaves out the smooth change of ln σ
+        # across the bin, which the prediction at the bin's mean height and distance lacks too.
         about_mean = listed.misfits - sample.means(bins, listed.misfits)[bins]
         return cls(
             counts=sums_by(bins, sample.weights),
@@ -248,6 +251,8 @@ class MomentComparison:
         distances = np.exp(listed.ln_distances)[:, None]
         baselines = self.sample.baseline_at(listed.ln_distances)
         observed_masses = listed.heights[:, None] + baselines[:, None]
+        # The offsets m′ − m resolve the typical error, and reach as far as the largest can scatter.
+        # Each stands for a width dm in dex.
         offsets, widths = offset_rule(
             np.outer(typical_sigmas, scales),
             np.outer(largest_sigmas, scales),

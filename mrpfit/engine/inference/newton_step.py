@@ -129,8 +129,8 @@ def step_along_ridge(
     trial = np.clip(theta + step, space.low, space.high)
     adjustable = moving & (trial > space.low) & (trial < space.high)
 
-    # `parameter_groups` are the model's slopes and its amplitudes. `hints.ridge` names the groups
-    # of parameters that can serve in their place, if there are any.
+    # `parameter_groups` are the model's slopes, such as α, which tilt ℓ, and its amplitudes, such
+    # as ln A, which raise it. `hints.ridge` names any groups that can serve in their place.
     can_match_means = model.is_smooth_and_static and all(
         adjustable[group.positions].all() for group in model.parameter_groups
     )
@@ -151,7 +151,8 @@ def _ridge_indices(posterior: Posterior, adjustable: np.ndarray) -> list[int]:
     """Return the indices of the adjustable parameters with which to bend a step.
 
     They come from the groups of names in `hints.ridge`, which are taken in order until there is one
-    to set the level and one to set the slope.
+    to set the level and one to set the slope. A group holds parameters of one kind, with any
+    coefficients of their evolution last, such as `ln_a` and then `ln_a_z1`.
     """
     indices: list[int] = []
     n_groups = 0

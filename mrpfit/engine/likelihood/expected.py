@@ -9,6 +9,9 @@ docs/methods.md). At the truth, minus the Hessian of that ln L is the Fisher mat
 The observables are log10 mass and, if there are errors, an *error proxy*, which sets a halo's
 error: ln(σ + 0.01) for σ in dex, or ln of its number of members. The integral is a sum over
 *nodes*, which are points in the observables. The nodes that have one error proxy make up a *class*.
+Its weight is that of a quadrature over the proxies, so its share of the haloes of true log mass m
+is that weight times P(proxy | m). P is 1 for errors σ, and the chance of N members for groups.
+
 The working units are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
@@ -138,7 +141,8 @@ def _expect_scattered(
     exposures = class_exposures(kernel, error_proxies)
     class_counts = class_weights * (exposures @ density)
     if scatter.modelled:
-        # The model predicts the proxies, so the expected count is their plain sum, as one class.
+        # The model predicts the proxies, as it does a group's members, rather than taking them as
+        # given. So the expected count is the plain sum over the classes, and they count as one.
         exposures = class_weights[None] @ exposures
         class_counts = class_counts.sum(keepdims=True)
 
@@ -192,6 +196,7 @@ def _rule_of_class(
     times the chance that the observed mass is accepted. It is empty if the limits accept none.
     """
     sigma = float(scatter.sigma(np.array(error_proxy)))
+    # A trend with mass, flux or distance multiplies σ by a factor that lies within this range.
     least_error, greatest_error = sigma * stretch_range(scatter)
     reach = _SHARE_OF_REACH * scatter_reach(scatter, greatest_error)
     low = max(observation.lightest_observed, true_masses[0] - _SCAN_STEP - reach)

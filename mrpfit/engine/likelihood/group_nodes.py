@@ -195,6 +195,7 @@ class GroupNodes:
     def _power_law_gradient(self) -> Floats:
         """The (J, W, Q) values of ∂ln n̄/∂ψ. A power law is linear in ψ, so they are found once."""
         masses = GROUP_MASSES[self.columns]
+        # `start` is the ψ at which a fit begins. Any other would give the same.
         gradient, _ = self.survey.law.parameter_derivatives(
             self.survey.start, masses, self.redshifts
         )
@@ -228,8 +229,8 @@ def _mass_errors(survey: GroupSurvey, n_members: Floats) -> Floats:
 def _strides(survey: GroupSurvey, n_members: Floats, sigmas: Floats) -> Integers:
     """Return each node's step Δm, as a number of steps of the grid.
 
-    Equal steps sum a bell curve exactly if they are no wider than it. The integrand has two bell
-    curves: that of the mass error, and that of P(N | n̄(m)).
+    Equal steps sum a bell curve almost exactly if they are no wider than it. The integrand has two
+    bell curves: that of the mass error, and that of P(N | n̄(m)).
     """
     ln_members_spread = np.sqrt(1 / n_members + survey.members.scatter**2)
     widths = np.minimum(sigmas, _DEX_PER_LN_MEMBERS * ln_members_spread)
@@ -263,7 +264,7 @@ def _window_of_richness(survey: GroupSurvey, n_members: Floats, z: Floats) -> _W
     """Return the true masses that a known richness law allows. It may end beyond the grid.
 
     A group of N members has a true mass whose mean richness is near N, so the rest of the grid can
-    be skipped.
+    be skipped. The law is taken at `survey.start`, the ψ at which a fit begins.
     """
     ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z)
     ln_weights = survey.members.ln_probability(n_members, ln_mean) + _TYPICAL_SLOPE * GROUP_MASSES

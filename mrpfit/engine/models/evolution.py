@@ -151,9 +151,10 @@ def evolving(form: Model, orders: Mapping[str, int]) -> Model:
 def _search_hints(polynomials: _Polynomials) -> SearchHints:
     """Return the hints of the evolving model.
 
-    They name no slopes. Where the cut-off moves with redshift, no one parameter sets the mean
-    slope. Their `ridge` lists the groups of coefficients that the search may adjust instead, to
-    keep the function passing through the data.
+    A form's hints name its *amplitudes*, such as ln A, which raise ℓ, and its *slopes*, such as α,
+    which tilt it. These hints name no slopes: where the cut-off moves with redshift, no one
+    parameter sets the mean slope. Their `ridge` lists the groups of coefficients that the search
+    may adjust instead, to keep the function passing through the data.
     """
     form = polynomials.form
     log_masses = [parameter.name for parameter in form.parameters if parameter.is_log_mass]
