@@ -48,7 +48,10 @@ def redshift_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
 
 
 def _extrapolation_warnings(origin: Origin, asked: Sequence[float]) -> list[Notice]:
-    """Return a warning for each redshift outside those of an evolving fit's data and prior."""
+    """Return a warning for each redshift outside those of an evolving fit's data.
+
+    If it took an earlier fit as its prior, the data of that fit count too.
+    """
     fitted_redshifts = origin.redshifts_with_prior
     if not fitted_redshifts:
         return []
