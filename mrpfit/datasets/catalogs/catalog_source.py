@@ -194,6 +194,8 @@ def _means_whole_set(whole_set: Catalog, mass: str, volume: float, units: Units)
     It does, unless all of these hold. The set has several files, a known box, and a format that
     release 0.1.0 read as plain tables (`ONCE_PLAIN`). The volume is at most 90% of that box. And
     `mass` names a column, and not a mass definition such as "m200c".
+
+    `volume` is in the working `units`, and the side of the set's box is taken to be in Mpc/h.
     """
     if whole_set.format not in ONCE_PLAIN or not whole_set.box_size or len(whole_set.tables) == 1:
         return True

@@ -71,7 +71,7 @@ def complete_plan(plan: ReadingPlan, tally: Tally, *, corrected: bool) -> Comple
     """Return a plan with all that the catalogue's objects add to it.
 
     Unless it is `corrected`, the catalogue is described as in release 0.1.0. That ignores rounded
-    masses and any trend in the errors, and takes the cosmic variance of a sphere.
+    masses and any trend in the errors, and gives groups the cosmic variance of a sphere.
 
     Raises
     ------
@@ -95,6 +95,7 @@ def _with_listed_errors(plan: ReadingPlan, tally: Tally) -> CompletedPlan:
     cloud = tally.pairs["error_proxy"].cloud()
     completed = CompletedPlan(plan, cloud)
     scatter = plan.observation.scatter
+    # A `modelled` scatter is that of groups, whose errors follow from their numbers of members.
     if scatter and not scatter.modelled and scatter.sigma(cloud.covariate).max() < _NO_ERROR:
         return completed.with_modelled_errors(None)
     return completed
@@ -164,7 +165,7 @@ def _with_error_model(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_variance_of_sphere(completed: CompletedPlan) -> CompletedPlan:
-    """Return the plan with the cosmic variance of a sphere, where theory gave that of a cone."""
+    """Return the plan with a sphere's cosmic variance, if theory gave that of a group survey."""
     variance = completed.plan.variance
     if not (variance and variance.in_sphere):
         return completed

@@ -9,8 +9,9 @@ change in ln of its expected counts μ, along each of P directions in which the 
 The histogram for χ² has B bins, with the two that reach out to the mass limits.
 
 The table `uniform` expects the same density at every distance. So does `as_listed`, which also
-allows for any rounding of the distances. `given_distances` is that, with each shell scaled to the
-count that it holds. A fit with a *free density* likewise takes the objects' distances as given.
+allows for rounded distances, if the rounding has moved objects across the limit. `given_distances`
+is that, with each shell scaled to the count that it holds. A fit with a *free density* likewise
+takes the objects' distances as given.
 """
 
 from dataclasses import dataclass, replace
@@ -49,6 +50,8 @@ class ConeChecker(Checker):
 
     Attributes
     ----------
+    fitted : FittedModel
+        The best fit.
     plan, tally
         The catalogue's settings, and its digests.
     objects : JointCloud
@@ -88,12 +91,12 @@ class ConeChecker(Checker):
             cell_edges(observation, digest.lightest, digest.heaviest),
             self.errors,
             self.fitted,
-            self.distances.blurring_step,
+            distance_step=self.distances.blurring_step,
         )
         return ConeTables(grid, self.objects)
 
     def degrees_taken(self) -> float:
-        """Return what the fit, and any free density, take from the χ² of the masses."""
+        """Return the degrees of freedom that the fit and any free density take from the χ²."""
         if self.has_free_density:
             table = self.tables.given_distances
             # The shape acts within each distance, and the amplitude on the total.
@@ -114,7 +117,11 @@ class ConeChecker(Checker):
         return taken_by_fit
 
     def findings(self, *, poor_fit: bool) -> Findings:
-        """Return every check. A warning is left out if an earlier one names its likely cause."""
+        """Return every check. A warning is left out if an earlier one names its likely cause.
+
+        `poor_fit` says that the masses' χ² rejects the form. The tables are then *flexible*: their
+        tests excuse any smooth misfit in mass.
+        """
         distances = self.distances
         tables = replace(self.tables, poor_fit=True) if poor_fit else self.tables
         lightest = lightest_findings(self.plan, self.tally.digest, self.histogram)
@@ -197,8 +204,9 @@ class ConeChecker(Checker):
     def _describe_heavier_halves(self) -> dict[str, Floats]:
         """Return, for the summary, each shell's counts above about its median expected mass.
 
-        Thin shells are merged, and `edges` bound those that result. In each, `log_mass` is the cut,
-        and `counts` and `expected` are the numbers of objects above it.
+        Thin shells are merged, and `edges` are the comoving distances that bound those that result,
+        in Mpc/h or Mpc. In each, `log_mass` is the cut, and `counts` and `expected` are the numbers
+        of objects above it.
         """
         shells = self.distances.shells
         tables = self.tables
@@ -218,6 +226,7 @@ class ConeChecker(Checker):
         cell_labels = shell_labels[shells.shell_of(cell_ln_distances)]
         is_heavier = cell_masses > cell_cuts[cell_labels] - _CUT_TOLERANCE
 
+        # If the masses are rounded, each cut moves to midway between two possible masses.
         cuts = self.plan.observation.bin_edges(cell_cuts)
         expected_lighter = [
             np.interp(cut, column_ends, row) for cut, row in zip(cuts, cumulative, strict=True)

@@ -104,7 +104,8 @@ def cone_of(
         on_true_mass=given.on_true_mass if given else True,
         distances=distances,
         by_redshift=by_redshift,
-        # Shells that are counted from 1 Mpc/h are the same with h and without.
+        # The cone is sliced into shells, at even steps in ln r from this origin. Counted from
+        # 1 Mpc/h, they are the same with h and without.
         shell_origin=math.log(distances.unit) if distances else 0.0,
     )
     if given is None:

@@ -1,5 +1,9 @@
 """Draw the rows of a mock catalogue, as the columns that its file holds.
 
+A *view* is one box, light cone or survey of groups, with the true mass function that it sees. A
+survey has `view.groups` unless it lies at one redshift and its mean number of members at each mass
+is known. Its `scatter` then models the members instead.
+
 The engine draws blocks of `Halos`, with true and observed log10 masses. Their *error proxy* sets
 each one's mass error σ: it is ln(σ + 0.01), or ln of a group's number of members. Masses are in
 Msun/h and distances in comoving Mpc/h, or both without h under `units: physical`:
@@ -115,8 +119,6 @@ def _error_columns(view: MockView, halos: Halos) -> dict[str, np.ndarray]:
         "true_mass": np.exp(LN10 * true_log_mass).astype(np.float32),
         "mass_error": _listed_errors(view, halos).astype(np.float32),
     }
-    # Groups at one redshift, whose mean number of members at each mass is known, have no
-    # `view.groups`. Their `scatter` models the members instead.
     if view.groups or (scatter and scatter.modelled):
         columns["multiplicity"] = np.exp(halos.error_proxies).round().astype(np.int32)
     return columns
