@@ -65,8 +65,8 @@ class RadialCounts:
         None if nothing can be tested.
     rms, rms_about_trend : float
         The fractional scatter of the shells' densities beyond their noise, √(k (χ² − dof)/N) for N
-        objects, where k is the table's `variance_inflation`. The first is about the model, and the
-        second about the best trend.
+        objects. The factor k ≥ 1, by which χ² has been divided, allows for the inaccuracy of the
+        expected counts. The first is about the model, and the second about the best trend.
     beyond_structure : bool
         Whether the shells differ by more than any structure could make them.
     """
@@ -99,6 +99,7 @@ class RadialCounts:
             return cls(edges, seen, expected)
 
         volumes = sums_by(shell_labels[shells.node_shells], shells.node_volumes)
+        # The trends are x and x², where x is distance scaled to zero mean and unit variance.
         trends = standardised_powers(midpoints(edges), expected, degree=_TREND_DEGREE, n_outer=0)
         modes = _Modes.of(scores, volumes, trends)
         greatest_power = _greatest_power(shells.cone)
@@ -159,7 +160,9 @@ class _Modes:
         values = axes.T @ scores.whitener @ scores.values
 
         trends, sizes, _ = np.linalg.svd(axes.T @ response @ shell_trends, full_matrices=False)
-        # An evolving fit has already taken up some of the trends.
+        # An evolving fit has already taken up some of the trends. A squared size is the χ² that a
+        # unit trend would still add. With nothing fitted, that would be about the sum of the
+        # counts' variances.
         testable = sizes**2 > _LEAST_TREND_LEFT * scores.variances_without_refit.sum()
         return cls(values, sensitivities, trends[:, testable])
 

@@ -3,11 +3,11 @@
 A group has an observed log10 mass m′, N members and a redshift z. Their density (Murray et al.
 2018, §7.2, and "Galaxy groups" in docs/methods.md) and the likelihood are
 
-    n(m′, N, z) = dV/dz ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm
+    n(m′, N, z) = dV/dz ∫ φ(m) p(N | n̄(m, z)) Normal(m′; m, σ(N)) dm
     ln L = Σᵢ ln n(m′ᵢ, Nᵢ, zᵢ) − Λ,   up to a constant.
 
 Here m is true log mass and φ = e^ℓ = dn/dlog10 M, in the working units (Msun/h and Mpc/h, or Msun
-and Mpc). P is Poisson or negative binomial. Its mean n̄ comes from the survey's *richness law*,
+and Mpc). p is Poisson or negative binomial. Its mean n̄ comes from the survey's *richness law*,
 which has Q parameters ψ. Λ is the expected number of groups that have enough members and lie within
 the limits on m′. `group_nodes.py` works out the sum over groups, and `group_counts.py` works out Λ.
 
@@ -106,7 +106,11 @@ class GroupTerm:
         return np.concatenate([ell_gradient, psi_gradient]), hessian
 
     def as_matrix_term(self) -> Term:
-        """Return the same likelihood as a fixed matrix, if the richness law has no parameters."""
+        """Return the same likelihood with a fixed matrix R, if the richness law has no parameters.
+
+        At node j, which stands for wⱼ groups, n = sⱼ (R φ)ⱼ. R is `rows`, and ln s is `ln_scales`.
+        So ln L = Σ wⱼ ln (R φ)ⱼ − Λ + Σ wⱼ ln sⱼ, whose last sum is the term's constant.
+        """
         nodes = self.nodes
         psi = nodes.survey.start  # empty, since Q = 0
         rows, ln_scales = nodes.density_rows(psi)

@@ -75,7 +75,7 @@ def ln_integral_below(
 ) -> Floats:
     """Return ln ∫ M^power dn from zero up to each mass.
 
-    It is `ln_integral_above` with the axis of log mass reflected, and its arguments mean the same.
+    It is `ln_integral_above` with the axis of log mass reflected, so `log_mass` holds upper limits.
     """
 
     def reflected(minus_log_mass: Floats) -> Floats:
