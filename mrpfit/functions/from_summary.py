@@ -2,8 +2,10 @@
 
 The uncertainty comes from the samples of a chain, if the summary is of `sample` and its own chain
 lies beside it. Otherwise it comes from the summary's covariance, or for a skewed fit from its
-*boundary*: sets of parameters at which ln L has fallen by ½. `stored` is the summary as it was
-read. Its values include any mass offsets, which the function leaves out.
+*boundary*: sets of the model's parameters at which ln L + ln prior is ½ below its peak.
+
+`stored` is the summary as it was read. Its values and covariance include any *mass offsets*, which
+are the shifts in dex of data sets' masses from the true ones. The function leaves those out.
 """
 
 import math
