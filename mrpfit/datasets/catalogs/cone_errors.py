@@ -1,14 +1,18 @@
 """A catalogue in a light cone whose mass errors follow flux or distance.
 
-The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where r is distance and the height h is
-log mass above the flux limit. It is either a *formula* that the listed errors follow, or a *trend*
-that is fitted in turn with the mass function, in *rounds*. The likelihood is that of each object's
-observed log mass m′ and shell of distance, with
+The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex, r is distance and
+the height h is log mass above any flux limit. The *listed* errors are those in the catalogue's
+column. The dependence is either a *formula* that they follow, or a *trend* that is fitted in turn
+with the mass function, in *rounds*. The likelihood is that of each object's observed log mass m′
+and shell of distance, with
 
     n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
 for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. Under a
 *free density*, each shell's count is taken as it is seen.
+
+The `listed_cloud` stands for the objects, as weighted points in log mass, ln r and *error proxy*.
+That is ln(σ + 0.01), for the listed σ.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
@@ -190,7 +194,11 @@ class VaryingErrorCone(ConeCatalog):
         return Component(term, redshifts)
 
     def component(self, index: int, *, halved_bins: bool) -> Component:
-        """Return its likelihood, with u as a nuisance parameter if a formula's growth is fitted."""
+        """Return its likelihood, with u as a nuisance parameter if a formula's growth is fitted.
+
+        `index` is its position among the fit's data sets. `halved_bins` halves the mass bins of any
+        cosmic variance.
+        """
         component = super().component(index, halved_bins=halved_bins)
         if self._growing_formula is None:
             return component
@@ -203,7 +211,10 @@ class VaryingErrorCone(ConeCatalog):
         return float(digest.counts @ self.plan.observation.on_observed.ln_fraction(digest.means))
 
     def refined(self, model: SeenModel, n_free: int) -> "VaryingErrorCone":
-        """Return it with the errors that this model implies, or itself if they have settled."""
+        """Return it with the errors that this best fit implies, or itself if they have settled.
+
+        `n_free`, the fit's number of free parameters, is not needed for a catalogue.
+        """
         if isinstance(self.dependence, FluxTrend):
             return self._with_refitted_trend(self.dependence, model)
         formula = self._growing_formula
@@ -245,7 +256,10 @@ class VaryingErrorCone(ConeCatalog):
     # Expected counts
 
     def counter(self, edges: Floats) -> BinCounter:
-        """Return what takes a model to its counts, after any evolution or free density."""
+        """Return what takes a model to its (B,) counts between (B + 1,) edges of observed log mass.
+
+        The counts allow for any evolution or free density.
+        """
         errors = self.plan.observation.scatter
         assert errors
         sliced = self._sliced_cone
@@ -300,7 +314,10 @@ class VaryingErrorCone(ConeCatalog):
         return super().fingerprint() | {"mass_error_trend": f"{kind}, in flux and distance"}
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser:
-        """Return what de-biases each row, from its mass, its distance and its listed error."""
+        """Return what gives the mean and the spread of each row's true log mass.
+
+        They follow from the row's observed mass, its distance and its listed error.
+        """
         plan = self.plan
         errors = _errors_as_listed(self.plain)
         debias = ConeDebiaser(

@@ -34,7 +34,7 @@ _LEAST_AFTER_MENDING = 1e-5
 _LEAST_SELECTION_SHARE = 0.1
 # An excess is sure only if it remains when F is lowered by this many σ of its Poisson noise.
 _SURE_SIGMAS = 2
-# It is also sure if haloes of a typical mass would hold this many times the greatest F.
+# It is also sure if F, with every halo in the median cell, is over this many times the greatest.
 _GROSS_EXCESS = 100
 # A length in the wrong one of kpc, Mpc and Gpc changes the volume by this factor.
 _CUBED_PREFIX = 1e9

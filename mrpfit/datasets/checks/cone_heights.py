@@ -43,8 +43,8 @@ _BINS_PER_BLUR = 4
 _BLUR_REACH = 5
 # In dex: a blur is taken as at least this.
 _LEAST_BLUR = 0.01
-# Objects are summed to this many blurs below a blurred limit, and to this many dex for each squared
-# blur more, since faint objects are so much commoner.
+# The expected counts are summed down to (c₁ blur + c₂ blur²) dex below a blurred limit.
+# These are c₁ and c₂. The second term is there because faint objects are so much commoner.
 _SUMMED_BLURS = 6
 _SUMMED_PER_SQUARED_BLUR = 4
 # In dex: the step of that sum.
@@ -79,7 +79,11 @@ class ConeHeights:
 
     @property
     def log_mmin(self) -> float:
-        """The `log_mmin` from which heights are measured. Rounding may have moved the fit's."""
+        """The `log_mmin` from which heights are measured.
+
+        It is the one that the pass used, if that counted the heights, and otherwise the fit's. The
+        two can differ, since the fit's moves to the edge of a bin if the masses are rounded.
+        """
         margins = self.distances.margins
         if margins.height_counts is None:
             return self.distances.plan.observation.log_mmin
@@ -150,7 +154,8 @@ class ConeHeights:
     def counts(self) -> LimitCounts:
         """Return the counts against height, with those expected at the objects' own distances.
 
-        The first bin holds all that lies below the limit, or that rounding could move across it.
+        The bins start at a sharp limit, or `_BLUR_REACH` blurs below a blurred one. The first also
+        holds all that lies below it, and is at least as wide as any step between the masses.
         """
         mass_step = self._mass_step()
         edges = _with_wide_first_bin(_height_edges(self.blur), mass_step)
@@ -226,7 +231,8 @@ class ConeHeights:
         shifts = [mass_step / 2 * share_left]
 
         if selection_varies(cone):
-            # Rounding a distance or redshift r to a step s counts as (s/r)² in ln mass.
+            # Rounding a distance or redshift r to a step s is taken to move the limit by (s/r)² in
+            # ln mass, and by 1 at most. That is averaged over the objects.
             relative_steps = distances.step / cone.coordinate_at(distances.shells.node_distances)
             ln_shift = np.average(np.minimum(relative_steps, 1) ** 2, weights=node_counts)
             shifts.append(ln_shift / LN10)
