@@ -7,7 +7,8 @@ its mean (Murray et al. 2018, §7), the expected count is
 
 There are S shells of distance, C classes of N and B bins of m′. Classes and bins end where the
 cells of the catalogue's digest do, so the seen counts are exact. The integrals are sums over Z
-redshifts and K true masses. Masses and volumes are in the working units.
+redshifts and K true masses. Only n̄ changes with z: φ is taken at the data set's one redshift.
+Masses and volumes are in the working units.
 
 The *digest* holds the catalogue as sums in small cells (docs/methods.md, "The digest"). A *thin
 slice* is a survey whose groups are all taken to lie at one redshift.
@@ -152,7 +153,7 @@ class GroupGrid:
     def table(self, fitted: FittedModel, *, flexible: bool) -> CountTable:
         """Return the (S, C·B) table: a row for each shell, with the bins of each class in turn.
 
-        If it is `flexible`, a refit may also change the mass function by any smooth factor.
+        If it is `flexible`, a refit may also add to ln φ any cubic in m.
         """
 
         # Most of the fit's parameters leave the richness law as it is.
@@ -176,9 +177,10 @@ class GroupGrid:
         return table.with_free_patterns(fractional_changes(changes, expected))
 
     def _changes_from_smooth_misfits(self, true_densities: Floats) -> Floats:
-        """Return the (S, C·B, degree) change in the counts, as each power of m is added to ln φ.
+        """Return the (S, C·B, degree) derivatives of the counts, as x, x², … are added to ln φ.
 
-        The (C, Z, K) `true_densities` are the best fit's groups per volume.
+        Here x is m less its mean, over its standard deviation, among the expected groups. The
+        (C, Z, K) `true_densities` are the best fit's groups per volume.
         """
         volumes = self._depth_rule.volumes.sum(axis=0)
         counts_by_mass = np.maximum(volumes @ true_densities.sum(axis=0), 0)

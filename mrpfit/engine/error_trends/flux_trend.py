@@ -1,9 +1,10 @@
 """Fit the distribution of errors at given true flux and distance, from those at observed flux.
 
-An object at distance r and true *height* h, which is log10 of its flux over the limit, has a
-mass error of σ dex, with
+An object's *height* h is its log10 mass above a baseline at its distance r. The baseline is usually
+the flux limit, and h is then also log10 of the flux over that limit. At the true height h, the mass
+error is σ dex, with
 
-    ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)],
+    ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)].
 
 Here A and B are broken lines (see `listed_errors`), s is the spread of ln σ about them, ε is a unit
 normal, and γ skews it. The scatter of the *listed* errors, which are those in the catalogue, cannot
@@ -54,7 +55,7 @@ _MOST_STEPS = 40
 _LONGEST_STEP = 0.5
 # The share of a step that is taken halves after an overshoot, and otherwise grows by this factor.
 _DAMPING_RECOVERY = 1.2
-# Two fits are the same if they differ by this χ², and a search ends at a tenth of it.
+# Two fits are the same if they differ by less than this χ², and a search ends at a tenth of it.
 _SAME_FIT = 0.3
 _LEAST_GAIN = _SAME_FIT / 10
 # A trend settles in two or three rounds. One that cannot match the errors wanders instead.
@@ -174,6 +175,7 @@ class FluxTrendFitter:
         ceiling = math.log(_MOST_EXCESS) + sample.ln_sigmas.max() - of_distance.min()
         by_height = tabulated(self.knots.heights, np.minimum(of_height, ceiling))
 
+        # These are the factors exp(s [ε + γ (ε² − 1)]) at the nodes, of chances `NODE_SHARES`.
         scales = np.exp(parameters.ln_scales)
         if NODE_SHARES @ np.log(scales) ** 2 < _LEAST_SPREAD**2:
             rms_scale = np.sqrt([NODE_SHARES @ scales**2])

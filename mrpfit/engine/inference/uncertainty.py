@@ -27,7 +27,8 @@ from mrpfit.engine.numerics.arrays import Floats
 # An error above this share of the parameter's `loosest_error` shows a skewed likelihood.
 WEAKLY_FIXED = 0.25
 
-_FLAT_SHARE = 0.1  # a parameter lies along a flat direction if its error is this share of the most
+# A parameter lies along a flat direction if its scaled error is over this share of the greatest.
+_FLAT_SHARE = 0.1
 _RIVAL_FALL = 2  # a rival's ln L + ln prior is within this of the peak's, which is 2σ
 _RIVAL_SIGMAS = 3  # and yet one of its parameters lies more than this many errors away
 _PROBE_SIGMAS = np.array([-4, 4])  # rivals are sought with the cut-off mass this many errors away
@@ -60,8 +61,9 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         if cause := _cause_of_looseness(posterior, laplace, index, scaled_errors):
             loose.append(Looseness(index, cause))
 
-    # A parameter with no limit on its error, such as the MRP's α or ln A, can be in the list only
-    # by lying on a bound. That bound explains a missing peak, so no other is blamed for being flat.
+    # A parameter whose `loose` is infinite, such as the MRP's α or ln A, has no limit on its error.
+    # So it can be in the list only by lying on a bound. That bound explains a missing peak, so no
+    # other is blamed for being flat.
     error_limits = [space.parameters[looseness.index].loose for looseness in loose]
     if any(map(math.isinf, error_limits)):
         loose = [looseness for looseness in loose if looseness.cause != "flat"]
@@ -75,7 +77,8 @@ def _cause_of_looseness(
 ) -> _Cause | None:
     """Return why a free parameter is loose, or None if it is not.
 
-    `scaled_errors` are the errors of all the parameters, each over its scale, `Parameter.step`.
+    `scaled_errors` are the errors of all the parameters, each over a large but reasonable change
+    in that parameter, as `space.steps` gives it.
     """
     space = posterior.space
     parameter = space.parameters[index]

@@ -267,7 +267,8 @@ class TableTerm:
             Jᵀ diag(g) J − Dᵀ diag(W r) D − Dᵀ W D.
 
         The middle term is absent if the table is `linear`. If W is diagonal, the limits that the
-        model respects are left out of the last.
+        model respects are left out of the last. The caller adds the part that comes from the second
+        derivatives of ℓ.
         """
         gradient = self.gradient(ell)
         density = exp_or_zero(ell)

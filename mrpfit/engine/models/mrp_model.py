@@ -107,16 +107,18 @@ def _as_mrps(theta: Floats) -> tuple[MRP, ...]:
     return (MRP(*theta.tolist()),)
 
 
-# `Parameter`, `SearchHints` and `Derived` each explain their keywords.
 MRP_MODEL = smooth_form(
     "mrp",
     "MRP",
     (
         log_mass_parameter("log_hs", r"\log_{10}\mathcal{H}_\star"),
         slope_parameter("alpha", r"\alpha"),
+        # Its `step` in a search, and the error above which the data leave it `loose`, are fractions
+        # of its value.
         Parameter("beta", r"\beta", Prior(0.05, 10), step=0.5, loose=1, positive=True),
         # A is per unit mass, as well as per unit volume. So ln A falls by ln 10 if the curve moves
-        # up by a dex in mass, and rises by as much for a dex in density.
+        # up by a dex in mass, and rises by as much for a dex in density. The evidence takes its
+        # prior to be as wide as that of log10 φ★ in the other forms.
         Parameter(
             "ln_a",
             r"\ln A",
@@ -134,8 +136,11 @@ MRP_MODEL = smooth_form(
         amplitudes=("ln_a",),
         slopes=("alpha",),
         cut_off=CutOff(log_mass="log_hs", sharpness="beta"),
+        # If ln A or α is held or evolves, the first two of these that are free follow the data.
         ridge=(("ln_a",), ("alpha",), ("log_hs",)),
     ),
+    # A prior on either replaces, in the evidence, that of the parameter which it `stands_for`. That
+    # parameter changes by `per_unit` for each unit of it.
     derived={
         "log_ht": Derived(TURNOVER_LABEL, _log_turnover, stands_for="log_hs"),
         "log_phi_star": Derived(
