@@ -4,7 +4,8 @@ Every mass here is log10 M in the function's own `units`, and every density is p
 those. Calling the function, and `number_density`, give plain densities. `ln_density` and
 `ln_above` give natural logarithms. `theta` is the vector of the model's P parameters, B counts
 such vectors in a batch, and K counts masses. A *stepwise* function has one parameter, a density,
-for each bin of mass.
+for each bin of mass. A bin is *undetermined* if the fit drove it to zero only because the bins were
+too narrow or too wide for the data.
 
 A MassFunction never changes. `at`, `in_units` and `moved` return new ones.
 """
@@ -263,7 +264,7 @@ class MassFunction(InMemory):
     ) -> Floats:
         """Return `ln_density` with any undetermined bin at zero density.
 
-        That suits integrals, since the bin's neighbours hold its objects.
+        That suits integrals, since the fit has put that bin's objects into its neighbours.
         """
         if thetas is None:
             thetas = self.theta
