@@ -1,8 +1,9 @@
-"""The check of a cone's limit, along it at all distances.
+"""The check of a light cone's limit, along it at all distances.
 
 The *limit* at a distance is the higher of the selection's limiting log mass and `log_mmin`. That
 one is said to *bind* there. *Height* is log mass above the limit, in dex. The limit is *blurred* if
-a soft selection or mass errors spread it.
+a soft selection, or mass errors after a selection on true mass, spread it. Its *blur* is the width
+of that spread in dex, and is zero for a sharp limit.
 
 A catalogue may leave a *gap* above its limit, which holds at most a few stray objects. Or it may
 *fade*, and lose objects gradually towards the limit. There are two tests, and each gives the excess
@@ -10,7 +11,12 @@ of objects near the limit in σ, which is negative for a deficit:
 
 - The counts against height resolve a gap of a few thousandths of a dex.
 - The table of distance and mass is coarser, but can tell a limit that fades from evolution, or
-  from a form that does not fit. It has a row for each *node* of distance.
+  from a *form* (the fitted function, such as the MRP) that does not fit. It has a row for each
+  *node* of distance.
+
+The table `for_mass_tests` takes the number of objects at each distance as given, and so tests only
+their masses. If the form fits poorly it is also *flexible*: a refit may add a polynomial in log
+mass to ln dn/dlog10 M.
 
 A *shift* is how far in dex the limit must rise for the counts to agree. See `limit`, and "The
 supported limit", in docs/checks.md.
@@ -158,8 +164,8 @@ class ConeLimitCheck:
     def _has_sharp_feature(self, counts: LimitCounts, sigmas: float) -> bool:
         """Return whether the counts against height are enough to blame the limit.
 
-        A gap always is. Any other failure must survive a smooth change of the form if the table
-        will test for fading, if the distances are coarse, or if the form fits poorly.
+        A gap always is. Any other failure must survive a flexible form if the table will test for
+        fading, if the distances are coarse, or if the form fits poorly.
         """
         if counts.n_bins_in_gap:
             return True
@@ -214,12 +220,14 @@ class ConeLimitCheck:
         scores = table.scores(pattern[..., None])
         if scores.p_value is None:
             return None
+        # The factor is 1, unless mass errors that follow flux or distance add to the Poisson noise.
         noise = self.heights.noise_factor * math.sqrt(scores.covariance[0, 0])
         return float(scores.values[0] / noise)
 
     def _advised_shift(self, counts: LimitCounts, failing_sigmas: float) -> float | None:
         """Return the shift that the warning should advise; None if there is none to advise."""
         if counts.is_cut_sharply:
+            # The objects end sharply at a limit that is stated to be blurred. No move mends that.
             return None
         if not self.heights.blur:
             return self._shift_of_sharp_limit(counts)
@@ -271,7 +279,10 @@ class ConeLimitCheck:
         return self._excess_in_table(self._table_above(height), raised_by=height)
 
     def _table_above(self, height: float) -> CountTable:
-        """Return the table of the objects above a height, with a cut that the digest resolves."""
+        """Return a table like `for_mass_tests`, of only the objects above a height.
+
+        The cut is soft, since the objects are known only as weighted points.
+        """
         tables = self._tables
         kept_weights = tables.objects.weights * _soft_cut(self.heights.of_objects, height)
         kept_objects = tables.grid.table(replace(tables.objects, weights=kept_weights))

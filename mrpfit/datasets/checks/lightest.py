@@ -37,8 +37,8 @@ _PLAIN_RISE = 3.0
 def lightest_findings(plan: ReadingPlan, digest: MassDigest, histogram: Histogram) -> Findings:
     """Return a warning if the lightest masses contradict `log_mmin`, the catalogue's only limit.
 
-    `histogram` holds the digest's masses in coarse bins. The findings add nothing else to the
-    summary.
+    A catalogue with a selection or a survey is not checked. `histogram` holds the digest's masses
+    in coarse bins. The findings add nothing else to the summary.
     """
     if plan.settings.selection or plan.settings.survey:
         return Findings()

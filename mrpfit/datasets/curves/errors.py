@@ -5,9 +5,11 @@ A pair of errors is averaged. With x the density and e the listed error, the err
     `error_kind`    fractional   dex        linear   bounds
     σ               e            e ln 10    e / x    as for linear, with e = (upper − lower) / 2
 
-If the densities are listed as logarithms, so are their bounds. Then σ = e ln(base), where ln(base)
-is `rows.ln_base`, which is None for linear densities. If one error of a pair is infinite, the point
-is a limit, and the other error is used.
+If the densities are listed as logarithms, so are their bounds, which then give σ = e ln(base). The
+other three kinds are unchanged. ln(base) is `rows.ln_base`, which is None for linear densities.
+
+If one error of a pair is infinite, or a lower bound reaches zero density, the point is a limit, and
+the other error is used.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,8 @@
 """What a mock's file records of how it was observed, so that `fit` needs nothing but the file.
 
 The *universe* is the true mass function and cosmology, and a *view* is one box, light cone or
-survey of groups in it. All values are in the working units. See docs/formats.md, "mrpfit's own
-catalogue".
+survey of groups in it. All values are in the working units: Msun/h and Mpc/h, or Msun and Mpc. See
+docs/formats.md, "mrpfit's own catalogue".
 """
 
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class MockRecord:
 
 def record_of(universe: MockUniverse, view: MockView) -> MockRecord:
     """Return the record of the mock that is drawn from this view of the universe."""
-    variance = recorded_variance(view.variance)
+    cosmic_variance = recorded_variance(view.variance)
     attributes = view.settings.model_dump(include=_ATTRIBUTE_KEYS)
     # A box's own `z` overrides the redshift at which the config takes the mass function.
     attributes["redshift"] = universe.z if stated_redshift(view.settings) is None else view.z
@@ -56,21 +56,25 @@ def record_of(universe: MockUniverse, view: MockView) -> MockRecord:
         attributes |= {"omega_m": universe.omega_m, "redshift": view.survey.info.z}
         # In a thin slice, all the groups are taken to lie at one redshift.
         has_redshifts = bool(view.groups and not view.groups.thin)
-        observing = variance.keys | _survey_keys(view.survey, has_redshifts=has_redshifts)
-        return MockRecord(attributes, observing, variance.datasets)
+        observing = cosmic_variance.keys | _survey_keys(view.survey, has_redshifts=has_redshifts)
+        return MockRecord(attributes, observing, cosmic_variance.datasets)
 
     box = view.settings
     assert isinstance(box, BoxSettings)
     selection = recorded_selection(box, universe.units)
-    observing = variance.keys | selection.keys | _error_keys(box)
+    observing = cosmic_variance.keys | selection.keys | _error_keys(box)
     if view.cone:
         attributes |= {"omega_m": universe.omega_m, "redshift": None}
         observing |= _cone_keys(box, view.cone)
-    return MockRecord(attributes, observing, variance.datasets | selection.datasets)
+    return MockRecord(attributes, observing, cosmic_variance.datasets | selection.datasets)
 
 
 def _survey_keys(survey: Survey, *, has_redshifts: bool) -> dict[str, Any]:
-    """Return the keys of a catalogue of groups, which may each have a redshift of their own."""
+    """Return the keys of a catalogue of groups, which may each have a redshift of their own.
+
+    A survey `uses_relation` if a stellar mass–halo mass relation gives the mean number of members.
+    Only then does it need the `RELATION_KEYS`, which describe its galaxies.
+    """
     left_out = set(_DRAWN_SURVEY_KEYS)
     if not survey.settings.uses_relation:
         left_out |= set(RELATION_KEYS)
