@@ -2,9 +2,12 @@
 
     dn/dlog10 M = ln 10 · f(σ) · (ρ_m/M) · |d ln σ/d ln M|
 
-σ(M) is the rms linear density on the scale of the mass M, and ρ_m is today's mean matter density.
-Both come from hmf. A *model* is a multiplicity function f(σ). Masses are in Msun/h, and volumes in
-(Mpc/h)³. See Murray et al. (2018, §2.1 and §4.1), and docs/theory.md.
+σ(M) is the rms linear density contrast at the redshift z, on the scale of the mass M, and ρ_m is
+today's mean matter density. Both come from hmf. A *model* is a multiplicity function f(σ). That too
+comes from hmf, except for the `CORRECTED_MODELS`, which some of its releases get wrong.
+
+Masses are in Msun/h, and volumes in (Mpc/h)³. See Murray et al. (2018, §2.1 and §4.1), and
+docs/theory.md.
 """
 
 import math

@@ -37,7 +37,7 @@ _FEWEST_OBJECTS = 30
 # The bins of observed mass are this many dex wide, and hold at least this many objects.
 _BIN_WIDTH = 0.04
 _FEWEST_IN_BIN = 10
-# Errors that agree to this fraction count as the same.
+# Errors that agree to this fraction count as the same: its square is added to each var(y).
 _LEAST_SCATTER = 0.02
 # A smaller rms change of ln σ with distance moves under 0.1% of the counts. Evolution can cause it.
 _LEAST_CHANGE = 0.005

@@ -82,6 +82,7 @@ def _grid_spanning(values: Floats, step: float) -> Floats:
 
 def _ln_chance_of_errors(sigmas: Floats, trend: Stretch, true_log_mass: Floats) -> Floats:
     """Return ln p(ln σ | m) up to a constant, as (n_sigmas, n_masses), for a log-normal σ."""
+    # A fitted trend's factor is the whole error in dex, so these are the moments of ln σ.
     mean, variance = trend.ln_factor_moments(true_log_mass)
     # The distribution must be no narrower than the table can resolve.
     variance = variance + _ERROR_PROXY_STEP**2
@@ -103,6 +104,7 @@ def _shifts_and_variances(
 
     sums = []
     for error_proxy, integrand in zip(proxy_grid, integrands, strict=True):
+        # Each row sums over m for one m′. Its scale cancels from the moments.
         rows, _ = kernel.rows(mass_grid, np.full(len(mass_grid), error_proxy))
         sums.append(rows @ integrand)
     total, first_moment, second_moment = np.array(sums).T

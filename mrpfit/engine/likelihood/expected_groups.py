@@ -4,9 +4,10 @@ A group has an observed log10 mass m′, N members and a redshift z. Their densi
 
     n(m′, N, z) = dV/dz ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
 
-where m is true log mass, φ = dn/dlog10 M in the working units, and n̄ is the mean richness (Murray
-et al. 2018, §7.2). Each point is a node of a quadrature over m′, N and z, and its weight is the
-number of groups that it stands for. A forecast fits these points in place of a catalogue.
+where m is true log mass, φ = dn/dlog10 M in the working units, and n̄ is the mean of N (Murray
+et al. 2018, §7.2). P is Poisson, or negative binomial if n̄ has a scatter. Each point is a node of a
+quadrature over m′, N and z, and its weight is the number of groups that it stands for. A forecast
+fits these points in place of a catalogue.
 """
 
 import math
