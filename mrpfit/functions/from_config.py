@@ -47,8 +47,8 @@ def halo_function(given: GivenHalos, units: Units, *, may_evolve: bool = False) 
     if z is not None or not may_evolve:
         function = function.at(z)
     if function.model.is_smooth_and_static and not isinstance(given, CosmologySettings):
-        # A summary may have been edited, or an evolving function taken far from its data. So refuse
-        # the values that a config could not have given.
+        # It is neither stepwise nor still evolving. A summary may have been edited, or an evolving
+        # function taken far from its data. So refuse the values that a config could not have given.
         parse_section(HaloFormSettings, parameter_keys(function), function.origin.name)
     if function.origin.is_cosmology and function.valid_masses is None:
         # Release 0.1.0 stored no range with Table 3.
@@ -93,7 +93,7 @@ def function_of_parameters(model: Model, theta: Floats, units: Units, name: str)
 
 
 def parameter_keys(function: MassFunction) -> dict[str, str | float]:
-    """Return the keys that give a smooth function in a config. The MRP needs no `form`."""
+    """Return the config's keys for a function that is not stepwise. The MRP needs no `form`."""
     if function.model.name == MRP_MODEL.name:
         return {**function.parameters}
     return {"form": function.model.name, **function.parameters}
