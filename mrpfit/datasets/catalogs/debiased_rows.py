@@ -8,7 +8,8 @@ where φ = dn/dlog10 M is the best fit and f is any selection on true mass (Murr
 §3.1). The *de-biased* mass is its mean, and that mass's error is its standard deviation, in dex.
 
 An object's *error proxy* is what sets its error σ: ln(σ + 0.01), or ln of its number of members. A
-*trend* is a fitted dependence of the listed errors on true mass.
+*trend* is a fitted dependence of the listed errors on true mass. Under one, an object's σ tells of
+its true mass too, and the distribution has the further factor p(σ | m).
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +32,7 @@ RowDebiaser = Callable[[KeptRows], tuple[Floats, Floats]]
 
 
 def observed_masses(plan: ReadingPlan, kept: KeptRows) -> Floats:
-    """Return the observed log mass of each fitted row of a block, in the working units."""
+    """Return the observed log mass of each fitted row of a block, in Msun/h or Msun."""
     return plan.scale.log_mass(kept.values["mass"])
 
 
@@ -90,12 +91,12 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     # A trend replaces the errors of the plan's observation, and its fitter keeps the listed ones.
     as_listed = fitter.observation if fitter else completed.plan.observation
     assert as_listed.scatter
-    # The cloud holds the objects' own errors, until a formula or a trend replaces them.
+    # The objects' own errors are in `completed.cloud`, unless a formula or a trend replaced them.
     has_own_errors = completed.cloud is not None or fitter is not None
     if has_own_errors:
         error_proxies = tally.pairs["error_proxy"].cloud().covariate
     else:
-        # There is one class of error, which all the objects share.
+        # There is one error proxy, which all the objects share.
         error_proxies, _ = as_listed.scatter.classes()
 
     mass_range = np.array([tally.digest.lightest, tally.digest.heaviest])
@@ -103,8 +104,8 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     extended_selection = replace(selection, lightest=as_listed.selection.lightest)
     observation = replace(as_listed, selection=extended_selection)
     kernel = Kernel.covering(observation, as_listed.scatter, mass_range, error_proxies)
-    trend_stretch = prepared.trend.errors.stretch if prepared.trend else None
-    debias = mass_debiaser(kernel, model, mass_range, error_proxies, trend_stretch)
+    sigma_against_true_mass = prepared.trend.errors.stretch if prepared.trend else None
+    debias = mass_debiaser(kernel, model, mass_range, error_proxies, sigma_against_true_mass)
     if has_own_errors:
         return debias
 

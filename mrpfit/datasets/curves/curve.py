@@ -41,7 +41,7 @@ class TableData(Dataset):
     Attributes
     ----------
     bins : Bins
-        The range of log10 mass, in the working unit, and the redshift of each fitted row.
+        The range of log10 mass, in Msun/h or Msun, and the redshift of each fitted row.
     left_out : dict
         How many rows are not fitted, for each cause.
     """

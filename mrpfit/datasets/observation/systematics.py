@@ -3,10 +3,12 @@
 See docs/methods.md, "Systematics". Cosmic variance (Murray et al. 2018, App. C) multiplies the
 expected counts by a log-normal factor of mean one. Its natural logarithm has the spread σ(m) at
 log10 mass m, and between two masses the correlation exp(−Δm² / (2 `correlation_length`²)).
-σ is a number, a table, or from *theory*: the haloes' linear bias times the rms density contrast in
-the volume.
+σ is a number, a table, or from *theory*. That gives σ² = ln(1 + b²δ²), where b is the haloes'
+linear bias and δ is the rms density contrast in the volume.
 
 A mass offset is the constant, in dex, by which a data set's log masses exceed the true ones.
+
+The *working units* are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 import math
@@ -34,14 +36,15 @@ from mrpfit.errors import InputError
 from mrpfit.notices import Code, Notice
 from mrpfit.units import Units
 
-# The defaults of `correlation_length` and `bin_width`, in dex.
+# The defaults of `correlation_length` and `bin_width`, in dex. The second is cut to half of the
+# correlation length, if that is less.
 _CORRELATION_LENGTH = 1.0
 _BIN_WIDTH = 0.25
 # The correlation length under theory, in dex: linear bias moves all masses together.
 _FULLY_CORRELATED = 1000.0
 # A σ that is the same at every mass is a table of one row, at this log mass.
 _ANY_LOG_MASS = 12.0
-# The datasets in which a mock or a digest keeps a table of σ.
+# The HDF5 datasets in which a mock or a digest keeps a table of σ.
 _MASS_DATASET = "cosmic_variance/log_mass"
 _SIGMA_DATASET = "cosmic_variance/sigma"
 # Unless the config names them, a user's table has log mass and σ in these columns, counted from 1.
@@ -79,7 +82,7 @@ class Variance:
     in_sphere: "Variance | None" = None
 
     def fluctuation_between(self, name: str, ends: tuple[float, float]) -> Fluctuation:
-        """Return the random factor between two log masses. `name` goes into its modes' names."""
+        """Return the random factor between two log masses, with `name` in its parameters' names."""
 
         def sigma_at(log_mass: Floats) -> Floats:
             return np.interp(log_mass, self.log_mass, self.sigma)
@@ -103,6 +106,7 @@ def recorded_variance(variance: Variance | None) -> RecordedSetting:
     if len(variance.sigma) == 1:
         keys["sigma"] = float(variance.sigma[0])
     else:
+        # The path "." stands for the HDF5 file that holds these keys.
         keys |= {"path": ".", "mass": _MASS_DATASET, "column": _SIGMA_DATASET}
         datasets = {_MASS_DATASET: variance.log_mass, _SIGMA_DATASET: variance.sigma}
     return RecordedSetting({"cosmic_variance": keys}, datasets)

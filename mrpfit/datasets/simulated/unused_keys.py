@@ -31,6 +31,7 @@ from mrpfit.notices import Notice
 def unused_mock_keys(config: PopulationConfig, section: DrawnSettings) -> list[Notice]:
     """Return a warning for each key that changes nothing in a mock's file."""
     if isinstance(section, DrawnSurveySettings):
+        # No catalogue is read, so there is no survey that a file has recorded.
         return unused_survey_keys(section, recorded=None)
     # Every cone's file gives both distances and redshifts.
     if section.area:
