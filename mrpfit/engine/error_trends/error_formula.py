@@ -69,7 +69,8 @@ def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
     cloud : Cloud
         The haloes' observed log masses, with their error proxies as the covariate.
     errors : MassErrors
-        It turns the proxies into σ, and gives the shape of the residuals.
+        It turns the proxies into σ. Its `residuals`, the distribution of (m′ − true log mass)/σ,
+        are kept in the result.
     """
     masses = cloud.log_mass
     weights = cloud.weights
@@ -95,8 +96,8 @@ def error_formula(cloud: Cloud, errors: MassErrors) -> MassErrors | None:
     whole_spread = rms(sigmas - np.average(sigmas, weights=weights))
     if misfits[simplest_good] > _MOST_SCATTER * min(scatter_from_true_mass, whole_spread):
         return None
-    formula = _extended_below(grid, np.maximum(curves[simplest_good], 0))
-    return MassErrors.from_stretch(formula, errors.residuals)
+    sigma_table = _extended_below(grid, np.maximum(curves[simplest_good], 0))
+    return MassErrors.from_stretch(sigma_table, errors.residuals)
 
 
 def _fit_curves(cloud: Cloud, errors: MassErrors, grid: Floats) -> _Curves:
@@ -136,7 +137,8 @@ def _knots(cloud: Cloud) -> Floats:
 def _extended_below(grid: Floats, sigmas: Floats) -> Stretch:
     """Return a table of σ against log mass, continued in a straight line below its first row.
 
-    Haloes scatter in from there, where the catalogue cannot show the formula.
+    Haloes scatter in from there, where the catalogue cannot show the formula. A `Stretch` is a
+    factor on the errors at each true mass. This one multiplies an error of 1 dex, so it is σ.
     """
     lightest = grid[0]
     edge_sigma = sigmas[0]

@@ -174,19 +174,20 @@ def best_start(posterior: Posterior, rough: RoughCurve) -> Floats:
 
 
 def _starting_points(posterior: Posterior, rough: RoughCurve) -> Floats:
-    """Return (n_starts, P) distinct starts: the best of each group of the form's trial shapes.
+    """Return (n_starts, P) distinct starts, from which the searches climb.
 
-    A *shape* is a vector of the model's parameters, whose amplitude and slope are yet to be set.
+    The model offers a group of trial *shapes* for each search, which starts from the best of them.
+    A shape is a vector of the model's parameters, whose amplitude and slope are yet to be set.
     """
     shape_groups = posterior.model.hints.starts(rough.log_mass.min(), rough.log_mass.max())
     trial_groups = [_through_the_data(posterior, rough, shapes) for shapes in shape_groups]
     starts = np.array([trials[posterior.value(trials).argmax()] for trials in trial_groups])
 
     if posterior.model.evolution:
-        # The starts do not evolve, so they are first fitted to the rough curve, which is cheap.
+        # Every coefficient of evolution is still zero. A fit to the rough curve sets them cheaply.
         starts = _fitted_to_rough_curve(posterior, rough, starts)
         if not np.isfinite(posterior.value(starts)).any():
-            # No such fit is possible under the real data, so fall back on a single trial.
+            # None of those fits has a finite ln P on the real data, so fall back on one trial.
             starts = trial_groups[-1][:1]
 
     # From a start that expects absurdly many haloes, Newton's method gains one e-fold a step.

@@ -11,13 +11,17 @@ distances are in the working units: Msun/h and Mpc/h, or Msun and Mpc. With mass
 enters only by its *shell*: a slice of the cone, an eighth of an e-fold thick, that is made of finer
 *cells*.
 
-Each integral over φ is a *row* of a `ScatteredTerm`, which sums weight · ln(row · φ) over its rows.
-So a denominator is a row of negative weight. An *exposure* is a row that gives an expected count.
-A *kernel* makes the rows for masses with errors.
-
 A *cloud* is a set of weighted points that stands for the objects. Its `covariate` is the *error
 proxy* ln(σ + 0.01), for a mass error of σ dex. A few proxies, the *classes* of error, stand for all
 those in the cone.
+
+Each integral over φ is a *row* of quadrature weights, and a *kernel* makes the rows for masses with
+errors. An *exposure* is a row that gives an expected count. A `ScatteredTerm` then gives
+
+    Σ weight · ln(row · φ) − Σₛ cₛ ln Λₛ + N ln Λ − Λ.
+
+So a denominator is a row of negative weight. Class s holds cₛ objects, and Λₛ is the count from its
+exposure. Λ is their harmonic mean. With one class, only −Λ is left after the first sum.
 """
 
 from typing import NamedTuple
@@ -80,7 +84,8 @@ def free_exact(
     """Return the likelihood of masses that have no errors, given their distances.
 
     Its term is the sum of N ln Λ − Λ − Σ ln I(rᵢ) and Σ ln φ(mᵢ). The rest of ln L is constant,
-    and is the component's `omitted`.
+    and is the component's `omitted`. If the masses are rounded, φ(mᵢ) becomes the mean of φ over
+    the object's bin, weighted by the selection in its shell.
 
     Parameters
     ----------
@@ -144,7 +149,7 @@ def free_with_errors(
             parts.append(_numerators(kernel, kernels.nodes_in(shell)))
         parts.append(_denominators(kernel, kernels.objects_in(shell)))
 
-    # The term divides by each class of error's count in the whole cone, which these rows undo.
+    # These rows cancel the term's own −Σₛ cₛ ln Λₛ, and leave its N ln Λ − Λ.
     exposures = class_exposures(kernels.whole, kernels.class_proxies)
     parts.append(_WeightedRows(exposures, kernels.class_counts, omitted=0.0))
 

@@ -18,7 +18,7 @@ Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of
 `slice_rows.py` gives the rows of one slice. The sum over a shell's objects is taken at a few
 weighted observed masses, its *nodes*.
 
-Masses and volumes are in Msun/h and Mpc/h, or in Msun and Mpc. See "Errors that follow flux or
+Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc. See "Errors that follow flux or
 distance" in docs/methods.md.
 """
 
@@ -317,6 +317,7 @@ class SlicedCone:
         if not (self.observation.model_breaks or selects_true_mass):
             return PANEL_WIDTH
         assert self.observation.scatter
+        # These errors are a factor, or *stretch*, on σ = 1 dex. So its range is theirs, in dex.
         least_error, _ = stretch_range(self.observation.scatter)
         width = _OBSERVED_PANEL_IN_SIGMAS * least_error
         return float(np.clip(width, _NARROWEST_OBSERVED_PANEL, PANEL_WIDTH))

@@ -1,7 +1,8 @@
 """A mass function with no assumed form: the mean density in each of a set of bins.
 
-Its parameters are θⱼ = log10 of the mean dn/dlog10 M in bin j, in the working units. Within a bin
-it is a power law. With m for log10 M, and for a bin with centre cⱼ, width Δⱼ and slope sⱼ,
+Its parameters are θⱼ = log10 of the mean dn/dlog10 M in bin j. Masses and lengths are in Msun/h
+and Mpc/h, or in Msun and Mpc. Within a bin the function is a power law. With m for log10 M, and for
+a bin with centre cⱼ, width Δⱼ and slope sⱼ,
 
     ℓ(m) = ln dn/dlog10 M = θⱼ ln 10 + sⱼ (m − cⱼ) − ln(sinh hⱼ / hⱼ),     hⱼ = |sⱼ| Δⱼ / 2.
 

@@ -6,8 +6,8 @@ density, the cone is then the volume in which each mass is seen,
     V(m) = ∫ f(m, r) dV.
 
 Such integrals are sums over thin *cells*, which are even in ln r. Sixteen cells make a *shell*,
-which is the unit in which distance enters a likelihood with mass errors. Distances, volumes and
-masses are in the working units. See "Light cones" in docs/methods.md.
+which is the unit in which distance enters a likelihood with mass errors. Masses and distances are
+in Msun/h and Mpc/h, or in Msun and Mpc. See "Light cones" in docs/methods.md.
 
 A `MassLimit` is a least mass at each distance, about which f rises as a normal's integral. Its
 *width* is that normal's σ, in dex. A *kink* is a log mass at which f or V(m) is not smooth. An
