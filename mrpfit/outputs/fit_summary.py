@@ -58,7 +58,7 @@ def _parameter_entries(measurements: Measurements) -> dict[str, Any]:
 def _optional_entries(measurements: Measurements) -> dict[str, Any]:
     """Return `likelihood_boundary` if the likelihood is skewed, and `at_redshift` under evolution.
 
-    The boundary is rows of parameters at which ln L has fallen by ½ from its peak.
+    The boundary is rows of parameters at which ln posterior has fallen by ½ from its peak.
     """
     entries: dict[str, Any] = {}
     if measurements.boundary is not None:

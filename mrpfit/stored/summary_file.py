@@ -8,7 +8,7 @@ The file is one JSON object, which docs/outputs.md describes in full. Its number
     parameters            by name: a `value` and any `interval_68`. A stepwise bin that was fitted
                           as zero has an `upper_limit`, which is null if the bin is undetermined
     covariance            a matrix in the order of `parameters`
-    likelihood_boundary   for a skewed fit, rows of parameters at which ln L has fallen by ½
+    likelihood_boundary   for a skewed fit, rows of parameters where ln posterior is down by ½
     model                 the `form`, `priors`, `prior_from` and `tolerance`, and the `edges` and
                           `slopes` of a stepwise fit. Those slopes are d log10 φ / d log10 M
     catalogs, curves      an entry for each data set, with its `redshift`, `mass_definition`,
@@ -81,7 +81,7 @@ class StoredFit:
     covariance : (P, P) array or None
         None if any of it is not known.
     boundary : array or None
-        If the likelihood is skewed, rows of the model's parameters at which ln L has fallen by ½.
+        If the likelihood is skewed, rows of the parameters where ln posterior is down by ½.
         The envelope of their functions is the 68% band.
     fitted_masses : (float, float) or None
         The least and greatest true log mass of its data, or at which its cosmology's fit holds.

@@ -25,7 +25,12 @@ from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.model import Model
 from mrpfit.engine.models.smooth_curve import smooth_curve
 from mrpfit.engine.models.stepwise import bin_indices
-from mrpfit.engine.numerics.arrays import LN10, Floats, weighted_gram
+from mrpfit.engine.numerics.arrays import (
+    LN10,
+    UNIFORM_PRECISION,
+    Floats,
+    weighted_gram,
+)
 from mrpfit.engine.numerics.quadrature import legendre_rule
 from mrpfit.engine.observation.fluctuation import ln_count_factor
 
@@ -38,7 +43,6 @@ _MEAN_NODES = 12  # the Gauss–Legendre nodes in each bin, for the curve's mean
 # prior of this σ on each aⱼ stands for that bound.
 _LARGEST_ERROR = 3.0
 _LEAST_PRIOR_RANGE = 1e-9  # in dex: the range that stands for the prior of a fixed bin
-_UNIFORM_PRECISION = 12  # the inverse variance of a uniform distribution of unit range
 _LEAST_CURVATURE = 1e-12  # of a precision matrix that is scaled to a unit diagonal
 
 
@@ -201,7 +205,7 @@ def _prior_precision(steps: Model, log_means: Floats) -> Floats:
     # A uniform prior has the variance of its range, so a fixed bin has next to none.
     ranges = np.maximum([prior.high - prior.low for prior in priors], _LEAST_PRIOR_RANGE)
     sigmas = np.array([prior.sigma for prior in priors])
-    precision = np.diag(sigmas**-2 + _UNIFORM_PRECISION / ranges**2)
+    precision = np.diag(sigmas**-2 + UNIFORM_PRECISION / ranges**2)
     for joint_prior in steps.joint_priors:
         _, hessian = joint_prior.derivatives(log_means)
         precision -= hessian

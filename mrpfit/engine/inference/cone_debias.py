@@ -10,13 +10,12 @@ each object by a quadrature over the *offset* m′ − m. The *trend* is the fit
 against true mass and distance (docs/methods.md, "Errors that follow flux or distance").
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrpfit.engine.inference.true_masses import MOST_TREND_CHI2, TINY_ERROR
-from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
+from mrpfit.engine.numerics.arrays import Floats, exp_or_zero, uniform_sigma
 from mrpfit.engine.observation.cone import Cone, ConeLnDensity
 from mrpfit.engine.observation.observation import Observation
 from mrpfit.engine.observation.origins import (
@@ -31,7 +30,6 @@ from mrpfit.engine.observation.stretch import ConeStretch
 _OBJECTS_AT_ONCE = 4096  # bounds the memory that the quadratures take
 # A listed error may differ from the trend by this fraction, even if none scatters about it.
 _LEAST_SPREAD = 0.06
-_UNIFORM_PRECISION = 12  # rounding to a step adds a variance of that step squared over this
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ class ConeDebiaser:
     def _with_rounding(self, errors: Floats) -> Floats:
         """Return errors in dex, with that of any rounding of the masses added in quadrature."""
         rounding = self.observation.rounding
-        rounding_error = rounding.step / math.sqrt(_UNIFORM_PRECISION) if rounding else TINY_ERROR
+        rounding_error = uniform_sigma(rounding.step) if rounding else TINY_ERROR
         return np.hypot(errors, rounding_error)
 
 

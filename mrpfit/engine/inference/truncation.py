@@ -24,11 +24,10 @@ import numpy as np
 from mrpfit.engine.inference.laplace import Laplace, ln_gaussian_volume
 from mrpfit.engine.likelihood.posterior import Posterior
 from mrpfit.engine.models.joint_prior import values_and_derivatives
-from mrpfit.engine.numerics.arrays import Floats, weighted_gram
+from mrpfit.engine.numerics.arrays import UNIFORM_PRECISION, Floats, weighted_gram
 from mrpfit.engine.numerics.quadrature import Panels
 
 _N_ROUNDS = 12  # each factor is updated this many times
-_UNIFORM_PRECISION = 12  # a uniform distribution has a variance of its width squared over this
 _NARROW_SIGMAS = 4.0  # a narrow range spans fewer σ of its cavity than this
 _ACCEPTED_SIGMAS = 3.0  # the data accept a range that lies within this many σ of their own peak
 _STEEP_FALL = _ACCEPTED_SIGMAS**2  # in ln: a cavity that falls further across a range is steep
@@ -118,7 +117,7 @@ class _CutGaussian:
         """Return the factors, or None if the data reject a range or the product has no peak."""
         n_ranges = len(self.ends)
         # Each factor starts with the mean and variance of its own uniform distribution.
-        tau = _UNIFORM_PRECISION / np.diff(self.ends)[:, 0] ** 2
+        tau = UNIFORM_PRECISION / np.diff(self.ends)[:, 0] ** 2
         nu = tau * self.ends.mean(axis=1)
         factors = _Factors(tau, nu, np.zeros(n_ranges), np.zeros(n_ranges, bool))
 

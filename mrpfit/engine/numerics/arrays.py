@@ -13,6 +13,8 @@ _Widths = TypeVar("_Widths", float, Floats)
 LN10 = math.log(10)
 # The critical density today, in (Msun/h) / (Mpc/h)^3.
 CRITICAL_DENSITY = 2.77536627e11
+# Values that are spread evenly over a range have a variance of its width squared over this.
+UNIFORM_PRECISION = 12
 # `exp_or_zero` takes e^ℓ as zero for any ℓ that is not above this.
 _LEAST_EXPONENT = -300
 
@@ -37,7 +39,12 @@ def exp_or_zero(ell: Floats) -> Floats:
 
 def uniform_variance(width: _Widths) -> _Widths:
     """Return the variance of values that are spread evenly over a range of this width."""
-    return width**2 / 12
+    return width**2 / UNIFORM_PRECISION
+
+
+def uniform_sigma(width: float) -> float:
+    """Return the standard deviation of values that are spread evenly over a range of this width."""
+    return width / math.sqrt(UNIFORM_PRECISION)
 
 
 def finite_or_zero(derivatives: Floats) -> Floats:
