@@ -14,7 +14,7 @@ import numpy as np
 from mrpfit.engine.models.model import LnDensity
 from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.observation.residuals import NORMAL
-from mrpfit.engine.observation.richness import GROUP_MASSES, GROUP_STEP, GroupSurvey
+from mrpfit.engine.observation.richness import GROUP_MASSES, GroupSurvey
 
 # Groups are de-biased this many at a time, which bounds the memory that is needed.
 _GROUPS_AT_ONCE = 2000
@@ -54,8 +54,7 @@ def debiased_groups(
 def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: Floats) -> Floats:
     """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
     observed, z, n_members = points[:, :, None]
-    # The grid could not resolve an error that is narrower than its step.
-    sigmas = np.maximum(survey.members.sigma(n_members), GROUP_STEP)
+    sigmas = survey.mass_errors(n_members)
     ln_posterior = ell + NORMAL.ln_pdf((observed - GROUP_MASSES) / sigmas)
     ln_posterior += survey.members.ln_probability(
         n_members, survey.law.ln_mean_richness(psi, GROUP_MASSES, z)

@@ -16,7 +16,6 @@ parameters θ of the fit. A *thin* survey, or slice, has all its groups at its m
 and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -110,7 +109,7 @@ class GroupNodes:
         else:
             z = survey.cone.redshift_at(np.exp(nodes.ln_distance[:, None]))
 
-        sigmas = _mass_errors(survey, n_members)
+        sigmas = survey.mass_errors(n_members)
         strides = _strides(survey, n_members, sigmas)
         first, last = _true_mass_window(survey, observed, sigmas, n_members, z)
         most_columns = ((last - first) // strides).max() + 1
@@ -217,13 +216,6 @@ class GroupNodes:
         node_means = np.einsum("jw,jwp->jp", shares, term_gradients) / divisors[:, None]
         mean_squares = weighted_gram(term_gradients.reshape(shares.size, -1), shares.ravel())
         return mean_squares - weighted_gram(node_means, self.weights)
-
-
-def _mass_errors(survey: GroupSurvey, n_members: Floats) -> Floats:
-    """Return each node's σ in dex, which is no less than the step of the grid."""
-    # Rounding to a step s adds s²/12 to the variance of a mass.
-    sigmas = np.hypot(survey.members.sigma(n_members), survey.mass_step / math.sqrt(12))
-    return np.maximum(sigmas, GROUP_STEP)
 
 
 def _strides(survey: GroupSurvey, n_members: Floats, sigmas: Floats) -> Integers:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from mrpfit.engine.models.parameters import Parameter
-from mrpfit.engine.numerics.arrays import LN10, Floats
+from mrpfit.engine.numerics.arrays import LN10, Floats, uniform_sigma
 from mrpfit.engine.numerics.quadrature import Panels, even_edges
 from mrpfit.engine.observation.cone import Cone
 
@@ -341,6 +341,14 @@ class GroupSurvey:
     def start(self) -> Floats:
         """The (Q,) values of the law's parameters that a mock is drawn with, or a fit starts at."""
         return np.array([parameter.prior.mean for parameter in self.law.parameters])
+
+    def mass_errors(self, n_members: Floats) -> Floats:
+        """Return σ in dex for groups of so many members, with that of any rounding in quadrature.
+
+        It is no less than `GROUP_STEP`, since the grid of masses could not resolve a narrower one.
+        """
+        sigmas = np.hypot(self.members.sigma(n_members), uniform_sigma(self.mass_step))
+        return np.maximum(sigmas, GROUP_STEP)
 
     @cached_property
     def depth_rule(self) -> DepthRule:
