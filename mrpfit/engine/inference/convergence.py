@@ -36,8 +36,8 @@ _LEANING_SIGMAS = 0.25
 class Diagnostics:
     """The measures of a chain's convergence.
 
-    A chain that is too short to judge has NaN in them. A walker that never moves may make τ NaN
-    too, but need not. A chain with any NaN is not converged.
+    A chain that is too short to judge has NaN in them, and so has τ if a walker never moves. A
+    chain with any NaN is not converged.
 
     Attributes
     ----------
@@ -68,6 +68,9 @@ class Diagnostics:
         with np.errstate(all="ignore"):
             r_hat = _split_r_hat(chain)
             tau = np.maximum(integrated_time(chain, tol=0), 1)
+        # The autocorrelation of such a walker is 0/0, which rounding could turn into any number.
+        has_stuck_walker = (np.ptp(chain, axis=0) == 0).any(axis=0)
+        tau[has_stuck_walker] = np.nan
         return cls(steps, r_hat, tau, effective_samples=steps * n_walkers / tau)
 
     @property

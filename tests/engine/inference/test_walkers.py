@@ -48,3 +48,11 @@ def test_diagnostics_of_a_known_process():
     for hopeless in (np.ones((500, 30, 1)), chain[:3]):
         assert not Diagnostics.of(hopeless).converged
         assert Diagnostics.of(hopeless).steps_needed > 0
+
+
+@pytest.mark.parametrize("centre", [0.5, 14.3217])
+def test_a_chain_with_a_walker_that_never_moves_has_not_converged(centre):
+    chain = centre + np.random.default_rng(0).normal(size=(2000, 16, 1))
+    assert Diagnostics.of(chain).converged
+    chain[:, 0] = centre
+    assert not Diagnostics.of(chain).converged
