@@ -195,11 +195,14 @@ def _means_whole_set(whole_set: Catalog, mass: str, volume: float, units: Units)
     release 0.1.0 read as plain tables (`ONCE_PLAIN`). The volume is at most 90% of that box. And
     `mass` names a column, and not a mass definition such as "m200c".
 
-    `volume` is in the working `units`, and the side of the set's box is taken to be in Mpc/h.
+    `volume` is in the working `units`.
     """
     if whole_set.format not in ONCE_PLAIN or not whole_set.box_size or len(whole_set.tables) == 1:
         return True
     side = whole_set.box_size
-    if not units.per_h:
-        side /= whole_set.h or units.h or 1
+    h = whole_set.h or units.h or 1
+    if whole_set.per_h and not units.per_h:
+        side /= h
+    elif units.per_h and not whole_set.per_h:
+        side *= h
     return volume > _WHOLE_BOX_SHARE * side**3 or mass in whole_set.masses

@@ -150,14 +150,14 @@ def abacus():
     return {}
 
 
-def pinocchio():
+def pinocchio(mass_unit="Msun/h"):
     write("run/parameters", "RunFlag  test\nBoxSize 80 % in Mpc\nHubble100 0.5\nNumFiles 2\n")
     for n, part in enumerate(PARTS):
         rows = "".join(f"{k} {1e10 * m:e} 1 2 3\n" for k, m in enumerate(MASSES[part][HOST[part]]))
         write(
             f"run/pinocchio.0.0000.test.catalog.out.{n}",
             "# Group catalog for redshift 0.000000 and minimal mass of 10 particles\n#    2) "
-            "group mass (Msun/h)\n" + rows,
+            f"group mass ({mass_unit})\n" + rows,
         )
     return {}
 
@@ -197,6 +197,17 @@ def test_a_set_gives_its_hosts_and_is_checked(writer):
     first.unlink()
     with pytest.raises(mrpfit.InputError, match="missing"):
         fitted("run", **keys)
+
+
+@pytest.mark.parametrize("mass_unit", ["Msun/h", "Msun"])
+@pytest.mark.parametrize(("box_size", "n_halos"), [(40, 60), (30, 26)])
+def test_one_file_stands_for_its_set_only_with_the_volume_of_the_whole_box(
+    mass_unit, box_size, n_halos
+):
+    pinocchio(mass_unit)
+    keys = {"mass": "2", "mass_unit": "Msun/h", "box_size": box_size}
+    entry = fitted("run/pinocchio.0.0000.test.catalog.out.0", **keys)
+    assert entry["n_halos"] == n_halos
 
 
 def test_subhaloes_can_be_kept_and_plain_configs_still_run():
