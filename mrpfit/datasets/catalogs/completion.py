@@ -61,7 +61,7 @@ class CompletedPlan:
     def with_warnings(self, *warnings: Notice) -> "CompletedPlan":
         return replace(self, warnings=(*self.warnings, *warnings))
 
-    def with_modelled_errors(self, errors: Scatter | None) -> "CompletedPlan":
+    def with_errors_replaced(self, errors: Scatter | None) -> "CompletedPlan":
         """Return a copy with these errors in place of the listed ones; None means exact masses."""
         observation = replace(self.plan.observation, scatter=errors)
         return replace(self.with_observation(observation), cloud=None)
@@ -97,7 +97,7 @@ def _with_listed_errors(plan: ReadingPlan, tally: Tally) -> CompletedPlan:
     scatter = plan.observation.scatter
     # A `modelled` scatter is that of groups, whose errors follow from their numbers of members.
     if scatter and not scatter.modelled and scatter.sigma(cloud.covariate).max() < _NO_ERROR:
-        return completed.with_modelled_errors(None)
+        return completed.with_errors_replaced(None)
     return completed
 
 
@@ -158,7 +158,7 @@ def _with_error_model(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
     if not (may_have_trend and cloud and isinstance(observation.scatter, MassErrors)):
         return completed
     if formula := error_formula(cloud, observation.scatter):
-        return completed.with_modelled_errors(formula)
+        return completed.with_errors_replaced(formula)
     if tally.digest.n_halos >= _FEWEST_FOR_TREND:
         return replace(completed, trend_fitter=TrendFitter(cloud, observation))
     return completed

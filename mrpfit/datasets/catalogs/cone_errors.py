@@ -102,7 +102,7 @@ def _errors_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> Ma
 def _prepared_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> PreparedCatalog:
     """Return a cone with these errors in place of its own. Its mean error is the listed one."""
     inputs = plain.prepared.inputs
-    completed = plain.prepared.completed.with_modelled_errors(_errors_under(plain, dependence))
+    completed = plain.prepared.completed.with_errors_replaced(_errors_under(plain, dependence))
     _, _, error_proxies = plain.listed_cloud.points
     listed_sigmas = _errors_as_listed(plain).sigma(error_proxies)
     mean_error = float(np.average(listed_sigmas, weights=plain.listed_cloud.weights))

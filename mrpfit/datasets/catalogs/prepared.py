@@ -103,7 +103,7 @@ class PreparedCatalog:
 
         Its warnings, and `has_blurring_errors`, stay as the listed errors gave them.
         """
-        completed = self.completed.with_modelled_errors(trend.errors)
+        completed = self.completed.with_errors_replaced(trend.errors)
         mean_error = _mean_mass_error(completed, self.inputs.tally.digest)
         return replace(self, completed=completed, mean_error=mean_error, trend=trend)
 
