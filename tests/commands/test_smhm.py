@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrpfit
-from mrpfit.engine.abundance_matching.abundance import MrpSum, abundance_of, match
+from mrpfit.engine.abundance_matching.abundance import MrpSum, abundance_of
+from mrpfit.engine.abundance_matching.equal_abundance import match
 from mrpfit.engine.models.schechter import DOUBLE_SCHECHTER
 from reference import table3
 from support import LARGE_BOX, cli, refusal, summary_of, write

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mrpfit.engine.abundance_matching.abundance import match
+from mrpfit.engine.abundance_matching.equal_abundance import match
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError
 from mrpfit.functions.mass_function import MassFunction

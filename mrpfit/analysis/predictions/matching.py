@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of, match
+from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of
 from mrpfit.engine.abundance_matching.deconvolution import Deconvolution
+from mrpfit.engine.abundance_matching.equal_abundance import match
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, Quantities
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction

@@ -25,16 +25,16 @@ from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, mat
 from mrpfit.analysis.predictions.matching import MatchedRelation, Matching
 from mrpfit.config.smhm import SmhmConfig
 from mrpfit.config.unused import no_effect
-from mrpfit.engine.abundance_matching.abundance import (
-    LowMassLimit,
-    fitted_masses,
-    lightest_matched,
-    low_mass_limit,
-)
 from mrpfit.engine.abundance_matching.deconvolution import (
     REPRODUCED_WITHIN,
     Deconvolution,
     deconvolve,
+)
+from mrpfit.engine.abundance_matching.equal_abundance import (
+    LowMassLimit,
+    fitted_masses,
+    lightest_matched,
+    low_mass_limit,
 )
 from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, FittedRelation, fit_relation
 from mrpfit.engine.numerics.arrays import Floats

@@ -15,12 +15,8 @@ import numpy as np
 
 from mrpfit.config.forms import HaloFormSettings
 from mrpfit.config.survey import SurveySettings, TplSettings
-from mrpfit.engine.abundance_matching.abundance import (
-    Abundance,
-    fitted_masses,
-    low_mass_limit,
-    match,
-)
+from mrpfit.engine.abundance_matching.abundance import Abundance
+from mrpfit.engine.abundance_matching.equal_abundance import fitted_masses, low_mass_limit, match
 from mrpfit.engine.abundance_matching.smhm_forms import RELATIONS, fit_relation
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.errors import InputError

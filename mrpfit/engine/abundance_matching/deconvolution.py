@@ -23,7 +23,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from mrpfit.engine.abundance_matching.abundance import Abundance, match
+from mrpfit.engine.abundance_matching.abundance import Abundance
+from mrpfit.engine.abundance_matching.equal_abundance import match
 from mrpfit.engine.numerics.arrays import Floats, exp_or_zero
 from mrpfit.engine.numerics.failures import EngineError, Fault
 from mrpfit.engine.numerics.quadrature import even_edges

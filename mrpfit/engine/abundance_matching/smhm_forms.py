@@ -16,7 +16,7 @@ from itertools import product
 import numpy as np
 from scipy import optimize
 
-from mrpfit.engine.abundance_matching.abundance import LowMassLimit
+from mrpfit.engine.abundance_matching.equal_abundance import LowMassLimit
 from mrpfit.engine.numerics.arrays import LN10, Floats
 
 # The values of a form's parameters, by name.
