@@ -29,5 +29,5 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def without_intervals(monkeypatch):
     """For tests that make many fits and read no interval, which is most of a small fit's time."""
     monkeypatch.setattr(
-        "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
+        "mrpfit.analysis.assessment.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
     )

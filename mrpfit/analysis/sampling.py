@@ -18,7 +18,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mrpfit.analysis.fit_result import FitResult, assess
+from mrpfit.analysis.assessment import assess
+from mrpfit.analysis.fit_result import FitResult
 from mrpfit.analysis.parameters.priors import model_of
 from mrpfit.analysis.problem import Problem, by_section
 from mrpfit.analysis.run_walkers import burn_in, run_chain, total_that_keeps

@@ -1,6 +1,6 @@
 """`mrpfit fit`: the best fit and its errors."""
 
-from mrpfit.analysis.fit_result import find_best_fit
+from mrpfit.analysis.assessment import find_best_fit
 from mrpfit.analysis.problem import Problem, check_model
 from mrpfit.analysis.tolerance import with_config_tolerance
 from mrpfit.config.advice import naming_keys

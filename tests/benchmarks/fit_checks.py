@@ -13,7 +13,7 @@ from cones import mock_cone
 from flux_mocks import Survey, of_distance, of_flux, wall_and_void
 from harness import ROOT, Figure, race
 from mistakes import clusters, galaxies, groups, haloes, with_cosmic_variance, with_varying_errors
-from mrpfit.analysis import fit_result
+from mrpfit.analysis import assessment
 from mrpfit.engine.inference.estimates import ProfileEstimate
 
 CODES = {
@@ -196,7 +196,7 @@ def _outcome(survey, seed):
 def _start_worker():
     logging.getLogger("mrpfit").setLevel(logging.ERROR)
     # No interval is read here, and they are most of a small fit's time.
-    fit_result.profile_estimate = lambda _, laplace: ProfileEstimate(laplace)
+    assessment.profile_estimate = lambda _, laplace: ProfileEstimate(laplace)
 
 
 def _outcomes(survey, count):
@@ -234,11 +234,11 @@ def good_mocks(folder):
 # The command with its checks, and their part of the pass over the file, taken out.
 _UNCHECKED = """
 import sys
-from mrpfit.analysis import fit_result
+from mrpfit.analysis import assessment
 from mrpfit.cli.main import main
 from mrpfit.datasets.reading import one_pass
-fit_result._checkers = lambda problem, laplace: [
-    fit_result.Checker(fit_result.FittedModel.of(problem.posterior, laplace, index))
+assessment._checkers = lambda problem, laplace: [
+    assessment.Checker(assessment.FittedModel.of(problem.posterior, laplace, index))
     for index in range(len(problem.datasets))
 ]
 one_pass.cone_margins = lambda *_: None

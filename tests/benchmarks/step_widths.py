@@ -107,7 +107,7 @@ def _fits_and_refits(case, folder):
     refits = []
     # The profile intervals are most of a fit's time, and are not read here.
     with mock.patch(
-        "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
+        "mrpfit.analysis.assessment.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
     ):
         for seed in range(case.n_mocks):
             path = _draw(case, seed, folder)

@@ -16,7 +16,7 @@ LOG_MMIN = 13.6
 
 def _fit(config):
     with patch(
-        "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
+        "mrpfit.analysis.assessment.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
     ):
         return mrpfit.fit(config)
 

@@ -21,7 +21,7 @@ N_PARTS = 3
 def fit(config, **keywords):
     """Return a fit's summary, without the profile intervals that are most of its time."""
     with patch(
-        "mrpfit.analysis.fit_result.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
+        "mrpfit.analysis.assessment.profile_estimate", lambda _, laplace: ProfileEstimate(laplace)
     ):
         return mrpfit.fit(config, **keywords).summary
 
