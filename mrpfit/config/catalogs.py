@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from mrpfit.config.fields import Column, Whole, quoted
-from mrpfit.config.observing import ListedError, ObservedSettings
+from mrpfit.config.mass_errors import ListedError
+from mrpfit.config.observing import ObservedSettings
 from mrpfit.config.sources import TableSource
 from mrpfit.config.survey import SurveySettings
 

@@ -25,7 +25,7 @@ from mrpfit.config.fields import (
     kind_of_value,
     quoted,
 )
-from mrpfit.config.observing import ErrorColumns, ListedError
+from mrpfit.config.mass_errors import ErrorColumns, ListedError
 from mrpfit.config.sources import TableSource
 from mrpfit.config.systematics import CosmicVariance, MassOffset
 from mrpfit.units import DensityUnit

@@ -232,3 +232,22 @@ FilePath = Annotated[Path, PlainValidator(to_path), PlainSerializer(lambda path:
 Column = Annotated[str, Field(min_length=1), BeforeValidator(_to_text)]
 # Such as `Msun`, `1e10 Msun/h` or `log10 Msun/h`.
 MassUnitText = Annotated[str, AfterValidator(_standard_mass_unit)]
+
+
+def object_with(*methods: str) -> Any:
+    """Return the validator of a key that takes a Python object with these methods."""
+
+    def check(value: Any) -> Any:
+        """Return the value, or refuse one that lacks a method."""
+        if not all(hasattr(value, method) for method in methods):
+            raise ValueError(
+                f"this can be given only from Python, as an object with {', '.join(methods)}"
+            )
+        return value
+
+    return BeforeValidator(check)
+
+
+# A Python object cannot be saved in a config, so this text is saved in its place. Loading that
+# config then fails, where it would otherwise run silently without the object.
+UNSAVED = PlainSerializer(lambda _: "given from Python")

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrpfit.config.fit import FitConfig
-from mrpfit.config.observing import LARGEST_ERROR
+from mrpfit.config.mass_errors import LARGEST_ERROR
 from mrpfit.datasets.curves.curve import TableData
 from mrpfit.datasets.curves.rows import ON_THE_EDGE, CurveRows
 from mrpfit.datasets.dataset import BLURRING_ERROR, Comparison, Points

@@ -18,7 +18,7 @@ import numpy as np
 from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.config.curves import CurveSettings
-from mrpfit.config.observing import ErrorColumns
+from mrpfit.config.mass_errors import ErrorColumns
 from mrpfit.datasets.curves.density_units import DensityScale, density_scale
 from mrpfit.datasets.observation.mass_limits import limits_of
 from mrpfit.datasets.tables.mass_columns import (

@@ -19,7 +19,8 @@ import numpy as np
 from pydantic_core import PydanticCustomError
 
 from mrpfit.config.mass_functions import OMEGA_M
-from mrpfit.config.observing import ObservedSettings, SelectionSettings
+from mrpfit.config.observing import ObservedSettings
+from mrpfit.config.selection import SelectionSettings
 from mrpfit.datasets.tables import table_units
 from mrpfit.datasets.tables.mass_columns import HEAVIEST_POSSIBLE
 from mrpfit.datasets.tables.small_tables import SmallTable, WantedColumn, read_in_units

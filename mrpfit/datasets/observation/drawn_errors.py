@@ -22,7 +22,9 @@ import math
 
 import numpy as np
 
-from mrpfit.config.observing import BoxSettings, ErrorRange, SelectionSettings
+from mrpfit.config.mass_errors import ErrorRange
+from mrpfit.config.observing import BoxSettings
+from mrpfit.config.selection import SelectionSettings
 from mrpfit.datasets.observation.mass_errors import constant_errors, errors_in_range
 from mrpfit.engine.numerics.quadrature import even_edges
 from mrpfit.engine.observation.cone import Cone

@@ -6,7 +6,8 @@ data set.
 """
 
 from mrpfit.config.catalogs import CatalogSettings
-from mrpfit.config.observing import LARGEST_ERROR, ObservedSettings
+from mrpfit.config.mass_errors import LARGEST_ERROR
+from mrpfit.config.observing import ObservedSettings
 from mrpfit.engine.observation.residuals import Residuals
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.errors import InputError

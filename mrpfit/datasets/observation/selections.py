@@ -8,7 +8,8 @@ also depend on distance belong to light cones, and are made in `cones.py`. docs/
 import math
 from typing import Any, NamedTuple
 
-from mrpfit.config.observing import ObservedSettings, SelectionSettings
+from mrpfit.config.observing import ObservedSettings
+from mrpfit.config.selection import SelectionSettings
 from mrpfit.datasets.observation.cones import radial_table
 from mrpfit.datasets.tables import table_units
 from mrpfit.datasets.tables.small_tables import WantedColumn, read_against_mass

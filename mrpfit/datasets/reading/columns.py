@@ -11,7 +11,7 @@ from mrpfit.catalogs.finders.catalog import Catalog
 from mrpfit.catalogs.tables.table import Table
 from mrpfit.catalogs.tables.text import without_unit
 from mrpfit.config.catalogs import CatalogSettings
-from mrpfit.config.observing import ErrorColumns
+from mrpfit.config.mass_errors import ErrorColumns
 from mrpfit.datasets.tables.mass_columns import only_mass, stated_mass_unit, unit_to_read
 from mrpfit.engine.digest.mass_digest import MassScale
 from mrpfit.errors import InputError, listing

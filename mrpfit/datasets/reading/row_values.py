@@ -11,7 +11,7 @@ say otherwise.
 
 import numpy as np
 
-from mrpfit.config.observing import LARGEST_ERROR
+from mrpfit.config.mass_errors import LARGEST_ERROR
 from mrpfit.datasets.observation.mass_errors import too_uncertain
 from mrpfit.datasets.reading.columns import POSITION_ROLES
 from mrpfit.datasets.reading.plan import ReadingPlan

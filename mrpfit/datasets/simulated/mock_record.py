@@ -8,7 +8,8 @@ docs/formats.md, "mrpfit's own catalogue".
 from dataclasses import dataclass
 from typing import Any
 
-from mrpfit.config.observing import BoxSettings, ErrorRange
+from mrpfit.config.mass_errors import ErrorRange
+from mrpfit.config.observing import BoxSettings
 from mrpfit.config.survey import RELATION_KEYS
 from mrpfit.datasets.observation.selections import recorded_selection
 from mrpfit.datasets.observation.surveys import Survey
