@@ -10,12 +10,17 @@ because the other function has too few objects, gives NaN.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of
-from mrpfit.engine.abundance_matching.deconvolution import Deconvolution
-from mrpfit.engine.abundance_matching.equal_abundance import match
+from mrpfit.engine.abundance_matching.deconvolution import (
+    Deconvolution,
+)
+from mrpfit.engine.abundance_matching.equal_abundance import (
+    match,
+)
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, Quantities
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction
@@ -137,3 +142,10 @@ def _thinned(estimate: Estimate) -> Estimate:
         return estimate
     stride = len(estimate.samples) // _MOST_DRAWS + 1
     return replace(estimate, samples=estimate.samples[::stride])
+
+
+class InverseRelation(NamedTuple):
+    """The log halo masses at the log stellar masses that the user asked for, which may be none."""
+
+    log_stellar_mass: list[float]
+    log_halo_mass: Floats

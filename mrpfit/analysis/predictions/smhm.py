@@ -22,11 +22,19 @@ from scipy import optimize
 
 from mrpfit.analysis.predictions.findings import CommandFindings
 from mrpfit.analysis.predictions.matched_steps import beyond_steps_warnings, matched_span
-from mrpfit.analysis.predictions.matching import MatchedRelation, Matching
+from mrpfit.analysis.predictions.matching import InverseRelation, MatchedRelation, Matching
+from mrpfit.analysis.predictions.smhm_warnings import (
+    LEAST_SCATTER,
+    heaviest_reliable_halo,
+    heavy_galaxy_warnings,
+    mixed_redshift_warnings,
+    too_few_galaxies_warnings,
+    too_few_halos_warnings,
+    unused_scatter_warnings,
+    wide_scatter_warnings,
+)
 from mrpfit.config.smhm import SmhmConfig
-from mrpfit.config.unused import no_effect
 from mrpfit.engine.abundance_matching.deconvolution import (
-    REPRODUCED_WITHIN,
     Deconvolution,
     deconvolve,
 )
@@ -42,14 +50,12 @@ from mrpfit.functions.from_config import DEFAULT_H, as_given, halo_function
 from mrpfit.functions.mass_function import MassFunction
 from mrpfit.functions.stellar import stellar_function, stellar_keys
 from mrpfit.functions.validity import describe_function, range_warnings
-from mrpfit.notices import Code, Notice
+from mrpfit.notices import Notice
 from mrpfit.units import Units
 
 # By default the table spans these log halo masses, with this many rows for each dex.
 _TABLE_SPAN = (8, 16)
 _ROWS_PER_DEX = 10
-_MOST_REDSHIFT_GAP = 0.2  # between the two functions, without a warning
-_LEAST_SCATTER = 0.01  # in dex: this much or less is taken as none
 
 
 class MatchedFunctions(NamedTuple):
@@ -113,13 +119,6 @@ class SmhmResult:
     curves: Callable[[], SmhmCurves]
 
 
-class _InverseRelation(NamedTuple):
-    """The log halo masses at the log stellar masses that the user asked for, which may be none."""
-
-    log_stellar_mass: list[float]
-    log_halo_mass: Floats
-
-
 @dataclass(frozen=True)
 class _ClosedForms:
     """The closed forms, and the relation to which they were fitted.
@@ -154,12 +153,12 @@ def match_abundances(settings: SmhmConfig) -> SmhmResult:
     used_masses = np.concatenate([table_masses, forms.grid.log_halo_mass, inverse.log_halo_mass])
     warnings = [
         *input_warnings,
-        *_unused_scatter_warnings(scatter),
-        *_too_few_halos_warnings(matching, inverse),
-        *_too_few_galaxies_warnings(matching, table),
+        *unused_scatter_warnings(scatter),
+        *too_few_halos_warnings(matching, inverse),
+        *too_few_galaxies_warnings(matching, table),
         *beyond_steps_warnings(stepwise_span, used_masses),
-        *_wide_scatter_warnings(matching, scatter, table),
-        *_heavy_galaxy_warnings(forms.grid),
+        *wide_scatter_warnings(matching, scatter, table),
+        *heavy_galaxy_warnings(forms.grid),
     ]
     entries = _summary_entries(settings, matching, table, inverse, forms)
     resolved = settings.model_copy(update={"h": galaxies.units.h})
@@ -192,14 +191,14 @@ def mass_functions_of(config: SmhmConfig) -> MatchedFunctions:
         *halos.warnings,
         *range_warnings(halos, asked_masses),
         *galaxies.warnings,
-        *_mixed_redshift_warnings(halos, galaxies),
+        *mixed_redshift_warnings(halos, galaxies),
     ]
     return MatchedFunctions(halos, galaxies, warnings)
 
 
 def _matching_with_scatter(halos: MassFunction, galaxies: MassFunction, scatter: float) -> Matching:
     """Return the matching, for this scatter in dex of stellar mass at fixed halo mass."""
-    if scatter <= _LEAST_SCATTER:
+    if scatter <= LEAST_SCATTER:
         return Matching(halos, galaxies, deconvolution=None)
     return Matching(halos, galaxies, deconvolve(halos.abundance, galaxies.abundance, scatter))
 
@@ -212,11 +211,11 @@ def _default_masses(stepwise_span: tuple[float, float] | None) -> Floats:
     return np.arange(first_row, last_row + 1) / _ROWS_PER_DEX
 
 
-def _inverse_relation(matching: Matching, log_stellar_mass: list[float] | None) -> _InverseRelation:
+def _inverse_relation(matching: Matching, log_stellar_mass: list[float] | None) -> InverseRelation:
     """Return these log stellar masses with the log halo mass of each; NaN where none matches."""
     if not log_stellar_mass:
-        return _InverseRelation([], np.zeros(0))
-    return _InverseRelation(log_stellar_mass, matching.log_halo_mass(np.array(log_stellar_mass)))
+        return InverseRelation([], np.zeros(0))
+    return InverseRelation(log_stellar_mass, matching.log_halo_mass(np.array(log_stellar_mass)))
 
 
 def _fit_closed_forms(matching: Matching, span: tuple[float, float] | None) -> _ClosedForms:
@@ -247,108 +246,11 @@ def _limit_of_median(matching: Matching, lightest: float) -> LowMassLimit | None
     return LowMassLimit(limit.p, limit.log_k + float(shift))
 
 
-def _heaviest_reliable_halo(deconvolution: Deconvolution) -> float:
-    """Return the log halo mass whose median is the greatest stellar mass that is reproduced.
-
-    It is NaN if no stellar mass is, or if that one lies beyond the heaviest halo that was used.
-    """
-    _, heaviest_galaxy = deconvolution.reproduced
-    log_mass = np.interp(
-        heaviest_galaxy, deconvolution.median, deconvolution.log_mass, right=np.nan
-    )
-    return float(log_mass)
-
-
-def _mixed_redshift_warnings(halos: MassFunction, galaxies: MassFunction) -> list[Notice]:
-    """Return a warning if the two functions state redshifts that are far apart."""
-    if halos.z is None or galaxies.z is None or abs(halos.z - galaxies.z) <= _MOST_REDSHIFT_GAP:
-        return []
-    message = (
-        f"the haloes are at z = {halos.z:.3g} and the galaxies at z = {galaxies.z:.3g}; give "
-        "a `stellar_mass_function` of the haloes' redshift, with its `z`"
-    )
-    return [Notice(Code.MIXED_REDSHIFTS, message)]
-
-
-def _unused_scatter_warnings(scatter: float) -> list[Notice]:
-    """Return a warning if a scatter is given, but is too small to act."""
-    if not 0 < scatter <= _LEAST_SCATTER:
-        return []
-    why = f"{_LEAST_SCATTER:g} dex or less is taken as none; raise it, or remove it"
-    return [no_effect("scatter", why)]
-
-
-def _too_few_halos_warnings(matching: Matching, inverse: _InverseRelation) -> list[Notice]:
-    """Return a warning if any stellar mass that the user asked for has no halo mass."""
-    n_empty = int(np.isnan(inverse.log_halo_mass).sum())
-    if not n_empty:
-        return []
-    lightest = lightest_matched(matching.galaxies, matching.halos)
-    if lightest is None:
-        message = f"there are too few haloes to match at some masses; {n_empty} rows are left empty"
-    else:
-        message = (
-            f"there are too few haloes to match below log stellar mass {lightest:.3f}; {n_empty} "
-            "rows are left empty"
-        )
-    return [Notice(Code.UNMATCHED_MASSES, message)]
-
-
-def _too_few_galaxies_warnings(matching: Matching, table: MatchedRelation) -> list[Notice]:
-    """Return a warning if any halo mass of the table has no stellar mass."""
-    n_empty = int(np.isnan(table.log_stellar_mass).sum())
-    if not n_empty:
-        return []
-    lightest = lightest_matched(matching.halos, matching.galaxies)
-    if lightest is None:
-        message = (
-            f"there are too few galaxies to match at some masses; {n_empty} rows are left empty"
-        )
-    else:
-        message = (
-            f"there are too few galaxies to match below log halo mass {lightest:.3f}; {n_empty} "
-            "rows are left empty"
-        )
-    return [Notice(Code.UNMATCHED_MASSES, message)]
-
-
-def _wide_scatter_warnings(
-    matching: Matching, scatter: float, table: MatchedRelation
-) -> list[Notice]:
-    """Return a warning if the table reaches galaxies that no scattered relation reproduces."""
-    deconvolution = matching.deconvolution
-    if deconvolution is None:
-        return []
-    _, heaviest_galaxy = deconvolution.reproduced
-    heaviest_halo = _heaviest_reliable_halo(deconvolution)
-    # Nothing is amiss if the fit holds up to its last stellar mass, which no halo's median reaches.
-    holds_to_the_end = math.isnan(heaviest_halo) and heaviest_galaxy == deconvolution.stellar[-1]
-    if holds_to_the_end or table.log_halo_mass.max() <= heaviest_halo:
-        return []
-    message = (
-        f"with {scatter:g} dex of scatter, no relation gives the stellar mass function to "
-        f"{REPRODUCED_WITHIN:.0%} above log M* = {heaviest_galaxy:.2f}, where it falls too "
-        "sharply; the relation is only a guide for galaxies near or above that"
-    )
-    return [Notice(Code.SCATTER_TOO_WIDE, message)]
-
-
-def _heavy_galaxy_warnings(grid: MatchedRelation) -> list[Notice]:
-    """Return a warning if M★ is above M anywhere on the grid."""
-    if grid.log_ratio.max() > 0:
-        message = (
-            "some galaxies come out heavier than their haloes; check that the two functions are "
-            "of one redshift, and their units"
-        )
-        return [Notice(Code.GALAXIES_OUTWEIGH_HALOS, message)]
-    return []
-
-
 def _summary_entries(
     settings: SmhmConfig,
     matching: Matching,
     table: MatchedRelation,
-    inverse: _InverseRelation,
+    inverse: InverseRelation,
     forms: _ClosedForms,
 ) -> dict[str, Any]:
     """Return the summary's own entries (docs/outputs.md)."""
@@ -395,7 +297,7 @@ def _describe_scatter(
     return {
         "sigma": scatter,
         "reproduced_log_stellar_mass": deconvolution.reproduced,
-        "heaviest_reliable_halo": _heaviest_reliable_halo(deconvolution),
+        "heaviest_reliable_halo": heaviest_reliable_halo(deconvolution),
         "log_stellar_mass": deconvolution.stellar,
         "ratio_to_given": deconvolution.ratios,
     }
