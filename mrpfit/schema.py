@@ -37,7 +37,8 @@ class _Generator(GenerateJsonSchema):
 def schema_of(config: type[BaseModel], *, grids: bool) -> Schema:
     """Return the JSON Schema of one command's class of config.
 
-    With `grids`, any key of a box or a survey may hold a list of its values, as in a forecast.
+    With `grids`, a key may hold a list of its values, as those of a forecast's box or survey do.
+    The schema allows that in every kind of section but `ModelSettings`.
     """
     schema = _loosened(config.model_json_schema(schema_generator=_Generator))
     if grids:
