@@ -109,10 +109,12 @@ def _unfinished_search_warning(problem: Problem) -> Notice:
 
 def _rival_warnings(problem: Problem, laplace: Laplace) -> list[Notice]:
     """Return a warning if a model far outside the errors fits almost as well as the best."""
+    # The search for one uses `rough`, an estimate of the mass function straight from the data.
     rival = distant_rival(problem.posterior, problem.rough, problem.peak, laplace)
     if rival is None:
         return []
     names = problem.posterior.model.names
+    # Under `model.mean_density`, this turns the amplitude that is fitted into ln A.
     theta = problem.posterior.reported(rival.theta)
     values = ", ".join(f"{name} = {theta[index]:.3g}" for index, name in enumerate(names))
     message = (
@@ -169,7 +171,7 @@ def judge_chain(
     posterior : Posterior
         The one that the walkers explored.
     samples : (n_samples, P) array
-        Vectors of all P parameters, fixed ones included, after the burn-in.
+        Vectors of all P parameters as results report them, fixed ones included, after the burn-in.
     diagnostics : Diagnostics
         Of those samples.
     steps, more_steps : int

@@ -4,6 +4,8 @@ The result is put into the working units, and taken at the new data's redshift i
 new model does not (docs/methods.md, "An earlier fit as a prior"). Its *pivots* are true log masses
 and redshifts across its data, each with the number of objects that it stands for. `earlier_fit.py`
 makes the prior itself.
+
+The *working units* are the new fit's: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 from collections.abc import Sequence
@@ -139,9 +141,9 @@ def _carried_to(z: float, pivots: Pivots, function: MassFunction) -> Pivots:
 
     Each count is multiplied by φ(m, z) / φ(m, z of the pivot), where φ is dn/dlog10 M.
     """
-    ell_at_pivots = function.model.at(function.theta, pivots.z)(pivots.log_mass)
-    ell_at_z = function.model.at(function.theta, z)(pivots.log_mass)
-    ln_change = np.clip(ell_at_z - ell_at_pivots, -_MOST_LN_CHANGE, _MOST_LN_CHANGE)
+    ln_phi_at_pivots = function.model.at(function.theta, pivots.z)(pivots.log_mass)
+    ln_phi_at_z = function.model.at(function.theta, z)(pivots.log_mass)
+    ln_change = np.clip(ln_phi_at_z - ln_phi_at_pivots, -_MOST_LN_CHANGE, _MOST_LN_CHANGE)
     counts = pivots.counts * np.exp(ln_change)
     return Pivots(pivots.log_mass, np.full(len(counts), z), counts)
 
@@ -157,6 +159,7 @@ def _normal_priors(
     origin = stated.origin
     inherited = origin.earlier_data.normal_priors if origin.earlier_data else []
     shared = _names_of_same_meaning(stated, model)
+    # A change of units adds a constant to each parameter, and so to the mean of its prior.
     changes = (converted.theta - stated.theta).tolist()
     change_of = dict(zip(stated.model.names, changes, strict=True))
     return tuple(

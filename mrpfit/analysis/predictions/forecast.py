@@ -179,6 +179,7 @@ def _check_model(config: ForecastConfig, model: Model, truth: MassFunction) -> N
     elif truth.model.evolution and not model.evolution:
         raise InputError("model.evolution: `mass_function` evolves, so the model must too")
     elif config.smhm_follows:
+        # That key matches a survey's stellar masses to its haloes anew as the parameters vary.
         raise InputError("`smhm_follows` needs a model of the smooth form that `mass_function` has")
 
 
@@ -246,8 +247,8 @@ def _design_name(design: Mapping[str, Any]) -> str:
 def _best_designs(forecasts: Sequence[Forecast]) -> dict[str, int] | None:
     """Return the position of the best design for each parameter, and of the best `overall`.
 
-    The best has the least error, or overall the least error ellipsoid. Only designs with no flags
-    count, and the result is None if there are none.
+    The best has the least error, or overall the error ellipsoid of least volume. Only designs with
+    no flags count, and the result is None if there are none.
     """
     candidates = [index for index, forecast in enumerate(forecasts) if not forecast.flags]
     if not candidates:

@@ -2,9 +2,12 @@
 
 Haloes of mass M are matched to galaxies of stellar mass M★ by n(>M) = n(>M★). A *scatter* is that
 of log10 M★ at fixed M, in dex. Under one, a *deconvolution* finds the median relation that best
-reproduces the galaxies' mass function. The *table* is the relation at the halo masses that the user
-gets, and the *grid* is the relation at those over which closed forms are fitted. All masses are
-log10, in Msun/h, or in Msun under `units: physical`.
+gives the galaxies' mass function. Its `reproduced` holds the two ends of the longest range of
+stellar mass in which it does so to the fraction `REPRODUCED_WITHIN`.
+
+The *table* is the relation at the halo masses that the user gets, and the *grid* is the relation at
+those over which formulae are fitted to it. All masses are log10, in Msun/h, or in Msun under
+`units: physical`.
 """
 
 import math
