@@ -66,6 +66,6 @@ class ConvertedTable:
         """Return one column's stored values in the wanted unit."""
         values = stored.astype(float)
         if self.log:
-            # A logarithm of 0 stands for no mass, in any unit.
+            # A stored value of 0 stands for no mass, in any unit.
             return np.where(values == 0, _NO_MASS, values + np.log10(self.factor))
         return values * self.factor
