@@ -2,6 +2,7 @@
 
 The docstrings of `main` and of the subcommands are the text of `--help`. Most subcommands only pass
 their argument and flags to `running.run`, which calls the function of the same name in `commands/`.
+The *working units* are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 import atexit
