@@ -70,6 +70,7 @@ def fit(
     settings = load(FitConfig, config, overrides, output)
     sources, folder = check(settings, plots=plots, overwrite=overwrite)
     datasets = read_datasets(sources, workers)
+    # `model.tolerance: auto` estimates here how far the truth departs from the fitted form.
     problem = with_config_tolerance(Problem.of(settings, datasets))
     return deliver_fit(folder, find_best_fit(problem))
 
