@@ -82,7 +82,8 @@ class ModelSettings(Settings):
     prior_from: SummarySource | None = None
     # The constraint that all matter is in haloes, if it is wanted.
     mean_density: MeanDensitySettings | None = None
-    # The fraction by which the truth may depart from the form, such as 0.01. `auto` estimates it.
+    # The fraction by which the true dn/dlog10 M may depart from the form, such as 0.01. It is the
+    # 1σ of a log-normal factor (docs/methods.md, "A form that is not exact"). `auto` estimates it.
     tolerance: _Tolerance | None = None
 
     @property

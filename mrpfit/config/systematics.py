@@ -87,7 +87,8 @@ class CosmicVarianceSettings(Settings):
     sigma: _SigmaOrTheory | None = None
     # In place of `sigma`: the file of a table of it against log10 mass.
     path: FilePath | None = None
-    # That table's column of log10 mass. None takes the first.
+    # That table's column of log10 mass. None takes the first. Unless the table states a unit, the
+    # masses are in Msun/h, or in Msun under `units: physical`.
     mass: Column | None = None
     # That table's column of sigma. None takes the second.
     column: Column | None = None
