@@ -1,6 +1,7 @@
 """Warnings for the keys of a fit's config that cannot act on any of its data sets.
 
-These keys concern the whole fit, or a curve. Those of one catalogue are judged when it is opened.
+These keys concern the whole fit, or a *curve*: a table of densities or of counts by mass. Those of
+one catalogue are judged when it is opened.
 """
 
 from collections.abc import Sequence

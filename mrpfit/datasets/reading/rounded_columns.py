@@ -50,9 +50,13 @@ def _opening_rows(plan: ReadingPlan) -> KeptRows:
 
 
 def _distance_step(cone: Cone, opening: KeptRows) -> float:
-    """Return the step to which the column of distances or redshifts is rounded, or zero."""
-    furthest = float(cone.coordinate_at(cone.edges[-1]))
-    return find_distance_step(opening.values["distance"].astype(float), furthest)
+    """Return the step to which the column of distances or redshifts is rounded, or zero.
+
+    The step is in that column's terms: a comoving distance in the fit's unit, or a redshift.
+    """
+    greatest_distance = cone.edges[-1]
+    greatest_in_column = float(cone.coordinate_at(greatest_distance))
+    return find_distance_step(opening.values["distance"].astype(float), greatest_in_column)
 
 
 def _with_margins(plan: ReadingPlan, opening: KeptRows) -> ReadingPlan:
