@@ -320,7 +320,8 @@ class TrendFitter:
     def _misfits(self, ln_selected_density: LnDensity, vector: Floats) -> Floats:
         """Return the (3 n_bins + 6,) terms whose squares sum to χ², for a parameter vector.
 
-        They are model less data over the noise, for each moment in every bin, and then the priors'.
+        Each moment in every bin gives (model − data) √count / noise, times that moment's weight.
+        The priors' terms come last.
         """
         moments = self._moments
         predicted = self._predicted_moments(ln_selected_density, _Parameters(*vector))
