@@ -255,15 +255,17 @@ class ResultsFolder:
             other_inputs=not repeated and self.holds_other_inputs(earlier),
             overtaken=not repeated and self._was_taken_meanwhile(earlier),
         )
+        # A label is a word for the name of the folder to which the results move.
         input_label = earlier.job.label_beside(self.job) or DEFAULT_LABEL
         if not conflict.exists:
             return False
         kept = conflict.files_to_keep(earlier, self.guard)
-        if kept is None:
+        if kept is None:  # Every file stays here, and none is the user's.
             return False
 
         confirm_turn(self._token)
         label = conflict.other_command or input_label
+        # That folder gets the files `names`. Any that are `staying` here are copied, not moved.
         target = set_results_aside(earlier, label, kept.names, kept.staying)
         warn(conflict.warning(self.path, target))
         return True

@@ -76,7 +76,10 @@ class Result(InMemory):
 
     @property
     def function(self) -> "MassFunction":
-        """The fitted dn/dlog10 M, to be called with log10 of masses, and `z` if it evolves."""
+        """The fitted dn/dlog10 M, to be called with log10 of masses, and `z` if it evolves.
+
+        Masses and densities are in the summary's `units`: by default, Msun/h and (Mpc/h)⁻³.
+        """
         from mrpfit.functions.from_summary import function_of_summary
 
         if "parameters" not in self.summary and "results" not in self.summary:

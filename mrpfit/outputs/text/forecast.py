@@ -2,7 +2,8 @@
 
 A *design* is one choice of the settings of a box or a survey. The summary's list of `forecasts` has
 an entry for each, in which `design` holds the settings that differ between them, and `flags` the
-reasons, if any, not to trust it.
+reasons, if any, not to trust it. Its `errors` are the parameters' 1σ errors, and `derived` gives
+those of quantities that follow from the parameters. A survey's `area` is in square degrees.
 
 The summary's `form` and `edges` are those of the true mass function, and `fitted_form` and
 `fitted_edges` those of the model. Only a stepwise function has edges, which are in log10 mass.
