@@ -1,6 +1,11 @@
 """`chain.h5`: a chain as emcee's HDFBackend reads it, and the state that resumes it.
 
-With S steps (burn-in included), W walkers, D parameters that vary and P in all, the layout is:
+The walkers move in *coordinates* in which the posterior is nearly a unit Gaussian, one for each of
+the F free parameters. Of the P parameters in all, D vary as results report them. Fitted and
+reported parameters differ only under `model.mean_density`: the amplitude is then fitted as ln of
+the share of matter in haloes, and reported as ln A, which varies even if that share is fixed.
+
+With S steps (burn-in included) and W walkers, the layout is:
 
     attributes           `format`, `format_version`, the D `parameter_names`, and the `release`
                          of mrpfit that saved it, which 0.1.0 did not record
@@ -12,9 +17,9 @@ With S steps (burn-in included), W walkers, D parameters that vary and P in all,
     resume               mrpfit's group. Its attribute `peaked` says whether the posterior has a
                          maximum at the best fit
     resume/identity      JSON that says what was sampled, and how
-    resume/best_fit      (P,) parameters, about which the walkers' coordinates were built
+    resume/best_fit      (P,) parameters as they are fitted, about which the coordinates were built
     resume/covariance    (P, P), from the curvature there
-    resume/positions     the walkers' last positions in those coordinates, one to a row
+    resume/positions     (W, F) last positions of the walkers, in those coordinates
     resume/log_prob      (W,) values of ln posterior there, with the coordinates' Jacobian
 """
 
