@@ -1,9 +1,11 @@
 """The value, error and covariance of each parameter and derived quantity, for the summary.
 
 They come from an `Estimate`: the Gaussian at a best fit, that with profile intervals, or a chain.
-All are in the working units. An estimate is of whole parameter vectors, in which the model's
-parameters come first, then any mass offsets, and then the nuisance parameters that are not
-reported.
+All are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`. A model's *form* is its
+formula, such as the MRP, without any evolution.
+
+An estimate is of whole vectors of P parameters, in which the model's come first, then any mass
+offsets, and then the nuisance parameters that are not reported.
 """
 
 from collections.abc import Sequence

@@ -3,11 +3,12 @@
 A *design* is one survey of groups, or some boxes that are fitted jointly. Its covariance is the
 inverse of the posterior's curvature for the data that it expects (Murray et al. 2018, §3.2 and
 §7). Its *flags* are the reasons why such a Gaussian forecast does not hold, or cannot be carried
-out. All values are in the working units.
+out. All values are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 
 In each function, `universe` holds the true mass function, and `earlier` is the function that
-`model.prior_from` names. A model's *form* is its formula, such as the MRP, without any evolution.
-A *stepwise* model has a free density in each bin of mass.
+`model.prior_from` names. A *view* is what one box or survey sees of that universe. A model's *form*
+is its formula, such as the MRP, without any evolution. A *stepwise* model has a free density in
+each bin of mass, and is the only kind with `breaks`, which are the edges of its bins.
 """
 
 from collections.abc import Sequence
@@ -72,8 +73,8 @@ class Forecast:
         The χ² that the model's form would add by not being the truth's.
     warnings : sequence of Notice
     thickness : float
-        A survey is taken to be one thin slice at its mean redshift. This is its count of groups
-        when integrated over redshift, divided by the count in that slice.
+        For a survey that is taken as one thin slice at its mean redshift, its count of groups when
+        integrated over redshift, divided by the count in that slice. It is 1 for any other design.
     """
 
     entry: dict[str, Any]
@@ -122,7 +123,7 @@ def forecast_survey(
     settings: DrawnSurveySettings,
 ) -> Forecast:
     """Return the forecast of a survey of groups."""
-    view = universe.view(settings, 0, config.model.edges or ())
+    view = universe.view(settings, index=0, fitted_edges=config.model.edges or ())
     expected = expected_posterior(config, universe, earlier, [view])
     assert view.survey
     hessian = None
