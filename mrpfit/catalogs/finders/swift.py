@@ -117,6 +117,7 @@ def _soap_catalog(path: Path, file: h5py.File) -> Catalog:
     masses = masses_present(file, _SOAP_MASSES)
     datasets = list(masses.values())
     least_particles = _least_particles(file, datasets)
+    # Without this column, the satellites are among the rows and cannot be told from the centrals.
     marks_centrals = _IS_CENTRAL in file
     return replace(
         _simulation(file, "soap"),
