@@ -61,7 +61,7 @@ def schema(command: str) -> str:
     if command not in _COMMANDS_WITH_CONFIGS:
         raise InputError(f"--schema takes one of {listing(_COMMANDS_WITH_CONFIGS)}")
     module = import_module(f"mrpfit.commands.{command.replace('-', '_')}")
-    # Each subcommand's module has a function `check`, whose argument `config` is of that class.
+    # Each subcommand's module has a function `check`, whose annotations give its config's class.
     config_class = get_type_hints(module.check)["config"]
     # A forecast takes a list of values for a key, and makes a grid of designs from them.
     takes_grids = command == "forecast"
