@@ -2,6 +2,9 @@
 
 Each is first opened as a `Source`, which is quick, so that most mistakes are refused before any
 long pass over a catalogue. Reading a source gives its `Dataset`.
+
+A pass leaves a *tally*, whose *digest* is the catalogue reduced to sums in fine cells of mass. A
+*saved digest* is a file of that tally, which may be fitted in place of the catalogue.
 """
 
 from collections import Counter

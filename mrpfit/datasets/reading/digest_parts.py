@@ -77,8 +77,11 @@ def _are_of_one_catalogue(first: SavedDigest, other: SavedDigest, *, one_per_fil
 
 
 def _have_same_geometry(first: SavedDigest, other: SavedDigest) -> bool:
-    """Return whether two digests of a cone have the same distances and shells. Boxes always do."""
-    # Only a cone has a `joint` digest, of mass and distance.
+    """Return whether two digests of a light cone have the same distances and shells.
+
+    A *shell* is a slice in ln distance, counted from `shell_origin`. For boxes the answer is yes.
+    """
+    # Only a cone's tally has `joint` sums, which are in cells of both mass and distance.
     if not (first.tally.joint and other.tally.joint):
         return True
     same_distances = digested_omega_m(first.about) == digested_omega_m(other.about)

@@ -2,6 +2,7 @@
 
 The *pass* reads each row once, and adds it to *digests*, which are sums in small cells of mass.
 `resolve.py` makes the plan of a catalogue of rows, and `saved_digests.py` that of saved digests.
+The *working units* are Msun/h and comoving Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 from dataclasses import dataclass
@@ -55,19 +56,22 @@ class ReadingPlan:
     h : float or None
         The file's H0/100, or else the config's if that was needed.
     digested_from : tuple of str
-        For saved digests, the hash of the rows from which each was made.
+        For saved digests, the hash that identifies the catalogue from which each was made.
     cone : Cone or None
         The light cone, if the objects have distances or redshifts.
     groups : GroupSurvey or None
-        How galaxy groups are counted, if `observation` alone cannot describe them.
+        How galaxy groups are counted, if they have redshifts, a mass offset, or a mean number of
+        members that is not known exactly. Other groups are described by `observation` alone.
     where : tuple of Condition
         What a row must hold to be read.
     rounding_margin : float
-        A mass up to this many dex below a cone's limit is still fitted.
+        How much heavier than listed, in dex, an object is taken to be when it is tested against a
+        cone's selection, such as a flux limit. It is half the step of rounded log masses, or zero.
     distance_step : float
         The step to which a cone's column of distance or redshift is rounded, or zero.
     distance_margin : float
-        An object may be up to this much nearer than that column says, in the column's terms.
+        How much is taken from an object's distance or redshift in that same test. It is half of
+        `distance_step`, or zero.
     """
 
     name: str
