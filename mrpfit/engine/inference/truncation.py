@@ -248,7 +248,11 @@ def _cut_gaussian(
 
 
 def _is_accepted(cavity: _Cavity, ends: Floats) -> bool:
-    """Return whether the cavity peaks within 3σ of the range, with σ at most the range's width."""
+    """Return whether the cavity's slope beyond the range is under 3 / min(σ, the range's width).
+
+    For a cavity whose σ is under that width, this says that it peaks within 3σ of the range. A
+    wider one, or one with no peak, must fall by under 3 in ln across the range, at that slope.
+    """
     width = ends[1] - ends[0]
     precision = max(cavity.precision, width**-2)
     return cavity.slope_beyond(ends) ** 2 < _ACCEPTED_SIGMAS**2 * precision
