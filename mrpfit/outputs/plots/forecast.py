@@ -11,6 +11,8 @@ setting, with a line for each choice of the other settings. Otherwise the errors
     MRP            σ / |value|, as in the paper
     Stepwise       σ ln 10, the fractional error of a bin's φ, since σ is in dex
     Any other      σ
+
+A *stepwise* form has one parameter for each bin of mass: log10 φ, where φ is its mean dn/dlog10 M.
 """
 
 import math
