@@ -1,7 +1,8 @@
 """The names under which stored digests and chains know the covariates.
 
-A *covariate* is a value that is digested with each object's mass. One of them is the *error proxy*,
-which sets the object's mass error: about ln σ, or ln of a group's number of members.
+A *digest* is a catalogue reduced to sums in fine cells, and a `Tally` holds a catalogue's digests.
+A *covariate* is a value that is summed with each object's mass. One of them is the *error proxy*,
+which sets the object's mass error, σ dex: it is ln(σ + 0.01), or ln of a group's number of members.
 """
 
 _ERROR_PROXY = "error_proxy"
