@@ -34,7 +34,8 @@ def compare_with_data(
 ) -> tuple[list[Comparison], Goodness]:
     """Return each data set's comparison with the form, and the goodness of the whole fit.
 
-    `laplace` is at the best fit. `checkers` has one for each data set, at that same fit.
+    `laplace` is at the best fit. Each of the `checkers` holds one data set at that same fit, and
+    gives the degrees of freedom that the fit takes from its χ².
     """
     theta = laplace.theta
     modes = problem.deviation_modes
@@ -64,13 +65,15 @@ def _with_corrections(points: Points, model: SeenModel, *, has_variance: bool) -
 
     Points arrive marked as `distorted` if errors or a selection set them apart from the true mass
     function. Their correction is then the model's dn/dlog10 M over what it expects to be observed.
-    A mass offset or cosmic variance gives the points that mark too, but no correction.
+    A mass offset or cosmic variance gives the points that mark too, but no such factor. They then
+    carry the `offset`: how far, in dex, their log masses exceed the true ones.
     """
     if points.distorted:
         true_density = np.exp(model(points.log_mass, points.z))
         expected = np.where(points.expected > _LEAST_DENSITY, points.expected, np.nan)
         points = replace(points, correction=true_density / expected)
-    if model.component.offset or has_variance:
+    has_mass_offset = model.component.offset is not None
+    if has_mass_offset or has_variance:
         points = replace(points, distorted=True, offset=model.offset)
     return points
 
@@ -78,8 +81,8 @@ def _with_corrections(points: Points, model: SeenModel, *, has_variance: bool) -
 def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checker]) -> float:
     """Return how many degrees of freedom the fit takes from χ², which need not be a whole number.
 
-    A parameter counts by the share of its information that comes from what χ² compares. If the
-    posterior has no peak, each free parameter other than a mode counts as one.
+    A parameter counts by the share of its information, −∂² ln(posterior)/∂θ², that comes from the
+    bins of χ². If the posterior has no peak, each free parameter other than a mode counts as one.
     """
     space = problem.posterior.space
     # A deviation's modes add their prior to χ², and so give back what the data put into them.

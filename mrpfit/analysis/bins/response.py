@@ -10,7 +10,8 @@ the curve to the steps. With the priors added to I, the bins' covariance is I⁻
 a fit moves them from their true means by I⁻¹ Δg. The *modes* of any cosmic variance, which have
 unit normal priors, follow the aⱼ as further parameters.
 
-Each data set's *term* gives its ln L as a function of ℓ = ln φ at K fixed log masses.
+Each data set's *term* gives its ln L as a function of ℓ = ln φ at K fixed log masses. Its *basis*
+is the (K, n_modes) change of ℓ there with each of its modes.
 """
 
 from dataclasses import dataclass
@@ -100,7 +101,11 @@ class SmoothFit:
 
     @classmethod
     def of(cls, stepwise: Posterior, rough: RoughCurve) -> "SmoothFit":
-        """Fit the smooth curve to the data of a stepwise posterior, from their rough curve."""
+        """Return the smooth curve's fit to the data of a stepwise posterior.
+
+        The curve is a power law with a cut-off, times a smooth deviation. Its search starts from
+        `rough`, which estimates ℓ straight from the data.
+        """
         model = smooth_curve(rough.log_mass, rough.ln_density, rough.weights)
         posterior = Posterior.of(model, stepwise.components)
         start = best_start(posterior, rough)
@@ -155,7 +160,7 @@ class SmoothFit:
                 gradient, hessian = component.term.derivatives(self._smooth_inputs[index], jacobian)
                 step_gradient = component.term.gradient(step_inputs[None])[0]
                 gradient_change += (step_gradient - gradient) @ jacobian
-            # The term's derivatives are in ln φ, and the aⱼ are linear in φ.
+            # The term's derivatives are in ln φ, but φ is taken as linear in the aⱼ and modes.
             information -= hessian - weighted_gram(jacobian, gradient)
         return _Derivatives(information, gradient_change)
 

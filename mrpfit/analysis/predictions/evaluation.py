@@ -4,12 +4,14 @@ At each log10 mass it gives
 
     log_phi       log10 of φ = dn/dlog10 M
     log_n_above   log10 of n(>M)
-    omega_above   Ω(>M) = ∫ M dn / ρ_crit, over heavier haloes
+    omega_above   Ω(>M) = ∫ M dn / ρ_crit, over heavier haloes, with today's ρ_crit at every z
 
 and with a volume V, the expected count V n(>M). Each has a 68% range. That includes any
-`model.tolerance`, the fraction by which the fit let the truth depart from its form. The working
-units are the config's, or else those of the first summary. A function that states its own h is
-converted with that.
+`model.tolerance`, the fraction by which the fit let the truth depart from its form. For a stepwise
+function, the integrals above M stop at its last edge.
+
+The *working units* are Msun/h and comoving Mpc/h, or Msun and comoving Mpc. The config's `units`
+chooses, or else the first summary does. A function that states its own h is converted with that.
 
 A *subject* is one function at one redshift, and has one table in the summary.
 """
@@ -98,7 +100,7 @@ class _Subject:
         return self.function.band(partial(self.function.ln_above, log_mass, power=0))
 
     def ln_mass_above(self, log_mass: Floats) -> Floats:
-        """Return ln ∫ M dn, over all heavier haloes."""
+        """Return ln ∫ M dn, over heavier haloes."""
         return self.function.band(partial(self.function.ln_above, log_mass, power=1))
 
     def is_extrapolated(self, log_mass: Floats) -> np.ndarray:
@@ -241,7 +243,7 @@ class Evaluation:
         return table
 
     def _critical_density(self, function: MassFunction) -> float:
-        """Return ρ_crit in the working units, which is NaN if that needs an h and there is none."""
+        """Return today's ρ_crit in the working units, or NaN if that needs an unknown h."""
         if self.units.per_h:
             return CRITICAL_DENSITY
         return CRITICAL_DENSITY * (function.units.h or math.nan) ** 2
