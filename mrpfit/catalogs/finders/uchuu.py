@@ -57,7 +57,7 @@ def recognise(path: Path, file: h5py.File) -> Catalog | None:
         omega_m=stated("Omega_M", "Omega_M"),
         redshift=rounded_redshift(_redshift(file, prefix)),
         hosts=HostMark(parent, -1) if parent in file else None,
-        hides_subhalos=parent not in file,
+        hides_subhalos=parent not in file,  # They are then among the rows, but unmarked.
         positions=Positions(axes, box_size) if box_size and has_axes else None,
         chunk=Chunk(),  # The file may be one of a set, but says nothing of that set.
         warnings=_mass_cut_warnings(path),
