@@ -55,7 +55,8 @@ class TableSource(Settings):
     label: Column | None = None
     # The rows to keep. Values are compared as the table holds them, whatever their unit.
     where: Where | None = None
-    # The unit of the column of masses. None takes the file's, or else the working unit.
+    # The unit of the column of masses. None takes the file's, or else Msun/h, which is Msun under
+    # `units: physical`.
     mass_unit: MassUnitText | None = None
 
     @model_validator(mode="after")
