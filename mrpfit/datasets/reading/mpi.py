@@ -2,7 +2,8 @@
 
 The work goes in *rounds*. In each, the first rank deals one task to every rank, itself included,
 and gathers their outcomes. A task is to tally one piece of a file, to stay idle, or to stop. A
-*tally* is the digests of some rows, and a count of those rows.
+*piece* is a part of a file that can be read alone. Its *tally* holds the count of its rows, and the
+moments of their masses in fine cells. A *plan* is a catalogue's completed settings.
 """
 
 import time

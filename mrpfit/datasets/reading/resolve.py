@@ -3,6 +3,11 @@
 What the config gives comes first, and the files supply the rest. Only their headers and a sample
 of their rows are read here. Throughout, `name` is what messages call the catalogue, and a step that
 takes `warnings` appends its own to that list.
+
+The *working units* are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`. `mass` describes
+the mass that is fitted. Its `key` is what the config calls it, its `column` is where the file holds
+it, and its `definition` is one such as "m200c", if it has any. Its `scale` turns the column's
+values into log10 masses in the working unit.
 """
 
 from dataclasses import replace
@@ -213,7 +218,11 @@ def _with_fitted_limits(
     info: CatalogInfo,
     warnings: list[Notice],
 ) -> CatalogSettings:
-    """Return the settings with limits where the masses are complete, within any stepwise edges."""
+    """Return the settings with the limits of the fit, which lie within any stepwise edges.
+
+    If there is no `log_mmin` and no selection, the fit starts where haloes have the finder's usual
+    number of particles, or else above the masses that it leaves blank, if either is known.
+    """
     edges = config.model.edges
     if info.particle_mass and edges and settings.log_mmin is None:
         # The first edge says where to start, so no number of particles need be assumed.

@@ -1,7 +1,8 @@
-"""Read a small table whole: a curve, a covariance, a selection function or a cosmic variance.
+"""Read a small table whole: a binned mass function, a covariance, a selection or a cosmic variance.
 
 `name` is what messages call the table. `where` is the config's key that keeps only the rows with
-given values in some columns.
+given values in some columns. The *working units* are Msun/h and Mpc/h, or Msun and Mpc under
+`units: physical`.
 """
 
 import os
