@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The most parameters that each plot shows. The mass function's come first, so any others, such as
-# mass offsets, are the first to be left out.
+# The most parameters that each plot shows. The mass function's come first, so the mass offsets are
+# the first to be left out.
 _MOST_IN_CORNER = 7
 _MOST_TRACED_PARAMETERS = 12
 _MOST_TRACED_WALKERS = 12
@@ -42,7 +42,10 @@ _TRACES_WIDTH = 7
 
 
 def plot_chain(result: SampleResult) -> dict[str, bytes]:
-    """Return the files of the corner plot and the traces, of the reported parameters that vary."""
+    """Return the files of the corner plot, which leaves out the burn-in, and of the traces.
+
+    Both show the mass function's parameters and the data sets' mass offsets, if they vary.
+    """
     space = result.explored.space
     shown = np.flatnonzero(result.explored.varying[: space.n_reported])
     labels = [space.parameters[index].label for index in shown]

@@ -29,9 +29,11 @@ class _Track(NamedTuple):
     label : str
         Its symbol, in TeX.
     z, centre, low, high : (n_redshifts,) arrays
-        A grid of redshifts, and at each the parameter's value and the ends of its 68% range.
+        A grid of redshifts, and at each the parameter's value and the ends of its 68% range. The
+        value is the best fit, or a chain's median.
     at_data : dict
-        Its value at each redshift of the data.
+        Its value in the same evolving model at each redshift of the data. These are not separate
+        fits.
     """
 
     label: str

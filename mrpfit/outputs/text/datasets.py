@@ -35,7 +35,10 @@ def catalog_lines(entry: Summary) -> list[str]:
 
 
 def curve_lines(entry: Summary) -> list[str]:
-    """Return the name and size of a table of densities or counts, and below that its residuals."""
+    """Return the name and size of a table of densities or counts, and below that its residuals.
+
+    Those are ln(model / data), and are printed as percentages.
+    """
     if entry["kind"] == "counts":
         size = f"{entry['n_halos']:,} haloes in {entry['n_points']:,} bins"
     elif entry["n_limits"]:
@@ -130,7 +133,11 @@ def _observation_phrases(entry: Summary) -> list[str]:
 
 
 def _error_trend(trend: Summary) -> str:
-    """Return how the mass errors σ depend on mass, flux or distance."""
+    """Return how the mass errors σ depend on mass, flux or distance.
+
+    `slope` is d ln σ / d log10 M at a fixed distance r. `distance_slope` is d ln σ / d ln r at a
+    fixed flux, or at a fixed mass if the errors follow that.
+    """
     follows = trend.get("follows", "mass")
     if follows == "mass":
         return _trend_with_mass(trend)
@@ -145,7 +152,7 @@ def _error_trend(trend: Summary) -> str:
         phrase = f"a formula of {follows} (ln sigma changes by {change})"
     else:
         phrase = f"a fitted trend with {follows} (ln sigma changes by {change})"
-    # This is the fitted error, in dex, of objects far below the limit.
+    # This is the fitted error, in dex, of objects far below the catalogue's limit in flux or mass.
     if "faint_sigma" in trend:
         phrase += f", reaching {trend['faint_sigma']:.2g} dex below the limit"
     return phrase
