@@ -1,6 +1,7 @@
 """Writing a table to HDF5 block by block, so that it need not fit in memory.
 
-Mocks and de-biased masses are such tables. A digest is one that has only extras. The layout is:
+Mock catalogues and lists of de-biased masses are such tables. A *digest*, which is a catalogue
+reduced to the moments of its masses in fine cells, is one that has only extras. The layout is:
 
     attributes   `format`, `format_version`, and the caller's own
     <column>     a chunked 1-D dataset for each column, with a `unit` attribute if it has a unit
