@@ -1,4 +1,4 @@
-"""Bootstrap and jackknife errors, by refitting reweighted digests (docs/methods.md, "Systematics").
+"""Bootstrap and jackknife errors, by refitting resampled haloes (docs/methods.md, "Systematics").
 
 The bootstrap takes each halo a Poisson number of times, with a mean of one, and its covariance is
 that of the refits. The jackknife leaves out one of a catalogue's n sub-boxes at a time. With θᵢ the
@@ -7,6 +7,9 @@ refit without sub-box i, and θ̄ their mean, its covariance is
     C = (n − 1)/n Σ (θᵢ − θ̄)(θᵢ − θ̄)ᵀ.
 
 The catalogues are independent, so each is jackknifed in turn, and their covariances add.
+
+`theta` is the best fit's vector of all the parameters. Errors are given for the *reported* ones,
+which are the model's and any mass offsets. Their amplitude is ln A, even if another was fitted.
 """
 
 from collections.abc import Iterable, Mapping

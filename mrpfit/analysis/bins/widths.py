@@ -6,8 +6,9 @@ slope is taken beforehand from *pilots*: rough estimates of the mass function fr
 Bins are *too narrow* if mass errors mix them so much that their values are noise. They are *too
 wide* if the power laws that are assumed within and beyond them bias their values. Both are judged
 from a `BinResponse`, which says what the bins would give if a smooth curve through the same data
-were the truth (docs/methods.md, "The width of the bins"). Edges and widths are in log10 M,
-and a bin's bias is in units of its error, σ.
+were the truth (docs/methods.md, "The width of the bins"). A bin's *count* is the number of observed
+objects whose true mass that curve puts in the bin. Edges and widths are in log10 M, and a bin's
+bias is in units of its error, σ.
 """
 
 import math
@@ -30,8 +31,8 @@ _LARGE_ERROR = 0.35
 # ...which is this many times its Poisson error. That ratio is 2.1 for bins twice as wide as the
 # mass error, and 4 for bins 1.5 times as wide.
 _LARGE_INFLATION = 3.3
-# Its correlation with a neighbour must also be below this. A free radial density inflates errors
-# too, but moves neighbouring bins together.
+# Its correlation with a neighbour must also be below this. Letting a light cone's density vary with
+# distance (`radial_density: free`) inflates errors too, but moves neighbouring bins together.
 _TRADE_OFF = -0.3
 # A bin under this share of a neighbour's width can be too narrow though no neighbour is inflated.
 _SLIVER = 0.45
@@ -185,7 +186,8 @@ class EdgeSearch:
     def _pilot(self, edges: Floats) -> RoughCurve:
         """Return a stand-in for a first fit of these bins, from which the top bins take slopes.
 
-        It is the smooth curve at their centres, with the weights that their counts would give.
+        It is the smooth curve at their centres. Each weight is the inverse variance of ln density
+        that the bin's count would give under mass errors.
         """
         centres = (edges[1:] + edges[:-1]) / 2
         weights = np.maximum(self._counts_between(edges), 0) / _USUAL_EXCESS_VARIANCE

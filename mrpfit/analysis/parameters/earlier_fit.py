@@ -2,16 +2,20 @@
 
 See docs/methods.md, "An earlier fit as a prior". The earlier model has P parameters. F of them were
 free, and the fit had N normal priors on them. Its *pivots* are true log masses and redshifts across
-its data. At those, a `ShapePrior` compares a trial mass function with the earlier best fit, and
-gives u: the F distances in σ between the two, along independent axes of the earlier covariance.
+its data, each with the count of objects that it stands for (infinite if the data were densities).
+At those, a `ShapePrior` compares a trial mass function with the earlier best fit, and gives u: the
+F distances in σ between the two, along independent axes of the earlier covariance.
 
-The earlier fit's normal priors are not linear in u. So they are taken out of it, which leaves its
-data as −|u W − c|²/2, and they are put back as they were, on the trial parameters θⱼ:
+The earlier fit's normal priors are not linear in u. So they are taken out of −|u|²/2, which leaves
+the ln L of its data alone. Completing the square makes that −|u W − c|²/2, with an (F, F) matrix W
+(`whitening`) and an (F,) vector c (`centre`). The priors are put back on the trial parameters θⱼ:
 
     ln prior = −χ²/2,   χ² = |u W − c|² + Σⱼ [(θⱼ − meanⱼ) / σⱼ]².
 
 With no such priors, χ² is |u|². For stepwise bins, and for a result whose pivots are not known, the
 prior is instead the normal of the earlier covariance.
+
+All is in the new fit's *working units*: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 import math
@@ -92,7 +96,10 @@ class EarlierFit:
         return with_joint_prior(model, self.prior_on(model))
 
     def prior_on(self, model: Model) -> JointPrior:
-        """Return the prior as a function of the new model's parameters."""
+        """Return the prior as a function of the new model's parameters.
+
+        Its `value` is −χ²/2. The ln of its integral is kept apart, for the evidence.
+        """
         if self._shape_prior:
             # The terms of χ² are independent unit normals.
             function = partial(self._residuals, self._shape_prior.sigmas_of(model), model)
@@ -176,7 +183,7 @@ class EarlierFit:
         `thetas` are rows of the new model's parameters. If that model evolves and the earlier
         function has one redshift, they are taken at that redshift.
         """
-        # A model that is tied to the mean density fits another amplitude than ln A.
+        # Under `model.mean_density` the fitted amplitude is not ln A, and is converted to it.
         if model.to_reported:
             thetas = model.to_reported(thetas)
         if model.evolution and self.function.z:

@@ -1,9 +1,9 @@
 """`params-from-cosmo --method theory`: the MRP fitted to Press–Schechter-type functions.
 
-Each fit is by least squares in ln dn/dlog10 M, with equal weights at evenly spaced log masses
-(Murray et al. 2018, §4.1). There is one for each cosmology, redshift, mass definition and range of
-mass. Theory is in Msun/h and Mpc/h, so the fits are made in those units, and their results are then
-put into the working units.
+Each fit is by least squares in `ell` = ln dn/dlog10 M, with equal weights at evenly spaced log
+masses (Murray et al. 2018, §4.1). There is one for each cosmology, redshift, mass definition and
+range of mass. Theory is in Msun/h and Mpc/h, so the fits are made in those units. Their results are
+then put into the *working units*, which are the same, or Msun and Mpc under `units: physical`.
 
 H_T is the turnover mass, whose logarithmic bin holds the most matter. *Table 3* is that paper's
 formula for the MRP's parameters against z, Ωm and σ8.
