@@ -1,4 +1,4 @@
-"""What every subcommand does around its work: settings in, messages and exit status out.
+"""What a subcommand with a config does around its work: settings in, messages and status out.
 
 The work itself is in `mrpfit/commands/NAME.py`, which has two functions. `NAME(config, …)` does it.
 `check(config, …)` only validates, for `--check`, and its annotation of `config` tells which class
