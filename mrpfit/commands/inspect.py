@@ -21,8 +21,8 @@ def inspect(catalog: str | os.PathLike[str]) -> Result:
     -------
     Result
         Its `summary` is in Msun/h and Mpc/h if the file gives h or has it in its units, and
-        otherwise in Msun and Mpc. A saved digest keeps the units in which it was made. The
-        summary's `starter_config` is a config to start from.
+        otherwise in Msun and Mpc. A file from `mrpfit digest` keeps the units in which it was
+        made. The summary's `starter_config` is a config to start from.
 
     Examples
     --------
