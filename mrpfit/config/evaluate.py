@@ -50,7 +50,8 @@ _TheoryChoice = Annotated[
 
 # The whole config.
 class EvaluateConfig(CommandConfig):
-    # The mass functions: each the `summary.json` of a result, a form's parameters, or a cosmology.
+    # The mass functions. Each is the `summary.json` of a result, the parameters of a formula such
+    # as the MRP, or a cosmology.
     summaries: Annotated[list[HaloFunctionSettings], BeforeValidator(as_list)] = Field(
         min_length=1, max_length=100
     )

@@ -26,7 +26,7 @@ from mrpfit.pipes import PipedPath, file_or_pipe
 
 Config = TypeVar("Config", bound=CommandConfig)
 Section = TypeVar("Section", bound=Settings)
-# The types of the arguments that every command of the Python API takes, and hands to `load`.
+# The types of the arguments that the commands of the Python API hand to `load`.
 Output = str | os.PathLike[str] | None
 Overrides = Mapping[str, Any] | None
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | CommandConfig | None

@@ -16,7 +16,9 @@ class PopulationConfig(CommandConfig):
 
     # The true mass function. A survey may omit it, for the paper's Table 3 at its mean redshift.
     mass_function: HaloFunctionSettings | None = None
-    # The density of matter today over the critical density, for distances in a flat universe.
+    # The density of matter today over the critical density, for distances in a flat universe and
+    # for cosmic variance from theory. None takes that of a `mass_function` that is given as a
+    # cosmology, or else 0.315.
     omega_m: OmegaM | None = None
     # The seed of a mock's random numbers. If it is None, one is chosen and recorded.
     seed: Seed | None = None
