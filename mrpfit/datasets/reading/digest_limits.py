@@ -1,8 +1,12 @@
 """Cut a saved digest to tighter mass limits than it was made with, or count it in stepwise bins.
 
-A *digest* keeps the count, mean and spread of log10 mass in cells about 0.001 dex wide. Those that
-also hold an error or a distance have coarser cells, each of which covers a run of the fine ones. A
-*tally* is all the digests and row counts of a catalogue. See docs/methods.md, "The digest".
+A *digest* keeps the count, mean and spread of log10 mass in cells about 0.001 dex wide. A *tally*
+is all the digests and row counts of a catalogue. Its `digest` holds the masses alone. Its `pairs`
+and `joint` also hold an error, Vmax or a distance, in coarser cells that each cover a run of the
+fine ones. See docs/methods.md, "The digest".
+
+Limits and edges are log10 masses in the fit's units. `scale.stored` takes such a log mass to the
+value that the catalogue's own column would hold, which may be linear or in another unit.
 """
 
 import math

@@ -32,12 +32,13 @@ def unused_catalog_keys(
     given : CatalogSettings
         The keys in the config.
     recorded : mapping
-        The keys that the file or the digest itself states. To repeat one of these is no request,
-        so it gets no warning.
+        The keys that the catalogue's file itself states, as one from `mrpfit digest` does. To
+        repeat one of these is no request, so it gets no warning.
     resolved : CatalogSettings
         The keys that are used: the config's, completed from the file.
     """
     warnings = []
+    # The keys of the stellar mass–halo mass relation are idle in a survey that does without it.
     if given.survey and not given.survey.uses_relation:
         survey_keys = recorded.get("survey")
         recorded_survey = parse_section(SurveySettings, survey_keys, name) if survey_keys else None
