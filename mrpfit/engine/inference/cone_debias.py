@@ -5,9 +5,13 @@ mass m then has the distribution
 
     p(m) ∝ φ(m, z) f(m, r) p(σ | m, r) p(m′ | m, σ),
 
-where φ = dn/dlog10 M, and f is any selection on true mass. The mean and spread of m are found for
-each object by a quadrature over the *offset* m′ − m. The *trend* is the fitted size of the errors
-against true mass and distance (docs/methods.md, "Errors that follow flux or distance").
+where φ = dn/dlog10 M, z is the redshift at r, and f is any selection on true mass. The last factor
+is g((m′ − m)/σ)/σ, where g is the density of the residuals, by default a unit normal.
+
+The mean and spread of m are found for each object by a quadrature over the *offset* m′ − m. The
+*trend* is the fitted size of the errors in dex, against true mass and distance (docs/methods.md,
+"Errors that follow flux or distance"). It is a factor in distance times a factor in *height*, which
+is m less a baseline at r. If that is a flux limit, the height is log10 of the flux over the limit.
 """
 
 from dataclasses import dataclass
@@ -62,7 +66,7 @@ class ConeDebiaser:
         observed : (n,) ndarray
             The observed log masses.
         distance : (n,) ndarray
-            The comoving distances, in the working units.
+            The comoving distances, in Mpc/h (Mpc under `units: physical`).
         listed : (n,) ndarray
             The errors that the catalogue lists, in dex.
         """
@@ -91,9 +95,9 @@ class ConeDebiaser:
         typical_error = self._with_rounding(listed)
         largest_error = typical_error
         if self.lists_formula:
-            # The trend is a factor in log flux (`by_height`) times a factor in distance.
             largest_trend = trend.by_height.factor.max() * trend.distance_factor(distance)
             largest_error = self._with_rounding(listed_over_trend * largest_trend)
+        # The true mass cannot lie below a sharp limit on true mass.
         greatest_offset = greatest_offsets(self.cone, observed, distance)
         offsets, quadrature_weights = offset_rule(typical_error, largest_error, greatest_offset)
 
@@ -120,8 +124,9 @@ class ConeDebiaser:
 def _chi2_of_errors(listed: Floats, trend_at_truth: Floats, trend: ConeStretch) -> Floats:
     """Return the (n, n_offsets) χ² of (n,) listed errors about their trend, in ln σ.
 
-    The variance of ln σ about the trend is taken at one flux for all objects. χ² is capped, since
-    an error that is far from the trend says no more of the true mass.
+    It is ln²(listed / trend) / (v + `_LEAST_SPREAD`²). The variance v of ln σ about the trend is
+    taken at zero height for all objects. χ² is capped, since an error that is far from the trend
+    says no more of the true mass.
     """
     _, variance = trend.by_height.ln_factor_moments(np.zeros(1))
     ln_ratios = np.log((listed[:, None] + TINY_ERROR) / trend_at_truth)
