@@ -1,7 +1,8 @@
 """A chain as the three text files that GetDist reads, with the root `chain`.
 
 - `chain.txt` has a row for each sample after the burn-in: a weight of 1, −ln posterior, and then
-  the parameters that vary and the derived quantities.
+  the parameters that vary and the derived quantities. That ln posterior is ln L + ln prior, without
+  the Jacobian of the coordinates in which the walkers moved.
 - `chain.paramnames` has the name and the TeX label of each of those. A `*` marks a derived one.
 - `chain.ranges` has the bounds of the prior of each that is not derived.
 """
@@ -39,8 +40,8 @@ def getdist_files(result: "SampleResult") -> dict[str, bytes]:
 def _parameter_columns(result: "SampleResult") -> list[_Column]:
     """Return a column for each parameter that varies.
 
-    An amplitude that is tied to the mean density has a fixed prior, but varies with the free
-    parameters. It counts as derived.
+    If `model.mean_density` puts exactly all matter in haloes, ln A has a fixed prior, but varies
+    with the free parameters. It then counts as derived.
     """
     posterior = result.explored
     columns = []

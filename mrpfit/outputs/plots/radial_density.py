@@ -1,4 +1,9 @@
-"""The density against distance, over its mean, that each light cone's counts imply."""
+"""The density against distance, over its mean, that each light cone's counts imply.
+
+In each bin of distance it is the observed count over the count that the fit expects at uniform
+density, with its Poisson error. A cone's `kind` says whether the fit took its density to be
+"uniform" or left it "free".
+"""
 
 from functools import partial
 from typing import TYPE_CHECKING

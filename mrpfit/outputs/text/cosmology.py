@@ -1,7 +1,8 @@
 """What `params-from-cosmo` prints: a row of the MRP's parameters for each cosmology.
 
 They come from the formulae of Table 3 in Murray et al. 2018, or from a fit to a theoretical mass
-function. A fit also shows the rms and the largest of its residuals, and the rms of Table 3's.
+function. A fit also shows the rms and the largest size of its residuals, and the rms of Table 3's.
+A residual is ln(MRP / theory), and is printed as a percentage, so that 0.02 is 2.0%.
 """
 
 from mrpfit.outputs.text.layout import Summary, aligned, closing_line, decimals
