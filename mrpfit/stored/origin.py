@@ -104,13 +104,15 @@ class Origin:
     earlier_data : EarlierData or None
         The data that its `prior_from` stood for. Releases before 0.4.0 did not record them.
     tolerance : float
-        The fraction by which its fit let the truth depart from the form; 0 for an exact fit.
+        The spread in ln density by which its fit let the truth depart from the fitted formula,
+        such as the MRP; 0 for an exact fit.
     has_intervals : bool
         Whether its parameters have intervals, so that any skew of the likelihood was measured.
     is_poor_fit : bool
         Whether its fit gave the warning `poor_fit`.
     undetermined : tuple of str
-        The stepwise bins that have neither a value nor a limit.
+        For a *stepwise* fit, which has one density for each bin of mass, the names of the bins that
+        have neither a value nor an upper limit.
     width_codes : tuple of Code
         The codes of any warnings that its stepwise bins are too narrow or too wide.
     """
