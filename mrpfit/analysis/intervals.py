@@ -3,7 +3,8 @@
 A quantity's *profile* is the greatest ln L + ln prior at each of its values. A point at which that
 has fallen by s²/2 from the peak lies at the *level* of s σ, and the 68% and 95% intervals end at
 the two `LEVELS`, 1 and 1.96 (docs/methods.md, "The best fit and its errors"). An end is open, and
-None, if a default bound and not the data stops the profile, or if the level is never reached.
+None, if a default bound and not the data stops the profile, or if the level is never reached. A
+*default bound* is a parameter's built-in one, which the user has not replaced by a uniform prior.
 
 The *reported* parameters are the fitted ones, except that under `model.mean_density` another
 amplitude is fitted in place of ln A.
@@ -263,7 +264,7 @@ def _across_ridge(
             if is_68:
                 boundary += list(surface[np.unique(extremes.rows)])
             for column, (name, quantity) in enumerate(quantities.items()):
-                # H_T has a limit along the ridge, so a bound does not leave its end open.
+                # H_T converges along the ridge, so a bound does not leave its end open.
                 if extremes.is_cut_short[column] and name != _TURNOVER:
                     continue
                 # If the 68% end is open, so is the 95% one.
@@ -305,14 +306,15 @@ def _polished_end(
     mean_slope = (point.value - at_peak) / level
     if mean_slope != 0:
         # Where the quantity turns back along the ridge, it changes far more slowly than on average.
+        # The level and this slope only set the narrow prior that holds a derived quantity in place.
         slow_slope = mean_slope / _SLOPE_FACTOR
         best = profiler.best_at(quantity, point.value, point.theta, level, slow_slope)
         if _is_stopped(posterior, name, best):
             return None
         shortfall = level - best.sigmas
         if abs(shortfall) < _MOST_POLISH:
-            local_slope = min(profiler.slope_at(quantity, best), _SLOPE_FACTOR * abs(mean_slope))
-            end = best.value + math.copysign(local_slope, mean_slope) * shortfall
+            abs_slope = min(profiler.slope_at(quantity, best), _SLOPE_FACTOR * abs(mean_slope))
+            end = best.value + math.copysign(abs_slope, mean_slope) * shortfall
     return _within_prior(posterior.space, quantity, end)
 
 
@@ -334,7 +336,7 @@ def _is_stopped(posterior: Posterior, name: str, point: Point) -> bool:
             return True
         # The only parameter that must be positive is β, the sharpness of the cut-off.
         is_sharpest = parameter.positive and on_upper[index]
-        # A still sharper cut-off changes little, and H_T has a limit along the ridge.
+        # A still sharper cut-off changes little, and H_T converges along the ridge.
         is_harmless = name == _TURNOVER or is_sharpest
         if model.is_smooth_and_static and parameter.name in model.names and not is_harmless:
             return True

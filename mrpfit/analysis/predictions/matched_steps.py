@@ -2,7 +2,8 @@
 
 Matching sets n(>M) of haloes equal to n(>M★) of galaxies, and so counts all heavier objects. Past
 its last edge, a stepwise function is only an assumed power law. So it is trusted from its first
-edge up to the mass at which that power law holds a tenth of n(>M). All masses are log10.
+edge up to the mass at which that power law holds a tenth of n(>M), or up to the centre of its last
+bin that is not empty, whichever is lower. All masses are log10.
 """
 
 import math
