@@ -69,6 +69,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         omega_m=stated_in_header(head, "Om|Omega_M"),
         redshift=round(1 / scale_factor - 1, REDSHIFT_DECIMALS) if scale_factor else None,
         particle_mass=stated_in_header(head, "Particle mass"),
+        # Each of these masses is a whole number of particles.
         whole_particle_columns=tuple(masses.values()),
         hosts=HostMark(parent, _NO_PARENT) if parent else None,
         hides_subhalos=parent is None,
@@ -97,7 +98,7 @@ def _column_names(stream: TextStream, head: str) -> list[str]:
 
 
 def _mass_columns(table: TextTable, *, strict: bool) -> dict[str, str]:
-    """Return the column of each definition: its bound mass, or if `strict`, its whole mass.
+    """Return the column of each definition: its bound mass, or if `strict`, its total mass.
 
     `strict` means that the run used strict spherical overdensities, which count unbound particles.
     The run's own definition has both. For `vir`, `halos_N.K.ascii` calls them `mbound_vir` and
