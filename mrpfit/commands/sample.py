@@ -54,7 +54,8 @@ def sample(
     Returns
     -------
     Result
-        Its `summary` gives medians, standard deviations and intervals, in the working units.
+        Its `summary` gives medians, standard deviations and intervals. They are in Msun/h and
+        Mpc/h, or in Msun and Mpc under `units: physical`.
 
     Examples
     --------
