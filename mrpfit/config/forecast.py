@@ -102,8 +102,11 @@ class ForecastConfig(PopulationConfig):
 def _can_follow(survey: DrawnSurveySettings) -> bool:
     """Return whether it is a thin slice whose relation is made from the config's mass function.
 
-    A *thin slice* is a survey that is taken at one redshift.
+    A *thin slice* is a survey that is taken at one redshift. It must also be the paper's simple
+    case: it has no mass offset, and its *richness is known*, in that the relation alone sets a
+    halo's mean number of galaxies, with no scatter.
     """
     # `smhm` either names a way to match abundances, or gives the relation's own parameters.
+    # `matched_to` names another halo mass function to match, in place of the config's.
     is_matched_to_truth = isinstance(survey.smhm, str) and not survey.matched_to
     return is_matched_to_truth and survey.is_thin_slice_of_known_richness
