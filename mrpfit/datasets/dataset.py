@@ -78,8 +78,8 @@ class Points:
         redshifts = distinct_redshifts(np.atleast_1d(self.z).tolist())
         if len(redshifts) < 2:
             return [replace(self, z=redshifts[0] if redshifts else 0.0)]
-        series_of_points = np.searchsorted(redshifts, self.z, side="right") - 1
-        return [self._series(series_of_points == index, z) for index, z in enumerate(redshifts)]
+        series_of_point = np.searchsorted(redshifts, self.z, side="right") - 1
+        return [self._series(series_of_point == index, z) for index, z in enumerate(redshifts)]
 
     def _series(self, is_included: np.ndarray, z: float) -> "Points":
         """Return the points at one redshift, labelled with it.
@@ -275,7 +275,11 @@ class Dataset(ABC):
         return Checker(fitted)
 
     def objects_in_bins(self, edges: Floats) -> Floats | None:
-        """Return the objects observed between a stepwise model's edges; None if it counts none."""
+        """Return how many objects are observed in each bin of a stepwise model.
+
+        `edges` are the bins' n + 1 log masses, and the result is (n,). It is None for data that
+        have no such counts.
+        """
         return None
 
     def ln_l_constant(self, model: SeenModel) -> float:
@@ -316,8 +320,8 @@ class Dataset(ABC):
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
         """Yield each object's likely true mass under a model, in blocks and in the input's order.
 
-        A block has the columns `log_mass` and `log_mass_error`, which is in dex. Both are NaN in a
-        row that the fit left out.
+        A block has the columns `log_mass` and `log_mass_error`: the posterior mean and standard
+        deviation of the true log mass. Both are NaN in a row that the fit left out.
         """
         return iter(())
 

@@ -155,7 +155,8 @@ def unselected(plan: ReadingPlan, kept: KeptRows) -> np.ndarray:
 def cone_margins(plan: ReadingPlan, kept: KeptRows, ln_distances: Floats) -> Margins:
     """Return the least and greatest of these rows' ln distances, and their counts by *height*.
 
-    An object's height is its log10 mass less the limit at its distance.
+    An object's height is its log10 mass less the limit at its distance, which is the higher of
+    `log_mmin` and the cone's own `MassLimit`. If there is neither, no heights are counted.
     """
     assert plan.cone
     log_mmin = plan.observation.log_mmin
