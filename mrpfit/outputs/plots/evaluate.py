@@ -2,8 +2,8 @@
 
 All the curves are on one grid of log masses. A curve has rows of ℓ = ln dn/dlog10 M: for
 a fit the best value and the two ends of its 68% range, and for theory the value alone. A curve is
-*extrapolated*, and is dotted, outside its *fitted* masses: those that its data span, or for theory,
-its cosmology.
+*extrapolated*, and is dotted, outside its *fitted* masses: the span of the data, or of the theory,
+to which it was fitted. Theory that is drawn for comparison has no such span, and is never dotted.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,8 @@
 """`parameters.tex`: a fit's parameters, as a LaTeX table that needs no package.
 
 An *entry* is one quantity's dict in the summary. It has a `value` and an `error`, and may have
-`fixed`, and `interval_68` as [low, high], with None for an open end. That of a stepwise bin has an
-`upper_limit` if the bin was fitted as zero.
+`fixed`, and `interval_68` as [low, high], with None for an open end. That of a stepwise bin has a
+68% `upper_limit` if the bin was fitted as zero.
 """
 
 import math
