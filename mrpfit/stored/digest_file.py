@@ -5,6 +5,8 @@ all the digests and row counts of one pass over the catalogue. Each digest is an
 datasets: `cells`, the integer labels of its C occupied cells, and `moments`, with a column for each
 cell. The moments are sums over the cell's objects, of their offsets xᵢ from its lower
 corner along each axis: Σ1, then each Σxᵢ, then Σxᵢxⱼ for each i ≤ j. Log mass is the first axis.
+An offset is in its axis's own unit, such as dex, and not in cell widths. `MassScale` and
+`CovariateDigest` say which cell a label stands for.
 
 The file's attributes, besides `format` and `format_version`, are:
 
@@ -14,7 +16,7 @@ The file's attributes, besides `format` and `format_version`, are:
                      always null, and are not read
     shift, log       how the catalogue's values became log10 M in the working units: `shift` is
                      added to them if `log` is true, and otherwise to their log10
-    shell_origin     in a light cone, the ln distance from which the shells are counted
+    shell_origin     in a light cone, the ln distance from which the cells of `joint` are counted
 
 Its groups and datasets are:
 
@@ -25,11 +27,12 @@ Its groups and datasets are:
                      greatest log mass
     pairs/<name>     a digest of log mass and one covariate, with (6, C) moments. That of the
                      error proxy, which sets an object's mass error, is named `trait`
-    joint            in a light cone, the digest of log mass, ln distance and any error proxy, with
-                     (10, C) moments
-    margins          in a light cone: the `ends` of the ln distances; the counts in bins of
-                     `heights`, which are log masses above the limit; the `log_mmin` under which
-                     those were measured; and the `distance_step` to which the file was rounded
+    joint            in a light cone, the digest of log mass, ln distance and the error proxy, with
+                     (10, C) moments. The proxy is zero if the objects have none
+    margins          in a light cone: the `ends` of the ln distances; `heights`, the counts of
+                     objects in bins of log mass above the limit (see `Margins`); the `log_mmin`
+                     that went into that limit; and the `distance_step` to which the catalogue's
+                     distances or redshifts were rounded, in that column's unit
     regions/<n>      `mass` and `pairs` again, for sub-box n of a jackknife
 
 Any other dataset is one of `SavedDigest.tables`. Version 1 has no `shell_origin`, and versions 1
@@ -202,7 +205,7 @@ def _read_tally(group: h5py.Group, scale: MassScale, row_counts: RowCounts) -> T
     }
     joint = None
     if "joint" in group:
-        # Version 1 counted a cone's shells from a distance of 1 in the working unit.
+        # Version 1 counted the cells in ln distance from a distance of 1 in the working unit.
         shell_origin = float(group.attrs.get("shell_origin", 0.0))
         joint = JointDigest(scale, group["joint/cells"][:], group["joint/moments"][:], shell_origin)
     margins = _read_margins(group["margins"]) if "margins" in group else None
