@@ -2,9 +2,9 @@
 
 The test is the chance of so high a χ² (docs/methods.md, "When a fit cannot be trusted").
 
-The *form* is the function that is fitted, such as the MRP. A *tolerance* is the fraction, such as
-0.01, by which the truth may deviate from it; zero means none. Under a tolerance, a fit is poor only
-if its residuals are also well beyond that fraction.
+The *form* is the function that is fitted, such as the MRP. A *tolerance* is the rms fraction, such
+as 0.01, by which the truth may deviate from it; zero means none. Under a tolerance, a fit is poor
+only if its residuals are also well beyond that fraction.
 """
 
 import math
@@ -29,8 +29,10 @@ _MOST_TOLERANCES = 1.5
 class Goodness:
     """χ² over all the data sets, and the residuals of their precise points.
 
-    A precise point has 100 haloes or more, or as small an error. Its residual is data / form − 1,
-    where the form is without the deviation that a tolerance allows.
+    A point is one observed density. Its *error* is half its 68% range, as a fraction of it, and it
+    is *precise* if that is about 10% or less, as for 100 haloes. Its residual is data / form − 1.
+    There the form is seen through any mass errors and selection, but is without the deviation that
+    a tolerance allows.
 
     Attributes
     ----------

@@ -1,5 +1,9 @@
 """What a stepwise fit can and cannot say of each of its bins.
 
+Such a fit has one parameter for each bin: log10 of its mean φ = dn/dlog10 M. The bins' edges, in
+log10 mass, are the model's `breaks`. `problem.rough` is an estimate of φ straight from the data,
+from which any further fit starts.
+
 A bin whose best density is zero has an upper limit in place of a value. It has neither if the data
 do not reach it, or if it is *undetermined*: driven to zero by bins that are too narrow or too wide
 for the data (docs/methods.md, "A mass function with no form").
@@ -106,7 +110,8 @@ def _judge_widths(problem: Problem, counts: list[int] | None) -> _WidthCheck:
     """Return the doubtful bins and a warning, if the bins are too narrow or too wide.
 
     They are judged by how well they would measure a smooth curve that is fitted to the same data.
-    `counts` are the numbers of objects in them.
+    `response` says that for each bin: its `inflation` is its error over the Poisson error, and its
+    `bias` is its shift from the curve's mean, in σ. `counts` are the numbers of objects in them.
     """
     model = problem.posterior.model
     smooth = SmoothFit.of(problem.posterior, problem.rough)

@@ -49,7 +49,11 @@ class Residual:
 
 
 def table3_findings(config: CosmoConfig) -> CommandFindings:
-    """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config."""
+    """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config.
+
+    A result's `valid_log_mass` is the least and the greatest log10 mass to which Table 3 was
+    fitted. It is None for α ≤ −2, where the mass that sets that range does not exist.
+    """
     results = []
     warnings = unused_h(config.h, config.units, stated=())
     for omega_m, sigma_8, z in product(config.omega_m, config.sigma_8, config.z):
