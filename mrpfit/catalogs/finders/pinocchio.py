@@ -37,6 +37,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     first_line = _FIRST_LINE.match(head)
     if not first_line:
         return None
+    # Only the first two columns are given names here, and a row may have more.
     table = TextTable.headed(stream, ["ID", "mass"], only_first=True)
     per_h = "(Msun)" not in head
     least_particles = int(first_line["particles"])
