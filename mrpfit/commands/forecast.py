@@ -49,7 +49,8 @@ def forecast(
     Returns
     -------
     Result
-        Its `summary` lists the `forecasts`, in the working units.
+        Its `summary` lists the `forecasts`, one for each design. They are in Msun/h and Mpc/h, or
+        in Msun and Mpc under `units: physical`.
 
     Examples
     --------
