@@ -80,8 +80,8 @@ class CommandConfig(WarningPolicy):
 class MassLimits(Settings):
     """The range of mass that is fitted or drawn."""
 
-    # Inclusive limits on log10 of the listed mass, in the working units. With None, the config
-    # sets no limit, though a file may still state one.
+    # Inclusive limits on log10 mass, in the working units. The mass is the observed one, with any
+    # error and offset still in it. With None, the config sets no limit, though a file may.
     log_mmin: LogMass | None = None
     log_mmax: LogMass | None = None
 

@@ -19,7 +19,8 @@ class SamplerSettings(Settings):
     max_steps: Whole = Field(default=20_000, gt=0)
     # The seed of the chain's random numbers, and of the bootstrap's.
     seed: Seed = 0
-    # Whether the fluctuations of cosmic variance are sampled, rather than integrated over.
+    # Whether the random factors on the counts, from cosmic variance or from `model.tolerance`, are
+    # sampled rather than integrated over.
     hierarchical: bool = False
     # The time between saves of the chain, in seconds.
     checkpoint_seconds: Number = Field(default=30, ge=0)
