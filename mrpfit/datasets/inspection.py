@@ -1,8 +1,12 @@
 """Describe what a file holds, and write a config to start from, for `mrpfit inspect`.
 
-A halo finder's catalogue and a saved digest are described by their masses, and a plain table by its
-columns. The *description* is a dict of the summary's entries (docs/outputs.md). Its log masses are
-log10, and its values are in the units that are returned with it.
+A halo finder's catalogue and a saved digest are described by their masses. A *digest* is a
+catalogue that `mrpfit digest` has reduced to moments in fine cells of log mass, perhaps in several
+*parts* with a file each. A *plain* table says nothing of what its columns mean, and is described by
+those.
+
+The *description* is a dict of the summary's entries (docs/outputs.md). Its log masses are log10.
+Its values are in the units that are returned with it, but a column's range is as the file has it.
 """
 
 import math

@@ -1,13 +1,14 @@
 """Make the one pass over a catalogue's rows, which leaves a tally (docs/methods.md, "The digest").
 
 A *digest* is a catalogue reduced to moments in fine cells of log mass, and perhaps of further
-values, its *covariates*: an error proxy, ln Vmax or ln distance. A *tally* is all the digests and
-row counts of a pass. A *piece* is a range of one file that can be read apart from the rest. Each is
-read in blocks, and the tallies of all blocks and pieces add.
+values, its *covariates*: an error proxy, ln Vmax or ln distance. Vmax is the volume within which an
+object could have been seen. A *tally* is all the digests and row counts of a pass. A *piece* is a
+range of one file that can be read apart from the rest. Each is read in blocks, and the tallies of
+all blocks and pieces add.
 
 The `plan` says which columns are read and which rows are kept. An *error proxy* sets an object's
-mass error σ: it is ln(σ + 0.01), or ln of a group's number of members. A row is one halo, unless a
-column of `counts` says how many it stands for.
+mass error σ, in dex: it is ln(σ + 0.01), or ln of a group's number of members. A row is one halo,
+unless a column of `counts` says how many it stands for.
 """
 
 from collections.abc import Iterable, Iterator, Mapping

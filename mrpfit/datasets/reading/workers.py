@@ -1,7 +1,8 @@
 """Run the pass over a catalogue in this process, or share it among several.
 
 A *piece* is a range of one file, in rows or bytes, that can be read apart from the rest. Reading it
-leaves a *tally*: its digests and its row counts. The tallies are added in the order of the pieces.
+leaves a *tally*: the moments of its masses in fine cells, and its counts of rows. The tallies are
+added in the order of the pieces.
 
 A *share* is one of N nearly equal sets of pieces. `mrpfit digest --part K/N` reads just one share,
 so that N separate jobs can read a catalogue between them.
