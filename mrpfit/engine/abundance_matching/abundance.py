@@ -6,6 +6,8 @@ masses, and the mass at which that has a given value.
 Masses are passed as log10, and densities and their integrals as natural logarithms. They are in the
 working units: Msun/h and Mpc/h, or Msun and Mpc. ℓ is ln dn/dlog10 M, and an MRP is
 dn/dlog10 M = β φ★ ln 10 · (M/H★)^(α + 1) exp(−(M/H★)^β). With β = 1 it is a Schechter function.
+A *stepwise* model has a free density in each of a set of bins, whose edges are its `breaks`. Other
+models have no breaks.
 """
 
 import math
@@ -203,7 +205,7 @@ class MrpSum(Abundance):
 
 @dataclass(frozen=True)
 class IntegratedAbundance(Abundance):
-    """Any form, integrated numerically. A stepwise one goes on as a power law past its edges."""
+    """Any model, integrated numerically. A stepwise one goes on as a power law past its edges."""
 
     model: Model
     theta: tuple[float, ...]
