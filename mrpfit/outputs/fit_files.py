@@ -1,6 +1,7 @@
 """The files and the `Result` of `fit` and `sample`, which are all views of a `FitResult`.
 
-docs/outputs.md says what each file holds.
+docs/outputs.md says what each file holds. A halo's *de-biased* mass is the mean of its true log10
+mass, given the observed one and the best fit.
 """
 
 from collections.abc import Sequence

@@ -1,13 +1,15 @@
 """What `evaluate` prints, and its CSV file.
 
 The summary has a *table* for each mass function and redshift. In it, each quantity is a list along
-`log_mass`, and has three more lists beside it: its error and the two ends of its 68% range. The
-quantities are, in the summary's `units`:
+`log_mass`, and has three more lists beside it: the two ends of its 68% range, and its error, which
+is half that range. The quantities are, in the summary's `units`:
 
     log_phi          log10 of dn/dlog10 M
     log_n_above      log10 of the number density of heavier haloes
-    omega_above      the mass density of heavier haloes, over the critical density
+    omega_above      the comoving mass density of heavier haloes, over today's critical density
     expected_above   the number of heavier haloes in a given volume
+
+A row is *extrapolated* if its mass lies outside those to which the function was fitted.
 """
 
 from mrpfit.outputs.text.layout import (

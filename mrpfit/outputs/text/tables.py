@@ -72,10 +72,11 @@ def _point_columns(points: Points, *, has_redshift: bool) -> dict[str, Any]:
     """Return the columns of one data set. Its `z` is blank unless it `has_redshift`.
 
     `model_observed` is the model as this data set would see it, through its errors and selection.
+    A *mass offset* is how far in dex its log masses exceed the true ones, in the best fit.
 
         residual = (observed − model_observed) / model_observed
         residual_sigma = (observed − model_observed) / the error bar on the side of the model
-        log_mass_corrected = log_mass − (the data set's mass offset in dex, in the best fit)
+        log_mass_corrected = log_mass − mass offset
         corrected = observed × (the model's ratio of true to observed density)
     """
     observed = points.density
