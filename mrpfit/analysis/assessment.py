@@ -3,11 +3,12 @@
 `find_best_fit` maximises a problem's posterior. `assess`, which `sample` uses too, then compares
 the best fit with the data, makes the further fits that check it, and collects the warnings.
 Throughout, `laplace` is the Gaussian that matches the posterior at that best fit, which is
-`laplace.theta`.
+`laplace.theta`. The *verdict* says whether the fit can be trusted: whether it has converged, and
+which parameters, if any, are *unconstrained*, or not fixed by the data.
 
 A model's *form* is its formula, such as the MRP. A *stepwise* model has none, but has a free
 density in each bin of mass. A *tolerance* lets the true function deviate smoothly from the form by
-about that fraction, and an *exact* fit is one with no tolerance.
+about that fraction.
 """
 
 import math
@@ -172,7 +173,8 @@ def _goodness_warnings(
     problem: Problem, goodness: Goodness, comparisons: Sequence[Comparison]
 ) -> list[Notice]:
     """Return a warning if χ² is too high or too low."""
-    # A step is a power law, which enough haloes can tell from the truth; its mean is still right.
+    # A stepwise model is a power law within each bin. Enough haloes can tell that from the truth,
+    # but the bin's mean is still right.
     is_stepwise = bool(problem.config.model.edges)
     if is_stepwise and goodness.is_poor() and goodness.excess < _MOST_STEP_MISFIT:
         return []
@@ -225,9 +227,9 @@ def _is_sound(problem: Problem, laplace: Laplace) -> bool:
 def _likelihood_and_criteria(
     problem: Problem, laplace: Laplace, verdict: Verdict
 ) -> tuple[float, Criteria]:
-    """Return ln L at the best fit, and the figures by which models are compared.
+    """Return ln L at the best fit, and the AIC, BIC and ln evidence that compare models.
 
-    Both include the constants that the data sets leave out of their terms. A fit that is
+    All include the constants that the data sets leave out of their terms. A fit that is
     unconstrained has no evidence.
     """
     n_data = sum(dataset.n_data for dataset in problem.datasets)

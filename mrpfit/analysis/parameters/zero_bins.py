@@ -1,9 +1,9 @@
 """The bins of a stepwise fit whose best density is zero, and their upper limits.
 
-A bin's parameter is log φ, the log10 of its mean dn/dlog10 M in the working units. A density of
-zero is held as log φ = `EMPTY_LOG_PHI`. Its upper limits lie where the profile of ln L + ln prior
-has fallen as far as it does at the limits of a Poisson count of zero (docs/methods.md, "A mass
-function with no form").
+A bin's parameter is log φ, the log10 of its mean dn/dlog10 M in h³ Mpc⁻³, or in Mpc⁻³ under
+`units: physical`. A density of zero is held as log φ = `EMPTY_LOG_PHI`. Its upper limits lie where
+the profile of ln L + ln prior has fallen as far as it does at the limits of a Poisson count of zero
+(docs/methods.md, "A mass function with no form").
 """
 
 import math

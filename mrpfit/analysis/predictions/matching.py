@@ -5,8 +5,8 @@ Abundance matching gives a halo of mass M the stellar mass M★ at which (Murray
     n_haloes(>M) = n_galaxies(>M★).
 
 With log-normal scatter in M★, the median relation is shifted from that, so that the galaxies still
-follow their own function. All masses are log10, in the working units. A mass that has no match,
-because the other function has too few objects, gives NaN.
+follow their own function. All masses are log10, in Msun/h, or in Msun under `units: physical`. A
+mass that has no match, because the other function has too few objects, gives NaN.
 """
 
 from dataclasses import dataclass, replace
@@ -15,12 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrpfit.engine.abundance_matching.abundance import Abundance, abundance_of
-from mrpfit.engine.abundance_matching.deconvolution import (
-    Deconvolution,
-)
-from mrpfit.engine.abundance_matching.equal_abundance import (
-    match,
-)
+from mrpfit.engine.abundance_matching.deconvolution import Deconvolution
+from mrpfit.engine.abundance_matching.equal_abundance import match
 from mrpfit.engine.inference.estimates import ChainEstimate, Estimate, Quantities
 from mrpfit.engine.numerics.arrays import Floats
 from mrpfit.functions.mass_function import MassFunction
