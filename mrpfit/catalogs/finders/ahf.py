@@ -25,8 +25,8 @@ from mrpfit.units import MassUnit
 
 _FILE_NAME = re.compile(r"(?P<prefix>.+?)(?P<rank>\.\d{4})?\.z(?P<z>\d+\.\d+)\.AHF_halos(\.\w+)?")
 _HEADER_START = re.compile(r"#\s*ID\(1\)")
-# Only the first rank's file has a header, but these columns never move.
-_COLUMNS = ["ID", "hostHalo", "numSubStruct", "Mhalo", "npart", "Xc", "Yc", "Zc"]
+# The first columns of every row, which never move. Only rank 0's header names those that follow.
+_FIRST_COLUMNS = ["ID", "hostHalo", "numSubStruct", "Mhalo", "npart", "Xc", "Yc", "Zc"]
 _HOST = "hostHalo"
 _MASS = "Mhalo"
 
@@ -50,7 +50,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
     name = _FILE_NAME.fullmatch(stream.path.name)
     if not (_HEADER_START.match(head) or (name and name["rank"])):
         return None
-    table = TextTable.headed(stream, _COLUMNS, only_first=True) if head.strip() else None
+    table = TextTable.headed(stream, _FIRST_COLUMNS, only_first=True) if head.strip() else None
     run = _run_of(stream.path, name, has_header=head.startswith("#"))
     log = _read_log(run.logs[0]) if run.logs else ""
 
