@@ -85,9 +85,11 @@ _ColumnOrPair = Annotated[
 # One entry of `curves`. It also has the keys of its file (`TableSource`), and `log_mmin` and
 # `log_mmax`, which are limits on the bins' centres.
 class CurveSettings(MassLimits, TableSource, HasVolume):
-    # The column of the bins' centres, or the two of their edges, in `mass_unit`.
+    # The column of the bins' centres, or the two of their edges, in `mass_unit`. None takes the
+    # column `mass`.
     mass: _ColumnOrPair | None = None
-    # The bins' full width in dex, over which the model is averaged. 0 makes them points.
+    # The bins' full width in dex, over which the model is averaged. Centres with 0 or None are
+    # points.
     bin_width: _NumberOrColumn | None = None
     # The column of densities.
     density: Column | None = None
@@ -96,7 +98,8 @@ class CurveSettings(MassLimits, TableSource, HasVolume):
     # Its unit, or for logarithms that of their argument, such as `1e-4 Mpc^-3`. None takes the
     # column's own, or else Mpc⁻³, with h³ if the masses have h.
     density_unit: Annotated[str, AfterValidator(_check_density_unit)] | None = None
-    # The 1σ error on each density: one number, a column, or columns `lower` and `upper`.
+    # The 1σ error on each density: one number, a column, or columns `lower` and `upper`. With no
+    # `error` or `covariance`, the scatter of ln density about the fit is every row's error.
     error: ListedError | None = None
     # What that error is: `fractional` (that of ln density), `dex`, `linear` (in the densities'
     # unit), or `bounds` (the two ends of the interval).

@@ -52,8 +52,14 @@ _SELECTION_KEYS = {
 #   vmax         Each halo has its own maximum volume
 #   function     f is a Python function of m, and in a cone of the distance or redshift too
 #   flux_limit   f = Φ((m − log_m50 − slope log10 d) / width), which is a step at width 0
-#   limit_table  The same, with the limit tabulated against distance or redshift
+#   limit_table  f = Φ((m − limit) / width), with the limit tabulated against distance or redshift
 #   grid         f is tabulated against m, and against distance or redshift
+#
+# Unless keys name them, the columns of the file `path` are in this order:
+#
+#   table        mass, volume
+#   limit_table  distance, mass
+#   grid         mass, distance, fraction
 class SelectionSettings(Settings):
     # Which of those it is.
     type: Literal[
@@ -69,7 +75,7 @@ class SelectionSettings(Settings):
     distance: Column | None = None
     # In the file `path`: the column of f.
     fraction: Column | None = None
-    # The standard deviation of the cut, in dex of mass.
+    # The standard deviation of the cut, in dex of mass. None means 0, which `erf` refuses.
     width: NotNegative | None = Field(default=None, le=3)
     # The power of mass in a `power_law`.
     kappa: Number | None = Field(default=None, ge=-4, le=6)
@@ -77,7 +83,7 @@ class SelectionSettings(Settings):
     log_pivot: Number | None = Field(default=None, ge=0, lt=20)
     # The file of a `table`, a `limit_table` or a `grid`.
     path: FilePath | None = None
-    # In the file `path`: the column of m.
+    # In the file `path`: the column of m, which for a `limit_table` is the limit.
     mass: Column | None = None
     # In the file `path`: the column of volumes.
     volume: Column | None = None

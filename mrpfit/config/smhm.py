@@ -34,6 +34,6 @@ class SmhmConfig(CommandConfig):
     log_stellar_masses: Several[LogMass] | None = None
     # The scatter of stellar mass at fixed halo mass, in dex. The relation is then the median.
     scatter: NotNegative | None = Field(default=None, le=0.6)
-    # The log10 halo masses between which formulae for M★/M (M13, M10, B10 and TPL) are fitted to
-    # the relation. None takes 9 to 15.5, or as much as can be matched.
+    # The log10 halo masses between which the formulae for M★/M in the paper's §6 are fitted to the
+    # relation. None takes 9 to 15.5, or as much as can be matched.
     fit_range: Range | None = None
