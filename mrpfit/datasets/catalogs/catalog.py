@@ -51,7 +51,7 @@ from mrpfit.notices import Notice
 
 # The data bear on true masses up to this many dex past their outermost bins.
 _MASS_MARGIN = 0.5
-# They also bear on true masses this many mean errors past a limit.
+# Haloes scatter across a limit from this many mean errors away.
 _ERROR_REACH = 2
 
 
@@ -65,13 +65,13 @@ class CatalogData(Dataset):
     plan : ReadingPlan
         The catalogue's settings, completed from its file and its objects.
     tally : Tally
-        Its digests.
+        Its digests: one of the masses alone, and `pairs` of the masses with one other value each.
     cloud : Cloud or None
         Weighted points in log mass and in each object's *error proxy*. That is ln(σ + 0.01), for an
         error of σ dex, or ln of its number of members. It is None unless the fit takes each
         object's own error.
     mean_error : float or None
-        In dex; None for exact masses.
+        The objects' mean mass error in dex; None for exact masses.
     histogram : Histogram
         The observed log masses in B coarse bins. They give χ², the plots and the rough curve, and
         the likelihood is not summed over them.
@@ -127,7 +127,8 @@ class CatalogData(Dataset):
     def mass_range(self) -> tuple[float, float]:
         """The lowest and the highest true log mass that its data bear on.
 
-        They span its bins with a margin, but pass a limit only by the reach of the mass errors.
+        They span its bins with a margin, within the limits on observed mass. The reach of the mass
+        errors then always lowers the low end, but at the high end it only moves the limit.
         """
         observation = self.plan.observation
         bin_masses = self.rough_curve().log_mass
@@ -210,6 +211,7 @@ class CatalogData(Dataset):
         variance of a sphere of the same volume.
         """
         has_trend = self.describe()["mass_error_trend"] is not None
+        # Only a variance that was worked out for a cone keeps a sphere's beside it.
         has_variance_of_cone = self.plan.variance and self.plan.variance.in_sphere
         if has_trend or self.plan.observation.rounding or has_variance_of_cone:
             return self.of(self.prepared.inputs, corrected=False)

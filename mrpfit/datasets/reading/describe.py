@@ -58,14 +58,15 @@ def describe_trend(
     """Return how the mass errors σ depend on log10 mass m, or None if they do not.
 
     `log_pivot` is the catalogue's mean m. `sigma` is exp⟨ln σ⟩ there, in dex, and `slope` is
-    d⟨ln σ⟩/dm. `trend` is the fitted dependence, or None if the errors follow a formula.
+    d⟨ln σ⟩/dm, where ⟨⟩ is the mean over haloes of one true mass. `trend` is the fitted dependence,
+    or None if the errors follow a formula.
     """
     stretch = observation.scatter.stretch if observation.scatter else None
     if not stretch:
         return None
     log_pivot = float(np.average(digest.means, weights=digest.counts))
     log_masses = log_pivot + np.array([-_SLOPE_REACH, 0, _SLOPE_REACH])
-    # In a fit, the stretch's factor is the whole error σ, in dex.
+    # The stretch is a factor on the errors against true mass. In a fit it is all of σ, in dex.
     mean_ln_sigma, _ = stretch.ln_factor_moments(log_masses)
     below, at_pivot, above = mean_ln_sigma
     return {

@@ -127,7 +127,11 @@ def _stored_settings(
 def _changed_settings(
     name: str, made_with: CatalogSettings, given: CatalogSettings, edges: Sequence[float] | None
 ) -> CatalogSettings:
-    """Return the digest's settings with each key that the config gives, within any `edges`."""
+    """Return the digest's settings with each key that the config gives.
+
+    `edges` are the log masses that bound the bins of a stepwise model, if there is one. The mass
+    limits are then kept within the outer two.
+    """
     changes: dict[str, Any] = {}
     if given.stated_volume or (given.selection and given.selection.replaces_volume):
         # The digest's volume gives way, by whichever key it was stated.
