@@ -85,7 +85,7 @@ def _draw_panel(axes: "Axes", residuals: list[Residual], title: str) -> None:
 
 
 def _draw_fit(axes: "Axes", residual: Residual, index: int) -> None:
-    """Draw the residuals of one fit, with their rms in its label. `index` sets its style."""
+    """Draw the residuals of one fit, labelled with the rms of ln ratio. `index` sets its style."""
     rms = np.sqrt(np.mean(residual.fitted**2))
     axes.plot(
         residual.log_mass,
