@@ -10,7 +10,8 @@ The file is one JSON object, which docs/outputs.md describes in full. Its number
     covariance            a matrix in the order of `parameters`
     likelihood_boundary   for a skewed fit, rows of parameters where ln posterior is down by ½
     model                 the `form`, `priors`, `prior_from` and `tolerance`, and the `edges` and
-                          `slopes` of a stepwise fit. Those slopes are d log10 φ / d log10 M
+                          `slopes` of a stepwise fit. Those slopes are d log10 φ / d log10 M,
+                          where φ = dn/dlog10 M
     catalogs, curves      an entry for each data set, with its `redshift`, `mass_definition`,
                           `omega_m`, `sigma_8`, and `bins` or `log_mmin` and `log_mmax`
     at_redshift           under evolution, an entry for each `z`
@@ -80,8 +81,8 @@ class StoredFit:
         A stepwise bin that was fitted as zero has the log density `EMPTY_LOG_PHI`.
     covariance : (P, P) array or None
         None if any of it is not known.
-    boundary : array or None
-        If the likelihood is skewed, rows of the parameters where ln posterior is down by ½.
+    boundary : (n_rows, n_model_parameters) array or None
+        If the likelihood is skewed, rows of the model's parameters where ln posterior is down by ½.
         The envelope of their functions is the 68% band.
     fitted_masses : (float, float) or None
         The least and greatest true log mass of its data, or at which its cosmology's fit holds.
