@@ -138,8 +138,9 @@ class FitResult:
         is_stepwise = bool(function.model.breaks)
         if is_stepwise:
             return [step_band(function, self.measurements.reported.parameters)]
-        # A best fit with no `boundary` of extreme models has its band from the covariance, to first
-        # order. That means nothing where the data do not fix the model.
+        # The `boundary` is a set of models at which ln L + ln prior is ½ below its peak, and the
+        # band is their envelope. A best fit that has none takes its band from the covariance, to
+        # first order. That means nothing where the data do not fix the model.
         first_order = isinstance(self.estimate, ProfileEstimate) and self.estimate.boundary is None
         shaded = not first_order or self.verdict.status == "ok"
         if function.model.evolution:

@@ -1,13 +1,19 @@
 """Data sets and a model as one posterior: the part that `fit` and `sample` share.
 
+A model's *form* is its formula, such as the MRP. A *stepwise* model instead has a free density in
+each bin between `model.edges`. Within a bin it is a power law, whose *slope* is set beforehand.
+
 Each data set gives a *component*: its term of ln L, with its redshifts and nuisance parameters. A
-parameter vector `theta` holds the model's parameters, then any mass offsets and other nuisance
+(P,) parameter vector `theta` holds the model's parameters, then any mass offsets and other nuisance
 parameters, and last the *modes*. Those are the unit normal amplitudes of the random factors on the
 expected counts: cosmic variance, and the *deviation* from the form that `model.tolerance` allows
 (docs/methods.md, "A form that is not exact").
 
 A *rough curve* is a set of quick estimates of ln dn/dlog10 M. It starts the search for the peak,
 and gives a stepwise model its slopes.
+
+A data set's `redshifts.typical` are its one redshift, a light cone's mean, or each that a table
+lists. Its `redshifts.span` is the same, except that a cone has several, from near to far.
 """
 
 from collections.abc import Sequence
@@ -314,11 +320,11 @@ def _earlier_fit(config: FitConfig, datasets: Sequence[Dataset]) -> EarlierFit |
 def _datasets_by_redshift(datasets: Sequence[Dataset]) -> dict[float, list[int]]:
     """Return the positions of the data sets at each distinct redshift.
 
-    A light cone counts at its mean redshift, and a table at each that it lists. A data set that
-    states none takes that of the first data set with just one redshift, or else z = 0.
+    Each counts at its typical redshifts. A data set that states none takes that of the first data
+    set with just one typical redshift, or else z = 0.
     """
-    means = [dataset.redshifts.mean for dataset in datasets]
-    default_z = next((z for z in means if z is not None), 0.0)
+    sole_redshifts = [dataset.redshifts.mean for dataset in datasets]
+    default_z = next((z for z in sole_redshifts if z is not None), 0.0)
     members: dict[float, list[int]] = {}
     for index, dataset in enumerate(datasets):
         for z in dataset.redshifts.typical or [default_z]:

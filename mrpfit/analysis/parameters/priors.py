@@ -4,6 +4,9 @@ A *form* is a family of mass functions, such as the MRP. Each of its parameters 
 which is uniform over a wide range. `model.fixed` and `model.priors` replace those. A *joint prior*
 is one on a function of the parameters: a derived quantity such as `log_ht`, or an earlier fit.
 The *evidence* is the integral of the likelihood times the prior, so it needs normalised priors.
+
+The *stepwise* form has a free density in each bin between `model.edges`. Within a bin it is a power
+law, whose *slope* d ln φ / d log10 M is taken from the data beforehand. Here φ is dn/dlog10 M.
 """
 
 import math
@@ -48,7 +51,7 @@ def model_of(settings: ModelSettings, units: Units, pilots: Sequence[RoughCurve]
     units : Units
         The working units, in which `model.mean_density` is imposed.
     pilots : sequence of RoughCurve
-        The curves from which a stepwise model takes its slopes. Without any, its slopes are zero.
+        The estimates of ln φ that give a stepwise model its slopes. Without any, those are zero.
     """
     form = _named_form(settings, pilots)
     model = _with_evolution(form, settings)
@@ -182,7 +185,8 @@ def _refuse_far_prior(parameter: Parameter, prior: Prior) -> None:
 def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     """Return the joint prior on the derived quantity of this name.
 
-    In the evidence, it replaces the default prior of the parameter that the quantity stands for.
+    A quantity *stands for* the parameter whose place it could take, as log H_T could log H★'s. In
+    the evidence, this prior replaces that parameter's default one, and is divided by its integral.
     """
     quantity = model.derived[name]
     # Under `mean_density`, the fitted Δ must first be turned into the ln A that is reported.
@@ -195,12 +199,12 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     mean, sigma = given.normal or (0.0, math.inf)
     low, high = given.uniform or _DERIVED_RANGE
     replaces = _with_default_priors(model, [quantity.stands_for])
-    ln_norm = Prior(low, high, mean, sigma).ln_normalisation
+    ln_integral = Prior(low, high, mean, sigma).ln_normalisation
     if replaces:
         # The integral is over that parameter, which changes by `per_unit` per unit of the quantity.
-        ln_norm += math.log(quantity.per_unit)
+        ln_integral += math.log(quantity.per_unit)
     precision = np.array([[sigma**-2]])
-    return JointPrior(values, np.array([mean]), precision, given.uniform, replaces, ln_norm)
+    return JointPrior(values, np.array([mean]), precision, given.uniform, replaces, ln_integral)
 
 
 def with_joint_prior(model: Model, prior: JointPrior) -> Model:
@@ -229,8 +233,7 @@ def describe_model(
     """Return the summary's `model`, without its `prior_from`.
 
     `tolerance` is the rms fraction by which the true mass function was allowed to depart from the
-    form, with `auto` worked out. Stepwise `slopes` are given as d log10 φ / d log10 M, where φ is
-    dn/dlog10 M.
+    form, with `auto` worked out. Stepwise `slopes` are converted to d log10 φ / d log10 M.
     """
     model = posterior.model
     return {
