@@ -59,7 +59,8 @@ class ErrorRange(Settings):
     sigma: Annotated[Positive, AfterValidator(_check_error)] | None = None
     # d ln σ / dm.
     trend: Number | None = Field(default=None, ge=-0.5, le=0.5)
-    # dσ / dm.
+    # dσ / dm. A mass scatters by the formula's σ at its true m, but a mock's column of errors holds
+    # the formula's σ at its observed m.
     slope: Number | None = Field(default=None, ge=-0.3, le=0.3)
     # The m at which a `trend` or a `slope` leaves the error as it is.
     log_pivot: LogMass | None = None
