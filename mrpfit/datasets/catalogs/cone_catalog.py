@@ -8,8 +8,11 @@ With f(m, r) the chance of seeing the log mass m at the distance r, there are th
 - With evolution, the model is taken at each object's own redshift.
 
 The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. Distances are
-comoving, and all quantities are in the working units. An object's *error proxy* is ln(σ + 0.01),
-for its mass error σ in dex. Errors that follow flux or distance are dealt with in `cone_errors.py`.
+comoving. All quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+
+An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. Errors that depend on true
+mass have a *stretch*, which is the factor on σ at each mass. Errors that follow flux or distance
+are dealt with in `cone_errors.py`.
 
 The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts.
 """
@@ -172,7 +175,7 @@ class ConeCatalog(CatalogData):
 
     @cached_property
     def density_within_shells(self) -> Floats:
-        """Each cell's density relative to its shell's, as the objects' distances show it."""
+        """Each cell's density over that at its shell's mean ln r, as the objects show it."""
         return self._radial_density(self.rough_model()).within_shells
 
     def ln_l_constant(self, model: SeenModel) -> float:
@@ -233,6 +236,8 @@ class ConeCatalog(CatalogData):
         """Return a model's counts at uniform density, on a grid of mass, distance and error."""
         observation = self.plan.observation
         scatter = observation.scatter
+        # The observation describes the errors fully, unless each object has its own and there is no
+        # stretch.
         if not (scatter and self.cloud) or scatter.stretch:
             return expected_cloud(self.cone, observation, model)
 
@@ -291,7 +296,9 @@ class ConeCatalog(CatalogData):
 
     def _redshift_of_shell(self, shell: int) -> float:
         """Return the redshift at the mean of ln(1 + z) over a shell's volume."""
-        redshifts, _ = redshift_nodes(self.cone, None, self.cone.shells == shell, 1)
+        is_in_shell = self.cone.shells == shell
+        # The one node of a Gauss rule is at the mean. With no mass, it ignores the selection.
+        redshifts, _ = redshift_nodes(self.cone, log_mass=None, weights=is_in_shell, order=1)
         return redshifts.item()
 
     def compare(self, model: SeenModel) -> Comparison:
