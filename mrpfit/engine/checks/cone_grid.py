@@ -124,8 +124,8 @@ class ConeGrid:
     fitted : FittedModel
         The best fit.
     distance_step : float
-        The step to which the catalogue's distances or redshifts were rounded, or zero. With a step,
-        each row is of the objects that would be listed at its node.
+        The step to which the distances or redshifts were rounded after the objects were selected,
+        or zero. With a step, a mass limit is averaged over the distances that round to each node.
     """
 
     shells: Shells
@@ -300,8 +300,8 @@ class ConeGrid:
         if not model.model.evolution:
             return exp_or_zero(model(log_mass))[None]
         z = self.shells.cone.redshift_at(self.shells.node_distances)
-        ell = model(np.tile(log_mass, len(z)), z.repeat(len(log_mass)))
-        return exp_or_zero(ell).reshape(len(z), -1)
+        ln_phi = model(np.tile(log_mass, len(z)), z.repeat(len(log_mass)))
+        return exp_or_zero(ln_phi).reshape(len(z), -1)
 
     # The rest serves only masses that have errors.
 

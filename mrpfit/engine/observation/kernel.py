@@ -5,8 +5,10 @@ density (Murray et al. 2018, §3)
 
     n(m′, t) = V ∫ f(m) φ(m) P(t | m) p(m′ | m, σ) dm,
 
-where m is the true log10 mass, V the volume, and f any selection on true mass. That is linear in φ.
-So each (m′, t) becomes a *row* of K weights, which is worked out once and serves every model.
+where m is the true log10 mass, V the volume, f any selection on true mass, and p the density of the
+errors. P(t | m) is the chance of the proxy where that is *modelled*, as a group's number of members
+is. It is 1 where the proxies are *taken as given*, as listed errors are. n is linear in φ. So each
+(m′, t) becomes a *row* of K weights, which is worked out once and serves every model.
 
 There are two ways to do the integral.
 
@@ -61,7 +63,8 @@ _NEAR_LIMIT = np.outer([-1, 1], 0.3 / 3.0 ** np.arange(6)).ravel()
 _INTERPOLATION_WIDTH = 0.15
 _LEAST_INTERPOLATED_SPAN = 0.01
 
-# For a stepwise model, the nodes are this many to each σ, in tiles at least this many dex wide.
+# A model of densities in bins has steps, at the true log masses `Observation.model_breaks`. For
+# such a model, the nodes are this many to each σ, in tiles at least this many dex wide.
 _NODES_PER_SIGMA = 3
 _NARROWEST_TILE = 0.04
 # The mean over a rounded mass's bin takes this many nodes, and more for each dex of half-width.
