@@ -16,9 +16,11 @@ from mrpfit.config import (
     fit,
     forecast,
     forms,
+    mass_errors,
     mass_functions,
     mock,
     observing,
+    selection,
     smhm,
     survey,
     systematics,
@@ -68,9 +70,9 @@ TRENDING = {"sigma": 0.2, "trend": 0.1, "log_pivot": 13}
 
 # What a section holds, if the run has none and one of its keys is to be probed.
 STARTS = {
-    observing.SelectionSettings: ERF,
-    observing.ErrorColumns: {"lower": "flag_low", "upper": "flag_high"},
-    observing.ErrorRange: {"sigma": 0.2},
+    selection.SelectionSettings: ERF,
+    mass_errors.ErrorColumns: {"lower": "flag_low", "upper": "flag_high"},
+    mass_errors.ErrorRange: {"sigma": 0.2},
     systematics.PriorSettings: {"normal": [0, 0.1]},
     systematics.CosmicVarianceSettings: {"sigma": 0.05},
     systematics.VarianceTheorySettings: FROM_THEORY["theory"],
@@ -95,7 +97,7 @@ PROBES = {
     common.WarningPolicy: {"accept_warnings": ["poor_fit"]},
     common.CommandConfig: {"units": Probe("physical", {"h": 0.7}), "h": 0.61, "output": "out"},
     common.MassLimits: {"log_mmin": 13.0, "log_mmax": 14.0},
-    observing.SelectionSettings: {
+    selection.SelectionSettings: {
         "type": Probe("limit_table", section=IN_GRID | {"mass": 1, "distance": 2}),
         "acts_on": Probe("observed_mass", {"acts_on": "true_mass"}),
         "log_m50": Probe(12.6, section=ERF),
@@ -114,8 +116,8 @@ PROBES = {
             section={"type": "function", "function": lambda m, *_: 1.0 * (m > 13)},
         ),
     },
-    observing.ErrorColumns: {"lower": "flag_other", "upper": "flag_other"},
-    observing.ErrorRange: {
+    mass_errors.ErrorColumns: {"lower": "flag_other", "upper": "flag_other"},
+    mass_errors.ErrorRange: {
         "uniform": Probe([0.1, 0.4], section={"uniform": [0.1, 0.2]}),
         "sigma": Probe(0.3, section={"sigma": 0.2}),
         "trend": Probe(-0.1, section=TRENDING),
