@@ -42,6 +42,17 @@ def test_a_formula_of_the_catalogues_mass_is_taken_at_the_true_mass(digits):
     assert worst_pull(summary) < 3 and not summary["warnings"]
 
 
+@pytest.mark.parametrize("width", [0.1, 0.2])
+def test_errors_are_fitted_as_listed_in_a_range_too_narrow_to_show_a_trend(width):
+    rng = np.random.default_rng(4)
+    masses, sigmas = with_errors(lambda m, rng: rng.uniform(0.1, 0.3, len(m)), VOLUME, 12.5, rng)
+    fixed = {name: TRUE_PARAMETERS[name] for name in ("log_hs", "alpha", "beta")}
+    summary = fit(masses, sigmas, log_mmax=12.5 + width, model={"fixed": fixed})
+    amplitude = summary["parameters"]["ln_a"]
+    assert summary["catalogs"][0]["mass_error_trend"] is None
+    assert abs(amplitude["value"] - TRUE_PARAMETERS["ln_a"]) < 3 * amplitude["error"]
+
+
 def test_with_no_trend_nothing_changes():
     rng = np.random.default_rng(3)
     masses, sigmas = with_errors(lambda m, rng: rng.uniform(0.1, 0.3, len(m)), VOLUME, 12.5, rng)

@@ -311,11 +311,13 @@ class TrendFitter:
         of_mean_square = misfits[: len(moments.counts)]
         powers = np.vander(moments.centres - self._model.pivot, 3, increasing=True)
         polynomials, _ = np.linalg.qr(powers * np.sqrt(moments.counts)[:, None])
-        _, slope_chi2, curvature_chi2 = (of_mean_square @ polynomials) ** 2
-        return (
-            chi2_tail(float(slope_chi2), 1) < _FALSE_ALARM
-            or chi2_tail(float(slope_chi2 + curvature_chi2), 2) < _FALSE_ALARM
-        )
+        chi2_of_degree = (of_mean_square @ polynomials) ** 2
+        # One bin can show no slope, and two no curvature.
+        for degree in range(1, len(chi2_of_degree)):
+            chi2 = chi2_of_degree[1 : degree + 1].sum()
+            if chi2_tail(float(chi2), degree) < _FALSE_ALARM:
+                return True
+        return False
 
     def _misfits(self, ln_selected_density: LnDensity, vector: Floats) -> Floats:
         """Return the (3 n_bins + 6,) terms whose squares sum to χ², for a parameter vector.
