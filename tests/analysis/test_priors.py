@@ -37,6 +37,14 @@ def test_a_narrow_uniform_prior_sets_the_errors_and_the_evidence(ends):
     assert ends[0] <= min(summary["parameters"]["beta"]["interval_95"]) < ends[1]
 
 
+def test_under_a_derived_prior_a_fixed_parameter_has_the_evidence_of_a_pinned_one():
+    derived = {"log_phi_star": {"normal": [-5, 1]}}
+    ln_a = TRUE_PARAMETERS["ln_a"]
+    fixed = fit(fixed={"ln_a": ln_a}, priors=derived)
+    pinned = fit(priors=derived | {"ln_a": {"uniform": [ln_a - 1e-3, ln_a + 1e-3]}})
+    assert evidence(fixed) == pytest.approx(evidence(pinned), abs=0.05)
+
+
 def test_a_forecast_takes_a_narrow_prior():
     def forecast(**model):
         config = {"mass_function": TRUE_PARAMETERS, "box": {"box_size": 200, "log_mmin": 12.5}}

@@ -219,11 +219,11 @@ def with_joint_prior(model: Model, prior: JointPrior) -> Model:
 
 
 def _with_default_priors(model: Model, names: Collection[str]) -> tuple[str, ...]:
-    """Return those of these parameters to which `model.priors` gives no bounds and no normal."""
+    """Return those of these parameters that are free, and were given no bounds and no normal."""
     return tuple(
         name
         for name, prior in model.priors.items()
-        if name in names and prior.default_bounds and math.isinf(prior.sigma)
+        if name in names and prior.default_bounds and math.isinf(prior.sigma) and not prior.fixed
     )
 
 
