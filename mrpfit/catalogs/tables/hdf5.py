@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from mrpfit.catalogs.tables.hdf5_checks import (
     check_filters,
@@ -115,13 +116,7 @@ class Hdf5Table:
             for location in locations.values():
                 check_filters(self.path, location.dataset)
             for start, stop in row_blocks(piece, len(columns)):
-                values = {
-                    column: as_column(column, locations[column].read(start, stop))
-                    for column in columns
-                }
-                for column, mask in masks.items():
-                    values[column] = blanked(values[column], mask.read(start, stop).astype(bool))
-                yield Block(values, row_namer(self.path, start))
+                yield Block(_read_rows(locations, masks, start, stop), row_namer(self.path, start))
 
     def is_compressed(self, column: str) -> bool:
         """Return whether the column exists, and is stored through any of HDF5's filters."""
@@ -154,6 +149,19 @@ def _masks_of(file: h5py.File, columns: Sequence[str]) -> dict[str, Location]:
     """Return where its mask lies, for each of these columns that has one."""
     masks = {column: locate(file, column + MASK_SUFFIX) for column in columns}
     return {column: mask for column, mask in masks.items() if mask is not None}
+
+
+def _read_rows(
+    locations: dict[str, Location], masks: dict[str, Location], start: int, stop: int
+) -> dict[str, np.ndarray]:
+    """Return each column's rows from `start` up to `stop`, with its masked values blanked."""
+    values = {
+        column: as_column(column, location.read(start, stop))
+        for column, location in locations.items()
+    }
+    for column, mask in masks.items():
+        values[column] = blanked(values[column], mask.read(start, stop).astype(bool))
+    return values
 
 
 def _has_filters(dataset: h5py.Dataset) -> bool:

@@ -9,14 +9,18 @@ all blocks and pieces add.
 The `plan` says which columns are read and which rows are kept. An *error proxy* sets an object's
 mass error σ, in dex: it is ln(σ + 0.01), or ln of a group's number of members. A row is one halo,
 unless a column of `counts` says how many it stands for.
+
+Each loop here lets go of its block before it asks for the next, which can then take the same
+memory. Otherwise two are held at once, and the gaps that they leave in the heap can cost a third.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from mrpfit.catalogs.tables.table import Piece, Table
+from mrpfit.catalogs.tables.table import Block, Piece, Table
 from mrpfit.datasets.reading.plan import ReadingPlan
 from mrpfit.datasets.reading.row_filter import KeptRows, filter_rows, step_counts
 from mrpfit.datasets.reading.row_values import cone_margins, covariates_of, sub_boxes, unselected
@@ -48,6 +52,7 @@ def filtered_blocks(
             if plan.cone and plan.cone.selection:
                 kept = _without_unselected(plan, kept, row_counts)
             yield kept, row_counts
+            del block, kept
 
 
 def _without_unselected(plan: ReadingPlan, kept: KeptRows, row_counts: RowCounts) -> KeptRows:
@@ -68,37 +73,38 @@ def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
     blocks = filtered_blocks(plan, [(table, piece)])
     needs_only_masses = plan.columns.keys() <= {"mass", "host"} and not plan.settings.errors_differ
     if needs_only_masses:
-        blocks = _joined_masses(blocks)
+        blocks = _joined_masses(blocks, table.path)
 
     tally = Tally.empty(plan.scale)
     for kept, row_counts in blocks:
         tally += _tally_block(plan, kept, row_counts)
+        del kept
     return tally
 
 
 def _joined_masses(
-    blocks: Iterator[tuple[KeptRows, RowCounts]],
+    blocks: Iterator[tuple[KeptRows, RowCounts]], path: Path
 ) -> Iterator[tuple[KeptRows, RowCounts]]:
-    """Yield blocks that hold nothing but masses, with the short ones joined.
-
-    The rows of a joined block can no longer be traced to their lines.
-    """
+    """Yield blocks that hold nothing but masses, with the short ones joined."""
     waiting_masses = []
     waiting_counts = RowCounts()
     for kept, row_counts in blocks:
         waiting_masses.append(kept.values["mass"])
         waiting_counts += row_counts
+        del kept
         if sum(map(len, waiting_masses)) >= _ENOUGH_ROWS:
-            yield replace(kept, values={"mass": _concatenated(waiting_masses)}), waiting_counts
+            yield _as_one_block(waiting_masses, path), waiting_counts
             waiting_masses = []
             waiting_counts = RowCounts()
     if waiting_masses:
-        yield replace(kept, values={"mass": _concatenated(waiting_masses)}), waiting_counts
+        yield _as_one_block(waiting_masses, path), waiting_counts
 
 
-def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
-    """Return the arrays end to end, without a copy if there is only one."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+def _as_one_block(masses: list[np.ndarray], path: Path) -> KeptRows:
+    """Return arrays of masses end to end, as rows that can be traced to a file but not a line."""
+    # A single array needs no copy.
+    values = {"mass": masses[0] if len(masses) == 1 else np.concatenate(masses)}
+    return KeptRows(values, indices=None, block=Block(values, where=lambda _: str(path)))
 
 
 def _tally_block(plan: ReadingPlan, kept: KeptRows, row_counts: RowCounts) -> Tally:
