@@ -2,8 +2,14 @@
 
 A model's *form* is its formula, such as the MRP. A *stepwise* model has none, but has a free
 density in each bin of mass. A *tolerance* lets the true function deviate smoothly from the form by
-about that fraction, and an *exact* fit is one with no tolerance. The *working units* are Msun/h and
-Mpc/h, or Msun and Mpc under `units: physical`.
+about that fraction, and an *exact* fit is one with no tolerance. A fit is *poor* if its χ² is
+improbably high, and its residuals are well beyond any tolerance.
+
+The parameters that are *fitted* and those that are *reported* differ only under
+`model.mean_density`, which fits ln(ρ_haloes/ρ_matter) in place of ln A. Both vectors start with the
+model's own parameters, and go on with any others, such as the data sets' mass offsets.
+
+The *working units* are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 
 from collections.abc import Sequence
@@ -44,7 +50,8 @@ class TolerantFit:
     tolerance : float
         The fraction by which the data are estimated to deviate from the form.
     recommended : bool
-        Whether that is small, and the fit is converged, constrained and not itself poor.
+        Whether that is within the limit that `assessment.py` sets, and the fit is converged,
+        constrained and not itself poor.
     measurements : Measurements
         With errors from the curvature, and no intervals.
     """
@@ -61,7 +68,7 @@ class Tracks(NamedTuple):
     ----------
     z : (n_redshifts,) array
     centres, lows, highs : (n_redshifts, n_parameters) arrays
-        The values, and the ends of their 68% ranges.
+        The best-fitting values, or a chain's medians, and the ends of their 68% ranges.
     """
 
     z: Floats

@@ -52,7 +52,8 @@ def table3_findings(config: CosmoConfig) -> CommandFindings:
     """Return Table 3's MRP in the working units, for each Ωm, σ8 and z of the config.
 
     A result's `valid_log_mass` is the least and the greatest log10 mass to which Table 3 was
-    fitted. It is None for α ≤ −2, where the mass that sets that range does not exist.
+    fitted: 3 dex below and 2 dex above H_T, the mass whose logarithmic bin holds the most matter.
+    It is None for α ≤ −2, where there is no H_T.
     """
     results = []
     warnings = unused_h(config.h, config.units, stated=())
