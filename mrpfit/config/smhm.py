@@ -35,5 +35,6 @@ class SmhmConfig(CommandConfig):
     # The scatter of stellar mass at fixed halo mass, in dex. The relation is then the median.
     scatter: NotNegative | None = Field(default=None, le=0.6)
     # The log10 halo masses between which the formulae for M★/M in the paper's §6 are fitted to the
-    # relation. None takes 9 to 15.5, or as much as can be matched.
+    # relation. None takes 9 to 15.5, moved to avoid haloes that are too light to be matched or too
+    # rare to be seen, or with a stepwise function the range that can be matched.
     fit_range: Range | None = None
