@@ -15,7 +15,7 @@ from mrpfit.engine.digest.pair_digest import Cloud
 from mrpfit.engine.digest.tally import Tally
 from mrpfit.notices import Code, Notice
 
-# The log mass, in the working units, above which no halo is known.
+# The log10 mass, in Msun/h or Msun, above which no halo is known.
 _HEAVIEST_HALO = 16.7
 # In dex: how far above that mass errors may scatter a halo.
 _SCATTER_MARGIN = 1.5

@@ -71,7 +71,9 @@ class _Measurements:
     observed, errors : (n_kept,) arrays
         y and σ.
     term : TableTerm
-        ln L. Its `sides` are 1 for an upper limit, −1 for a lower one, and otherwise 0.
+        ln L = constant − χ²/2, with χ² = rᵀ W r for the residuals r. Its `precision` is W: each
+        row's 1/σ², or the inverse of the covariance matrix. Its `sides` are 1 for an upper limit,
+        −1 for a lower one, and otherwise 0.
     """
 
     bins: Bins
@@ -174,8 +176,8 @@ class DensityTable(TableData):
         """Return the points and their χ². A table with no errors adds nothing to the fit's χ²."""
         ln_expected = self._ln_expected(model)
         expected = np.exp(np.clip(ln_expected, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        # These are r and W r. A limit's r is zero unless the model violates it.
         residuals, weighted_residuals = self.term.residuals_and_weighted(expected)
-        # A limit counts only if the model violates it.
         is_counted = (self.term.sides == 0) | (residuals != 0)
         chi2 = float(residuals @ weighted_residuals) if self.has_errors else None
         n_counted = int(is_counted.sum()) if self.has_errors else 0

@@ -2,7 +2,11 @@
 
 The relation gives the total stellar mass M★ in a halo of mass M (Murray et al. 2018, §6). It comes
 from abundance matching, n_galaxies(>M★) = n_haloes(>M), or is the paper's triple power law (TPL),
-whose parameters are given or else fitted to that matching.
+whose parameters are given or else fitted to that matching:
+
+    M★/M = (w y^δ + 2 f₀) / (y^−β + w y^γ + k),     y = M/M₁.
+
+The paper prints y^−δ, which contradicts its own high-mass slope, δ − γ.
 
 An `Abundance` is a mass function at one redshift, of haloes or of galaxies, with its n(>M). Masses
 are in the *working units*: Msun/h, or Msun under `units: physical`.
@@ -67,9 +71,9 @@ def with_fixed_relation(
 def _fitted_tpl(halos: Abundance, galaxies: Abundance, units: Units) -> TplSettings:
     """Return the TPL that fits the matched log10 M★/M, tied to the low-mass limit as in the paper.
 
-    That limit is the power law M★/M → K M^p of the matching. It sets the TPL's β and f₀, and exists
-    only if both counts diverge at low mass. The range of the fit is defined in Msun/h, so it holds
-    the same haloes in any working units.
+    That limit is the power law M★/M → K M^p of the matching. It sets β = p and 2 f₀ = K M₁^p. It
+    exists only if both counts diverge at low mass, and otherwise β and f₀ are fitted too. The range
+    of the fit is defined in Msun/h, so it holds the same haloes in any working units.
     """
     to_working_units = units.factor_from(per_h=True, what="the survey")
     log_masses = fitted_masses(halos, galaxies, span=None, unit=to_working_units)

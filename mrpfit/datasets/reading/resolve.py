@@ -6,8 +6,9 @@ takes `warnings` appends its own to that list.
 
 The *working units* are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`. `mass` describes
 the mass that is fitted. Its `key` is what the config calls it, its `column` is where the file holds
-it, and its `definition` is one such as "m200c", if it has any. Its `scale` turns the column's
-values into log10 masses in the working unit.
+it, and its `scale` turns the column's values into log10 masses in the working unit. Its
+`definition` is one such as "m200c". That is `UNDEFINED_MASS` for a finder's mass whose files do not
+say how it is defined, and None for a column that is not among the catalogue's own `masses`.
 """
 
 from dataclasses import replace
