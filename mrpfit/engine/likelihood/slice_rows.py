@@ -5,10 +5,11 @@ With m the true and m′ the observed log10 mass, its density of objects is
 
     n(m′) = V f_obs(m′) ∫ f_true(m) φ(m) p(m′ | m, r) dm.
 
-Here φ = dn/dlog10 M, V is the volume of the whole cone in the working units, and p averages over
+Here φ = dn/dlog10 M, V is the volume of the whole cone in (Mpc/h)³ or Mpc³, and p averages over
 the errors at that true mass and at the slice's distance r. One of f_true and f_obs is 1. The other
 is the share of V that lies in the slice and shows that mass. An `Observation` has them as `on_true`
 and `on_observed`. Each is zero below its `lightest` log mass, and has kinks at its `breaks`. The
+observation's `lightest_observed` is the least m′ that passes both f_obs and `log_mmin`, and its
 `model_breaks` are the log masses at which φ is not smooth.
 
 A *row* is a set of K weights whose sum with φ, at the K true masses of a quadrature, is such a
@@ -36,7 +37,7 @@ from mrpfit.engine.observation.scatter import (
 
 # The number of points in a panel of observed mass.
 OBSERVED_ORDER = 7
-# A panel of true mass spans at most this many times the least error.
+# An even panel of true mass spans at most this many times the least error.
 _TRUE_PANEL_IN_SIGMAS = 10
 # Errors are cut off at this share of `scatter_reach`: at 7σ of its 10σ, if they are normal.
 _SHARE_OF_REACH = 0.7
@@ -54,11 +55,12 @@ class Slice:
     observation : Observation
         It has the volume and the limits of the whole cone, and the selection of this slice.
     distance : float
-        The comoving distance at which the errors are taken.
+        The comoving distance at which the errors are taken, in Mpc/h or Mpc.
     masses, widths : (K,) arrays
         The points and weights of the quadrature over true log mass, which all slices share.
     first_column : int
-        Where this slice's K weights start, in a row for the whole cone.
+        Where this slice's K weights start, in a row for the whole cone. Unless φ evolves, all
+        slices add into the same K columns, and it is 0.
     """
 
     observation: Observation
