@@ -46,7 +46,7 @@ def read_function(path: Path) -> MassFunction:
 
 
 def function_of_summary(stored: StoredFit, samples: Mapping[str, Floats] | None) -> MassFunction:
-    """Return the function in the summary's own units.
+    """Return the function in the summary's own units, at its best fit or its chain's medians.
 
     `samples` holds the (n_samples,) values of each varying parameter in its chain, if it has one.
     """
