@@ -1,8 +1,8 @@
 """The density against distance, over its mean, that each light cone's counts imply.
 
 In each bin of distance it is the observed count over the count that the fit expects at uniform
-density, with its Poisson error. A cone's `kind` says whether the fit took its density to be
-"uniform" or left it "free".
+density, with its Poisson error. The expected counts are scaled to the observed total. A cone's
+`kind` says whether the fit took its density to be "uniform" or left it "free".
 """
 
 from functools import partial
