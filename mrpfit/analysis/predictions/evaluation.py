@@ -10,6 +10,10 @@ and with a volume V, the expected count V n(>M). Each has a 68% range. That incl
 `model.tolerance`, the fraction by which the fit let the truth depart from its form. For a stepwise
 function, the integrals above M stop at its last edge.
 
+With a volume, any other function also has `chance_of_any_above` at each mass. It is one number,
+1 − ⟨exp(−V n(>M))⟩, with the mean over the fit's uncertainty. That is the chance that the heaviest
+halo is above M, and `most_massive` gives the median and the intervals of that halo's log mass.
+
 The *working units* are Msun/h and comoving Mpc/h, or Msun and comoving Mpc. The config's `units`
 chooses, or else the first summary does. A function that states its own h is converted with that.
 
