@@ -42,7 +42,7 @@ class ConeTables:
     grid : ConeGrid
         What the fit expects.
     objects : JointCloud
-        Weighted points that have the moments of the catalogue's digest.
+        Weighted points in observed log mass and ln distance, which stand for the catalogue.
     poor_fit : bool
         Whether the masses disagree with the form, so that the tests must excuse a smooth misfit.
     """
@@ -121,8 +121,9 @@ class ConeTables:
     def flexible_if_poor(self, table: CountTable) -> CountTable:
         """Return a table with any smooth misfit of the form excused, if the fit is poor.
 
-        Its tests may then add any polynomial in true log mass to ln dn/dlog10 M, blurred by the
-        errors. The polynomial is constant among the `N_OUTER` lightest and heaviest objects.
+        Its tests may then add any quartic in true log mass to ln dn/dlog10 M, blurred by the
+        errors. The quartic is constant among the `N_OUTER` lightest and heaviest expected objects,
+        or among the outer quarters if those are fewer.
         """
         if not self.poor_fit:
             return table

@@ -4,7 +4,7 @@ See docs/methods.md, "Systematics". Cosmic variance (Murray et al. 2018, App. C)
 expected counts by a log-normal factor of mean one. Its natural logarithm has the spread σ(m) at
 log10 mass m, and between two masses the correlation exp(−Δm² / (2 `correlation_length`²)).
 σ is a number, a table, or from *theory*. That gives σ² = ln(1 + b²δ²), where b is the haloes'
-linear bias and δ is the rms density contrast in the volume.
+linear bias and δ is the rms density contrast in the volume, up to a σ of `LARGEST_SIGMA`.
 
 A mass offset is the constant, in dex, by which a data set's log masses exceed the true ones.
 
@@ -44,7 +44,7 @@ _BIN_WIDTH = 0.25
 _FULLY_CORRELATED = 1000.0
 # A σ that is the same at every mass is a table of one row, at this log mass.
 _ANY_LOG_MASS = 12.0
-# The HDF5 datasets in which a mock or a digest keeps a table of σ.
+# The HDF5 datasets in which the file of `mock` or `digest` keeps a table of σ.
 _MASS_DATASET = "cosmic_variance/log_mass"
 _SIGMA_DATASET = "cosmic_variance/sigma"
 # Unless the config names them, a user's table has log mass and σ in these columns, counted from 1.
@@ -95,7 +95,10 @@ class Variance:
 
 
 def recorded_variance(variance: Variance | None) -> RecordedSetting:
-    """Return the `cosmic_variance` by which a mock or a digest gives this variance again."""
+    """Return the config keys and the HDF5 datasets from which this variance can be read again.
+
+    The commands `mock` and `digest` keep them in their files.
+    """
     if variance is None:
         return RecordedSetting({}, {})
     keys: dict[str, float | str] = {

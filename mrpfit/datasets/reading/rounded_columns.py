@@ -27,6 +27,7 @@ def with_rounding_margins(plan: ReadingPlan) -> ReadingPlan:
 
     The opening rows decide. If some lie further below the limit than rounding can take them, the
     catalogue was never cut there, and the limit applies to the columns as they are written.
+    Either way, the plan gains the `distance_step` to which its distances are rounded.
     """
     cone = plan.cone
     if not cone:
@@ -41,7 +42,10 @@ def with_rounding_margins(plan: ReadingPlan) -> ReadingPlan:
 
 
 def _opening_rows(plan: ReadingPlan) -> KeptRows:
-    """Return those of the first file's opening rows that are within the limits."""
+    """Return the first file's opening rows that pass the cuts on mass, distance and the like.
+
+    The cone's selection is not applied, so some may lie below its limit.
+    """
     values = first_rows(plan.catalog.tables[0], plan.read_columns, _OPENING_ROWS)
     columns = dict(zip(plan.read_columns, values, strict=True))
     # No message about these rows is shown, so `str` may name each by its index.

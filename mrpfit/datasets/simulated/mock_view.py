@@ -6,9 +6,10 @@ ln distance and *error proxy* (the observable that sets a mass error), whose wei
 counts. A `Component` is a data set's ln L with the redshifts at which it needs the model. φ is
 dn/dlog10 M, in the working units (see `units`).
 
-A group's *richness* is its expected number of members, and a *thin slice* has all its groups at one
-redshift. A cone's density is *free* if the fit finds how it changes with distance. Its mass errors
-have a *cone stretch* if they follow flux or distance.
+A group's *richness* is its expected number of members. It is *known* if the stellar mass–halo mass
+relation alone sets it, with no scatter. A *thin slice* has all its groups at one redshift. A cone's
+density is *free* if the fit finds how it changes with distance. Its mass errors have a *cone
+stretch* if they follow flux or distance.
 """
 
 from collections.abc import Callable
@@ -77,6 +78,8 @@ class MockView:
         The truth.
     settings : BoxSettings or DrawnSurveySettings
         Its settings, with limits within the edges of any stepwise function.
+    observation : Observation
+        Its volume, limits on observed mass, selection, and mass errors (`scatter`).
     offset : Parameter or None
         Its mass offset, whose true value is the mean of the prior.
     variance, fluctuation : Variance and Fluctuation, or None
@@ -86,7 +89,7 @@ class MockView:
     cone : Cone or None
         The light cone, if it is a `box` that describes one.
     groups : GroupSurvey or None
-        How the groups are counted, unless the survey is a thin slice of known richness.
+        How the groups are counted. None for a thin slice of known richness and no mass offset.
     z : float
         The box's redshift or the survey's mean, or 0 if nothing gives one.
     """
