@@ -31,7 +31,7 @@ from mrpfit.engine.numerics.arrays import Floats
 
 _MOST_ROUNDS = 3000
 _CLOSE_ENOUGH = 1e-7  # the squared distance from the full likelihood's maximum, in σ², that ends it
-_LEAST_COUNT_SHARE = 1e-4  # a true mass holds haloes if its count is this share of the largest
+_LEAST_COUNT_SHARE = 1e-4  # a true mass holds haloes if its count tops this share of the largest
 _MOST_NEGATIVE_WEIGHT = -0.5  # as a share of the largest weight of a term's nodes
 
 

@@ -21,7 +21,7 @@ errors. An *exposure* is a row that gives an expected count. A `ScatteredTerm` t
     Σ weight · ln(row · φ) − Σₛ cₛ ln Λₛ + N ln Λ − Λ.
 
 So a denominator is a row of negative weight. Class s holds cₛ objects, and Λₛ is the count from its
-exposure. Λ is their harmonic mean. With one class, only −Λ is left after the first sum.
+exposure. Here Λ = N / Σₛ (cₛ/Λₛ). With one class, only −Λ is left after the first sum.
 """
 
 from typing import NamedTuple
