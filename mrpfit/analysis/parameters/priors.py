@@ -49,7 +49,8 @@ def model_of(settings: ModelSettings, units: Units, pilots: Sequence[RoughCurve]
     ----------
     settings : ModelSettings
     units : Units
-        The working units, in which `model.mean_density` is imposed.
+        Those of the fit, in which `model.mean_density` is imposed: Msun/h and Mpc/h, or Msun
+        and Mpc.
     pilots : sequence of RoughCurve
         The estimates of ln φ that give a stepwise model its slopes. Without any, those are zero.
     """
@@ -198,7 +199,7 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
 
     mean, sigma = given.normal or (0.0, math.inf)
     low, high = given.uniform or _DERIVED_RANGE
-    replaces = _with_default_priors(model, [quantity.stands_for])
+    replaces = _names_with_default_priors(model, [quantity.stands_for])
     ln_integral = Prior(low, high, mean, sigma).ln_normalisation
     if replaces:
         # The integral is over that parameter, which changes by `per_unit` per unit of the quantity.
@@ -213,12 +214,12 @@ def with_joint_prior(model: Model, prior: JointPrior) -> Model:
     In the evidence, it replaces only the default priors that no other has replaced.
     """
     already_replaced = {name for other in model.joint_priors for name in other.replaces}
-    replaceable = _with_default_priors(model, prior.replaces)
+    replaceable = _names_with_default_priors(model, prior.replaces)
     replaces = tuple(name for name in replaceable if name not in already_replaced)
     return replace(model, joint_priors=(*model.joint_priors, replace(prior, replaces=replaces)))
 
 
-def _with_default_priors(model: Model, names: Collection[str]) -> tuple[str, ...]:
+def _names_with_default_priors(model: Model, names: Collection[str]) -> tuple[str, ...]:
     """Return those of these parameters that are free, and were given no bounds and no normal."""
     return tuple(
         name
@@ -248,7 +249,7 @@ def describe_model(
 
 
 def _describe_priors(settings: ModelSettings, posterior: Posterior) -> dict[str, Any]:
-    """Return the priors of the reported parameters, and then any on derived quantities."""
+    """Return the priors of the model's parameters, any mass offsets, and any derived quantities."""
     space = posterior.space
     reported = space.parameters[: space.n_reported]
     priors = {parameter.name: _describe_prior(parameter.prior) for parameter in reported}

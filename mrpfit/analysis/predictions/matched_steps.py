@@ -1,9 +1,10 @@
 """The halo masses at which abundance matching can trust a stepwise function.
 
-Matching sets n(>M) of haloes equal to n(>M★) of galaxies, and so counts all heavier objects. Past
-its last edge, a stepwise function is only an assumed power law. So it is trusted from its first
-edge up to the mass at which that power law holds a tenth of n(>M), or up to the centre of its last
-bin that is not empty, whichever is lower. All masses are log10.
+A *stepwise* function has a free density in each bin of mass. Past its last edge, it is only an
+assumed power law. Matching sets n(>M) of haloes equal to n(>M★) of galaxies, and so counts all
+heavier objects. So the function is trusted from its first edge up to the mass at which that power
+law holds a tenth of n(>M), or up to the centre of its last bin that is not empty, whichever is
+lower. All masses are log10, in the functions' own unit: Msun/h or Msun.
 """
 
 import math
