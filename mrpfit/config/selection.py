@@ -43,17 +43,19 @@ _SELECTION_KEYS = {
 
 
 # The section `selection`: the fraction f of the volume in which a halo is seen. Φ is the normal
-# CDF, and d is the comoving distance, or the luminosity distance if the cone is given in redshift.
+# CDF. A light cone's *coordinate* is the redshift or the comoving distance, whichever the config
+# names a column of. If it names neither, it is the redshift if there is a `z_range`. Below, d is
+# the luminosity distance if the coordinate is the redshift, and otherwise the comoving distance.
 # Either distance is in Mpc/h, or in Mpc under `units: physical`.
 #
 #   erf          f = Φ((m − log_m50) / width)
 #   power_law    f = 10^(kappa (m − log_pivot))
 #   table        The volume itself is tabulated against m
 #   vmax         Each halo has its own maximum volume
-#   function     f is a Python function of m, and in a cone of the distance or redshift too
+#   function     f is a Python function of m, and in a cone of the coordinate too
 #   flux_limit   f = Φ((m − log_m50 − slope log10 d) / width), which is a step at width 0
-#   limit_table  f = Φ((m − limit) / width), with the limit tabulated against distance or redshift
-#   grid         f is tabulated against m, and against distance or redshift
+#   limit_table  f = Φ((m − limit) / width), with the limit tabulated against the coordinate
+#   grid         f is tabulated against m and the coordinate
 #
 # Unless keys name them, the columns of the file `path` are in this order:
 #
@@ -71,7 +73,7 @@ class SelectionSettings(Settings):
     log_m50: Number | None = Field(default=None, gt=-30, lt=20)
     # The rise of a flux limit, in dex of mass for each dex of distance. None means 2.
     slope: Number | None = Field(default=None, ge=0, le=10)
-    # In the file `path`: the column of distances or redshifts.
+    # In the file `path`: the column of the cone's coordinate.
     distance: Column | None = None
     # In the file `path`: the column of f.
     fraction: Column | None = None
