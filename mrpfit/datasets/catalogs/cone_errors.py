@@ -1,10 +1,15 @@
 """A catalogue in a light cone whose mass errors follow flux or distance.
 
-The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex, r is distance and
-the height h is log mass above any flux limit. The *listed* errors are those in the catalogue's
-column. The dependence is either a *formula* that they follow, or a *trend* that is fitted in turn
-with the mass function, in *rounds*. The likelihood is that of each object's observed log mass m′
-and shell of distance, with
+The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex, r is comoving
+distance and the height h is log mass above any flux limit. A and B are piecewise linear. Masses and
+distances are in Msun/h and Mpc/h, or in Msun and Mpc.
+
+The *listed* errors are those in the catalogue's column. If they are a function of the observed
+flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
+flux. Otherwise it is a *trend* that is fitted in turn with the mass function, in *rounds*.
+
+A *shell* is a step of 1/8 in ln r. The likelihood is that of each object's observed log mass m′ and
+shell, with
 
     n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
@@ -16,8 +21,8 @@ That is ln(σ + 0.01), for the listed σ.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
-u. The *position* 1/(1 + e^−u) runs from 0 for no growth to 1 for the most. See docs/methods.md,
-"Errors that follow flux or distance".
+u. The *position* x = 1/(1 + e^−u) runs from 0 to 1. The growth is 2.7^x, or less if σ rises too
+slowly to grow by 2.7 within 2 dex. See docs/methods.md, "Errors that follow flux or distance".
 """
 
 from collections.abc import Callable

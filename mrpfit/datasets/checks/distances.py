@@ -128,7 +128,10 @@ def shell_findings(
 
 
 def _shows_mismatch(distances: ConeDistances, radial: RadialCounts) -> bool:
-    """Return whether the shells show a trend, or scatter more than structure could make them."""
+    """Return whether the shells show a trend, or scatter more than structure could make them.
+
+    That is judged against the clustering of rich clusters, which no sample exceeds.
+    """
     if radial.trend_p_value is not None and radial.trend_p_value < _TREND_P_VALUE:
         return True
     # Where structure has a warning of its own, that covers shells that follow no smooth trend.

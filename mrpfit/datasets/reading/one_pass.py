@@ -8,10 +8,11 @@ all blocks and pieces add.
 
 The `plan` says which columns are read and which rows are kept. An *error proxy* sets an object's
 mass error σ, in dex: it is ln(σ + 0.01), or ln of a group's number of members. A row is one halo,
-unless a column of `counts` says how many it stands for.
+unless a column of `counts` says how many it stands for. Masses stay as the file holds them until
+they are digested, when `plan.scale` turns them into log10 of Msun/h or Msun.
 
 Each loop here lets go of its block before it asks for the next, which can then take the same
-memory. Otherwise two are held at once, and the gaps that they leave in the heap can cost a third.
+memory. Otherwise two are held at once, and gaps in the heap can take the memory of one more block.
 """
 
 from collections.abc import Iterable, Iterator, Mapping

@@ -5,6 +5,7 @@ config's *box* is a catalogue of haloes, which may lie in a light cone. Its *sur
 of galaxy groups. A survey is a *thin slice* if all its groups are put at its mean redshift. It has
 *known richness* if the stellar mass–halo mass relation alone sets a halo's mean number of members.
 
+A *mass offset* is the constant, in dex, by which the observed log masses exceed the true ones.
 The *working units* are Msun/h and Mpc/h, or Msun and Mpc.
 """
 
@@ -89,7 +90,7 @@ class MockUniverse:
         """Return a survey as a thin slice.
 
         Its galaxies are matched by abundance to `halos`, or by default to the true mass function,
-        unless the settings have a `matched_to`.
+        unless the settings name another halo mass function under `matched_to`.
         """
         return survey_of(
             settings,
@@ -174,7 +175,9 @@ class MockUniverse:
     ) -> _Observed:
         """Return how a survey observes, with its mean redshift.
 
-        `groups` is None for a thin slice of known richness that has no mass offset.
+        A thin slice of known richness with no mass offset is a catalogue with mass errors, which
+        `survey.observation` describes in full. For any other survey that holds only the volume and
+        the limits, and `groups` says how haloes are found as groups and counted.
         """
         groups = None
         if settings.is_thin_slice_of_known_richness:
