@@ -123,7 +123,7 @@ class RoughCurve:
         *,
         movable: np.ndarray,
     ) -> Floats:
-        """Return the same shapes, tilted and then raised to a mean slope and level.
+        """Return `thetas` with each function tilted and then raised to a mean slope and level.
 
         Parameters
         ----------

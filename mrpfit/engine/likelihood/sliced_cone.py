@@ -182,7 +182,8 @@ class SlicedCone:
     def count_matrices(self, errors: Scatter, edges: Floats) -> dict[int, BlockRows]:
         """Return for each shell the (n_bins + 1, K) rows of its expected counts.
 
-        They are those between the `edges` of observed log mass, and then the shell's whole count.
+        They are those between the `edges` of observed log mass, and then the shell's whole count E.
+        All are within the catalogue's limits on observed mass.
         """
         open_edges = np.concatenate([[-np.inf], edges, [np.inf]])
         matrices = {}

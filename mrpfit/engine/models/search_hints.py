@@ -44,11 +44,14 @@ class SearchHints:
     cut_off : CutOff or None
         The parameters of the cut-off, if its sharpness can vary.
     ridge : tuple of tuples of str
-        After each step, the search adjusts `amplitudes` and `slopes` so that the function still
-        passes through the data. If one of those is held or on a bound, or the model evolves, it
-        fits the free parameters of these groups by least squares instead. It takes the groups in
-        order until two have a free first member: one for the level, and one for the slope. The MRP
-        has three groups of one: `ln_a`, `alpha` and `log_hs`.
+        Groups of parameters, in order of preference, that can keep the function passing through
+        the data. A group holds those of one kind, followed by any coefficients of their evolution.
+        The MRP has three groups of one: `ln_a`, `alpha` and `log_hs`.
+
+        After each step, the search adjusts `amplitudes` and `slopes` so that ln dn/dlog10 M changes
+        over the data as its gradient predicts. If one of those is held or on a bound, or the model
+        evolves, it fits these groups' free parameters to that prediction by least squares instead.
+        It takes groups until two have a free first member: one for the level, one for the slope.
     relabel : callable or None
         If several vectors of (P,) parameters give the same function, this takes any of them to the
         conventional one.

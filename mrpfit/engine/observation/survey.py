@@ -108,7 +108,10 @@ def slice_of(z_range: tuple[float, float], omega_m: float) -> Slice:
 
 
 def luminosity_function(alpha: float, phi_star: float) -> Abundance:
-    """Return a Schechter function whose "log mass" is log10 L/L★, in the unit of `phi_star`."""
+    """Return the Schechter function dn/dy = φ★ y^α exp(−y), where y = L/L★.
+
+    Its "log mass" is log10 y, and its densities are in the unit of `phi_star`.
+    """
     log_knee = 0
     return abundance_of(SCHECHTER, np.array([log_knee, alpha, math.log10(phi_star)]))
 
@@ -117,8 +120,8 @@ def luminosity_function(alpha: float, phi_star: float) -> Abundance:
 def ln_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """Return ln of the number density of galaxies brighter than an absolute magnitude.
 
-    The luminosity function is a Schechter function, whose knee is at the absolute magnitude
-    `m_star`. The density is in the unit of `phi_star`.
+    They follow the `luminosity_function`, with L★ at the absolute magnitude `m_star`. The density
+    is in the unit of `phi_star`.
     """
     log_luminosity = _DEX_PER_MAGNITUDE * (m_star - magnitude)
     return float(luminosity_function(alpha, phi_star).ln_number_above(log_luminosity))
