@@ -61,7 +61,11 @@ def _design_columns(entries: list[Summary]) -> dict[str, list[Any]]:
 
 
 def _best_for(summary: Summary, index: int) -> str:
-    """Return the parameters that this design measures best, and `overall` if it is the best."""
+    """Return the parameters that this design measures best, and `overall` if it is the best.
+
+    The summary's `best` gives the index of the design with the least error in each parameter, and
+    under `overall` that with the error ellipsoid of least volume. Designs with flags do not count.
+    """
     best_designs = summary["best"] or {}
     return " ".join(name for name, best_index in best_designs.items() if best_index == index)
 
