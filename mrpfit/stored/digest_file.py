@@ -25,8 +25,9 @@ Its groups and datasets are:
                      which none was kept
     mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
                      greatest log mass
-    pairs/<name>     a digest of log mass and one covariate, with (6, C) moments. That of the
-                     error proxy, which sets an object's mass error, is named `trait`
+    pairs/<name>     a digest of log mass and one other value, or *covariate*, with (6, C) moments.
+                     `vmax` has ln Vmax. `trait` has the *error proxy*, which sets an object's mass
+                     error of σ dex: it is ln(σ + 0.01), or ln of a group's number of members
     joint            in a light cone, the digest of log mass, ln distance and the error proxy, with
                      (10, C) moments. The proxy is zero if the objects have none
     margins          in a light cone: the `ends` of the ln distances; `heights`, the counts of
@@ -36,7 +37,7 @@ Its groups and datasets are:
     regions/<n>      `mass` and `pairs` again, for sub-box n of a jackknife
 
 Any other dataset is one of `SavedDigest.tables`. Version 1 has no `shell_origin`, and versions 1
-and 2 have no `margins`.
+and 2 have no `margins`. A tally's `step_counts`, in the bins of a stepwise model, are not stored.
 """
 
 import json
