@@ -6,6 +6,8 @@ of the whole model, with those priors:
 
     χ² = Σ (χ² of each data set) + |u|².
 
+Cosmic variance has modes too. They keep their fitted values in each χ², and are no part of |u|².
+
 The points are shown against the model without the deviation, so that their residuals reveal it.
 The degrees of freedom are the bins, less what the fit takes from them (docs/methods.md, "The best
 fit and its errors").
@@ -65,8 +67,9 @@ def _with_corrections(points: Points, model: SeenModel, *, has_variance: bool) -
 
     Points arrive marked as `distorted` if errors or a selection set them apart from the true mass
     function. Their correction is then the model's dn/dlog10 M over what it expects to be observed.
-    A mass offset or cosmic variance gives the points that mark too, but no such factor. They then
-    carry the `offset`: how far, in dex, their log masses exceed the true ones.
+    A mass offset or cosmic variance also sets them apart, so it gives them that mark, but no such
+    factor. Their `offset` is how far in dex their log masses exceed the true ones, which is zero
+    without a mass offset.
     """
     if points.distorted:
         true_density = np.exp(model(points.log_mass, points.z))

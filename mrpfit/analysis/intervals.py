@@ -17,8 +17,9 @@ taken from it.
 The *boundary* is a set of models at the 68% level, each of them extreme in one quantity or in the
 density at one mass. Their envelope is the band of a skewed fit.
 
-A `Quantity` is a parameter's name, or a function from (B, P) parameters of the model to (B, 1)
-values.
+`theta` is a vector of the fit's P parameters, the model's first, and `thetas` is a batch of B such
+vectors. A `Quantity` is a parameter's name, or a function from a batch of the model's parameters
+alone to (B, 1) values. A `RoughCurve` holds quick estimates of the density where the data lie.
 """
 
 import math
