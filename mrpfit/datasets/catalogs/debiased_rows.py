@@ -81,26 +81,29 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
     Parameters
     ----------
     model : callable
-        ln φ against true log mass.
+        ln φ against true log mass, on the catalogue's scale: any mass offset is still included.
     selection : Selection
         The catalogue's own, or that of one shell of a light cone.
     """
-    completed = prepared.completed
+    completed = prepared.completed  # the plan, with what the first pass showed of the errors
     tally = prepared.inputs.tally
     fitter = completed.trend_fitter
     # A trend replaces the errors of the plan's observation, and its fitter keeps the listed ones.
     as_listed = fitter.observation if fitter else completed.plan.observation
     assert as_listed.scatter
-    # The objects' own errors are in `completed.cloud`, unless a formula or a trend replaced them.
+    # A *cloud* is a set of weighted points in log mass and error proxy that stand for the objects.
+    # There is none if they share one error, or if a formula or a trend has replaced their own.
     has_own_errors = completed.cloud is not None or fitter is not None
     if has_own_errors:
+        # These are the points' error proxies. They give the range that the de-biaser must cover.
         error_proxies = tally.pairs["error_proxy"].cloud().covariate
     else:
         # There is one error proxy, which all the objects share.
         error_proxies, _ = as_listed.scatter.classes()
 
     mass_range = np.array([tally.digest.lightest, tally.digest.heaviest])
-    # The quadrature must reach every observed mass, wherever this selection starts.
+    # A selection sees nothing below its `lightest` log mass. The quadrature must reach every
+    # observed mass, so it starts where the whole catalogue's selection does.
     extended_selection = replace(selection, lightest=as_listed.selection.lightest)
     observation = replace(as_listed, selection=extended_selection)
     kernel = Kernel.covering(observation, as_listed.scatter, mass_range, error_proxies)

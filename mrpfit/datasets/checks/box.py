@@ -60,7 +60,9 @@ class BoxChecker(Checker):
     def findings(self, *, poor_fit: bool) -> Findings:
         """Return the check of `log_mmin`, with at most one warning.
 
-        Under a `poor_fit`, it allows for a smooth misfit of the mass function's form.
+        The lightest masses may show a wrong limit by themselves, as by a gap above it. That warning
+        then takes the place of any from the comparison with the fit. Under a `poor_fit`, the
+        comparison allows for a smooth misfit of the mass function's form.
         """
         lightest = lightest_findings(self.plan, self.tally.digest, self.histogram)
         return lightest + self._limit_findings(poor_fit=poor_fit).deferring_to(lightest)
@@ -81,7 +83,7 @@ class BoxChecker(Checker):
             return Findings()
 
         stated = StatedLimit("log_mmin", log_mmin)
-        # The limit is sharp, so only a deficit fails.
+        # The limit is sharp, so only a deficit fails. `shift` is how far in dex it must then rise.
         if not limit_fails(sigmas, blur=0):
             return Findings({"limit": describe_limit(stated, counts, sigmas, shift=0.0)})
         complete_height = counts.complete_above()

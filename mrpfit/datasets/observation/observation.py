@@ -1,8 +1,8 @@
 """Turn the settings of a catalogue, or of a box that is to be drawn, into an `Observation`.
 
 An `Observation` is the engine's one description of how objects are observed: a volume, limits on
-log10 mass, a selection and any mass errors. It is in the working units (see `units`). Throughout,
-`name` is what messages call the data set.
+log10 mass, a selection and any mass errors. It is in the working `units`: Msun/h and Mpc/h, or Msun
+and Mpc. Throughout, `name` is what messages call the data set.
 
 A galaxy group's *richness* is its expected number of members. A survey of groups is a *thin* slice
 if all of them are taken to lie at its mean redshift.
@@ -83,7 +83,7 @@ def catalog_observation(
     """Return how a catalogue's objects were observed: in a box, a light cone or a group survey.
 
     `settings` must already include what the file states, such as its volume. An `omega_m` of None
-    means the default. `mock` says whether mrpfit drew the catalogue.
+    means 0.315. `mock` says whether mrpfit drew the catalogue.
     """
     low = settings.log_mmin
     high = settings.log_mmax

@@ -42,7 +42,7 @@ def describe_catalog(plan: ReadingPlan, tally: Tally) -> dict[str, Any]:
         **asdict(plan.info),
     }
     if plan.digested_from:
-        # The files are saved digests. `source` is the hash of the rows that made the first.
+        # The files are saved digests. `source` is a hash that identifies the first one's catalogue.
         entry |= {"source": plan.digested_from[0], "digest": True}
     return entry
 

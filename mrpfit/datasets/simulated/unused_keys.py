@@ -1,7 +1,8 @@
 """Warn of the keys of a mock's or a forecast's config that cannot act on what it describes.
 
 A *section* is one `box` or `survey` of the config. A box that has an `area` is a light cone. A
-forecast may try a grid of settings, and a *design* is one point of that grid.
+forecast may try a grid of settings, and a *design* is one point of that grid. A cone's density is
+*free* if the fit lets it change with distance.
 """
 
 from collections.abc import Sequence
@@ -126,5 +127,7 @@ def _unused_h(
 
 
 def _needs_h(section: DrawnSettings) -> bool:
-    has_galaxies = isinstance(section, DrawnSurveySettings) and section.uses_relation
-    return has_galaxies or may_need_h(section)
+    """Return whether a section may need h, as for stellar masses, which go as 1/h²."""
+    # The relation is that of stellar mass to halo mass, from which a group's richness may come.
+    has_stellar_masses = isinstance(section, DrawnSurveySettings) and section.uses_relation
+    return has_stellar_masses or may_need_h(section)
