@@ -7,9 +7,13 @@ A group has an observed log10 mass m′, N members and a redshift z. The groups 
     tⱼᵢ = ℓ(mⱼᵢ) + ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)] + ln P(Nⱼ | n̄(mⱼᵢ, zⱼ)).
 
 Here m is true log mass, ℓ = ln φ = ln dn/dlog10 M, and n̄ is the mean number of members, which the
-survey's richness law gives from its Q parameters ψ. Each node sums over at most W masses mⱼᵢ, which
-it takes from the grid `GROUP_MASSES` in steps of Δmⱼ. V is the whole volume of the survey. It
-stands in for dV/dz, since no parameter changes their ratio.
+survey's richness law gives from its Q parameters ψ. That law is a power law, or is *matched*: it
+comes from abundance matching, and its only parameter is any mass offset. P(N | n̄) is Poisson, or
+negative binomial if ln n̄ has a `scatter`. σ(N) is the mass error in dex.
+
+Each node sums over at most W masses mⱼᵢ, which it takes from the grid `GROUP_MASSES` in steps of
+Δmⱼ. V is the whole volume of the survey. It stands in for dV/dz, since no parameter changes their
+ratio.
 
 The *inputs* of these sums are ℓ at the K masses of the grid, and then ψ. They depend on the P
 parameters θ of the fit. A *thin* survey, or slice, has all its groups at its mean redshift. Masses
@@ -164,7 +168,7 @@ class GroupNodes:
             law_gradient.reshape(shares.size, -1), (shares * chance_curvature).ravel()
         )
         if law_curvature is not None:
-            # Such a law has only one parameter, so its Hessian is a single number.
+            # A matched law has only one parameter, so its Hessian is a single number.
             richness_hessian += (shares * chance_slope * law_curvature).sum()
         return NodeDerivatives(
             self._summed_on_grid(shares), richness_gradient, covariance, richness_hessian
@@ -253,7 +257,7 @@ def _true_mass_window(
 
 
 def _window_of_richness(survey: GroupSurvey, n_members: Floats, z: Floats) -> _Window:
-    """Return the true masses that a known richness law allows. It may end beyond the grid.
+    """Return the true masses that a matched richness law allows. They may end beyond the grid.
 
     A group of N members has a true mass whose mean richness is near N, so the rest of the grid can
     be skipped. The law is taken at `survey.start`, the ψ at which a fit begins.
