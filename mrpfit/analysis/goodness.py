@@ -37,6 +37,7 @@ class Goodness:
     Attributes
     ----------
     chi2 : float
+        Under a tolerance it is that of the form with its deviation, plus the deviation's prior χ².
     dof : int
         The degrees of freedom, which are never below 0.
     p_value : float or None

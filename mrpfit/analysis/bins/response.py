@@ -149,7 +149,11 @@ class SmoothFit:
         return np.logaddexp.reduce(ell + np.log(weights), axis=1) / LN10
 
     def _derivatives(self, steps: Model, log_means: Floats) -> _Derivatives:
-        """Return I and Δg, summed over the data sets. `log_means` are the steps' parameters."""
+        """Return I and Δg, summed over the data sets. `log_means` are the steps' parameters.
+
+        A term gives g = ∂ln L/∂ℓ at its points, and the Hessian H = Jᵀ (∂²ln L/∂ℓ²) J, where J is
+        `_jacobian`. Then I = Jᵀ diag(g) J − H under the curve, and Δg = Jᵀ (g_steps − g_curve).
+        """
         size = len(log_means) + self.posterior.space.n_modes
         information = np.zeros((size, size))
         gradient_change = np.zeros(size)
@@ -207,7 +211,8 @@ def _prior_precision(steps: Model, log_means: Floats) -> Floats:
     The priors are on log10 φ, so their precision is divided by (ln 10)².
     """
     priors = [parameter.prior for parameter in steps.parameters]
-    # A uniform prior has the variance of its range, so a fixed bin has next to none.
+    # A prior's bounds count as a variance of range²/12, so a fixed bin has next to none. A uniform
+    # prior has an infinite σ.
     ranges = np.maximum([prior.high - prior.low for prior in priors], _LEAST_PRIOR_RANGE)
     sigmas = np.array([prior.sigma for prior in priors])
     precision = np.diag(sigmas**-2 + UNIFORM_PRECISION / ranges**2)

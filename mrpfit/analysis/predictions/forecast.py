@@ -3,8 +3,9 @@
 A *design* is one survey of groups, or some boxes that are fitted jointly. Each of those is a
 *section* of the config. Lists of values in a section give it several *variants*, and the grid has a
 design for every combination. The *truth* is the config's `mass_function`, and the *model* is what
-would be fitted to the data (docs/methods.md, "Forecasts"). A design's *flags* say why its forecast
-does not hold, or why it cannot be carried out.
+would be fitted to the data (docs/methods.md, "Forecasts"). Each has a *form*, which is a family of
+mass functions such as the MRP. A design's *flags* say why its forecast does not hold, or why it
+cannot be carried out.
 """
 
 import math
@@ -60,7 +61,7 @@ class DesignGrid:
     config : ForecastConfig
         With the form and the evolution that its model takes from the truth.
     universe : MockUniverse
-        The truth, with the working units and Ωm.
+        The truth, with Ωm and the units, which are Msun/h and Mpc/h, or Msun and Mpc.
     designs : list of dict
         For each design, the settings in which the designs differ, by their dotted keys.
     """
@@ -122,7 +123,8 @@ class DesignGrid:
         config = self.config
         truth = self.universe.function
         all_sections = [section for sections in self._grid for section in sections]
-        # A survey's true count of groups, over that of the one thin slice which is assumed.
+        # A survey that is not a light cone is forecast as a thin slice at its mean redshift. Its
+        # thickness is its count of groups over its whole depth, divided by that slice's.
         thicknesses = {
             _design_name(design): forecast.thickness
             for design, forecast in zip(self.designs, forecasts, strict=True)
