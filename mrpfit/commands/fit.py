@@ -31,7 +31,7 @@ def fit(
 
     For exact masses it maximises ln L = Σ ln[V φ(mᵢ)] − ∫ V φ(m) dm, where m = log10 M,
     φ = dn/dlog10 M, and V is the volume. The sum is over the haloes within the limits on mass, and
-    the integral is between those limits.
+    the integral is between those limits. A *curve* is a mass function that is already binned.
 
     Parameters
     ----------
@@ -44,7 +44,8 @@ def fit(
     plots : bool
         Whether to draw the plots.
     workers : int, optional
-        How many processes read the catalogues; by default, what the scheduler allots.
+        How many processes read the catalogues; by default, what the scheduler allots. Under MPI,
+        the command line passes its ranks here, as `Readers`.
     overwrite : bool
         Whether to replace files that mrpfit did not write. An input is never replaced.
 
