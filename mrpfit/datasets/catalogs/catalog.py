@@ -9,8 +9,12 @@ errors, and Λ is its integral between the limits. docs/methods.md, "Likelihoods
 errors that differ. The sum is taken over the catalogue's *digest*: its moments in fine cells.
 
 Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`. A *trend* is
-a dependence of the mass errors on mass. Light cones and deep surveys of groups have subclasses, but
-a *thin slice* of groups, which are all taken to be at one redshift, is served here.
+a dependence of the mass errors on mass. A `SeenModel` takes log masses to ln dn/dlog10 M, with this
+data set's mass offset and cosmic variance, but before any selection and errors.
+
+Light cones and surveys of groups have subclasses. The one survey that is served here is a *thin
+slice*, whose groups are all taken to be at one redshift, if it has no mass offset and the mean
+number of members at each mass is known exactly.
 """
 
 from collections.abc import Callable, Iterator
@@ -150,7 +154,8 @@ class CatalogData(Dataset):
         """Return its likelihood, with any mass offset and cosmic variance.
 
         `index` is its position among the fit's data sets, which goes into its parameters' names.
-        `halved_bins` halves the mass bins of the cosmic variance, to test that they do not matter.
+        `halved_bins` halves the width of the cosmic variance's bins of mass, to test that they do
+        not matter.
         """
         offset = offset_parameter(self.plan.settings.mass_offset, index)
         fluctuations: tuple[Fluctuation, ...] = ()

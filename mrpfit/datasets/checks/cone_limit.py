@@ -12,7 +12,7 @@ of objects near the limit in σ, which is negative for a deficit:
 - The counts against height resolve a gap of a few thousandths of a dex.
 - The table of distance and mass is coarser, but can tell a limit that fades from evolution, or
   from a *form* (the fitted function, such as the MRP) that does not fit. It has a row for each
-  *node* of distance.
+  *node* of distance. A few nodes stand for each *shell*, which is a slice in ln distance.
 
 The table `for_mass_tests` takes the number of objects at each distance as given, and so tests only
 their masses. If the form fits poorly it is also *flexible*: a refit may add a polynomial in log
@@ -260,6 +260,8 @@ class ConeLimitCheck:
         end_of_gap = 0.0
         if counts.n_bins_in_gap:
             n_strays = counts.seen[: counts.n_bins_in_gap].sum()
+            # The gap ends at the greatest height with only the strays below it. That is found in
+            # `heights.seen`, whose bins are finer than those of `counts`.
             end_of_gap = self.heights.seen.start_after(n_strays)
             # The table's cut is soft, so it is put a little higher, clear of the gap.
             sigmas_above_gap = self._excess_above(end_of_gap + _CUT_REACH)
@@ -281,13 +283,14 @@ class ConeLimitCheck:
     def _table_above(self, height: float) -> CountTable:
         """Return a table like `for_mass_tests`, of only the objects above a height.
 
-        The cut is soft, since the objects are known only as weighted points.
+        The cut is soft, since the objects are known only as weighted points. It is made in both the
+        seen and the expected counts, and each shell is then expected to hold as many as it keeps.
         """
         tables = self._tables
         kept_weights = tables.objects.weights * _soft_cut(self.heights.of_objects, height)
-        kept_objects = tables.grid.table(replace(tables.objects, weights=kept_weights))
-        kept_expected = kept_objects.expected * _soft_cut(self.heights.of_cells, height)
-        table = replace(kept_objects, expected=kept_expected)
+        table_of_kept = tables.grid.table(replace(tables.objects, weights=kept_weights))
+        kept_expected = table_of_kept.expected * _soft_cut(self.heights.of_cells, height)
+        table = replace(table_of_kept, expected=kept_expected)
         return tables.flexible_if_poor(tables.at_shell_densities(table))
 
 

@@ -74,7 +74,11 @@ def box_selection(settings: ObservedSettings, units: Units) -> SelectedVolume:
 
 
 def _formula_selection(given: SelectionSettings) -> Selection:
-    """Return a selection of type `erf`, `power_law` or `function`."""
+    """Return a selection whose fraction f(m) is a formula, of one of three types.
+
+    `erf` is f = Φ((m − log_m50) / width), where Φ is the normal CDF and the width is in dex.
+    `power_law` is f = 10^(kappa (m − log_pivot)). `function` is the user's own f(m).
+    """
     on_true_mass = given.on_true_mass
     if given.log_m50 and given.width:
         return erf_selection(given.log_m50, given.width, on_true_mass=on_true_mass)

@@ -156,7 +156,9 @@ def cone_margins(plan: ReadingPlan, kept: KeptRows, ln_distances: Floats) -> Mar
     """Return the least and greatest of these rows' ln distances, and their counts by *height*.
 
     An object's height is its log10 mass less the limit at its distance, which is the higher of
-    `log_mmin` and the cone's own `MassLimit`. If there is neither, no heights are counted.
+    `log_mmin` and the cone's own `MassLimit`. If there is neither, no heights are counted. A row
+    is one object, or as many as any column of "counts" says. The result also records `log_mmin`,
+    and the step to which the column of distance or redshift is rounded.
     """
     assert plan.cone
     log_mmin = plan.observation.log_mmin

@@ -31,7 +31,7 @@ from mrpfit.stored.serialise import plain
 # A mock that would hold this many haloes is refused.
 _MOST_HALOS = 1e12
 # The bytes that are allowed for a row: of a bare mass, with a true mass and an error, with a number
-# of members too, and in a light cone or a `GroupSurvey`.
+# of members too, and in a light cone or a survey that has `view.groups`.
 _BYTES_OF_MASS = 4
 _BYTES_WITH_ERRORS = 12
 _BYTES_WITH_MEMBERS = 16
@@ -44,9 +44,11 @@ class MockCatalog:
     Attributes
     ----------
     universe : MockUniverse
-        The true mass function, and the working units.
+        The true mass function, and the units, which are Msun/h and Mpc/h, or Msun and Mpc.
     view : MockView
-        What the box or the survey sees of that.
+        What the box or the survey sees of that. Every survey of groups has `view.survey`. It has
+        `view.groups` too, unless it is at one redshift, with no mass offset, and with a mean number
+        of members that is known exactly at each mass.
     expected : float
         The mean number of haloes.
     file_bytes : float
