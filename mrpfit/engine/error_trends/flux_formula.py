@@ -7,12 +7,14 @@ flux limit the baseline is that limit, so h is log10 of the observed flux over i
 Errors that follow the true flux scatter about that fit with a variance of about (σ dA/dh)², since h
 misses the true height by σ. Errors that scatter much less are a formula. So are ones that scatter
 alike at every flux: the formula is then multiplied by a factor that differs from object to object,
-such as the local noise or a line's width.
+such as the local noise or a line's width. A formula is *carried to true flux* by taking the same A
+at the true height, which is the true log10 mass less the baseline.
 
 A and B are *broken lines*: they are straight between their *knots*, and constant beyond them. The
 fit's `coefficients` start with A at its knots, from the faintest up. Its *misfits* are the listed
 ln σ less A + B, at each of the weighted *points* that stand for the objects, and its `scatter` is
-their rms. The first knot of A is at the height `faint_end`, below which are too few objects to fit.
+their rms. The first knot of A is at the height `faint_end`. Below it are too few objects to fit,
+and their misfits count as zero.
 
 Under a cut on observed mass, objects scatter in from below the limit, where the catalogue cannot
 show the formula. It is taken to go on as a power of flux, until it has grown by some factor. The
@@ -81,8 +83,9 @@ class FluxFormula:
     listed : ListedErrors
         The fit of A and B, which is the formula wherever there are objects.
     position : float
-        How far the formula goes on below the faintest objects: 0 for not at all, and 1 for as far
-        as it may. Within `_MOST_REACH`, it changes there by `_MOST_GROWTH` to this power.
+        How far the formula goes on below the faintest objects, as a fraction from 0 to 1 of the
+        furthest that it may. That is where σ has changed by the factor `_MOST_GROWTH`, or
+        `_MOST_REACH` dex down if that is nearer. Further down, σ is constant.
     """
 
     listed: ListedErrors

@@ -2,14 +2,15 @@
 
 Where distance does not matter, the cone is a volume V(m), and its likelihood is that of a box. It
 matters in three cases. If the mass errors follow flux or distance, the likelihood is in
-`sliced_cone.py`. If the radial density is free, it is in `free_density.py`. If the model evolves,
-it is here. For exact masses, and up to a constant,
+`sliced_cone.py`. If the density is *free* to change with distance, so that each object's distance
+is taken as given, it is in `free_density.py`. If the model evolves, it is here. For exact masses,
+and up to a constant,
 
     ln L = Σᵢ ln φ(mᵢ, zᵢ) − Λ,   Λ = ∫∫ f(m, r) φ(m, z(r)) dV dm,
 
 where m is log10 mass, φ = dn/dlog10 M, r is comoving distance, and f is the chance that an object
-is seen. Masses and distances are in the working units. See "Light cones" and "Evolution" in
-docs/methods.md.
+is seen. Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+See "Light cones" and "Evolution" in docs/methods.md.
 
 A cone is cut into fine *cells* of distance. These are grouped into *shells*, each an eighth of an
 e-fold thick. With mass errors, an object's distance enters only by its shell. A *cloud* is a set of
