@@ -53,7 +53,7 @@ def judge_bins(
     widths = _judge_widths(problem, counts)
 
     undetermined = [name for name in problem.zero_bins if name in widths.doubtful_bins]
-    # Each bin has a 68% and a 95% upper limit on log10 φ. Both are None beyond the data's reach.
+    # These are the 68% and 95% upper limits on log10 φ. Both are None beyond the data's reach.
     limits = {
         name: upper_limits(problem.posterior, problem.rough, laplace.theta, name)
         for name in problem.zero_bins
@@ -96,7 +96,8 @@ def _with_unconstrained_bins(
 def _objects_in_bins(problem: Problem, edges: Floats) -> list[int] | None:
     """Return the number of observed masses in each bin, or None if there are only densities.
 
-    A bin that has a share of an object, from a table's row or a digest's cell, counts at least one.
+    A table of counts or a file from `mrpfit digest` has bins of its own. One that spans an edge
+    shares out its objects. A total above `_LEAST_SHARE` is rounded, but to no less than one.
     """
     by_dataset = [dataset.objects_in_bins(edges) for dataset in problem.datasets]
     counted = [counts for counts in by_dataset if counts is not None]
@@ -110,8 +111,8 @@ def _judge_widths(problem: Problem, counts: list[int] | None) -> _WidthCheck:
     """Return the doubtful bins and a warning, if the bins are too narrow or too wide.
 
     They are judged by how well they would measure a smooth curve that is fitted to the same data.
-    `response` says that for each bin: its `inflation` is its error over the Poisson error, and its
-    `bias` is its shift from the curve's mean, in σ. `counts` are the numbers of objects in them.
+    In the `response`, a bin's `inflation` is its error over the Poisson error, and its `bias` is
+    its shift from the curve's mean, in σ. `counts` are the numbers of objects in the bins.
     """
     model = problem.posterior.model
     smooth = SmoothFit.of(problem.posterior, problem.rough)
