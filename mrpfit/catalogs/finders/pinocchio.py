@@ -2,7 +2,8 @@
 
 The first line gives the redshift, and the fewest particles that a listed halo has. There is a row
 for each halo, and all are hosts. Column 2 is the mass: in Msun/h, unless the header says `(Msun)`.
-Column 12, if there is one, is the number of particles.
+The file does not say how that is defined, so it goes by the name `UNDEFINED_MASS`. Column 12, if
+there is one, is the number of particles.
 
 The box, h and Ωm are only in the run's parameter file. Its `BoxSize` is in Mpc/h if it has the
 switch `BoxInH100`, and otherwise in Mpc.
