@@ -79,11 +79,11 @@ _SigmaOrTheory = Annotated[
 
 
 # The section `cosmic_variance`. The expected counts in each bin of mass are multiplied by a
-# log-normal factor of mean one. Two bins that are Δm dex apart have the correlation
-# exp(−Δm² / (2 correlation_length²)).
+# log-normal factor of mean one. In two bins that are Δm dex apart, its logarithms have the
+# correlation exp(−Δm² / (2 correlation_length²)).
 class CosmicVarianceSettings(Settings):
-    # The standard deviation of the factor's natural logarithm; 0 turns it off. `theory` takes the
-    # haloes' bias times the rms density contrast in the volume.
+    # The standard deviation of the factor's natural logarithm; 0 turns it off. `theory` takes
+    # √ln(1 + b²δ²), where b is the haloes' bias and δ the rms density contrast in the volume.
     sigma: _SigmaOrTheory | None = None
     # In place of `sigma`: the file of a table of it against log10 mass.
     path: FilePath | None = None
