@@ -71,7 +71,8 @@ def complete_plan(plan: ReadingPlan, tally: Tally, *, corrected: bool) -> Comple
     """Return a plan with all that the catalogue's objects add to it.
 
     Unless it is `corrected`, the catalogue is described as in release 0.1.0. That ignores rounded
-    masses and any trend in the errors, and gives groups the cosmic variance of a sphere.
+    masses and any trend in the errors, and takes a survey of groups as a sphere of the same volume
+    when its cosmic variance comes from theory.
 
     Raises
     ------
@@ -102,7 +103,11 @@ def _with_listed_errors(plan: ReadingPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_volume_from_vmax(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
-    """Return the plan with the volume and selection that the objects' Vmax imply, if any."""
+    """Return the plan with the volume and selection that the objects' Vmax imply, if any.
+
+    Their product V(m) is the harmonic mean of Vmax at log mass m. The fit takes it as known, so its
+    errors may be too small by the `inflation`, which is the rms of V/Vmax.
+    """
     plan = completed.plan
     selection = plan.settings.selection
     if not (selection and "vmax" in tally.pairs):
@@ -165,7 +170,7 @@ def _with_error_model(completed: CompletedPlan, tally: Tally) -> CompletedPlan:
 
 
 def _with_variance_of_sphere(completed: CompletedPlan) -> CompletedPlan:
-    """Return the plan with a sphere's cosmic variance, if theory gave that of a group survey."""
+    """Return the plan with theory's variance for a sphere, in place of a group survey's cone."""
     variance = completed.plan.variance
     if not (variance and variance.in_sphere):
         return completed

@@ -101,13 +101,14 @@ class GroupChecker(Checker):
     def grid(self) -> GroupGrid:
         """The shells, classes and bins of the table.
 
-        Its `groups` are one weighted point for each cell of the catalogue's digest, at the mean log
-        mass, ln distance and ln N of the groups in that cell.
+        The catalogue is held as a *digest*, which is sums in small cells. The grid's `groups` are
+        one weighted point for each cell, at the mean log mass, ln distance and ln N in that cell.
         """
         if self.distances:
             groups = self.distances.cells
             shells = self.distances.shells
         else:
+            # The *error proxy* is what sets an object's mass error. For a group it is ln N.
             groups = in_thin_slice(self.tally.pairs["error_proxy"].means())
             shells = None
         return GroupGrid(

@@ -41,7 +41,9 @@ class TableData(Dataset):
     Attributes
     ----------
     bins : Bins
-        The range of log10 mass, in Msun/h or Msun, and the redshift of each fitted row.
+        The range of log10 mass, in Msun/h or Msun, and the redshift of each fitted row. A point
+        has no width. A row that counts all heavier objects has an infinite width, and its centre is
+        taken to be its lower edge.
     left_out : dict
         How many rows are not fitted, for each cause.
     """

@@ -3,6 +3,7 @@
 The *pass* reads each row once, and adds it to *digests*, which are sums in small cells of mass.
 `resolve.py` makes the plan of a catalogue of rows, and `saved_digests.py` that of saved digests.
 The *working units* are Msun/h and comoving Mpc/h, or Msun and Mpc under `units: physical`.
+An object's Vmax is the volume in which it could have been seen.
 """
 
 from dataclasses import dataclass
