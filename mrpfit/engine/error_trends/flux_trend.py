@@ -11,10 +11,11 @@ normal, and γ skews it. The scatter of the *listed* errors, which are those in 
 stand in for ε. At one observed flux it mixes objects from many true ones, which skews it. A few
 Gauss–Hermite nodes stand for ε, so the errors at one h and r are a *mixture* of a few sizes.
 
-A parameter vector holds A and B at their knots, and then ln s and γ: P numbers in all. It is fitted
-to the moments of σ that a mass function predicts (see `flux_moments`), under a normal prior, by a
-damped Gauss–Newton search. The caller then refits the mass function, and repeats. Each such fit is
-a *round*. See "Errors that follow flux or distance" in docs/methods.md.
+A parameter vector holds A and B at their knots, and then ln s and γ: P numbers in all. With a mass
+function, it predicts ⟨σ²⟩ and the mean and variance of ln σ, in bins of observed height and
+distance (see `flux_moments`). A damped Gauss–Newton search fits these moments to those of the
+listed errors, by χ² under a normal prior. The caller then refits the mass function, and repeats.
+Each such fit is a *round*. See "Errors that follow flux or distance" in docs/methods.md.
 """
 
 import math
@@ -40,7 +41,7 @@ from mrpfit.engine.observation.cone import ConeLnDensity
 from mrpfit.engine.observation.residuals import Residuals
 from mrpfit.engine.observation.stretch import ConeStretch
 
-# A is extended this many σ below the faintest objects. The prior on its slope there has this rms.
+# A is extended this many σ below the faintest objects. The prior on dA/dh there has this rms.
 _REACH_IN_SIGMAS = 3.0
 _UNSEEN_SLOPE = 1.0
 # A is capped, so that e^(A + B) at the least B is at most this times the largest listed error.

@@ -207,7 +207,11 @@ def within_chosen_ranges(posterior: Posterior, laplace: Laplace) -> Laplace:
 
 
 def _chosen_ranges(posterior: Posterior, theta: Floats) -> list[_Range]:
-    """Return the user's ranges on free parameters, and then those on derived quantities."""
+    """Return the user's ranges on free parameters, and then those on derived quantities.
+
+    The latter are the `bounds` of the model's *joint priors*, which are priors on functions of its
+    parameters.
+    """
     ranges = []
     for index, parameter in enumerate(posterior.space.parameters):
         prior = parameter.prior
