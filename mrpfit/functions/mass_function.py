@@ -3,9 +3,10 @@
 Every mass here is log10 M in the function's own `units`, and every density is per unit volume in
 those. Calling the function, and `number_density`, give plain densities. `ln_density` and
 `ln_above` give natural logarithms. `theta` is the vector of the model's P parameters, B counts
-such vectors in a batch, and K counts masses. A *stepwise* function has one parameter, a density,
-for each bin of mass. A bin is *undetermined* if the fit drove it to zero only because the bins were
-too narrow or too wide for the data.
+such vectors in a batch, and K counts masses. A *stepwise* function has one parameter for each bin
+of mass: log10 of its mean density. Within a bin it is a power law, whose slope is held. A bin is
+*undetermined* if the fit drove it to zero only because the bins were too narrow or too wide for the
+data.
 
 A MassFunction never changes. `at`, `in_units` and `moved` return new ones.
 """
@@ -37,8 +38,9 @@ from mrpfit.units import Units, other_h_warnings
 _HEAVIEST = 25.0
 # The log mass at which an evolving function is tested for being finite.
 _TEST_LOG_MASS = 12.0
-# A bin that was fitted as zero holds log φ = `EMPTY_LOG_PHI`. Its slope or a change of units may
-# raise that, but by less than so many dex. So a bin below the ln density `_ZERO_BIN` is zero.
+# A bin that was fitted as zero has the mean log10 dn/dlog10 M = `EMPTY_LOG_PHI`. Its slope or a
+# change of units may raise that, but by less than so many dex. So a bin below the ln density
+# `_ZERO_BIN` is zero.
 _ZERO_BIN_ROOM = 8
 _ZERO_BIN = LN10 * (EMPTY_LOG_PHI + _ZERO_BIN_ROOM)
 # A log mass this near the outer edge of a stepwise function counts as inside it.
