@@ -9,7 +9,8 @@ refit without sub-box i, and θ̄ their mean, its covariance is
 The catalogues are independent, so each is jackknifed in turn, and their covariances add.
 
 `theta` is the best fit's vector of all the parameters. Errors are given for the *reported* ones,
-which are the model's and any mass offsets. Their amplitude is ln A, even if another was fitted.
+which are the model's and any mass offsets. Under `model.mean_density` the amplitude that is fitted
+is not ln A, and it is converted to that.
 """
 
 from collections.abc import Iterable, Mapping
