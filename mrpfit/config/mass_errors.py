@@ -28,7 +28,7 @@ from mrpfit.config.fields import (
 )
 
 LARGEST_ERROR = 3.0  # dex
-# In dex. A fit raises an error that varies with mass, flux or distance to at least this.
+# In dex. A fit takes no error that varies with mass, flux or distance as less than this.
 _LEAST_FLOOR = 0.01
 
 
