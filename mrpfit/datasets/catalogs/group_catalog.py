@@ -1,16 +1,20 @@
 """Galaxy groups in a deep survey, with a power law or a scatter in richness, or a mass offset.
 
-The density of groups of observed log mass m′ with N members is (Murray et al. 2018, §7)
+The density of groups of observed log mass m′, N members and redshift z is (Murray et al. 2018, §7)
 
-    n(m′, N) = ∫ dV ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
+    n(m′, N, z) = dV/dz ∫ φ(m) P(N | n̄(m, z)) Normal(m′; m, σ(N)) dm,
 
 for true log mass m, φ = dn/dlog10 M and a mass error σ(N) in dex. P is Poisson, or negative
 binomial if the richness has a scatter. Masses and lengths are in Msun/h and Mpc/h, or in Msun and
 Mpc under `units: physical`. See docs/methods.md, "Galaxy groups".
 
-The *richness law* gives the mean number of members n̄. Its parameters, if it has any, are this data
-set's nuisance parameters. Under a *mass offset* of δ dex, φ is taken at m − δ. So is n̄, unless the
-law is a power law.
+The *richness law* gives the mean number of members n̄. It is the paper's, or the power law
+
+    ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1),
+
+whose *pivots* are that mass and that redshift. The law's parameters, if it has any, are this data
+set's nuisance parameters. Under a *mass offset* of δ dex, φ is taken at m − δ. So is the paper's n̄,
+but not a power law.
 
 The rows are summed into *digests*, which are their moments in fine cells, and a `Tally` holds
 those. In them, a group's `error_proxy` is ln N.
@@ -209,7 +213,7 @@ def _with_rounding(survey: GroupSurvey, observation: Observation) -> GroupSurvey
 def _with_starting_law(survey: GroupSurvey, inputs: CatalogInputs) -> GroupSurvey:
     """Return the survey with any power law of richness made ready for the fit.
 
-    A law that the config gives is held there. One that is to be fitted starts with its level set so
+    A law that the config gives is held there. One that is to be fitted starts with `ln_n` set so
     that the groups' mean of ln N − ln n̄ is `_THRESHOLD_EXCESS`. Each prior's `mean` is that
     parameter's start.
     """
@@ -222,10 +226,10 @@ def _with_starting_law(survey: GroupSurvey, inputs: CatalogInputs) -> GroupSurve
         held = tuple(parameter.held_at(parameter.prior.mean) for parameter in law.parameters)
         return replace(survey, law=PowerLawRichness(held))
 
-    level, *slopes = law.parameters
+    ln_n, *slopes = law.parameters
     shift = _mean_richness_residual(survey, _groups_in(inputs.tally)) - _THRESHOLD_EXCESS
-    shifted_level = replace(level, prior=replace(level.prior, mean=level.prior.mean + shift))
-    return replace(survey, law=PowerLawRichness((shifted_level, *slopes)))
+    shifted_ln_n = replace(ln_n, prior=replace(ln_n.prior, mean=ln_n.prior.mean + shift))
+    return replace(survey, law=PowerLawRichness((shifted_ln_n, *slopes)))
 
 
 def _mean_richness_residual(survey: GroupSurvey, groups: JointCloud) -> float:

@@ -12,6 +12,9 @@ The table `uniform` expects the same density at every distance. So does `as_list
 allows for rounded distances, if the rounding has moved objects across the limit. `given_distances`
 is that, with each shell scaled to the count that it holds. A fit with a *free density* likewise
 takes the objects' distances as given.
+
+A *digest* holds the objects' moments in fine *cells* of log mass, or in coarser ones that also span
+ln distance and error proxy. An object's *error proxy* is ln(σ + 0.01), for a mass error of σ dex.
 """
 
 from dataclasses import dataclass, replace
@@ -57,11 +60,12 @@ class ConeChecker(Checker):
     objects : JointCloud
         Weighted points in log mass, ln distance and error proxy, with the digest's moments.
     errors : Cloud or None
-        The objects' log masses and error proxies, if their errors differ and follow no trend.
+        The objects' log masses and error proxies. It is None if they all have one error, or if a
+        model of how σ changes with mass, flux or distance stands in for their listed errors.
     mean_error : float
         The objects' mean mass error, in dex.
     histogram : Histogram
-        The bins of observed log mass in which its χ² is taken.
+        The bins of observed log mass in which the masses' χ² is taken.
     """
 
     plan: ReadingPlan
@@ -78,6 +82,7 @@ class ConeChecker(Checker):
 
     @cached_property
     def distances(self) -> ConeDistances:
+        """The objects' distances, with their shells and any step to which they were rounded."""
         return ConeDistances(self.plan, self.tally, self._structure_remedy())
 
     @cached_property
@@ -213,7 +218,7 @@ class ConeChecker(Checker):
         node_shells = shells.node_shells
         shell_labels = merged_labels(sums_by(node_shells, tables.node_counts), _LEAST_IN_SHELL)
 
-        # What each merged shell expects, at its own density, up to the end of each column.
+        # What each merged shell expects up to the end of each column, at its nodes' densities.
         node_weights = membership_matrix(shell_labels[node_shells]) * tables.node_densities
         cumulative = np.cumsum(node_weights @ tables.as_listed.expected, axis=1)
         column_ends = tables.grid.column_edges[1:]

@@ -33,7 +33,7 @@ from mrpfit.notices import Code, Notice
 _LEAST_SHARE = 0.01
 # The data bear on true masses from this many times the largest mass error below the first bin ...
 _ERRORS_BELOW = 2
-# ... to this many dex above the last bin that holds haloes.
+# ... to this many dex above the last point of `rough_curve`, the heaviest bin that holds haloes.
 _DEX_ABOVE = 0.3
 # The floor of μ, which keeps its logarithm finite.
 _TINY = 1e-300

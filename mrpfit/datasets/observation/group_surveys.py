@@ -51,7 +51,7 @@ from mrpfit.functions.stellar import stellar_function
 from mrpfit.notices import Notice
 from mrpfit.units import Units
 
-# ln n̄ at the pivots, and its slopes, in a survey like GAMA.
+# ln n̄ at M = 1e14 and z = 0.1, and its slopes, in a survey like GAMA.
 _USUAL_RICHNESS = RichnessSettings(ln_n=2.6, gamma=0.9, z_slope=-1.2)
 # The bounds of the uniform priors on those three.
 _LN_N_BOUNDS = (-12, 12)
@@ -92,7 +92,8 @@ def group_survey_of(
     units, omega_m
         The working units and Ω_m. Where h or Ω_m is None, `DEFAULT_H` or `OMEGA_M` is used.
     offset : Parameter or None
-        The groups' mass offset. It moves an SMHM relation along the catalogue's masses.
+        The dex δ by which the catalogue's log masses exceed the true ones. The paper's n̄ is then
+        taken at log10 M − δ. A power law ignores it.
     halos : MassFunction, optional
         The haloes to which an SMHM relation is matched, as in `survey_of`.
     thin : bool
