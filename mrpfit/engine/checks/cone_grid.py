@@ -120,7 +120,8 @@ class ConeGrid:
     edges : (T + 1,) array
         The log masses that bound the cells, from `cell_edges`.
     errors : Cloud or None
-        The objects' log masses and error proxies, if their errors differ and follow no trend.
+        The objects' log masses and error proxies. It is None if they all have one error, or if a
+        model of how the errors change with mass, flux or distance stands in for the listed ones.
     fitted : FittedModel
         The best fit.
     distance_step : float

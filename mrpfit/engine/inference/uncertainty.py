@@ -6,8 +6,9 @@ the data do not fix it. Each parameter states the error above which it is so, as
 uniform prior fixes it, and it is then exempt from these tests.
 
 Throughout, `laplace` is the Gaussian at the maximum, and an index is a place in its `theta`. It is
-*peaked* if the posterior curves downward there in every direction. `rough` is the rough estimate of
-the data's mass function that guides a search.
+*peaked* if the posterior curves downward there in every direction. If it does not, the errors along
+the flat directions are only huge stand-ins. `rough` is the rough estimate of the data's mass
+function that guides a search.
 """
 
 import math
@@ -61,9 +62,9 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         if cause := _cause_of_looseness(posterior, laplace, index, scaled_errors):
             loose.append(Looseness(index, cause))
 
-    # A parameter whose `loose` is infinite, such as the MRP's α or ln A, has no limit on its error.
-    # So it can be in the list only by lying on a bound. That bound explains a missing peak, so no
-    # other is blamed for being flat.
+    # `Parameter.loose` is its `loosest_error`, or that as a share of its value. It is infinite for
+    # some, such as the MRP's α and ln A, which can be in the list only by lying on a bound. That
+    # bound explains a missing peak, so no other parameter is blamed for being flat.
     error_limits = [space.parameters[looseness.index].loose for looseness in loose]
     if any(map(math.isinf, error_limits)):
         loose = [looseness for looseness in loose if looseness.cause != "flat"]

@@ -7,9 +7,10 @@ A group has an observed log10 mass m′, N members and a redshift z. Their densi
     ln L = Σᵢ ln n(m′ᵢ, Nᵢ, zᵢ) − Λ,   up to a constant.
 
 Here m is true log mass and φ = e^ℓ = dn/dlog10 M, in the working units (Msun/h and Mpc/h, or Msun
-and Mpc). p is Poisson or negative binomial. Its mean n̄ comes from the survey's *richness law*,
-which has Q parameters ψ. Λ is the expected number of groups that have enough members and lie within
-the limits on m′. `group_nodes.py` works out the sum over groups, and `group_counts.py` works out Λ.
+and Mpc). σ(N) is the mass error in dex. p is Poisson or negative binomial. Its mean n̄ comes from
+the survey's *richness law*, which has Q parameters ψ. Λ is the expected number of groups that have
+enough members and lie within the limits on m′. `group_nodes.py` works out the sum over groups, and
+`group_counts.py` works out Λ.
 
 The sum runs over *nodes*, which are weighted points that stand for the groups. It takes ℓ on the
 even grid `GROUP_MASSES`. Λ needs only the coarser grid that the slice `COARSE` picks from that:
@@ -82,6 +83,8 @@ class GroupTerm:
         D = ∂ψ/∂θ. Through them, the Hessian of Λ is
 
             Jᵀ diag(∂Λ/∂ℓ) J + Jᵀ (∂²Λ/∂ℓ∂ψ) D + Dᵀ (∂²Λ/∂ψ∂ℓ) J + Dᵀ (∂²Λ/∂ψ²) D.
+
+        The caller adds the part that comes from ∂²ℓ/∂θ².
         """
         ell, psi = np.split(inputs, [_N_MASSES])
         of_nodes = self.nodes.derivatives(inputs, jacobian)

@@ -1,8 +1,14 @@
 """The integrals over true mass in each shell of a light cone whose objects have mass errors.
 
 A *shell* is a slice of the cone, an eighth of an e-fold of distance thick. Each is treated as a
-survey of its own, with its own selection. Its *kernel* does the integrals, each as a row of weights
-on dn/dlog10 M at fixed true masses. All shells share those masses, so their rows can stand in one
+survey of its own, with its own volume V and selection. Its objects of observed log10 mass m′ and
+mass error σ have the density
+
+    n(m′; σ) = V ∫ f(m) φ(m) p(m′ | m, σ) dm,
+
+where m is true log mass, f any selection on it, φ = dn/dlog10 M, and p the density of the errors.
+The shell's *kernel* gives n, and the expected count of the objects that are kept, as rows of
+weights on φ at fixed true masses. All shells share those masses, so their rows can stand in one
 matrix. See "Light cones" in docs/methods.md.
 
 An object's *error proxy* is ln(σ + 0.01), for a mass error of σ dex.
