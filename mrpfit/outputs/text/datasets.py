@@ -197,7 +197,7 @@ def _group_survey(survey: Summary) -> str:
 
 
 def _richness_law(entry: Summary) -> str:
-    """Return the parameters of the groups' mean number of members, if fitted; else nothing."""
+    """Return the fitted or given power law of the groups' mean number of members, if any."""
     richness = entry.get("richness")
     if not richness:
         return ""
