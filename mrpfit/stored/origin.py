@@ -28,12 +28,12 @@ class EarlierData:
     """The data of all the fits before this one, in a sequence that `model.prior_from` links.
 
     A summary holds it as `earlier_data`, with the keys `log_mass`, `z` and `counts` of the pivots,
-    `marks`, and `normal_priors`.
+    `marks`, and `normal_priors`. The masses and the priors are in that summary's units.
 
     Attributes
     ----------
     pivots : Pivots
-        Points across those data, each with a true log mass, a redshift, and the count of objects
+        Points across those data, each with a true log10 mass, a redshift, and the count of objects
         that it stands for. The count is infinite if the data were densities, and not counts.
     marks : list of list
         For each data set, some values by which it is known again, such as its name and size.
@@ -86,11 +86,11 @@ class Origin:
     status : str
         That of its fit: "ok", "unconstrained" or "not_converged".
     datasets : sequence of dict
-        The summary's entry for each data set: the catalogues, and then the tables of densities.
+        The summary's entry for each data set: the catalogues, then tables of densities or counts.
     mass_offsets : sequence of float
         How far in dex the masses of each data set lie above the true ones.
     redshifts : sequence of float
-        Those of its data or cosmology.
+        Those of its data or cosmology, or those at which an evolving fit is reported.
     evolves : bool
         Whether it was fitted with `model.evolution`. It may since have been taken at one redshift.
     mass_definitions : sequence of str or None
