@@ -2,8 +2,12 @@
 
 A *design* is one survey of groups, or some boxes that are fitted jointly. Its covariance is the
 inverse of the posterior's curvature for the data that it expects (Murray et al. 2018, §3.2 and
-§7). Its *flags* are the reasons why such a Gaussian forecast does not hold, or cannot be carried
-out. All values are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+§7), or that of the same Gaussian cut to the ranges of any uniform priors that the user gave. Its
+*flags* are the reasons why such a Gaussian forecast does not hold, or cannot be carried out. All
+values are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+
+The *reported* parameters are the model's and any mass offsets. Their values are the fitted ones,
+except that the amplitude that `model.mean_density` fits is converted to ln A.
 
 In each function, `universe` holds the true mass function, and `earlier` is the function that
 `model.prior_from` names. A *view* is what one box or survey sees of that universe. A model's *form*
@@ -221,7 +225,7 @@ def _has_unmeasured_bin(expected: ExpectedPosterior, laplace: Laplace) -> bool:
 
 
 def _reported_part(posterior: Posterior, laplace: Laplace) -> Laplace:
-    """Return the Gaussian of the reported parameters alone: the model's, and any mass offsets.
+    """Return the Gaussian of the reported parameters alone.
 
     Dropping the rows of cosmic variance and the other nuisance parameters integrates over them.
     """
