@@ -32,7 +32,8 @@ class ComparedTheory(SpectrumSettings):
     overdensity: Overdensity | None = None
     # The density of matter today over the critical density. None takes the summary's, or 0.315.
     omega_m: OmegaM | None = None
-    # The amplitude of the power spectrum: the rms linear density contrast in 8 Mpc/h today.
+    # The amplitude of the power spectrum: the rms linear density contrast in 8 Mpc/h today. If it
+    # is left out, the first that a summary states is taken before this default.
     sigma_8: Sigma8 = SIGMA_8
 
 
