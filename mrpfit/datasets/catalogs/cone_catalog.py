@@ -12,7 +12,8 @@ comoving. All quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `unit
 
 An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. Errors that depend on true
 mass have a *stretch*, which is the factor on σ at each mass. Errors that follow flux or distance
-are dealt with in `cone_errors.py`.
+are dealt with in `cone_errors.py`. A *class* of error is one proxy that stands for a share of the
+objects.
 
 The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts.
 """
@@ -73,7 +74,8 @@ _LEAST_DENSITY = 1e-300
 class ConeCatalog(CatalogData):
     """Objects with a mass and a distance each. `ConeCatalog.of` makes one from what was read.
 
-    Its `sample` is the cone as a volume V(m), which is all that a uniform, static fit needs.
+    Its `sample` is the cone as a volume V(m), which is all that a uniform, static fit needs. Its
+    `_whole_likelihood` is `likelihood()` of all its own objects, with no resampling.
 
     Attributes
     ----------
@@ -158,7 +160,7 @@ class ConeCatalog(CatalogData):
             observation,
             density,
             free=self.has_free_density,
-            step_counts=tally.step_counts,
+            step_counts=tally.step_counts,  # the number of objects in each bin of a stepwise model
         )
 
     def _cloud_to_fit(self, tally: Tally) -> JointCloud:
@@ -247,7 +249,7 @@ class ConeCatalog(CatalogData):
         )
         least_error = scatter.sigma(self.cloud.covariate).min()
         greatest_error = float(scatter.sigma(error_proxies).max())
-        errors = MassErrors((least_error, greatest_error), scatter.residuals)
+        errors = MassErrors(sigma_range=(least_error, greatest_error), residuals=scatter.residuals)
         in_classes = replace(observation, scatter=errors)
         return expected_cloud(self.cone, in_classes, model, (error_proxies, shares))
 

@@ -5,8 +5,9 @@ object's *height* is its observed log mass less that limit, in dex. A limit's *b
 in dex over which a soft selection, or mass errors after a selection on true mass, spread it. A
 sharp limit has none.
 
-The cone's tables have a row for each of D *nodes* of distance, and C columns of log mass. A *cell*
-is one entry of them. The *excess* at a limit is the seen count near it, less the expected one.
+The cone is cut into *shells* of distance, and each has a few *nodes*: the points of a quadrature in
+ln distance. Its tables have a row for each of the D nodes, and C columns of log mass. A *cell* is
+one entry of them. The *excess* at a limit is the seen count near it, less the expected one.
 
 The catalogue is read in one *pass*. That leaves its *digest*, which holds the objects as moments in
 bins of mass and distance, and its *margins*, which usually hold a fine histogram of their heights.
@@ -68,7 +69,10 @@ class ConeHeights:
     Attributes
     ----------
     distances : ConeDistances
+        The cone with its shells, and the catalogue's settings, digest and margins. Its `step` is
+        that to which the listed distances or redshifts are rounded, or zero.
     tables : ConeTables
+        The (D, C) counts that are seen, and those that the best fit expects.
     mean_error : float
         The objects' mean mass error, in dex.
     """
@@ -190,9 +194,9 @@ class ConeHeights:
         their logarithm, for 1σ along each of the P directions in which the fit is free.
         """
         fine_edges = self._integration_edges(edges)
-        fine = self.tables.grid.counts_by_height(
-            self.node_limits, fine_edges, self.tables.node_densities
-        )
+        # Each node's seen count, over the count that a uniform density expects there.
+        relative_densities = self.tables.node_densities
+        fine = self.tables.grid.counts_by_height(self.node_limits, fine_edges, relative_densities)
         bin_starts = np.concatenate([[0], np.searchsorted(fine_edges, edges[1:-1])])
         expected = np.maximum(np.add.reduceat(fine.expected, bin_starts), 0)
         changes = np.add.reduceat(fine.changes, bin_starts)

@@ -80,7 +80,7 @@ def _refuse_impossible_resampling(config: FitConfig) -> None:
 
 
 def _refuse_offset_of_steps(config: FitConfig) -> None:
-    """Stop if the model is stepwise, and a data set has a mass offset."""
+    """Stop if a data set has a mass offset, and the model is of free densities in fixed bins."""
     if config.model.edges and any(settings.mass_offset for settings in config.datasets):
         raise InputError(
             "`mass_offset` would move the edges of `form: stepwise`; correct the masses with "

@@ -62,7 +62,7 @@ class Ranks:
         Each round gives a rank just one piece, so that a fault anywhere ends the reading at once.
         """
         n_ranks = self.world.size
-        # This copy has no Python functions and no tables, so it can be sent to other processes.
+        # This copy holds only what a tally needs, so that it can be sent to other processes.
         portable_plan = portable(plan)
         for start in range(0, len(pieces), n_ranks):
             dealt = pieces[start : start + n_ranks]
