@@ -153,9 +153,10 @@ class _Modes:
             Each trend's change in the ln density of each shell.
         """
         # The whitener turns the excess counts into independent unit normals, if there is no
-        # structure. The response is what a unit change in each shell's ln density adds to those.
+        # structure. The response is what a unit change in each shell's ln density adds to those,
+        # times the table's `variance_inflation`, which the covariance includes.
         response = scores.whitener @ scores.covariance
-        # Structure adds P · response · diag(1/V) · responseᵀ to their covariance.
+        # Structure is taken to add P · response · diag(1/V) · responseᵀ to their covariance.
         sensitivities, axes = np.linalg.eigh((response / volumes) @ response.T)
         values = axes.T @ scores.whitener @ scores.values
 

@@ -42,7 +42,8 @@ _SAME_PEAK_ROUNDINGS = 10  # values within this many rounding errors belong to o
 _SAME_AFTER_RELABELLING = 1e-6  # a further change of ln P that relabelling may make
 
 # The starts.
-_HOPELESS_START = 1e4  # a start is dropped if it lies below the best by this many times |ln P|
+# A start is dropped if it lies below the best by this times (the best |ln P| + `_LEAST_MAGNITUDE`).
+_HOPELESS_START = 1e4
 _MOST_ROUGH_WEIGHT = 1e3  # cap on the inverse variance of ℓ, in a fit to the rough curve
 _ROUGH_CLOSE_ENOUGH = 1e-3  # σ², for that fit
 _ROUGH_MOST_STEPS = 60

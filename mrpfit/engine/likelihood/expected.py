@@ -12,6 +12,11 @@ error: ln(σ + 0.01) for σ in dex, or ln of its number of members. The integral
 Its weight is that of a quadrature over the proxies, so its share of the haloes of true log mass m
 is that weight times P(proxy | m). P is 1 for errors σ, and the chance of N members for groups.
 
+The *population* is the haloes that may be seen, before their errors. Its *intensity* is their
+number per dex of true log mass, which is negligible outside its `low` and `high`. An *exposure* is
+volume times selection times width in dex, at each of some true log masses. Its dot product with
+dn/dlog10 M there is an expected count.
+
 The working units are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
 

@@ -4,9 +4,9 @@ An object of true log10 mass m at comoving distance r is observed at m′ = m + 
 in dex, and the *residual* x is usually a unit normal. The object is seen with the chance f that the
 cone's selection gives at m or at m′. Masses and distances are in Msun/h and Mpc/h, or Msun and Mpc.
 
-Objects are drawn on a grid of *pieces* of true mass and *cells* of distance, at a rate that bounds
-the true one. Each is then kept or not by its own mass, distance and error, so the grid adds no
-approximation.
+Objects are drawn on a grid of *pieces* of true mass and *cells* of distance, at the greatest rate
+of the four corners. Each is then kept or not by its own mass, distance and error. So the grid adds
+no approximation, except where the density or σ has an extreme between the corners.
 
 Drawing every object that could scatter in would take many for each one kept. So each object has a
 *threshold*, drawn evenly from 0 to 1, and is seen if f exceeds it. The objects whose thresholds lie

@@ -168,7 +168,8 @@ class Kernel:
             least_error = self.scatter.sigma(cloud.covariate).min() * least_stretch
             width = min(width, max(n_nodes * least_error / _NODES_PER_SIGMA, _NARROWEST_TILE))
         if rounding := self.observation.rounding:
-            # A digest blurs each value slightly, which would cut into the bins at the limits.
+            # The cloud's points lie slightly off the rounded masses, so they are moved back.
+            # Otherwise a limit could cut into the bin of rounding that `rows` centres on each.
             cloud = replace(cloud, log_mass=rounding.nearest(cloud.log_mass))
         return condense(cloud, [Tile(width, n_nodes), *other_tiles])
 
