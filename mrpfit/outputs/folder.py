@@ -16,6 +16,8 @@ A checkpoint of a chain skips steps 4 and 7, is drafted within its turn, and wri
 A *default* folder is one that the user did not name, so other jobs may come to it by chance. A run
 that finds that one of them has written there meanwhile leaves it, and goes on in a folder beside
 it. A *repeat* is a run whose summary is in the folder already (`repeats.py`).
+
+A file is *the user's* if the user has write-protected it, edited it, or copied it into the folder.
 """
 
 import os
@@ -209,7 +211,8 @@ class ResultsFolder:
             needed_drafts = {name: drafts[name] for name in checksums}
             self._warn_of_stale_chain()
 
-        # The summary is written even if it is the same, so that `make` sees it as new.
+        # The summary is written even if it is the same, so that `make` sees it as new. If the
+        # user has write-protected it, a repeat keeps its content byte for byte.
         if repeats_in_place and is_protected(self.path / SUMMARY_NAME):
             summary_bytes = (self.path / SUMMARY_NAME).read_bytes()
         else:
