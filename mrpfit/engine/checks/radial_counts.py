@@ -101,7 +101,7 @@ class RadialCounts:
         volumes = sums_by(shell_labels[shells.node_shells], shells.node_volumes)
         # The trends are x and x², where x is distance scaled to zero mean and unit variance.
         trends = standardised_powers(midpoints(edges), expected, degree=_TREND_DEGREE, n_outer=0)
-        modes = _Modes.of(scores, volumes, trends)
+        modes = _Modes.of(scores, volumes, trends, table.variance_inflation)
         greatest_power = _greatest_power(shells.cone)
         variance_per_chi2 = table.variance_inflation / seen.sum()
         return cls(
@@ -129,7 +129,7 @@ class _Modes:
     Attributes
     ----------
     values : (n_modes,) array
-        The sums yₖ, in units of their Poisson noise.
+        The sums yₖ, in units of their noise without structure.
     sensitivities : (n_modes,) array
         sₖ, such that structure of the power P gives yₖ the variance 1 + P sₖ.
     trends : (n_modes, n_trends) array
@@ -141,7 +141,9 @@ class _Modes:
     trends: Floats
 
     @classmethod
-    def of(cls, scores: Scores, volumes: Floats, shell_trends: Floats) -> "_Modes":
+    def of(
+        cls, scores: Scores, volumes: Floats, shell_trends: Floats, inflation: float
+    ) -> "_Modes":
         """Return the modes of S shells.
 
         Parameters
@@ -151,20 +153,23 @@ class _Modes:
         volumes : (S,) array
         shell_trends : (S, n) array
             Each trend's change in the ln density of each shell.
+        inflation : float
+            The factor k by which the variances of the `scores` exceed those of Poisson counts.
         """
         # The whitener turns the excess counts into independent unit normals, if there is no
-        # structure. The response is what a unit change in each shell's ln density adds to those,
-        # times the table's `variance_inflation`, which the covariance includes.
-        response = scores.whitener @ scores.covariance
+        # structure. A unit change in one shell's ln density changes the excess counts by one column
+        # of their Poisson covariance. The response is that change, whitened.
+        poisson_covariance = scores.covariance / inflation
+        response = scores.whitener @ poisson_covariance
         # Structure is taken to add P · response · diag(1/V) · responseᵀ to their covariance.
         sensitivities, axes = np.linalg.eigh((response / volumes) @ response.T)
         values = axes.T @ scores.whitener @ scores.values
 
         trends, sizes, _ = np.linalg.svd(axes.T @ response @ shell_trends, full_matrices=False)
         # An evolving fit has already taken up some of the trends. A squared size is the χ² that a
-        # unit trend would still add. With nothing fitted, that would be about the sum of the
-        # counts' variances.
-        testable = sizes**2 > _LEAST_TREND_LEFT * scores.variances_without_refit.sum()
+        # unit trend would still add. With nothing fitted, that would be about N/k for N objects.
+        n_expected = scores.variances_without_refit.sum() / inflation
+        testable = sizes**2 > _LEAST_TREND_LEFT * n_expected / inflation
         return cls(values, sensitivities, trends[:, testable])
 
     @property
