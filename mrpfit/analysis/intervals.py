@@ -6,8 +6,9 @@ the two `LEVELS`, 1 and 1.96 (docs/methods.md, "The best fit and its errors"). A
 None, if a default bound and not the data stops the profile, or if the level is never reached. A
 *default bound* is a parameter's built-in one, which the user has not replaced by a uniform prior.
 
-The *reported* parameters are the fitted ones, except that under `model.mean_density` another
-amplitude is fitted in place of ln A.
+The *reported* parameters are the model's, and any offsets of the data sets' masses. Other nuisance
+parameters get no intervals. Under `model.mean_density`, ln(ρ_haloes/ρ_matter) is fitted in place of
+ln A, but ln A is still reported. It then *varies* if any parameter is free.
 
 Usually each profile is followed outward from the peak. But where the cut-off is weakly fixed, the
 likelihood has a long, curved *ridge*, along which a quantity may turn back. Each level's *surface*,

@@ -4,8 +4,9 @@ A *design* is one survey of groups, or some boxes that are fitted jointly. Each 
 *section* of the config. Lists of values in a section give it several *variants*, and the grid has a
 design for every combination. The *truth* is the config's `mass_function`, and the *model* is what
 would be fitted to the data (docs/methods.md, "Forecasts"). Each has a *form*, which is a family of
-mass functions such as the MRP. A design's *flags* say why its forecast does not hold, or why it
-cannot be carried out.
+mass functions such as the MRP. Only the stepwise form has `edges`, those of its bins. A model's
+`tolerance` is the fraction by which the true dn/dlog10 M may depart from its form. A design's
+*flags* say why its forecast does not hold, or why it cannot be carried out.
 """
 
 import math
