@@ -79,6 +79,8 @@ class CatalogData(Dataset):
     histogram : Histogram
         The observed log masses in B coarse bins. They give χ², the plots and the rough curve, and
         the likelihood is not summed over them.
+    has_blurring_errors : bool
+        Whether the mass errors are large enough to change the slopes of the observed counts.
     """
 
     section = "catalogs"
@@ -99,6 +101,7 @@ class CatalogData(Dataset):
         self.mass_definition = self.plan.info.mass_definition
         self.n_data = self.tally.digest.n_halos
         self.has_blurring_errors = prepared.has_blurring_errors
+        # A trend can be fitted only under a mass function, which `refined` takes from a first fit.
         self.needs_first_fit = prepared.completed.trend_fitter is not None
 
     @classmethod

@@ -53,10 +53,11 @@ _SUMMED_STEP = 0.05
 # In dex: how well a digest with no counts by height places a limit.
 _PLACED_BY_CELLS = 0.005
 # The tables' grid places a limit on true mass to about this times MASS_STEP²/σ dex, where σ is
-# the mass error.
+# the mass error and MASS_STEP the usual width of a column, both in dex.
 _PLACED_BY_GRID = 0.03
-# Errors that follow flux are fitted to these objects, and decide how many scatter over the limit.
-# Their uncertainty makes the excess there about this much noisier, in mocks.
+# If the mass errors change with flux or distance, that change is fitted to these objects, and
+# decides how many scatter over the limit. Its uncertainty makes the excess there noisier by about
+# this factor, in mocks.
 _NOISE_UNDER_FITTED_ERRORS = 1.2
 # In dex: a difference that is only rounding error.
 _NEGLIGIBLE_DEX = 1e-9
@@ -153,7 +154,8 @@ class ConeHeights:
     def noise_factor(self) -> float:
         """The factor by which the excess at the limit scatters more than Poisson noise."""
         scatter = self.distances.plan.observation.scatter
-        return _NOISE_UNDER_FITTED_ERRORS if cone_stretch_of(scatter) else 1.0
+        errors_follow_flux_or_distance = bool(cone_stretch_of(scatter))
+        return _NOISE_UNDER_FITTED_ERRORS if errors_follow_flux_or_distance else 1.0
 
     def counts(self) -> LimitCounts:
         """Return the counts against height, with those expected at the objects' own distances.
