@@ -11,9 +11,10 @@ distances are in the working units: Msun/h and Mpc/h, or Msun and Mpc. With mass
 enters only by its *shell*: a slice of the cone, an eighth of an e-fold thick, that is made of finer
 *cells*.
 
-A *cloud* is a set of weighted points that stands for the objects. Its `covariate` is the *error
-proxy* ln(σ + 0.01), for a mass error of σ dex. A few proxies, the *classes* of error, stand for all
-those in the cone.
+A *cloud* is a set of weighted points that stands for the objects. It can be *condensed* to far
+fewer, its *nodes*, over which a smooth function has nearly the same sum. Its `covariate` is the
+*error proxy* ln(σ + 0.01), for a mass error of σ dex. A few proxies, the *classes* of error, stand
+for all those in the cone.
 
 Each integral over φ is a *row* of quadrature weights, and a *kernel* makes the rows for masses with
 errors. An *exposure* is a row that gives an expected count. A `ScatteredTerm` then gives
@@ -49,7 +50,7 @@ from mrpfit.engine.observation.selection import Selection
 _ERROR_NODES = 5
 # The number, mean and variance of a shell's distances are three moments, and need as many nodes.
 _N_MOMENTS = 3
-# A chance of being seen that is below this counts as none. It is also the floor under ln f.
+# A chance of being seen that is below this counts as none. It is also the floor under f in ln f.
 _HARDLY_SEEN = 1e-12
 # A smooth `MassLimit` is an error function of some `width` in dex. Under it, the quadrature has an
 # edge every two widths, but no closer than this many dex. Those edges end this many dex above the
@@ -83,9 +84,9 @@ def free_exact(
 ) -> Component:
     """Return the likelihood of masses that have no errors, given their distances.
 
-    Its term is the sum of N ln Λ − Λ − Σ ln I(rᵢ) and Σ ln φ(mᵢ). The rest of ln L is constant,
-    and is the component's `omitted`. If the masses are rounded, φ(mᵢ) becomes the mean of φ over
-    the object's bin, weighted by the selection in its shell.
+    Up to a constant, its term is the sum of N ln Λ − Λ − Σ ln I(rᵢ) and Σ ln φ(mᵢ). The
+    component's `omitted` holds that constant and Σ ln f. If the masses are rounded, φ(mᵢ) becomes
+    the mean of φ over the object's bin, weighted by the selection in its shell.
 
     Parameters
     ----------
@@ -250,7 +251,9 @@ def _nodes_between_kinks(
         cells = np.flatnonzero(cone.shells == shell)
         ln_ends = np.log(cone.edges[[cells[0], cells[-1] + 1]])
         panels = Panels(ln_ends, _N_MOMENTS).split_at(kinks)
-        sees_any = limit(np.array(log_mmax), np.exp(panels.points)) > _HARDLY_SEEN
+        # Calling the limit gives f(m, r), which is greatest for the heaviest mass.
+        greatest_chances = limit(np.array(log_mmax), np.exp(panels.points))
+        sees_any = greatest_chances > _HARDLY_SEEN
         if sees_any.sum() < _N_MOMENTS:
             is_stray |= in_shell
             continue
