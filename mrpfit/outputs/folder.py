@@ -258,18 +258,19 @@ class ResultsFolder:
             other_inputs=not repeated and self.holds_other_inputs(earlier),
             overtaken=not repeated and self._was_taken_meanwhile(earlier),
         )
-        # A label is a word for the name of the folder to which the results move.
+        # A label is a word for the name of the *side folder*, to which the results move.
         input_label = earlier.job.label_beside(self.job) or DEFAULT_LABEL
         if not conflict.exists:
             return False
-        kept = conflict.files_to_keep(earlier, self.guard)
-        if kept is None:  # Every file stays here, and none is the user's.
+        # The side folder gets the files `names`. Those `staying`, which are this run's inputs and a
+        # chain of the same data, are copied and not moved.
+        saved = conflict.files_to_keep(earlier, self.guard)
+        if saved is None:  # No file would move, and none is the user's.
             return False
 
         confirm_turn(self._token)
         label = conflict.other_command or input_label
-        # That folder gets the files `names`. Any that are `staying` here are copied, not moved.
-        target = set_results_aside(earlier, label, kept.names, kept.staying)
+        target = set_results_aside(earlier, label, saved.names, saved.staying)
         warn(conflict.warning(self.path, target))
         return True
 
