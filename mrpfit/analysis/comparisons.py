@@ -98,8 +98,10 @@ def _degrees_taken(problem: Problem, laplace: Laplace, checkers: Sequence[Checke
 
     with np.errstate(all="ignore"):
         taken = sum(checker.degrees_taken() for checker in checkers) - given_back
-    # A stepwise model, which has `edges`, measures the slope within each bin from the data. That
-    # lowers χ², unless mass errors are large enough to blur those slopes.
+    # A stepwise model, which has `edges`, is a power law within each bin. Its slopes are not
+    # parameters, but are read before the fit from `rough_of_data`, an estimate of ln dn/dlog10 M
+    # straight from the data. The mean fall in χ² that they bring is counted as degrees taken,
+    # unless mass errors are large enough to blur those slopes.
     edges = problem.config.model.edges
     if edges and not problem.is_blurred:
         taken += degrees_in_slopes(np.array(edges), problem.rough_of_data)
