@@ -100,7 +100,8 @@ class BoxChecker(Checker):
         seen = sums_by(cell_bins, digest.counts, len(edges) - 1)
         expected, jacobian = self.fitted.predict(self.counter(edges))
 
-        # Steps in mass that the fit does not know of could seem to move the limit by half a step.
+        # Masses come in steps if they are rounded or are whole particles. If the fit does not know
+        # of that, the limit is in doubt by half a step, in dex, which adds to the test's noise.
         steps_are_known = observation.rounding or observation.particle_mass
         resolution = 0.0 if steps_are_known else step_among_lightest(digest) / 2
         heights = edges - observation.log_mmin

@@ -78,7 +78,10 @@ class TableData(Dataset):
     @property
     @abstractmethod
     def values(self) -> Floats:
-        """The (n_bins,) counts or ln densities, which enter the table's `fingerprint`."""
+        """The value of each fitted row, which enters the table's `fingerprint`.
+
+        It is a count, or else ln dn/dlog10 M or ln n(>M), with n per (Mpc/h)³ or per Mpc³.
+        """
 
     def describe(self, chi2: float | None, residuals: Floats) -> dict[str, Any]:
         """Return the summary's entries that both kinds have.

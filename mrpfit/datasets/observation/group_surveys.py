@@ -15,7 +15,9 @@ n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) 
 number and mass densities of the stellar mass function. All are in the *working units*: Msun/h and
 Mpc/h, or Msun and Mpc under `units: physical`. Areas are in square degrees.
 
-A group of N members has a mass error of max(floor, intercept − slope · log10 N) dex.
+A group's number of members N is Poisson about n̄, or negative binomial under a `richness_scatter`,
+which is the spread of ln n̄ at fixed mass. Its mass error is max(floor, intercept − slope · log10 N)
+dex.
 """
 
 import math
@@ -182,7 +184,11 @@ def _info_without_galaxies(settings: SurveySettings, all_sky: Cone, mean_z: floa
 
 
 def _power_law_richness(settings: SurveySettings, *, thin: bool) -> PowerLawRichness:
-    """Return the power law. Each prior's mean is the truth of a mock, and the start of a fit."""
+    """Return the power law, with a uniform prior on each parameter.
+
+    The third argument of each `Prior` does not shape it. It is the value at which a mock is drawn,
+    and from which a fit starts.
+    """
     given = settings.richness
     start = given if isinstance(given, RichnessSettings) else _USUAL_RICHNESS
     ln_n = Parameter("ln_n", r"\ln\bar n", Prior(*_LN_N_BOUNDS, start.ln_n), step=_RICHNESS_STEP)

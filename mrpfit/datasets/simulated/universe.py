@@ -3,7 +3,8 @@
 A *view* of that universe, a `MockView`, is what one box, light cone or group survey sees of it. A
 config's *box* is a catalogue of haloes, which may lie in a light cone. Its *survey* is a catalogue
 of galaxy groups. A survey is a *thin slice* if all its groups are put at its mean redshift. It has
-*known richness* if the stellar mass–halo mass relation alone sets a halo's mean number of members.
+*known richness* if the stellar mass–halo mass relation alone sets a halo's mean number of members,
+with no `richness_scatter`.
 
 A *mass offset* is the constant, in dex, by which the observed log masses exceed the true ones.
 The *working units* are Msun/h and Mpc/h, or Msun and Mpc.
