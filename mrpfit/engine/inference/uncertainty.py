@@ -62,11 +62,11 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         if cause := _cause_of_looseness(posterior, laplace, index, scaled_errors):
             loose.append(Looseness(index, cause))
 
-    # `Parameter.loose` is its `loosest_error`, or that as a share of its value. It is infinite for
-    # some, such as the MRP's α and ln A, which can be in the list only by lying on a bound. That
-    # bound explains a missing peak, so no other parameter is blamed for being flat.
-    error_limits = [space.parameters[looseness.index].loose for looseness in loose]
-    if any(map(math.isinf, error_limits)):
+    # A parameter whose error has no limit, such as the MRP's α or ln A, has an infinite `loose`. It
+    # can be in the list only by lying on a bound. That bound explains a missing peak, so no other
+    # parameter is blamed for being flat.
+    has_no_limit = [math.isinf(space.parameters[looseness.index].loose) for looseness in loose]
+    if any(has_no_limit):
         loose = [looseness for looseness in loose if looseness.cause != "flat"]
     if not laplace.peaked and not loose:
         return [Looseness(int(scaled_errors.argmax()), "flat")]

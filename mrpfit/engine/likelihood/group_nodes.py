@@ -12,8 +12,9 @@ comes from abundance matching, and its only parameter is any mass offset. P(N | 
 negative binomial if ln n̄ has a `scatter`. σ(N) is the mass error in dex.
 
 Each node sums over at most W masses mⱼᵢ, which it takes from the grid `GROUP_MASSES` in steps of
-Δmⱼ. V is the whole volume of the survey. It stands in for dV/dz, since no parameter changes their
-ratio.
+Δmⱼ. V is the whole volume of the survey, so nⱼ is the number of groups of Nⱼ members per dex of m′
+that it would hold if they all lay at zⱼ. The density per unit of z has dV/dz in place of V, which
+only adds a constant to ln nⱼ.
 
 The *inputs* of these sums are ℓ at the K masses of the grid, and then ψ. They depend on the P
 parameters θ of the fit. A *thin* survey, or slice, has all its groups at its mean redshift. Masses
@@ -89,9 +90,10 @@ class GroupNodes:
     n_members, redshifts : (J, 1) arrays
         Nⱼ, which need not be whole, and zⱼ.
     columns : (J, W) array
-        The index of each mⱼᵢ in `GROUP_MASSES`. A node that needs fewer than W repeats its last.
+        The index of each mⱼᵢ in `GROUP_MASSES`. A node that needs fewer than W is padded with the
+        index at which its range of masses ends.
     ln_kernel : (J, W) array
-        ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)]. It is −inf for the repeats.
+        ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)]. It is −inf for the padding.
     """
 
     survey: GroupSurvey
