@@ -1,9 +1,13 @@
 """A forecast as columns, for its printed table and its CSV file.
 
-A *design* is one choice of the settings of a box or a survey. The summary's list of `forecasts` has
-an entry for each, in which `design` holds the settings that differ between them, and `flags` the
-reasons, if any, not to trust it. Its `errors` are the parameters' 1σ errors, and `derived` gives
-those of quantities that follow from the parameters. A survey's `area` is in square degrees.
+A *design* is one choice of the settings of a survey, or of one or more boxes. The summary's list of
+`forecasts` has an entry for each, in which `design` holds the settings that differ between them,
+and `flags` the reasons, if any, not to trust it. Its `errors` are the parameters' 1σ errors, and
+`derived` gives those of quantities that follow from the parameters.
+
+`n_halos` is the number of haloes or groups that its catalogues are expected to hold. A survey also
+has a limiting apparent magnitude `mag_limit`, the `min_members` of a group, and an `area` in square
+degrees.
 
 The summary's `form` and `edges` are those of the true mass function, and `fitted_form` and
 `fitted_edges` those of the model. Only a stepwise function has edges, which are in log10 mass.
