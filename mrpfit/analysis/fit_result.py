@@ -50,8 +50,8 @@ class TolerantFit:
     tolerance : float
         The fraction by which the data are estimated to deviate from the form.
     recommended : bool
-        Whether that is within the limit that `assessment.py` sets, and the fit is converged,
-        constrained and not itself poor.
+        Whether that is at most 0.15, and the fit has converged, fixes every parameter, and is not
+        itself poor.
     measurements : Measurements
         With errors from the curvature, and no intervals.
     """
@@ -68,7 +68,8 @@ class Tracks(NamedTuple):
     ----------
     z : (n_redshifts,) array
     centres, lows, highs : (n_redshifts, n_parameters) arrays
-        The best-fitting values, or a chain's medians, and the ends of their 68% ranges.
+        The best-fitting values, or a chain's medians, and the ends of their 68% ranges, in the
+        working units. The columns follow the model's `evolution.form.parameters`.
     """
 
     z: Floats
@@ -88,7 +89,8 @@ class FitResult:
     laplace : Laplace
         The best fit and the curvature there, in the parameters that were fitted.
     estimate : Estimate
-        The uncertainty, from that curvature or from a chain, in the parameters that are reported.
+        The uncertainty, in the parameters that are reported. It comes from that curvature and from
+        profiles of the posterior, or else from a chain.
     verdict : Verdict
         Whether the result can be trusted.
     measurements : Measurements
