@@ -6,6 +6,10 @@ that every error is zero, what volume the Vmax imply, where the masses start, wh
 rounded, and whether the errors follow a formula. An object's Vmax is the volume in which it could
 have been seen.
 
+Listed errors follow a *formula* if they lie on one curve σ(m′) of observed log mass, with almost no
+scatter. The fit then takes that curve at the true mass. Other errors may still have a *trend*: a
+distribution that changes with true mass, which can be found only once there is a fit.
+
 See docs/methods.md, "Likelihoods" and "Errors that depend on mass".
 """
 
@@ -43,7 +47,7 @@ class CompletedPlan:
     cloud : Cloud or None
         Weighted points in log mass and *error proxy*, which is what sets an object's error:
         ln(σ + 0.01) for σ in dex, or ln of its number of members. It is None if the masses are
-        exact, if all have one error, or if a model stands in for the listed errors.
+        exact, if all have one error, or if a formula or a trend has replaced the listed errors.
     warnings : tuple of Notice
         About what was added.
     trend_fitter : TrendFitter or None
@@ -90,7 +94,7 @@ def complete_plan(plan: ReadingPlan, tally: Tally, *, corrected: bool) -> Comple
 
 
 def _with_listed_errors(plan: ReadingPlan, tally: Tally) -> CompletedPlan:
-    """Return the plan with each object's own error, if it has one. Errors of zero are dropped."""
+    """Return the plan with any errors that its objects list, or with none if all are zero."""
     if "error_proxy" not in tally.pairs:
         return CompletedPlan(plan, cloud=None)
     cloud = tally.pairs["error_proxy"].cloud()

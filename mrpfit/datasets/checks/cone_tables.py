@@ -80,7 +80,9 @@ class ConeTables:
     def mass_trend_p_value(self) -> float | None:
         """The chance that the masses would change with distance as much as they do.
 
-        That is if the fit and the selection are right. It is None if there is nothing to test.
+        That is if the fit and the selection are right. It is a score test of the patterns r·m and
+        r·m² in ln counts, for standardised distance r and observed log mass m. It is None if there
+        is nothing to test.
         """
         grid = self.grid
         return mass_trend_p_value(

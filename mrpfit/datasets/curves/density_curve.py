@@ -10,6 +10,9 @@ in one of three ways:
 - With a covariance, χ² is taken in the column as it is written: in y if that holds logarithms, and
   otherwise in exp(y).
 - With neither, one σ serves all rows. It is the scatter about the fit, and is found by refitting.
+
+A `SeenModel` is the model on this table's own mass scale. Calling it with log10 masses and
+redshifts gives ln φ.
 """
 
 import math
@@ -109,7 +112,11 @@ class DensityTable(TableData):
 
     @classmethod
     def of(cls, rows: CurveRows, edges: Sequence[float]) -> "DensityTable":
-        """Return the data set of these rows. `edges` are those of any stepwise model."""
+        """Return the data set of these rows.
+
+        `edges` are the log masses at which the model's φ jumps, and so at which its integrals are
+        split. Only a *stepwise* model has any: it has a free density between each two of them.
+        """
         ln_written = rows.ln_values()
         kept = rows.fitted(ln_written)
         observed = (ln_written + _ln_conversion(rows))[kept]
@@ -146,7 +153,8 @@ class DensityTable(TableData):
     def refined(self, model: SeenModel, n_free: int) -> "DensityTable":
         """Return the table with σ² = Σ (y − y_model)² / (`n_data` − `n_free`).
 
-        It is returned unchanged if it gives its own errors, or once σ has settled.
+        `model` is the last best fit, which had `n_free` free parameters. The table is returned
+        unchanged if it gives its own errors, or once σ has settled.
         """
         if self.has_errors:
             return self
@@ -235,7 +243,10 @@ class DensityTable(TableData):
         return (Notice(Code.DOUBTFUL_BIN_WIDTH, message),)
 
     def fingerprint(self) -> dict[str, Any]:
-        """Return the sums by which a table is known again, with one that its errors change."""
+        """Return checksums of the rows, which tell whether a stored chain is of this table.
+
+        If it has errors, they include Σᵢⱼ Wᵢⱼ log10 Mⱼ, where W is the inverse of the covariance.
+        """
         fingerprint = super().fingerprint()
         if self.has_errors:
             fingerprint["data"]["error"] = np.sum(self.term.precision @ self.bins.centres)

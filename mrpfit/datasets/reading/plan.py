@@ -1,7 +1,9 @@
 """The plan of a catalogue: its settings, completed from its file, before the pass over it.
 
 The *pass* reads each row once, and adds it to *digests*, which are sums in small cells of mass.
-`resolve.py` makes the plan of a catalogue of rows, and `saved_digests.py` that of saved digests.
+*Saved digests* are those of an earlier pass, in a file that stands in for the rows. `resolve.py`
+makes the plan of a catalogue of rows, and `saved_digests.py` that of saved digests.
+
 The *working units* are Msun/h and comoving Mpc/h, or Msun and Mpc under `units: physical`.
 An object's Vmax is the volume in which it could have been seen.
 """
@@ -67,12 +69,15 @@ class ReadingPlan:
         What a row must hold to be read.
     rounding_margin : float
         How much heavier than listed, in dex, an object is taken to be when it is tested against a
-        cone's selection, such as a flux limit. It is half the step of rounded log masses, or zero.
+        cone's selection, such as a flux limit. It is half the step of rounded log masses. It is
+        zero if they are not rounded, or if the opening rows show that the catalogue was never cut
+        at that selection.
     distance_step : float
-        The step to which a cone's column of distance or redshift is rounded, or zero.
+        The step to which a cone's redshifts, or its distances in the working unit, are rounded. It
+        is zero if they are not.
     distance_margin : float
         How much is taken from an object's distance or redshift in that same test. It is half of
-        `distance_step`, or zero.
+        `distance_step`, or zero if the catalogue was never cut at the selection.
     """
 
     name: str

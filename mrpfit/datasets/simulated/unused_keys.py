@@ -49,8 +49,9 @@ def unused_forecast_keys(
 ) -> list[Notice]:
     """Return a warning for each key that changes no design's forecast.
 
-    `sections` are those of all the designs, and `function` is the truth. `evolving` says whether
-    the model that is to be fitted evolves.
+    `sections` are those of all the designs, and `function` is the truth, whose `z` is the one
+    redshift at which it holds, if that is known. `evolving` says whether the model that is to be
+    fitted evolves.
     """
     warnings = []
     # An evolving model needs the redshifts along a cone, and those depend on Ωm.
@@ -75,7 +76,8 @@ def _unused_in_forecast_box(
     if isinstance(box.radial_density, Path):
         why = "a forecast takes any table as a free density, whatever its values; write `free`"
         warnings.append(no_effect("box.radial_density", why))
-    needs_z = evolving or function.z is not None or is_from_theory(box.cosmic_variance)
+    truth_has_redshift = function.z is not None
+    needs_z = evolving or truth_has_redshift or is_from_theory(box.cosmic_variance)
     if box.z is not None and not needs_z:
         why = "`mass_function` does not evolve; give it as it is at that redshift"
         warnings.append(no_effect("box.z", why))
