@@ -1,16 +1,19 @@
 """The densities and counts of one slice of a light cone, whose errors follow flux or distance.
 
-A *slice* is a range of distance so thin that the errors at one true mass are the same across it.
+A *slice* is a range of distance so thin that the errors do not change with distance across it.
 With m the true and m′ the observed log10 mass, its density of objects is
 
     n(m′) = V f_obs(m′) ∫ f_true(m) φ(m) p(m′ | m, r) dm.
 
-Here φ = dn/dlog10 M, V is the volume of the whole cone in (Mpc/h)³ or Mpc³, and p averages over
-the errors at that true mass and at the slice's distance r. One of f_true and f_obs is 1. The other
-is the share of V that lies in the slice and shows that mass. An `Observation` has them as `on_true`
-and `on_observed`. Each is zero below its `lightest` log mass, and has kinks at its `breaks`. The
-observation's `lightest_observed` is the least m′ that passes both f_obs and `log_mmin`, and its
-`model_breaks` are the log masses at which φ is not smooth.
+Here φ = dn/dlog10 M, and V is the volume of the whole cone in (Mpc/h)³ or Mpc³. p is the
+probability per dex of observing m′. Objects of true mass m at the slice's distance r may differ in
+the size of their errors, and p is the average over those sizes.
+
+One of f_true and f_obs is 1. The other is the share of V that lies in the slice and shows that
+mass. An `Observation` has them as `on_true` and `on_observed`. Each is zero below its `lightest`
+log mass, and has kinks at its `breaks`. The observation's `lightest_observed` is the least m′ that
+passes both f_obs and `log_mmin`, and its `model_breaks` are the log masses at which φ is not
+smooth.
 
 A *row* is a set of K weights whose sum with φ, at the K true masses of a quadrature, is such a
 density or a count. A quadrature is made of *panels*, each with its own Gauss rule.

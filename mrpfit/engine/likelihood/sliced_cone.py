@@ -6,8 +6,9 @@ A cone is cut into *shells*, each an eighth of an e-fold of distance thick, and 
     n(m′, shell) = Σₖ Vₖ ∫ fₖ φ(m, zₖ) p(m′ | m, rₖ) dm.
 
 Here m is true log mass and φ = dn/dlog10 M. Vₖ is the slice's volume, rₖ its distance and zₖ its
-redshift. The selection fₖ is taken at m or at m′, and p averages over the errors at that true mass
-and distance. With N objects, Λ the expected count of the whole cone, and E that of one shell,
+redshift. The selection fₖ is taken at m or at m′. p is the probability per dex of observing m′,
+averaged over the sizes of error that objects have at that true mass and distance. With N objects,
+Λ the expected count of the whole cone, and E that of one shell,
 
     uniform density:  ln L = Σ ln n(m′ᵢ, shellᵢ) − Λ
     free density:     ln L = Σ ln[n(m′ᵢ, shellᵢ) / E(shellᵢ)] + N ln Λ − Λ
@@ -115,9 +116,11 @@ class SlicedCone:
         objects in each cell over that in the cell's shell, as an (n_cells,) array or one number.
         """
         object_shells = cone.shell_of(cloud.ln_distance)
-        shell_counts = sums_by(object_shells, cloud.weights, cone.shells[-1] + 1)
+        n_shells = cone.shells[-1] + 1  # `cone.shells` numbers each cell's shell, from 0
+        shell_counts = sums_by(object_shells, cloud.weights, n_shells)
         extents = cone_slices(cone, shell_counts)
         # Each slice is observed as the whole cone is, but with a selection that keeps to its cells.
+        # An extent's `weights` are 1 in those cells, and 0 in all others.
         slice_observations = [
             replace(observation, selection=cone.selection_of(extent.weights * density))
             for extent in extents
@@ -203,7 +206,7 @@ class SlicedCone:
         }
 
     def _nodes(self, cloud: JointCloud, shell: int) -> Cloud:
-        """Return the few observed log masses, and their weights, that stand for one shell's."""
+        """Return a few weighted observed log masses that stand for one shell's objects."""
         if self._bin_width:
             assert self.observation.rounding
             rounded = self.observation.rounding.nearest(cloud.log_mass)
@@ -211,9 +214,10 @@ class SlicedCone:
             return Cloud(centres, np.zeros(len(centres)), sums_by(bins, cloud.weights))
 
         objects = Cloud(cloud.log_mass, np.zeros(len(cloud.weights)), cloud.weights)
+        furthest_slice = self.shells[shell][-1]
         # Below this mass, a sharp limit hides some of the shell. The two sides are condensed apart.
-        seen_throughout = self.shells[shell][-1].observation.on_observed.lightest
-        partly_seen = objects.log_mass < seen_throughout + _ACROSS_SLICE
+        seen_throughout = furthest_slice.observation.on_observed.lightest + _ACROSS_SLICE
+        partly_seen = objects.log_mass < seen_throughout
         sides = [objects[side] for side in (partly_seen, ~partly_seen) if side.any()]
         tiles = (Tile(self._observed_panel, OBSERVED_ORDER), _UNUSED_AXIS)
         return Cloud.joined([condense(side, tiles) for side in sides])
