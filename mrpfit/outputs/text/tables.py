@@ -71,9 +71,10 @@ def _band_columns(band: Band) -> dict[str, Any]:
 def _point_columns(points: Points, *, has_redshift: bool) -> dict[str, Any]:
     """Return the columns of one data set. Its `z` is blank unless it `has_redshift`.
 
-    `model_observed` is the model as this data set would see it, through its errors and selection,
-    but without any deviation from the fitted formula that a `tolerance` allows. A *mass offset*
-    is how far in dex its log masses exceed the true ones, in the best fit.
+    `model_observed` is the model as this data set would see it, through its errors, selection, mass
+    offset and fitted cosmic variance. It leaves out any deviation from the fitted formula that a
+    `tolerance` allows. A *mass offset* is how far in dex its log masses exceed the true ones, in
+    the best fit.
 
         residual = (observed − model_observed) / model_observed
         residual_sigma = (observed − model_observed) / the error bar on the side of the model
