@@ -7,7 +7,8 @@ inverse of the posterior's curvature for the data that it expects (Murray et al.
 values are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 
 The *reported* parameters are the model's and any mass offsets. Their values are the fitted ones,
-except that the amplitude that `model.mean_density` fits is converted to ln A.
+except under `model.mean_density`. That fits ln of the share of all matter that is in haloes, which
+is converted to ln A.
 
 In each function, `universe` holds the true mass function, and `earlier` is the function that
 `model.prior_from` names. A *view* is what one box or survey sees of that universe. A model's *form*
@@ -77,8 +78,9 @@ class Forecast:
         The χ² that the model's form would add by not being the truth's.
     warnings : sequence of Notice
     thickness : float
-        For a survey that is taken as one thin slice at its mean redshift, its count of groups when
-        integrated over redshift, divided by the count in that slice. It is 1 for any other design.
+        A survey's count of groups when integrated over redshift, divided by the count in one thin
+        slice at its mean redshift. It is 1 unless the survey is taken as that slice, and has its
+        numbers of members from the stellar mass–halo mass relation.
     """
 
     entry: dict[str, Any]
@@ -277,8 +279,9 @@ def _weakly_fixed_names(posterior: Posterior, laplace: Laplace) -> list[str]:
 def _closed_form(box: BoxSettings, observation: Observation, truth: MRP) -> dict[str, Any]:
     """Return the summary's `closed_form`, under that key, if the box has one.
 
-    It has one for exact masses with no offset, in a volume V₀ (M/pivot)^κ (App. D.3.3). It gives
-    the expected count, the mean ln L at the truth, and the (4, 4) Hessian of that.
+    It has one for exact masses with no offset, if its `selection` makes the volume V₀ (M/pivot)^κ
+    (App. D.3.3), where V₀ is `observation.volume`. It gives the expected count, the mean ln L at
+    the truth, and the (4, 4) Hessian of that in `log_hs`, `alpha`, `beta` and `ln_a`.
     """
     selection = box.selection
     if not selection or selection.kappa is None or observation.scatter or box.mass_offset:
