@@ -192,7 +192,10 @@ def _refuse_unsupported_model(inputs: CatalogInputs, survey: GroupSurvey) -> Non
 
 
 def _groups_in(tally: Tally) -> JointCloud:
-    """Return weighted points in log mass, ln distance and ln N, with the digest's moments."""
+    """Return weighted points in log mass, ln distance and ln N, with the digest's moments.
+
+    A thin slice lists no distances, and its ln distances are all zero.
+    """
     if tally.joint:
         return tally.joint.cloud()
     return in_thin_slice(tally.pairs["error_proxy"].cloud())

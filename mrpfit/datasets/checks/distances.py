@@ -2,7 +2,8 @@
 
 They are `range`, `distance` and `masses_by_distance` in docs/checks.md: whether the objects reach
 both ends of the cone, whether their counts in shells follow the model, and whether their masses at
-each distance do. A shell is a slice of the cone in ln distance, and there are S.
+each distance do. A shell is a slice of the cone in ln distance, and there are S. Distances are
+comoving, in Mpc/h, or in Mpc under `units: physical`.
 
 *Structure* is the change of density with distance that walls and voids cause. It biases a fit that
 takes the density as uniform under a selection that changes with distance, such as a flux limit.
@@ -44,13 +45,15 @@ def range_findings(distances: ConeDistances, expected_by_shell: Floats) -> Findi
     cone = distances.cone
     reached = _distances_reached(distances)
     n_nearer, n_further = distances.shells.counts_outside(expected_by_shell, *reached)
+    # `cone.edges` span the stated range, except that they start a little beyond the observer.
+    reached_in_cone = np.clip(reached, cone.edges[0], cone.edges[-1])
     # These are redshifts or distances, whichever the config states the range in.
-    nearest, furthest = distances.as_stated(np.clip(reached, cone.edges[0], cone.edges[-1]))
+    nearest, furthest = distances.as_stated(reached_in_cone)
     # No object is seen nearer than the nearest, or further than the furthest.
     entry = {"reached": [nearest, furthest], "counts": [0, 0], "expected": [n_nearer, n_further]}
 
-    # Fewer than √N/2 missing objects move the amplitude by under half of its least error. But at
-    # the near end of a uniform, flux-limited cone they are all of the lightest masses.
+    # Beside N objects, fewer than ½√N missing ones move the amplitude by under half of its least
+    # error. But at the near end of a uniform, flux-limited cone they all have the lightest masses.
     n_notable = max(_FEWEST_MISSING, math.sqrt(distances.tally.digest.n_halos) / 2)
     n_notable_nearby = _FEWEST_MISSING if distances.structure_remedy else n_notable
 
@@ -89,9 +92,11 @@ def shell_findings(
 ) -> Findings:
     """Return the check of the counts in shells, for a trend with distance and for structure.
 
-    The entry's `p_value` is the chance of so strong a trend, which is a quadratic in distance. Its
-    `scatter_p_value` is the chance that Poisson counts would depart so far from the model. Its
+    Shells that expect few objects are merged, and the entry's `edges` are the distances that then
+    bound them. Its `p_value` is the chance of so strong a trend, which is a quadratic in distance.
+    Its `scatter_p_value` is the chance that Poisson counts would depart so far from the model. Its
     `rms` is the fractional scatter of the shells' densities about the model, beyond their noise.
+    There is no entry if the fit leaves the shells' counts no degree of freedom to test.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ def read_datasets(sources: Sequence[Source], readers: int | Readers | None) -> l
     """Return the data set of each source, unless two catalogues hold the same haloes.
 
     `readers` is what makes the pass over a catalogue, or a number of processes to make it. None
-    takes as many as the scheduler allots.
+    takes as many as a batch scheduler allots, or else one.
     """
     datasets = [source.read(readers) for source in sources]
     catalogs = [dataset for dataset in datasets if isinstance(dataset, CatalogData)]

@@ -221,8 +221,8 @@ def _with_fitted_limits(
 ) -> CatalogSettings:
     """Return the settings with the limits of the fit, which lie within any stepwise edges.
 
-    If there is no `log_mmin` and no selection, the fit starts where haloes have the finder's usual
-    number of particles, or else above the masses that it leaves blank, if either is known.
+    If there is no `log_mmin` and no selection, the fit starts where haloes have enough particles
+    for the finder, or else above the masses that it leaves blank, if either is known.
     """
     edges = config.model.edges
     if info.particle_mass and edges and settings.log_mmin is None:

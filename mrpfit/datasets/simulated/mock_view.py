@@ -4,7 +4,9 @@ A forecast is the curvature of a fit's own likelihood for the *expected* data (M
 §3.2). For a cone or for groups, those data are a *cloud*: weighted points in observed log10 mass,
 ln distance and *error proxy* (the observable that sets a mass error), whose weights are expected
 counts. A `Component` is a data set's ln L with the redshifts at which it needs the model. φ is
-dn/dlog10 M, in the working units (see `units`).
+dn/dlog10 M. Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc, as `units` says.
+
+A *mass offset* shifts all of a data set's masses. Its masses *before errors* include that shift.
 
 A group's *richness* is its expected number of members. It is *known* if the stellar mass–halo mass
 relation alone sets it, with no scatter. A *thin slice* has all its groups at one redshift. A cone's
@@ -87,11 +89,13 @@ class MockView:
     survey : Survey or None
         The survey, if its objects are galaxy groups.
     cone : Cone or None
-        The light cone, if it is a `box` that describes one.
+        The light cone, if its settings are `BoxSettings` that describe one. A survey has None.
     groups : GroupSurvey or None
-        How the groups are counted. None for a thin slice of known richness and no mass offset.
+        How a survey's groups are counted. A thin slice of known richness and no mass offset has
+        None, since `observation` describes it in full.
     z : float
         The box's redshift or the survey's mean, or 0 if nothing gives one.
+    units : Units
     """
 
     function: MassFunction
@@ -151,16 +155,17 @@ class MockView:
         return self.offset.prior.mean if self.offset else 0
 
     def true_ln_density(self, modes: Floats | None = None) -> TrueDensity:
-        """Return the true ln φ as a function of this data set's masses, which have its offset.
+        """Return the true ln φ as a function of this data set's log masses before errors.
 
-        `modes` are the unit normals of one realisation of the cosmic variance. None gives the mean.
+        `modes` are the (n_modes,) unit normals of one realisation of the cosmic variance. None
+        gives the mean.
         """
-        form = self.function.model
+        model = self.function.model
         # `shift` is the change of the parameters that moves the function up by one dex in mass.
-        theta = self.function.theta + self.true_offset * form.shift
+        theta = self.function.theta + self.true_offset * model.shift
 
         def ln_density(log_mass: Floats, z: Redshifts = self.z) -> Floats:
-            mean = form.at(theta, z)(log_mass)
+            mean = model.at(theta, z)(log_mass)
             if self.fluctuation and modes is not None:
                 return mean + self.fluctuation.ln_count_factor(modes, log_mass)
             return mean
@@ -169,7 +174,7 @@ class MockView:
 
     @property
     def mass_range(self) -> tuple[float, float]:
-        """The true log masses beyond which hardly one halo is expected.
+        """The log masses, before errors, beyond which hardly one halo is expected.
 
         Where there are `groups`, these are instead the observed ones beyond which few are expected.
         """
