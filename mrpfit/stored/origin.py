@@ -80,7 +80,7 @@ class Origin:
     path : Path or None
         The summary, if it was read from a file.
     command : str or None
-        The command that made it; None for parameters that were given by themselves.
+        The command of its summary, or `COSMOLOGY_COMMAND` for the paper's Table 3; otherwise None.
     saved_as : Path or None
         The summary of a result in memory, if that was also written.
     status : str
@@ -94,7 +94,7 @@ class Origin:
     evolves : bool
         Whether it was fitted with `model.evolution`. It may since have been taken at one redshift.
     mass_definitions : sequence of str or None
-        Those of its data, such as 200c, vir or fof, with None if any data set does not state one.
+        Those of its data, such as 200c, vir or fof. None is among them if any data set states none.
     omega_m, sigma_8 : float or None
         Those of its cosmology, or of the first data set that states each.
     normal_priors : sequence of NormalPrior
