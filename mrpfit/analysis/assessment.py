@@ -174,7 +174,10 @@ def _agreement_with_data(
 def _goodness_warnings(
     problem: Problem, goodness: Goodness, comparisons: Sequence[Comparison]
 ) -> list[Notice]:
-    """Return a warning if χ² is too high or too low."""
+    """Return a warning if χ² is too high or too low.
+
+    That of a poor fit names the *suspects*, which are assumed settings that could explain it.
+    """
     # A stepwise model is a power law within each bin. Enough haloes can tell that from the truth,
     # but the bin's mean is still right.
     is_stepwise = bool(problem.config.model.edges)
@@ -195,7 +198,8 @@ def _stray_mass_warnings(problem: Problem, theta: Floats) -> list[Notice]:
 def _gain_on_refit(problem: Problem, theta: Floats, index: int, trimmed: Component) -> float:
     """Return the rise in ln posterior on refitting from `theta`, with one data set trimmed.
 
-    `trimmed` is the likelihood of the data set at `index` without its suspect rows.
+    `trimmed` is the likelihood of the data set at `index` without its stray masses.
+    `problem.rough`, a quick estimate of ln dn/dlog10 M from the data, only guides the search.
     """
     posterior = problem.posterior.with_data({index: trimmed})
     refitted = climb(posterior, problem.rough, theta)

@@ -1,6 +1,6 @@
 """`params-from-cosmo`: the MRP of a cosmology from Table 3 of Murray et al. 2018 (§5).
 
-The module also holds what `theory_fits.py` shares with it. That one imports scipy and hmf, which
+The module also holds what `theory_fits.py` shares with it. That one needs scipy and hmf, which
 Table 3 does not need.
 
 An MRP's `theta` is (log10 H★, α, β, ln A). The *working units* are Msun/h and Mpc/h, or Msun and
