@@ -6,7 +6,8 @@ distances are in Msun/h and Mpc/h, or in Msun and Mpc.
 
 The *listed* errors are those in the catalogue's column. If they are a function of the observed
 flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
-flux. Otherwise it is a *trend* that is fitted in turn with the mass function, in *rounds*.
+flux. Otherwise it is a *trend* that is fitted in turn with the mass function, in *rounds*. The
+first takes the *rough* model, which is a quick estimate of the mass function from the histogram.
 
 A *shell* is a step of 1/8 in ln r. The likelihood is that of each object's observed log mass m′ and
 shell, with
@@ -21,8 +22,9 @@ That is ln(σ + 0.01), for the listed σ.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
-u. The *position* x = 1/(1 + e^−u) runs from 0 to 1. The growth is 2.7^x, or less if σ rises too
-slowly to grow by 2.7 within 2 dex. See docs/methods.md, "Errors that follow flux or distance".
+u. The *position* x = 1/(1 + e^−u) runs from 0 to 1. The growth is min(2.7, e^(2|A′|))^x, where A′
+is dA/dh just below the faintest objects, so σ rises for at most 2 dex. See docs/methods.md, "Errors
+that follow flux or distance".
 """
 
 from collections.abc import Callable

@@ -5,7 +5,8 @@ log10 mass, a selection and any mass errors. It is in the working `units`: Msun/
 and Mpc. Throughout, `name` is what messages call the data set.
 
 A galaxy group's *richness* is its expected number of members. A survey of groups is a *thin* slice
-if all of them are taken to lie at its mean redshift.
+if all of them are taken to lie at its mean redshift. A *mass offset* is the constant, in dex, by
+which a catalogue's log masses exceed the true ones.
 """
 
 from dataclasses import dataclass
@@ -137,7 +138,7 @@ def _observed_groups(
         )
 
     warnings = list(survey.warnings)
-    # A mock was drawn from one thin slice, however thick its range.
+    # A mock without `light_cone` was drawn from one thin slice, however thick its range.
     if not mock:
         warnings += thick_slice_warnings({name: survey.thickness()})
     return ObservedCatalog(
@@ -162,8 +163,8 @@ def _observation_of(
     """Return the observation of a box or a cone with these mass errors.
 
     If masses are whole particles, limits that keep n₁ to n₂ of them become n₁ − ½ and n₂ + ½.
-    A `vmax` selection is made from each object's Vmax, once the catalogue is read. Until then the
-    volume is NaN, and everything is selected.
+    A `vmax` selection is made from the greatest volume in which each object could be seen, once the
+    catalogue is read. Until then the volume is NaN, and everything is selected.
     """
     volume, selection = _cone_selection(cone) if cone else box_selection(settings, units)
     if not volume:
