@@ -1,7 +1,7 @@
 """The integrals over true mass, as matrices that act on φ = dn/dlog10 M at K fixed points.
 
-Haloes of observed log10 mass m′ and error proxy t (which sets the error σ; see `scatter`) have the
-density (Murray et al. 2018, §3)
+A halo's *error proxy* t sets its mass error σ. It is ln(σ + 0.01), or ln of a group's number of
+members. Haloes of observed log10 mass m′ and proxy t have the density (Murray et al. 2018, §3)
 
     n(m′, t) = V ∫ f(m) φ(m) P(t | m) p(m′ | m, σ) dm,
 
@@ -10,7 +10,8 @@ errors. P(t | m) is the chance of the proxy where that is *modelled*, as a group
 is. It is 1 where the proxies are *taken as given*, as listed errors are. n is linear in φ. So each
 (m′, t) becomes a *row* of K weights, which is worked out once and serves every model.
 
-There are two ways to do the integral.
+A *residual* is x = (m′ − m)/σ. It is a unit normal, or follows the user's `custom` distribution,
+and is integrated as far as |x| = `residuals.reach`. There are two ways to do the integral.
 
 - Wide normal errors, and all errors with a stretch (a factor that depends on m), are summed on one
   *shared* quadrature.
