@@ -3,10 +3,16 @@
 A digest is a catalogue reduced to moments in fine cells (docs/methods.md, "The digest"). A tally is
 all the digests and row counts of one pass over the catalogue. Each digest is an HDF5 group with two
 datasets: `cells`, the integer labels of its C occupied cells, and `moments`, with a column for each
-cell. The moments are sums over the cell's objects, of their offsets xᵢ from its lower
-corner along each axis: Σ1, then each Σxᵢ, then Σxᵢxⱼ for each i ≤ j. Log mass is the first axis.
-An offset is in its axis's own unit, such as dex, and not in cell widths. `MassScale` and
-`CovariateDigest` say which cell a label stands for.
+cell. The moments are sums over the cell's objects, of their offsets xᵢ from its lower corner along
+each axis: Σ1, then each Σxᵢ, then Σxᵢxⱼ for each i ≤ j. Log mass is the first axis. An offset is in
+its axis's own unit, such as dex, and not in cell widths.
+
+In the digest of mass alone, the cell with label k starts where the catalogue's own value is k/1024
+if that is a logarithm, and otherwise where it is 2^⌊k/256⌋ (1 + (k mod 256)/256). With y for the
+other value of a pair, r for the distance and t for the error proxy, the other digests' labels are
+
+    pairs    4096 ⌊k/8⌋ + ⌊32 y⌋ + 2048
+    joint    4096² ⌊k/32⌋ + 4096 (⌊8 (ln r − shell_origin)⌋ + 2048) + ⌊8 t⌋ + 2048
 
 The file's attributes, besides `format` and `format_version`, are:
 
