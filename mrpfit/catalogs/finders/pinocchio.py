@@ -55,6 +55,7 @@ def recognise(stream: TextStream, head: str) -> Catalog | None:
         omega_m=parameters.get("Omega0"),
         redshift=float(first_line["z"]),
         particle_mass=_particle_mass(table),
+        # Each mass is a whole multiple of the mass of a particle.
         whole_particle_columns=("mass",),
         # A fit starts at the least halo that is listed, unless it is told otherwise.
         usual_particles=least_particles,
@@ -90,7 +91,7 @@ def _box_size(parameters: Mapping[str, float], *, per_h: bool) -> float | None:
 
 
 def _particle_mass(table: TextTable) -> float | None:
-    """Return the mass of a particle in the masses' unit, or None if the file counts none."""
+    """Return a particle's mass in the masses' unit; None unless the first rows agree on one."""
     if table.layout.width < _PARTICLES_COLUMN:
         return None
     masses, n_particles = first_rows(table, ["mass", str(_PARTICLES_COLUMN)])
