@@ -15,7 +15,10 @@ mass have a *stretch*, which is the factor on σ at each mass. Errors that follo
 are dealt with in `cone_errors.py`. A *class* of error is one proxy that stands for a share of the
 objects.
 
-The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts.
+The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts. A
+`SeenModel` is the model as this data set sees it: with its mass offset and cosmic variance, but
+before any selection and errors. It takes log masses and a redshift z to ln dn/dlog10 M. By default
+z is the mean of the redshifts at which the likelihood takes the model.
 """
 
 import math
@@ -105,7 +108,8 @@ class ConeCatalog(CatalogData):
     def of(cls, inputs: CatalogInputs, *, corrected: bool = True) -> "ConeCatalog":
         """Return the data set of a cone, with errors that depend at most on mass.
 
-        Unless it is `corrected`, it is prepared as in release 0.1.0 (see `CatalogData.of`).
+        Unless it is `corrected`, it is prepared as in release 0.1.0. That ignores rounded masses
+        and any trend of the errors with mass, and takes the cosmic variance of a sphere.
         """
         plan = inputs.plan
         assert plan.cone
@@ -122,7 +126,8 @@ class ConeCatalog(CatalogData):
 
         redshifts = prepared.redshifts
         has_redshifts = plan.cone.distances is not None  # the relation of distance to redshift
-        if has_redshifts and (inputs.config.model.evolves or plan.cone.by_redshift):
+        lists_redshifts = plan.cone.by_redshift  # in place of distances
+        if has_redshifts and (inputs.config.model.evolves or lists_redshifts):
             redshifts = _redshifts_of_objects(plan.cone, listed_cloud)
         prepared_cone = replace(prepared, warnings=tuple(warnings), redshifts=redshifts)
         return ConeCatalog(prepared_cone, listed_cloud)
@@ -259,7 +264,10 @@ class ConeCatalog(CatalogData):
         return self.tally.margins.distance_step if self.tally.margins else 0.0
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
-        """Return the counts between edges of log mass, after any free density or evolution."""
+        """Return the counts between edges of observed log mass, with any free density or evolution.
+
+        The default edges are those of the histogram, with one more bin out to each limit.
+        """
         if edges is None:
             edges = self.chi2_edges
         if self.has_free_density:
@@ -344,6 +352,7 @@ class ConeCatalog(CatalogData):
         }
 
     def checker(self, fitted: FittedModel) -> ConeChecker:
+        """Return what checks the objects' masses and distances against a fit."""
         mean_error = self.mean_error or 0.0
         return ConeChecker(
             fitted, self.plan, self.tally, self.listed_cloud, self.cloud, mean_error, self.histogram
@@ -352,13 +361,15 @@ class ConeCatalog(CatalogData):
     # What is stored
 
     def fingerprint(self) -> dict[str, Any]:
+        """Return what decides its likelihood, to tell whether a stored chain is of these data."""
         extent = self.plan.settings.model_dump(include={"area", "distance_range", "z_range"})
         return super().fingerprint() | extent | {"free": self.has_free_density}
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:
-        """Return what de-biases each row, under its own shell's selection and redshift if need be.
+        """Return what gives the mean and the σ of each row's true log mass; None for exact masses.
 
-        A selection on true mass, or evolution, makes an object's distance tell of its mass.
+        A selection on true mass, or evolution, makes an object's distance tell of its mass. Each
+        row is then taken under the selection and at the redshift of its own shell.
         """
         plan = self.plan
         cone = self.cone
@@ -377,7 +388,8 @@ class ConeCatalog(CatalogData):
             covariates = covariates_of(plan, kept)
             # Rows that share one error have no proxies, and any values will do for them.
             error_proxies = covariates.get("error_proxy", observed)
-            row_shells = cone.shell_of(covariates["distance"])
+            ln_distances = covariates["distance"]
+            row_shells = cone.shell_of(ln_distances)
             log_mass = np.empty(len(observed))
             error = np.empty(len(observed))
             for shell in np.unique(row_shells).tolist():

@@ -12,7 +12,10 @@ of objects near the limit in σ, which is negative for a deficit:
 - The counts against height resolve a gap of a few thousandths of a dex.
 - The table of distance and mass is coarser, but can tell a limit that fades from evolution, or
   from a *form* (the fitted function, such as the MRP) that does not fit. It has a row for each
-  *node* of distance. A few nodes stand for each *shell*, which is a slice in ln distance.
+  *node* of distance and a column for each of a grid of observed log masses, and each *cell* holds a
+  seen and an expected count. A few nodes stand for each *shell*, which is a slice in ln distance.
+
+A sharp limit *fails* a test only by a significant deficit. A blurred one fails by an excess too.
 
 The table `for_mass_tests` takes the number of objects at each distance as given, and so tests only
 their masses. If the form fits poorly it is also *flexible*: a refit may add a polynomial in log
@@ -202,14 +205,15 @@ class ConeLimitCheck:
         """Return a table's excess in σ near the limit; None if it cannot show.
 
         It is the *score* Σ g (seen − expected) over the table's cells, divided by its noise, after
-        a refit has absorbed what it can. The pattern is g = ln(1 + exp(−h/w)), for the height h and
-        a width w that follows any blur.
+        a refit has absorbed what it can. The pattern is g = ln(1 + exp(−h/w)), for the cell's
+        height h. The width w is half the blur but at least `_LEAST_WIDTH`, or `_FADING_WIDTH` for a
+        sharp limit.
 
         Parameters
         ----------
         raised_by : float
             The heights are measured from a limit that is this many dex above the stated one.
-        rows : array of bool, optional
+        rows : (n_nodes,) array of bool, optional
             The nodes of distance to test. By default all are.
         """
         blur = self.heights.blur

@@ -133,8 +133,9 @@ def _digest_rows(
 ) -> Tally:
     """Return a tally that holds only the digests of these of the kept rows.
 
-    The masses are digested alone, and with each covariate but distance. In a light cone they are
-    also digested with distance and any error proxy together.
+    The masses are digested alone, and with each covariate but "distance". In a light cone they are
+    also digested with ln distance and any error proxy together. That digest has steps in ln
+    distance, which are counted from the ln distance `shell_origin`.
     """
     masses = kept.values["mass"][rows]
     counts = kept.values["counts"][rows] if "counts" in kept.values else None
