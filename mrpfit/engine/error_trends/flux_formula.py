@@ -14,7 +14,7 @@ A and B are *broken lines*: they are straight between their *knots*, and constan
 fit's `coefficients` start with A at its knots, from the faintest up. Its *misfits* are the listed
 ln σ less A + B, at each of the weighted *points* that stand for the objects, and its `scatter` is
 their rms. The first knot of A is at the height `faint_end`. Below it are too few objects to fit,
-and their misfits count as zero.
+and their misfits count as zero. The faint knots are one *fine step*, `FINE_KNOT_STEP` dex, apart.
 
 Under a cut on observed mass, objects scatter in from below the limit, where the catalogue cannot
 show the formula. It is taken to go on as a power of flux, until it has grown by some factor. The

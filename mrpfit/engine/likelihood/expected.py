@@ -12,6 +12,15 @@ error: ln(σ + 0.01) for σ in dex, or ln of its number of members. The integral
 Its weight is that of a quadrature over the proxies, so its share of the haloes of true log mass m
 is that weight times P(proxy | m). P is 1 for errors σ, and the chance of N members for groups.
 
+With errors, a halo of true log mass m is observed at m′ with the density p(m′ | m, σ), and
+
+    n(m′, proxy) = V ∫ f(m) φ(m) P(proxy | m) p(m′ | m, σ) dm,
+
+where V is the volume, f is any selection on true mass, and φ = dn/dlog10 M. The *kernel* does that
+integral as a sum over fixed true log masses, its *points*. For each node it gives a *row* of
+weights and a scale, so that n = exp(ln_scale) · (row @ φ). The class's weight, and the chance that
+m′ is accepted, are in the node's weight instead.
+
 The *population* is the haloes that may be seen, before their errors. Its *intensity* is their
 number per dex of true log mass, which is negligible outside its `low` and `high`. An *exposure* is
 volume times selection times width in dex, at each of some true log masses. Its dot product with
@@ -48,8 +57,8 @@ _LEAST_DENSITY = 1e-300
 _SCAN_STEP = 0.02
 # Observed masses are followed over this share of the errors' range: to 8σ, if they are normal.
 _SHARE_OF_REACH = 0.8
-# A panel of observed mass spans this many dex, or twice the least error if that is more. It has
-# this many points.
+# A panel of observed mass spans at most this many dex, or twice the least error if that is more. It
+# has this many points.
 _OBSERVED_PANEL = 0.5
 _OBSERVED_ORDER = 10
 
@@ -90,15 +99,15 @@ def expected_data(ln_density: LnDensity, observation: Observation) -> Expectatio
 def fisher_matrix(
     nodes: Cloud, theta: Floats, model: Callable[[Floats], tuple[LnDensity, Observation]]
 ) -> Floats:
-    """Return the (P, P) Fisher matrix by central differences, if the observation depends on θ.
+    """Return the Fisher matrix F by central differences, which let the observation depend on θ.
 
     Parameters
     ----------
     nodes : Cloud
         The `Expectation.nodes` at `theta`.
-    theta : (P,) array
+    theta : (n_parameters,) array
     model : callable
-        It takes (P,) parameters. It returns ln dn/dlog10 M as a function of log mass, and the
+        It takes such parameters. It returns ln dn/dlog10 M as a function of log mass, and the
         observation, which must have errors.
     """
 
@@ -107,7 +116,6 @@ def fisher_matrix(
         ln_density, observation = model(trial)
         assert observation.scatter
         kernel = Kernel.covering(observation, observation.scatter, nodes.log_mass, nodes.covariate)
-        # n = exp(ln_scales) · (rows @ φ), where φ is dn/dlog10 M at the kernel's points.
         rows, ln_scales = kernel.rows(nodes.log_mass, nodes.covariate)
         scaled = rows @ exp_or_zero(ln_density(kernel.points))
         return ln_scales + np.log(np.maximum(scaled, _LEAST_DENSITY))

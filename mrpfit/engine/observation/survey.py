@@ -32,7 +32,7 @@ from mrpfit.engine.observation.selection import LN_NEVER
 from mrpfit.engine.observation.stretch import Stretch
 from mrpfit.errors import InputError
 
-# A function of (n,) log10 halo masses, such as log10 M★ or ln n̄.
+# A function of an array of log10 halo masses, such as log10 M★ or ln n̄.
 OfHaloMass = Callable[[Floats], Floats]
 
 # The change in log10 luminosity for one magnitude.
