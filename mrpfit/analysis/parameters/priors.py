@@ -2,7 +2,8 @@
 
 A *form* is a family of mass functions, such as the MRP. Each of its parameters has a default prior,
 which is uniform over a wide range. `model.fixed` and `model.priors` replace those. A *joint prior*
-is one on a function of the parameters: a derived quantity such as `log_ht`, or an earlier fit.
+is one on a function of the parameters. It comes from a prior on a derived quantity such as
+`log_ht`, or from the earlier fit that `model.prior_from` names, which is not added here.
 The *evidence* is the integral of the likelihood times the prior, so it needs normalised priors.
 
 The *stepwise* form has a free density in each bin between `model.edges`. Within a bin it is a power
@@ -167,7 +168,10 @@ def _parameter_prior(parameter: Parameter, settings: ModelSettings) -> Prior:
 
 
 def _refuse_far_prior(parameter: Parameter, prior: Prior) -> None:
-    """Refuse a prior or a fixed value that lies far outside the parameter's default range."""
+    """Refuse a prior that starts far above the default range, or is centred far outside it.
+
+    A fixed value starts at itself. A normal's centre is tested only if no bounds were given.
+    """
     default = parameter.prior
     starts_far_above = prior.low > default.high + _MOST_RANGES_ABOVE * (default.high - default.low)
     margin = _MOST_SIGMAS_OUTSIDE * prior.sigma
@@ -194,6 +198,7 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     to_reported = model.to_reported
 
     def values(thetas: Floats) -> Floats:
+        """Return the (B, 1) values of the quantity, for a (B, P) batch of fitted parameters."""
         reported = to_reported(thetas) if to_reported else thetas
         return quantity.function(reported)[:, None]
 
