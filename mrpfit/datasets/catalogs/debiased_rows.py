@@ -76,7 +76,7 @@ def debiaser_under(prepared: PreparedCatalog, model: LnDensity, selection: Selec
 
     The catalogue must have mass errors. If it lists one for each object, those are used even after
     a trend has been fitted to them. The error proxies that are passed are ignored if all objects
-    have one error, or if a formula of mass has taken the place of the listed errors.
+    have one error, or if a formula for σ against mass has taken the place of the listed errors.
 
     Parameters
     ----------

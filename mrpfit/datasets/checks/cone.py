@@ -2,11 +2,12 @@
 
 This module runs them in turn, and decides which warning names the likeliest cause
 (docs/checks.md). It also counts the degrees of freedom that the fit takes from the masses' χ².
+The *limit* is the least mass that the cone's selection lets through at each distance.
 
 The tables of counts have a row for each of D *nodes* of distance, and C columns of observed log
 mass. A few nodes make up a *shell*, a slice of the cone in ln distance. A table's Jacobian is the
 change in ln of its expected counts μ, along each of P directions in which the fit could move by 1σ.
-The histogram for χ² has B bins, with the two that reach out to the mass limits.
+The histogram for χ² has B bins, with the outer two that reach to `log_mmin` and `log_mmax`.
 
 The table `uniform` expects the same density at every distance. So does `as_listed`, which also
 allows for rounded distances, if the rounding has moved objects across the limit. `given_distances`
@@ -104,7 +105,8 @@ class ConeChecker(Checker):
         """Return the degrees of freedom that the fit and any free density take from the χ²."""
         if self.has_free_density:
             table = self.tables.given_distances
-            # The shape acts within each distance, and the amplitude on the total.
+            # Row d holds its given share of the count Λ that is expected at uniform density. So
+            # δ ln μ(d, c) = δ ln(column c's share of row d) + δ ln Λ.
             within_rows = table.jacobian - _jacobian_of_row_totals(table)
             jacobian = within_rows + _jacobian_of_total(self.tables.uniform)
         else:
@@ -218,7 +220,8 @@ class ConeChecker(Checker):
         node_shells = shells.node_shells
         shell_labels = merged_labels(sums_by(node_shells, tables.node_counts), _LEAST_IN_SHELL)
 
-        # What each merged shell expects up to the end of each column, at its nodes' densities.
+        # What each merged shell expects up to the end of each column. Each node is scaled by its
+        # `node_densities`, the ratio of its seen count to that expected at uniform density.
         node_weights = membership_matrix(shell_labels[node_shells]) * tables.node_densities
         cumulative = np.cumsum(node_weights @ tables.as_listed.expected, axis=1)
         column_ends = tables.grid.column_edges[1:]

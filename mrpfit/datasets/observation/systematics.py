@@ -70,8 +70,8 @@ class Variance:
     geometry : str or None
         The shape that theory took for the volume: "cone" or "sphere". None if σ was given.
     in_sphere : Variance or None
-        For a survey of groups under theory, the variance of a sphere of the same volume, which is
-        what release 0.1.0 took.
+        For a survey of groups under theory, the variance of a sphere of the same volume. It serves
+        to rebuild the likelihood of release 0.1.0.
     """
 
     log_mass: Floats
