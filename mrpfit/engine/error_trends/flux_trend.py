@@ -1,8 +1,9 @@
 """Fit the distribution of errors at given true flux and distance, from those at observed flux.
 
-An object's *height* h is its log10 mass above a baseline at its distance r. The baseline is usually
-the flux limit, and h is then also log10 of the flux over that limit. At the true height h, the mass
-error is σ dex, with
+An object's *height* h is its log10 mass above a baseline at its distance r. The baseline is the
+flux limit, so that h is also log10 of the flux over that limit. If there is no flux limit, h is
+log10 of the mass, or of the mass over the squared distance, whichever fits the errors better. At
+the true height h, the mass error is σ dex, with
 
     ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)].
 
@@ -47,6 +48,7 @@ _UNSEEN_SLOPE = 1.0
 # A is capped, so that e^(A + B) at the least B is at most this times the largest listed error.
 _MOST_EXCESS = 1.5
 # If the rms of s [ε + γ (ε² − 1)] is below this, one rms error stands for the mixture.
+# It is also the least s from which the first search starts.
 _LEAST_SPREAD = 0.04
 # The widths of the priors on ln s and on γ.
 _SHAPE_PRIOR_WIDTHS = np.array([2.0, 0.2])
@@ -130,11 +132,11 @@ class FluxTrendFitter:
         moments = ListedMoments.of(listed)
         self._comparison = MomentComparison(listed.sample, moments, self.knots, residuals)
 
-        of_height = listed.knots.of_height(listed.coefficients, self.knots.heights)
-        of_distance = listed.knots.distance_part(listed.coefficients)
+        a_at_knots = listed.knots.of_height(listed.coefficients, self.knots.heights)
+        b_at_knots = listed.knots.distance_part(listed.coefficients)
         ln_spread = math.log(max(listed.scatter, _LEAST_SPREAD))
         skew = 0.0
-        self._start = np.concatenate([of_height, of_distance, [ln_spread, skew]])
+        self._start = np.concatenate([a_at_knots, b_at_knots, [ln_spread, skew]])
         self._prior_mean = np.concatenate([np.zeros(len(self.knots)), [ln_spread, skew]])
         self._prior_precision = _prior_precision(self.knots, listed.sample.faint_end)
 
@@ -171,10 +173,11 @@ class FluxTrendFitter:
     def _stretch(self, parameters: TrendParameters) -> ConeStretch:
         """Return a trend as a table of the errors in dex, with a mixture over the nodes of ε."""
         sample = self.listed.sample
-        of_height = self.knots.height_part(parameters.coefficients)
-        of_distance = self.knots.distance_part(parameters.coefficients)
-        ceiling = math.log(_MOST_EXCESS) + sample.ln_sigmas.max() - of_distance.min()
-        by_height = tabulated(self.knots.heights, np.minimum(of_height, ceiling))
+        a_at_knots = self.knots.height_part(parameters.coefficients)
+        b_at_knots = self.knots.distance_part(parameters.coefficients)
+        ceiling = math.log(_MOST_EXCESS) + sample.ln_sigmas.max() - b_at_knots.min()
+        # This is a table of e^A against height, which `sample.stretch` multiplies by e^B.
+        by_height = tabulated(self.knots.heights, np.minimum(a_at_knots, ceiling))
 
         # These are the factors exp(s [ε + γ (ε² − 1)]) at the nodes, of chances `NODE_SHARES`.
         scales = np.exp(parameters.ln_scales)

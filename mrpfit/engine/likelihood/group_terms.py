@@ -55,6 +55,7 @@ class GroupTerm:
 
     @property
     def points(self) -> Floats:
+        """The (K,) true log masses at which ℓ is needed."""
         return GROUP_MASSES
 
     def value(self, inputs: Floats) -> Floats:
