@@ -11,7 +11,7 @@ it, and its `scale` turns the column's values into log10 masses in the working u
 say how it is defined, and None for a column that is not among the catalogue's own `masses`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mrpfit.catalogs.chunks import refuse_copies
 from mrpfit.catalogs.finders.catalog import UNDEFINED_MASS, Catalog
@@ -52,6 +52,31 @@ from mrpfit.units import MassUnit, Units, other_h_warnings
 _ALTERNATIVE_KEYS = (("distance", "redshift"), ("distance_range", "z_range"))
 
 
+@dataclass(frozen=True)
+class _Inputs:
+    """What the config and the files say of one catalogue, before either completes the other.
+
+    Attributes
+    ----------
+    catalog : Catalog
+        The files, with the h that is to be used and the mark of hosts that goes with `mass`.
+    given : CatalogSettings
+        The catalogue's keys, as the config has them.
+    units : Units
+        The working units, with the files' h, or else the config's.
+    sizes : StatedSizes
+        The box, particle mass and limits that the files state, in those units.
+    """
+
+    name: str
+    catalog: Catalog
+    given: CatalogSettings
+    config: FitConfig
+    units: Units
+    mass: FittedMass
+    sizes: StatedSizes
+
+
 def make_plan(name: str, opened: Catalog, given: CatalogSettings, config: FitConfig) -> ReadingPlan:
     """Return the plan of a catalogue, from its `opened` files and the keys `given` in the config.
 
@@ -60,26 +85,24 @@ def make_plan(name: str, opened: Catalog, given: CatalogSettings, config: FitCon
     warnings = [*opened.warnings, *unused_volume(given, name)]
     warnings += _unanswered_caveats(name, opened, given, config.h)
 
-    # What the files state, in the working units.
-    file_h = _file_h(opened, config.h)
-    warnings += other_h_warnings(name, file_h, config.working_units)
-    units = Units(config.units, file_h or config.h)
-    mass = find_mass(name, opened, given, units)
-    catalog = replace(opened, h=file_h, hosts=opened.hosts_of(mass.column))
-    sizes = _stated_sizes(name, catalog, units)
-    info = _catalog_info(name, catalog, given, config, mass, sizes, warnings)
+    # What the files state.
+    inputs = _gather_inputs(name, opened, given, config, warnings)
+    catalog = inputs.catalog
+    units = inputs.units
+    mass = inputs.mass
+    info = _catalog_info(inputs, warnings)
 
-    # The settings, completed from that.
-    merged = _with_recorded_keys(name, catalog, given, mass, units)
-    check_cone_keys(merged, name)
-    filled = _with_file_values(name, catalog, merged, mass, sizes, info, warnings)
-    limited = _with_fitted_limits(name, catalog, filled, config, mass, info, warnings)
+    # The settings, completed from that in three steps.
+    with_selection = _with_recorded_keys(inputs)
+    check_cone_keys(with_selection, name)
+    with_sizes = _with_file_values(with_selection, inputs, info, warnings)
+    with_limits = _with_fitted_limits(with_sizes, inputs, info, warnings)
 
     # The columns to read, and their units.
-    warnings += host_warnings(limited, catalog, mass.column, name)
-    columns = columns_by_role(name, catalog, limited, mass.column)
-    settings = with_stated_error_kind(name, catalog, limited, columns, warnings)
-    converted = _in_common_units(name, catalog, given, settings, columns, units, warnings)
+    warnings += host_warnings(with_limits, catalog, mass.column, name)
+    columns = columns_by_role(name, catalog, with_limits, mass.column)
+    settings = with_stated_error_kind(name, catalog, with_limits, columns, warnings)
+    converted = _in_common_units(inputs, settings, columns, warnings)
     # Files that give the haloes' positions were compared by those when they were opened.
     if not converted.positions:
         refuse_copies(converted, [mass.column])
@@ -100,7 +123,7 @@ def make_plan(name: str, opened: Catalog, given: CatalogSettings, config: FitCon
         observation=with_model_breaks(observed.observation, config),
         info=replace(info, survey=observed.survey),
         variance=variance,
-        unit_assumed=not (mass.file_states_unit or merged.mass_unit),
+        unit_assumed=not (mass.file_states_unit or with_selection.mass_unit),
         warnings=(*warnings, *observed.warnings),
         h=_h_used(converted, observed.settings, mass.unit, units),
         cone=observed.cone,
@@ -122,6 +145,18 @@ def _unanswered_caveats(
     return [caveat.about(name) for key, caveat in catalog.caveats.items() if not answers[key]]
 
 
+def _gather_inputs(
+    name: str, opened: Catalog, given: CatalogSettings, config: FitConfig, warnings: list[Notice]
+) -> _Inputs:
+    """Return the inputs, once h is settled and the mass that is to be fitted has been found."""
+    file_h = _file_h(opened, config.h)
+    warnings += other_h_warnings(name, file_h, config.working_units)
+    units = Units(config.units, file_h or config.h)
+    mass = find_mass(name, opened, given, units)
+    catalog = replace(opened, h=file_h, hosts=opened.hosts_of(mass.column))
+    return _Inputs(name, catalog, given, config, units, mass, _stated_sizes(name, catalog, units))
+
+
 def _file_h(catalog: Catalog, config_h: float | None) -> float | None:
     """Return the file's h, unless its reader only assumed that and the config gives one."""
     if "h" in catalog.caveats and config_h:
@@ -136,36 +171,33 @@ def _stated_sizes(name: str, catalog: Catalog, units: Units) -> StatedSizes:
     return StatedSizes.of(catalog, h_factor)
 
 
-def _catalog_info(
-    name: str,
-    catalog: Catalog,
-    given: CatalogSettings,
-    config: FitConfig,
-    mass: FittedMass,
-    sizes: StatedSizes,
-    warnings: list[Notice],
-) -> CatalogInfo:
+def _catalog_info(inputs: _Inputs, warnings: list[Notice]) -> CatalogInfo:
     """Return what the summary says of the catalogue's origin, so far without any survey."""
+    catalog = inputs.catalog
+    given = inputs.given
+    mass = inputs.mass
     is_defined = catalog.from_finder and mass.definition != UNDEFINED_MASS
     return CatalogInfo(
         format=catalog.format,
         n_files=len(catalog.tables),
         mass_definition=mass.definition if is_defined else None,
-        particle_mass=given.particle_mass or sizes.particle_mass,
-        redshift=redshift_of(name, given.z, catalog.redshift, warnings),
+        particle_mass=given.particle_mass or inputs.sizes.particle_mass,
+        redshift=redshift_of(inputs.name, given.z, catalog.redshift, warnings),
         h=catalog.h,
-        omega_m=omega_m_of(name, config.omega_m, catalog.omega_m, warnings),
+        omega_m=omega_m_of(inputs.name, inputs.config.omega_m, catalog.omega_m, warnings),
         mock=catalog.mock,
     )
 
 
-def _with_recorded_keys(
-    name: str, catalog: Catalog, given: CatalogSettings, mass: FittedMass, units: Units
-) -> CatalogSettings:
+def _with_recorded_keys(inputs: _Inputs) -> CatalogSettings:
     """Return the settings with the errors and selection that the file records, where they lack any.
 
     mrpfit's own catalogues record these as config keys, in `Catalog.observing`.
     """
+    name = inputs.name
+    catalog = inputs.catalog
+    given = inputs.given
+    mass = inputs.mass
     lacking = [key for key in catalog.observing if getattr(given, key, None) is None]
     # The config's choice between two keys stands.
     for pair in _ALTERNATIVE_KEYS:
@@ -179,7 +211,7 @@ def _with_recorded_keys(
         raise InputError(
             f"{name} was selected on its `mass`, so a fit of {mass.column!r} would be biased"
         )
-    if catalog.per_h != units.per_h and lacking != ["mass_error"]:
+    if catalog.per_h != inputs.units.per_h and lacking != ["mass_error"]:
         system = "h" if catalog.per_h else "physical"
         raise InputError(f"{name} records its selection in other units; set `units: {system}`")
     recorded = parse_section(
@@ -189,65 +221,53 @@ def _with_recorded_keys(
 
 
 def _with_file_values(
-    name: str,
-    catalog: Catalog,
-    settings: CatalogSettings,
-    mass: FittedMass,
-    sizes: StatedSizes,
-    info: CatalogInfo,
-    warnings: list[Notice],
+    settings: CatalogSettings, inputs: _Inputs, info: CatalogInfo, warnings: list[Notice]
 ) -> CatalogSettings:
     """Return the settings with the mass, its unit, the volume, the limits and the particle mass."""
+    mass = inputs.mass
+    sizes = inputs.sizes
     # In the settings, a particle mass says that the fitted masses are whole numbers of particles.
-    is_whole = mass.column in catalog.whole_particle_columns
+    is_whole = mass.column in inputs.catalog.whole_particle_columns
     keys = {
         "mass": mass.key,
         "mass_unit": str(mass.unit),
-        **volume_keys(name, settings, sizes, warnings),
-        **limits_within(name, settings, sizes.log_mmin, sizes.log_mmax),
+        **volume_keys(inputs.name, settings, sizes, warnings),
+        **limits_within(inputs.name, settings, sizes.log_mmin, sizes.log_mmax),
         "particle_mass": info.particle_mass if is_whole else settings.particle_mass,
     }
     return settings.model_copy(update=keys)
 
 
 def _with_fitted_limits(
-    name: str,
-    catalog: Catalog,
-    settings: CatalogSettings,
-    config: FitConfig,
-    mass: FittedMass,
-    info: CatalogInfo,
-    warnings: list[Notice],
+    settings: CatalogSettings, inputs: _Inputs, info: CatalogInfo, warnings: list[Notice]
 ) -> CatalogSettings:
     """Return the settings with the limits of the fit, which lie within any stepwise edges.
 
     If there is no `log_mmin` and no selection, the fit starts where haloes have enough particles
     for the finder, or else above the masses that it leaves blank, if either is known.
     """
-    edges = config.model.edges
+    edges = inputs.config.model.edges
     if info.particle_mass and edges and settings.log_mmin is None:
         # The first edge says where to start, so no number of particles need be assumed.
         settings = settings.model_copy(update={"log_mmin": edges[0]})
-    complete = with_complete_masses(name, catalog, settings, mass, info.particle_mass, warnings)
-    return within_steps(name, complete, edges)
+    complete = with_complete_masses(
+        inputs.name, inputs.catalog, settings, inputs.mass, info.particle_mass, warnings
+    )
+    return within_steps(inputs.name, complete, edges)
 
 
 def _in_common_units(
-    name: str,
-    catalog: Catalog,
-    given: CatalogSettings,
-    settings: CatalogSettings,
-    columns: dict[str, str],
-    units: Units,
-    warnings: list[Notice],
+    inputs: _Inputs, settings: CatalogSettings, columns: dict[str, str], warnings: list[Notice]
 ) -> Catalog:
     """Return the catalogue with every file's columns converted as they are read.
 
     Masses and linear errors are then in `settings.mass_unit`, and distances and Vmax in the working
     units.
     """
-    converted = with_stated_units(name, catalog, settings, columns, units)
-    config_gives_unit = given.mass_unit is not None
+    name = inputs.name
+    units = inputs.units
+    converted = with_stated_units(name, inputs.catalog, settings, columns, units)
+    config_gives_unit = inputs.given.mass_unit is not None
     return in_one_unit(name, converted, settings, columns, units, warnings, asked=config_gives_unit)
 
 
