@@ -66,6 +66,7 @@ class CommandConfig(WarningPolicy):
 
     def read_from(self, origin: Path | None) -> Self:
         """Return the same settings, marked as read from the file `origin`."""
+        # pydantic lets a private attribute be set only on an object that exists already.
         marked = self.model_copy()
         marked._origin = origin
         return marked

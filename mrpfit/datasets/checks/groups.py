@@ -346,6 +346,6 @@ def _upper_halves(seen: Floats, expected: Floats, column_starts: Floats) -> _Upp
     is_upper = np.arange(n_columns) >= first_columns[:, None]
     return _UpperHalves(
         starts=column_starts[first_columns],
-        seen=(seen * is_upper).sum(axis=1),
-        expected=(shares * is_upper).sum(axis=1) * seen.sum(axis=1),
+        seen=np.where(is_upper, seen, 0.0).sum(axis=1),
+        expected=np.where(is_upper, shares, 0.0).sum(axis=1) * seen.sum(axis=1),
     )

@@ -59,8 +59,11 @@ def listed_errors(rows: CurveRows, kept: np.ndarray) -> ListedErrors:
     is_unbounded = np.isinf(sizes) if is_pair else np.zeros(sizes.shape, bool)
     errors = np.where(is_unbounded.any(axis=0), sizes.min(axis=0), sizes.mean(axis=0))
     _refuse_unless_positive(rows, kept, sizes, errors)
-    # With no lower end, a point is an upper limit.
-    sides = is_unbounded[0].astype(float) - is_unbounded[-1]
+    has_no_lower_end = is_unbounded[0]
+    has_no_upper_end = is_unbounded[-1]
+    is_upper_limit = has_no_lower_end & ~has_no_upper_end
+    is_lower_limit = has_no_upper_end & ~has_no_lower_end
+    sides = np.select([is_upper_limit, is_lower_limit], [1.0, -1.0], default=0.0)
     return ListedErrors(_of_ln_density(rows, kept, errors[kept]), sides[kept], warnings)
 
 

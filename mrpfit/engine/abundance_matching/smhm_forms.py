@@ -154,6 +154,10 @@ def _tie_b10(parameters: Parameters, limit: LowMassLimit) -> Parameters:
     return {"beta": beta, "log_m0": 0.5 + beta * (parameters["log_m1"] - log_k)}
 
 
+# The numbers below are only where the least-squares fits start. Each start is tried, and the most
+# promising is followed to the end.
+
+
 def _m13_starts(log_peak_mass: float, log_peak_ratio: float) -> list[Parameters]:
     return [{"log_epsilon": log_peak_ratio, "log_m_peak": log_peak_mass, "sigma": 1.5}]
 

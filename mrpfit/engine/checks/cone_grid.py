@@ -211,7 +211,7 @@ class ConeGrid:
         accepted = self._selection.accepted(masses - half_widths, masses + half_widths)
         volumes = (self.shells.node_volumes * relative_densities)[:, None]
         is_on_grid = (masses > self.edges[0]) & (masses < self.edges[-1])
-        weights = accepted * panels.weights * volumes * is_on_grid
+        weights = np.where(is_on_grid, accepted * panels.weights * volumes, 0.0)
         counts, jacobian = self._weighted_density_at(masses, weights)
 
         changes = np.einsum("dj,djp->jp", counts, jacobian)

@@ -68,7 +68,8 @@ def mass_debiaser(
         """Return the mean and spread of each true log mass. An exact mass is left as it is."""
         spread = np.sqrt(np.maximum(variance_spline.ev(log_mass, error_proxy), 0))
         has_error = kernel.scatter.sigma(error_proxy) > TINY_ERROR
-        return log_mass + has_error * shift_spline.ev(log_mass, error_proxy), has_error * spread
+        mean = log_mass + np.where(has_error, shift_spline.ev(log_mass, error_proxy), 0.0)
+        return mean, np.where(has_error, spread, 0.0)
 
     return debias
 
