@@ -9,7 +9,7 @@ which parameters, if any, are *unconstrained*, or not fixed by the data.
 A model's *form* is its formula, such as the MRP. A *stepwise* model has none, but has a free
 density in each bin of mass. A *tolerance* lets the true function deviate smoothly from the form by
 about that fraction, which `tolerance: auto` estimates from the data. A fit is *poor* if so high a
-χ² has a chance below 0.001. `is_poor(tolerance)` also requires residuals well beyond the tolerance.
+χ² has a chance below 0.001. `is_poor(tolerance)` also requires residuals beyond 1.5 tolerances.
 """
 
 import math
@@ -127,7 +127,7 @@ def assess(problem: Problem, laplace: Laplace, estimate: Estimate, verdict: Verd
 
 
 def _laplace_at_peak(problem: Problem) -> Laplace:
-    """Return the Gaussian at the peak, cut to the ranges of any uniform priors that were chosen."""
+    """Return the Gaussian at the peak, cut to the ranges of any uniform priors in the config."""
     posterior = problem.posterior
     return within_chosen_ranges(posterior, Laplace.at(posterior, problem.peak.theta))
 
@@ -214,6 +214,7 @@ def _tolerant_fit_if_poor(problem: Problem, goodness: Goodness) -> TolerantFit |
     tolerant = estimate_tolerance(problem)
     laplace = _laplace_at_peak(tolerant)
     is_sound = _is_sound(tolerant, laplace)
+    # Under `model.mean_density`, ln A is not fitted itself, and `as_reported` converts to it.
     estimate = GaussianEstimate(as_reported(tolerant.posterior, laplace))
     return TolerantFit(
         tolerant.tolerance,

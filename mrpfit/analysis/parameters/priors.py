@@ -3,8 +3,9 @@
 A *form* is a family of mass functions, such as the MRP. Each of its parameters has a default prior,
 which is uniform over a wide range. `model.fixed` and `model.priors` replace those. A *joint prior*
 is one on a function of the parameters. It comes from a prior on a derived quantity such as
-`log_ht`, or from the earlier fit that `model.prior_from` names, which is not added here.
-The *evidence* is the integral of the likelihood times the prior, so it needs normalised priors.
+`log_ht`, which is log10 of the paper's mass mode H_T. Or it comes from the earlier fit that
+`model.prior_from` names, which is not added here. The *evidence* is the integral of the likelihood
+times the prior, so it needs normalised priors.
 
 The *stepwise* form has a free density in each bin between `model.edges`. Within a bin it is a power
 law, whose *slope* d ln φ / d log10 M is taken from the data beforehand. Here φ is dn/dlog10 M.
@@ -254,10 +255,13 @@ def describe_model(
 
 
 def _describe_priors(settings: ModelSettings, posterior: Posterior) -> dict[str, Any]:
-    """Return the priors of the model's parameters, any mass offsets, and any derived quantities."""
+    """Return the priors of the model's parameters, any mass offsets, and any derived quantities.
+
+    A *mass offset* is a fitted bias of one data set's log masses, in dex.
+    """
     space = posterior.space
-    reported = space.parameters[: space.n_reported]
-    priors = {parameter.name: _describe_prior(parameter.prior) for parameter in reported}
+    model_and_offsets = space.parameters[: space.n_reported]
+    priors = {parameter.name: _describe_prior(parameter.prior) for parameter in model_and_offsets}
     if settings.mean_density:
         # The prior under this name is on Δ, and `mean_density` describes it.
         del priors["ln_a"]
