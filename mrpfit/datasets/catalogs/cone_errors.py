@@ -1,8 +1,9 @@
 """A catalogue in a light cone whose mass errors follow flux or distance.
 
-The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex, r is comoving
-distance and the height h is log mass above any flux limit. A and B are piecewise linear. Masses and
-distances are in Msun/h and Mpc/h, or in Msun and Mpc.
+The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex and r is
+comoving distance. A and B are piecewise linear. The *height* h is the true log mass less the flux
+limit's log mass at r. With no flux limit, it is log10 of the mass, or of the mass over the squared
+distance, whichever fits better. Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc.
 
 The *listed* errors are those in the catalogue's column. If they are a function of the observed
 flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
@@ -10,7 +11,7 @@ flux. Otherwise it is a *trend* that is fitted in turn with the mass function, i
 first takes the *rough* model, which is a quick estimate of the mass function from the histogram.
 
 A *shell* is a step of 1/8 in ln r. The likelihood is that of each object's observed log mass m′ and
-shell, with
+shell. It integrates over the shell's volume the number of objects per dex and per volume,
 
     n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
@@ -22,9 +23,10 @@ That is ln(σ + 0.01), for the listed σ.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
-u. The *position* x = 1/(1 + e^−u) runs from 0 to 1. The growth is min(2.7, e^(2|A′|))^x, where A′
-is dA/dh just below the faintest objects, so σ rises for at most 2 dex. See docs/methods.md, "Errors
-that follow flux or distance".
+u. The *position* x = 1/(1 + e^−u) runs from 0 to 1. Below the faintest objects, A keeps the slope
+A′ = dA/dh that it has there for x · min(ln(2.7)/|A′|, 2) dex of height, and is constant further
+down. So the growth is min(2.7, e^(2|A′|))^x. See docs/methods.md, "Errors that follow flux or
+distance".
 """
 
 from collections.abc import Callable
@@ -59,7 +61,7 @@ from mrpfit.engine.observation.cone_slices import errors_in_cone
 from mrpfit.engine.observation.scatter import MassErrors
 from mrpfit.notices import Code, Notice
 
-# The prior of u. At one sigma it allows a formula to grow by a factor of 1.15 to 2.
+# The prior of u. At one sigma it allows a growth of 1.15 to 2, if the most possible is 2.7.
 _GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
 # The likelihood is worked out for this many evenly spaced positions, and interpolated.
 _N_POSITIONS = 4
@@ -213,7 +215,12 @@ class VaryingErrorCone(ConeCatalog):
         return replace(component, nuisance=(growth,))
 
     def ln_l_constant(self, model: SeenModel) -> float:
-        """Return Σ ln f(m′ᵢ) over the objects, for the cone's mean selection on observed mass."""
+        """Return Σ ln f̄(m′ᵢ) over the objects, a constant that is added to the reported ln L.
+
+        f̄ is the selection on observed mass, averaged over the cone's volume. `likelihood` leaves
+        that selection out, since no parameter changes it. Under a selection on true mass, f̄ is 1.
+        """
+        # The digest is a fine histogram of m′, and each cell's objects are taken at their mean.
         digest = self.tally.digest
         return float(digest.counts @ self.plan.observation.on_observed.ln_fraction(digest.means))
 
@@ -263,7 +270,7 @@ class VaryingErrorCone(ConeCatalog):
     # Expected counts
 
     def counter(self, edges: Floats) -> BinCounter:
-        """Return what takes a model to its (B,) counts between (B + 1,) edges of observed log mass.
+        """Return what takes a model to its (n_bins,) counts between edges of observed log mass.
 
         The counts allow for any evolution or free density.
         """

@@ -1,4 +1,4 @@
-"""The checks of a light cone: its mass limit, its ends, and its counts and masses by distance.
+"""The checks of a light cone: its limit, its range of distance, and its counts and masses.
 
 This module runs them in turn, and decides which warning names the likeliest cause
 (docs/checks.md). It also counts the degrees of freedom that the fit takes from the masses' χ².
@@ -7,7 +7,8 @@ The *limit* is the least mass that the cone's selection lets through at each dis
 The tables of counts have a row for each of D *nodes* of distance, and C columns of observed log
 mass. A few nodes make up a *shell*, a slice of the cone in ln distance. A table's Jacobian is the
 change in ln of its expected counts μ, along each of P directions in which the fit could move by 1σ.
-The histogram for χ² has B bins, with the outer two that reach to `log_mmin` and `log_mmax`.
+The χ² has B bins: those of the histogram, and one more at each end, out to `log_mmin` and
+`log_mmax`.
 
 The table `uniform` expects the same density at every distance. So does `as_listed`, which also
 allows for rounded distances, if the rounding has moved objects across the limit. `given_distances`
@@ -91,6 +92,8 @@ class ConeChecker(Checker):
         """The tables of counts, for tests that take the fitted mass function to be right."""
         observation = self.plan.observation
         digest = self.tally.digest
+        # `blurring_step` is the distances' rounding step if it has moved objects across the limit,
+        # and is otherwise zero.
         grid = ConeGrid(
             self.distances.shells,
             observation,
@@ -146,8 +149,8 @@ class ConeChecker(Checker):
 
         against_fit = self._distance_findings(tables, known_cause, is_coarse=is_coarse)
         against_fit += limit.deferring_to(lightest)
-        # If the range of distance cut rows by their rounded values, a misplaced end of it upsets
-        # every check against the fit.
+        # If the file has objects beyond the stated range of distance, they were cut by their
+        # rounded values. An end that is not midway between two then upsets every check of the fit.
         if distances.range_cuts_rows:
             against_fit = against_fit.deferring_to(range_ends)
         return lightest + range_ends + coarse_step + against_fit
@@ -189,7 +192,7 @@ class ConeChecker(Checker):
         return "set `radial_density: free`"
 
     def _column_shares_in_bins(self) -> Floats:
-        """Return the (C, B) share of each column that lies in each of the histogram's bins."""
+        """Return the (C, B) share of each column that lies in each bin of the χ²."""
         edges = self.tables.grid.column_edges
         share_below_edge = (self.histogram.edges - edges[:-1, None]) / np.diff(edges)[:, None]
         return np.diff(np.clip(share_below_edge, 0, 1), prepend=0, append=1)

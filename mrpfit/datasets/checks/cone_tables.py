@@ -129,6 +129,7 @@ class ConeTables:
         """
         if not self.poor_fit:
             return table
+        # The columns' log masses serve as a grid of true ones, and `as_observed` does the blurring.
         column_counts = table.expected.sum(axis=0)
         powers = standardised_powers(
             self.grid.column_masses, column_counts, degree=_FLEXIBLE_DEGREE, n_outer=N_OUTER

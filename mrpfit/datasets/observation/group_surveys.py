@@ -10,10 +10,10 @@ follows one of two laws:
     ln n̄ = ln_n + gamma ln(M/1e14) + z_slope ln(z/0.1)
     n̄ = M★ [n_gal(z) − n(>M★)] / ρ(<M★)                  (Murray et al. 2018, §7.1)
 
-In the second, M★ is the halo's stellar mass by the stellar mass–halo mass (SMHM) relation, and
-n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) and ρ(<M★) are the
-number and mass densities of the stellar mass function. All are in the *working units*: Msun/h and
-Mpc/h, or Msun and Mpc under `units: physical`. Areas are in square degrees.
+In the second, M★ is the halo's total stellar mass by the stellar mass–halo mass (SMHM) relation,
+and n_gal(z) is the density of galaxies brighter than the magnitude limit. n(>M★) and ρ(<M★) are the
+number and mass densities of the stellar mass function. Both laws are in the *working units*: Msun/h
+and Mpc/h, or Msun and Mpc under `units: physical`. Areas are in square degrees.
 
 A group's number of members N is Poisson about n̄, or negative binomial under a `richness_scatter`,
 which is the spread of ln n̄ at fixed mass. Its mass error is max(floor, intercept − slope · log10 N)
@@ -94,8 +94,9 @@ def group_survey_of(
     units, omega_m
         The working units and Ω_m. Where h or Ω_m is None, `DEFAULT_H` or `OMEGA_M` is used.
     offset : Parameter or None
-        The dex δ by which the catalogue's log masses exceed the true ones. The paper's n̄ is then
-        taken at log10 M − δ. A power law ignores it.
+        The dex δ by which the catalogue's log masses exceed the true ones. The groups are counted
+        in masses M that include δ, so the paper's n̄ is taken at log10 M − δ. A power law is taken
+        at M itself.
     halos : MassFunction, optional
         The haloes to which an SMHM relation is matched, as in `survey_of`.
     thin : bool
@@ -126,13 +127,15 @@ def group_survey_of(
 
     sky_fraction = info.area / WHOLE_SKY
     log_mmin, log_mmax = limits_of(limits)
+    # A `Survey` has its shape in Mpc/h, and the cone below has it in the working unit.
+    shape_in_mpc_h = ConeShape(near / distances.unit, far / distances.unit, sky_fraction)
     survey = Survey(
         settings=settings,
         observation=Observation(info.volume, log_mmin, log_mmax),
         info=info,
         warnings=warnings,
         thickness=thickness,
-        shape=ConeShape(near / distances.unit, far / distances.unit, sky_fraction),
+        shape=shape_in_mpc_h,
     )
     cone = Cone(ConeShape(near, far, sky_fraction), distances=distances, by_redshift=True)
     members = Members(

@@ -85,6 +85,7 @@ def _unused_in_forecast_box(
 
 
 def _unused_redshift_column(box: BoxSettings) -> list[Notice]:
+    """Return a warning if a box that is no light cone names a column of redshifts."""
     if box.redshift is None or box.area:
         return []
     return [no_effect("box.redshift", "it names a light cone's column; for one redshift, set `z`")]
@@ -118,8 +119,9 @@ def _unused_h(
     """Return a warning of an `h` that neither a section nor the mass function needs."""
     if any(_needs_h(section) for section in sections):
         return []
+    # `origin` has the units in which the true function was stated, and any command that gave it.
+    # Such a result, if it is in Msun and Mpc, may need h to be converted.
     origin = function.origin
-    # The result of an earlier command may need h to leave physical units.
     if origin.command is not None and not origin.units.per_h:
         return []
     has_survey = any(isinstance(section, DrawnSurveySettings) for section in sections)
