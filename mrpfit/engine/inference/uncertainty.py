@@ -2,8 +2,9 @@
 
 These are the tests of docs/methods.md, "When a fit cannot be trusted". A parameter is *loose* if
 the data do not fix it. Each parameter states the error above which it is so, as its
-`loosest_error`, which is infinite if it has no such limit. A parameter is *confined* if a narrow
-uniform prior fixes it, and it is then exempt from these tests.
+`loosest_error`. That is its `loose`, times its value if it must be positive, and is infinite if it
+has no such limit. A parameter is *confined* if a narrow uniform prior fixes it, and it is then
+exempt from these tests.
 
 Throughout, `laplace` is the Gaussian at the maximum, and an index is a place in its `theta`. It is
 *peaked* if the posterior curves downward there in every direction. If it does not, the errors along
@@ -62,9 +63,8 @@ def loose_parameters(posterior: Posterior, laplace: Laplace) -> list[Looseness]:
         if cause := _cause_of_looseness(posterior, laplace, index, scaled_errors):
             loose.append(Looseness(index, cause))
 
-    # A parameter whose error has no limit, such as the MRP's α or ln A, has an infinite `loose`. It
-    # can be in the list only by lying on a bound. That bound explains a missing peak, so no other
-    # parameter is blamed for being flat.
+    # A parameter whose error has no limit, such as the MRP's α or ln A, can be in the list only by
+    # lying on a bound. That bound explains a missing peak, so no other is blamed for being flat.
     has_no_limit = [math.isinf(space.parameters[looseness.index].loose) for looseness in loose]
     if any(has_no_limit):
         loose = [looseness for looseness in loose if looseness.cause != "flat"]

@@ -84,9 +84,13 @@ def free_exact(
 ) -> Component:
     """Return the likelihood of masses that have no errors, given their distances.
 
-    Up to a constant, its term is the sum of N ln Λ − Λ − Σ ln I(rᵢ) and Σ ln φ(mᵢ). The
-    component's `omitted` holds that constant and Σ ln f. If the masses are rounded, φ(mᵢ) becomes
-    the mean of φ over the object's bin, weighted by the selection in its shell.
+    ln L is the sum of the component's term and its constant `omitted`:
+
+        term = N ln Λ − Λ − Σ ln[I(rᵢ)/W(rᵢ)] + Σ ln φ(mᵢ)
+        omitted = Σ ln f(mᵢ, rᵢ) − Σ ln W(rᵢ)
+
+    W(r) = ∫ f(m, r) dm is taken over the quadrature's masses. If the masses are rounded, φ(mᵢ)
+    becomes the mean of φ over the object's bin, weighted by the selection in its shell.
 
     Parameters
     ----------
@@ -209,9 +213,13 @@ def _ln_selected(cone: Cone, cloud: JointCloud) -> float:
 def _selection_breaks(
     cone: Cone, selections: list[Selection], low: float, heaviest: float
 ) -> Floats:
-    """Return the log masses at which the quadrature's panels must have edges, to follow f."""
+    """Return the log masses at which the quadrature's panels must have edges, to follow f.
+
+    `selections` are f at a few distances. `low` is the log mass at which the quadrature starts, and
+    `heaviest` is that of the heaviest object.
+    """
     if isinstance(cone.selection, MassLimit) and cone.selection.width:
-        # Smooth selections need no edges of their own, and each would add many.
+        # One even grid serves a smooth limit at all distances, whose own edges would be many.
         step = max(2 * cone.selection.width, _CLOSEST_EDGES)
         return np.arange(low, heaviest + _EDGES_ABOVE_DATA, step)
     return np.concatenate([selection.breaks for selection in selections])
