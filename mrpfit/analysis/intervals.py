@@ -13,7 +13,7 @@ ln A, but ln A is still reported. It then *varies* if any parameter is free.
 Usually each profile is followed outward from the peak. But where the cut-off is weakly fixed, the
 likelihood has a long, curved *ridge*, along which a quantity may turn back. Each level's *surface*,
 which is a set of many models at that level, is then found once, and each quantity's extremes are
-taken from it.
+taken from it. A surface keeps within the bounds that the user chose, but may cross default ones.
 
 The *boundary* is a set of models at the 68% level, each of them extreme in one quantity or in the
 density at one mass. Their envelope is the band of a skewed fit.
@@ -79,7 +79,7 @@ class _Extremes(NamedTuple):
     rows : (Q,) array of int
         The most extreme of the models that are within the priors' bounds.
     is_cut_short : (Q,) array of bool
-        Whether the most extreme of all the models is outside those bounds.
+        Whether the most extreme of all the models is outside them, and so past a default bound.
     """
 
     rows: Integers
@@ -179,7 +179,8 @@ def _along_profiles(
 ) -> _Profiles:
     """Return the intervals from following each profile, and a boundary only if they are skewed.
 
-    `reported` is the Gaussian in the reported parameters, against which the skew is judged.
+    `reported` is the Gaussian in the reported parameters, against which the skew is judged. A model
+    that evolves, or is made of bins of mass, gets no boundary.
     """
     intervals = {name: _open_intervals() for name in quantities}
     boundary = []
@@ -307,8 +308,9 @@ def _polished_end(
     at_peak = profiler.point(quantity, profiler.laplace.theta).value
     mean_slope = (point.value - at_peak) / level
     if mean_slope != 0:
-        # Where the quantity turns back along the ridge, it changes far more slowly than on average.
-        # The level and this slope only set the narrow prior that holds a derived quantity in place.
+        # `best_at` holds a parameter exactly, and any other quantity by a narrow normal prior. The
+        # level and a slope only set that prior. Where the quantity turns back along the ridge, it
+        # changes far more slowly than on average.
         slow_slope = mean_slope / _SLOPE_FACTOR
         best = profiler.best_at(quantity, point.value, point.theta, level, slow_slope)
         if _is_stopped(posterior, name, best):

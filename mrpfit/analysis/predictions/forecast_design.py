@@ -146,7 +146,7 @@ def _hessian_with_relation(
     settings: DrawnSurveySettings,
     view: MockView,
 ) -> Floats:
-    """Return the posterior's Hessian in its P parameters, (P, P), under `smhm_follows`.
+    """Return the (P, P) Hessian of ln posterior in its P parameters, under `smhm_follows`.
 
     The stellar mass–halo mass relation is then matched anew to each model, so the groups' numbers
     of members depend on the parameters too. The Hessian is that of the priors, less the Fisher
