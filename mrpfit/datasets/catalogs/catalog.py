@@ -9,8 +9,10 @@ errors, and Λ is its integral between the limits. docs/methods.md, "Likelihoods
 errors that differ. The sum is taken over the catalogue's *digest*: its moments in fine cells.
 
 Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`. A *trend* is
-a dependence of the mass errors on mass. A `SeenModel` takes log masses to ln dn/dlog10 M, with this
-data set's mass offset and cosmic variance, but before any selection and errors.
+a dependence of the mass errors on mass. A *mass offset* is how far in dex the catalogue's log
+masses exceed the true ones. A `SeenModel` takes log masses to ln dn/dlog10 M, with this data set's
+mass offset and cosmic variance, but before any selection and errors. A *stepwise* model has a free
+density in each bin of mass.
 
 Light cones and surveys of groups have subclasses. The one survey that is served here is a *thin
 slice*, whose groups are all taken to be at one redshift, if it has no mass offset and the mean
@@ -274,7 +276,10 @@ class CatalogData(Dataset):
         return count(model)
 
     def objects_in_bins(self, edges: Floats) -> Floats | None:
-        """Return the counts between the stepwise model's edges, if they were made in reading."""
+        """Return the counts in the stepwise model's bins, if they were made in reading.
+
+        `edges` must be that model's own, since nothing is counted anew.
+        """
         return self.tally.step_counts
 
     def rough_curve(self) -> RoughCurve:
@@ -375,7 +380,10 @@ class CatalogData(Dataset):
         yield from debiased_blocks(self.plan, self.row_debiaser(model), model.offset)
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:
-        """Return what gives the mean and spread of each row's true log mass; None if exact."""
+        """Return what gives the mean and spread of each row's log mass before errors.
+
+        That still includes any mass offset. The result is None for exact masses.
+        """
         plan = self.plan
         if plan.observation.scatter is None:
             return None

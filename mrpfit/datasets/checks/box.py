@@ -115,8 +115,10 @@ class BoxChecker(Checker):
         observation = self.plan.observation
         log_mmin = observation.log_mmin
         scale = self.tally.digest.scale
+        log_mass_of_lightest = self.tally.digest.lightest
 
-        wanted = np.append(log_mmin + _NEAR_HEIGHTS, self.tally.digest.lightest)
+        # An edge just below the lightest object leaves any gap above the limit in bins of its own.
+        wanted = np.append(log_mmin + _NEAR_HEIGHTS, log_mass_of_lightest)
         cell_edges_below = scale.edge(scale.cell_of_log_mass(wanted))
         # Where masses are rounded or are whole particles, each edge moves to midway between two.
         near_limit = observation.bin_edges(cell_edges_below)

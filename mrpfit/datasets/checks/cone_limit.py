@@ -2,8 +2,9 @@
 
 The *limit* at a distance is the higher of the selection's limiting log mass and `log_mmin`. That
 one is said to *bind* there. *Height* is log mass above the limit, in dex. The limit is *blurred* if
-a soft selection, or mass errors after a selection on true mass, spread it. Its *blur* is the width
-of that spread in dex, and is zero for a sharp limit.
+a soft selection, or mass errors after a selection on true mass, spread it. Its *blur* is the
+standard deviation of that spread in dex, and is zero for a sharp limit. The tests take the blur of
+the limit that binds most objects.
 
 A catalogue may leave a *gap* above its limit, which holds at most a few stray objects. Or it may
 *fade*, and lose objects gradually towards the limit. There are two tests, and each gives the excess

@@ -138,7 +138,8 @@ def _observed_groups(
         )
 
     warnings = list(survey.warnings)
-    # A mock without `light_cone` was drawn from one thin slice, however thick its range.
+    # The *thickness* is the count of groups over the survey's depth, divided by that in a thin
+    # slice. No mock is warned of it, since one without redshifts was drawn from such a slice.
     if not mock:
         warnings += thick_slice_warnings({name: survey.thickness()})
     return ObservedCatalog(

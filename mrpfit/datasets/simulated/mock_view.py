@@ -6,7 +6,8 @@ ln distance and *error proxy* (the observable that sets a mass error), whose wei
 counts. A `Component` is a data set's ln L with the redshifts at which it needs the model. φ is
 dn/dlog10 M. Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc, as `units` says.
 
-A *mass offset* shifts all of a data set's masses. Its masses *before errors* include that shift.
+A *mass offset* shifts all of a data set's masses. Its masses *before errors* include that shift. A
+*stepwise* function has a free density in each bin of mass.
 
 A group's *richness* is its expected number of members. It is *known* if the stellar mass–halo mass
 relation alone sets it, with no scatter. A *thin slice* has all its groups at one redshift. A cone's
@@ -258,7 +259,10 @@ class MockView:
     def _expected_in_slices(
         self, cone: Cone, truth: TrueDensity, *, free: bool, evolving: bool
     ) -> ExpectedData:
-        """Return the expected data of a cone whose mass errors follow flux or distance."""
+        """Return the expected data of a cone whose mass errors follow flux or distance.
+
+        The cone is cut into slices of distance, across each of which the errors do not change.
+        """
         errors = self.observation.scatter
         assert errors
         cloud = expected_cloud(cone, self.observation, truth)
@@ -274,8 +278,8 @@ class MockView:
         observation = self.observation
         errors = observation.scatter
         if isinstance(errors, MassErrors) and errors.follows_true_mass:
-            # Each listed error depends on the true mass. A fit does not take those object by
-            # object, but as a mixture of sizes at each true mass.
+            # The error that the catalogue lists for each object depends on its true mass. A fit
+            # does not take those object by object, but as a mixture of sizes at each true mass.
             observation = replace(observation, scatter=errors.as_mixture())
         cloud = expected_cloud(cone, observation, truth, breaks=observation.model_breaks)
         component = cone_component(cone, cloud, observation, density=None, free=free)
