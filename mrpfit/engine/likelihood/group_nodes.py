@@ -11,6 +11,9 @@ survey's richness law gives from its Q parameters ψ. That law is a power law, o
 comes from abundance matching, and its only parameter is any mass offset. P(N | n̄) is Poisson, or
 negative binomial if ln n̄ has a `scatter`. σ(N) is the mass error in dex.
 
+A *mass offset* δ is how far in dex the catalogue's log masses exceed the true ones. If there is
+one, m includes it: ℓ arrives already shifted by δ, and a matched law is taken at m − δ.
+
 Each node sums over at most W masses mⱼᵢ, which it takes from the grid `GROUP_MASSES` in steps of
 Δmⱼ. V is the whole volume of the survey, so nⱼ is the number of groups of Nⱼ members per dex of m′
 that it would hold if they all lay at zⱼ. The density per unit of z has dV/dz in place of V, which
@@ -262,7 +265,8 @@ def _window_of_richness(survey: GroupSurvey, n_members: Floats, z: Floats) -> _W
     """Return the true masses that a matched richness law allows. They may end beyond the grid.
 
     A group of N members has a true mass whose mean richness is near N, so the rest of the grid can
-    be skipped. The law is taken at `survey.start`, the ψ at which a fit begins.
+    be skipped. The law is taken at `survey.start`, the ψ at which a fit begins. The window ends one
+    step past the last mass that matters.
     """
     ln_mean = survey.law.ln_mean_richness(survey.start, GROUP_MASSES, z)
     ln_weights = survey.members.ln_probability(n_members, ln_mean) + _TYPICAL_SLOPE * GROUP_MASSES

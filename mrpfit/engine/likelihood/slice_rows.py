@@ -56,7 +56,9 @@ class Slice:
     Attributes
     ----------
     observation : Observation
-        It has the volume and the limits of the whole cone, and the selection of this slice.
+        It has the volume and the limits of the whole cone, and the selection of this slice. Its
+        `scatter` is the greatest errors that a fit will try, and only lays out the quadrature. The
+        methods take p from their own `errors`.
     distance : float
         The comoving distance at which the errors are taken, in Mpc/h or Mpc.
     masses, widths : (K,) arrays
