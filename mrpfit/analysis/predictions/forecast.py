@@ -7,6 +7,8 @@ would be fitted to the data (docs/methods.md, "Forecasts"). Each has a *form*, w
 mass functions such as the MRP. Only the stepwise form has `edges`, those of its bins. A model's
 `tolerance` is the fraction by which the true dn/dlog10 M may depart from its form. A design's
 *flags* say why its forecast does not hold, or why it cannot be carried out.
+
+Under *evolution*, each parameter is a polynomial in ln(1 + z), whose degree is its *order*.
 """
 
 import math
@@ -278,7 +280,10 @@ def _masses_by_key(sections: Sequence[Any]) -> dict[str, list[float | None]]:
 
 
 def _held_value_warnings(model: ModelSettings, truth: MassFunction) -> list[Notice]:
-    """Return a warning for each parameter that the config fixes away from its true value."""
+    """Return a warning for each parameter that the config fixes away from its true value.
+
+    A parameter whose value in `model.fixed` is None is left free.
+    """
     warnings = []
     for name, value in model.fixed.items():
         # A coefficient of evolution that the truth lacks is zero.
