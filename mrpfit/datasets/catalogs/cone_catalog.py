@@ -322,7 +322,7 @@ class ConeCatalog(CatalogData):
         return replace(comparison, entry=comparison.entry | cone_entries)
 
     def _describe_volume(self) -> dict[str, Any]:
-        """Return the summary's `light_cone`: the cone's extent, and a table of V(m)."""
+        """Return the summary's `light_cone`: the area in deg², the distance range, and V(m)."""
         observation = self.plan.observation
         digest = self.tally.digest
         log_mass = np.linspace(digest.lightest, digest.heaviest, _VOLUME_ROWS)

@@ -135,7 +135,7 @@ def shell_findings(
 def _shows_mismatch(distances: ConeDistances, radial: RadialCounts) -> bool:
     """Return whether the shells show a trend, or scatter more than structure could make them.
 
-    That is judged against the clustering of rich clusters, which no sample exceeds.
+    The scatter is judged against the clustering of rich clusters, which no sample exceeds.
     """
     if radial.trend_p_value is not None and radial.trend_p_value < _TREND_P_VALUE:
         return True
@@ -181,8 +181,8 @@ def mass_trend_p_value(
     """Return the chance that the masses would change with distance as much as they do.
 
     It is a score test of the patterns r·m and r·m² in ln counts, for standardised distance r and
-    log mass m. Each is held constant among the `N_OUTER` outermost objects at either end. The
-    result is None if there is nothing to test.
+    log mass m. Both r and m are first clipped, so that `N_OUTER` objects lie beyond each end, or a
+    quarter of them all if that is fewer. The result is None if there is nothing to test.
 
     Parameters
     ----------
@@ -218,6 +218,8 @@ def mass_trend_warnings(distances: ConeDistances, p_value: float) -> tuple[Notic
 def _likely_causes(distances: ConeDistances) -> str:
     """Return the advice with which every `distance_mismatch` warning ends."""
     settings = distances.plan.settings
+    # A `survey` is one of groups, which a group finder has made. If it `uses_relation`, their mean
+    # number of members follows from `mag_limit` and the stellar mass–halo mass relation.
     if settings.survey and settings.survey.uses_relation:
         return (
             "If the mass function or the finder changes with redshift, narrow `survey.z_range`; "

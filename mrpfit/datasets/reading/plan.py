@@ -36,7 +36,8 @@ class ReadingPlan:
         What messages call the catalogue.
     catalog : Catalog
         Its files. They yield masses in `settings.mass_unit`, and so too any errors that are masses
-        and not dex. Distances and Vmax are in the working units. Saved digests have no tables.
+        and not dex. Distances and Vmax are in the working units. Its `tables` are the files that
+        hold rows, so saved digests have none.
     settings : CatalogSettings
         Its complete settings, in the working units.
     columns : dict
