@@ -2,8 +2,9 @@
 
 An object's *height* h is its log10 mass above a baseline at its distance r. The baseline is the
 flux limit, so that h is also log10 of the flux over that limit. If there is no flux limit, h is
-log10 of the mass, or of the mass over the squared distance, whichever fits the errors better. At
-the true height h, the mass error is σ dex, with
+log10 of the mass, or of the mass over the squared distance, whichever fits the errors better. That
+distance is the luminosity distance if the catalogue lists redshifts, and otherwise the comoving r.
+At the true height h, the mass error is σ dex, with
 
     ln σ = A(h) + B(ln r) + s [ε + γ (ε² − 1)].
 
@@ -203,8 +204,9 @@ def _extended_knots(listed: ListedErrors) -> Knots:
 def _prior_precision(knots: Knots, faint_end: float) -> Floats:
     """Return the (P, P) precision of the prior.
 
-    It keeps A and B straight, as `Knots.prior_precision` does. It also keeps A level below the
-    height `faint_end`, where few objects are seen, and ln s and γ near their starting values.
+    It keeps A and B straight, and B zero at its last knot, as `Knots.prior_precision` does. It also
+    keeps A level below the height `faint_end`, where few objects are seen, and ln s and γ near
+    their starting values.
     """
     n_knots = len(knots)
     n_heights = len(knots.heights)

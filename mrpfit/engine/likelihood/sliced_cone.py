@@ -267,9 +267,10 @@ class SlicedCone:
             mass_weights * np.exp(selection.ln_fraction(above_limit)) for selection in selections
         ]
 
+        # A slice's selection is Vₖ fₖ over the cone's volume. If that acts on observed mass, it is
+        # in these weights. If on true mass, it is in `density_rows`, and is 1 in the weights.
         detected_share = np.sum(weights_by_slice, axis=(0, 2))
         if self.cone.on_true_mass:
-            # The slices' volumes are then in their densities, and each slice has added a 1 here.
             detected_share /= len(slices)
         rows_by_slice = [
             weights @ part.density_rows(errors, log_masses)

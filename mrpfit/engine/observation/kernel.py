@@ -49,7 +49,7 @@ KERNEL_MARGIN = 1.0
 # An error below this many dex is too narrow for the shared quadrature.
 _NARROW_ERROR = 0.05
 
-# A panel of the shared quadrature is at most this many of the least error wide.
+# A panel of the shared quadrature is at most this many times as wide as the least error it sums.
 _PANEL_IN_SIGMAS = 4
 # The panels are even as far as this many dex beyond the observed masses.
 _EVEN_MARGIN = 0.3
@@ -109,6 +109,9 @@ class Kernel:
 
     Attributes
     ----------
+    scatter : Scatter
+        The observation's mass errors, which give σ(t) and P(t | m). No halo is seen whose true log
+        mass is below their `lightest`, as when it is too light to hold a galaxy.
     masses, weights : (n_shared,) arrays
         The shared quadrature's true log masses, and the width in dex that each stands for.
     interpolation : Panels or None
@@ -180,7 +183,7 @@ class Kernel:
         n is per dex of m′. It leaves out the limits and any selection g on observed mass. For
         rounded masses it is the mean over the bin, of width Δ:
 
-            n = ∫ n(x, t) g(x) dx / (Δ g(m′)),   over the part of the bin within the limits.
+            n = ∫ n(m″, t) g(m″) dm″ / (Δ g(m′)),   over the bin's masses m″ within the limits.
         """
         observation = self.observation
         if observation.rounding is None:
