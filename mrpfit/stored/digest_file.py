@@ -5,7 +5,8 @@ all the digests and row counts of one pass over the catalogue. Each digest is an
 datasets: `cells`, the integer labels of its C occupied cells, and `moments`, with a column for each
 cell. The moments are sums over the cell's objects, of their offsets xᵢ from its lower corner along
 each axis: Σ1, then each Σxᵢ, then Σxᵢxⱼ for each i ≤ j. Log mass is the first axis. An offset is in
-its axis's own unit, such as dex, and not in cell widths.
+its axis's own unit, such as dex, and not in cell widths. The *working units* are Msun/h and
+comoving Mpc/h, or Msun and Mpc under `units: physical`.
 
 In the digest of mass alone, the cell with label k starts where the catalogue's own value is k/1024
 if that is a logarithm, and otherwise where it is 2^⌊k/256⌋ (1 + (k mod 256)/256). With y for the
@@ -17,9 +18,9 @@ other value of a pair, r for the distance and t for the error proxy, the other d
 The file's attributes, besides `format` and `format_version`, are:
 
     part             [i, n] for part i of n, counted from 0
-    census           JSON: `n_rows` read; the `rows` and `halos` left out, by cause; and the
-                     pass's `warnings` and `warning_codes`. Its keys `ends` and `present` are
-                     always null, and are not read
+    census           JSON: `n_rows` read; the `rows` left out, and the `halos` that those stand
+                     for, by cause; and the pass's `warnings` and `warning_codes`. Its keys `ends`
+                     and `present` are always null, and are not read
     shift, log       how the catalogue's values became log10 M in the working units: `shift` is
                      added to them if `log` is true, and otherwise to their log10
     shell_origin     in a light cone, the ln distance from which the cells of `joint` are counted
@@ -32,8 +33,9 @@ Its groups and datasets are:
     mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
                      greatest log mass
     pairs/<name>     a digest of log mass and one other value, or *covariate*, with (6, C) moments.
-                     `vmax` has ln Vmax. `trait` has the *error proxy*, which sets an object's mass
-                     error of σ dex: it is ln(σ + 0.01), or ln of a group's number of members
+                     `vmax` has ln of the volume in which an object could have been seen. `trait`
+                     has the *error proxy*, which sets an object's mass error of σ dex: it is
+                     ln(σ + 0.01), or ln of a group's number of members
     joint            in a light cone, the digest of log mass, ln distance and the error proxy, with
                      (10, C) moments. The proxy is zero if the objects have none
     margins          in a light cone: the `ends` of the ln distances; `heights`, the counts of
