@@ -50,8 +50,8 @@ class TolerantFit:
     tolerance : float
         The fraction by which the data are estimated to deviate from the form.
     recommended : bool
-        Whether that is at most 0.15, and the fit has converged, fixes every parameter, and is not
-        itself poor.
+        Whether that is at most 0.15, and the fit has converged, constrains every parameter, and is
+        not itself poor.
     measurements : Measurements
         With errors from the curvature, and no intervals.
     """
@@ -149,7 +149,7 @@ class FitResult:
             return [step_band(function, self.measurements.reported.parameters)]
         # The `boundary` is a set of models at which ln L + ln prior is ½ below its peak, and the
         # band is their envelope. A best fit that has none takes its band from the covariance, to
-        # first order. That means nothing where the data do not fix the model.
+        # first order. That means nothing where the data do not constrain the model.
         first_order = isinstance(self.estimate, ProfileEstimate) and self.estimate.boundary is None
         shaded = not first_order or self.verdict.status == "ok"
         if function.model.evolution:
