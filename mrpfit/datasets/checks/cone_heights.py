@@ -51,7 +51,7 @@ _SUMMED_PER_SQUARED_BLUR = 4
 # In dex: the step of that sum.
 _SUMMED_STEP = 0.05
 # In dex: how well a digest with no counts by height places a limit.
-_PLACED_BY_CELLS = 0.005
+_PLACED_BY_DIGEST = 0.005
 # The tables' grid places a limit on true mass to about this times MASS_STEP²/σ dex, where σ is
 # the mass error and MASS_STEP the usual width of a column, both in dex.
 _PLACED_BY_GRID = 0.03
@@ -73,7 +73,8 @@ class ConeHeights:
         The cone with its shells, and the catalogue's settings, digest and margins. Its `step` is
         that to which the listed distances or redshifts are rounded, or zero.
     tables : ConeTables
-        The (D, C) counts that are seen, and those that the best fit expects.
+        The (D, C) counts that are seen, and those that the best fit expects. Its `node_counts` are
+        the (D,) seen counts of the nodes.
     mean_error : float
         The objects' mean mass error, in dex.
     """
@@ -222,17 +223,18 @@ class ConeHeights:
         return heights[heights <= edges[-1]]
 
     def _resolution(self, mass_step: float) -> float:
-        """Return how far in dex rounded columns, or coarse sums, could seem to move the limit.
+        """Return how far in dex rounding, or coarse sums, could seem to move the limit.
 
-        The causes add in quadrature. `mass_step` is the step between the masses, in dex.
+        The rounding is that of the catalogue's masses, to `mass_step` dex, and of its distances or
+        redshifts. The causes add in quadrature.
         """
         distances = self.distances
         cone = distances.cone
         # The counts expected at each node, if each shell holds as many objects as are seen in it.
-        node_counts = self.tables.given_distances.expected.sum(axis=1)
+        node_expected = self.tables.given_distances.expected.sum(axis=1)
 
         # Steps in mass average out along a limit that crosses many of them.
-        spread_of_limit = math.sqrt(np.cov(self.node_limits, aweights=node_counts, ddof=0))
+        spread_of_limit = math.sqrt(np.cov(self.node_limits, aweights=node_expected, ddof=0))
         share_left = min(1, mass_step / (spread_of_limit + _NEGLIGIBLE_DEX))
         shifts = [mass_step / 2 * share_left]
 
@@ -240,12 +242,12 @@ class ConeHeights:
             # Rounding a distance or redshift r to a step s is taken to move the limit by (s/r)² in
             # ln mass, and by 1 at most. That is averaged over the objects.
             relative_steps = distances.step / cone.coordinate_at(distances.shells.node_distances)
-            ln_shift = np.average(np.minimum(relative_steps, 1) ** 2, weights=node_counts)
+            ln_shift = np.average(np.minimum(relative_steps, 1) ** 2, weights=node_expected)
             shifts.append(ln_shift / LN10)
         if cone.selection and cone.on_true_mass and self.mean_error:
             shifts.append(_PLACED_BY_GRID * MASS_STEP**2 / max(self.mean_error, _LEAST_BLUR))
         if distances.margins.height_counts is None:
-            shifts.append(_PLACED_BY_CELLS)
+            shifts.append(_PLACED_BY_DIGEST)
         return math.hypot(*shifts)
 
 

@@ -3,7 +3,7 @@
 Each row is turned into y = ln φ, where φ = dn/dlog10 M, or into y = ln n(>M). Both are in the
 *working units*: Msun/h and Mpc/h, or Msun and Mpc under `units: physical`. The model's y is that of
 its mean φ over the row's bin, of its φ at a point, or of its integral above M. Then ln L = −χ²/2,
-in one of three ways:
+up to a constant, in one of three ways:
 
 - With errors σ of y, χ² = Σ (y − y_model)² / σ². A row may be a *limit*, which is an upper or a
   lower bound on y. It counts only if the model violates it.
@@ -11,8 +11,9 @@ in one of three ways:
   otherwise in exp(y).
 - With neither, one σ serves all rows. It is the scatter about the fit, and is found by refitting.
 
-A `SeenModel` is the model on this table's own mass scale. Calling it with log10 masses and
-redshifts gives ln φ.
+A table's *mass offset* is the constant, in dex, by which its log masses exceed the true ones. A
+`SeenModel` is the model moved by any such offset. Calling it with the table's log10 masses, in the
+working unit, and with their redshifts gives ln φ.
 """
 
 import math
@@ -265,7 +266,7 @@ def _ln_conversion(rows: CurveRows) -> Floats | float:
     if not kind.endswith("dn/dM"):
         return ln_factor
 
-    # A dn/dM is per unit of the table's own masses, so M is taken as it is written.
+    # A dn/dM is per unit of mass as the table writes it, so M is taken in that unit too.
     ln_ends = [
         LN10 * written if rows.mass_unit.log else np.log(written)
         for written in mass_columns(rows.columns)

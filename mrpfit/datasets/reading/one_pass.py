@@ -72,6 +72,8 @@ def _without_unselected(plan: ReadingPlan, kept: KeptRows, row_counts: RowCounts
 def tally_piece(plan: ReadingPlan, table: Table, piece: Piece) -> Tally:
     """Read one piece of one file, and return its tally."""
     blocks = filtered_blocks(plan, [(table, piece)])
+    # The "host" column only filters rows. Errors may differ in dex with no column of their own: one
+    # linear error for all does, and then each halo needs its error proxy.
     needs_only_masses = plan.columns.keys() <= {"mass", "host"} and not plan.settings.errors_differ
     if needs_only_masses:
         blocks = _joined_masses(blocks, table.path)
@@ -111,8 +113,9 @@ def _as_one_block(masses: list[np.ndarray], path: Path) -> KeptRows:
 def _tally_block(plan: ReadingPlan, kept: KeptRows, row_counts: RowCounts) -> Tally:
     """Return the tally of one block, with that of each sub-box if there is a jackknife.
 
-    It also has the `step_counts` in the bins of any stepwise model, and a cone's `margins`: the
-    range of its distances, and how far its masses lie above the limit.
+    If the model is *stepwise*, with a free density in each bin of mass, its `step_counts` are the
+    haloes in each bin. A cone's `margins` are the range of its distances, and how far its masses
+    lie above the least that is kept at their distance.
     """
     covariates = covariates_of(plan, kept)
     regions = {
