@@ -2,7 +2,9 @@
 
 `listed_errors` has fitted ln σ = A(h) + B(ln r), where σ is the mass error in dex and r is the
 distance. The *height* h is the observed log10 mass less a baseline that depends on r alone. Under a
-flux limit the baseline is that limit, so h is log10 of the observed flux over its limit.
+flux limit the baseline is that limit, so h is log10 of the observed flux over its limit. With no
+flux limit it is zero, or 2 log10 r plus a constant, whichever fits better. In a cone of redshifts,
+the luminosity distance takes the place of r there.
 
 Errors that follow the true flux scatter about that fit with a variance of about (σ dA/dh)², since h
 misses the true height by σ. Errors that scatter much less are a formula. So are ones that scatter

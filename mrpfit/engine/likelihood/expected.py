@@ -4,13 +4,18 @@ Let n(x) be the density of haloes that the true model expects in the observables
 haloes in ln L is replaced by an integral over n (Murray et al. 2018, §3.2; "Forecasts" in
 docs/methods.md). At the truth, minus the Hessian of that ln L is the Fisher matrix,
 
-    F = ∫ n (∂ln n/∂θ) (∂ln n/∂θ)ᵀ dx.
+    F = ∫ n (∂ln n/∂θ) (∂ln n/∂θ)ᵀ dx,
+
+unless the haloes have a range of errors σ. Then ln L takes each halo's σ as given, as a fit does
+(see `ScatteredTerm`). It learns nothing from how many have each σ, so its curvature may be below F.
 
 The observables are log10 mass and, if there are errors, an *error proxy*, which sets a halo's
 error: ln(σ + 0.01) for σ in dex, or ln of its number of members. The integral is a sum over
 *nodes*, which are points in the observables. The nodes that have one error proxy make up a *class*.
 Its weight is that of a quadrature over the proxies, so its share of the haloes of true log mass m
 is that weight times P(proxy | m). P is 1 for errors σ, and the chance of N members for groups.
+A halo is *detected* if the catalogue keeps its proxy: always for errors σ, and for a group if it
+has enough members. P is not conditional on that.
 
 With errors, a halo of true log mass m is observed at m′ with the density p(m′ | m, σ), and
 
@@ -18,8 +23,8 @@ With errors, a halo of true log mass m is observed at m′ with the density p(m�
 
 where V is the volume, f is any selection on true mass, and φ = dn/dlog10 M. The *kernel* does that
 integral as a sum over fixed true log masses, its *points*. For each node it gives a *row* of
-weights and a scale, so that n = exp(ln_scale) · (row @ φ). The class's weight, and the chance that
-m′ is accepted, are in the node's weight instead.
+weights and a scale, so that n = exp(ln_scale) · (row @ φ). The node's weight holds the rest: the
+class's weight, and the chance that m′ is *accepted* by the mass limits and any selection on m′.
 
 The *population* is the haloes that may be seen, before their errors. Its *intensity* is their
 number per dex of true log mass, which is negligible outside its `low` and `high`. An *exposure* is
