@@ -5,13 +5,17 @@ Every write takes these steps.
 1. The large files are *drafted*: written under hidden names (`atomic.py`).
 2. The run waits for its *turn*, during which no other changes the folder (`turns.py`).
 3. It reads the folder's *record* of who wrote which files (`record.py`), called `earlier` here.
-4. It refuses to replace an input, or a file that mrpfit did not write (`guard.py`).
+4. It refuses to replace an input, or a file that mrpfit did not write unless `--overwrite` is given
+   (`guard.py`).
 5. If it would destroy results that are not its to replace, it moves them aside (`conflicts.py`).
 6. It confirms that it still has the turn, and *publishes* by renaming: first the new record, then
    the command's files, then `config.yaml`, and `summary.json` last.
 7. It removes the earlier plots and tables that the new summary outdates.
 
 A checkpoint of a chain skips steps 4 and 7, is drafted within its turn, and writes no summary.
+
+A *job* is a run as the record describes it. Two are equal if they have the same command, the same
+settings and the same input data (`job.py`).
 
 A *default* folder is one that the user did not name, so other jobs may come to it by chance. A run
 that finds that one of them has written there meanwhile leaves it, and goes on in a folder beside
@@ -69,7 +73,7 @@ class ResultsFolder:
     given_config : CommandConfig
         The settings as the user gave them.
     job : Job
-        This run, as the folder's record will describe it.
+        This run.
     guard : Guard
         It knows the run's inputs, and which files the run may replace.
     plot_names : tuple of str
@@ -90,7 +94,7 @@ class ResultsFolder:
     draws_plots: bool
     path: Path = field(init=False)
     config: CommandConfig = field(init=False)
-    _token: Path = field(init=False)  # of the latest turn
+    _token: Path = field(init=False)  # the file that exists while this run has the turn
     _has_written: bool = field(init=False, default=False)
 
     def __post_init__(self) -> None:
