@@ -41,7 +41,13 @@ def _joins_assignments(node):
 def _multiplies_by_a_condition(node):
     if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
         return False
-    return any(isinstance(factor, ast.Compare) for factor in (node.left, node.right))
+    return _is_condition(node.left) or _is_condition(node.right)
+
+
+def _is_condition(node):
+    if isinstance(node, ast.Name):
+        return node.id.startswith(("is_", "has_"))
+    return isinstance(node, ast.Compare)
 
 
 def _lines_of_code(function):
@@ -55,9 +61,10 @@ def _lines_of_code(function):
         ("names = [each.name for each in datasets]", "a vague name"),
         ("low, name = min(masses), path.stem", "several assignments on one line"),
         ("margin = 1.5 * (error > 0)", "a condition as arithmetic"),
+        ("margin = 1.5 * has_error", "a condition as arithmetic"),
         ("def step():\n" + "    walk()\n" * (MOST_LINES_IN_FUNCTION + 1), "a long function"),
     ],
-    ids=["name", "assignments", "condition", "length"],
+    ids=["name", "assignments", "comparison", "named condition", "length"],
 )
 def test_each_kind_of_fault_is_seen(source, fault):
     assert list(faults_in(source)) == [(1, fault)]

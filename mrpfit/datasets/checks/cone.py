@@ -245,7 +245,7 @@ class ConeChecker(Checker):
         return {
             "edges": shells.merged_edges(shell_labels),
             "log_mass": cuts,
-            "counts": sums_by(cell_labels, cells.weights * is_heavier, len(cuts)),
+            "counts": sums_by(cell_labels, np.where(is_heavier, cells.weights, 0.0), len(cuts)),
             "expected": cumulative[:, -1] - expected_lighter,
         }
 
