@@ -116,7 +116,18 @@ def _theory_for(target: MassFunction, settings: ComparedTheory, model: str) -> _
 def _curve_for_masses(
     cosmology: Cosmology, z: float, model: str, definitions: Sequence[str | None]
 ) -> TheoryCurve:
-    """Return the curve for the first spherical mass definition, or else for the model's own."""
+    """Return the curve for the first spherical mass definition, or else for the model's own.
+
+    Parameters
+    ----------
+    z : float
+        The target's redshift, or zero if it states none.
+    model : str
+        The theory's name as `model_name` spells it, such as Tinker08.
+    definitions : sequence of str or None
+        The mass definitions of the target's data, such as 200c or fof. None stands for data that
+        state none.
+    """
     spherical = next((name for name in definitions if name and _SPHERICAL.fullmatch(name)), None)
     try:
         return theory_curve(cosmology, z, model, spherical)
