@@ -173,10 +173,20 @@ def _line_ends_between_delimiters(
 def _copy_cells(
     data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, *, has_quotes: bool
 ) -> np.ndarray:
-    """Return data[start : start + length] for each row, as an array of byte strings.
+    """Return the cells of one column, as an (n_rows,) array of byte strings.
 
     All are padded with NULs to one size, which is longer than any cell. It is whole words of 8
-    bytes, as `parse_floats` needs. Quotes become spaces.
+    bytes, as `parse_floats` needs.
+
+    Parameters
+    ----------
+    data : (n_bytes,) array of uint8
+        The chunk, with a line end before it and `_PADDING` after it.
+    starts, lengths : (n_rows,) arrays of int
+        The index in `data` of each cell's first byte, and its number of bytes, which is at most
+        `LONGEST_NUMBER`.
+    has_quotes : bool
+        Whether the chunk holds any double quotes. They become spaces.
     """
     size = WORD_BYTES * (int(lengths.max()) // WORD_BYTES + 1)
 
