@@ -65,11 +65,20 @@ def _without_scattered_tail(counts: Floats) -> Floats:
 def histogram_points(
     plan: ReadingPlan, histogram: Histogram, expected: Floats, label: str, z: float
 ) -> Points:
-    """Return the seen and the (B,) `expected` counts as dn/dlog10 M.
+    """Return the seen and the expected counts as dn/dlog10 M.
 
     Each count is divided by its bin's width, and by the greatest volume in which any bin is seen.
     So the points still show any mass errors and the shape of any selection, and are then marked as
     `distorted`.
+
+    Parameters
+    ----------
+    expected : (B,) array
+        The model's count in each bin, after the selection and the errors.
+    label : str
+        What the legend of a plot calls the catalogue.
+    z : float
+        The catalogue's redshift, or zero if it has none. It is only recorded with the points.
     """
     observation = plan.observation
     greatest_fraction = np.exp(observation.selection.ln_fraction(histogram.centres).max())

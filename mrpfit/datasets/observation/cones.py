@@ -139,10 +139,16 @@ def _radial_selection(
 
 
 def _flux_limit(given: SelectionSettings, cone: Cone, ln_distance: Floats, name: str) -> MassLimit:
-    """Return the limit `log_m50` + `slope` log10 d, tabulated at these values of ln r.
+    """Return the limit on log mass, `log_m50` + `slope` log10 d.
 
     d is r, or the luminosity distance r (1 + z) if the coordinate is redshift. An `erf` selection
     is a limit whose slope is zero.
+
+    Parameters
+    ----------
+    ln_distance : (n,) array
+        The rising values of ln r at which to tabulate it. The last is at the cone's far end.
+        r is in the working units.
     """
     assert given.log_m50 is not None
     slope: float
@@ -167,7 +173,14 @@ def _flux_limit(given: SelectionSettings, cone: Cone, ln_distance: Floats, name:
 def _tabulated_limit(
     given: SelectionSettings, cone: Cone, ln_distance: Floats, name: str, units: Units
 ) -> MassLimit:
-    """Return a `limit_table` at these values of ln r. It is linear in the coordinate."""
+    """Return the limit on log mass of a `limit_table`. Between rows it is linear in the coordinate.
+
+    Parameters
+    ----------
+    ln_distance : (n,) array
+        The rising values of ln r at which to tabulate it. The last is at the cone's far end.
+        r is in the working units.
+    """
     table = radial_table(given, units)
     order = np.argsort(table["distance"])
     listed_coordinates = table["distance"][order]

@@ -73,7 +73,15 @@ def conditions_of(where: Where | None, table: Table) -> tuple[Condition, ...]:
 
 
 def _range_condition(name: str, low: float | None, high: float | None, table: Table) -> Condition:
-    """Return the condition that a column lies in a range, in which None is an open end."""
+    """Return the condition that a column of numbers lies in a range.
+
+    Parameters
+    ----------
+    name : str
+        The column, as the key of `where` spells it.
+    low, high : float or None
+        The inclusive ends, in the unit in which the table holds the column. None is an open end.
+    """
     column = _column_named(name, table)
     if isinstance(column, TextColumn):
         raise InputError(f"{table.path}: `where` gives a range for {name!r}, which holds text")
