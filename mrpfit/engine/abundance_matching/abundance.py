@@ -164,7 +164,15 @@ class MrpSum(Abundance):
         return self._ln_integral(-math.inf, log_mass, power=1)
 
     def _ln_integral(self, low: Floats | float, high: Floats | float, power: int = 0) -> Floats:
-        """Return ln ∫ M^power dn between two log masses."""
+        """Return ln ∫ M^power dn, summed over the parts.
+
+        Parameters
+        ----------
+        low, high : float or array
+            The limits, as log masses that broadcast. `low` may be −∞, and `high` +∞.
+        power : int
+            0 gives the number density, and 1 the mass density.
+        """
         mmin = 10.0 ** np.asarray(low)
         mmax = 10.0 ** np.asarray(high)
         ln_parts = [ln_mrp_integral(part, mmin, mmax, power) for part in self.parts]

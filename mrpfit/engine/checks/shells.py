@@ -7,7 +7,8 @@ few Gauss–Legendre *nodes* in ln r, with weights wᵢ, and an integral over th
 
     ∫ g(r) dV = Σᵢ g(rᵢ) Vᵢ,   Vᵢ = 4π f_sky rᵢ³ wᵢ.
 
-There are S shells and D nodes.
+There are S shells and D nodes. See "What is checked" in docs/checks.md for the checks that use
+them.
 """
 
 import math

@@ -78,11 +78,20 @@ def counts_between(digest: MassDigest, edges: Floats, particle_mass: float | Non
 
 
 def cut_tally(tally: Tally, limit: float, particle_mass: float | None, *, upper: bool) -> Tally:
-    """Return the tally of the haloes within a lower or an `upper` limit on log mass.
+    """Return the tally of the haloes within a limit on log mass.
 
-    The limit is inclusive. The tally's coarser digests, of mass with an error or a distance, and
-    those of its jackknife regions are cut too. The counts of rows are left as they were, and any
-    counts in a stepwise model's bins are left out.
+    The tally's coarser digests, of mass with an error or a distance, and those of its jackknife
+    regions are cut too. The counts of rows are left as they were, and any counts in a stepwise
+    model's bins are left out.
+
+    Parameters
+    ----------
+    limit : float
+        A log mass. A halo that lies on it is kept.
+    particle_mass : float or None
+        The mass of one particle, in Msun/h or Msun, if the masses are whole numbers of particles.
+    upper : bool
+        Whether the haloes below the limit are kept, and not those above.
     """
     if upper:
         # A halo on the limit is kept, so those that go start just beyond its tolerance.

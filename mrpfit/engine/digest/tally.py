@@ -2,7 +2,7 @@
 
 That is its digests, which hold the haloes as moments in fine cells, and a count of its rows. The
 tallies of separate blocks and files add. A halo's *error proxy* is what sets its mass error σ:
-ln(σ + 0.01), or for a group ln of its number of members.
+ln(σ + 0.01), or for a group ln of its number of members. See "The digest" in docs/methods.md.
 """
 
 import math

@@ -18,6 +18,8 @@ of observed log mass m′ may have come. An origin has the chance
 
 where φ = dn/dlog10 M, and f is any selection on true mass. Arrays over the origins have the shape
 (n_bins, n_nodes of ε, n_true masses). n_knots counts the knots of A and of B together.
+
+See "Errors that follow flux or distance" in docs/methods.md.
 """
 
 import math
@@ -326,9 +328,17 @@ class MomentComparison:
 
 
 def _summed_at_knots(values: Floats, heights: Floats, knots: Floats) -> Floats:
-    """Return the (n_bins, len(knots)) sums of values at the origins, whose true heights are given.
+    """Return each bin's sums of values at the knots of A, as an (n_bins, len(knots)) array.
 
     Each value is shared between the two knots around its height, as linear interpolation does.
+    Beyond an outer knot, it all goes to that one.
+
+    Parameters
+    ----------
+    values, heights : arrays over the origins
+        What is summed, and the origins' true heights in dex.
+    knots : 1-D array
+        The rising heights of A's knots, in dex.
     """
     n_bins = len(values)
     n_columns = len(knots)

@@ -8,6 +8,8 @@ A straight step soon leaves the curved ridge on which ln A, α and log H★ trad
 then bent, to make ℓ = ln dn/dlog10 M change over the data by just what its linear part predicts.
 A `RoughCurve` stands for the data, as K log masses with weights. The *level* and the *slope* are
 those of the weighted straight line through ℓ against ln M at those masses.
+
+See "The best fit and its errors" in docs/methods.md.
 """
 
 from typing import NamedTuple
@@ -79,9 +81,20 @@ def newton_step(
 def _damped_step(
     gradient: Floats, hessian: Floats, scales: Floats, moving: np.ndarray, radius: float
 ) -> NewtonStep:
-    """Return the least damped step of the `moving` parameters that fits within the radius.
+    """Return the least damped step that fits within the trust region.
 
     Along each principal axis of −H the step is g / (|curvature| + damping). Bounds are ignored.
+
+    Parameters
+    ----------
+    gradient, hessian : (P,) and (P, P) ndarrays
+        g and H, in the parameters' own units.
+    scales : (P,) ndarray
+        A large but reasonable change in each parameter, which is its unit of length.
+    moving : (P,) boolean ndarray
+        The parameters that may change.
+    radius : float
+        The greatest length of the step, with each parameter in units of its scale.
     """
     scale = scales[moving]
     curvatures, axes = np.linalg.eigh(-hessian[moving][:, moving] * np.outer(scale, scale))

@@ -94,10 +94,21 @@ def _ln_chance_of_errors(sigmas: Floats, trend: Stretch, true_log_mass: Floats) 
 def _shifts_and_variances(
     kernel: Kernel, mass_grid: Floats, proxy_grid: Floats, ln_weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Return ⟨m⟩ − m′ and the variance of m, each as an (n_masses, n_proxies) table.
+    """Tabulate the moments of the true log mass m against observed log mass and error proxy.
 
-    `ln_weights` is ln of what multiplies the kernel in p(m). It has a row for each error proxy, and
-    a column for each of the kernel's K true masses.
+    Parameters
+    ----------
+    mass_grid : (n_masses,) ndarray
+        The observed log masses m′ of the tables' rows.
+    proxy_grid : (n_proxies,) ndarray
+        The error proxies of their columns.
+    ln_weights : (n_proxies, K) ndarray
+        ln of what multiplies the kernel in p(m), at each of the kernel's K true masses.
+
+    Returns
+    -------
+    shifts, variances : (n_masses, n_proxies) ndarrays
+        ⟨m⟩ − m′ in dex, and the variance of m in dex².
     """
     reference = mass_grid.mean()
     powers = (kernel.points - reference)[:, None] ** np.arange(3)

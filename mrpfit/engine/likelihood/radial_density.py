@@ -150,6 +150,15 @@ def _tilts_with_means(
     An offset x is ln distance less the shell's mean at uniform density. The cells' counts are
     multiplied by e^(t x). The derivative of the mean of x in t is then its variance, which gives
     the step of Newton's method.
+
+    Parameters
+    ----------
+    cell_counts : (n_cells,) array
+        The number of objects that each cell expects at uniform density.
+    cell_offsets : (n_cells,) array
+        x at the distance at which each cell's objects would be listed.
+    mean_offsets : (n_shells,) array
+        The mean of x that is wanted in each shell.
     """
     tilts = np.zeros(shells.n_shells)
     for _ in range(_NEWTON_STEPS):

@@ -11,6 +11,8 @@ kept with its own chance over that bound.
 
 A halo's σ, in dex, is set by its *error proxy*: ln(σ + 0.01), or ln of its number of members. Any
 *stretch* is a further factor on σ that depends on true mass (see `observation.scatter`).
+
+The process that is drawn is the one whose likelihood is in Murray et al. (2018, §3).
 """
 
 import math

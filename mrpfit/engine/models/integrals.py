@@ -76,6 +76,7 @@ def ln_integral_below(
     """Return ln ∫ M^power dn from zero up to each mass.
 
     It is `ln_integral_above` with the axis of log mass reflected, so `log_mass` holds upper limits.
+    The other arguments, and the shapes, are the same as there.
     """
 
     def reflected(minus_log_mass: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 A *form* is a family of mass functions, such as the MRP. A search starts from a trial *shape*: a
 vector of the form's P parameters, whose amplitudes and slopes it then adjusts so that the function
-passes through the data.
+passes through the data. See "The best fit and its errors" in docs/methods.md.
 """
 
 from collections.abc import Callable, Sequence

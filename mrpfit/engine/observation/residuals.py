@@ -101,7 +101,8 @@ class Residuals:
     def _edges_split_at(self, breaks: Floats, centres: Floats, sigmas: Floats, sign: int) -> Floats:
         """Return (n, n_edges) panel edges in x, with one more at each break near each centre.
 
-        Every row has the same length. A break that is out of reach makes a panel of no width.
+        Every row has the same length. A break that is out of reach makes a panel of no width. The
+        arguments are those of `rule`, with no σ of zero.
         """
         first = np.searchsorted(breaks, centres - self.reach * sigmas)
         last = np.searchsorted(breaks, centres + self.reach * sigmas)

@@ -120,8 +120,14 @@ def luminosity_function(alpha: float, phi_star: float) -> Abundance:
 def ln_galaxy_density(magnitude: float, m_star: float, alpha: float, phi_star: float) -> float:
     """Return ln of the number density of galaxies brighter than an absolute magnitude.
 
-    They follow the `luminosity_function`, with L★ at the absolute magnitude `m_star`. The density
-    is in the unit of `phi_star`.
+    Parameters
+    ----------
+    magnitude, m_star : float
+        The absolute magnitudes of that limit and of L★, both as M − 5 log10 h.
+    alpha : float
+        The faint-end slope of the galaxies' `luminosity_function`.
+    phi_star : float
+        Its amplitude φ★, in (Mpc/h)⁻³. The density has the same unit.
     """
     log_luminosity = _DEX_PER_MAGNITUDE * (m_star - magnitude)
     return float(luminosity_function(alpha, phi_star).ln_number_above(log_luminosity))
