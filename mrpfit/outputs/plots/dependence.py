@@ -134,7 +134,15 @@ def _draw_scans(
 
 
 def _draw_scan(axes: "Axes", results: list[Summary], setting: str, name: str) -> None:
-    """Draw one parameter against one setting: Table 3 as a line, and the fits as points."""
+    """Draw one parameter against one setting: Table 3 as a line, and the fits as points.
+
+    Parameters
+    ----------
+    setting : str
+        What varies along the scan: "z", "omega_m" or "sigma_8".
+    name : str
+        One of the MRP's parameters, such as "alpha", or the derived "log_ht".
+    """
     x = [result[setting] for result in results]
     from_table3 = [_value_in(result["table3"], name) for result in results]
     fitted = [_value_in(result, name) for result in results]
