@@ -45,7 +45,10 @@ def progress(label: str, total: int, unit: str, done: int = 0) -> Iterator[Calla
 
 
 def _line_logger(label: str, total: int, unit: str, done: int) -> Callable[[int], None]:
-    """Return a function that adds to the amount done, and logs it if no line is recent."""
+    """Return a function that adds to the amount done, and logs it if no line is recent.
+
+    The arguments are those of `progress`.
+    """
     last_logged = time.monotonic()
 
     def advance(amount: int) -> None:
