@@ -269,7 +269,15 @@ def _finished_run(problem: Problem, store: ChainStore | None) -> _FinishedRun:
 def _new_chain(
     identity: dict[str, Any], laplace: Laplace, coordinates: Coordinates, seed: int
 ) -> Chain:
-    """Return a chain of no steps, whose walkers are spread about the best fit."""
+    """Return a chain of no steps, whose walkers are spread about the best fit.
+
+    Parameters
+    ----------
+    identity : dict
+        As `_identity` returns it. The chain keeps it, and takes the number of walkers from it.
+    seed : int
+        It sets the walkers' starting positions, and the random state from which they then move.
+    """
     explored = coordinates.posterior
     names = list(compress(explored.space.names, explored.varying))
     walkers = identity["sampler"]["walkers"]

@@ -208,9 +208,22 @@ def _best_mrp(log_mass: Floats, ell: Floats) -> _BestMrp:
 def _compare_table3(
     target: _Target, log_mass: Floats, ell_theory: Floats, units: Units
 ) -> tuple[dict[str, Any] | None, Floats]:
-    """Return the summary's `table3`, and ln(Table 3's MRP / theory) at each log mass.
+    """Return Table 3's MRP for the target's redshift and cosmology, and its residuals.
 
-    They are None and NaN if Table 3 gives no positive β for this redshift and cosmology.
+    Parameters
+    ----------
+    log_mass : (n,) array
+        The log10 masses of the fit, in Msun/h whatever the working units.
+    ell_theory : (n,) array
+        Theory's ln dn/dlog10 M at each, with the density in h³ Mpc⁻³.
+
+    Returns
+    -------
+    entry : dict or None
+        The summary's `table3`: that MRP in the working `units`, and the sizes of its residuals.
+        None if Table 3 gives no positive β for this redshift and cosmology.
+    residuals : (n,) array
+        ln(Table 3's MRP / theory) at each mass. They are all NaN if `entry` is None.
     """
     theta = table3(target.z, target.omega_m, target.sigma_8)
     _, _, beta, _ = theta
