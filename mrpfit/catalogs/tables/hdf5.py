@@ -154,7 +154,15 @@ def _masks_of(file: h5py.File, columns: Sequence[str]) -> dict[str, Location]:
 def _read_rows(
     locations: dict[str, Location], masks: dict[str, Location], start: int, stop: int
 ) -> dict[str, np.ndarray]:
-    """Return each column's rows from `start` up to `stop`, with its masked values blanked."""
+    """Return each column's rows from `start` up to `stop`, with its masked values blanked.
+
+    Parameters
+    ----------
+    locations : dict of str to Location
+        Where each column lies in the open file, by the column's name.
+    masks : dict of str to Location
+        Where the mask lies, for those that have one. The key is the column's name, without `.mask`.
+    """
     values = {
         column: as_column(column, location.read(start, stop))
         for column, location in locations.items()
