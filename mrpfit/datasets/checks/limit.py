@@ -67,7 +67,16 @@ def limit_fails(sigmas: float | None, blur: float) -> bool:
 def describe_limit(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> dict[str, Any]:
-    """Return the summary's entry for the check."""
+    """Return the summary's entry for the check.
+
+    Parameters
+    ----------
+    sigmas : float
+        The excess in `counts`. The entry's `p_value` is the chance of one as low, even at a blurred
+        limit, where too many objects also fail.
+    shift : float or None
+        Zero for a limit that gives no warning.
+    """
     supported_limit = None
     if shift is not None and stated.value is not None:
         supported_limit = stated.value + shift
@@ -85,7 +94,16 @@ def describe_limit(
 def limit_warning(
     stated: StatedLimit, counts: LimitCounts, sigmas: float, shift: float | None
 ) -> Notice:
-    """Return the warning for a limit that has failed. It does not yet name the catalogue."""
+    """Return the warning for a limit that has failed. It does not yet name the catalogue.
+
+    Parameters
+    ----------
+    sigmas : float
+        The excess in the test that failed. In a cone that may be the test at each distance's own
+        masses, and not that of `counts`.
+    shift : float or None
+        The move in dex that the warning advises. With None, it advises no value for the limit.
+    """
     # The limit is stated to be blurred, and yet next to no objects lie below it.
     if counts.is_cut_sharply:
         return Notice(

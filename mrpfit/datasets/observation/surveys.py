@@ -214,7 +214,16 @@ def _thickness(
 ) -> float:
     """Return ∫ n_groups(z) (dV/dz) dz over V n_groups(mean z), or 1 if either is zero.
 
-    n_groups is the density of groups within the limits, and `richness` is that at the mean z.
+    n_groups is the number density of groups within the limits.
+
+    Parameters
+    ----------
+    richness : Richness
+        That at the mean z.
+    omega_m : float
+        Today's matter density over the critical density, for distances in a flat universe.
+    log_mmin, log_mmax : float
+        The limits on the groups' observed log10 mass, in the working units. Either may be infinite.
     """
     z_range = populations.settings.z_range
     halos = populations.halos

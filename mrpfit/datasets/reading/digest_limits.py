@@ -70,7 +70,15 @@ def _moved_limits(made_with: CatalogSettings, observation: Observation) -> dict[
 
 
 def _refuse_limit_inside_cell(name: str, tally: Tally, key: str, limit: float) -> None:
-    """Refuse a limit that falls among the haloes of one cell, in any of the tally's digests."""
+    """Refuse a limit that falls among the haloes of one cell, in any of the tally's digests.
+
+    Parameters
+    ----------
+    name, key : str
+        What the message calls the digest, and the limit's key: `log_mmin` or `log_mmax`.
+    limit : float
+        The log10 mass at which the digest is to be cut.
+    """
     digest = tally.digest
     width = _coarsest_width(tally)
     if not (_divides_fine_cell(digest, limit) or _divides_coarse_cell(digest, limit, width)):
@@ -110,7 +118,16 @@ def _divides_coarse_cell(digest: MassDigest, limit: float, width: int) -> bool:
 
 
 def _cut(tally: Tally, limit: float, particle_mass: float | None, *, upper: bool) -> Tally:
-    """Return the tally within a lower or an `upper` limit. The rest are counted as left out."""
+    """Return the tally within a lower or an `upper` limit. The rest are counted as left out.
+
+    Parameters
+    ----------
+    limit : float
+        A log10 mass. Haloes that lie on it are kept.
+    particle_mass : float or None
+        The linear mass, in the fit's units, of which the haloes' masses are whole multiples. None
+        if they are not known to be.
+    """
     whole = tally.digest
     kept = cut_tally(tally, limit, particle_mass, upper=upper)
     cause = "above_log_mmax" if upper else "below_log_mmin"

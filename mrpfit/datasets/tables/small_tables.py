@@ -74,7 +74,15 @@ class SmallTable:
         most_rows: int = _MOST_ROWS,
         where: Where | None = None,
     ) -> "SmallTable":
-        """Return the `wanted` columns of all the catalogue's files, as they are written."""
+        """Return the `wanted` columns of all the catalogue's files, as they are written.
+
+        Parameters
+        ----------
+        wanted : sequence of str
+            Each column's name. In text and numpy files, its position from 1 also serves.
+        most_rows : int
+            A table with more rows is refused. They are counted over all its files, before `where`.
+        """
         first_table = catalog.tables[0]
         resolved = [first_table.resolve(column) for column in wanted]
         conditions = conditions_of(where, first_table)
@@ -111,7 +119,15 @@ class SmallTable:
 def _read_blocks(
     name: str, catalog: Catalog, columns: Sequence[str], most_rows: int
 ) -> list[_PlacedBlock]:
-    """Return every block of the catalogue's files. Refuse a table that is empty or too long."""
+    """Return every block of the catalogue's files. Refuse a table that is empty or too long.
+
+    Parameters
+    ----------
+    columns : sequence of str
+        The columns to read, by the names that the first file's `Table.resolve` gives them.
+    most_rows : int
+        The most rows that the files may hold between them.
+    """
     blocks = []
     n_rows = 0
     for table in catalog.tables:
