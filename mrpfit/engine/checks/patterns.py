@@ -2,7 +2,7 @@
 
 A *pattern* is a shape that ln counts could have beyond the model's, with one value in each cell. A
 check either tests whether the counts show it, or leaves its amplitude free, so that a misfit of
-that shape is not counted.
+that shape is not counted. See docs/checks.md, "Method".
 """
 
 import numpy as np

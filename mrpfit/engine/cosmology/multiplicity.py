@@ -75,12 +75,29 @@ class HaloProperties:
 
 
 def _tinker_form(sigma: Floats, amplitude: float, a: float, b: float, c: float) -> Floats:
-    """Return f = A [(b/σ)^a + 1] exp(−c/σ²)."""
+    """Return f = A [(b/σ)^a + 1] exp(−c/σ²).
+
+    Parameters
+    ----------
+    sigma : (n_masses,) array
+        σ at the haloes' redshift.
+    amplitude, a, b, c : float
+        A; the power of 1/σ; the σ below which that power law dominates the bracket; and the
+        strength of the cut-off at high mass.
+    """
     return amplitude * ((b / sigma) ** a + 1) * np.exp(-c / sigma**2)
 
 
 def _sheth_tormen_form(nu: Floats, amplitude: float, a: float, p: float) -> Floats:
-    """Return f = A √(2x/π) (1 + x^−p) exp(−x/2), where x = a ν² and ν = δ_c/σ."""
+    """Return f = A √(2x/π) (1 + x^−p) exp(−x/2), where x = a ν² and ν = δ_c/σ.
+
+    Parameters
+    ----------
+    nu : (n_masses,) array
+        The peak height, with the δ_c that the model was fitted with.
+    amplitude, a, p : float
+        The model's constants. A = ½, a = 1 and p = 0 give the Press–Schechter function.
+    """
     x = a * nu**2
     return amplitude * np.sqrt(2 * x / math.pi) * (1 + x**-p) * np.exp(-x / 2)
 

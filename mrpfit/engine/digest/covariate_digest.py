@@ -9,6 +9,8 @@ offsets from the lowest corner of its cell, the cell's moments are, in this orde
 
 A cell's number packs its place along every axis. The place in mass leads, and each covariate
 follows in 12 bits. Stored digests hold these numbers and moments, so neither can change.
+
+See "The digest" in docs/methods.md.
 """
 
 from collections.abc import Sequence

@@ -6,6 +6,8 @@ likelihood, which is smooth, but it hides a gap between a stated bound and the f
 pass over a catalogue also keeps the ends of the distances, and a fine histogram of *height*: an
 object's log10 mass less the limit at its distance, in dex. The *limit* is the higher of `log_mmin`
 and the cone's own limit on mass.
+
+The checks `range` and `limit` use these. See "What is checked" in docs/checks.md.
 """
 
 import math

@@ -87,7 +87,17 @@ class ConeDebiaser:
     def _offsets_and_ln_chances(
         self, observed: Floats, distance: Floats, listed: Floats
     ) -> tuple[Floats, Floats]:
-        """Return (n, n_offsets) values of m′ − m, and ln of their chances up to a constant."""
+        """Return the points of each object's quadrature over true mass, and their ln chances.
+
+        The arguments are those of `__call__`, for one block of n objects.
+
+        Returns
+        -------
+        offsets : (n, n_offsets) ndarray
+            The values of m′ − m, in dex.
+        ln_chances : (n, n_offsets) ndarray
+            ln of p(m) times the quadrature's weight, up to a constant for each object.
+        """
         scatter = self.observation.scatter
         trend = cone_stretch_of(scatter)
         assert trend and scatter

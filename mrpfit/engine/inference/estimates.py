@@ -2,7 +2,7 @@
 
 An *estimate* is what is known of the P parameters. It can describe any Q quantities that are
 functions of them: by first-order propagation, by the envelope of models on the edge of the 68%
-region, or from samples.
+region, or from samples. For the first two, see docs/methods.md, "The best fit and its errors".
 """
 
 import math

@@ -2,7 +2,8 @@
 
 The amplitude, the slope and the cut-off mass are almost degenerate. What the data really fix is the
 mean level and the mean slope of ℓ = ln dn/dlog10 M where the haloes are. So moves are made at a
-chosen level and slope, rather than at a chosen ln A and α.
+chosen level and slope, rather than at a chosen ln A and α. That bends them along the ridge of
+docs/methods.md, "The best fit and its errors".
 
 Given K log10 masses mₖ with weights wₖ that sum to one, and xₖ = ln 10 · (mₖ − Σ wⱼ mⱼ),
 

@@ -168,7 +168,15 @@ def _sharp_rows(bins: Bins, masses: Floats, weights: Floats) -> Floats:
 
 
 def _blurred_rows(bins: Bins, masses: Floats, weights: Floats, sigmas: Floats) -> Floats:
-    """Return the (n_bins, n_masses) rows that integrate φ P(bin | m), under normal errors."""
+    """Return the (n_bins, n_masses) rows that integrate φ P(bin | m), under normal errors.
+
+    Parameters
+    ----------
+    masses, weights : (n_masses,) arrays
+        The true log10 masses of the quadrature, and their weights in dex.
+    sigmas : (n_bins,) array
+        The mass error of each bin's objects, in dex. It may be zero.
+    """
     errors = np.maximum(sigmas[:, None], _LEAST_ERROR)
     # The chance of lying above an edge keeps its digits for the many light haloes far below it.
     above_lower = scipy.special.ndtr((masses - bins.lower[:, None]) / errors)

@@ -5,6 +5,9 @@
 The P parameters are log10 M★, and then αᵢ and log10 φᵢ for each part in turn.
 ℓ is ln dn/dlog10 M. Masses and volumes are in the working units: Msun/h and (Mpc/h)³, or Msun and
 Mpc³.
+
+Each part is an MRP with β = 1 (Murray et al. 2018, §2), and §6 uses two for the stellar mass
+function. For the turnover mass H_T, see docs/methods.md, "The mass function".
 """
 
 import math
@@ -155,8 +158,14 @@ def _schechter_form(
 ) -> Model:
     """Return a Schechter form.
 
-    `part_parameters` are α and log φ of each part in turn. Each item of `part_starts` holds their
-    values at the start of one search.
+    Parameters
+    ----------
+    name, title : str
+        What configs call it, and what plots call it.
+    part_parameters : sequence of Parameter
+        α and log10 φ of each part in turn.
+    part_starts : sequence of tuples
+        Each holds the values of `part_parameters` at the start of one search.
     """
     parameters = [log_mass_parameter("log_mstar", r"\log_{10}M_\star"), *part_parameters]
 

@@ -286,7 +286,14 @@ class TruncatedMRP:
         return np.delete(ln_mass, rejected)
 
     def _ln_ratio_to_tangent(self, ln_mass: Floats, intercepts: Floats, slopes: Floats) -> Floats:
-        """Return ln of the density over its envelope, which is the chance of accepting a draw."""
+        """Return ln of the density over its envelope, which is the chance of accepting a draw.
+
+        Parameters
+        ----------
+        ln_mass : (n,) ndarray
+        intercepts, slopes : (n,) ndarray
+            Those of the tangent to ln dP/dln M against ln M, in the piece that holds each mass.
+        """
         return self._ln_density(ln_mass) - intercepts - slopes * ln_mass
 
     @cached_property

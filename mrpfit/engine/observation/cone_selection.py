@@ -2,7 +2,7 @@
 
 Here m is log10 mass and r is comoving distance, in Msun/h and Mpc/h, or in Msun and Mpc under
 `units: physical`. A `MassLimit` describes a flux limit, and a `FractionGrid` a table of
-completeness.
+completeness. See "Light cones" in docs/methods.md for how f enters the likelihood.
 """
 
 import math
@@ -136,4 +136,5 @@ def _bracket(axis: Floats, values: Floats) -> tuple[Integers, Floats]:
 
 
 def _blend(first: Floats, second: Floats, share: Floats) -> Floats:
+    """Return the values a fraction `share` of the way from `first` to `second`."""
     return first * (1 - share) + second * share

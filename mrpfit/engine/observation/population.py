@@ -8,6 +8,8 @@ masses are scattered and cut:
 V is the volume, f any selection on true mass, d the chance of detection (for a group, that of
 having enough members), and φ = dn/dlog10 M. Mocks and forecasts work within the range where it is
 not negligible. That range is found by a scan, which also shows whether the count diverges.
+
+The product V f d is the effective volume of Murray et al. 2018, §3.
 """
 
 from dataclasses import dataclass
