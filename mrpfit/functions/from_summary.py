@@ -88,7 +88,16 @@ def _model_of(stored: StoredFit) -> Model:
 def _estimate(
     stored: StoredFit, model: Model, theta: Floats, samples: Mapping[str, Floats] | None
 ) -> Estimate | None:
-    """Return the uncertainty from the samples, or else from the covariance, or else None."""
+    """Return the uncertainty from the samples, or else from the covariance, or else None.
+
+    Parameters
+    ----------
+    theta : (P,) array
+        The summary's values of the model's own parameters, in the order of `model.names`. An
+        estimate from samples takes them as its centre, though they are then the chain's medians.
+    samples : mapping of str to (n_samples,) arrays, or None
+        The values of each varying parameter after the burn-in. None if there is no chain.
+    """
     if samples:
         # A chain holds no fixed parameter, so those columns repeat the summary's value.
         n_samples = len(next(iter(samples.values())))
