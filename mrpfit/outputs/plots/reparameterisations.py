@@ -85,7 +85,15 @@ def _draw_figure(
     parameterisations: list[_Parameterisation],
     x_label: str,
 ) -> None:
-    """Draw the row of errors above the row of correlations."""
+    """Draw the row of errors above the row of correlations.
+
+    Parameters
+    ----------
+    log_mmins : list of float
+        The x axis: each design's lower limit on log10 mass, in Msun/h or Msun.
+    x_label : str
+        The one label, with its unit, that goes beneath all the panels. It may hold TeX.
+    """
     grid: Any = figure.subplots(2, len(_SYMBOLS), sharex=True)
     error_panels, correlation_panels = grid
     for parameter, axes in enumerate(error_panels):
@@ -101,7 +109,15 @@ def _draw_figure(
 def _draw_errors(
     axes: "Axes", log_mmins: list[float], parameterisations: list[_Parameterisation], parameter: int
 ) -> None:
-    """Draw log10(error / |value|) of the parameter with this index. A value of 0 counts as 1."""
+    """Draw log10(error / |value|) of one parameter. A value of 0 counts as 1.
+
+    Parameters
+    ----------
+    log_mmins : list of float
+        The x axis: each design's lower limit on log10 mass, in Msun/h or Msun.
+    parameter : int
+        0 for log μ, 1 for ν, or 2 for δ.
+    """
     for index, parameterisation in enumerate(parameterisations):
         size = abs(parameterisation.values[parameter]) or 1
         log_fraction = np.log10(parameterisation.errors[:, parameter] / size)
@@ -115,7 +131,15 @@ def _draw_correlations(
     parameterisations: list[_Parameterisation],
     pair: tuple[int, int],
 ) -> None:
-    """Draw the correlation coefficient of the two parameters with these indices."""
+    """Draw the correlation coefficient of two parameters.
+
+    Parameters
+    ----------
+    log_mmins : list of float
+        The x axis: each design's lower limit on log10 mass, in Msun/h or Msun.
+    pair : (int, int)
+        Their indices into (log μ, ν, δ).
+    """
     i, j = pair
     for index, parameterisation in enumerate(parameterisations):
         errors = parameterisation.errors
