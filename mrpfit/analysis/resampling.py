@@ -121,7 +121,23 @@ def _jackknife(problem: Problem, theta: Floats) -> Resampling | None:
 def _refit(
     problem: Problem, theta: Floats, samples: Iterable[_Sample], n_samples: int, *, method: str
 ) -> _Refits:
-    """Fit each sample from `theta`, and return the spread of the reported parameters."""
+    """Fit each sample from `theta`, and return the spread of the reported parameters.
+
+    Parameters
+    ----------
+    n_samples : int
+        How many `samples` will yield, which is the length of the progress bar.
+    method : str
+        The label of that bar, "bootstrap" or "jackknife".
+
+    Returns
+    -------
+    covariance : (n_reported, n_reported) array
+        The sample covariance of the refits, with the divisor n − 1 for either method.
+    n_unconstrained : int
+        How many refits did not converge, or ended with a free parameter on a bound. They too are in
+        the covariance.
+    """
     posterior = problem.posterior
     space = posterior.space
     best_fits = []
@@ -142,6 +158,15 @@ def _refit(
 def _resampling(
     problem: Problem, covariance: Floats, n_samples: int, n_unconstrained: int
 ) -> Resampling:
-    """Return the result for a covariance of the reported parameters, with their 1σ errors."""
+    """Return the result for a covariance of the reported parameters, with their 1σ errors.
+
+    Parameters
+    ----------
+    covariance : (n_reported, n_reported) array
+        The method's estimate for the best fit. A jackknife's is already scaled, and summed over the
+        catalogues.
+    n_samples, n_unconstrained : int
+        The number of refits in all, and of those that have no maximum within the priors.
+    """
     errors = problem.posterior.space.named(np.sqrt(np.diag(covariance)))
     return Resampling(n_samples, n_unconstrained, errors, covariance)
