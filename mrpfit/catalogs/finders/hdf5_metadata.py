@@ -55,7 +55,14 @@ def particle_mass_in(
 ) -> float | None:
     """Return the first haloes' mass over their number of particles, if it is the same for all.
 
-    `mass_unit` is the dataset's unit in Msun or Msun/h, and the result is in the same of those.
+    Parameters
+    ----------
+    mass_dataset, count_dataset : str
+        The paths in the file of two (n_haloes,) datasets: each halo's mass, and the number of
+        particles that make up that mass. If either is absent, the result is None.
+    mass_unit : float or None
+        The unit of those masses in Msun or Msun/h, and the result is in the same of those. If the
+        unit is None, so is the result.
     """
     if mass_unit is None or mass_dataset not in file or count_dataset not in file:
         return None
