@@ -254,7 +254,16 @@ def _bins(
     mass_unit: MassUnit,
     units: Units,
 ) -> Bins:
-    """Return each row's bin, from its edges or from its centre and width. A point has no width."""
+    """Return each row's bin, from its edges or from its centre and width. A point has no width.
+
+    Parameters
+    ----------
+    name : str
+        What messages call the table.
+    columns : mapping of str to (n_rows,) array
+        The values as they are written, by role. The masses are in `mass_unit`, and any "bin_width"
+        is the full width in dex.
+    """
     scale = MassScale(units.log_shift(mass_unit, what=name), mass_unit.log)
     log_masses = [_log_masses(table, stored, scale, mass_unit) for stored in mass_columns(columns)]
     n_rows = len(log_masses[0])

@@ -102,10 +102,24 @@ def _redshift(
 def _count_rms_in_light_cone(
     cosmology: "Cosmology", z: float, cone: Cone, h_unit: float
 ) -> tuple[Floats, Floats]:
-    """Return log masses in Msun/h, and s for the part of the cone in which each is seen.
+    """Return s at each mass, for the part of the cone in which that mass is seen.
 
     Light objects are seen only nearby, in a smaller volume that varies more. So s is found for the
     cone cut off at several depths, and interpolated in ln depth to each mass's depth.
+
+    Parameters
+    ----------
+    z : float
+        The one redshift at which the bias and δ_rms are taken, whatever the depth.
+    h_unit : float
+        The size of 1 Mpc/h or 1 Msun/h in the working units, which are those of `cone`.
+
+    Returns
+    -------
+    log_mass_h : (n_masses,) array
+        Rising log10 masses in Msun/h.
+    count_rms : (n_masses,) array
+        s, the fractional rms of the counts.
     """
     from mrpfit.engine.cosmology.theory import count_fluctuation
 

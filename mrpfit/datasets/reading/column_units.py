@@ -102,7 +102,15 @@ def _linear_unit(table: Table, column: str) -> MassUnit | None:
 def _is_in_dex(
     table: Table, error_column: str, error_unit: MassUnit, mass_column: str, mass_unit: MassUnit
 ) -> bool:
-    """Return whether a column of errors is in dex, although its label is the mass `error_unit`."""
+    """Return whether a column of errors is in dex, although its label is the mass `error_unit`.
+
+    Parameters
+    ----------
+    error_column, mass_column : str
+        What `table` calls the column of errors, and that of the masses to which they belong.
+    mass_unit : MassUnit
+        The unit in which the masses are read, which says whether they are logarithms.
+    """
     if _has_brackets(table, error_column):
         # Brackets mean log10 to the CDS, but nothing in a file that puts them round linear masses.
         return mass_unit.log or not _has_brackets(table, mass_column)
@@ -122,7 +130,16 @@ def _has_brackets(table: Table, column: str) -> bool:
 def _error_factors(
     name: str, table: Table, linear_errors: Collection[str], mass_unit: MassUnit, units: Units
 ) -> dict[str, float]:
-    """Return, by column, what brings one file's linear errors into the unit of its masses."""
+    """Return, by column, what brings one file's linear errors into the unit of its masses.
+
+    Parameters
+    ----------
+    linear_errors : collection of str
+        The columns of errors that are linear masses, by their names in the first file. One for
+        which `table` states no linear unit of mass gets no factor.
+    mass_unit : MassUnit
+        The unit of this file's masses.
+    """
     factors = {}
     for column in linear_errors:
         error_unit = _linear_unit(table, name_in(table, column))
@@ -148,7 +165,16 @@ def _distance_and_vmax_factors(
 
 
 def _distance_factor(table: Table, column: str, units: Units, is_redshift: bool) -> float:
-    """Return what turns a column into distances in the working unit, or into redshifts."""
+    """Return what turns a column into distances in the working unit, or into redshifts.
+
+    Parameters
+    ----------
+    column : str
+        Its name in this `table`, which may differ from that in the first file.
+    is_redshift : bool
+        Whether the column gives redshifts. The factor is then 1/c if its unit is a speed, and
+        otherwise 1.
+    """
     unit_text = (table.unit(column) or "").strip()
     if is_redshift:
         return 1 / LIGHT_SPEED if is_speed(unit_text) else 1.0

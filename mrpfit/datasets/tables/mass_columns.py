@@ -85,7 +85,16 @@ def _holds_logarithms(table: Table, column: str, unit_text: str, factor: float) 
     """Return whether a column holds log10 of its masses, though its unit does not say so.
 
     To the CDS, brackets mean log10. To others they mean nothing, and a column `logM` may be
-    labelled `Msun`. The values tell which. `factor` is the unit's size in solar masses.
+    labelled `Msun`. The values tell which.
+
+    Parameters
+    ----------
+    column : str
+        Its name in `table`, which hints at logarithms if it starts with "log", after any path.
+    unit_text : str
+        The unit as the file writes it, with any brackets but no spaces around it.
+    factor : float
+        That unit's size in solar masses.
     """
     bare_name = without_unit(column).rpartition("/")[2]
     is_named_log = bare_name.lower().startswith("log")
