@@ -14,6 +14,8 @@ each free parameter. So they share a few matrices, which conserve the counts, am
 
 The grid has T observed log masses. There are T′ true ones, which go on further at each end. The
 counts are at D distances. Log masses are log10, and all is in the working units (see `units`).
+For the model of the errors, see "Mass errors" and "Errors that follow flux or distance" in
+docs/methods.md.
 """
 
 import math

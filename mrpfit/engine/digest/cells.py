@@ -5,7 +5,8 @@ perhaps of an error or a distance too. Each cell is known by an integer, its *nu
 keeps, for each occupied cell, a column of *moments*: the count of haloes in the cell, and then the
 sums over them of some quantities and of their products.
 
-Stored digests hold the cells' numbers, so the sizes of the cells cannot change.
+Stored digests hold the cells' numbers, so the sizes of the cells cannot change. See "The digest" in
+docs/methods.md.
 """
 
 from typing import NamedTuple

@@ -93,7 +93,19 @@ def errors_follow_distance(cone: Cone, cloud: JointCloud, errors: Scatter) -> bo
 
 
 def _at_fixed_mass(values: Floats, log_mass: Floats, bins: Integers, weights: Floats) -> Floats:
-    """Return each value less its bin's mean, and less one slope with mass that all bins share."""
+    """Return each value less its bin's mean, and less one slope with mass that all bins share.
+
+    Parameters
+    ----------
+    values : (n,) array
+        ln r, or the error proxy, at each of a cloud's n points.
+    log_mass : (n,) array
+        The observed log10 mass of each point.
+    bins : (n,) array of int
+        The number of each point's bin of mass, from 0. No bin may be empty.
+    weights : (n,) array
+        How many objects each point stands for. They weight the means and the slope.
+    """
     deviations = values - bin_means(bins, values, weights)[bins]
     mass_deviations = log_mass - bin_means(bins, log_mass, weights)[bins]
     sum_of_products = weights @ (mass_deviations * deviations)

@@ -13,7 +13,8 @@ Jacobian is |∂new/∂old|.
 4. A linear map *whitens* the result, so that the Gaussian at the peak has zero mean and unit
    covariance. The Jacobian is constant.
 
-A step is skipped if the form has no such parameter, or if that parameter is fixed.
+A step is skipped if the form has no such parameter, or if that parameter is fixed. See "Sampling"
+in docs/methods.md.
 """
 
 from dataclasses import dataclass, replace
@@ -183,6 +184,13 @@ def _pivot_mass(
 
     It is log H★ + β cov(log H★, β) / var(β). Unless both of those parameters are free, the data's
     greatest log mass is returned.
+
+    Parameters
+    ----------
+    theta : (P,) ndarray
+        The parameters at the posterior's peak.
+    covariance : (P, P) ndarray
+        Their covariance there, narrowed to what the priors allow.
     """
     indices = posterior.space.positions(posterior.model.hints.cut_off or ())
     if not indices or not posterior.space.free[indices].all():

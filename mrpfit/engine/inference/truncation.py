@@ -12,7 +12,7 @@ integral of the cut Gaussian follow by expectation propagation, which is exact f
 
 Parameters are measured from the centre of the Gaussian. F of the P parameters are free, and these
 are *scaled*, each to units of its own *step*, which is a large but reasonable change in it. There
-are R ranges.
+are R ranges. See "The best fit and its errors" in docs/methods.md.
 """
 
 import math

@@ -2,7 +2,8 @@
 
 The fit itself uses no bins. The counts come from the *digest*, which holds the haloes in cells
 about 0.001 dex wide. A cell's haloes cannot be shared out, so each bin must hold whole cells. Log
-masses are log10 of the observed mass, in Msun/h or Msun.
+masses are log10 of the observed mass, in Msun/h or Msun. For the goodness of fit, see "The best fit
+and its errors" in docs/methods.md.
 """
 
 from dataclasses import dataclass

@@ -46,7 +46,16 @@ _START_LN_A = -40
 def _ln_density(
     log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
 ) -> Floats:
-    """Return ℓ, for arguments that broadcast."""
+    """Return the (B, K) values of ℓ, for arguments that broadcast.
+
+    Parameters
+    ----------
+    log_mass : (K,) ndarray
+        log10 M, in the same unit as H★.
+    log_hs, alpha, beta, ln_a : (B, 1) or (B, K) ndarray
+        log10 H★, α, β and ln A, for each of B models. Under evolution they have a value for each
+        mass. A is per unit mass and volume.
+    """
     # This is most of the cost of an MCMC step, so it works in place, in two arrays.
     log_y = log_mass - log_hs
     ln_x = LN10 * beta * log_y
@@ -62,9 +71,20 @@ def _ln_density(
 def _derivatives(
     log_mass: Floats, log_hs: Floats, alpha: Floats, beta: Floats, ln_a: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the (K, 4) gradient and the (K, 4, 4) Hessian of ℓ, at K log masses.
+    """Return the derivatives of ℓ in the four parameters, at K log masses.
 
-    Each parameter is one number, or has a value for each mass.
+    Parameters
+    ----------
+    log_mass : (K,) ndarray
+        log10 M, in the same unit as H★.
+    log_hs, alpha, beta, ln_a : float or (K,) ndarray
+        log10 H★, α, β and ln A. Each is one number, or has a value for each mass. No derivative
+        depends on ln A.
+
+    Returns
+    -------
+    gradient, hessian : (K, 4) and (K, 4, 4) ndarray
+        The first and second derivatives, in the order of the arguments.
     """
     ln_y = LN10 * (log_mass - log_hs)
     x = np.exp(np.minimum(beta * ln_y, LN_X_CAP))

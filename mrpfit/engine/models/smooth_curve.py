@@ -88,7 +88,18 @@ def smooth_curve(log_mass: Floats, ln_density: Floats, weights: Floats) -> Model
 def _linear_fit(
     design: Floats, ln_density: Floats, weights: Floats, prior_sigmas: Floats
 ) -> Floats:
-    """Return the (P,) least-squares fit of a (K, P) design to K points, under the normal priors."""
+    """Return the (P,) least-squares fit to K points, under the normal priors.
+
+    Parameters
+    ----------
+    design : (K, P) ndarray
+        The function of log mass that each parameter multiplies, at each point.
+    ln_density, weights : (K,) ndarray
+        Estimates of ℓ at the points, and their inverse variances, which count as at most
+        `_MOST_WEIGHT`.
+    prior_sigmas : (P,) ndarray
+        The standard deviations of the priors, whose means are zero.
+    """
     capped_weights = np.minimum(weights, _MOST_WEIGHT)
     precision = weighted_gram(design, capped_weights) + np.diag(prior_sigmas**-2)
     return np.linalg.solve(precision, design.T @ (capped_weights * ln_density)).astype(float)

@@ -3,7 +3,8 @@
 A cone is cut into thin *cells* of distance, which are grouped into *shells* (see `cone`). Across a
 whole shell a flux limit rises by 0.11 dex. Taking the errors at the shell's middle misplaces up to
 0.4% of its count, and that falls as the square of the thickness. So a well-filled shell is cut
-into *slices* of a few cells each.
+into *slices* of a few cells each. For the likelihood that they serve, see "Errors that follow flux
+or distance" in docs/methods.md.
 
 `errors_in_cone` goes the other way, and averages such errors over the whole cone.
 """

@@ -131,7 +131,14 @@ def _moved_limit(
     If the catalogue has no rows beyond the limit, it may have been cut there before it was rounded.
     The bin is then only partly filled, which its count shows, and the limit stays where it is.
 
-    `inward` is +1 for the lower limit, and −1 for the upper.
+    Parameters
+    ----------
+    limit : float
+        In log10 of the working unit of mass. An infinite limit is returned as it is.
+    inward : int
+        +1 for the lower limit, and −1 for the upper.
+    has_rows_beyond : bool
+        Whether this limit left out any of the catalogue's rows.
     """
     if not math.isfinite(limit):
         return limit
