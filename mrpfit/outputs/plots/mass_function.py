@@ -328,7 +328,15 @@ def _half_range(all_series: Sequence[Points]) -> float:
 
 
 def _mark_off_scale(axes: "Axes", series: Points, half_range: float, color: str) -> None:
-    """Put an open triangle at the panel's edge for each ratio beyond it, except upper limits."""
+    """Put an open triangle at the panel's edge for each ratio beyond it, except upper limits.
+
+    Parameters
+    ----------
+    half_range : float
+        The panel shows ratios of data to model from 1 − `half_range` to 1 + `half_range`.
+    color : str
+        That of the series, for the triangles' outlines.
+    """
     excess = series.density / _expected(series) - 1
     lower, _ = series.density_range
     has_ratio = (lower > 0) | (series.density == 0)

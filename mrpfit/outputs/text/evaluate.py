@@ -86,7 +86,16 @@ def _most_massive_line(most_massive: Summary) -> str:
 
 
 def _with_error(value: float | None, error: float | None, lower: float, upper: float) -> str:
-    """Return a value and its error, or the errors up and down if they visibly differ."""
+    """Return a value and its error, or the errors up and down if they visibly differ.
+
+    Parameters
+    ----------
+    value, error : float or None
+        One quantity at one mass, and half its 68% range. If the error is None or zero, the value is
+        shown alone. A value of None is shown as `-`.
+    lower, upper : float
+        The ends of that range themselves, and not their distances from the value.
+    """
     if value is None or not error:
         return number(value)
 
