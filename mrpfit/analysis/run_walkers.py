@@ -82,9 +82,16 @@ def _extend(
     checkpoint_seconds: float,
     save: Callable[[Chain], None],
 ) -> Chain:
-    """Return the chain run on to `total` steps. It is saved on the way, and at the end.
+    """Return the chain run on to `total` steps.
 
     SIGTERM or SIGINT acts only once the step is over and the chain is saved.
+
+    Parameters
+    ----------
+    checkpoint_seconds : float
+        The time after one checkpoint at which the next is due. It waits for the end of a step.
+    save : callable
+        It is called with the chain so far, at each checkpoint and at the end.
     """
     growing = _GrowingChain(chain, coordinates, total)
     next_save = time.monotonic()
