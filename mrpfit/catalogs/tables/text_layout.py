@@ -338,11 +338,22 @@ def _is_meant_as_data(cells: list[str], *, is_full: bool, is_below_header: bool)
 def _headings(
     above: list[str], first_line: str, full_rows: list[list[str]], delimiter: str | None
 ) -> Headings:
-    """Return the columns' names and units, from the lines `above` the first line of data.
+    """Return the columns' names and units.
 
     A header that is no comment is preferred. Next is one with no name for the first column, as the
     language R writes above its row names. Then come a numbered list of the columns, and a header
     behind a #.
+
+    Parameters
+    ----------
+    above : list of str
+        The lines above the data, with the comments among them.
+    first_line : str
+        The first line of data as it is written. An opening quote there is a sign of R's row names.
+    full_rows : list of list of str
+        The cells of each full row among the opening lines.
+    delimiter : str or None
+        The one that cut those rows, and that is to cut a header.
     """
     width = len(full_rows[0])
     headers = header_lines(above, delimiter, width)
@@ -360,7 +371,17 @@ def _headings(
 def _refuse_unclear_commas(
     stream: TextStream, lines: list[_Line], data_offset: int, width: int
 ) -> None:
-    """Refuse a table with no matching header, if the commas that part it may be decimal ones."""
+    """Refuse a table with no matching header, if the commas that part it may be decimal ones.
+
+    Parameters
+    ----------
+    lines : list of _Line
+        The opening lines, both above the data and within them.
+    data_offset : int
+        The offset in bytes of the first line of data.
+    width : int
+        The number of cells in a full row, if commas are taken to part them.
+    """
     uncommented = [line for line in lines if not is_comment(line.text)]
     above = [line for line in uncommented if line.offset < data_offset and "," in line.text]
     # A line with commas, and no spaces but those that follow one, is a header and not a title.
