@@ -69,10 +69,17 @@ def combine(*decorators: Decorator) -> Decorator:
 
 
 def key_flag(key: str, metavar: str, help_text: str, *, several: bool = False) -> Decorator:
-    """Return the flag that sets a dotted config key, as `--form` sets `model.form`.
+    """Return the flag that sets a config key. Its value stays text, for the config's own checks.
 
-    Its value stays text, for the config's own checks. With `several`, the flag may be repeated, and
-    its values are joined by commas.
+    Parameters
+    ----------
+    key : str
+        The dotted key. Its last part names the flag, with hyphens for underscores, so that `--form`
+        sets `model.form`.
+    metavar, help_text : str
+        What `--help` shows: a placeholder for the value, and what the flag does.
+    several : bool
+        Whether the flag may be repeated. Its values are then joined by commas.
     """
     last_word = key.rpartition(".")[2]
     return click.option(
