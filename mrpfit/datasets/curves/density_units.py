@@ -233,9 +233,19 @@ def _error_scale(
     mass_unit: MassUnit,
     h: float | None,
 ) -> _ErrorScale:
-    """Return the scale of the errors that state a unit of density, which `error_units` gives.
+    """Return the scale of the errors that state a unit of density.
 
     Absolute errors are converted, if the densities' unit is known. Others only get a warning.
+
+    Parameters
+    ----------
+    name : str
+        What messages call the table.
+    error_units : mapping
+        The unit of each such column of errors, by its role.
+    h : float or None
+        H0 / (100 km/s/Mpc), if it is known. It is needed only to convert errors whose power of h
+        is not that of the densities.
     """
     # If `density_unit` overrides the file's unit, it does so for the errors too.
     target = (choices.stated or choices.chosen).times_mass(mass_unit)

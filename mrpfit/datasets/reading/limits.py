@@ -67,6 +67,12 @@ def limits_within(
     """Return `log_mmin` and `log_mmax`: the config's, or else those of the haloes in a file.
 
     A limit of the config's that is wider than the file's is refused.
+
+    Parameters
+    ----------
+    file_min, file_max : float or None
+        The log10 masses between which a catalogue's files, or a saved digest, hold haloes. Each is
+        None if it is not stated.
     """
     low = settings.log_mmin
     high = settings.log_mmax
@@ -81,6 +87,15 @@ def limits_within(
 
 
 def _too_wide(name: str, key: str, asked: float, stated: float) -> InputError:
+    """Return the error for a limit of the config's that lies beyond a file's.
+
+    Parameters
+    ----------
+    key : str
+        "log_mmin" or "log_mmax".
+    asked, stated : float
+        That limit on log10 mass, in the config and in the file.
+    """
     return InputError(
         f"{name} holds only haloes with {key} = {stated:.6g}, so it cannot be "
         f"fitted with {key} = {asked:g}"
@@ -99,6 +114,12 @@ def with_complete_masses(
 
     A limit that is set already stands, with a warning if it is too low. Nothing is done under a
     `selection`, which says itself which haloes are missing.
+
+    Parameters
+    ----------
+    particle_mass : float or None
+        The mass of one of the simulation's particles. With it, completeness is judged by the number
+        of particles. Without, it is known only if the finder masks the masses of small haloes.
     """
     if settings.selection:
         return settings
@@ -157,9 +178,16 @@ def _least_particles(catalog: Catalog, mass: FittedMass) -> int:
 def _unmasked_limit(
     name: str, log_mmin: float | None, log_complete: float, warnings: list[Notice]
 ) -> float:
-    """Return `log_mmin`, or if it is None, the log mass above which the finder masks no halo.
+    """Return `log_mmin`, with a warning if it is too low; or if it is None, `log_complete`.
 
     A *masked* mass is one that the finder has left blank, as some do for small haloes.
+
+    Parameters
+    ----------
+    log_mmin : float or None
+        The lower limit on log10 mass, if one is set already.
+    log_complete : float
+        The log10 mass above which the finder masks no halo.
     """
     if log_mmin is None:
         message = (

@@ -98,7 +98,16 @@ def _converted(
     unit: MassUnit,
     units: Units,
 ) -> Table:
-    """Return one file with these columns, the mass and any linear errors, brought into `unit`."""
+    """Return one file with some of its columns brought from `file_unit` into `unit`.
+
+    Parameters
+    ----------
+    columns : sequence of str
+        The column of masses, and then any of linear errors, as the catalogue's first file names
+        them.
+    units : Units
+        The working units, whose h serves for any conversion between Msun and Msun/h.
+    """
     if file_unit == unit:
         return table
     # One conversion cannot serve both logarithms and linear values.
