@@ -7,6 +7,7 @@ At a distance r, the number of objects for each dex of observed log mass m′ an
 where m is true log mass, φ = dn/dlog10 M, f a selection on true mass, f′ one on observed mass with
 the mass limits, and p the errors. With exact masses ñ = φ, and the selection is part of f′. The
 sums are coarser than the likelihood's, since they must be repeated for every free parameter.
+See docs/checks.md, "Method".
 
 | Axis | Counts                                                                               |
 |------|--------------------------------------------------------------------------------------|

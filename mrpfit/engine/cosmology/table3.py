@@ -20,7 +20,17 @@ _SPREADS = np.array([1.6385, 0.026906, 0.12913, 7.3593])
 
 
 def table3(z: float, omega_m: float, sigma_8: float) -> Floats:
-    """Return the (4,) parameters log10 H★, α, β and ln A, for today's Ωm and σ8."""
+    """Return the (4,) parameters log10 H★, α, β and ln A.
+
+    Beyond `FITTED_RANGES` the formulae are extrapolated with no check, and β may be negative.
+
+    Parameters
+    ----------
+    z : float
+        The redshift of the haloes.
+    omega_m, sigma_8 : float
+        Today's Ωm and σ8, whatever `z` is.
+    """
     formulae = (_standard_log_hs, _standard_alpha, _standard_beta, _standard_ln_a)
     return _MEANS + _SPREADS * np.array([formula(z, omega_m, sigma_8) for formula in formulae])
 

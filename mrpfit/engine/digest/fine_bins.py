@@ -10,7 +10,7 @@ bin gathers both the count and the sum of the remainders, since each halo adds t
     2^40 + remainder.
 
 Only then is each fine bin turned into the moments Σ1, Σd and Σd², where d is log10 mass above the
-edge of its cell. So no logarithm is taken for each halo.
+edge of its cell. So no logarithm is taken for each halo. See "The digest" in docs/methods.md.
 """
 
 import math
@@ -107,8 +107,16 @@ def _count_linear_masses(
 ) -> _FineBins:
     """Count positive floats in fine bins, by reading their bits as integers.
 
-    The mantissa has `lower_bits` below those of the fine bin. The leading `remainder_bits` of
-    those are the remainder.
+    Parameters
+    ----------
+    masses : (n,) contiguous array of float32 or float64
+        At most `MOST_ROWS` masses, in any unit.
+    ends : (2,) array of the same type
+        The least and the greatest of them.
+    lower_bits : int
+        The number of the mantissa's bits that lie below those of the fine bin.
+    remainder_bits : int
+        How many of those, from the leading one, are kept as the remainder.
     """
     integer = np.dtype(f"i{masses.itemsize}")
     first_bin, last_bin = (int(bits) >> lower_bits for bits in ends.view(integer))

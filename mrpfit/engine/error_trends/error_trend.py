@@ -147,7 +147,15 @@ class _BinnedMoments:
 
     @classmethod
     def of(cls, log_mass: Floats, sigmas: Floats, weights: Floats) -> "_BinnedMoments":
-        """Return the moments of weighted points with these observed log masses and errors."""
+        """Return the moments of weighted points that stand for the haloes.
+
+        Parameters
+        ----------
+        log_mass, sigmas : (n_points,) arrays
+            Each point's observed log10 mass, and its listed error in dex, which must be positive.
+        weights : (n_points,) array
+            The number of haloes that each stands for.
+        """
         bins = mass_bins(log_mass, weights, _BIN_WIDTH, _FEWEST_IN_BIN)
         moments = np.array([bin_means(bins, sigmas ** (2 * n), weights) for n in (1, 2, 3)])
         values = _moment_differences(moments)
@@ -190,7 +198,15 @@ class _TrendModel:
 
     @classmethod
     def of(cls, log_mass: Floats, sigmas: Floats, weights: Floats) -> "_TrendModel":
-        """Return the model for weighted points with these observed log masses and errors."""
+        """Return the model for weighted points that stand for the haloes.
+
+        Parameters
+        ----------
+        log_mass, sigmas : (n_points,) arrays
+            Each point's observed log10 mass, and its listed error in dex, which must be positive.
+        weights : (n_points,) array
+            The number of haloes that each stands for.
+        """
         pivot = float(np.average(log_mass, weights=weights))
         reach = _SIGMAS_BELOW * np.average(sigmas, weights=weights)
         grid = even_edges(log_mass.min() - reach, log_mass.max() + _DEX_ABOVE, _TABLE_STEP)

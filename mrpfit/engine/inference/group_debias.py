@@ -52,7 +52,17 @@ def debiased_groups(
 
 
 def _true_mass_posterior(survey: GroupSurvey, ell: Floats, psi: Floats, points: Floats) -> Floats:
-    """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one."""
+    """Return the (n_groups, K) values of p(m) at `GROUP_MASSES`, scaled to a peak of one.
+
+    Parameters
+    ----------
+    ell : (K,) array
+        ℓ = ln φ at `GROUP_MASSES`.
+    psi : (Q,) array
+        The parameters of the richness law.
+    points : (3, n_groups) array
+        Each group's observed log10 mass, redshift and number of members.
+    """
     observed, z, n_members = points[:, :, None]
     sigmas = survey.mass_errors(n_members)
     ln_posterior = ell + NORMAL.ln_pdf((observed - GROUP_MASSES) / sigmas)

@@ -12,6 +12,7 @@ is nearly Gaussian. So the method is:
 As in `profile`, a model's distance from the peak in σ is s = √(2 [ln P(peak) − ln P]), where ln P
 is ln L + ln prior, and a *level* is a value of s. There are P parameters, of which F are free. A
 *position* is a model in the sampler's F coordinates (see `coordinates`), one of which is ln β.
+These models give the profile intervals of docs/methods.md, "The best fit and its errors".
 """
 
 import math
@@ -238,7 +239,15 @@ class _Bracket:
         return cls(zeros, zeros, np.full(n_rays, np.inf), zeros)
 
     def with_trial(self, length: Floats, rise: Floats, is_within: np.ndarray) -> "_Bracket":
-        """Return the bracket with one end of each ray replaced by its new trial."""
+        """Return the bracket with one end of each ray replaced by its new trial.
+
+        Parameters
+        ----------
+        length, rise : (n_rays,) arrays
+            The trial's length along its ray and its rise, both in σ (see `Ridge._shoot`).
+        is_within : (n_rays,) array of bool
+            Whether the trial is within the level, and so replaces the near end and not the far one.
+        """
         return _Bracket(
             near_length=np.where(is_within, length, self.near_length),
             near_rise=np.where(is_within, rise, self.near_rise),
@@ -279,6 +288,16 @@ def _without_ridge_bounds(posterior: Posterior) -> Posterior:
 
 
 def _interpolated(at: Floats, knots: Floats, values: Floats) -> Floats:
-    """Return (n_knots, ...) values interpolated linearly along their first axis, as (n_at, ...)."""
+    """Return values interpolated linearly along their first axis, as (n_at, ...).
+
+    Parameters
+    ----------
+    at : (n_at,) array
+        The ln β at which they are wanted.
+    knots : (n_knots,) array
+        The rising ln β at which they are known.
+    values : (n_knots, ...) array
+        A position or a covariance at each knot.
+    """
     weights = np.array([np.interp(at, knots, row) for row in np.eye(len(knots))])
     return np.tensordot(weights.T, values, 1)

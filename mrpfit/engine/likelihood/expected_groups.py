@@ -81,7 +81,14 @@ def _as_observed(
 ) -> JointCloud | None:
     """Return the groups of one N after their mass errors, or None if none is within the limits.
 
-    `groups` holds their (n_distances, n_masses) expected counts at the true `GROUP_MASSES`.
+    Parameters
+    ----------
+    groups : (n_distances, n_masses) array
+        Their expected counts at each node in distance, and at each of the true `GROUP_MASSES`.
+    n_members : float
+        N, which sets their error. It need not be whole, since rich groups are integrated over ln N.
+    ln_distances : (n_distances,) array
+        ln of each node's comoving distance, in Mpc/h (Mpc under `units: physical`).
     """
     # The sum over that grid cannot resolve an error that is narrower than its step.
     sigma = max(float(survey.members.sigma(np.asarray(n_members))), GROUP_STEP)

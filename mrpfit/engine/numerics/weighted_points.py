@@ -9,8 +9,15 @@ from mrpfit.engine.numerics.counting import merged_labels
 def mass_bins(log_mass: Floats, weights: Floats, width: float, least_weight: float) -> Integers:
     """Return the number of each point's bin of log mass, counting from 0 at the lightest.
 
-    The bins are `width` dex wide. Neighbours are then merged, from the lightest up, until each
-    holds `least_weight`. Any remainder joins the last.
+    Parameters
+    ----------
+    log_mass, weights : (n_points,) arrays
+        Each point's log10 mass, and the number of objects that it stands for.
+    width : float
+        The width of the bins in dex, before any are merged.
+    least_weight : float
+        Neighbours are merged, from the lightest up, until each bin holds this many objects. Any
+        remainder joins the last.
     """
     even_bins = ((log_mass - log_mass.min()) / width).astype(int)
     totals = np.bincount(even_bins, weights).astype(float)

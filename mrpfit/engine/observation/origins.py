@@ -6,7 +6,8 @@ An object at distance r with observed log10 mass m′ has the true log10 mass m 
 
 where φ = dn/dlog10 M, z is the redshift at r, f is any selection on true mass, σ is the mass error
 in dex, and p is the density of the residual x. This module gives a quadrature over the *offset*
-m′ − m, and the factors of that integrand.
+m′ − m, and the factors of that integrand. See "Errors that follow flux or distance" in
+docs/methods.md.
 
 If σ falls with flux, an object that seems massive has a small error σ₀, but it may really be a
 light one whose error was large. So the steps are even within a few σ₀ of m′, and then grow: they

@@ -69,7 +69,17 @@ def erf_selection(log_m50: float, width: float, *, on_true_mass: bool) -> Select
 
 
 def power_law_selection(kappa: float, log_pivot: float, *, on_true_mass: bool) -> Selection:
-    """Return f = (M / pivot)^κ, which may exceed 1 (Murray et al. 2018, App. D.2.1)."""
+    """Return f = (M / pivot)^κ, which may exceed 1 (Murray et al. 2018, App. D.2.1).
+
+    Parameters
+    ----------
+    kappa : float
+        The slope κ = d log10 f / d log10 M.
+    log_pivot : float
+        log10 of the pivot, the mass at which f = 1.
+    on_true_mass : bool
+        Whether M is the true mass, and not the observed one.
+    """
 
     def ln_fraction_at(log_mass: Floats) -> Floats:
         return np.minimum(LN10 * kappa * (log_mass - log_pivot), _GREATEST_LN_FRACTION)
@@ -78,9 +88,16 @@ def power_law_selection(kappa: float, log_pivot: float, *, on_true_mass: bool) -
 
 
 def table_selection(log_mass: Floats, fraction: Floats, *, on_true_mass: bool) -> Selection:
-    """Return the f of a table whose log masses rise.
+    """Return the f of a table.
 
     It is linear between the rows, zero below the first, and constant past the last.
+
+    Parameters
+    ----------
+    log_mass, fraction : (n_rows,) arrays
+        Rising log10 masses, and f at each.
+    on_true_mass : bool
+        Whether those are true masses, and not observed ones.
     """
 
     def ln_fraction_at(masses: Floats) -> Floats:
