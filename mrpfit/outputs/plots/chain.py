@@ -80,7 +80,14 @@ def _draw_corner(
 ) -> None:
     """Draw each parameter's histogram on the diagonal, and each pair's contours below it.
 
-    `side` is that of the figure, in inches.
+    Parameters
+    ----------
+    samples : (n_samples, n_shown) array
+        The samples after the burn-in, with a column for each of the `labels`.
+    note : str
+        The text for the top right corner, which may be empty.
+    side : float
+        The side of the figure, in inches.
     """
     n_shown = len(labels)
     ranges = _shown_range(samples)
@@ -118,7 +125,15 @@ def _shown_range(samples: Floats) -> Floats:
 
 
 def _format_x_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) -> None:
-    """Set the range and the ticks along the bottom of a panel of the corner plot."""
+    """Set the range and the ticks along the bottom of a panel of the corner plot.
+
+    Parameters
+    ----------
+    ends : (2,) array
+        The least and the greatest value of the parameter that are shown.
+    labelled : bool
+        Whether to write the `label` under the axis, as the bottom row does.
+    """
     from matplotlib.ticker import MaxNLocator
 
     axes.set_xlim(ends[0], ends[1])
@@ -129,7 +144,15 @@ def _format_x_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) ->
 
 
 def _format_y_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) -> None:
-    """Set the range and the ticks up the side of a panel of contours."""
+    """Set the range and the ticks up the side of a panel of contours.
+
+    Parameters
+    ----------
+    ends : (2,) array
+        The least and the greatest value of the parameter that are shown.
+    labelled : bool
+        Whether to write the `label` and the ticks' numbers, as the first column does.
+    """
     from matplotlib.ticker import MaxNLocator
 
     axes.set_ylim(ends[0], ends[1])
@@ -140,7 +163,15 @@ def _format_y_axis(axes: "Axes", ends: Floats, label: str, *, labelled: bool) ->
 
 
 def _draw_histogram(axes: "Axes", values: Floats, ends: Floats, label: str) -> None:
-    """Draw one parameter's samples, with the central 68% shaded and given in the title."""
+    """Draw one parameter's samples, with the central 68% shaded and given in the title.
+
+    Parameters
+    ----------
+    values : (n_samples,) array
+        The samples. All count towards the median and the 68%, even those beyond `ends`.
+    ends : (2,) array
+        The range that the bins span.
+    """
     counts, edges = np.histogram(values, _BINS, (ends[0], ends[1]))
     axes.stairs(counts, edges, color=colour(0))
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
@@ -211,7 +242,17 @@ def _plot_traces(chain: Floats, labels: Sequence[str], burn: int) -> dict[str, b
 def _draw_traces(
     figure: "Figure", chain: Floats, labels: Sequence[str], burn: int, note: str
 ) -> None:
-    """Draw a panel for each of the labelled parameters, one above another."""
+    """Draw a panel for each of the labelled parameters, one above another.
+
+    Parameters
+    ----------
+    chain : (n_steps, n_walkers, n_parameters) array
+        The whole chain. The `labels` are of its first parameters.
+    burn : int
+        The number of opening steps that are shaded as burn-in.
+    note : str
+        The title of the top panel, which may be empty.
+    """
     panels = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
     for index, (axes, label) in enumerate(zip(panels, labels, strict=True)):
         _draw_trace(axes, chain[:, :, index], label, burn)
@@ -220,7 +261,15 @@ def _draw_traces(
 
 
 def _draw_trace(axes: "Axes", values: Floats, label: str, burn: int) -> None:
-    """Draw some walkers of one parameter's (n_steps, n_walkers) values, and the median of all."""
+    """Draw some walkers of one parameter, and the median of all.
+
+    Parameters
+    ----------
+    values : (n_steps, n_walkers) array
+        The parameter at every step of the chain.
+    burn : int
+        The number of opening steps that are shaded as burn-in.
+    """
     n_steps = len(values)
     steps = np.arange(0, n_steps, max(1, n_steps // _TRACE_POINTS))
     some_walkers = values[steps, :_MOST_TRACED_WALKERS]
