@@ -111,7 +111,15 @@ def upper_limits(
 
 
 class _BinProfile:
-    """How ln L + ln prior falls from its peak at `theta`, as the bin of this `name` is filled."""
+    """How ln L + ln prior falls from its peak, as one bin is filled.
+
+    Parameters
+    ----------
+    theta : (n_parameters,) array
+        All the parameters at the peak, where that bin's density is zero.
+    name : str
+        The name of that bin's parameter, log φ.
+    """
 
     def __init__(self, posterior: Posterior, rough: RoughCurve, theta: Floats, name: str) -> None:
         self.posterior = posterior
