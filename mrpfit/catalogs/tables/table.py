@@ -184,7 +184,17 @@ def match_name(name: str, names: Sequence[str], *, path: Path, kind: str = "colu
 def no_such_column(
     name: str, names: Sequence[str], *, path: Path, kind: str = "column"
 ) -> InputError:
-    """Return the error for a name that is none of a file's `names`."""
+    """Return the error for a name that a file does not have.
+
+    Parameters
+    ----------
+    name : str
+        What was asked for.
+    names : sequence of str
+        The choices that the message lists. It suggests one if that is close to `name`.
+    kind : str
+        The message's word for one of them, such as "dataset" in an HDF5 file.
+    """
     if close := nearest(name, names):
         return InputError(
             f"{path} has no {kind} {name!r} (did you mean {close!r}?); its {kind}s are: "
