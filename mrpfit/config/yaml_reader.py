@@ -116,7 +116,17 @@ def _check_size_of_text(text: str, document: Document) -> None:
 
 
 def _check_size(depth: int, n_values: int, line: int, document: Document) -> None:
-    """Refuse a config that has passed either limit by this line."""
+    """Refuse a config that has passed `MAX_DEPTH` or `MAX_VALUES`.
+
+    Parameters
+    ----------
+    depth : int
+        How many lists and mappings are open at this point.
+    n_values : int
+        The count so far: of the values built or, before any is built, of the parser's events.
+    line : int
+        The line that the message names, from 1.
+    """
     if depth > MAX_DEPTH or n_values > MAX_VALUES:
         raise document.error(
             line,
