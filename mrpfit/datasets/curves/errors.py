@@ -113,7 +113,17 @@ def _look_like_bounds_warnings(rows: CurveRows, kept: np.ndarray, pair: Floats) 
 def _refuse_unless_positive(
     rows: CurveRows, kept: np.ndarray, sizes: Floats, errors: Floats
 ) -> None:
-    """Refuse a row with a negative error in `sizes`, or whose combined error is of no use."""
+    """Refuse a row with a negative error, or whose combined error is not positive and finite.
+
+    Parameters
+    ----------
+    kept : (n_rows,) bool array
+        The rows that are fitted. No others are checked.
+    sizes : (2, n_rows) or (1, n_rows) array
+        Each row's lower and upper error, or its only one, in the terms of `error_kind`.
+    errors : (n_rows,) array
+        The combined error e, in the same terms: the mean of a pair, or the finite one for a limit.
+    """
 
     def why(row: int) -> str:
         least = sizes[:, row].min()

@@ -117,7 +117,15 @@ def _gives_function(given: CatalogSettings) -> bool:
 def _stored_settings(
     name: str, stored: dict[str, Any], digest_path: Path, given: CatalogSettings
 ) -> CatalogSettings:
-    """Return the settings that made a digest, less the Python objects that it could not save."""
+    """Return the settings that made a digest, less the Python objects that it could not save.
+
+    Parameters
+    ----------
+    stored : dict
+        The catalogue's config keys, as the digest's `about` holds them.
+    digest_path : Path
+        The digest's file. It replaces the `path: "."` of a section whose table is saved in it.
+    """
     keys = with_paths_to_file(stored, digest_path) | {"path": name, "error_distribution": None}
     if _gives_function(given):
         keys.pop("selection", None)
@@ -177,7 +185,15 @@ def _reading_keys(settings: CatalogSettings) -> dict[str, object]:
 def _refuse_other_geometry(
     name: str, settings: CatalogSettings, digest_omega_m: float, config_omega_m: float | None
 ) -> None:
-    """Refuse an `omega_m` that would have given the rows other distances, or kept other rows."""
+    """Refuse an `omega_m` that would have given the rows other distances, or kept other rows.
+
+    Parameters
+    ----------
+    digest_omega_m : float
+        The Ωm with which the pass turned any redshifts into distances.
+    config_omega_m : float or None
+        The config's `omega_m`. If it gives none, nothing is refused.
+    """
     uses_redshifts = settings.redshift or settings.z_range
     if uses_redshifts and config_omega_m and not restates(config_omega_m, [digest_omega_m]):
         raise InputError(
