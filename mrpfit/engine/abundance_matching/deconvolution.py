@@ -168,7 +168,16 @@ class _Convolved(NamedTuple):
 class _MedianFit:
     """The least-squares problem for x, which holds the offset x₀ and then S at each knot.
 
-    `halo_masses`, `unscattered` and `stellar` are the values of m, f₀(m) and s, and `scatter` is σ.
+    Parameters
+    ----------
+    scatter : float
+        σ, in dex.
+    halo_masses : (n_halo_masses,) ndarray
+        The log halo masses m that are summed over, which rise in even steps.
+    unscattered : (n_halo_masses,) ndarray
+        The log stellar mass f₀(m) at each.
+    stellar : (n_stellar_masses,) ndarray
+        The rising log stellar masses s at which φ★ is fitted.
     """
 
     def __init__(
@@ -237,7 +246,15 @@ class _MedianFit:
 
 
 def _weights(stellar: Floats, ln_density: Floats, scatter: float) -> Floats:
-    """Return the weight of ln φ★ at each stellar mass. It is small once φ★ has bent too sharply."""
+    """Return the weight of ln φ★ at each stellar mass. It is small once φ★ has bent too sharply.
+
+    Parameters
+    ----------
+    stellar, ln_density : (n_stellar_masses,) ndarray
+        The rising log stellar masses s, and the given ln φ★ at each.
+    scatter : float
+        σ, in dex. The normal's own curvature, 1/σ², sets how sharp a bend is too sharp.
+    """
     curvature = -np.gradient(np.gradient(ln_density, stellar), stellar) * scatter**2
     can_be_fitted = np.maximum.accumulate(curvature) < _MOST_CURVATURE
     return np.where(can_be_fitted, _FULL_WEIGHT, _LOOSE_WEIGHT)

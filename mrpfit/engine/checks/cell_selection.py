@@ -1,7 +1,8 @@
 """The share of a cell of log mass that a light cone's selection and mass limits let through.
 
 A sharp limit may cut a cell, so the selection f(m, r) at log mass m and distance r is averaged over
-each cell. It is taken at the D *nodes* of distance on which the checks integrate over the cone.
+each cell. It is taken at the D *nodes* of distance on which the checks integrate over the cone. It
+is also averaged over any rounding of the distances (docs/checks.md, "Rounded redshifts").
 
 The arguments `lower` and `upper` are the log10 masses at the edges of n cells, as (n,) or (D, n)
 arrays. Each method that takes them returns a (D, n) array of shares between 0 and 1.

@@ -179,8 +179,18 @@ def _with_behroozi_correction(log_mass: Floats, density: Floats, z: float, h: fl
 
         10^θ [φ − (ln 10)² p θ n(>M)].
 
-    `density` is the uncorrected φ at each `log_mass`, a rising grid of log10 M in Msun/h above
-    which there are no haloes. Below, `amplitude` is θ₀ and `power` is p, with that paper's numbers.
+    In the code, `amplitude` is θ₀ and `power` is p, with that paper's numbers.
+
+    Parameters
+    ----------
+    log_mass : (n_masses,) array
+        A rising grid of log10 M in Msun/h, above which there are no haloes.
+    density : (n_masses,) array
+        The uncorrected φ at each, in h³ Mpc⁻³.
+    z : float
+        The redshift of that φ.
+    h : float
+        H₀ / (100 km/s/Mpc), which turns the masses into the Msun of θ.
     """
     scale_factor = 1 / (1 + z)
     power = 0.5 / (1 + math.exp(6.5 * scale_factor))

@@ -75,9 +75,23 @@ def condense_covariate(values: Floats, weights: Floats) -> tuple[Floats, Floats]
 def _condense(
     points: Floats, weights: Floats, tiles: Tiles, axis: int = 0
 ) -> tuple[Floats, Floats]:
-    """Return (n_axes, n_nodes) nodes and their weights, for (n_axes, n) points.
+    """Cut weighted points into tiles, and return the nodes of all the tiles.
 
-    The points are cut into tiles along `axis`, and then each part is cut along the later axes.
+    Parameters
+    ----------
+    points : (n_axes, n) array
+        The coordinates xᵢ, with a row for each of the `tiles` and in the unit of its width.
+    weights : (n,) array
+        Their weights wᵢ.
+    axis : int
+        The row along which the points are cut first. Each part is then cut along the later ones.
+
+    Returns
+    -------
+    nodes : (n_axes, n_nodes) array
+        The Xⱼ, tile by tile.
+    node_weights : (n_nodes,) array
+        Their weights Wⱼ.
     """
     if axis == len(tiles):
         return _condense_tile(points, weights, [tile.order for tile in tiles])
@@ -95,6 +109,18 @@ def _condense_tile(points: Floats, weights: Floats, orders: list[int]) -> tuple[
     """Return one tile's grid of nodes and their weights.
 
     If the tile has no more points than the grid would have nodes, its points are returned instead.
+
+    Parameters
+    ----------
+    points, weights : (n_axes, n) and (n,) arrays
+        The xᵢ that lie in the tile, and their wᵢ.
+    orders : list of int
+        The most nodes along each axis.
+
+    Returns
+    -------
+    grid, grid_weights : (n_axes, n_nodes) and (n_nodes,) arrays
+        The Xⱼ and their Wⱼ.
     """
     axes = [_nodes_across(values, order) for values, order in zip(points, orders, strict=True)]
     if len(weights) <= math.prod(len(nodes) for nodes in axes):

@@ -94,7 +94,15 @@ class Knots:
         return np.interp(ln_distances, self.ln_distances, self.distance_part(coefficients))
 
     def ln_sigma(self, coefficients: Floats, heights: Floats, ln_distances: Floats) -> Floats:
-        """Return A + B. The heights and ln distances broadcast."""
+        """Return ln σ = A + B, for σ in dex.
+
+        Parameters
+        ----------
+        coefficients : (n_knots,) array
+            A and then B, at their knots.
+        heights, ln_distances : arrays that broadcast together
+            The h, in dex above the baseline, and the ln r at which σ is wanted.
+        """
         return self.of_height(coefficients, heights) + self.of_distance(coefficients, ln_distances)
 
     def design(self, heights: Floats, ln_distances: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""An MCMC chain, with the state from which it can be resumed."""
+"""An MCMC chain, with the state from which it can be resumed (docs/methods.md, "Sampling")."""
 
 from dataclasses import dataclass
 from typing import Any

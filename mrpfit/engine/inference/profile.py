@@ -203,7 +203,18 @@ class Profiler:
         return self._maximum_of(replace(self.posterior, model=held_model), quantity, start)
 
     def best_with_parameter(self, name: str, value: float, start: Floats) -> Point:
-        """Return the best model with one parameter held at a value, or at its nearest bound."""
+        """Return the best model with one parameter held at a value.
+
+        Parameters
+        ----------
+        name : str
+            The parameter to hold.
+        value : float
+            Where to hold it. A value beyond its bounds is moved to the nearer one.
+        start : (P,) ndarray
+            Where the search starts. If the parameter has another value there, the search first
+            steps along the ridge to the held one.
+        """
         space = self.posterior.space
         index = space.names.index(name)
         value = float(np.clip(value, space.low[index], space.high[index]))
@@ -336,7 +347,19 @@ class _ProfileSide:
         return self._best_beyond(last, value, last.theta, level)
 
     def _best_beyond(self, last: Point, value: float, start: Floats, level: float) -> Point | None:
-        """Return the best model at about this value; None if that is no further out than `last`."""
+        """Return the best model at about this value; None if that is no further out than `last`.
+
+        Parameters
+        ----------
+        last : Point
+            The last point inside the level.
+        value : float
+            The value of the quantity to aim at, outward of that point's.
+        start : (P,) ndarray
+            The guess from which the search starts.
+        level : float
+            The s of the interval's end, in σ. To estimate dq/ds, `value` is taken to lie there.
+        """
         change = value - last.value
         slope = change / max(level - last.sigmas, _LEAST_SIGMAS_LEFT)
         best = self.profiler.best_at(self.quantity, value, start, level, slope)

@@ -156,7 +156,21 @@ class ScatteredTerm:
         n_halos: float,
         constant: float = 0.0,
     ) -> "ScatteredTerm":
-        """Return the term ln L = Σ wⱼ ln nⱼ − Λ + constant, where Λ = exposure · φ."""
+        """Return the term ln L = Σ wⱼ ln nⱼ − Λ + constant, where Λ = exposure · φ.
+
+        Parameters
+        ----------
+        points : (K,) array
+            The true log masses at which ℓ is needed.
+        rows, weights : (n_nodes, K) BlockRows and (n_nodes,) array
+            The matrix R for which n = R φ, and the wⱼ.
+        exposure : (K,) array
+            Volumes times quadrature weights in dex, so that Λ is the expected number of haloes.
+        n_halos : float
+            N, the number observed. With one class it cancels from ln L, but it must not be zero.
+        constant : float
+            The part of ln L that does not depend on φ. It makes up for any factors on the rows.
+        """
         return cls(points, rows, weights, exposure[None], np.array([n_halos]), constant)
 
     def value(self, ell: Floats) -> Floats:

@@ -6,7 +6,7 @@ For Q quantities q(θ) of the model's P parameters,
 
 A single quantity may also have bounds. A search needs derivatives, so it meets each bound as a
 steep *wall*: a further −½ (stiffness · the distance beyond the bound)². A sampler applies them
-exactly.
+exactly. For the prior on several quantities, see docs/methods.md, "An earlier fit as a prior".
 
 `theta` is one (P,) vector of parameters, and `thetas` is a (B, P) batch of them.
 """

@@ -79,7 +79,15 @@ class BlockRows:
 
 
 def _trimmed_block(values: Floats, first_row: int, first_column: int) -> Block:
-    """Return the block of values at this place, without the negligible columns at its sides."""
+    """Return a block, without the negligible columns at its sides.
+
+    Parameters
+    ----------
+    values : (n_rows, n_columns) array
+        The block's entries, before they are trimmed.
+    first_row, first_column : int
+        The indices of `values[0, 0]` in the whole matrix.
+    """
     used = np.flatnonzero((np.abs(values) > _NEGLIGIBLE).any(axis=0))
     start = used[0] if len(used) else 0
     stop = used[-1] + 1 if len(used) else 0

@@ -74,7 +74,19 @@ class Fluctuation:
         length: float,
         bin_width: float,
     ) -> "Fluctuation":
-        """Return the factor between two log masses, in even bins of at most `bin_width` dex."""
+        """Return the factor between two log masses, in even bins.
+
+        Parameters
+        ----------
+        name : str
+            It goes into the names of the modes' parameters, which are `mode_<name>_<j>`.
+        ends : (float, float)
+            The least and the greatest log mass of the bins.
+        size : callable
+            It takes an array of log masses, and returns the spread s of ln factor at each.
+        length, bin_width : float
+            The correlation length L and the greatest width of a bin, in dex.
+        """
         edges = even_edges(*ends, bin_width)
         centres = midpoints(edges)
         eigenvalues, eigenvectors = np.linalg.eigh(_correlation(centres, centres, length))
@@ -129,5 +141,13 @@ def deviation_of(name: str, tolerance: float, ranges: Sequence[tuple[float, floa
 
 
 def _correlation(first: Floats, second: Floats, length: float) -> Floats:
-    """Return the matrix C, with a row for each of the first log masses."""
+    """Return the (n_first, n_second) matrix C(m₁, m₂).
+
+    Parameters
+    ----------
+    first, second : (n_first,) and (n_second,) arrays
+        The log masses m₁ and m₂.
+    length : float
+        The correlation length L, in dex.
+    """
     return np.exp(-((np.subtract.outer(first, second) / length) ** 2) / 2)

@@ -119,7 +119,14 @@ def half_particle_limits(
     """Return the lower and upper limits on log mass, moved to midway between whole particles.
 
     A sample that starts at n particles starts at n − ½ particle masses, and one that ends at n ends
-    at n + ½. An infinite limit stays, and so do both if there is no particle mass.
+    at n + ½.
+
+    Parameters
+    ----------
+    log_mmin, log_mmax : float
+        Inclusive limits on log10 mass. An infinite one stays as it is.
+    particle_mass : float or None
+        The linear mass of one particle, in the limits' unit of mass. If None, neither limit moves.
     """
     if particle_mass is None:
         return log_mmin, log_mmax
