@@ -206,7 +206,17 @@ def _draw_panels(
     shape: tuple[int, int],
     x_label: str,
 ) -> None:
-    """Draw the panel of each parameter, on a grid whose `shape` is its rows and columns."""
+    """Draw the panel of each parameter.
+
+    Parameters
+    ----------
+    symbols : dict
+        The TeX of each parameter that gets a panel, without dollar signs, under its name.
+    shape : (int, int)
+        The rows and columns of the grid of panels.
+    x_label : str
+        The label of the setting on the x axis, which is written once below all the panels.
+    """
     n_rows, n_columns = shape
     grid: Any = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False)
     for unused in range(len(symbols), grid.size):
@@ -300,7 +310,18 @@ def _design_label(entry: Summary) -> str:
 def _draw_design_bars(
     axes: "Axes", errors: list[float], label: str, index: int, n_designs: int
 ) -> None:
-    """Draw a bar for each parameter's error in the design with this index, and write it above."""
+    """Draw a bar for each parameter's error in one design, and write the error above it.
+
+    Parameters
+    ----------
+    errors : list of float
+        The height of each parameter's bar, from `_plotted_errors`. NaN leaves its place empty.
+    label : str
+        The design's text in the legend.
+    index, n_designs : int
+        The design's place, from 0, among all those that are drawn, and their number. They set the
+        colour, offset and width of its bars.
+    """
     ticks = np.arange(len(errors))
     x = ticks + _GROUP_WIDTH * (index + 0.5) / n_designs - _GROUP_WIDTH / 2
     bar_width = _FILLED_WIDTH / n_designs
