@@ -9,7 +9,8 @@ which parameters, if any, are *unconstrained*, or not fixed by the data.
 A model's *form* is its formula, such as the MRP. A *stepwise* model has none, but has a free
 density in each bin of mass. A *tolerance* lets the true function deviate smoothly from the form by
 about that fraction, which `tolerance: auto` estimates from the data. A fit is *poor* if so high a
-χ² has a chance below 0.001. `is_poor(tolerance)` also requires residuals beyond 1.5 tolerances.
+χ² has a chance below 0.001. Its *excess* is the rms of data / form − 1 beyond what noise gives, and
+`is_poor(tolerance)` also requires that to be over 1.5 times the tolerance.
 """
 
 import math
@@ -54,8 +55,7 @@ from mrpfit.notices import Notice
 
 # Real mass functions follow the forms more closely than this fraction.
 _MOST_RECOMMENDED_TOLERANCE = 0.15
-# If the rms of data / model − 1, beyond noise, is below this, it is put down to the shape that is
-# assumed within stepwise bins.
+# An excess below this is put down to the shape that is assumed within stepwise bins.
 _MOST_STEP_MISFIT = 0.1
 
 
