@@ -6,7 +6,7 @@ Its objects are a Poisson process (Murray et al. 2018, §3), so
 
 where n(m′) is the expected number for each dex of observed log mass m′, after any selection and
 errors, and Λ is its integral between the limits. docs/methods.md, "Likelihoods", gives the form for
-errors that differ. The sum is taken over the catalogue's *digest*: its moments in fine cells.
+errors that differ. The sum is taken over the *digest*: the log masses' moments in fine cells.
 
 Masses and lengths are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`. A *trend* is
 a dependence of the mass errors on mass. A *mass offset* is how far in dex the catalogue's log
@@ -376,7 +376,7 @@ class CatalogData(Dataset):
         return catalog_fingerprint(self.plan, self.tally, self.describe())
 
     def debiased_masses(self, model: SeenModel) -> Iterator[dict[str, np.ndarray]]:
-        """Yield blocks of each row's likely true `log_mass`, and its `log_mass_error` in dex."""
+        """Yield blocks of each row's mean true `log_mass`, and its `log_mass_error` in dex."""
         yield from debiased_blocks(self.plan, self.row_debiaser(model), model.offset)
 
     def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:

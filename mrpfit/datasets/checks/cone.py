@@ -2,7 +2,9 @@
 
 This module runs them in turn, and decides which warning names the likeliest cause
 (docs/checks.md). It also counts the degrees of freedom that the fit takes from the masses' χ².
-The *limit* is the least mass that the cone's selection lets through at each distance.
+The *limit* at each distance is the least log mass that both the selection and `log_mmin` let
+through. It is checked by the counts against *height*, which is log mass less the limit. If there is
+no selection, the `lightest` masses are also checked against `log_mmin` by themselves, with no fit.
 
 The tables of counts have a row for each of D *nodes* of distance, and C columns of observed log
 mass. A few nodes make up a *shell*, a slice of the cone in ln distance. A table's Jacobian is the
@@ -150,7 +152,7 @@ class ConeChecker(Checker):
         against_fit = self._distance_findings(tables, known_cause, is_coarse=is_coarse)
         against_fit += limit.deferring_to(lightest)
         # If the file has objects beyond the stated range of distance, they were cut by their
-        # rounded values. An end that is not midway between two then upsets every check of the fit.
+        # rounded values. An end that is not midway between two such values then upsets every check.
         if distances.range_cuts_rows:
             against_fit = against_fit.deferring_to(range_ends)
         return lightest + range_ends + coarse_step + against_fit

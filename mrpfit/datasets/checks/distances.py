@@ -82,8 +82,8 @@ def _distances_reached(distances: ConeDistances) -> Floats:
     If the catalogue's redshifts or distances are rounded, each end is moved outwards by half of the
     step of that rounding.
     """
-    margins = distances.margins
-    listed = distances.cone.coordinate_at(np.exp([margins.nearest, margins.furthest]))
+    ln_distances = [distances.margins.nearest, distances.margins.furthest]
+    listed = distances.cone.coordinate_at(np.exp(ln_distances))
     return distances.cone.distance_of(listed + np.array([-0.5, 0.5]) * distances.step)
 
 
@@ -187,7 +187,7 @@ def mass_trend_p_value(
     Parameters
     ----------
     table : CountTable
-        R rows of C columns. Each row's expected total has been set to the one that is seen.
+        R rows of C columns. It takes each row's total as given, and so tests only within rows.
     log_masses : (C,) array
         The observed log mass of each column, in any order.
     row_distances : (R,) array

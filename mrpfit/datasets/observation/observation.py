@@ -83,8 +83,8 @@ def catalog_observation(
 ) -> ObservedCatalog:
     """Return how a catalogue's objects were observed: in a box, a light cone or a group survey.
 
-    `settings` must already include what the file states, such as its volume. An `omega_m` of None
-    means 0.315. `mock` says whether mrpfit drew the catalogue.
+    `settings` must already include what the file states, such as its volume. `omega_m` is the
+    matter density Ωm, and None means 0.315. `mock` says whether mrpfit drew the catalogue.
     """
     low = settings.log_mmin
     high = settings.log_mmax
@@ -117,7 +117,11 @@ def _observed_groups(
     *,
     mock: bool,
 ) -> ObservedCatalog:
-    """Return how a catalogue of galaxy groups was observed (Murray et al. 2018, §7)."""
+    """Return how a catalogue of galaxy groups was observed (Murray et al. 2018, §7).
+
+    `given` is the `survey` of its `settings`. `name`, `omega_m` and `mock` are as for
+    `catalog_observation`.
+    """
     for key in _REPLACED_BY_SURVEY:
         if getattr(settings, key) is not None:
             raise InputError(

@@ -11,8 +11,8 @@ A *mass offset* shifts all of a data set's masses. Its masses *before errors* in
 
 A group's *richness* is its expected number of members. It is *known* if the stellar mass–halo mass
 relation alone sets it, with no scatter. A *thin slice* has all its groups at one redshift. A cone's
-density is *free* if the fit finds how it changes with distance. Its mass errors have a *cone
-stretch* if they follow flux or distance.
+density is *free* if the fit takes the objects' distances as given, and does not assume it uniform.
+Its mass errors have a *cone stretch* if they follow flux or distance.
 """
 
 from collections.abc import Callable
@@ -262,12 +262,14 @@ class MockView:
         """Return the expected data of a cone whose mass errors follow flux or distance.
 
         The cone is cut into slices of distance, across each of which the errors do not change.
+        `free` says whether the density is free, and `evolving` whether the fitted model evolves.
         """
         errors = self.observation.scatter
         assert errors
         cloud = expected_cloud(cone, self.observation, truth)
         sliced = SlicedCone.of(cone, self.observation, cloud, evolving=evolving)
-        term = sliced.term(cloud, [errors], free=free)
+        # A term can interpolate between several models of the errors. Here it has the true one.
+        term = sliced.term(cloud, variants=[errors], free=free)
         redshifts = sliced.redshifts if evolving else self.z
         return ExpectedData(cloud.weights.sum(), Component(term, redshifts))
 
@@ -282,5 +284,6 @@ class MockView:
             # does not take those object by object, but as a mixture of sizes at each true mass.
             observation = replace(observation, scatter=errors.as_mixture())
         cloud = expected_cloud(cone, observation, truth, breaks=observation.model_breaks)
+        # The true density does not change within a shell of distance, which `density=None` says.
         component = cone_component(cone, cloud, observation, density=None, free=free)
         return ExpectedData(cloud.weights.sum(), component)
