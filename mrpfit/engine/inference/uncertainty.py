@@ -33,7 +33,7 @@ WEAKLY_FIXED = 0.25
 _FLAT_SHARE = 0.1
 _RIVAL_FALL = 2  # a rival's ln L + ln prior is within this of the peak's, which is 2σ
 _RIVAL_SIGMAS = 3  # and yet one of its parameters lies more than this many errors away
-_PROBE_SIGMAS = np.array([-4, 4])  # rivals are sought with the cut-off mass this many errors away
+_PROBE_SIGMAS = np.array([-4, 4])  # rivals are sought with log10 H★ this many errors away
 
 _Cause = Literal["lower_bound", "upper_bound", "flat", "large_error"]
 
@@ -114,7 +114,7 @@ def distant_rival(
     """Return a model that fits within 2σ of the peak although the errors put it beyond 3σ, if any.
 
     The maxima that the search found from its other starts are tried first, and then models with
-    the cut-off mass moved.
+    the MRP's cut-off mass H★ moved.
     """
     compared = posterior.space.free & ~np.isin(posterior.space.names, laplace.confined)
     for rival in chain(peak.rivals, _fits_with_cut_off_moved(posterior, rough, laplace)):

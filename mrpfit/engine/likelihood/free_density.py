@@ -9,7 +9,8 @@ Here m is log10 mass, φ = dn/dlog10 M, r is comoving distance, and f is the cha
 seen. Λ is the count that is expected at uniform density, and N is the number of objects. Masses and
 distances are in the working units: Msun/h and Mpc/h, or Msun and Mpc. With mass errors, distance
 enters only by its *shell*: a slice of the cone, an eighth of an e-fold thick, that is made of finer
-*cells*.
+*cells*. A *stepwise* model has a free φ in each bin of mass, and the bins' edges are an
+observation's `model_breaks`.
 
 A *cloud* is a set of weighted points that stands for the objects. It can be *condensed* to far
 fewer, its *nodes*, over which a smooth function has nearly the same sum. Its `covariate` is the
@@ -124,6 +125,8 @@ def free_exact(
     if observation.rounding:
         objects = rounded_objects(cone, cloud, observation, evolving=False).term
     else:
+        # These are weights on the panels' points, with Σ counts · ln φ(points) = Σᵢ ln φ(mᵢ). Any
+        # `step_counts` correct them, so that they add up to the exact number in each stepwise bin.
         projected = panels.project(cloud.log_mass, cloud.weights)
         counts = with_step_counts(panels, projected, observation, step_counts)
         objects = ExactTerm(panels.points, counts, exposure=np.zeros(len(counts)))

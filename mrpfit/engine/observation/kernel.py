@@ -11,10 +11,11 @@ is. It is 1 where the proxies are *taken as given*, as listed errors are. n is l
 (m′, t) becomes a *row* of K weights, which is worked out once and serves every model.
 
 A *residual* is x = (m′ − m)/σ. It is a unit normal, or follows the user's `custom` distribution,
-and is integrated as far as |x| = `residuals.reach`. There are two ways to do the integral.
+and is integrated as far as |x| = `residuals.reach`. A *stretch* multiplies σ by a factor s(m). It
+may be a *mixture* of several factors s_q(m), with the chances c_q(m). Then p is the sum over those
+*components*, Σ c_q(m) p(m′ | m, σ s_q(m)). There are two ways to do the integral.
 
-- Wide normal errors, and all errors with a stretch (a factor that depends on m), are summed on one
-  *shared* quadrature.
+- Wide normal errors, and all errors with a stretch, are summed on one *shared* quadrature.
 - Errors too narrow for it, and shapes other than the normal, get a *local* quadrature around each
   m′. φ is interpolated to that from a second set of fixed points.
 
@@ -128,7 +129,13 @@ class Kernel:
     def covering(
         cls, observation: Observation, scatter: Scatter, observed: Floats, error_proxies: Floats
     ) -> "Kernel":
-        """Return a kernel for haloes within the ranges of these log masses and error proxies."""
+        """Return a kernel for haloes within the ranges of some log masses and error proxies.
+
+        Parameters
+        ----------
+        observed, error_proxies : 1-D arrays
+            Observed log10 masses m′, and proxies t. They need not be paired, or of one length.
+        """
         sigmas = scatter.sigma(error_proxies)
         least_stretch, greatest_stretch = stretch_range(scatter)
         least_error = least_stretch * sigmas.min()
@@ -324,7 +331,17 @@ def _panel_width(scatter: Scatter, least_error: float) -> float:
 
 
 def _shared_panels(observed: Floats, lightest: float, heaviest: float, width: float) -> Panels:
-    """Return panels between two true log masses: even across the observed ones, then widening."""
+    """Return panels in true log mass that are even across the observed masses, and widen beyond.
+
+    Parameters
+    ----------
+    observed : 1-D array
+        The haloes' observed log masses, of which only the least and the greatest are used.
+    lightest, heaviest : float
+        The true log masses between which the panels lie. `heaviest` may be infinite.
+    width : float
+        The greatest width of the even panels, in dex.
+    """
     even_start = max(lightest, observed.min() - _EVEN_MARGIN)
     even_end = observed.max() + _EVEN_MARGIN
     edges = list(mass_panels(even_start, even_end, heaviest, width).edges)
