@@ -14,6 +14,8 @@ Usually each profile is followed outward from the peak. But where the cut-off is
 likelihood has a long, curved *ridge*, along which a quantity may turn back. Each level's *surface*,
 which is a set of many models at that level, is then found once, and each quantity's extremes are
 taken from it. A surface keeps within the bounds that the user chose, but may cross default ones.
+As the cut-off grows gentler along the ridge, H★ and ln A run away, but the turnover mass H_T tends
+to a finite value. So a parameter's default bound is not taken to stop H_T's profile.
 
 The *boundary* is a set of models at the 68% level, each of them extreme in one quantity or in the
 density at one mass. Their envelope is the band of a skewed fit.
@@ -205,8 +207,8 @@ def _end_of_profile(
 ) -> float | None:
     """Return an interval's end from the profile's furthest point, or None if that end is open.
 
-    The end is closed if the point has reached the level or a bound, unless a default bound holds
-    the quantity back there.
+    The end is closed if the point has reached `level`, in σ, or a bound, unless a default bound
+    holds the quantity back there. `name` is the quantity's.
     """
     space = posterior.space
     on_bound = ((point.theta <= space.low) | (point.theta >= space.high)) & space.free
@@ -267,7 +269,7 @@ def _across_ridge(
             if is_68:
                 boundary += list(surface[np.unique(extremes.rows)])
             for column, (name, quantity) in enumerate(quantities.items()):
-                # H_T converges along the ridge, so a bound does not leave its end open.
+                # H_T tends to a finite value along the ridge, so a bound does not open its end.
                 if extremes.is_cut_short[column] and name != _TURNOVER:
                     continue
                 # If the 68% end is open, so is the 95% one.
@@ -298,8 +300,8 @@ def _polished_end(
     """Return an interval's end from the extreme point of a ridge's surface; None if it is open.
 
     That point falls a little short of the true extreme. So the best model at its value is found,
-    and the profile is carried on from there to the level in a straight line. A *slope* here is the
-    quantity's change for each σ of distance from the peak.
+    and the profile is carried on from there to `level`, in σ, in a straight line. `name` is the
+    quantity's, and a *slope* here is its change for each σ of distance from the peak.
     """
     posterior = profiler.posterior
     if _is_stopped(posterior, name, point):
@@ -340,7 +342,7 @@ def _is_stopped(posterior: Posterior, name: str, point: Point) -> bool:
             return True
         # The only parameter that must be positive is β, the sharpness of the cut-off.
         is_sharpest = parameter.positive and on_upper[index]
-        # A still sharper cut-off changes little, and H_T converges along the ridge.
+        # A still sharper cut-off changes little, and H_T tends to a finite value on the ridge.
         is_harmless = name == _TURNOVER or is_sharpest
         if model.is_smooth_and_static and parameter.name in model.names and not is_harmless:
             return True
