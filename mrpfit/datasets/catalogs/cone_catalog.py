@@ -188,8 +188,9 @@ class ConeCatalog(CatalogData):
     def ln_l_constant(self, model: SeenModel) -> float:
         """Return what must be added to ln L, for that to be comparable under every model.
 
-        With no evolution, it is the constant part of ln L that the likelihood leaves out, which is
-        zero unless the density is free.
+        With no evolution, it is zero unless the density is free. It is then the part of ln L that
+        no parameter changes, and that the search leaves out: Σ ln f(mᵢ, rᵢ) and the like, as given
+        in `engine/likelihood/free_density.py`.
 
         The static likelihood is of the masses alone, and the evolving one of their distances too.
         So with evolution it is −Σ ln p(rᵢ | mᵢ), which is measured here with the model held at the

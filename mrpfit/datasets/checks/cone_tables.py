@@ -13,6 +13,10 @@ which its objects are shared, and each node is a row. The tables differ in what 
 Rounding matters only if the objects were cut at a mass limit before their distances were rounded,
 and `grid.distance_step` is zero otherwise. It is allowed for by averaging the selection over the
 true distances that round to each node. The *form* is the fitted mass function, such as the MRP.
+
+A table's *tests* are score tests for a *pattern*, which is a shape in ln(seen/expected), such as a
+trend with distance (docs/checks.md, "Method"). Before a test, the expected counts are refitted in
+the fit's parameters and in any *free* patterns, so that no misfit of those shapes counts.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +48,7 @@ class ConeTables:
     objects : JointCloud
         Weighted points in observed log mass and ln distance, which stand for the catalogue.
     poor_fit : bool
-        Whether the masses disagree with the form, so that the tests must excuse a smooth misfit.
+        Whether the masses disagree with the form, so that a smooth misfit is a free pattern.
     """
 
     grid: ConeGrid
@@ -100,7 +104,7 @@ class ConeTables:
         return self.node_counts / np.maximum(self.as_listed.expected.sum(axis=1), LEAST_COUNT)
 
     def with_limit_raised(self, shift: float) -> "ConeTables":
-        """Return the tables of the same fit, under a selection that is so many dex higher."""
+        """Return the tables of the same fit, under a selection that is `shift` dex higher."""
         shells = self.grid.shells
         limit = shells.cone.selection
         assert isinstance(limit, MassLimit)
@@ -121,9 +125,9 @@ class ConeTables:
         return table.with_row_totals(expected_by_node * shell_densities[node_shells])
 
     def flexible_if_poor(self, table: CountTable) -> CountTable:
-        """Return a table with any smooth misfit of the form excused, if the fit is poor.
+        """Return the table with any smooth misfit of the form left free, if the fit is poor.
 
-        Its tests may then add any quartic in true log mass to ln dn/dlog10 M, blurred by the
+        The refit may then add any quartic in true log mass to ln dn/dlog10 M, blurred by the
         errors. The quartic is constant among the `N_OUTER` lightest and heaviest expected objects,
         or among the outer quarters if those are fewer.
         """

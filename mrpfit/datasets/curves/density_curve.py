@@ -257,7 +257,9 @@ class DensityTable(TableData):
 def _ln_conversion(rows: CurveRows) -> Floats | float:
     """Return ln of what turns the density column into φ or n(>M), in the working units.
 
-    φ = ln 10 dn/dlnM, and at a point φ = ln 10 M dn/dM.
+    The column's `density_kind` is dn/dlog10M, dn/dlnM, dn/dM or n(>M), after any `log10` or `ln`,
+    which the caller has undone. φ = ln 10 dn/dlnM, and at a point φ = ln 10 M dn/dM. The rows'
+    `density_factor` converts the unit of volume alone.
     """
     kind = rows.settings.density_kind or ""
     ln_factor = math.log(rows.density_factor)
@@ -272,7 +274,8 @@ def _ln_conversion(rows: CurveRows) -> Floats | float:
         for written in mass_columns(rows.columns)
     ]
     ln_centre = np.mean(ln_ends, axis=0)
-    # A bin's dn/dM is its count over its width in M. That is 2M sinh x, for a half-width x in ln M.
+    # A bin's dn/dM is its count over its width in M. That is 2M sinh x, for the geometric centre M
+    # and the half-width x in ln M.
     half_width = np.maximum(LN10 * rows.bins.widths / 2, _LEAST_HALF_WIDTH)
     return ln_factor + math.log(LN10) + ln_centre + np.log(np.sinh(half_width) / half_width)
 

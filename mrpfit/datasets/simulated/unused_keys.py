@@ -1,8 +1,8 @@
 """Warn of the keys of a mock's or a forecast's config that cannot act on what it describes.
 
-A *section* is one `box` or `survey` of the config. A box that has an `area` is a light cone. A
-forecast may try a grid of settings, and a *design* is one point of that grid. A cone's density is
-*free* if the fit lets it change with distance.
+A *section* is one `box` of haloes or one `survey` of galaxy groups in the config. A box that has an
+`area` is a light cone. A forecast may try a grid of settings, and a *design* is one point of that
+grid. A cone's density is *free* if the fit lets it change with distance.
 """
 
 from collections.abc import Sequence
@@ -125,7 +125,7 @@ def _unused_h(
     if origin.command is not None and not origin.units.per_h:
         return []
     has_survey = any(isinstance(section, DrawnSurveySettings) for section in sections)
-    # An `h` that only repeats one of these gets no warning.
+    # An `h` gets no warning if it only repeats the truth's, or the default that a survey takes.
     known_h = [origin.units.h, DEFAULT_H if has_survey else None]
     return unused_h(config.h, config.units, known_h)
 
