@@ -79,8 +79,8 @@ class Expectation:
     term : Term
         The likelihood of those data, up to a constant.
     nodes : Cloud or None
-        The expected counts on a quadrature over observed log mass and error proxy. It is None if
-        the masses have no errors.
+        The expected counts on a quadrature over observed log mass and error proxy, which is its
+        `covariate`. It is None if the masses have no errors.
     """
 
     n_halos: float
@@ -95,7 +95,8 @@ def expected_data(ln_density: LnDensity, observation: Observation) -> Expectatio
     if errors is None:
         return _expect_exact(ln_density, observation, population)
     if isinstance(errors, MassErrors) and errors.follows_true_mass:
-        # A fit sees such errors only by their distribution at each true mass.
+        # A fit sees such errors only by their distribution at each true mass. So all haloes share
+        # one error proxy, and their p(m′ | m) is the mean of p(m′ | m, σ) over that distribution.
         errors = errors.as_mixture()
         observation = replace(observation, scatter=errors)
     return _expect_scattered(ln_density, observation, errors, population)
@@ -208,10 +209,17 @@ def _rule_of_class(
     class_weight: float,
     true_masses: Floats,
 ) -> Cloud:
-    """Return a quadrature over the observed log masses to which these rising true ones can scatter.
+    """Return a quadrature over the observed log masses to which one class's haloes can scatter.
 
-    Its weights are the class's weight in the quadrature over error proxies, times widths in dex,
-    times the chance that the observed mass is accepted. It is empty if the limits accept none.
+    Its weights are `class_weight`, times widths in dex, times the chance that the observed mass is
+    accepted. It is empty if the limits accept none.
+
+    Parameters
+    ----------
+    error_proxy, class_weight : float
+        The class's point and weight in the quadrature over error proxies.
+    true_masses : (n,) array
+        The rising true log masses, about `_SCAN_STEP` apart, at which the class has haloes.
     """
     sigma = float(scatter.sigma(np.array(error_proxy)))
     # A trend with mass, flux or distance multiplies σ by a factor that lies within this range.

@@ -7,9 +7,12 @@ A group has an observed log10 mass m′, N members and a redshift z. The groups 
     tⱼᵢ = ℓ(mⱼᵢ) + ln[V Δmⱼ Normal(m′ⱼ; mⱼᵢ, σⱼ)] + ln P(Nⱼ | n̄(mⱼᵢ, zⱼ)).
 
 Here m is true log mass, ℓ = ln φ = ln dn/dlog10 M, and n̄ is the mean number of members, which the
-survey's richness law gives from its Q parameters ψ. That law is a power law, or is *matched*: it
-comes from abundance matching, and its only parameter is any mass offset. P(N | n̄) is Poisson, or
-negative binomial if ln n̄ has a `scatter`. σ(N) is the mass error in dex.
+survey's richness law gives from its Q parameters ψ. That law is the power law
+
+    ln n̄ = ψ₁ + ψ₂ ln(M/1e14) + ψ₃ ln(z/0.1),   with M = 10^m,
+
+or is *matched*: it comes from abundance matching, and its only parameter is any mass offset.
+P(N | n̄) is Poisson, or negative binomial if ln n̄ has a `scatter`. σ(N) is the mass error in dex.
 
 A *mass offset* δ is how far in dex the catalogue's log masses exceed the true ones. If there is
 one, m includes it: ℓ arrives already shifted by δ, and a matched law is taken at m − δ.
@@ -250,7 +253,13 @@ class _Window(NamedTuple):
 def _true_mass_window(
     survey: GroupSurvey, observed: Floats, sigmas: Floats, n_members: Floats, z: Floats
 ) -> _Window:
-    """Return the part of the grid over which each node is summed. The arrays are all (J, 1)."""
+    """Return the part of the grid over which each node is summed.
+
+    Parameters
+    ----------
+    observed, sigmas, n_members, z : (J, 1) arrays
+        The nodes' m′ⱼ, σⱼ in dex, Nⱼ and zⱼ.
+    """
     first = np.searchsorted(GROUP_MASSES, observed - _REACH_IN_SIGMAS * sigmas)
     last = np.searchsorted(GROUP_MASSES, observed + _REACH_IN_SIGMAS * sigmas)
     if isinstance(survey.law, MatchedRichness):
