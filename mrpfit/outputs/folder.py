@@ -15,7 +15,7 @@ Every write takes these steps.
 A checkpoint of a chain skips steps 4 and 7, is drafted within its turn, and writes no summary.
 
 A *job* is a run as the record describes it. Two are equal if they have the same command, the same
-settings and the same input data (`job.py`).
+settings and the same input data (`job.py`). In a folder with no results, its `command` is None.
 
 A *default* folder is one that the user did not name, so other jobs may come to it by chance. A run
 that finds that one of them has written there meanwhile leaves it, and goes on in a folder beside
@@ -195,7 +195,10 @@ class ResultsFolder:
         drafts: Mapping[str, Path],
         checksums: Mapping[str, str],
     ) -> None:
-        """Take steps 5 to 7, for the summary, the config, and the drafts that have `checksums`."""
+        """Take steps 5 to 7, for the `summary`, the config, and the drafts that have `checksums`.
+
+        `drafts` gives each file's hidden path by its final name. One with no checksum is left out.
+        """
         config_file = self._config_to_write(earlier)
         repeated = is_repeat(with_latest_warnings(summary), earlier)
         new_checksums = {**checksums, **_checksums_of(config_file)}
@@ -340,7 +343,7 @@ class ResultsFolder:
             return {CONFIG_NAME: self._config_bytes()}
         on_disk = StoredConfig.in_folder(self.path)
         as_run = replace(on_disk, settings=self.given_config)
-        if on_disk.bytes_for(self.path, {}) != as_run.bytes_for(self.path, {}):
+        if on_disk.bytes_for(self.path, renamed={}) != as_run.bytes_for(self.path, renamed={}):
             message = (
                 f"{self.path / CONFIG_NAME} is yours, so it is left, and lacks the settings "
                 "that were given beside it; add them to it, so that it repeats this run"
@@ -359,7 +362,8 @@ class ResultsFolder:
         """Return the earlier plots, tables and de-biased masses that the new summary outdates.
 
         They are those that are neither `written` again nor inputs. A repeat outdates none of its
-        own plots, even under `--no-plots`, and no de-biased masses.
+        own plots, even under `--no-plots`. De-biased masses are outdated only by a `fit` or a
+        `sample` that is no repeat.
         """
         still_valid = set(written)
         if repeated:
