@@ -38,7 +38,7 @@ from mrpfit.units import Units
 _MOST_CHARACTERS_QUOTED = 40  # of an unknown form's name
 # The range over which a prior on a derived quantity is normalised, if it has no bounds.
 _DERIVED_RANGE = (-1e3, 1e3)
-# A prior is refused if its lower bound is above the default range by this many times its width,
+# A prior is refused if its lower bound is more than this many default ranges above the default,
 _MOST_RANGES_ABOVE = 5
 # or if its normal is centred more than this many σ outside the default bounds.
 _MOST_SIGMAS_OUTSIDE = 2
@@ -192,7 +192,8 @@ def _derived_prior(model: Model, name: str, given: PriorSettings) -> JointPrior:
     """Return the joint prior on the derived quantity of this name.
 
     A quantity *stands for* the parameter whose place it could take, as log H_T could log H★'s. In
-    the evidence, this prior replaces that parameter's default one, and is divided by its integral.
+    the evidence, this prior is divided by its integral, and replaces that parameter's prior if that
+    is still the default.
     """
     quantity = model.derived[name]
     # Under `mean_density`, the fitted Δ must first be turned into the ln A that is reported.
