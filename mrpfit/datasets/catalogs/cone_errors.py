@@ -15,8 +15,9 @@ shell. It integrates over the shell's volume the number of objects per dex and p
 
     n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
-for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. Under a
-*free density*, each shell's count is taken as it is seen.
+for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. The
+errors' `residuals` are the distribution of (m′ − m)/σ, which replaces the Normal if the user gives
+an `error_distribution`. Under a *free density*, each shell's count is taken as it is seen.
 
 The `listed_cloud` stands for the objects, as weighted points in log mass, ln r and *error proxy*.
 That is ln(σ + 0.01), for the listed σ.
@@ -67,7 +68,8 @@ _GROWTH_PRIOR = Prior(-10.0, 10.0, mean=-0.5, sigma=1.3)
 _N_POSITIONS = 4
 # A position that changes by less than this between two fits has settled.
 _SAME_POSITION = 0.01
-# The χ² between the last two rounds of a trend above which it is named as unsettled.
+# A trend is unsettled if its last round gives a χ² = Δᵀ C⁻¹ Δ of at least this, where Δ is the
+# change in the trend's parameters and C is their covariance.
 _UNSETTLED_CHI2 = 4.0
 # This keeps a divisor above zero.
 _TINY = 1e-300
@@ -134,6 +136,11 @@ class VaryingErrorCone(ConeCatalog):
     unsettled : bool
         Whether a trend had all its rounds without settling. The data set then has a warning, and
         its trend is not fitted again.
+
+    Attributes
+    ----------
+    needs_first_fit : bool
+        Whether its errors have more to learn from a fit of the mass function, through `refined`.
     """
 
     def __init__(
@@ -217,8 +224,10 @@ class VaryingErrorCone(ConeCatalog):
     def ln_l_constant(self, model: SeenModel) -> float:
         """Return Σ ln f̄(m′ᵢ) over the objects, a constant that is added to the reported ln L.
 
-        f̄ is the selection on observed mass, averaged over the cone's volume. `likelihood` leaves
-        that selection out, since no parameter changes it. Under a selection on true mass, f̄ is 1.
+        `likelihood` leaves out Σ ln s(m′ᵢ, shellᵢ), where s is the share of the cone's volume that
+        lies in the shell and detects m′. f̄ is the share of it that detects m′ in any shell. So the
+        reported ln L still lacks Σ ln(s/f̄), which no parameter changes. Under a selection on true
+        mass, s and f̄ are both taken as 1.
         """
         # The digest is a fine histogram of m′, and each cell's objects are taken at their mean.
         digest = self.tally.digest
@@ -272,7 +281,7 @@ class VaryingErrorCone(ConeCatalog):
     def counter(self, edges: Floats) -> BinCounter:
         """Return what takes a model to its (n_bins,) counts between edges of observed log mass.
 
-        The counts allow for any evolution or free density.
+        The model takes log masses to ln φ. The counts allow for any evolution or free density.
         """
         errors = self.plan.observation.scatter
         assert errors

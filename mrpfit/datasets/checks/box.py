@@ -33,8 +33,8 @@ class BoxChecker(Checker):
     Attributes
     ----------
     fitted : FittedModel
-        The best fit. Its `predict` gives expected counts μ, and the Jacobian of ln μ along the
-        independent directions of the fit's covariance, each 1σ long.
+        The best fit. Its `predict` gives (B,) expected counts μ, and the (B, P) Jacobian of ln μ
+        along the P independent directions of the fit's covariance, each 1σ long.
     plan, tally
         The catalogue's settings, and its *digests*, which hold its objects as sums in small cells.
     histogram : Histogram

@@ -59,7 +59,7 @@ _USUAL_RICHNESS = RichnessSettings(ln_n=2.6, gamma=0.9, z_slope=-1.2)
 _LN_N_BOUNDS = (-12, 12)
 _GAMMA_BOUNDS = (0.1, 3)
 _Z_SLOPE_BOUNDS = (-8, 4)
-# A large but reasonable change in any of them.
+# The search for the best fit measures its steps in each of them in units of this.
 _RICHNESS_STEP = 0.5
 
 # A deep survey's n_gal is tabulated at this many redshifts, evenly spaced in ln distance.
@@ -89,6 +89,8 @@ def group_survey_of(
 
     Parameters
     ----------
+    given : SurveySettings
+        The survey as the config states it.
     limits : MassLimits
         The limits on the groups' observed log mass.
     units, omega_m

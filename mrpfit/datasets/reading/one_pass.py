@@ -139,6 +139,14 @@ def _digest_rows(
     The masses are digested alone, and with each covariate but "distance". In a light cone they are
     also digested with ln distance and any error proxy together. That digest has steps in ln
     distance, which are counted from the ln distance `shell_origin`.
+
+    Parameters
+    ----------
+    covariates : mapping of (n_kept,) arrays
+        Whichever the catalogue has of "error_proxy", "vmax" for ln Vmax, and "distance" for ln of
+        the comoving distance. Lengths are in Mpc/h or Mpc.
+    rows : slice or integer array
+        The indices, among the kept rows, of those to digest.
     """
     masses = kept.values["mass"][rows]
     counts = kept.values["counts"][rows] if "counts" in kept.values else None
