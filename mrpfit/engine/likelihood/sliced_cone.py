@@ -16,8 +16,12 @@ averaged over the sizes of error that objects have at that true mass and distanc
 A *free* density lets each shell hold any number of objects, so that only their masses are fitted.
 
 Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of true masses.
-`slice_rows.py` gives the rows of one slice. The sum over a shell's objects is taken at a few
-weighted observed masses, its *nodes*.
+`slice_rows.py` gives the rows of one slice. Integrals over mass are split into *panels*, each with
+its own Gauss rule.
+
+The sum over a shell's objects is taken at a few weighted observed masses, its *nodes*. Each panel
+of observed mass has up to `OBSERVED_ORDER` of them, whose weights give the objects' own sum of any
+polynomial through them. Coarsely rounded masses have one node at each rounded value instead.
 
 Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc. See "Errors that follow flux or
 distance" in docs/methods.md.
@@ -52,7 +56,7 @@ _NARROWEST_OBSERVED_PANEL = 0.08
 _BLURRED_MARGIN = 0.5
 # Masses that are rounded to a step no greater than this, in dex, are fitted as if unrounded.
 _NOTABLE_ROUNDING = 0.025
-# The number of points at which the bin of a rounded mass is summed, on each stretch over which
+# The number of points at which the bin of a rounded mass is summed, in each part of it over which
 # the selection is smooth.
 _POINTS_IN_BIN = 3
 # A node can lie on or below a shell's lowest limit, where nothing is seen. So the selection is
@@ -113,7 +117,7 @@ class SlicedCone:
         """Return the slices and the grid of true mass that suit a weighted cloud of objects.
 
         The cone's finest steps of distance are its *cells*. `density` is the number density of
-        objects in each cell over that in the cell's shell, as an (n_cells,) array or one number.
+        objects in each cell over that at its shell's mean ln r: an (n_cells,) array, or one number.
         """
         object_shells = cone.shell_of(cloud.ln_distance)
         n_shells = cone.shells[-1] + 1  # `cone.shells` numbers each cell's shell, from 0
@@ -219,6 +223,7 @@ class SlicedCone:
         seen_throughout = furthest_slice.observation.on_observed.lightest + _ACROSS_SLICE
         partly_seen = objects.log_mass < seen_throughout
         sides = [objects[side] for side in (partly_seen, ~partly_seen) if side.any()]
+        # A `Tile` is a panel's greatest width and its number of nodes, along one axis of the cloud.
         tiles = (Tile(self._observed_panel, OBSERVED_ORDER), _UNUSED_AXIS)
         return Cloud.joined([condense(side, tiles) for side in sides])
 
