@@ -38,10 +38,12 @@ Its groups and datasets are:
                      ln(σ + 0.01), or ln of a group's number of members
     joint            in a light cone, the digest of log mass, ln distance and the error proxy, with
                      (10, C) moments. The proxy is zero if the objects have none
-    margins          in a light cone: the `ends` of the ln distances; `heights`, the counts of
-                     objects in bins of log mass above the limit (see `Margins`); the `log_mmin`
-                     that went into that limit; and the `distance_step` to which the catalogue's
-                     distances or redshifts were rounded, in that column's unit
+    margins          in a light cone: the `ends` of the ln distances; the `distance_step` to which
+                     the catalogue's distances or redshifts were rounded, in that column's unit;
+                     `log_mmin`; and, if they were counted, the `heights`. A height is an object's
+                     log mass less the higher of that `log_mmin` and the cone's limit at its
+                     distance. They are counted in 1600 even bins from −2 to 2 dex, of which the
+                     outer two also hold all that lie beyond
     regions/<n>      `mass` and `pairs` again, for sub-box n of a jackknife
 
 Any other dataset is one of `SavedDigest.tables`. Version 1 has no `shell_origin`, and versions 1
