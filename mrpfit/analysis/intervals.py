@@ -155,8 +155,9 @@ def _ln_density_at(model: Model, log_mass: float, thetas: Floats) -> Floats:
 def _ridge_parameter(posterior: Posterior, laplace: Laplace) -> str | None:
     """Return the name of the cut-off's sharpness if the likelihood has a ridge, and else None.
 
-    It has one if the cut-off's mass and sharpness are both free, no narrow prior confines the fit,
-    and some parameter is fixed only weakly or not at all.
+    Only a smooth model that does not evolve can have one. It does if the cut-off's mass and
+    sharpness are both free, no narrow prior confines the fit, and some parameter is fixed only
+    weakly or not at all.
     """
     model = posterior.model
     cut_off = model.hints.cut_off
@@ -358,7 +359,7 @@ def _within_prior(space: ParameterSpace, quantity: Quantity, value: float) -> fl
 
 
 def _open_turnover(intervals: Mapping[str, Intervals], model: Model) -> None:
-    """Open the lower end of H_T at each level at which a slope may reach −2, where H_T ceases."""
+    """Open the lower end of H_T at each level at which any α may reach −2, where H_T ceases."""
     if _TURNOVER not in intervals:
         return
     for slope_name in model.form.hints.slopes:
