@@ -3,7 +3,8 @@
 The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex and r is
 comoving distance. A and B are piecewise linear. The *height* h is the true log mass less the flux
 limit's log mass at r. With no flux limit, it is log10 of the mass, or of the mass over the squared
-distance, whichever fits better. Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc.
+distance, whichever fits better. If the catalogue lists redshifts, that is the luminosity distance.
+Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc.
 
 The *listed* errors are those in the catalogue's column. If they are a function of the observed
 flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
@@ -20,7 +21,8 @@ errors' `residuals` are the distribution of (m′ − m)/σ, which replaces the 
 an `error_distribution`. Under a *free density*, each shell's count is taken as it is seen.
 
 The `listed_cloud` stands for the objects, as weighted points in log mass, ln r and *error proxy*.
-That is ln(σ + 0.01), for the listed σ.
+That is ln(σ + 0.01), for the listed σ. A `SeenModel` is a fitted model with this data set's mass
+offset and cosmic variance. It takes log masses, and optionally redshifts, to ln φ.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
@@ -199,8 +201,9 @@ class VaryingErrorCone(ConeCatalog):
     def likelihood(self, resampled: Tally | None = None, volume_share: float = 1) -> Component:
         """Return ln L of the observed masses and their shells, for every growth that is fitted.
 
-        `resampled` holds other objects to take in place of the catalogue's own. They must come from
-        the whole cone, since `volume_share` is ignored.
+        `resampled` holds other objects to take in place of the catalogue's own. `volume_share` is
+        the share of the volume from which they come. It is ignored, so they must fill the cone. The
+        result for the catalogue's own objects is kept as `_whole_likelihood`.
         """
         if resampled is None and self._known_likelihood:
             return self._known_likelihood
@@ -243,7 +246,7 @@ class VaryingErrorCone(ConeCatalog):
         formula = self._growing_formula
         if formula is None:
             return self
-        position = position_in_range(model.nuisance).item()
+        position = position_in_range(model.nuisance).item()  # u is the only nuisance parameter
         if abs(position - formula.position) < _SAME_POSITION:
             return self
         # The likelihood already spans every position. Only the expected counts need the best one.
@@ -307,6 +310,7 @@ class VaryingErrorCone(ConeCatalog):
         return count
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
+        """Return the counts between `edges` of observed log mass; by default the bins of the χ²."""
         # `ConeCatalog` would allow for evolution and a free density, which `counter` has done.
         return CatalogData.expected_counts(self, model, edges)
 
@@ -318,8 +322,8 @@ class VaryingErrorCone(ConeCatalog):
     def describe_nuisance(self, estimate: Estimate, positions: list[int]) -> dict[str, Any]:
         """Return the summary's entry for a formula, with its fitted σ in dex far below the limit.
 
-        Here `positions` holds the index of u in the parameter vector. The entry is empty if the
-        growth is not fitted.
+        That σ is at the objects' mean ln r. Here `positions` holds the index of u in the parameter
+        vector. The entry is empty if the growth is not fitted.
         """
         formula = self._growing_formula
         if formula is None:

@@ -77,7 +77,8 @@ class _Measurements:
     term : TableTerm
         ln L = constant − χ²/2, with χ² = rᵀ W r for the residuals r. Its `precision` is W: each
         row's 1/σ², or the inverse of the covariance matrix. Its `sides` are 1 for an upper limit,
-        −1 for a lower one, and otherwise 0.
+        −1 for a lower one, and otherwise 0. Its `sums` take a model to each row's exp(y_model), by
+        a quadrature whose points have the redshifts `sums.z`.
     """
 
     bins: Bins
@@ -112,16 +113,16 @@ class DensityTable(TableData):
         self.needs_first_fit = not self.has_errors
 
     @classmethod
-    def of(cls, rows: CurveRows, edges: Sequence[float]) -> "DensityTable":
+    def of(cls, rows: CurveRows, breaks: Sequence[float]) -> "DensityTable":
         """Return the data set of these rows.
 
-        `edges` are the log masses at which the model's φ jumps, and so at which its integrals are
+        `breaks` are the log masses at which the model's φ jumps, and so at which its integrals are
         split. Only a *stepwise* model has any: it has a free density between each two of them.
         """
         ln_written = rows.ln_values()
         kept = rows.fitted(ln_written)
         observed = (ln_written + _ln_conversion(rows))[kept]
-        measured = _measurements(rows, kept, observed, edges)
+        measured = _measurements(rows, kept, observed, breaks)
         if rows.settings.covariance:
             measured = _with_covariance(measured, rows, kept, ln_written[kept])
         return cls(rows, kept, measured)
@@ -219,11 +220,12 @@ class DensityTable(TableData):
         """Return a warning if evenly spaced points may be bins, and if that would matter.
 
         A bin's mean is not the value at its centre. It matters if the differences, over their
-        errors and summed in quadrature, come to 1σ or more.
+        errors and summed in quadrature, come to 1σ or more. A stepwise model is not tested.
         """
         bins = self.bins
         width_is_stated = self.settings.bin_width is not None or bins.widths.any()
-        if width_is_stated or not self.has_errors or model.model.breaks:
+        is_stepwise = bool(model.model.breaks)
+        if width_is_stated or not self.has_errors or is_stepwise:
             return ()
         spacing = _even_spacing(bins.centres)
         if spacing is None:
@@ -281,7 +283,7 @@ def _ln_conversion(rows: CurveRows) -> Floats | float:
 
 
 def _measurements(
-    rows: CurveRows, kept: np.ndarray, observed: Floats, edges: Sequence[float]
+    rows: CurveRows, kept: np.ndarray, observed: Floats, breaks: Sequence[float]
 ) -> _Measurements:
     """Return the rows that the mask `kept` selects, as independent data. `observed` is their y."""
     n_kept = len(observed)
@@ -305,7 +307,8 @@ def _measurements(
             )
             warnings.append(Notice(Code.CORRELATED_POINTS, message))
 
-    term = TableTerm(BinSums.of(bins, per_width, edges), observed, listed.errors**-2, listed.sides)
+    sums = BinSums.of(bins, per_width, breaks)
+    term = TableTerm(sums, observed, listed.errors**-2, listed.sides)
     return _Measurements(bins, observed, listed.errors, term, warnings)
 
 

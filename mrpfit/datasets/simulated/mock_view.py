@@ -113,7 +113,7 @@ class MockView:
 
     @property
     def warnings(self) -> list[Notice]:
-        """The warnings about its shape, and about the redshifts at which it takes the truth."""
+        """The warnings about its geometry, and about the redshifts at which it takes the truth."""
         warnings = geometry_warnings("box", self.variance, self.settings)
         if self.function.model.evolution:
             ends = sorted({self.redshifts[0], self.redshifts[-1]})
