@@ -15,9 +15,11 @@ averaged over the sizes of error that objects have at that true mass and distanc
 
 A *free* density lets each shell hold any number of objects, so that only their masses are fitted.
 
-Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of true masses.
-`slice_rows.py` gives the rows of one slice. Integrals over mass are split into *panels*, each with
-its own Gauss rule.
+Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of true masses. If the
+model evolves, each slice has its own copy of that grid among the K columns. A shell's rows are then
+worked out only in the S columns of its own slices, and a `PlacedRows` holds them with the first of
+those columns. Otherwise S = K. `slice_rows.py` gives the rows of one slice. Integrals over mass are
+split into *panels*, each with its own Gauss rule.
 
 The sum over a shell's objects is taken at a few weighted observed masses, its *nodes*. Each panel
 of observed mass has up to `OBSERVED_ORDER` of them, whose weights give the objects' own sum of any
@@ -71,7 +73,10 @@ _UNUSED_AXIS = Tile(width=1.0, order=1)
 
 
 class _Rows(NamedTuple):
-    """The rows of ln L = Σ weight · ln(row · φ) − exposure · φ, under one model of the errors."""
+    """The rows of ln L = Σ weight · ln(row · φ) − exposure · φ, under one model of the errors.
+
+    `exposure` is the (K,) row of Λ.
+    """
 
     in_logarithms: list[PlacedRows]
     exposure: Floats
@@ -254,7 +259,7 @@ class SlicedCone:
         return BlockRows.of(scaled, len(self.points))
 
     def _node_rows(self, errors: Scatter, slices: list[Slice], observed: Floats) -> Floats:
-        """Return one shell's rows of n(m′, shell) / s(m′, shell), at these observed log masses.
+        """Return one shell's (J, S) rows of n(m′, shell) / s(m′, shell), at J observed log masses.
 
         s is the share of the cone's volume that lies in the shell and detects m′. It is not smooth,
         and no parameter changes it. Under a selection on true mass it is 1. For rounded masses,
@@ -299,7 +304,7 @@ class SlicedCone:
         return log_masses[is_used], np.where(in_bin, widths, 0.0)[:, is_used]
 
     def _count_rows(self, errors: Scatter, slices: list[Slice], edges: Floats) -> Floats:
-        """Return the rows of one shell's counts between `edges` of observed log mass."""
+        """Return one shell's (n_bins, S) rows of counts between `edges` of observed log mass."""
         rows_by_slice = [
             part.count_rows(errors, edges, self.top, self._observed_panel) for part in slices
         ]

@@ -19,8 +19,9 @@ may be a *mixture* of several factors s_q(m), with the chances c_q(m). Then p is
 - Errors too narrow for it, and shapes other than the normal, get a *local* quadrature around each
   m′. φ is interpolated to that from a second set of fixed points.
 
-The K points are those of the shared quadrature, and then those of the interpolation. Masses and
-errors are in dex, and volumes in (Mpc/h)³, or Mpc³ under physical units.
+The K points are those of the shared quadrature, and then those of the interpolation. Both cut the
+true log masses into intervals, or *panels*, each with its own Gauss–Legendre points. Errors are in
+dex. Masses and volumes are in Msun/h and (Mpc/h)³, or in Msun and Mpc³ under physical units.
 """
 
 import math
@@ -98,7 +99,7 @@ class ScaledRows(NamedTuple):
 
 
 class _ErrorComponent(NamedTuple):
-    """One part of a mixture of errors: σ in dex, and its chance, at each shared true mass."""
+    """One part of a mixture of errors: σ s_q(m) in dex, and its chance c_q(m)."""
 
     sigmas: Floats
     chances: Floats
@@ -264,7 +265,11 @@ class Kernel:
         return accepted
 
     def _error_components(self, error_proxies: Floats) -> list[_ErrorComponent]:
-        """Return the errors that these proxies may have at each of the shared `masses`."""
+        """Return the errors that these proxies may have at each of the shared `masses`.
+
+        For (J, 1) proxies, each component's arrays broadcast to (J, n_shared). For a (1,) array of
+        one proxy, they broadcast to (n_shared,).
+        """
         sigmas = self.scatter.sigma(error_proxies)
         stretch = self.scatter.stretch
         if stretch is None:
