@@ -28,8 +28,8 @@ The file's attributes, besides `format` and `format_version`, are:
 Its groups and datasets are:
 
     about            JSON: see `SavedDigest.about`
-    unfitted_ends    the least and greatest value of the mass column, over those blocks of rows in
-                     which none was kept
+    unfitted_ends    the least and greatest valid value of the mass column, over those blocks of
+                     rows in which none was kept; +inf and −inf if there is no such value
     mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
                      greatest log mass
     pairs/<name>     a digest of log mass and one other value, or *covariate*, with (6, C) moments.
@@ -39,10 +39,11 @@ Its groups and datasets are:
     joint            in a light cone, the digest of log mass, ln distance and the error proxy, with
                      (10, C) moments. The proxy is zero if the objects have none
     margins          in a light cone: the `ends` of the ln distances; the `distance_step` to which
-                     the catalogue's distances or redshifts were rounded, in that column's unit;
-                     `log_mmin`; and, if they were counted, the `heights`. A height is an object's
-                     log mass less the higher of that `log_mmin` and the cone's limit at its
-                     distance. They are counted in 1600 even bins from −2 to 2 dex, of which the
+                     the catalogue's distances or redshifts were rounded, in that column's unit, or
+                     0 if they were not; `log_mmin`, the lower limit on log mass under which it was
+                     read, or −inf; and, if they were counted, the `heights`. A height is an
+                     object's log mass less the higher of that `log_mmin` and the cone's limit at
+                     its distance. They are counted in 1600 even bins from −2 to 2 dex, of which the
                      outer two also hold all that lie beyond
     regions/<n>      `mass` and `pairs` again, for sub-box n of a jackknife
 
