@@ -109,7 +109,7 @@ class ConeCatalog(CatalogData):
         """Return the data set of a cone, with errors that depend at most on mass.
 
         Unless it is `corrected`, it is prepared as in release 0.1.0. That ignores rounded masses
-        and any trend of the errors with mass, and takes the cosmic variance of a sphere.
+        and any trend of the errors with mass.
         """
         plan = inputs.plan
         assert plan.cone
@@ -174,8 +174,9 @@ class ConeCatalog(CatalogData):
         cloud = tally.joint.cloud()
         scatter = self.plan.observation.scatter
         if scatter and self.cloud is None:
-            shared_error_proxy, _ = scatter.classes()
-            error_proxies = np.full_like(cloud.error_proxy, shared_error_proxy[0])
+            # There is only one class: all objects have the same σ, or a stretch is the whole error.
+            class_proxies, _ = scatter.classes()
+            error_proxies = np.full_like(cloud.error_proxy, class_proxies[0])
             points = np.array([cloud.log_mass, cloud.ln_distance, error_proxies])
             return JointCloud(points, cloud.weights)
         return cloud
@@ -211,17 +212,20 @@ class ConeCatalog(CatalogData):
         """Return the rough curve. Under evolution, it is repeated at a few redshifts for each mass.
 
         Those span the volume in which the mass is seen, so that the search keeps to the data there.
+        A mass's weight, the inverse variance of its estimate, is split by their shares of that
+        volume.
         """
         static = super().rough_curve()
         if not self.evolving:
             return static
-        z, shares = redshift_nodes(
+        # Both are (n_redshifts, n_masses) arrays.
+        z, volume_shares = redshift_nodes(
             self.cone, static.log_mass, self._uniform_density, _ROUGH_REDSHIFT_NODES
         )
         return RoughCurve(
             np.tile(static.log_mass, len(z)),
             np.tile(static.ln_density, len(z)),
-            (shares * static.weights).ravel() + _LEAST_WEIGHT,
+            (volume_shares * static.weights).ravel() + _LEAST_WEIGHT,
             z.ravel(),
         )
 
@@ -369,8 +373,9 @@ class ConeCatalog(CatalogData):
     def row_debiaser(self, model: SeenModel) -> RowDebiaser | None:
         """Return what gives the mean and the σ of each row's true log mass; None for exact masses.
 
-        A selection on true mass, or evolution, makes an object's distance tell of its mass. Each
-        row is then taken under the selection and at the redshift of its own shell.
+        The mean still includes any mass offset. A selection on true mass, or evolution, makes an
+        object's distance tell of its mass. Each row is then taken under the selection and at the
+        redshift of its own shell.
         """
         plan = self.plan
         cone = self.cone
