@@ -2,7 +2,11 @@
 
 Let n(x) be the density of haloes that the true model expects in the observables x. The sum over
 haloes in ln L is replaced by an integral over n (Murray et al. 2018, §3.2; "Forecasts" in
-docs/methods.md). At the truth, minus the Hessian of that ln L is the Fisher matrix,
+docs/methods.md). For a model with the parameters θ, which expects the density n_θ, that gives
+
+    ln L = ∫ n ln n_θ dx − ∫ n_θ dx.
+
+At the truth, minus the Hessian of that ln L is the Fisher matrix,
 
     F = ∫ n (∂ln n/∂θ) (∂ln n/∂θ)ᵀ dx,
 
@@ -23,13 +27,17 @@ With errors, a halo of true log mass m is observed at m′ with the density p(m�
 
 where V is the volume, f is any selection on true mass, and φ = dn/dlog10 M. The *kernel* does that
 integral as a sum over fixed true log masses, its *points*. For each node it gives a *row* of
-weights and a scale, so that n = exp(ln_scale) · (row @ φ). The node's weight holds the rest: the
-class's weight, and the chance that m′ is *accepted* by the mass limits and any selection on m′.
+weights and a scale, so that n = exp(ln_scale) · (row @ φ). The node's quadrature weight holds the
+rest: its width in dex, the class's weight, and the chance that m′ is *accepted* by the mass limits
+and any selection on m′. That weight times n is the node's expected count.
 
 The *population* is the haloes that may be seen, before their errors. Its *intensity* is their
 number per dex of true log mass, which is negligible outside its `low` and `high`. An *exposure* is
 volume times selection times width in dex, at each of some true log masses. Its dot product with
 dn/dlog10 M there is an expected count.
+
+An observation's `model_breaks` are the log masses at which the model is not smooth, such as the
+edges of a stepwise model's bins. Each quadrature has an edge there.
 
 The working units are Msun/h and Mpc/h, or Msun and Mpc under `units: physical`.
 """
@@ -145,7 +153,14 @@ def _expect_exact(
 def _expect_scattered(
     ln_density: LnDensity, observation: Observation, scatter: Scatter, population: Population
 ) -> Expectation:
-    """Return the expected data if the masses have errors. A node's count is its weight times n."""
+    """Return the expected data if the masses have errors. Up to a constant, their term is
+
+        ln L = Σⱼ wⱼ ln n_θ(xⱼ) − Σₛ cₛ ln Eₛ + N ln Λ − Λ.
+
+    The truth expects wⱼ haloes at node j, cₛ in class s, and N in all. Eₛ is the count under θ if
+    every halo had the error of class s, and Λ = N / Σₛ (cₛ/Eₛ). With one class, only −Λ is left
+    after the first sum.
+    """
     rule = _rule_over_observables(observation, scatter, population)
     if not len(rule.weights):
         raise EngineError("the model expects no haloes within the limits", Fault.NO_HALOS)
