@@ -10,7 +10,7 @@ Every write takes these steps.
 5. If it would destroy results that are not its to replace, it moves them aside (`conflicts.py`).
 6. It confirms that it still has the turn, and *publishes* by renaming: first the new record, then
    the command's files, then `config.yaml`, and `summary.json` last.
-7. It removes the earlier plots and tables that the new summary outdates.
+7. It removes the earlier plots, tables and de-biased masses that the new summary outdates.
 
 A checkpoint of a chain skips steps 4 and 7, is drafted within its turn, and writes no summary.
 
@@ -142,7 +142,11 @@ class ResultsFolder:
         return not (same_content and earlier.job.reads_same_files_as(self.job))
 
     def accept_data_of(self, earlier: Record) -> None:
-        """Take over the earlier job's stamp of the data, which its chain has shown to be these."""
+        """Take over the earlier job's stamp of the data, so that both count as of the same data.
+
+        It is for a run that has found the folder's chain to be its own. The stamps may differ even
+        so, if an input is a pipe, or a large file with a new time of modification.
+        """
         self.job = replace(self.job, data=earlier.job.data or self.job.data)
 
     def side_folders_of_same_inputs(self) -> list[Path]:
