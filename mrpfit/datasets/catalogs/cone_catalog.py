@@ -183,7 +183,11 @@ class ConeCatalog(CatalogData):
 
     @cached_property
     def density_within_shells(self) -> Floats:
-        """Each cell's density over that at its shell's mean ln r, as the objects show it."""
+        """Each cell's density over that at its shell's mean ln r, as an (n_cells,) array.
+
+        Within a shell it is a power of r, which is fitted to the mean ln r of the shell's objects
+        under the rough curve (see `engine/likelihood/radial_density.py`).
+        """
         return self._radial_density(self.rough_model()).within_shells
 
     def ln_l_constant(self, model: SeenModel) -> float:
@@ -284,7 +288,7 @@ class ConeCatalog(CatalogData):
         return self.sample.counter(edges)(partial(self._averaged_over_redshift, model))
 
     def _counts_at_seen_density(self, model: SeenModel, edges: Floats) -> Floats:
-        """Return the expected counts, with each cell at the density that its objects show."""
+        """Return the expected counts, at the density that gives each shell its seen count."""
         cell_densities = self._radial_density(model, self._distance_step).cell_densities
         selection = self.cone.selection_of(cell_densities + _LEAST_WEIGHT)
         observation = replace(self.plan.observation, selection=selection)
@@ -339,9 +343,11 @@ class ConeCatalog(CatalogData):
         }
 
     def _describe_radial_density(self, model: SeenModel) -> dict[str, Any]:
-        """Return the summary's `radial_density`: each shell's count over a uniform density's.
+        """Return the summary's `radial_density`: the counts in bins of comoving distance.
 
-        `rms` is their fractional scatter beyond Poisson noise, √((χ² − dof)/N) for N objects.
+        The bins are shells, joined until each expects 10 objects. `density` is a bin's count over
+        that of a uniform density with the same total, and `error` is its Poisson error. `rms` is
+        the scatter of `density` beyond Poisson noise, √((χ² − dof)/N) for N objects.
         """
         edges, counts, expected = self._radial_density(model, self._distance_step).merged()
         chi2 = float(((counts - expected) ** 2 / expected).sum())

@@ -10,6 +10,8 @@ The *listed* errors are those in the catalogue's column. If they are a function 
 flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
 flux. Otherwise it is a *trend* that is fitted in turn with the mass function, in *rounds*. The
 first takes the *rough* model, which is a quick estimate of the mass function from the histogram.
+The trend has *settled* once a round moves it by a small part of its errors. That test, and the
+limit on the number of rounds, are in `engine/error_trends/flux_trend.py`.
 
 A *shell* is a step of 1/8 in ln r. The likelihood is that of each object's observed log mass m′ and
 shell. It integrates over the shell's volume the number of objects per dex and per volume,
@@ -115,12 +117,13 @@ def _errors_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> Ma
 def _prepared_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> PreparedCatalog:
     """Return a cone with these errors in place of its own. Its mean error is the listed one."""
     inputs = plain.prepared.inputs
-    completed = plain.prepared.completed.with_errors_replaced(_errors_under(plain, dependence))
+    completed_plan = plain.prepared.completed.with_errors_replaced(_errors_under(plain, dependence))
     _, _, error_proxies = plain.listed_cloud.points
     listed_sigmas = _errors_as_listed(plain).sigma(error_proxies)
     mean_error = float(np.average(listed_sigmas, weights=plain.listed_cloud.weights))
 
-    prepared = PreparedCatalog.of(inputs, replace(completed, trend_fitter=None), mean_error)
+    # The dependence takes the place of the trend with mass alone that a `trend_fitter` would seek.
+    prepared = PreparedCatalog.of(inputs, replace(completed_plan, trend_fitter=None), mean_error)
     warnings = (*prepared.warnings, *unselected_cone_warnings(inputs.plan, inputs.tally))
     return replace(prepared, warnings=warnings, redshifts=plain.redshifts)
 
@@ -284,7 +287,8 @@ class VaryingErrorCone(ConeCatalog):
     def counter(self, edges: Floats) -> BinCounter:
         """Return what takes a model to its (n_bins,) counts between edges of observed log mass.
 
-        The model takes log masses to ln φ. The counts allow for any evolution or free density.
+        The model takes log masses to ln φ. The counts allow for any free density, and for evolution
+        if the model is a `SeenModel`.
         """
         errors = self.plan.observation.scatter
         assert errors
