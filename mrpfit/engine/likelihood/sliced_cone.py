@@ -14,6 +14,7 @@ averaged over the sizes of error that objects have at that true mass and distanc
     free density:     ln L = Σ ln[n(m′ᵢ, shellᵢ) / E(shellᵢ)] + N ln Λ − Λ
 
 A *free* density lets each shell hold any number of objects, so that only their masses are fitted.
+It may vary across a shell too. Vₖ is then weighted by the `density` that `SlicedCone.of` is given.
 
 Each n, E and Λ is a *row*: K weights that are summed against φ on one grid of true masses. If the
 model evolves, each slice has its own copy of that grid among the K columns. A shell's rows are then
@@ -54,7 +55,7 @@ from mrpfit.engine.observation.scatter import Scatter, stretch_range
 # but no less than this many dex.
 _OBSERVED_PANEL_IN_SIGMAS = 8
 _NARROWEST_OBSERVED_PANEL = 0.08
-# This far above the heaviest object, in dex, hardly any is expected, so errors are ignored.
+# `SlicedCone.top` is this many dex above the heaviest object, where hardly any is expected.
 _BLURRED_MARGIN = 0.5
 # Masses that are rounded to a step no greater than this, in dex, are fitted as if unrounded.
 _NOTABLE_ROUNDING = 0.025
@@ -96,7 +97,8 @@ class SlicedCone:
     masses : array
         The true log masses of the quadrature that all slices share.
     top : float
-        The observed log mass above which errors are ignored.
+        The observed log mass up to which the expected counts, such as E and Λ, integrate n. Objects
+        of a greater true log mass are counted as if they had no errors, at m′ = m.
     evolving : bool
         Whether the model evolves. If so, a row has a copy of `masses` for each slice, at that
         slice's redshift. If not, the slices' weights are added on one copy.
