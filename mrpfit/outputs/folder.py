@@ -5,8 +5,8 @@ Every write takes these steps.
 1. The large files are *drafted*: written under hidden names (`atomic.py`).
 2. The run waits for its *turn*, during which no other changes the folder (`turns.py`).
 3. It reads the folder's *record* of who wrote which files (`record.py`), called `earlier` here.
-4. It refuses to replace an input, or a file that mrpfit did not write unless `--overwrite` is given
-   (`guard.py`).
+4. It refuses to replace an input, other than a config or a chain that mrpfit wrote. Without
+   `--overwrite`, it also refuses to replace a file that mrpfit did not write (`guard.py`).
 5. If it would destroy results that are not its to replace, it moves them aside (`conflicts.py`).
 6. It confirms that it still has the turn, and *publishes* by renaming: first the new record, then
    the command's files, then `config.yaml`, and `summary.json` last.
@@ -345,6 +345,8 @@ class ResultsFolder:
         """
         if not self._keeps_users_config(earlier):
             return {CONFIG_NAME: self._config_bytes()}
+        # The file's settings and this run's are compared as each would be written in this folder.
+        # `renamed` maps the old paths of inputs to their new ones, and here none has moved.
         on_disk = StoredConfig.in_folder(self.path)
         as_run = replace(on_disk, settings=self.given_config)
         if on_disk.bytes_for(self.path, renamed={}) != as_run.bytes_for(self.path, renamed={}):
