@@ -27,9 +27,10 @@ The file's attributes, besides `format` and `format_version`, are:
 
 Its groups and datasets are:
 
-    about            JSON: see `SavedDigest.about`
-    unfitted_ends    the least and greatest valid value of the mass column, over those blocks of
-                     rows in which none was kept; +inf and −inf if there is no such value
+    about            JSON: `SavedDigest.about`, with its warnings as in `census`
+    unfitted_ends    the least and greatest finite, positive mass, as the catalogue's column holds
+                     it; +inf and −inf if there is none. The rows are read in blocks, and only the
+                     blocks that kept no row count here. Messages about the mass limits quote them
     mass             the digest of log mass, with (3, C) moments. Its `ends` are the least and
                      greatest log mass
     pairs/<name>     a digest of log mass and one other value, or *covariate*, with (6, C) moments.
@@ -84,8 +85,9 @@ class SavedDigest:
     tally : Tally
     about : dict
         What is alike in all the parts of a catalogue: its `settings`, the working `units`, the
-        `facts` that its files state, whether the mass had its `unit_assumed`, the `warnings` as
-        `Notice`s, and a checksum of the `source`.
+        `facts` of its origin, whether the mass had its `unit_assumed`, the `warnings` as `Notice`s,
+        and a checksum of the `source` files. The facts are the fields of a `CatalogInfo`, such as
+        the halo finder, the mass definition, the redshift and h.
     part : (int, int)
         The index of this part, from 0, and the number of parts.
     tables : dict of ndarray
