@@ -11,9 +11,9 @@ The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. D
 comoving. All quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
 
 An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. Errors that depend on true
-mass have a *stretch*, which is the factor on σ at each mass. Errors that follow flux or distance
-are dealt with in `cone_errors.py`. A *class* of error is one proxy that stands for a share of the
-objects.
+mass have a *stretch*, which is a factor on σ at each mass. A fit sets their σ to 1, so the stretch
+is the whole error in dex. Errors that follow flux or distance are dealt with in `cone_errors.py`. A
+*class* of error is one proxy that stands for a share of the objects.
 
 The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts. A
 `SeenModel` is the model as this data set sees it: with its mass offset and cosmic variance, but
@@ -93,7 +93,8 @@ class ConeCatalog(CatalogData):
     cone : Cone
     has_free_density : bool
     evolving : bool
-        Whether the model can differ between redshifts.
+        Whether the model can differ between redshifts. The config's `model.evolves` says only that
+        it has coefficients of evolution, which may all be fixed at zero.
     """
 
     def __init__(self, prepared: PreparedCatalog, listed_cloud: JointCloud) -> None:
@@ -194,12 +195,12 @@ class ConeCatalog(CatalogData):
         """Return what must be added to ln L, for that to be comparable under every model.
 
         With no evolution, it is zero unless the density is free. It is then the part of ln L that
-        no parameter changes, and that the search leaves out: Σ ln f(mᵢ, rᵢ) and the like, as given
-        in `engine/likelihood/free_density.py`.
+        no parameter changes, which `engine/likelihood/free_density.py` gives as `omitted`. For
+        exact masses, that is Σ ln[f(mᵢ, rᵢ) / ∫ f(m, rᵢ) dm] over the objects.
 
-        The static likelihood is of the masses alone, and the evolving one of their distances too.
-        So with evolution it is −Σ ln p(rᵢ | mᵢ), which is measured here with the model held at the
-        cone's mean redshift.
+        The static likelihood is of the masses alone. The evolving one is of their distances too,
+        and lacks some constants. So with evolution it is the static ln L less the evolving one,
+        both with the model held at the objects' mean redshift. For exact masses, it is Σ ln V(mᵢ).
         """
         if not self.evolving:
             return self._whole_likelihood.omitted
@@ -269,7 +270,7 @@ class ConeCatalog(CatalogData):
 
     @property
     def _distance_step(self) -> float:
-        """The step to which the listed distances or redshifts are rounded, or zero."""
+        """The step to which the distances or redshifts are rounded, in their own unit, or zero."""
         return self.tally.margins.distance_step if self.tally.margins else 0.0
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:

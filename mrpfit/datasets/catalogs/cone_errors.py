@@ -101,7 +101,11 @@ def _first_dependence(plain: ConeCatalog) -> FluxFormula | FluxTrend:
 
 
 def _errors_as_listed(plain: ConeCatalog) -> MassErrors:
-    """Return a cone's errors as each object's own, with no model of them."""
+    """Return a cone's errors as each object's own, with no model of them.
+
+    They come from the settings as they were read. In `plain.plan`, which the objects have
+    `completed`, a formula of mass alone may have replaced them.
+    """
     errors = plain.prepared.inputs.plan.observation.scatter
     assert isinstance(errors, MassErrors)
     return errors
@@ -232,8 +236,8 @@ class VaryingErrorCone(ConeCatalog):
 
         `likelihood` leaves out Σ ln s(m′ᵢ, shellᵢ), where s is the share of the cone's volume that
         lies in the shell and detects m′. f̄ is the share of it that detects m′ in any shell. So the
-        reported ln L still lacks Σ ln(s/f̄), which no parameter changes. Under a selection on true
-        mass, s and f̄ are both taken as 1.
+        reported ln L still lacks Σ ln(s/f̄), which no parameter changes. With no selection, or one
+        on true mass, s and f̄ are both taken as 1.
         """
         # The digest is a fine histogram of m′, and each cell's objects are taken at their mean.
         digest = self.tally.digest
@@ -314,7 +318,10 @@ class VaryingErrorCone(ConeCatalog):
         return count
 
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
-        """Return the counts between `edges` of observed log mass; by default the bins of the χ²."""
+        """Return a model's counts between `edges` of observed log mass.
+
+        The default edges are those of the histogram, with one more bin out to each limit.
+        """
         # `ConeCatalog` would allow for evolution and a free density, which `counter` has done.
         return CatalogData.expected_counts(self, model, edges)
 
