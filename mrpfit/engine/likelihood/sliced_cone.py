@@ -264,8 +264,8 @@ class SlicedCone:
         """Return one shell's (J, S) rows of n(m′, shell) / s(m′, shell), at J observed log masses.
 
         s is the share of the cone's volume that lies in the shell and detects m′. It is not smooth,
-        and no parameter changes it. Under a selection on true mass it is 1. For rounded masses,
-        both n and s are integrals over the bin.
+        and no parameter changes it. With no selection, or one on true mass, it is 1. For rounded
+        masses, both n and s are integrals over the bin.
         """
         if self._bin_width:
             log_masses, mass_weights = self._rule_in_bins(slices, observed)
