@@ -86,13 +86,14 @@ class SavedDigest:
     about : dict
         What is alike in all the parts of a catalogue: its `settings`, the working `units`, the
         `facts` of its origin, whether the mass had its `unit_assumed`, the `warnings` as `Notice`s,
-        and a checksum of the `source` files. The facts are the fields of a `CatalogInfo`, such as
-        the halo finder, the mass definition, the redshift and h.
+        and its `source`. That is a hash of the row filter, and of each file's length and opening
+        masses. The facts are the fields of a `CatalogInfo`, such as the halo finder, the mass
+        definition, the redshift and h.
     part : (int, int)
         The index of this part, from 0, and the number of parts.
     tables : dict of ndarray
-        Tables that the settings refer to, by the name of their dataset. `read_digest` leaves them
-        in the file.
+        The arrays of any tabulated selection or cosmic variance, by the name of their dataset, to
+        which the settings refer. `read_digest` leaves them in the file.
     """
 
     tally: Tally
