@@ -1,19 +1,24 @@
 """A catalogue in a light cone: objects with a distance, under a limit that rises with it.
 
-With f(m, r) the chance of seeing the log mass m at the distance r, there are three likelihoods
-(docs/methods.md, "Light cones" and "Evolution"):
+An object of log10 mass m at the distance r is seen with the chance f(m, r). There are three
+likelihoods (docs/methods.md, "Light cones" and "Evolution"). For N objects of exact mass, they are
 
-- At uniform density and with no evolution, the cone is a box of the volume V(m) = ∫ f(m, r) dV.
-- With a *free* density, each object's distance is taken as given.
-- With evolution, the model is taken at each object's own redshift.
+    uniform and static:  ln L = Σᵢ ln[V(mᵢ) φ(mᵢ)] − Λ,   V(m) = ∫ f(m, r) dV
+    free density:        ln L = Σᵢ ln[f(mᵢ, rᵢ) φ(mᵢ) / ∫ f(m, rᵢ) φ(m) dm] + N ln Λ − Λ
+    evolving:            ln L = Σᵢ ln φ(mᵢ, zᵢ) − Λ
 
-The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. Distances are
-comoving. All quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+Here φ = dn/dlog10 M, and Λ = ∫∫ f φ dV dm is the count that is expected at uniform density. The
+first is the likelihood of a box of the volume V(m). The second takes each object's distance as
+given, so the density is *free* to change with distance.
 
-An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. Errors that depend on true
-mass have a *stretch*, which is a factor on σ at each mass. A fit sets their σ to 1, so the stretch
-is the whole error in dex. Errors that follow flux or distance are dealt with in `cone_errors.py`. A
-*class* of error is one proxy that stands for a share of the objects.
+The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. With mass errors, the
+last two likelihoods take an object's distance only by its shell. Distances are comoving. All
+quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+
+An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. A *class* of error is one
+proxy that stands for a share of the objects. Errors that depend on true mass are σ s(m), where s is
+their *stretch*. Once those replace the listed errors, every object has σ = 1, and s(m) is its whole
+error in dex. Errors that follow flux or distance are dealt with in `cone_errors.py`.
 
 The *rough curve* is an estimate of ln dn/dlog10 M from a histogram, where the search starts. A
 `SeenModel` is the model as this data set sees it: with its mass offset and cosmic variance, but
@@ -151,7 +156,8 @@ class ConeCatalog(CatalogData):
         """Return ln L of the masses alone, or of the distances too if the fit needs them.
 
         `resampled` holds other objects to take in place of the catalogue's own. `volume_share` is
-        less than 1 only in a jackknife, which a cone cannot have.
+        the share of the volume from which they come. It is less than 1 only in a jackknife, which a
+        cone cannot have.
         """
         if not (self.has_free_density or self.evolving):
             return super().likelihood(resampled, volume_share)
@@ -186,8 +192,9 @@ class ConeCatalog(CatalogData):
     def density_within_shells(self) -> Floats:
         """Each cell's density over that at its shell's mean ln r, as an (n_cells,) array.
 
-        Within a shell it is a power of r, which is fitted to the mean ln r of the shell's objects
-        under the rough curve (see `engine/likelihood/radial_density.py`).
+        That mean is over the objects that the rough curve expects at uniform density. Within a
+        shell the density is a power of r, whose exponent moves their mean ln r towards that of the
+        objects seen (see `engine/likelihood/radial_density.py`).
         """
         return self._radial_density(self.rough_model()).within_shells
 
@@ -259,14 +266,15 @@ class ConeCatalog(CatalogData):
             return expected_cloud(self.cone, observation, model)
 
         # A few classes of error stand for the objects' own.
-        (error_proxies,), (shares,) = gauss_rule(
-            self.cloud.covariate, self.cloud.weights[None], _ERROR_NODES
+        own_proxies = self.cloud.covariate
+        (class_proxies,), (shares,) = gauss_rule(
+            own_proxies, self.cloud.weights[None], _ERROR_NODES
         )
-        least_error = scatter.sigma(self.cloud.covariate).min()
-        greatest_error = float(scatter.sigma(error_proxies).max())
+        least_error = scatter.sigma(own_proxies).min()
+        greatest_error = float(scatter.sigma(class_proxies).max())
         errors = MassErrors(sigma_range=(least_error, greatest_error), residuals=scatter.residuals)
         in_classes = replace(observation, scatter=errors)
-        return expected_cloud(self.cone, in_classes, model, (error_proxies, shares))
+        return expected_cloud(self.cone, in_classes, model, (class_proxies, shares))
 
     @property
     def _distance_step(self) -> float:
@@ -276,7 +284,8 @@ class ConeCatalog(CatalogData):
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
         """Return the counts between edges of observed log mass, with any free density or evolution.
 
-        The default edges are those of the histogram, with one more bin out to each limit.
+        The default edges are those of the histogram, with one more bin out to each of `log_mmin`
+        and `log_mmax`.
         """
         if edges is None:
             edges = self.chi2_edges
@@ -284,6 +293,8 @@ class ConeCatalog(CatalogData):
             return self._counts_at_seen_density(model, edges)
         if not self.evolving:
             return super().expected_counts(model, edges)
+        # Under a selection on observed mass, the true mass alone does not fix the volume in which
+        # an object is seen. So the model cannot be averaged over that before the errors act.
         if self.plan.observation.scatter and not self.cone.on_true_mass:
             return self._counts_shell_by_shell(model, edges)
         return self.sample.counter(edges)(partial(self._averaged_over_redshift, model))

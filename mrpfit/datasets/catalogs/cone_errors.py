@@ -19,8 +19,11 @@ shell. It integrates over the shell's volume the number of objects per dex and p
     n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
 
 for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. The
-errors' `residuals` are the distribution of (m′ − m)/σ, which replaces the Normal if the user gives
-an `error_distribution`. Under a *free density*, each shell's count is taken as it is seen.
+scatter of ln σ about A + B gives p(σ | m, r). For a formula, that scatter is ln of the random
+factor, as the listed errors show it. For a trend it is w [ε + γ (ε² − 1)], with a unit normal ε, a
+fitted width w and a fitted skew γ. The errors' `residuals` are the distribution of (m′ − m)/σ,
+which replaces the Normal if the user gives an `error_distribution`. Under a *free density*, each
+shell's count is taken as it is seen.
 
 The `listed_cloud` stands for the objects, as weighted points in log mass, ln r and *error proxy*.
 That is ln(σ + 0.01), for the listed σ. A `SeenModel` is a fitted model with this data set's mass
@@ -103,8 +106,8 @@ def _first_dependence(plain: ConeCatalog) -> FluxFormula | FluxTrend:
 def _errors_as_listed(plain: ConeCatalog) -> MassErrors:
     """Return a cone's errors as each object's own, with no model of them.
 
-    They come from the settings as they were read. In `plain.plan`, which the objects have
-    `completed`, a formula of mass alone may have replaced them.
+    They come from the settings as they were read. In `plain.plan`, a formula of mass alone may
+    since have replaced them.
     """
     errors = plain.prepared.inputs.plan.observation.scatter
     assert isinstance(errors, MassErrors)
@@ -121,6 +124,7 @@ def _errors_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> Ma
 def _prepared_under(plain: ConeCatalog, dependence: FluxFormula | FluxTrend) -> PreparedCatalog:
     """Return a cone with these errors in place of its own. Its mean error is the listed one."""
     inputs = plain.prepared.inputs
+    # `completed` holds the settings with what the objects have shown, such as any rounding.
     completed_plan = plain.prepared.completed.with_errors_replaced(_errors_under(plain, dependence))
     _, _, error_proxies = plain.listed_cloud.points
     listed_sigmas = _errors_as_listed(plain).sigma(error_proxies)
@@ -277,7 +281,7 @@ class VaryingErrorCone(ConeCatalog):
         return VaryingErrorCone(self.plain, earlier, self._whole_likelihood, unsettled=True)
 
     def _ln_density_as_fitted(self, model: SeenModel, log_mass: Floats, z: Floats) -> Floats:
-        """Return ln dn/dlog10 M, at these redshifts only if the likelihood takes it so."""
+        """Return ln φ at the redshifts z if the model evolves, or else at `model_redshift`."""
         return model(log_mass, z if self.evolving else None)
 
     def ignoring_flux_and_distance(self) -> ConeCatalog:
@@ -297,7 +301,7 @@ class VaryingErrorCone(ConeCatalog):
         errors = self.plan.observation.scatter
         assert errors
         sliced = self._sliced_cone
-        # For each shell: the matrix that takes φ to its count in each bin, and then to its total.
+        # By shell number: the matrix that takes φ to its count in each bin, and then to its total.
         matrices = sliced.count_matrices(errors, edges)
         _, ln_distances, _ = self.listed_cloud.points
         point_shells = self.cone.shell_of(ln_distances)
@@ -320,7 +324,8 @@ class VaryingErrorCone(ConeCatalog):
     def expected_counts(self, model: SeenModel, edges: Floats | None = None) -> Floats:
         """Return a model's counts between `edges` of observed log mass.
 
-        The default edges are those of the histogram, with one more bin out to each limit.
+        The default edges are those of the histogram, with one more bin out to each of `log_mmin`
+        and `log_mmax`.
         """
         # `ConeCatalog` would allow for evolution and a free density, which `counter` has done.
         return CatalogData.expected_counts(self, model, edges)
@@ -354,7 +359,8 @@ class VaryingErrorCone(ConeCatalog):
     def row_debiaser(self, model: SeenModel) -> RowDebiaser:
         """Return what gives the mean and the spread of each row's true log mass.
 
-        They follow from the row's observed mass, its distance and its listed error.
+        They follow from the row's observed mass, its distance and its listed error. The mean still
+        includes any mass offset.
         """
         plan = self.plan
         errors = _errors_as_listed(self.plain)
