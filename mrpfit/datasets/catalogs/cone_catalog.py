@@ -11,9 +11,12 @@ Here φ = dn/dlog10 M, and Λ = ∫∫ f φ dV dm is the count that is expected 
 first is the likelihood of a box of the volume V(m). The second takes each object's distance as
 given, so the density is *free* to change with distance.
 
-The cone is cut into thin *cells* in ln r, and a run of cells makes a *shell*. With mass errors, the
+The cone is cut into *cells* of 1/128 in ln r, and 16 cells make a *shell*. With mass errors, the
 last two likelihoods take an object's distance only by its shell. Distances are comoving. All
 quantities are in Msun/h and Mpc/h, or in Msun and Mpc under `units: physical`.
+
+The plan's *observation* holds the whole cone's `volume`, the limits on observed mass, and the mass
+errors as `scatter`, which is None for exact masses. Its `selection` is V(m) over that volume.
 
 An object's *error proxy* is ln(σ + 0.01), for its mass error σ in dex. A *class* of error is one
 proxy that stands for a share of the objects. Errors that depend on true mass are σ s(m), where s is
@@ -95,6 +98,9 @@ class ConeCatalog(CatalogData):
     listed_cloud : JointCloud
         Weighted points that have the moments of the objects' log masses, ln distances and error
         proxies. The errors are those that the catalogue lists.
+    redshifts : DataRedshifts
+        If the catalogue lists redshifts or `model.evolves`, their `mean` is that of the objects.
+        Otherwise it is any one redshift that the file states, or None.
     cone : Cone
     has_free_density : bool
     evolving : bool
@@ -242,7 +248,10 @@ class ConeCatalog(CatalogData):
         )
 
     def rough_model(self) -> ConeLnDensity:
-        """Return the rough curve as ln dn/dlog10 M at any mass, the same at every redshift."""
+        """Return the rough curve as ln dn/dlog10 M at any log mass, the same at every redshift.
+
+        It is linear between the curve's masses and constant below them, and falls steeply above.
+        """
         rough = self.rough_curve()
         return lambda log_mass, z: rough.extended(log_mass)
 
@@ -457,7 +466,7 @@ def _redshifts_of_objects(cone: Cone, cloud: JointCloud) -> DataRedshifts:
     z = cone.redshift_at(np.exp(ln_distances))
     mean = float(np.average(z, weights=cloud.weights))
     span = np.linspace(z.min(), z.max(), _N_SPAN_REDSHIFTS).round(_REDSHIFT_DECIMALS)
-    return DataRedshifts([mean], span.tolist())
+    return DataRedshifts(typical=[mean], span=span.tolist())
 
 
 def _changes_with_redshift(settings: ModelSettings) -> bool:

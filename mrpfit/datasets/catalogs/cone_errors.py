@@ -4,7 +4,8 @@ The errors' *dependence* is ln σ = A(h) + B(ln r) + scatter, where σ is in dex
 comoving distance. A and B are piecewise linear. The *height* h is the true log mass less the flux
 limit's log mass at r. With no flux limit, it is log10 of the mass, or of the mass over the squared
 distance, whichever fits better. If the catalogue lists redshifts, that is the luminosity distance.
-Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc.
+No fluxes are read: the true *flux* means 10^h, and the observed flux is the same for the observed
+mass. Masses and distances are in Msun/h and Mpc/h, or in Msun and Mpc.
 
 The *listed* errors are those in the catalogue's column. If they are a function of the observed
 flux and the distance, up to a random factor, the dependence is that *formula*, taken at the true
@@ -14,20 +15,25 @@ The trend has *settled* once a round moves it by a small part of its errors. Tha
 limit on the number of rounds, are in `engine/error_trends/flux_trend.py`.
 
 A *shell* is a step of 1/8 in ln r. The likelihood is that of each object's observed log mass m′ and
-shell. It integrates over the shell's volume the number of objects per dex and per volume,
+shell. The number of objects per dex of m′ in a shell is
 
-    n(m′, r) = ∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm,
+    n(m′, shell) = ∫∫∫ f φ(m) p(σ | m, r) Normal(m′; m, σ) dσ dm dV,
 
 for true log mass m and φ = dn/dlog10 M. The selection f is taken at r, and at m or at m′. The
 scatter of ln σ about A + B gives p(σ | m, r). For a formula, that scatter is ln of the random
 factor, as the listed errors show it. For a trend it is w [ε + γ (ε² − 1)], with a unit normal ε, a
 fitted width w and a fitted skew γ. The errors' `residuals` are the distribution of (m′ − m)/σ,
 which replaces the Normal if the user gives an `error_distribution`. Under a *free density*, each
-shell's count is taken as it is seen.
+shell's count is taken as it is seen. For N objects, with expected counts of E in a shell and Λ in
+the whole cone,
+
+    uniform density:  ln L = Σᵢ ln n(m′ᵢ, shellᵢ) − Λ
+    free density:     ln L = Σᵢ ln[n(m′ᵢ, shellᵢ) / E(shellᵢ)] + N ln Λ − Λ
 
 The `listed_cloud` stands for the objects, as weighted points in log mass, ln r and *error proxy*.
 That is ln(σ + 0.01), for the listed σ. A `SeenModel` is a fitted model with this data set's mass
-offset and cosmic variance. It takes log masses, and optionally redshifts, to ln φ.
+offset and cosmic variance. It takes log masses, and optionally redshifts, to ln φ. A model that
+does not evolve is taken at `model_redshift`, which is the catalogue's mean redshift, or else zero.
 
 Under a cut on observed mass, a formula cannot be seen below the limit, from where objects scatter
 in. Its *growth* is the factor by which σ goes on rising there, and is set by a nuisance parameter
@@ -147,7 +153,7 @@ class VaryingErrorCone(ConeCatalog):
     known_likelihood : Component, optional
         The likelihood, if it has been worked out already.
     unsettled : bool
-        Whether a trend had all its rounds without settling. The data set then has a warning, and
+        Whether a trend was still moving far in its last round. The data set then has a warning, and
         its trend is not fitted again.
 
     Attributes
@@ -267,7 +273,8 @@ class VaryingErrorCone(ConeCatalog):
     def _with_refitted_trend(self, earlier: FluxTrend, model: SeenModel) -> "VaryingErrorCone":
         """Return it with its trend fitted again under this model, or itself if that has settled.
 
-        If the last round still moves the trend far, the earlier trend is kept, with a warning.
+        If the last round does not settle it, the earlier trend is kept. That brings a warning if
+        the round's χ² reaches `_UNSETTLED_CHI2`.
         """
         if not self.needs_first_fit:
             return self
