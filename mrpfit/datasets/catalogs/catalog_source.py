@@ -199,10 +199,6 @@ def _means_whole_set(whole_set: Catalog, mass: str, volume: float, units: Units)
     """
     if whole_set.format not in ONCE_PLAIN or not whole_set.box_size or len(whole_set.tables) == 1:
         return True
-    side = whole_set.box_size
-    h = whole_set.h or units.h or 1
-    if whole_set.per_h and not units.per_h:
-        side /= h
-    elif units.per_h and not whole_set.per_h:
-        side *= h
+    units_with_h = replace(units, h=whole_set.h or units.h or 1)
+    side = whole_set.box_size * units_with_h.factor_from(per_h=whole_set.per_h, what="the box")
     return volume > _WHOLE_BOX_SHARE * side**3 or mass in whole_set.masses
